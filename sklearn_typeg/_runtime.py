@@ -1,0 +1,70 @@
+"""Compiling kernels and controlling threads."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias
+
+import numba
+from joblib import effective_n_jobs
+from threadpoolctl import ThreadpoolController
+
+Mapper: TypeAlias = Callable[..., Iterator[Any]]
+"""Anything that behaves like the built-in ``map``."""
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a numeric loop on first use, cache it on disk and run it without the GIL."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the installation nor the home folder is writable.
+        return numba.njit(**options)(function)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _SingleThreadedBlas:
+    """Hold BLAS to one thread while any of our calls runs, and restore it after the last.
+
+    Threaded BLAS is slower on small supernodes, makes parallel fits compete for cores, and
+    rounds differently with the number of threads.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
+    """Give an ordered ``map`` over `n_jobs` threads.
+
+    The tasks last milliseconds and share large arrays, which is too fine a grain for joblib.
+    """
+    n_threads = effective_n_jobs(n_jobs)
+    if n_threads == 1:
+        yield map
+    else:
+        with ThreadPoolExecutor(n_threads) as pool:
+            yield pool.map
