@@ -1,4 +1,4 @@
-"""Compiling kernels and controlling threads."""
+"""Compiling kernels, controlling threads and seeding."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, TypeAlias
 
 import numba
+import numpy as np
 from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
@@ -22,6 +23,19 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the installation nor the home folder is writable.
         return numba.njit(**options)(function)
+
+
+def random_generator(random_state: Any) -> np.random.Generator:
+    """A generator from a ``random_state`` argument. None gives fresh entropy, not global state."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "random_state must be None, a whole number that is not negative, a RandomState or a "
+            f"Generator; got {random_state!r}."
+        ) from error
 
 
 @cache

@@ -1,5 +1,7 @@
 """A fixed sparsity pattern, and precomputed maps that fill it."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -24,6 +26,11 @@ class Pattern:
     @property
     def rows(self) -> Array:
         return np.repeat(np.arange(self.n, dtype=np.int32), np.diff(self.indptr))
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """How often each value stands in the whole matrix: tr(A B) = sum(multiplicity a b)."""
+        return np.where(self.rows == self.columns, 1.0, 2.0)
 
     def slots(self, rows: Array, columns: Array) -> Array:
         """Where entries, of either triangle, lie in the flat array."""

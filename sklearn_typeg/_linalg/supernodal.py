@@ -9,7 +9,22 @@ import numpy as np
 
 from .._runtime import kernel
 from .._typing import Array
-from .blas import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, at, gemm, potrf, ref, symm, syrk, trmm, trsm, trtri
+from .blas import (
+    LEFT,
+    LOWER,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    at,
+    gemm,
+    potrf,
+    ref,
+    symm,
+    syrk,
+    trmm,
+    trsm,
+    trtri,
+)
 from .symbolic import Supernodes
 
 

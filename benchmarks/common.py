@@ -1,0 +1,164 @@
+"""Data sets, rival regressors and tables, for all benchmarks."""
+
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.model_selection import KFold
+
+from sklearn_typeg import PredictiveDistribution
+from sklearn_typeg.datasets import load_meuse, load_pacific_northwest, load_sic2004
+
+FOLDS = KFold(5, shuffle=True, random_state=0)
+
+
+def external(name):
+    """A published data set from the folder SKLEARN_TYPEG_DATA, or None with a message."""
+    folder = os.environ.get("SKLEARN_TYPEG_DATA")
+    if folder and (Path(folder) / name).exists():
+        return pd.read_csv(Path(folder) / name)
+    print(f"Skipping {name}: set SKLEARN_TYPEG_DATA to a folder that holds it.", file=sys.stderr)
+    return None
+
+
+def splits_of(frame):
+    """The published split if there is one, and otherwise five folds."""
+    if "split" in frame:
+        train = (frame["split"] == "train").to_numpy()
+        return [(np.flatnonzero(train), np.flatnonzero(~train))]
+    return list(FOLDS.split(frame))
+
+
+def tasks():
+    """The accuracy suite, as {name: (X, y, splits)}."""
+    sources = [
+        ("PNW", load_pacific_northwest(as_frame=True).frame, ["pressure", "temperature"]),
+        ("Argo NZ", external("argo_new_zealand.csv"), ["temp"]),
+        ("Meuse", load_meuse(as_frame=True).frame, ["zinc"]),
+        ("Jura", external("jura.csv"), ["Cd", "Cu", "Ni"]),
+        ("SIC2004", load_sic2004(as_frame=True).frame, ["dayx", "joker"]),
+        ("Rainfall", external("north_american_rainfall.csv"), ["precip"]),
+    ]
+    return {
+        f"{source} {output}": (
+            frame.iloc[:, :2].to_numpy(float),
+            frame[output].to_numpy(float),
+            splits_of(frame),
+        )
+        for source, frame, outputs in sources
+        if frame is not None
+        for output in outputs
+    }
+
+
+def satellite():
+    """Training and test coordinates and temperatures, or None."""
+    frame = external("satellite.csv.gz")
+    if frame is None:
+        return None
+    ((train, test),) = splits_of(frame)
+    X, y = frame[["lon", "lat"]].to_numpy(), frame["temperature"].to_numpy()
+    return X[train], y[train], X[test], y[test]
+
+
+def evaluate(model, X, y, X_test, y_test, confidence=0.9):
+    """Fit and predict. Gives each test value's scores, and the seconds for mean and spread."""
+    start = time.perf_counter()
+    mean, std = model.fit(X, y).predict(X_test, return_std=True)
+    seconds = time.perf_counter() - start
+    if hasattr(model, "predict_distribution"):
+        distribution = model.predict_distribution(X_test)
+    else:
+        distribution = PredictiveDistribution(mean[..., None], std[..., None])
+    scores = {
+        "crps": distribution.crps(y_test),
+        "squared": (mean - y_test) ** 2,
+        "coverage": np.abs(distribution.cdf(y_test) - 0.5) <= confidence / 2,
+    }
+    return scores, seconds
+
+
+def summarise(results):
+    """Pool the results of `evaluate` over folds."""
+    mean = {key: np.concatenate([s[key] for s, _ in results]).mean() for key in results[0][0]}
+    return {
+        "CRPS": mean["crps"],
+        "RMSE": np.sqrt(mean["squared"]),
+        "coverage": mean["coverage"],
+        "seconds": np.mean([seconds for _, seconds in results]),
+    }
+
+
+def show(title, table):
+    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table).T
+    print(f"\n{title}\n{frame.to_string(float_format=lambda x: f'{x:.4g}')}", flush=True)
+
+
+class GaussianProcess(RegressorMixin, BaseEstimator):
+    """The baseline: constant x Matérn + white noise, with the likeliest of the smoothnesses."""
+
+    def __init__(self, nus=(0.5, 1.5)):
+        self.nus = nus
+
+    def fit(self, X, y):
+        self.centre_, self.diagonal_ = X.mean(axis=0), np.linalg.norm(np.ptp(X, axis=0))
+        kernels = [ConstantKernel() * Matern(0.2, nu=nu) + WhiteKernel(0.1) for nu in self.nus]
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            fits = [
+                GaussianProcessRegressor(kernel, normalize_y=True).fit(self._scaled(X), y)
+                for kernel in kernels
+            ]
+        self.best_ = max(fits, key=lambda fit: fit.log_marginal_likelihood_value_)
+        return self
+
+    def predict(self, X, return_std=False):
+        return self.best_.predict(self._scaled(X), return_std=return_std)
+
+    def _scaled(self, X):
+        return (X - self.centre_) / self.diagonal_
+
+
+class GPBoost:
+    """GPBoost's Vecchia approximation with 20 neighbours and nu = 0.5.
+
+    Columns after the first two are linear covariates.
+    """
+
+    def fit(self, X, y):
+        import gpboost
+
+        self.centre = X.mean(axis=0)
+        self.model = gpboost.GPModel(
+            gp_coords=X[:, :2], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+        )
+        self.model.fit(y=y, X=self._design(X))
+        return self
+
+    def predict(self, X, return_std=True):
+        out = self.model.predict(gp_coords_pred=X[:, :2], X_pred=self._design(X), predict_var=True)
+        return out["mu"], np.sqrt(out["var"])
+
+    def _design(self, X):
+        return np.column_stack([np.ones(len(X)), (X - self.centre)[:, 2:]])
+
+
+class PyKrige:
+    """Ordinary kriging with an exponential variogram fitted by PyKrige."""
+
+    def fit(self, X, y):
+        from pykrige.ok import OrdinaryKriging
+
+        self.model = OrdinaryKriging(*X.T, y, variogram_model="exponential", nlags=15, weight=True)
+        return self
+
+    def predict(self, X, return_std=True):
+        mean, variance = self.model.execute("points", *X.T)
+        return np.asarray(mean), np.sqrt(np.maximum(np.asarray(variance), 0))

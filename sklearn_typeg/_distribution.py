@@ -1,0 +1,151 @@
+"""Predictive distributions and their scores."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ._runtime import kernel
+from ._typing import Array
+
+_NARROWEST = 1e-150
+"""The standard deviation that stands for zero, so that a point mass needs no special case."""
+_PAIRS_PER_CALL = 20_000_000
+
+
+class PredictiveDistribution:
+    """A mixture of normal distributions for each value, with one component if Gaussian.
+
+    Every method works value by value, and returns arrays shaped like ``y``: ``(n,)`` or
+    ``(n, p)``. A NaN in ``y`` gives a NaN.
+
+    Parameters
+    ----------
+    means, stds : array-like of shape (..., n_components)
+        The mean and standard deviation of each component.
+    weights : array-like of shape (..., n_components), optional
+        Proportional to the components' probabilities. By default they are equal.
+
+    Examples
+    --------
+    >>> normal = PredictiveDistribution([[0.0]], [[1.0]])
+    >>> normal.crps([0.0]).round(4)
+    array([0.2337])
+    """
+
+    def __init__(self, means: ArrayLike, stds: ArrayLike, weights: ArrayLike | None = None) -> None:
+        means, stds = np.asarray(means, dtype=float), np.asarray(stds, dtype=float)
+        weights = np.ones(means.shape[-1:]) if weights is None else np.asarray(weights, dtype=float)
+        if (stds < 0).any() or (weights < 0).any():
+            raise ValueError("stds and weights must not be negative.")
+        self.means, self.stds, self.weights = np.broadcast_arrays(
+            means, np.maximum(stds, _NARROWEST), weights / weights.sum(axis=-1, keepdims=True)
+        )
+
+    def __repr__(self) -> str:
+        *shape, count = self.means.shape
+        return f"PredictiveDistribution(shape={tuple(shape)}, components={count})"
+
+    def mean(self) -> Array:
+        """The expected value."""
+        return self._average(self.means)
+
+    def std(self) -> Array:
+        """The standard deviation, which includes the spread of the components' means."""
+        return np.sqrt(self._average(self.stds**2 + (self.means - self.mean()[..., None]) ** 2))
+
+    def median(self) -> Array:
+        """The 50% quantile."""
+        return self.ppf(0.5)
+
+    def cdf(self, y: ArrayLike) -> Array:
+        """The probability of a value at or below `y`."""
+        return np.minimum(self._average(special.ndtr(self._standardise(y))), 1.0)
+
+    def logpdf(self, y: ArrayLike) -> Array:
+        """The logarithm of the density at `y`."""
+        each = -(self._standardise(y) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * self.stds)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return special.logsumexp(each + np.log(self.weights), axis=-1)
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """The quantile at `q`, a probability or one per value."""
+        q = self._per_value(q, "q")
+        if ((q < 0) | (q > 1)).any():
+            raise ValueError("q must lie between 0 and 1.")
+        each = self.means + self.stds * special.ndtri(q)[..., None]
+        low, high = each.min(axis=-1), each.max(axis=-1)
+        if self.means.shape[-1] > 1:
+            for _ in range(52):  # Bisection, between the components' own quantiles.
+                middle = (low + high) / 2
+                below = self.cdf(middle) < q
+                low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+    def interval(self, confidence: float) -> tuple[Array, Array]:
+        """The lower and upper ends of the central interval of probability `confidence`."""
+        if not 0 <= confidence <= 1:
+            raise ValueError(f"confidence must lie between 0 and 1; got {confidence}.")
+        return self.ppf((1 - confidence) / 2), self.ppf((1 + confidence) / 2)
+
+    def crps(self, y: ArrayLike) -> Array:
+        """The continuous ranked probability score, ``E|X - y| - E|X - X'| / 2``; lower is better."""
+        return self._error(y) - self._dispersion() / 2
+
+    def scrps(self, y: ArrayLike) -> Array:
+        """The scaled CRPS, ``E|X - y| / E|X - X'| + log(E|X - X'|) / 2``; lower is better."""
+        dispersion = self._dispersion()
+        return self._error(y) / dispersion + np.log(dispersion) / 2
+
+    def _average(self, each: Array) -> Array:
+        return (self.weights * each).sum(axis=-1)
+
+    def _per_value(self, given: ArrayLike, name: str) -> Array:
+        array, shape = np.asarray(given, dtype=float), self.means.shape[:-1]
+        # A column against a row would broadcast to a matrix of nonsense.
+        if array.ndim and (
+            array.ndim != len(shape) or any(b not in (a, 1) for a, b in zip(array.shape, shape))
+        ):
+            raise ValueError(f"{name} must be a number or have shape {shape}; got {array.shape}.")
+        return array
+
+    def _standardise(self, y: ArrayLike) -> Array:
+        return np.clip((self._per_value(y, "y")[..., None] - self.means) / self.stds, -1e150, 1e150)
+
+    def _error(self, y: ArrayLike) -> Array:
+        """E|X - y|, a sum of means of folded normals."""
+        z = self._standardise(y)
+        bend = np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
+        distance = self._per_value(y, "y")[..., None] - self.means
+        return self._average(self.stds * bend + distance * special.erf(z / np.sqrt(2)))
+
+    def _dispersion(self) -> Array:
+        """E|X - X'| for independent X and X', summed over all pairs of components."""
+        count = self.means.shape[-1]
+        if count == 1:
+            return 2 / np.sqrt(np.pi) * self.stds[..., 0]
+        flat = [each.reshape(-1, count) for each in (self.means, self.stds, self.weights)]
+        step = _PAIRS_PER_CALL // count**2 + 1  # Short calls keep Ctrl-C working.
+        parts = [
+            _pair_sums(*(each[start : start + step].copy() for each in flat))
+            for start in range(0, len(flat[0]) + 1, step)
+        ]
+        return np.concatenate(parts).reshape(self.means.shape[:-1])
+
+
+@kernel
+def _pair_sums(means: Array, stds: Array, weights: Array) -> Array:
+    sums = np.zeros(len(means))
+    for i in range(len(means)):
+        for a in range(means.shape[1]):
+            if weights[i, a] == 0:
+                continue
+            total = weights[i, a] * stds[i, a] / math.sqrt(math.pi)
+            for b in range(a):
+                gap = means[i, a] - means[i, b]
+                width = math.sqrt(2 * (stds[i, a] ** 2 + stds[i, b] ** 2))
+                bend = width / math.sqrt(math.pi) * math.exp(-((gap / width) ** 2))
+                total += weights[i, b] * (bend + gap * math.erf(gap / width))
+            sums[i] += 2 * weights[i, a] * total
+    return sums

@@ -1,0 +1,1 @@
+"""The estimators, their input handling and their stored state."""

@@ -1,0 +1,83 @@
+"""Paragraphs that several estimators' docstrings share, so that each is written once."""
+
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_PARAGRAPHS = {
+    "data": """coords : list of int or str, optional
+        The one to three coordinate columns of X; by default the first two, or the only one.
+        Every other column but `replicate` is a linear covariate.
+    replicate : int or str, optional
+        A column of labels for independent realisations that share the parameters.
+    geometry : {"euclidean", "lonlat"}, default="euclidean"
+        With "lonlat", coordinates are degrees, longitude first, and distances are kilometres.
+    fit_intercept : bool, default=True
+        Whether to estimate a constant mean for each output.""",
+    "mesh": """mesh : "auto", int or Mesh, default="auto"
+        The mesh, or its approximate number of nodes. "auto" follows the sites and the range.""",
+    "matern": """nu : float or array-like of shape (n_outputs,), optional
+        The smoothness, 2 - d/2 (the default) or 4 - d/2 for d coordinates.
+    long_range : "auto" or bool, default="auto"
+        Add a second, Gaussian field on a coarse mesh. "auto" does so if it improves the BIC.
+    anisotropy : "auto" or bool, default="auto"
+        Estimate a ratio and an angle of ranges, in two dimensions. "auto" does so if it improves
+        the BIC.""",
+    "nugget": """nugget : {"independent", "correlated"}, default="independent"
+        Whether the measurement errors of the outputs in one row are correlated.
+    fixed : dict, optional
+        Parameters to hold, by attribute name without the underscore and in your units, such as
+        ``{"nugget_std": 0.1}``. NaN leaves one entry free.""",
+    "solver": """solver : {"auto", "builtin", "cholmod"}, default="auto"
+        The sparse Cholesky solver. "auto" is the built-in one, which measures faster.""",
+    "newton": """max_iter : int, default=100
+        The most Newton steps in one maximisation.
+    tol : float, default=1e-3
+        Stop when a step promises less log-likelihood than this, per 1,000 values if more.""",
+    "run": """warm_start : bool, default=False
+        Start from the estimates of the last fit.
+    n_jobs : int, optional
+        Threads for replicates and chains. The result does not depend on it.
+    verbose : int, default=0
+        Show a progress bar.""",
+    "no_randomness": """random_state : int, RandomState or Generator, optional
+        Unused, since the fit is deterministic. It lets the estimators stand in for one another.""",
+    "matern_attributes": """kappa_, range_, sigma_ : float or ndarray of shape (n_outputs,)
+        The field's inverse scale, its range ``sqrt(8 nu) / kappa``, and its standard deviation.
+    rho_, theta_ : ndarray of shape (n_outputs * (n_outputs - 1) / 2,)
+        The dependence and rotation of outputs (1, 0), (2, 0), (2, 1), and so on.
+    long_range_, anisotropy_ : bool
+        Whether the model has these parts.
+    long_kappa_, long_sigma_, long_rho_ : float or ndarray
+        The long-range field's parameters, if it has one.
+    anisotropy_ratio_, anisotropy_angle_ : float
+        The longest range over the shortest, and its direction in degrees anticlockwise from the
+        first coordinate. `range_` is the geometric mean of the two.
+    mesh_ : Mesh
+        The mesh used.""",
+    "attributes": """nugget_std_, intercept_ : float or ndarray of shape (n_outputs,)
+        The measurement noise's standard deviation, and the trend's constant.
+    coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
+        The trend's slopes.
+    correlation_, nugget_correlation_ : ndarray of shape (n_outputs, n_outputs)
+        The correlations at one site of the field, and of the measurement noise.
+    n_iter_ : int
+        The iterations of the longest maximisation.
+    converged_ : bool
+        Whether it stopped before `max_iter`.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X was a DataFrame.""",
+    "likelihood": """log_likelihood_, aic_ : float
+        The maximised log-likelihood of y in your units, and Akaike's information criterion.""",
+}
+
+
+def shared_docstring(estimator: _Class) -> _Class:
+    """Fill the ``%(name)s`` fields of a class's docstring."""
+    if estimator.__doc__:
+        # Python 3.13 removes the indentation of docstrings; earlier versions keep it.
+        indent = "\n    " if "\n    Parameters" in estimator.__doc__ else "\n"
+        estimator.__doc__ %= {k: v.replace("\n    ", indent) for k, v in _PARAGRAPHS.items()}
+    return estimator

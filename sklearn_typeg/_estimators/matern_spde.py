@@ -1,0 +1,107 @@
+"""The Gaussian Matérn-SPDE regressor."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from .._inference.data import Data
+from .._inference.search import Fit, MaternSearch
+from .._mesh import Mesh
+from .arguments import Choices
+from .docstrings import shared_docstring
+from .encoding import Encoding
+from .matern_family import MaternFamily
+from .mesh_regressor import warn_about
+
+
+@shared_docstring
+class MaternSPDERegressor(MaternFamily):
+    """Kriging with a Gaussian Matérn field on a mesh, fitted by exact maximum likelihood.
+
+    The field solves ``(kappa^2 - Laplacian)^(alpha / 2) x = white noise``, which makes its
+    precision sparse: a hundred thousand points take about a minute.
+
+    Parameters
+    ----------
+    %(data)s
+    %(mesh)s
+    %(matern)s
+    dependence : {"triangular", "diagonal"}, default="triangular"
+        Whether the outputs' fields are correlated or independent.
+    %(nugget)s
+    %(solver)s
+    %(newton)s
+    %(run)s
+    %(no_randomness)s
+
+    Attributes
+    ----------
+    %(matern_attributes)s
+    %(attributes)s
+    %(likelihood)s
+
+    Examples
+    --------
+    >>> from sklearn_typeg.datasets import load_pacific_northwest
+    >>> X, y = load_pacific_northwest(return_X_y=True)
+    >>> mean, std = MaternSPDERegressor().fit(X, y).predict(X[:5], return_std=True)
+    >>> std.shape
+    (5, 2)
+    """
+
+    _choices: ClassVar[Choices] = {"dependence": ("diagonal", "triangular")}
+
+    def __init__(
+        self,
+        *,
+        coords: Any = None,
+        replicate: int | str | None = None,
+        geometry: str = "euclidean",
+        fit_intercept: bool = True,
+        mesh: str | int | Mesh = "auto",
+        nu: Any = None,
+        long_range: bool | str = "auto",
+        anisotropy: bool | str = "auto",
+        dependence: str = "triangular",
+        nugget: str = "independent",
+        fixed: Mapping[str, Any] | None = None,
+        solver: str = "auto",
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.coords = coords
+        self.replicate = replicate
+        self.geometry = geometry
+        self.fit_intercept = fit_intercept
+        self.mesh = mesh
+        self.nu = nu
+        self.long_range = long_range
+        self.anisotropy = anisotropy
+        self.dependence = dependence
+        self.nugget = nugget
+        self.fixed = fixed
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _fit(self, encoding: Encoding, data: Data, warm: dict[str, Any]) -> None:
+        warn_about(*self._fit_quietly(encoding, data, warm))
+
+    def _fit_quietly(
+        self, encoding: Encoding, data: Data, warm: dict[str, Any]
+    ) -> tuple[MaternSearch, Fit]:
+        start, fixed = self._start_and_fixed(encoding, warm)
+        with self._settings(encoding, data, fixed, start) as settings:
+            search = self._search(encoding, data, settings)
+            fit = search.run()
+            stored = self._stored_operator(encoding, fit.model.operator)
+            self._keep_gaussian(encoding, search, fit, stored)
+        self._keep_choices()
+        return search, fit

@@ -1,0 +1,1 @@
+"""Posteriors, likelihoods, optimisers, the Gibbs sampler and prediction, in internal units."""

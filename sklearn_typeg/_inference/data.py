@@ -1,0 +1,52 @@
+"""Centred, scaled data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Sites:
+    points: Array
+    design: Array
+    """Shape (n, p, r): the trend of each output is this times the r coefficients."""
+    replicate: Array
+    """Counted from 0; labels that the fit has not seen come after those it has."""
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Array | slice) -> "Sites":
+        return Sites(self.points[rows], self.design[rows], self.replicate[rows])
+
+    def groups(self) -> list[tuple[int, Array]]:
+        """Each replicate that occurs, with its rows."""
+        order = np.argsort(self.replicate, kind="stable")
+        codes, starts = np.unique(self.replicate[order], return_index=True)
+        return list(zip(codes.tolist(), np.split(order, starts[1:])))
+
+
+@dataclass(frozen=True)
+class Data:
+    sites: Sites
+    y: Array
+    """Shape (n, p), with NaN where an output was not measured."""
+    known: Array
+    """The known part of each value's measurement variance."""
+
+    def __getitem__(self, rows: Array | slice) -> "Data":
+        return Data(self.sites[rows], self.y[rows], self.known[rows])
+
+    @property
+    def observed(self) -> Array:
+        return ~np.isnan(self.y)
+
+    @property
+    def n_outputs(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def n_replicates(self) -> int:
+        return int(self.sites.replicate.max()) + 1

@@ -1,0 +1,92 @@
+"""The Gibbs sampler: w given the mixing variables, then the mixing variables given w."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model.field import Field
+from .._runtime import Mapper
+from .._typing import Array
+from .observations import Observations, invert_blocks, times_blocks
+from .posterior import Mixing, Posterior, Weights
+
+_BURN_IN = 10
+"""Sweeps to adjust from the optimiser's last iterate to its average."""
+
+
+@dataclass
+class Chain:
+    """The state of the sampler for one replicate."""
+
+    observations: Observations
+    rng: np.random.Generator
+    mixing: Mixing | None = None
+
+    def __post_init__(self) -> None:
+        # Mirrored data get mirrored draws, so that predictions follow a change of sign.
+        self._sign = -1.0 if (self.observations.y**3).sum() < 0 else 1.0
+
+    def sweep(self, field: Field, beta: Array) -> tuple[Posterior, Weights]:
+        """Advance once. Returns the posterior, and its mean, at the state before the sweep."""
+        posterior = Posterior(field, self.observations, self.mixing)
+        mean = posterior.mean(beta)
+        normals = self._sign * self.rng.standard_normal(len(mean.w))
+        draw = posterior.weights(mean.w + posterior.factor.draw(normals), beta)
+        v, u = posterior.mixing
+        v = field.model.noise.sample_given(
+            field.values, v, draw.innovation + posterior.shift, self.rng
+        )
+        if field.model.nugget.heavy_tailed:
+            u = self._sample_nugget(posterior, draw.residual)
+        self.mixing = Mixing(v, u)
+        return posterior, mean
+
+    def run(
+        self, field: Field, beta: Array, n_draws: int, burn_in: int = 0
+    ) -> Iterator[tuple[Posterior, Weights]]:
+        for _ in range(burn_in):
+            self.sweep(field, beta)
+        for _ in range(n_draws):
+            yield self.sweep(field, beta)
+
+    def _sample_nugget(self, posterior: Posterior, residual: Array) -> Array:
+        seen, nugget = self.observations, posterior.field.model.nugget
+        if seen.known.any():
+            residual = residual - self._known_part(posterior, residual)
+        skew, shape = posterior.nugget_skew, seen.output.shape
+        xi = residual.reshape(shape) + skew * posterior.mixing.u[:, None]
+        precision, _ = invert_blocks(posterior.nugget_blocks, seen.measured)
+        a, b = ((x * times_blocks(precision, x.ravel()).reshape(shape)).sum(1) for x in (skew, xi))
+        eta = posterior.field.values["nugget_eta"][nugget.owner[seen.output[:, 0]]]
+        count = seen.measured.sum(axis=1)
+        return nugget.law.sample_given(eta, np.ones(len(b)), count, a, np.abs(b), self.rng)
+
+    def _known_part(self, posterior: Posterior, residual: Array) -> Array:
+        """Draw the share of the residual that has known variance, by conditioning a prior draw."""
+        seen = self.observations
+        known, normals = seen.known.ravel(), self.rng.standard_normal((2, len(residual)))
+        padding = ~seen.measured[:, :, None] * np.eye(seen.measured.shape[1])
+        root = np.linalg.cholesky(posterior.nugget_blocks + padding)
+        rest = times_blocks(np.sqrt(posterior.mixing.u)[:, None, None] * root, normals[0])
+        part = np.sqrt(known) * normals[1]
+        return part + known * posterior.weigh(residual - part - rest)
+
+
+def collect_draws(
+    field: Field, beta: Array, chains: list[list[Chain]], count: int, mapper: Mapper = map
+) -> list[Mixing] | None:
+    """For each replicate, `count` draws shared between its chains; None if v and u are constant."""
+    if field.model.is_gaussian:
+        return None
+
+    def run(chain: Chain) -> list[Mixing]:
+        sweeps = chain.run(field, beta, -(-count // len(chains)), _BURN_IN)
+        return [posterior.mixing for posterior, _ in sweeps]
+
+    runs, n_replicates = list(mapper(run, [one for own in chains for one in own])), len(chains[0])
+    pooled = (
+        [draw for run in runs[code::n_replicates] for draw in run][:count]
+        for code in range(n_replicates)
+    )
+    return [Mixing(*map(np.array, zip(*draws))) for draws in pooled]

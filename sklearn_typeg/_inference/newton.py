@@ -1,0 +1,147 @@
+"""Maximising a likelihood by bounded Newton steps with the average information."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._model.parameters import Space
+from .._typing import Array, Values
+
+_LONGEST_STEP = 1.5
+
+
+class Likelihood(Protocol):
+    """A log-likelihood at one point, with the trend's coefficients `beta` profiled out."""
+
+    value: float
+    beta: Array
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient, and a positive semi-definite stand-in for minus the Hessian."""
+
+
+@dataclass(frozen=True)
+class Maximum:
+    space: Space
+    x: Array
+    beta: Array
+    value: float
+    information: Array
+    n_iter: int
+    converged: bool
+    promised: float
+    """What one more step was expected to gain."""
+
+    @property
+    def values(self) -> Values:
+        return self.space.values(self.x)
+
+
+def maximise(
+    likelihood: Callable[[Array], Likelihood],
+    space: Space,
+    max_iter: int,
+    tol: float,
+    tick: Callable[[], object] = lambda: None,
+    hopeless: Callable[[int, float, float], bool] = lambda *_: False,
+) -> Maximum:
+    """Climb from ``space.start`` until the next step promises less than `tol`.
+
+    `tick` is called once per iteration. `hopeless` sees the iteration, the value and the promised
+    gain, and may end the search early.
+    """
+    x, radius = space.start, 1.0
+    point = likelihood(x)
+    value, beta = point.value, point.beta
+    secants: list[tuple[Array, Array]] = []
+    before: tuple[Array, Array] | None = None
+    for iteration in range(1, max_iter + 1):
+        tick()
+        gradient, information = point.derivatives()
+        if before is not None:
+            step = x - before[0]
+            secants = [*secants[-3:], (step, before[1] - gradient)] if _is_short(step) else []
+        before, curvature = (x, gradient), _corrected(information, secants)
+
+        while True:
+            step = bounded_step(curvature, gradient, x, space, radius)
+            promised = gradient @ step - step @ curvature @ step / 2
+            if not promised > tol or hopeless(iteration, value, promised):
+                return Maximum(space, x, beta, value, information, iteration, True, promised)
+            del point  # Its factorisations are large.
+            point = _attempt(likelihood, x + step)
+            if point.value > value:
+                break
+            radius = np.abs(step).max() / 4
+        achieved = (point.value - value) / promised
+        radius = np.abs(step).max() / 2 if achieved < 0.25 else min(2 * radius, _LONGEST_STEP)
+        x, value, beta = x + step, point.value, point.beta
+    return Maximum(space, x, beta, value, information, max_iter, False, promised)
+
+
+def bounded_step(curvature: Array, gradient: Array, x: Array, space: Space, radius: float) -> Array:
+    """Maximise g's - s'Hs / 2 within the space's bounds and `radius`, by an active set.
+
+    Any entries after those of x are unbounded.
+    """
+    size = len(gradient)
+    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    lower[: len(x)] = np.maximum(space.lower - x, -radius)
+    upper[: len(x)] = np.minimum(space.upper - x, radius)
+    curvature = curvature + np.diag(1e-8 * np.abs(np.diag(curvature)) + 1e-6)
+    step, free = np.zeros(size), np.ones(size, bool)
+    for _ in range(4 * size):
+        slope, move = gradient - curvature @ step, np.zeros(size)
+        move[free] = np.linalg.solve(curvature[free][:, free], slope[free])
+        limit = np.where(move > 0, upper, lower) - step
+        room = np.divide(limit, move, out=np.full(size, np.inf), where=move != 0)
+        if room.min() < 1:
+            step += room.min() * move
+            free[room.argmin()] = False
+            continue
+        step += move
+        inward = (
+            np.where(upper - step < step - lower, -1, 1) * (gradient - curvature @ step) * ~free
+        )
+        if not inward.max() > 0:
+            break
+        free[inward.argmax()] = True
+    return step
+
+
+def _is_short(step: Array) -> bool:
+    return bool(np.abs(step).max() < 0.6)
+
+
+def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """Mix in the curvature seen along recent steps, by damped BFGS updates.
+
+    When the model is wrong the information is not the Hessian, and alone it converges slowly.
+    """
+    values, vectors = np.linalg.eigh(information)
+    curvature = (vectors * np.abs(values)) @ vectors.T
+    for step, change in secants:
+        expected = curvature @ step
+        modelled, seen = step @ expected, step @ change
+        if modelled > 1e-12:
+            trust = 1.0 if seen > 0.2 * modelled else 0.8 * modelled / (modelled - seen)
+            change = trust * change + (1 - trust) * expected
+            curvature = curvature + np.outer(change, change) / (step @ change)
+            curvature -= np.outer(expected, expected) / modelled
+    return curvature
+
+
+class _Infeasible:
+    value, beta = -np.inf, np.zeros(0)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        raise np.linalg.LinAlgError("The covariance is not positive definite here.")
+
+
+def _attempt(likelihood: Callable[[Array], Likelihood], x: Array) -> Likelihood:
+    try:
+        return likelihood(x)
+    except np.linalg.LinAlgError:
+        return _Infeasible()

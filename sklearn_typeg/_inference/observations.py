@@ -1,0 +1,113 @@
+"""One replicate's measurements, tied to the weights of a field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._mesh import rows_of
+from .._model.operator import Operator
+from .._typing import Array
+from .data import Data
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Values in blocks whose nuggets are independent: a row's outputs, or single values.
+
+    Vectors over the values are flat, block by block. In a row's block, outputs that were not
+    measured are zeros that `measured` masks.
+    """
+
+    rows: Array
+    """Each block's row of the data."""
+    output: Array
+    measured: Array
+    known: Array
+    """These three have shape (blocks, block size)."""
+    y: Array
+    design: Array
+    projector: sparse.csr_array
+    """A."""
+    transposed: sparse.csc_array
+    _pairs: sparse.csr_array
+    """Takes S on the pattern to the blocks of A S A'."""
+    _assembly: sparse.csc_array
+    """Takes the blocks of W to A' W A on the pattern."""
+
+    @classmethod
+    def of(cls, data: Data, rows: Array, operator: Operator, joint: bool) -> "Observations":
+        """Observe `rows` of the data; `joint` makes each row one block."""
+        p, observed = data.n_outputs, data.observed
+        if joint:
+            rows = rows[observed[rows].any(axis=1)]
+            output = np.tile(np.arange(p), (len(rows), 1))
+        else:
+            which, output = np.nonzero(observed[rows])
+            rows, output = rows[which], output[:, None]
+        index = rows[:, None], output
+        measured = observed[index]
+
+        location = operator.mesh.locate(data.sites.points[rows])
+        width = location.nodes.shape[1]
+        columns = location.nodes[:, None, :] * p + output[:, :, None]
+        weights = np.broadcast_to(location.weights[:, None, :], columns.shape)
+        projector = rows_of(weights.reshape(-1, width), columns, operator.n_weights)
+
+        pattern = operator.pattern
+        slots = pattern.slots(columns[:, :, None, :, None], columns[:, None, :, None, :])
+        products = weights[:, :, None, :, None] * weights[:, None, :, None, :]
+        pairs = rows_of(products.reshape(-1, width**2), slots, pattern.size).copy()
+        pairs.data[np.abs(pairs.data) < 1e-15] = 0  # Most sites are on a node.
+        pairs.eliminate_zeros()
+        assembly = pairs.copy()
+        assembly.data /= pattern.multiplicity[assembly.indices]
+
+        design = data.sites.design[index] * measured[..., None]
+        return cls(
+            rows,
+            output,
+            measured,
+            np.where(measured, data.known[index], 0.0),
+            np.where(measured, data.y[index], 0.0).ravel(),
+            design.reshape(measured.size, design.shape[-1]),
+            projector,
+            projector.T,
+            pairs,
+            assembly.T,
+        )
+
+    def blocks(self, matrix: Array) -> Array:
+        """Each block's part of a p x p matrix, or of a batch of them."""
+        both = self.measured[:, :, None] & self.measured[:, None, :]
+        return matrix[..., self.output[:, :, None], self.output[:, None, :]] * both
+
+    def precision(self, blocks: Array) -> Array:
+        return self._assembly @ blocks.ravel()
+
+    def covariances(self, selected_inverse: Array) -> Array:
+        size = self.output.shape[1]
+        return (self._pairs @ selected_inverse).reshape(-1, size, size)
+
+
+def observe(data: Data, operator: Operator, joint: bool) -> list[Observations]:
+    """The observations of each replicate."""
+    return [Observations.of(data, rows, operator, joint) for _, rows in data.sites.groups()]
+
+
+def invert_blocks(blocks: Array, measured: Array) -> tuple[Array, float]:
+    """The inverses of the measured parts of blocks, and the sum of their log-determinants."""
+    if blocks.shape[1] == 1:
+        blocks = np.where(measured[:, :, None], blocks, 1.0)
+        return measured[:, :, None] / blocks, float(np.log(blocks).sum())
+    both = measured[:, :, None] & measured[:, None, :]
+    padded = np.where(both, blocks, np.eye(blocks.shape[1]))
+    return np.linalg.inv(padded) * both, float(np.linalg.slogdet(padded)[1].sum())
+
+
+def times_blocks(blocks: Array, vectors: Array) -> Array:
+    """A block-diagonal matrix times a flat vector, or times columns."""
+    if blocks.shape[1] == 1:
+        return (blocks[:, 0, 0] * vectors.T).T
+    columns = vectors.reshape(*blocks.shape[:2], *(vectors.shape[1:] or (1,)))
+    return (blocks @ columns).reshape(vectors.shape)

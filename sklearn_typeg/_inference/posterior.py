@@ -1,0 +1,96 @@
+"""The Gaussian distribution of the weights, given the data and the mixing variables."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.field import Field
+from .._typing import Array
+from .observations import Observations, invert_blocks, times_blocks
+
+
+class Mixing(NamedTuple):
+    """v for each row of K, and u for each block of the nugget."""
+
+    v: Array
+    u: Array
+
+
+class Weights(NamedTuple):
+    """Weights w, and the centred noises that they imply."""
+
+    w: Array
+    innovation: Array
+    """K w - mu (v - h)."""
+    residual: Array
+    """y - B beta - A w, less the nugget's mean given u."""
+
+
+class Posterior:
+    """w given y, v and u, with precision Q = K' V^-1 K + A' R^-1 A.
+
+    R is the nugget's covariance. By default v and u are at their means: the Gaussian model.
+    """
+
+    def __init__(
+        self, field: Field, observations: Observations, mixing: Mixing | None = None
+    ) -> None:
+        model, operator, seen = field.model, field.model.operator, observations
+        self.field, self.observations = field, observations
+        self.mixing = mixing or Mixing(operator.h, np.ones(len(seen.rows)))
+        self.shift, self.variance = model.noise.moments(field.values, self.mixing.v)
+
+        u = self.mixing.u[:, None]
+        self.nugget_skew = model.nugget.skew(field.values)[seen.output] * seen.measured
+        self.offset = (self.nugget_skew * (u - 1)).ravel()
+        self.nugget_blocks = seen.blocks(field.nugget_covariance)
+        known = seen.known[:, :, None] * np.eye(seen.known.shape[1])
+        self.nugget_precision, self._nugget_log_det = invert_blocks(
+            u[:, :, None] * self.nugget_blocks + known, seen.measured
+        )
+        precision = operator.gram.product(field.matrix.data, 1 / self.variance)
+        self.factor = operator.cholesky.factor(precision + seen.precision(self.nugget_precision))
+
+    def weigh(self, vectors: Array) -> Array:
+        """R^-1 times vectors over the values."""
+        return times_blocks(self.nugget_precision, vectors)
+
+    def smooth(self, vectors: Array) -> Array:
+        """The mean of w, were these the data and both noises centred."""
+        return self.factor.solve(self.observations.transposed @ self.weigh(vectors))
+
+    def solve(self, vectors: Array) -> Array:
+        """Sigma^-1 times vectors, where Sigma is the covariance of y given v and u."""
+        return self.weigh(vectors - self.observations.projector @ self.smooth(vectors))
+
+    def mean(self, beta: Array) -> Weights:
+        seen = self.observations
+        load = seen.transposed @ self.weigh(seen.y - seen.design @ beta - self.offset)
+        if self.field.model.noise.outputs:
+            load += self.field.transposed @ (self.shift / self.variance)
+        return self.weights(self.factor.solve(load), beta)
+
+    def weights(self, w: Array, beta: Array) -> Weights:
+        seen = self.observations
+        residual = seen.y - seen.design @ beta - self.offset - seen.projector @ w
+        return Weights(w, self.field.matrix @ w - self.shift, residual)
+
+    def log_likelihood(self, mean: Weights) -> float:
+        """log p(y | v, u)."""
+        prior = self.field.prior.log_det + np.log(self.field.model.operator.h / self.variance).sum()
+        misfit = mean.innovation**2 @ (1 / self.variance) + mean.residual @ self.weigh(
+            mean.residual
+        )
+        constant = self.observations.measured.sum() * np.log(2 * np.pi)
+        return float(prior - self.factor.log_det - self._nugget_log_det - misfit - constant) / 2
+
+    @cached_property
+    def gain(self) -> Array:
+        """How the mean of w falls as beta rises."""
+        return self.smooth(self.observations.design)
+
+    @cached_property
+    def solved_design(self) -> Array:
+        """Sigma^-1 B."""
+        return self.weigh(self.observations.design - self.observations.projector @ self.gain)

@@ -1,0 +1,145 @@
+"""The gradient of log p(y | v, u), with w integrated out, and its average information.
+
+For a Gaussian model this is the exact score. For a type G model its mean over the posterior of
+v and u is the score, by Fisher's identity (Bolin and Wallin 2020, equation 17).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._model.field import Field
+from .._model.parameters import tangent
+from .._typing import Array, Values
+from .observations import times_blocks
+from .posterior import Posterior, Weights
+
+
+class Tangents:
+    """Derivatives of the model's ingredients, one row for each free parameter."""
+
+    def __init__(self, field: Field, probe: Values) -> None:
+        model = field.model
+        self.coefficients = tangent(model.operator.coefficients(probe))
+        self.log_det = field.prior.log_det_gradient(probe)
+        self.nugget_covariance = tangent(model.nugget.covariance(probe))
+        if model.noise.outputs:
+            self.skew = model.noise.skew(tangent(probe["mu"]))
+            self.log_eta = tangent(probe["eta"]) / field.values["eta"]
+        if model.nugget.heavy_tailed:
+            self.nugget_skew = tangent(model.nugget.skew(probe))
+            self.log_nugget_eta = tangent(probe["nugget_eta"]) / field.values["nugget_eta"]
+
+
+class Score:
+    """One replicate's share of the gradient and information."""
+
+    def __init__(self, posterior: Posterior, mean: Weights, tangents: Tangents) -> None:
+        self._posterior, self._mean, self._tangents = posterior, mean, tangents
+        self._model, self._seen = posterior.field.model, posterior.observations
+        self._z = mean.innovation / posterior.variance
+        self._alpha = posterior.weigh(mean.residual)
+
+    def gradient(self) -> Array:
+        """In the free parameters."""
+        covariance = self._posterior.factor.selected_inverse()
+        return self._field_gradient(covariance) + self._nugget_gradient(covariance)
+
+    def trend_gradient(self) -> Array:
+        """In beta."""
+        return self._seen.design.T @ self._alpha
+
+    def information(self, with_trend: bool = False) -> Array:
+        """d' Sigma^-1 d / 2, with columns d = (d Sigma) Sigma^-1 (y - E y) + sqrt(2) d E y.
+
+        Its expectation is the Fisher information given v and u, and it needs solves only.
+        """
+        directions = self._field_directions() + self._nugget_directions()
+        if with_trend:
+            directions = np.hstack([directions, np.sqrt(2) * self._seen.design])
+        information = directions.T @ self._posterior.solve(directions) / 2
+        if self._model.noise.outputs:
+            log_eta = self._tangents.log_eta
+            own = slice(len(log_eta))
+            information[own, own] += (log_eta * self._eta_effects[2]) @ log_eta.T
+        return (information + information.T) / 2
+
+    def _field_gradient(self, covariance: Array) -> Array:
+        operator, tangents, z = self._model.operator, self._tangents, self._z
+        matrix, variance = self._posterior.field.matrix, self._posterior.variance
+        product, spread = operator.gram.times(matrix.data, covariance)
+        rows = operator.entry_rows
+        entries = z[rows] * self._mean.w[matrix.indices] + product / variance[rows]
+        gradient = tangents.log_det / 2 - tangents.coefficients @ (operator.basis @ entries)
+        if self._model.noise.outputs:
+            d_shift, d_variance = self._noise_tangents
+            gradient += d_shift @ z + d_variance @ (z**2 + (spread / variance - 1) / variance) / 2
+            gradient += tangents.log_eta @ self._eta_effects[1]
+        return gradient
+
+    def _nugget_gradient(self, covariance: Array) -> Array:
+        precision = self._posterior.nugget_precision
+        alpha = self._alpha.reshape(precision.shape[:2])
+        explained = self._seen.covariances(covariance)
+        if precision.shape[1] == 1:
+            explained = precision**2 * explained
+        else:
+            explained = precision @ explained @ precision
+        blocks = (alpha[:, :, None] * alpha[:, None, :] - precision + explained) / 2
+        d_offset, d_blocks = self._nugget_tangents
+        return (
+            d_offset @ self._alpha + d_blocks.reshape(len(d_blocks), blocks.size) @ blocks.ravel()
+        )
+
+    def _field_directions(self) -> Array:
+        field, variance, z = self._posterior.field, self._posterior.variance, self._z
+        noise = np.zeros((len(self._tangents.coefficients), len(z)))
+        load = np.zeros((len(noise), len(self._mean.w)))
+        for i, coefficients in enumerate(self._tangents.coefficients):
+            if coefficients.any():
+                d_matrix = self._model.operator.matrix(coefficients)
+                noise[i], load[i] = -(d_matrix @ self._mean.w), -(d_matrix.T @ z)
+        if self._model.noise.outputs:
+            d_shift, d_variance = self._noise_tangents
+            noise += d_variance * z + np.sqrt(2) * d_shift
+        rhs = load.T + field.transposed @ (noise / variance).T
+        active, directions = rhs.any(axis=0), np.zeros((len(self._alpha), len(noise)))
+        if active.any():
+            directions[:, active] = self._seen.projector @ field.prior.solve(
+                rhs[:, active], variance
+            )
+        return directions
+
+    def _nugget_directions(self) -> Array:
+        d_offset, d_blocks = self._nugget_tangents
+        spread = [times_blocks(blocks, self._alpha) for blocks in d_blocks]
+        return (np.reshape(spread, d_offset.shape) + np.sqrt(2) * d_offset).T
+
+    @cached_property
+    def _eta_effects(self) -> tuple[Array, Array, Array]:
+        return self._model.noise.eta_effects(self._posterior.field.values, self._posterior.mixing.v)
+
+    @cached_property
+    def _noise_tangents(self) -> tuple[Array, Array]:
+        """Derivatives of the noise's mean and variance."""
+        noise, posterior = self._model.noise, self._posterior
+        d_v = self._tangents.log_eta @ self._eta_effects[0]
+        skew = noise.skew(posterior.field.values["mu"])
+        return self._tangents.skew * (posterior.mixing.v - noise.h) + skew * d_v, d_v
+
+    @cached_property
+    def _nugget_tangents(self) -> tuple[Array, Array]:
+        """Derivatives of the nugget's mean and of its covariance's blocks."""
+        nugget, seen, posterior = self._model.nugget, self._seen, self._posterior
+        tangents, u = self._tangents, posterior.mixing.u
+        d_blocks = seen.blocks(tangents.nugget_covariance)
+        shape = (len(d_blocks), len(seen.y))
+        if not nugget.heavy_tailed:
+            return np.zeros(shape), d_blocks
+        owner = nugget.owner[seen.output[:, 0]]
+        drift = nugget.law.drift(u, posterior.field.values["nugget_eta"][owner], np.ones(1))
+        d_u = (tangents.log_nugget_eta[:, owner] * drift)[:, :, None]
+        d_skew = tangents.nugget_skew[:, seen.output] * seen.measured
+        d_offset = d_skew * (u - 1)[:, None] + posterior.nugget_skew * d_u
+        d_blocks = d_blocks * u[:, None, None] + d_u[..., None] * posterior.nugget_blocks
+        return d_offset.reshape(shape), d_blocks

@@ -1,0 +1,96 @@
+"""Starting values from the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._model.matern import matern
+from .._typing import Array
+from .data import Data
+
+_SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7])
+_GROSS = 6.0
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Rough estimates for each output, and the scales on which the sites can tell anything."""
+
+    range_: Array
+    sigma: Array
+    nugget_std: Array
+    shortest: float
+    extent: float
+
+    @classmethod
+    def of(cls, data: Data, nu: Array) -> "Pilot":
+        """Fit a Matérn variogram to each output, by a search over ranges and nugget shares."""
+        points = data.sites.points
+        extent = 2 * float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
+        extent = extent if extent > 1e-12 else 1.0
+        fits = []
+        for k in range(data.n_outputs):
+            own = data[data.observed[:, k]]
+            first, second = _pairs(own)
+            lags = np.linalg.norm(own.sites.points[first] - own.sites.points[second], axis=1)
+            halves = (own.y[first, k] - own.y[second, k]) ** 2 / 2
+            fits.append(_fit_variogram(lags / extent, halves, nu[k]))
+        range_, sigma, nugget_std, shortest = np.transpose(fits)
+        return cls(range_ * extent, sigma, nugget_std, float(shortest.min()) * extent, extent)
+
+
+def gross_errors(data: Data) -> Array:
+    """How far each value lies beyond `_GROSS` robust deviations of its neighbours' median."""
+    excess = np.zeros(data.y.shape)
+    for k in range(data.n_outputs):
+        rows = np.flatnonzero(data.observed[:, k])
+        if len(rows) < 20:
+            continue
+        points, y = _apart(data[rows]), data.y[rows, k]
+        neighbours = KDTree(points).query(points, 9)[1][:, 1:]
+        residual = y - np.median(y[neighbours], axis=1)
+        limit = _GROSS * 1.4826 * np.median(np.abs(residual))
+        if limit > 0:
+            excess[rows, k] = residual - np.clip(residual, -limit, limit)
+    return excess
+
+
+def _apart(data: Data) -> Array:
+    """The sites, with the replicates far apart along an extra axis."""
+    return np.column_stack([data.sites.points, 10.0 * data.sites.replicate])
+
+
+def _pairs(data: Data, most: int = 400) -> tuple[Array, Array]:
+    """Pairs within a replicate: all those among a few rows, and near neighbours of more."""
+    n = len(data.y)
+    few = np.linspace(0, n - 1, min(n, most)).astype(int)
+    first, second = (few[index] for index in np.triu_indices(len(few), 1))
+    if n > most:
+        points, more = _apart(data), np.linspace(0, n - 1, min(n, 5 * most)).astype(int)
+        near = KDTree(points, balanced_tree=False).query(points[more], 13)[1][:, 1:]
+        first, second = np.append(first, np.repeat(more, 12)), np.append(second, near)
+    same = data.sites.replicate[first] == data.sites.replicate[second]
+    return first[same], second[same]
+
+
+def _fit_variogram(lags: Array, halves: Array, nu: float) -> tuple[float, float, float, float]:
+    """Range, sigma, nugget and a short lag, from half squared differences; the extent is 1."""
+    apart = lags > 1e-7
+    if apart.sum() < 10 or not halves[apart].any():
+        return 0.5, 0.8, 0.5, 0.1
+    lags, halves = lags[apart], halves[apart]
+    bins = (-2 * np.log2(np.minimum(lags, 1)) + 0.123).astype(int)
+    counts = np.bincount(bins)
+    used = counts > 0
+    lag, gamma = (np.bincount(bins, x)[used] / counts[used] for x in (lags, halves))
+    weight = np.minimum(counts[used], 100) * np.where(lag < 0.5, 1.0, 0.1)
+
+    shortest = max(float(np.partition(lags, len(lags) // 200)[len(lags) // 200]), 1e-6)
+    ranges = 2 ** (-np.arange(max(2, 1.123 - 2 * np.log2(2 * shortest))) / 2)
+    shape = 1 - matern(np.sqrt(8 * nu) * lag / ranges[:, None, None], nu)
+    shape = _SHARES[:, None] + (1 - _SHARES[:, None]) * shape
+    sill = (gamma / shape) @ weight / weight.sum()
+    loss = np.log(sill[..., None] * shape) @ weight  # A gamma likelihood, with the sill profiled.
+    i, j = np.unravel_index(loss.argmin(), loss.shape)
+    return ranges[i], *np.sqrt(sill[i, j] * np.array([1 - _SHARES[j], _SHARES[j]])), shortest

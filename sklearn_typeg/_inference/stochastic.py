@@ -1,0 +1,144 @@
+"""Stochastic-gradient maximum likelihood for type G fields.
+
+Each iteration takes one Gibbs sweep per replicate, and a Newton-like step along the gradient
+given the mixing variables, scaled by a running mean of its information. The estimate is the mean
+of the later half of the iterates.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model.field import Field, FieldModel
+from .._model.parameters import Space, tangent
+from .._model.shrinkage import departures
+from .._runtime import Mapper
+from .._typing import Array
+from .gibbs import Chain
+from .newton import bounded_step
+from .score import Score, Tangents
+
+_RATE, _MOMENTUM, _LONGEST_STEP = 0.4, 0.5, 0.4
+_DAMPING = 0.5
+"""Added to the information, so that parameters the data say nothing about wander slowly."""
+_FIRST_CHECK, _CHECK_EVERY = 100, 20
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The penalised log-likelihood, as a function of the free parameters and then beta."""
+
+    model: FieldModel
+    space: Space
+    shrinkage: float
+
+    def penalty(self, x: Array) -> tuple[Array, Array]:
+        """The penalty's gradient and Gauss-Newton curvature."""
+        distances = departures(self.model, self.space.probe(x))
+        slopes = tangent(distances)
+        gradient = (slopes * distances.real).sum(axis=1)
+        return self.shrinkage * gradient, self.shrinkage * slopes @ slopes.T
+
+
+@dataclass(frozen=True)
+class Ascent:
+    x: Array
+    beta: Array
+    trace: Array
+    """Shape (chains, iterations, parameters and coefficients)."""
+    converged: bool
+
+
+class _Path:
+    """One sequence of iterates, with its own Gibbs chain for each replicate."""
+
+    def __init__(self, objective: Objective, beta: Array, chains: list[Chain]) -> None:
+        self.objective, self.chains = objective, chains
+        self.iterates: list[Array] = []
+        self._size = objective.space.size
+        self._position = np.concatenate([objective.space.start, beta])
+        self._velocity = np.zeros(len(self._position))
+        self.information = np.zeros((len(self._position),) * 2)
+        self._n_informations = 0
+
+    def step(self, mapper: Mapper) -> None:
+        space, (x, beta) = self.objective.space, np.split(self._position, [self._size])
+        field = Field(self.objective.model, space.values(x))
+        tangents = Tangents(field, space.probe(x))
+        refresh = len(self.iterates) % (1 if len(self.iterates) < 6 else 5) == 0
+
+        def share(chain: Chain) -> tuple[Array, Array | float]:
+            score = Score(*chain.sweep(field, beta), tangents)
+            gradient = np.concatenate([score.gradient(), score.trend_gradient()])
+            return gradient, score.information(with_trend=True) if refresh else 0.0
+
+        gradient, information = (np.sum(each, axis=0) for each in zip(*mapper(share, self.chains)))
+        if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
+            raise FloatingPointError("The gradient overflowed. Check y for absurd values.")
+        if not self.iterates:
+            self._learn(information)
+
+        own, (pull, stiffness) = slice(self._size), self.objective.penalty(x)
+        gradient[own] -= pull
+        self.curvature = self.information.copy()
+        self.curvature[own, own] += stiffness + _DAMPING * np.eye(self._size)
+        step = bounded_step(self.curvature, _RATE * gradient, x, space, _LONGEST_STEP)
+        self._velocity = _MOMENTUM * self._velocity + step
+        self._position = self._position + self._velocity
+        self._position[own] = np.clip(self._position[own], space.lower, space.upper)
+        self.iterates.append(self._position)
+        if refresh:  # Only now, since a scaling that depends on the gradient would bias it.
+            self._learn(information)
+
+    def _learn(self, information: Array) -> None:
+        self._n_informations += 1
+        weight = max(2 / (self._n_informations + 1), 0.15)
+        self.information += weight * (information - self.information)
+
+
+def ascend(
+    objective: Objective,
+    beta: Array,
+    chains: list[list[Chain]],
+    max_iter: int,
+    tol: float,
+    mapper: Mapper = map,
+    tick: Callable[[], object] = lambda: None,
+) -> Ascent:
+    """Follow one path for each list of `chains`, until they have all settled in one place."""
+    paths = [_Path(objective, beta, own) for own in chains]
+    over_paths = len(paths) > len(chains[0])  # Give the threads whichever there are more of.
+    outer, inner = (mapper, map) if over_paths else (map, mapper)
+    converged = len(beta) + objective.space.size == 0
+    for iteration in range(1, max_iter + 1):
+        tick()
+        list(outer(lambda path: path.step(inner), paths))
+        if iteration >= _FIRST_CHECK and iteration % _CHECK_EVERY == 0:
+            converged = converged or _disagreement(paths) < tol
+        if converged:
+            break
+    trace = np.array([path.iterates for path in paths])
+    x, beta = np.split(trace[:, iteration // 2 :].mean(axis=(0, 1)), [objective.space.size])
+    return Ascent(x, beta, trace, converged)
+
+
+def _quarters(trace: Array) -> Array:
+    """The last two quarters of each path."""
+    length = max(trace.shape[1] // 4, 1)
+    return np.concatenate([trace[:, -length:], trace[:, -2 * length :][:, :length]])
+
+
+def _disagreement(paths: list[_Path]) -> float:
+    """The variance between the quarters' means, per parameter, in units of the information."""
+    means = _quarters(np.array([path.iterates for path in paths])).mean(axis=1)
+    curvature = np.mean([path.curvature for path in paths], axis=0)
+    return float((np.atleast_2d(np.cov(means.T)) * curvature).sum()) / means.shape[1]
+
+
+def potential_scale_reduction(trace: Array) -> float:
+    """The largest split R-hat of any parameter, over the later half of the paths."""
+    quarters = _quarters(trace)
+    within, between = quarters.var(axis=1).mean(axis=0), quarters.mean(axis=1).var(axis=0, ddof=1)
+    moving = within > 1e-12
+    return float(np.sqrt(1 + (between[moving] / within[moving]).max(initial=0)))

@@ -1,0 +1,161 @@
+"""The automatic mesh."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import ConvexHull, Delaunay, KDTree
+
+from .._typing import Array
+from .frame import from_chart, to_chart
+from .nodes import GENERIC, graded_lattice, local_spacing, thin
+from .triangulation import Triangulation
+
+MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
+"""The largest mesh, by dimension, counting a node once for each output."""
+
+_AUTOMATIC_NODES = {1: 200_000, 2: 250_000, 3: 20_000}
+_MARGIN = 0.7
+"""The extension beyond the data, in diameters, which keeps the boundary's effect from them."""
+_THINNING, _CLEARANCE = 0.3, 0.72
+"""The least distance between two sites, and from a site to the lattice, in local spacings."""
+_CELLS_PER_RANGE = 6
+_NODES_PER_DOUBLING = {1: 130, 2: 130, 3: 400}
+"""An allowance for each ring of the extension."""
+
+
+class Mesher:
+    """Builds meshes around one set of sites, given in a `Frame`'s internal coordinates.
+
+    It works along axes that the sites themselves define, so a mesh turns with its data and does
+    not depend on the order of the rows.
+    """
+
+    def __init__(self, points: Array, spherical: bool) -> None:
+        self.dimension = points.shape[1] - spherical
+        self._closed = spherical and bool(points[:, 2].min() < 0.5)  # Beyond 60 degrees.
+        self._charted = spherical and not self._closed
+        flat = to_chart(points) if self._charted else points
+        self._axes = _own_axes(flat)
+        self.extent = 2.0 if self._closed else 2 * float(np.linalg.norm(flat, axis=1).max())
+        self._sites = _distinct(flat @ self._axes.T, self.extent)
+        if len(self._sites) < 2 or self.extent < 1e-12:
+            raise ValueError(
+                "All rows lie at one site, so there is no spatial structure to estimate. Give at "
+                "least two distinct sites, or check that `coords` names the coordinate columns."
+            )
+        self.spacing = local_spacing(self._sites, self.dimension)
+
+    @property
+    def n_sites(self) -> int:
+        return len(self._sites)
+
+    def automatic(self, range_: float, nu: float, n_sites: float, n_outputs: int) -> Triangulation:
+        """A mesh that resolves the sites and a field of this range, within a budget of nodes.
+
+        `n_sites` is the number in one replicate, and `nu` the largest smoothness.
+        """
+        ceiling = _AUTOMATIC_NODES[self.dimension] / n_outputs**1.5
+        n_sites = min(n_sites, self.n_sites)
+        doublings = np.log2(self.extent / np.median(self.spacing))
+        spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
+        budget = min(1.7 * n_sites + spare, ceiling)
+        wanted = self._wanted(range_, nu)
+
+        def place(factor: float) -> Array:
+            return self._nodes(np.maximum(wanted, factor * self.spacing))
+
+        factor = 0.7 * (self.n_sites / budget) ** (1 / self.dimension)
+        return self._triangulate(self._search(place, factor, 0, budget))
+
+    def calls_for_finer(self, meshed_range: float, range_: float, nu: float) -> bool:
+        """Whether a field of this range needs far more nodes than one of `meshed_range`."""
+        ratio = self._wanted(meshed_range, nu) / self._wanted(range_, nu)
+        return bool(np.mean(ratio**self.dimension) > 1.8)
+
+    def sized(self, n_nodes: int) -> Triangulation:
+        """A mesh of about `n_nodes` nodes."""
+
+        def place(factor: float) -> Array:
+            return self._nodes(factor * self.spacing)
+
+        factor = (2 * self.n_sites / n_nodes) ** (1 / self.dimension)
+        return self._triangulate(self._search(place, factor, 0.9 * n_nodes, 1.1 * n_nodes))
+
+    def lattice(self, spacing: float, margin: float = 1.5 * _MARGIN) -> Triangulation:
+        """A mesh of one `spacing` around the sites, which are not themselves nodes."""
+        spacings = np.full(self.n_sites, spacing)
+        nodes = graded_lattice(self._sites, spacings, margin * self.extent, self._closed)
+        return self._triangulate(nodes)
+
+    def _wanted(self, range_: float, nu: float) -> Array:
+        # The precision's condition number grows as (range / spacing)^(2 nu).
+        finest = min(range_, self.extent) * 10 ** (-4 / max(nu, 1))
+        return np.maximum(np.minimum(self.spacing, range_ / _CELLS_PER_RANGE), finest)
+
+    def _search(
+        self, place: Callable[[float], Array], factor: float, fewest: float, most: float
+    ) -> Array:
+        """Scale the spacing until the number of nodes is in range, or as near as it comes."""
+        tried = []
+        for attempt in range(12):
+            tried.append(place(factor))
+            count = len(tried[-1])
+            if fewest <= count <= most:
+                break
+            ratio = count / ((fewest + most) / 2 if fewest else 0.85 * most)
+            factor *= ratio ** ((0.85**attempt if fewest else 1) / self.dimension)
+        return min(tried, key=lambda nodes: max(fewest / len(nodes), len(nodes) / most))
+
+    def _nodes(self, spacing: Array) -> Array:
+        spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
+        kept = thin(self._sites, _THINNING * spacing)
+        sites, spacing = self._sites[kept], spacing[kept]
+        lattice = graded_lattice(sites, spacing, _MARGIN * self.extent, self._closed)
+        distance, nearest = KDTree(sites, balanced_tree=False).query(lattice)
+        return np.concatenate([sites, lattice[distance > _CLEARANCE * spacing[nearest]]])
+
+    def _triangulate(self, nodes: Array) -> Triangulation:
+        # Neighbours in space are then neighbours in memory.
+        nodes = nodes[KDTree(nodes, leafsize=1).indices]
+        dimension = nodes.shape[1]
+        # A slight shear decides between the diagonals of a square, the same way everywhere.
+        shear = np.eye(dimension) + 1e-3 * np.outer(GENERIC[:dimension], GENERIC[:dimension])
+        if self._closed:
+            cells = ConvexHull(nodes @ shear).simplices
+        elif dimension == 1:
+            order = np.argsort(nodes[:, 0])
+            cells = np.column_stack([order[:-1], order[1:]])
+        else:
+            cells = Delaunay(nodes @ shear).simplices
+        mesh = Triangulation(nodes @ self._axes, cells.astype(np.int64)).tidied()
+        return Triangulation(from_chart(mesh.points), mesh.cells) if self._charted else mesh
+
+
+def _own_axes(points: Array) -> Array:
+    """Orthonormal axes, each towards the point farthest from the span of those before."""
+    dimension = points.shape[1]
+    rest = points - points.mean(axis=0)
+    size = np.linalg.norm(rest, axis=1).max()
+    tie_break = 1e-5 * rest @ GENERIC[:dimension]
+    spare, axes = np.eye(dimension), []
+    for _ in range(dimension):
+        lengths = np.linalg.norm(rest, axis=1)
+        if lengths.max() > 1e-4 * size:
+            axis = rest[np.argmax(lengths + tie_break)]
+        else:
+            axis = spare[np.argmax(np.linalg.norm(spare, axis=1) * GENERIC[:dimension])]
+        axes.append(axis / np.linalg.norm(axis))
+        rest, spare = (array - np.outer(array @ axes[-1], axes[-1]) for array in (rest, spare))
+    return np.array(axes)
+
+
+def _distinct(points: Array, extent: float) -> Array:
+    """The sites in a fixed order, with copies and near-copies merged."""
+    _, first = np.unique(points @ GENERIC[: points.shape[1]], return_index=True)
+    sites = points[first]
+    merged = sites[thin(sites, 1e-5 * extent)]
+    if 1 < len(merged) < len(sites):
+        # In a cluster that is itself this tight, close sites are not copies.
+        gap = np.median(KDTree(merged).query(merged, [2])[0])
+        return sites[thin(sites, np.clip(0.02 * gap, 1e-9 * extent, 1e-5 * extent))]
+    return merged

@@ -1,0 +1,104 @@
+"""Finite-element matrices of piecewise linear functions."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy import sparse
+
+from .._linalg import Cholesky, Pattern, analyse
+from .._typing import Array
+from .triangulation import Triangulation, rows_of
+
+_SIMPLICES = {
+    1: (skfem.MeshLine1, skfem.ElementLineP1),
+    2: (skfem.MeshTri1, skfem.ElementTriP1),
+    3: (skfem.MeshTet1, skfem.ElementTetP1),
+}
+
+
+class Elements:
+    """The lumped mass C = diag(h) and stiffness G of a mesh, with Neumann boundaries.
+
+    `stiffness` is (G,), or on a surface its three parts (G_xx + G_yy, G_xx - G_yy, G_xy + G_yx),
+    from which any anisotropic stiffness is a weighted sum.
+    """
+
+    def __init__(self, mesh: Triangulation, solver: str = "auto") -> None:
+        self.mesh, self.solver = mesh, solver
+        basis, self._node = _basis(mesh)
+        self.h = np.bincount(self._node, skfem.LinearForm(lambda v, _: v).assemble(basis))
+        forms = [_laplace, _stretch, _shear] if mesh.dimension == 2 else [_laplace]
+        self.stiffness = tuple(self._assemble(form, basis) for form in forms)
+
+    @property
+    def mass(self) -> sparse.csr_array:
+        return sparse.diags_array(self.h, format="csr")
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The pairs of nodes that share a cell."""
+        cells = rows_of(np.ones(self.mesh.cells.shape), self.mesh.cells, self.mesh.n_nodes)
+        return Pattern(cells.T @ cells)
+
+    @cached_property
+    def cholesky(self) -> Cholesky:
+        return analyse(self.pattern, self.solver)
+
+    @cached_property
+    def on_pattern(self) -> Array:
+        """The mass and then the parts of the stiffness, as flat arrays."""
+        return np.array([self.pattern.values(matrix) for matrix in (self.mass, *self.stiffness)])
+
+    def gradient(self) -> tuple[sparse.csr_array, Array]:
+        """B, which gives each cell's slope along each axis, and the volumes a: G = B' diag(a) B."""
+        basis, node = _basis(self.mesh)
+        slopes = np.stack([function[0].grad[..., 0] for function in basis.basis], axis=-1)
+        columns = np.tile(node[basis.element_dofs.T], (self.mesh.dimension, 1))
+        matrix = rows_of(slopes.reshape(columns.shape), columns, self.mesh.n_nodes)
+        return matrix, np.tile(basis.dx.sum(axis=1), self.mesh.dimension)
+
+    def _assemble(self, form: Any, basis: Any) -> sparse.csr_array:
+        entries = skfem.BilinearForm(form).coo_data(basis)
+        shape = (self.mesh.n_nodes,) * 2
+        return sparse.csr_array((entries.data, tuple(self._node[entries.indices])), shape)
+
+
+def _laplace(u: Any, v: Any, _: Any) -> Array:
+    return (u.grad * v.grad).sum(axis=0)
+
+
+def _stretch(u: Any, v: Any, _: Any) -> Array:
+    return u.grad[0] * v.grad[0] - u.grad[1] * v.grad[1]
+
+
+def _shear(u: Any, v: Any, _: Any) -> Array:
+    return u.grad[0] * v.grad[1] + u.grad[1] * v.grad[0]
+
+
+def _basis(mesh: Triangulation) -> tuple[Any, Array]:
+    """The scikit-fem basis, and the node that each of its functions belongs to."""
+    points, cells, node = mesh.points, mesh.cells, np.arange(mesh.n_nodes)
+    if mesh.spherical:
+        points, node = _unfold(points[cells]).reshape(-1, 2), cells.ravel()
+        cells = np.arange(cells.size).reshape(cells.shape)
+    mesh_type, element = _SIMPLICES[mesh.dimension]
+    flat = mesh_type(np.ascontiguousarray(points.T), np.ascontiguousarray(cells.T), validate=False)
+    # One point at the centroid integrates linear functions exactly.
+    weight = element.refdom.p.shape[1] / np.prod(np.arange(1.0, mesh.dimension + 2))
+    centroid = (element.refdom.p.mean(axis=1, keepdims=True), np.array([weight]))
+    return skfem.Basis(flat, element(), quadrature=centroid, disable_doflocs=True), node
+
+
+def _unfold(corners: Array) -> Array:
+    """Lay each triangle of the sphere flat, with x as carried from (0, 0, 1) by a great circle."""
+    edges = corners - corners[:, :1]
+    normal = np.cross(edges[:, 1], edges[:, 2])
+    outward = np.sign((normal * corners[:, 0]).sum(axis=1))
+    normal *= (outward / np.linalg.norm(normal, axis=1))[:, None]
+    halfway = normal + np.array([0.0, 0.0, 1.0])
+    halfway[np.linalg.norm(halfway, axis=1) < 1e-7] = (1.0, 0.0, 0.0)
+    halfway /= np.linalg.norm(halfway, axis=1, keepdims=True)
+    axes = np.eye(3)[:, :2] - 2 * halfway[:, :, None] * halfway[:, None, :2]
+    return edges @ axes

@@ -1,0 +1,170 @@
+"""Simplices in internal coordinates, and point location."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from .._runtime import kernel
+from .._typing import Array
+
+_SLACK = 1e-7
+"""How far outside a cell, in its own widths, a point still counts as inside."""
+
+
+@dataclass(frozen=True)
+class Location:
+    """The nodes around each point and their weights; all weights are zero outside the mesh."""
+
+    nodes: Array
+    weights: Array
+
+    @property
+    def inside(self) -> Array:
+        return self.weights.any(axis=1)
+
+    def projector(self, n_nodes: int) -> sparse.csr_array:
+        """The matrix that interpolates values at the nodes to the points."""
+        return rows_of(self.weights, self.nodes, n_nodes)
+
+
+def rows_of(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:
+    """A sparse matrix with as many entries in every row."""
+    n_rows, width = values.shape
+    indptr = np.arange(n_rows + 1) * width
+    return sparse.csr_array((values.ravel(), columns.ravel(), indptr), (n_rows, n_columns))
+
+
+@dataclass(frozen=True)
+class Triangulation:
+    """Intervals, triangles or tetrahedra. Triangles on unit vectors cover part of the sphere."""
+
+    points: Array
+    cells: Array
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.points)
+
+    @property
+    def dimension(self) -> int:
+        return self.cells.shape[1] - 1
+
+    @property
+    def spherical(self) -> bool:
+        return self.points.shape[1] > self.dimension
+
+    @property
+    def closed(self) -> bool:
+        """Whether this is the whole sphere, by Euler's formula."""
+        return self.spherical and len(self.cells) == 2 * self.n_nodes - 4
+
+    def solid(self) -> Array:
+        """Which cells are not flat."""
+        edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        if self.spherical:
+            volume = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
+        else:
+            volume = np.abs(np.linalg.det(edges))
+        return volume > 1e-9 * np.linalg.norm(edges, axis=2).max(axis=1) ** self.dimension
+
+    def tidied(self) -> "Triangulation":
+        """The same domain without flat cells or unused nodes."""
+        cells = self.cells[self.solid()]
+        used = np.bincount(cells.ravel(), minlength=self.n_nodes) > 0
+        return Triangulation(self.points[used], (np.cumsum(used) - 1)[cells])
+
+    def locate(self, points: Array) -> Location:
+        """Find each point's cell by a search through nested boxes, in memory linear in both."""
+        cells, boxes = self._boxes
+        found, weights = _search(np.ascontiguousarray(points), self._corners, cells, boxes)
+        return Location(self.cells[found], weights)
+
+    @cached_property
+    def _corners(self) -> Array:
+        return np.ascontiguousarray(self.points[self.cells])
+
+    @cached_property
+    def _boxes(self) -> tuple[Array, Array]:
+        """A complete binary tree of bounding boxes, whose leaves are the cells in k-d order."""
+        order = KDTree(self._corners.mean(axis=1), leafsize=2, compact_nodes=False).indices
+        n_leaves = 1 << (len(order) - 1).bit_length()
+        corners = self._corners[order]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        width = np.linalg.norm(high - low, axis=1, keepdims=True)
+        pad = _SLACK * width + self.spherical * width**2 / 2  # The sphere bulges above a cell.
+        leaves = np.arange(len(order)) * n_leaves // len(order)
+        boxes = np.full((2 * n_leaves, 2, low.shape[1]), np.inf)  # Holds low and -high.
+        boxes[n_leaves + leaves] = np.stack([low - pad, -high - pad], axis=1)
+        cells = np.zeros(n_leaves, np.int64)
+        cells[leaves] = order
+        size = n_leaves // 2
+        while size:
+            children = boxes[2 * size : 4 * size]
+            boxes[size : 2 * size] = np.minimum(children[::2], children[1::2])
+            size //= 2
+        return cells, boxes
+
+
+@kernel
+def _search(points: Array, corners: Array, cells: Array, boxes: Array) -> tuple[Array, Array]:
+    n_corners = corners.shape[1]
+    found, weights = np.zeros(len(points), np.int64), np.zeros((len(points), n_corners))
+    stack, system = np.zeros(128, np.int64), np.zeros((n_corners, n_corners + 1))
+    for i in range(len(points)):
+        stack[0], depth, best = 1, 1, -_SLACK
+        while depth > 0 and best < 0:
+            depth -= 1
+            box, inside = stack[depth], True
+            for axis in range(points.shape[1]):
+                inside &= boxes[box, 0, axis] <= points[i, axis] <= -boxes[box, 1, axis]
+            if inside and box < len(cells):
+                stack[depth], stack[depth + 1] = 2 * box, 2 * box + 1
+                depth += 2
+            elif inside:
+                least = _barycentric(points[i], corners[cells[box - len(cells)]], system)
+                if least > best:
+                    best, found[i] = least, cells[box - len(cells)]
+                    for corner in range(n_corners):
+                        weights[i, corner] = system[corner, -1]
+    return found, weights
+
+
+@kernel
+def _barycentric(point: Array, corners: Array, system: Array) -> float:
+    """Leave the weights in the last column of `system`, and return the least.
+
+    They solve sum(w) = 1 and sum(w (corner - point)) = 0. On the sphere the second holds along
+    the two axes least aligned with the point, after a projection from the centre.
+    """
+    n, up = len(corners), -1
+    if len(point) == n:
+        up, facing = 0, 0.0
+        for axis in range(n):
+            up = axis if abs(point[axis]) > abs(point[up]) else up
+            facing += (corners[0, axis] + corners[1, axis] + corners[2, axis]) * point[axis]
+        if facing <= 0:
+            return -np.inf
+    for corner in range(n):
+        scale = corners[corner, up] / point[up] if up >= 0 else 1.0
+        for row in range(n - 1):
+            axis = (up + 1 + row) % len(point)
+            system[row, corner], system[row, n] = corners[corner, axis] - scale * point[axis], 0.0
+        system[n - 1, corner], system[n - 1, n] = 1.0, 1.0
+    for column in range(n):
+        pivot = column
+        for row in range(column, n):
+            pivot = row if abs(system[row, column]) > abs(system[pivot, column]) else pivot
+        divisor = system[pivot, column]
+        for j in range(n + 1):
+            system[pivot, j], system[column, j] = system[column, j], system[pivot, j] / divisor
+        for row in range(n):
+            factor = system[row, column] * (row != column)
+            for j in range(n + 1):
+                system[row, j] -= factor * system[column, j]
+    least = system[0, n]
+    for row in range(n):
+        least = min(least, system[row, n])
+    return least

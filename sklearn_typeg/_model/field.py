@@ -1,0 +1,70 @@
+"""The whole model: K w = noise, y = B beta + A w + nugget."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Values
+from .noise import DrivingNoise
+from .nugget import Nugget
+from .operator import Operator, Prior
+
+
+@dataclass(frozen=True)
+class FieldModel:
+    operator: Operator
+    noise: DrivingNoise
+    nugget: Nugget
+
+    @classmethod
+    def gaussian(cls, operator: Operator, correlated: bool) -> "FieldModel":
+        p = operator.n_outputs
+        return cls(operator, DrivingNoise(operator, ["normal"] * p), Nugget(p, correlated))
+
+    @property
+    def is_gaussian(self) -> bool:
+        return not (self.noise.outputs or self.nugget.heavy_tailed)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A model at one set of parameter values."""
+
+    model: FieldModel
+    values: Values
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """K."""
+        operator = self.model.operator
+        return operator.matrix(operator.coefficients(self.values))
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        return self.matrix.T
+
+    @cached_property
+    def prior(self) -> Prior:
+        return self.model.operator.prior(self.values)
+
+    @cached_property
+    def nugget_covariance(self) -> Array:
+        return self.model.nugget.covariance(self.values)
+
+    @property
+    def noise_covariance(self) -> Array:
+        """The covariance per unit volume of the white part of the outputs' noises."""
+        noise = self.model.noise
+        skew = noise.skew_variance(self.values)
+        return np.eye(len(skew)) + (0 if noise.across_nodes else skew)
+
+    def covariance(self, lags: Array) -> Array:
+        """The field's covariance at vectors `lags`, without the mesh's error; shape (m, p, p)."""
+        operator, noise = self.model.operator, self.model.noise
+        covariance = operator.covariance(self.values, lags, self.noise_covariance)
+        if noise.across_nodes:  # Then mu (v - h) shifts the whole field at once.
+            level = operator.transfer(self.values, np.zeros(1))[0]
+            covariance = covariance + level @ noise.skew_variance(self.values) @ level.T
+        return covariance

@@ -1,0 +1,97 @@
+"""Laws of the mixing variable v in the noise mu (v - h) + sqrt(v) z.
+
+Each has mean h and variance h / eta, and is a GIG distribution, so that it stays one given the
+noise. The normal law, v = h, needs no class.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from .gig import sample_gig
+
+Scalars = Array | float
+
+
+class Law(ABC):
+    floor: ClassVar[float] = 0.0
+    """The share of h added to the noise's variance, to keep the precision matrix finite."""
+
+    @abstractmethod
+    def gig(self, eta: Scalars, h: Array) -> tuple[Scalars, Scalars, Array]:
+        """The law as GIG(c, a, b)."""
+
+    @abstractmethod
+    def score(self, v: Array, eta: Scalars, h: Array) -> Array:
+        """d log p(v) / d log eta."""
+
+    @abstractmethod
+    def drift(self, v: Array, eta: Scalars, h: Array) -> Array:
+        """dv / d log eta, with the quantile of v held."""
+
+    def sample(self, eta: Scalars, h: Array, rng: np.random.Generator) -> Array:
+        return sample_gig(*self.gig(eta, h), rng)
+
+    def sample_given(
+        self, eta: Scalars, h: Array, count: Scalars, a: Scalars, b: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw v given a likelihood of v^(-count / 2) exp(-(a v + b / v) / 2)."""
+        c0, a0, b0 = self.gig(eta, h)
+        return sample_gig(c0 - count / 2, a0 + a, b0 + b, rng)
+
+
+class NormalInverseGaussian(Law):
+    """v is inverse Gaussian."""
+
+    def gig(self, eta: Scalars, h: Array) -> tuple[Scalars, Scalars, Array]:
+        return -0.5, eta, eta * h**2
+
+    def score(self, v: Array, eta: Scalars, h: Array) -> Array:
+        return (1 - eta * (v - h) ** 2 / v) / 2
+
+    def drift(self, v: Array, eta: Scalars, h: Array) -> Array:
+        mills = np.sqrt(np.pi / 2) * special.erfcx(np.sqrt(eta / (2 * v)) * (v + h))
+        return v * (1 - 2 * np.sqrt(eta * v) * mills)
+
+    @staticmethod
+    def strata(eta: float, count: int) -> Array:
+        """For h = 1, the mean of v in each of `count` equally likely intervals."""
+        v = np.exp(np.linspace(-1, 1, 4001) * 2 * np.arcsinh(5 / np.sqrt(eta)))
+        root = np.sqrt(eta / v)
+        below = special.ndtr(root * (v - 1))
+        mirror = np.exp(2 * eta + special.log_ndtr(-root * (v + 1)))
+        partial_mean = np.interp(np.arange(1, count) / count, below + mirror, below - mirror)
+        return count * np.diff(partial_mean, prepend=0.0, append=1.0)
+
+
+class GeneralisedLaplace(Law):
+    """v is gamma distributed, and for small eta h is often zero to rounding."""
+
+    floor = 1e-5
+
+    def gig(self, eta: Scalars, h: Array) -> tuple[Scalars, Scalars, Array]:
+        return eta * h, 2 * eta, 0 * h
+
+    def score(self, v: Array, eta: Scalars, h: Array) -> Array:
+        return eta * (h * (np.log(eta * v) + 1 - special.digamma(eta * h)) - v)
+
+    def drift(self, v: Array, eta: Scalars, h: Array) -> Array:
+        # The incomplete gamma function has no closed derivative in its shape.
+        shape, x, step = eta * h, np.maximum(eta * v, 1e-300), 1e-5
+        upper = x > shape + 1  # Difference whichever tail is the smaller.
+        tails = [
+            np.where(upper, -special.gammaincc(shape * s, x), special.gammainc(shape * s, x))
+            for s in (1 + step, 1 - step)
+        ]
+        density = np.exp(shape * np.log(x) - x - special.gammaln(shape))
+        return -v * (1 + (tails[0] - tails[1]) / (2 * step * np.maximum(density, 1e-300)))
+
+
+LAWS: dict[str, Law | None] = {
+    "nig": NormalInverseGaussian(),
+    "gal": GeneralisedLaplace(),
+    "normal": None,
+}

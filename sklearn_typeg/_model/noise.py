@@ -1,0 +1,141 @@
+"""The noise that drives a field: K w = mu (v - h) + sqrt(v) z."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array, Values
+from .laws import LAWS, Law
+from .operator import Operator
+
+CONSTRUCTIONS = ("G1", "G2", "G3", "G4")
+
+
+@dataclass(frozen=True)
+class _Variables:
+    """Independent mixing variables with one law and ``eta[owner]``.
+
+    Variable i has mean ``size[i]``, and sets v to ``scale[i]`` times itself in ``rows[i]``.
+    """
+
+    law: Law
+    owner: int
+    rows: Array
+    size: Array
+    scale: Array
+
+    def of(self, v: Array) -> Array:
+        return v[self.rows[:, 0]] / self.scale[:, 0]
+
+
+class DrivingNoise:
+    """The laws of the outputs' noises, and which rows of K share a mixing variable.
+
+    G1 has one variable in all, G2 one per output, G3 one per node, and G4 one per node and
+    output. Rows of Gaussian outputs, and of a long-range field, keep v = h.
+    """
+
+    def __init__(self, operator: Operator, laws: list[str], construction: str = "G4") -> None:
+        p, self.h = operator.n_outputs, operator.h
+        self.across_nodes = construction in ("G1", "G2")
+        self.outputs = [k for k in range(p) if LAWS[laws[k]] is not None]
+        across_outputs = construction in ("G1", "G3") and self.outputs
+        sets = [self.outputs] if across_outputs else [[k] for k in self.outputs]
+
+        self.owner = np.arange(p)
+        """For each output, the entry of `eta` that it uses."""
+        self._variables: list[_Variables] = []
+        self._row_output, self._floor = np.full(len(self.h), -1), np.zeros(len(self.h))
+        for outputs in sets:
+            law, rows = LAWS[laws[outputs[0]]], p * np.arange(operator.mesh.n_nodes)[:, None]
+            assert law is not None
+            rows = rows + outputs
+            self.owner[outputs], self._row_output[rows] = outputs[0], outputs
+            if self.across_nodes:
+                rows, size = rows.reshape(1, -1), np.ones(1)
+            else:
+                size, self._floor[rows] = self.h[rows[:, 0]], law.floor * self.h[rows]
+            scale = self.h[rows] / size[:, None]
+            self._variables.append(_Variables(law, outputs[0], rows, size, scale))
+
+    def skew(self, mu: Array) -> Array:
+        """mu for each row of K, along the last axis."""
+        return mu[..., self._row_output] * (self._row_output >= 0)
+
+    def moments(self, values: Values, v: Array) -> tuple[Array, Array]:
+        """The mean and variance of the noise given v."""
+        if not self.outputs:
+            return np.zeros(len(v)), v
+        return self.skew(values["mu"]) * (v - self.h), v + self._floor
+
+    def skew_variance(self, values: Values) -> Array:
+        """The covariance of the outputs' mu (v - h), for h = 1."""
+        p = len(self.owner)
+        if not self.outputs:
+            return np.zeros((p, p))
+        scaled = values["mu"] / np.sqrt(values["eta"][self.owner])
+        return np.outer(scaled, scaled) * (self.owner[:, None] == self.owner)
+
+    def sample(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw v from its prior."""
+        v = self.h.copy()
+        for one in self._variables:
+            drawn = one.law.sample(values["eta"][one.owner], one.size, rng)
+            v[one.rows] = drawn[:, None] * one.scale
+        return v
+
+    def sample_noise(self, values: Values, v: Array, rng: np.random.Generator) -> Array:
+        """Draw the noise given v."""
+        mean, variance = self.moments(values, v)
+        return mean + np.sqrt(variance) * rng.standard_normal(len(v))
+
+    def sample_given(
+        self, values: Values, v: Array, noise: Array, rng: np.random.Generator
+    ) -> Array:
+        """Update v given the noise K w (Bolin and Wallin 2020, Example 3)."""
+        v = v.copy()
+        for one in self._variables:
+            eta, mu = values["eta"][one.owner], values["mu"][self._row_output[one.rows]]
+            xi = noise[one.rows] + mu * self.h[one.rows]
+            if one.law.floor and not self.across_nodes:
+                xi = self._without_floor(one, eta, mu, v[one.rows], xi, rng)
+            a, b = (mu**2 * one.scale).sum(axis=1), (xi**2 / one.scale).sum(axis=1)
+            drawn = one.law.sample_given(eta, one.size, one.rows.shape[1], a, b, rng)
+            v[one.rows] = drawn[:, None] * one.scale
+        return v
+
+    def eta_effects(self, values: Values, v: Array) -> tuple[Array, Array, Array]:
+        """How each log eta acts: dv of shape (p, rows), a score, and its information.
+
+        The data say little about one node's variable, so there v moves with eta at a fixed
+        quantile, and the gradient has little Monte Carlo noise. They pin down a variable that
+        all nodes share, so that stays put and eta acts through its density.
+        """
+        p = len(self.owner)
+        drift, score, information = np.zeros((p, len(v))), np.zeros(p), np.zeros(p)
+        for one in self._variables:
+            arguments = one.of(v), values["eta"][one.owner], one.size
+            if self.across_nodes:
+                score[one.owner], information[one.owner] = one.law.score(*arguments).sum(), 0.6
+            else:
+                drift[one.owner, one.rows] = one.law.drift(*arguments)[:, None]
+        return drift, score, information
+
+    def _without_floor(
+        self, one: _Variables, eta: float, mu: Array, v: Array, xi: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw the part of xi that is not the floor's noise, given which v is GIG again.
+
+        A Gibbs step moves a v far below the floor very slowly, so a Metropolis step from the
+        prior comes first.
+        """
+        floor = self._floor[one.rows]
+
+        def misfit(v: Array) -> Array:
+            return (np.log(v + floor) + (xi - mu * v) ** 2 / (v + floor)).sum(axis=1) / 2
+
+        proposal = one.law.sample(eta, one.size, rng)[:, None]
+        accepted = misfit(proposal) - misfit(v) < rng.standard_exponential(len(v))
+        v = np.where(accepted[:, None], proposal, v)
+        share = v / (v + floor)
+        return mu * v + share * (xi - mu * v) + np.sqrt(share * floor) * rng.normal(size=v.shape)

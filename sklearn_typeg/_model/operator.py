@@ -1,0 +1,115 @@
+"""What every operator K shares. The weights w of a field solve K w = noise."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import Cholesky, Gram, Pattern, analyse
+from .._mesh import Elements
+from .._typing import Array, Values
+from . import anisotropy
+from .spectrum import Spectrum, isotropic_covariance
+
+
+class Prior(Protocol):
+    """The operator at one set of parameters, and the precision Q0 = K' diag(1 / v) K."""
+
+    @property
+    def log_det(self) -> float:
+        """log |Q0| at v = h."""
+
+    def log_det_gradient(self, probe: Values) -> Array:
+        """Its derivatives, which for a square K do not depend on v."""
+
+    def solve(self, rhs: Array, v: Array) -> Array:
+        """Q0^-1 rhs, for columns rhs."""
+
+    def field(self, noise: Array) -> Array:
+        """The weights that columns of noise give rise to."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """A fixed matrix, and the rows and columns of K at which a multiple of it is added."""
+
+    matrix: sparse.coo_array
+    rows: Array
+    columns: Array
+
+
+class Operator(ABC):
+    """K as a sum of fixed sparse `terms` times `coefficients` that depend on the parameters.
+
+    Weight ``node * n_outputs + k`` is output k at a node of the mesh; any further weights come
+    after those. `h` is the mean variance of the noise in each row of K.
+    """
+
+    def __init__(
+        self, elements: Elements, n_outputs: int, h: Array, n_weights: int, terms: list[Term]
+    ) -> None:
+        self.elements, self.mesh, self.n_outputs, self.h = elements, elements.mesh, n_outputs, h
+        self.n_weights = n_weights
+        rows = np.concatenate([term.rows[term.matrix.row] for term in terms])
+        columns = np.concatenate([term.columns[term.matrix.col] for term in terms])
+        shape = (len(h), n_weights)
+        self.structure = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+        self.entry_rows = np.repeat(np.arange(len(h)), np.diff(self.structure.indptr))
+        entries = np.searchsorted(
+            self.entry_rows * n_weights + self.structure.indices, rows * n_weights + columns
+        )
+        starts = np.cumsum([0] + [term.matrix.nnz for term in terms])
+        values = np.concatenate([term.matrix.data for term in terms])
+        self.basis = sparse.csr_array((values, entries, starts), (len(terms), self.structure.nnz))
+        """Row t holds the entries of K that a unit of coefficient t contributes."""
+        self._basis_transposed = self.basis.T
+
+    @abstractmethod
+    def coefficients(self, values: Values) -> Array:
+        """The multiple of each term."""
+
+    @abstractmethod
+    def prior(self, values: Values) -> Prior: ...
+
+    @abstractmethod
+    def transfer(self, values: Values, eigenvalues: Array) -> Array:
+        """How each output responds to each white noise at each eigenvalue, shape (m, p, p)."""
+
+    def spectrum(self, values: Values, noise: Array) -> Spectrum:
+        """The spectrum of the field on the mesh, given the white noises' p x p covariance."""
+
+        def density(eigenvalues: Array) -> Array:
+            transfer = self.transfer(values, eigenvalues)
+            return transfer @ noise @ transfer.swapaxes(1, 2)
+
+        return density
+
+    def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        """The covariance of the exact field at vectors `lags`, shape (m, p, p)."""
+        spectrum, kappa = self.spectrum(values, noise), float(values["kappa"].min())
+        distances = anisotropy.distance(lags, values.get("anisotropy"))
+        return isotropic_covariance(spectrum, self.mesh, kappa, distances)
+
+    def matrix(self, coefficients: Array) -> sparse.csr_array:
+        entries = self._basis_transposed @ coefficients
+        structure = self.structure
+        return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The pattern of the posterior precision: K' K, and all outputs within each cell."""
+        p, edges = self.n_outputs, self.elements.pattern
+        cells = sparse.kron(edges.matrix(np.ones(edges.size, bool)), np.ones((p, p), bool), "csr")
+        cells.resize((self.n_weights, self.n_weights))
+        return Pattern(self.structure.T @ self.structure + cells)
+
+    @cached_property
+    def gram(self) -> Gram:
+        return Gram(self.structure, self.pattern)
+
+    @cached_property
+    def cholesky(self) -> Cholesky:
+        return analyse(self.pattern, self.elements.solver, self.n_outputs)

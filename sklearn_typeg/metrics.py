@@ -1,0 +1,150 @@
+"""Scorers of predictive distributions, for ``scoring=`` in scikit-learn.
+
+Each is a callable ``(estimator, X, y)`` that returns minus the mean loss, so greater is better.
+Values that are NaN in ``y`` are skipped, and outputs count equally, each in its own units.
+
+They use ``predict_distribution`` if the estimator has it, reaching through pipelines and fitted
+searches, and otherwise a normal distribution from ``predict(return_std=True)``.
+
+.. data:: crps_scorer
+
+   The continuous ranked probability score.
+
+.. data:: scrps_scorer
+
+   The scaled CRPS, whose differences do not depend on the units.
+
+.. data:: log_score_scorer
+
+   The log density, which is the negated logarithmic loss.
+
+.. data:: interval_score_scorer
+
+   The interval score of the central 90% interval: its width, plus 20 times any distance by
+   which the value falls outside.
+"""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import Pipeline
+
+from ._distribution import PredictiveDistribution
+from ._estimators.inputs import read_y
+from ._typing import Array
+
+__all__ = [
+    "crps_scorer",
+    "interval_score_scorer",
+    "log_score_scorer",
+    "make_crps_scorer",
+    "scrps_scorer",
+]
+
+_CONFIDENCE = 0.9
+
+
+def _interval_score(distribution: PredictiveDistribution, y: Array) -> Array:
+    lower, upper = distribution.interval(_CONFIDENCE)
+    return upper - lower + 2 / (1 - _CONFIDENCE) * np.abs(y - np.clip(y, lower, upper))
+
+
+_LOSSES = {
+    "crps": PredictiveDistribution.crps,
+    "scrps": PredictiveDistribution.scrps,
+    "log_score": lambda distribution, y: -distribution.logpdf(y),
+    "interval_score": _interval_score,
+}
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    loss: str
+    multioutput: str | tuple[float, ...] = "uniform_average"
+
+    def __call__(self, estimator: Any, X: Any, y: ArrayLike) -> Any:
+        distribution = _predictive(estimator, X)
+        shape = distribution.means.shape[:-1]
+        values = read_y(y, shape[0])
+        if values.size != np.prod(shape):
+            raise ValueError(f"y has shape {values.shape}, but the predictions have {shape}.")
+        losses = _LOSSES[self.loss](distribution, values.reshape(shape)).reshape(shape[0], -1)
+        measured = ~np.isnan(values).reshape(losses.shape)
+        counts = measured.sum(axis=0)
+        scores = -np.where(measured, losses, 0).sum(axis=0) / np.where(counts, counts, np.nan)
+        if self.multioutput == "raw_values":
+            return scores
+        weights = np.ones(len(scores))
+        if not isinstance(self.multioutput, str):
+            weights = np.array(self.multioutput)
+        if weights.shape != scores.shape:
+            raise ValueError(f"multioutput has {len(weights)} weights for {len(scores)} output(s).")
+        used = counts * weights > 0
+        if not used.any():
+            raise ValueError("y has no measured value to score.")
+        return float(np.average(scores[used], weights=weights[used]))
+
+    def __repr__(self) -> str:
+        if self.multioutput == "uniform_average":
+            return f"{self.loss}_scorer"
+        return f"make_crps_scorer(multioutput={self.multioutput!r})"
+
+
+def make_crps_scorer(multioutput: str | ArrayLike = "uniform_average") -> _Scorer:
+    """A CRPS scorer that weights the outputs.
+
+    Parameters
+    ----------
+    multioutput : {"uniform_average", "raw_values"} or array-like of shape (n_outputs,)
+        The weights of a weighted mean over outputs; one over each output's standard deviation
+        makes them comparable. "raw_values" gives one score per output, which searches cannot use.
+
+    Returns
+    -------
+    callable
+    """
+    if isinstance(multioutput, str):
+        if multioutput in ("uniform_average", "raw_values"):
+            return _Scorer("crps", multioutput)
+    else:
+        weights = np.asarray(multioutput, dtype=float)
+        if weights.ndim == 1 and np.isfinite(weights).all() and weights.min() >= 0 < weights.sum():
+            return _Scorer("crps", tuple(weights.tolist()))
+    raise ValueError(
+        "multioutput must be 'uniform_average', 'raw_values', or a non-negative weight for each "
+        f"output; got {multioutput!r}."
+    )
+
+
+def _predictive(estimator: Any, X: Any) -> PredictiveDistribution:
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps[:-1]:
+            X = X if step is None or step == "passthrough" else step.transform(X)
+        return _predictive(estimator[-1], X)
+    if hasattr(estimator, "best_estimator_"):
+        return _predictive(estimator.best_estimator_, X)
+    if isinstance(estimator, TransformedTargetRegressor):
+        raise ValueError(
+            "TransformedTargetRegressor cannot be scored, because a spread cannot be transformed "
+            "back like a mean. Transform y yourself, and score on that scale."
+        )
+    if hasattr(estimator, "predict_distribution"):
+        return estimator.predict_distribution(X)
+    parameters = inspect.signature(estimator.predict).parameters.values()
+    if not any(one.name == "return_std" or one.kind is one.VAR_KEYWORD for one in parameters):
+        raise ValueError(
+            f"{type(estimator).__name__} gives no spread to score. Use an estimator with "
+            "predict(return_std=True), or a scorer of point predictions such as 'r2'."
+        )
+    mean, std = map(np.asarray, estimator.predict(X, return_std=True))
+    return PredictiveDistribution(mean[..., None], std.reshape(mean.shape)[..., None])
+
+
+crps_scorer = _Scorer("crps")
+scrps_scorer = _Scorer("scrps")
+log_score_scorer = _Scorer("log_score")
+interval_score_scorer = _Scorer("interval_score")
