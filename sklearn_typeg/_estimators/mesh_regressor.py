@@ -12,7 +12,9 @@ from tqdm.auto import tqdm
 from .._inference.data import Data
 from .._inference.field_predictor import FieldPredictor
 from .._inference.posterior import Mixing
+from .._inference.predictor import Predictor
 from .._inference.search import Fit, Search, Settings
+from .._inference.widened import Widened
 from .._mesh import Elements, Mesh, Triangulation, check_node_count, to_user
 from .._model.field import Field, FieldModel
 from .._model.noise import DrivingNoise
@@ -65,7 +67,10 @@ class MeshRegressor(SpatialRegressor):
         given = isinstance(self.mesh, Mesh)
         self.mesh_ = self.mesh if given else to_user(model.operator.mesh, encoding.frame)
 
-    def _rebuild(self) -> FieldPredictor:
+    def _rebuild(self) -> Predictor:
+        return self._rebuild_field()
+
+    def _rebuild_field(self) -> FieldPredictor:
         solution, stored = self._solution, self._solution.model
         operator, p = self._operator(elements_of(stored["mesh"]), stored), solution.data.n_outputs
         model = FieldModel(
@@ -81,6 +86,7 @@ class MeshRegressor(SpatialRegressor):
     @property
     def _field_predictor(self) -> FieldPredictor:
         predictor = self._predictor
+        predictor = predictor.inner if isinstance(predictor, Widened) else predictor
         assert isinstance(predictor, FieldPredictor)
         return predictor
 

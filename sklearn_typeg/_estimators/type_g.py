@@ -10,12 +10,13 @@ import numpy as np
 from .._inference.data import Data
 from .._inference.field_predictor import FieldPredictor
 from .._inference.fisher import fisher_information
-from .._inference.gibbs import Chain, collect_draws
+from .._inference.gibbs import Chain
 from .._inference.observations import observe
 from .._inference.search import Fit, MaternSearch
 from .._inference.spaces import type_g_parameters
 from .._inference.start import gross_errors
 from .._inference.stochastic import Ascent, Objective, ascend, potential_scale_reduction
+from .._inference.widened import Widened
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
 from .._model.field import Field, FieldModel
@@ -65,12 +66,12 @@ class TypeGFieldRegressor(MaternFamily):
     n_chains : int, default=1
         Independent runs of the optimiser, which must agree for the fit to have converged.
     n_draws : int, optional
-        Draws of v kept for prediction. By default 200, falling to 40 for large meshes.
+        Draws of v kept for prediction. By default 100, falling to 40 for large meshes.
     max_iter : int, default=1000
         The most stochastic-gradient steps.
-    tol : float, default=0.1
-        Stop when the means of the last two quarters of every chain's iterates vary by less than
-        this, in units of the estimates' variance were v known.
+    tol : float, default=0.2
+        Stop when the last quarter of the iterations gained less log-likelihood than this, and
+        the chains agree as closely. The check begins at 80 iterations.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.
@@ -123,7 +124,7 @@ class TypeGFieldRegressor(MaternFamily):
         n_chains: int = 1,
         n_draws: int | None = None,
         max_iter: int = 1000,
-        tol: float = 0.1,
+        tol: float = 0.2,
         warm_start: bool = False,
         n_jobs: int | None = None,
         verbose: int = 0,
@@ -170,24 +171,23 @@ class TypeGFieldRegressor(MaternFamily):
             limits = self.max_iter, self.tol, mapper, bar.update
             ascent = ascend(objective, gaussian.maximum.beta, chains, *limits)
             field = Field(model, objective.space.values(ascent.x))
-            draws = collect_draws(
-                field, ascent.beta, chains, self._count_draws(model, data), mapper
-            )
-            predictor = FieldPredictor(field, data, ascent.beta, draws, replicates)
-            predictor.tables(mapper)
+            count = self._count_draws(model, data)
+            predictor = FieldPredictor.sampled(field, data, ascent.beta, chains, count, mapper)
 
         stored = stored_model(model) | self._stored_operator(encoding, model.operator)
         stored |= {"laws": laws, "construction": self.construction, "shrinkage": self.shrinkage}
-        if draws is not None:
-            stored["draws"] = [one._asdict() for one in draws]
-        solution = Solution(
-            encoding, data, stored, objective.space, ascent.x, ascent.beta, None, predictor
-        )
+        if predictor.draws is not None:
+            stored["draws"] = [one._asdict() for one in predictor.draws]
+        widened = Widened.for_parameters(predictor, objective.space.size)
+        solution = Solution(encoding, data, stored, objective.space, ascent.x, ascent.beta, None, widened)
         self._keep(solution, ascent.trace.shape[1], ascent.converged)
         self._keep_mesh(encoding, model)
         self._keep_choices()
         self._keep_trace(ascent)
         warn_about(search, gaussian)
+
+    def _rebuild(self) -> Widened:
+        return Widened.for_parameters(self._rebuild_field(), self._solution.space.size)
 
     def _laws(self, data: Data) -> list[str]:
         p = data.n_outputs
@@ -248,7 +248,7 @@ class TypeGFieldRegressor(MaternFamily):
 
     def _count_draws(self, model: FieldModel, data: Data) -> int:
         size = model.operator.n_weights * data.n_replicates
-        return self.n_draws or int(np.clip(400_000 // size, 40, 200))
+        return self.n_draws or int(np.clip(400_000 // size, 40, 100))
 
     def _keep_trace(self, ascent: Ascent) -> None:
         space, encoding = self._solution.space, self._solution.encoding

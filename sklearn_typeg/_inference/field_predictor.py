@@ -12,6 +12,7 @@ from .._runtime import Mapper
 from .._typing import Array
 from .data import Data, Sites
 from .gaussian import invert_information
+from .gibbs import Chain
 from .loo import leave_one_out
 from .observations import Observations, observe
 from .posterior import Mixing, Posterior, Weights
@@ -20,6 +21,8 @@ from .tables import Tables, interpolate
 
 _FEWEST_COMPONENTS = 64
 """Enough to trace the shape of a heavy-tailed nugget."""
+_BURN_IN = 5
+"""Sweeps to adjust from the optimiser's last iterate to its average."""
 _BATCH = 20_000_000
 """Numbers held at once when solving for many vectors."""
 
@@ -40,7 +43,7 @@ class FieldPredictor:
         draws: list[Mixing] | None,
         replicates: list[Observations] | None = None,
     ) -> None:
-        self.field, self.data, self.beta, self._draws = field, data, beta, draws
+        self.field, self.data, self.beta, self.draws = field, data, beta, draws
         self._mesh, self._p = field.model.operator.mesh, data.n_outputs
         self._n_draws = 1 if draws is None else len(draws[0].v)
         self._n_replicates = data.n_replicates
@@ -51,11 +54,42 @@ class FieldPredictor:
 
     def tables(self, mapper: Mapper = map) -> list[Tables]:
         def tabulate(code: int) -> Tables:
-            return Tables.of(self.field, self._posteriors(code), self._n_draws)
+            return Tables.of(self.field, self._posteriors(code), self._n_draws, len(self.beta))
 
         if not self._tables:
             self._tables = list(mapper(tabulate, range(len(self.replicates))))
         return self._tables
+
+    @classmethod
+    def sampled(
+        cls,
+        field: Field,
+        data: Data,
+        beta: Array,
+        chains: list[list[Chain]],
+        count: int,
+        mapper: Mapper = map,
+    ) -> "FieldPredictor":
+        """Continue the chains, one list of replicates each, until they have `count` draws in all."""
+        count = 1 if field.model.is_gaussian else count
+
+        def run(own: tuple[Chain, ...]) -> tuple[Mixing, Tables]:
+            kept: list[Mixing] = []
+
+            def sweeps() -> Iterator[tuple[Posterior, Weights]]:
+                for chain, share in zip(own, np.array_split(np.arange(count), len(own))):
+                    for posterior, mean in chain.run(field, beta, len(share), _BURN_IN):
+                        kept.append(posterior.mixing)
+                        yield posterior, mean
+
+            tables = Tables.of(field, sweeps(), count, len(beta))
+            return Mixing(*map(np.array, zip(*kept))), tables
+
+        draws, tables = map(list, zip(*mapper(run, zip(*chains))))
+        replicates = [chain.observations for chain in chains[0]]
+        predictor = cls(field, data, beta, None if field.model.is_gaussian else draws, replicates)
+        predictor._tables = tables
+        return predictor
 
     @property
     def trend_information(self) -> Array:
@@ -111,7 +145,7 @@ class FieldPredictor:
 
     def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array, Array]:
         means, variances, weights = leave_one_out(
-            self.field, self.data, self.beta, self.replicates, self._draws, by_site, wanted
+            self.field, self.data, self.beta, self.replicates, self.draws, by_site, wanted
         )
         for code, rows, location in self._known(self.data.sites):
             variances[rows] += self._unresolved(location, self._pooled[code].activity)
@@ -144,7 +178,7 @@ class FieldPredictor:
         self, code: int, draws: Array | None = None
     ) -> Iterator[tuple[Posterior, Weights]]:
         for draw in range(self._n_draws) if draws is None else draws:
-            mixing = self._draws and Mixing(self._draws[code].v[draw], self._draws[code].u[draw])
+            mixing = self.draws and Mixing(self.draws[code].v[draw], self.draws[code].u[draw])
             posterior = Posterior(self.field, self.replicates[code], mixing or None)
             yield posterior, posterior.mean(self.beta)
 

@@ -6,13 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.field import Field
-from .._runtime import Mapper
 from .._typing import Array
 from .observations import Observations, invert_blocks, times_blocks
 from .posterior import Mixing, Posterior, Weights
-
-_BURN_IN = 10
-"""Sweeps to adjust from the optimiser's last iterate to its average."""
 
 
 @dataclass
@@ -71,22 +67,3 @@ class Chain:
         rest = times_blocks(np.sqrt(posterior.mixing.u)[:, None, None] * root, normals[0])
         part = np.sqrt(known) * normals[1]
         return part + known * posterior.weigh(residual - part - rest)
-
-
-def collect_draws(
-    field: Field, beta: Array, chains: list[list[Chain]], count: int, mapper: Mapper = map
-) -> list[Mixing] | None:
-    """For each replicate, `count` draws shared between its chains; None if v and u are constant."""
-    if field.model.is_gaussian:
-        return None
-
-    def run(chain: Chain) -> list[Mixing]:
-        sweeps = chain.run(field, beta, -(-count // len(chains)), _BURN_IN)
-        return [posterior.mixing for posterior, _ in sweeps]
-
-    runs, n_replicates = list(mapper(run, [one for own in chains for one in own])), len(chains[0])
-    pooled = (
-        [draw for run in runs[code::n_replicates] for draw in run][:count]
-        for code in range(n_replicates)
-    )
-    return [Mixing(*map(np.array, zip(*draws))) for draws in pooled]

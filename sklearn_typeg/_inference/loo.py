@@ -43,6 +43,15 @@ def left_out(
     return error.reshape(shape), variance.reshape(shape), each.reshape(shape)
 
 
+def standardised_errors(field: Field, seen: Observations, beta: Array) -> Array:
+    """A Gaussian field's leave-one-value-out errors over their standard deviations."""
+    posterior = Posterior(field, seen)
+    weight, covariance = posterior.nugget_precision, posterior.factor.selected_inverse()
+    precision = (weight - weight @ seen.covariances(covariance) @ weight).diagonal(0, 1, 2)
+    alpha = posterior.weigh(posterior.mean(beta).residual).reshape(precision.shape)
+    return alpha[precision > 0] / np.sqrt(precision[precision > 0])
+
+
 def leave_one_out(
     field: Field,
     data: Data,

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._mesh import Elements, Mesher, Triangulation
-from .._model.field import FieldModel
+from .._model.field import Field, FieldModel
 from .._model.long_range import LongRangeOperator
 from .._model.matern_operator import MaternOperator
 from .._model.operator import Operator
@@ -18,12 +18,14 @@ from .._typing import Array, Values
 from . import spaces
 from .data import Data
 from .gaussian import GaussianLikelihood
+from .loo import standardised_errors
 from .newton import Maximum, maximise
 from .observations import Observations, observe
 from .start import Pilot
 
 _EVIDENCE = 3.0
 """The gain in log-likelihood over pure noise below which no spatial structure is claimed."""
+_FEWEST_CELLS = 2.0
 _ROUGH = 30
 """How much looser than `tol` a fit may be that only serves a comparison."""
 
@@ -55,6 +57,14 @@ class Fit:
     def values(self) -> Values:
         return self.maximum.values
 
+    @cached_property
+    def overdispersion(self) -> float:
+        """How much heavy tails inflate likelihood ratios: half the variance of squared errors."""
+        field = Field(self.model, self.values)
+        errors = [standardised_errors(field, seen, self.maximum.beta) for seen in self.replicates]
+        squares = np.concatenate(errors) ** 2
+        return max(1.0, float(squares.var() / (2 * squares.mean() ** 2))) if squares.any() else 1.0
+
 
 class Search(ABC):
     """What every Gaussian field's fit does. `nu` is each output's smoothness."""
@@ -70,7 +80,7 @@ class Search(ABC):
             self.pilot = replace(self.pilot, range_=range_)
         self._meshed_range = float(self.pilot.range_.min())
         self._most_iterations = 0
-        self.elements = Elements(self._mesh(), settings.solver)
+        self._use(self._mesh())
 
     @abstractmethod
     def _fit(self, previous: Fit | None) -> Fit:
@@ -100,10 +110,19 @@ class Search(ABC):
 
     def unresolved(self, fit: Fit) -> bool:
         """Whether a mesh of the user's choice is too coarse for the fitted range."""
-        mesh = self.elements.mesh
-        widths = self.elements.h[mesh.locate(self._points).nodes] ** (1 / mesh.dimension)
-        coarse = np.median(widths) > self._ranges(fit.values).min() / 2.5
+        coarse = self._ranges(fit.values).min() < 1.25 * self.pilot.shortest_range
         return bool(coarse) and fit.structured and self.settings.mesh is not None
+
+    def _use(self, mesh: Triangulation) -> None:
+        """Move to a mesh, and keep the range above its spacing at the sites.
+
+        Below that, a node's variance depends on its cell's size, which the fit would exploit.
+        """
+        self.elements = Elements(mesh, self.settings.solver)
+        location = mesh.locate(self._points[:: len(self._points) // 5000 + 1])
+        volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
+        shortest = _FEWEST_CELLS * np.median(volumes) ** (1 / mesh.dimension)
+        self.pilot = replace(self.pilot, shortest_range=min(shortest, self.pilot.extent))
 
     @cached_property
     def _points(self) -> Array:
@@ -133,7 +152,7 @@ class Search(ABC):
         mesh = self._mesh()
         if mesh.n_nodes < 1.2 * self.elements.mesh.n_nodes:
             return False
-        self.elements = Elements(mesh, self.settings.solver)
+        self._use(mesh)
         return True
 
     def _prepare(self, operator: Operator) -> tuple[FieldModel, list[Observations]]:
@@ -190,7 +209,8 @@ class Search(ABC):
 class MaternSearch(Search):
     """The fit of a Matérn field. Each of `anisotropy` and `long_range` is True, False or "auto".
 
-    Under "auto" a part is kept if it improves the Bayesian information criterion.
+    Under "auto" a part is kept if it improves the Bayesian information criterion, with the
+    penalty raised by the overdispersion so that a few extreme values cannot decide.
     """
 
     def __init__(
@@ -244,9 +264,9 @@ class MaternSearch(Search):
         return spaces.matern_parameters(self.pilot, self.nu, dependent, anisotropic)
 
     def _bar(self, fit: Fit, larger: Space) -> float:
-        """The log-likelihood at which a larger model has the same BIC as `fit`."""
+        """The log-likelihood at which a larger model has the same criterion as `fit`."""
         extra = larger.size - fit.maximum.space.size
-        return fit.maximum.value + extra * np.log(max(self.n_values, 30)) / 2
+        return fit.maximum.value + fit.overdispersion * extra * np.log(max(self.n_values, 30)) / 2
 
     @cached_property
     def _coarse(self) -> tuple[Elements, float]:

@@ -19,7 +19,7 @@ _LARGEST_ANISOTROPY = 5.0
 def kappa_parameter(pilot: Pilot, nu: Array | float, range_: Array | None = None) -> Parameter:
     root = np.sqrt(8 * nu)
     start = root / (pilot.range_ if range_ is None else range_)
-    return Parameter(start, root / (_LONGEST_RANGE * pilot.extent), 2 * root / pilot.shortest)
+    return Parameter(start, root / (_LONGEST_RANGE * pilot.extent), root / pilot.shortest_range)
 
 
 def std_parameter(start: Array) -> Parameter:

@@ -20,7 +20,7 @@ class Pilot:
     range_: Array
     sigma: Array
     nugget_std: Array
-    shortest: float
+    shortest_range: float
     extent: float
 
     @classmethod
@@ -37,7 +37,7 @@ class Pilot:
             halves = (own.y[first, k] - own.y[second, k]) ** 2 / 2
             fits.append(_fit_variogram(lags / extent, halves, nu[k]))
         range_, sigma, nugget_std, shortest = np.transpose(fits)
-        return cls(range_ * extent, sigma, nugget_std, float(shortest.min()) * extent, extent)
+        return cls(range_ * extent, sigma, nugget_std, float(shortest.min()) * extent / 2, extent)
 
 
 def gross_errors(data: Data) -> Array:

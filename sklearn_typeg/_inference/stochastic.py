@@ -22,7 +22,7 @@ from .score import Score, Tangents
 _RATE, _MOMENTUM, _LONGEST_STEP = 0.4, 0.5, 0.4
 _DAMPING = 0.5
 """Added to the information, so that parameters the data say nothing about wander slowly."""
-_FIRST_CHECK, _CHECK_EVERY = 100, 20
+_FIRST_CHECK, _CHECK_EVERY = 80, 10
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def ascend(
         tick()
         list(outer(lambda path: path.step(inner), paths))
         if iteration >= _FIRST_CHECK and iteration % _CHECK_EVERY == 0:
-            converged = converged or _disagreement(paths) < tol
+            converged = converged or _unsettled(paths) < tol
         if converged:
             break
     trace = np.array([path.iterates for path in paths])
@@ -129,11 +129,16 @@ def _quarters(trace: Array) -> Array:
     return np.concatenate([trace[:, -length:], trace[:, -2 * length :][:, :length]])
 
 
-def _disagreement(paths: list[_Path]) -> float:
-    """The variance between the quarters' means, per parameter, in units of the information."""
-    means = _quarters(np.array([path.iterates for path in paths])).mean(axis=1)
+def _unsettled(paths: list[_Path]) -> float:
+    """The log-likelihood gained in moving between the quarters' means.
+
+    Steps are the gradient over the curvature, so a distance covered in a given number of them
+    tells the slope along the way. Between two paths, it is what they would gain by meeting.
+    """
+    quarters = _quarters(np.array([path.iterates for path in paths]))
     curvature = np.mean([path.curvature for path in paths], axis=0)
-    return float((np.atleast_2d(np.cov(means.T)) * curvature).sum()) / means.shape[1]
+    squared = 2 * (np.atleast_2d(np.cov(quarters.mean(axis=1).T)) * curvature).sum()
+    return float(squared * (1 - _MOMENTUM) / (_RATE * quarters.shape[1]))
 
 
 def potential_scale_reduction(trace: Array) -> float:

@@ -11,6 +11,9 @@ from .._model.field import Field
 from .._typing import Array
 from .posterior import Posterior, Weights
 
+_GAIN_EVERY = 5
+"""The trend is a small part of the spread, so one draw in this many is enough for it."""
+
 
 @dataclass(frozen=True)
 class Tables:
@@ -28,7 +31,7 @@ class Tables:
     trend_information: Array
 
     @classmethod
-    def of(cls, field: Field, draws: Iterable[tuple[Posterior, Weights]], count: int) -> "Tables":
+    def of(cls, field: Field, draws: Iterable[tuple[Posterior, Weights]], count: int, n_coefficients: int) -> "Tables":
         operator = field.model.operator
         p, n, edges = operator.n_outputs, operator.mesh.n_nodes, operator.elements.pattern
         output = np.arange(p)
@@ -39,17 +42,19 @@ class Tables:
         shares /= (shares @ np.diag(field.noise_covariance))[:, None]
 
         mean, activity = np.empty((n, p, count)), np.ones((n, p, count))
-        covariance, gain, information = np.empty((edges.size, p, count)), 0.0, 0.0
+        covariance = np.empty((edges.size, p, count))
+        gain, information = np.zeros((n, p, n_coefficients)), np.zeros((n_coefficients,) * 2)
         for draw, (posterior, weights) in enumerate(draws):
             mean[..., draw] = weights.w[: n * p].reshape(n, p)
             covariance[..., draw] = posterior.factor.selected_inverse()[slots]
             if field.model.noise.outputs:
                 ratio = (posterior.variance / operator.h)[: n * p].reshape(n, p)
                 activity[..., draw] = ratio * np.diag(field.noise_covariance) @ shares.T
-            gain = gain + posterior.gain[: n * p] / count
-            information += posterior.observations.design.T @ posterior.solved_design / count
-        gain = np.reshape(gain, (n, p, len(np.asarray(information))))
-        return cls(edges, mean, covariance, activity, gain, np.asarray(information))
+            if draw % _GAIN_EVERY == 0:
+                share = 1 / -(-count // _GAIN_EVERY)
+                gain += share * posterior.gain[: n * p].reshape(gain.shape)
+                information += share * posterior.observations.design.T @ posterior.solved_design
+        return cls(edges, mean, covariance, activity, gain, information)
 
     def pooled(self) -> "Tables":
         """One draw with the mean and covariance of the whole mixture."""
