@@ -1,4 +1,4 @@
-"""Compiling kernels, controlling threads and seeding."""
+"""Compiling kernels, controlling threads, seeding and showing progress."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
 
 Mapper: TypeAlias = Callable[..., Iterator[Any]]
 """Anything that behaves like the built-in ``map``."""
@@ -82,3 +83,8 @@ def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
     else:
         with ThreadPoolExecutor(n_threads) as pool:
             yield pool.map
+
+
+def progress(verbose: int, title: str, total: int | None = None) -> tqdm:
+    """A progress bar, silent unless `verbose`."""
+    return tqdm(desc=title, total=total, disable=not verbose)

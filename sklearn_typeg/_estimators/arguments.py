@@ -57,7 +57,7 @@ def check_arguments(arguments: dict[str, Any], choices: Choices) -> None:
 
 
 def check_choice(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
-    if not (isinstance(value, str | bool | np.bool_) and value in allowed):
+    if not (isinstance(value, str | bool | np.bool_ | None) and value in allowed):
         raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")
 
 
@@ -139,3 +139,14 @@ def refuse_unless_zero(fixed: Values, name: str, remedy: str) -> None:
     """A parameter that the model does not have may only be held at zero."""
     if np.any(np.nan_to_num(fixed.get(name, 0.0))):
         raise ValueError(f"fixed holds a parameter that this model does not have. {remedy}")
+
+
+def with_kappa(values: Values, nu: Array) -> Values:
+    """Replace a range by the kappa that gives it."""
+    if "range" in values:
+        kappa = np.sqrt(8 * nu) / values.pop("range")
+        given = values.get("kappa", kappa)
+        if (np.abs(given / kappa - 1) > 1e-8).any():
+            raise ValueError("fixed holds both kappa and range, and they disagree. Drop one.")
+        values["kappa"] = np.where(np.isnan(kappa), given, kappa)
+    return values

@@ -2,7 +2,9 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -19,10 +21,18 @@ from .._distribution import PredictiveDistribution
 from .._inference.data import Data, Sites
 from .._inference.newton import Maximum
 from .._inference.predictor import Predictor
+from .._inference.search import Settings
 from .._model.dependence import correlation_matrix
-from .._runtime import random_generator, single_threaded_blas
+from .._runtime import progress, random_generator, single_threaded_blas, thread_map
 from .._typing import Array, Values
-from .arguments import Choices, check_arguments, check_choice, check_number, held_trend
+from .arguments import (
+    Choices,
+    check_arguments,
+    check_choice,
+    check_number,
+    held_trend,
+    refuse_unless_zero,
+)
 from .encoding import Encoding
 from .inputs import Roles, Table, read_targets, read_y
 from .stored import FORMAT, Solution, upgraded
@@ -75,6 +85,9 @@ class Regressor(RegressorMixin, BaseEstimator):
             delattr(self, name)
         return Table(self, X, reset=True)
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_solution")
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -95,7 +108,11 @@ class SpatialRegressor(Regressor, ABC):
     geometry: str
     fit_intercept: bool
     fixed: Mapping[str, Any] | None
+    nugget: str
     max_iter: int
+    tol: float
+    n_jobs: int | None
+    verbose: int
     warm_start: bool
     _solution: Solution
 
@@ -139,6 +156,7 @@ class SpatialRegressor(Regressor, ABC):
         held = held_trend(self.fixed or {}, self.fit_intercept, p, len(roles.covariates))
         with single_threaded_blas:
             encoding, data = Encoding.learn(table, roles, self.geometry, values, errors, held)
+            encoding = replace(encoding, outputs=[str(x) for x in getattr(y, "columns", [])])
             try:
                 self._fit(encoding, data, last if np.size(last.get("intercept", [])) == p else {})
             except np.linalg.LinAlgError as error:
@@ -309,13 +327,29 @@ class SpatialRegressor(Regressor, ABC):
         ]
         if hasattr(self, "aic_"):
             notes.append(f"log-likelihood {self.log_likelihood_:.2f}, AIC {self.aic_:.2f}")
-        return Summary({name: getattr(self, name + "_") for name in errors}, errors, notes)
+        return Summary(self._estimates(), errors, notes)
 
     @property
     def _predictor(self) -> Predictor:
         if self._solution.predictor is None:
             self._solution.predictor = self._rebuild()
         return self._solution.predictor
+
+    def _meshing(self, encoding: Encoding, data: Data) -> dict[str, Any]:
+        """The settings that concern a mesh, if the model has one."""
+        return {}
+
+    @contextmanager
+    def _settings(
+        self, encoding: Encoding, data: Data, fixed: Values, warm: Values
+    ) -> Iterator[Settings]:
+        correlated = self.nugget == "correlated"
+        if not correlated:
+            refuse_unless_zero(fixed, "nugget_rho", "Use nugget='correlated'.")
+        model = encoding.frame.spherical, correlated, fixed, warm
+        meshing = self._meshing(encoding, data)
+        with thread_map(self.n_jobs) as mapper, progress(self.verbose, "Gaussian fit") as bar:
+            yield Settings(*model, self.max_iter, self.tol, mapper, bar.update, **meshing)
 
     def _information(self) -> Array:
         """On the free parameters and then beta, which in a Gaussian model are orthogonal."""
@@ -332,17 +366,24 @@ class SpatialRegressor(Regressor, ABC):
         }
 
     def _estimates(self) -> Values:
-        return self._named(self._solution.values, self._solution.beta)
+        """The fitted attributes that are parameters, by name."""
+        return {name: getattr(self, name + "_") for name in self._solution.reported}
+
+    def _for_unnamed_outputs(self, names: list[Any]) -> Self:
+        """Make any arguments that name outputs refer to them by position."""
+        return self
 
     def _keep(self, solution: Solution, n_iter: int, converged: bool) -> None:
         """Store a fit and set its public attributes."""
         self._solution, self.n_iter_, self.converged_ = solution, n_iter, bool(converged)
-        for name, value in self._estimates().items():
-            held = (self.fixed or {}).get(name, np.nan)
-            if name not in ("nugget_correlation", "correlation", "b") and np.size(value):
-                held = np.broadcast_to(np.asarray(held, float), np.shape(value) or np.shape(held))
-                held = held.reshape(np.shape(value))  # Report these exactly as they were given.
-                value = np.where(np.isnan(held) | ~np.isfinite(value), value, held)[()]
+        estimates = self._named(solution.values, solution.beta)
+        solution.reported = list(estimates)
+        for name, value in estimates.items():
+            held = np.asarray((self.fixed or {}).get(name, np.nan), dtype=float)
+            if held.size in (1, np.size(value)):  # Undo the rounding of the change of units.
+                held = held.reshape(np.shape(value) if held.size > 1 else ())
+                floor = 2e-5 * solution.encoding.scale.max() * (name == "nugget_std")
+                value = np.where(np.isclose(value, held, 1e-9, floor), held, value)[()]
             setattr(self, name + "_", value)
         if not converged:
             warnings.warn(
@@ -395,6 +436,25 @@ class SpatialRegressor(Regressor, ABC):
         rank = np.argsort(encoding.order)[wanted]
         return self._distribution(encoding.offset[wanted], *(part[rank] for part in parts))
 
+    def _training_values(self) -> Array:
+        """The y that was fitted, shape (n, p)."""
+        encoding = self._solution.encoding
+        return encoding.offset + encoding.scale * self._solution.data.y[np.argsort(encoding.order)]
+
+    def _latent_draws(
+        self, count: int, rng: np.random.Generator, wanted: Array | None = None
+    ) -> Array:
+        """The field without its trend at training rows, given the data and not; (2, n, p, count)."""
+        solution = self._solution
+        sites = solution.data.sites[np.argsort(solution.encoding.order)]
+        sites = sites if wanted is None else sites[wanted]
+        with single_threaded_blas:
+            methods = self._predictor.sample, self._predictor.simulate
+            draws = np.array([method(sites, count, rng, False) for method in methods])
+        return (draws - (sites.design @ solution.beta)[..., None]) * solution.encoding.scale[
+            :, None
+        ]
+
     def _distribution(
         self, offset: Array, means: Array, variances: Array, weights: Array
     ) -> PredictiveDistribution:
@@ -412,9 +472,6 @@ class SpatialRegressor(Regressor, ABC):
             )
         return squeezed(offset[..., None] + self._solution.encoding.scale[:, None] * draws, 1)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_solution")
-
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if "_solution" in state["attributes"]:
@@ -425,6 +482,14 @@ class SpatialRegressor(Regressor, ABC):
         super().__setstate__(state)
         if "_solution" in vars(self):
             self._solution = Solution.from_plain(vars(self)["_solution"])
+
+
+def warn_of_no_structure() -> None:
+    warnings.warn(
+        "No spatial structure was found: the data look like independent noise, so predictions "
+        "are the trend. Check that `coords` names the coordinate columns.",
+        stacklevel=5,
+    )
 
 
 def squeezed(array: Array, axis: int) -> Array:

@@ -40,6 +40,14 @@ _PARAGRAPHS = {
         Threads for replicates and chains. The result does not depend on it.
     verbose : int, default=0
         Show a progress bar.""",
+    "dense_run": """warm_start : bool, default=False
+        Start from the estimates of the last fit.
+    n_jobs : int, optional
+        Unused by this model. It lets the estimators stand in for one another.
+    verbose : int, default=0
+        Show a progress bar.""",
+    "free_nu": """nu : float or array-like of shape (n_outputs,), optional
+        The smoothness, up to 20. By default, and where it is NaN, it is estimated.""",
     "no_randomness": """random_state : int, RandomState or Generator, optional
         Unused, since the fit is deterministic. It lets the estimators stand in for one another.""",
     "matern_attributes": """kappa_, range_, sigma_ : float or ndarray of shape (n_outputs,)

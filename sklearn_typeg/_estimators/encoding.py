@@ -1,6 +1,6 @@
 """Converting between the user's units and the centred, scaled ones used everywhere below."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Encoding:
     offset: Array
     """The base trend at the training rows."""
     y_is_1d: bool
+    outputs: list[str] = field(default_factory=list)
+    """The names of the outputs, if y had any."""
 
     @classmethod
     def learn(
@@ -42,11 +44,11 @@ class Encoding:
         coordinates, regressors = table.numbers(roles.coords), _regressors(table, roles)
         used = ~np.isnan(values).all(axis=1)
         frame = Frame.around(coordinates[used], geometry)
-        labels = [0] if roles.replicate is None else table.labels(roles.replicate)
-        if roles.replicate is not None:
-            labels = sorted({labels[row] for row in np.flatnonzero(used)}, key=_label_order)
+        labels = table.distinct_labels(roles.replicate, np.flatnonzero(used))
 
-        bases, directions, scales = zip(*map(_trend, [regressors] * len(held), values.T, held))
+        bases, directions, scales = zip(
+            *map(least_squares_trend, [regressors] * len(held), values.T, held)
+        )
         basis = block_diag(*directions).reshape(*held.shape, sum(x.shape[1] for x in directions))
         base, scale = np.array(bases), np.array(scales)
         draft = cls(roles, frame, labels, base, basis, scale, np.zeros(0), np.zeros(0), y.ndim == 1)
@@ -64,11 +66,7 @@ class Encoding:
         """The internal form of X, and the base trend there."""
         regressors = _regressors(table, self.roles)
         points = self.frame.inward(table.numbers(self.roles.coords))
-        replicate = np.zeros(table.n_rows, np.int64)
-        if self.roles.replicate is not None:
-            codes = {label: code for code, label in enumerate(self.labels)}
-            labels = table.labels(self.roles.replicate)
-            replicate[:] = [codes.setdefault(label, len(codes)) for label in labels]
+        replicate = table.codes(self.roles.replicate, self.labels)
         design = np.einsum("nq,pqr->npr", regressors, self.basis)
         return Sites(points, design, replicate), np.einsum("nq,pq->np", regressors, self.base)
 
@@ -85,11 +83,7 @@ def _regressors(table: Table, roles: Roles) -> Array:
     return np.column_stack([np.ones(table.n_rows), table.numbers(roles.covariates)])
 
 
-def _label_order(label: Any) -> tuple[bool, Any]:
-    return isinstance(label, str), label
-
-
-def _trend(regressors: Array, y: Array, held: Array) -> tuple[Array, Array, float]:
+def least_squares_trend(regressors: Array, y: Array, held: Array) -> tuple[Array, Array, float]:
     """One output's least-squares coefficients, its free directions, and its residual scale."""
     regressors, y, free = regressors[~np.isnan(y)], y[~np.isnan(y)], np.isnan(held)
     centring = np.eye(len(held))

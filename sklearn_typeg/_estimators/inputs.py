@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from numbers import Integral, Real
 from typing import Any
 
@@ -63,11 +64,34 @@ class Table:
             raise ValueError(f"{self.describe(position)} has missing labels. Label every row.")
         return [x if type(x) in (int, float, str) else _plain(x) for x in labels]
 
-    def subset(self, rows: Array, positions: Sequence[int]) -> Any:
-        """Some rows and columns, as a table of the kind that X was."""
-        if self.is_frame:
-            return self.data.iloc[rows, list(positions)]
-        return self.data[np.ix_(rows, positions)]
+    def days(self, position: int) -> Array:
+        """A column of day numbers, or of dates, which count from 1970 in UTC."""
+        column = self.column(position)
+        first = column.iloc[0] if self.is_frame else column[0]
+        if not isinstance(first, date | np.datetime64):
+            return self.numbers([position])[:, 0]
+        if getattr(column.dtype, "tz", None) is not None:
+            column = column.dt.tz_convert(None)
+        days = (np.asarray(column, "datetime64[ms]") - np.datetime64(0, "ms")) / np.timedelta64(
+            1, "D"
+        )
+        if np.isnan(days).any():
+            raise ValueError(f"{self.describe(position)} has missing dates. Drop those rows.")
+        return days
+
+    def codes(self, position: int | None, known: list[Any]) -> Array:
+        """Each row's place in the `known` labels; new labels count on from there."""
+        if position is None:
+            return np.zeros(self.n_rows, np.int64)
+        codes = {label: code for code, label in enumerate(known)}
+        return np.array([codes.setdefault(label, len(codes)) for label in self.labels(position)])
+
+    def distinct_labels(self, position: int | None, rows: Array) -> list[Any]:
+        """The labels in these rows, sorted."""
+        if position is None:
+            return [0]
+        labels = self.labels(position)
+        return sorted({labels[row] for row in rows}, key=lambda x: (isinstance(x, str), x))
 
 
 @dataclass(frozen=True)
@@ -79,8 +103,11 @@ class Roles:
     replicate: int | None
 
     @classmethod
-    def of(cls, table: Table, coords: Any, replicate: Column | None) -> "Roles":
-        label = None if replicate is None else table.position(replicate, "replicate")
+    def of(
+        cls, table: Table, coords: Any, replicate: Column | None, argument: str = "replicate"
+    ) -> "Roles":
+        """`argument` is what errors call the column that is set aside."""
+        label = None if replicate is None else table.position(replicate, argument)
         others = [position for position in range(table.n_columns) if position != label]
         if coords is None:
             positions = others[:2]
@@ -89,7 +116,7 @@ class Roles:
             positions = [table.position(column, "coords") for column in listed]
         if not 1 <= len(set(positions)) == len(positions) <= 3 or label in positions:
             raise ValueError(
-                "coords must be one to three different columns, none of them the replicate's; "
+                f"coords must be one to three different columns, other than the {argument}'s; "
                 f"got columns {positions} of X's {table.n_columns} feature(s)."
             )
         return cls(positions, [position for position in others if position not in positions], label)

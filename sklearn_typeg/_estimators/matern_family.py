@@ -13,7 +13,7 @@ from .._model.long_range import LongRangeOperator
 from .._model.matern_operator import MaternOperator
 from .._model.operator import Operator
 from .._typing import Array, Values
-from .arguments import broadcast, in_internal_units, refuse_unless_zero
+from .arguments import broadcast, in_internal_units, refuse_unless_zero, with_kappa
 from .encoding import Encoding
 from .mesh_regressor import MeshRegressor, elements_of, stored_mesh
 
@@ -145,17 +145,6 @@ class MaternFamily(MeshRegressor):
             how = "chosen by BIC" if wish == "auto" else "as requested"
             lines.append(f"{name}: {'yes' if getattr(self, name + '_') else 'no'} ({how})")
         return lines
-
-
-def with_kappa(values: Values, nu: Array) -> Values:
-    """Replace a range by the kappa that gives it."""
-    if "range" in values:
-        kappa = np.sqrt(8 * nu) / values.pop("range")
-        given = values.get("kappa", kappa)
-        if (np.abs(given / kappa - 1) > 1e-8).any():
-            raise ValueError("fixed holds both kappa and range, and they disagree. Drop one.")
-        values["kappa"] = np.where(np.isnan(kappa), given, kappa)
-    return values
 
 
 def with_anisotropy(values: Values) -> Values:

@@ -2,56 +2,36 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._inference.data import Data
 from .._inference.field_predictor import FieldPredictor
 from .._inference.posterior import Mixing
 from .._inference.predictor import Predictor
-from .._inference.search import Fit, Search, Settings
+from .._inference.search import Fit, Search
 from .._inference.widened import Widened
 from .._mesh import Elements, Mesh, Triangulation, check_node_count, to_user
 from .._model.field import Field, FieldModel
 from .._model.noise import DrivingNoise
 from .._model.nugget import Nugget
 from .._model.operator import Operator
-from .._runtime import thread_map
 from .._typing import Array, Values
-from .arguments import refuse_unless_zero
-from .base import SpatialRegressor
+from .base import SpatialRegressor, warn_of_no_structure
 from .encoding import Encoding
 
 
 class MeshRegressor(SpatialRegressor):
     mesh: str | int | Mesh
-    nugget: str
     solver: str
-    tol: float
-    n_jobs: int | None
-    verbose: int
 
     @abstractmethod
     def _operator(self, elements: Elements, stored: dict[str, Any]) -> Operator:
         """Rebuild the operator from a stored model."""
 
-    @contextmanager
-    def _settings(
-        self, encoding: Encoding, data: Data, fixed: Values, warm: Values
-    ) -> Iterator[Settings]:
-        correlated = self.nugget == "correlated"
-        if not correlated:
-            refuse_unless_zero(fixed, "nugget_rho", "Use nugget='correlated'.")
-        mesh = internal_mesh(self.mesh, encoding, data)
-        with thread_map(self.n_jobs) as mapper, progress(self.verbose, "Gaussian fit") as bar:
-            limits = self.solver, self.max_iter, self.tol
-            yield Settings(
-                mesh, encoding.frame.spherical, correlated, fixed, warm, *limits, mapper, bar.update
-            )
+    def _meshing(self, encoding: Encoding, data: Data) -> dict[str, Any]:
+        return {"mesh": internal_mesh(self.mesh, encoding, data), "solver": self.solver}
 
     def _keep_gaussian(
         self, encoding: Encoding, search: Search, fit: Fit, stored: dict[str, Any]
@@ -95,10 +75,6 @@ class MeshRegressor(SpatialRegressor):
         origin = np.zeros((1, model.operator.mesh.points.shape[1]))
         covariance = Field(model, values).covariance(origin)[0]
         return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
-
-
-def progress(verbose: int, title: str, total: int | None = None) -> tqdm:
-    return tqdm(desc=title, total=total, disable=not verbose)
 
 
 def stored_model(model: FieldModel) -> dict[str, Any]:
@@ -145,11 +121,7 @@ def internal_mesh(mesh: Any, encoding: Encoding, data: Data) -> Triangulation | 
 
 def warn_about(search: Search, fit: Fit) -> None:
     if not fit.structured:
-        warnings.warn(
-            "No spatial structure was found: the data look like independent noise, so predictions "
-            "are the trend. Check that `coords` names the coordinate columns.",
-            stacklevel=4,
-        )
+        warn_of_no_structure()
     if search.unresolved(fit):
         warnings.warn(
             "The mesh is too coarse for the fitted range, which biases the estimates. Use more "

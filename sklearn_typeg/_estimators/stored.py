@@ -1,6 +1,6 @@
 """What a fit leaves behind, and its form in a pickle."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .._inference.data import Data, Sites
@@ -40,6 +40,8 @@ class Solution:
     """On x, or on x and then beta; None until it is first needed."""
     predictor: Predictor | None = None
     """Never stored."""
+    reported: list[str] = field(default_factory=list)
+    """The names of the fitted attributes that are parameters."""
 
     @property
     def values(self) -> Values:
@@ -54,6 +56,7 @@ class Solution:
             "x": self.x,
             "beta": self.beta,
             "information": self.information,
+            "reported": self.reported,
         }
 
     @classmethod
@@ -68,4 +71,5 @@ class Solution:
             plain["x"],
             plain["beta"],
             plain["information"],
+            reported=plain["reported"],
         )

@@ -23,14 +23,14 @@ from .._model.field import Field, FieldModel
 from .._model.laws import LAWS
 from .._model.noise import CONSTRUCTIONS, DrivingNoise
 from .._model.parameters import Space
-from .._runtime import random_generator, thread_map
+from .._runtime import progress, random_generator, thread_map
 from .._typing import Array, Values
 from .arguments import Choices, check_choice
 from .docstrings import shared_docstring
 from .encoding import Encoding
 from .matern_family import MaternFamily
 from .matern_spde import MaternSPDERegressor
-from .mesh_regressor import progress, stored_model, warn_about
+from .mesh_regressor import stored_model, warn_about
 from .stored import Solution
 
 _OWN_PARAMETERS = ("mu", "eta", "theta", "nugget_mu", "nugget_eta")
@@ -179,7 +179,9 @@ class TypeGFieldRegressor(MaternFamily):
         if predictor.draws is not None:
             stored["draws"] = [one._asdict() for one in predictor.draws]
         widened = Widened.for_parameters(predictor, objective.space.size)
-        solution = Solution(encoding, data, stored, objective.space, ascent.x, ascent.beta, None, widened)
+        solution = Solution(
+            encoding, data, stored, objective.space, ascent.x, ascent.beta, None, widened
+        )
         self._keep(solution, ascent.trace.shape[1], ascent.converged)
         self._keep_mesh(encoding, model)
         self._keep_choices()

@@ -11,7 +11,7 @@ from .._model.field import Field
 from .._runtime import Mapper
 from .._typing import Array
 from .data import Data, Sites
-from .gaussian import invert_information
+from .gaussian import invert_information, square_root
 from .gibbs import Chain
 from .loo import leave_one_out
 from .observations import Observations, observe
@@ -291,12 +291,6 @@ class FieldPredictor:
         for columns in _batches(np.arange(count), len(noise.h)):
             noises = [noise.sample_noise(values, noise.sample(values, rng), rng) for _ in columns]
             yield columns, self.field.prior.field(np.transpose(noises))
-
-
-def square_root(covariance: Array) -> Array:
-    """R with R R' = covariance, which may be singular."""
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0))
 
 
 def _site_numbers(points: Array) -> Array:

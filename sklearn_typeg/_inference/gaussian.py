@@ -56,3 +56,9 @@ def invert_information(information: Array) -> Array:
 def generalised_least_squares(designs: list[tuple[Array, Array]], ys: list[Array]) -> Array:
     projected = np.sum([solved.T @ y for (_, solved), y in zip(designs, ys)], axis=0)
     return trend_covariance(designs) @ projected
+
+
+def square_root(covariance: Array) -> Array:
+    """R with R R' = covariance, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))

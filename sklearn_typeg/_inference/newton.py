@@ -71,7 +71,7 @@ def maximise(
             if not promised > tol or hopeless(iteration, value, promised):
                 return Maximum(space, x, beta, value, information, iteration, True, promised)
             del point  # Its factorisations are large.
-            point = _attempt(likelihood, x + step)
+            point = attempt(likelihood, x + step)
             if point.value > value:
                 break
             radius = np.abs(step).max() / 4
@@ -140,7 +140,7 @@ class _Infeasible:
         raise np.linalg.LinAlgError("The covariance is not positive definite here.")
 
 
-def _attempt(likelihood: Callable[[Array], Likelihood], x: Array) -> Likelihood:
+def attempt(likelihood: Callable[[Array], Likelihood], x: Array) -> Likelihood:
     try:
         return likelihood(x)
     except np.linalg.LinAlgError:

@@ -34,16 +34,16 @@ _ROUGH = 30
 class Settings:
     """How to search. `fixed` and `warm` hold values, or NaN, by parameter."""
 
-    mesh: Triangulation | int | None
     spherical: bool
     correlated: bool
     fixed: Values
     warm: Values
-    solver: str
     max_iter: int
     tol: float
     mapper: Mapper = map
     tick: Callable[[], object] = field(default=lambda: None)
+    mesh: Triangulation | int | None = None
+    solver: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,9 @@ class Search(ABC):
 
     def run(self) -> Fit:
         fit = self._fit(None)
-        structured = self._beats_noise(fit)
+        structured = beats_noise(
+            self.data, fit.maximum, self.settings, lambda: self._noise_only(fit).maximum
+        )
         for _ in range(2):
             if not (structured and self._refine(fit)):
                 break
@@ -184,20 +186,6 @@ class Search(ABC):
         )
         self._most_iterations = max(self._most_iterations, maximum.n_iter)
         return Fit(model, replicates, maximum)
-
-    def _beats_noise(self, fit: Fit) -> bool:
-        chosen = self.settings.fixed.keys() & {"sigma", "kappa", "b"}
-        if chosen or not fit.maximum.converged:
-            return True
-        # The data are scaled to unit variance, which gives the likelihood of plain noise.
-        plain = -self.n_values * (np.log(2 * np.pi) + 1) / 2
-        if (
-            self.data.known.any()
-            or self.settings.correlated
-            or not self.data.y[self.data.observed].any()
-        ):
-            plain = self._noise_only(fit).maximum.value
-        return bool(fit.maximum.value - plain > _EVIDENCE)
 
     def _noise_only(self, fit: Fit) -> Fit:
         space = fit.maximum.space.starting_at({"nugget_std": np.ones(len(self.nu))})
@@ -293,9 +281,23 @@ class MaternSearch(Search):
         }
 
     def _silenced(self, values: Values) -> Values:
-        held = {name: value for name, value in values.items() if not name.startswith("nugget")}
         faint = np.full(len(self.nu), spaces.SMALLEST_STD)
-        return held | {"sigma": faint, "long_sigma": faint}
+        return spaces.without_nugget(values) | {"sigma": faint, "long_sigma": faint}
+
+
+def beats_noise(
+    data: Data, maximum: Maximum, settings: Settings, noise_only: Callable[[], Maximum]
+) -> bool:
+    """Whether a fit is clearly better than independent noise, or the user has said it is."""
+    shape = [value for name, value in settings.fixed.items() if name in ("sigma", "kappa", "b_own")]
+    if not (maximum.converged and all(np.isnan(value).all() for value in shape)):
+        return True
+    # The data are scaled to unit variance, which gives the likelihood of plain noise.
+    plain = -data.observed.sum() * (np.log(2 * np.pi) + 1) / 2
+    constant = (np.nanmax(np.abs(data.y), axis=0) < 0.5).any()
+    if data.known.any() or settings.correlated or constant:
+        plain = noise_only().value
+    return bool(maximum.value - plain > _EVIDENCE)
 
 
 def check_anisotropy(anisotropy: bool | str, mesh: Triangulation) -> bool | str:

@@ -79,3 +79,7 @@ def type_g_parameters(model: FieldModel, gaussian: Values, rotated: bool) -> Par
         parameters["nugget_eta"] = Parameter(np.full(p, 2.0), 1e-4, 1e3, free=own)
         parameters["nugget_mu"] = Parameter(np.zeros(p), -30.0, 30.0, 1.0)
     return parameters
+
+
+def without_nugget(values: Values) -> Values:
+    return {name: value for name, value in values.items() if not name.startswith("nugget")}

@@ -31,7 +31,13 @@ class Tables:
     trend_information: Array
 
     @classmethod
-    def of(cls, field: Field, draws: Iterable[tuple[Posterior, Weights]], count: int, n_coefficients: int) -> "Tables":
+    def of(
+        cls,
+        field: Field,
+        draws: Iterable[tuple[Posterior, Weights]],
+        count: int,
+        n_coefficients: int,
+    ) -> "Tables":
         operator = field.model.operator
         p, n, edges = operator.n_outputs, operator.mesh.n_nodes, operator.elements.pattern
         output = np.arange(p)

@@ -7,7 +7,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from .._typing import Array
 from .frame import from_chart, to_chart
-from .nodes import GENERIC, graded_lattice, local_spacing, thin
+from .nodes import GENERIC, fibonacci_sphere, graded_lattice, local_spacing, thin
 from .triangulation import Triangulation
 
 MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
@@ -86,6 +86,16 @@ class Mesher:
         spacings = np.full(self.n_sites, spacing)
         nodes = graded_lattice(self._sites, spacings, margin * self.extent, self._closed)
         return self._triangulate(nodes)
+
+    def uniform(self, n_nodes: int, margin: float) -> Triangulation:
+        """About `n_nodes` evenly spaced nodes over the sites' bounding box and a `margin`."""
+        if self._closed:
+            return self._triangulate(fibonacci_sphere(n_nodes))
+        low = self._sites.min(axis=0) - margin * self.extent
+        sides = np.ptp(self._sites, axis=0) + 2 * margin * self.extent
+        counts = np.ceil(sides * (n_nodes / sides.prod()) ** (1 / self.dimension)).clip(2)
+        axes = [np.linspace(a, a + side, int(count)) for a, side, count in zip(low, sides, counts)]
+        return self._triangulate(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, self.dimension))
 
     def _wanted(self, range_: float, nu: float) -> Array:
         # The precision's condition number grows as (range / spacing)^(2 nu).

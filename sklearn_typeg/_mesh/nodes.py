@@ -100,11 +100,16 @@ def _subdivide_lattice(sites: Array, margin: float, step: float, near: _Near) ->
     return np.concatenate(levels)
 
 
-def _subdivide_sphere(step: float, near: _Near) -> Array:
-    turn = np.arange(round(4 * np.pi / (np.sqrt(0.75) * step**2))) + 0.5
-    height, angle = 1 - 2 * turn / len(turn), np.pi * (1 + np.sqrt(5)) * turn
+def fibonacci_sphere(count: int) -> Array:
+    """Evenly spread unit vectors."""
+    turn = np.arange(count) + 0.5
+    height, angle = 1 - 2 * turn / count, np.pi * (1 + np.sqrt(5)) * turn
     ring = np.sqrt(1 - height**2)
-    levels = [np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])]  # Fibonacci.
+    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
+
+
+def _subdivide_sphere(step: float, near: _Near) -> Array:
+    levels = [fibonacci_sphere(round(4 * np.pi / (np.sqrt(0.75) * step**2)))]
     triangles = levels[0][ConvexHull(levels[0]).simplices]
     while len(triangles):
         step /= 2

@@ -32,6 +32,10 @@ class Law(ABC):
     def drift(self, v: Array, eta: Scalars, h: Array) -> Array:
         """dv / d log eta, with the quantile of v held."""
 
+    @abstractmethod
+    def log_laplace(self, s: Array, eta: Scalars) -> Array:
+        """log E exp(-s v) for h = 1; it is proportional to h."""
+
     def sample(self, eta: Scalars, h: Array, rng: np.random.Generator) -> Array:
         return sample_gig(*self.gig(eta, h), rng)
 
@@ -55,6 +59,9 @@ class NormalInverseGaussian(Law):
     def drift(self, v: Array, eta: Scalars, h: Array) -> Array:
         mills = np.sqrt(np.pi / 2) * special.erfcx(np.sqrt(eta / (2 * v)) * (v + h))
         return v * (1 - 2 * np.sqrt(eta * v) * mills)
+
+    def log_laplace(self, s: Array, eta: Scalars) -> Array:
+        return -2 * s / (1 + np.sqrt(1 + 2 * s / eta))
 
     @staticmethod
     def strata(eta: float, count: int) -> Array:
@@ -88,6 +95,9 @@ class GeneralisedLaplace(Law):
         ]
         density = np.exp(shape * np.log(x) - x - special.gammaln(shape))
         return -v * (1 + (tails[0] - tails[1]) / (2 * step * np.maximum(density, 1e-300)))
+
+    def log_laplace(self, s: Array, eta: Scalars) -> Array:
+        return -eta * special.log1p(s / eta)
 
 
 LAWS: dict[str, Law | None] = {

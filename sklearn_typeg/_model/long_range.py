@@ -42,13 +42,15 @@ class LongRangeOperator(Operator):
         return self.block.transfer(values, eigenvalues)
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        return self.coarse_covariance(values, lags) + super().covariance(values, lags, noise)
+
+    def coarse_covariance(self, values: Values, lags: Array) -> Array:
         def spectrum(eigenvalues: Array) -> Array:
             transfer = self.coarse.transfer(values, eigenvalues)
             return transfer @ transfer.swapaxes(1, 2)
 
         kappa, distances = float(values["long_kappa"].min()), np.linalg.norm(lags, axis=-1)
-        coarse = isotropic_covariance(spectrum, self.mesh, kappa, distances)
-        return coarse + super().covariance(values, lags, noise)
+        return isotropic_covariance(spectrum, self.mesh, kappa, distances)
 
 
 @dataclass(frozen=True)

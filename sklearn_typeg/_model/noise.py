@@ -121,6 +121,20 @@ class DrivingNoise:
                 drift[one.owner, one.rows] = one.law.drift(*arguments)[:, None]
         return drift, score, information
 
+    def log_characteristic(self, values: Values, t: Array, volume: Array) -> Array:
+        """log E exp(i sum of t times the noise), for t of shape (m, regions, p)."""
+        mu = values.get("mu", 0.0)
+        exponents = t**2 / 2 - 1j * mu * t
+        gaussian = np.delete(exponents, self.outputs, axis=-1).sum(axis=-1)
+        result = -(gaussian + 1j * (mu * t).sum(axis=-1)) @ volume
+        for one in self._variables:
+            s, eta = exponents[..., self.owner == one.owner].sum(axis=-1), values["eta"][one.owner]
+            if self.across_nodes:
+                result += one.law.log_laplace(s @ volume, eta)
+            else:
+                result += one.law.log_laplace(s, eta) @ volume
+        return result
+
     def _without_floor(
         self, one: _Variables, eta: float, mu: Array, v: Array, xi: Array, rng: np.random.Generator
     ) -> Array:

@@ -5,7 +5,8 @@ import numpy as np
 from .._typing import Array, Values
 from .field import FieldModel
 
-_FIELD_TAIL, _FIELD_SKEW, _NUGGET_TAIL, _NUGGET_SKEW = 1.0, 1.0, 1.0, 1.0
+_FIELD_TAIL, _FIELD_SKEW, _NUGGET_TAIL, _NUGGET_SKEW = 1.0, 3.0, 0.5, 0.5
+"""Skewness in the field runs away most readily, and heavy measurement noise least harmfully."""
 
 
 def departures(model: FieldModel, values: Values) -> Array:

@@ -1,0 +1,64 @@
+"""The distribution of a Matérn-SPDE field at one point (Bolin and Wallin 2020, section 4)."""
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from .field import Field
+from .long_range import LongRangeOperator
+from .matern_operator import MaternOperator
+
+_STEP = 0.15
+_NEGLIGIBLE = 1e-7
+
+
+def characteristic_function(field: Field, u: Array) -> Array:
+    """At each row of u.
+
+    u'x is the integral of t(s) = sum_j u_j R_jk g_j(s) against each noise k, where g is the
+    Green's function. Given v it is normal, so what remains is v's Laplace transform.
+    """
+    operator, noise, values = field.model.operator, field.model.noise, field.values
+    assert isinstance(operator, MaternOperator | LongRangeOperator)
+    block, d = operator.block, operator.mesh.dimension
+    kappa, order = values["kappa"], (block.alpha - d) / 2
+    radius = np.exp(np.arange(np.log(1e-9 / kappa.max()), np.log(40 / kappa.min()), _STEP))
+    volume = 2 * np.pi ** (d / 2) / special.gamma(d / 2) * radius**d * _STEP
+    front = 2 ** (1 - block.alpha / 2) / ((2 * np.pi) ** (d / 2) * special.gamma(block.alpha / 2))
+    green = front * (radius[:, None] / kappa) ** order * special.kv(order, kappa * radius[:, None])
+    response = green[:, :, None] * np.linalg.inv(block.mixing(values))
+
+    logs = []
+    for some in np.array_split(u, len(u) // 5000 + 1):
+        t = np.einsum("mj,rjk->mrk", some, response)
+        logs.append(noise.log_characteristic(values, t, volume))
+    rest = np.zeros((block.p, block.p))
+    if isinstance(operator, LongRangeOperator):
+        rest = operator.coarse_covariance(values, np.zeros((1, d)))[0]
+    return np.exp(np.concatenate(logs) - ((u @ rest) * u).sum(axis=1) / 2)
+
+
+def density(field: Field, grids: list[Array], outputs: list[int]) -> Array:
+    """The joint density of one or two outputs on a grid, by the trapezoidal rule."""
+    p = field.model.operator.n_outputs
+    covariance = field.covariance(np.zeros((1, field.model.operator.mesh.points.shape[1])))[0]
+    sharpest = 1 / np.sqrt(np.diag(np.linalg.inv(covariance[np.ix_(outputs, outputs)])))
+    axes, weights = [], []
+    for grid, k, conditional_std in zip(grids, outputs, sharpest):
+        std = np.sqrt(covariance[k, k])
+        trials = 1.2 ** np.arange(50) / std
+        alive = np.abs(characteristic_function(field, np.outer(trials, np.eye(p)[k]))) > _NEGLIGIBLE
+        highest = 1.2 * trials[alive].max(initial=trials[0]) * std / conditional_std
+        # The rule repeats the density with this period, which must clear its tails.
+        period = np.abs(grid).max(initial=0) + (40, 20)[len(outputs) - 1] * std
+        count = int(min(highest * period / (2 * np.pi) + 1, (20_000, 200)[len(outputs) - 1]))
+        frequencies = 2 * np.pi / period * np.arange(-count * bool(axes), count + 1)
+        # The first axis covers half the line; the other half is its complex conjugate.
+        double = np.where(frequencies > 0, 2, 1) if not axes else 1
+        axes.append(frequencies)
+        weights.append(double * np.exp(-1j * np.outer(grid, frequencies)) / period)
+
+    u = np.zeros((*map(len, axes), p))
+    u[..., outputs] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    result = weights[0] @ characteristic_function(field, u.reshape(-1, p)).reshape(u.shape[:-1])
+    return np.maximum((result if len(outputs) == 1 else result @ weights[1].T).real, 0)

@@ -1,0 +1,101 @@
+"""Multivariate Matérn covariances (Gneiting, Kleiber and Schlather 2010)."""
+
+from itertools import product
+
+import numpy as np
+from scipy.special import gammaln
+
+from .._typing import Array, Values
+from .dense import MaternMatrices, displaced
+from .dependence import correlation_matrix
+
+MODELS = ("independent", "parsimonious", "shifted", "full")
+
+
+class MultivariateMatern:
+    """Implements `Covariance`: sigma_i sigma_j r_ij M(|s + shift_i - t - shift_j|; kappa_ij, nu_ij).
+
+    `rho` sets r as a share of what is valid, unless the whole matrix `correlation` is given.
+    `kappa` has one entry if the outputs share it. The full bivariate model has `cross_kappa`, and
+    `excess_nu` for how far its cross-smoothness lies above the mean of the two.
+    """
+
+    def __init__(self, dimension: int, correlation: Array | None = None) -> None:
+        self._dimension, self._given = dimension, correlation
+        self._matern = MaternMatrices()
+
+    def between(self, values: Values, first: Array, second: Array) -> Array:
+        sigma, (kappa, nu) = values["sigma"], self.scales(values)
+        p, sill = len(sigma), np.outer(sigma, sigma) * self.correlation(values)
+        shifts = self.shifts(values)
+        covariance = np.zeros((len(first), p, len(second), p))
+        for i, j in product(range(p), repeat=2):
+            if sill[i, j]:
+                ends = displaced(first, shifts[i]), displaced(second, shifts[j])
+                matrix = self._matern(*((first, second) if i == j else ends), kappa[i, j], nu[i, j])
+                covariance[:, i, :, j] = sill[i, j] * matrix
+        return covariance
+
+    def variances(self, values: Values, points: Array) -> Array:
+        return np.tile(values["sigma"] ** 2, (len(points), 1))
+
+    def outside(self, points: Array) -> int:
+        return 0
+
+    def shifts(self, values: Values) -> Array:
+        """One row per output; the first output is not shifted."""
+        p, shift = len(values["sigma"]), values.get("shift", np.zeros(0))
+        if not shift.size:
+            return np.zeros((p, 1))
+        return np.pad(shift.reshape(p - 1, -1), ((1, 0), (0, 0)))
+
+    def scales(self, values: Values) -> tuple[Array, Array]:
+        """kappa and nu as p x p matrices."""
+        own = np.eye(len(values["nu"]), dtype=bool)
+        kappa = np.where(own, values["kappa"], values.get("cross_kappa", values["kappa"][0]))
+        nu = (values["nu"] + values["nu"][:, None]) / 2 + ~own * values.get("excess_nu", 0.0)
+        return kappa, nu
+
+    def correlation(self, values: Values) -> Array:
+        """r. Raises `LinAlgError` if a given one is not valid at these scales."""
+        wanted, largest = (
+            correlation_matrix(values["rho"], len(values["nu"])),
+            self._largest(values),
+        )
+        if self._given is not None:
+            np.linalg.cholesky(
+                self._given / np.maximum(largest, 1e-300) + 1e-9 * np.eye(len(wanted))
+            )
+            return self._given
+        if "cross_kappa" not in values:
+            return wanted * largest
+        # The limit has kinks, so let it act only when it is nearly reached.
+        capped = wanted * largest / (largest**16 + wanted**16 + 1e-300) ** (1 / 16)
+        return np.where(np.eye(2), 1.0, capped)
+
+    def _largest(self, values: Values) -> Array:
+        """The largest valid correlation of each pair, by their Theorems 1 and 3."""
+        (kappa, nu), half = self.scales(values), self._dimension / 2
+        log_front = gammaln(nu + half) - gammaln(nu)
+        own = np.diag(log_front)
+        log_largest = (own + own[:, None]) / 2 - log_front
+        if "cross_kappa" in values:
+            entries = [0, 0, 1], [1, 0, 1]
+            log_largest += (1 - np.eye(2)) * _least_log_ratio(
+                kappa[entries] ** 2, nu[entries], half
+            )
+        return np.exp(log_largest)
+
+
+def _least_log_ratio(squares: Array, nu: Array, half: float) -> float:
+    """The least, over frequencies, of log(sqrt(f_11 f_22) / f_12) without the gamma functions.
+
+    The entries are those of the cross-covariance and then of the two outputs.
+    """
+    signs = np.array([1, -0.5, -0.5])
+    powers = signs * (nu + half)
+    slope = sum(power * np.poly(-np.delete(squares, k)) for k, power in enumerate(powers))
+    turning = [root.real for root in np.roots(slope) if root.real > 0]
+    frequencies = np.array([0.0, *turning, 1e12 * squares.max()])
+    ratios = np.log(squares + frequencies[:, None]) @ powers
+    return float(ratios.min() - (signs * nu) @ np.log(squares))

@@ -1,0 +1,205 @@
+"""Checks of a fitted model, and the distribution that a type G field has at one point."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
+
+from ._estimators.arguments import check_number
+from ._estimators.inputs import read_y
+from ._estimators.matern_family import MaternFamily
+from ._model import marginal
+from ._model.field import Field
+from ._runtime import random_generator
+from ._typing import Array
+
+__all__ = [
+    "characteristic_function",
+    "joint_density",
+    "marginal_density",
+    "pit_values",
+    "qq_envelope",
+    "residual_nugget",
+]
+
+
+def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Array:
+    """Probability integral transforms, which are uniform if the predictions are calibrated.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X, y : array-like, optional
+        Held-out data. Without them, each training row is left out in turn.
+
+    Returns
+    -------
+    ndarray shaped like y
+        NaN where an output was not measured.
+    """
+    if (X is None) != (y is None):
+        raise ValueError("Give both X and y for held-out data, or neither for leave-one-out.")
+    distribution = model.loo_distribution() if X is None else model.predict_distribution(X)
+    shape = distribution.means.shape[:-1]
+    values = model._training_values().reshape(shape) if y is None else read_y(y, shape[0])
+    return distribution.cdf(values)
+
+
+def qq_envelope(
+    model: Any, *, n_simulations: int = 20, confidence: float = 0.95, random_state: Any = None
+) -> Bunch:
+    """Compare the field that the data imply with fields simulated from the fit.
+
+    A non-Gaussian model has no standard residuals. So at the training sites, and without the
+    trend, the quantiles of a draw given the data are compared with those of a simulation
+    (Asar and others 2020). If the model is right, the two have the same distribution. Moving
+    windows are pooled over each box's own rows.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    n_simulations : int, default=20
+    confidence : float, default=0.95
+        The pointwise probability of the envelope.
+    random_state : int, RandomState or Generator, optional
+
+    Returns
+    -------
+    Bunch
+        ``probabilities``, of shape (m,), and four arrays of shape (m, n_outputs): ``observed``,
+        the quantiles given the data; ``difference``, the mean of simulated less observed
+        quantiles; and its envelope, ``lower`` and ``upper``, which should contain zero.
+    """
+    check_is_fitted(model)
+    check_number("n_simulations", n_simulations, Integral, 2)
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1; got {confidence}.")
+    draws = model._latent_draws(n_simulations, random_generator(random_state))
+    count = min(draws.shape[1], 200)
+    probabilities = (np.arange(count) + 0.5) / count
+    observed, simulated = np.quantile(draws, probabilities, axis=1).swapaxes(0, 1)
+    differences = simulated - observed
+    lower, upper = np.quantile(differences, [(1 - confidence) / 2, (1 + confidence) / 2], axis=-1)
+    return Bunch(
+        probabilities=probabilities,
+        observed=observed.mean(axis=-1),
+        difference=differences.mean(axis=-1),
+        lower=lower,
+        upper=upper,
+    )
+
+
+def residual_nugget(
+    estimator: Any, X: ArrayLike, y: ArrayLike, *, max_iter: int = 30, tol: float = 1e-3
+) -> Array:
+    """Estimate the nugget from prediction errors, as Hu and others (2013) do.
+
+    A leave-one-out error's variance is the nugget's, tau^2, plus the kriging variance V. So tau^2
+    is estimated by the mean of ``error^2 - V`` with weights ``1 / (tau^2 + V)``, the model is
+    refitted with that nugget held, and so on until it settles.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any Gaussian one; it is cloned. A ``nugget_std`` in its `fixed` is the starting value.
+    X, y : array-like
+    max_iter : int, default=30
+    tol : float, default=1e-3
+        Stop when no nugget moves by more than this share of the typical error.
+
+    Returns
+    -------
+    float or ndarray of shape (n_outputs,)
+        Standard deviations.
+    """
+    check_number("max_iter", max_iter, Integral, 1)
+    model = clone(estimator).fit(X, y)
+    for _ in range(max_iter):
+        left_out, nugget = model.loo_distribution(), model.nugget_std_
+        squares = (model._training_values().reshape(left_out.mean().shape) - left_out.mean()) ** 2
+        variance = left_out.std() ** 2
+        excess = np.nansum(squares / variance - 1, axis=0) / np.nansum(1 / variance, axis=0)
+        typical = np.sqrt(np.nanmean(squares, axis=0))
+        updated = np.sqrt(np.maximum(nugget**2 + excess, (1e-3 * typical) ** 2))
+        if (np.abs(updated - nugget) <= tol * typical).all():
+            break
+        fixed = dict(model.fixed or {}) | {"nugget_std": updated}
+        model.set_params(fixed=fixed, warm_start=True).fit(X, y)
+    return updated
+
+
+def characteristic_function(model: Any, u: ArrayLike) -> Array:
+    """E exp(i u'x) for the field x at one point, without trend or nugget or the mesh's error.
+
+    Parameters
+    ----------
+    model : fitted TypeGFieldRegressor or MaternSPDERegressor
+    u : array-like of shape (..., n_outputs), or of any shape for one output
+
+    Returns
+    -------
+    complex ndarray of shape (...)
+    """
+    field, scale = _field(model)
+    u = np.asarray(u, dtype=float)
+    if len(scale) == 1:
+        u = u[..., None]
+    if u.shape[-1:] != scale.shape:
+        raise ValueError(f"The last axis of u must have {len(scale)} entries; got shape {u.shape}.")
+    flat = marginal.characteristic_function(field, (u * scale).reshape(-1, len(scale)))
+    return flat.reshape(u.shape[:-1])
+
+
+def marginal_density(model: Any, x: ArrayLike, *, output: int = 0) -> Array:
+    """The density of one output's field at a point, by inverting `characteristic_function`.
+
+    Parameters
+    ----------
+    model : fitted TypeGFieldRegressor or MaternSPDERegressor
+    x : array-like of shape (n,)
+        Values of the field, whose mean is zero.
+    output : int, default=0
+
+    Returns
+    -------
+    ndarray of shape (n,)
+    """
+    return _density(model, [x], [output]).reshape(np.shape(x))
+
+
+def joint_density(
+    model: Any, first: ArrayLike, second: ArrayLike, *, outputs: tuple[int, int] = (0, 1)
+) -> Array:
+    """The joint density of two outputs' fields at a point, on a grid.
+
+    Parameters
+    ----------
+    model : fitted TypeGFieldRegressor or MaternSPDERegressor
+    first, second : array-like of shape (n,) and (m,)
+        The grid's values for each output.
+    outputs : pair of int, default=(0, 1)
+
+    Returns
+    -------
+    ndarray of shape (n, m)
+    """
+    return _density(model, [first, second], list(outputs))
+
+
+def _field(model: Any) -> tuple[Field, Array]:
+    if not isinstance(model, MaternFamily):
+        raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
+    check_is_fitted(model)
+    return model._field_predictor.field, model._solution.encoding.scale
+
+
+def _density(model: Any, grids: list[ArrayLike], outputs: list[int]) -> Array:
+    field, scale = _field(model)
+    if len(set(outputs)) < len(grids) or not set(outputs) <= set(range(len(scale))):
+        raise ValueError(f"Outputs must differ and lie from 0 to {len(scale) - 1}; got {outputs}.")
+    scaled = [np.ravel(grid) / scale[k] for grid, k in zip(grids, outputs)]
+    return marginal.density(field, scaled, outputs) / scale[outputs].prod()

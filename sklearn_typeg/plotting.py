@@ -1,0 +1,341 @@
+"""Plots of meshes, predictions and diagnostics. Each takes ``ax=`` and returns it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from sklearn.utils.validation import check_is_fitted
+
+from . import diagnostics
+from ._estimators.base import SpatialRegressor
+from ._mesh import Mesh
+from ._typing import Array
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.colors import LogNorm
+except ImportError as error:
+    raise ImportError("Plots need matplotlib. Install it, or the 'plot' extra.") from error
+
+__all__ = [
+    "plot_covariance",
+    "plot_mean",
+    "plot_mesh",
+    "plot_pit",
+    "plot_qq",
+    "plot_std",
+    "plot_trace",
+    "plot_windows",
+]
+
+_LONLAT = ["longitude (degrees)", "latitude (degrees)"]
+
+
+def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw a mesh in one or two dimensions, such as a fitted model's ``mesh_``.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    points : array-like of shape (n, d), optional
+        Sites to mark.
+    ax : matplotlib Axes, optional
+    """
+    if mesh.nodes.shape[1] == 3:
+        raise ValueError("Only meshes in one or two dimensions can be drawn.")
+    ax, spherical = ax or _new_axes(), mesh.geometry == "lonlat"
+    sites = np.zeros((0, 2)) if points is None else np.reshape(points, (-1, mesh.nodes.shape[1]))
+    if mesh.nodes.shape[1] == 1:
+        ax.plot(mesh.nodes[:, 0], np.zeros(mesh.n_nodes), "|-", color="0.4", linewidth=0.5)
+        ax.plot(sites[:, 0], np.zeros(len(sites)), ".", color="C3")
+        ax.set(xlabel="coordinate", yticks=[])
+        return ax
+    nodes = _unwrapped(mesh.nodes, mesh.nodes) if spherical else mesh.nodes
+    edges = nodes[mesh.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)]
+    if spherical:
+        edges, sites = edges[np.ptp(edges[..., 0], axis=1) < 180], _unwrapped(sites, mesh.nodes)
+    ax.add_collection(LineCollection(list(edges), colors="0.45", linewidths=0.3))
+    ax.plot(*sites.T, ".", color="C3", markersize=3)
+    _as_map(
+        ax, _LONLAT if spherical else ["first coordinate", "second coordinate"], nodes, spherical
+    )
+    return ax
+
+
+def plot_mean(
+    model: Any,
+    X: Any,
+    *,
+    output: int = 0,
+    resolution: int = 150,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Map the predicted mean over the bounding box of some sites; in one dimension, draw it.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X : array-like or DataFrame
+        Rows like those of the fit, which are marked. Columns other than the coordinates are held
+        at their values in the first row.
+    output : int, default=0
+    resolution : int, default=150
+        Pixels along each side.
+    ax : matplotlib Axes, optional
+    **style
+        Passed to ``pcolormesh``, or in one dimension to ``plot``.
+    """
+    return _plot_prediction(model, X, 0, output, resolution, ax or _new_axes(), style)
+
+
+def plot_std(
+    model: Any,
+    X: Any,
+    *,
+    output: int = 0,
+    resolution: int = 150,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Map the standard deviation of a new measurement. The arguments are those of `plot_mean`."""
+    return _plot_prediction(model, X, 1, output, resolution, ax or _new_axes(), style)
+
+
+def plot_covariance(
+    model: Any,
+    *,
+    outputs: tuple[int, int] = (0, 0),
+    max_lag: float | None = None,
+    angle: float = 0.0,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw a covariance function, or a cross-covariance function in both directions.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    outputs : pair of int, default=(0, 0)
+    max_lag : float, optional
+        By default, one and a half times the longest range.
+    angle : float, default=0
+        The direction of the lags, in degrees anticlockwise from the first coordinate.
+    ax : matplotlib Axes, optional
+    **style
+        Passed to ``plot``.
+    """
+    check_is_fitted(model)
+    (i, j), ax, frame = outputs, ax or _new_axes(), model._solution.encoding.frame
+    longest = max(np.max(model.range_), np.max(3 / getattr(model, "long_kappa_", np.inf)))
+    lags = np.linspace(-(i != j), 1, 201) * (max_lag or 1.5 * longest)
+    direction = [np.cos(np.radians(angle)), np.sin(np.radians(angle)), 0][: frame.dimension]
+    covariance = model.covariance(np.outer(lags, direction))
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    ax.plot(lags, covariance if covariance.ndim == 1 else covariance[:, i, j], **style)
+    names = _output_name(model, i), _output_name(model, j)
+    label = f"covariance of {names[0]}" + (f" with {names[1]}" if i != j else "")
+    ax.set(xlabel="lag (km)" if frame.spherical else "lag", ylabel=label)
+    return ax
+
+
+def plot_trace(model: Any, parameter: str = "eta", *, ax: Axes | None = None) -> Axes:
+    """Draw a type G fit's iterates of one parameter, with the estimate dashed.
+
+    Parameters
+    ----------
+    model : fitted TypeGFieldRegressor
+    parameter : str, default="eta"
+        A key of ``model.trace_``.
+    ax : matplotlib Axes, optional
+    """
+    check_is_fitted(model)
+    if parameter not in getattr(model, "trace_", {}):
+        raise ValueError(f"parameter must be one of {list(getattr(model, 'trace_', {}))}.")
+    ax, trace = ax or _new_axes(), np.atleast_3d(model.trace_[parameter])
+    for k, estimate in enumerate(np.atleast_1d(getattr(model, parameter + "_"))):
+        if np.isfinite(estimate):
+            ax.plot(np.arange(1, len(trace) + 1), trace[..., k], color=f"C{k}", linewidth=0.8)
+            ax.axhline(estimate, color=f"C{k}", linestyle="--", label=f"{parameter}[{k}]")
+    logarithmic = (trace > 0).all() and np.isfinite(trace).any()
+    ax.set(xlabel="iteration", ylabel=parameter, yscale="log" if logarithmic else "linear")
+    if trace.shape[2] > 1 and ax.lines:
+        ax.legend()
+    return ax
+
+
+def plot_pit(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    output: int = 0,
+    bins: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the histogram of `diagnostics.pit_values`, with the 95% band of a calibrated model.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X, y : array-like, optional
+        Held-out data; without them, leave-one-out.
+    output : int, default=0
+    bins : int, default=10
+    ax : matplotlib Axes, optional
+    """
+    ax, values = ax or _new_axes(), diagnostics.pit_values(model, X, y)
+    values = values.reshape(len(values), -1)[:, output]
+    values = values[~np.isnan(values)]
+    low, high = np.array(stats.binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
+    ax.hist(values, bins, (0, 1), density=True, edgecolor="white")
+    ax.axhspan(low, high, color="0.3", alpha=0.2, linewidth=0)
+    ax.set(xlabel=f"PIT of {_output_name(model, output)}", ylabel="density", xlim=(0, 1))
+    return ax
+
+
+def plot_qq(
+    model: Any,
+    *,
+    output: int = 0,
+    n_simulations: int = 20,
+    random_state: Any = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw `diagnostics.qq_envelope`. A model that fits keeps zero within the band.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    output : int, default=0
+    n_simulations : int, default=20
+    random_state : int, RandomState or Generator, optional
+    ax : matplotlib Axes, optional
+    **style
+        Passed to ``plot``.
+    """
+    ax = ax or _new_axes()
+    qq = diagnostics.qq_envelope(model, n_simulations=n_simulations, random_state=random_state)
+    x, band = qq.observed[:, output], (qq.lower[:, output], qq.upper[:, output])
+    (line,) = ax.plot(x, qq.difference[:, output], **style)
+    ax.fill_between(x, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.axhline(0, color="black", linewidth=0.8)
+    name = _output_name(model, output)
+    ax.set(xlabel=f"quantile of the {name} field given the data", ylabel="simulated less observed")
+    return ax
+
+
+def plot_windows(
+    model: Any, column: str, *, log: bool = False, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Map one column of a moving-window fit's ``windows_``. Windows without a fit are grey.
+
+    Parameters
+    ----------
+    model : fitted MovingWindowRegressor, in two dimensions
+    column : str
+        Such as "range", or "range_0" when there are several outputs.
+    log : bool, default=False
+        Use a logarithmic colour scale.
+    ax : matplotlib Axes, optional
+    **style
+        Passed to ``PolyCollection``.
+    """
+    check_is_fitted(model)
+    table, ax = model.windows_, ax or _new_axes()
+    numeric = [name for name, values in table.items() if values.dtype.kind in "fib"]
+    if column not in numeric:
+        raise ValueError(f"column must be one of {numeric}; got {column!r}.")
+    if "lower_1" not in table or "lower_2" in table:
+        raise ValueError("Only windows in two dimensions can be mapped.")
+    x = [table[f"{side}_0"] for side in ("lower", "upper", "upper", "lower")]
+    y = [table[f"{side}_1"] for side in ("lower", "lower", "upper", "upper")]
+    corners, colours = np.transpose([x, y]), plt.get_cmap(style.pop("cmap", None))
+    style = {"cmap": colours.with_extremes(bad="0.88"), "norm": LogNorm() if log else None} | style
+    values = np.ma.masked_invalid(table[column].astype(float))
+    boxes = PolyCollection(list(corners), array=values, edgecolors="white", linewidths=0.3, **style)
+    ax.add_collection(boxes)
+    _colour_bar(ax, boxes, column)
+    _, names, spherical = _coordinates(model)
+    _as_map(ax, names, corners.reshape(-1, 2), spherical)
+    return ax
+
+
+def _new_axes() -> Axes:
+    return plt.subplots(layout="constrained")[1]
+
+
+def _colour_bar(ax: Axes, artist: Any, label: str) -> None:
+    ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def _coordinates(model: Any) -> tuple[list[int], list[str], bool]:
+    """The coordinates' columns, their names, and whether they are on the sphere."""
+    check_is_fitted(model)
+    if isinstance(model, SpatialRegressor):
+        encoding = model._solution.encoding
+        columns, spherical = encoding.roles.coords, encoding.frame.spherical
+    else:
+        columns, spherical = model._solution["coords"], model._solution["spherical"]
+    names = getattr(model, "feature_names_in_", None)
+    labels = [f"column {k}" if names is None else str(names[k]) for k in columns]
+    return columns, _LONLAT if spherical else labels, spherical
+
+
+def _output_name(model: Any, output: int) -> str:
+    names = model._solution.encoding.outputs if isinstance(model, SpatialRegressor) else []
+    return names[output] if names else f"output {output}"
+
+
+def _unwrapped(lonlat: Array, reference: Array) -> Array:
+    """Longitudes cut at the widest gap between those of `reference`, if it has one."""
+    ordered = np.sort((reference[:, 0] + 180) % 360 - 180)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    west = ordered[gaps.argmax()] - gaps.max() / 2 if gaps.max() > 30 else -180.0
+    return np.column_stack([(lonlat[:, 0] - west) % 360 + west, lonlat[:, 1]])
+
+
+def _as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None:
+    low, high = points.min(axis=0), points.max(axis=0)
+    aspect = 1 / max(np.cos(np.radians((low[1] + high[1]) / 2)), 0.2) if spherical else 1.0
+    shape = aspect * (high[1] - low[1]) / (high[0] - low[0])
+    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set_aspect(aspect if 0.1 < shape < 10 else "auto")
+    ax.locator_params(nbins=5)
+
+
+def _plot_prediction(
+    model: Any, X: Any, moment: int, output: int, resolution: int, ax: Axes, style: dict[str, Any]
+) -> Axes:
+    columns, names, spherical = _coordinates(model)
+    if len(columns) == 3:
+        raise ValueError("Only predictions in one or two dimensions can be drawn.")
+    is_frame = hasattr(X, "iloc")
+    X = X if is_frame else np.asarray(X, dtype=object)
+    sites = np.asarray(X.iloc[:, columns] if is_frame else X[:, columns], dtype=float)
+    sites = _unwrapped(sites, sites) if spherical else sites
+    axes = np.linspace(sites.min(axis=0), sites.max(axis=0), resolution).T
+    pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(columns))
+    first = np.zeros(len(pixels), int)
+    if is_frame:
+        grid = X.iloc[first].assign(**dict(zip(X.columns[columns], pixels.T)))
+    else:
+        grid = X[first]
+        grid[:, columns] = pixels
+    values = model.predict(grid, return_std=True)[1] if moment else model.predict(grid)
+    values = values.reshape(len(pixels), -1)[:, output]
+    label = f"{('mean', 'standard deviation')[moment]} of {_output_name(model, output)}"
+    if len(columns) == 1:
+        ax.plot(axes[0], values, **style)
+        ax.set(xlabel=names[0], ylabel=label)
+        return ax
+    style = {"cmap": ("viridis", "magma")[moment]} | style
+    _colour_bar(ax, ax.pcolormesh(*axes, values.reshape(resolution, resolution), **style), label)
+    if len(sites) <= 2000:
+        ax.plot(*sites.T, ".", color="white", markeredgecolor="black", markersize=4, mew=0.3)
+    _as_map(ax, names, sites, spherical)
+    return ax
