@@ -90,11 +90,11 @@ class PredictiveDistribution:
         return self.ppf((1 - confidence) / 2), self.ppf((1 + confidence) / 2)
 
     def crps(self, y: ArrayLike) -> Array:
-        """The continuous ranked probability score, ``E|X - y| - E|X - X'| / 2``; lower is better."""
+        """The continuous ranked probability score, ``E|X - y| - E|X - X'| / 2``. Low is good."""
         return self._error(y) - self._dispersion() / 2
 
     def scrps(self, y: ArrayLike) -> Array:
-        """The scaled CRPS, ``E|X - y| / E|X - X'| + log(E|X - X'|) / 2``; lower is better."""
+        """The scaled CRPS, ``E|X - y| / E|X - X'| + log(E|X - X'|) / 2``. Low is good."""
         dispersion = self._dispersion()
         return self._error(y) / dispersion + np.log(dispersion) / 2
 

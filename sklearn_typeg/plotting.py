@@ -191,7 +191,7 @@ def plot_pit(
     values = values.reshape(len(values), -1)[:, output]
     values = values[~np.isnan(values)]
     low, high = np.array(stats.binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
-    ax.hist(values, bins, (0, 1), density=True, edgecolor="white")
+    ax.hist(values, bins=bins, range=(0, 1), density=True, edgecolor="white")
     ax.axhspan(low, high, color="0.3", alpha=0.2, linewidth=0)
     ax.set(xlabel=f"PIT of {_output_name(model, output)}", ylabel="density", xlim=(0, 1))
     return ax

@@ -97,7 +97,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         return {"format": FORMAT, "attributes": dict(vars(self))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgraded(state)["attributes"])
+        self.__dict__.update(upgraded(state)["attributes"])
 
 
 class SpatialRegressor(Regressor, ABC):
@@ -323,7 +323,7 @@ class SpatialRegressor(Regressor, ABC):
             f"{type(self).__name__}: {data.observed.sum()} values of {data.n_outputs} output(s) in "
             f"{data.n_replicates} replicate(s)",
             *self._describe(),
-            f"{'converged' if self.converged_ else 'not converged'} after {self.n_iter_} iterations",
+            f"{'' if self.converged_ else 'not '}converged after {self.n_iter_} iterations",
         ]
         if hasattr(self, "aic_"):
             notes.append(f"log-likelihood {self.log_likelihood_:.2f}, AIC {self.aic_:.2f}")
@@ -444,7 +444,7 @@ class SpatialRegressor(Regressor, ABC):
     def _latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None
     ) -> Array:
-        """The field without its trend at training rows, given the data and not; (2, n, p, count)."""
+        """The bare field at the training rows, given the data and not: (2, n, p, count)."""
         solution = self._solution
         sites = solution.data.sites[np.argsort(solution.encoding.order)]
         sites = sites if wanted is None else sites[wanted]

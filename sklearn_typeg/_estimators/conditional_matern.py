@@ -150,7 +150,7 @@ class ConditionalMaternRegressor(DenseRegressor):
 
     def _covariance(self, stored: dict[str, Any]) -> Covariance:
         mesh = stored["mesh"] and Triangulation(**stored["mesh"])
-        return Conditional(stored["n_outputs"], stored["edges"], mesh)
+        return Conditional(stored["n_outputs"], stored["edges"], mesh, stored["latitude"])
 
     def _report(self, values: Values) -> Values:
         stored, report = self._solution.model, super()._report(values)

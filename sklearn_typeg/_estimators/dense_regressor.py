@@ -10,7 +10,7 @@ from .._inference.data import Data
 from .._inference.dense import MAX_VALUES, DensePredictor, lagged_covariance
 from .._inference.dense_search import LARGEST_NU, DenseSearch
 from .._inference.newton import Maximum
-from .._model.dense import Covariance
+from .._model.dense import Covariance, shifting_latitude
 from .._typing import Values
 from .arguments import broadcast, in_internal_units, with_kappa
 from .base import SpatialRegressor, warn_of_no_structure
@@ -41,7 +41,7 @@ class DenseRegressor(SpatialRegressor):
 
     def _fit(self, encoding: Encoding, data: Data, warm: dict[str, Any]) -> None:
         largest = int(np.bincount(data.sites.replicate, data.observed.sum(axis=1)).max())
-        rows = int(np.bincount(data.sites.replicate, data.observed.any(axis=1)).max())
+        rows = int(np.bincount(data.sites.replicate, data.measured_rows).max())
         if largest > MAX_VALUES or rows * data.n_outputs > 2 * MAX_VALUES:
             raise ValueError(
                 f"{largest:,} values in {rows:,} rows are beyond the limit of {MAX_VALUES:,} "
@@ -49,6 +49,7 @@ class DenseRegressor(SpatialRegressor):
                 "MaternSPDERegressor or SPDESystemRegressor, or wrap it in MovingWindowRegressor."
             )
         stored = self._form(encoding)
+        stored["latitude"] = shifting_latitude(encoding.frame, data.sites.points)
         names = self._units(encoding, stored).keys() - {"range", "correlation"}
         start = self._internal({k: v for k, v in warm.items() if k in names}, encoding, stored)
         if self.nu is not None and "nu" in (self.fixed or {}):
@@ -56,7 +57,7 @@ class DenseRegressor(SpatialRegressor):
         given = dict(self.fixed or {}) | ({} if self.nu is None else {"nu": self.nu})
         fixed = self._internal(given, encoding, stored, strict=True)
         with self._settings(encoding, data, fixed, start) as settings:
-            search = DenseSearch(data, settings)
+            search = DenseSearch(data, settings, stored["latitude"])
             model, maximum = self._search(search, stored)
             maximum, structured = search.finish(model, maximum)
         spherical = encoding.frame.spherical

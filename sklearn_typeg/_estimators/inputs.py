@@ -20,7 +20,7 @@ class Table:
 
     def __init__(self, estimator: BaseEstimator, X: Any, reset: bool) -> None:
         self.is_frame = hasattr(X, "iloc") and getattr(X, "ndim", 0) == 2 and min(X.shape) > 0
-        self.data = X if self.is_frame else _as_matrix(estimator, X)
+        self.data: Any = X if self.is_frame else _as_matrix(estimator, X)
         named = X if hasattr(X, "columns") else self.data
         validate_data(estimator, named, reset=reset, skip_check_array=True)
         self.n_rows, self.n_columns = self.data.shape
@@ -134,7 +134,7 @@ def read_y(y: Any, n_rows: int) -> Array:
         )
     if values.ndim == 1 and np.isnan(values).any():
         raise ValueError("Input y contains NaN. Drop those rows; only a 2-D y may have gaps.")
-    for k in np.flatnonzero(np.isinf(values).reshape(n_rows, -1).any(axis=0)):
+    for k in np.flatnonzero(np.isinf(values).reshape(n_rows, -1).any(axis=0)).tolist():
         raise ValueError(
             f"Input y contains infinity in {_output_name(y, k)}. Drop those rows, or mark "
             "them NaN in a 2-D y."
@@ -147,7 +147,7 @@ def read_targets(y: Any, y_err: Any, n_rows: int) -> tuple[Array, Array]:
     values = read_y(y, n_rows)
     if n_rows < 2:
         raise ValueError("A fit needs at least two rows, but X has 1 sample.")
-    for k in np.flatnonzero(np.isnan(values).reshape(n_rows, -1).all(axis=0)):
+    for k in np.flatnonzero(np.isnan(values).reshape(n_rows, -1).all(axis=0)).tolist():
         raise ValueError(f"y is all NaN in {_output_name(y, k)}. Drop that output.")
     if np.nanmax(np.abs(values)) > 1e150:
         raise ValueError("y has values beyond 1e150, whose squares overflow. Rescale y.")
@@ -172,8 +172,8 @@ def _as_matrix(estimator: BaseEstimator, X: Any) -> Array:
 def _floats(given: Any, name: str, remedy: str) -> Array:
     """Numbers as float64, with masked and missing entries as NaN."""
     if np.ma.isMaskedArray(given):
-        given = given.astype(float).filled(np.nan)
-    kinds = given.dtypes if hasattr(given, "iloc") else np.asarray(given).dtype
+        given = np.ma.filled(given.astype(float), np.nan)
+    kinds: Any = given.dtypes if hasattr(given, "iloc") else np.asarray(given).dtype
     for kind in (dtype.kind for dtype in (kinds if hasattr(kinds, "iloc") else [kinds])):
         if kind == "c":
             raise ValueError(f"Complex data not supported in {name}. {remedy}")

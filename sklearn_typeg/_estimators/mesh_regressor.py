@@ -44,8 +44,8 @@ class MeshRegressor(SpatialRegressor):
         self._keep_mesh(encoding, fit.model)
 
     def _keep_mesh(self, encoding: Encoding, model: FieldModel) -> None:
-        given = isinstance(self.mesh, Mesh)
-        self.mesh_ = self.mesh if given else to_user(model.operator.mesh, encoding.frame)
+        given = self.mesh if isinstance(self.mesh, Mesh) else None
+        self.mesh_ = given or to_user(model.operator.mesh, encoding.frame)
 
     def _rebuild(self) -> Predictor:
         return self._rebuild_field()
@@ -110,7 +110,7 @@ def internal_mesh(mesh: Any, encoding: Encoding, data: Data) -> Triangulation | 
     if mesh.geometry == "lonlat" and not frame.spherical:
         raise ValueError("The mesh lies on the sphere. Give the estimator geometry='lonlat' too.")
     internal = Triangulation(frame.inward(mesh.nodes), mesh.cells)
-    inside = internal.locate(data.sites.points[data.observed.any(axis=1)]).inside
+    inside = internal.locate(data.sites.points[data.measured_rows]).inside
     if not inside.all():
         raise ValueError(
             f"{(~inside).sum()} of the {len(inside)} sites lie outside the mesh. Extend the mesh, "

@@ -149,7 +149,7 @@ class MovingWindowRegressor(Regressor):
         self.estimators_ = [result and result["estimator"] for result in results]
         self.windows_ = window_table(boxes, [len(own) for own, _ in members], results)
         self._report_windows()
-        self._solution = layout | {
+        self._solution: dict[str, Any] = layout | {
             "boxes": vars(boxes),
             "results": results,
             "members": [own for own, _ in members],

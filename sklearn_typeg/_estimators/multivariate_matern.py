@@ -101,7 +101,7 @@ class MultivariateMaternRegressor(DenseRegressor):
     def _own_units(self, encoding: Encoding, stored: dict[str, Any]) -> Values:
         p, frame = encoding.n_outputs, encoding.frame
         correlation = {"correlation": np.ones((p, p))}
-        return {
+        units: dict[str, Values] = {
             "independent": {},
             "parsimonious": correlation,
             "shifted": {
@@ -110,7 +110,8 @@ class MultivariateMaternRegressor(DenseRegressor):
             },
             "full": correlation
             | {"cross_kappa": np.full(1, 1 / frame.length), "cross_nu": np.ones(1)},
-        }[stored["name"]]
+        }
+        return units[stored["name"]]
 
     def _as_parameters(self, values: Values, stored: dict[str, Any]) -> Values:
         if stored["name"] in ("parsimonious", "shifted") and "kappa" in values:
@@ -138,7 +139,7 @@ class MultivariateMaternRegressor(DenseRegressor):
         return search.multivariate(stored["name"], stored["correlation"])
 
     def _covariance(self, stored: dict[str, Any]) -> Covariance:
-        return MultivariateMatern(stored["dimension"], stored["correlation"])
+        return MultivariateMatern(stored["dimension"], stored["correlation"], stored["latitude"])
 
     def _report(self, values: Values) -> Values:
         model, length = self._model, self._solution.encoding.frame.length

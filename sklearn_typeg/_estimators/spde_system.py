@@ -105,7 +105,7 @@ class SPDESystemRegressor(MeshRegressor):
         self.random_state = random_state
 
     def spectrum(self, wavenumbers: ArrayLike) -> Array:
-        """The power spectra and cross-spectra, whose integral over all wave vectors is the variance.
+        """The spectra and cross-spectra, which integrate over wave vectors to the covariance.
 
         Parameters
         ----------

@@ -12,8 +12,8 @@ def window_table(
     boxes: Boxes, sizes: list[int], results: list[dict[str, Any] | None]
 ) -> dict[str, Array]:
     """Columns of equal length. A result is None for a window that was skipped."""
-    estimators = [result and result["estimator"] for result in results]
-    table = {}
+    estimators: list[Any] = [result and result["estimator"] for result in results]
+    table: dict[str, Array] = {}
     for name, corner in (("centre", boxes.centres), ("lower", boxes.lower), ("upper", boxes.upper)):
         table |= {f"{name}_{axis}": column for axis, column in enumerate(corner.T)}
     table["n_samples"] = np.array(sizes)

@@ -44,6 +44,10 @@ class Data:
         return ~np.isnan(self.y)
 
     @property
+    def measured_rows(self) -> Array:
+        return np.asarray(self.observed.any(axis=1))
+
+    @property
     def n_outputs(self) -> int:
         return self.y.shape[1]
 

@@ -53,7 +53,7 @@ class _Replicate:
 
 
 def _replicates(model: Covariance, values: Values, data: Data) -> list[_Replicate]:
-    used = data.observed.any(axis=1)
+    used = data.measured_rows
     return [_Replicate(model, values, data, rows[used[rows]]) for _, rows in data.sites.groups()]
 
 
@@ -194,10 +194,8 @@ class DensePredictor:
         draws, trend = np.empty((n, p, count)), rng.standard_normal((len(self._beta), count))
         for code, rows in sites.groups():
             points, size = sites.points[rows], len(rows) * p
-            covariance, shift = (
-                self.model.between(self._values, points, points).reshape(size, size),
-                0,
-            )
+            covariance = self.model.between(self._values, points, points).reshape(size, size)
+            shift = np.zeros((size, count))
             if conditional:
                 explained, lever = self._conditioning(code, sites[rows])
                 covariance, shift = covariance - explained.T @ explained, lever @ trend
@@ -215,5 +213,9 @@ class DensePredictor:
 def lagged_covariance(model: Covariance, values: Values, lags: Array, spherical: bool) -> Array:
     """Between the centre of the data and points at `lags` from it, shape (m, p, p)."""
     centre = np.array([[0.0, 0.0, 1.0]]) if spherical else np.zeros((1, lags.shape[1]))
-    ends = np.concatenate([displaced(centre, lag[:2]) for lag in lags]) if spherical else lags
+    ends = (
+        np.concatenate([displaced(centre, lag[:2], model.latitude) for lag in lags])
+        if spherical
+        else lags
+    )
     return model.between(values, centre, ends)[0].swapaxes(0, 1)

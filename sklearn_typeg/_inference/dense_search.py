@@ -28,17 +28,17 @@ _NODES = {1: 300, 2: 1600, 3: 3000}
 
 
 class DenseSearch:
-    def __init__(self, data: Data, settings: Settings) -> None:
+    def __init__(self, data: Data, settings: Settings, latitude: float | None) -> None:
         self.data, self.settings, self._p = data, settings, data.n_outputs
-        self._points = data.sites.points[data.observed.any(axis=1)]
+        self._points = data.sites.points[data.measured_rows]
         self._mesher = Mesher(self._points, settings.spherical)
         self._nu = np.nan_to_num(settings.fixed.get("nu", np.ones(self._p)), nan=1.0)
         self.pilot = Pilot.of(data, self._nu)
-        self._most_iterations = 0
+        self._most_iterations, self._latitude = 0, latitude
         self._thorough = data.observed.sum() <= _SEVERAL_STARTS and not settings.warm
 
     def multivariate(self, name: str, correlation: Array | None) -> tuple[Covariance, Maximum]:
-        model = MultivariateMatern(self._points.shape[1], correlation)
+        model = MultivariateMatern(self._points.shape[1], correlation, self._latitude)
         parameters = self._own_fields()
         parameters["rho"] = spaces.rho_parameter(
             self._p, name != "independent" and correlation is None
@@ -63,14 +63,14 @@ class DenseSearch:
         return model, maxima[0]
 
     def conditional(self, interaction: str, edges: Array) -> tuple[Conditional, Maximum]:
-        pointwise, count = Conditional(self._p, edges, None), len(edges)
+        pointwise, count = Conditional(self._p, edges, None, self._latitude), len(edges)
         parameters = self._own_fields() | {"amplitude": Parameter(np.zeros(count), -1e3, 1e3, 1.0)}
         if interaction in ("none", "pointwise") or count == 0:
             return pointwise, self._best(pointwise, self._starts(parameters))[0]
 
         maxima = self._best(pointwise, self._starts(parameters, "amplitude"))
         mesh, extent = self._mesh(), self.pilot.extent
-        model, dimension = Conditional(self._p, edges, mesh), mesh.dimension
+        model, dimension = Conditional(self._p, edges, mesh, self._latitude), mesh.dimension
         volumes = Elements(mesh).h[mesh.locate(self._points).nodes]
         narrowest = 1.5 * np.median(volumes) ** (1 / dimension)  # Any less falls between nodes.
         radius = np.full(count, max(0.08 * extent, 1.3 * narrowest))

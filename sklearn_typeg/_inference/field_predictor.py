@@ -70,7 +70,7 @@ class FieldPredictor:
         count: int,
         mapper: Mapper = map,
     ) -> "FieldPredictor":
-        """Continue the chains, one list of replicates each, until they have `count` draws in all."""
+        """Continue the chains, each a list by replicate, until they have `count` draws."""
         count = 1 if field.model.is_gaussian else count
 
         def run(own: tuple[Chain, ...]) -> tuple[Mixing, Tables]:
@@ -160,7 +160,7 @@ class FieldPredictor:
 
     @cached_property
     def _subgrid(self) -> Subgrid:
-        points = self.data.sites.points[self.data.observed.any(axis=1)]
+        points = self.data.sites.points[self.data.measured_rows]
         return Subgrid(self.field, self._mesh.locate(points[:: len(points) // 5000 + 1]))
 
     @cached_property
@@ -265,7 +265,7 @@ class FieldPredictor:
             )
             for columns, w in weights:
                 at_sites = (projector @ w).reshape(len(rows), self._p, -1)
-                draws[np.ix_(rows, range(self._p), columns)] += at_sites
+                draws[np.ix_(rows, np.arange(self._p), columns)] += at_sites
             site, std = _site_numbers(sites.points[rows]), np.sqrt(np.diag(self._prior))
             root = square_root(self._prior / np.outer(std, std))
             normals = root @ rng.standard_normal((site.max() + 1, self._p, count))

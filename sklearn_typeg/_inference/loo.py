@@ -80,7 +80,7 @@ def leave_one_out(
     weights = softmax(-log_density, axis=-1)
     degenerate = (weights**2).sum(axis=-1) * count * _LEAST_EFFECTIVE_SHARE > 1
     degenerate &= data.observed & wanted[:, None]
-    for row in np.flatnonzero(degenerate.any(axis=1)):
+    for row in np.flatnonzero(degenerate.any(axis=1)).tolist():
         outputs = np.flatnonzero(degenerate[row])
         for left in [outputs] if by_site else outputs[:, None]:
             chain = chains[data.sites.replicate[row]]

@@ -57,7 +57,7 @@ class Fit:
     def values(self) -> Values:
         return self.maximum.values
 
-    @cached_property
+    @property
     def overdispersion(self) -> float:
         """How much heavy tails inflate likelihood ratios: half the variance of squared errors."""
         field = Field(self.model, self.values)
@@ -128,11 +128,15 @@ class Search(ABC):
 
     @cached_property
     def _points(self) -> Array:
-        return self.data.sites.points[self.data.observed.any(axis=1)]
+        return self.data.sites.points[self.data.measured_rows]
 
     @cached_property
     def _mesher(self) -> Mesher:
-        return Mesher(self._points, self.settings.spherical)
+        return Mesher(self._points, self.settings.spherical, self.pilot.grain)
+
+    @property
+    def _size(self) -> tuple[float, int]:
+        return len(self._points) / np.sqrt(self.data.n_replicates), len(self.nu)
 
     def _mesh(self) -> Triangulation:
         wish = self.settings.mesh
@@ -140,19 +144,20 @@ class Search(ABC):
             return wish
         if wish is not None:
             return self._mesher.sized(wish)
-        n_sites = len(self._points) / np.sqrt(self.data.n_replicates)
-        return self._mesher.automatic(self._meshed_range, self.nu.max(), n_sites, len(self.nu))
+        return self._mesher.automatic(self._meshed_range, self.nu.max(), *self._size)
 
     def _refine(self, fit: Fit) -> bool:
         """Move to a mesh that suits the fitted range, if the present one does not."""
         if self.settings.mesh is not None or not fit.maximum.converged:
             return False
         range_ = float(self._ranges(fit.values).min())
-        if not self._mesher.calls_for_finer(self._meshed_range, range_, self.nu.max()):
+        worthwhile = 1.2 * self.elements.mesh.n_nodes
+        wanted = self._mesher.calls_for_finer(self._meshed_range, range_, self.nu.max())
+        if not wanted or self._mesher.budget(*self._size) < worthwhile:
             return False
         self._meshed_range = range_
         mesh = self._mesh()
-        if mesh.n_nodes < 1.2 * self.elements.mesh.n_nodes:
+        if mesh.n_nodes < worthwhile:
             return False
         self._use(mesh)
         return True
@@ -197,8 +202,8 @@ class Search(ABC):
 class MaternSearch(Search):
     """The fit of a Matérn field. Each of `anisotropy` and `long_range` is True, False or "auto".
 
-    Under "auto" a part is kept if it improves the Bayesian information criterion, with the
-    penalty raised by the overdispersion so that a few extreme values cannot decide.
+    Under "auto" a part is kept if it improves the Bayesian information criterion. A few
+    extreme values can mimic anisotropy, so its penalty is raised by the overdispersion.
     """
 
     def __init__(
@@ -226,8 +231,9 @@ class MaternSearch(Search):
         fit = self._climb(*self._one_field(), self._space(self._fine(anisotropic), start))
         if self._anisotropy == "auto" and not anisotropic:
             space = self._space(self._fine(True), start | fit.values)
-            other = self._climb(fit.model, fit.replicates, space, to_beat=self._bar(fit, space))
-            if other.maximum.value > self._bar(fit, space):
+            bar = self._bar(fit, space, fit.overdispersion)
+            other = self._climb(fit.model, fit.replicates, space, to_beat=bar)
+            if other.maximum.value > bar:
                 fit, anisotropic = other, True
         if self._long_range is False or (self._long_range == "auto" and self.n_values < 30):
             return fit
@@ -251,10 +257,10 @@ class MaternSearch(Search):
         dependent = self._dependence != "diagonal"
         return spaces.matern_parameters(self.pilot, self.nu, dependent, anisotropic)
 
-    def _bar(self, fit: Fit, larger: Space) -> float:
+    def _bar(self, fit: Fit, larger: Space, overdispersion: float = 1.0) -> float:
         """The log-likelihood at which a larger model has the same criterion as `fit`."""
         extra = larger.size - fit.maximum.space.size
-        return fit.maximum.value + fit.overdispersion * extra * np.log(max(self.n_values, 30)) / 2
+        return fit.maximum.value + overdispersion * extra * np.log(max(self.n_values, 30)) / 2
 
     @cached_property
     def _coarse(self) -> tuple[Elements, float]:

@@ -22,6 +22,8 @@ class Pilot:
     nugget_std: Array
     shortest_range: float
     extent: float
+    grain: Array | None
+    """The direction, in the first two coordinates, along which values differ least."""
 
     @classmethod
     def of(cls, data: Data, nu: Array) -> "Pilot":
@@ -29,15 +31,20 @@ class Pilot:
         points = data.sites.points
         extent = 2 * float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
         extent = extent if extent > 1e-12 else 1.0
-        fits = []
+        fits, lean = [], 0j
         for k in range(data.n_outputs):
             own = data[data.observed[:, k]]
             first, second = _pairs(own)
-            lags = np.linalg.norm(own.sites.points[first] - own.sites.points[second], axis=1)
+            vectors = own.sites.points[first] - own.sites.points[second]
+            lags = np.linalg.norm(vectors, axis=1)
             halves = (own.y[first, k] - own.y[second, k]) ** 2 / 2
             fits.append(_fit_variogram(lags / extent, halves, nu[k]))
+            lean += _lean(vectors, lags, halves)
         range_, sigma, nugget_std, shortest = np.transpose(fits)
-        return cls(range_ * extent, sigma, nugget_std, float(shortest.min()) * extent / 2, extent)
+        angle = np.angle(-lean) / 2
+        grain = np.array([np.cos(angle), np.sin(angle)]) if abs(lean) > 1e-9 else None
+        shortest_range = float(shortest.min()) * extent / 2
+        return cls(range_ * extent, sigma, nugget_std, shortest_range, extent, grain)
 
 
 def gross_errors(data: Data) -> Array:
@@ -74,6 +81,16 @@ def _pairs(data: Data, most: int = 400) -> tuple[Array, Array]:
     return first[same], second[same]
 
 
+def _lean(vectors: Array, lags: Array, halves: Array) -> complex:
+    """The covariance, over the closest pairs, of their differences with exp(2i direction)."""
+    if vectors.shape[1] < 2 or len(lags) < 100:
+        return 0j
+    close = (lags > 0) & (lags <= 1.001 * np.quantile(lags, 0.15))
+    twice = ((vectors[close, 0] + 1j * vectors[close, 1]) / lags[close]) ** 2
+    sizes = halves[close] ** 0.25
+    return complex(((sizes - sizes.mean()) * twice).mean()) if close.any() else 0j
+
+
 def _fit_variogram(lags: Array, halves: Array, nu: float) -> tuple[float, float, float, float]:
     """Range, sigma, nugget and a short lag, from half squared differences; the extent is 1."""
     apart = lags > 1e-7
@@ -93,4 +110,5 @@ def _fit_variogram(lags: Array, halves: Array, nu: float) -> tuple[float, float,
     sill = (gamma / shape) @ weight / weight.sum()
     loss = np.log(sill[..., None] * shape) @ weight  # A gamma likelihood, with the sill profiled.
     i, j = np.unravel_index(loss.argmin(), loss.shape)
-    return ranges[i], *np.sqrt(sill[i, j] * np.array([1 - _SHARES[j], _SHARES[j]])), shortest
+    sigma, nugget = np.sqrt(sill[i, j] * np.array([1 - _SHARES[j], _SHARES[j]]))
+    return float(ranges[i]), sigma, nugget, shortest

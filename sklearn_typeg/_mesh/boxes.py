@@ -1,6 +1,7 @@
 """Tiling a region with boxes of about equal area."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -92,7 +93,7 @@ def _sphere_boxes(side: float) -> tuple[Array, Array]:
     latitudes, corners = [-90, *np.degrees(edges), 90], []
     for count, south, north in zip([1, *counts, 1], latitudes, latitudes[1:]):
         cuts = np.linspace(-180, 180, count + 1)
-        corners += [[(west, south), (east, north)] for west, east in zip(cuts[:-1], cuts[1:])]
+        corners += [[(west, south), (east, north)] for west, east in pairwise(cuts)]
     return np.array(corners)[:, 0], np.array(corners)[:, 1]
 
 

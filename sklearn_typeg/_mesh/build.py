@@ -27,15 +27,20 @@ class Mesher:
     """Builds meshes around one set of sites, given in a `Frame`'s internal coordinates.
 
     It works along axes that the sites themselves define, so a mesh turns with its data and does
-    not depend on the order of the rows.
+    not depend on the order of the rows. `grain` is a unit vector in the plane along which the
+    field varies least: the squares of a grid are cut along their nearer diagonal, which
+    represents an anisotropic field far better than the other.
     """
 
-    def __init__(self, points: Array, spherical: bool) -> None:
+    def __init__(self, points: Array, spherical: bool, grain: Array | None = None) -> None:
         self.dimension = points.shape[1] - spherical
         self._closed = spherical and bool(points[:, 2].min() < 0.5)  # Beyond 60 degrees.
         self._charted = spherical and not self._closed
         flat = to_chart(points) if self._charted else points
         self._axes = _own_axes(flat)
+        self._shear = np.eye(len(self._axes)) + 1e-4 * np.outer(*[GENERIC[: len(self._axes)]] * 2)
+        if grain is not None and len(self._axes) == 2:
+            self._shear -= 0.02 * np.outer(self._axes @ grain, self._axes @ grain)
         self.extent = 2.0 if self._closed else 2 * float(np.linalg.norm(flat, axis=1).max())
         self._sites = _distinct(flat @ self._axes.T, self.extent)
         if len(self._sites) < 2 or self.extent < 1e-12:
@@ -54,11 +59,7 @@ class Mesher:
 
         `n_sites` is the number in one replicate, and `nu` the largest smoothness.
         """
-        ceiling = _AUTOMATIC_NODES[self.dimension] / n_outputs**1.5
-        n_sites = min(n_sites, self.n_sites)
-        doublings = np.log2(self.extent / np.median(self.spacing))
-        spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
-        budget = min(1.7 * n_sites + spare, ceiling)
+        budget = self.budget(n_sites, n_outputs)
         wanted = self._wanted(range_, nu)
 
         def place(factor: float) -> Array:
@@ -66,6 +67,14 @@ class Mesher:
 
         factor = 0.7 * (self.n_sites / budget) ** (1 / self.dimension)
         return self._triangulate(self._search(place, factor, 0, budget))
+
+    def budget(self, n_sites: float, n_outputs: int) -> float:
+        """The most nodes of an automatic mesh."""
+        n_sites = min(n_sites, self.n_sites)
+        doublings = np.log2(self.extent / np.median(self.spacing))
+        spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
+        wanted = 1.2 * n_sites + min(n_sites / 2, 5000) + spare
+        return float(min(wanted, _AUTOMATIC_NODES[self.dimension] / n_outputs**1.5))
 
     def calls_for_finer(self, meshed_range: float, range_: float, nu: float) -> bool:
         """Whether a field of this range needs far more nodes than one of `meshed_range`."""
@@ -128,15 +137,13 @@ class Mesher:
         # Neighbours in space are then neighbours in memory.
         nodes = nodes[KDTree(nodes, leafsize=1).indices]
         dimension = nodes.shape[1]
-        # A slight shear decides between the diagonals of a square, the same way everywhere.
-        shear = np.eye(dimension) + 1e-3 * np.outer(GENERIC[:dimension], GENERIC[:dimension])
         if self._closed:
-            cells = ConvexHull(nodes @ shear).simplices
+            cells = ConvexHull(nodes @ self._shear).simplices
         elif dimension == 1:
             order = np.argsort(nodes[:, 0])
             cells = np.column_stack([order[:-1], order[1:]])
         else:
-            cells = Delaunay(nodes @ shear).simplices
+            cells = Delaunay(nodes @ self._shear).simplices
         mesh = Triangulation(nodes @ self._axes, cells.astype(np.int64)).tidied()
         return Triangulation(from_chart(mesh.points), mesh.cells) if self._charted else mesh
 

@@ -23,7 +23,7 @@ class Location:
 
     @property
     def inside(self) -> Array:
-        return self.weights.any(axis=1)
+        return np.asarray(self.weights.any(axis=1))
 
     def projector(self, n_nodes: int) -> sparse.csr_array:
         """The matrix that interpolates values at the nodes to the points."""

@@ -23,8 +23,10 @@ class Conditional:
     amplitude (1 - |lag - shift|^2 / radius^2)^2, summed over the nodes.
     """
 
-    def __init__(self, n_outputs: int, edges: Array, mesh: Triangulation | None) -> None:
-        self._p, self._edges, self.mesh = n_outputs, edges, mesh
+    def __init__(
+        self, n_outputs: int, edges: Array, mesh: Triangulation | None, latitude: float | None
+    ) -> None:
+        self._p, self._edges, self.mesh, self.latitude = n_outputs, edges, mesh, latitude
         self._matern = MaternMatrices()
         if mesh is not None:
             self._nodes, self._volumes = KDTree(mesh.points), Elements(mesh).h
@@ -35,7 +37,7 @@ class Conditional:
         if self.mesh is None:
             for k, column in enumerate((self._pointwise(values) * values["sigma"]).T):
                 own = self._own(values, k, first, second)
-                for i, j in product(np.flatnonzero(column), repeat=2):
+                for i, j in product(np.flatnonzero(column).tolist(), repeat=2):
                     covariance[:, i, :, j] += column[i] * column[j] * own
             return covariance
 
@@ -83,7 +85,7 @@ class Conditional:
 
         def descend(output: int, parent: int, matrix: sparse.csr_array) -> None:
             loadings[parent][output] = loadings[parent].get(output, 0) + matrix
-            for edge in np.flatnonzero(self._edges[:, 0] == parent):
+            for edge in np.flatnonzero(self._edges[:, 0] == parent).tolist():
                 onward = self._interaction(values, edge, self._nodes.data)
                 descend(output, self._edges[edge, 1], matrix @ onward)
 
@@ -94,7 +96,7 @@ class Conditional:
     def _interaction(self, values: Values, edge: int, points: Array) -> sparse.csr_array:
         """b times the nodes' volumes."""
         radius, shift = values["radius"][edge], values["shift"].reshape(len(self._edges), -1)[edge]
-        centres = KDTree(displaced(points, shift))
+        centres = KDTree(displaced(points, shift, self.latitude))
         pairs = centres.sparse_distance_matrix(self._nodes, radius, output_type="ndarray")
         weights = (1 - (pairs["v"] / radius) ** 2) ** 2 * self._volumes[pairs["j"]]
         entries = values["amplitude"][edge] * weights, (pairs["i"], pairs["j"])

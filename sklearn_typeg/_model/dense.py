@@ -7,12 +7,16 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
+from .._mesh import Frame
 from .._typing import Array, Values
 from .matern import matern_of_log
 
 
 class Covariance(Protocol):
     """A multivariate covariance function. On the sphere, distances are chords."""
+
+    latitude: float | None
+    """See `displaced`."""
 
     def between(self, values: Values, first: Array, second: Array) -> Array:
         """Cov(x_i(s), x_j(t)) for two sets of points, with axes (s, i, t, j)."""
@@ -49,10 +53,25 @@ class MaternMatrices:
         return matrix
 
 
-def displaced(points: Array, shift: Array) -> Array:
-    """Points moved by `shift`. The sphere is turned so that (0, 0, 1) moves by it."""
+def displaced(points: Array, shift: Array, latitude: float | None = None) -> Array:
+    """Points moved by `shift`, which on the sphere is the move east and north of (0, 0, 1).
+
+    Given the `latitude` of that centre, every point gets the same change of longitude and
+    latitude, as in the papers. Near a pole that has no meaning, and the sphere is turned instead.
+    """
     if not shift.any():
         return points
     if points.shape[1] == len(shift):
         return points + shift
-    return Rotation.from_rotvec([-shift[1], shift[0], 0]).apply(np.array(points))
+    if latitude is None:
+        return Rotation.from_rotvec([-shift[1], shift[0], 0]).apply(np.array(points))
+    frame = Frame(np.array([0.0, latitude]), 1.0, True)
+    moved = frame.outward(points) + np.degrees(shift / [np.cos(np.radians(latitude)), 1])
+    return frame.inward(np.clip(moved, [-np.inf, -90], [np.inf, 90]))
+
+
+def shifting_latitude(frame: Frame, points: Array) -> float | None:
+    """The `latitude` for `displaced` that suits these sites."""
+    regional = frame.spherical and points[:, 2].min() > 0.5
+    clear = regional and np.abs(frame.outward(points)[:, 1]).max() < 75
+    return float(frame.centre[1]) if clear else None

@@ -23,7 +23,8 @@ def correlation_root(rho: Array, n_outputs: int) -> Array:
     triangle = np.ones((*rho.shape[:-1], 1, 1), rho.dtype) * np.eye(n_outputs)
     if n_outputs == 1:
         return triangle
-    triangle[(..., *pairs(n_outputs))] = rho
+    rows, columns = pairs(n_outputs)
+    triangle[..., rows, columns] = rho
     return triangle / np.sqrt((triangle**2).sum(axis=-1, keepdims=True))
 
 

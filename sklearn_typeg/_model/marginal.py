@@ -43,7 +43,8 @@ def density(field: Field, grids: list[Array], outputs: list[int]) -> Array:
     p = field.model.operator.n_outputs
     covariance = field.covariance(np.zeros((1, field.model.operator.mesh.points.shape[1])))[0]
     sharpest = 1 / np.sqrt(np.diag(np.linalg.inv(covariance[np.ix_(outputs, outputs)])))
-    axes, weights = [], []
+    axes: list[Array] = []
+    weights = []
     for grid, k, conditional_std in zip(grids, outputs, sharpest):
         std = np.sqrt(covariance[k, k])
         trials = 1.2 ** np.arange(50) / std

@@ -13,26 +13,29 @@ MODELS = ("independent", "parsimonious", "shifted", "full")
 
 
 class MultivariateMatern:
-    """Implements `Covariance`: sigma_i sigma_j r_ij M(|s + shift_i - t - shift_j|; kappa_ij, nu_ij).
+    """Implements `Covariance`.
 
+    It is sigma_i sigma_j r_ij M(|s + shift_i - t - shift_j|; kappa_ij, nu_ij).
     `rho` sets r as a share of what is valid, unless the whole matrix `correlation` is given.
     `kappa` has one entry if the outputs share it. The full bivariate model has `cross_kappa`, and
     `excess_nu` for how far its cross-smoothness lies above the mean of the two.
     """
 
-    def __init__(self, dimension: int, correlation: Array | None = None) -> None:
-        self._dimension, self._given = dimension, correlation
+    def __init__(self, dimension: int, correlation: Array | None, latitude: float | None) -> None:
+        self._dimension, self._given, self.latitude = dimension, correlation, latitude
         self._matern = MaternMatrices()
 
     def between(self, values: Values, first: Array, second: Array) -> Array:
         sigma, (kappa, nu) = values["sigma"], self.scales(values)
         p, sill = len(sigma), np.outer(sigma, sigma) * self.correlation(values)
-        shifts = self.shifts(values)
+        left, right = (
+            [displaced(points, shift, self.latitude) for shift in self.shifts(values)]
+            for points in (first, second)
+        )
         covariance = np.zeros((len(first), p, len(second), p))
         for i, j in product(range(p), repeat=2):
             if sill[i, j]:
-                ends = displaced(first, shifts[i]), displaced(second, shifts[j])
-                matrix = self._matern(*((first, second) if i == j else ends), kappa[i, j], nu[i, j])
+                matrix = self._matern(left[i], right[j], kappa[i, j], nu[i, j])
                 covariance[:, i, :, j] = sill[i, j] * matrix
         return covariance
 

@@ -33,9 +33,12 @@ class SystemOperator(Operator):
         powers = [sparse.eye_array(n, format="csr")]
         for _ in range(1 + order.max() // 2):
             powers.append(laplacian @ powers[-1])
-        node, h, terms = p * np.arange(n), [np.repeat(elements.h, p)], []
-        outputs = {i: [(elements.mass, node + i)] for i in range(p)}
-        for i in np.flatnonzero(order % 2):
+        node, terms = p * np.arange(n), []
+        h: list[Array] = [np.repeat(elements.h, p)]
+        outputs: dict[int, list[tuple[sparse.csr_array, Array]]] = {
+            i: [(elements.mass, node + i)] for i in range(p)
+        }
+        for i in np.flatnonzero(order % 2).tolist():
             slopes, volumes = elements.gradient()
             outputs[i].append((slopes, sum(map(len, h)) + np.arange(len(volumes))))
             h.append(1 / volumes)
@@ -49,7 +52,8 @@ class SystemOperator(Operator):
         """b and kappa as p x p matrices."""
         b = values["b_own"][..., None] * np.eye(self.n_outputs)
         kappa = values["kappa"][..., None] * np.eye(self.n_outputs)
-        b[(..., *self.cross)], kappa[(..., *self.cross)] = values["b_cross"], values["cross_kappa"]
+        i, j = self.cross
+        b[..., i, j], kappa[..., i, j] = values["b_cross"], values["cross_kappa"]
         return b, kappa
 
     def coefficients(self, values: Values) -> Array:
