@@ -148,7 +148,8 @@ class SpatialRegressor(Regressor, ABC):
         -------
         self
         """
-        last = self._estimates() if self.warm_start is True and hasattr(self, "_solution") else {}
+        last = self._solution.encoding if hasattr(self, "_solution") else None
+        estimates = self._estimates() if last else {}
         table = self._begin_fit(X)
         values, errors = read_targets(y, y_err, table.n_rows)
         roles = Roles.of(table, self.coords, self.replicate)
@@ -158,11 +159,11 @@ class SpatialRegressor(Regressor, ABC):
             encoding, data = Encoding.learn(table, roles, self.geometry, values, errors, held)
             encoding = replace(encoding, outputs=[str(x) for x in getattr(y, "columns", [])])
             try:
-                self._fit(encoding, data, last if np.size(last.get("intercept", [])) == p else {})
+                self._fit(encoding, data, estimates if self.warm_start and encoding.resembles(last) else {})
             except np.linalg.LinAlgError as error:
                 raise ValueError(
-                    "The model's covariance is singular to machine precision. Use a smaller nu or "
-                    "a coarser mesh, free any fixed nugget, and check y for absurd values."
+                    "The model's covariance is not positive definite. Use a smaller nu or a coarser "
+                    "mesh, free any fixed nugget or correlation, and check y for absurd values."
                 ) from error
         return self
 
@@ -346,6 +347,8 @@ class SpatialRegressor(Regressor, ABC):
         correlated = self.nugget == "correlated"
         if not correlated:
             refuse_unless_zero(fixed, "nugget_rho", "Use nugget='correlated'.")
+        for name in warm.keys() & {"sigma", "nugget_std"}:
+            warm[name] = np.maximum(warm[name], 0.02)  # The likelihood is flat near zero.
         model = encoding.frame.spherical, correlated, fixed, warm
         meshing = self._meshing(encoding, data)
         with thread_map(self.n_jobs) as mapper, progress(self.verbose, "Gaussian fit") as bar:

@@ -35,13 +35,13 @@ _PARAGRAPHS = {
     tol : float, default=1e-3
         Stop when a step promises less log-likelihood than this, per 1,000 values if more.""",
     "run": """warm_start : bool, default=False
-        Start from the estimates of the last fit.
+        Start from the last fit's estimates, if its data had a similar extent and spread.
     n_jobs : int, optional
         Threads for replicates and chains. The result does not depend on it.
     verbose : int, default=0
         Show a progress bar.""",
     "dense_run": """warm_start : bool, default=False
-        Start from the estimates of the last fit.
+        Start from the last fit's estimates, if its data had a similar extent and spread.
     n_jobs : int, optional
         Unused by this model. It lets the estimators stand in for one another.
     verbose : int, default=0

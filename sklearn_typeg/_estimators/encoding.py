@@ -62,6 +62,13 @@ class Encoding:
     def n_outputs(self) -> int:
         return len(self.scale)
 
+    def resembles(self, other: "Encoding | None") -> bool:
+        """Whether estimates from `other` data are a sensible start for these."""
+        if other is None or (other.roles, other.n_outputs) != (self.roles, self.n_outputs):
+            return False
+        ratios = np.append(self.scale / other.scale, self.frame.length / other.frame.length)
+        return self.frame.spherical == other.frame.spherical and np.abs(np.log2(ratios)).max() < 1
+
     def sites(self, table: Table) -> tuple[Sites, Array]:
         """The internal form of X, and the base trend there."""
         regressors = _regressors(table, self.roles)

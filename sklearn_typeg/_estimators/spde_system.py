@@ -33,8 +33,8 @@ class SPDESystemRegressor(MeshRegressor):
     structure : {"triangular", "full"}, default="triangular"
         Whether the cells above the diagonal are zero. With white noise, data determine a full
         system's covariance but not its separate cells.
-    alpha : int or array-like of shape (n_outputs, n_outputs), default=2
-        The order of each cell, 0 or 2.
+    cell_order : int or array-like of shape (n_outputs, n_outputs), default=2
+        Each cell's alpha, 0 or 2.
     noise_order : int or array-like of shape (n_outputs,), default=0
         0 is white noise, and 1 to 4 are Matérn noises of rising smoothness.
     tie_noise : bool, default=True
@@ -72,7 +72,7 @@ class SPDESystemRegressor(MeshRegressor):
         fit_intercept: bool = True,
         mesh: str | int | Mesh = "auto",
         structure: str = "triangular",
-        alpha: Any = 2,
+        cell_order: Any = 2,
         noise_order: Any = 0,
         tie_noise: bool = True,
         nugget: str = "independent",
@@ -91,7 +91,7 @@ class SPDESystemRegressor(MeshRegressor):
         self.fit_intercept = fit_intercept
         self.mesh = mesh
         self.structure = structure
-        self.alpha = alpha
+        self.cell_order = cell_order
         self.noise_order = noise_order
         self.tie_noise = tie_noise
         self.nugget = nugget
@@ -143,10 +143,10 @@ class SPDESystemRegressor(MeshRegressor):
 
     def _form(self, encoding: Encoding) -> dict[str, Any]:
         p, full = encoding.n_outputs, self.structure == "full"
-        alpha = broadcast("alpha", self.alpha, (p, p))
+        alpha = broadcast("cell_order", self.cell_order, (p, p))
         order = broadcast("noise_order", self.noise_order, (p,))
         if not np.isin(alpha, (0, 2)).all():
-            raise ValueError(f"Each entry of alpha must be 0 or 2; got {self.alpha!r}.")
+            raise ValueError(f"Each entry of cell_order must be 0 or 2; got {self.cell_order!r}.")
         if not np.isin(order, range(5)).all():
             raise ValueError(f"noise_order must be whole, from 0 to 4; got {self.noise_order!r}.")
         alpha = alpha if full else np.tril(alpha)
@@ -156,8 +156,8 @@ class SPDESystemRegressor(MeshRegressor):
         low, high = (np.abs(np.linalg.inv(b * k**alpha) / k**order).max() for k in (100.0, 1000.0))
         if np.log10(low / high) < encoding.frame.dimension / 2 + 0.25:
             raise ValueError(
-                "With these alpha and noise_order the field is too rough to have a variance. Use "
-                "alpha = 2 on the diagonal, or raise noise_order."
+                "With these orders the field is too rough to have a variance. Use "
+                "cell_order = 2 on the diagonal, or raise noise_order."
             )
         return {"alpha": alpha.astype(int), "order": order.astype(int), "full": full}
 

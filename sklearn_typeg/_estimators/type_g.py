@@ -71,7 +71,7 @@ class TypeGFieldRegressor(MaternFamily):
         The most stochastic-gradient steps.
     tol : float, default=0.2
         Stop when the last quarter of the iterations gained less log-likelihood than this, and
-        the chains agree as closely. The check begins at 80 iterations.
+        the chains agree as closely. The check begins at 100 iterations.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.

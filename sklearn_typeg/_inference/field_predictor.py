@@ -23,6 +23,8 @@ _FEWEST_COMPONENTS = 64
 """Enough to trace the shape of a heavy-tailed nugget."""
 _BURN_IN = 5
 """Sweeps to adjust from the optimiser's last iterate to its average."""
+_SMALL = 4000
+"""Below this many weights, sweeps are cheap enough to keep only every third."""
 _BATCH = 20_000_000
 """Numbers held at once when solving for many vectors."""
 
@@ -72,13 +74,15 @@ class FieldPredictor:
     ) -> "FieldPredictor":
         """Continue the chains, each a list by replicate, until they have `count` draws."""
         count = 1 if field.model.is_gaussian else count
+        size = field.model.operator.n_weights * len(chains[0])
+        spacing = 3 if size < _SMALL else 1
 
         def run(own: tuple[Chain, ...]) -> tuple[Mixing, Tables]:
             kept: list[Mixing] = []
 
             def sweeps() -> Iterator[tuple[Posterior, Weights]]:
                 for chain, share in zip(own, np.array_split(np.arange(count), len(own))):
-                    for posterior, mean in chain.run(field, beta, len(share), _BURN_IN):
+                    for posterior, mean in chain.run(field, beta, len(share), _BURN_IN, spacing):
                         kept.append(posterior.mixing)
                         yield posterior, mean
 

@@ -39,11 +39,13 @@ class Chain:
         return posterior, mean
 
     def run(
-        self, field: Field, beta: Array, n_draws: int, burn_in: int = 0
+        self, field: Field, beta: Array, n_draws: int, burn_in: int = 0, spacing: int = 1
     ) -> Iterator[tuple[Posterior, Weights]]:
         for _ in range(burn_in):
             self.sweep(field, beta)
         for _ in range(n_draws):
+            for _ in range(spacing - 1):
+                self.sweep(field, beta)
             yield self.sweep(field, beta)
 
     def _sample_nugget(self, posterior: Posterior, residual: Array) -> Array:

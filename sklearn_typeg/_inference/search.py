@@ -301,7 +301,7 @@ def beats_noise(
     # The data are scaled to unit variance, which gives the likelihood of plain noise.
     plain = -data.observed.sum() * (np.log(2 * np.pi) + 1) / 2
     constant = (np.nanmax(np.abs(data.y), axis=0) < 0.5).any()
-    if data.known.any() or settings.correlated or constant:
+    if data.known.any() or settings.correlated or constant or "nugget_std" in settings.fixed:
         plain = noise_only().value
     return bool(maximum.value - plain > _EVIDENCE)
 

@@ -71,12 +71,12 @@ def type_g_parameters(model: FieldModel, gaussian: Values, rotated: bool) -> Par
         mixed = np.isin(output, noise.outputs)
         unit = gaussian["kappa"] ** (0 if noise.across_nodes else model.operator.mesh.dimension)
         own = mixed & (noise.owner == output)
-        parameters["eta"] = Parameter(unit, 1e-4 * unit, 1e3 * unit, free=own)
+        parameters["eta"] = Parameter(unit, 1e-4 * unit, 100 * unit, free=own)
         scale = gaussian["kappa"] ** (model.operator.mesh.dimension / 2)
         parameters["mu"] = Parameter(np.zeros(p), -30 * scale, 30 * scale, scale, mixed)
     if nugget.heavy_tailed:
         own = nugget.owner == output
-        parameters["nugget_eta"] = Parameter(np.full(p, 2.0), 1e-4, 1e3, free=own)
+        parameters["nugget_eta"] = Parameter(np.full(p, 2.0), 1e-4, 100.0, free=own)
         parameters["nugget_mu"] = Parameter(np.zeros(p), -30.0, 30.0, 1.0)
     return parameters
 

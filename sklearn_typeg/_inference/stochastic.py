@@ -22,7 +22,7 @@ from .score import Score, Tangents
 _RATE, _MOMENTUM, _LONGEST_STEP = 0.4, 0.5, 0.4
 _DAMPING = 0.5
 """Added to the information, so that parameters the data say nothing about wander slowly."""
-_FIRST_CHECK, _CHECK_EVERY = 80, 10
+_FIRST_CHECK, _CHECK_EVERY = 100, 10
 
 
 @dataclass(frozen=True)

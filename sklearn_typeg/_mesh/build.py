@@ -135,7 +135,7 @@ class Mesher:
 
     def _triangulate(self, nodes: Array) -> Triangulation:
         # Neighbours in space are then neighbours in memory.
-        nodes = nodes[KDTree(nodes, leafsize=1).indices]
+        nodes = nodes[KDTree(nodes @ self._shear, leafsize=1).indices]
         dimension = nodes.shape[1]
         if self._closed:
             cells = ConvexHull(nodes @ self._shear).simplices
@@ -143,7 +143,9 @@ class Mesher:
             order = np.argsort(nodes[:, 0])
             cells = np.column_stack([order[:-1], order[1:]])
         else:
-            cells = Delaunay(nodes @ self._shear).simplices
+            # A slight bulge keeps nodes in a row along the boundary from forming flat cells.
+            bulge = 1 - 1e-6 * ((nodes / self.extent) ** 2).sum(axis=1, keepdims=True)
+            cells = Delaunay(bulge * nodes @ self._shear).simplices
         mesh = Triangulation(nodes @ self._axes, cells.astype(np.int64)).tidied()
         return Triangulation(from_chart(mesh.points), mesh.cells) if self._charted else mesh
 

@@ -87,6 +87,7 @@ def _subdivide_lattice(sites: Array, margin: float, step: float, near: _Near) ->
     basis = _LATTICES[dimension]
     span = int(1.5 * (np.linalg.norm(sites, axis=1).max() + margin) / step) + 2
     corners = np.array(list(product(range(-span, span + 1), repeat=dimension))) @ basis * step
+    corners += 0.0271 * step * GENERIC[:dimension]  # No site is then exactly at a limit of reach.
     distance = KDTree(sites, balanced_tree=False).query(corners)[0]
     levels = [corners[distance < margin + step / 2]]
     offsets = np.array(list(product((0, 1), repeat=dimension))) @ basis

@@ -1,0 +1,215 @@
+import os
+import pickle
+import signal
+import threading
+import time
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import PLAIN
+from sklearn.base import clone
+from sklearn.exceptions import FitFailedWarning
+from sklearn.linear_model import LinearRegression
+
+from sklearn_typeg import MaternSPDERegressor, MovingWindowRegressor, SeasonalTrendRegressor
+from sklearn_typeg._estimators.window_task import Task
+from sklearn_typeg.datasets import make_field
+from sklearn_typeg.metrics import crps_scorer
+
+X, Y = make_field(1200, n_outputs=2, kappa=15, nugget_std=0.2, random_state=0)
+y = Y[:, 0] * np.exp(4 * X[:, 0])  # Fifty times as variable in the east as in the west.
+TRAIN, TEST = slice(900), slice(900, None)
+
+
+@pytest.fixture
+def model():
+    return MovingWindowRegressor(
+        MaternSPDERegressor(**PLAIN), window=0.34, margin=0.08, min_samples=30
+    )
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The tasks that have been run."""
+    seen, run = [], Task.run
+    monkeypatch.setattr(Task, "run", lambda task: seen.append(task) or run(task))
+    return seen
+
+
+def test_windows_beat_one_field_and_blend_without_steps(model, runs):
+    model.fit(X[TRAIN], y[TRAIN])
+    stationary = model.estimator.fit(X[TRAIN], y[TRAIN])
+    assert crps_scorer(model, X[TEST], y[TEST]) > crps_scorer(stationary, X[TEST], y[TEST])
+    table = pd.DataFrame(model.windows_)
+    assert (table.status == "fitted").sum() == 9
+    assert np.corrcoef(table.centre_0, np.log(table.sigma))[0, 1] > 0.9
+    assert sorted(len(task.y) for task in runs) == sorted(table.n_samples)
+    assert table.n_samples.max() < 300
+
+    for edge in table.upper_0[0] + np.array([0, 0.085, -0.085]):
+        mean, std = model.predict([[edge - 1e-5, 0.4], [edge + 1e-5, 0.4]], return_std=True)
+        assert_allclose([mean[0], std[0]], [mean[1], std[1]], atol=0.01)
+    distribution = model.predict_distribution(X[TEST])
+    assert_allclose([distribution.mean(), distribution.std()], model.predict(X[TEST], True))
+
+
+def test_one_window_is_the_estimator_itself(model):
+    model.set_params(window=5).fit(X[:150], Y[:150], np.full((150, 2), 0.1))
+    single = clone(model.estimator).fit(X[:150], Y[:150], np.full((150, 2), 0.1))
+    assert_allclose(model.predict(X[TEST], True), single.predict(X[TEST], True))
+    for by in ("site", "value"):
+        assert_allclose(
+            model.loo_distribution(by).crps(Y[:150]), single.loo_distribution(by).crps(Y[:150])
+        )
+
+
+def test_leave_one_out_uses_each_rows_own_box(model):
+    left, table = model.fit(X, y).loo_distribution(), model.windows_
+    distance = np.abs(X - [table["centre_0"][4], table["centre_1"][4]]).max(axis=1)
+    own = model.estimators_[4].loo_distribution().mean()
+    assert_allclose(left.mean()[distance < 0.17], own[distance[distance <= 0.25] < 0.17])
+
+
+def test_sparse_windows_are_skipped_and_fall_back_with_a_warning(model):
+    keep = (X[:, 0] < 0.55) | (np.arange(len(X)) % 20 == 0)
+    model.fit(X[keep], y[keep])
+    assert "skipped" in model.windows_["status"]
+    with pytest.warns(UserWarning, match="66.7% of the points") as caught:
+        mean, std = model.predict([[0.2, 0.5], [0.95, 0.5], [50, 50]], return_std=True)
+    assert len(caught) == 1
+    assert np.isfinite([mean, std]).all()
+    assert_allclose([mean[2], std[2]], [y[keep].mean(), y[keep].std()], rtol=0.01)
+    with pytest.warns(UserWarning, match="fall back"):
+        assert np.isfinite(model.loo_distribution().crps(y[keep])).all()
+
+
+def test_one_failing_window_is_reported_and_the_rest_kept(model):
+    sites = np.vstack([X[X[:, 0] < 0.5], np.tile([1.5, 0.5], (40, 1))])
+    with pytest.warns(FitFailedWarning, match="one site"):
+        model.set_params(margin=0).fit(sites, y[: len(sites)])
+    assert (model.windows_["status"] == "failed").sum() == 1
+    assert np.isfinite(model.predict([[0.2, 0.2]])).all()
+
+
+@pytest.mark.parametrize(
+    "trend", [SeasonalTrendRegressor(time="date", n_harmonics=1), LinearRegression()]
+)
+def test_local_trends_across_the_date_line(model, trend):
+    days = np.random.default_rng(0).uniform(0, 700, len(X))
+    frame = pd.DataFrame(
+        {
+            "year": np.arange(len(X)) % 2,
+            "lon": (350 + 20 * X[:, 0]) % 360 - 180,
+            "lat": 20 * X[:, 1],
+        }
+    )
+    values = Y[:, 0] + 40 * X[:, 0]
+    if isinstance(trend, SeasonalTrendRegressor):
+        frame["date"] = pd.Timestamp("2016", tz="UTC") + pd.to_timedelta(days, "D")
+        values = values + 10 * np.sin(2 * np.pi * days / 365.25)
+    model.set_params(
+        trend=trend, geometry="lonlat", window=1200, margin=500, estimator__replicate="year"
+    )
+    assert model.fit(frame[TRAIN], values[TRAIN]).score(frame[TEST], values[TEST]) > 0.995
+
+
+def test_checkpoints_resume_and_are_never_mistaken(model, runs, tmp_path, monkeypatch):
+    expected, run = model.fit(X[TRAIN], y[TRAIN]).predict(X[TEST]), Task.run
+
+    def interrupted(task):
+        if len(runs) == 4:
+            raise KeyboardInterrupt
+        return run(task)
+
+    def count(X, y):
+        runs.clear()
+        model.fit(X, y)
+        return len(runs)
+
+    model.set_params(checkpoint_dir=tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Task, "run", interrupted)
+        count(X[TRAIN], y[TRAIN])
+    assert count(X[TRAIN], y[TRAIN]) == 5
+    assert_array_equal(model.predict(X[TEST]), expected)
+
+    first, second, third, *_ = sorted(tmp_path.iterdir())
+    first.write_bytes(first.read_bytes()[:-100])
+    second.write_bytes(third.read_bytes())
+    assert count(X[TRAIN], y[TRAIN]) == 2
+    assert_array_equal(model.predict(X[TEST]), expected)
+    assert count(X[TRAIN], y[TRAIN] + 1) == 9
+    model.set_params(estimator__tol=0.01)
+    assert count(X[TRAIN], y[TRAIN]) == 9
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask reports the lost worker in many ways.
+def test_a_cluster_gives_the_serial_result_even_if_a_worker_dies(model, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    serial = clone(model.set_params(window=0.25)).fit(X, Y)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    # The scheduler serves a health check even without a dashboard; keep that on the loopback too.
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        pids, folder, finished_at_kill = (
+            list(client.run(os.getpid).values()),
+            tmp_path / "windows",
+            [],
+        )
+
+        def kill_midway():
+            deadline = time.monotonic() + 120
+            while len(list(folder.glob("*.window"))) < 2 and time.monotonic() < deadline:
+                time.sleep(0.01)
+            os.kill(pids[0], signal.SIGKILL)
+            finished_at_kill.append(len(list(folder.glob("*.window"))))
+
+        with joblib.parallel_config(backend="dask"):
+            healthy = clone(model).fit(X, Y)
+            killer = threading.Thread(target=kill_midway)
+            killer.start()
+            wounded = clone(model).set_params(checkpoint_dir=folder).fit(X, Y)
+            killer.join()
+    assert 0 < finished_at_kill[0] < 16
+    for remote in (healthy, wounded):
+        assert_array_equal(remote.predict(X[:200], True), serial.predict(X[:200], True))
+    assert len(pickle.dumps(serial)) < 5_000_000
+
+
+def seasonal(X):
+    phase = 2 * np.pi * X[:, 2] / 365.25
+    return (
+        3 + X[:, 0] - 2 * X[:, 0] * X[:, 1] + X[:, 1] ** 2 + 2 * np.sin(phase) + np.cos(2 * phase)
+    )
+
+
+def test_seasonal_trend_is_exact_for_days_and_for_dates():
+    rows = np.random.default_rng(0).random((300, 3)) * [5, 5, 1000]
+    dates = pd.DataFrame(rows[:, :2], columns=["e", "n"]).assign(
+        t=pd.Timestamp("2020") + pd.to_timedelta(rows[:, 2], "D")
+    )
+    both = np.column_stack([seasonal(rows), -seasonal(rows)])
+    for table in (rows, dates):
+        gaps = np.where(np.arange(600).reshape(300, 2) % 7 == 0, np.nan, both)
+        model = SeasonalTrendRegressor(n_harmonics=2).fit(table[:200], gaps[:200])
+        assert_allclose(model.predict(table[200:]), both[200:], atol=1e-6)
+    assert_allclose(
+        SeasonalTrendRegressor(n_harmonics=2).fit(rows, both[:, 0]).coef_[2:],
+        [0, -2, 1, 2, 0, 0, 1],
+        atol=1e-9,
+    )
+
+
+@pytest.mark.parametrize("span", [0, 30, 90])
+def test_seasonal_trend_stays_bounded_with_part_of_a_year(span):
+    rng = np.random.default_rng(0)
+    rows = rng.random((200, 3)) * [1, 1, span]
+    model = SeasonalTrendRegressor().fit(rows, seasonal(rows) + 0.2 * rng.normal(size=200))
+    assert_allclose(model.predict(rows), seasonal(rows), atol=0.2)
+    assert np.abs(model.predict(rng.random((500, 3)) * [1, 1, 365]) - 4).max() < 6

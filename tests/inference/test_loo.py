@@ -1,0 +1,64 @@
+"""Leave-one-out against refitting without the row."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import PLAIN, line_mesh
+from sklearn.base import clone
+
+from sklearn_typeg import (
+    ConditionalMaternRegressor,
+    MaternSPDERegressor,
+    SPDESystemRegressor,
+    TypeGFieldRegressor,
+)
+
+MESH = line_mesh(np.linspace(0, 3, 31))
+X = MESH.nodes[[14, 8, 10, 11, 13, 16, 18, 19, 22]]
+SHARED = {"kappa": 3, "nugget_std": 0.3, "intercept": 0.2}
+PAIR = {"nugget": "correlated", "mesh": MESH}
+
+
+def refitted(model, X, y, row, outputs):
+    blind = y.copy()
+    blind[row, outputs] = np.nan
+    return clone(model).fit(X, blind).predict_distribution(X[row : row + 1])
+
+
+@pytest.mark.parametrize(
+    ("model", "own"),
+    [
+        (MaternSPDERegressor(**PAIR, **PLAIN), {"sigma": 1, "rho": 0.8, "nugget_correlation": 0.5}),
+        (MaternSPDERegressor(mesh=MESH, **PLAIN), {"sigma": 1, "rho": 0.8}),
+        (SPDESystemRegressor(mesh=MESH), {"b": [[0.1, 0], [0.05, 0.1]], "cell_kappa": 3}),
+        (ConditionalMaternRegressor(nu=0.8), {"sigma": 1, "amplitude": 0.7}),
+    ],
+)
+def test_gaussian(model, own):
+    y = np.random.default_rng(0).normal(size=(len(X), 2))
+    y[2, 0] = np.nan
+    model.set_params(fixed=SHARED | own).fit(X, y)
+    cases = [("site", 0, [0, 1]), ("site", 2, [1])]
+    # With a correlated nugget, a new measurement does not share the other output's error.
+    for by, row, outputs in cases + [("value", 4, [1])] * (model.nugget == "independent"):
+        left, truth = model.loo_distribution(by), refitted(model, X, y, row, outputs)
+        assert_allclose(left.mean()[row, outputs], truth.mean()[0, outputs], rtol=1e-7)
+        assert_allclose(left.std()[row, outputs], truth.std()[0, outputs], rtol=1e-7)
+    assert np.isnan(left.crps(y)).sum() == 1
+
+
+@pytest.mark.parametrize("nugget_noise", ["normal", "nig"])
+def test_type_g_does_not_leak_the_left_out_value(nugget_noise):
+    y = np.array([5, 0.1, -0.2, 0.3, 0.2, 0.6, -0.3, 0.1, 0.4])[:, None]
+    fixed = SHARED | {"sigma": 1, "mu": 0.3, "eta": 1}
+    fixed |= {"nugget_mu": 0, "nugget_eta": 2} if nugget_noise == "nig" else {}
+    model = TypeGFieldRegressor(
+        mesh=MESH, fixed=fixed, nugget_noise=nugget_noise, n_draws=800, random_state=0, **PLAIN
+    )
+    left = model.fit(X, y).loo_distribution()
+    for row in (0, 6):  # An outlier, which needs a fresh chain, and an ordinary value.
+        truth = refitted(model, X, y, row, [0])
+        assert_allclose(left.crps(y)[row], truth.crps(y[[row]])[0], rtol=0.05)
+        assert_allclose(
+            np.array(left.interval(0.8))[:, row], np.array(truth.interval(0.8))[:, 0], atol=0.08
+        )

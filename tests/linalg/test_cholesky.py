@@ -1,0 +1,86 @@
+import os
+import sys
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from sklearn_typeg import MaternSPDERegressor
+from sklearn_typeg._linalg import Gram, Pattern, analyse, solvers
+
+needs_cholmod = pytest.mark.skipif(
+    not (find_spec("sksparse") or os.environ.get("SKLEARN_TYPEG_REQUIRE_CHOLMOD")),
+    reason="scikit-sparse is not installed",
+)
+each_solver = pytest.mark.parametrize(
+    "solver", ["builtin", pytest.param("cholmod", marks=needs_cholmod)]
+)
+
+
+def random_root(n, density, seed):
+    rng = np.random.default_rng(seed)
+    return sparse.csr_array(
+        rng.normal(size=(n, n)) * (rng.random((n, n)) < density) + 4 * np.eye(n)
+    )
+
+
+@each_solver
+@pytest.mark.parametrize(("n", "density"), [(1, 0), (7, 0), (40, 1), (90, 0.01), (300, 0.01)])
+@pytest.mark.parametrize("block", [1, 3])
+def test_matches_dense_algebra(solver, n, density, block):
+    root = random_root(n, density, n)
+    matrix = sparse.kron(root.T @ root, np.eye(block) + 0.3, "csr")
+    dense, pattern = matrix.toarray(), Pattern(matrix)
+    factor, inverse = (
+        analyse(pattern, solver, block).factor(pattern.values(matrix)),
+        np.linalg.inv(dense),
+    )
+    assert_allclose(factor.log_det, np.linalg.slogdet(dense)[1])
+    assert_allclose(factor.solve(np.eye(len(dense))), inverse, atol=1e-10)
+    assert_allclose(factor.solve(dense[0]), np.eye(len(dense))[0], atol=1e-10)
+    assert_allclose(factor.selected_inverse(), inverse[pattern.rows, pattern.columns], atol=1e-10)
+    draws = factor.draw(np.eye(len(dense)))
+    assert_allclose(draws @ draws.T, inverse, atol=1e-10)
+
+
+@each_solver
+def test_indefinite_matrix_is_an_error(solver):
+    matrix = sparse.csr_array([[1.0, 2], [2, 1]])
+    with pytest.raises(np.linalg.LinAlgError):
+        analyse(Pattern(matrix), solver).factor(Pattern(matrix).values(matrix))
+
+
+def test_gram_products():
+    K, weights = random_root(50, 0.05, 0), np.linspace(1, 2, 50)
+    pattern = Pattern(abs(K).T @ abs(K))
+    gram, dense = Gram(K, pattern), K.toarray()
+    S = dense.T * weights @ dense
+    assert_allclose(pattern.matrix(gram.product(K.data, weights)).toarray(), S, atol=1e-12)
+    product, diagonal = gram.times(K.data, S[pattern.rows, pattern.columns])
+    assert_allclose(product, (dense @ S)[K.nonzero()])
+    assert_allclose(diagonal, np.diag(dense @ S @ dense.T))
+
+
+@needs_cholmod
+def test_both_solvers_give_the_same_fit(weather):
+    ours, theirs = (
+        MaternSPDERegressor(solver=name).fit(*weather) for name in ("builtin", "cholmod")
+    )
+    assert_allclose(ours.log_likelihood_, theirs.log_likelihood_, rtol=1e-9)
+    assert_allclose(ours.predict(weather[0], True), theirs.predict(weather[0], True), rtol=1e-6)
+
+
+def test_missing_cholmod_names_the_remedy(weather, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+    with pytest.raises(ImportError, match="solver='builtin'"):
+        MaternSPDERegressor(solver="cholmod").fit(*weather)
+    assert MaternSPDERegressor().fit(*weather).converged_
+
+
+@needs_cholmod
+def test_unknown_cholmod_version_is_refused(weather, monkeypatch):
+    monkeypatch.setattr(solvers.metadata, "version", lambda _: "0.5.0")
+    with pytest.raises(ImportError, match=r"not 0\.5\.0"):
+        MaternSPDERegressor(solver="cholmod").fit(*weather)
