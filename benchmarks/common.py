@@ -59,13 +59,13 @@ def tasks():
     }
 
 
-def satellite():
-    """Training and test coordinates and temperatures, or None."""
+def satellite_split(trend=False):
+    """Training and test X and y, or None. `trend` repeats the coordinates as covariates."""
     frame = external("satellite.csv.gz")
     if frame is None:
         return None
     ((train, test),) = splits_of(frame)
-    X, y = frame[["lon", "lat"]].to_numpy(), frame["temperature"].to_numpy()
+    X, y = frame[["lon", "lat"] * (1 + trend)].to_numpy(), frame["temperature"].to_numpy()
     return X[train], y[train], X[test], y[test]
 
 
@@ -97,9 +97,20 @@ def summarise(results):
     }
 
 
+def main(*parts):
+    """Run the parts named on the command line, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        raise SystemExit(f"Unknown parts {sorted(unknown)}; choose from {list(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
+
+
 def show(title, table):
-    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table).T
-    print(f"\n{title}\n{frame.to_string(float_format=lambda x: f'{x:.4g}')}", flush=True)
+    frame = (
+        table if isinstance(table, pd.DataFrame) else pd.DataFrame.from_dict(table, orient="index")
+    )
+    print(f"\n{title}\n{frame.to_string(float_format=lambda x: f'{x:.5g}')}", flush=True)
 
 
 class GaussianProcess(RegressorMixin, BaseEstimator):

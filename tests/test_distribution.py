@@ -89,9 +89,7 @@ def test_scorers_reach_through_wrappers_weight_outputs_and_skip_gaps():
         metrics.make_crps_scorer([1, 1, 1])(search, X, y)
 
 
-@pytest.mark.parametrize(
-    "model", [TransformedTargetRegressor(BayesianRidge()), LinearRegression()]
-)
+@pytest.mark.parametrize("model", [TransformedTargetRegressor(BayesianRidge()), LinearRegression()])
 def test_scorers_refuse_what_has_no_usable_spread(model):
     X, y = make_field(10, random_state=0)
     with pytest.raises(ValueError, match="spread"):

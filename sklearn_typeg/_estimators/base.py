@@ -159,7 +159,11 @@ class SpatialRegressor(Regressor, ABC):
             encoding, data = Encoding.learn(table, roles, self.geometry, values, errors, held)
             encoding = replace(encoding, outputs=[str(x) for x in getattr(y, "columns", [])])
             try:
-                self._fit(encoding, data, estimates if self.warm_start and encoding.resembles(last) else {})
+                self._fit(
+                    encoding,
+                    data,
+                    estimates if self.warm_start and encoding.resembles(last) else {},
+                )
             except np.linalg.LinAlgError as error:
                 raise ValueError(
                     "The model's covariance is not positive definite. Use a smaller nu or a coarser "

@@ -21,7 +21,7 @@ from .gaussian import GaussianLikelihood
 from .loo import standardised_errors
 from .newton import Maximum, maximise
 from .observations import Observations, observe
-from .start import Pilot
+from .start import Pilot, neighbours_agree
 
 _EVIDENCE = 3.0
 """The gain in log-likelihood over pure noise below which no spatial structure is claimed."""
@@ -144,7 +144,8 @@ class Search(ABC):
             return wish
         if wish is not None:
             return self._mesher.sized(wish)
-        return self._mesher.automatic(self._meshed_range, self.nu.max(), *self._size)
+        noise = float(np.min(self.pilot.nugget_std / self.pilot.sigma))
+        return self._mesher.automatic(self._meshed_range, self.nu.max(), *self._size, noise)
 
     def _refine(self, fit: Fit) -> bool:
         """Move to a mesh that suits the fitted range, if the present one does not."""
@@ -265,11 +266,11 @@ class MaternSearch(Search):
     @cached_property
     def _coarse(self) -> tuple[Elements, float]:
         mesher = self._mesher
-        finest, widest = ((1 / 2000, 1 / 30), (1 / 60, 1 / 8), (1 / 12, 1 / 5))[
+        finest, widest = ((1 / 2000, 1 / 30), (1 / 60, 1 / 12), (1 / 12, 1 / 5))[
             mesher.dimension - 1
         ]
         spacing = mesher.extent * np.clip(
-            6 * np.median(mesher.spacing) / mesher.extent, finest, widest
+            3 * np.median(mesher.spacing) / mesher.extent, finest, widest
         )
         return Elements(mesher.lattice(spacing), self.settings.solver), float(spacing)
 
@@ -303,7 +304,8 @@ def beats_noise(
     constant = (np.nanmax(np.abs(data.y), axis=0) < 0.5).any()
     if data.known.any() or settings.correlated or constant or "nugget_std" in settings.fixed:
         plain = noise_only().value
-    return bool(maximum.value - plain > _EVIDENCE)
+    # A few gross values can hide structure from the likelihood, but not from the ranks.
+    return bool(maximum.value - plain > _EVIDENCE) or neighbours_agree(data)
 
 
 def check_anisotropy(anisotropy: bool | str, mesh: Triangulation) -> bool | str:

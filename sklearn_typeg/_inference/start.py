@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.stats import rankdata, zscore
 
 from .._model.matern import matern
 from .._typing import Array
@@ -61,6 +62,20 @@ def gross_errors(data: Data) -> Array:
         if limit > 0:
             excess[rows, k] = residual - np.clip(residual, -limit, limit)
     return excess
+
+
+def neighbours_agree(data: Data) -> bool:
+    """Whether any output's ranks are clearly correlated between neighbours, by Moran's test."""
+    for k in range(data.n_outputs):
+        own = data[data.observed[:, k]]
+        if len(own.y) >= 20 and np.ptp(own.y[:, k]) > 1e-9:
+            ranks, points = zscore(rankdata(own.y[:, k])), _apart(own)
+            neighbours = KDTree(points).query(points, 5)[1]
+            others = neighbours != np.arange(len(points))[:, None]
+            products = (ranks[:, None] * ranks[neighbours])[others]
+            if products.sum() > 3.5 * np.sqrt(2 * len(products)):
+                return True
+    return False
 
 
 def _apart(data: Data) -> Array:

@@ -14,8 +14,10 @@ class Widened:
     """Implements `Predictor`, by stretching another's predictions about their mean.
 
     With k parameters fitted to n values, the squared error on new data exceeds what the fit
-    expects by (n + k) / (n - k), Akaike's final prediction error. Leave-one-out and simulation
-    are defined with the parameters held, and are left as they are.
+    expects by (n + k) / (n - k), Akaike's final prediction error. Tail and skewness parameters
+    overfit more than that assumes: counting each parameter twice gave better held-out coverage,
+    CRPS and log scores on twenty real tasks. Leave-one-out and simulation are
+    defined with the parameters held, and are left as they are.
     """
 
     inner: FieldPredictor
@@ -24,7 +26,7 @@ class Widened:
 
     @classmethod
     def for_parameters(cls, inner: FieldPredictor, count: int) -> "Widened":
-        share = min(count / inner.data.observed.sum(), 1 / 3)
+        share = min(2 * count / inner.data.observed.sum(), 1 / 3)
         return cls(inner, 1.0 if inner.field.model.is_gaussian else (1 + share) / (1 - share))
 
     @property

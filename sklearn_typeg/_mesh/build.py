@@ -16,7 +16,7 @@ MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
 _AUTOMATIC_NODES = {1: 200_000, 2: 250_000, 3: 20_000}
 _MARGIN = 0.7
 """The extension beyond the data, in diameters, which keeps the boundary's effect from them."""
-_THINNING, _CLEARANCE = 0.3, 0.72
+_THINNING, _CLEARANCE = 0.25, 0.72
 """The least distance between two sites, and from a site to the lattice, in local spacings."""
 _CELLS_PER_RANGE = 6
 _NODES_PER_DOUBLING = {1: 130, 2: 130, 3: 400}
@@ -54,13 +54,20 @@ class Mesher:
     def n_sites(self) -> int:
         return len(self._sites)
 
-    def automatic(self, range_: float, nu: float, n_sites: float, n_outputs: int) -> Triangulation:
+    def automatic(
+        self, range_: float, nu: float, n_sites: float, n_outputs: int, noise: float = 1.0
+    ) -> Triangulation:
         """A mesh that resolves the sites and a field of this range, within a budget of nodes.
 
-        `n_sites` is the number in one replicate, and `nu` the largest smoothness.
+        `n_sites` is the number in one replicate, `nu` the largest smoothness, and `noise` the
+        nugget's standard deviation over the field's.
         """
         budget = self.budget(n_sites, n_outputs)
         wanted = self._wanted(range_, nu)
+        if budget > 3 * self.n_sites:
+            # With little noise, interpolating between sites is itself a large part of the error.
+            precise = np.maximum(self.spacing / 2, noise * range_ / 3)
+            wanted = np.maximum(np.minimum(wanted, precise), self._finest(range_, nu))
 
         def place(factor: float) -> Array:
             return self._nodes(np.maximum(wanted, factor * self.spacing))
@@ -73,7 +80,7 @@ class Mesher:
         n_sites = min(n_sites, self.n_sites)
         doublings = np.log2(self.extent / np.median(self.spacing))
         spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
-        wanted = 1.2 * n_sites + min(n_sites / 2, 5000) + spare
+        wanted = 1.2 * n_sites + min(2 * n_sites, 2500) / n_outputs + spare
         return float(min(wanted, _AUTOMATIC_NODES[self.dimension] / n_outputs**1.5))
 
     def calls_for_finer(self, meshed_range: float, range_: float, nu: float) -> bool:
@@ -107,9 +114,12 @@ class Mesher:
         return self._triangulate(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, self.dimension))
 
     def _wanted(self, range_: float, nu: float) -> Array:
-        # The precision's condition number grows as (range / spacing)^(2 nu).
-        finest = min(range_, self.extent) * 10 ** (-4 / max(nu, 1))
-        return np.maximum(np.minimum(self.spacing, range_ / _CELLS_PER_RANGE), finest)
+        resolved = np.minimum(self.spacing, range_ / _CELLS_PER_RANGE)
+        return np.maximum(resolved, self._finest(range_, nu))
+
+    def _finest(self, range_: float, nu: float) -> float:
+        """The precision's condition number grows as (range / spacing)^(2 nu)."""
+        return min(range_, self.extent) * 10 ** (-4 / max(nu, 1))
 
     def _search(
         self, place: Callable[[float], Array], factor: float, fewest: float, most: float

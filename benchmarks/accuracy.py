@@ -1,0 +1,102 @@
+"""Held-out accuracy beside GaussianProcessRegressor, GPBoost and PyKrige.
+
+Usage: python benchmarks/accuracy.py [suite] [simulated] [seeds] [cokriging] [satellite]
+"""
+
+import numpy as np
+import pandas as pd
+from common import (
+    GaussianProcess,
+    GPBoost,
+    PyKrige,
+    evaluate,
+    external,
+    main,
+    satellite_split,
+    show,
+    summarise,
+    tasks,
+)
+from joblib import Parallel, delayed
+
+from sklearn_typeg import MaternSPDERegressor, TypeGFieldRegressor
+from sklearn_typeg.datasets import make_field
+
+OURS = {"MaternSPDE": MaternSPDERegressor(), "TypeG": TypeGFieldRegressor(random_state=0)}
+
+
+def held_out(model, X, y, splits):
+    jobs = (delayed(evaluate)(model, X[a], y[a], X[b], y[b]) for a, b in splits)
+    return summarise(Parallel(-1)(jobs))
+
+
+def suite():
+    models = {"GP": GaussianProcess(), **OURS, "GPBoost": GPBoost(), "PyKrige": PyKrige()}
+    results = {
+        (task, name): held_out(model, *data)
+        for task, data in tasks().items()
+        for name, model in models.items()
+    }
+    tables = pd.DataFrame(results).T.unstack(sort=False)
+    for score in ("CRPS", "RMSE"):
+        ratios = tables[score].div(tables[score]["GP"], axis=0)
+        means = {"geometric mean": ratios, "without joker": ratios.drop("SIC2004 joker")}
+        means = pd.DataFrame({name: np.exp(np.log(part).mean()) for name, part in means.items()})
+        show(f"{score} over the GP's", pd.concat([ratios, means.T]).assign(GP=tables[score]["GP"]))
+    for score in ("coverage", "seconds"):
+        show(score, pd.concat([tables[score], tables[score].mean().to_frame("mean").T]))
+
+
+def simulated():
+    """Gaussian fields, on which the type G model has nothing to gain."""
+    scores = {name: [] for name in OURS}
+    for seed, (n, kappa, nugget) in enumerate([(150, 6, 0.3), (300, 10, 0.1), (400, 15, 0.5)] * 3):
+        X, y = make_field(n + 1000, kappa=kappa, nugget_std=nugget, random_state=seed)
+        jobs = (delayed(evaluate)(model, X[:n], y[:n], X[n:], y[n:]) for model in OURS.values())
+        for name, result in zip(OURS, Parallel(-1)(jobs)):
+            scores[name].append(summarise([result])["CRPS"])
+    ratios = np.divide(scores["TypeG"], scores["MaternSPDE"])
+    show(
+        "Type G CRPS over the Gaussian's",
+        {"9 fields": {"mean": ratios.mean(), "worst": ratios.max()}},
+    )
+
+
+def seeds():
+    table = {}
+    for task in ("PNW pressure", "Meuse zinc", "SIC2004 joker"):
+        data = tasks()[task]
+        crps = [held_out(TypeGFieldRegressor(random_state=s), *data)["CRPS"] for s in range(5)]
+        table[task] = {"range": np.ptp(crps), "std": np.std(crps, ddof=1)}
+        table[task] = {name: value / np.mean(crps) for name, value in table[task].items()}
+    show("Spread of the CRPS over five seeds, as a share of its mean", table)
+
+
+def cokriging():
+    """Jura cadmium, with nickel and zinc known at the test sites."""
+    if (frame := external("jura.csv")) is None:
+        return
+    X, y = frame[["Xloc", "Yloc"]].to_numpy(), frame[["Cd", "Ni", "Zn"]].to_numpy()
+    test, blind, table = (frame["split"] != "train").to_numpy(), y.copy(), {}
+    blind[test, 0] = np.nan
+    for name, model in OURS.items():
+        alone = model.fit(X[~test], y[~test, 0]).predict_distribution(X[test]).crps(y[test, 0])
+        joint = model.fit(X, blind).predict_distribution(X[test]).crps(y[test])[:, 0]
+        table[name] = {
+            "alone": alone.mean(),
+            "joint": joint.mean(),
+            "gain": 1 - joint.mean() / alone.mean(),
+        }
+    show("CRPS of Jura Cd", table)
+
+
+def satellite():
+    """Longitude and latitude are also covariates; coverage is of 95% intervals."""
+    if (split := satellite_split(trend=True)) is None:
+        return
+    for name, model in (OURS | {"GPBoost": GPBoost()}).items():
+        show("Satellite", {name: summarise([evaluate(model, *split, confidence=0.95)])})
+
+
+if __name__ == "__main__":
+    main(suite, simulated, seeds, cokriging, satellite)

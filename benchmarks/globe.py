@@ -1,0 +1,102 @@
+"""One global field against moving windows, on Argo temperatures at three depths.
+
+Usage: python benchmarks/globe.py [stationary] [gaussian] [nig] [workers]
+
+A tenth of the profiles is held out. Finished windows are kept in build/windows, so a run can be
+resumed; delete that folder to time them afresh. Maps go to build/.
+"""
+
+import time
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import external, main, show
+from sklearn.model_selection import train_test_split
+
+import sklearn_typeg as st
+from sklearn_typeg.plotting import plot_windows
+
+BUILD = Path(__file__).parents[1] / "build"
+DEPTHS = ["temp100", "temp150", "temp200"]
+
+
+def argo():
+    frame = external("argo_2016.csv.gz")
+    if frame is None:
+        raise SystemExit
+    return train_test_split(
+        frame[["lon", "lat", "day"]], frame[DEPTHS], test_size=0.1, random_state=0
+    )
+
+
+def windows(estimator, **arguments):
+    trend = st.SeasonalTrendRegressor(n_harmonics=1)
+    shared = {"window": 1500, "margin": 300, "min_samples": 50, "geometry": "lonlat", "n_jobs": -1}
+    return st.MovingWindowRegressor(estimator, trend=trend, **shared | arguments)
+
+
+def report(name, model, X, X_test, y, y_test):
+    start = time.perf_counter()
+    model.fit(X, y)
+    row = {"fit seconds": time.perf_counter() - start}
+    predicted = model.predict_distribution(X_test)
+    row |= dict(zip(DEPTHS, predicted.crps(y_test).mean(axis=0)))
+    row["RMSE"] = np.sqrt(((predicted.mean() - y_test.to_numpy()) ** 2).mean())
+    row["coverage"] = (np.abs(predicted.cdf(y_test) - 0.5) < 0.45).mean()
+    if hasattr(model, "windows_"):
+        status, rows = model.windows_["status"], model.windows_["n_samples"]
+        row |= {kind: (status == kind).sum() for kind in ("fitted", "skipped", "failed")}
+        row["rows each"] = rows[status == "fitted"].mean()
+    show("Held-out CRPS at each depth, and coverage of 90% intervals", {name: row})
+    return model
+
+
+def stationary():
+    report("one Gaussian field", st.MaternSPDERegressor(geometry="lonlat"), *argo())
+
+
+def compare_nuggets(name, estimator):
+    for nugget in ("independent", "correlated"):
+        model = windows(estimator.set_params(nugget=nugget), checkpoint_dir=BUILD / "windows")
+        report(f"{name} windows, {nugget} nugget", model, *argo())
+    return model
+
+
+def gaussian():
+    model = compare_nuggets("Gaussian", st.MaternSPDERegressor(long_range=False))
+    figure, axes = plt.subplots(2, 2, figsize=(12, 6), layout="constrained")
+    for ax, (column, title) in zip(
+        axes.flat,
+        {
+            "range_1": "Range at 150 dbar (km)",
+            "sigma_1": "Standard deviation at 150 dbar (°C)",
+            "correlation_2_0": "Field correlation, 100 and 200 dbar",
+            "nugget_correlation_2_0": "Nugget correlation, 100 and 200 dbar",
+        }.items(),
+    ):
+        plot_windows(model, column, log="correlation" not in column, ax=ax).set_title(title)
+    figure.savefig(BUILD / "argo_windows.png", dpi=90)
+
+
+def nig():
+    compare_nuggets("NIG", st.TypeGFieldRegressor(long_range=False, n_draws=40, random_state=0))
+
+
+def workers():
+    """The South Indian Ocean, with one worker and with two."""
+    X, _, y, _ = argo()
+    region, seconds = X.lon.between(40, 130) & X.lat.between(-55, 0), {}
+    for n_jobs in (1, 2):
+        model = windows(st.MaternSPDERegressor(long_range=False), n_jobs=n_jobs)
+        with warnings.catch_warnings(action="ignore"):  # Starts the workers and loads the kernels.
+            model.fit(X[region][:600], y[region][:600])
+        start = time.perf_counter()
+        model.fit(X[region], y[region])
+        seconds[n_jobs] = time.perf_counter() - start
+    show("Workers", {n: {"seconds": t, "speed-up": seconds[1] / t} for n, t in seconds.items()})
+
+
+if __name__ == "__main__":
+    main(stationary, gaussian, nig, workers)

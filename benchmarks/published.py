@@ -1,0 +1,160 @@
+"""The papers' tables and simulations.
+
+Usage: python benchmarks/published.py [type_g] [argo] [nugget] [systems] [conditional]
+"""
+
+import time
+
+import numpy as np
+from common import external, main, show
+from joblib import Parallel, delayed
+
+import sklearn_typeg as st
+from sklearn_typeg.datasets import load_pacific_northwest, make_field
+from sklearn_typeg.diagnostics import residual_nugget
+
+PLAIN = {"long_range": False, "anisotropy": False}
+PAPER = PLAIN | {"nugget_noise": "normal", "shrinkage": 0, "random_state": 0, "n_draws": 250}
+X, Y = load_pacific_northwest(return_X_y=True)
+
+
+def each(function, models, *arguments):
+    rows = Parallel(-1)(delayed(function)(model, *arguments) for model in models.values())
+    return dict(zip(models, rows))
+
+
+def columns(model, names):
+    return {
+        f"{name}{k + 1}": value
+        for name in names.split()
+        for k, value in enumerate(np.ravel(getattr(model, name + "_", [])))
+    }
+
+
+def median_scores(model):
+    left = model.fit(X, Y).loo_distribution()
+    mae, crps = np.median([np.abs(left.mean() - Y), left.crps(Y)], axis=1)
+    scores = {"P MAE": mae[0], "P CRPS": crps[0], "T MAE": mae[1], "T CRPS": crps[1]}
+    return scores | columns(model, "intercept sigma kappa rho nugget_std theta mu eta nu")
+
+
+def type_g():
+    """Bolin and Wallin (2020), Tables 1, 3 and 4."""
+    models = {m: st.MultivariateMaternRegressor(model=m) for m in ("independent", "parsimonious")}
+    for dependence in ("diagonal", "triangular"):
+        models[f"Gaussian {dependence}"] = st.MaternSPDERegressor(dependence=dependence, **PLAIN)
+    for dependence in ("diagonal", "triangular", "general"):
+        models[f"NIG {dependence}"] = st.TypeGFieldRegressor(
+            dependence=dependence, noise=["nig", "normal"], **PAPER
+        )
+    show("Median leave-one-out scores, and estimates", each(median_scores, models))
+
+
+def mean_scores(model, X, y):
+    left, row = model.fit(X, y).loo_distribution(by="value"), {}
+    errors = left.mean() - y
+    scores = np.mean([errors**2, np.abs(errors), left.crps(y), left.scrps(y)], axis=1)
+    for name, (squared, *rest) in zip("TS", scores.T):
+        row |= dict(
+            zip((f"{name} {x}" for x in ("RMSE", "MAE", "CRPS", "SCRPS")), [squared**0.5, *rest])
+        )
+    return row | columns(model, "rho") | {"nugget correlation": model.nugget_correlation_[0, 1]}
+
+
+def argo():
+    """The nugget paper's comparison, on another extract of Argo than its own."""
+    if (frame := external("argo_new_zealand.csv")) is None:
+        return
+    models = {}
+    for nugget in ("independent", "correlated"):
+        models[f"Gaussian {nugget}"] = st.MaternSPDERegressor(nugget=nugget, **PLAIN)
+        models[f"NIG {nugget}"] = st.TypeGFieldRegressor(
+            nugget=nugget, dependence="general", **PAPER
+        )
+    data = frame[["lon", "lat"]].to_numpy(), frame[["temp", "sal"]].to_numpy()
+    show("Mean leave-one-value-out scores", each(mean_scores, models, *data))
+
+
+def estimated_rho(rho, correlation, seed):
+    truth = {"kappa": 10, "nugget_std": 0.5, "rho": rho, "nugget_correlation": correlation}
+    X, y = make_field(1000, n_outputs=2, random_state=seed, **truth)
+    models = [st.MaternSPDERegressor(nugget=x, **PLAIN) for x in ("independent", "correlated")]
+    return [model.fit(X, y).rho_[0] for model in models]
+
+
+def nugget():
+    """The nugget paper's simulation, on a reduced grid: 1,000 sites, ten data sets per cell."""
+    table = {}
+    for rho, correlation in [(0, 0.8), (0, -0.8), (0, 0.1), (0.7, 0.8), (-0.7, 0.8)]:
+        estimates = Parallel(-1)(delayed(estimated_rho)(rho, correlation, s) for s in range(10))
+        names = ["independent", "correlated", "s.e. independent", "s.e. correlated"]
+        summary = [*np.mean(estimates, axis=0), *np.std(estimates, axis=0, ddof=1) / np.sqrt(10)]
+        table[f"rho {rho}, nugget {correlation}"] = dict(zip(names, summary))
+    show("Mean estimate of rho", table)
+
+
+def recovered(truth):
+    b, kappa, order = truth
+    sites = np.random.default_rng(0).uniform(0, 60, (2000, 2))
+    model = st.SPDESystemRegressor(noise_order=order, fit_intercept=False)
+    model.set_params(fixed={"b": b, "cell_kappa": kappa, "nugget_std": 0.01})
+    y = model.fit(sites, np.ones((2000, len(b)))).simulate(sites, random_state=0)[..., 0]
+    summary = model.set_params(fixed={"nugget_std": 0.01}, mesh=model.mesh_).fit(sites, y).summary()
+    z = [
+        (summary.estimates[k] - v) / summary.standard_errors[k]
+        for k, v in (("b", b), ("cell_kappa", kappa))
+    ]
+    return {"parameters": np.isfinite(z).sum(), "largest |z|": np.nanmax(np.abs(z))}
+
+
+def systems():
+    """Hu and others (2013), Tables 5 to 10."""
+    nan = np.nan
+    truths = {
+        "data set 1": ([[1, 0], [1, 1]], [[0.3, nan], [0.5, 0.4]], [1, 0]),
+        "data set 2": ([[1, 0], [-1, 1]], [[0.15, nan], [0.5, 0.3]], 0),
+        "trivariate": (
+            [[1, 0, 0], [0.8, 1, 0], [1, 0.9, 1]],
+            [[0.5, nan, nan], [0.6, 0.4, nan], [0.5, 1, 0.3]],
+            1,
+        ),
+    }
+    show("Recovery, in standard errors", each(recovered, truths))
+    model = st.SPDESystemRegressor(geometry="lonlat", fit_intercept=False).fit(X, Y)
+    row = {"correlation": model.correlation_[0, 1]} | columns(model, "sigma nugget_std")
+    row |= dict(zip(["residual nugget1", "residual nugget2"], residual_nugget(model, X, Y)))
+    show("Pacific Northwest", {"triangular": row})
+
+
+def likelihood_and_scores(model):
+    y, start = Y[:, ::-1], time.perf_counter()  # The paper puts temperature first.
+    model.set_params(geometry="lonlat", fit_intercept=False).fit(X, y)
+    row = {"seconds": time.perf_counter() - start}
+    row |= {"log-likelihood": f"{model.log_likelihood_:.2f}", "AIC": f"{model.aic_:.2f}"}
+    left = model.loo_distribution()
+    for k, name in ((1, "P"), (0, "T")):
+        errors = (left.mean() - y)[:, k]
+        row[f"{name} MAE"], row[f"{name} RMSE"] = np.abs(errors).mean(), np.sqrt((errors**2).mean())
+        row[f"{name} CRPS"] = left.crps(y)[:, k].mean()
+    return row
+
+
+def conditional():
+    """Cressie and Zammit-Mangion (2016), Tables 2 and 3."""
+    interactions = ("none", "pointwise", "bisquare", "shifted_bisquare")
+    models = {
+        f"Model {k + 1}": st.ConditionalMaternRegressor(interaction=x)
+        for k, x in enumerate(interactions)
+    }
+    models["Model 4 reversed"] = st.ConditionalMaternRegressor(
+        interaction=interactions[3], parents={0: [1]}
+    )
+    models |= {
+        m: st.MultivariateMaternRegressor(model=m) for m in ("parsimonious", "shifted", "full")
+    }
+    likelihood_and_scores(models["Model 1"])  # Loads the kernels.
+    show("Fits and leave-one-out scores", {k: likelihood_and_scores(m) for k, m in models.items()})
+
+
+if __name__ == "__main__":
+    main(type_g, argo, nugget, systems, conditional)

@@ -1,0 +1,148 @@
+"""Time and memory beside GaussianProcessRegressor, GPBoost and CHOLMOD.
+
+Usage: python benchmarks/speed.py [peers] [solver] [growth] [prediction] [million] [search]
+
+Every measurement has a fresh process, in which a small fit first loads the compiled kernels.
+"""
+
+import os
+import time
+import timeit
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+from common import GaussianProcess, GPBoost, evaluate, main, satellite_split, show, summarise
+from scipy import sparse
+from sklearn.model_selection import cross_val_score
+from threadpoolctl import threadpool_limits
+
+from sklearn_typeg import MaternSPDERegressor, TypeGFieldRegressor
+from sklearn_typeg._inference.posterior import Posterior
+from sklearn_typeg._linalg import analyse
+from sklearn_typeg.datasets import load_pacific_northwest, make_field
+
+GAUSSIAN, TYPE_G = MaternSPDERegressor(), TypeGFieldRegressor(random_state=0)
+
+
+def isolated(function, *arguments):
+    with ProcessPoolExecutor(1, get_context("spawn"), initializer=warm_up) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def warm_up():
+    X, y = make_field(50, kappa=4, random_state=0)
+    TypeGFieldRegressor(n_draws=2, random_state=0).fit(X, y).predict(X, return_std=True)
+
+
+def peak_gigabytes():
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
+
+
+def measure(model, *data):
+    return summarise([evaluate(model, *data)]) | {"peak GB": peak_gigabytes()}
+
+
+def subset(split, n, seed=0):
+    rng = np.random.default_rng(seed)
+    train, test = rng.permutation(len(split[0]))[:n], rng.permutation(len(split[2]))[:5000]
+    return split[0][train], split[1][train], split[2][test], split[3][test]
+
+
+def peers():
+    if (split := satellite_split()) is None:
+        return
+    rivals = {"GP": GaussianProcess(nus=(0.5,)), "GPBoost": GPBoost()}
+    for n in (1000, 5000):
+        models = {"MaternSPDE": GAUSSIAN, "TypeG": TYPE_G} | rivals
+        show(f"{n} points", {k: isolated(measure, m, *subset(split, n)) for k, m in models.items()})
+    models, split = {"MaternSPDE": GAUSSIAN, "GPBoost": GPBoost()}, satellite_split(trend=True)
+    show("The whole split", {k: isolated(measure, m, *split) for k, m in models.items()})
+
+
+def fastest(function, repeats=7):
+    return min(timeit.repeat(function, number=1, repeat=repeats))
+
+
+def factorisations(model):
+    """Milliseconds for the posterior precision of a fitted model."""
+    from sksparse import cholmod
+
+    predictor = model._field_predictor
+    operator, seen = predictor.field.model.operator, predictor.replicates[0]
+    values = operator.gram.product(predictor.field.matrix.data, 1 / operator.h)
+    values += seen.precision(Posterior(predictor.field, seen).nugget_precision)
+    matrix = sparse.csc_matrix(operator.pattern.matrix(values))
+    theirs = cholmod.analyze(matrix, ordering_method="nesdis")
+    adapter = analyse(operator.pattern, "cholmod", operator.n_outputs)
+    with threadpool_limits(1):
+        times = {
+            "CHOLMOD": fastest(lambda: theirs.cholesky_inplace(matrix)),
+            "built-in": fastest(lambda: operator.cholesky.factor(values)),
+            "inverse": fastest(operator.cholesky.factor(values).selected_inverse),
+            "solver='cholmod', both": fastest(lambda: adapter.factor(values).selected_inverse(), 3),
+        }
+    return {"unknowns": operator.n_weights} | {name: 1e3 * t for name, t in times.items()}
+
+
+def solver_row(n):
+    fixed = {"kappa": 20, "sigma": 1, "nugget_std": 0.3}
+    X = np.random.default_rng(0).random((n * 3 // 4, 2))
+    model = MaternSPDERegressor(mesh=n, fixed=fixed, long_range=False, anisotropy=False)
+    return factorisations(model.fit(X, X[:, 0]))
+
+
+def weather_row(outputs):
+    X, y = load_pacific_northwest(return_X_y=True)
+    seconds = fastest(lambda: TYPE_G.fit(X, y[:, outputs]).predict(X, return_std=True), 3)
+    row = factorisations(TYPE_G)
+    cost = {"seconds": seconds, "in factorisations": 1e3 * seconds / row["CHOLMOD"]}
+    return {"unknowns": row["unknowns"], "CHOLMOD ms": row["CHOLMOD"]} | cost
+
+
+def solver():
+    os.environ["OMP_THREAD_LIMIT"] = "1"  # CHOLMOD's own threads only slow it on two cores.
+    show("Milliseconds", {n: isolated(solver_row, n) for n in (1000, 10_000, 100_000)})
+    outputs = {"pressure": 0, "both outputs": slice(2)}
+    show("Type G on 157 points", {k: isolated(weather_row, v) for k, v in outputs.items()})
+    del os.environ["OMP_THREAD_LIMIT"]
+
+
+def growth():
+    if (split := satellite_split()) is not None:
+        show("Growth", {n: isolated(measure, GAUSSIAN, *subset(split, n)) for n in (10**4, 10**5)})
+
+
+def predict_a_million(model):
+    X, y = make_field(2000, noise="nig", random_state=0)
+    model.fit(X, y)
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")  # Resets the peak to the present size.
+    before, start = peak_gigabytes(), time.perf_counter()
+    model.predict(np.random.default_rng(0).random((10**6, 2)), return_std=True)
+    return {"seconds": time.perf_counter() - start, "extra GB": peak_gigabytes() - before}
+
+
+def prediction():
+    models = {"MaternSPDE": GAUSSIAN, "TypeG": TYPE_G}
+    show("A million predictions", {k: isolated(predict_a_million, m) for k, m in models.items()})
+
+
+def million():
+    X, y = make_field(1_005_000, kappa=50, nugget_std=0.3, random_state=0)
+    data = X[5000:], y[5000:], X[:5000], y[:5000]
+    show("A million training points", {"MaternSPDE": isolated(measure, GAUSSIAN, *data)})
+
+
+def search():
+    """Whether parallel fits compete for threads."""
+    X, y = make_field(8000, kappa=30, random_state=0)
+    seconds = {
+        n: fastest(lambda n=n: cross_val_score(GAUSSIAN, X, y, cv=4, n_jobs=n), 2) for n in (1, 2)
+    }
+    show("Four folds", {f"n_jobs={n}": {"seconds": value} for n, value in seconds.items()})
+
+
+if __name__ == "__main__":
+    main(peers, solver, growth, prediction, million, search)
