@@ -1,6 +1,6 @@
 """Held-out accuracy beside GaussianProcessRegressor, GPBoost and PyKrige.
 
-Usage: python benchmarks/accuracy.py [suite] [simulated] [seeds] [cokriging] [satellite]
+Usage: python benchmarks/accuracy.py [part ...], with the parts named at the end of this file.
 """
 
 import numpy as np
@@ -11,7 +11,9 @@ from common import (
     PyKrige,
     evaluate,
     external,
+    isolated,
     main,
+    measure,
     satellite_split,
     show,
     summarise,
@@ -90,13 +92,21 @@ def cokriging():
     show("CRPS of Jura Cd", table)
 
 
-def satellite():
+def on_satellite(models):
     """Longitude and latitude are also covariates; coverage is of 95% intervals."""
-    if (split := satellite_split(trend=True)) is None:
-        return
-    for name, model in (OURS | {"GPBoost": GPBoost()}).items():
-        show("Satellite", {name: summarise([evaluate(model, *split, confidence=0.95)])})
+    if (split := satellite_split(trend=True)) is not None:
+        show(
+            "Satellite", {name: isolated(measure, model, *split) for name, model in models.items()}
+        )
+
+
+def satellite():
+    on_satellite({"MaternSPDE": OURS["MaternSPDE"], "GPBoost": GPBoost()})
+
+
+def satellite_type_g():
+    on_satellite({"TypeG": OURS["TypeG"]})
 
 
 if __name__ == "__main__":
-    main(suite, simulated, seeds, cokriging, satellite)
+    main(suite, simulated, seeds, cokriging, satellite, satellite_type_g)

@@ -4,6 +4,8 @@ import os
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +16,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from sklearn.model_selection import KFold
 
-from sklearn_typeg import PredictiveDistribution
-from sklearn_typeg.datasets import load_meuse, load_pacific_northwest, load_sic2004
+from sklearn_typeg import PredictiveDistribution, TypeGFieldRegressor
+from sklearn_typeg.datasets import load_meuse, load_pacific_northwest, load_sic2004, make_field
 
 FOLDS = KFold(5, shuffle=True, random_state=0)
 
@@ -84,6 +86,25 @@ def evaluate(model, X, y, X_test, y_test, confidence=0.9):
         "coverage": np.abs(distribution.cdf(y_test) - 0.5) <= confidence / 2,
     }
     return scores, seconds
+
+
+def isolated(function, *arguments):
+    with ProcessPoolExecutor(1, get_context("spawn"), initializer=warm_up) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def warm_up():
+    X, y = make_field(50, kappa=4, random_state=0)
+    TypeGFieldRegressor(n_draws=2, random_state=0).fit(X, y).predict(X, return_std=True)
+
+
+def peak_gigabytes():
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
+
+
+def measure(model, *data):
+    return summarise([evaluate(model, *data, confidence=0.95)]) | {"peak GB": peak_gigabytes()}
 
 
 def summarise(results):

@@ -1,6 +1,6 @@
 """Time and memory beside GaussianProcessRegressor, GPBoost and CHOLMOD.
 
-Usage: python benchmarks/speed.py [peers] [solver] [growth] [prediction] [million] [search]
+Usage: python benchmarks/speed.py [part ...], with the parts named at the end of this file.
 
 Every measurement has a fresh process, in which a small fit first loads the compiled kernels.
 """
@@ -8,11 +8,19 @@ Every measurement has a fresh process, in which a small fit first loads the comp
 import os
 import time
 import timeit
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
-from common import GaussianProcess, GPBoost, evaluate, main, satellite_split, show, summarise
+from accuracy import satellite
+from common import (
+    GaussianProcess,
+    GPBoost,
+    isolated,
+    main,
+    measure,
+    peak_gigabytes,
+    satellite_split,
+    show,
+)
 from scipy import sparse
 from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_limits
@@ -23,25 +31,6 @@ from sklearn_typeg._linalg import analyse
 from sklearn_typeg.datasets import load_pacific_northwest, make_field
 
 GAUSSIAN, TYPE_G = MaternSPDERegressor(), TypeGFieldRegressor(random_state=0)
-
-
-def isolated(function, *arguments):
-    with ProcessPoolExecutor(1, get_context("spawn"), initializer=warm_up) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def warm_up():
-    X, y = make_field(50, kappa=4, random_state=0)
-    TypeGFieldRegressor(n_draws=2, random_state=0).fit(X, y).predict(X, return_std=True)
-
-
-def peak_gigabytes():
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
-
-
-def measure(model, *data):
-    return summarise([evaluate(model, *data)]) | {"peak GB": peak_gigabytes()}
 
 
 def subset(split, n, seed=0):
@@ -57,8 +46,6 @@ def peers():
     for n in (1000, 5000):
         models = {"MaternSPDE": GAUSSIAN, "TypeG": TYPE_G} | rivals
         show(f"{n} points", {k: isolated(measure, m, *subset(split, n)) for k, m in models.items()})
-    models, split = {"MaternSPDE": GAUSSIAN, "GPBoost": GPBoost()}, satellite_split(trend=True)
-    show("The whole split", {k: isolated(measure, m, *split) for k, m in models.items()})
 
 
 def fastest(function, repeats=7):
@@ -145,4 +132,4 @@ def search():
 
 
 if __name__ == "__main__":
-    main(peers, solver, growth, prediction, million, search)
+    main(peers, satellite, solver, growth, prediction, million, search)

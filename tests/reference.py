@@ -74,7 +74,7 @@ def matern(distance, kappa, nu):
 
 
 def krige(covariance, y, design, cross, prior, new_design):
-    """Universal kriging: the profile log-likelihood, beta, and the predictive mean and covariance."""
+    """Universal kriging: the log-likelihood, beta, and the predictive mean and covariance."""
     inverse = np.linalg.inv(covariance)
     beta_covariance = np.linalg.inv(design.T @ inverse @ design)
     beta = beta_covariance @ design.T @ inverse @ y

@@ -22,10 +22,11 @@ from .._mesh.frame import to_vectors
 from .._runtime import progress
 from .._typing import Array
 from .arguments import Choices, check_arguments, check_choice, check_number
-from .base import Regressor, SpatialRegressor, squeezed
+from .base import SpatialRegressor
 from .blending import Part, mixture, neighbour_average, taper
 from .checkpoint import Checkpoints
 from .inputs import Roles, Table, read_targets
+from .regressor import Regressor, squeezed
 from .seasonal_trend import SeasonalTrendRegressor
 from .window_table import window_table
 from .window_task import Rows, Task, leave_out_window, light_copy, predict_window

@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._mesh import Frame
 from .._runtime import single_threaded_blas
 from .._typing import Array
-from .base import Regressor, squeezed
 from .encoding import least_squares_trend
 from .inputs import Roles, Table, read_targets
+from .regressor import Regressor, squeezed
 
 YEAR = 365.25
 _WELL_SAMPLED = 0.1

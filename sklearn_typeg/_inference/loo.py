@@ -17,8 +17,8 @@ from .gibbs import Chain
 from .observations import Observations, invert_blocks, times_blocks
 from .posterior import Mixing, Posterior, Weights
 
-_DRAWS_PER_STORED, _BURN_IN = 4, 40
-_LEAST_EFFECTIVE_SHARE = 0.15
+_DRAWS_PER_STORED, _FRESH_DRAWS, _BURN_IN = 4, 150, 25
+_LEAST_EFFECTIVE_SHARE = 0.1
 _IGNORED = 1e7
 """A measurement variance at which a scaled value says nothing."""
 
@@ -80,12 +80,13 @@ def leave_one_out(
     weights = softmax(-log_density, axis=-1)
     degenerate = (weights**2).sum(axis=-1) * count * _LEAST_EFFECTIVE_SHARE > 1
     degenerate &= data.observed & wanted[:, None]
+    length = max(min(count, _FRESH_DRAWS), count // _DRAWS_PER_STORED)
     for row in np.flatnonzero(degenerate.any(axis=1)).tolist():
-        outputs = np.flatnonzero(degenerate[row])
+        outputs, chain = np.flatnonzero(degenerate[row]), chains[data.sites.replicate[row]]
         for left in [outputs] if by_site else outputs[:, None]:
-            chain = chains[data.sites.replicate[row]]
-            means[row, left], variances[row, left] = _rerun(field, beta, chain, row, left, count)
-            weights[row, left] = 1 / count
+            fresh = row, left, slice(length)
+            means[fresh], variances[fresh] = _rerun(field, beta, chain, row, left, length)
+            weights[row, left] = (np.arange(count) < length) / length
     return means, variances, weights
 
 

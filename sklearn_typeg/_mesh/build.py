@@ -64,13 +64,15 @@ class Mesher:
         """
         budget = self.budget(n_sites, n_outputs)
         wanted = self._wanted(range_, nu)
+        # Sites can share a node only if the field differs less between them than the noise does.
+        distinct = noise * range_ / 4 if budget > 1.2 * self.n_sites else np.inf
         if budget > 3 * self.n_sites:
             # With little noise, interpolating between sites is itself a large part of the error.
             precise = np.maximum(self.spacing / 2, noise * range_ / 3)
             wanted = np.maximum(np.minimum(wanted, precise), self._finest(range_, nu))
 
         def place(factor: float) -> Array:
-            return self._nodes(np.maximum(wanted, factor * self.spacing))
+            return self._nodes(np.maximum(wanted, factor * self.spacing), distinct)
 
         factor = 0.7 * (self.n_sites / budget) ** (1 / self.dimension)
         return self._triangulate(self._search(place, factor, 0, budget))
@@ -135,9 +137,9 @@ class Mesher:
             factor *= ratio ** ((0.85**attempt if fewest else 1) / self.dimension)
         return min(tried, key=lambda nodes: max(fewest / len(nodes), len(nodes) / most))
 
-    def _nodes(self, spacing: Array) -> Array:
+    def _nodes(self, spacing: Array, distinct: float = np.inf) -> Array:
         spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
-        kept = thin(self._sites, _THINNING * spacing)
+        kept = thin(self._sites, np.clip(distinct, 0.02 * spacing, _THINNING * spacing))
         sites, spacing = self._sites[kept], spacing[kept]
         lattice = graded_lattice(sites, spacing, _MARGIN * self.extent, self._closed)
         distance, nearest = KDTree(sites, balanced_tree=False).query(lattice)

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -65,7 +67,7 @@ def test_laws_match_scipy(name, eta, h):
 def test_strata_are_conditional_means(eta):
     true = SCIPY["nig"](eta, 1)
     edges = true.ppf(np.linspace(0, 1, 9))
-    expected = [8 * true.expect(lb=low, ub=high) for low, high in zip(edges[:7], edges[1:])]
+    expected = [8 * true.expect(lb=low, ub=high) for low, high in pairwise(edges[:8])]
     strata = LAWS["nig"].strata(eta, 8)
     assert_allclose(strata[:7], expected, rtol=1e-3)
     assert_allclose(strata.mean(), 1)

@@ -1,0 +1,78 @@
+"""What every estimator shares."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+
+from .._typing import Array
+from .arguments import (
+    Choices,
+    check_arguments,
+)
+from .inputs import Table, read_y
+from .stored import FORMAT, upgraded
+
+
+class Regressor(RegressorMixin, BaseEstimator):
+    """A regressor of any number of outputs, with gaps, whose pickles carry a format number."""
+
+    _choices: ClassVar[Choices] = {}
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The coefficient of determination, averaged over outputs and skipping NaN in `y`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+        sample_weight : array-like of shape (n_samples,), optional
+
+        Returns
+        -------
+        float
+        """
+        predicted = self.predict(X)
+        n = len(predicted)
+        true, predicted = read_y(y, n).reshape(n, -1), predicted.reshape(n, -1)
+        if true.shape != predicted.shape:
+            raise ValueError(
+                f"y has {true.shape[1]} output(s), but the fit had {predicted.shape[1]}."
+            )
+        weights = np.ones(n) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+        least = min(2, (~np.isnan(true)).sum(axis=0).max())  # One value has no variance.
+        scores = [
+            r2_score(true[seen, k], predicted[seen, k], sample_weight=weights[seen])
+            for k, seen in enumerate(~np.isnan(true.T))
+            if seen.sum() >= least
+        ]
+        return float(np.mean(scores))
+
+    def _begin_fit(self, X: ArrayLike) -> Table:
+        """Check the arguments, and forget the last fit."""
+        check_arguments(self.get_params(deep=False), self._choices)
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_solution"]:
+            delattr(self, name)
+        return Table(self, X, reset=True)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_solution")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "attributes": dict(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(upgraded(state)["attributes"])
+
+
+def squeezed(array: Array, axis: int) -> Array:
+    """Drop the axis of a single output, as GaussianProcessRegressor does."""
+    return np.squeeze(array, axis) if array.shape[axis] == 1 else array
