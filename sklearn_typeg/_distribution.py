@@ -103,10 +103,11 @@ class PredictiveDistribution:
 
     def _per_value(self, given: ArrayLike, name: str) -> Array:
         array, shape = np.asarray(given, dtype=float), self.means.shape[:-1]
-        # A column against a row would broadcast to a matrix of nonsense.
-        if array.ndim and (
-            array.ndim != len(shape) or any(b not in (a, 1) for a, b in zip(array.shape, shape))
-        ):
+        if array.squeeze().shape == tuple(size for size in shape if size != 1):
+            return array.reshape(shape)
+        # Only axes of length one broadcast: a column against a row would be a matrix of nonsense.
+        lengths = zip(array.shape, shape)
+        if array.ndim not in (0, len(shape)) or any(a != b and 1 not in (a, b) for a, b in lengths):
             raise ValueError(f"{name} must be a number or have shape {shape}; got {array.shape}.")
         return array
 

@@ -137,7 +137,7 @@ def plot_covariance(
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.plot(lags, covariance if covariance.ndim == 1 else covariance[:, i, j], **style)
     names = _output_name(model, i), _output_name(model, j)
-    label = f"covariance of {names[0]}" + (f" with {names[1]}" if i != j else "")
+    label = f"covariance of {names[0]}" + (f"\nwith {names[1]}" if i != j else "")
     ax.set(xlabel="lag (km)" if frame.spherical else "lag", ylabel=label)
     return ax
 

@@ -43,9 +43,10 @@ def test_mixture_matches_quadrature(count):
 def test_gaps_point_masses_and_bad_shapes():
     point = PredictiveDistribution(np.ones((2, 2)), np.zeros((2, 2)))
     assert_allclose(point.crps([4, np.nan]), [3, np.nan])
+    assert_allclose(point.crps([[4], [2]]), [3, 1])
     assert np.isnan(point.logpdf([1, np.nan])[1])
     for call in (
-        lambda: point.crps(np.ones((2, 1))),
+        lambda: point.crps(np.ones((3, 1))),
         lambda: point.ppf(2),
         lambda: point.interval(90),
     ):

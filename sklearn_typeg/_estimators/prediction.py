@@ -185,8 +185,8 @@ class PredictionMethods(Regressor, ABC):
         if outside := self._predictor.outside(sites):
             warnings.warn(
                 f"{outside / len(sites):.1%} of the points ({outside} of {len(sites)}) lie far "
-                "outside the region of the training data, and get the trend with the prior's "
-                "spread. Check that their coordinates are in the same units.",
+                "outside the region of the training data, where predictions tend to the trend "
+                "with the prior's spread. Check that their coordinates are in the same units.",
                 stacklevel=3,
             )
         return sites, offset

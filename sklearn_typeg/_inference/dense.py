@@ -100,7 +100,12 @@ class DensePredictor:
         )
 
     def outside(self, sites: Sites) -> int:
-        return self.model.outside(sites.points)
+        """Those well beyond the data, as far as a mesh would reach, or beyond the model's own."""
+        training = self._data.sites.points
+        centre = training.mean(axis=0)
+        reach = 2.4 * np.linalg.norm(training - centre, axis=1).max()
+        far = int((np.linalg.norm(sites.points - centre, axis=1) > reach).sum())
+        return max(far, self.model.outside(sites.points))
 
     def mean(self, sites: Sites) -> Array:
         mean = sites.design @ self._beta

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._model.dependence import correlation_root
 from .._model.field import FieldModel
 from .._model.parameters import Parameter
 from .._typing import Array, Values
@@ -12,6 +13,8 @@ Parameters = dict[str, Parameter]
 SMALLEST_STD = 1e-3
 """The floor of a nugget, and of a field, as a share of the output's standard deviation."""
 _LARGEST_STD, _LONGEST_RANGE, _LARGEST_RHO = 100.0, 10.0, 200.0
+_HEAVIEST, _LIGHTEST = 1e-4, 100.0
+"""The bounds of eta without its units. At the upper one the noise is as good as normal."""
 _LARGEST_ANISOTROPY = 5.0
 """A ratio of about ten, beyond which an isotropic mesh distorts the field."""
 
@@ -67,17 +70,24 @@ def type_g_parameters(model: FieldModel, gaussian: Values, rotated: bool) -> Par
     noise, nugget, p = model.noise, model.nugget, model.operator.n_outputs
     output, parameters = np.arange(p), {}
     parameters["theta"] = Parameter(0 * gaussian["rho"], -2 * np.pi, 2 * np.pi, 1.0, rotated)
+    # An output that is constant, or a copy of others, has no noise whose tails could be
+    # estimated: the likelihood would grow without bound as they got heavier.
+    own_share = np.diag(correlation_root(gaussian["rho"], p))
+    has_field = (gaussian["sigma"] > 2 * SMALLEST_STD) & (own_share > 2 / _LARGEST_RHO)
+    has_noise = has_field | (gaussian["nugget_std"] > 10 * SMALLEST_STD)
     if noise.outputs:
-        mixed = np.isin(output, noise.outputs)
-        unit = gaussian["kappa"] ** (0 if noise.across_nodes else model.operator.mesh.dimension)
-        own = mixed & (noise.owner == output)
-        parameters["eta"] = Parameter(unit, 1e-4 * unit, 100 * unit, free=own)
-        scale = gaussian["kappa"] ** (model.operator.mesh.dimension / 2)
-        parameters["mu"] = Parameter(np.zeros(p), -30 * scale, 30 * scale, scale, mixed)
+        dimension, mixed = model.operator.mesh.dimension, np.isin(output, noise.outputs)
+        unit = gaussian["kappa"] ** (0 if noise.across_nodes else dimension)
+        start, own = np.where(has_field, 1, _LIGHTEST) * unit, mixed & (noise.owner == output)
+        parameters["eta"] = Parameter(
+            start, _HEAVIEST * unit, _LIGHTEST * unit, free=own & has_field
+        )
+        scale = gaussian["kappa"] ** (dimension / 2)
+        parameters["mu"] = Parameter(np.zeros(p), -30 * scale, 30 * scale, scale, mixed & has_field)
     if nugget.heavy_tailed:
-        own = nugget.owner == output
-        parameters["nugget_eta"] = Parameter(np.full(p, 2.0), 1e-4, 100.0, free=own)
-        parameters["nugget_mu"] = Parameter(np.zeros(p), -30.0, 30.0, 1.0)
+        start, own = np.where(has_noise, 2, _LIGHTEST), has_noise & (nugget.owner == output)
+        parameters["nugget_eta"] = Parameter(start, _HEAVIEST, _LIGHTEST, free=own)
+        parameters["nugget_mu"] = Parameter(np.zeros(p), -30.0, 30.0, 1.0, has_noise)
     return parameters
 
 

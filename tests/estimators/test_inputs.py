@@ -261,7 +261,7 @@ def test_constant_collinear_and_huge_covariates(model):
     assert model.coef_[1] == 0
 
 
-@over(MESHED)
+@over(SINGLE)
 def test_far_points_get_the_prior_and_one_warning(model):
     model.fit(X, y)
     with pytest.warns(UserWarning, match="50.0% of the points") as caught:
