@@ -14,6 +14,7 @@ from common import (
     isolated,
     main,
     measure,
+    other_tasks,
     satellite_split,
     show,
     summarise,
@@ -33,16 +34,27 @@ def held_out(model, X, y, splits):
 
 
 def suite():
-    models = {"GP": GaussianProcess(), **OURS, "GPBoost": GPBoost(), "PyKrige": PyKrige()}
+    compare(tasks(), {"GPBoost": GPBoost(), "PyKrige": PyKrige()})
+
+
+def others():
+    compare(other_tasks(), {})
+
+
+def compare(problems, rivals):
+    models = {"GP": GaussianProcess(), **OURS, **rivals}
     results = {
         (task, name): held_out(model, *data)
-        for task, data in tasks().items()
+        for task, data in problems.items()
         for name, model in models.items()
     }
     tables = pd.DataFrame(results).T.unstack(sort=False)
     for score in ("CRPS", "RMSE"):
         ratios = tables[score].div(tables[score]["GP"], axis=0)
-        means = {"geometric mean": ratios, "without joker": ratios.drop("SIC2004 joker")}
+        means = {
+            "geometric mean": ratios,
+            "without joker": ratios.drop("SIC2004 joker", errors="ignore"),
+        }
         means = pd.DataFrame({name: np.exp(np.log(part).mean()) for name, part in means.items()})
         show(f"{score} over the GP's", pd.concat([ratios, means.T]).assign(GP=tables[score]["GP"]))
     for score in ("coverage", "seconds"):
@@ -109,4 +121,4 @@ def satellite_type_g():
 
 
 if __name__ == "__main__":
-    main(suite, simulated, seeds, cokriging, satellite, satellite_type_g)
+    main(suite, others, simulated, seeds, cokriging, satellite, satellite_type_g)

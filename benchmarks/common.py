@@ -49,6 +49,24 @@ def tasks():
         ("SIC2004", load_sic2004(as_frame=True).frame, ["dayx", "joker"]),
         ("Rainfall", external("north_american_rainfall.csv"), ["precip"]),
     ]
+    return as_tasks(sources)
+
+
+def other_tasks():
+    """The remaining outputs of the same data sets, and those of one more, all in five folds."""
+    jura, lagoon = external("jura.csv"), external("cienaga.csv")
+    sources = [
+        ("Meuse", load_meuse(as_frame=True).frame, ["cadmium", "lead"]),
+        ("Argo NZ", external("argo_new_zealand.csv"), ["sal"]),
+    ]
+    if jura is not None:
+        sources.append(("Jura", jura.drop(columns="split"), ["Co", "Cr", "Pb", "Zn"]))
+    if lagoon is not None:
+        sources.append(("Cienaga", lagoon.query("measurement == 1"), ["depth", "temp", "oxyg"]))
+    return as_tasks(sources)
+
+
+def as_tasks(sources):
     return {
         f"{source} {output}": (
             frame.iloc[:, :2].to_numpy(float),

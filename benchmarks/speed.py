@@ -48,6 +48,25 @@ def peers():
         show(f"{n} points", {k: isolated(measure, m, *subset(split, n)) for k, m in models.items()})
 
 
+def subsets():
+    """The test points lie in large gaps, so one subset's CRPS says little. Five say more."""
+    if (split := satellite_split()) is None:
+        return
+    table = {}
+    for n, name, peer in [
+        (1000, "GP", GaussianProcess(nus=(0.5,))),
+        (1000, "GPBoost", GPBoost()),
+        (5000, "GPBoost", GPBoost()),
+    ]:
+        ours, theirs = (
+            [summarise([evaluate(model, *subset(split, n, seed))])["CRPS"] for seed in range(5)]
+            for model in (GAUSSIAN, peer)
+        )
+        ratios = np.divide(ours, theirs)
+        table[f"{n}, {name}"] = {"mean": ratios.mean(), "best": ratios.min(), "worst": ratios.max()}
+    show("CRPS of MaternSPDE over the peer's", table)
+
+
 def fastest(function, repeats=7):
     return min(timeit.repeat(function, number=1, repeat=repeats))
 
@@ -132,4 +151,4 @@ def search():
 
 
 if __name__ == "__main__":
-    main(peers, satellite, solver, growth, prediction, million, search)
+    main(peers, subsets, satellite, solver, growth, prediction, million, search)

@@ -272,12 +272,8 @@ class TypeGFieldRegressor(MaternFamily):
         """Give every output the eta that it uses, and a Gaussian one infinity."""
         model, zeros = self._field_predictor.field.model, 0 * values["kappa"]
         mixed = np.isin(np.arange(zeros.shape[-1]), model.noise.outputs)
-        values = {
-            "mu": zeros,
-            "eta": zeros,
-            "nugget_mu": zeros,
-            "nugget_eta": zeros + np.inf,
-        } | values
+        normal = {"mu": zeros, "eta": zeros, "nugget_mu": zeros, "nugget_eta": zeros + np.inf}
+        values = normal | values
         return values | {
             "eta": np.where(mixed, values["eta"][..., model.noise.owner], np.inf),
             "nugget_eta": values["nugget_eta"][..., model.nugget.owner],
@@ -288,7 +284,9 @@ class TypeGFieldRegressor(MaternFamily):
 
     def _internal(self, given: Mapping[str, Any], encoding: Encoding, nu: Array) -> Values:
         values = super()._internal(given, encoding, nu)
-        return {k: np.where(np.isinf(v), np.nan, v) if "eta" in k else v for k, v in values.items()}
+        for name in values.keys() & {"eta", "nugget_eta"}:  # A Gaussian output reports infinity.
+            values[name] = np.where(np.isinf(values[name]), np.nan, values[name])
+        return values
 
     def _information(self) -> Array:
         solution, predictor = self._solution, self._field_predictor
@@ -317,6 +315,8 @@ def _held(name: str, values: Array, model: FieldModel) -> Array:
     if name.startswith("nugget") and not model.nugget.heavy_tailed and np.nan_to_num(values).any():
         raise ValueError(f"fixed[{name!r}] needs nugget_noise='nig'.")
     if name in ("mu", "eta"):
+        if not model.noise.outputs and np.nan_to_num(values).any():
+            raise ValueError(f"fixed[{name!r}] needs noise='nig' or 'gal'.")
         outputs = np.array(model.noise.outputs, int)
     if name in ("eta", "nugget_eta"):
         owner = model.noise.owner if name == "eta" else model.nugget.owner

@@ -146,9 +146,7 @@ class Search(ABC):
             return self._mesher.sized(wish)
         held = self.settings.fixed.get("nugget_std", np.nan)
         nugget = np.where(np.isnan(held), self.pilot.nugget_std, held) ** 2
-        noise = float(
-            np.sqrt(np.min((nugget + self.data.known.mean(axis=0)) / self.pilot.sigma**2))
-        )
+        noise = float(np.min(np.sqrt(nugget + self.data.known.mean(axis=0)) / self.pilot.sigma))
         return self._mesher.automatic(self._meshed_range, self.nu.max(), *self._size, noise)
 
     def _refine(self, fit: Fit) -> bool:

@@ -110,14 +110,14 @@ def ascend(
     paths = [_Path(objective, beta, own) for own in chains]
     over_paths = len(paths) > len(chains[0])  # Give the threads whichever there are more of.
     outer, inner = (mapper, map) if over_paths else (map, mapper)
-    converged = len(beta) + objective.space.size == 0
+    converged = len(beta) + objective.space.size == 0  # The iterations then only burn in.
     for iteration in range(1, max_iter + 1):
         tick()
         list(outer(lambda path: path.step(inner), paths))
         if iteration >= _FIRST_CHECK and iteration % _CHECK_EVERY == 0:
             converged = converged or _unsettled(paths) < tol
-        if converged:
-            break
+            if converged:
+                break
     trace = np.array([path.iterates for path in paths])
     x, beta = np.split(trace[:, iteration // 2 :].mean(axis=(0, 1)), [objective.space.size])
     return Ascent(x, beta, trace, converged)

@@ -22,7 +22,7 @@ def matern(x: Array, nu: float) -> Array:
 
 
 def matern_of_log(log_distances: Array, kappa: float, nu: float) -> Array:
-    """The same to about 1e-9, from a spline; for large matrices it is some fifty times faster."""
+    """The same to about 1e-9, from a spline; for large matrices it is far faster."""
     flat = _evaluate(log_distances.ravel(), math.log(kappa) - _LOWEST, _spline(float(nu)))
     return flat.reshape(log_distances.shape)
 

@@ -192,6 +192,7 @@ def test_bad_values_are_named(model, A, b, message):
         ({"fixed": {"rho": 1}, "dependence": "diagonal"}, "dependence='triangular'"),
         ({"fixed": {"nugget_correlation": 0.5}}, "nugget='correlated'"),
         ({"fixed": {"nugget_correlation": 2}, "nugget": "correlated"}, "positive definite"),
+        ({"fixed": {"eta": 2}, "noise": "normal"}, "needs noise="),
         ({"fixed": {"anisotropy_ratio": 2}}, "together"),
     ],
 )
