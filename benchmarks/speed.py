@@ -8,6 +8,7 @@ Every measurement has a fresh process, in which a small fit first loads the comp
 import os
 import time
 import timeit
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from accuracy import satellite
@@ -68,7 +69,9 @@ def subsets():
 
 
 def fastest(function, repeats=7):
-    return min(timeit.repeat(function, number=1, repeat=repeats))
+    """The best of several runs, and of half a second's worth if they are short."""
+    first = timeit.timeit(function, number=1)
+    return min(first, *timeit.repeat(function, number=1, repeat=max(repeats - 1, int(0.5 / first))))
 
 
 def factorisations(model):
@@ -115,6 +118,15 @@ def solver():
     del os.environ["OMP_THREAD_LIMIT"]
 
 
+def compilation():
+    """A new process with every kernel to compile, and then with all of them cached."""
+    with TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        seconds = [timeit.timeit(lambda: isolated(int), number=1) for _ in range(2)]
+        del os.environ["NUMBA_CACHE_DIR"]
+    show("Import and a small fit", {"seconds": dict(zip(["first use", "later"], seconds))})
+
+
 def growth():
     if (split := satellite_split()) is not None:
         show("Growth", {n: isolated(measure, GAUSSIAN, *subset(split, n)) for n in (10**4, 10**5)})
@@ -151,4 +163,4 @@ def search():
 
 
 if __name__ == "__main__":
-    main(peers, subsets, satellite, solver, growth, prediction, million, search)
+    main(peers, subsets, satellite, solver, compilation, growth, prediction, million, search)
