@@ -84,7 +84,8 @@ def gaussian():
 
 def nig():
     compare_nuggets(
-        "NIG", st.TypeGFieldRegressor(mesh=NODES, long_range=False, n_draws=40, random_state=0)
+        "NIG",
+        st.TypeGFieldRegressor(mesh=NODES, long_range=False, n_draws=40, tol=1, random_state=0),
     )
 
 

@@ -84,10 +84,10 @@ def maximise(
 def bounded_step(curvature: Array, gradient: Array, x: Array, space: Space, radius: float) -> Array:
     """Maximise g's - s'Hs / 2 within the space's bounds and `radius`, by an active set.
 
-    Any entries after those of x are unbounded.
+    Any entries after those of x have no bounds but the radius.
     """
     size = len(gradient)
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    lower, upper = np.full(size, -radius), np.full(size, radius)
     lower[: len(x)] = np.maximum(space.lower - x, -radius)
     upper[: len(x)] = np.minimum(space.upper - x, radius)
     curvature = curvature + np.diag(1e-8 * np.abs(np.diag(curvature)) + 1e-6)

@@ -19,7 +19,9 @@ from .gibbs import Chain
 from .newton import bounded_step
 from .score import Score, Tangents
 
-_RATE, _MOMENTUM, _LONGEST_STEP = 0.4, 0.5, 0.4
+_RATE, _MOMENTUM, _LONGEST_STEP = 0.4, 0.5, 0.6
+_OVERSHOOT = 4.0
+"""The loss per parameter along one step that noise alone does not explain."""
 _DAMPING = 0.5
 """Added to the information, so that parameters the data say nothing about wander slowly."""
 _FIRST_CHECK, _CHECK_EVERY = 100, 10
@@ -60,13 +62,25 @@ class _Path:
         self._position = np.concatenate([objective.space.start, beta])
         self._velocity = np.zeros(len(self._position))
         self.information = np.zeros((len(self._position),) * 2)
-        self._n_informations = 0
+        self.curvature = np.eye(len(self._position))
+        self._radius, self._since_retreat = _LONGEST_STEP, 0
 
     def step(self, mapper: Mapper) -> None:
+        refresh = self._since_retreat < 6 or self._since_retreat % 5 == 0
+        try:
+            gradient, information = self._score(mapper, refresh)
+        except np.linalg.LinAlgError:
+            if not self._velocity.any():
+                raise
+            self._retreat()
+        else:
+            self._advance(gradient, information if refresh else None)
+        self.iterates.append(self._position)
+
+    def _score(self, mapper: Mapper, refresh: bool) -> tuple[Array, Array]:
         space, (x, beta) = self.objective.space, np.split(self._position, [self._size])
         field = Field(self.objective.model, space.values(x))
         tangents = Tangents(field, space.probe(x))
-        refresh = len(self.iterates) % (1 if len(self.iterates) < 6 else 5) == 0
 
         def share(chain: Chain) -> tuple[Array, Array | float]:
             score = Score(*chain.sweep(field, beta), tangents)
@@ -76,25 +90,39 @@ class _Path:
         gradient, information = (np.sum(each, axis=0) for each in zip(*mapper(share, self.chains)))
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             raise FloatingPointError("The gradient overflowed. Check y for absurd values.")
-        if not self.iterates:
-            self._learn(information)
+        return gradient, information
 
-        own, (pull, stiffness) = slice(self._size), self.objective.penalty(x)
+    def _advance(self, gradient: Array, information: Array | None) -> None:
+        space, own = self.objective.space, slice(self._size)
+        x = self._position[own]
+        pull, stiffness = self.objective.penalty(x)
         gradient[own] -= pull
+        if -gradient @ self._velocity > _OVERSHOOT * (len(gradient) + 3):
+            self._retreat()
+            return
+        if information is not None and self._since_retreat == 0:
+            self.information = information
+
         self.curvature = self.information.copy()
         self.curvature[own, own] += stiffness + _DAMPING * np.eye(self._size)
-        step = bounded_step(self.curvature, _RATE * gradient, x, space, _LONGEST_STEP)
-        self._velocity = _MOMENTUM * self._velocity + step
+        # Momentum goes through the same bounds, so that tied parameters stop together.
+        push = _RATE * gradient + _MOMENTUM * self.curvature @ self._velocity
+        self._velocity = bounded_step(self.curvature, push, x, space, self._radius)
         self._position = self._position + self._velocity
-        self._position[own] = np.clip(self._position[own], space.lower, space.upper)
-        self.iterates.append(self._position)
-        if refresh:  # Only now, since a scaling that depends on the gradient would bias it.
-            self._learn(information)
+        self._radius = min(1.05 * self._radius, _LONGEST_STEP)
+        self._since_retreat += 1
+        if information is not None:  # Only now: a scaling that knew the gradient would bias it.
+            weight = max(2 / (min(self._since_retreat, 6) + self._since_retreat // 5 + 1), 0.15)
+            self.information = self.information + weight * (information - self.information)
 
-    def _learn(self, information: Array) -> None:
-        self._n_informations += 1
-        weight = max(2 / (self._n_informations + 1), 0.15)
-        self.information += weight * (information - self.information)
+    def _retreat(self) -> None:
+        """Undo a step that went far past the maximum along its line, and take shorter ones.
+
+        Strongly correlated outputs make narrow, curved valleys, whose information soon goes stale.
+        """
+        self._position = self._position - self._velocity
+        self._radius = max(np.abs(self._velocity[: self._size]).max(initial=0) / 2, 0.01)
+        self._velocity, self._since_retreat = 0 * self._velocity, 0
 
 
 def ascend(
