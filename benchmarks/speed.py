@@ -15,12 +15,14 @@ from accuracy import satellite
 from common import (
     GaussianProcess,
     GPBoost,
+    evaluate,
     isolated,
     main,
     measure,
     peak_gigabytes,
     satellite_split,
     show,
+    summarise,
 )
 from scipy import sparse
 from sklearn.model_selection import cross_val_score

@@ -201,3 +201,16 @@ def test_shared_variances_warn_without_replicates(construction):
     X, y = make_field(40, n_dimensions=1, random_state=0)
     with pytest.warns(UserWarning, match="without replicates"):
         TypeGFieldRegressor(construction=construction, n_draws=1, random_state=0).fit(X, y)
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.parametrize("seed", range(2))
+def test_nearly_identical_heavy_tailed_outputs_do_not_derail_the_optimiser(seed):
+    X, y = make_field(
+        400, n_outputs=3, kappa=15, rho=[10, 100, 20], nugget_std=0, random_state=seed
+    )
+    rng = np.random.default_rng(seed)
+    y += np.sqrt(rng.wald(1, 0.1, (400, 1))) * 0.4 * rng.normal(size=y.shape)
+    model = TypeGFieldRegressor(mesh=500, tol=1, n_draws=1, random_state=0, **PLAIN).fit(X, y)
+    assert np.abs(model.trace_["intercept"]).max() < 1.5
+    assert_allclose(model.sigma_, 1, atol=0.4)
