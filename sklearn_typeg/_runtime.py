@@ -85,6 +85,10 @@ def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
             yield pool.map
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # Otherwise even a silent bar leaves a thread running.
+
+
 def progress(verbose: int, title: str, total: int | None = None) -> tqdm:
     """A progress bar, silent unless `verbose`."""
-    return tqdm(desc=title, total=total, disable=not verbose)
+    return _Bar(desc=title, total=total, disable=not verbose)

@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import PLAIN, grid_mesh
+from scipy.spatial.transform import Rotation
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_typeg as st
+from sklearn_typeg._mesh.frame import to_lonlat
 from sklearn_typeg.datasets import make_field
 
 X, Y = make_field(60, n_outputs=2, kappa=4, rho=1, random_state=1)
@@ -313,10 +315,6 @@ def test_longitude_conventions_do_not_matter(model, place):
 
 
 def test_turning_the_globe_changes_only_the_mesh_error():
-    from scipy.spatial.transform import Rotation
-
-    from sklearn_typeg._mesh.frame import to_lonlat
-
     rng = np.random.default_rng(0)
     points = rng.normal(size=(400, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
@@ -370,9 +368,10 @@ def test_all_the_spreads_agree_and_ignore_the_batch(model):
 
 @everything
 def test_ordinary_fits_have_no_side_effects(model, capfd):
-    before = pickle.dumps(np.random.get_state()), threadpool_info()  # noqa: NPY002
-    moments(model, X, y)
-    assert (pickle.dumps(np.random.get_state()), threadpool_info()) == before  # noqa: NPY002
+    with threadpool_limits(2):
+        before = pickle.dumps(np.random.get_state()), threadpool_info()  # noqa: NPY002
+        moments(model, X, y)
+        assert (pickle.dumps(np.random.get_state()), threadpool_info()) == before  # noqa: NPY002
     assert capfd.readouterr() == ("", "")
 
 
