@@ -53,12 +53,13 @@ def test_type_g_does_not_leak_the_left_out_value(nugget_noise):
     fixed = SHARED | {"sigma": 1, "mu": 0.3, "eta": 1}
     fixed |= {"nugget_mu": 0, "nugget_eta": 2} if nugget_noise == "nig" else {}
     model = TypeGFieldRegressor(
-        mesh=MESH, fixed=fixed, nugget_noise=nugget_noise, n_draws=800, random_state=0, **PLAIN
+        mesh=MESH, fixed=fixed, nugget_noise=nugget_noise, n_draws=2500, random_state=0, **PLAIN
     )
     left = model.fit(X, y).loo_distribution()
+    crps = left.crps(y)
     for row in (0, 6):  # An outlier, which needs a fresh chain, and an ordinary value.
         truth = refitted(model, X, y, row, [0])
-        assert_allclose(left.crps(y)[row], truth.crps(y[[row]])[0], rtol=0.05)
+        assert_allclose(crps[row], truth.crps(y[[row]])[0], rtol=0.05)
         assert_allclose(
             np.array(left.interval(0.8))[:, row], np.array(truth.interval(0.8))[:, 0], atol=0.08
         )
