@@ -177,7 +177,7 @@ class DenseSearch:
 
     def _climb(self, model: Covariance, space: Space) -> Maximum:
         settings, likelihood = self.settings, partial(DenseLikelihood, model, self.data, space)
-        tol = settings.tol * max(1, self.data.observed.sum() / 1000)
+        tol = settings.tolerance(self.data)
         maximum = maximise(likelihood, space, settings.max_iter, tol, settings.tick)
         self._most_iterations = max(self._most_iterations, maximum.n_iter)
         return maximum

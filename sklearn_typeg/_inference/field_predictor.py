@@ -226,9 +226,9 @@ class FieldPredictor:
         n, p = len(points), self._p
         covariance, location = np.zeros((p, n, n)), self._mesh.locate(points)
         unknown = np.flatnonzero(~location.inside | (code >= self._n_replicates))
-        for rows in np.array_split(unknown, len(unknown) ** 2 // 1_000_000 + 1) * bool(
-            len(unknown)
-        ):
+        step = 1_000_000 // n + 1
+        for start in range(0, len(unknown), step):
+            rows = unknown[start : start + step]
             lags = (points[unknown] - points[rows, None]).reshape(-1, points.shape[1])
             prior = self.field.covariance(lags).diagonal(0, -2, -1)
             covariance[:, rows[:, None], unknown] = prior.T.reshape(p, len(rows), -1)

@@ -45,6 +45,10 @@ class Settings:
     mesh: Triangulation | int | None = None
     solver: str = "auto"
 
+    def tolerance(self, data: Data) -> float:
+        """`tol` is per thousand values, once there are more."""
+        return self.tol * max(1, int(data.observed.sum()) / 1000)
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -72,7 +76,7 @@ class Search(ABC):
     def __init__(self, data: Data, nu: Array, settings: Settings) -> None:
         self.data, self.nu, self.settings = data, nu, settings
         self.n_values = int(data.observed.sum())
-        self.tol = settings.tol * max(1, self.n_values / 1000)
+        self.tol = settings.tolerance(data)
         self.pilot = Pilot.of(data, nu)
         held = settings.fixed.get("kappa", np.zeros(0))
         if held.shape == nu.shape:
