@@ -80,7 +80,7 @@ def factorisations(model):
     """Milliseconds for the posterior precision of a fitted model."""
     from sksparse import cholmod
 
-    predictor = model._field_predictor
+    predictor = model._fitted.on_mesh
     operator, seen = predictor.field.model.operator, predictor.replicates[0]
     values = operator.gram.product(predictor.field.matrix.data, 1 / operator.h)
     values += seen.precision(Posterior(predictor.field, seen).nugget_precision)

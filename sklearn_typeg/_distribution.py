@@ -102,6 +102,7 @@ class PredictiveDistribution:
         return (self.weights * each).sum(axis=-1)
 
     def _per_value(self, given: ArrayLike, name: str) -> Array:
+        """`given` in a shape that broadcasts to one number for each value."""
         array, shape = np.asarray(given, dtype=float), self.means.shape[:-1]
         if array.squeeze().shape == tuple(size for size in shape if size != 1):
             return array.reshape(shape)
@@ -137,6 +138,7 @@ class PredictiveDistribution:
 
 @kernel
 def _pair_sums(means: Array, stds: Array, weights: Array) -> Array:
+    """E|X - X'| for each row's mixture."""
     sums = np.zeros(len(means))
     for i in range(len(means)):
         for a in range(means.shape[1]):

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -92,3 +93,17 @@ class _Bar(tqdm):
 def progress(verbose: int, title: str, total: int | None = None) -> tqdm:
     """A progress bar, silent unless `verbose`."""
     return _Bar(desc=title, total=total, disable=not verbose)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """What a fit runs on: a map over its threads, and a tick for each iteration."""
+
+    map: Mapper = map
+    tick: Callable[[], object] = lambda: None
+
+
+@contextmanager
+def workers(n_jobs: int | None, verbose: int, title: str) -> Iterator[Workers]:
+    with thread_map(n_jobs) as mapper, progress(verbose, title) as bar:
+        yield Workers(mapper, bar.update)

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
 
-from ._estimators.arguments import check_number
-from ._estimators.inputs import read_y
-from ._estimators.matern_family import MaternFamily
+from ._checks import check_number
+from ._data.targets import read_y
+from ._description.parameters import SMALLEST_STD
+from ._estimators.matern_spde import MaternSPDERegressor
+from ._estimators.type_g import TypeGFieldRegressor
+from ._fitted import fitted_model
 from ._model import marginal
 from ._model.field import Field
 from ._runtime import random_generator
@@ -25,6 +27,9 @@ __all__ = [
     "qq_envelope",
     "residual_nugget",
 ]
+
+_QUANTILES = 200
+"""Enough for a smooth curve."""
 
 
 def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Array:
@@ -45,8 +50,9 @@ def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = Non
         raise ValueError("Give both X and y for held-out data, or neither for leave-one-out.")
     distribution = model.loo_distribution() if X is None else model.predict_distribution(X)
     shape = distribution.means.shape[:-1]
-    values = model._training_values().reshape(shape) if y is None else read_y(y, shape[0])
-    return distribution.cdf(values)
+    if y is None:
+        return distribution.cdf(fitted_model(model).training_values().reshape(shape))
+    return distribution.cdf(read_y(y, shape[0]))
 
 
 def qq_envelope(
@@ -74,12 +80,11 @@ def qq_envelope(
         the quantiles given the data; ``difference``, the mean of simulated less observed
         quantiles; and its envelope, ``lower`` and ``upper``, which should contain zero.
     """
-    check_is_fitted(model)
     check_number("n_simulations", n_simulations, Integral, 2)
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1; got {confidence}.")
-    draws = model._latent_draws(n_simulations, random_generator(random_state))
-    count = min(draws.shape[1], 200)
+    draws = fitted_model(model).latent_draws(n_simulations, random_generator(random_state))
+    count = min(draws.shape[1], _QUANTILES)
     probabilities = (np.arange(count) + 0.5) / count
     observed, simulated = np.quantile(draws, probabilities, axis=1).swapaxes(0, 1)
     differences = simulated - observed
@@ -120,11 +125,12 @@ def residual_nugget(
     model = clone(estimator).fit(X, y)
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
-        squares = (model._training_values().reshape(left_out.mean().shape) - left_out.mean()) ** 2
+        mean = left_out.mean()
+        squares = (fitted_model(model).training_values().reshape(mean.shape) - mean) ** 2
         variance = left_out.std() ** 2
         excess = np.nansum(squares / variance - 1, axis=0) / np.nansum(1 / variance, axis=0)
         typical = np.sqrt(np.nanmean(squares, axis=0))
-        updated = np.sqrt(np.maximum(nugget**2 + excess, (1e-3 * typical) ** 2))
+        updated = np.sqrt(np.maximum(nugget**2 + excess, (SMALLEST_STD * typical) ** 2))
         if (np.abs(updated - nugget) <= tol * typical).all():
             break
         fixed = dict(model.fixed or {}) | {"nugget_std": updated}
@@ -191,10 +197,11 @@ def joint_density(
 
 
 def _field(model: Any) -> tuple[Field, Array]:
-    if not isinstance(model, MaternFamily):
+    """The field in internal units, and the outputs' scales."""
+    if not isinstance(model, MaternSPDERegressor | TypeGFieldRegressor):
         raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
-    check_is_fitted(model)
-    return model._field_predictor.field, model._solution.encoding.scale
+    fitted = fitted_model(model)
+    return fitted.on_mesh.field, fitted.encoding.scale
 
 
 def _density(model: Any, grids: list[ArrayLike], outputs: list[int]) -> Array:

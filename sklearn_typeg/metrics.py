@@ -33,8 +33,8 @@ from numpy.typing import ArrayLike
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
+from ._data.targets import read_y
 from ._distribution import PredictiveDistribution
-from ._estimators.inputs import read_y
 from ._typing import Array
 
 __all__ = [
@@ -121,6 +121,7 @@ def make_crps_scorer(multioutput: str | ArrayLike = "uniform_average") -> _Score
 
 
 def _predictive(estimator: Any, X: Any) -> PredictiveDistribution:
+    """The distribution at X, from the innermost estimator that can give one."""
     if isinstance(estimator, Pipeline):
         for _, step in estimator.steps[:-1]:
             X = X if step is None or step == "passthrough" else step.transform(X)

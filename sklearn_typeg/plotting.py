@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from . import diagnostics
-from ._estimators.base import SpatialRegressor
+from ._fitted import fitted_model
 from ._mesh import Mesh
 from ._typing import Array
 
@@ -32,6 +32,10 @@ __all__ = [
 ]
 
 _LONLAT = ["longitude (degrees)", "latitude (degrees)"]
+_WIDE_GAP = 30
+"""Degrees of longitude without data, at which a map is no longer of the whole globe."""
+_MOST_MARKED = 2000
+"""More sites would hide the map."""
 
 
 def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
@@ -128,8 +132,7 @@ def plot_covariance(
     **style
         Passed to ``plot``.
     """
-    check_is_fitted(model)
-    (i, j), ax, frame = outputs, ax or _new_axes(), model._solution.encoding.frame
+    (i, j), frame, ax = outputs, fitted_model(model).encoding.frame, ax or _new_axes()
     longest = max(np.max(model.range_), np.max(3 / getattr(model, "long_kappa_", np.inf)))
     lags = np.linspace(-(i != j), 1, 201) * (max_lag or 1.5 * longest)
     direction = [np.cos(np.radians(angle)), np.sin(np.radians(angle)), 0][: frame.dimension]
@@ -275,19 +278,14 @@ def _colour_bar(ax: Axes, artist: Any, label: str) -> None:
 
 def _coordinates(model: Any) -> tuple[list[int], list[str], bool]:
     """The coordinates' columns, their names, and whether they are on the sphere."""
-    check_is_fitted(model)
-    if isinstance(model, SpatialRegressor):
-        encoding = model._solution.encoding
-        columns, spherical = encoding.roles.coords, encoding.frame.spherical
-    else:
-        columns, spherical = model._solution["coords"], model._solution["spherical"]
+    columns, spherical = fitted_model(model).coords, fitted_model(model).spherical
     names = getattr(model, "feature_names_in_", None)
     labels = [f"column {k}" if names is None else str(names[k]) for k in columns]
     return columns, _LONLAT if spherical else labels, spherical
 
 
 def _output_name(model: Any, output: int) -> str:
-    names = model._solution.encoding.outputs if isinstance(model, SpatialRegressor) else []
+    names = fitted_model(model).outputs
     return names[output] if names else f"output {output}"
 
 
@@ -295,7 +293,7 @@ def _unwrapped(lonlat: Array, reference: Array) -> Array:
     """Longitudes cut at the widest gap between those of `reference`, if it has one."""
     ordered = np.sort((reference[:, 0] + 180) % 360 - 180)
     gaps = np.diff(ordered, prepend=ordered[-1] - 360)
-    west = ordered[gaps.argmax()] - gaps.max() / 2 if gaps.max() > 30 else -180.0
+    west = ordered[gaps.argmax()] - gaps.max() / 2 if gaps.max() > _WIDE_GAP else -180.0
     return np.column_stack([(lonlat[:, 0] - west) % 360 + west, lonlat[:, 1]])
 
 
@@ -335,7 +333,7 @@ def _plot_prediction(
         return ax
     style = {"cmap": ("viridis", "magma")[moment]} | style
     _colour_bar(ax, ax.pcolormesh(*axes, values.reshape(resolution, resolution), **style), label)
-    if len(sites) <= 2000:
+    if len(sites) <= _MOST_MARKED:
         ax.plot(*sites.T, ".", color="white", markeredgecolor="black", markersize=4, mew=0.3)
     _as_map(ax, names, sites, spherical)
     return ax

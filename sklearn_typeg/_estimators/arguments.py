@@ -1,16 +1,13 @@
-"""Checking constructor arguments, and converting those that hold parameter values."""
+"""Checking the constructors' arguments."""
 
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
+from .._checks import check_choice, check_number
 from .._linalg import SOLVERS
 from .._mesh import GEOMETRIES
-from .._model.dependence import pairs, rho_of
 from .._model.nugget import NUGGET_NOISES, NUGGETS
-from .._typing import Array, Values
 
 Choices = Mapping[str, tuple[Any, ...]]
 
@@ -37,12 +34,12 @@ _NUMBERS = {
     "shrinkage": (Real, 0, False),
     "margin": (Real, 0, True),
 }
-_POSITIVE = ("kappa", "range", "sigma", "eta", "nu", "radius")
 
 
-def check_arguments(arguments: dict[str, Any], choices: Choices) -> None:
-    """Check whichever of the shared arguments an estimator has, and its own `choices`."""
-    for name, allowed in {**_CHOICES, **choices}.items():
+def check_arguments(estimator: Any) -> None:
+    """Check whichever of the shared arguments an estimator has, and its own `_choices`."""
+    arguments = estimator.get_params(deep=False)
+    for name, allowed in {**_CHOICES, **estimator._choices}.items():
         if name in arguments:
             check_choice(name, arguments[name], allowed)
     for name, (kind, least, optional) in _NUMBERS.items():
@@ -54,99 +51,3 @@ def check_arguments(arguments: dict[str, Any], choices: Choices) -> None:
     fixed = arguments.get("fixed")
     if not isinstance(fixed, Mapping | None):
         raise ValueError(f"fixed must be a dict such as {{'nugget_std': 0.1}}; got {fixed!r}.")
-
-
-def check_choice(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
-    if not (isinstance(value, str | bool | np.bool_ | None) and value in allowed):
-        raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")
-
-
-def check_number(name: str, value: Any, kind: type, least: float) -> None:
-    if not (isinstance(value, kind) and least <= float(value) < np.inf):  # type: ignore[arg-type]
-        noun = "a whole number" if kind is Integral else "a finite number"
-        raise ValueError(f"{name} must be {noun} of at least {least}; got {value!r}.")
-
-
-def broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """A number, or one per entry, as floats of this shape."""
-    try:
-        return np.broadcast_to(np.asarray(value, dtype=float), shape).copy()
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"{name} must be a number or have shape {shape}; got {value!r}."
-        ) from error
-
-
-def held_trend(fixed: Mapping[str, Any], fit_intercept: bool, p: int, q: int) -> Array:
-    """Each output's intercept and coefficients, with NaN for those to estimate."""
-    if not fit_intercept and np.any(np.nan_to_num(fixed.get("intercept", 0.0))):
-        raise ValueError("fixed['intercept'] contradicts fit_intercept=False. Drop one of them.")
-    intercept = fixed.get("intercept", np.nan) if fit_intercept else 0.0
-    held = np.column_stack(
-        [
-            broadcast("fixed['intercept']", intercept, (p,)),
-            broadcast("fixed['coef']", fixed.get("coef", np.nan), (p, q)),
-        ]
-    )
-    if np.isinf(held).any():
-        raise ValueError("fixed['intercept'] and fixed['coef'] must be finite, or NaN to estimate.")
-    return held
-
-
-def in_internal_units(given: Mapping[str, Any], units: Values) -> Values:
-    """Values for the parameters in `units`, which holds the user's value of one internal unit."""
-    unknown = sorted(set(given) - set(units) - {"intercept", "coef"}, key=str)
-    if unknown:
-        raise ValueError(
-            f"fixed cannot hold {unknown} in this model. Its keys may be "
-            f"{sorted([*units, 'intercept', 'coef'])}."
-        )
-    values = {}
-    for name in given.keys() & units.keys():
-        value = broadcast(f"fixed[{name!r}]", given[name], units[name].shape)
-        if name.split("_")[-1] in _POSITIVE and (value <= 0).any():
-            raise ValueError(f"fixed[{name!r}] must be positive; got {given[name]!r}.")
-        if np.isinf(value).any() and name not in ("eta", "nugget_eta"):
-            raise ValueError(f"fixed[{name!r}] must be finite, or NaN to estimate it.")
-        values[name] = value / units[name]
-    if "nugget_std" in values:
-        if (values["nugget_std"] < 0).any():
-            raise ValueError("fixed['nugget_std'] must not be negative.")
-        values["nugget_std"] = np.maximum(values["nugget_std"], 1e-5)  # Zero has no precision.
-    if "nugget_correlation" in values:
-        values["nugget_rho"] = correlation_rho(
-            "nugget_correlation", values.pop("nugget_correlation")
-        )
-    return values
-
-
-def correlation_rho(name: str, matrix: Array) -> Array:
-    """The rho of a fixed correlation matrix, of which only the lower triangle is read."""
-    below = matrix[pairs(len(matrix))]
-    if np.isnan(below).all():
-        return below
-    try:
-        if np.isnan(below).any():
-            raise np.linalg.LinAlgError
-        return rho_of(np.tril(matrix, -1) + np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            f"fixed[{name!r}] must be a whole, positive definite correlation matrix."
-        ) from None
-
-
-def refuse_unless_zero(fixed: Values, name: str, remedy: str) -> None:
-    """A parameter that the model does not have may only be held at zero."""
-    if np.any(np.nan_to_num(fixed.get(name, 0.0))):
-        raise ValueError(f"fixed holds a parameter that this model does not have. {remedy}")
-
-
-def with_kappa(values: Values, nu: Array) -> Values:
-    """Replace a range by the kappa that gives it."""
-    if "range" in values:
-        kappa = np.sqrt(8 * nu) / values.pop("range")
-        given = values.get("kappa", kappa)
-        if (np.abs(given / kappa - 1) > 1e-8).any():
-            raise ValueError("fixed holds both kappa and range, and they disagree. Drop one.")
-        values["kappa"] = np.where(np.isnan(kappa), given, kappa)
-    return values

@@ -83,7 +83,9 @@ _PARAGRAPHS = {
 
 
 def shared_docstring(estimator: _Class) -> _Class:
-    """Fill the ``%(name)s`` fields of a class's docstring."""
+    """Fill the ``%(name)s`` fields of a class's docstring, and give `fit` that of its base."""
+    fit = vars(estimator)["fit"]
+    fit.__doc__ = vars(estimator.__mro__[1])["fit"].__doc__
     if estimator.__doc__:
         # Python 3.13 removes the indentation of docstrings; earlier versions keep it.
         indent = "\n    " if "\n    Parameters" in estimator.__doc__ else "\n"

@@ -1,20 +1,21 @@
 """The Gaussian Matérn-SPDE regressor."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from .._inference.data import Data
-from .._inference.search import Fit, MaternSearch
+from numpy.typing import ArrayLike
+
+from .._description.matern import MaternField, smoothness
+from .._description.parts import Anisotropy, LongRange
+from .._inference.gaussian.matern import MaternSearch
 from .._mesh import Mesh
 from .arguments import Choices
 from .docstrings import shared_docstring
-from .encoding import Encoding
-from .matern_family import MaternFamily
-from .mesh_regressor import warn_about
+from .spatial import SpatialRegressor, keep, settings_of
 
 
 @shared_docstring
-class MaternSPDERegressor(MaternFamily):
+class MaternSPDERegressor(SpatialRegressor):
     """Kriging with a Gaussian Matérn field on a mesh, fitted by exact maximum likelihood.
 
     The field solves ``(kappa^2 - Laplacian)^(alpha / 2) x = white noise``, which makes its
@@ -91,17 +92,15 @@ class MaternSPDERegressor(MaternFamily):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _fit(self, encoding: Encoding, data: Data, warm: dict[str, Any]) -> None:
-        warn_about(*self._fit_quietly(encoding, data, warm))
-
-    def _fit_quietly(
-        self, encoding: Encoding, data: Data, warm: dict[str, Any]
-    ) -> tuple[MaternSearch, Fit]:
-        start, fixed = self._start_and_fixed(encoding, warm)
-        with self._settings(encoding, data, fixed, start) as settings:
-            search = self._search(encoding, data, settings)
-            fit = search.run()
-            stored = self._stored_operator(encoding, fit.model.operator)
-            self._keep_gaussian(encoding, search, fit, stored)
-        self._keep_choices()
-        return search, fit
+    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        with self._training(X, y, y_err) as training:
+            field = MaternField(
+                nu=smoothness(self.nu, training.units),
+                dimension=training.units.dimension,
+                dependence=self.dependence,
+                parts=(Anisotropy.asked(self.anisotropy), LongRange.asked(self.long_range)),
+                nugget=training.nugget(self.nugget),
+            )
+            problem = training.problem(field, self.fixed, settings_of(self), self.mesh)
+            keep(self, training, MaternSearch.solve(problem))
+        return self

@@ -1,24 +1,21 @@
 """The regressor for multivariate Matérn covariances."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from .._inference.dense_search import DenseSearch
-from .._inference.newton import Maximum
-from .._model.dense import Covariance
-from .._model.dependence import correlation_matrix
-from .._model.multivariate_matern import MODELS, MultivariateMatern
-from .._typing import Values
-from .arguments import Choices, correlation_rho
-from .dense_regressor import DenseRegressor
+from .._description.dense import with_nu
+from .._description.multivariate import MultivariateField, model_name
+from .._inference.dense.search import fit_multivariate
+from .._model.multivariate_matern import MODELS
+from .arguments import Choices
 from .docstrings import shared_docstring
-from .encoding import Encoding
+from .spatial import SpatialRegressor, keep, settings_of
 
 
 @shared_docstring
-class MultivariateMaternRegressor(DenseRegressor):
+class MultivariateMaternRegressor(SpatialRegressor):
     """Cokriging with Matérn covariances and cross-covariances of any smoothness.
 
     These are the reference models of Gneiting, Kleiber and Schlather (2010). They use dense
@@ -89,68 +86,15 @@ class MultivariateMaternRegressor(DenseRegressor):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _form(self, encoding: Encoding) -> dict[str, Any]:
-        p, frame = encoding.n_outputs, encoding.frame
-        if self.model == "full" and p > 2:
-            raise ValueError(
-                f"model='full' is for two outputs, but y has {p}. Use model='parsimonious'."
+    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        with self._training(X, y, y_err) as training:
+            field = MultivariateField(
+                name=model_name(self.model, training.units.n_outputs),
+                dimension=training.data.sites.points.shape[1],
+                latitude=training.latitude,
+                nugget=training.nugget(self.nugget),
             )
-        name = "independent" if p == 1 else self.model
-        return {"name": name, "dimension": frame.dimension + frame.spherical, "correlation": None}
-
-    def _own_units(self, encoding: Encoding, stored: dict[str, Any]) -> Values:
-        p, frame = encoding.n_outputs, encoding.frame
-        correlation = {"correlation": np.ones((p, p))}
-        units: dict[str, Values] = {
-            "independent": {},
-            "parsimonious": correlation,
-            "shifted": {
-                "peak_correlation": np.ones((p, p)),
-                "shift": np.full((p, frame.dimension), frame.length),
-            },
-            "full": correlation
-            | {"cross_kappa": np.full(1, 1 / frame.length), "cross_nu": np.ones(1)},
-        }
-        return units[stored["name"]]
-
-    def _as_parameters(self, values: Values, stored: dict[str, Any]) -> Values:
-        if stored["name"] in ("parsimonious", "shifted") and "kappa" in values:
-            given = values["kappa"][~np.isnan(values["kappa"])]
-            if not np.allclose(given, given[:1], 1e-8, 0):
-                raise ValueError(f"The {stored['name']} model has one kappa for all outputs.")
-            values["kappa"] = np.append(given, np.nan)[:1]
-        if "shift" in values:
-            values["shift"] = (values["shift"][1:] - np.nan_to_num(values["shift"][0])).ravel()
-        if "cross_nu" in values:
-            excess = values.pop("cross_nu") - np.mean(values.get("nu", np.nan))
-            if not excess[0] > -1e-9:
-                raise ValueError(
-                    "fixed['cross_nu'] needs nu given too, and must be at least its mean."
-                )
-            values["excess_nu"] = np.maximum(excess, 0)
-        for name in {"correlation", "peak_correlation"} & values.keys():
-            values["correlation"] = correlation_rho(name, values.pop(name))
-        return values
-
-    def _search(self, search: DenseSearch, stored: dict[str, Any]) -> tuple[Covariance, Maximum]:
-        rho = search.settings.fixed.get("correlation", np.array([np.nan]))
-        if not np.isnan(rho).any():
-            stored["correlation"] = correlation_matrix(rho, search.data.n_outputs)
-        return search.multivariate(stored["name"], stored["correlation"])
-
-    def _covariance(self, stored: dict[str, Any]) -> Covariance:
-        return MultivariateMatern(stored["dimension"], stored["correlation"], stored["latitude"])
-
-    def _report(self, values: Values) -> Values:
-        model, length = self._model, self._solution.encoding.frame.length
-        assert isinstance(model, MultivariateMatern)
-        report = super()._report(values) | {"peak_correlation": model.correlation(values)}
-        if "shift" in values:
-            report["shift"] = model.shifts(values) * length
-        if "cross_kappa" in values:
-            kappa, nu = model.scales(values)
-            report |= {"cross_kappa": kappa[0, 1] / length, "cross_nu": nu[0, 1]}
-        return report
-
-    def _describe(self) -> list[str]:
-        return [f"{self._solution.model['name']} Matérn model"]
+            fixed = with_nu(self.fixed, self.nu, training.units.n_outputs)
+            problem = training.problem(field, fixed, settings_of(self))
+            keep(self, training, fit_multivariate(problem))
+        return self

@@ -1,26 +1,23 @@
 """The regressor for Gaussian systems of SPDEs."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from .._inference.data import Data
-from .._inference.system_search import SystemSearch
-from .._mesh import Elements, Mesh
-from .._model.field import Field
-from .._model.system_operator import SystemOperator, cross_cells, smoothness
-from .._typing import Array, Values
-from .arguments import Choices, broadcast, in_internal_units, with_kappa
+from .._description.system import SPDESystem, orders
+from .._fitted import fitted_model
+from .._inference.gaussian.system import SystemSearch
+from .._mesh import Mesh
+from .._typing import Array
+from .arguments import Choices
 from .docstrings import shared_docstring
-from .encoding import Encoding
-from .mesh_regressor import MeshRegressor, warn_about
+from .spatial import SpatialRegressor, keep, settings_of
 
 
 @shared_docstring
-class SPDESystemRegressor(MeshRegressor):
+class SPDESystemRegressor(SpatialRegressor):
     """Cokriging with a Gaussian system of SPDEs that has a free operator in each cell.
 
     Row i of the system is ``sum_j b_ij (kappa_ij^2 - Laplacian)^(alpha_ij / 2) x_j = f_i``. The
@@ -104,6 +101,22 @@ class SPDESystemRegressor(MeshRegressor):
         self.verbose = verbose
         self.random_state = random_state
 
+    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        with self._training(X, y, y_err) as training:
+            full = self.structure == "full"
+            alpha, order = orders(self.cell_order, self.noise_order, full, training.units)
+            system = SPDESystem(
+                alpha=alpha,
+                order=order,
+                dimension=training.units.dimension,
+                full=full,
+                tied=bool(self.tie_noise),
+                nugget=training.nugget(self.nugget),
+            )
+            problem = training.problem(system, self.fixed, settings_of(self), self.mesh)
+            keep(self, training, SystemSearch.solve(problem))
+        return self
+
     def spectrum(self, wavenumbers: ArrayLike) -> Array:
         """The spectra and cross-spectra, which integrate over wave vectors to the covariance.
 
@@ -116,110 +129,4 @@ class SPDESystemRegressor(MeshRegressor):
         -------
         ndarray of shape (n,) or (n, n_outputs, n_outputs)
         """
-        check_is_fitted(self)
-        encoding, field = self._solution.encoding, self._field_predictor.field
-        length, k = encoding.frame.length, np.ravel(np.asarray(wavenumbers, dtype=float))
-        density = field.model.operator.spectrum(field.values, field.noise_covariance)
-        units = (
-            np.outer(encoding.scale, encoding.scale)
-            * (length / (2 * np.pi)) ** encoding.frame.dimension
-        )
-        spectra = density((k * length) ** 2) * units
-        return spectra[:, 0, 0] if encoding.y_is_1d else spectra
-
-    def _fit(self, encoding: Encoding, data: Data, warm: dict[str, Any]) -> None:
-        stored = self._form(encoding)
-        names = _units(encoding, stored).keys() - {"range"}
-        start = _internal({k: v for k, v in warm.items() if k in names}, encoding, stored)
-        fixed = _internal(self.fixed or {}, encoding, stored)
-        if self.tie_noise and not np.isnan(fixed.get("noise_kappa", np.nan)).all():
-            raise ValueError("fixed['noise_kappa'] needs tie_noise=False; or hold kappa instead.")
-        with self._settings(encoding, data, fixed, start) as settings:
-            form = stored["alpha"], stored["order"], stored["full"], bool(self.tie_noise)
-            search = SystemSearch(data, *form, settings)
-            fit = search.run()
-            self._keep_gaussian(encoding, search, fit, stored)
-        warn_about(search, fit)
-
-    def _form(self, encoding: Encoding) -> dict[str, Any]:
-        p, full = encoding.n_outputs, self.structure == "full"
-        alpha = broadcast("cell_order", self.cell_order, (p, p))
-        order = broadcast("noise_order", self.noise_order, (p,))
-        if not np.isin(alpha, (0, 2)).all():
-            raise ValueError(f"Each entry of cell_order must be 0 or 2; got {self.cell_order!r}.")
-        if not np.isin(order, range(5)).all():
-            raise ValueError(f"noise_order must be whole, from 0 to 4; got {self.noise_order!r}.")
-        alpha = alpha if full else np.tril(alpha)
-        # How fast each response falls with the wavenumber, in a system with arbitrary factors.
-        b = (1 + np.eye(p)) * np.sqrt(np.arange(2, p * p + 2)).reshape(p, p)
-        b = b if full else np.tril(b)
-        low, high = (np.abs(np.linalg.inv(b * k**alpha) / k**order).max() for k in (100.0, 1000.0))
-        if np.log10(low / high) < encoding.frame.dimension / 2 + 0.25:
-            raise ValueError(
-                "With these orders the field is too rough to have a variance. Use "
-                "cell_order = 2 on the diagonal, or raise noise_order."
-            )
-        return {"alpha": alpha.astype(int), "order": order.astype(int), "full": full}
-
-    def _operator(self, elements: Elements, stored: dict[str, Any]) -> SystemOperator:
-        return SystemOperator(elements, stored["alpha"], stored["order"], stored["full"])
-
-    def _report(self, values: Values) -> Values:
-        encoding, stored = self._solution.encoding, self._solution.model
-        model, units = self._field_predictor.field.model, _units(encoding, stored)
-        assert isinstance(model.operator, SystemOperator)
-        b, kappa = model.operator.cells(values)
-        noise_kappa = np.where(stored["order"], values.get("noise_kappa", values["kappa"]), np.nan)
-        origin = np.zeros((1, model.operator.mesh.points.shape[1]))
-        per_output = {
-            "kappa": values["kappa"] * units["kappa"],
-            "range": np.sqrt(8 * _smoothness(encoding, stored)) / values["kappa"] * units["range"],
-            "noise_kappa": noise_kappa * units["noise_kappa"],
-            "sigma": np.sqrt(np.diag(Field(model, values).covariance(origin)[0])) * encoding.scale,
-        }
-        return {name: encoding.like_y(value, 0) for name, value in per_output.items()} | {
-            "b": b * units["b"],
-            "cell_kappa": np.where(stored["alpha"], kappa, np.nan) * units["cell_kappa"],
-            "correlation": self._correlation(values),
-        }
-
-    def _describe(self) -> list[str]:
-        stored = self._solution.model
-        return [
-            f"{'full' if stored['full'] else 'triangular'} system on a mesh of "
-            f"{self.mesh_.n_nodes} nodes, noise of order {stored['order'].tolist()}"
-        ]
-
-
-def _smoothness(encoding: Encoding, stored: dict[str, Any]) -> Array:
-    return smoothness(stored["alpha"], stored["order"], encoding.frame.dimension)
-
-
-def _units(encoding: Encoding, stored: dict[str, Any]) -> Values:
-    p, length = encoding.n_outputs, encoding.frame.length
-    power = stored["alpha"] + stored["order"][:, None] - encoding.frame.dimension / 2
-    return {
-        "b": length**power / encoding.scale,
-        "cell_kappa": np.full((p, p), 1 / length),
-        "kappa": np.full(p, 1 / length),
-        "noise_kappa": np.full(p, 1 / length),
-        "range": np.full(p, length),
-        "nugget_std": encoding.scale,
-        "nugget_correlation": np.ones((p, p)),
-    }
-
-
-def _internal(given: Mapping[str, Any], encoding: Encoding, stored: dict[str, Any]) -> Values:
-    values = in_internal_units(given, _units(encoding, stored))
-    values = with_kappa(values, _smoothness(encoding, stored))
-    cross = cross_cells(encoding.n_outputs, stored["full"])
-    if "b" in values:
-        b = values.pop("b")
-        values |= {"b_own": np.diag(b), "b_cross": b[cross]}
-        if (values["b_own"] <= 0).any():
-            raise ValueError("The diagonal of fixed['b'] must be positive.")
-    if "cell_kappa" in values:
-        kappa = values.pop("cell_kappa")
-        own = np.where(np.isnan(np.diag(kappa)), values.get("kappa", np.nan), np.diag(kappa))
-        values |= {"kappa": own, "cross_kappa": kappa[cross]}
-    return values
+        return fitted_model(self).spectrum(np.ravel(np.asarray(wavenumbers, dtype=float)))

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._typing import Array
 
+_TYPICAL = 5000
+
 
 @dataclass(frozen=True)
 class Sites:
@@ -20,6 +22,11 @@ class Sites:
 
     def __getitem__(self, rows: Array | slice) -> "Sites":
         return Sites(self.points[rows], self.design[rows], self.replicate[rows])
+
+    @property
+    def apart(self) -> Array:
+        """The points, with the replicates many extents apart along an extra axis."""
+        return np.column_stack([self.points, 10.0 * self.replicate])
 
     def groups(self) -> list[tuple[int, Array]]:
         """Each replicate that occurs, with its rows."""
@@ -46,6 +53,16 @@ class Data:
     @property
     def measured_rows(self) -> Array:
         return np.asarray(self.observed.any(axis=1))
+
+    @property
+    def typical_points(self) -> Array:
+        """Enough of the measured sites to take a median over."""
+        points = self.sites.points[self.measured_rows]
+        return points[:: len(points) // _TYPICAL + 1]
+
+    @property
+    def n_values(self) -> int:
+        return int(self.observed.sum())
 
     @property
     def n_outputs(self) -> int:

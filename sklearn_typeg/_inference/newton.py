@@ -10,6 +10,15 @@ from .._model.parameters import Space
 from .._typing import Array, Values
 
 _LONGEST_STEP = 1.5
+"""On the optimiser's scale, where it is a factor of 4.5."""
+_POOR_STEP = 0.25
+"""The usual share of the promised gain below which a trust region shrinks."""
+_EARLY_STEPS, _EARLY_OPTIMISM, _LATE_OPTIMISM = 2, 8, 3
+"""What is left to gain, at most, in multiples of one step's promise. Early steps are short."""
+_SECANTS, _SHORT_STEP = 4, 0.6
+"""How many recent steps correct the curvature; longer ones average it over too wide a stretch."""
+_LEAST_CURVATURE = 0.2
+"""Powell's damping: a secant may lower the curvature along its step to this share, no further."""
 
 
 class Likelihood(Protocol):
@@ -45,12 +54,12 @@ def maximise(
     max_iter: int,
     tol: float,
     tick: Callable[[], object] = lambda: None,
-    hopeless: Callable[[int, float, float], bool] = lambda *_: False,
+    to_beat: float = -np.inf,
 ) -> Maximum:
     """Climb from ``space.start`` until the next step promises less than `tol`.
 
-    `tick` is called once per iteration. `hopeless` sees the iteration, the value and the promised
-    gain, and may end the search early.
+    `tick` is called once per iteration. The search ends early once it is clear that the value
+    will stay below `to_beat`.
     """
     x, radius = space.start, 1.0
     point = likelihood(x)
@@ -62,13 +71,15 @@ def maximise(
         gradient, information = point.derivatives()
         if before is not None:
             step = x - before[0]
-            secants = [*secants[-3:], (step, before[1] - gradient)] if _is_short(step) else []
+            secants = [*secants, (step, before[1] - gradient)][-_SECANTS:]
+            secants = secants if np.abs(step).max() < _SHORT_STEP else []
         before, curvature = (x, gradient), _corrected(information, secants)
 
         while True:
             step = bounded_step(curvature, gradient, x, space, radius)
             promised = gradient @ step - step @ curvature @ step / 2
-            if not promised > tol or hopeless(iteration, value, promised):
+            optimism = _LATE_OPTIMISM if iteration > _EARLY_STEPS else _EARLY_OPTIMISM
+            if not promised > tol or value + optimism * promised < to_beat:
                 return Maximum(space, x, beta, value, information, iteration, True, promised)
             del point  # Its factorisations are large.
             point = attempt(likelihood, x + step)
@@ -76,7 +87,7 @@ def maximise(
                 break
             radius = np.abs(step).max() / 4
         achieved = (point.value - value) / promised
-        radius = np.abs(step).max() / 2 if achieved < 0.25 else min(2 * radius, _LONGEST_STEP)
+        radius = np.abs(step).max() / 2 if achieved < _POOR_STEP else min(2 * radius, _LONGEST_STEP)
         x, value, beta = x + step, point.value, point.beta
     return Maximum(space, x, beta, value, information, max_iter, False, promised)
 
@@ -111,10 +122,6 @@ def bounded_step(curvature: Array, gradient: Array, x: Array, space: Space, radi
     return step
 
 
-def _is_short(step: Array) -> bool:
-    return bool(np.abs(step).max() < 0.6)
-
-
 def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
     """Mix in the curvature seen along recent steps, by damped BFGS updates.
 
@@ -126,7 +133,8 @@ def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
         expected = curvature @ step
         modelled, seen = step @ expected, step @ change
         if modelled > 1e-12:
-            trust = 1.0 if seen > 0.2 * modelled else 0.8 * modelled / (modelled - seen)
+            least = _LEAST_CURVATURE * modelled
+            trust = 1.0 if seen > least else (modelled - least) / (modelled - seen)
             change = trust * change + (1 - trust) * expected
             curvature = curvature + np.outer(change, change) / (step @ change)
             curvature -= np.outer(expected, expected) / modelled

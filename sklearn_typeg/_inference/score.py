@@ -92,6 +92,7 @@ class Score:
         )
 
     def _field_directions(self) -> Array:
+        """The field's share of the columns d of `information`."""
         field, variance, z = self._posterior.field, self._posterior.variance, self._z
         noise = np.zeros((len(self._tangents.coefficients), len(z)))
         load = np.zeros((len(noise), len(self._mean.w)))

@@ -10,6 +10,9 @@ from .._runtime import kernel
 from .._typing import Array
 from .pattern import Pattern
 
+_WIDTHS, _ZEROS = np.array([8, 24, 64]), np.array([0.6, 0.35, 0.12, 0.04])
+"""The share of zeros that a panel up to each width may store. Narrow ones are all overhead."""
+
 
 class Supernodes(NamedTuple):
     """Runs of columns of the factor that share their rows, children before parents.
@@ -75,7 +78,9 @@ def _nested_dissection(pattern: Pattern, block: int) -> Array:
 
 
 def _permuted(pattern: Pattern, order: Array) -> tuple[Array, Array]:
-    return _by_row(*permuted_entries(pattern, order), pattern.n)
+    """The lower triangle of the reordered matrix, by row."""
+    rows, columns = permuted_entries(pattern, order)
+    return _by_row(rows, columns, pattern.n)
 
 
 @kernel
@@ -152,7 +157,7 @@ def _merge_columns(parent: Array, counts: Array) -> Array:
             end += 1
         width = end - first[n_runs]
         stored = width * (width - 1) // 2 + width * counts[end - 1]
-        allowed = 0.6 if width <= 8 else 0.35 if width <= 24 else 0.12 if width <= 64 else 0.04
+        allowed = _ZEROS[(width > _WIDTHS[0]) + (width > _WIDTHS[1]) + (width > _WIDTHS[2])]
         if parent[column - 1] == column and stored - entries - added <= allowed * stored:
             entries += added
         else:
@@ -167,6 +172,7 @@ def _merge_columns(parent: Array, counts: Array) -> Array:
 def _row_structure(
     indptr: Array, columns: Array, owner: Array, parent: Array, start: Array
 ) -> tuple[Array, Array, Array]:
+    """`Supernodes.rows`, `relative` and `front`."""
     n_nodes = len(parent)
     rows, relative = np.empty(start[-1], np.int32), np.zeros(start[-1], np.int32)
     length, front = np.zeros(n_nodes, np.int64), np.zeros(n_nodes + 1, np.int64)

@@ -19,6 +19,23 @@ _MARGIN = 0.7
 _THINNING, _CLEARANCE = 0.25, 0.72
 """The least distance between two sites, and from a site to the lattice, in local spacings."""
 _CELLS_PER_RANGE = 6
+"""With fewer, the variance at the nodes is visibly off."""
+_NODES_PER_SITE, _EXTRA_PER_SITE, _MOST_EXTRA = 1.2, 2, 2500
+"""The budget: a node for each site and some between, and more on small data, which are cheap."""
+_PLENTY = 3
+"""Nodes per site that leave room to halve the spacing where the noise is low."""
+_DISTINCT, _PRECISE = 4, 3
+"""The field changes by about its noise over range x noise / this; for merging, and for spacing."""
+_FIRST_TRY, _TRIES, _AIM, _DAMPING = 0.7, 12, 0.85, 0.85
+"""The search for a spacing starts a little fine, aims below the budget, and takes shorter steps."""
+_FAR_MORE = 1.8
+"""The growth in nodes that shows a mesh to have been built for the wrong range."""
+_CONDITION = 4
+"""Range over spacing stays below 10^(this / nu), which leaves the precision half its digits."""
+_CLOSEST = 0.02
+"""Sites closer than this many spacings always share a node, or they would make slivers."""
+_TIE_BREAK, _GRAIN = 1e-4, 0.02
+"""Shears that decide which diagonal cuts a grid's square: at all, and along the field's grain."""
 _NODES_PER_DOUBLING = {1: 130, 2: 130, 3: 400}
 """An allowance for each ring of the extension."""
 
@@ -38,9 +55,10 @@ class Mesher:
         self._charted = spherical and not self._closed
         flat = to_chart(points) if self._charted else points
         self._axes = _own_axes(flat)
-        self._shear = np.eye(len(self._axes)) + 1e-4 * np.outer(*[GENERIC[: len(self._axes)]] * 2)
+        generic = GENERIC[: len(self._axes)]
+        self._shear = np.eye(len(self._axes)) + _TIE_BREAK * np.outer(generic, generic)
         if grain is not None and len(self._axes) == 2:
-            self._shear -= 0.02 * np.outer(self._axes @ grain, self._axes @ grain)
+            self._shear -= _GRAIN * np.outer(self._axes @ grain, self._axes @ grain)
         self.extent = 2.0 if self._closed else 2 * float(np.linalg.norm(flat, axis=1).max())
         self._sites = _distinct(flat @ self._axes.T, self.extent)
         if len(self._sites) < 2 or self.extent < 1e-12:
@@ -65,16 +83,16 @@ class Mesher:
         budget = self.budget(n_sites, n_outputs)
         wanted = self._wanted(range_, nu)
         # Sites can share a node only if the field differs less between them than the noise does.
-        distinct = noise * range_ / 4 if budget > 1.2 * self.n_sites else np.inf
-        if budget > 3 * self.n_sites:
+        distinct = noise * range_ / _DISTINCT if budget > _NODES_PER_SITE * self.n_sites else np.inf
+        if budget > _PLENTY * self.n_sites:
             # With little noise, interpolating between sites is itself a large part of the error.
-            precise = np.maximum(self.spacing / 2, noise * range_ / 3)
+            precise = np.maximum(self.spacing / 2, noise * range_ / _PRECISE)
             wanted = np.maximum(np.minimum(wanted, precise), self._finest(range_, nu))
 
         def place(factor: float) -> Array:
             return self._nodes(np.maximum(wanted, factor * self.spacing), distinct)
 
-        factor = 0.7 * (self.n_sites / budget) ** (1 / self.dimension)
+        factor = _FIRST_TRY * (self.n_sites / budget) ** (1 / self.dimension)
         return self._triangulate(self._search(place, factor, 0, budget))
 
     def budget(self, n_sites: float, n_outputs: int) -> float:
@@ -82,13 +100,14 @@ class Mesher:
         n_sites = min(n_sites, self.n_sites)
         doublings = np.log2(self.extent / np.median(self.spacing))
         spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
-        wanted = 1.2 * n_sites + min(2 * n_sites, 2500) / n_outputs + spare
+        extra = min(_EXTRA_PER_SITE * n_sites, _MOST_EXTRA) / n_outputs
+        wanted = _NODES_PER_SITE * n_sites + extra + spare
         return float(min(wanted, _AUTOMATIC_NODES[self.dimension] / n_outputs**1.5))
 
     def calls_for_finer(self, meshed_range: float, range_: float, nu: float) -> bool:
         """Whether a field of this range needs far more nodes than one of `meshed_range`."""
         ratio = self._wanted(meshed_range, nu) / self._wanted(range_, nu)
-        return bool(np.mean(ratio**self.dimension) > 1.8)
+        return bool(np.mean(ratio**self.dimension) > _FAR_MORE)
 
     def sized(self, n_nodes: int) -> Triangulation:
         """A mesh of about `n_nodes` nodes."""
@@ -116,30 +135,32 @@ class Mesher:
         return self._triangulate(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, self.dimension))
 
     def _wanted(self, range_: float, nu: float) -> Array:
+        """The spacing at each site, were nodes free."""
         resolved = np.minimum(self.spacing, range_ / _CELLS_PER_RANGE)
         return np.maximum(resolved, self._finest(range_, nu))
 
     def _finest(self, range_: float, nu: float) -> float:
         """The precision's condition number grows as (range / spacing)^(2 nu)."""
-        return min(range_, self.extent) * 10 ** (-4 / max(nu, 1))
+        return min(range_, self.extent) * 10 ** (-_CONDITION / max(nu, 1))
 
     def _search(
         self, place: Callable[[float], Array], factor: float, fewest: float, most: float
     ) -> Array:
         """Scale the spacing until the number of nodes is in range, or as near as it comes."""
         tried = []
-        for attempt in range(12):
+        for attempt in range(_TRIES):
             tried.append(place(factor))
             count = len(tried[-1])
             if fewest <= count <= most:
                 break
-            ratio = count / ((fewest + most) / 2 if fewest else 0.85 * most)
-            factor *= ratio ** ((0.85**attempt if fewest else 1) / self.dimension)
+            ratio = count / ((fewest + most) / 2 if fewest else _AIM * most)
+            factor *= ratio ** ((_DAMPING**attempt if fewest else 1) / self.dimension)
         return min(tried, key=lambda nodes: max(fewest / len(nodes), len(nodes) / most))
 
     def _nodes(self, spacing: Array, distinct: float = np.inf) -> Array:
+        """The sites, less those within `distinct` of another, and a lattice around them."""
         spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
-        kept = thin(self._sites, np.clip(distinct, 0.02 * spacing, _THINNING * spacing))
+        kept = thin(self._sites, np.clip(distinct, _CLOSEST * spacing, _THINNING * spacing))
         sites, spacing = self._sites[kept], spacing[kept]
         lattice = graded_lattice(sites, spacing, _MARGIN * self.extent, self._closed)
         distance, nearest = KDTree(sites, balanced_tree=False).query(lattice)
@@ -188,5 +209,5 @@ def _distinct(points: Array, extent: float) -> Array:
     if 1 < len(merged) < len(sites):
         # In a cluster that is itself this tight, close sites are not copies.
         gap = np.median(KDTree(merged).query(merged, [2])[0])
-        return sites[thin(sites, np.clip(0.02 * gap, 1e-9 * extent, 1e-5 * extent))]
+        return sites[thin(sites, np.clip(_CLOSEST * gap, 1e-9 * extent, 1e-5 * extent))]
     return merged

@@ -70,10 +70,12 @@ def _laplace(u: Any, v: Any, _: Any) -> Array:
 
 
 def _stretch(u: Any, v: Any, _: Any) -> Array:
+    """The form of G_xx - G_yy."""
     return u.grad[0] * v.grad[0] - u.grad[1] * v.grad[1]
 
 
 def _shear(u: Any, v: Any, _: Any) -> Array:
+    """The form of G_xy + G_yx."""
     return u.grad[0] * v.grad[1] + u.grad[1] * v.grad[0]
 
 

@@ -48,6 +48,7 @@ class Frame:
         return points * self.length + self.centre
 
     def _axes(self) -> Array:
+        """East, north and up at the centre."""
         up, east = to_vectors(np.array([self.centre, [self.centre[0] + 90, 0]]))
         return np.array([east, np.cross(up, east), up])
 

@@ -15,6 +15,12 @@ REACH = 3.0
 GENERIC = np.array([1.0, 0.5772156649, 0.3183098862])
 """A direction parallel to no grid, which breaks ties that rounding would otherwise decide."""
 
+_NEIGHBOURS = 6
+"""Sites over which a local spacing is averaged: those around one in a hexagonal lattice."""
+_WIDEST_ARC = 0.8
+"""Radians: about two dozen nodes still cover the sphere with well-shaped triangles."""
+_OFF_CENTRE = 0.0271
+"""Steps by which the lattice is shifted, so that no site is exactly at a limit of reach."""
 _LATTICES = {
     1: np.array([[1.0]]),
     2: np.array([[1.0, 0.0], [0.5, np.sqrt(0.75)]]),  # Hexagonal.
@@ -37,6 +43,7 @@ def thin(points: Array, radius: Array | float) -> Array:
 
 @kernel
 def _first_come(neighbours: Array) -> Array:
+    """Keep each point unless an earlier neighbour was kept."""
     keep = np.zeros(len(neighbours), np.bool_)
     for point in range(len(neighbours)):
         keep[point] = True
@@ -48,7 +55,7 @@ def _first_come(neighbours: Array) -> Array:
 
 def local_spacing(points: Array, dimension: int) -> Array:
     """The side of the interval, square or cube that each point has to itself."""
-    k = min(6, len(points) - 1)
+    k = min(_NEIGHBOURS, len(points) - 1)
     radius = KDTree(points, balanced_tree=False).query(points, [k + 1])[0][:, 0]
     ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
     return radius * (ball / k) ** (1 / dimension)
@@ -60,7 +67,7 @@ def graded_lattice(sites: Array, spacing: Array, margin: float, closed: bool) ->
     With `closed`, the sites are unit vectors and the points cover the whole sphere.
     """
     typical = float(np.median(spacing))
-    widest = 0.8 if closed else margin / 2
+    widest = _WIDEST_ARC if closed else margin / 2
     step = min(typical * 2 ** np.floor(np.log2(widest / typical)), widest)
     reach = REACH if closed or sites.shape[1] < 3 else REACH / 2
     trees: dict[int, KDTree] = {}
@@ -87,7 +94,7 @@ def _subdivide_lattice(sites: Array, margin: float, step: float, near: _Near) ->
     basis = _LATTICES[dimension]
     span = int(1.5 * (np.linalg.norm(sites, axis=1).max() + margin) / step) + 2
     corners = np.array(list(product(range(-span, span + 1), repeat=dimension))) @ basis * step
-    corners += 0.0271 * step * GENERIC[:dimension]  # No site is then exactly at a limit of reach.
+    corners += _OFF_CENTRE * step * GENERIC[:dimension]
     distance = KDTree(sites, balanced_tree=False).query(corners)[0]
     levels = [corners[distance < margin + step / 2]]
     offsets = np.array(list(product((0, 1), repeat=dimension))) @ basis

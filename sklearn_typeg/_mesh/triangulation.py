@@ -21,6 +21,9 @@ class Location:
     nodes: Array
     weights: Array
 
+    def __getitem__(self, rows: Array | slice) -> "Location":
+        return Location(self.nodes[rows], self.weights[rows])
+
     @property
     def inside(self) -> Array:
         return np.asarray(self.weights.any(axis=1))
@@ -110,6 +113,7 @@ class Triangulation:
 
 @kernel
 def _search(points: Array, corners: Array, cells: Array, boxes: Array) -> tuple[Array, Array]:
+    """Each point's cell and barycentric weights, by a descent through the boxes."""
     n_corners = corners.shape[1]
     found, weights = np.zeros(len(points), np.int64), np.zeros((len(points), n_corners))
     stack, system = np.zeros(128, np.int64), np.zeros((n_corners, n_corners + 1))

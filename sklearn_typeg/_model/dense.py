@@ -11,6 +11,11 @@ from .._mesh import Frame
 from .._typing import Array, Values
 from .matern import matern_of_log
 
+_MATRICES, _NUMBERS = 40, 40_000_000
+"""The most that are remembered: a gradient's worth, in a third of a gigabyte."""
+_HIGHEST_LATITUDE = 75
+"""Nearer a pole, one change of longitude is a very different distance from site to site."""
+
 
 class Covariance(Protocol):
     """A multivariate covariance function. On the sphere, distances are chords."""
@@ -34,8 +39,7 @@ class MaternMatrices:
     Differentiating a likelihood changes one parameter at a time, which leaves most unchanged.
     """
 
-    def __init__(self, capacity: int = 40_000_000) -> None:
-        self._capacity = capacity
+    def __init__(self) -> None:
         self._kept: OrderedDict[tuple[object, ...], Array] = OrderedDict()
 
     def __call__(self, first: Array, second: Array, kappa: float, nu: float) -> Array:
@@ -48,7 +52,7 @@ class MaternMatrices:
             self._kept[points] = logs
             matrix = matern_of_log(logs, kappa, nu)
         self._kept[(*points, kappa, nu)] = matrix
-        while len(self._kept) > 40 or sum(x.size for x in self._kept.values()) > self._capacity:
+        while len(self._kept) > _MATRICES or sum(x.size for x in self._kept.values()) > _NUMBERS:
             self._kept.popitem(last=False)
         return matrix
 
@@ -73,5 +77,5 @@ def displaced(points: Array, shift: Array, latitude: float | None = None) -> Arr
 def shifting_latitude(frame: Frame, points: Array) -> float | None:
     """The `latitude` for `displaced` that suits these sites."""
     regional = frame.spherical and points[:, 2].min() > 0.5
-    clear = regional and np.abs(frame.outward(points)[:, 1]).max() < 75
+    clear = regional and np.abs(frame.outward(points)[:, 1]).max() < _HIGHEST_LATITUDE
     return float(frame.centre[1]) if clear else None

@@ -33,6 +33,11 @@ def correlation_matrix(rho: Array, n_outputs: int) -> Array:
     return root @ root.swapaxes(-1, -2)
 
 
+def correlation_of(covariance: Array) -> Array:
+    std = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(std, std)
+
+
 def rho_of(correlation: Array) -> Array:
     """The inverse of `correlation_matrix`."""
     root = np.linalg.cholesky(correlation)

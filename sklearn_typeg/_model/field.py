@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array, Values
-from .noise import DrivingNoise
+from .noise import DrivingNoise, Sharing
 from .nugget import Nugget
 from .operator import Operator, Prior
 
@@ -19,9 +19,9 @@ class FieldModel:
     nugget: Nugget
 
     @classmethod
-    def gaussian(cls, operator: Operator, correlated: bool) -> "FieldModel":
-        p = operator.n_outputs
-        return cls(operator, DrivingNoise(operator, ["normal"] * p), Nugget(p, correlated))
+    def gaussian(cls, operator: Operator, nugget: Nugget) -> "FieldModel":
+        normal = Sharing(("normal",) * operator.n_outputs)
+        return cls(operator, DrivingNoise(operator, normal), nugget)
 
     @property
     def is_gaussian(self) -> bool:
@@ -59,6 +59,11 @@ class Field:
         noise = self.model.noise
         skew = noise.skew_variance(self.values)
         return np.eye(len(skew)) + (0 if noise.across_nodes else skew)
+
+    @cached_property
+    def site_covariance(self) -> Array:
+        """That of the outputs at one site."""
+        return self.covariance(np.zeros((1, self.model.operator.mesh.points.shape[1])))[0]
 
     def covariance(self, lags: Array) -> Array:
         """The field's covariance at vectors `lags`, without the mesh's error; shape (m, p, p)."""

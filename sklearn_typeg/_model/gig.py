@@ -54,6 +54,7 @@ def _sample(parameters: Array, rng: np.random.Generator) -> Array:
 
 @kernel
 def _excess(weight: float, x: float) -> float:
+    """weight (e^x - 1 - x)."""
     return weight * (math.expm1(x) - x)
 
 

@@ -37,7 +37,8 @@ class Law(ABC):
         """log E exp(-s v) for h = 1; it is proportional to h."""
 
     def sample(self, eta: Scalars, h: Array, rng: np.random.Generator) -> Array:
-        return sample_gig(*self.gig(eta, h), rng)
+        c, a, b = self.gig(eta, h)
+        return sample_gig(c, a, b, rng)
 
     def sample_given(
         self, eta: Scalars, h: Array, count: Scalars, a: Scalars, b: Array, rng: np.random.Generator

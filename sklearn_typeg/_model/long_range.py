@@ -19,10 +19,9 @@ class LongRangeOperator(Operator):
     fine mesh. The coarse field is isotropic, has alpha = 2, and its parameters start "long_".
     """
 
-    def __init__(self, elements: Elements, coarse: Elements, alpha: Array, dependence: str) -> None:
-        p = len(alpha)
-        self.block = fine = MaternBlock(elements, alpha, dependence)
-        tied = "diagonal" if dependence == "diagonal" else "triangular"
+    def __init__(self, fine: MaternBlock, coarse: Elements) -> None:
+        self.block, elements, p = fine, fine.elements, fine.p
+        tied = "diagonal" if fine.dependence == "diagonal" else "triangular"
         self.coarse = MaternBlock(coarse, np.full(p, 2), tied, "long_")
         projector = coarse.mesh.locate(elements.mesh.points).projector(coarse.mesh.n_nodes)
         self._projector = sparse.kron(projector, sparse.eye_array(p), "csr")

@@ -8,8 +8,13 @@ from .field import Field
 from .long_range import LongRangeOperator
 from .matern_operator import MaternOperator
 
-_STEP = 0.15
-_NEGLIGIBLE = 1e-7
+_STEP, _NEAREST, _FARTHEST = 0.15, 1e-9, 40
+"""The quadrature over log radius, from where the volume is nothing to where the field is."""
+_NEGLIGIBLE, _GROWTH, _TRIALS = 1e-7, 1.2, 50
+"""Frequencies grow by this factor until the characteristic function has fallen this low."""
+_TAILS, _MOST_FREQUENCIES = {1: 40, 2: 20}, {1: 20_000, 2: 200}
+"""By the number of outputs: standard deviations that clear the tails, and a limit on the cost."""
+_CHUNK = 5000
 
 
 def characteristic_function(field: Field, u: Array) -> Array:
@@ -22,14 +27,16 @@ def characteristic_function(field: Field, u: Array) -> Array:
     assert isinstance(operator, MaternOperator | LongRangeOperator)
     block, d = operator.block, operator.mesh.dimension
     kappa, order = values["kappa"], (block.alpha - d) / 2
-    radius = np.exp(np.arange(np.log(1e-9 / kappa.max()), np.log(40 / kappa.min()), _STEP))
+    radius = np.exp(
+        np.arange(np.log(_NEAREST / kappa.max()), np.log(_FARTHEST / kappa.min()), _STEP)
+    )
     volume = 2 * np.pi ** (d / 2) / special.gamma(d / 2) * radius**d * _STEP
     front = 2 ** (1 - block.alpha / 2) / ((2 * np.pi) ** (d / 2) * special.gamma(block.alpha / 2))
     green = front * (radius[:, None] / kappa) ** order * special.kv(order, kappa * radius[:, None])
     response = green[:, :, None] * np.linalg.inv(block.mixing(values))
 
     logs = []
-    for some in np.array_split(u, len(u) // 5000 + 1):
+    for some in np.array_split(u, len(u) // _CHUNK + 1):
         t = np.einsum("mj,rjk->mrk", some, response)
         logs.append(noise.log_characteristic(values, t, volume))
     rest = np.zeros((block.p, block.p))
@@ -41,18 +48,18 @@ def characteristic_function(field: Field, u: Array) -> Array:
 def density(field: Field, grids: list[Array], outputs: list[int]) -> Array:
     """The joint density of one or two outputs on a grid, by the trapezoidal rule."""
     p = field.model.operator.n_outputs
-    covariance = field.covariance(np.zeros((1, field.model.operator.mesh.points.shape[1])))[0]
+    covariance = field.site_covariance
     sharpest = 1 / np.sqrt(np.diag(np.linalg.inv(covariance[np.ix_(outputs, outputs)])))
     axes: list[Array] = []
     weights = []
     for grid, k, conditional_std in zip(grids, outputs, sharpest):
         std = np.sqrt(covariance[k, k])
-        trials = 1.2 ** np.arange(50) / std
+        trials = _GROWTH ** np.arange(_TRIALS) / std
         alive = np.abs(characteristic_function(field, np.outer(trials, np.eye(p)[k]))) > _NEGLIGIBLE
-        highest = 1.2 * trials[alive].max(initial=trials[0]) * std / conditional_std
+        highest = _GROWTH * trials[alive].max(initial=trials[0]) * std / conditional_std
         # The rule repeats the density with this period, which must clear its tails.
-        period = np.abs(grid).max(initial=0) + (40, 20)[len(outputs) - 1] * std
-        count = int(min(highest * period / (2 * np.pi) + 1, (20_000, 200)[len(outputs) - 1]))
+        period = np.abs(grid).max(initial=0) + _TAILS[len(outputs)] * std
+        count = int(min(highest * period / (2 * np.pi) + 1, _MOST_FREQUENCIES[len(outputs)]))
         frequencies = 2 * np.pi / period * np.arange(-count * bool(axes), count + 1)
         # The first axis covers half the line; the other half is its complex conjugate.
         double = np.where(frequencies > 0, 2, 1) if not axes else 1

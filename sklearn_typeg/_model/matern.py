@@ -35,6 +35,7 @@ def _spline(nu: float) -> Array:
 
 @kernel
 def _evaluate(log_distances: Array, offset: float, pieces: Array) -> Array:
+    """A cubic spline with even knots, at shifted logarithms."""
     out = np.zeros(len(log_distances))
     for i in range(len(out)):
         position = (log_distances[i] + offset) / _STEP

@@ -22,7 +22,12 @@ class MaternBlock:
     """
 
     def __init__(self, elements: Elements, alpha: Array, dependence: str, prefix: str = "") -> None:
-        self.elements, self.alpha, self.prefix = elements, alpha, prefix
+        self.elements, self.alpha, self.dependence, self.prefix = (
+            elements,
+            alpha,
+            dependence,
+            prefix,
+        )
         self.p, self.n = len(alpha), elements.mesh.n_nodes
         self.cells = [
             (i, j)
@@ -143,10 +148,9 @@ class BlockPrior:
 class MaternOperator(Operator):
     """One Matérn field."""
 
-    def __init__(self, elements: Elements, alpha: Array, dependence: str) -> None:
-        self.block = block = MaternBlock(elements, alpha, dependence)
-        h = np.repeat(elements.h, block.p)
-        super().__init__(elements, block.p, h, len(h), block.terms(0, 0))
+    def __init__(self, block: MaternBlock) -> None:
+        self.block, h = block, np.repeat(block.elements.h, block.p)
+        super().__init__(block.elements, block.p, h, len(h), block.terms(0, 0))
 
     def coefficients(self, values: Values) -> Array:
         return self.block.coefficients(values)

@@ -10,6 +10,8 @@ from .dense import MaternMatrices, displaced
 from .dependence import correlation_matrix
 
 MODELS = ("independent", "parsimonious", "shifted", "full")
+_SHARPNESS = 16
+"""Of the smooth cap on a correlation, which is within 0.2% of it up to 0.8 of the limit."""
 
 
 class MultivariateMatern:
@@ -73,7 +75,11 @@ class MultivariateMatern:
         if "cross_kappa" not in values:
             return wanted * largest
         # The limit has kinks, so let it act only when it is nearly reached.
-        capped = wanted * largest / (largest**16 + wanted**16 + 1e-300) ** (1 / 16)
+        capped = (
+            wanted
+            * largest
+            / (largest**_SHARPNESS + wanted**_SHARPNESS + 1e-300) ** (1 / _SHARPNESS)
+        )
         return np.where(np.eye(2), 1.0, capped)
 
     def _largest(self, values: Values) -> Array:

@@ -9,6 +9,8 @@ from .laws import LAWS, Law
 from .operator import Operator
 
 CONSTRUCTIONS = ("G1", "G2", "G3", "G4")
+_ETA_INFORMATION = 0.6
+"""What one draw of v tells of log eta: 0.5 if inverse Gaussian, and 0.5 to 1 if gamma."""
 
 
 @dataclass(frozen=True)
@@ -28,29 +30,54 @@ class _Variables:
         return v[self.rows[:, 0]] / self.scale[:, 0]
 
 
-class DrivingNoise:
-    """The laws of the outputs' noises, and which rows of K share a mixing variable.
+@dataclass(frozen=True)
+class Sharing:
+    """The laws of the outputs' noises, and which of them share a mixing variable.
 
-    G1 has one variable in all, G2 one per output, G3 one per node, and G4 one per node and
-    output. Rows of Gaussian outputs, and of a long-range field, keep v = h.
+    G1 has one variable in all, G2 one per output, G3 one per node, and G4 one per node and output.
     """
 
-    def __init__(self, operator: Operator, laws: list[str], construction: str = "G4") -> None:
-        p, self.h = operator.n_outputs, operator.h
-        self.across_nodes = construction in ("G1", "G2")
-        self.outputs = [k for k in range(p) if LAWS[laws[k]] is not None]
-        across_outputs = construction in ("G1", "G3") and self.outputs
-        sets = [self.outputs] if across_outputs else [[k] for k in self.outputs]
+    laws: tuple[str, ...]
+    construction: str = "G4"
 
-        self.owner = np.arange(p)
+    @property
+    def across_nodes(self) -> bool:
+        return self.construction in ("G1", "G2")
+
+    @property
+    def outputs(self) -> list[int]:
+        """Those that are not Gaussian."""
+        return [k for k, law in enumerate(self.laws) if LAWS[law] is not None]
+
+    @property
+    def sets(self) -> list[list[int]]:
+        """The same, grouped by the variable that they use."""
+        together = self.construction in ("G1", "G3") and self.outputs
+        return [self.outputs] if together else [[k] for k in self.outputs]
+
+    @property
+    def owner(self) -> Array:
         """For each output, the entry of `eta` that it uses."""
+        owner = np.arange(len(self.laws))
+        for outputs in self.sets:
+            owner[outputs] = outputs[0]
+        return owner
+
+
+class DrivingNoise:
+    """The noise in each row of K. Rows of Gaussian outputs, and of further fields, keep v = h."""
+
+    def __init__(self, operator: Operator, sharing: Sharing) -> None:
+        p, self.h, laws = operator.n_outputs, operator.h, sharing.laws
+        self.across_nodes, self.outputs = sharing.across_nodes, sharing.outputs
+        self.owner = sharing.owner
         self._variables: list[_Variables] = []
         self._row_output, self._floor = np.full(len(self.h), -1), np.zeros(len(self.h))
-        for outputs in sets:
+        for outputs in sharing.sets:
             law, rows = LAWS[laws[outputs[0]]], p * np.arange(operator.mesh.n_nodes)[:, None]
             assert law is not None
             rows = rows + outputs
-            self.owner[outputs], self._row_output[rows] = outputs[0], outputs
+            self._row_output[rows] = outputs
             if self.across_nodes:
                 rows, size = rows.reshape(1, -1), np.ones(1)
             else:
@@ -114,11 +141,12 @@ class DrivingNoise:
         p = len(self.owner)
         drift, score, information = np.zeros((p, len(v))), np.zeros(p), np.zeros(p)
         for one in self._variables:
-            arguments = one.of(v), values["eta"][one.owner], one.size
+            own, eta = one.of(v), values["eta"][one.owner]
             if self.across_nodes:
-                score[one.owner], information[one.owner] = one.law.score(*arguments).sum(), 0.6
+                score[one.owner] = one.law.score(own, eta, one.size).sum()
+                information[one.owner] = _ETA_INFORMATION
             else:
-                drift[one.owner, one.rows] = one.law.drift(*arguments)[:, None]
+                drift[one.owner, one.rows] = one.law.drift(own, eta, one.size)[:, None]
         return drift, score, information
 
     def log_characteristic(self, values: Values, t: Array, volume: Array) -> Array:

@@ -21,7 +21,9 @@ _STEP = 0.05
 _LOG_K = np.arange(-440, 561) * _STEP
 _LOG_R = np.arange(-180, 261) * _STEP
 _RAY = np.exp(1j * np.pi / 8)
-_SPHERE_DEGREES = 4000
+"""Steps and limits that give about seven digits, and the ray of `plane_covariance`."""
+_SPHERE_DEGREES, _AS_GOOD_AS_FLAT = 4000, 30
+"""Above this kappa, curvature changes the covariance by under 0.1%, and the series is slow."""
 
 
 def variance(spectrum: Spectrum, dimension: int, kappa: float) -> Array:
@@ -68,8 +70,7 @@ def isotropic_covariance(
     spectrum: Spectrum, mesh: Triangulation, kappa: float, distances: Array
 ) -> Array:
     """The covariance in the space that `mesh` lies in; on the sphere, distances are angles."""
-    # Above this kappa, curvature changes it by under 0.1% and the series converges slowly.
-    if mesh.spherical and kappa < 30:
+    if mesh.spherical and kappa < _AS_GOOD_AS_FLAT:
         return _sphere_covariance(spectrum, distances)
     if not distances.any():
         return np.tile(variance(spectrum, mesh.dimension, kappa), (len(distances), 1, 1))

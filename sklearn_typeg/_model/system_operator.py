@@ -48,16 +48,9 @@ class SystemOperator(Operator):
                     terms.append(Term((left @ power).tocoo(), rows, node + j))
         super().__init__(elements, p, np.concatenate(h), n * p, terms)
 
-    def cells(self, values: Values) -> tuple[Array, Array]:
-        """b and kappa as p x p matrices."""
-        b = values["b_own"][..., None] * np.eye(self.n_outputs)
-        kappa = values["kappa"][..., None] * np.eye(self.n_outputs)
-        i, j = self.cross
-        b[..., i, j], kappa[..., i, j] = values["b_cross"], values["cross_kappa"]
-        return b, kappa
-
     def coefficients(self, values: Values) -> Array:
-        (b, kappa), noise_kappa = self.cells(values), values.get("noise_kappa", values["kappa"])
+        b, kappa = cell_matrices(values, self.cross)
+        noise_kappa = values.get("noise_kappa", values["kappa"])
         columns = []
         for i, j in self._cells:
             polynomial = [b[..., i, j]]  # In minus the Laplacian, lowest power first.
@@ -73,15 +66,19 @@ class SystemOperator(Operator):
         return _FactorisedPrior(self, values)
 
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
-        (b, kappa), noise_kappa = self.cells(values), values.get("noise_kappa", values["kappa"])
+        b, kappa = cell_matrices(values, self.cross)
+        noise_kappa = values.get("noise_kappa", values["kappa"])
         cells = b * (kappa**2 + eigenvalues[:, None, None]) ** (self.alpha // 2)
         noise = (noise_kappa**2 + eigenvalues[:, None]) ** (-self.order / 2)
         return np.linalg.inv(cells) * noise[:, None, :]
 
 
-def smoothness(alpha: Array, order: Array, dimension: int) -> Array:
-    """Each output's nu, were the cells off the diagonal zero."""
-    return np.maximum(np.diag(alpha) + order - dimension / 2, 0.5)
+def cell_matrices(values: Values, cross: tuple[Array, ...]) -> tuple[Array, Array]:
+    """b and kappa as p x p matrices."""
+    identity, (i, j) = np.eye(values["kappa"].shape[-1]), cross
+    b, kappa = values["b_own"][..., None] * identity, values["kappa"][..., None] * identity
+    b[..., i, j], kappa[..., i, j] = values["b_cross"], values["cross_kappa"]
+    return b, kappa
 
 
 def cross_cells(n_outputs: int, full: bool) -> tuple[Array, ...]:
@@ -109,6 +106,7 @@ class _FactorisedPrior:
 
     @cached_property
     def _slopes(self) -> Array:
+        """Of log |Q0| in each coefficient."""
         operator = self._operator
         product, _ = operator.gram.times(self._matrix.data, self._factor.selected_inverse())
         return 2 * operator.basis @ (product / operator.h[operator.entry_rows])

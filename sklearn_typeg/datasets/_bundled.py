@@ -48,8 +48,8 @@ def load_pacific_northwest(*, return_X_y: bool = False, as_frame: bool = False) 
         ``data`` (lon, lat), ``target`` (pressure, temperature), ``feature_names``,
         ``target_names``, ``frame``, and ``DESCR`` with the credit, source and licence.
     """
-    names = ["lon", "lat"], ["pressure", "temperature"]
-    bunch = _bunch(_read("pacific_northwest"), *names, _PACIFIC_NORTHWEST, as_frame)
+    features, targets = ["lon", "lat"], ["pressure", "temperature"]
+    bunch = _bunch(_read("pacific_northwest"), features, targets, _PACIFIC_NORTHWEST, as_frame)
     return (bunch.data, bunch.target) if return_X_y else bunch
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.arguments import broadcast, check_choice, check_number, correlation_rho
+from .._checks import broadcast, check_choice, check_number
+from .._description.units import correlation_rho
 from .._mesh import Elements, Mesher
 from .._model.field import Field, FieldModel
 from .._model.laws import LAWS
-from .._model.matern_operator import MaternOperator
-from .._model.noise import CONSTRUCTIONS, DrivingNoise
+from .._model.matern_operator import MaternBlock, MaternOperator
+from .._model.noise import CONSTRUCTIONS, DrivingNoise, Sharing
 from .._model.nugget import Nugget
 from .._runtime import random_generator, single_threaded_blas
 from .._typing import Array
@@ -85,8 +86,8 @@ def make_field(
     with single_threaded_blas:
         range_ = np.sqrt(8 * nu) / values["kappa"].max()
         mesh = Mesher(points, False).automatic(range_ / 2, nu, 2 * len(points), 1)
-        operator = MaternOperator(Elements(mesh), np.full(p, 2), "general")
-        driver = DrivingNoise(operator, laws, construction)
+        operator = MaternOperator(MaternBlock(Elements(mesh), np.full(p, 2), "general"))
+        driver = DrivingNoise(operator, Sharing(tuple(laws), construction))
         field = Field(FieldModel(operator, driver, Nugget(p)), values)
         fields = []
         for sites in X:

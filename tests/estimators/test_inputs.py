@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_typeg as st
+from sklearn_typeg._mesh import Triangulation
 from sklearn_typeg._mesh.frame import to_lonlat
 from sklearn_typeg.datasets import make_field
 
@@ -382,3 +383,17 @@ def test_one_iteration_warns_once_and_verbose_shows_progress(model, capfd):
     assert len(caught) == 1
     assert not model.converged_
     assert "it" in capfd.readouterr().err
+
+
+@over(MESHED)
+def test_each_point_is_located_once(model, monkeypatch):
+    model.fit(X, y).predict(NEW, return_std=True)
+    located, locate = [], Triangulation.locate
+    monkeypatch.setattr(
+        Triangulation, "locate", lambda mesh, at: located.append(len(at)) or locate(mesh, at)
+    )
+    model.predict(NEW, return_std=True)
+    model.predict(NEW, return_cov=True)
+    model.predict_distribution(NEW)
+    model.sample_y(NEW)
+    assert located == [len(NEW)] * 4

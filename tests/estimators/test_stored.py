@@ -4,6 +4,7 @@ import io
 import pickle
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,8 +12,9 @@ from numpy.testing import assert_allclose
 from stored.write import predictions, windows
 
 import sklearn_typeg as st
-from sklearn_typeg._estimators.stored import FORMAT
-from sklearn_typeg._estimators.window_task import Task
+from sklearn_typeg._storage import AS_RELEASED, FORMAT
+from sklearn_typeg._storage.records import Record
+from sklearn_typeg._windows.task import Task
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -45,6 +47,33 @@ def test_checkpoints_are_still_recognised(number, tmp_path, monkeypatch):
         assert_allclose(
             predictions(model, expected["X"][44:]), expected["MovingWindowRegressor"], rtol=1e-6
         )
+
+
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+@pytest.mark.parametrize("name", ["MaternSPDE", "SPDESystem", "ConditionalMatern"])
+def test_summaries_survive(number, name):
+    model = pickle.loads((STORED / f"format{number}" / f"{name}Regressor.pickle").read_bytes())
+    summary = model.summary()
+    assert f"log-likelihood {model.log_likelihood_:.2f}, AIC {model.aic_:.2f}" in summary
+    assert_allclose(summary.estimates["range"], model.range_)
+    assert np.isfinite(summary.standard_errors["intercept"]).all()
+
+
+def test_an_argument_that_a_pickle_lacks_gets_its_released_behaviour(monkeypatch):
+    monkeypatch.setitem(AS_RELEASED, "anisotropy", False)
+    state, model = st.MaternSPDERegressor().__getstate__(), object.__new__(st.MaternSPDERegressor)
+    model.__setstate__(state)
+    assert model.anisotropy == "auto"
+    del state["attributes"]["anisotropy"]
+    model.__setstate__(state)
+    assert model.get_params()["anisotropy"] is False
+    assert not hasattr(pickle.loads(pickle.dumps(st.SPDESystemRegressor())), "anisotropy")
+
+
+def test_a_renamed_field_keeps_its_key():
+    record = Record(SimpleNamespace, "old other", renamed={"old": "new"})
+    assert record.write(SimpleNamespace(new=1, other=2)) == {"old": 1, "other": 2}
+    assert record.read({"old": 1, "other": 2}) == SimpleNamespace(new=1, other=2)
 
 
 def test_a_newer_format_is_refused():

@@ -15,7 +15,7 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LinearRegression
 
 from sklearn_typeg import MaternSPDERegressor, MovingWindowRegressor, SeasonalTrendRegressor
-from sklearn_typeg._estimators.window_task import Task
+from sklearn_typeg._windows.task import Task
 from sklearn_typeg.datasets import make_field
 from sklearn_typeg.metrics import crps_scorer
 

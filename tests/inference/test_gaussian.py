@@ -75,8 +75,8 @@ def test_two_fields_equal_dense_algebra():
     model = MaternSPDERegressor(
         mesh=mesh, fixed=fixed | long, anisotropy=False, fit_intercept=False
     ).fit(X, y)
-    stored = model._solution.model["coarse_mesh"]
-    coarse = Mesh(model._solution.encoding.frame.outward(stored["points"]), stored["cells"])
+    inner = model._fitted.solution.description.parts[-1].mesh
+    coarse = Mesh(model._fitted.encoding.frame.outward(inner.points), inner.cells)
     P, A = reference.projector(coarse, mesh.nodes), reference.projector(mesh, X)
     S = reference.weight_covariance(*reference.operator(mesh, 6, 1))
     S += P @ reference.weight_covariance(*reference.operator(coarse, 1.5, 2)) @ P.T
@@ -184,7 +184,7 @@ def test_automatic_choices_follow_the_data():
 def test_mesh_is_refined_when_the_fitted_range_calls_for_it(monkeypatch):
     X, y = make_field(300, kappa=20, nugget_std=0.05, random_state=0)
     monkeypatch.setattr(
-        "sklearn_typeg._inference.start._fit_variogram", lambda *_: (1.0, 1, 0.3, 0.01)
+        "sklearn_typeg._inference.gaussian.start._fit_variogram", lambda *_: (1.0, 1, 0.3, 0.01)
     )
     model = MaternSPDERegressor(**PLAIN).fit(X, y)
     coarse = MaternSPDERegressor(fixed={"range": 1.4}, **PLAIN).fit(X, y)

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from sklearn_typeg import MaternSPDERegressor, SPDESystemRegressor, TypeGFieldRegressor
-from sklearn_typeg._inference.gaussian import GaussianLikelihood
+from sklearn_typeg._inference.gaussian.likelihood import GaussianLikelihood
 from sklearn_typeg._inference.newton import bounded_step
 from sklearn_typeg._inference.posterior import Mixing, Posterior
 from sklearn_typeg._inference.score import Score, Tangents
-from sklearn_typeg._inference.stochastic import Objective
+from sklearn_typeg._inference.type_g.stochastic import Objective
 from sklearn_typeg._model.field import Field
 from sklearn_typeg._model.parameters import Parameter, Space
 from sklearn_typeg._model.shrinkage import departures
@@ -24,9 +24,9 @@ def started(estimator, p=2, d=2):
     X, y = make_field(30, n_outputs=p, n_dimensions=d, kappa=4, rho=0.8, random_state=0)
     y[rng.random(y.shape) < 0.15] = np.nan
     estimator.set_params(coords=range(d), mesh=120, max_iter=1).fit(X, y, 0.1 * rng.random(y.shape))
-    solution = estimator._solution
+    solution = estimator._fitted.solution
     x = solution.space.start + 0.2 * rng.normal(size=solution.space.size)
-    return estimator._field_predictor, solution.space, x
+    return estimator._fitted.on_mesh, solution.space, x
 
 
 def differences(function, x, step=1e-4):

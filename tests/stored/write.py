@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import sklearn_typeg as st
-from sklearn_typeg._estimators.stored import FORMAT
+from sklearn_typeg._storage import FORMAT
 from sklearn_typeg.datasets import make_field
 
 

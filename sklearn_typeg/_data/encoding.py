@@ -1,0 +1,112 @@
+"""Converting between the user's units and the centred, scaled ones used everywhere below."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._description.units import Units
+from .._inference.data import Data, Sites
+from .._mesh import Frame
+from .._mesh.nodes import GENERIC
+from .._typing import Array
+from .roles import Roles
+from .table import Table
+from .targets import Targets
+from .trend import least_squares_trend
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Output k is ``[1, covariates] @ base[k] + scale[k] * (internal value)``.
+
+    `base` is the least-squares trend, with any fixed coefficients. The internal coefficients
+    beta add ``scale[k] * basis[k] @ beta`` to it, along orthonormal, estimable directions.
+    """
+
+    roles: Roles
+    frame: Frame
+    labels: list[Any]
+    base: Array
+    basis: Array
+    scale: Array
+    order: Array
+    """The training rows, in an order that does not depend on the order they came in."""
+    offset: Array
+    """The base trend at the training rows."""
+    y_is_1d: bool
+    outputs: list[str]
+    """The names of the outputs, if y had any."""
+
+    @classmethod
+    def learn(
+        cls, table: Table, roles: Roles, geometry: str, targets: Targets, held: Array
+    ) -> tuple["Encoding", Data]:
+        """`held` has each output's intercept and coefficients, with NaN for those to estimate."""
+        values, errors = (x.reshape(table.n_rows, -1) for x in (targets.values, targets.errors))
+        coordinates, regressors = table.numbers(roles.coords), _regressors(table, roles)
+        used = ~np.isnan(values).all(axis=1)
+        frame = Frame.around(coordinates[used], geometry)
+        labels = table.distinct_labels(roles.replicate, np.flatnonzero(used))
+
+        trends = [least_squares_trend(regressors, y, own) for y, own in zip(values.T, held)]
+        bases, directions, scales = zip(*trends)
+        basis = block_diag(*directions).reshape(*held.shape, sum(x.shape[1] for x in directions))
+        scale = np.array(scales)
+        draft = cls(
+            roles=roles,
+            frame=frame,
+            labels=labels,
+            base=np.array(bases),
+            basis=basis,
+            scale=scale,
+            order=np.zeros(0),
+            offset=np.zeros(0),
+            y_is_1d=targets.values.ndim == 1,
+            outputs=targets.names,
+        )
+        sites, offset = draft.sites(table)
+        sites.replicate[~used] = 0
+        data = Data(sites, (values - offset) / scale, (errors / scale) ** 2)
+        order = _canonical_order(data, frame)
+        return replace(draft, order=order, offset=offset), data[order]
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.scale)
+
+    @property
+    def units(self) -> Units:
+        return Units(self.frame.length, self.frame.dimension, self.scale, self.y_is_1d)
+
+    def resembles(self, other: "Encoding") -> bool:
+        """Whether `other` data are within a factor of two, and their estimates a sensible start."""
+        if (other.roles, other.n_outputs) != (self.roles, self.n_outputs):
+            return False
+        ratios = np.append(self.scale / other.scale, self.frame.length / other.frame.length)
+        return self.frame.spherical == other.frame.spherical and np.abs(np.log2(ratios)).max() < 1
+
+    def sites(self, table: Table) -> tuple[Sites, Array]:
+        """The internal form of X, and the base trend there."""
+        regressors = _regressors(table, self.roles)
+        points = self.frame.inward(table.numbers(self.roles.coords))
+        replicate = table.codes(self.roles.replicate, self.labels)
+        design = np.einsum("nq,pqr->npr", regressors, self.basis)
+        return Sites(points, design, replicate), np.einsum("nq,pq->np", regressors, self.base)
+
+    def coefficients(self, beta: Array) -> Array:
+        """Each output's intercept and coefficients in the user's units, shape (p, 1 + q)."""
+        return self.base + self.scale[:, None] * (self.basis @ beta)
+
+
+def _regressors(table: Table, roles: Roles) -> Array:
+    """A column of ones, and the covariates."""
+    return np.column_stack([np.ones(table.n_rows), table.numbers(roles.covariates)])
+
+
+def _canonical_order(data: Data, frame: Frame) -> Array:
+    """By replicate and distance from the centre, which turning or shifting the data keeps."""
+    points = data.sites.points - (np.array([0, 0, 1]) if frame.spherical else 0)
+    distance = np.linalg.norm(points, axis=1) + 1e-5 * points @ GENERIC[: points.shape[1]]
+    return np.lexsort((*np.abs(np.nan_to_num(data.y)).T, distance, data.sites.replicate))

@@ -1,0 +1,71 @@
+"""Reading y and its known errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .table import floats
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Training values and their known standard deviations, in y's own shape."""
+
+    values: Array
+    errors: Array
+    names: list[str]
+
+    @property
+    def n_outputs(self) -> int:
+        return int(self.values[0].size)
+
+
+def read_y(y: Any, n_rows: int) -> Array:
+    """y as float64, of one or two dimensions, in which only NaN marks a gap."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    values = floats(y, "y", "Give measurements as numbers.")
+    if values.ndim not in (1, 2) or len(values) != n_rows or values.size == 0:
+        raise ValueError(
+            f"X has {n_rows} rows, so y must have shape ({n_rows},) or ({n_rows}, n_outputs); "
+            f"got {values.shape}."
+        )
+    if values.ndim == 1 and np.isnan(values).any():
+        raise ValueError("Input y contains NaN. Drop those rows; only a 2-D y may have gaps.")
+    for k in np.flatnonzero(np.isinf(values).reshape(n_rows, -1).any(axis=0)).tolist():
+        raise ValueError(
+            f"Input y contains infinity in {_output_name(y, k)}. Drop those rows, or mark "
+            "them NaN in a 2-D y."
+        )
+    return values
+
+
+def read_targets(y: Any, y_err: Any, n_rows: int) -> Targets:
+    values = read_y(y, n_rows)
+    if n_rows < 2:
+        raise ValueError("A fit needs at least two rows, but X has 1 sample.")
+    for k in np.flatnonzero(np.isnan(values).reshape(n_rows, -1).all(axis=0)).tolist():
+        raise ValueError(f"y is all NaN in {_output_name(y, k)}. Drop that output.")
+    if np.nanmax(np.abs(values)) > 1e150:
+        raise ValueError("y has values beyond 1e150, whose squares overflow. Rescale y.")
+    errors = np.zeros(()) if y_err is None else floats(y_err, "y_err", "Give numbers.")
+    if errors.ndim and errors.shape != values.shape:
+        raise ValueError(f"y_err must be shaped like y, {values.shape}; got {errors.shape}.")
+    errors = np.where(np.isnan(values), 0.0, errors)
+    if not (np.isfinite(errors) & (errors >= 0)).all():
+        raise ValueError(
+            "y_err must be finite and not negative wherever y is measured. Use 0 where no "
+            "error is known."
+        )
+    return Targets(values, errors, output_names(y))
+
+
+def _output_name(y: Any, k: int) -> str:
+    return f"column {y.columns[k]!r}" if hasattr(y, "columns") else f"column {k}"
+
+
+def output_names(y: Any) -> list[str]:
+    """The names of y's columns, if it has any."""
+    return [str(name) for name in getattr(y, "columns", [])]

@@ -1,0 +1,57 @@
+"""The data of one fit, and posing a model's problem on them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from .._description.base import Description
+from .._description.units import Units
+from .._inference.data import Data
+from .._inference.problem import Problem, Settings
+from .._model.dense import shifting_latitude
+from .._model.nugget import Nugget
+from .._typing import Values
+from .encoding import Encoding
+from .meshes import internal_mesh
+
+_Described = TypeVar("_Described", bound=Description)
+
+
+@dataclass(frozen=True)
+class Training:
+    encoding: Encoding
+    data: Data
+    warm: Values
+    """The last fit's estimates in the user's units, if they are to be the start."""
+
+    @property
+    def units(self) -> Units:
+        return self.encoding.units
+
+    @property
+    def latitude(self) -> float | None:
+        """See `_model.dense.displaced`."""
+        return shifting_latitude(self.encoding.frame, self.data.sites.points)
+
+    def nugget(self, kind: str, noise: str = "normal") -> Nugget:
+        """From the arguments `nugget` and `nugget_noise`."""
+        return Nugget(self.data.n_outputs, kind == "correlated", heavy_tailed=noise == "nig")
+
+    def problem(
+        self,
+        description: _Described,
+        fixed: Mapping[str, Any] | None,
+        settings: Settings,
+        mesh: Any = "auto",
+    ) -> Problem[_Described]:
+        """The arguments `fixed` and `mesh` are the user's, and in the user's units."""
+        held, frame = description.inward(fixed or {}, self.units), self.encoding.frame
+        return Problem(
+            description=description.holding(held),
+            data=self.data,
+            spherical=frame.spherical,
+            fixed=held,
+            warm=description.warm_start(self.warm, self.units),
+            mesh=internal_mesh(mesh, frame, self.data),
+            settings=settings,
+        )

@@ -1,0 +1,119 @@
+"""A Gaussian Matérn-SPDE field."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._checks import broadcast
+from .._mesh import Elements
+from .._model.field import FieldModel
+from .._model.matern_operator import MaternBlock, MaternOperator
+from .._model.operator import Operator
+from .._typing import Array, Values
+from .base import MeshDescription
+from .parameters import SMALLEST_STD, Parameters, kappa_parameter, rho_parameter, std_parameter
+from .parts import Part, Situation
+from .units import Units, refuse_unless_zero, with_kappa
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaternField(MeshDescription):
+    nu: Array
+    dimension: int
+    dependence: str
+    parts: tuple[Part, ...]
+    """In the order in which they are tried."""
+
+    def using(self, part: Part) -> Self:
+        """The same field with this state of one of its parts."""
+        parts = (part if one.name == part.name else one for one in self.parts)
+        return replace(self, parts=tuple(parts))
+
+    def operator(self, elements: Elements) -> Operator:
+        block = MaternBlock(elements, (self.nu + self.dimension / 2).astype(int), self.dependence)
+        built = (part.operator(block) for part in self.parts if part.used)
+        return next(filter(None, built), None) or MaternOperator(block)
+
+    def build(self, elements: Elements) -> FieldModel:
+        return FieldModel.gaussian(self.operator(elements), self.nugget)
+
+    def parameters(self, situation: Situation) -> Parameters:
+        parameters = {
+            "kappa": kappa_parameter(situation.pilot, self.nu),
+            "sigma": std_parameter(situation.pilot.sigma),
+            "rho": rho_parameter(len(self.nu), situation.dependent),
+        }
+        for part in self.parts:
+            parameters |= part.parameters(situation)
+        return parameters
+
+    def silenced(self) -> Values:
+        """Values at which the field is negligible."""
+        values = {"sigma": np.full(len(self.nu), SMALLEST_STD)}
+        for part in self.parts:
+            values |= part.silenced(len(self.nu))
+        return values
+
+    def field_units(self, units: Units) -> Values:
+        own = {
+            "kappa": 1 / units.lengths,
+            "range": units.lengths,
+            "sigma": units.scale,
+            "rho": units.per_pair,
+            "theta": units.per_pair,
+        }
+        for part in self.parts:
+            own |= part.units(units)
+        return own
+
+    def as_parameters(self, values: Values) -> Values:
+        for part in self.parts:
+            values = part.as_parameters(values)
+        return with_kappa(values, self.nu)
+
+    def holding(self, fixed: Values) -> Self:
+        if self.dependence == "diagonal":
+            refuse_unless_zero(fixed, "rho", "Use dependence='triangular' for rho.")
+        if self.dependence != "general":
+            refuse_unless_zero(fixed, "theta", "theta needs a type G field, dependence='general'.")
+        parts = tuple(part.holding(fixed) for part in self.parts)
+        return replace(super().holding(fixed), parts=parts)
+
+    def traced(self, values: Values, units: Units) -> Values:
+        """The attributes that can be given for a whole batch of values, such as iterates."""
+        own = {
+            "kappa": units.like_y(values["kappa"] / units.length),
+            "sigma": units.like_y(values["sigma"] * units.scale),
+            "rho": values["rho"],
+            "theta": values.get("theta", 0 * values["rho"]),
+        }
+        for part in self.parts:
+            own |= part.traced(values, units)
+        return own
+
+    def field_attributes(self, values: Values, units: Units, covariance: Array) -> Values:
+        own = self.traced(values, units)
+        own["range"] = units.like_y(np.sqrt(8 * self.nu)) / own["kappa"]
+        for part in self.parts:
+            own |= part.attributes(values, units)
+        return own
+
+    def choices(self) -> dict[str, bool]:
+        return {part.name: part.used for part in self.parts}
+
+    def summary_lines(self) -> list[str]:
+        head = f"mesh of {self.fitted_mesh.n_nodes} nodes, {self.dependence} dependence"
+        return [head, *(part.summary_line() for part in reversed(self.parts))]
+
+
+def smoothness(nu: Any, units: Units) -> Array:
+    """The argument `nu` for each output."""
+    half = units.dimension / 2
+    each = broadcast("nu", 2 - half if nu is None else nu, (units.n_outputs,))
+    if not np.isin(each + half, (2, 4)).all():
+        raise ValueError(
+            f"With {units.dimension} coordinate(s), nu must be {2 - half:g} or {4 - half:g}; got "
+            f"{nu!r}. MultivariateMaternRegressor takes any nu."
+        )
+    return each

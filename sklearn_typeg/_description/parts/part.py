@@ -1,0 +1,99 @@
+"""What an optional part declares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+from ..._mesh import Mesher, Triangulation
+from ..._model.matern_operator import MaternBlock
+from ..._model.operator import Operator
+from ..._typing import Array, Values
+from ..parameters import Parameters, Pilot
+from ..units import Units
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What a part may consult: the data in outline, and the field that it would join."""
+
+    pilot: Pilot
+    mesh: Triangulation
+    mesher: Callable[[], Mesher]
+    n_values: int
+    nu: Array
+    dependent: bool
+    """Whether the outputs' fields are correlated."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part(ABC):
+    """Something that a field may have or lack. `_inference.gaussian.matern` does the choosing."""
+
+    name: ClassVar[str]
+    """The estimators' argument, and with an underscore their attribute."""
+    grows_from_a_fit: ClassVar[bool] = False
+    """Whether it starts from the fit without it, even when the user has asked for it."""
+    mimicked_by_outliers: ClassVar[bool] = False
+    """Whether heavy tails should raise the evidence that it needs."""
+    changes_operator: ClassVar[bool] = False
+
+    wanted: bool | None
+    """None leaves it to the data."""
+    reason: str
+    """For the summary: how the matter was decided."""
+    used: bool = False
+
+    @classmethod
+    def asked(cls, argument: bool | str) -> Self:
+        """The part as the estimator's argument has it: True, False or "auto"."""
+        if isinstance(argument, str):
+            return cls(wanted=None, reason="chosen by BIC")
+        return cls(wanted=bool(argument), reason="as requested")
+
+    @abstractmethod
+    def units(self, units: Units) -> Values:
+        """The user's value of one internal unit of each of its attributes."""
+
+    def as_parameters(self, values: Values) -> Values:
+        """Replace any of its attributes among `values` by the model's own parameters."""
+        return values
+
+    @abstractmethod
+    def holding(self, fixed: Values) -> Self:
+        """The part as these held parameters decide it, or an error if they contradict it."""
+
+    @abstractmethod
+    def possible(self, situation: Situation) -> bool:
+        """Whether it can be estimated here; an error if it cannot, but is wanted."""
+
+    def added(self, situation: Situation) -> Self:
+        """The part in use, with whatever it builds from the data."""
+        return replace(self, used=True)
+
+    @abstractmethod
+    def parameters(self, situation: Situation) -> Parameters:
+        """What it adds to the field's parameters, whether in use or not."""
+
+    def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
+        """Starting values, from the fit without it and from any warm start."""
+        return warm | simpler
+
+    def operator(self, block: MaternBlock) -> Operator | None:
+        """With `changes_operator`: the operator that it builds round the field's own block."""
+        return None
+
+    def silenced(self, n_outputs: int) -> Values:
+        """Values at which any variance of its own is negligible."""
+        return {}
+
+    @abstractmethod
+    def attributes(self, values: Values, units: Units) -> Values:
+        """Its parameters as the user sees them."""
+
+    def traced(self, values: Values, units: Units) -> Values:
+        """Those attributes that can be given for a whole batch of values, such as iterates."""
+        return {}
+
+    def summary_line(self) -> str:
+        return f"{self.name}: {'yes' if self.used else 'no'} ({self.reason})"

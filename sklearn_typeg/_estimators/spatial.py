@@ -1,0 +1,259 @@
+"""The public methods of an estimator that has one spatial model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from .._checks import check_choice, check_number
+from .._data.encoding import Encoding
+from .._data.roles import Roles
+from .._data.targets import read_targets
+from .._data.training import Training
+from .._data.trend import held_trend
+from .._distribution import PredictiveDistribution
+from .._fitted import fitted_model
+from .._fitted.attributes import attributes, finished
+from .._fitted.forecast import Forecast
+from .._fitted.model import FittedModel
+from .._fitted.summary import Summary, summarise
+from .._inference.prediction.predictor import Solved
+from .._inference.problem import Settings
+from .._mesh import Mesh, to_user
+from .._runtime import random_generator, single_threaded_blas
+from .._typing import Array
+from .._warnings import warn
+from .base import Regressor, squeezed
+
+
+class SpatialRegressor(Regressor, ABC):
+    """A subclass's `fit` describes its model, has it solved, and hands the result to `keep`."""
+
+    coords: Any
+    replicate: int | str | None
+    geometry: str
+    fit_intercept: bool
+    fixed: Mapping[str, Any] | None
+    max_iter: int
+    tol: float
+    warm_start: bool
+    n_jobs: int | None
+    verbose: int
+    _fitted: FittedModel
+
+    @abstractmethod
+    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        """Estimate the parameters, and condition the field on the data.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Coordinates, any replicate labels, and any linear covariates.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            In a 2-D `y`, NaN means that an output was not measured in that row.
+        y_err : array-like shaped like y, optional
+            Known standard deviations of the measurements; their variance adds to the nugget's.
+
+        Returns
+        -------
+        self
+        """
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = True,
+    ) -> Any:
+        """Predict the mean, and optionally the spread.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+        return_std : bool, default=False
+            Also return standard deviations.
+        return_cov : bool, default=False
+            Also return each output's covariance between the rows, up to 10,000 of them.
+        include_noise : bool, default=True
+            Whether the spread is that of a new measurement, or else of the field.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,) or (n_samples, n_outputs)
+        std : ndarray shaped like mean
+            Only with `return_std`.
+        cov : ndarray of shape (n_samples, n_samples) or (n_samples, n_samples, n_outputs)
+            Only with `return_cov`.
+        """
+        if return_std and return_cov:
+            raise ValueError("At most one of return_std and return_cov can be requested.")
+        with self._forecast(X) as forecast:
+            if return_std:
+                mean, std = forecast.mean_and_std(include_noise)
+                return squeezed(mean, 1), squeezed(std, 1)
+            if return_cov:
+                mean, covariance = forecast.mean_and_covariance(include_noise)
+                return squeezed(mean, 1), squeezed(covariance, 2)
+            return squeezed(forecast.mean(), 1)
+
+    def predict_distribution(
+        self, X: ArrayLike, include_noise: bool = True
+    ) -> PredictiveDistribution:
+        """The full predictive distribution of each value.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+        include_noise : bool, default=True
+            Whether it is that of a new measurement, or else of the field.
+
+        Returns
+        -------
+        PredictiveDistribution
+        """
+        with self._forecast(X) as forecast:
+            return forecast.distribution(include_noise)
+
+    def loo_distribution(self, by: str = "site") -> PredictiveDistribution:
+        """The distribution of each training value given the others, with the parameters held.
+
+        Parameters
+        ----------
+        by : {"site", "value"}, default="site"
+            Leave out a whole row at a time, or one output of a row.
+
+        Returns
+        -------
+        PredictiveDistribution
+            In the order of the training rows, and NaN where an output was not measured.
+        """
+        check_choice("by", by, ("site", "value"))
+        return fitted_model(self).leave_one_out(by == "site")
+
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
+    ) -> Array:
+        """Draw jointly from the predictive distribution.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_features)
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, optional
+        include_noise : bool, default=True
+            Whether to draw new measurements, or else the field.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples) or (n_rows, n_outputs, n_samples)
+        """
+        return self._draw(X, n_samples, random_state, include_noise, conditional=True)
+
+    def simulate(
+        self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
+    ) -> Array:
+        """Draw from the fitted model, ignoring the data. The arguments are those of `sample_y`."""
+        return self._draw(X, n_samples, random_state, include_noise, conditional=False)
+
+    def covariance(self, lags: ArrayLike) -> Array:
+        """The field's covariance function, without the nugget.
+
+        Parameters
+        ----------
+        lags : array-like of shape (n_lags,) or (n_lags, n_coordinates)
+            Vectors, or distances along the first coordinate. With ``geometry="lonlat"`` they are
+            kilometres east and north.
+
+        Returns
+        -------
+        ndarray of shape (n_lags,) or (n_lags, n_outputs, n_outputs)
+            Entry (i, j) is the covariance of output i at s with output j at s + lag.
+        """
+        return fitted_model(self).covariance(np.atleast_1d(np.asarray(lags, dtype=float)))
+
+    def summary(self) -> Summary:
+        """The estimates with their asymptotic standard errors.
+
+        Returns
+        -------
+        Summary
+            It prints as a table, and has the dicts ``estimates`` and ``standard_errors``.
+        """
+        return summarise(fitted_model(self), type(self).__name__)
+
+    @contextmanager
+    def _training(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Iterator[Training]:
+        """The data of a fit, which runs inside this block."""
+        last = getattr(self, "_fitted", None) if self.warm_start else None
+        table = self._begin_fit(X)
+        targets = read_targets(y, y_err, table.n_rows)
+        roles = Roles.of(table, self.coords, self.replicate)
+        held = held_trend(
+            self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
+        )
+        with single_threaded_blas:
+            encoding, data = Encoding.learn(table, roles, self.geometry, targets, held)
+            warm = last.estimates if last and encoding.resembles(last.encoding) else {}
+            try:
+                yield Training(encoding, data, warm)
+            except np.linalg.LinAlgError as error:
+                raise ValueError(
+                    "The model's covariance is not positive definite. Use a smaller nu or a "
+                    "coarser mesh, free any fixed nugget or correlation, and check y for "
+                    "absurd values."
+                ) from error
+
+    @contextmanager
+    def _forecast(self, X: ArrayLike) -> Iterator[Forecast]:
+        """The predictions at X, followed by a warning if some of its points were far away."""
+        table = self._read(X)
+        forecast = self._fitted.at(table)
+        yield forecast
+        if outside := forecast.n_outside:
+            warn(
+                f"{outside / table.n_rows:.1%} of the points ({outside} of {table.n_rows}) lie far "
+                "outside the region of the training data, where predictions tend to the trend "
+                "with the prior's spread. Check that their coordinates are in the same units."
+            )
+
+    def _draw(
+        self, X: ArrayLike, count: int, random_state: Any, noisy: bool, conditional: bool
+    ) -> Array:
+        check_number("n_samples", count, Integral, 1)
+        with self._forecast(X) as forecast:
+            draws = forecast.draws(count, random_generator(random_state), noisy, conditional)
+        return squeezed(draws, 1)
+
+
+def settings_of(estimator: SpatialRegressor) -> Settings:
+    """How an estimator's arguments say that its fit should run."""
+    return Settings(
+        solver=getattr(estimator, "solver", "auto"),
+        max_iter=estimator.max_iter,
+        tol=estimator.tol,
+        n_jobs=estimator.n_jobs,
+        verbose=estimator.verbose,
+    )
+
+
+def keep(estimator: SpatialRegressor, training: Training, solved: Solved) -> None:
+    """Give an estimator its fitted model and its public attributes."""
+    estimator._fitted = fitted = finished(training.encoding, solved, estimator.fixed)
+    public, mesh = attributes(fitted), solved.solution.description.mesh
+    if (given := getattr(estimator, "mesh", None)) is not None:
+        own = isinstance(given, Mesh)
+        public["mesh"] = mesh and (given if own else to_user(mesh, training.encoding.frame))
+    for name, value in public.items():
+        setattr(estimator, f"{name}_", value)
+    if not solved.solution.converged:
+        warn(
+            f"{type(estimator).__name__} did not converge in max_iter={estimator.max_iter} "
+            "iterations. Raise max_iter or tol.",
+            ConvergenceWarning,
+        )

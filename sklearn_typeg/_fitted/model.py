@@ -1,0 +1,148 @@
+"""One fitted spatial model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._data.encoding import Encoding
+from .._data.table import Table
+from .._description.base import MeshDescription
+from .._description.dense import DenseDescription
+from .._description.type_g import TypeGField
+from .._distribution import PredictiveDistribution
+from .._inference.dense.predictor import DensePredictor
+from .._inference.prediction.field import FittedField
+from .._inference.prediction.mesh_predictor import MeshPredictor
+from .._inference.prediction.predictor import Predictor
+from .._inference.problem import Solution
+from .._inference.type_g.fisher import fisher_information
+from .._inference.type_g.stochastic import Objective
+from .._mesh import Elements
+from .._runtime import single_threaded_blas
+from .._typing import Array, Values
+from .forecast import Forecast, in_user_units
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A solution and the encoding of its data. All that goes in or out is in the user's units."""
+
+    encoding: Encoding
+    solution: Solution
+    estimates: Values
+    """The parameters, by attribute name."""
+    ready: Predictor | None = None
+    """The predictor, if the fit left one."""
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        if self.ready is not None:
+            return self.ready
+        solution, description = self.solution, self.solution.description
+        if isinstance(description, DenseDescription):
+            return DensePredictor(description.build(), solution, self.spherical)
+        assert isinstance(description, MeshDescription)
+        model = description.build(Elements(description.fitted_mesh))
+        return MeshPredictor(FittedField(model, solution))
+
+    def light(self) -> "FittedModel":
+        """The same without its large tables, which it builds again when it needs them."""
+        return replace(self, ready=None)
+
+    @property
+    def coords(self) -> list[int]:
+        return self.encoding.roles.coords
+
+    @property
+    def spherical(self) -> bool:
+        return self.encoding.frame.spherical
+
+    @property
+    def outputs(self) -> list[str]:
+        return self.encoding.outputs
+
+    @property
+    def on_mesh(self) -> FittedField:
+        """The inner state of a model on a mesh, in internal units."""
+        assert isinstance(self.predictor, MeshPredictor)
+        return self.predictor.fitted
+
+    def at(self, table: Table) -> Forecast:
+        """The predictions at the rows of X."""
+        sites, offset = self.encoding.sites(table)
+        with single_threaded_blas:
+            return Forecast(self.predictor, sites, offset, self.encoding.units)
+
+    def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
+        """For the training rows in the mask `wanted`, or for all, in the order they were given."""
+        encoding = self.encoding
+        wanted = np.ones(len(encoding.order), bool) if wanted is None else wanted
+        with single_threaded_blas:
+            parts = self.predictor.leave_one_out(by_site, wanted[encoding.order])
+        means, variances, weights = (part[self._given_order[wanted]] for part in parts)
+        return in_user_units(means, variances, weights, encoding.offset[wanted], encoding.units)
+
+    def training_values(self) -> Array:
+        """The y that was fitted, shape (n, p)."""
+        return self.encoding.offset + self.encoding.scale * self.solution.data.y[self._given_order]
+
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, wanted: Array | None = None
+    ) -> Array:
+        """The bare field at the training rows, given the data and not: (2, n, p, count)."""
+        sites = self.solution.data.sites[self._given_order]
+        sites = sites if wanted is None else sites[wanted]
+        with single_threaded_blas:
+            joint = self.predictor.joint(sites)
+            draws = np.array([joint.sample(count, rng, False), joint.simulate(count, rng, False)])
+        trend = (sites.design @ self.solution.beta)[..., None]
+        return (draws - trend) * self.encoding.scale[:, None]
+
+    def covariance(self, lags: Array) -> Array:
+        """The field's covariance at vectors, or at distances along the first coordinate."""
+        frame, scale = self.encoding.frame, self.encoding.scale
+        if lags.shape[1:] not in ((), (frame.dimension,)) or not np.isfinite(lags).all():
+            raise ValueError(
+                f"lags must be finite, of shape (n_lags,) or (n_lags, {frame.dimension})."
+            )
+        vectors = np.zeros((len(lags), frame.dimension + frame.spherical))
+        vectors[:, : 1 if lags.ndim == 1 else frame.dimension] = lags.reshape(len(lags), -1)
+        covariance = self.predictor.prior_covariance(self.solution.values, vectors / frame.length)
+        return self._per_pair(covariance * np.outer(scale, scale))
+
+    def spectrum(self, wavenumbers: Array) -> Array:
+        """The spectra of a field on a mesh, which integrate over wave vectors to its covariance."""
+        field, frame, scale = self.on_mesh.field, self.encoding.frame, self.encoding.scale
+        density = field.model.operator.spectrum(field.values, field.noise_covariance)
+        units = np.outer(scale, scale) * (frame.length / (2 * np.pi)) ** frame.dimension
+        return self._per_pair(density((wavenumbers * frame.length) ** 2) * units)
+
+    def attributes_at(self, values: Values, beta: Array) -> Values:
+        """What `estimates` would be at these internal parameters."""
+        units, coefficients = self.encoding.units, self.encoding.coefficients(beta)
+        no_lag = np.zeros((1, self.solution.data.sites.points.shape[1]))
+        covariance = self.predictor.prior_covariance(values, no_lag)[0]
+        return self.solution.description.outward(values, units, covariance) | {
+            "intercept": units.like_y(coefficients[:, 0]),
+            "coef": units.like_y(coefficients[:, 1:], 0),
+        }
+
+    @cached_property
+    def information(self) -> Array:
+        """On the free parameters and then beta, which in a Gaussian model are orthogonal."""
+        solution, description = self.solution, self.solution.description
+        if not isinstance(description, TypeGField):
+            return block_diag(solution.information, self.predictor.trend_information)
+        objective = Objective(self.on_mesh.field.model, solution.space, description.shrinkage)
+        return fisher_information(objective, solution.x, solution.beta, self.on_mesh.replicates)
+
+    @property
+    def _given_order(self) -> Array:
+        """Puts the internal rows back in the user's order."""
+        return np.argsort(self.encoding.order)
+
+    def _per_pair(self, matrices: Array) -> Array:
+        """Drop the two axes of outputs if y had none."""
+        return matrices[:, 0, 0] if self.encoding.y_is_1d else matrices

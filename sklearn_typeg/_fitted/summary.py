@@ -1,0 +1,94 @@
+"""The table of estimates."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._runtime import single_threaded_blas
+from .._typing import Array, Values
+from .attributes import attributes
+from .model import FittedModel
+
+_STEP = 1e-6
+"""On the optimiser's scale: of the finite differences, and the distance that is "at a bound"."""
+_RIDGE = 1e-9
+"""Gives a parameter that the data say nothing of a huge standard error, not an exception."""
+
+
+class Summary:
+    """Estimates and their standard errors, in the user's units. It prints as a table.
+
+    Attributes
+    ----------
+    estimates : dict
+        By parameter: the fitted attribute of that name.
+    standard_errors : dict
+        The same shapes. NaN marks a value that was held fixed or ended at a bound.
+    notes : list of str
+        The lines above the table: the data, the model, and what was chosen automatically.
+    """
+
+    def __init__(self, estimates: Values, standard_errors: Values, notes: list[str]) -> None:
+        self.estimates, self.standard_errors, self.notes = estimates, standard_errors, notes
+
+    def __repr__(self) -> str:
+        lines = [*self.notes, "", f"{'parameter':<28}{'estimate':>12}{'std. error':>12}"]
+        for name, estimate in self.estimates.items():
+            for index, value in np.ndenumerate(estimate):
+                error = np.asarray(self.standard_errors[name])[index]
+                if np.isnan(value) or (name.endswith("correlation") and index[0] <= index[1]):
+                    continue
+                label = name + (str(list(index)) if index else "")
+                lines.append(
+                    f"{label:<28}{value:>12.5g}{'-' if np.isnan(error) else f'{error:.3g}':>12}"
+                )
+        return "\n".join(lines)
+
+    def __contains__(self, text: str) -> bool:
+        return text in repr(self)
+
+
+def summarise(fitted: FittedModel, title: str) -> Summary:
+    solution, data, known = fitted.solution, fitted.solution.data, attributes(fitted)
+    notes = [
+        f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
+        f"{data.n_replicates} replicate(s)",
+        *solution.description.summary_lines(),
+    ]
+    if solution.r_hat is not None:
+        notes.append(f"R-hat {solution.r_hat:.2f}")
+    notes.append(
+        f"{'' if solution.converged else 'not '}converged after {solution.n_iter} iterations"
+    )
+    if solution.log_likelihood is not None:
+        notes.append(f"log-likelihood {known['log_likelihood']:.2f}, AIC {known['aic']:.2f}")
+    with single_threaded_blas:
+        return Summary(dict(fitted.estimates), _standard_errors(fitted), notes)
+
+
+def _standard_errors(fitted: FittedModel) -> Values:
+    solution, space, information = fitted.solution, fitted.solution.space, fitted.information
+    inside = (solution.x > space.lower + _STEP) & (solution.x < space.upper - _STEP)
+    free = np.append(inside, np.ones(len(solution.beta), bool))
+    covariance, block = np.zeros(information.shape), np.ix_(free, free)
+    covariance[block] = np.linalg.inv(information[block] + _RIDGE * np.eye(free.sum()))
+    return _delta_method(
+        lambda z: fitted.attributes_at(space.values(z[: space.size]), z[space.size :]),
+        np.append(solution.x, solution.beta),
+        covariance,
+    )
+
+
+def _delta_method(report: Callable[[Array], Values], at: Array, covariance: Array) -> Values:
+    """Standard errors of functions of the estimates; NaN for those that do not vary."""
+    centre = report(at)
+    moved = [report(at + _STEP * direction) for direction in np.eye(len(at))]
+    errors = {}
+    for name, value in centre.items():
+        with np.errstate(invalid="ignore"):
+            changes = np.reshape([one[name] - value for one in moved], (len(at), np.size(value)))
+        if name == "anisotropy_angle":
+            changes = (changes + 90) % 180 - 90
+        variance = ((covariance @ changes) * changes).sum(axis=0).reshape(np.shape(value))
+        errors[name] = np.sqrt(np.where(variance > 0, variance, np.nan))[()] / _STEP
+    return errors

@@ -1,0 +1,1 @@
+"""The covariance-based models: their likelihood, fit and predictions."""

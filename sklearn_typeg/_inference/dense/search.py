@@ -1,0 +1,246 @@
+"""Fitting the covariance-based models. Each starts from the fit of a simpler one."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise, product
+
+import numpy as np
+
+from ..._description.conditional import ConditionalField
+from ..._description.dense import LARGEST_NU, DenseDescription
+from ..._description.multivariate import MultivariateField
+from ..._description.parameters import (
+    SMALLEST_STD,
+    Parameters,
+    kappa_parameter,
+    nugget_parameters,
+    rho_parameter,
+    std_parameter,
+)
+from ..._mesh import Elements, Mesher, Triangulation
+from ..._model.conditional import bisquare_volume
+from ..._model.dense import Covariance
+from ..._model.parameters import Parameter, Space
+from ..._runtime import Workers
+from ..._typing import Array, Values
+from ..data import Data
+from ..gaussian.start import pilot_of
+from ..gaussian.structure import beats_noise, warn_of_no_structure, without_nugget
+from ..newton import Maximum, attempt, maximise
+from ..prediction.predictor import Solved
+from ..problem import Problem, Solution
+from .likelihood import MAX_VALUES, DenseLikelihood
+from .predictor import DensePredictor
+
+MAX_NODES = 6000
+_SMALLEST_NU, _SMALLEST_KAPPA = 0.1, 0.1
+"""Rougher fields look like noise, and longer ranges, over the data's extent, like a trend."""
+_SMOOTH_NU, _SMOOTH_NUGGET = 2.5, 0.4
+"""The second start: a smooth field that leaves much to the nugget."""
+_SEVERAL_STARTS, _BEST_SHIFTS, _DISTINCT = 1500, 4, 0.5
+"""The most values for which several starts are tried, how many shifts are among them, and how far
+apart two maxima must lie on the optimiser's scale."""
+_MARGIN, _LONGEST_SHIFT, _WIDEST, _STARTING_RADIUS = 0.2, 0.25, 0.4, 0.08
+"""Of the mesh, a shift and a bisquare function, as shares of the data's diameter."""
+_NARROWEST, _NARROWEST_START = 1.5, 1.3
+"""A narrower bisquare, in spacings, falls between the nodes. The start is clear of that bound."""
+_LARGEST_AMPLITUDE, _MODERATE_LINK = 1e3, 0.5
+"""A child's response to a unit of its parent: the bound, and that at which shifts are tried."""
+_NODES = {1: 300, 2: 1600, 3: 3000}
+"""By dimension: meshes whose dense covariance is still quick to form."""
+_SHIFTS, _SHIFT_REACH, _SHIFT_RADIUS = {1: 25, 2: 9, 3: 5}, 0.75, 0.8
+"""The grid of shifts has this many along each axis, and stays clear of their bound."""
+
+
+def fit_multivariate(problem: Problem[MultivariateField]) -> Solved:
+    with problem.settings.workers("Gaussian fit") as team:
+        search = _DenseSearch(problem, team)
+        return search.finish(problem.description, search.multivariate(problem.description))
+
+
+def fit_conditional(problem: Problem[ConditionalField]) -> Solved:
+    size = problem.mesh.n_nodes if isinstance(problem.mesh, Triangulation) else problem.mesh
+    if size and size > MAX_NODES:
+        raise ValueError(
+            f"A mesh of {size:,} nodes is beyond the limit of {MAX_NODES:,} for this dense model. "
+            "Use fewer nodes, or mesh='auto'."
+        )
+    with problem.settings.workers("Gaussian fit") as team:
+        search = _DenseSearch(problem, team)
+        description, maximum = search.conditional(problem.description)
+        return search.finish(description, maximum)
+
+
+def _check_size(data: Data) -> None:
+    largest = int(np.bincount(data.sites.replicate, data.observed.sum(axis=1)).max())
+    rows = int(np.bincount(data.sites.replicate, data.measured_rows).max())
+    if largest > MAX_VALUES or rows * data.n_outputs > 2 * MAX_VALUES:
+        raise ValueError(
+            f"{largest:,} values in {rows:,} rows are beyond the limit of {MAX_VALUES:,} values "
+            "in a replicate for this dense model, whose cost is cubic. Use MaternSPDERegressor "
+            "or SPDESystemRegressor, or wrap it in MovingWindowRegressor."
+        )
+
+
+class _DenseSearch:
+    def __init__(self, problem: Problem[DenseDescription], workers: Workers) -> None:
+        self.problem, self.data, self._workers = problem, problem.data, workers
+        self._p, self._points = self.data.n_outputs, self.data.sites.points[self.data.measured_rows]
+        _check_size(self.data)
+        self._mesher = Mesher(self._points, problem.spherical)
+        self._nu = np.nan_to_num(problem.fixed.get("nu", np.ones(self._p)), nan=1.0)
+        self.pilot = pilot_of(self.data, self._nu)
+        self._most_iterations = 0
+        self._thorough = self.data.n_values <= _SEVERAL_STARTS and not problem.warm
+
+    def multivariate(self, description: MultivariateField) -> Maximum:
+        model, name, parameters = description.build(), description.name, self._own_fields()
+        dependent = name != "independent" and description.correlation is None
+        parameters["rho"] = rho_parameter(self._p, dependent)
+        if name == "independent":
+            return self._best(model, self._starts(parameters))[0]
+
+        own = parameters["kappa"]
+        shared = {"kappa": replace(own, value=np.exp(np.log(own.value).mean(keepdims=True)))}
+        maxima = self._best(model, self._starts(parameters | shared, "kappa" * (name == "full")))
+        if name == "full":
+            start, free = maxima[0].values, np.isnan(self.problem.fixed.get("nu", np.nan)).any()
+            parameters["cross_kappa"] = replace(shared["kappa"], value=start["kappa"])
+            parameters["excess_nu"] = Parameter(np.zeros(1), 0.0, LARGEST_NU, 1.0, bool(free))
+            start["kappa"] = np.repeat(start["kappa"], 2)
+            maxima = self._best(model, [self._space(parameters, start)])
+        if name == "shifted":
+            parameters |= shared | {"shift": self._shift_parameter(self._p - 1, True)}
+            first_pairs = np.cumsum(np.arange(self._p - 1))
+            space = self._space(parameters, maxima[0].values)
+            maxima = self._best(model, self._scan(model, space, "rho", first_pairs, _MODERATE_LINK))
+        return maxima[0]
+
+    def conditional(self, description: ConditionalField) -> tuple[ConditionalField, Maximum]:
+        pointwise, count, largest = description.build(), len(description.edges), _LARGEST_AMPLITUDE
+        parameters = self._own_fields()
+        parameters["amplitude"] = Parameter(np.zeros(count), -largest, largest, scale=1.0)
+        if "bisquare" not in description.interaction or count == 0:
+            return description, self._best(pointwise, self._starts(parameters))[0]
+
+        maxima = self._best(pointwise, self._starts(parameters, "amplitude"))
+        mesh, extent = self._mesh(), self.pilot.extent
+        description = replace(description, mesh=mesh)
+        model, dimension = description.build(), mesh.dimension
+        volumes = Elements(mesh).h[mesh.locate(self._points).nodes]
+        narrowest = _NARROWEST * np.median(volumes) ** (1 / dimension)
+        radius = np.full(count, max(_STARTING_RADIUS * extent, _NARROWEST_START * narrowest))
+        held = self.problem.fixed.get("radius", radius)
+        unit = 1 / np.asarray(bisquare_volume(np.where(np.isnan(held), radius, held), dimension))
+        link = _MODERATE_LINK * unit
+        parameters |= {
+            "amplitude": Parameter(0 * unit, -largest * unit, largest * unit, scale=link),
+            "radius": Parameter(radius, narrowest, max(_WIDEST * extent, 2 * narrowest)),
+            "shift": self._shift_parameter(count, description.interaction == "shifted_bisquare"),
+        }
+        starts = []
+        for values in (maximum.values for maximum in maxima):
+            space = self._space(parameters, values | {"amplitude": values["amplitude"] * unit})
+            starts += self._scan(model, space, "amplitude", np.arange(count), link)
+        return description, self._best(model, starts)[0]
+
+    def finish(self, description: DenseDescription, maximum: Maximum) -> Solved:
+        """The fit, or that of noise alone if the data show no structure."""
+        model = description.build()
+
+        def noise_only() -> Maximum:
+            held = without_nugget(maximum.values)
+            held["sigma"] = np.full(self._p, SMALLEST_STD)
+            held["amplitude"] = 0 * held.get("amplitude", np.zeros(0))
+            space = maximum.space.starting_at({"nugget_std": np.ones(self._p)})
+            return self._climb(model, space.holding(held))
+
+        if not beats_noise(self.problem, maximum, noise_only):
+            maximum = noise_only()
+            warn_of_no_structure()
+        maximum = replace(maximum, n_iter=self._most_iterations)
+        solution = Solution.at(maximum, description, self.data)
+        return Solved(solution, DensePredictor(model, solution, self.problem.spherical))
+
+    def _own_fields(self) -> Parameters:
+        """The parameters of independent outputs, each with its nugget."""
+        kappa, pilot = kappa_parameter(self.pilot, self._nu), self.pilot
+        highest = np.sqrt(8 * LARGEST_NU) / pilot.shortest_range
+        return {
+            "kappa": Parameter(kappa.value, _SMALLEST_KAPPA / pilot.extent, highest),
+            "sigma": std_parameter(pilot.sigma),
+            "nu": Parameter(self._nu, _SMALLEST_NU, LARGEST_NU),
+        } | nugget_parameters(pilot, self.problem.description.nugget.correlated)
+
+    def _shift_parameter(self, count: int, free: bool) -> Parameter:
+        longest = _LONGEST_SHIFT * self.pilot.extent
+        return Parameter(
+            np.zeros(count * self._mesher.dimension), -longest, longest, longest / 5, free
+        )
+
+    def _mesh(self) -> Triangulation:
+        wish = self.problem.mesh
+        if isinstance(wish, Triangulation):
+            return wish
+        return self._mesher.uniform(wish or _NODES[self._mesher.dimension], _MARGIN)
+
+    def _space(
+        self, parameters: Parameters, start: Values | None = None, without: str = ""
+    ) -> Space:
+        """`without` names a parameter whose given values are meant for a later model."""
+        fixed, warm = (
+            {name: value for name, value in given.items() if name != without}
+            for given in (self.problem.fixed, self.problem.start)
+        )
+        return Space(parameters).holding(fixed).starting_at(start or {}).starting_at(warm)
+
+    def _starts(self, parameters: Parameters, without: str = "") -> list[Space]:
+        """A rough field and a smooth one with a nugget often explain data equally well."""
+        space = self._space(parameters, without=without)
+        if not (self._thorough and space.parameters["nu"].mask.any()):
+            return [space]
+        values = space.values(space.start)
+        values |= {"nu": np.full(self._p, _SMOOTH_NU), "kappa": 2 * values["kappa"]}
+        values["nugget_std"] = np.maximum(values["nugget_std"], _SMOOTH_NUGGET)
+        return [space, space.starting_at(values)]
+
+    def _best(self, model: Covariance, starts: list[Space]) -> list[Maximum]:
+        """The distinct maxima reached from several starts, the highest first."""
+        maxima = sorted((self._climb(model, space) for space in starts), key=lambda x: -x.value)
+        return maxima[:1] + [b for a, b in pairwise(maxima) if np.abs(a.x - b.x).max() > _DISTINCT]
+
+    def _scan(
+        self, model: Covariance, space: Space, name: str, entries: Array, size: Array | float
+    ) -> list[Space]:
+        """Starts from the best shifts on a grid, with the link `name` at plus or minus `size`.
+
+        The likelihood has a local maximum wherever features of two outputs happen to line up.
+        """
+        dimension, shift = self._mesher.dimension, space.parameters["shift"]
+        steps = np.linspace(-_SHIFT_REACH, _SHIFT_REACH, _SHIFTS[dimension])
+        grid = np.array(list(product(steps, repeat=dimension)))
+        grid = grid[np.linalg.norm(grid, axis=1) < _SHIFT_RADIUS] * shift.upper
+
+        def value(trial: Space) -> float:
+            return attempt(partial(DenseLikelihood, model, self.data, trial), trial.start).value
+
+        trials = [space]
+        for k, entry in enumerate(entries):
+            own = slice(k * dimension, (k + 1) * dimension)
+            if shift.mask[own].any():
+                space, trials = trials[0], trials[:1]
+                for lag, sign in product(grid, (-1, 1)):
+                    values = space.values(space.start)
+                    values["shift"][own] = lag
+                    values[name][entry] = sign * np.broadcast_to(size, len(entries))[k]
+                    trials.append(space.starting_at(values))
+                trials.sort(key=value, reverse=True)
+        return trials[: _BEST_SHIFTS if self._thorough else 1]
+
+    def _climb(self, model: Covariance, space: Space) -> Maximum:
+        problem, likelihood = self.problem, partial(DenseLikelihood, model, self.data, space)
+        maximum = maximise(
+            likelihood, space, problem.settings.max_iter, problem.tolerance, self._workers.tick
+        )
+        self._most_iterations = max(self._most_iterations, maximum.n_iter)
+        return maximum

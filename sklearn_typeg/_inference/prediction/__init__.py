@@ -1,0 +1,1 @@
+"""Predictions from a field on a mesh, and what every predictor offers."""

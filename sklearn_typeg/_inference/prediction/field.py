@@ -1,0 +1,89 @@
+"""A fitted field on a mesh: a mixture, over draws of v and u, of Gaussian posteriors."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..._model.field import Field, FieldModel
+from ..._runtime import Mapper
+from ..._typing import Array
+from ..observations import Observations, observe
+from ..posterior import Mixing, Posterior, Weights
+from ..problem import Solution
+from ..trend import invert_information, square_root
+from .subgrid import Subgrid
+from .tables import Tables
+
+_OVERFITTING = 2
+"""How many times each parameter of a type G model counts in `widening`. Tail and skewness
+parameters overfit more than Akaike assumes: twice gave better held-out coverage, CRPS and log
+scores on twenty real tasks."""
+_LARGEST_SHARE = 1 / 3
+"""At which the variance is doubled; with fewer values the correction means little."""
+
+
+class FittedField:
+    """The state that marginal and joint predictions share. Each costly part is built once."""
+
+    def __init__(
+        self,
+        model: FieldModel,
+        solution: Solution,
+        replicates: list[Observations] | None = None,
+        tables: list[Tables] | None = None,
+    ) -> None:
+        self.field, self.mesh = Field(model, solution.values), model.operator.mesh
+        self.data, self.beta, self.draws = solution.data, solution.beta, solution.draws
+        self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
+        self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
+        self._tables, self._n_parameters = tables, solution.space.size
+
+    def tables(self, mapper: Mapper = map) -> list[Tables]:
+        """One for each replicate."""
+
+        def tabulate(code: int) -> Tables:
+            return Tables.of(self.field, self.posteriors(code), self.n_draws, len(self.beta))
+
+        self._tables = self._tables or list(mapper(tabulate, range(len(self.replicates))))
+        return self._tables
+
+    @cached_property
+    def pooled(self) -> list[Tables]:
+        return [tables.pooled() for tables in self.tables()]
+
+    def posteriors(
+        self, code: int, draws: Array | None = None
+    ) -> Iterator[tuple[Posterior, Weights]]:
+        """One replicate's posterior and its mean, for some of the draws or for all."""
+        for draw in range(self.n_draws) if draws is None else draws:
+            mixing = self.draws and Mixing(self.draws[code].v[draw], self.draws[code].u[draw])
+            posterior = Posterior(self.field, self.replicates[code], mixing or None)
+            yield posterior, posterior.mean(self.beta)
+
+    @property
+    def trend_information(self) -> Array:
+        return np.sum([one.trend_information for one in self.tables()], axis=0)
+
+    @cached_property
+    def trend_root(self) -> Array:
+        """A square root of beta's covariance."""
+        return square_root(invert_information(self.trend_information))
+
+    @cached_property
+    def subgrid(self) -> Subgrid:
+        return Subgrid(self.field, self.mesh.locate(self.data.typical_points))
+
+    @cached_property
+    def widening(self) -> float:
+        """The factor on a type G model's variances that allows for its parameters' error.
+
+        With k parameters fitted to n values, the squared error on new data exceeds what the fit
+        expects by (n + k) / (n - k), Akaike's final prediction error. Leave-one-out and simulation
+        are defined with the parameters held, and go without it.
+        """
+        share = min(_OVERFITTING * self._n_parameters / self.data.n_values, _LARGEST_SHARE)
+        return 1.0 if self.field.model.is_gaussian else (1 + share) / (1 - share)
+
+    def nugget_variance(self, noisy: bool) -> Array:
+        return noisy * self.field.model.nugget.total_variance(self.field.values)

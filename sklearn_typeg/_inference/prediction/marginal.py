@@ -1,0 +1,103 @@
+"""Predictions from a field on a mesh, each site on its own. They only read the tables."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._mesh import Location
+from ..._typing import Array
+from ..data import Sites
+from .field import FittedField
+from .tables import Tables, interpolate
+
+_FEWEST_COMPONENTS = 64
+"""Enough to trace the shape of a heavy-tailed nugget."""
+_GOLDEN = (np.sqrt(5) - 1) / 2
+"""Its multiples spread evenly over the unit interval, with neighbours far apart."""
+
+
+class FieldMarginal:
+    """Implements `Marginal`.
+
+    The spread has four parts: the posterior of the weights, the trend's coefficients, what the
+    mesh cannot resolve, and the nugget. Beyond the mesh, and in a replicate without data, the
+    prior stands in for the first and third.
+    """
+
+    def __init__(self, fitted: FittedField, sites: Sites) -> None:
+        self._fitted, self._sites = fitted, sites
+        location = fitted.mesh.locate(sites.points)
+        self.n_outside = int((~location.inside).sum())
+        self.groups = [(code, rows, location[rows]) for code, rows in sites.groups()]
+        """Each replicate that occurs, with its rows and where they lie."""
+        self.known = [group for group in self.groups if group[0] < len(fitted.replicates)]
+        """Those that have data."""
+
+    def mean(self) -> Array:
+        return self._means(self._fitted.pooled)[..., 0]
+
+    def variance(self, noisy: bool) -> Array:
+        fitted = self._fitted
+        field = self._variances(fitted.pooled)[..., 0]
+        return fitted.widening * (field + fitted.nugget_variance(noisy))
+
+    def components(self, noisy: bool) -> tuple[Array, Array]:
+        fitted = self._fitted
+        means, variances = self._means(fitted.tables()), self._variances(fitted.tables())
+        if noisy and fitted.field.model.nugget.heavy_tailed:
+            means, variances = self._with_heavy_nugget(means, variances)
+        else:
+            variances = variances + fitted.nugget_variance(noisy)[:, None]
+        return self.widened(means), fitted.widening * variances
+
+    def widened(self, values: Array) -> Array:
+        """Values of shape (n, p, m), stretched about the mean to allow for parameter error."""
+        if self._fitted.widening == 1:
+            return values
+        mean = self.mean()[..., None]
+        return mean + np.sqrt(self._fitted.widening) * (values - mean)
+
+    @cached_property
+    def trend_lever(self) -> Array:
+        """How the prediction moves with standard normal errors of beta, shape (n, p, r)."""
+        lever = self._sites.design.copy()
+        for code, rows, location in self.known:
+            lever[rows] -= interpolate(location, self._fitted.tables()[code].gain)
+        return lever @ self._fitted.trend_root
+
+    def unresolved(self, location: Location, activity: Array) -> Array:
+        """The variance that is independent of the weights, shape (n, p, m)."""
+        within = self._fitted.subgrid(location)[..., None] * interpolate(location, activity)
+        return np.where(location.inside[:, None, None], within, self._prior_variance)
+
+    @property
+    def _prior_variance(self) -> Array:
+        return np.diag(self._fitted.field.site_covariance)[:, None]
+
+    def _means(self, tables: list[Tables]) -> Array:
+        means = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))
+        for code, rows, location in self.known:
+            means[rows] = interpolate(location, tables[code].mean)
+        return means + (self._sites.design @ self._fitted.beta)[..., None]
+
+    def _variances(self, tables: list[Tables]) -> Array:
+        """Without the nugget."""
+        variances = np.zeros((len(self._sites), *tables[0].mean.shape[1:])) + self._prior_variance
+        for code, rows, location in self.known:
+            own = tables[code]
+            variances[rows] = own.variance_at(location) + self.unresolved(location, own.activity)
+        return variances + (self.trend_lever**2).sum(axis=-1, keepdims=True)
+
+    def _with_heavy_nugget(self, means: Array, variances: Array) -> tuple[Array, Array]:
+        """Pair draws with strata of the nugget, giving neighbours in the chain distant ones."""
+        fitted, field = self._fitted, self._fitted.field
+        total = means.var(axis=-1) + variances.mean(axis=-1) + fitted.nugget_variance(True)
+        repeats = -(-_FEWEST_COMPONENTS // fitted.n_draws)
+        count = repeats * fitted.n_draws
+        strata = np.argsort(np.arange(count) * _GOLDEN % 1)
+        shifts, extra = field.model.nugget.components(field.values, count)
+        means = np.tile(means, repeats) + shifts[:, strata]
+        variances = np.tile(variances, repeats) + extra[:, strata]
+        # Undo the pairing's chance correlation, which the true mixture does not have.
+        scale = np.maximum(total - means.var(axis=-1), 0) / variances.mean(axis=-1)
+        return means, variances * scale[..., None]

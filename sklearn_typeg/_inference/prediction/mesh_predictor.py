@@ -1,0 +1,38 @@
+"""The predictor of a field on a mesh."""
+
+from dataclasses import dataclass
+
+from ..._model.field import Field
+from ..._typing import Array, Values
+from ..data import Sites
+from .field import FittedField
+from .joint import FieldJoint
+from .loo import leave_one_out
+from .marginal import FieldMarginal
+
+
+@dataclass(frozen=True)
+class MeshPredictor:
+    """Implements `Predictor`."""
+
+    fitted: FittedField
+
+    @property
+    def trend_information(self) -> Array:
+        return self.fitted.trend_information
+
+    def marginal(self, sites: Sites) -> FieldMarginal:
+        return FieldMarginal(self.fitted, sites)
+
+    def joint(self, sites: Sites) -> FieldJoint:
+        return FieldJoint(self.fitted, sites)
+
+    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array, Array]:
+        means, variances, weights = leave_one_out(self.fitted, by_site, wanted)
+        training = self.marginal(self.fitted.data.sites)
+        for code, rows, location in training.known:
+            variances[rows] += training.unresolved(location, self.fitted.pooled[code].activity)
+        return means, variances, weights
+
+    def prior_covariance(self, values: Values, lags: Array) -> Array:
+        return Field(self.fitted.field.model, values).covariance(lags)

@@ -1,0 +1,71 @@
+"""What is asked of any fitted model, in internal units.
+
+With `noisy`, predictions are of new measurements and not of the field.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._typing import Array, Values
+from ..data import Sites
+from ..problem import Solution
+
+
+class Marginal(Protocol):
+    """The predictions at some sites, each on its own."""
+
+    @property
+    def n_outside(self) -> int:
+        """How many of the sites lie beyond the model's domain."""
+
+    def mean(self) -> Array:
+        """Shape (n, p)."""
+
+    def variance(self, noisy: bool) -> Array:
+        """Shape (n, p)."""
+
+    def components(self, noisy: bool) -> tuple[Array, Array]:
+        """Means and variances of equally likely normals, shape (n, p, m)."""
+
+
+class Joint(Protocol):
+    """The predictions at some sites, together."""
+
+    @property
+    def marginal(self) -> Marginal: ...
+
+    def covariance(self, noisy: bool) -> Array:
+        """Shape (n, n, p)."""
+
+    def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
+        """Draws given the data, shape (n, p, count)."""
+
+    def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
+        """The same, ignoring the data."""
+
+
+class Predictor(Protocol):
+    @property
+    def trend_information(self) -> Array:
+        """B' Sigma^-1 B."""
+
+    def marginal(self, sites: Sites) -> Marginal: ...
+
+    def joint(self, sites: Sites) -> Joint: ...
+
+    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array, Array]:
+        """Means, variances and weights of normals for the training rows, shape (n, p, m).
+
+        Only the rows in the mask `wanted` need be right.
+        """
+
+    def prior_covariance(self, values: Values, lags: Array) -> Array:
+        """Cov(x(s), x(s + lag)) at any parameters, for vectors `lags`; shape (m, p, p)."""
+
+
+class Solved(NamedTuple):
+    """The end of a fit. The predictor could be rebuilt from the solution, but is at hand."""
+
+    solution: Solution
+    predictor: Predictor

@@ -1,0 +1,91 @@
+"""What prediction needs from the posterior, so that it never factorises again."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._linalg import Pattern
+from ..._mesh import Location, rows_of
+from ..._model.field import Field
+from ..._typing import Array
+from ..posterior import Posterior, Weights
+
+_GAIN_EVERY = 5
+"""The trend is a small part of the spread, so one draw in this many is enough for it."""
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The field's posterior at the nodes of the mesh, for each of m draws of v and u."""
+
+    edges: Pattern
+    mean: Array
+    """Shape (nodes, p, m)."""
+    covariance: Array
+    """Between nodes that share a cell, shape (edges, p, m)."""
+    activity: Array
+    """The noise's local variance over its mean, shape (nodes, p, m)."""
+    gain: Array
+    """How the mean falls as beta rises, shape (nodes, p, r)."""
+    trend_information: Array
+
+    @classmethod
+    def of(
+        cls,
+        field: Field,
+        draws: Iterable[tuple[Posterior, Weights]],
+        count: int,
+        n_coefficients: int,
+    ) -> "Tables":
+        operator = field.model.operator
+        p, n, edges = operator.n_outputs, operator.mesh.n_nodes, operator.elements.pattern
+        output = np.arange(p)
+        slots = operator.pattern.slots(
+            edges.rows[:, None] * p + output, edges.columns[:, None] * p + output
+        )
+        shares = operator.transfer(field.values, np.zeros(1))[0] ** 2
+        shares /= (shares @ np.diag(field.noise_covariance))[:, None]
+
+        mean, activity = np.empty((n, p, count)), np.ones((n, p, count))
+        covariance = np.empty((edges.size, p, count))
+        gain, information = np.zeros((n, p, n_coefficients)), np.zeros((n_coefficients,) * 2)
+        for draw, (posterior, weights) in enumerate(draws):
+            mean[..., draw] = weights.w[: n * p].reshape(n, p)
+            covariance[..., draw] = posterior.factor.selected_inverse()[slots]
+            if field.model.noise.outputs:
+                ratio = (posterior.variance / operator.h)[: n * p].reshape(n, p)
+                activity[..., draw] = ratio * np.diag(field.noise_covariance) @ shares.T
+            if draw % _GAIN_EVERY == 0:
+                share = 1 / -(-count // _GAIN_EVERY)
+                gain += share * posterior.gain[: n * p].reshape(gain.shape)
+                information += share * posterior.observations.design.T @ posterior.solved_design
+        return cls(edges, mean, covariance, activity, gain, information)
+
+    def pooled(self) -> "Tables":
+        """One draw with the mean and covariance of the whole mixture."""
+        count = self.mean.shape[-1]
+        if count == 1:
+            return self
+        mean, rows = self.mean.mean(axis=-1, keepdims=True), self.edges.rows
+        covariance = self.covariance.mean(axis=-1, keepdims=True)
+        for draw in range(count):
+            deviation = self.mean[..., draw, None] - mean
+            covariance += deviation[rows] * deviation[self.edges.columns] / count
+        activity = self.activity.mean(axis=-1, keepdims=True)
+        return Tables(self.edges, mean, covariance, activity, self.gain, self.trend_information)
+
+    def variance_at(self, location: Location) -> Array:
+        nodes, weights = location.nodes, location.weights
+        slots = self.edges.slots(nodes[:, :, None], nodes[:, None, :])
+        products = (weights[:, :, None] * weights[:, None, :]).reshape(len(nodes), -1)
+        flat = rows_of(products, slots, self.edges.size) @ self.covariance.reshape(
+            self.edges.size, -1
+        )
+        return np.maximum(flat, 0).reshape(len(nodes), *self.covariance.shape[1:])
+
+
+def interpolate(location: Location, table: Array) -> Array:
+    """A table over the nodes, at located points."""
+    flat = table.reshape(len(table), table[0].size)
+    return (location.projector(len(table)) @ flat).reshape(len(location.nodes), *table.shape[1:])

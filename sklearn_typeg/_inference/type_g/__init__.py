@@ -1,0 +1,1 @@
+"""The fit of a type G field, by stochastic gradients."""

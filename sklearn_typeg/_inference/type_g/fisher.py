@@ -1,0 +1,61 @@
+"""The Fisher information of a type G model, by simulation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._model.field import Field
+from ..._typing import Array
+from ..gibbs import Chain
+from ..observations import Observations, times_blocks
+from ..posterior import Mixing
+from ..score import Score, Tangents
+from .stochastic import Objective
+
+_N_DATA_SETS, _N_SWEEPS, _BURN_IN = 120, 8, 4
+"""Enough for standard errors within 10 to 20%."""
+
+
+def fisher_information(
+    objective: Objective, x: Array, beta: Array, replicates: list[Observations]
+) -> Array:
+    """The variance of the score over data sets drawn from the fit, plus the penalty's curvature.
+
+    A chain that starts at the simulated v and u is already stationary. Two of them give two
+    estimates of the score, whose product is free of either's Monte Carlo noise.
+    """
+    rng, size = np.random.default_rng(0), len(x)
+    field = Field(objective.model, objective.space.values(x))
+    tangents = Tangents(field, objective.space.probe(x))
+
+    def score(chain: Chain) -> Array:
+        sweeps = chain.run(field, beta, _N_SWEEPS, _BURN_IN)
+        scores = (Score(posterior, mean, tangents) for posterior, mean in sweeps)
+        return np.mean([np.append(one.gradient(), one.trend_gradient()) for one in scores], axis=0)
+
+    repeats = -(-_N_DATA_SETS // len(replicates))
+    information = np.zeros((size + len(beta),) * 2)
+    for seen in replicates * repeats:
+        simulated, mixing = _simulate(field, beta, seen, rng)
+        information += np.outer(*(score(Chain(simulated, rng, mixing)) for _ in range(2))) / repeats
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    information = (vectors * np.abs(values)) @ vectors.T
+    information[:size, :size] += objective.penalty(x)[1]
+    return information
+
+
+def _simulate(
+    field: Field, beta: Array, seen: Observations, rng: np.random.Generator
+) -> tuple[Observations, Mixing]:
+    """New values at the same sites, and the v and u behind them."""
+    noise, nugget, values = field.model.noise, field.model.nugget, field.values
+    v, u = noise.sample(values, rng), np.ones(len(seen.rows))
+    if nugget.heavy_tailed:
+        u = nugget.law.sample(values["nugget_eta"][nugget.owner[seen.output[:, 0]]], u, rng)
+    w = field.prior.field(noise.sample_noise(values, v, rng)[:, None])[:, 0]
+    diagonal = (seen.known + ~seen.measured)[:, :, None] * np.eye(seen.known.shape[1])
+    root = np.linalg.cholesky(u[:, None, None] * seen.blocks(field.nugget_covariance) + diagonal)
+    error = times_blocks(root, rng.standard_normal(len(seen.y)))
+    error += (nugget.skew(values)[seen.output] * (u[:, None] - 1)).ravel()
+    y = (seen.design @ beta + seen.projector @ w + error) * seen.measured.ravel()
+    return replace(seen, y=y), Mixing(v, u)

@@ -1,0 +1,187 @@
+"""Stochastic-gradient maximum likelihood for type G fields.
+
+Each iteration takes one Gibbs sweep per replicate, and a Newton-like step along the gradient
+given the mixing variables, scaled by a running mean of its information. The estimate is the mean
+of the later half of the iterates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._model.field import Field, FieldModel
+from ..._model.parameters import Space, tangent
+from ..._model.shrinkage import departures
+from ..._runtime import Mapper, Workers
+from ..._typing import Array
+from ..gibbs import Chain
+from ..newton import bounded_step
+from ..problem import Settings
+from ..score import Score, Tangents
+
+_RATE, _MOMENTUM = 0.4, 0.5
+"""Together a little under a full Newton step, spread over a few noisy gradients."""
+_LONGEST_STEP, _SHORTEST_STEP, _RECOVERY = 0.6, 0.01, 1.05
+"""The limits of a step's radius, and how it grows back after a retreat."""
+_FRESH, _REFRESH_EVERY, _LEAST_WEIGHT = 6, 5, 0.15
+"""The information costs as much as a gradient, so it is taken at the first steps and then now and
+again. Its running mean forgets at least this fast."""
+_OVERSHOOT = 4.0
+"""The loss per parameter along one step that noise alone does not explain."""
+_DAMPING = 0.5
+"""Added to the information, so that parameters the data say nothing about wander slowly."""
+_FIRST_CHECK, _CHECK_EVERY = 100, 10
+"""Shorter runs leave the result dependent on the seed."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The penalised log-likelihood, as a function of the free parameters and then beta."""
+
+    model: FieldModel
+    space: Space
+    shrinkage: float
+
+    def penalty(self, x: Array) -> tuple[Array, Array]:
+        """The penalty's gradient and Gauss-Newton curvature."""
+        distances = departures(self.model, self.space.probe(x))
+        slopes = tangent(distances)
+        gradient = (slopes * distances.real).sum(axis=1)
+        return self.shrinkage * gradient, self.shrinkage * slopes @ slopes.T
+
+
+@dataclass(frozen=True)
+class Ascent:
+    x: Array
+    beta: Array
+    trace: Array
+    """Shape (chains, iterations, parameters and coefficients)."""
+    converged: bool
+
+
+class _Path:
+    """One sequence of iterates, with its own Gibbs chain for each replicate."""
+
+    def __init__(self, objective: Objective, beta: Array, chains: list[Chain]) -> None:
+        self.objective, self.chains = objective, chains
+        self.iterates: list[Array] = []
+        self._size = objective.space.size
+        self._position = np.concatenate([objective.space.start, beta])
+        self._velocity = np.zeros(len(self._position))
+        self.information = np.zeros((len(self._position),) * 2)
+        self.curvature = np.eye(len(self._position))
+        self._radius, self._since_retreat = _LONGEST_STEP, 0
+
+    def step(self, mapper: Mapper) -> None:
+        refresh = self._since_retreat < _FRESH or self._since_retreat % _REFRESH_EVERY == 0
+        try:
+            gradient, information = self._score(mapper, refresh)
+        except np.linalg.LinAlgError:
+            if not self._velocity.any():
+                raise
+            self._retreat()
+        else:
+            self._advance(gradient, information if refresh else None)
+        self.iterates.append(self._position)
+
+    def _score(self, mapper: Mapper, refresh: bool) -> tuple[Array, Array]:
+        """Sweep each chain, and give the gradient and, with `refresh`, the information."""
+        space, (x, beta) = self.objective.space, np.split(self._position, [self._size])
+        field = Field(self.objective.model, space.values(x))
+        tangents = Tangents(field, space.probe(x))
+
+        def share(chain: Chain) -> tuple[Array, Array | float]:
+            posterior, mean = chain.sweep(field, beta)
+            score = Score(posterior, mean, tangents)
+            gradient = np.concatenate([score.gradient(), score.trend_gradient()])
+            return gradient, score.information(with_trend=True) if refresh else 0.0
+
+        gradient, information = (np.sum(each, axis=0) for each in zip(*mapper(share, self.chains)))
+        if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
+            raise FloatingPointError("The gradient overflowed. Check y for absurd values.")
+        return gradient, information
+
+    def _advance(self, gradient: Array, information: Array | None) -> None:
+        """Take one step, or undo the last if this gradient shows that it overshot."""
+        space, own = self.objective.space, slice(self._size)
+        x = self._position[own]
+        pull, stiffness = self.objective.penalty(x)
+        gradient[own] -= pull
+        # A few parameters more than there are allows for the noise when there are very few.
+        if -gradient @ self._velocity > _OVERSHOOT * (len(gradient) + 3):
+            self._retreat()
+            return
+        if information is not None and self._since_retreat == 0:
+            self.information = information
+
+        self.curvature = self.information.copy()
+        self.curvature[own, own] += stiffness + _DAMPING * np.eye(self._size)
+        # Momentum goes through the same bounds, so that tied parameters stop together.
+        push = _RATE * gradient + _MOMENTUM * self.curvature @ self._velocity
+        self._velocity = bounded_step(self.curvature, push, x, space, self._radius)
+        self._position = self._position + self._velocity
+        self._radius = min(_RECOVERY * self._radius, _LONGEST_STEP)
+        self._since_retreat += 1
+        if information is not None:  # Only now: a scaling that knew the gradient would bias it.
+            count = min(self._since_retreat, _FRESH) + self._since_retreat // _REFRESH_EVERY
+            weight = max(2 / (count + 1), _LEAST_WEIGHT)
+            self.information = self.information + weight * (information - self.information)
+
+    def _retreat(self) -> None:
+        """Undo a step that went far past the maximum along its line, and take shorter ones.
+
+        Strongly correlated outputs make narrow, curved valleys, whose information soon goes stale.
+        """
+        self._position = self._position - self._velocity
+        self._radius = max(np.abs(self._velocity[: self._size]).max(initial=0) / 2, _SHORTEST_STEP)
+        self._velocity, self._since_retreat = 0 * self._velocity, 0
+
+
+def ascend(
+    objective: Objective,
+    beta: Array,
+    chains: list[list[Chain]],
+    settings: Settings,
+    workers: Workers,
+) -> Ascent:
+    """Follow one path for each list of `chains`, until they have all settled in one place."""
+    paths = [_Path(objective, beta, own) for own in chains]
+    over_paths = len(paths) > len(chains[0])  # Give the threads whichever there are more of.
+    outer, inner = (workers.map, map) if over_paths else (map, workers.map)
+    converged = len(beta) + objective.space.size == 0  # The iterations then only burn in.
+    for iteration in range(1, settings.max_iter + 1):
+        workers.tick()
+        list(outer(lambda path: path.step(inner), paths))
+        if iteration >= _FIRST_CHECK and iteration % _CHECK_EVERY == 0:
+            converged = converged or _unsettled(paths) < settings.tol
+            if converged:
+                break
+    trace = np.array([path.iterates for path in paths])
+    x, beta = np.split(trace[:, iteration // 2 :].mean(axis=(0, 1)), [objective.space.size])
+    return Ascent(x, beta, trace, converged)
+
+
+def _quarters(trace: Array) -> Array:
+    """The last two quarters of each path."""
+    length = max(trace.shape[1] // 4, 1)
+    return np.concatenate([trace[:, -length:], trace[:, -2 * length :][:, :length]])
+
+
+def _unsettled(paths: list[_Path]) -> float:
+    """The log-likelihood gained in moving between the quarters' means.
+
+    Steps are the gradient over the curvature, so a distance covered in a given number of them
+    tells the slope along the way. Between two paths, it is what they would gain by meeting.
+    """
+    quarters = _quarters(np.array([path.iterates for path in paths]))
+    curvature = np.mean([path.curvature for path in paths], axis=0)
+    squared = 2 * (np.atleast_2d(np.cov(quarters.mean(axis=1).T)) * curvature).sum()
+    return float(squared * (1 - _MOMENTUM) / (_RATE * quarters.shape[1]))
+
+
+def potential_scale_reduction(trace: Array) -> float:
+    """The largest split R-hat of any parameter, over the later half of the paths."""
+    quarters = _quarters(trace)
+    within, between = quarters.var(axis=1).mean(axis=0), quarters.mean(axis=1).var(axis=0, ddof=1)
+    moving = within > 1e-12
+    return float(np.sqrt(1 + (between[moving] / within[moving]).max(initial=0)))

@@ -1,0 +1,79 @@
+"""The present format: every stored key. The keys stay, whatever becomes of the classes."""
+
+from .._data.encoding import Encoding
+from .._data.roles import Roles
+from .._description.conditional import ConditionalField
+from .._description.matern import MaternField
+from .._description.multivariate import MultivariateField
+from .._description.parts import Anisotropy, LongRange
+from .._description.system import SPDESystem
+from .._description.type_g import TypeGField
+from .._fitted.model import FittedModel
+from .._fitted.seasonal import FittedTrend
+from .._inference.data import Data, Sites
+from .._inference.posterior import Mixing
+from .._inference.problem import Solution
+from .._mesh import Frame, Triangulation
+from .._model.nugget import Nugget
+from .._model.parameters import Parameter, Space
+from .._windows.boxes import Boxes
+from .._windows.fitted import FittedWindows
+from .._windows.layout import Layout, Rows
+from .._windows.task import Window
+from .._windows.tiling import Tiling
+from .records import Each, Named, OneOf, Record
+
+_MESH = Record(Triangulation, "points cells")
+_NUGGET = Record(Nugget, "n_outputs correlated heavy_tailed")
+_PARTS = Each(
+    OneOf(
+        anisotropy=Record(Anisotropy, "wanted reason used"),
+        long_range=Record(LongRange, "wanted reason used", mesh=_MESH),
+    ),
+    tuple,
+)
+_DESCRIPTION = OneOf(
+    matern=Record(MaternField, "nu dimension dependence", parts=_PARTS, nugget=_NUGGET, mesh=_MESH),
+    type_g=Record(
+        TypeGField,
+        "nu dimension dependence laws construction shrinkage",
+        parts=_PARTS,
+        nugget=_NUGGET,
+        mesh=_MESH,
+    ),
+    system=Record(SPDESystem, "alpha order dimension full tied", nugget=_NUGGET, mesh=_MESH),
+    multivariate=Record(MultivariateField, "name dimension correlation latitude", nugget=_NUGGET),
+    conditional=Record(ConditionalField, "interaction edges latitude", nugget=_NUGGET, mesh=_MESH),
+)
+_SOLUTION = Record(
+    Solution,
+    "x beta n_iter converged log_likelihood information r_hat",
+    description=_DESCRIPTION,
+    data=Record(Data, "y known", sites=Record(Sites, "points design replicate")),
+    space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
+    draws=Each(Record(Mixing, "v u")),
+)
+_ENCODING = Record(
+    Encoding,
+    "labels base basis scale order offset y_is_1d outputs",
+    roles=Record(Roles, "coords covariates replicate"),
+    frame=Record(Frame, "centre length spherical"),
+)
+_TILING = Record(
+    Tiling,
+    "side members home",
+    layout=Record(Layout, "coords covariates replicate labels seasonal time spherical"),
+    boxes=Record(Boxes, "lower upper spherical"),
+    rows=Record(Rows, "spatial trend seasonal"),
+)
+
+WINDOW = Record(Window, "estimator trends longitude message")
+"""Also the payload of a checkpoint. Its estimators are pickled in their own right."""
+
+FITTED = OneOf(
+    model=Record(FittedModel, "estimates", encoding=_ENCODING, solution=_SOLUTION),
+    trend=Record(
+        FittedTrend, "coords time covariates n_harmonics centre spherical polar coefficients"
+    ),
+    windows=Record(FittedWindows, "y", tiling=_TILING, windows=Each(WINDOW)),
+)

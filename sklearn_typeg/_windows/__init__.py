@@ -1,0 +1,1 @@
+"""Separate fits in overlapping windows: boxes, tasks, blending and the table."""

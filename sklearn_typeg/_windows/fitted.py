@@ -1,0 +1,146 @@
+"""The fitted windows together, and predictions from them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._data.table import Table
+from .._distribution import PredictiveDistribution
+from .._typing import Array
+from .._warnings import warn
+from .blending import Part, mixture, neighbour_average, taper
+from .boxes import cartesian
+from .layout import Rows
+from .task import Components, Wanted, Window
+from .tiling import Tiling
+
+_BLEND = 0.25
+"""How far beyond its box a window's predictions count, in sides."""
+_CHUNK = 200_000
+"""Rows blended at once, which bounds the memory that their components take."""
+
+
+@dataclass(frozen=True)
+class FittedWindows:
+    tiling: Tiling
+    windows: list[Window | None]
+    """One for each box, or None where there were too few values."""
+    y: Array
+
+    @property
+    def coords(self) -> list[int]:
+        return self.tiling.layout.coords
+
+    @property
+    def spherical(self) -> bool:
+        return self.tiling.layout.spherical
+
+    @property
+    def outputs(self) -> list[str]:
+        return []
+
+    def moments(self, table: Table, wanted: Wanted, noisy: bool, n_jobs: int | None) -> Array:
+        """The mean and the standard deviation, shape (2, n, p)."""
+        rows, moments, uncovered = self.tiling.layout.read(table), [], 0
+        for some in np.array_split(np.arange(table.n_rows), table.n_rows // _CHUNK + 1):
+            parts, count = self._parts(rows[some], wanted, noisy, n_jobs)
+            means, stds, weights = mixture(parts, len(some))
+            blend, uncovered = PredictiveDistribution(means, stds, weights), uncovered + count
+            moments.append([blend.mean(), blend.std()])
+        _warn_of_fallback(uncovered, table.n_rows)
+        return np.concatenate(moments, axis=1)
+
+    def distribution(self, table: Table, noisy: bool, n_jobs: int | None) -> PredictiveDistribution:
+        parts, uncovered = self._parts(
+            self.tiling.layout.read(table), "distribution", noisy, n_jobs
+        )
+        _warn_of_fallback(uncovered, table.n_rows)
+        return self._like_y(parts, table.n_rows)
+
+    def leave_one_out(self, by_site: bool, n_jobs: int | None) -> PredictiveDistribution:
+        homes, covered = list(self._homes()), np.zeros(len(self.y), bool)
+        outcomes = Parallel(n_jobs)(
+            delayed(Window.leave_one_out)(window, self.tiling.rows[index], own, by_site)
+            for window, index, own in homes
+        )
+        parts: list[Part] = []
+        for (_, index, _), outcome in zip(homes, outcomes):
+            parts.append((index, np.ones(len(index)), outcome))
+            covered[index] = True
+        if len(rest := np.flatnonzero(~covered)):
+            parts.append(
+                (rest, np.ones(len(rest)), self._fallback(self.tiling.rows[rest], skip_self=True))
+            )
+        _warn_of_fallback(len(rest), len(covered))
+        return self._like_y(parts, len(covered))
+
+    def training_values(self) -> Array:
+        return self.y.reshape(len(self.y), -1)
+
+    def latent_draws(self, count: int, rng: np.random.Generator) -> Array:
+        draws = [window.model.latent_draws(count, rng, own) for window, _, own in self._homes()]
+        return np.concatenate(draws, axis=1)
+
+    @property
+    def _usable(self) -> dict[int, Window]:
+        """The windows that were fitted, by box."""
+        return {
+            box: one for box, one in enumerate(self.windows) if one and one.estimator is not None
+        }
+
+    def _homes(self) -> Iterator[tuple[Window, Array, Array]]:
+        """Each fitted window, the rows in its box, and the mask of them among its rows."""
+        for box, window in self._usable.items():
+            own = self.tiling.home[self.tiling.members[box]] == box
+            if own.any():
+                yield window, self.tiling.members[box][own], own
+
+    def _parts(
+        self, rows: Rows, wanted: Wanted, noisy: bool, n_jobs: int | None
+    ) -> tuple[list[Part], int]:
+        """Each window's share of the predictions, and how many rows need the fallback."""
+        usable, width = self._usable, _BLEND * self.tiling.side
+        found = self.tiling.boxes[np.array(list(usable), int)].near(
+            self.tiling.layout.coordinates(rows), width
+        )
+        near = [
+            (window, own, taper(distance, width))
+            for window, (own, distance) in zip(usable.values(), found)
+            if len(own)
+        ]
+        outcomes = Parallel(n_jobs)(
+            delayed(Window.predict)(window, rows[own], wanted, noisy) for window, own, _ in near
+        )
+        parts: list[Part] = [(own, share, one) for (_, own, share), one in zip(near, outcomes)]
+        lacking = np.ones(len(rows.spatial))
+        for own, share, _ in parts:
+            lacking[own] -= share
+        # The fallback comes in only once the windows' weights are half gone.
+        if len(rest := np.flatnonzero(lacking > 0.5)):
+            parts.append((rest, 2 * lacking[rest] - 1, self._fallback(rows[rest], skip_self=False)))
+        return parts, len(rest)
+
+    def _fallback(self, rows: Rows, skip_self: bool) -> Components:
+        training, points = (
+            cartesian(self.tiling.layout.coordinates(one), self.spherical)
+            for one in (self.tiling.rows, rows)
+        )
+        return neighbour_average(
+            training, self.training_values(), points, self.tiling.side, skip_self
+        )
+
+    def _like_y(self, parts: list[Part], n_rows: int) -> PredictiveDistribution:
+        """The mixture of the parts, without an axis of outputs if y had none."""
+        means, stds, weights = (x[:, 0] if self.y.ndim == 1 else x for x in mixture(parts, n_rows))
+        return PredictiveDistribution(means, stds, weights)
+
+
+def _warn_of_fallback(count: int, total: int) -> None:
+    if count:
+        warn(
+            f"{count / total:.1%} of the points ({count} of {total}) lie outside every fitted "
+            "window, and fall back on the nearest training values. To cover them, raise window "
+            "or margin, or lower min_samples."
+        )

@@ -1,0 +1,51 @@
+"""The table of each window's box, status and parameters, and the warnings that it calls for."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
+
+from .._typing import Array
+from .._warnings import warn
+from .fitted import FittedWindows
+
+
+def window_table(fitted: FittedWindows) -> dict[str, Array]:
+    """Columns of equal length."""
+    boxes, windows = fitted.tiling.boxes, fitted.windows
+    models = [one.model if one and one.estimator is not None else None for one in windows]
+    table: dict[str, Array] = {}
+    for name, corner in (("centre", boxes.centres), ("lower", boxes.lower), ("upper", boxes.upper)):
+        table |= {f"{name}_{axis}": column for axis, column in enumerate(corner.T)}
+    table["n_samples"] = np.array([len(own) for own in fitted.tiling.members])
+    skipped, failed = [one is None for one in windows], [model is None for model in models]
+    table["status"] = np.select([skipped, failed], ["skipped", "failed"], "fitted")
+    table["message"] = np.array([x.message if x else "Too few values." for x in windows], object)
+    table["converged"] = np.array([bool(model and model.solution.converged) for model in models])
+    for box, model in enumerate(models):
+        for name, estimate in (model.estimates if model else {}).items():
+            for index, value in np.ndenumerate(estimate):
+                if not (name.endswith("correlation") and index[0] <= index[1]):
+                    label = "_".join([name, *map(str, index)])
+                    table.setdefault(label, np.full(len(windows), np.nan))[box] = value
+    return table
+
+
+def report(table: dict[str, Array], min_samples: int) -> bool:
+    """Warn of whatever went wrong, and say whether every fitted window converged."""
+    status, messages = table["status"], table["message"]
+    fitted, failed = status == "fitted", status == "failed"
+    if failed.any():
+        text = f"{failed.sum()} of {(fitted | failed).sum()} windows failed, the first with "
+        if not fitted.any():
+            raise ValueError(text + messages[failed][0])
+        warn(f"{text}{messages[failed][0]} See windows_['message'].", FitFailedWarning)
+    elif not fitted.any():
+        warn(
+            f"No window has min_samples={min_samples} values of every output, so all predictions "
+            "will be the fallback. Raise window or margin, or lower min_samples."
+        )
+    elif all("No spatial structure" in message for message in messages[fitted]):
+        warn(messages[fitted][0])
+    if stuck := int((fitted & ~table["converged"]).sum()):
+        text = f"{stuck} window(s) did not converge. Raise the estimator's max_iter or tol."
+        warn(text, ConvergenceWarning)
+    return not stuck

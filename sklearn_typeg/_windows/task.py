@@ -1,0 +1,95 @@
+"""One window: everything that a worker needs to fit it, and to predict from it."""
+
+import copy
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from sklearn.base import clone
+
+from .._data.table import Table
+from .._distribution import PredictiveDistribution
+from .._fitted import fitted_model
+from .._fitted.model import FittedModel
+from .._typing import Array
+from .layout import Rows
+
+Components = tuple[Array, Array, Array]
+"""Means, standard deviations and weights of normals, which broadcast to shape (n, p, m)."""
+Wanted = Literal["mean", "std", "distribution"]
+
+
+@dataclass(frozen=True)
+class Window:
+    """What a task leaves. One that failed has no estimator, and its error as the message."""
+
+    estimator: Any
+    trends: list[Any]
+    """One for each output, or none."""
+    longitude: float | None
+    message: str
+
+    @property
+    def model(self) -> FittedModel:
+        """Predicting builds large tables, which hundreds of windows should not all keep."""
+        return fitted_model(self.estimator).light()
+
+    def predict(self, rows: Rows, wanted: Wanted, noisy: bool) -> Components:
+        """Sites that huddle in a corner have a small mesh, beyond which the prior is right."""
+        forecast = self.model.at(Table(rows.spatial))
+        if wanted == "distribution":
+            return self._about_trend(rows, forecast.distribution(noisy))
+        mean, std = forecast.mean_and_std(noisy) if wanted == "std" else (forecast.mean(), 0.0)
+        trend = _trend_at(self.trends, rows, self.longitude)
+        return (mean + trend)[..., None], np.asarray(std)[..., None], np.ones(1)
+
+    def leave_one_out(self, rows: Rows, own: Array, by_site: bool) -> Components:
+        """For the window's training rows in the mask `own`, which are `rows`."""
+        return self._about_trend(rows, self.model.leave_one_out(by_site, own))
+
+    def _about_trend(self, rows: Rows, residual: PredictiveDistribution) -> Components:
+        """The components of a residual's distribution, with the trend put back."""
+        shape = (len(residual.means), -1, residual.means.shape[-1])
+        means = (
+            residual.means.reshape(shape) + _trend_at(self.trends, rows, self.longitude)[..., None]
+        )
+        return means, residual.stds.reshape(shape), residual.weights.reshape(shape)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A window's own rows, and unfitted estimators. `longitude` is its centre's, on the sphere."""
+
+    estimator: Any
+    trend: Any
+    rows: Rows
+    y: Array
+    y_err: Array
+    longitude: float | None
+
+    def run(self) -> Window:
+        """Fit. An error is recorded, not raised."""
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                trends, y = self._fit_trends(), self.y.reshape(len(self.y), -1)
+                residuals = (y - _trend_at(trends, self.rows, self.longitude)).reshape(self.y.shape)
+                estimator = clone(self.estimator).fit(self.rows.spatial, residuals, self.y_err)
+            except Exception as error:
+                return Window(None, [], self.longitude, f"{type(error).__name__}: {error}")
+        message = " ".join(sorted({str(one.message) for one in caught}))
+        # A copy goes through the stored form, and so leaves the large tables behind.
+        return Window(copy.deepcopy(estimator), trends, self.longitude, message)
+
+    def _fit_trends(self) -> list[Any]:
+        if self.trend is None:
+            return []
+        X, outputs = self.rows.for_trend(self.longitude), self.y.reshape(len(self.y), -1).T
+        return [clone(self.trend).fit(X[~np.isnan(y)], y[~np.isnan(y)]) for y in outputs]
+
+
+def _trend_at(trends: list[Any], rows: Rows, longitude: float | None) -> Array:
+    """Shape (n, p), or a column of zeros if there is no trend."""
+    if not trends:
+        return np.zeros((len(rows.spatial), 1))
+    return np.column_stack([trend.predict(rows.for_trend(longitude)) for trend in trends])

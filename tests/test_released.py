@@ -1,0 +1,50 @@
+"""What was released stays: the public names, their signatures, and seeded results."""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from released.seeded import MODELS, predictions
+
+import sklearn_typeg as st
+from sklearn_typeg._storage import AS_RELEASED
+
+RELEASED = Path(__file__).parent / "released"
+SIGNATURES = json.loads((RELEASED / "signatures.json").read_text(encoding="utf-8"))
+
+
+def parameters_of(path):
+    module, _, name = path.partition(":")
+    public = importlib.import_module(module)
+    for part in name.split("."):
+        public = getattr(public, part)
+    return inspect.signature(public).parameters
+
+
+@pytest.mark.parametrize("path", SIGNATURES)
+def test_released_calls_still_mean_the_same(path):
+    present = list(parameters_of(path).values())
+    by_name = {one.name: one for one in present}
+    for position, (name, kind, default) in enumerate(SIGNATURES[path]):
+        own = by_name.pop(name)
+        given = "required" if own.default is own.empty else repr(own.default)
+        assert (own.kind.name, given) == (kind, default), name
+        assert kind == "KEYWORD_ONLY" or present[position] is own, name
+    assert all(added.default is not added.empty for added in by_name.values())
+
+
+@pytest.mark.parametrize("name", [name for name in st.__all__ if name.endswith("Regressor")])
+def test_every_later_argument_has_a_value_for_older_pickles(name):
+    path = f"sklearn_typeg:{name}"
+    released = {one[0] for one in SIGNATURES[path]}
+    assert parameters_of(path).keys() - released <= AS_RELEASED.keys()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_seeded_fits_predict_as_the_first_release_did(name):
+    with np.load(RELEASED / "seeded.npz") as expected:
+        assert_allclose(predictions(MODELS[name]), expected[name], rtol=1e-5)
