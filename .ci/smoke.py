@@ -1,6 +1,7 @@
 """Check an installation that has none of the extras."""
 
-from importlib import resources, util
+import pickle
+from importlib import metadata, resources, util
 
 import sklearn_typeg as st
 from sklearn_typeg import datasets, diagnostics
@@ -9,10 +10,20 @@ from sklearn_typeg.metrics import crps_scorer
 assert not any(map(util.find_spec, ["sksparse", "pandas", "matplotlib"]))
 assert (resources.files(st) / "py.typed").is_file()
 assert len(datasets.load_meuse().data) + len(datasets.load_sic2004().data) == 155 + 1008
+assert "GPL-3.0-or-later" in metadata.metadata("sklearn-typeg")["License-Expression"]
+assert {"LICENSE", "DATA.txt", "GPL-2.0-or-later.txt", "GPL-3.0-or-later.txt"} <= {
+    file.name for file in metadata.files("sklearn-typeg")
+}
 
 X, y = datasets.load_pacific_northwest(return_X_y=True)
-for model in (st.MaternSPDERegressor(), st.TypeGFieldRegressor(random_state=0)):
-    model.fit(X[::2], y[::2])
+for estimator in (
+    st.MaternSPDERegressor(),
+    st.TypeGFieldRegressor(random_state=0),
+    st.SPDESystemRegressor(noise_order=1),
+    st.MultivariateMaternRegressor(),
+    st.MovingWindowRegressor(st.MaternSPDERegressor(geometry="lonlat")),
+):
+    model = pickle.loads(pickle.dumps(estimator.fit(X[::2], y[::2])))
     assert model.score(X[1::2], y[1::2]) > 0.2
     assert diagnostics.pit_values(model, X[1::2], y[1::2]).shape == (78, 2)
     print(f"{model}: CRPS {-crps_scorer(model, X[1::2], y[1::2]):.1f}")

@@ -1,6 +1,6 @@
 """The papers' tables and simulations.
 
-Usage: python benchmarks/published.py [type_g] [argo] [nugget] [systems] [conditional]
+Usage: python benchmarks/published.py [type_g] [left_out] [argo] [nugget] [systems] [conditional]
 """
 
 import time
@@ -48,6 +48,31 @@ def type_g():
             dependence=dependence, noise=["nig", "normal"], **PAPER
         )
     show("Median leave-one-out scores, and estimates", each(median_scores, models))
+
+
+def left_out():
+    """Type G leave-one-out against refits without each site, and its cost."""
+    fixed = {"intercept": 148, "sigma": 222, "kappa": 0.72, "nugget_std": 45.4}
+    model = st.TypeGFieldRegressor(fixed=fixed | {"mu": -0.014, "eta": 0.21}, **PAPER)
+    y, rows = Y[:, 0], [44, 57, 64]
+    crps = model.fit(X, y).loo_distribution().crps(y)
+    model.set_params(mesh=model.mesh_, n_draws=1000)
+    refits = [
+        model.fit(np.delete(X, k, 0), np.delete(y, k)).predict_distribution(X[[k]]).crps(y[[k]])[0]
+        for k in rows
+    ]
+    table = {k: {"left out": crps[k], "refitted": refit} for k, refit in zip(rows, refits)}
+    show("CRPS at the published parameters", table | {"mean": {"left out": crps.mean()}})
+    table = {}
+    for noise in ("normal", "nig"):
+        data, start = make_field(2000, noise=noise, eta=20, random_state=0), time.perf_counter()
+        model, middle = st.TypeGFieldRegressor(random_state=0).fit(*data), time.perf_counter()
+        model.loo_distribution()
+        table[noise] = {
+            "fit": middle - start,
+            "fits": (time.perf_counter() - middle) / (middle - start),
+        }
+    show("Seconds for a fit to 2,000 rows, and leave-one-out in fits", table)
 
 
 def mean_scores(model, X, y):
@@ -157,4 +182,4 @@ def conditional():
 
 
 if __name__ == "__main__":
-    main(type_g, argo, nugget, systems, conditional)
+    main(type_g, left_out, argo, nugget, systems, conditional)

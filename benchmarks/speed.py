@@ -86,7 +86,7 @@ def factorisations(model):
     values += seen.precision(Posterior(predictor.field, seen).nugget_precision)
     matrix = sparse.csc_matrix(operator.pattern.matrix(values))
     theirs = cholmod.analyze(matrix, ordering_method="nesdis")
-    adapter = analyse(operator.pattern, "cholmod", operator.n_outputs)
+    adapter = analyse(operator.pattern, operator.points, "cholmod")
     with threadpool_limits(1):
         times = {
             "CHOLMOD": fastest(lambda: theirs.cholesky_inplace(matrix)),

@@ -9,6 +9,7 @@ from ._estimators.seasonal_trend import SeasonalTrendRegressor
 from ._estimators.spde_system import SPDESystemRegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._mesh import Mesh
+from ._public import _blank  # noqa: F401
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,7 +23,3 @@ __all__ = [
     "SeasonalTrendRegressor",
     "TypeGFieldRegressor",
 ]
-
-# Pickles name a class by its module. Naming the public one lets the private ones move.
-for _name in __all__:
-    globals()[_name].__module__ = __name__

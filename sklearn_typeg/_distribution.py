@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ._runtime import kernel
+from ._arrays import floats
+from ._kernels import kernel
+from ._public import reduce_publicly
 from ._typing import Array
 
 _NARROWEST = 1e-150
@@ -42,6 +44,8 @@ class PredictiveDistribution:
         self.means, self.stds, self.weights = np.broadcast_arrays(
             means, np.maximum(stds, _NARROWEST), weights / weights.sum(axis=-1, keepdims=True)
         )
+
+    __reduce_ex__ = reduce_publicly
 
     def __repr__(self) -> str:
         *shape, count = self.means.shape
@@ -103,7 +107,7 @@ class PredictiveDistribution:
 
     def _per_value(self, given: ArrayLike, name: str) -> Array:
         """`given` in a shape that broadcasts to one number for each value."""
-        array, shape = np.asarray(given, dtype=float), self.means.shape[:-1]
+        array, shape = floats(given, name, "Give numbers."), self.means.shape[:-1]
         if array.squeeze().shape == tuple(size for size in shape if size != 1):
             return array.reshape(shape)
         # Only axes of length one broadcast: a column against a row would be a matrix of nonsense.

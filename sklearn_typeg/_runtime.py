@@ -1,4 +1,4 @@
-"""Compiling kernels, controlling threads, seeding and showing progress."""
+"""Controlling threads, seeding and showing progress."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -8,23 +8,13 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeAlias
 
-import numba
 import numpy as np
-from joblib import effective_n_jobs
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 Mapper: TypeAlias = Callable[..., Iterator[Any]]
 """Anything that behaves like the built-in ``map``."""
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a numeric loop on first use, cache it on disk and run it without the GIL."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the installation nor the home folder is writable.
-        return numba.njit(**options)(function)
 
 
 def random_generator(random_state: Any) -> np.random.Generator:
@@ -40,9 +30,30 @@ def random_generator(random_state: Any) -> np.random.Generator:
         ) from error
 
 
+def offspring(rng: np.random.Generator) -> np.random.Generator:
+    """An independent generator. Unlike ``rng.spawn``, it follows any parent's state."""
+    return np.random.default_rng(rng.integers(2**63, size=4, dtype=np.uint64))
+
+
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _set_threads(limits: dict[Any, int]) -> None:
+    """Set each library's number of threads, without keeping control of it.
+
+    threadpoolctl obeys only the thread that set a limit, until that thread leaves a ``with``
+    block. The block here is over no library, and so undoes nothing.
+    """
+    with _controller().select(user_api=[]).limit():
+        for library, count in limits.items():
+            library.set_num_threads(count)
+
+
+def _is_per_thread(library: Any) -> bool:
+    """Whether each thread has a limit of its own in this BLAS."""
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
 
 
 class _SingleThreadedBlas:
@@ -53,20 +64,26 @@ class _SingleThreadedBlas:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
+        self._lock, self._users = threading.Lock(), 0
+        self._shared: dict[Any, int] = {}
+        self._own: dict[int, list[dict[Any, int]]] = {}
+        """The limits to restore: those of the process, and a stack for each thread."""
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._users == 0:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
+            libraries = _controller().select(user_api="blas").lib_controllers
+            threaded = {one: one.num_threads for one in libraries if (one.num_threads or 1) > 1}
+            _set_threads(dict.fromkeys(threaded, 1))
+            own = {one: threaded.pop(one) for one in list(threaded) if _is_per_thread(one)}
+            self._own.setdefault(threading.get_ident(), []).append(own)
+            self._shared, self._users = threaded | self._shared, self._users + 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
-            self._users -= 1
+            limits, self._users = self._own[threading.get_ident()].pop(), self._users - 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                limits, self._shared, self._own = limits | self._shared, {}, {}
+            _set_threads(limits)
 
 
 single_threaded_blas = _SingleThreadedBlas()
@@ -76,9 +93,10 @@ single_threaded_blas = _SingleThreadedBlas()
 def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
     """Give an ordered ``map`` over `n_jobs` threads.
 
-    The tasks last milliseconds and share large arrays, which is too fine a grain for joblib.
+    The tasks last milliseconds and share large arrays, which is too fine a grain for joblib. Nor
+    is joblib asked for the number, since under Dask it would count the whole cluster's cores.
     """
-    n_threads = effective_n_jobs(n_jobs)
+    n_threads = max(cpu_count() + 1 + n_jobs, 1) if n_jobs and n_jobs < 0 else n_jobs or 1
     if n_threads == 1:
         yield map
     else:
@@ -88,6 +106,9 @@ def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
 
 class _Bar(tqdm):
     monitor_interval = 0  # Otherwise even a silent bar leaves a thread running.
+
+
+_Bar.set_lock(threading.RLock())  # The default lock fixes multiprocessing's start method.
 
 
 def progress(verbose: int, title: str, total: int | None = None) -> tqdm:

@@ -1,14 +1,61 @@
-"""Warnings that point at the user's own line of code."""
+"""Warnings that point at the user's own line of code, and can be collected thread by thread."""
 
 import inspect
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
 
 _OURS = (__package__, "contextlib")
+
+Collected = dict[str, type[Warning]]
+"""The category of each distinct message."""
+_collected: ContextVar[Collected | None] = ContextVar("collected", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the nearest caller outside this package."""
+    if (collected := _collected.get()) is not None:
+        collected[message] = category
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class _Collector:
+    """Stands for the message pattern of a filter, and matches only in a thread that collects.
+
+    ``catch_warnings`` would swap state that all threads share. This filter leaves others alone.
+    """
+
+    pattern = "(?!)"
+    """For code that copies filters to another process, where nothing should match."""
+
+    def match(self, message: str) -> bool:
+        if (collected := _collected.get()) is not None:
+            collected.setdefault(message, UserWarning)
+        return collected is not None
+
+
+_FILTER = ("ignore", _Collector(), Warning, None, 0)
+_lock = threading.Lock()
+
+
+@contextmanager
+def collecting() -> Iterator[Collected]:
+    """Collect this thread's warnings, ours and other libraries', instead of showing them."""
+    collected: Collected = {}
+    filters: Any = warnings.filters
+    token = _collected.set(collected)
+    with _lock:
+        filters.insert(0, _FILTER)
+    try:
+        yield collected
+    finally:
+        with _lock, suppress(ValueError):  # The filters may have been reset meanwhile.
+            filters.remove(_FILTER)
+        _collected.reset(token)

@@ -14,6 +14,7 @@ from ._description.parameters import SMALLEST_STD
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._fitted import fitted_model
+from ._fitted.separate import SeparateModels
 from ._model import marginal
 from ._model.field import Field
 from ._runtime import random_generator
@@ -150,14 +151,16 @@ def characteristic_function(model: Any, u: ArrayLike) -> Array:
     -------
     complex ndarray of shape (...)
     """
-    field, scale = _field(model)
-    u = np.asarray(u, dtype=float)
-    if len(scale) == 1:
-        u = u[..., None]
-    if u.shape[-1:] != scale.shape:
-        raise ValueError(f"The last axis of u must have {len(scale)} entries; got shape {u.shape}.")
-    flat = marginal.characteristic_function(field, (u * scale).reshape(-1, len(scale)))
-    return flat.reshape(u.shape[:-1])
+    groups, u = _fields(model), np.asarray(u, dtype=float)
+    p = sum(len(outputs) for outputs, _, _ in groups)
+    u = u[..., None] if p == 1 else u
+    if u.shape[-1:] != (p,):
+        raise ValueError(f"The last axis of u must have {p} entries; got shape {u.shape}.")
+    flat = u.reshape(-1, p)
+    factors = [
+        marginal.characteristic_function(one, flat[:, k] * scale) for k, one, scale in groups
+    ]
+    return np.prod(factors, axis=0).reshape(u.shape[:-1])
 
 
 def marginal_density(model: Any, x: ArrayLike, *, output: int = 0) -> Array:
@@ -196,17 +199,24 @@ def joint_density(
     return _density(model, [first, second], list(outputs))
 
 
-def _field(model: Any) -> tuple[Field, Array]:
-    """The field in internal units, and the outputs' scales."""
+def _fields(model: Any) -> list[tuple[list[int], Field, Array]]:
+    """Each independent set of outputs, with its field in internal units and its scales."""
     if not isinstance(model, MaternSPDERegressor | TypeGFieldRegressor):
         raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
     fitted = fitted_model(model)
-    return fitted.on_mesh.field, fitted.encoding.scale
+    if isinstance(fitted, SeparateModels):
+        return [([k], one.on_mesh.field, one.encoding.scale) for k, one in enumerate(fitted.models)]
+    return [(list(range(fitted.encoding.n_outputs)), fitted.on_mesh.field, fitted.encoding.scale)]
 
 
 def _density(model: Any, grids: list[ArrayLike], outputs: list[int]) -> Array:
-    field, scale = _field(model)
-    if len(set(outputs)) < len(grids) or not set(outputs) <= set(range(len(scale))):
-        raise ValueError(f"Outputs must differ and lie from 0 to {len(scale) - 1}; got {outputs}.")
+    groups = _fields(model)
+    p = sum(len(own) for own, _, _ in groups)
+    if len(set(outputs)) < len(grids) or not set(outputs) <= set(range(p)):
+        raise ValueError(f"Outputs must differ and lie from 0 to {p - 1}; got {outputs}.")
+    if len(groups) > 1 and len(outputs) > 1:
+        return np.outer(*(_density(model, [grid], [k]) for grid, k in zip(grids, outputs)))
+    own, field, scale = next(group for group in groups if outputs[0] in group[0])
+    outputs = [own.index(k) for k in outputs]
     scaled = [np.ravel(grid) / scale[k] for grid, k in zip(grids, outputs)]
     return marginal.density(field, scaled, outputs) / scale[outputs].prod()

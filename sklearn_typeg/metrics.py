@@ -1,10 +1,12 @@
 """Scorers of predictive distributions, for ``scoring=`` in scikit-learn.
 
-Each is a callable ``(estimator, X, y)`` that returns minus the mean loss, so greater is better.
-Values that are NaN in ``y`` are skipped, and outputs count equally, each in its own units.
+Each is a callable ``(estimator, X, y, sample_weight=None)`` that returns minus the mean loss, so
+greater is better. Values that are NaN in ``y`` are skipped, and outputs count equally, each in
+its own units.
 
-They use ``predict_distribution`` if the estimator has it, reaching through pipelines and fitted
-searches, and otherwise a normal distribution from ``predict(return_std=True)``.
+They use ``predict_distribution`` if the estimator has it, reaching through pipelines, frozen
+estimators and fitted searches, and otherwise a normal distribution from
+``predict(return_std=True)``.
 
 .. data:: crps_scorer
 
@@ -31,9 +33,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from ._data.targets import read_y
+from ._data.targets import read_weights, read_y
 from ._distribution import PredictiveDistribution
 from ._typing import Array
 
@@ -66,7 +69,9 @@ class _Scorer:
     loss: str
     multioutput: str | tuple[float, ...] = "uniform_average"
 
-    def __call__(self, estimator: Any, X: Any, y: ArrayLike) -> Any:
+    def __call__(
+        self, estimator: Any, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Any:
         distribution = _predictive(estimator, X)
         shape = distribution.means.shape[:-1]
         values = read_y(y, shape[0])
@@ -74,8 +79,9 @@ class _Scorer:
             raise ValueError(f"y has shape {values.shape}, but the predictions have {shape}.")
         losses = _LOSSES[self.loss](distribution, values.reshape(shape)).reshape(shape[0], -1)
         measured = ~np.isnan(values).reshape(losses.shape)
-        counts = measured.sum(axis=0)
-        scores = -np.where(measured, losses, 0).sum(axis=0) / np.where(counts, counts, np.nan)
+        shares = measured * read_weights(sample_weight, shape[0])[:, None]
+        counts, totals = shares.sum(axis=0), (shares * np.where(shares, losses, 0)).sum(axis=0)
+        scores = -totals / np.where(counts, counts, np.nan)
         if self.multioutput == "raw_values":
             return scores
         weights = np.ones(len(scores))
@@ -87,6 +93,10 @@ class _Scorer:
         if not used.any():
             raise ValueError("y has no measured value to score.")
         return float(np.average(scores[used], weights=weights[used]))
+
+    def _accept_sample_weight(self) -> bool:
+        """A search asks this of every scorer in a dict, and fails on one that does not say."""
+        return True
 
     def __repr__(self) -> str:
         if self.multioutput == "uniform_average":
@@ -122,6 +132,8 @@ def make_crps_scorer(multioutput: str | ArrayLike = "uniform_average") -> _Score
 
 def _predictive(estimator: Any, X: Any) -> PredictiveDistribution:
     """The distribution at X, from the innermost estimator that can give one."""
+    if isinstance(estimator, FrozenEstimator):
+        return _predictive(estimator.estimator, X)
     if isinstance(estimator, Pipeline):
         for _, step in estimator.steps[:-1]:
             X = X if step is None or step == "passthrough" else step.transform(X)

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from . import diagnostics
+from ._arrays import as_frame
+from ._data.table import Table
 from ._fitted import fitted_model
 from ._mesh import Mesh
 from ._typing import Array
@@ -132,8 +135,8 @@ def plot_covariance(
     **style
         Passed to ``plot``.
     """
-    (i, j), frame, ax = outputs, fitted_model(model).encoding.frame, ax or _new_axes()
-    longest = max(np.max(model.range_), np.max(3 / getattr(model, "long_kappa_", np.inf)))
+    (i, j), frame, ax = outputs, fitted_model(model).frame, ax or _new_axes()
+    longest = max(np.max(model.range_), np.nanmax(3 / getattr(model, "long_kappa_", np.inf)))
     lags = np.linspace(-(i != j), 1, 201) * (max_lag or 1.5 * longest)
     direction = [np.cos(np.radians(angle)), np.sin(np.radians(angle)), 0][: frame.dimension]
     covariance = model.covariance(np.outer(lags, direction))
@@ -306,24 +309,32 @@ def _as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None
     ax.locator_params(nbins=5)
 
 
+def _like_first_row(X: Any, columns: list[int], pixels: Array) -> Any:
+    """Copies of X's first row, in X's own kind of container, with these coordinates."""
+    frame, first = as_frame(X), np.zeros(len(pixels), int)
+    if isinstance(frame, nw.DataFrame):
+        if all(isinstance(name, str) for name in frame.columns):
+            named = {frame.columns[k]: values for k, values in zip(columns, pixels.T)}
+            new = nw.from_dict(named, backend=nw.get_native_namespace(frame))
+            return nw.maybe_reset_index(frame[first]).with_columns(new.iter_columns()).to_native()
+        X = frame.to_numpy()
+    grid = np.array(X, dtype=object)[first]
+    grid[:, columns] = pixels
+    return grid
+
+
 def _plot_prediction(
     model: Any, X: Any, moment: int, output: int, resolution: int, ax: Axes, style: dict[str, Any]
 ) -> Axes:
     columns, names, spherical = _coordinates(model)
     if len(columns) == 3:
         raise ValueError("Only predictions in one or two dimensions can be drawn.")
-    is_frame = hasattr(X, "iloc")
-    X = X if is_frame else np.asarray(X, dtype=object)
-    sites = np.asarray(X.iloc[:, columns] if is_frame else X[:, columns], dtype=float)
+    table = Table.read(model, X, reset=False)
+    sites = table.numbers(columns)
     sites = _unwrapped(sites, sites) if spherical else sites
     axes = np.linspace(sites.min(axis=0), sites.max(axis=0), resolution).T
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(columns))
-    first = np.zeros(len(pixels), int)
-    if is_frame:
-        grid = X.iloc[first].assign(**dict(zip(X.columns[columns], pixels.T)))
-    else:
-        grid = X[first]
-        grid[:, columns] = pixels
+    grid = _like_first_row(X, columns, pixels)
     values = model.predict(grid, return_std=True)[1] if moment else model.predict(grid)
     values = values.reshape(len(pixels), -1)[:, output]
     label = f"{('mean', 'standard deviation')[moment]} of {_output_name(model, output)}"

@@ -38,3 +38,8 @@ def test_docstrings_name_every_argument_and_their_examples_run(name):
         assert re.search(rf"^\s*(\w+, )*{argument}(, \w+)* :", public.__doc__, re.M), argument
     examples = doctest.DocTestParser().get_doctest(public.__doc__, dict(vars(st)), name, None, 0)
     assert doctest.DocTestRunner().run(examples).failed == 0
+
+
+@pytest.mark.parametrize("name", st.__all__)
+def test_the_source_of_public_classes_can_be_shown(name):
+    assert f"class {name}" in inspect.getsource(getattr(st, name))

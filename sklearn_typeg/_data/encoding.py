@@ -11,10 +11,15 @@ from .._inference.data import Data, Sites
 from .._mesh import Frame
 from .._mesh.nodes import GENERIC
 from .._typing import Array
+from .blind_spots import BlindSpots
 from .roles import Roles
 from .table import Table
 from .targets import Targets
 from .trend import least_squares_trend
+
+_WILD = 150
+"""Median absolute deviations, or a hundred standard deviations of normal data. Real peaks stay
+within this, and the bulk of the data then still spans a hundredth of the scale or more."""
 
 
 @dataclass(frozen=True)
@@ -38,19 +43,24 @@ class Encoding:
     y_is_1d: bool
     outputs: list[str]
     """The names of the outputs, if y had any."""
+    blind_spots: BlindSpots | None = None
 
     @classmethod
     def learn(
-        cls, table: Table, roles: Roles, geometry: str, targets: Targets, held: Array
+        cls, table: Table, roles: Roles, geometry: str, targets: Targets, held: Array, robust: bool
     ) -> tuple["Encoding", Data]:
-        """`held` has each output's intercept and coefficients, with NaN for those to estimate."""
+        """`held` has each output's intercept and coefficients, with NaN for those to estimate.
+
+        With `robust`, wild values set neither the scale nor the base trend.
+        """
         values, errors = (x.reshape(table.n_rows, -1) for x in (targets.values, targets.errors))
-        coordinates, regressors = table.numbers(roles.coords), _regressors(table, roles)
+        coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
         used = ~np.isnan(values).all(axis=1)
         frame = Frame.around(coordinates[used], geometry)
         labels = table.distinct_labels(roles.replicate, np.flatnonzero(used))
 
-        trends = [least_squares_trend(regressors, y, own) for y, own in zip(values.T, held)]
+        outputs = map(_tamed, values.T) if robust else values.T
+        trends = [least_squares_trend(regressors, y, own) for y, own in zip(outputs, held)]
         bases, directions, scales = zip(*trends)
         basis = block_diag(*directions).reshape(*held.shape, sum(x.shape[1] for x in directions))
         scale = np.array(scales)
@@ -65,6 +75,7 @@ class Encoding:
             offset=np.zeros(0),
             y_is_1d=targets.values.ndim == 1,
             outputs=targets.names,
+            blind_spots=BlindSpots.of(table, roles.covariates, values, held),
         )
         sites, offset = draft.sites(table)
         sites.replicate[~used] = 0
@@ -80,6 +91,11 @@ class Encoding:
     def units(self) -> Units:
         return Units(self.frame.length, self.frame.dimension, self.scale, self.y_is_1d)
 
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the coefficient of any covariate is estimated."""
+        return bool(self.basis[:, 1:].any())
+
     def resembles(self, other: "Encoding") -> bool:
         """Whether `other` data are within a factor of two, and their estimates a sensible start."""
         if (other.roles, other.n_outputs) != (self.roles, self.n_outputs):
@@ -89,7 +105,7 @@ class Encoding:
 
     def sites(self, table: Table) -> tuple[Sites, Array]:
         """The internal form of X, and the base trend there."""
-        regressors = _regressors(table, self.roles)
+        regressors = table.regressors(self.roles.covariates)
         points = self.frame.inward(table.numbers(self.roles.coords))
         replicate = table.codes(self.roles.replicate, self.labels)
         design = np.einsum("nq,pqr->npr", regressors, self.basis)
@@ -100,9 +116,12 @@ class Encoding:
         return self.base + self.scale[:, None] * (self.basis @ beta)
 
 
-def _regressors(table: Table, roles: Roles) -> Array:
-    """A column of ones, and the covariates."""
-    return np.column_stack([np.ones(table.n_rows), table.numbers(roles.covariates)])
+def _tamed(y: Array) -> Array:
+    """y clipped to `_WILD` robust deviations of its median, ties at the median aside."""
+    centre = np.nanmedian(y)
+    deviations = np.abs(y - centre)
+    reach = _WILD * np.median(deviations[deviations > 0]) if (deviations > 0).any() else np.inf
+    return np.clip(y, centre - reach, centre + reach)
 
 
 def _canonical_order(data: Data, frame: Frame) -> Array:

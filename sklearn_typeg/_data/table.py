@@ -1,34 +1,41 @@
 """Reading X. Every estimator's input enters here."""
 
 from collections.abc import Sequence
-from datetime import date
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from .._arrays import as_frame, column_of, floats
 from .._typing import Array
+from .labels import Label, canonical, moment
 
 Column = int | str
 
+_DAY = np.timedelta64(1, "D")
+
 
 class Table:
-    """The columns of X, each in its own type."""
+    """The columns of X, each in its own type, from a 2-D array or a narwhals frame."""
 
     def __init__(self, data: Any, names: Sequence[str] = ()) -> None:
-        self.data, self.names, self.is_frame = data, list(names), hasattr(data, "iloc")
+        self._data, self.names = data, list(names)
         self.n_rows, self.n_columns = data.shape
 
     @classmethod
     def read(cls, estimator: BaseEstimator, X: Any, reset: bool) -> "Table":
         """Check X against what the estimator was fitted on, or with `reset` record that."""
-        is_frame = hasattr(X, "iloc") and getattr(X, "ndim", 0) == 2 and min(X.shape) > 0
-        data = X if is_frame else _as_matrix(estimator, X)
+        data: Any = as_frame(X)
+        is_frame = isinstance(data, nw.DataFrame) and min(data.shape) > 0
+        data = data if is_frame else _as_matrix(estimator, X)
         named = X if hasattr(X, "columns") else data
         validate_data(estimator, named, reset=reset, skip_check_array=True)
-        return cls(data, getattr(estimator, "feature_names_in_", []))
+        own = [name for name in getattr(data, "columns", []) if isinstance(name, str)]
+        own = own if len(own) == data.shape[1] else []
+        return cls(data, getattr(estimator, "feature_names_in_", own))
 
     def position(self, column: Any, argument: str) -> int:
         if isinstance(column, str) and column in self.names:
@@ -45,8 +52,10 @@ class Table:
     def describe(self, position: int) -> str:
         return f"Column {self.names[position]!r}" if self.names else f"Column {position}"
 
-    def column(self, position: int) -> Any:
-        return self.data.iloc[:, position] if self.is_frame else self.data[:, position]
+    def column(self, position: int) -> Array:
+        """With any missing values masked."""
+        column = self._data[:, position]
+        return column_of(column) if isinstance(column, nw.Series) else column
 
     def numbers(self, positions: Sequence[int]) -> Array:
         """These columns as finite float64."""
@@ -59,71 +68,74 @@ class Table:
                 raise ValueError(f"{name} contains NaN or inf. Drop those rows or fill them in.")
         return numbers
 
-    def labels(self, position: int) -> list[Any]:
-        """A column of labels, as plain numbers and strings."""
-        column = self.column(position)
-        labels = column.tolist()
-        missing = column.isna() if self.is_frame else [x is None or x != x for x in labels]
-        if np.any(missing):
-            raise ValueError(f"{self.describe(position)} has missing labels. Label every row.")
-        return [x if type(x) in (int, float, str) else _plain(x) for x in labels]
+    def regressors(self, covariates: Sequence[int]) -> Array:
+        """A column of ones, and these columns."""
+        return np.column_stack([np.ones(self.n_rows), self.numbers(covariates)])
 
     def days(self, position: int) -> Array:
         """A column of day numbers, or of dates, which count from 1970 in UTC."""
-        column = self.column(position)
-        first = column.iloc[0] if self.is_frame else column[0]
-        if not isinstance(first, date | np.datetime64):
-            return self.numbers([position])[:, 0]
-        if getattr(column.dtype, "tz", None) is not None:
-            column = column.dt.tz_convert(None)
-        days = (np.asarray(column, "datetime64[ms]") - np.datetime64(0, "ms")) / np.timedelta64(
-            1, "D"
-        )
+        dates = self.column(position)
+        if dates.dtype.kind != "M":
+            if dates.dtype.kind in "fiub" or moment(dates[0]) is None:
+                return self.numbers([position])[:, 0]
+            values, index = self._distinct(position, "dates")
+            dates = np.array([moment(value) for value in values], "datetime64[us]")[index]
+        days = (np.ma.filled(dates, np.datetime64("NaT")) - np.datetime64(0, "ms")) / _DAY
         if np.isnan(days).any():
-            raise ValueError(f"{self.describe(position)} has missing dates. Drop those rows.")
+            raise ValueError(
+                f"{self.describe(position)} has missing dates, or values that are not dates. Drop "
+                "those rows, and write any text as 2020-12-31."
+            )
         return days
 
-    def codes(self, position: int | None, known: list[Any]) -> Array:
+    def codes(self, position: int | None, known: list[Label]) -> Array:
         """Each row's place in the `known` labels; new labels count on from there."""
         if position is None:
             return np.zeros(self.n_rows, np.int64)
-        codes = {label: code for code, label in enumerate(known)}
-        return np.array([codes.setdefault(label, len(codes)) for label in self.labels(position)])
+        values, index = self._distinct(position, "labels")
+        # A model from an earlier release knows its labels as they printed.
+        codes = {canonical(x): k for k, x in enumerate(known)} | {x: k for k, x in enumerate(known)}
+        new: dict[Label, int] = {}
+        found = []
+        for value in values:
+            label = canonical(value)
+            code = codes.get(label, codes.get(str(value)))
+            found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
+        return np.array(found, np.int64)[index]
 
-    def distinct_labels(self, position: int | None, rows: Array) -> list[Any]:
+    def distinct_labels(self, position: int | None, rows: Array) -> list[Label]:
         """The labels in these rows, sorted."""
         if position is None:
             return [0]
-        labels = self.labels(position)
-        return sorted({labels[row] for row in rows}, key=lambda x: (isinstance(x, str), x))
+        values, index = self._distinct(position, "labels")
+        labels = {canonical(values[k]) for k in np.unique(index[rows])}
+        return sorted(labels, key=lambda x: (isinstance(x, str), x))
+
+    def _distinct(self, position: int, noun: str) -> tuple[list[Any], Array]:
+        """A column's distinct values in the order they come, and each row's place among them."""
+        column = self.column(position)
+        seen: dict[Any, int] = {}
+        index = [seen.setdefault(value, len(seen)) for value in np.asarray(column)]
+        if np.ma.is_masked(column) or any(map(_is_missing, seen)):
+            raise ValueError(f"{self.describe(position)} has missing {noun}. Give every row one.")
+        return list(seen), np.array(index)
+
+
+def _is_missing(value: Any) -> bool:
+    """None, or anything that is not plainly equal to itself, as NaN, NaT and NA are not."""
+    same = value == value
+    return value is None or not (isinstance(same, bool | np.bool_) and same)
 
 
 def _as_matrix(estimator: BaseEstimator, X: Any) -> Array:
+    """X as a 2-D array that keeps any mask."""
+    if isinstance(X, list | tuple) and any(map(np.ma.isMaskedArray, X)):
+        X = np.ma.array(X)
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
         X = np.array(X, dtype=object)  # Keep numbers as numbers beside labels.
-    return check_array(X, dtype=None, ensure_all_finite=False, estimator=estimator, input_name="X")
-
-
-def floats(given: Any, name: str, remedy: str) -> Array:
-    """Numbers as float64, with masked and missing entries as NaN."""
-    if np.ma.isMaskedArray(given):
-        given = np.ma.filled(given.astype(float), np.nan)
-    kinds: Any = given.dtypes if hasattr(given, "iloc") else np.asarray(given).dtype
-    for kind in (dtype.kind for dtype in (kinds if hasattr(kinds, "iloc") else [kinds])):
-        if kind == "c":
-            raise ValueError(f"Complex data not supported in {name}. {remedy}")
-        if kind in "mM":
-            raise ValueError(f"{name} holds dates or durations, not numbers. {remedy}")
-    try:
-        if hasattr(given, "iloc"):
-            return given.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        return np.asarray(given).astype(float)
-    except ValueError as error:
-        raise ValueError(f"{name} is not numeric ({error}). {remedy}") from error
-
-
-def _plain(label: Any) -> Any:
-    """A label as a built-in number or string."""
-    if isinstance(label, Real):
-        return int(label) if isinstance(label, Integral) else float(label)
-    return str(label)
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
+        return X  # Windows come this way, in threads, where check_array would disturb warnings.
+    matrix = check_array(
+        X, dtype=None, ensure_all_finite=False, estimator=estimator, input_name="X"
+    )
+    return np.ma.array(matrix, mask=X.mask) if np.ma.is_masked(X) else matrix

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import as_frame, floats
 from .._typing import Array
-from .table import floats
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,14 @@ class Targets:
     @property
     def n_outputs(self) -> int:
         return int(self.values[0].size)
+
+    @property
+    def by_output(self) -> Array:
+        """The values in shape (n, p)."""
+        return self.values.reshape(len(self.values), -1)
+
+    def name_of(self, k: int) -> str:
+        return f"column {self.names[k]!r}" if self.names else f"column {k}"
 
 
 def read_y(y: Any, n_rows: int) -> Array:
@@ -40,6 +48,15 @@ def read_y(y: Any, n_rows: int) -> Array:
             "them NaN in a 2-D y."
         )
     return values
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Array:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = floats(sample_weight, "sample_weight", "Give numbers.")
+    if weights.shape != (n_rows,) or not np.isfinite(weights).all():
+        raise ValueError(f"sample_weight must be {n_rows} finite numbers, one for each row.")
+    return weights
 
 
 def read_targets(y: Any, y_err: Any, n_rows: int) -> Targets:
@@ -63,9 +80,10 @@ def read_targets(y: Any, y_err: Any, n_rows: int) -> Targets:
 
 
 def _output_name(y: Any, k: int) -> str:
-    return f"column {y.columns[k]!r}" if hasattr(y, "columns") else f"column {k}"
+    names = output_names(y)
+    return f"column {names[k]!r}" if names else f"column {k}"
 
 
 def output_names(y: Any) -> list[str]:
     """The names of y's columns, if it has any."""
-    return [str(name) for name in getattr(y, "columns", [])]
+    return [str(name) for name in getattr(as_frame(y), "columns", [])]

@@ -31,7 +31,9 @@ class Training:
     @property
     def latitude(self) -> float | None:
         """See `_model.dense.displaced`."""
-        return shifting_latitude(self.encoding.frame, self.data.sites.points)
+        return shifting_latitude(
+            self.encoding.frame, self.data.sites.points[self.data.measured_rows]
+        )
 
     def nugget(self, kind: str, noise: str = "normal") -> Nugget:
         """From the arguments `nugget` and `nugget_noise`."""
@@ -50,6 +52,7 @@ class Training:
             description=description.holding(held),
             data=self.data,
             spherical=frame.spherical,
+            restricted=self.encoding.has_slopes,
             fixed=held,
             warm=description.warm_start(self.warm, self.units),
             mesh=internal_mesh(mesh, frame, self.data),

@@ -78,6 +78,8 @@ class MaternField(MeshDescription):
         if self.dependence != "general":
             refuse_unless_zero(fixed, "theta", "theta needs a type G field, dependence='general'.")
         parts = tuple(part.holding(fixed) for part in self.parts)
+        if (~np.isnan(fixed.get("kappa", np.nan) + fixed.get("sigma", np.nan))).any():
+            parts = tuple(part.settled(False, "range and sigma are held") for part in parts)
         return replace(super().holding(fixed), parts=parts)
 
     def traced(self, values: Values, units: Units) -> Values:

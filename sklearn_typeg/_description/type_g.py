@@ -82,6 +82,19 @@ class TypeGField(MaternField):
             )
         return parameters
 
+    def nugget_start(self, gaussian: Values, lone: Array) -> Values:
+        """A start with tails that reach the `lone` errors, and the Gaussian nugget as its core.
+
+        For small eta the core's width is std sqrt(eta). An error of m such widths costs m eta in
+        log-likelihood, and the default penalty 1 / (8 eta); this eta has the least sum.
+        """
+        if not (self.nugget.heavy_tailed and lone.any()):
+            return {}
+        widths = np.abs(lone).sum(axis=0) / gaussian["nugget_std"]
+        widths = np.full(len(widths), widths.max()) if self.nugget.correlated else widths
+        eta = np.where(widths > 0, 1 / np.sqrt(1 + 8 * widths), np.nan)
+        return {"nugget_eta": eta, "nugget_std": gaussian["nugget_std"] / np.sqrt(eta)}
+
     def held_noise(self, fixed: Values) -> Values:
         """The held values of this model's own parameters, in the entries that it uses."""
         return {name: self._held(name, fixed[name]) for name in OWN_PARAMETERS if name in fixed}

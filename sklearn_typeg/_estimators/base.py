@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _storage
 from .._data.table import Table
-from .._data.targets import read_y
+from .._data.targets import read_weights, read_y
+from .._public import reduce_publicly
 from .._typing import Array
 from .arguments import Choices, check_arguments
 
@@ -20,6 +21,7 @@ class Regressor(RegressorMixin, BaseEstimator):
     """A regressor of any number of outputs, with gaps, whose pickles carry a format number."""
 
     _choices: ClassVar[Choices] = {}
+    _fitted: Any
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination, averaged over outputs and skipping NaN in `y`.
@@ -41,7 +43,7 @@ class Regressor(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"y has {true.shape[1]} output(s), but the fit had {predicted.shape[1]}."
             )
-        weights = np.ones(n) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+        weights = read_weights(sample_weight, n)
         least = min(2, (~np.isnan(true)).sum(axis=0).max())  # One value has no variance.
         scores = [
             r2_score(true[seen, k], predicted[seen, k], sample_weight=weights[seen])
@@ -63,7 +65,10 @@ class Regressor(RegressorMixin, BaseEstimator):
     def _read(self, X: ArrayLike) -> Table:
         """X for a fitted estimator."""
         check_is_fitted(self)
-        return Table.read(self, X, reset=False)
+        table = Table.read(self, X, reset=False)
+        if self._fitted.blind_spots is not None:
+            self._fitted.blind_spots.check(table)
+        return table
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -72,6 +77,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    __reduce_ex__ = reduce_publicly
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.state_of(self.__dict__)

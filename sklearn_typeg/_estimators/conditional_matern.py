@@ -12,6 +12,7 @@ from .._mesh import Mesh
 from .._model.conditional import INTERACTIONS
 from .arguments import Choices
 from .docstrings import shared_docstring
+from .many_outputs import many
 from .spatial import SpatialRegressor, keep, settings_of
 
 
@@ -94,6 +95,8 @@ class ConditionalMaternRegressor(SpatialRegressor):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        if many(y) and self.interaction == "none" and self.nugget == "independent":
+            return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
             edges = edges_of(self.parents, training.encoding.outputs, training.units.n_outputs)
             field = ConditionalField(

@@ -11,6 +11,7 @@ from .._inference.gaussian.matern import MaternSearch
 from .._mesh import Mesh
 from .arguments import Choices
 from .docstrings import shared_docstring
+from .many_outputs import many
 from .spatial import SpatialRegressor, keep, settings_of
 
 
@@ -93,6 +94,8 @@ class MaternSPDERegressor(SpatialRegressor):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        if many(y) and self.dependence == "diagonal" and self.nugget == "independent":
+            return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
             field = MaternField(
                 nu=smoothness(self.nu, training.units),

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._checks import check_choice, check_number
+from .._data.blind_spots import BlindSpots
 from .._data.roles import Roles
+from .._data.screening import screened
 from .._data.table import Table
-from .._data.targets import read_targets
+from .._data.targets import Targets, read_targets
 from .._description.conditional import edges_of
 from .._distribution import PredictiveDistribution
 from .._fitted import fitted_model
@@ -19,7 +21,7 @@ from .._mesh import GEOMETRIES
 from .._storage.checkpoints import Checkpoints
 from .._windows.boxes import default_side
 from .._windows.fitted import FittedWindows
-from .._windows.layout import Layout
+from .._windows.layout import Layout, Rows
 from .._windows.run import run
 from .._windows.table import report, window_table
 from .._windows.tiling import Tiling
@@ -118,20 +120,16 @@ class MovingWindowRegressor(Regressor):
         """
         table = self._begin_fit(X)
         targets, layout = read_targets(y, y_err, table.n_rows), self._layout(table)
-        rows = layout.read(table)
-        self.window_ = float(
-            self.window or default_side(layout.coordinates(rows), layout.spherical)
-        )
-        self.margin_ = self.window_ / 2 if self.margin is None else float(self.margin)
-        tiling = Tiling.of(layout, rows, self.window_, self.margin_)
+        targets = screened(table, layout.coords, layout.spherical, targets, self.estimator._robust)
+        tiling = self._tiling(layout, layout.read(table), targets)
 
         estimator, trend = self._for_layout(layout, targets.names)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
         done = run(tasks, store, self.n_jobs, self.verbose)
-        fitted = FittedWindows(
-            tiling, [done.get(k) for k in range(len(tiling.boxes))], targets.values
-        )
+        blind = BlindSpots.of(table, layout.covariates, targets.by_output)
+        windows = [done.get(box) for box in range(len(tiling.boxes))]
+        fitted = FittedWindows(tiling, windows, targets.values, blind)
 
         self.estimators_ = [window and window.estimator for window in fitted.windows]
         self.windows_ = window_table(fitted)
@@ -202,6 +200,14 @@ class MovingWindowRegressor(Regressor):
             time=time,
             spherical=(self.geometry or self.estimator.geometry) == "lonlat",
         )
+
+    def _tiling(self, layout: Layout, rows: Rows, targets: Targets) -> Tiling:
+        """The windows of the rows that hold any value. Sets `window_` and `margin_`."""
+        used = np.flatnonzero(~np.isnan(targets.by_output).all(axis=1))
+        coordinates = layout.coordinates(rows)[used]
+        self.window_ = float(self.window or default_side(coordinates, layout.spherical))
+        self.margin_ = self.window_ / 2 if self.margin is None else float(self.margin)
+        return Tiling.of(layout, rows, used, self.window_, self.margin_)
 
     def _for_layout(self, layout: Layout, outputs: list[str]) -> tuple[SpatialRegressor, Any]:
         """The estimator and the trend for a window's columns and outputs, which have no names."""

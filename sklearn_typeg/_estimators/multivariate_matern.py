@@ -11,6 +11,7 @@ from .._inference.dense.search import fit_multivariate
 from .._model.multivariate_matern import MODELS
 from .arguments import Choices
 from .docstrings import shared_docstring
+from .many_outputs import many
 from .spatial import SpatialRegressor, keep, settings_of
 
 
@@ -87,6 +88,8 @@ class MultivariateMaternRegressor(SpatialRegressor):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        if many(y) and self.model == self.nugget == "independent":
+            return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
             field = MultivariateField(
                 name=model_name(self.model, training.units.n_outputs),

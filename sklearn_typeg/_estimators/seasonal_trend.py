@@ -5,6 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .._data.roles import Roles
+from .._data.screening import screened
 from .._data.targets import read_targets
 from .._fitted.seasonal import FittedTrend
 from .._typing import Array
@@ -74,8 +75,11 @@ class SeasonalTrendRegressor(Regressor):
         self
         """
         table = self._begin_fit(X)
-        values = read_targets(y, None, table.n_rows).values
+        targets = read_targets(y, None, table.n_rows)
         roles = Roles.of(table, self.coords, self.time, "time")
+        values = screened(
+            table, roles.coords, self.geometry == "lonlat", targets, robust=False
+        ).values
         self._fitted = FittedTrend.of(table, values, roles, self.n_harmonics, self.geometry)
         fits = self._fitted.coefficients[0] if values.ndim == 1 else self._fitted.coefficients
         self.intercept_, self.coef_ = fits[..., 0][()], fits[..., 1:]

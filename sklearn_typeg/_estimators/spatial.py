@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +13,15 @@ from sklearn.exceptions import ConvergenceWarning
 from .._checks import check_choice, check_number
 from .._data.encoding import Encoding
 from .._data.roles import Roles
+from .._data.screening import screened
 from .._data.targets import read_targets
 from .._data.training import Training
 from .._data.trend import held_trend
 from .._distribution import PredictiveDistribution
 from .._fitted import fitted_model
 from .._fitted.attributes import attributes, finished
-from .._fitted.forecast import Forecast
 from .._fitted.model import FittedModel
+from .._fitted.separate import SeparateModels
 from .._fitted.summary import Summary, summarise
 from .._inference.prediction.predictor import Solved
 from .._inference.problem import Settings
@@ -29,6 +30,7 @@ from .._runtime import random_generator, single_threaded_blas
 from .._typing import Array
 from .._warnings import warn
 from .base import Regressor, squeezed
+from .many_outputs import check_dependent_count, fit_each_output
 
 
 class SpatialRegressor(Regressor, ABC):
@@ -44,7 +46,9 @@ class SpatialRegressor(Regressor, ABC):
     warm_start: bool
     n_jobs: int | None
     verbose: int
-    _fitted: FittedModel
+    _fitted: FittedModel | SeparateModels
+    _robust: ClassVar[bool] = False
+    """Whether the model is meant to withstand wild values."""
 
     @abstractmethod
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
@@ -187,19 +191,34 @@ class SpatialRegressor(Regressor, ABC):
         """
         return summarise(fitted_model(self), type(self).__name__)
 
+    def _fit_separately(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Self:
+        """The fit of `many` outputs that the model holds independent."""
+        last = getattr(self, "_fitted", None) if self.warm_start else None
+        table = self._begin_fit(X)
+        fit_each_output(self, X, table, read_targets(y, y_err, table.n_rows), last)
+        return self
+
     @contextmanager
     def _training(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Iterator[Training]:
         """The data of a fit, which runs inside this block."""
         last = getattr(self, "_fitted", None) if self.warm_start else None
         table = self._begin_fit(X)
         targets = read_targets(y, y_err, table.n_rows)
+        check_dependent_count(targets.n_outputs)
         roles = Roles.of(table, self.coords, self.replicate)
+        targets = screened(table, roles.coords, self.geometry == "lonlat", targets, self._robust)
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
         with single_threaded_blas:
-            encoding, data = Encoding.learn(table, roles, self.geometry, targets, held)
-            warm = last.estimates if last and encoding.resembles(last.encoding) else {}
+            encoding, data = Encoding.learn(
+                table, roles, self.geometry, targets, held, self._robust
+            )
+            warm = (
+                last.estimates
+                if isinstance(last, FittedModel) and encoding.resembles(last.encoding)
+                else {}
+            )
             try:
                 yield Training(encoding, data, warm)
             except np.linalg.LinAlgError as error:
@@ -210,7 +229,7 @@ class SpatialRegressor(Regressor, ABC):
                 ) from error
 
     @contextmanager
-    def _forecast(self, X: ArrayLike) -> Iterator[Forecast]:
+    def _forecast(self, X: ArrayLike) -> Iterator[Any]:
         """The predictions at X, followed by a warning if some of its points were far away."""
         table = self._read(X)
         forecast = self._fitted.at(table)
@@ -242,7 +261,7 @@ def settings_of(estimator: SpatialRegressor) -> Settings:
     )
 
 
-def keep(estimator: SpatialRegressor, training: Training, solved: Solved) -> None:
+def keep(estimator: SpatialRegressor, training: Training, solved: Solved) -> FittedModel:
     """Give an estimator its fitted model and its public attributes."""
     estimator._fitted = fitted = finished(training.encoding, solved, estimator.fixed)
     public, mesh = attributes(fitted), solved.solution.description.mesh
@@ -257,3 +276,4 @@ def keep(estimator: SpatialRegressor, training: Training, solved: Solved) -> Non
             "iterations. Raise max_iter or tol.",
             ConvergenceWarning,
         )
+    return fitted

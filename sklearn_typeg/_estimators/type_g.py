@@ -17,6 +17,7 @@ from .._model.noise import CONSTRUCTIONS
 from .._runtime import random_generator
 from .arguments import Choices
 from .docstrings import shared_docstring
+from .many_outputs import many
 from .matern_spde import MaternSPDERegressor
 from .spatial import SpatialRegressor, keep, settings_of
 
@@ -86,6 +87,7 @@ class TypeGFieldRegressor(SpatialRegressor):
     """
 
     _choices: ClassVar[Choices] = {"dependence": DEPENDENCES, "construction": CONSTRUCTIONS}
+    _robust = True
 
     def __init__(
         self,
@@ -141,6 +143,8 @@ class TypeGFieldRegressor(SpatialRegressor):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        if many(y) and self._is_separable():
+            return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
             field, gaussian = self._description(training), self._gaussian_estimator()
             fit = fit_type_g(
@@ -153,9 +157,14 @@ class TypeGFieldRegressor(SpatialRegressor):
                 random_generator(self.random_state),
             )
             keep(gaussian, training, fit.gaussian)
-            keep(self, training, fit.solved)
-        self.gaussian_, self.trace_ = gaussian, traces(self._fitted, fit.trace)
+            fitted = keep(self, training, fit.solved)
+        self.gaussian_, self.trace_ = gaussian, traces(fitted, fit.trace)
         return self
+
+    def _is_separable(self) -> bool:
+        """Whether the outputs share neither a field, nor a nugget, nor a mixing variable."""
+        apart = self.dependence == "diagonal" and self.nugget == "independent"
+        return apart and self.construction in ("G2", "G4")
 
     def _description(self, training: Training) -> TypeGField:
         return TypeGField(

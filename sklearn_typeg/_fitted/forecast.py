@@ -39,16 +39,10 @@ class Forecast:
     def distribution(self, noisy: bool) -> PredictiveDistribution:
         """Shaped like y."""
         means, variances = self._in_chunks(lambda marginal: marginal.components(noisy))
-        equal = np.ones((1, 1, means.shape[-1]))
-        return in_user_units(means, variances, equal, self._offset, self._units)
+        return in_user_units(means, variances, self._offset, self._units)
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
-        if (entries := self.n_rows**2 * self._units.n_outputs) > MAX_COVARIANCE:
-            raise ValueError(
-                f"The covariance of {self.n_rows:,} rows would take {8e-9 * entries:,.1f} GB, "
-                f"beyond the limit of {MAX_COVARIANCE:,} entries. Use return_std, sample_y or "
-                "fewer rows."
-            )
+        check_covariance_size(self.n_rows, self._units.n_outputs)
         with single_threaded_blas:
             joint, scale = self._joint(), self._units.scale
             return self._offset + scale * joint.marginal.mean(), scale**2 * joint.covariance(noisy)
@@ -76,12 +70,18 @@ class Forecast:
         return [np.concatenate(chunks) for chunks in zip(*results)]
 
 
+def check_covariance_size(n_rows: int, n_outputs: int) -> None:
+    if (entries := n_rows**2 * n_outputs) > MAX_COVARIANCE:
+        raise ValueError(
+            f"The covariance of {n_rows:,} rows would take {8e-9 * entries:,.1f} GB, beyond the "
+            f"limit of {MAX_COVARIANCE:,} entries. Use return_std, sample_y or fewer rows."
+        )
+
+
 def in_user_units(
-    means: Array, variances: Array, weights: Array, offset: Array, units: Units
+    means: Array, variances: Array, offset: Array, units: Units
 ) -> PredictiveDistribution:
-    """The mixture of internal components of shape (n, p, m), about the trend `offset`."""
+    """The even mixture of internal components of shape (n, p, m), about the trend `offset`."""
     scale = units.scale[:, None]
     means, stds = offset[..., None] + scale * means, scale * np.sqrt(variances)
-    return PredictiveDistribution(
-        units.like_y(means, 1), units.like_y(stds, 1), units.like_y(weights, 1)
-    )
+    return PredictiveDistribution(units.like_y(means, 1), units.like_y(stds, 1))

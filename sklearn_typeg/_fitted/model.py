@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._data.blind_spots import BlindSpots
 from .._data.encoding import Encoding
 from .._data.table import Table
 from .._description.base import MeshDescription
@@ -19,7 +20,7 @@ from .._inference.prediction.predictor import Predictor
 from .._inference.problem import Solution
 from .._inference.type_g.fisher import fisher_information
 from .._inference.type_g.stochastic import Objective
-from .._mesh import Elements
+from .._mesh import Elements, Frame
 from .._runtime import single_threaded_blas
 from .._typing import Array, Values
 from .forecast import Forecast, in_user_units
@@ -56,12 +57,24 @@ class FittedModel:
         return self.encoding.roles.coords
 
     @property
+    def frame(self) -> Frame:
+        return self.encoding.frame
+
+    @property
+    def blind_spots(self) -> BlindSpots | None:
+        return self.encoding.blind_spots
+
+    @property
     def spherical(self) -> bool:
         return self.encoding.frame.spherical
 
     @property
     def outputs(self) -> list[str]:
         return self.encoding.outputs
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.converged
 
     @property
     def on_mesh(self) -> FittedField:
@@ -81,8 +94,8 @@ class FittedModel:
         wanted = np.ones(len(encoding.order), bool) if wanted is None else wanted
         with single_threaded_blas:
             parts = self.predictor.leave_one_out(by_site, wanted[encoding.order])
-        means, variances, weights = (part[self._given_order[wanted]] for part in parts)
-        return in_user_units(means, variances, weights, encoding.offset[wanted], encoding.units)
+        means, variances = (part[self._given_order[wanted]] for part in parts)
+        return in_user_units(means, variances, encoding.offset[wanted], encoding.units)
 
     def training_values(self) -> Array:
         """The y that was fitted, shape (n, p)."""

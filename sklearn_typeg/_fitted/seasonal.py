@@ -5,6 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from .._data.blind_spots import BlindSpots
 from .._data.roles import Roles
 from .._data.table import Table
 from .._data.trend import least_squares_trend
@@ -34,6 +35,7 @@ class FittedTrend:
     """Whether the sites surround a pole, so that the surface is over a chart of the sphere."""
     coefficients: Array
     """Shape (p, terms), the intercept first."""
+    blind_spots: BlindSpots | None = None
 
     @classmethod
     def of(
@@ -43,7 +45,7 @@ class FittedTrend:
         time, covariates = roles.replicate, roles.covariates
         if time is None and covariates:
             time, *covariates = covariates
-        coordinates = table.numbers(roles.coords)
+        coordinates = table.numbers(roles.coords)[~np.isnan(y.reshape(len(y), -1)).all(axis=1)]
         frame = Frame.around(coordinates, geometry)
         east = (coordinates[:, 0] - frame.centre[0] + 180) % 360 - 180
         trend = cls(
@@ -55,6 +57,7 @@ class FittedTrend:
             spherical=frame.spherical,
             polar=frame.spherical and bool(np.abs(east).max() > _WIDEST_LONGITUDES),
             coefficients=np.zeros(0),
+            blind_spots=BlindSpots.of(table, covariates, y.reshape(len(y), -1)),
         )
         surface, seasons = trend._design(table)
         with single_threaded_blas:

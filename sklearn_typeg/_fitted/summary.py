@@ -8,6 +8,7 @@ from .._runtime import single_threaded_blas
 from .._typing import Array, Values
 from .attributes import attributes
 from .model import FittedModel
+from .separate import SeparateModels, joined
 
 _STEP = 1e-6
 """On the optimiser's scale: of the finite differences, and the distance that is "at a bound"."""
@@ -48,13 +49,21 @@ class Summary:
         return text in repr(self)
 
 
-def summarise(fitted: FittedModel, title: str) -> Summary:
+def summarise(fitted: FittedModel | SeparateModels, title: str) -> Summary:
+    if isinstance(fitted, SeparateModels):
+        each = [summarise(model, f"output {k}") for k, model in enumerate(fitted.models)]
+        notes = [f"{title}: {len(each)} independent outputs, fitted one at a time"]
+        notes += ["; ".join(one.notes) for one in each]
+        errors = joined([one.standard_errors for one in each])
+        return Summary(dict(fitted.estimates), errors, notes)
     solution, data, known = fitted.solution, fitted.solution.data, attributes(fitted)
     notes = [
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
         f"{data.n_replicates} replicate(s)",
         *solution.description.summary_lines(),
     ]
+    if solution.restricted:
+        notes.append("restricted likelihood, which allows for the estimated coefficients")
     if solution.r_hat is not None:
         notes.append(f"R-hat {solution.r_hat:.2f}")
     notes.append(

@@ -1,14 +1,16 @@
 """The Gibbs sampler: w given the mixing variables, then the mixing variables given w."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._model.field import Field
+from .._runtime import Mapper
 from .._typing import Array
 from .observations import Observations, invert_blocks, times_blocks
-from .posterior import Mixing, Posterior, Weights
+from .posterior import Mixing, Posterior, Weights, trend_of
+from .trend import Trend
 
 
 @dataclass
@@ -21,13 +23,19 @@ class Chain:
 
     def __post_init__(self) -> None:
         # Mirrored data get mirrored draws, so that predictions follow a change of sign.
-        self._sign = -1.0 if (self.observations.y**3).sum() < 0 else 1.0
+        self.sign = -1.0 if (self.observations.y**3).sum() < 0 else 1.0
 
     def sweep(self, field: Field, beta: Array) -> tuple[Posterior, Weights]:
         """Advance once. Returns the posterior, and its mean, at the state before the sweep."""
         posterior = Posterior(field, self.observations, self.mixing)
         mean = posterior.mean(beta)
-        normals = self._sign * self.rng.standard_normal(len(mean.w))
+        self.advance(posterior, mean, beta)
+        return posterior, mean
+
+    def advance(self, posterior: Posterior, mean: Weights, beta: Array) -> None:
+        """Draw w from the posterior at the present state, and then v and u."""
+        field = posterior.field
+        normals = self.sign * self.rng.standard_normal(len(mean.w))
         draw = posterior.weights(mean.w + posterior.factor.draw(normals), beta)
         v, u = posterior.mixing
         v = field.model.noise.sample_given(
@@ -36,7 +44,6 @@ class Chain:
         if field.model.nugget.heavy_tailed:
             u = self._sample_nugget(posterior, draw.residual)
         self.mixing = Mixing(v, u)
-        return posterior, mean
 
     def run(
         self, field: Field, beta: Array, n_draws: int, burn_in: int = 0, spacing: int = 1
@@ -69,3 +76,19 @@ class Chain:
         rest = times_blocks(np.sqrt(posterior.mixing.u)[:, None, None] * root, normals[0])
         part = np.sqrt(known) * normals[1]
         return part + known * posterior.weigh(residual - part - rest)
+
+
+def sweep_with_trend(
+    chains: Sequence[Chain], field: Field, mapper: Mapper = map
+) -> tuple[list[Posterior], Trend]:
+    """Advance every replicate's chain once, drawing beta too under a flat prior.
+
+    The chains then sample what the restricted likelihood needs. Returns the posteriors, and the
+    distribution of beta, at the state before the sweep.
+    """
+    posteriors = list(mapper(lambda one: Posterior(field, one.observations, one.mixing), chains))
+    trend = trend_of(posteriors)
+    normals = chains[0].sign * chains[0].rng.standard_normal(len(trend.beta))
+    beta = trend.beta + np.linalg.solve(np.linalg.cholesky(trend.information).T, normals)
+    list(mapper(lambda one, at: one.advance(at, at.mean(beta), beta), chains, posteriors))
+    return posteriors, trend

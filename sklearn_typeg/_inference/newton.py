@@ -25,6 +25,8 @@ class Likelihood(Protocol):
     """A log-likelihood at one point, with the trend's coefficients `beta` profiled out."""
 
     value: float
+    plain: float
+    """The log-likelihood of the data, where `value` may be the restricted one."""
     beta: Array
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -37,6 +39,7 @@ class Maximum:
     x: Array
     beta: Array
     value: float
+    plain: float
     information: Array
     n_iter: int
     converged: bool
@@ -63,7 +66,7 @@ def maximise(
     """
     x, radius = space.start, 1.0
     point = likelihood(x)
-    value, beta = point.value, point.beta
+    value, plain, beta = point.value, point.plain, point.beta
     secants: list[tuple[Array, Array]] = []
     before: tuple[Array, Array] | None = None
     for iteration in range(1, max_iter + 1):
@@ -80,7 +83,7 @@ def maximise(
             promised = gradient @ step - step @ curvature @ step / 2
             optimism = _LATE_OPTIMISM if iteration > _EARLY_STEPS else _EARLY_OPTIMISM
             if not promised > tol or value + optimism * promised < to_beat:
-                return Maximum(space, x, beta, value, information, iteration, True, promised)
+                return Maximum(space, x, beta, value, plain, information, iteration, True, promised)
             del point  # Its factorisations are large.
             point = attempt(likelihood, x + step)
             if point.value > value:
@@ -88,8 +91,8 @@ def maximise(
             radius = np.abs(step).max() / 4
         achieved = (point.value - value) / promised
         radius = np.abs(step).max() / 2 if achieved < _POOR_STEP else min(2 * radius, _LONGEST_STEP)
-        x, value, beta = x + step, point.value, point.beta
-    return Maximum(space, x, beta, value, information, max_iter, False, promised)
+        x, value, plain, beta = x + step, point.value, point.plain, point.beta
+    return Maximum(space, x, beta, value, plain, information, max_iter, False, promised)
 
 
 def bounded_step(curvature: Array, gradient: Array, x: Array, space: Space, radius: float) -> Array:
@@ -142,7 +145,7 @@ def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
 
 
 class _Infeasible:
-    value, beta = -np.inf, np.zeros(0)
+    value, plain, beta = -np.inf, -np.inf, np.zeros(0)
 
     def derivatives(self) -> tuple[Array, Array]:
         raise np.linalg.LinAlgError("The covariance is not positive definite here.")

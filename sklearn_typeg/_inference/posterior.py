@@ -8,6 +8,7 @@ import numpy as np
 from .._model.field import Field
 from .._typing import Array
 from .observations import Observations, invert_blocks, times_blocks
+from .trend import Trend, invert_information
 
 
 class Mixing(NamedTuple):
@@ -94,3 +95,11 @@ class Posterior:
     def solved_design(self) -> Array:
         """Sigma^-1 B."""
         return self.weigh(self.observations.design - self.observations.projector @ self.gain)
+
+
+def trend_of(posteriors: list[Posterior]) -> Trend:
+    """beta given the data and the mixing variables of all replicates."""
+    information = np.sum([x.observations.design.T @ x.solved_design for x in posteriors], axis=0)
+    zero = np.zeros(len(information))
+    slopes = [x.observations.design.T @ x.weigh(x.mean(zero).residual) for x in posteriors]
+    return Trend(information, invert_information(information) @ np.sum(slopes, axis=0))

@@ -20,6 +20,12 @@ Described = TypeVar("Described", bound=Description, covariant=True)
 _LEAST_STARTING_STD = 0.02
 """Nearer zero the likelihood is too flat for a warm start to climb away."""
 _VALUES_PER_TOL = 1000
+_OVERFITTING = 2
+"""How many times each parameter counts in `widening`. Those of tails, skewness and
+small nuggets overfit more than Akaike assumes: twice gave better held-out coverage, CRPS and
+log scores on twenty real tasks."""
+_LARGEST_SHARE = 1 / 3
+"""At which the variance is doubled; with fewer values the correction means little."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +49,8 @@ class Problem(Generic[Described]):
     description: Described
     data: Data
     spherical: bool
+    restricted: bool
+    """Whether to maximise the restricted likelihood; see `trend`."""
     fixed: Values
     warm: Values
     mesh: Triangulation | int | None
@@ -78,21 +86,42 @@ class Solution:
     draws: list[Mixing] | None = None
     """For each replicate, v and u with one draw to a row."""
     r_hat: float | None = None
+    restricted: bool = False
+    trend_information: Array | None = None
+    """The inverse of beta's covariance, if the sampler drew beta too."""
 
     @classmethod
-    def at(cls, maximum: Maximum, description: Description, data: Data) -> "Solution":
+    def at(
+        cls, maximum: Maximum, description: Description, problem: Problem[Description]
+    ) -> "Solution":
         return cls(
             description=description,
-            data=data,
+            data=problem.data,
+            restricted=problem.restricted,
             space=maximum.space,
             x=maximum.x,
             beta=maximum.beta,
             n_iter=maximum.n_iter,
             converged=bool(maximum.converged),
-            log_likelihood=float(maximum.value),
+            log_likelihood=float(maximum.plain),
             information=maximum.information,
         )
 
     @property
     def values(self) -> Values:
         return self.space.values(self.x)
+
+    @property
+    def widening(self) -> float:
+        """The factor on predicted variances that allows for the error of the parameters.
+
+        With k parameters fitted to n values, the squared error on new data exceeds what the fit
+        expects by (n + k) / (n - k), Akaike's final prediction error. It matters for type G noise,
+        and where coefficients use up values and are weighted by the fitted covariance.
+        Leave-one-out and simulation are defined with the parameters held, and go without it.
+        """
+        if self.draws is None and not self.restricted:
+            return 1.0
+        n_free = max(self.data.n_values - self.restricted * len(self.beta), 1)
+        share = min(_OVERFITTING * self.space.size / n_free, _LARGEST_SHARE)
+        return (1 + share) / (1 - share)

@@ -40,10 +40,20 @@ class Score:
         self._z = mean.innovation / posterior.variance
         self._alpha = posterior.weigh(mean.residual)
 
-    def gradient(self) -> Array:
-        """In the free parameters."""
-        covariance = self._posterior.factor.selected_inverse()
-        return self._field_gradient(covariance) + self._nugget_gradient(covariance)
+    def gradient(self, trend_root: Array | None = None) -> Array:
+        """In the free parameters. Given a root of beta's covariance, of the restricted likelihood.
+
+        The errors of beta then add to the covariances of w and of the residuals.
+        """
+        posterior, covariance = self._posterior, self._posterior.factor.selected_inverse()
+        explained = self._seen.covariances(covariance)
+        if trend_root is not None:
+            pattern, moved = self._model.operator.pattern, posterior.gain @ trend_root
+            covariance = covariance + pattern.outer(moved)
+            errors = self._seen.design @ trend_root - self._seen.projector @ moved
+            errors = errors.reshape(*explained.shape[:2], -1)
+            explained = explained + errors @ errors.swapaxes(1, 2)
+        return self._field_gradient(covariance) + self._nugget_gradient(explained)
 
     def trend_gradient(self) -> Array:
         """In beta."""
@@ -77,10 +87,10 @@ class Score:
             gradient += tangents.log_eta @ self._eta_effects[1]
         return gradient
 
-    def _nugget_gradient(self, covariance: Array) -> Array:
+    def _nugget_gradient(self, explained: Array) -> Array:
+        """`explained` is the covariance of each block's residuals, given the data."""
         precision = self._posterior.nugget_precision
         alpha = self._alpha.reshape(precision.shape[:2])
-        explained = self._seen.covariances(covariance)
         if precision.shape[1] == 1:
             explained = precision**2 * explained
         else:

@@ -1,24 +1,54 @@
-"""The trend's coefficients beta, given the covariance Sigma of the data."""
+"""The trend's coefficients beta, given the covariance Sigma of the data.
+
+The restricted likelihood integrates beta out under a flat prior, which adds -log|M| / 2 with
+M = B' Sigma^-1 B. Without it, what the coefficients absorb is missing from the variances.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._typing import Array
 
 
-def trend_covariance(designs: list[tuple[Array, Array]]) -> Array:
-    """(B' Sigma^-1 B)^-1, from each replicate's B and Sigma^-1 B."""
-    return invert_information(np.sum([design.T @ solved for design, solved in designs], axis=0))
+@dataclass(frozen=True)
+class Trend:
+    """Generalised least squares."""
+
+    information: Array
+    """M."""
+    beta: Array
+
+    @classmethod
+    def of(cls, designs: list[Array], solved: list[Array], ys: list[Array]) -> "Trend":
+        """From each replicate's B, Sigma^-1 B and y."""
+        information = np.sum([design.T @ one for design, one in zip(designs, solved)], axis=0)
+        projected = np.sum([one.T @ y for one, y in zip(solved, ys)], axis=0)
+        return cls(information, invert_information(information) @ projected)
+
+    @property
+    def root(self) -> Array:
+        """A square root of beta's covariance."""
+        return square_root(invert_information(self.information))
+
+    @property
+    def restriction(self) -> float:
+        """What the restricted log-likelihood adds to the plain one."""
+        return -float(np.log(np.diag(np.linalg.cholesky(self.information))).sum())
+
+
+def without_trend(information: Array, size: int) -> Array:
+    """The information on the first `size` parameters, when the rest, beta, are unknown too."""
+    cross = information[:size, size:]
+    return (
+        information[:size, :size] - cross @ invert_information(information[size:, size:]) @ cross.T
+    )
 
 
 def invert_information(information: Array) -> Array:
     if information.size == 0:
         return information
     return np.linalg.pinv((information + information.T) / 2, 1e-13, hermitian=True)
-
-
-def generalised_least_squares(designs: list[tuple[Array, Array]], ys: list[Array]) -> Array:
-    projected = np.sum([solved.T @ y for (_, solved), y in zip(designs, ys)], axis=0)
-    return trend_covariance(designs) @ projected
 
 
 def square_root(covariance: Array) -> Array:

@@ -31,8 +31,12 @@ trtri = _bind("cython_lapack", "dtrtri", 6)
 
 @intrinsic
 def ref(typing_context: Any, value: Any) -> Any:
-    """Address of a copy of a scalar, as a C int or double. A letter is its (little-endian) int."""
-    stored = types.float64 if isinstance(value, types.Float) else types.int32
+    """Address of a copy of a scalar, as a double or a 64-bit integer.
+
+    On a little-endian machine that also reads as a 32-bit integer, or as a letter, so it serves
+    a BLAS of either width.
+    """
+    stored = types.float64 if isinstance(value, types.Float) else types.int64
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         scalar = context.cast(builder, arguments[0], signature.args[0], stored)

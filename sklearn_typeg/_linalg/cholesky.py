@@ -31,8 +31,8 @@ class Factor(Protocol):
 class Cholesky:
     """The analysis of a pattern, done once, from which any matrix on it is factorised."""
 
-    def __init__(self, pattern: Pattern, block: int = 1) -> None:
-        self.order, self.nodes = analyse_pattern(pattern, block)
+    def __init__(self, pattern: Pattern, points: Array) -> None:
+        self.order, self.nodes = analyse_pattern(pattern, points)
         self.positions = panel_positions(self.nodes, *permuted_entries(pattern, self.order))
         self.diagonal = panel_positions(self.nodes, np.arange(pattern.n), np.arange(pattern.n))
 

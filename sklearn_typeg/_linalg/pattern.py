@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._runtime import kernel
+from .._kernels import kernel
 from .._typing import Array
 
 
@@ -44,6 +44,10 @@ class Pattern:
         """The flat array of a symmetric matrix that fits the pattern."""
         lower = sparse.tril(matrix, format="coo")
         return np.bincount(self.slots(lower.row, lower.col), lower.data, self.size)
+
+    def outer(self, columns: Array) -> Array:
+        """The flat array of ``columns @ columns.T``."""
+        return _outer(self.indptr, self.columns, np.ascontiguousarray(columns))
 
     def matrix(self, values: Array) -> sparse.csr_array:
         """The symmetric matrix of a flat array."""
@@ -84,6 +88,16 @@ def _slots(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
             slot += 1
         found[entry] = slot if slot < end else -1
     return found
+
+
+@kernel
+def _outer(indptr: Array, indices: Array, factor: Array) -> Array:
+    out = np.zeros(len(indices))
+    for row in range(len(indptr) - 1):
+        for slot in range(indptr[row], indptr[row + 1]):
+            for k in range(factor.shape[1]):
+                out[slot] += factor[row, k] * factor[indices[slot], k]
+    return out
 
 
 @kernel

@@ -15,13 +15,13 @@ from .symbolic import panel_positions, permuted_entries
 SOLVERS = ("auto", "builtin", "cholmod")
 
 
-def analyse(pattern: Pattern, solver: str = "auto", block: int = 1) -> Cholesky:
-    """Analyse a pattern whose unknowns come in runs of `block` with the same neighbours.
+def analyse(pattern: Pattern, points: Array, solver: str = "auto") -> Cholesky:
+    """Analyse a pattern whose unknowns come in equal runs, one for each of the `points`.
 
     "auto" is the built-in solver. A fit needs a selected inverse with nearly every
     factorisation, and that pair is faster in it at every size (``benchmarks/speed.py``).
     """
-    return (Cholmod if solver == "cholmod" else Cholesky)(pattern, block)
+    return (Cholmod if solver == "cholmod" else Cholesky)(pattern, points)
 
 
 def _import_cholmod() -> Any:
@@ -38,9 +38,9 @@ def _import_cholmod() -> Any:
 class Cholmod(Cholesky):
     """CHOLMOD, in our nested-dissection order so that it can use our selected inverse."""
 
-    def __init__(self, pattern: Pattern, block: int = 1) -> None:
+    def __init__(self, pattern: Pattern, points: Array) -> None:
         self._cholmod = _import_cholmod()
-        super().__init__(pattern, block)
+        super().__init__(pattern, points)
         slots = np.arange(pattern.size, dtype=float)
         entries = permuted_entries(pattern, self.order)
         self._matrix = sparse.csc_matrix((slots, entries), shape=(pattern.n, pattern.n))

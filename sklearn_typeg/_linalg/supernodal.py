@@ -7,7 +7,7 @@ and lets the compiler vectorise them.
 
 import numpy as np
 
-from .._runtime import kernel
+from .._kernels import kernel
 from .._typing import Array
 from .blas import (
     LEFT,
@@ -34,7 +34,7 @@ def factorise(nodes: Supernodes, panels: Array, work: Array) -> bool:
 
     Multifrontal: each supernode passes the Schur complement -L21 L21' on to its parent.
     """
-    info = np.zeros(1, np.int32)
+    info = np.zeros(1, np.int64)
     low, plain, flip = ref(LOWER), ref(PLAIN), ref(TRANSPOSED)
     begun = np.zeros(len(nodes.parent), np.int32)
     for s in range(len(nodes.parent)):
@@ -81,7 +81,7 @@ def invert(nodes: Supernodes, panels: Array, work: Array) -> None:
     From the root down, with U = L21 L11^-1 and S22 taken from the parent (Takahashi's equations):
     S21 = -S22 U and S11 = L11^-T L11^-1 - U' S21.
     """
-    info = np.zeros(1, np.int32)
+    info = np.zeros(1, np.int64)
     low, plain, flip = ref(LOWER), ref(PLAIN), ref(TRANSPOSED)
     one, zero, minus = ref(1.0), ref(0.0), ref(-1.0)
     for s in range(len(nodes.parent) - 1, -1, -1):

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
-from .._runtime import kernel
+from .._kernels import kernel
 from .._typing import Array
+from .ordering import nested_dissection
 from .pattern import Pattern
 
 _WIDTHS, _ZEROS = np.array([8, 24, 64]), np.array([0.6, 0.35, 0.12, 0.04])
@@ -32,9 +32,9 @@ class Supernodes(NamedTuple):
     """Where each supernode's square of workspace begins; the last entry is the total size."""
 
 
-def analyse_pattern(pattern: Pattern, block: int) -> tuple[Array, Supernodes]:
-    """Give a fill-reducing order, keeping each `block` of unknowns together, and the supernodes."""
-    order = _nested_dissection(pattern, block)
+def analyse_pattern(pattern: Pattern, points: Array) -> tuple[Array, Supernodes]:
+    """Give a fill-reducing order, keeping each point's unknowns together, and the supernodes."""
+    order = _order(pattern, points)
     tree = _elimination_tree(*_permuted(pattern, order))
     order = order[_postorder(tree)]
     indptr, columns = _permuted(pattern, order)
@@ -66,15 +66,14 @@ def permuted_entries(pattern: Pattern, order: Array) -> tuple[Array, Array]:
     return np.maximum(rows, columns), np.minimum(rows, columns)
 
 
-def _nested_dissection(pattern: Pattern, block: int) -> Array:
-    rows, columns, n = pattern.rows // block, pattern.columns // block, pattern.n // block
+def _order(pattern: Pattern, points: Array) -> Array:
+    n, block = len(points), pattern.n // len(points)
+    rows, columns = pattern.rows // block, pattern.columns // block
     edge = rows != columns
     graph = sparse.csr_array((np.ones(edge.sum(), bool), (rows[edge], columns[edge])), (n, n))
-    graph = graph + graph.T
-    index = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    order, _ = pymetis.nested_dissection(adjacency)
-    return (np.asarray(order, np.int64)[:, None] * block + np.arange(block)).ravel()
+    graph.sum_duplicates()
+    order = nested_dissection(graph + graph.T, points)
+    return (order.astype(np.int64)[:, None] * block + np.arange(block)).ravel()
 
 
 def _permuted(pattern: Pattern, order: Array) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ class Elements:
 
     @cached_property
     def cholesky(self) -> Cholesky:
-        return analyse(self.pattern, self.solver)
+        return analyse(self.pattern, self.mesh.points, self.solver)
 
     @cached_property
     def on_pattern(self) -> Array:

@@ -5,6 +5,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import floats
+from .._public import reduce_publicly
 from .._typing import Array
 from .build import MAX_NODES, Mesher
 from .frame import GEOMETRIES, Frame, to_vectors
@@ -87,6 +89,8 @@ class Mesh:
         """The number of nodes."""
         return len(self.nodes)
 
+    __reduce_ex__ = reduce_publicly
+
     def __repr__(self) -> str:
         return f"Mesh({self.n_nodes} nodes, {len(self.cells)} cells)"
 
@@ -120,7 +124,7 @@ def _check_geometry(geometry: str) -> None:
 
 
 def _coordinates(given: ArrayLike, name: str) -> Array:
-    array = np.array(given, dtype=float)
+    array = floats(given, name, "Give numbers.")
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or len(array) == 0:
         raise ValueError(f"{name} must have one to three columns; got shape {array.shape}.")

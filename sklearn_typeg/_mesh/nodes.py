@@ -7,7 +7,7 @@ from math import gamma
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from .._runtime import kernel
+from .._kernels import kernel
 from .._typing import Array
 
 REACH = 3.0

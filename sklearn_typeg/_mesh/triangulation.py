@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._runtime import kernel
+from .._kernels import kernel
 from .._typing import Array
 
 _SLACK = 1e-7
@@ -36,7 +36,7 @@ class Location:
 def rows_of(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:
     """A sparse matrix with as many entries in every row."""
     n_rows, width = values.shape
-    indptr = np.arange(n_rows + 1) * width
+    indptr = np.arange(n_rows + 1, dtype=np.int64) * width
     return sparse.csr_array((values.ravel(), columns.ravel(), indptr), (n_rows, n_columns))
 
 
@@ -98,7 +98,7 @@ class Triangulation:
         low, high = corners.min(axis=1), corners.max(axis=1)
         width = np.linalg.norm(high - low, axis=1, keepdims=True)
         pad = _SLACK * width + self.spherical * width**2 / 2  # The sphere bulges above a cell.
-        leaves = np.arange(len(order)) * n_leaves // len(order)
+        leaves = np.arange(len(order), dtype=np.int64) * n_leaves // len(order)
         boxes = np.full((2 * n_leaves, 2, low.shape[1]), np.inf)  # Holds low and -high.
         boxes[n_leaves + leaves] = np.stack([low - pad, -high - pad], axis=1)
         cells = np.zeros(n_leaves, np.int64)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._runtime import kernel
+from .._kernels import kernel
 from .._typing import Array
 
 _TINY = 1e-300

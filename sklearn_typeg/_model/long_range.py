@@ -29,6 +29,10 @@ class LongRangeOperator(Operator):
         terms = fine.terms(0, 0) + fine.terms(0, split, projector) + self.coarse.terms(split, split)
         super().__init__(elements, p, h, len(h), terms)
 
+    @property
+    def points(self) -> Array:
+        return np.concatenate([self.mesh.points, self.coarse.elements.mesh.points])
+
     def coefficients(self, values: Values) -> Array:
         fine = self.block.coefficients(values)
         return np.concatenate([fine, -fine, self.coarse.coefficients(values)], axis=-1)

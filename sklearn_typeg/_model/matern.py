@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from .._runtime import kernel
+from .._kernels import kernel
 from .._typing import Array
 
 _LOWEST, _STEP, _KNOTS = -30.0, 0.02, 1800

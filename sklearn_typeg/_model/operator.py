@@ -53,11 +53,14 @@ class Operator(ABC):
     ) -> None:
         self.elements, self.mesh, self.n_outputs, self.h = elements, elements.mesh, n_outputs, h
         self.n_weights = n_weights
-        rows = np.concatenate([term.rows[term.matrix.row] for term in terms])
+        rows = np.concatenate([term.rows[term.matrix.row] for term in terms], dtype=np.int64)
         columns = np.concatenate([term.columns[term.matrix.col] for term in terms])
         shape = (len(h), n_weights)
         self.structure = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
-        self.entry_rows = np.repeat(np.arange(len(h)), np.diff(self.structure.indptr))
+        self.structure.sum_duplicates()  # SciPy 1.13.0 leaves that undone.
+        self.entry_rows = np.repeat(
+            np.arange(len(h), dtype=np.int64), np.diff(self.structure.indptr)
+        )
         entries = np.searchsorted(
             self.entry_rows * n_weights + self.structure.indices, rows * n_weights + columns
         )
@@ -98,6 +101,11 @@ class Operator(ABC):
         structure = self.structure
         return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
 
+    @property
+    def points(self) -> Array:
+        """Where each run of `n_outputs` weights lies."""
+        return self.mesh.points
+
     @cached_property
     def pattern(self) -> Pattern:
         """The pattern of the posterior precision: K' K, and all outputs within each cell."""
@@ -112,4 +120,4 @@ class Operator(ABC):
 
     @cached_property
     def cholesky(self) -> Cholesky:
-        return analyse(self.pattern, self.elements.solver, self.n_outputs)
+        return analyse(self.pattern, self.points, self.elements.solver)

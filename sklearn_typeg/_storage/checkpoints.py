@@ -4,21 +4,17 @@ import hashlib
 import os
 import pickle
 import tempfile
-from collections.abc import Iterator, Mapping
-from inspect import signature
-from numbers import Real
+import uuid
 from pathlib import Path
-from typing import Any
 
-import joblib
-import numpy as np
+import cloudpickle
 
-from .._mesh import Mesh
+from .._warnings import warn
 from .._windows.task import Task, Window
+from .fingerprint import fingerprint
 from .schema import WINDOW
 
 _HEADER = b"sklearn-typeg window 1\n"
-_WITHOUT_EFFECT = ("n_jobs", "verbose")
 
 
 class Checkpoints:
@@ -29,7 +25,8 @@ class Checkpoints:
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._folder = Path(folder)
+        self._folder, self._warned = Path(folder), False
+        self._keys: dict[int, str] = {}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self._folder).close()
@@ -39,7 +36,10 @@ class Checkpoints:
             ) from error
 
     def load(self, task: Task) -> Window | None:
-        key = _key(task)
+        """A task's key is taken here, before running it can change anything that it refers to."""
+        if (key := self._key(task)) is None:
+            return None
+        self._keys[id(task)] = key
         if not (path := self._folder / f"{key}.window").is_file():
             return None
         content = path.read_bytes()
@@ -47,60 +47,41 @@ class Checkpoints:
         return WINDOW.read(pickle.loads(payload)) if content == _sealed(key, payload) else None
 
     def save(self, task: Task, window: Window) -> None:
-        key = _key(task)
-        partial = self._folder / f"{key}.{os.getpid()}.partial"
-        partial.write_bytes(_sealed(key, pickle.dumps(WINDOW.write(window), protocol=4)))
-        partial.replace(self._folder / f"{key}.window")
+        if (key := self._keys.get(id(task))) is None:
+            return
+        partial = self._folder / f"{key}.{uuid.uuid4().hex}.partial"
+        try:
+            partial.write_bytes(_sealed(key, cloudpickle.dumps(WINDOW.write(window), protocol=4)))
+            partial.replace(self._folder / f"{key}.window")
+        except (OSError, pickle.PicklingError, TypeError) as error:
+            partial.unlink(missing_ok=True)
+            self._warn_once(f"A window could not be saved ({error}), and a later fit will redo it.")
 
+    def _key(self, task: Task) -> str | None:
+        """A digest of all that decides a task's result."""
+        rows, models = task.rows, [task.estimator, task.trend]
+        parts = [*models, rows.spatial, rows.trend, task.y, task.y_err, task.longitude]
+        try:
+            return hashlib.sha256(b"\0".join(fingerprint(parts))).hexdigest()[:32]
+        except (
+            pickle.PicklingError,
+            TypeError,
+            AttributeError,
+            ValueError,
+            RecursionError,
+        ) as error:
+            self._warn_once(
+                f"checkpoint_dir is not used, since the trend refers to something that cannot be "
+                f"compared between runs ({error}). Keep files and connections out of its code."
+            )
+            return None
 
-def _key(task: Task) -> str:
-    """A digest of all that decides a task's result."""
-    rows = task.rows
-    parts = [
-        task.estimator,
-        task.trend,
-        rows.spatial,
-        rows.trend,
-        task.y,
-        task.y_err,
-        task.longitude,
-    ]
-    return hashlib.sha256(b"\0".join(_canonical(parts))).hexdigest()[:32]
+    def _warn_once(self, message: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(message)
 
 
 def _sealed(key: str, payload: bytes) -> bytes:
     """The content of a file."""
     return _HEADER + hashlib.sha256(key.encode() + payload).digest() + payload
-
-
-def _canonical(value: Any) -> Iterator[bytes]:
-    """Bytes that identify a value in any process and any release.
-
-    Arguments left at their defaults are skipped, so that adding one keeps old checkpoints valid.
-    """
-    if hasattr(value, "get_params"):
-        defaults, given = signature(type(value)).parameters, value.get_params(deep=False)
-        changed = {
-            name: one
-            for name, one in given.items()
-            if name not in _WITHOUT_EFFECT
-            and (
-                name not in defaults
-                or list(_canonical(one)) != list(_canonical(defaults[name].default))
-            )
-        }
-        yield from _canonical([type(value).__name__, changed])
-    elif isinstance(value, Mesh):
-        yield from _canonical([value.nodes, value.cells, value.geometry])
-    elif isinstance(value, Mapping):
-        yield from _canonical(sorted(value.items(), key=lambda item: str(item[0])))
-    elif isinstance(value, list | tuple):
-        yield b"[%d" % len(value)
-        for item in value:
-            yield from _canonical(item)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
-        yield str(value.shape).encode() + np.nan_to_num(value.astype("<f8"), nan=np.inf).tobytes()
-    elif value is None or isinstance(value, str | Real):
-        yield f"{'s' if isinstance(value, str) else 'n'}{value}".encode()
-    else:
-        yield str(joblib.hash(value)).encode()

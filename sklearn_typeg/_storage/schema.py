@@ -1,5 +1,6 @@
 """The present format: every stored key. The keys stay, whatever becomes of the classes."""
 
+from .._data.blind_spots import BlindSpots
 from .._data.encoding import Encoding
 from .._data.roles import Roles
 from .._description.conditional import ConditionalField
@@ -10,6 +11,7 @@ from .._description.system import SPDESystem
 from .._description.type_g import TypeGField
 from .._fitted.model import FittedModel
 from .._fitted.seasonal import FittedTrend
+from .._fitted.separate import SeparateModels
 from .._inference.data import Data, Sites
 from .._inference.posterior import Mixing
 from .._inference.problem import Solution
@@ -47,18 +49,21 @@ _DESCRIPTION = OneOf(
 )
 _SOLUTION = Record(
     Solution,
-    "x beta n_iter converged log_likelihood information r_hat",
+    "x beta n_iter converged log_likelihood information r_hat restricted trend_information",
     description=_DESCRIPTION,
     data=Record(Data, "y known", sites=Record(Sites, "points design replicate")),
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
     draws=Each(Record(Mixing, "v u")),
 )
+_BLIND_SPOTS = Record(BlindSpots, "covariates combinations blamed slack")
 _ENCODING = Record(
     Encoding,
     "labels base basis scale order offset y_is_1d outputs",
     roles=Record(Roles, "coords covariates replicate"),
     frame=Record(Frame, "centre length spherical"),
+    blind_spots=_BLIND_SPOTS,
 )
+_MODEL = Record(FittedModel, "estimates", encoding=_ENCODING, solution=_SOLUTION)
 _TILING = Record(
     Tiling,
     "side members home",
@@ -71,9 +76,14 @@ WINDOW = Record(Window, "estimator trends longitude message")
 """Also the payload of a checkpoint. Its estimators are pickled in their own right."""
 
 FITTED = OneOf(
-    model=Record(FittedModel, "estimates", encoding=_ENCODING, solution=_SOLUTION),
+    model=_MODEL,
+    separate=Record(SeparateModels, "outputs", models=Each(_MODEL), blind_spots=_BLIND_SPOTS),
     trend=Record(
-        FittedTrend, "coords time covariates n_harmonics centre spherical polar coefficients"
+        FittedTrend,
+        "coords time covariates n_harmonics centre spherical polar coefficients",
+        blind_spots=_BLIND_SPOTS,
     ),
-    windows=Record(FittedWindows, "y", tiling=_TILING, windows=Each(WINDOW)),
+    windows=Record(
+        FittedWindows, "y", tiling=_TILING, windows=Each(WINDOW), blind_spots=_BLIND_SPOTS
+    ),
 )

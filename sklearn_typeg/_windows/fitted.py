@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from sklearn.utils.parallel import Parallel, delayed
 
+from .._data.blind_spots import BlindSpots
 from .._data.table import Table
 from .._distribution import PredictiveDistribution
 from .._typing import Array
@@ -13,6 +14,7 @@ from .._warnings import warn
 from .blending import Part, mixture, neighbour_average, taper
 from .boxes import cartesian
 from .layout import Rows
+from .parallel import in_order
 from .task import Components, Wanted, Window
 from .tiling import Tiling
 
@@ -28,6 +30,7 @@ class FittedWindows:
     windows: list[Window | None]
     """One for each box, or None where there were too few values."""
     y: Array
+    blind_spots: BlindSpots | None = None
 
     @property
     def coords(self) -> list[int]:
@@ -61,10 +64,9 @@ class FittedWindows:
 
     def leave_one_out(self, by_site: bool, n_jobs: int | None) -> PredictiveDistribution:
         homes, covered = list(self._homes()), np.zeros(len(self.y), bool)
-        outcomes = Parallel(n_jobs)(
-            delayed(Window.leave_one_out)(window, self.tiling.rows[index], own, by_site)
-            for window, index, own in homes
-        )
+        rows = self.tiling.rows
+        jobs = (partial(one.leave_one_out, rows[index], own, by_site) for one, index, own in homes)
+        outcomes = in_order(jobs, n_jobs)
         parts: list[Part] = []
         for (_, index, _), outcome in zip(homes, outcomes):
             parts.append((index, np.ones(len(index)), outcome))
@@ -73,7 +75,8 @@ class FittedWindows:
             parts.append(
                 (rest, np.ones(len(rest)), self._fallback(self.tiling.rows[rest], skip_self=True))
             )
-        _warn_of_fallback(len(rest), len(covered))
+        measured = ~np.isnan(self.training_values()[rest]).all(axis=1)
+        _warn_of_fallback(int(measured.sum()), len(covered))
         return self._like_y(parts, len(covered))
 
     def training_values(self) -> Array:
@@ -110,9 +113,8 @@ class FittedWindows:
             for window, (own, distance) in zip(usable.values(), found)
             if len(own)
         ]
-        outcomes = Parallel(n_jobs)(
-            delayed(Window.predict)(window, rows[own], wanted, noisy) for window, own, _ in near
-        )
+        jobs = (partial(window.predict, rows[own], wanted, noisy) for window, own, _ in near)
+        outcomes = in_order(jobs, n_jobs)
         parts: list[Part] = [(own, share, one) for (_, own, share), one in zip(near, outcomes)]
         lacking = np.ones(len(rows.spatial))
         for own, share, _ in parts:

@@ -1,12 +1,12 @@
 """Running the windows' fits, on any of joblib's backends."""
 
-from collections.abc import Iterator
 from typing import Protocol
 
-from sklearn.utils.parallel import Parallel, delayed
-
 from .._runtime import progress
+from .parallel import as_completed
 from .task import Task, Window
+
+_KILLED = "KilledWorker: the window ended its process each time it ran, perhaps for lack of memory."
 
 
 class Store(Protocol):
@@ -27,21 +27,11 @@ def run(
             if store and (window := store.load(task)):
                 finished[box] = window
                 bar.update()
-        waiting = {box: task for box, task in tasks.items() if box not in finished}
-        for box, window in _as_completed(waiting, n_jobs):
+        slowest_first = sorted(tasks.keys() - finished.keys(), key=lambda box: -len(tasks[box].y))
+        for box, window in as_completed({box: tasks[box].run for box in slowest_first}, n_jobs):
+            window = window or Window(None, [], tasks[box].longitude, _KILLED)
             if store and window.estimator is not None:
                 store.save(tasks[box], window)
             finished[box] = window
             bar.update()
     return finished
-
-
-def _as_completed(tasks: dict[int, Task], n_jobs: int | None) -> Iterator[tuple[int, Window]]:
-    slowest_first = sorted(tasks, key=lambda box: -len(tasks[box].y))
-    parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-    return parallel(delayed(_numbered)(box, tasks[box]) for box in slowest_first)
-
-
-def _numbered(box: int, task: Task) -> tuple[int, Window]:
-    """Run a task, and say which it was."""
-    return box, task.run()

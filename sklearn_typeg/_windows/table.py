@@ -19,7 +19,7 @@ def window_table(fitted: FittedWindows) -> dict[str, Array]:
     skipped, failed = [one is None for one in windows], [model is None for model in models]
     table["status"] = np.select([skipped, failed], ["skipped", "failed"], "fitted")
     table["message"] = np.array([x.message if x else "Too few values." for x in windows], object)
-    table["converged"] = np.array([bool(model and model.solution.converged) for model in models])
+    table["converged"] = np.array([bool(model and model.converged) for model in models])
     for box, model in enumerate(models):
         for name, estimate in (model.estimates if model else {}).items():
             for index, value in np.ndenumerate(estimate):

@@ -1,7 +1,6 @@
 """One window: everything that a worker needs to fit it, and to predict from it."""
 
 import copy
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,6 +12,7 @@ from .._distribution import PredictiveDistribution
 from .._fitted import fitted_model
 from .._fitted.model import FittedModel
 from .._typing import Array
+from .._warnings import collecting
 from .layout import Rows
 
 Components = tuple[Array, Array, Array]
@@ -70,14 +70,14 @@ class Task:
 
     def run(self) -> Window:
         """Fit. An error is recorded, not raised."""
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with collecting() as caught:
             try:
                 trends, y = self._fit_trends(), self.y.reshape(len(self.y), -1)
                 residuals = (y - _trend_at(trends, self.rows, self.longitude)).reshape(self.y.shape)
                 estimator = clone(self.estimator).fit(self.rows.spatial, residuals, self.y_err)
             except Exception as error:
                 return Window(None, [], self.longitude, f"{type(error).__name__}: {error}")
-        message = " ".join(sorted({str(one.message) for one in caught}))
+        message = " ".join(sorted(caught))
         # A copy goes through the stored form, and so leaves the large tables behind.
         return Window(copy.deepcopy(estimator), trends, self.longitude, message)
 

@@ -25,12 +25,13 @@ class Tiling:
     """The box that each training row lies in."""
 
     @classmethod
-    def of(cls, layout: Layout, rows: Rows, side: float, margin: float) -> "Tiling":
-        coordinates = layout.coordinates(rows)
+    def of(cls, layout: Layout, rows: Rows, used: Array, side: float, margin: float) -> "Tiling":
+        """Only the rows numbered in `used` go into windows."""
+        coordinates = layout.coordinates(rows)[used]
         boxes = Boxes.covering(coordinates, side, layout.spherical)
-        near = boxes.near(coordinates, margin)
+        near = [(used[own], distance) for own, distance in boxes.near(coordinates, margin)]
         occupied = np.flatnonzero([len(own) for own, _ in near])
-        home = np.full(len(coordinates), -1)
+        home = np.full(len(rows.spatial), -1)
         for box, (own, distance) in enumerate(near[k] for k in occupied):
             home[own[distance == 0]] = box
         return cls(layout, rows, side, boxes[occupied], [near[k][0] for k in occupied], home)

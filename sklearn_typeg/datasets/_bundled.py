@@ -12,7 +12,8 @@ Errors of 48-hour weather forecasts at 157 stations in the North American Pacifi
 18 December 2003: pressure in Pa and temperature in degrees Celsius, by longitude and latitude.
 
 Credit: Cliff Mass and Jeff Baars, University of Washington; Gneiting, Kleiber and Schlather
-(2010). Source: the data set `weather` of the R package RandomFields, licensed under the GPL.
+(2010). Source: the data set `weather` of the R package RandomFields, under the GPL, version 3
+or later.
 """
 _MEUSE = """\
 Heavy metals, in mg/kg, in the topsoil at 155 sites on a flood plain of the river Meuse.
@@ -20,7 +21,7 @@ Coordinates are metres. The covariates are `elev`, the height above the river be
 `dist`, the distance to the river scaled to between 0 and 1.
 
 Credit: Ruud van Rijn and Mathieu Rikken; compiled by Edzer Pebesma. Source: the data set `meuse`
-of the R package sp, licensed under the GPL.
+of the R package sp, under the GPL, version 2 or later.
 """
 _SIC2004 = """\
 Gamma dose rates, in nSv/h, at 1,008 stations in Germany: a routine day (`dayx`), and the same
@@ -28,7 +29,7 @@ day with a simulated release (`joker`). Coordinates are metres. The Spatial Inte
 Comparison 2004 gave 200 stations for training and kept 808 for testing.
 
 Credit: the German Federal Office for Radiation Protection; Spatial Interpolation Comparison 2004.
-Source: the data set `sic2004` of the R package gstat, licensed under the GPL.
+Source: the data set `sic2004` of the R package gstat, under the GPL, version 2 or later.
 """
 
 

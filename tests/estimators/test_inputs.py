@@ -229,6 +229,8 @@ def test_disjoint_outputs_and_empty_rows(model):
 @lenient
 @over(SPATIAL)
 def test_degenerate_outputs(model):
+    if isinstance(model, st.TypeGFieldRegressor):
+        model.set_params(n_draws=60)  # Without a nugget, v moves slowly.
     alone, constant = moments(model, X, y), moments(model, X, np.full(60, 7.0))
     assert_usable(constant)
     assert_allclose(constant[0], 7, atol=1e-2)

@@ -95,7 +95,7 @@ def test_two_processes_compile_into_one_cache(tmp_path):
 def test_kernels_work_with_nowhere_to_cache_them(monkeypatch):
     from numba.core import caching
 
-    from sklearn_typeg._runtime import kernel
+    from sklearn_typeg._kernels import kernel
 
     def refuse(self):
         raise PermissionError
@@ -105,3 +105,28 @@ def test_kernels_work_with_nowhere_to_cache_them(monkeypatch):
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
     assert kernel(double)(4) == 8
+
+
+def test_a_full_disk_or_a_damaged_cache_costs_only_time(tmp_path):
+    code = """
+    import pathlib, resource, sys
+    from sklearn_typeg import PredictiveDistribution
+    if sys.argv[1] == "full":
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, resource.RLIM_INFINITY))
+    print(PredictiveDistribution([[0.0, 0.0]], [[1.0, 1.0]]).crps([0.0]).round(4))
+    """
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for state in ("full", "damaged"):
+        assert subprocess.check_output([*command, state], env=environment) == b"[0.2337]\n"
+        for index in tmp_path.rglob("*.nbi"):
+            index.write_bytes(index.read_bytes()[:30])
+
+
+def test_a_fit_leaves_the_start_method_to_the_user():
+    code = """
+    import multiprocessing
+    st.MaternSPDERegressor(verbose=1).fit(X, y)
+    print("\\n", multiprocessing.get_start_method(allow_none=True))
+    """
+    assert finish(start(code)).split()[-1] == "None"

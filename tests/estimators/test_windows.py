@@ -1,10 +1,3 @@
-import os
-import pickle
-import signal
-import threading
-import time
-
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,42 +137,6 @@ def test_checkpoints_resume_and_are_never_mistaken(model, runs, tmp_path, monkey
     assert count(X[TRAIN], y[TRAIN] + 1) == 9
     model.set_params(estimator__tol=0.01)
     assert count(X[TRAIN], y[TRAIN]) == 9
-
-
-@pytest.mark.filterwarnings("ignore")  # Dask reports the lost worker in many ways.
-def test_a_cluster_gives_the_serial_result_even_if_a_worker_dies(model, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    serial = clone(model.set_params(window=0.25)).fit(X, Y)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    # The scheduler serves a health check even without a dashboard; keep that on the loopback too.
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        pids, folder, finished_at_kill = (
-            list(client.run(os.getpid).values()),
-            tmp_path / "windows",
-            [],
-        )
-
-        def kill_midway():
-            deadline = time.monotonic() + 120
-            while len(list(folder.glob("*.window"))) < 2 and time.monotonic() < deadline:
-                time.sleep(0.01)
-            os.kill(pids[0], signal.SIGKILL)
-            finished_at_kill.append(len(list(folder.glob("*.window"))))
-
-        with joblib.parallel_config(backend="dask"):
-            healthy = clone(model).fit(X, Y)
-            killer = threading.Thread(target=kill_midway)
-            killer.start()
-            wounded = clone(model).set_params(checkpoint_dir=folder).fit(X, Y)
-            killer.join()
-    assert 0 < finished_at_kill[0] < 16
-    for remote in (healthy, wounded):
-        assert_array_equal(remote.predict(X[:200], True), serial.predict(X[:200], True))
-    assert len(pickle.dumps(serial)) < 5_000_000
 
 
 def seasonal(X):

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from sklearn_typeg import MaternSPDERegressor, SPDESystemRegressor, TypeGFieldRegressor
 from sklearn_typeg._inference.gaussian.likelihood import GaussianLikelihood
 from sklearn_typeg._inference.newton import bounded_step
-from sklearn_typeg._inference.posterior import Mixing, Posterior
+from sklearn_typeg._inference.posterior import Mixing, Posterior, trend_of
 from sklearn_typeg._inference.score import Score, Tangents
 from sklearn_typeg._inference.type_g.stochastic import Objective
 from sklearn_typeg._model.field import Field
@@ -45,11 +45,12 @@ def differences(function, x, step=1e-4):
         (SPDESystemRegressor(noise_order=[1, 0, 2], tie_noise=False), 3, 2),
     ],
 )
-def test_gaussian_gradient(estimator, p, d):
+@pytest.mark.parametrize("restricted", [False, True])
+def test_gaussian_gradient(estimator, p, d, restricted):
     predictor, space, x = started(estimator, p, d)
 
     def likelihood(x):
-        return GaussianLikelihood(predictor.field.model, predictor.replicates, space, x)
+        return GaussianLikelihood(predictor.field.model, predictor.replicates, space, x, restricted)
 
     gradient, information = likelihood(x).derivatives()
     assert_allclose(gradient, differences(lambda x: likelihood(x).value, x), rtol=1e-4, atol=1e-4)
@@ -103,6 +104,15 @@ def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget)
     assert_allclose(
         np.append(score.gradient(), score.trend_gradient()), expected, rtol=1e-4, atol=1e-4
     )
+
+    def restricted(x):
+        posterior, log_prior = state(x)
+        trend = trend_of([posterior])
+        return posterior.log_likelihood(posterior.mean(trend.beta)) + trend.restriction + log_prior
+
+    trend, tangents = trend_of([posterior]), Tangents(posterior.field, space.probe(x))
+    gradient = Score(posterior, posterior.mean(trend.beta), tangents).gradient(trend.root)
+    assert_allclose(gradient, differences(restricted, x), rtol=1e-4, atol=1e-4)
     penalty = differences(lambda x: (departures(model, space.values(x)) ** 2).sum(), x)
     assert_allclose(Objective(model, space, 2.0).penalty(x)[0], penalty, rtol=1e-5, atol=1e-8)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import PLAIN, line_mesh
+from reference import PAPER, PLAIN, line_mesh
 from sklearn.base import clone
 
 from sklearn_typeg import (
@@ -55,11 +55,41 @@ def test_type_g_does_not_leak_the_left_out_value(nugget_noise):
     model = TypeGFieldRegressor(
         mesh=MESH, fixed=fixed, nugget_noise=nugget_noise, n_draws=2500, random_state=0, **PLAIN
     )
-    left = model.fit(X, y).loo_distribution()
-    crps = left.crps(y)
-    for row in (0, 6):  # An outlier, which needs a fresh chain, and an ordinary value.
+    rows = [0, 6]  # An outlier, and an ordinary value.
+    left = model.fit(X, y)._fitted.leave_one_out(True, np.isin(np.arange(len(y)), rows))
+    crps = left.crps(y[rows])
+    for k, row in enumerate(rows):
         truth = refitted(model, X, y, row, [0])
-        assert_allclose(crps[row], truth.crps(y[[row]])[0], rtol=0.05)
+        assert_allclose(crps[k], truth.crps(y[[row]])[0], rtol=0.05)
         assert_allclose(
-            np.array(left.interval(0.8))[:, row], np.array(truth.interval(0.8))[:, 0], atol=0.08
+            np.array(left.interval(0.8))[:, k], np.array(truth.interval(0.8))[:, 0], atol=0.08
         )
+
+
+def test_neighbours_of_extremes_score_as_in_a_refit(weather):
+    X, y, rows = weather[0], weather[1][:, :1], [44, 57, 64]
+    fixed = {"intercept": 148, "sigma": 222, "kappa": 0.72, "nugget_std": 45.4}
+    fixed |= {"mu": -0.014, "eta": 0.21}
+    model = TypeGFieldRegressor(fixed=fixed, mesh=500, n_draws=400, random_state=0, **PAPER)
+    model.fit(X, y).set_params(mesh=model.mesh_)
+    crps = model._fitted.leave_one_out(True, np.isin(np.arange(157), rows)).crps(y[rows])
+    honest = [refitted(model, X, y, row, [0]).crps(y[[row]])[0] for row in rows]
+    assert_allclose(crps, honest, rtol=0.2)
+
+
+@pytest.mark.parametrize("by", ["site", "value"])
+@pytest.mark.parametrize("nugget", ["independent", "correlated"])
+def test_sampling_gives_the_closed_form_when_the_tails_vanish(by, nugget):
+    rng = np.random.default_rng(0)
+    sites, y = rng.uniform(0, 3, (200, 1)), rng.normal(size=(200, 2))
+    y[2, 0] = np.nan
+    fixed = {"kappa": 8, "sigma": 1, "rho": 0.8, "nugget_std": 0.1, "intercept": 0.2}
+    fixed |= {"nugget_correlation": 0.7 * (nugget == "correlated")}
+    fixed |= {"mu": 0, "eta": 1e9, "nugget_mu": 0, "nugget_eta": 1e2}
+    mesh = line_mesh(np.r_[-0.1, np.sort(sites[:, 0]), 3.1])
+    model = TypeGFieldRegressor(mesh=mesh, fixed=fixed, nugget=nugget, n_draws=1, random_state=0)
+    y = model.fit(sites, y).simulate(sites, random_state=0)[..., 0] + 0 * y
+    model.fit(sites, y, y_err=np.full(y.shape, 0.05))
+    sampled, exact = model.loo_distribution(by), model.gaussian_.loo_distribution(by)
+    assert np.nanmax(np.abs(sampled.mean() - exact.mean()) / exact.std()) < 0.1
+    assert_allclose(sampled.std(), exact.std(), rtol=0.03)

@@ -214,3 +214,14 @@ def test_nearly_identical_heavy_tailed_outputs_do_not_derail_the_optimiser(seed)
     model = TypeGFieldRegressor(mesh=500, tol=1, n_draws=1, random_state=0, **PLAIN).fit(X, y)
     assert np.abs(model.trace_["intercept"]).max() < 1.5
     assert_allclose(model.sigma_, 1, atol=0.4)
+
+
+@pytest.mark.parametrize(
+    "bits", [lambda: np.random.PCG64(0).jumped(), lambda: np.random.Philox(key=1)]
+)
+def test_any_generator_is_reproducible(bits):
+    X, y = make_field(40, n_dimensions=1, noise="nig", random_state=0)
+    models = [
+        TypeGFieldRegressor(n_draws=5, random_state=np.random.Generator(bits())) for _ in "ab"
+    ]
+    assert_array_equal(*(model.fit(X, y).predict(X) for model in models))

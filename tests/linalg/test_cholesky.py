@@ -1,14 +1,16 @@
 import os
 import sys
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from sklearn_typeg import MaternSPDERegressor
-from sklearn_typeg._linalg import Gram, Pattern, analyse, solvers
+from sklearn_typeg._linalg import Gram, Pattern, analyse, solvers, symbolic
 
 needs_cholmod = pytest.mark.skipif(
     not (find_spec("sksparse") or os.environ.get("SKLEARN_TYPEG_REQUIRE_CHOLMOD")),
@@ -34,7 +36,9 @@ def test_matches_dense_algebra(solver, n, density, block):
     matrix = sparse.kron(root.T @ root, np.eye(block) + 0.3, "csr")
     dense, pattern = matrix.toarray(), Pattern(matrix)
     factor, inverse = (
-        analyse(pattern, solver, block).factor(pattern.values(matrix)),
+        analyse(pattern, np.random.default_rng(0).random((n, block)), solver).factor(
+            pattern.values(matrix)
+        ),
         np.linalg.inv(dense),
     )
     assert_allclose(factor.log_det, np.linalg.slogdet(dense)[1])
@@ -49,7 +53,7 @@ def test_matches_dense_algebra(solver, n, density, block):
 def test_indefinite_matrix_is_an_error(solver):
     matrix = sparse.csr_array([[1.0, 2], [2, 1]])
     with pytest.raises(np.linalg.LinAlgError):
-        analyse(Pattern(matrix), solver).factor(Pattern(matrix).values(matrix))
+        analyse(Pattern(matrix), np.eye(2), solver).factor(Pattern(matrix).values(matrix))
 
 
 def test_gram_products():
@@ -84,3 +88,31 @@ def test_unknown_cholmod_version_is_refused(weather, monkeypatch):
     monkeypatch.setattr(solvers.metadata, "version", lambda _: "0.5.0")
     with pytest.raises(ImportError, match=r"not 0\.5\.0"):
         MaternSPDERegressor(solver="cholmod").fit(*weather)
+
+
+@pytest.mark.parametrize("shape", [(127, 127), (15, 15, 15)])
+def test_the_order_fills_in_no_more_than_a_grids_own_nested_dissection(shape):
+    def halves(box):
+        axis = int(np.argmax(box.shape))
+        if box.size < 3:
+            return box.ravel().tolist()
+        left, middle, right = np.split(box, box.shape[axis] // 2 + np.array([0, 1]), axis)
+        return halves(left) + halves(right) + middle.ravel().tolist()
+
+    points = np.indices(shape).reshape(len(shape), -1).T.astype(float)
+    tree = KDTree(points)
+    pattern = Pattern(
+        tree.sparse_distance_matrix(tree, 1.1, output_type="coo_matrix") + sparse.eye(len(points))
+    )
+    ours = analyse(pattern, points)
+    assert sorted(ours.order) == list(range(len(points)))
+    textbook = np.array(halves(np.arange(len(points)).reshape(shape)))
+    with mock.patch.object(symbolic, "nested_dissection", return_value=textbook):
+        assert ours.nodes.panel[-1] < 1.1 * analyse(pattern, points).nodes.panel[-1]
+
+
+def test_a_line_does_not_fill_in():
+    shuffled = np.random.default_rng(0).permutation(500)
+    path = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(500, 500), format="csr")
+    nodes = analyse(Pattern(path[shuffled][:, shuffled]), 1.0 * shuffled[:, None]).nodes
+    assert (np.diff(nodes.start) - np.diff(nodes.first)).max() == 1

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import finite_elements, grid_mesh, projector
 from scipy.spatial import KDTree
 
-from sklearn_typeg import Mesh
+from sklearn_typeg import MaternSPDERegressor, Mesh
 from sklearn_typeg._mesh import Elements, Triangulation
 from sklearn_typeg._mesh.frame import to_lonlat, to_vectors
 from sklearn_typeg._windows.boxes import Boxes
@@ -108,3 +108,16 @@ def test_boxes_tile_the_sphere_with_equal_areas_and_measure_true_distances():
         )[0]
         assert_allclose(distance, 6371 * chord[rows], atol=30)
         assert set(np.flatnonzero(6371 * chord < 970)) <= set(rows)
+
+
+def test_a_large_mesh_works_where_the_default_integer_has_32_bits(monkeypatch):
+    def narrow(*arguments, dtype=None, arange=np.arange):
+        numbers = arange(*arguments, dtype=dtype)
+        return numbers.astype(np.int32) if dtype is None and numbers.dtype == np.int64 else numbers
+
+    mesh, points = grid_mesh(230, 0, 1), np.random.default_rng(0).random((500, 2))
+    fixed = {"kappa": 5, "sigma": 1, "nugget_std": 0.1}
+    model = MaternSPDERegressor(mesh=mesh, fixed=fixed)
+    expected = model.fit(points, points[:, 0]).predict(points)
+    monkeypatch.setattr(np, "arange", narrow)
+    assert_allclose(model.fit(points, points[:, 0]).predict(points), expected)

@@ -40,7 +40,7 @@ class Anisotropy(Part):
         if self.wanted is False:
             refuse_unless_zero(fixed, "anisotropy", "Use anisotropy=True.")
         if "anisotropy" in fixed:
-            return replace(self, wanted=bool(fixed["anisotropy"].any()))
+            return replace(self, wanted=bool(fixed["anisotropy"].any()), reason="held in fixed")
         return self
 
     def possible(self, situation: Situation) -> bool:

@@ -47,7 +47,11 @@ class LongRange(Part):
     def holding(self, fixed: Values) -> Self:
         for name in ("long_sigma", "long_kappa") if self.wanted is False else ():
             refuse_unless_zero(fixed, name, "Use long_range=True.")
-        return replace(self, wanted=True) if holds(fixed, "long_sigma", "long_kappa") else self
+        return (
+            self.settled(True, "held in fixed")
+            if holds(fixed, "long_sigma", "long_kappa")
+            else self
+        )
 
     def possible(self, situation: Situation) -> bool:
         return bool(self.wanted) or situation.n_values >= _FEWEST_VALUES

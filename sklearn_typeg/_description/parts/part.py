@@ -63,6 +63,10 @@ class Part(ABC):
     def holding(self, fixed: Values) -> Self:
         """The part as these held parameters decide it, or an error if they contradict it."""
 
+    def settled(self, wanted: bool, reason: str) -> Self:
+        """The part as something other than the data decides it, unless the user already has."""
+        return replace(self, wanted=wanted, reason=reason) if self.wanted is None else self
+
     @abstractmethod
     def possible(self, situation: Situation) -> bool:
         """Whether it can be estimated here; an error if it cannot, but is wanted."""

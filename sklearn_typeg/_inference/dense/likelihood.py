@@ -8,7 +8,7 @@ from ..._model.nugget import Nugget
 from ..._model.parameters import Space
 from ..._typing import Array, Values
 from ..data import Data
-from ..trend import generalised_least_squares
+from ..trend import Trend, without_trend
 
 MAX_VALUES = 5000
 """The most values in one replicate, in a fit or in a joint draw."""
@@ -58,25 +58,33 @@ class DenseLikelihood:
     """Implements `Likelihood`. The covariance's own derivatives are finite differences, because
     the Bessel function has no usable derivative in its order."""
 
-    def __init__(self, model: Covariance, data: Data, space: Space, x: Array) -> None:
+    def __init__(
+        self, model: Covariance, data: Data, space: Space, x: Array, restricted: bool = False
+    ) -> None:
         self._space, self._x = space, x
         self._parts = parts = replicates_of(model, space.values(x), data)
-        designs = [(one.design, one.solve(one.design)) for one in parts]
-        self.beta = generalised_least_squares(designs, [one.y for one in parts])
-        self.value = 0.0
+        self._solved = [one.solve(one.design) for one in parts]
+        trend = Trend.of([one.design for one in parts], self._solved, [one.y for one in parts])
+        self.beta, self._root = trend.beta, trend.root if restricted else None
+        self.plain = 0.0
         for one in parts:
             white = one.whiten(one.y - one.design @ self.beta)
-            self.value -= np.log(np.sqrt(2 * np.pi) * np.diag(one.root)).sum() + white @ white / 2
+            self.plain -= np.log(np.sqrt(2 * np.pi) * np.diag(one.root)).sum() + white @ white / 2
+        self.value = self.plain + (trend.restriction if restricted else 0.0)
 
     def derivatives(self) -> tuple[Array, Array]:
-        size = len(self._x)
-        gradient, information = np.zeros(size), np.zeros((size, size))
-        for one in self._parts:
+        size, informations = len(self._x), []
+        gradient = np.zeros(size)
+        for one, solved in zip(self._parts, self._solved):
             alpha = one.solve(one.y - one.design @ self.beta)
             inverse, directions = one.solve(np.eye(len(alpha))), np.zeros((len(alpha), size))
+            traced = inverse
+            if self._root is not None:
+                traced = inverse - (solved @ self._root) @ (solved @ self._root).T
+                directions = np.hstack([directions, one.design])
             for i, step in enumerate(_STEP * np.eye(size)):
                 change = one.covariance(self._space.values(self._x + step)) - one.matrix
                 directions[:, i] = change @ alpha / _STEP
-                gradient[i] += (alpha @ directions[:, i] - np.vdot(inverse, change) / _STEP) / 2
-            information += directions.T @ inverse @ directions / 2
-        return gradient, information
+                gradient[i] += (alpha @ directions[:, i] - np.vdot(traced, change) / _STEP) / 2
+            informations.append(directions.T @ inverse @ directions / 2)
+        return gradient, without_trend(np.sum(informations, axis=0), size)

@@ -25,7 +25,7 @@ class DensePredictor:
     def __init__(self, model: Covariance, solution: Solution, spherical: bool) -> None:
         self.model, self.values, self.beta = model, solution.values, solution.beta
         self.data, self.nugget = solution.data, solution.description.nugget
-        self._spherical = spherical
+        self._spherical, self.widening = spherical, solution.widening
         self.replicates = replicates_of(model, self.values, self.data)
         self.alphas = [one.solve(one.y - one.design @ self.beta) for one in self.replicates]
         informations = [one.design.T @ one.solve(one.design) for one in self.replicates]
@@ -37,16 +37,16 @@ class DensePredictor:
     def joint(self, sites: Sites) -> "_Joint":
         return _Joint(self, sites)
 
-    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array, Array]:
+    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
         means, variances = np.full((2, *self.data.y.shape), np.nan)
         for one, alpha in zip(self.replicates, self.alphas):
             index = (np.cumsum(one.measured) - 1).reshape(one.measured.shape)
             blocks = one.solve(np.eye(len(alpha)))[index[:, :, None], index[:, None, :]]
-            error, variances[one.rows], _ = left_out(
+            error, variances[one.rows] = left_out(
                 blocks, alpha[index] * one.measured, one.measured, by_site
             )
             means[one.rows] = self.data.y[one.rows] - error
-        return means[..., None], variances[..., None], np.ones((*means.shape, 1))
+        return means[..., None], variances[..., None]
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
         """Between the centre of the data and points at `lags` from it."""
@@ -83,7 +83,8 @@ class _Marginal:
     @property
     def n_outside(self) -> int:
         """Those well beyond the data, or beyond the model's own mesh."""
-        training, points = self._fitted.data.sites.points, self._sites.points
+        data, points = self._fitted.data, self._sites.points
+        training = data.sites.points[data.measured_rows]
         centre = training.mean(axis=0)
         reach = _REACH * np.linalg.norm(training - centre, axis=1).max()
         far = int((np.linalg.norm(points - centre, axis=1) > reach).sum())
@@ -104,7 +105,8 @@ class _Marginal:
             explained, lever = fitted.conditioning(code, sites[rows])
             change = ((lever**2).sum(axis=1) - (explained**2).sum(axis=0)).reshape(len(rows), -1)
             variance[rows] = fitted.model.variances(fitted.values, sites.points[rows]) + change
-        return np.maximum(variance, 0) + noisy * fitted.nugget.total_variance(fitted.values)
+        nugget = noisy * fitted.nugget.total_variance(fitted.values)
+        return fitted.widening * (np.maximum(variance, 0) + nugget)
 
     def components(self, noisy: bool) -> tuple[Array, Array]:
         return self.mean()[..., None], self.variance(noisy)[..., None]
@@ -134,11 +136,12 @@ class _Joint:
         covariance[np.arange(n), np.arange(n)] += noisy * fitted.nugget.total_variance(
             fitted.values
         )
+        covariance *= fitted.widening
         return covariance
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         deviations = self._deviations(count, rng, noisy, conditional=True)
-        return self.marginal.mean()[..., None] + deviations
+        return self.marginal.mean()[..., None] + np.sqrt(self._fitted.widening) * deviations
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         deviations = self._deviations(count, rng, noisy, conditional=False)

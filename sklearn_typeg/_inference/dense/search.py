@@ -1,5 +1,6 @@
 """Fitting the covariance-based models. Each starts from the fit of a simpler one."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
@@ -159,7 +160,7 @@ class _DenseSearch:
             maximum = noise_only()
             warn_of_no_structure()
         maximum = replace(maximum, n_iter=self._most_iterations)
-        solution = Solution.at(maximum, description, self.data)
+        solution = Solution.at(maximum, description, self.problem)
         return Solved(solution, DensePredictor(model, solution, self.problem.spherical))
 
     def _own_fields(self) -> Parameters:
@@ -222,7 +223,7 @@ class _DenseSearch:
         grid = grid[np.linalg.norm(grid, axis=1) < _SHIFT_RADIUS] * shift.upper
 
         def value(trial: Space) -> float:
-            return attempt(partial(DenseLikelihood, model, self.data, trial), trial.start).value
+            return attempt(self._likelihood(model, trial), trial.start).value
 
         trials = [space]
         for k, entry in enumerate(entries):
@@ -237,8 +238,11 @@ class _DenseSearch:
                 trials.sort(key=value, reverse=True)
         return trials[: _BEST_SHIFTS if self._thorough else 1]
 
+    def _likelihood(self, model: Covariance, space: Space) -> Callable[[Array], DenseLikelihood]:
+        return partial(DenseLikelihood, model, self.data, space, restricted=self.problem.restricted)
+
     def _climb(self, model: Covariance, space: Space) -> Maximum:
-        problem, likelihood = self.problem, partial(DenseLikelihood, model, self.data, space)
+        problem, likelihood = self.problem, self._likelihood(model, space)
         maximum = maximise(
             likelihood, space, problem.settings.max_iter, problem.tolerance, self._workers.tick
         )

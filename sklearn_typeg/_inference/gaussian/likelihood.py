@@ -9,11 +9,11 @@ from ..._typing import Array
 from ..observations import Observations
 from ..posterior import Posterior, Weights
 from ..score import Score, Tangents
-from ..trend import generalised_least_squares
+from ..trend import Trend, without_trend
 
 
 class GaussianLikelihood:
-    """The log-likelihood at x, with beta at its generalised least-squares estimate."""
+    """The log-likelihood at x, plain or `restricted`, with beta at its best estimate."""
 
     def __init__(
         self,
@@ -21,23 +21,27 @@ class GaussianLikelihood:
         replicates: list[Observations],
         space: Space,
         x: Array,
+        restricted: bool = False,
         mapper: Mapper = map,
     ) -> None:
         self._field, self._probe, self._map = Field(model, space.values(x)), space.probe(x), mapper
         self._posteriors = list(mapper(lambda seen: Posterior(self._field, seen), replicates))
-        self.beta = generalised_least_squares(
-            [(one.observations.design, one.solved_design) for one in self._posteriors],
+        trend = Trend.of(
+            [seen.design for seen in replicates],
+            [posterior.solved_design for posterior in self._posteriors],
             [seen.y for seen in replicates],
         )
+        self.beta, self._size, self._root = trend.beta, len(x), trend.root if restricted else None
         self._means = [posterior.mean(self.beta) for posterior in self._posteriors]
-        self.value = sum(map(Posterior.log_likelihood, self._posteriors, self._means))
+        self.plain = sum(map(Posterior.log_likelihood, self._posteriors, self._means))
+        self.value = self.plain + (trend.restriction if restricted else 0.0)
 
     def derivatives(self) -> tuple[Array, Array]:
         tangents = Tangents(self._field, self._probe)
 
         def share(posterior: Posterior, mean: Weights) -> tuple[Array, Array]:
             score = Score(posterior, mean, tangents)
-            return score.gradient(), score.information()
+            return score.gradient(self._root), score.information(self._root is not None)
 
         gradients, informations = zip(*self._map(share, self._posteriors, self._means))
-        return np.sum(gradients, axis=0), np.sum(informations, axis=0)
+        return np.sum(gradients, axis=0), without_trend(np.sum(informations, axis=0), self._size)

@@ -121,7 +121,7 @@ class Search(ABC, Generic[OnMesh]):
 
     def solved(self, fit: Fit[OnMesh]) -> Solved:
         """A fit with the tables that it predicts from."""
-        solution = Solution.at(fit.maximum, fit.trial.description, self.data)
+        solution = Solution.at(fit.maximum, fit.trial.description, self.problem)
         fitted = FittedField(fit.trial.model, solution, fit.trial.replicates)
         fitted.tables(self._workers.map)
         return Solved(solution, MeshPredictor(fitted))
@@ -198,7 +198,14 @@ class Search(ABC, Generic[OnMesh]):
         """Maximise the likelihood, giving up once it is clear that it will stay below `to_beat`."""
         problem, workers = self.problem, self._workers
         maximum = maximise(
-            partial(GaussianLikelihood, trial.model, trial.replicates, space, mapper=workers.map),
+            partial(
+                GaussianLikelihood,
+                trial.model,
+                trial.replicates,
+                space,
+                restricted=problem.restricted,
+                mapper=workers.map,
+            ),
             space,
             problem.settings.max_iter,
             problem.tolerance * (1 if exact else _ROUGH),

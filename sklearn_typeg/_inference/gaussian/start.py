@@ -26,7 +26,7 @@ _SHORT_LAGS = 200
 
 def pilot_of(data: Data, nu: Array) -> Pilot:
     """Fit a Matérn variogram to each output, by a search over ranges and nugget shares."""
-    points = data.sites.points
+    points = data.sites.points[data.measured_rows]
     extent = 2 * float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
     extent = extent if extent > 1e-12 else 1.0
     fits, lean = [], 0j

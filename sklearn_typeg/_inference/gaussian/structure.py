@@ -31,7 +31,7 @@ def beats_noise(
     plain = -data.n_values * (np.log(2 * np.pi) + 1) / 2
     constant = (np.nanmax(np.abs(data.y), axis=0) < 0.5).any()
     correlated = problem.description.nugget.correlated
-    if data.known.any() or correlated or constant or "nugget_std" in fixed:
+    if data.known.any() or correlated or constant or problem.restricted or "nugget_std" in fixed:
         plain = noise_only().value
     # A few gross values can hide structure from the likelihood, but not from the ranks.
     return bool(maximum.value - plain > _EVIDENCE) or _neighbours_agree(data)

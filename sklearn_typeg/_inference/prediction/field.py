@@ -15,13 +15,6 @@ from ..trend import invert_information, square_root
 from .subgrid import Subgrid
 from .tables import Tables
 
-_OVERFITTING = 2
-"""How many times each parameter of a type G model counts in `widening`. Tail and skewness
-parameters overfit more than Akaike assumes: twice gave better held-out coverage, CRPS and log
-scores on twenty real tasks."""
-_LARGEST_SHARE = 1 / 3
-"""At which the variance is doubled; with fewer values the correction means little."""
-
 
 class FittedField:
     """The state that marginal and joint predictions share. Each costly part is built once."""
@@ -37,7 +30,7 @@ class FittedField:
         self.data, self.beta, self.draws = solution.data, solution.beta, solution.draws
         self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
         self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
-        self._tables, self._n_parameters = tables, solution.space.size
+        self._tables, self._solution, self.widening = tables, solution, solution.widening
 
     def tables(self, mapper: Mapper = map) -> list[Tables]:
         """One for each replicate."""
@@ -63,6 +56,8 @@ class FittedField:
 
     @property
     def trend_information(self) -> Array:
+        if self._solution.trend_information is not None:
+            return self._solution.trend_information
         return np.sum([one.trend_information for one in self.tables()], axis=0)
 
     @cached_property
@@ -73,17 +68,6 @@ class FittedField:
     @cached_property
     def subgrid(self) -> Subgrid:
         return Subgrid(self.field, self.mesh.locate(self.data.typical_points))
-
-    @cached_property
-    def widening(self) -> float:
-        """The factor on a type G model's variances that allows for its parameters' error.
-
-        With k parameters fitted to n values, the squared error on new data exceeds what the fit
-        expects by (n + k) / (n - k), Akaike's final prediction error. Leave-one-out and simulation
-        are defined with the parameters held, and go without it.
-        """
-        share = min(_OVERFITTING * self._n_parameters / self.data.n_values, _LARGEST_SHARE)
-        return 1.0 if self.field.model.is_gaussian else (1 + share) / (1 - share)
 
     def nugget_variance(self, noisy: bool) -> Array:
         return noisy * self.field.model.nugget.total_variance(self.field.values)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._mesh import Location
+from ..._model.field import Field
 from ..._typing import Array
 from ..data import Sites
 from .field import FittedField
@@ -44,10 +45,8 @@ class FieldMarginal:
     def components(self, noisy: bool) -> tuple[Array, Array]:
         fitted = self._fitted
         means, variances = self._means(fitted.tables()), self._variances(fitted.tables())
-        if noisy and fitted.field.model.nugget.heavy_tailed:
-            means, variances = self._with_heavy_nugget(means, variances)
-        else:
-            variances = variances + fitted.nugget_variance(noisy)[:, None]
+        if noisy:
+            means, variances = with_nugget(fitted.field, means, variances)
         return self.widened(means), fitted.widening * variances
 
     def widened(self, values: Array) -> Array:
@@ -88,16 +87,21 @@ class FieldMarginal:
             variances[rows] = own.variance_at(location) + self.unresolved(location, own.activity)
         return variances + (self.trend_lever**2).sum(axis=-1, keepdims=True)
 
-    def _with_heavy_nugget(self, means: Array, variances: Array) -> tuple[Array, Array]:
-        """Pair draws with strata of the nugget, giving neighbours in the chain distant ones."""
-        fitted, field = self._fitted, self._fitted.field
-        total = means.var(axis=-1) + variances.mean(axis=-1) + fitted.nugget_variance(True)
-        repeats = -(-_FEWEST_COMPONENTS // fitted.n_draws)
-        count = repeats * fitted.n_draws
-        strata = np.argsort(np.arange(count) * _GOLDEN % 1)
-        shifts, extra = field.model.nugget.components(field.values, count)
-        means = np.tile(means, repeats) + shifts[:, strata]
-        variances = np.tile(variances, repeats) + extra[:, strata]
-        # Undo the pairing's chance correlation, which the true mixture does not have.
-        scale = np.maximum(total - means.var(axis=-1), 0) / variances.mean(axis=-1)
-        return means, variances * scale[..., None]
+
+def with_nugget(field: Field, means: Array, variances: Array) -> tuple[Array, Array]:
+    """Add the nugget to components of shape (n, p, m). A heavy-tailed one may multiply them.
+
+    Draws are paired with strata of the nugget, giving neighbours in the chain distant ones.
+    """
+    nugget, n_draws = field.model.nugget, means.shape[-1]
+    if not nugget.heavy_tailed:
+        return means, variances + nugget.total_variance(field.values)[:, None]
+    total = means.var(axis=-1) + variances.mean(axis=-1) + nugget.total_variance(field.values)
+    repeats = -(-_FEWEST_COMPONENTS // n_draws)
+    strata = np.argsort(np.arange(repeats * n_draws) * _GOLDEN % 1)
+    shifts, extra = nugget.components(field.values, len(strata))
+    means = np.tile(means, repeats) + shifts[:, strata]
+    variances = np.tile(variances, repeats) + extra[:, strata]
+    # Undo the pairing's chance correlation, which the true mixture does not have.
+    scale = np.maximum(total - means.var(axis=-1), 0) / variances.mean(axis=-1)
+    return means, variances * scale[..., None]

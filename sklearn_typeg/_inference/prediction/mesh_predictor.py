@@ -8,6 +8,7 @@ from ..data import Sites
 from .field import FittedField
 from .joint import FieldJoint
 from .loo import leave_one_out
+from .loo_sampled import leave_out_by_sampling
 from .marginal import FieldMarginal
 
 
@@ -27,12 +28,14 @@ class MeshPredictor:
     def joint(self, sites: Sites) -> FieldJoint:
         return FieldJoint(self.fitted, sites)
 
-    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array, Array]:
-        means, variances, weights = leave_one_out(self.fitted, by_site, wanted)
-        training = self.marginal(self.fitted.data.sites)
-        for code, rows, location in training.known:
-            variances[rows] += training.unresolved(location, self.fitted.pooled[code].activity)
-        return means, variances, weights
+    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
+        fitted = self.fitted
+        if fitted.draws is None:
+            means, variances = leave_one_out(fitted, by_site)
+        else:
+            means, variances = leave_out_by_sampling(fitted, by_site, wanted)
+        unresolved = fitted.subgrid(fitted.mesh.locate(fitted.data.sites.points))
+        return means, variances + unresolved[..., None]
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
         return Field(self.fitted.field.model, values).covariance(lags)

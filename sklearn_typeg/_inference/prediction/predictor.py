@@ -54,8 +54,8 @@ class Predictor(Protocol):
 
     def joint(self, sites: Sites) -> Joint: ...
 
-    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array, Array]:
-        """Means, variances and weights of normals for the training rows, shape (n, p, m).
+    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
+        """Means and variances of equally likely normals for the training rows, shape (n, p, m).
 
         Only the rows in the mask `wanted` need be right.
         """

@@ -5,19 +5,23 @@ given the mixing variables, scaled by a running mean of its information. The est
 of the later half of the iterates.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._model.field import Field, FieldModel
 from ..._model.parameters import Space, tangent
 from ..._model.shrinkage import departures
 from ..._runtime import Mapper, Workers
 from ..._typing import Array
-from ..gibbs import Chain
+from ..gibbs import Chain, sweep_with_trend
 from ..newton import bounded_step
 from ..problem import Settings
 from ..score import Score, Tangents
+from ..trend import Trend, without_trend
 
 _RATE, _MOMENTUM = 0.4, 0.5
 """Together a little under a full Newton step, spread over a few noisy gradients."""
@@ -41,6 +45,7 @@ class Objective:
     model: FieldModel
     space: Space
     shrinkage: float
+    restricted: bool = False
 
     def penalty(self, x: Array) -> tuple[Array, Array]:
         """The penalty's gradient and Gauss-Newton curvature."""
@@ -90,13 +95,25 @@ class _Path:
         field = Field(self.objective.model, space.values(x))
         tangents = Tangents(field, space.probe(x))
 
-        def share(chain: Chain) -> tuple[Array, Array | float]:
-            posterior, mean = chain.sweep(field, beta)
+        trend: Trend | None = None
+        sweeps: Iterable[Any] = self.chains
+        if self.objective.restricted:
+            sweeps, trend = sweep_with_trend(self.chains, field, mapper)
+
+        def share(one: Any) -> tuple[Array, Array | float]:
+            """One replicate's, from its posterior if it has been swept, or else its chain."""
+            posterior, mean = (one, one.mean(trend.beta)) if trend else one.sweep(field, beta)
             score = Score(posterior, mean, tangents)
-            gradient = np.concatenate([score.gradient(), score.trend_gradient()])
+            gradient = np.append(
+                score.gradient(trend.root if trend else None), score.trend_gradient()
+            )
             return gradient, score.information(with_trend=True) if refresh else 0.0
 
-        gradient, information = (np.sum(each, axis=0) for each in zip(*mapper(share, self.chains)))
+        gradient, information = (np.sum(each, axis=0) for each in zip(*mapper(share, sweeps)))
+        if trend:  # beta has no part in the restricted likelihood; its iterates follow its mean.
+            gradient[self._size :] = trend.information @ (trend.beta - beta)
+            if refresh:
+                information = block_diag(without_trend(information, self._size), trend.information)
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             raise FloatingPointError("The gradient overflowed. Check y for absurd values.")
         return gradient, information

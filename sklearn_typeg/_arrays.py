@@ -1,0 +1,53 @@
+"""Arrays from whatever holds numbers: lists, masked arrays, and any frame that narwhals reads."""
+
+from datetime import date
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ._typing import Array
+
+
+def as_frame(given: Any) -> Any:
+    """A narwhals frame or series of `given`, or else `given` itself."""
+    try:
+        frame = nw.from_native(given, pass_through=True, allow_series=True)
+    except nw.exceptions.DuplicateError:  # Such columns can still be told apart by position.
+        return np.asarray(given)
+    if isinstance(frame, nw.LazyFrame):
+        raise ValueError("A lazy frame has no values yet. Collect or compute it first.")
+    return frame
+
+
+def column_of(series: Any) -> Array:
+    """In its own type, with any nulls masked."""
+    values, missing = series.to_numpy(), series.is_null().to_numpy()
+    return np.ma.array(values, mask=missing) if missing.any() else values
+
+
+def floats(given: Any, name: str, remedy: str) -> Array:
+    """Numbers as a new float64 array, with masked and missing entries as NaN."""
+    given = given if isinstance(given, np.ndarray) else as_frame(given)
+    if isinstance(given, nw.DataFrame):
+        columns = [floats(column_of(one), name, remedy) for one in given.iter_columns()]
+        return np.reshape(columns, given.shape[::-1]).T.copy()
+    array = column_of(given) if isinstance(given, nw.Series) else given
+    array = array if np.ma.isMaskedArray(array) else np.asarray(array)
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported in {name}. {remedy}")
+    if array.dtype.kind in "mM" or (array.size and is_date(np.asarray(array).flat[0])):
+        raise ValueError(f"{name} holds dates or durations, not numbers. {remedy}")
+    try:
+        if not np.ma.isMaskedArray(array):
+            return array.astype(float)
+        numbers, present = np.full(array.shape, np.nan), ~np.ma.getmaskarray(array)
+        numbers[present] = np.asarray(array)[present].astype(float)
+        return numbers
+    except ValueError as error:
+        raise ValueError(f"{name} is not numeric ({error}). {remedy}") from error
+
+
+def is_date(value: Any) -> bool:
+    """Whether this is a date, a time on a date, or a period, of any library."""
+    return isinstance(value, date | np.datetime64) or hasattr(value, "start_time")

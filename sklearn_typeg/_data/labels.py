@@ -1,0 +1,51 @@
+"""Labels and dates in one form, however they were typed."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._arrays import is_date
+
+Label = int | float | str
+
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
+
+
+def moment(value: Any) -> datetime | None:
+    """A date, a period's start or ISO text as a time in UTC without a zone; None if neither."""
+    if isinstance(value, str) and _ISO.fullmatch(value):
+        with suppress(ValueError):
+            value = datetime.fromisoformat(value + "-01" * (len(value) == len("2000-01")))
+    if not is_date(value):
+        return None
+    value = getattr(value, "start_time", value)
+    if isinstance(value, datetime) and value.tzinfo is not None:
+        value = value.astimezone(UTC).replace(tzinfo=None)
+    time = np.datetime64(value, "us").item()
+    return time if isinstance(time, datetime) else None
+
+
+def canonical(label: Any) -> Label:
+    """The same built-in value for all ways to type one label.
+
+    Text counts as a number only if it is how that number prints, so "01" and "1" stay apart.
+    """
+    if (time := moment(label)) is not None:
+        return str(time)
+    if isinstance(label, bytes):
+        label = label.decode(errors="backslashreplace")
+    if isinstance(label, Integral | np.bool_):
+        return int(label)
+    if isinstance(label, Real):
+        number = float(label)
+        single = abs(number) < 2**23 and float(np.float32(number)) == number
+        return float(str(np.float32(number))) if single else number
+    for kind in (int, float):
+        with suppress(ValueError):
+            if str(parsed := kind(str(label))) == str(label) and np.isfinite(float(parsed)):
+                return canonical(parsed)
+    return str(label)

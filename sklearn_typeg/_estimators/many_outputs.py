@@ -1,0 +1,180 @@
+"""Fitting many independent outputs one at a time, so that the cost follows their number."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from .._checks import broadcast
+from .._data.blind_spots import BlindSpots
+from .._data.roles import Roles
+from .._data.table import Table
+from .._data.targets import Targets
+from .._data.trend import least_squares_trend
+from .._fitted.separate import SHARED, SeparateModels
+from .._runtime import offspring, random_generator, workers
+from .._typing import Values
+from .._warnings import collecting, warn
+
+MOST_JOINED = 8
+"""Independent outputs that share one fit. Its cost grows as their number cubed."""
+MOST_DEPENDENT = 12
+"""Dependent outputs. So many already take minutes on a hundred rows."""
+_POOLED = 24
+"""Outputs enough to show the anisotropy that all will share."""
+_NAMED = 5
+_NOT_PER_OUTPUT = ("rho", "theta", "long_rho", "correlation", "nugget_correlation", "amplitude")
+
+
+def many(y: Any) -> bool:
+    """Whether y has too many outputs to share one fit when they need not."""
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    return len(shape) == 2 and shape[1] > MOST_JOINED
+
+
+def check_dependent_count(n_outputs: int) -> None:
+    if n_outputs > MOST_DEPENDENT:
+        raise ValueError(
+            f"{n_outputs} outputs that depend on one another are beyond the limit of "
+            f"{MOST_DEPENDENT}. Use dependence='diagonal' with nugget='independent' in "
+            "MaternSPDERegressor, or in TypeGFieldRegressor with construction G2 or G4, which "
+            "fits any number; or fit a few principal components of y."
+        )
+
+
+def fit_each_output(
+    estimator: Any, X: ArrayLike, table: Table, targets: Targets, last: Any
+) -> None:
+    """Fit a copy of the estimator to each output, and give it the lot. `last` is a warm start."""
+    p, roles = targets.n_outputs, Roles.of(table, estimator.coords, estimator.replicate)
+    rng, shared = (
+        random_generator(estimator.random_state),
+        _anisotropy(estimator, table, roles, targets),
+    )
+    copies = [_for_output(estimator, k, p, len(roles.covariates), shared) for k in range(p)]
+    earlier = last.models if isinstance(last, SeparateModels) and len(last.models) == p else []
+    for copy, model in zip(copies, earlier):
+        copy._fitted = model
+    for copy in copies:
+        copy.random_state = offspring(rng)
+
+    def fit(k: int) -> dict[str, type[Warning]]:
+        with collecting() as caught:
+            copies[k].fit(X, targets.values[:, [k]], targets.errors[:, [k]])
+        return caught
+
+    outputs_by_warning: dict[tuple[str, type[Warning]], list[int]] = {}
+    with workers(estimator.n_jobs, estimator.verbose, "Outputs") as team:
+        for k, caught in enumerate(team.map(fit, range(p))):
+            team.tick()
+            for warning in caught.items():
+                outputs_by_warning.setdefault(warning, []).append(k)
+    _join(estimator, copies, targets.names, BlindSpots.of(table, roles.covariates, targets.values))
+    if shared:  # Each output's own criterion takes them for known.
+        getattr(estimator, "gaussian_", estimator).aic_ += 2 * len(shared)
+    for (message, category), outputs in outputs_by_warning.items():
+        more = f" and {len(outputs) - _NAMED} more" if len(outputs) > _NAMED else ""
+        warn(f"In output {', '.join(map(str, outputs[:_NAMED]))}{more}: {message}", category)
+
+
+def _for_output(estimator: Any, k: int, p: int, q: int, shared: dict[str, float] | None) -> Any:
+    """A copy with output k's share of every argument that has an entry for each."""
+    copy = clone(estimator).set_params(n_jobs=None, verbose=0)
+    for name in ("nu", "noise"):
+        given: Any = getattr(copy, name, None)
+        if np.ndim(given) == 1:
+            if len(given) not in (1, p):
+                raise ValueError(f"{name} must be one value, or one for each of the {p} outputs.")
+            setattr(copy, name, [list(given)[k % len(given)]])
+    fixed = {}
+    for name, value in (estimator.fixed or {}).items():
+        if name in _NOT_PER_OUTPUT:
+            entries = np.asarray(value, dtype=float)
+            if np.nan_to_num(
+                entries - np.diag(np.diag(entries)) if entries.ndim == 2 else entries
+            ).any():
+                raise ValueError(f"The outputs are independent, so fixed cannot hold {name!r}.")
+        elif name in SHARED:
+            fixed[name] = value
+        else:
+            fixed[name] = broadcast(f"fixed[{name!r}]", value, (p, q) if name == "coef" else (p,))[
+                [k]
+            ]
+    if hasattr(copy, "parents"):
+        copy.parents = None
+    copy.fixed = fixed or None
+    if shared is not None:
+        copy.anisotropy, copy.fixed = bool(shared), fixed | shared or None
+    return copy
+
+
+def _anisotropy(
+    estimator: Any, table: Table, roles: Roles, targets: Targets
+) -> dict[str, float] | None:
+    """The ratio and angle to hold in all outputs, if any; None if there is nothing to decide.
+
+    They come from one Gaussian field, of which the standardised outputs are replicates.
+    """
+    fixed, wish = estimator.fixed or {}, getattr(estimator, "anisotropy", False)
+    known = "sigma" in fixed and fixed.keys() & {"range", "kappa"} and isinstance(wish, str)
+    if not wish or known or fixed.keys() & set(SHARED):
+        return None
+    coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
+    codes = table.codes(roles.replicate, [])
+    rows, values = [], []
+    for k in np.unique(np.linspace(0, targets.n_outputs - 1, _POOLED).astype(int)):
+        y = targets.values[:, k]
+        base, _, scale = least_squares_trend(regressors, y, np.full(regressors.shape[1], np.nan))
+        rows.append(np.column_stack([coordinates, codes + k * (codes.max() + 1)])[~np.isnan(y)])
+        values.append(((y - regressors @ base) / scale)[~np.isnan(y)])
+    gaussian = estimator._gaussian_estimator() if hasattr(estimator, "noise") else estimator
+    pooled = type(gaussian)(
+        coords=range(len(roles.coords)),
+        replicate=-1,
+        geometry=estimator.geometry,
+        anisotropy=wish,
+        long_range=False,
+    )
+    with collecting():
+        pooled.fit(np.vstack(rows), np.concatenate(values))
+    return {name: getattr(pooled, name + "_") for name in SHARED} if pooled.anisotropy_ else {}
+
+
+def _join(estimator: Any, copies: list[Any], names: list[str], blind: BlindSpots | None) -> None:
+    """Give the estimator the fitted model and the attributes of all its fitted copies."""
+    estimator._fitted = fitted = SeparateModels([one._fitted for one in copies], names, blind)
+    for name, value in (fitted.estimates | fitted.pairwise()).items():
+        setattr(estimator, name + "_", value)
+    for name, combine in _COMBINED.items():
+        if hasattr(copies[0], name):
+            setattr(estimator, name, combine([getattr(one, name) for one in copies]))
+    if hasattr(copies[0], "gaussian_"):
+        estimator.gaussian_ = gaussian = estimator._gaussian_estimator()
+        _join(gaussian, [one.gaussian_ for one in copies], names, blind)
+
+
+def _finest(meshes: list[Any]) -> Any:
+    return max(meshes, key=lambda mesh: mesh.n_nodes if mesh else 0)
+
+
+def _joined_traces(traces: list[Values]) -> Values:
+    """Outputs that stopped sooner, or that lack a parameter, have NaN."""
+    length, joined = max(len(one["kappa"]) for one in traces), {}
+    for k, trace in enumerate(traces):
+        for name, iterates in trace.items():
+            if name not in joined:
+                joined[name] = np.full((length, iterates.shape[1], len(traces)), np.nan)
+            joined[name][: len(iterates), :, k] = iterates[..., 0]
+    return joined
+
+
+_COMBINED: dict[str, Any] = {
+    **dict.fromkeys(("log_likelihood_", "aic_"), sum),
+    **dict.fromkeys(("n_iter_", "r_hat_"), max),
+    **dict.fromkeys(("long_range_", "anisotropy_"), any),
+    "converged_": all,
+    "mesh_": _finest,
+    "trace_": _joined_traces,
+}
+"""How each attribute that is not an estimate follows from those of the outputs."""

@@ -1,0 +1,140 @@
+"""Independent outputs that were fitted one at a time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._data.blind_spots import BlindSpots
+from .._data.table import Table
+from .._distribution import PredictiveDistribution
+from .._mesh import Frame
+from .._typing import Array, Values
+from .forecast import Forecast, check_covariance_size
+from .model import FittedModel
+
+SHARED = ("anisotropy_ratio", "anisotropy_angle")
+"""The estimates that all outputs have in common."""
+_PER_PAIR = ("rho", "theta", "long_rho")
+_MATRICES = ("correlation", "nugget_correlation", "peak_correlation", "amplitude")
+_ABSENT = {"long_sigma": 0.0}
+"""What an output reports for a part that only others have; otherwise NaN."""
+
+
+@dataclass(frozen=True)
+class SeparateModels:
+    """Stands in for a `FittedModel`. Each of the `models` has one output, with an axis for it."""
+
+    models: list[FittedModel]
+    outputs: list[str]
+    blind_spots: BlindSpots | None = None
+
+    def light(self) -> "SeparateModels":
+        return replace(self, models=[model.light() for model in self.models])
+
+    @property
+    def coords(self) -> list[int]:
+        return self.models[0].coords
+
+    @property
+    def frame(self) -> Frame:
+        return self.models[0].frame
+
+    @property
+    def spherical(self) -> bool:
+        return self.frame.spherical
+
+    @property
+    def converged(self) -> bool:
+        return all(model.converged for model in self.models)
+
+    @cached_property
+    def estimates(self) -> Values:
+        """Without those of pairs of outputs, which are many and all trivial."""
+        return joined([model.estimates for model in self.models])
+
+    def pairwise(self) -> Values:
+        """Those estimates."""
+        p, names = len(self.models), {name for one in self.models for name in one.estimates}
+        pairs = {name: np.zeros(p * (p - 1) // 2) for name in names.intersection(_PER_PAIR)}
+        first = self.models[0].estimates
+        return pairs | {name: first[name] * np.eye(p) for name in names.intersection(_MATRICES)}
+
+    def at(self, table: Table) -> "_Forecasts":
+        return _Forecasts(self.models, table)
+
+    def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
+        return _side_by_side([model.leave_one_out(by_site, wanted) for model in self.models])
+
+    def training_values(self) -> Array:
+        return np.hstack([model.training_values() for model in self.models])
+
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, wanted: Array | None = None
+    ) -> Array:
+        return np.concatenate([one.latent_draws(count, rng, wanted) for one in self.models], axis=2)
+
+    def covariance(self, lags: Array) -> Array:
+        own = np.hstack([model.covariance(lags)[:, 0] for model in self.models])
+        return own[:, :, None] * np.eye(len(self.models))
+
+
+def joined(each: list[Values]) -> Values:
+    """Values by output, from those of each output's own model."""
+    names = dict.fromkeys(name for one in each for name in one)
+    values = {name: each[0][name] for name in SHARED if name in names}
+    for name in names:
+        if name not in (*SHARED, *_PER_PAIR, *_MATRICES):
+            absent = np.full(1, _ABSENT.get(name, np.nan))
+            values[name] = np.concatenate([one.get(name, absent) for one in each])
+    return values
+
+
+class _Forecasts:
+    """Stands in for a `Forecast`."""
+
+    def __init__(self, models: list[FittedModel], table: Table) -> None:
+        self._models, self._table, self.n_outside = models, table, 0
+
+    def mean(self) -> Array:
+        return np.hstack(self._each(Forecast.mean))
+
+    def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
+        means, stds = zip(*self._each(Forecast.mean_and_std, noisy))
+        return np.hstack(means), np.hstack(stds)
+
+    def distribution(self, noisy: bool) -> PredictiveDistribution:
+        return _side_by_side(self._each(Forecast.distribution, noisy))
+
+    def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
+        check_covariance_size(self._table.n_rows, len(self._models))
+        means, covariances = zip(*self._each(Forecast.mean_and_covariance, noisy))
+        return np.hstack(means), np.dstack(covariances)
+
+    def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
+        return np.hstack(self._each(Forecast.draws, count, rng, noisy, conditional))
+
+    def _each(self, method: Any, *arguments: Any) -> list[Any]:
+        """What a method of `Forecast` gives for each output."""
+        results = []
+        for model in self._models:
+            forecast = model.at(self._table)
+            results.append(method(forecast, *arguments))
+            self.n_outside = max(self.n_outside, forecast.n_outside)
+        return results
+
+
+def _side_by_side(distributions: list[PredictiveDistribution]) -> PredictiveDistribution:
+    """Distributions of shape (n, 1) as one, padded with copies of weight zero."""
+    count = max(one.means.shape[-1] for one in distributions)
+
+    def padded(name: str, mode: Any) -> Array:
+        arrays = [getattr(one, name) for one in distributions]
+        return np.hstack(
+            [np.pad(x, ((0, 0), (0, 0), (0, count - x.shape[-1])), mode) for x in arrays]
+        )
+
+    return PredictiveDistribution(
+        padded("means", "edge"), padded("stds", "edge"), padded("weights", "constant")
+    )

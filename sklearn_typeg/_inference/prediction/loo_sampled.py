@@ -1,0 +1,120 @@
+"""Leave-one-out distributions of a type G model, with the parameters held.
+
+Draws of v and u given all the data have seen the value that is left out, and no weights can
+repair that: without an extreme value, its neighbours are explained by states that the chain never
+visited. So each value is predicted from a new chain that has never seen it, as in a refit. One
+chain serves many rows that lie far apart, since the rows between them screen them from each other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._runtime import offspring
+from ..._typing import Array
+from ..gibbs import Chain
+from ..observations import Observations, times_blocks
+from ..outliers import Outliers
+from ..posterior import Posterior, Weights
+from .field import FittedField
+from .marginal import with_nugget
+
+_GROUPS = 20
+"""Chains for each replicate. A row's nearest dozen neighbours are then not hidden with it."""
+_BURN_IN, _SPACING, _FEWEST_DRAWS = 15, 2, 40
+"""Draws thrown away, and sweeps for each draw, which costs a selected inverse."""
+_SMALL, _RERUN, _WIDE_SPACING = 2500, 0.25, 8
+"""Below this many weights sweeps are cheap, and the share of the chains whose draws disagree most
+is run again for longer. Those have the neighbours of extremes, where v moves slowly."""
+
+
+def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> tuple[Array, Array]:
+    """Means and variances of equally likely normals, shape (n, p, m); NaN where not measured."""
+    data, count = fitted.data, max(fitted.n_draws, _FEWEST_DRAWS)
+    means, variances = np.zeros((2, *data.y.shape, count))
+    with_others, done = np.zeros((2, *data.y.shape), bool)
+    outliers, rng = Outliers.of(data), np.random.default_rng(0)
+
+    def run(seen: Observations, hidden: Array, spacing: int) -> float:
+        """Fill in the hidden values' components, and give the largest spread of their means."""
+        blind = replace(seen, measured=seen.measured & ~hidden, y=seen.y * ~hidden.ravel())
+        chain = Chain(blind, offspring(rng), outliers.first_state(fitted.field, blind))
+        sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN * spacing, spacing)
+        block, entry = np.nonzero(hidden)
+        index = seen.rows[block], seen.output[block, entry]
+        for draw, (posterior, mean) in enumerate(sweeps):
+            moments = _predicted(posterior, mean, seen, fitted.beta)
+            means[*index, draw], variances[*index, draw] = (one[hidden] for one in moments)
+        done[index], with_others[index] = True, blind.measured[block].any(axis=1)
+        return float(means[index].std(axis=-1).max())
+
+    points = data.sites.points
+    sets = [
+        (one, x) for one in fitted.replicates for x in _hidden_sets(one, points, by_site, wanted)
+    ]
+    spreads = [run(seen, hidden, _SPACING) for seen, hidden in sets]
+    if fitted.field.model.operator.n_weights < _SMALL:
+        for k in np.argsort(spreads)[::-1][: round(_RERUN * len(sets))]:
+            seen, hidden = sets[k]
+            run(seen, hidden, _WIDE_SPACING)
+
+    noisy = with_nugget(fitted.field, means, variances)
+    repeats = noisy[0].shape[-1] // count
+    means, variances = (
+        np.where(with_others[..., None], np.tile(own, repeats), added)
+        for own, added in zip((means, variances), noisy)
+    )
+    return means, np.where(done[..., None], variances, np.nan)
+
+
+def _hidden_sets(
+    seen: Observations, points: Array, by_site: bool, wanted: Array
+) -> Iterator[Array]:
+    """Masks over the values, which between them hide each wanted one once."""
+    rows = np.unique(seen.rows[wanted[seen.rows]])
+    groups = _far_apart(points[rows])
+    for group in np.unique(groups):
+        hidden = np.isin(seen.rows, rows[groups == group])[:, None] & seen.measured
+        for k in [None] if by_site else np.unique(seen.output[hidden]):
+            yield hidden if k is None else hidden & (seen.output == k)
+
+
+def _far_apart(points: Array) -> Array:
+    """A group for each point: the one whose nearest member is farthest, crowded points first."""
+    if len(points) <= _GROUPS:
+        return np.arange(len(points))
+    distances, neighbours = KDTree(points).query(points, min(3 * _GROUPS, len(points)))
+    groups = np.full(len(points), -1)
+    for point in np.argsort(distances[:, _GROUPS], kind="stable"):
+        nearest = np.full(_GROUPS + 1, len(points))  # The last slot takes those without a group.
+        np.minimum.at(nearest, groups[neighbours[point]], np.arange(neighbours.shape[1]))
+        turn = np.roll(np.arange(_GROUPS), point)  # Spreads the ties.
+        groups[point] = turn[nearest[turn].argmax()]
+    return groups
+
+
+def _predicted(
+    posterior: Posterior, mean: Weights, seen: Observations, beta: Array
+) -> tuple[Array, Array]:
+    """The mean and variance, by block, of the values of `seen` that the posterior was not given.
+
+    A value that shares its block with given ones includes its nugget, whose regression on their
+    errors is T = R R_given^-1. Any other has only the known part of its error.
+    """
+    shape, blind = seen.output.shape, posterior.observations
+    means = (seen.design @ beta + seen.projector @ mean.w).reshape(shape)
+    covariance = seen.covariances(posterior.factor.selected_inverse())
+    alone = covariance.diagonal(0, 1, 2) + seen.known
+    if shape[1] == 1:
+        return means, alone
+    field, u, identity = posterior.field, posterior.mixing.u[:, None], np.eye(shape[1])
+    nugget = u[..., None] * seen.blocks(field.nugget_covariance) + seen.known[..., None] * identity
+    regression = nugget @ posterior.nugget_precision
+    shift = field.model.nugget.skew(field.values)[seen.output] * (u - 1)
+    shift += times_blocks(regression, mean.residual).reshape(shape)
+    rest = identity - regression
+    joint = (rest @ covariance @ rest.swapaxes(1, 2) + rest @ nugget).diagonal(0, 1, 2)
+    shared = blind.measured.any(axis=1, keepdims=True)
+    return means + shared * shift, np.where(shared, joint, alone)

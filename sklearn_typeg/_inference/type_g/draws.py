@@ -1,0 +1,81 @@
+"""The draws of v and u that a fitted type G field predicts from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._model.field import Field
+from ..._runtime import Mapper
+from ..._typing import Array
+from ..gibbs import Chain, sweep_with_trend
+from ..posterior import Mixing, Posterior, Weights
+from ..prediction.tables import Tables
+from ..trend import invert_information
+
+_FEWEST_DRAWS, _MOST_DRAWS, _STORED_NUMBERS = 40, 100, 400_000
+"""The default number of draws falls between these as they come to fill that much memory."""
+_BURN_IN = 5
+"""Sweeps to adjust from the optimiser's last iterate to its average."""
+_SMALL, _SPACING = 4000, 3
+"""Below this many weights, sweeps are cheap enough to keep only every third."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    mixings: list[Mixing]
+    """For each replicate, with one draw to a row."""
+    tables: list[Tables] | None = None
+    trend_information: Array | None = None
+
+
+def draw(
+    field: Field,
+    beta: Array | None,
+    chains: list[list[Chain]],
+    n_draws: int | None,
+    mapper: Mapper,
+) -> Draws:
+    """Continue the chains, each a list by replicate. Without a `beta`, that is drawn too."""
+    size = field.model.operator.n_weights * len(chains[0])
+    count = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
+    count = 1 if field.model.is_gaussian else count
+    shares = [len(one) for one in np.array_split(np.arange(count), len(chains))]
+    spacing = _SPACING if size < _SMALL else 1
+    if beta is None:
+        return _with_trend(field, chains, shares, spacing, mapper)
+
+    def run(own: tuple[Chain, ...]) -> tuple[Mixing, Tables]:
+        kept: list[Mixing] = []
+
+        def sweeps() -> Iterator[tuple[Posterior, Weights]]:
+            for chain, share in zip(own, shares):
+                for posterior, mean in chain.run(field, beta, share, _BURN_IN, spacing):
+                    kept.append(posterior.mixing)
+                    yield posterior, mean
+
+        tables = Tables.of(field, sweeps(), count, len(beta))
+        return _stacked(kept), tables
+
+    results = list(mapper(run, zip(*chains)))
+    return Draws([mixing for mixing, _ in results], [tables for _, tables in results])
+
+
+def _with_trend(
+    field: Field, chains: list[list[Chain]], shares: list[int], spacing: int, mapper: Mapper
+) -> Draws:
+    """All replicates move together. beta's covariance is its mean one plus that of its means."""
+    kept, trends = [], []
+    for own, share in zip(chains, shares):
+        for sweep in range(-_BURN_IN, share * spacing):
+            posteriors, trend = sweep_with_trend(own, field, mapper)
+            if sweep >= 0 and sweep % spacing == 0:
+                kept.append([posterior.mixing for posterior in posteriors])
+                trends.append(trend)
+    covariance = np.mean([invert_information(trend.information) for trend in trends], axis=0)
+    covariance += np.cov([trend.beta for trend in trends], rowvar=False, ddof=0)
+    return Draws([_stacked(one) for one in zip(*kept)], None, invert_information(covariance))
+
+
+def _stacked(draws: Sequence[Mixing]) -> Mixing:
+    return Mixing(np.array([one.v for one in draws]), np.array([one.u for one in draws]))

@@ -1,0 +1,133 @@
+"""Bytes that identify an estimator and its data in any process and any release."""
+
+import io
+import pickle
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from functools import cache
+from inspect import signature
+from numbers import Real
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import joblib
+import numpy as np
+from sklearn.base import clone
+
+from .._mesh import Mesh
+
+_WITHOUT_EFFECT = ("n_jobs", "verbose")
+_CLASS_BOOKKEEPING = ("__dict__", "__weakref__", "__doc__", "__slotnames__", "__firstlineno__")
+
+
+def fingerprint(value: Any) -> Iterator[bytes]:
+    """Raises whatever pickling does, for a value that cannot be identified.
+
+    Arguments left at their defaults are skipped, so that adding one keeps old checkpoints valid.
+    """
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        defaults, given = signature(type(value)).parameters, value.get_params(deep=False)
+        changed = {
+            name: one
+            for name, one in given.items()
+            if name not in _WITHOUT_EFFECT
+            and (
+                name not in defaults
+                or list(fingerprint(one)) != list(fingerprint(defaults[name].default))
+            )
+        }
+        yield from fingerprint([type(value).__name__, changed])
+        if _is_the_users(type(value).__module__):
+            yield _ByContent(type(value)).pickled
+        if hasattr(value, "fit") and clone(value) is value:  # Frozen: its fit is part of it.
+            yield _ByContent(value).pickled
+    elif isinstance(value, Mesh):
+        yield from fingerprint([value.nodes, value.cells, value.geometry])
+    elif isinstance(value, Mapping):
+        yield from fingerprint(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, list | tuple):
+        yield b"[%d" % len(value)
+        for item in value:
+            yield from fingerprint(item)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+        yield str(value.shape).encode() + np.nan_to_num(value.astype("<f8"), nan=np.inf).tobytes()
+    elif value is None or isinstance(value, str | Real):
+        yield f"{'s' if isinstance(value, str) else 'n'}{value}".encode()
+    else:
+        content = _ByContent(value)
+        yield content.pickled if content.spelled_out else str(joblib.hash(value)).encode()
+
+
+class _ByContent(pickle.Pickler):
+    """A pickle that is never read, in which code that a name does not identify is spelled out.
+
+    That is the user's own functions and classes, and any closure, with the values they refer to.
+    """
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(file := io.BytesIO(), protocol=4)
+        self.spelled_out = False
+        self.dump(value)
+        self.pickled = file.getvalue()
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, ModuleType):
+            return str, (value.__name__,)
+        if isinstance(value, staticmethod | classmethod):
+            return list, ([value.__func__],)
+        if isinstance(value, property):
+            return list, ([value.fget],)
+        if isinstance(value, CodeType):
+            return list, ([value.co_code, value.co_consts, value.co_names, value.co_varnames],)
+        if not isinstance(value, type | FunctionType):
+            return NotImplemented
+        if not (_is_the_users(value.__module__) or "<" in value.__qualname__):
+            return NotImplemented
+        self.spelled_out = True
+        # As a list's items, the contents are pickled after it, and so may refer back to it.
+        return list, (), None, iter(_contents(value))
+
+    def persistent_id(self, value: Any) -> Any:
+        """The order of a set of strings differs from process to process."""
+        return sorted(map(repr, value)) if isinstance(value, set | frozenset) else None
+
+
+def _contents(value: type | FunctionType) -> list[Any]:
+    """What decides the behaviour of a class or a function."""
+    if isinstance(value, type):
+        own = vars(value).items()
+        members = [one for one in own if one[0] not in _CLASS_BOOKKEEPING and "_abc_" not in one[0]]
+        return [value.__bases__, members]
+    cells = [cell.cell_contents for cell in value.__closure__ or ()]
+    contents = [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
+    if _is_the_users(value.__module__):
+        names = sorted(set(_names(value.__code__)))
+        used = [value.__globals__[name] for name in names if name in value.__globals__]
+        modules = [
+            x for x in used + cells if isinstance(x, ModuleType) and _is_the_users(x.__name__)
+        ]
+        contents += [
+            used,
+            [vars(one)[name] for one in modules for name in names if name in vars(one)],
+        ]
+    return contents
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    """The globals and attributes that code, and any code within it, mentions."""
+    yield from code.co_names
+    for inner in code.co_consts:
+        yield from _names(inner) if isinstance(inner, CodeType) else ()
+
+
+@cache
+def _is_the_users(module: str | None) -> bool:
+    """Whether a module is a script, a notebook or a project in work, and not a library."""
+    if (module or "").partition(".")[0] in {*sys.stdlib_module_names, __name__.partition(".")[0]}:
+        return False
+    file = getattr(sys.modules.get(module or ""), "__file__", None)
+    installed = [sysconfig.get_path("purelib"), site.getusersitepackages(), *site.getsitepackages()]
+    return not (file and module != "__main__" and any(map(Path(file).is_relative_to, installed)))

@@ -1,0 +1,106 @@
+"""Running jobs on whichever of joblib's backends is active, and surviving those that kill it."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
+
+_Result = TypeVar("_Result")
+
+_IN_FLIGHT = 2
+"""Jobs for each worker that joblib hands out ahead."""
+_POLL, _DESERTED = 1, 120
+"""Seconds between looks at a Dask cluster, and without any worker before it is given up."""
+
+
+def in_order(jobs: Iterable[Callable[[], _Result]], n_jobs: int | None) -> list[_Result]:
+    """The results of jobs that are expected to succeed."""
+    return list(Parallel(n_jobs)(delayed(_configured)(get_config(), job) for job in jobs))
+
+
+def as_completed(
+    jobs: dict[int, Callable[[], _Result]], n_jobs: int | None
+) -> Iterator[tuple[int, _Result | None]]:
+    """Each key with its result, or with None if the job kills its worker even when run alone.
+
+    A dying worker takes innocent jobs with it, so the likely ones are tried again one at a time.
+    """
+    waiting = {key: partial(_keyed, key, get_config(), job) for key, job in jobs.items()}
+    while waiting:
+        for key, result in _attempt(list(waiting.values()), n_jobs):
+            del waiting[key]
+            yield key, result
+        for key in list(islice(waiting, _IN_FLIGHT * effective_n_jobs(n_jobs) if waiting else 0)):
+            yield key, dict(_attempt([waiting.pop(key)], n_jobs)).get(key)
+
+
+def _configured(config: dict[str, Any], job: Callable[[], _Result]) -> _Result:
+    """Run under the caller's scikit-learn settings.
+
+    scikit-learn's own ``Parallel`` does that too, but resets the warning filters of all threads.
+    """
+    with config_context(**config):
+        return job()
+
+
+def _keyed(key: int, config: dict[str, Any], job: Callable[[], _Result]) -> tuple[int, _Result]:
+    return key, _configured(config, job)
+
+
+def _attempt(jobs: list[Any], n_jobs: int | None) -> Iterator[Any]:
+    """The results of those jobs that finish."""
+    backend, _ = get_active_backend()
+    if type(backend).__name__ == "DaskDistributedBackend":
+        yield from _on_dask(jobs, backend)
+    elif backend.supports_return_generator:
+        with suppress(BrokenProcessPool):
+            parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+            yield from parallel(delayed(job)() for job in jobs)
+    else:
+        size = _IN_FLIGHT * effective_n_jobs(n_jobs)  # In rounds, so that checkpoints are saved.
+        with Parallel(n_jobs, batch_size=1) as parallel:
+            for start in range(0, len(jobs), size):
+                yield from parallel(delayed(job)() for job in jobs[start : start + size])
+
+
+def _on_dask(jobs: list[Any], backend: Any) -> Iterator[Any]:
+    """Through the client itself, since joblib never hears of a job that the scheduler gave up."""
+    import distributed
+
+    client, last_seen = backend.client, time.monotonic()
+    options = backend.submit_kwargs | {"pure": False}
+    pending = {client.submit(_Opaque(job), **options) for job in jobs}
+    try:
+        with backend.retrieval_context():
+            while pending:
+                with suppress(TimeoutError):
+                    distributed.wait(pending, _POLL, "FIRST_COMPLETED")
+                for future in [future for future in pending if future.done()]:
+                    pending.remove(future)
+                    with suppress(distributed.KilledWorker):
+                        yield future.result()
+                last_seen = time.monotonic() if client.nthreads() else last_seen
+                if time.monotonic() - last_seen > _DESERTED:
+                    raise TimeoutError(
+                        f"The Dask cluster has had no worker for {_DESERTED} seconds. Restart it "
+                        "and fit again; with checkpoint_dir, finished windows are kept."
+                    )
+    finally:
+        client.cancel(list(pending))
+
+
+class _Opaque:
+    """A job that Dask does not take apart to look for its own collections."""
+
+    def __init__(self, job: Callable[[], Any]) -> None:
+        self._job, self.__name__ = job, "window"
+
+    def __call__(self) -> Any:
+        return self._job()
