@@ -37,7 +37,7 @@ _PARAGRAPHS = {
     "run": """warm_start : bool, default=False
         Start from the last fit's estimates, if its data had a similar extent and spread.
     n_jobs : int, optional
-        Threads for replicates, chains and many independent outputs. The result does not depend on it.
+        Threads for replicates, chains and independent outputs. The result does not depend on it.
     verbose : int, default=0
         Show a progress bar.""",
     "dense_run": """warm_start : bool, default=False
@@ -78,8 +78,8 @@ _PARAGRAPHS = {
     feature_names_in_ : ndarray of str
         Their names, if X was a DataFrame.""",
     "likelihood": """log_likelihood_, aic_ : float
-        The log-likelihood of y in your units at the estimates, and Akaike's information criterion.
-        With covariates, the estimates maximise the restricted likelihood instead.""",
+        The log-likelihood of y in your units, and Akaike's information criterion. With
+        covariates, the estimates maximise the restricted likelihood instead.""",
 }
 
 
