@@ -17,24 +17,35 @@ from common import (
     other_tasks,
     satellite_split,
     show,
+    splits_of,
     summarise,
     tasks,
+    wide_tasks,
 )
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
+from sklearn.base import clone
 
 from sklearn_typeg import MaternSPDERegressor, TypeGFieldRegressor
 from sklearn_typeg.datasets import make_field
 
 OURS = {"MaternSPDE": MaternSPDERegressor(), "TypeG": TypeGFieldRegressor(random_state=0)}
+remembered = Memory("build/peers", verbose=0).cache
+"""The peers' scores are kept between runs. Delete that folder when a peer changes."""
 
 
 def held_out(model, X, y, splits):
+    if hasattr(model, "coords"):
+        model = clone(model).set_params(coords=range(X.shape[1]))
     jobs = (delayed(evaluate)(model, X[a], y[a], X[b], y[b]) for a, b in splits)
     return summarise(Parallel(-1)(jobs))
 
 
 def suite():
     compare(tasks(), {"GPBoost": GPBoost(), "PyKrige": PyKrige()})
+
+
+def wide():
+    compare(wide_tasks(), {})
 
 
 def others():
@@ -44,7 +55,7 @@ def others():
 def compare(problems, rivals):
     models = {"GP": GaussianProcess(), **OURS, **rivals}
     results = {
-        (task, name): held_out(model, *data)
+        (task, name): (held_out if name in OURS else remembered(held_out))(model, *data)
         for task, data in problems.items()
         for name, model in models.items()
     }
@@ -104,6 +115,34 @@ def cokriging():
     show("CRPS of Jura Cd", table)
 
 
+def kaust():
+    """Gaussian fields of known parameters, against kriging with those."""
+    table = {}
+    for name in ("nu0.6_exact", "nu1.5_exact", "nu2.3_exact", "nu2.3_noisy"):
+        if (frame := external(f"kaust/{name}.csv.gz")) is not None:
+            ((train, test),), (X, y) = splits_of(frame), (frame[["x", "y"]].values, frame.z.values)
+            model, ideal = MaternSPDERegressor(), frame.ideal_mean.values[test] - y[test]
+            row = summarise([evaluate(model, X[train], y[train], X[test], y[test])])
+            row["RMSE"] /= np.sqrt(np.mean(ideal**2))
+            table[name] = row | {"nu": model.nu_, "nodes": model.mesh_.n_nodes}
+    show("RMSE over that of ideal kriging", table)
+
+
+def large():
+    """X is the coordinates alone, and coverage is of 95% intervals."""
+    for name in ("gravity", "bathymetry", "house_prices"):
+        if (frame := external(f"large/{name}.csv.gz")) is not None:
+            ((train, test),), numbers = splits_of(frame), frame.iloc[:, :3].to_numpy(float)
+            data = [
+                part for rows in (train, test) for part in (numbers[rows, :2], numbers[rows, 2])
+            ]
+            ours = isolated(measure, OURS["MaternSPDE"], *data)
+            show(
+                name,
+                {"MaternSPDE": ours, "GPBoost": remembered(isolated)(measure, GPBoost(), *data)},
+            )
+
+
 def on_satellite(models):
     """Longitude and latitude are also covariates; coverage is of 95% intervals."""
     if (split := satellite_split(trend=True)) is not None:
@@ -121,4 +160,6 @@ def satellite_type_g():
 
 
 if __name__ == "__main__":
-    main(suite, others, simulated, seeds, cokriging, satellite, satellite_type_g)
+    main(
+        suite, wide, others, kaust, large, simulated, seeds, cokriging, satellite, satellite_type_g
+    )

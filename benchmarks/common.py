@@ -20,6 +20,8 @@ from sklearn_typeg import PredictiveDistribution, TypeGFieldRegressor
 from sklearn_typeg.datasets import load_meuse, load_pacific_northwest, load_sic2004, make_field
 
 FOLDS = KFold(5, shuffle=True, random_state=0)
+WIDE = ["volcano", "gravity", "bathymetry", "kola_nickel", "sediment_zinc"]
+WIDE += ["house_prices", "wheat", "boreholes", "gps_velocity", "ocean_section"]
 
 
 def external(name):
@@ -64,6 +66,16 @@ def other_tasks():
     if lagoon is not None:
         sources.append(("Cienaga", lagoon.query("measurement == 1"), ["depth", "temp", "oxyg"]))
     return as_tasks(sources)
+
+
+def wide_tasks():
+    """Ten data sets of other kinds. Each has its coordinates, then y, then any split."""
+    problems = {}
+    for name in WIDE:
+        if (frame := external(f"wide/{name}.csv")) is not None:
+            numbers = frame.drop(columns="split", errors="ignore").to_numpy(float)
+            problems[name] = numbers[:, :-1], numbers[:, -1], splits_of(frame)
+    return problems
 
 
 def as_tasks(sources):
@@ -153,14 +165,20 @@ def show(title, table):
 
 
 class GaussianProcess(RegressorMixin, BaseEstimator):
-    """The baseline: constant x Matérn + white noise, with the likeliest of the smoothnesses."""
+    """The baseline: constant x Matérn + white noise, with the likeliest of the smoothnesses.
 
-    def __init__(self, nus=(0.5, 1.5)):
+    In three dimensions, or if the sides of the box differ twentyfold, each axis has its own scale.
+    """
+
+    def __init__(self, nus=(0.5, 1.5, 2.5)):
         self.nus = nus
 
     def fit(self, X, y):
-        self.centre_, self.diagonal_ = X.mean(axis=0), np.linalg.norm(np.ptp(X, axis=0))
-        kernels = [ConstantKernel() * Matern(0.2, nu=nu) + WhiteKernel(0.1) for nu in self.nus]
+        sides = np.ptp(X, axis=0)
+        per_axis = X.shape[1] > 2 or sides.max() > 20 * sides.min()
+        self.centre_, self.unit_ = X.mean(axis=0), sides if per_axis else np.linalg.norm(sides)
+        scale, noise = np.full(np.shape(self.unit_), 0.2)[()], WhiteKernel(0.1, (1e-8, 100))
+        kernels = [ConstantKernel() * Matern(scale, nu=nu) + noise for nu in self.nus]
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             fits = [
                 GaussianProcessRegressor(kernel, normalize_y=True).fit(self._scaled(X), y)
@@ -173,7 +191,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return self.best_.predict(self._scaled(X), return_std=return_std)
 
     def _scaled(self, X):
-        return (X - self.centre_) / self.diagonal_
+        return (X - self.centre_) / self.unit_
 
 
 class GPBoost:

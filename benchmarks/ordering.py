@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_typeg._linalg import analyse, symbolic
 from sklearn_typeg._mesh import Elements, Mesher
-from sklearn_typeg._model.long_range import LongRangeOperator
-from sklearn_typeg._model.matern_operator import MaternBlock, MaternOperator
+from sklearn_typeg._model.matern_block import MaternBlock
+from sklearn_typeg._model.matern_operator import MaternOperator
 
 
 def operators():
@@ -23,7 +23,7 @@ def operators():
     def block(points, alpha=(2,), spherical=False):
         mesher = Mesher(points if spherical else points - points.mean(axis=0), spherical)
         mesh = mesher.automatic(mesher.extent / 8, 1.0, len(points), len(alpha))
-        return MaternBlock(Elements(mesh), np.array(alpha), "triangular"), mesher
+        return [MaternBlock(Elements(mesh), np.array(alpha) / 2 - 1, "triangular")], mesher
 
     for n in (150, 5000, 80_000):
         yield f"plane, {n} sites", MaternOperator(block(rng.random((n, 2)))[0])
@@ -34,7 +34,8 @@ def operators():
     yield "plane, nu = 3", MaternOperator(block(rng.random((5000, 2)), alpha=(4,))[0])
     yield "plane, two outputs", MaternOperator(block(rng.random((5000, 2)), alpha=(2, 2))[0])
     fine, mesher = block(rng.random((20_000, 2)))
-    yield "plane, two fields", LongRangeOperator(fine, Elements(mesher.lattice(mesher.extent / 60)))
+    coarse = MaternBlock(Elements(mesher.lattice(mesher.extent / 60)), np.zeros(1), "diagonal")
+    yield "plane, two fields", MaternOperator([*fine, coarse])
     for n in (2000, 30_000):
         points = rng.normal(size=(n, 3))
         points /= np.linalg.norm(points, axis=1, keepdims=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
-_INLINED = ("_linalg/blas.py", "_linalg/symbolic.py", "_kernels.py")
+_INLINED = ("_linalg/blas.py", "_linalg/symbolic.py", "_model/matern.py", "_kernels.py")
 """Files that shape the kernels of other files. numba itself watches only a kernel's own."""
 
 

@@ -124,6 +124,11 @@ def residual_nugget(
     """
     check_number("max_iter", max_iter, Integral, 1)
     model = clone(estimator).fit(X, y)
+    # Holding the nugget pins the model, so what it chose while open must be asked for.
+    if getattr(model, "anisotropy_", False):
+        model.set_params(anisotropy=True)
+    if isinstance(model, MaternSPDERegressor):
+        model.set_params(nu=model.nu_)
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
         mean = left_out.mean()

@@ -137,9 +137,15 @@ def plot_covariance(
     """
     (i, j), frame, ax = outputs, fitted_model(model).frame, ax or _new_axes()
     longest = max(np.max(model.range_), np.nanmax(3 / getattr(model, "long_kappa_", np.inf)))
+    if getattr(model, "anisotropy_", False):  # The range in this direction, roughly.
+        ranges = np.atleast_2d(model.axis_ranges_)[0, :2] / np.ravel(model.range_)[0]
+        longest /= np.hypot(
+            np.cos(np.radians(angle)) / ranges[0], np.sin(np.radians(angle)) / ranges[1]
+        )
     lags = np.linspace(-(i != j), 1, 201) * (max_lag or 1.5 * longest)
-    direction = [np.cos(np.radians(angle)), np.sin(np.radians(angle)), 0][: frame.dimension]
-    covariance = model.covariance(np.outer(lags, direction))
+    direction = np.zeros(frame.dimension + 1)
+    direction[:2] = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+    covariance = model.covariance(np.outer(lags, direction[:-1]))
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.plot(lags, covariance if covariance.ndim == 1 else covariance[:, i, j], **style)
     names = _output_name(model, i), _output_name(model, j)
@@ -327,7 +333,7 @@ def _plot_prediction(
     model: Any, X: Any, moment: int, output: int, resolution: int, ax: Axes, style: dict[str, Any]
 ) -> Axes:
     columns, names, spherical = _coordinates(model)
-    if len(columns) == 3:
+    if len(columns) > 2:
         raise ValueError("Only predictions in one or two dimensions can be drawn.")
     table = Table.read(model, X, reset=False)
     sites = table.numbers(columns)

@@ -47,8 +47,11 @@ def test_every_later_argument_has_a_value_for_older_pickles(name):
 
 @pytest.mark.parametrize("name", sorted(MODELS.keys() - {"type_g"}))
 def test_seeded_fits_predict_as_the_first_release_did(name):
-    with np.load(RELEASED / "seeded.npz") as expected:
-        assert_allclose(predictions(MODELS[name]), expected[name], rtol=1e-5)
+    """A mean may lie near zero, so it is judged on the scale of its standard deviation."""
+    with np.load(RELEASED / "seeded.npz") as stored:
+        expected = stored[name]
+    scale = expected if name == "trend" else expected[1]
+    assert_allclose(predictions(MODELS[name]) / scale, expected / scale, rtol=0, atol=1e-5)
 
 
 def test_the_first_releases_type_g_fit_is_like_that_of_any_seed():

@@ -127,5 +127,5 @@ def _tamed(y: Array) -> Array:
 def _canonical_order(data: Data, frame: Frame) -> Array:
     """By replicate and distance from the centre, which turning or shifting the data keeps."""
     points = data.sites.points - (np.array([0, 0, 1]) if frame.spherical else 0)
-    distance = np.linalg.norm(points, axis=1) + 1e-5 * points @ GENERIC[: points.shape[1]]
+    distance = np.linalg.norm(points, axis=1) + 1e-5 * points @ np.resize(GENERIC, points.shape[1])
     return np.lexsort((*np.abs(np.nan_to_num(data.y)).T, distance, data.sites.replicate))

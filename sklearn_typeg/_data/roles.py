@@ -18,7 +18,12 @@ class Roles:
 
     @classmethod
     def of(
-        cls, table: Table, coords: Any, replicate: Column | None, argument: str = "replicate"
+        cls,
+        table: Table,
+        coords: Any,
+        replicate: Column | None,
+        argument: str = "replicate",
+        any_number: bool = False,
     ) -> "Roles":
         """`argument` is what errors call the column that is set aside."""
         label = None if replicate is None else table.position(replicate, argument)
@@ -28,9 +33,10 @@ class Roles:
         else:
             listed = [coords] if np.ndim(coords) == 0 else coords
             positions = [table.position(column, "coords") for column in listed]
-        if not 1 <= len(set(positions)) == len(positions) <= 3 or label in positions:
+        most, count = (table.n_columns, "one or more") if any_number else (3, "one to three")
+        if not 1 <= len(set(positions)) == len(positions) <= most or label in positions:
             raise ValueError(
-                f"coords must be one to three different columns, other than the {argument}'s; "
+                f"coords must be {count} different columns, other than the {argument}'s; "
                 f"got columns {positions} of X's {table.n_columns} feature(s)."
             )
         return cls(positions, [position for position in others if position not in positions], label)

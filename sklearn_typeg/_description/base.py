@@ -25,6 +25,10 @@ class Description(ABC):
 
     nugget: Nugget
     mesh: Triangulation | None = None
+    open: bool = False
+    """See `parameters.is_open`."""
+    own_mesh: bool = False
+    """Whether the mesh was built in the fit, and so reaches well beyond the data."""
 
     @abstractmethod
     def field_units(self, units: Units) -> Values:
@@ -44,6 +48,18 @@ class Description(ABC):
     def choices(self) -> dict[str, bool]:
         """Whether the model has each of its optional parts."""
         return {}
+
+    def standard_errors(self) -> Values:
+        """Of those attributes that were estimated before the fit, and held in it."""
+        return {}
+
+    def n_surveyed(self) -> int:
+        """How many parameters those are."""
+        return 0
+
+    def axis_ranges(self, range_: Array, values: Values) -> Array | None:
+        """The range along each coordinate, if the model can be anisotropic."""
+        return None
 
     def holding(self, fixed: Values) -> Self:
         """The model that these held parameters imply, or an error if it cannot have them."""

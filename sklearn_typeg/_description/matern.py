@@ -1,20 +1,29 @@
 """A Gaussian Matérn-SPDE field."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import numpy as np
 
-from .._checks import broadcast
 from .._mesh import Elements
 from .._model.field import FieldModel
-from .._model.matern_operator import MaternBlock, MaternOperator
+from .._model.matern_block import MaternBlock
+from .._model.matern_operator import MaternOperator
 from .._model.operator import Operator
 from .._typing import Array, Values
 from .base import MeshDescription
-from .parameters import SMALLEST_STD, Parameters, kappa_parameter, rho_parameter, std_parameter
-from .parts import Part, Situation
+from .parameters import (
+    SMALLEST_STD,
+    Parameters,
+    Survey,
+    field_parameter,
+    kappa_parameter,
+    rho_parameter,
+)
+from .parts import Anisotropy, Part, Situation
 from .units import Units, refuse_unless_zero, with_kappa
+
+_Part = TypeVar("_Part", bound=Part)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,10 +39,18 @@ class MaternField(MeshDescription):
         parts = (part if one.name == part.name else one for one in self.parts)
         return replace(self, parts=tuple(parts))
 
+    def part(self, kind: type[_Part]) -> _Part:
+        return next(part for part in self.parts if isinstance(part, kind))
+
+    def surveyed(self, survey: Survey) -> Self:
+        return replace(self, nu=survey.nu, parts=tuple(x.surveyed(survey) for x in self.parts))
+
     def operator(self, elements: Elements) -> Operator:
-        block = MaternBlock(elements, (self.nu + self.dimension / 2).astype(int), self.dependence)
-        built = (part.operator(block) for part in self.parts if part.used)
-        return next(filter(None, built), None) or MaternOperator(block)
+        softness = 1.0 * (self.nu == 4 - self.dimension / 2)
+        blocks = [MaternBlock(elements, softness, self.dependence)]
+        for part in self.parts:
+            blocks = part.blocks(blocks)
+        return MaternOperator(blocks)
 
     def build(self, elements: Elements) -> FieldModel:
         return FieldModel.gaussian(self.operator(elements), self.nugget)
@@ -41,7 +58,7 @@ class MaternField(MeshDescription):
     def parameters(self, situation: Situation) -> Parameters:
         parameters = {
             "kappa": kappa_parameter(situation.pilot, self.nu),
-            "sigma": std_parameter(situation.pilot.sigma),
+            "sigma": field_parameter(situation.pilot, situation.keeps_field),
             "rho": rho_parameter(len(self.nu), situation.dependent),
         }
         for part in self.parts:
@@ -77,7 +94,7 @@ class MaternField(MeshDescription):
             refuse_unless_zero(fixed, "rho", "Use dependence='triangular' for rho.")
         if self.dependence != "general":
             refuse_unless_zero(fixed, "theta", "theta needs a type G field, dependence='general'.")
-        parts = tuple(part.holding(fixed) for part in self.parts)
+        parts = tuple(part.holding(fixed, self.dimension) for part in self.parts)
         if (~np.isnan(fixed.get("kappa", np.nan) + fixed.get("sigma", np.nan))).any():
             parts = tuple(part.settled(False, "range and sigma are held") for part in parts)
         return replace(super().holding(fixed), parts=parts)
@@ -102,20 +119,18 @@ class MaternField(MeshDescription):
         return own
 
     def choices(self) -> dict[str, bool]:
-        return {part.name: part.used for part in self.parts}
+        return {name: used for part in self.parts for name, used in part.choice().items()}
+
+    def standard_errors(self) -> Values:
+        return {name: x for part in self.parts for name, x in part.standard_errors().items()}
+
+    def n_surveyed(self) -> int:
+        return sum(part.n_surveyed() for part in self.parts)
+
+    def axis_ranges(self, range_: Array, values: Values) -> Array:
+        return self.part(Anisotropy).axis_ranges(range_, values, self.dimension)
 
     def summary_lines(self) -> list[str]:
         head = f"mesh of {self.fitted_mesh.n_nodes} nodes, {self.dependence} dependence"
-        return [head, *(part.summary_line() for part in reversed(self.parts))]
-
-
-def smoothness(nu: Any, units: Units) -> Array:
-    """The argument `nu` for each output."""
-    half = units.dimension / 2
-    each = broadcast("nu", 2 - half if nu is None else nu, (units.n_outputs,))
-    if not np.isin(each + half, (2, 4)).all():
-        raise ValueError(
-            f"With {units.dimension} coordinate(s), nu must be {2 - half:g} or {4 - half:g}; got "
-            f"{nu!r}. MultivariateMaternRegressor takes any nu."
-        )
-    return each
+        kind = "open: its mesh follows the error" if self.open else "pinned by the arguments"
+        return [head, *(part.summary_line() for part in reversed(self.parts)), f"model {kind}"]

@@ -1,6 +1,6 @@
 """A multivariate Matérn covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from .._model.dependence import correlation_matrix
 from .._model.multivariate_matern import MultivariateMatern
 from .._typing import Array, Values
 from .dense import DenseDescription
+from .parts import Anisotropy
 from .units import Units, correlation_rho
 
 
@@ -20,9 +21,13 @@ class MultivariateField(DenseDescription):
     """Of the space in which distances are taken: three on the sphere."""
     correlation: Array | None = None
     """The outputs' correlation matrix, if it is held."""
+    anisotropy: Anisotropy = field(default_factory=lambda: Anisotropy.asked(False))
+    spherical: bool = False
 
     def build(self) -> MultivariateMatern:
-        return MultivariateMatern(self.dimension, self.correlation, self.latitude)
+        return MultivariateMatern(
+            self.dimension, self.correlation, self.latitude, self.anisotropy.metric
+        )
 
     def field_units(self, units: Units) -> Values:
         p = units.n_outputs
@@ -39,10 +44,10 @@ class MultivariateField(DenseDescription):
                 "cross_nu": np.ones(1),
             },
         }
-        return super().field_units(units) | own[self.name]
+        return super().field_units(units) | own[self.name] | self.anisotropy.units(units)
 
     def as_parameters(self, values: Values) -> Values:
-        values = super().as_parameters(values)
+        values = self.anisotropy.as_parameters(super().as_parameters(values))
         if self.name in ("parsimonious", "shifted") and "kappa" in values:
             given = values["kappa"][~np.isnan(values["kappa"])]
             if not np.allclose(given, given[:1], rtol=1e-8, atol=0):
@@ -64,7 +69,8 @@ class MultivariateField(DenseDescription):
     def holding(self, fixed: Values) -> Self:
         rho = fixed.get("correlation", np.array([np.nan]))
         held = None if np.isnan(rho).any() else correlation_matrix(rho, self.nugget.n_outputs)
-        return replace(super().holding(fixed), correlation=held)
+        anisotropy = self.anisotropy.holding(fixed, self.dimension - self.spherical)
+        return replace(super().holding(fixed), correlation=held, anisotropy=anisotropy)
 
     def field_attributes(self, values: Values, units: Units, covariance: Array) -> Values:
         model, own = self.build(), super().field_attributes(values, units, covariance)
@@ -74,10 +80,16 @@ class MultivariateField(DenseDescription):
         if self.name == "full":
             kappa, nu = model.scales(values)
             own |= {"cross_kappa": kappa[0, 1] / units.length, "cross_nu": nu[0, 1]}
-        return own
+        return own | self.anisotropy.attributes(values, units)
+
+    def choices(self) -> dict[str, bool]:
+        return self.anisotropy.choice()
+
+    def axis_ranges(self, range_: Array, values: Values) -> Array:
+        return self.anisotropy.axis_ranges(range_, values, self.dimension - self.spherical)
 
     def summary_lines(self) -> list[str]:
-        return [f"{self.name} Matérn model"]
+        return [f"{self.name} Matérn model", self.anisotropy.summary_line()]
 
 
 def model_name(model: str, n_outputs: int) -> str:

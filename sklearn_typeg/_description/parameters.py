@@ -1,20 +1,26 @@
 """Starting values and bounds of the parameters that several models have."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._model.parameters import Parameter
-from .._typing import Array
+from .._typing import Array, Values
 
 Parameters = dict[str, Parameter]
 
 SMALLEST_STD = 1e-3
 """The floor of a nugget, and of a field, as a share of the output's standard deviation."""
+PRECISE_NUGGET = 1e-4
+"""The floor of a smooth field's nugget, since its predictions can be more precise than that."""
 LARGEST_STD = 100.0
 """A field whose range far exceeds the data's extent varies much more than the data do."""
 LONGEST_RANGE = 10.0
 """In extents of the data, which cannot tell longer ranges apart."""
+FEW_VALUES, _KEPT_STD = 20, 0.5
+"""With fewer values the likelihood can rarely tell a field from noise, so open models keep it."""
 LARGEST_RHO = 200.0
 """A correlation of 0.99999, at which the precision is still well conditioned."""
 
@@ -30,6 +36,12 @@ class Pilot:
     extent: float
     grain: Array | None
     """The direction, in the first two coordinates, along which values differ least."""
+    smallest_nugget: float = SMALLEST_STD
+
+
+def field_parameter(pilot: Pilot, kept: bool) -> Parameter:
+    """sigma. A field that is `kept` has at least a quarter of the variance."""
+    return Parameter(pilot.sigma, _KEPT_STD if kept else SMALLEST_STD, LARGEST_STD)
 
 
 def kappa_parameter(pilot: Pilot, nu: Array | float) -> Parameter:
@@ -49,6 +61,30 @@ def rho_parameter(n_outputs: int, free: bool) -> Parameter:
 
 def nugget_parameters(pilot: Pilot, correlated: bool) -> Parameters:
     return {
-        "nugget_std": std_parameter(pilot.nugget_std),
+        "nugget_std": Parameter(pilot.nugget_std, pilot.smallest_nugget, LARGEST_STD),
         "nugget_rho": rho_parameter(len(pilot.sigma), correlated),
     }
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a quick fit of the exact Matérn model to near neighbours found, before any mesh."""
+
+    nu: Array
+    usual_nu: float
+    kappa: Array
+    sigma: Array
+    nugget_std: Array
+    metric: Array | None
+    standard_errors: Values
+    """Of `nu` and of the anisotropy's attributes, if they were estimated."""
+
+
+def is_open(fixed: Mapping[str, Any] | None, *parts: bool | str) -> bool:
+    """Whether new automatic choices apply. They do not if the user asks for a particular model.
+
+    That is one that holds any parameter, or that refuses all of the optional `parts`.
+    """
+    numbers = (np.asarray(value, dtype=object).ravel() for value in (fixed or {}).values())
+    held = any(entry == entry for entries in numbers for entry in entries)
+    return not held and (not parts or any(parts))

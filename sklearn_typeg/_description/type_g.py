@@ -54,8 +54,11 @@ class TypeGField(MaternField):
     def build(self, elements: Elements) -> FieldModel:
         return self.driving(self.operator(elements))
 
-    def noise_parameters(self, gaussian: Values) -> Parameters:
-        """What this model adds to the Gaussian one whose estimates are `gaussian`."""
+    def noise_parameters(self, gaussian: Values, kappa: Array) -> Parameters:
+        """What this model adds to the Gaussian one whose estimates are `gaussian`.
+
+        `kappa` is that of the operator which the noise drives.
+        """
         sharing, p, rotated = self.sharing, len(self.nu), self.dependence == "general"
         output, turn = np.arange(p), 2 * np.pi
         parameters = {"theta": Parameter(0 * gaussian["rho"], -turn, turn, 1.0, free=rotated)}
@@ -66,11 +69,11 @@ class TypeGField(MaternField):
         has_noise = has_field | (gaussian["nugget_std"] > 10 * SMALLEST_STD)
         if sharing.outputs:
             mixed = np.isin(output, sharing.outputs) & has_field
-            unit = gaussian["kappa"] ** (0 if sharing.across_nodes else self.dimension)
+            unit = kappa ** (0 if sharing.across_nodes else self.dimension)
             start = np.where(has_field, _FIELD_ETA, _LIGHTEST) * unit
             own = mixed & (sharing.owner == output)
             parameters["eta"] = Parameter(start, _HEAVIEST * unit, _LIGHTEST * unit, free=own)
-            scale = gaussian["kappa"] ** (self.dimension / 2)
+            scale = kappa ** (self.dimension / 2)
             largest = _LARGEST_MU * scale
             parameters["mu"] = Parameter(np.zeros(p), -largest, largest, scale, free=mixed)
         if self.nugget.heavy_tailed:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._description.conditional import ConditionalField, edges_of
 from .._description.dense import with_nu
+from .._description.parameters import is_open
 from .._inference.dense.search import fit_conditional
 from .._mesh import Mesh
 from .._model.conditional import INTERACTIONS
@@ -102,6 +103,7 @@ class ConditionalMaternRegressor(SpatialRegressor):
             field = ConditionalField(
                 interaction=self.interaction,
                 edges=edges[:0] if self.interaction == "none" else edges,
+                open=is_open(self.fixed),
                 latitude=training.latitude,
                 nugget=training.nugget(self.nugget),
             )

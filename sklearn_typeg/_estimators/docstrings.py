@@ -6,7 +6,8 @@ _Class = TypeVar("_Class", bound=type)
 
 _PARAGRAPHS = {
     "data": """coords : list of int or str, optional
-        The one to three coordinate columns of X; by default the first two, or the only one.
+        The coordinate columns of X; by default the first two, or the only one. There may be up to
+        three, or in `MultivariateMaternRegressor` any number.
         Every other column but `replicate` is a linear covariate.
     replicate : int or str, optional
         A column of labels for independent realisations that share the parameters.
@@ -15,14 +16,18 @@ _PARAGRAPHS = {
     fit_intercept : bool, default=True
         Whether to estimate a constant mean for each output.""",
     "mesh": """mesh : "auto", int or Mesh, default="auto"
-        The mesh, or its approximate number of nodes. "auto" follows the sites and the range.""",
-    "matern": """nu : float or array-like of shape (n_outputs,), optional
-        The smoothness, 2 - d/2 (the default) or 4 - d/2 for d coordinates.
+        The mesh, or its approximate number of nodes. "auto" follows the sites and the range, and
+        unless the model is pinned it is refined until its own error is negligible.""",
+    "matern": """nu : "auto", float or array-like of shape (n_outputs,), optional
+        The smoothness, from 0.5 to 4 - d/2 for d coordinates. "auto", or a NaN, estimates it if
+        that improves the BIC, and otherwise takes 2 - d/2, which is the cheapest. The default is
+        "auto", unless the model is pinned: `fixed` holds something, or `long_range` and
+        `anisotropy` are both False. It is then 2 - d/2.
     long_range : "auto" or bool, default="auto"
         Add a second, Gaussian field on a coarse mesh. "auto" does so if it improves the BIC.
     anisotropy : "auto" or bool, default="auto"
-        Estimate a ratio and an angle of ranges, in two dimensions. "auto" does so if it improves
-        the BIC.""",
+        Let the range depend on the direction, by any ratio, so that the axes may even have
+        unrelated units. "auto" does so if it improves the BIC.""",
     "nugget": """nugget : {"independent", "correlated"}, default="independent"
         Whether the measurement errors of the outputs in one row are correlated.
     fixed : dict, optional
@@ -52,17 +57,21 @@ _PARAGRAPHS = {
         Unused, since the fit is deterministic. It lets the estimators stand in for one another.""",
     "matern_attributes": """kappa_, range_, sigma_ : float or ndarray of shape (n_outputs,)
         The field's inverse scale, its range ``sqrt(8 nu) / kappa``, and its standard deviation.
+    nu_ : float or ndarray of shape (n_outputs,)
+        The smoothness.
     rho_, theta_ : ndarray of shape (n_outputs * (n_outputs - 1) / 2,)
         The dependence and rotation of outputs (1, 0), (2, 0), (2, 1), and so on.
     long_range_, anisotropy_ : bool
         Whether the model has these parts.
     long_kappa_, long_sigma_, long_rho_ : float or ndarray
         The long-range field's parameters, if it has one.
-    anisotropy_ratio_, anisotropy_angle_ : float
-        The longest range over the shortest, and its direction in degrees anticlockwise from the
-        first coordinate. `range_` is the geometric mean of the two.
     mesh_ : Mesh
         The mesh used.""",
+    "anisotropy_attributes": """anisotropy_ratio_, anisotropy_angle_ : float
+        The longest range over the shortest, and its direction in degrees anticlockwise from the
+        first coordinate towards the second. `range_` is the geometric mean of the principal ranges.
+    axis_ranges_ : ndarray of shape (n_coordinates,) or (n_outputs, n_coordinates)
+        The range along each coordinate.""",
     "attributes": """nugget_std_, intercept_ : float or ndarray of shape (n_outputs,)
         The measurement noise's standard deviation, and the trend's constant.
     coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)

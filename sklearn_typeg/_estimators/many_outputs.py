@@ -1,5 +1,6 @@
 """Fitting many independent outputs one at a time, so that the cost follows their number."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ from .._data.roles import Roles
 from .._data.table import Table
 from .._data.targets import Targets
 from .._data.trend import least_squares_trend
+from .._description.parts import Anisotropy
+from .._fitted import fitted_model
 from .._fitted.separate import SHARED, SeparateModels
+from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
 from .._typing import Values
 from .._warnings import collecting, warn
@@ -23,6 +27,8 @@ MOST_DEPENDENT = 12
 """Dependent outputs. So many already take minutes on a hundred rows."""
 _POOLED = 24
 """Outputs enough to show the anisotropy that all will share."""
+_TOKEN_MESH = 200
+"""The anisotropy is found before there is a mesh."""
 _NAMED = 5
 _NOT_PER_OUTPUT = ("rho", "theta", "long_rho", "correlation", "nugget_correlation", "amplitude")
 
@@ -71,14 +77,14 @@ def fit_each_output(
             for warning in caught.items():
                 outputs_by_warning.setdefault(warning, []).append(k)
     _join(estimator, copies, targets.names, BlindSpots.of(table, roles.covariates, targets.values))
-    if shared:  # Each output's own criterion takes them for known.
-        getattr(estimator, "gaussian_", estimator).aic_ += 2 * len(shared)
+    if shared and shared.metric is not None:  # Each output's own criterion takes it for known.
+        getattr(estimator, "gaussian_", estimator).aic_ += 2 * n_stretches(len(shared.metric))
     for (message, category), outputs in outputs_by_warning.items():
         more = f" and {len(outputs) - _NAMED} more" if len(outputs) > _NAMED else ""
         warn(f"In output {', '.join(map(str, outputs[:_NAMED]))}{more}: {message}", category)
 
 
-def _for_output(estimator: Any, k: int, p: int, q: int, shared: dict[str, float] | None) -> Any:
+def _for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | None) -> Any:
     """A copy with output k's share of every argument that has an entry for each."""
     copy = clone(estimator).set_params(n_jobs=None, verbose=0)
     for name in ("nu", "noise"):
@@ -105,18 +111,16 @@ def _for_output(estimator: Any, k: int, p: int, q: int, shared: dict[str, float]
         copy.parents = None
     copy.fixed = fixed or None
     if shared is not None:
-        copy.anisotropy, copy.fixed = bool(shared), fixed | shared or None
+        copy._shared_anisotropy = shared
     return copy
 
 
-def _anisotropy(
-    estimator: Any, table: Table, roles: Roles, targets: Targets
-) -> dict[str, float] | None:
-    """The ratio and angle to hold in all outputs, if any; None if there is nothing to decide.
+def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) -> Anisotropy | None:
+    """The anisotropy that all outputs are to have, or None if there is nothing to decide.
 
-    They come from one Gaussian field, of which the standardised outputs are replicates.
+    It comes from one Gaussian field, of which the standardised outputs are replicates.
     """
-    fixed, wish = estimator.fixed or {}, getattr(estimator, "anisotropy", False)
+    fixed, wish = estimator.fixed or {}, hasattr(estimator, "long_range") and estimator.anisotropy
     known = "sigma" in fixed and fixed.keys() & {"range", "kappa"} and isinstance(wish, str)
     if not wish or known or fixed.keys() & set(SHARED):
         return None
@@ -135,10 +139,12 @@ def _anisotropy(
         geometry=estimator.geometry,
         anisotropy=wish,
         long_range=False,
+        mesh=_TOKEN_MESH,
     )
     with collecting():
         pooled.fit(np.vstack(rows), np.concatenate(values))
-    return {name: getattr(pooled, name + "_") for name in SHARED} if pooled.anisotropy_ else {}
+    part = fitted_model(pooled).solution.description.part(Anisotropy)
+    return replace(part, wanted=part.used, errors={})
 
 
 def _join(estimator: Any, copies: list[Any], names: list[str], blind: BlindSpots | None) -> None:
@@ -174,6 +180,7 @@ _COMBINED: dict[str, Any] = {
     **dict.fromkeys(("n_iter_", "r_hat_"), max),
     **dict.fromkeys(("long_range_", "anisotropy_"), any),
     "converged_": all,
+    "axis_ranges_": np.vstack,
     "mesh_": _finest,
     "trace_": _joined_traces,
 }

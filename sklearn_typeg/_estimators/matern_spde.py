@@ -5,13 +5,13 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from .._description.matern import MaternField, smoothness
-from .._description.parts import Anisotropy, LongRange
+from .._description.matern import MaternField
 from .._inference.gaussian.matern import MaternSearch
 from .._mesh import Mesh
 from .arguments import Choices
 from .docstrings import shared_docstring
 from .many_outputs import many
+from .matern_family import shared_fields
 from .spatial import SpatialRegressor, keep, settings_of
 
 
@@ -38,6 +38,7 @@ class MaternSPDERegressor(SpatialRegressor):
     Attributes
     ----------
     %(matern_attributes)s
+    %(anisotropy_attributes)s
     %(attributes)s
     %(likelihood)s
 
@@ -98,10 +99,7 @@ class MaternSPDERegressor(SpatialRegressor):
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
             field = MaternField(
-                nu=smoothness(self.nu, training.units),
-                dimension=training.units.dimension,
-                dependence=self.dependence,
-                parts=(Anisotropy.asked(self.anisotropy), LongRange.asked(self.long_range)),
+                **shared_fields(self, training.units),
                 nugget=training.nugget(self.nugget),
             )
             problem = training.problem(field, self.fixed, settings_of(self), self.mesh)

@@ -1,12 +1,15 @@
 """The regressor for multivariate Matérn covariances."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
 from .._description.dense import with_nu
 from .._description.multivariate import MultivariateField, model_name
+from .._description.parameters import is_open
+from .._description.parts import Anisotropy
 from .._inference.dense.search import fit_multivariate
 from .._model.multivariate_matern import MODELS
 from .arguments import Choices
@@ -31,6 +34,10 @@ class MultivariateMaternRegressor(SpatialRegressor):
         also displaces each output from the first. "full", for two outputs, frees the
         cross-covariance's kappa and nu. The correlations always stay within what is valid.
     %(free_nu)s
+    anisotropy : "auto" or bool, optional
+        Let the range depend on the direction, by any ratio; beyond three coordinates, it is one
+        range for each. "auto" does so if it improves the BIC. That is the default, unless `fixed`
+        holds something.
     %(nugget)s
     %(newton)s
     %(dense_run)s
@@ -48,11 +55,15 @@ class MultivariateMaternRegressor(SpatialRegressor):
         Shifted model only: output k at s is tied most closely to the first at ``s + shift_[k]``.
     cross_kappa_, cross_nu_ : float
         Full model only: the cross-covariance's inverse scale and smoothness.
+    anisotropy_ : bool
+        Whether the range depends on the direction.
+    %(anisotropy_attributes)s
     %(attributes)s
     %(likelihood)s
     """
 
-    _choices: ClassVar[Choices] = {"model": MODELS}
+    _choices: ClassVar[Choices] = {"model": MODELS, "anisotropy": (None, "auto", True, False)}
+    _any_dimension = True
 
     def __init__(
         self,
@@ -63,6 +74,7 @@ class MultivariateMaternRegressor(SpatialRegressor):
         fit_intercept: bool = True,
         model: str = "parsimonious",
         nu: Any = None,
+        anisotropy: bool | str | None = None,
         nugget: str = "independent",
         fixed: Mapping[str, Any] | None = None,
         max_iter: int = 100,
@@ -78,6 +90,7 @@ class MultivariateMaternRegressor(SpatialRegressor):
         self.fit_intercept = fit_intercept
         self.model = model
         self.nu = nu
+        self.anisotropy = anisotropy
         self.nugget = nugget
         self.fixed = fixed
         self.max_iter = max_iter
@@ -94,6 +107,9 @@ class MultivariateMaternRegressor(SpatialRegressor):
             field = MultivariateField(
                 name=model_name(self.model, training.units.n_outputs),
                 dimension=training.data.sites.points.shape[1],
+                anisotropy=self._anisotropy(),
+                spherical=training.encoding.frame.spherical,
+                open=is_open(self.fixed),
                 latitude=training.latitude,
                 nugget=training.nugget(self.nugget),
             )
@@ -101,3 +117,9 @@ class MultivariateMaternRegressor(SpatialRegressor):
             problem = training.problem(field, fixed, settings_of(self))
             keep(self, training, fit_multivariate(problem))
         return self
+
+    def _anisotropy(self) -> Anisotropy:
+        part = Anisotropy.asked("auto" if self.anisotropy is None else self.anisotropy)
+        if self.anisotropy is None and not is_open(self.fixed):
+            part = part.settled(False, "the model is pinned")
+        return replace(part, by_metric=True)

@@ -47,6 +47,7 @@ class SpatialRegressor(Regressor, ABC):
     n_jobs: int | None
     verbose: int
     _fitted: FittedModel | SeparateModels
+    _any_dimension: ClassVar[bool] = False
     _robust: ClassVar[bool] = False
     """Whether the model is meant to withstand wild values."""
 
@@ -205,7 +206,7 @@ class SpatialRegressor(Regressor, ABC):
         table = self._begin_fit(X)
         targets = read_targets(y, y_err, table.n_rows)
         check_dependent_count(targets.n_outputs)
-        roles = Roles.of(table, self.coords, self.replicate)
+        roles = Roles.of(table, self.coords, self.replicate, any_number=self._any_dimension)
         targets = screened(table, roles.coords, self.geometry == "lonlat", targets, self._robust)
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._description.parameters import is_open
 from .._description.system import SPDESystem, orders
 from .._fitted import fitted_model
 from .._inference.gaussian.system import SystemSearch
@@ -110,6 +111,7 @@ class SPDESystemRegressor(SpatialRegressor):
                 order=order,
                 dimension=training.units.dimension,
                 full=full,
+                open=is_open(self.fixed),
                 tied=bool(self.tie_noise),
                 nugget=training.nugget(self.nugget),
             )

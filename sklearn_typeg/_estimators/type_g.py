@@ -6,8 +6,6 @@ from typing import Any, ClassVar, Self
 from numpy.typing import ArrayLike
 
 from .._data.training import Training
-from .._description.matern import smoothness
-from .._description.parts import Anisotropy, LongRange
 from .._description.type_g import OWN_PARAMETERS, TypeGField, noise_laws
 from .._fitted.attributes import traces
 from .._inference.type_g.fit import fit_type_g
@@ -18,6 +16,7 @@ from .._runtime import random_generator
 from .arguments import Choices
 from .docstrings import shared_docstring
 from .many_outputs import many
+from .matern_family import shared_fields
 from .matern_spde import MaternSPDERegressor
 from .spatial import SpatialRegressor, keep, settings_of
 
@@ -65,6 +64,7 @@ class TypeGFieldRegressor(SpatialRegressor):
     Attributes
     ----------
     %(matern_attributes)s
+    %(anisotropy_attributes)s
     mu_, eta_ : float or ndarray of shape (n_outputs,)
         The noise's skewness and tail parameters; a Gaussian output has 0 and infinity. One
         field's standard deviation is ``sigma_ * sqrt(1 + mu_**2 / eta_)``.
@@ -168,10 +168,7 @@ class TypeGFieldRegressor(SpatialRegressor):
 
     def _description(self, training: Training) -> TypeGField:
         return TypeGField(
-            nu=smoothness(self.nu, training.units),
-            dimension=training.units.dimension,
-            dependence=self.dependence,
-            parts=(Anisotropy.asked(self.anisotropy), LongRange.asked(self.long_range)),
+            **shared_fields(self, training.units),
             nugget=training.nugget(self.nugget, self.nugget_noise),
             laws=noise_laws(self.noise, self.construction, training.units.n_outputs),
             construction=self.construction,

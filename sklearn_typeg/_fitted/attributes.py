@@ -31,15 +31,18 @@ def finished(encoding: Encoding, solved: Solved, fixed: Mapping[str, Any] | None
 
 def attributes(fitted: FittedModel) -> dict[str, Any]:
     """By name, without the underscore."""
-    solution = fitted.solution
+    solution, description = fitted.solution, fitted.solution.description
     own: dict[str, Any] = {"n_iter": solution.n_iter, "converged": solution.converged}
     if solution.r_hat is not None:
         own["r_hat"] = solution.r_hat
     if solution.log_likelihood is not None:
         jacobian = solution.data.observed.sum(axis=0) @ np.log(fitted.encoding.scale)
         own["log_likelihood"] = float(solution.log_likelihood - jacobian)
-        own["aic"] = 2 * (len(solution.x) + len(solution.beta) - own["log_likelihood"])
-    return fitted.estimates | solution.description.choices() | own
+        count = len(solution.x) + len(solution.beta) + description.n_surveyed()
+        own["aic"] = 2 * (count - own["log_likelihood"])
+    if (ranges := description.axis_ranges(fitted.estimates["range"], solution.values)) is not None:
+        own["axis_ranges"] = ranges
+    return fitted.estimates | description.choices() | own
 
 
 def traces(fitted: FittedModel, trace: Array) -> Values:

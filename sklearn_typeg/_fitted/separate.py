@@ -15,7 +15,7 @@ from .forecast import Forecast, check_covariance_size
 from .model import FittedModel
 
 SHARED = ("anisotropy_ratio", "anisotropy_angle")
-"""The estimates that all outputs have in common."""
+"""The estimates that the outputs of a field on a mesh have in common."""
 _PER_PAIR = ("rho", "theta", "long_rho")
 _MATRICES = ("correlation", "nugget_correlation", "peak_correlation", "amplitude")
 _ABSENT = {"long_sigma": 0.0}
@@ -83,7 +83,8 @@ class SeparateModels:
 def joined(each: list[Values]) -> Values:
     """Values by output, from those of each output's own model."""
     names = dict.fromkeys(name for one in each for name in one)
-    values = {name: each[0][name] for name in SHARED if name in names}
+    shared = {name: np.array([one[name] for one in each]) for name in SHARED if name in names}
+    values = {name: x[0] if len(np.unique(x)) == 1 else x for name, x in shared.items()}
     for name in names:
         if name not in (*SHARED, *_PER_PAIR, *_MATRICES):
             absent = np.full(1, _ABSENT.get(name, np.nan))

@@ -81,11 +81,13 @@ def _standard_errors(fitted: FittedModel) -> Values:
     free = np.append(inside, np.ones(len(solution.beta), bool))
     covariance, block = np.zeros(information.shape), np.ix_(free, free)
     covariance[block] = np.linalg.inv(information[block] + _RIDGE * np.eye(free.sum()))
-    return _delta_method(
+    errors = _delta_method(
         lambda z: fitted.attributes_at(space.values(z[: space.size]), z[space.size :]),
         np.append(solution.x, solution.beta),
         covariance,
     )
+    surveyed = solution.description.standard_errors().items()
+    return errors | {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in surveyed}
 
 
 def _delta_method(report: Callable[[Array], Values], at: Array, covariance: Array) -> Values:

@@ -45,6 +45,8 @@ class Maximum:
     converged: bool
     promised: float
     """What one more step was expected to gain."""
+    point: Likelihood | None = None
+    """The likelihood at x, if it is still at hand. Its factorisations are large."""
 
     @property
     def values(self) -> Values:
@@ -83,7 +85,10 @@ def maximise(
             promised = gradient @ step - step @ curvature @ step / 2
             optimism = _LATE_OPTIMISM if iteration > _EARLY_STEPS else _EARLY_OPTIMISM
             if not promised > tol or value + optimism * promised < to_beat:
-                return Maximum(space, x, beta, value, plain, information, iteration, True, promised)
+                last = point if point.value == value else None
+                return Maximum(
+                    space, x, beta, value, plain, information, iteration, True, promised, last
+                )
             del point  # Its factorisations are large.
             point = attempt(likelihood, x + step)
             if point.value > value:

@@ -87,6 +87,11 @@ class Posterior:
         return float(prior - self.factor.log_det - self._nugget_log_det - misfit - constant) / 2
 
     @cached_property
+    def covariance(self) -> Array:
+        """That of w, on the pattern of Q."""
+        return self.factor.selected_inverse()
+
+    @cached_property
     def gain(self) -> Array:
         """How the mean of w falls as beta rises."""
         return self.smooth(self.observations.design)

@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .._description.base import Description
+from .._description.parameters import FEW_VALUES
 from .._mesh import Triangulation
 from .._model.parameters import Space
 from .._runtime import Workers, workers
@@ -61,6 +62,12 @@ class Problem(Generic[Described]):
     def tolerance(self) -> float:
         """Newton's `tol` is per thousand values, once there are more."""
         return self.settings.tol * max(1, self.data.n_values / _VALUES_PER_TOL)
+
+    @property
+    def keeps_field(self) -> bool:
+        """Whether the values are too few, though not all equal, to be taken for noise."""
+        varies = (np.nanmax(np.abs(self.data.y), axis=0) > 0.5).all()
+        return bool(self.description.open and varies and self.data.measured_rows.sum() < FEW_VALUES)
 
     @property
     def start(self) -> Values:

@@ -45,7 +45,7 @@ class Score:
 
         The errors of beta then add to the covariances of w and of the residuals.
         """
-        posterior, covariance = self._posterior, self._posterior.factor.selected_inverse()
+        posterior, covariance = self._posterior, self._posterior.covariance
         explained = self._seen.covariances(covariance)
         if trend_root is not None:
             pattern, moved = self._model.operator.pattern, posterior.gain @ trend_root

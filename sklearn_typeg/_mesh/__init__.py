@@ -1,10 +1,10 @@
 """Meshes: building them, their finite-element matrices, and finding points in them."""
 
-from .build import Mesher
+from .build import Mesher, Need
 from .elements import Elements
 from .frame import EARTH_RADIUS, GEOMETRIES, Frame
 from .mesh import Mesh, check_node_count, to_user
-from .triangulation import Location, Triangulation, rows_of
+from .triangulation import Location, Triangulation, rows_of, stretched
 
 __all__ = [
     "EARTH_RADIUS",
@@ -14,8 +14,10 @@ __all__ = [
     "Location",
     "Mesh",
     "Mesher",
+    "Need",
     "Triangulation",
     "check_node_count",
     "rows_of",
+    "stretched",
     "to_user",
 ]

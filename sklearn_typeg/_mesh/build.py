@@ -1,25 +1,34 @@
 """The automatic mesh."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from .._typing import Array
 from .frame import from_chart, to_chart
-from .nodes import GENERIC, fibonacci_sphere, graded_lattice, local_spacing, thin
-from .triangulation import Triangulation
+from .nodes import GENERIC, REACH, fibonacci_sphere, graded_lattice, local_spacing, thin
+from .triangulation import Triangulation, stretched
 
 MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
 """The largest mesh, by dimension, counting a node once for each output."""
 
 _AUTOMATIC_NODES = {1: 200_000, 2: 250_000, 3: 20_000}
+_REFINED_NODES, _SMOOTH_NODES = (
+    {1: 200_000, 2: 150_000, 3: 12_000},
+    {1: 200_000, 2: 150_000, 3: 6000},
+)
+"""Refining for the error stops at these, for operators of second and of fourth order. Either
+factorisation then takes a second or two."""
 _MARGIN = 0.7
 """The extension beyond the data, in diameters, which keeps the boundary's effect from them."""
 _THINNING, _CLEARANCE = 0.25, 0.72
 """The least distance between two sites, and from a site to the lattice, in local spacings."""
 _CELLS_PER_RANGE = 6
 """With fewer, the variance at the nodes is visibly off."""
+_ROUND = 9
+"""With this many, the spread around a lone site is round, and not a hexagon."""
 _NODES_PER_SITE, _EXTRA_PER_SITE, _MOST_EXTRA = 1.2, 2, 2500
 """The budget: a node for each site and some between, and more on small data, which are cheap."""
 _PLENTY = 3
@@ -28,6 +37,8 @@ _DISTINCT, _PRECISE = 4, 3
 """The field changes by about its noise over range x noise / this; for merging, and for spacing."""
 _FIRST_TRY, _TRIES, _AIM, _DAMPING = 0.7, 12, 0.85, 0.85
 """The search for a spacing starts a little fine, aims below the budget, and takes shorter steps."""
+_WORTHWHILE = 1.2
+"""A smaller growth in nodes would gain nothing."""
 _FAR_MORE = 1.8
 """The growth in nodes that shows a mesh to have been built for the wrong range."""
 _CONDITION = 4
@@ -40,20 +51,61 @@ _NODES_PER_DOUBLING = {1: 130, 2: 130, 3: 400}
 """An allowance for each ring of the extension."""
 
 
+@dataclass(frozen=True)
+class Need:
+    """What the error of the predictions asks of a mesh."""
+
+    spacing: Array
+    """At each site."""
+    distinct: float
+    """Sites closer than this may share a node."""
+    smooth: bool
+    """Whether the operator is of fourth order."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A mesh's nodes along its `Mesher`'s own axes, and their spacing at each site."""
+
+    nodes: Array
+    spacing: Array
+
+
+def check_several_sites(points: Array) -> None:
+    if np.ptp(points, axis=0).max() < 1e-12:
+        raise ValueError(
+            "All rows lie at one site, so there is no spatial structure to estimate. Give at "
+            "least two distinct sites, or check that `coords` names the coordinate columns."
+        )
+
+
+def is_global(points: Array) -> bool:
+    """Whether unit vectors reach beyond 60 degrees of (0, 0, 1), and so get the whole sphere."""
+    return bool(points[:, 2].min() < 0.5)
+
+
 class Mesher:
     """Builds meshes around one set of sites, given in a `Frame`'s internal coordinates.
 
     It works along axes that the sites themselves define, so a mesh turns with its data and does
     not depend on the order of the rows. `grain` is a unit vector in the plane along which the
     field varies least: the squares of a grid are cut along their nearer diagonal, which
-    represents an anisotropic field far better than the other.
+    represents an anisotropic field far better than the other. With a `metric`, all lengths and
+    directions are those in it.
     """
 
-    def __init__(self, points: Array, spherical: bool, grain: Array | None = None) -> None:
+    def __init__(
+        self,
+        points: Array,
+        spherical: bool,
+        grain: Array | None = None,
+        metric: Array | None = None,
+    ) -> None:
         self.dimension = points.shape[1] - spherical
-        self._closed = spherical and bool(points[:, 2].min() < 0.5)  # Beyond 60 degrees.
+        self._closed = spherical and is_global(points)
         self._charted = spherical and not self._closed
-        flat = to_chart(points) if self._charted else points
+        self._metric = metric
+        flat = stretched(to_chart(points) if self._charted else points, metric)
         self._axes = _own_axes(flat)
         generic = GENERIC[: len(self._axes)]
         self._shear = np.eye(len(self._axes)) + _TIE_BREAK * np.outer(generic, generic)
@@ -61,11 +113,7 @@ class Mesher:
             self._shear -= _GRAIN * np.outer(self._axes @ grain, self._axes @ grain)
         self.extent = 2.0 if self._closed else 2 * float(np.linalg.norm(flat, axis=1).max())
         self._sites = _distinct(flat @ self._axes.T, self.extent)
-        if len(self._sites) < 2 or self.extent < 1e-12:
-            raise ValueError(
-                "All rows lie at one site, so there is no spatial structure to estimate. Give at "
-                "least two distinct sites, or check that `coords` names the coordinate columns."
-            )
+        check_several_sites(self._sites)
         self.spacing = local_spacing(self._sites, self.dimension)
 
     @property
@@ -93,7 +141,40 @@ class Mesher:
             return self._nodes(np.maximum(wanted, factor * self.spacing), distinct)
 
         factor = _FIRST_TRY * (self.n_sites / budget) ** (1 / self.dimension)
-        return self._triangulate(self._search(place, factor, 0, budget))
+        return self.triangulate(self._search(place, factor, 0, budget)[0])
+
+    def following(self, need: Need, range_: float, n_sites: float, n_outputs: int) -> Plan:
+        """A mesh as fine as `need` asks, up to a limit on nodes."""
+        limit, budget = self.limit(need.smooth, n_outputs), self.budget(n_sites, n_outputs)
+        if need.smooth:
+            # Such an operator is accurate only on a regular mesh, so the sites are not nodes.
+            wanted = np.minimum(need.spacing, range_ / _CELLS_PER_RANGE)
+            return self._within(limit, wanted, self._lattice_nodes)
+
+        def with_sites(spacing: Array) -> Array:
+            return self._nodes(spacing, need.distinct if limit > self.n_sites else np.inf)
+
+        resolved = self._wanted(range_ * _CELLS_PER_RANGE / _ROUND, 1)
+        nodes, factor = self._search(
+            lambda factor: with_sites(np.maximum(resolved, factor * self.spacing)),
+            _FIRST_TRY * (self.n_sites / budget) ** (1 / self.dimension),
+            0,
+            budget,
+        )
+        spacing = np.maximum(resolved, factor * self.spacing)
+        finer = np.maximum(np.minimum(spacing, need.spacing), self._finest(range_, 1))
+        pays = self._count(finer) > _WORTHWHILE * self._count(spacing)
+        if pays and limit > _WORTHWHILE * len(nodes):
+            return self._within(limit, finer, with_sites)
+        return Plan(nodes, spacing)
+
+    def coarser(self, plan: Plan, factor: float) -> Plan:
+        """The plan's mesh with `factor` times the spacing, on a plain lattice."""
+        return Plan(self._lattice_nodes(factor * plan.spacing), factor * plan.spacing)
+
+    def limit(self, smooth: bool, n_outputs: int) -> float:
+        """The most nodes to which the error may refine a mesh."""
+        return (_SMOOTH_NODES if smooth else _REFINED_NODES)[self.dimension] / n_outputs**1.5
 
     def budget(self, n_sites: float, n_outputs: int) -> float:
         """The most nodes of an automatic mesh."""
@@ -116,23 +197,37 @@ class Mesher:
             return self._nodes(factor * self.spacing)
 
         factor = (2 * self.n_sites / n_nodes) ** (1 / self.dimension)
-        return self._triangulate(self._search(place, factor, 0.9 * n_nodes, 1.1 * n_nodes))
+        return self.triangulate(self._search(place, factor, 0.9 * n_nodes, 1.1 * n_nodes)[0])
 
-    def lattice(self, spacing: float, margin: float = 1.5 * _MARGIN) -> Triangulation:
-        """A mesh of one `spacing` around the sites, which are not themselves nodes."""
+    def lattice(self, spacing: Array | float, margin: float = 1.5 * _MARGIN) -> Triangulation:
+        """A mesh of this `spacing` around the sites, which are not themselves nodes."""
         spacings = np.full(self.n_sites, spacing)
         nodes = graded_lattice(self._sites, spacings, margin * self.extent, self._closed)
-        return self._triangulate(nodes)
+        return self.triangulate(nodes)
 
     def uniform(self, n_nodes: int, margin: float) -> Triangulation:
         """About `n_nodes` evenly spaced nodes over the sites' bounding box and a `margin`."""
         if self._closed:
-            return self._triangulate(fibonacci_sphere(n_nodes))
+            return self.triangulate(fibonacci_sphere(n_nodes))
         low = self._sites.min(axis=0) - margin * self.extent
         sides = np.ptp(self._sites, axis=0) + 2 * margin * self.extent
         counts = np.ceil(sides * (n_nodes / sides.prod()) ** (1 / self.dimension)).clip(2)
         axes = [np.linspace(a, a + side, int(count)) for a, side, count in zip(low, sides, counts)]
-        return self._triangulate(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, self.dimension))
+        return self.triangulate(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, self.dimension))
+
+    def _count(self, spacing: Array) -> float:
+        """About how many nodes lie among the sites at this spacing, which thins beyond `REACH`."""
+        return float((np.minimum(self.spacing / spacing, 2 * REACH) ** self.dimension).sum())
+
+    def _within(self, limit: float, spacing: Array, place: Callable[[Array], Array]) -> Plan:
+        """Nodes at this spacing, or at the multiple of it that keeps within `limit`."""
+        first = max((self._count(spacing) / limit) ** (1 / self.dimension), 1)
+        nodes, factor = self._search(lambda factor: place(factor * spacing), first, 0, limit)
+        return Plan(nodes, factor * spacing)
+
+    def _lattice_nodes(self, spacing: Array) -> Array:
+        spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
+        return graded_lattice(self._sites, spacing, _MARGIN * self.extent, self._closed)
 
     def _wanted(self, range_: float, nu: float) -> Array:
         """The spacing at each site, were nodes free."""
@@ -145,17 +240,17 @@ class Mesher:
 
     def _search(
         self, place: Callable[[float], Array], factor: float, fewest: float, most: float
-    ) -> Array:
-        """Scale the spacing until the number of nodes is in range, or as near as it comes."""
+    ) -> tuple[Array, float]:
+        """The nodes and the factor at which their number is in range, or as near as it comes."""
         tried = []
         for attempt in range(_TRIES):
-            tried.append(place(factor))
-            count = len(tried[-1])
+            tried.append((place(factor), factor))
+            count = len(tried[-1][0])
             if fewest <= count <= most:
                 break
             ratio = count / ((fewest + most) / 2 if fewest else _AIM * most)
             factor *= ratio ** ((_DAMPING**attempt if fewest else 1) / self.dimension)
-        return min(tried, key=lambda nodes: max(fewest / len(nodes), len(nodes) / most))
+        return min(tried, key=lambda one: max(fewest / len(one[0]), len(one[0]) / most))
 
     def _nodes(self, spacing: Array, distinct: float = np.inf) -> Array:
         """The sites, less those within `distinct` of another, and a lattice around them."""
@@ -166,7 +261,7 @@ class Mesher:
         distance, nearest = KDTree(sites, balanced_tree=False).query(lattice)
         return np.concatenate([sites, lattice[distance > _CLEARANCE * spacing[nearest]]])
 
-    def _triangulate(self, nodes: Array) -> Triangulation:
+    def triangulate(self, nodes: Array) -> Triangulation:
         # Neighbours in space are then neighbours in memory.
         nodes = nodes[KDTree(nodes @ self._shear, leafsize=1).indices]
         dimension = nodes.shape[1]
@@ -180,7 +275,12 @@ class Mesher:
             bulge = 1 - 1e-6 * ((nodes / self.extent) ** 2).sum(axis=1, keepdims=True)
             cells = Delaunay(bulge * nodes @ self._shear).simplices
         mesh = Triangulation(nodes @ self._axes, cells.astype(np.int64)).tidied()
-        return Triangulation(from_chart(mesh.points), mesh.cells) if self._charted else mesh
+        points = mesh.points
+        if self._metric is not None:
+            points = np.linalg.solve(self._metric, points.T).T
+        return Triangulation(
+            from_chart(points) if self._charted else points, mesh.cells, self._metric
+        )
 
 
 def _own_axes(points: Array) -> Array:

@@ -21,16 +21,25 @@ _SIMPLICES = {
 class Elements:
     """The lumped mass C = diag(h) and stiffness G of a mesh, with Neumann boundaries.
 
-    `stiffness` is (G,), or on a surface its three parts (G_xx + G_yy, G_xx - G_yy, G_xy + G_yx),
-    from which any anisotropic stiffness is a weighted sum.
+    G is that of the mesh's own metric.
     """
 
     def __init__(self, mesh: Triangulation, solver: str = "auto") -> None:
         self.mesh, self.solver = mesh, solver
         basis, self._node = _basis(mesh)
         self.h = np.bincount(self._node, skfem.LinearForm(lambda v, _: v).assemble(basis))
-        forms = [_laplace, _stretch, _shear] if mesh.dimension == 2 else [_laplace]
-        self.stiffness = tuple(self._assemble(form, basis) for form in forms)
+        self.stiffness = self._assemble(_laplace, basis)
+        self._flat: dict[bool, Array] = {}
+
+    def parts(self, directional: bool) -> list[sparse.csr_array]:
+        """C and G, and if `directional` the two matrices that make any anisotropy on a surface."""
+        return [self.mass, self.stiffness, *(self._directional if directional else ())]
+
+    def on_pattern(self, directional: bool) -> Array:
+        """The same, as flat arrays."""
+        if directional not in self._flat:
+            self._flat[directional] = np.array([*map(self.pattern.values, self.parts(directional))])
+        return self._flat[directional]
 
     @property
     def mass(self) -> sparse.csr_array:
@@ -44,12 +53,12 @@ class Elements:
 
     @cached_property
     def cholesky(self) -> Cholesky:
-        return analyse(self.pattern, self.mesh.points, self.solver)
+        return analyse(self.pattern, self.mesh.isotropic(self.mesh.points), self.solver)
 
     @cached_property
-    def on_pattern(self) -> Array:
-        """The mass and then the parts of the stiffness, as flat arrays."""
-        return np.array([self.pattern.values(matrix) for matrix in (self.mass, *self.stiffness)])
+    def _directional(self) -> list[sparse.csr_array]:
+        basis, _ = _basis(self.mesh)
+        return [self._assemble(form, basis) for form in (_stretch, _shear)]
 
     def gradient(self) -> tuple[sparse.csr_array, Array]:
         """B, which gives each cell's slope along each axis, and the volumes a: G = B' diag(a) B."""
@@ -86,7 +95,11 @@ def _basis(mesh: Triangulation) -> tuple[Any, Array]:
         points, node = _unfold(points[cells]).reshape(-1, 2), cells.ravel()
         cells = np.arange(cells.size).reshape(cells.shape)
     mesh_type, element = _SIMPLICES[mesh.dimension]
-    flat = mesh_type(np.ascontiguousarray(points.T), np.ascontiguousarray(cells.T), validate=False)
+    flat = mesh_type(
+        np.ascontiguousarray(mesh.isotropic(points).T),
+        np.ascontiguousarray(cells.T),
+        validate=False,
+    )
     # One point at the centroid integrates linear functions exactly.
     weight = element.refdom.p.shape[1] / np.prod(np.arange(1.0, mesh.dimension + 2))
     centroid = (element.refdom.p.mean(axis=1, keepdims=True), np.array([weight]))

@@ -40,12 +40,26 @@ def rows_of(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), columns.ravel(), indptr), (n_rows, n_columns))
 
 
+def stretched(vectors: Array, metric: Array | None) -> Array:
+    """`metric` times each vector. On a region of the sphere it acts on east and north."""
+    if metric is None:
+        return vectors
+    d = len(metric)
+    return np.concatenate([vectors[..., :d] @ metric.T, vectors[..., d:]], axis=-1)
+
+
 @dataclass(frozen=True)
 class Triangulation:
     """Intervals, triangles or tetrahedra. Triangles on unit vectors cover part of the sphere."""
 
     points: Array
     cells: Array
+    metric: Array | None = None
+    """A matrix of determinant one, which takes vectors to where the field is isotropic."""
+
+    def isotropic(self, vectors: Array) -> Array:
+        """Points or lags in the field's own metric."""
+        return stretched(vectors, self.metric)
 
     @property
     def n_nodes(self) -> int:
@@ -77,17 +91,26 @@ class Triangulation:
         """The same domain without flat cells or unused nodes."""
         cells = self.cells[self.solid()]
         used = np.bincount(cells.ravel(), minlength=self.n_nodes) > 0
-        return Triangulation(self.points[used], (np.cumsum(used) - 1)[cells])
+        return Triangulation(self.points[used], (np.cumsum(used) - 1)[cells], self.metric)
+
+    def boundary(self, among: Array) -> Array:
+        """The nodes of the facets on the boundary that lie wholly in the mask `among`."""
+        cells = np.sort(self.cells[among[self.cells].any(axis=1)], axis=1)
+        facets = np.concatenate([np.delete(cells, k, axis=1) for k in range(cells.shape[1])])
+        facets, counts = np.unique(facets[among[facets].all(axis=1)], axis=0, return_counts=True)
+        return np.unique(facets[counts == 1])
 
     def locate(self, points: Array) -> Location:
         """Find each point's cell by a search through nested boxes, in memory linear in both."""
         cells, boxes = self._boxes
+        points = points if self.spherical else self.isotropic(points)  # Boxes then fit the cells.
         found, weights = _search(np.ascontiguousarray(points), self._corners, cells, boxes)
         return Location(self.cells[found], weights)
 
     @cached_property
     def _corners(self) -> Array:
-        return np.ascontiguousarray(self.points[self.cells])
+        points = self.points if self.spherical else self.isotropic(self.points)
+        return np.ascontiguousarray(points[self.cells])
 
     @cached_property
     def _boxes(self) -> tuple[Array, Array]:

@@ -34,3 +34,11 @@ def distance(lags: Array, anisotropy: Array | None) -> Array:
         x, y = lags[..., 0], lags[..., 1]
         squared = squared + (mean - a - 1) * x**2 + (mean + a - 1) * y**2 - 2 * b * x * y
     return np.sqrt(squared)
+
+
+def as_metric(anisotropy: Array) -> Array:
+    """T such that T' T is the inverse of H."""
+    a, b = anisotropy
+    ratio, angle = np.exp(np.arcsinh(np.hypot(a, b))), np.arctan2(b, a) / 2
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.array([[cos, sin], [-sin, cos]]) * np.sqrt([[1 / ratio], [ratio]])

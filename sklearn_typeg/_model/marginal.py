@@ -5,7 +5,6 @@ from scipy import special
 
 from .._typing import Array
 from .field import Field
-from .long_range import LongRangeOperator
 from .matern_operator import MaternOperator
 
 _STEP, _NEAREST, _FARTHEST = 0.15, 1e-9, 40
@@ -24,24 +23,18 @@ def characteristic_function(field: Field, u: Array) -> Array:
     Green's function. Given v it is normal, so what remains is v's Laplace transform.
     """
     operator, noise, values = field.model.operator, field.model.noise, field.values
-    assert isinstance(operator, MaternOperator | LongRangeOperator)
-    block, d = operator.block, operator.mesh.dimension
-    kappa, order = values["kappa"], (block.alpha - d) / 2
-    radius = np.exp(
-        np.arange(np.log(_NEAREST / kappa.max()), np.log(_FARTHEST / kappa.min()), _STEP)
-    )
+    assert isinstance(operator, MaternOperator)
+    block, d, kappa = operator.blocks[0], operator.mesh.dimension, operator.kappa(values)
+    nearest, farthest = np.log(_NEAREST / kappa.max()), np.log(_FARTHEST / kappa.min())
+    radius = np.exp(np.arange(nearest, farthest, _STEP))
     volume = 2 * np.pi ** (d / 2) / special.gamma(d / 2) * radius**d * _STEP
-    front = 2 ** (1 - block.alpha / 2) / ((2 * np.pi) ** (d / 2) * special.gamma(block.alpha / 2))
-    green = front * (radius[:, None] / kappa) ** order * special.kv(order, kappa * radius[:, None])
-    response = green[:, :, None] * np.linalg.inv(block.mixing(values))
+    response = block.green(values, radius)[:, :, None] * np.linalg.inv(block.mixing(values))
 
     logs = []
     for some in np.array_split(u, len(u) // _CHUNK + 1):
         t = np.einsum("mj,rjk->mrk", some, response)
         logs.append(noise.log_characteristic(values, t, volume))
-    rest = np.zeros((block.p, block.p))
-    if isinstance(operator, LongRangeOperator):
-        rest = operator.coarse_covariance(values, np.zeros((1, d)))[0]
+    rest = operator.gaussian_rest(values, np.zeros((1, d)))[0]
     return np.exp(np.concatenate(logs) - ((u @ rest) * u).sum(axis=1) / 2)
 
 

@@ -1,162 +1,107 @@
-"""The operator of the multivariate Matérn-SPDE field (Bolin and Wallin 2020, equation 20)."""
+"""The operator of a Matérn-SPDE field, or of a sum of them on ever coarser meshes."""
 
-from functools import cached_property
-from itertools import product
-from math import lgamma, log, pi
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from .._mesh import Elements
 from .._typing import Array, Values
-from .anisotropy import stiffness_weights
-from .dependence import correlation_root, dependence_matrix
-from .operator import Operator, Prior, Term
-from .parameters import tangent
-
-
-class MaternBlock:
-    """One field's K = (D kron I) blockdiag(L_1 .. L_p), L = c C (C^-1 G + kappa^2)^(alpha / 2).
-
-    Its parameters are `kappa`, `sigma`, `rho`, `theta` and `anisotropy`, after a `prefix`.
-    """
-
-    def __init__(self, elements: Elements, alpha: Array, dependence: str, prefix: str = "") -> None:
-        self.elements, self.alpha, self.dependence, self.prefix = (
-            elements,
-            alpha,
-            dependence,
-            prefix,
-        )
-        self.p, self.n = len(alpha), elements.mesh.n_nodes
-        self.cells = [
-            (i, j)
-            for i, j in product(range(self.p), repeat=2)
-            if i == j or dependence == "general" or (dependence == "triangular" and j < i)
-        ]
-        d = elements.mesh.dimension
-        self.nu = alpha - d / 2
-        self._log_gamma = np.array([lgamma(a - d / 2) - lgamma(a) for a in alpha])
-        self._log_gamma -= d / 2 * log(4 * pi)
-        self._n_parts = 2 if prefix else 1 + len(elements.stiffness)
-
-    def terms(self, row: int, column: int, right: sparse.csr_array | None = None) -> list[Term]:
-        """The terms of K, or of K `right`, placed from a row and a column on."""
-        parts = [self.elements.mass, *self.elements.stiffness][: self._n_parts]
-        powers = {2: parts}
-        if 4 in self.alpha:
-            inverse_mass = sparse.diags_array(1 / self.elements.h)
-            powers[4] = [one @ inverse_mass @ other for one, other in product(parts, repeat=2)]
-        for alpha, matrices in powers.items():
-            powers[alpha] = [(one if right is None else one @ right).tocoo() for one in matrices]
-        nodes = self.p * np.arange(self.n), self.p * np.arange(powers[2][0].shape[1])
-        return [
-            Term(matrix, row + nodes[0] + i, column + nodes[1] + j)
-            for i, j in self.cells
-            for matrix in powers[self.alpha[j]]
-        ]
-
-    def coefficients(self, values: Values) -> Array:
-        mixing, weights = self.mixing(values), self.weights(values)
-        columns = []
-        for i, j in self.cells:
-            own = weights[..., j, :]
-            if self.alpha[j] == 4:
-                squared = own[..., :, None] * own[..., None, :]
-                own = squared.reshape(*own.shape[:-1], self._n_parts**2)
-            columns.append(mixing[..., i, j, None] * own)
-        return np.concatenate(columns, axis=-1)
-
-    def log_scale(self, values: Values) -> Array:
-        """log c, which gives each output the standard deviation sigma."""
-        kappa, sigma = values[self.prefix + "kappa"], values[self.prefix + "sigma"]
-        return self._log_gamma / 2 - self.nu * np.log(kappa) - np.log(sigma)
-
-    def mixing(self, values: Values) -> Array:
-        """D diag(c)."""
-        rho = values[self.prefix + "rho"]
-        theta = values.get(self.prefix + "theta", 0 * rho)
-        return dependence_matrix(rho, theta, self.p) * np.exp(self.log_scale(values))[..., None, :]
-
-    def weights(self, values: Values) -> Array:
-        """For each output, the multiples of C and the parts of G in kappa^2 C + G."""
-        kappa = values[self.prefix + "kappa"]
-        weights = np.ones((*kappa.shape, self._n_parts), kappa.dtype)
-        weights[..., 0] = kappa**2
-        if self._n_parts > 2:
-            weights[..., 1:] = stiffness_weights(values["anisotropy"])[..., None, :]
-        return weights
-
-    def transfer(self, values: Values, eigenvalues: Array) -> Array:
-        response = (values[self.prefix + "kappa"] ** 2 + eigenvalues[:, None]) ** (-self.alpha / 2)
-        return response[:, :, None] * np.linalg.inv(self.mixing(values))
-
-
-class BlockPrior:
-    """A `MaternBlock` at given parameters. It factorises only the small kappa^2 C + G."""
-
-    def __init__(self, block: MaternBlock, values: Values) -> None:
-        self._block, self._values, self._h = block, values, block.elements.h
-        weights = block.weights(values)
-        self._parts = block.elements.on_pattern[: weights.shape[1]]
-        self._factors = [block.elements.cholesky.factor(row @ self._parts) for row in weights]
-
-    @property
-    def log_det(self) -> float:
-        block = self._block
-        shifted = np.array([factor.log_det for factor in self._factors])
-        mass = (block.alpha - 1).sum() * np.log(self._h).sum()
-        return float(self._log_det_mixing(self._values) + block.alpha @ shifted - mass)
-
-    def log_det_gradient(self, probe: Values) -> Array:
-        change = (self._block.weights(probe) * self._traces).sum(axis=-1) @ self._block.alpha
-        return tangent(self._log_det_mixing(probe) + change)
-
-    def solve(self, rhs: Array, v: Array) -> Array:
-        noise = self._unmixing.T @ self._smooth(rhs.reshape(self._block.n, self._block.p, -1))
-        return self.field(v[:, None] * noise.reshape(rhs.shape))
-
-    def field(self, noise: Array) -> Array:
-        mixed = self._unmixing @ noise.reshape(self._block.n, self._block.p, -1)
-        return self._smooth(mixed).reshape(noise.shape)
-
-    def _log_det_mixing(self, values: Values) -> Array:
-        block = self._block
-        root = correlation_root(values[block.prefix + "rho"], block.p)
-        return 2 * block.n * (block.log_scale(values) - np.log(root.diagonal(0, -2, -1))).sum(-1)
-
-    @cached_property
-    def _unmixing(self) -> Array:
-        return np.linalg.inv(self._block.mixing(self._values))
-
-    @cached_property
-    def _traces(self) -> Array:
-        """tr((kappa^2 C + G)^-1 M) for each output, and each M of C and the parts of G."""
-        twice = self._block.elements.pattern.multiplicity
-        return np.array([self._parts @ (twice * one.selected_inverse()) for one in self._factors])
-
-    def _smooth(self, loads: Array) -> Array:
-        """Apply (L / c)^-1 to each output of an array of shape (n, p, columns)."""
-        out = np.empty(loads.shape)
-        for k, factor in enumerate(self._factors):
-            out[:, k] = factor.solve(loads[:, k])
-            if self._block.alpha[k] == 4:
-                out[:, k] = factor.solve(self._h[:, None] * out[:, k])
-        return out
+from .matern_block import BlockPrior, MaternBlock
+from .operator import Operator, Prior
+from .spectrum import Spectrum
 
 
 class MaternOperator(Operator):
-    """One Matérn field."""
+    """K = [[K_1, -K_1 P, 0], [0, K_2, -K_2 P], [0, 0, K_3]], for as many blocks as there are.
 
-    def __init__(self, block: MaternBlock) -> None:
-        self.block, h = block, np.repeat(block.elements.h, block.p)
-        super().__init__(block.elements, block.p, h, len(h), block.terms(0, 0))
+    P interpolates from each mesh to the one before it. A block's weights are thus the sum of its
+    own field and all later ones, so observations and predictions need only the first mesh. Type G
+    noise drives the first block; the others are Gaussian.
+    """
+
+    def __init__(self, blocks: Sequence[MaternBlock]) -> None:
+        self.blocks, p = blocks, blocks[0].p
+        self._starts = np.cumsum([0] + [block.n * p for block in blocks])
+        self._projectors, terms = [], []
+        for k, block in enumerate(blocks):
+            terms += block.terms(self._starts[k], self._starts[k])
+            if k + 1 < len(blocks):
+                coarse = blocks[k + 1].elements.mesh
+                projector = coarse.locate(block.elements.mesh.points).projector(coarse.n_nodes)
+                terms += block.terms(self._starts[k], self._starts[k + 1], projector)
+                self._projectors.append(sparse.kron(projector, sparse.eye_array(p), "csr"))
+        h = np.repeat(np.concatenate([block.elements.h for block in blocks]), p)
+        super().__init__(blocks[0].elements, p, h, len(h), terms)
+
+    @property
+    def points(self) -> Array:
+        return self.mesh.isotropic(np.concatenate([x.elements.mesh.points for x in self.blocks]))
 
     def coefficients(self, values: Values) -> Array:
-        return self.block.coefficients(values)
+        each = [block.coefficients(values) for block in self.blocks]
+        return np.concatenate([x for own in each for x in (own, -own)][:-1], axis=-1)
 
     def prior(self, values: Values) -> Prior:
-        return BlockPrior(self.block, values)
+        priors = [BlockPrior(block, values) for block in self.blocks]
+        return _SumPrior(priors, self._projectors, self._starts) if priors[1:] else priors[0]
 
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
-        return self.block.transfer(values, eigenvalues)
+        return self.blocks[0].transfer(values, eigenvalues)
+
+    def kappa(self, values: Values) -> Array:
+        return self.blocks[0].kappa(values)
+
+    def longest_range(self, values: Values) -> float:
+        usual = 2 - self.mesh.dimension / 2
+        ranges = (np.sqrt(8 * (usual + 2 * x.softness)) / x.kappa(values) for x in self.blocks)
+        return float(max(one.max() for one in ranges))
+
+    def distances(self, values: Values, lags: Array) -> Array:
+        return self.blocks[0].distances(values, lags)
+
+    def whole_spectrum(self, values: Values, noise: Array) -> Spectrum:
+        spectra = [block.spectrum(values, np.eye(self.n_outputs)) for block in self.blocks[1:]]
+        first = self.spectrum(values, noise)
+        return lambda eigenvalues: sum((one(eigenvalues) for one in spectra), first(eigenvalues))
+
+    def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        return self.blocks[0].covariance(values, lags, noise) + self.gaussian_rest(values, lags)
+
+    def gaussian_rest(self, values: Values, lags: Array) -> Array:
+        """The covariance of all fields but the first."""
+        white, rest = np.eye(self.n_outputs), np.zeros((len(lags), self.n_outputs, self.n_outputs))
+        return sum((block.covariance(values, lags, white) for block in self.blocks[1:]), rest)
+
+
+@dataclass(frozen=True)
+class _SumPrior:
+    priors: list[BlockPrior]
+    projectors: list[sparse.csr_array]
+    starts: Array
+
+    @property
+    def log_det(self) -> float:
+        return sum(prior.log_det for prior in self.priors)
+
+    def log_det_gradient(self, probe: Values) -> Array:
+        return np.sum([prior.log_det_gradient(probe) for prior in self.priors], axis=0)
+
+    def solve(self, rhs: Array, v: Array) -> Array:
+        loads = self._split(rhs)
+        for k, projector in enumerate(self.projectors):
+            loads[k + 1] = loads[k + 1] + projector.T @ loads[k]
+        return self._summed(list(map(BlockPrior.solve, self.priors, loads, self._split(v))))
+
+    def field(self, noise: Array) -> Array:
+        return self._summed(list(map(BlockPrior.field, self.priors, self._split(noise))))
+
+    def _split(self, rows: Array) -> list[Array]:
+        return [rows[start:end] for start, end in pairwise(self.starts)]
+
+    def _summed(self, fields: list[Array]) -> Array:
+        """The weights, from each block's own field."""
+        for k in reversed(range(len(self.projectors))):
+            fields[k] = fields[k] + self.projectors[k] @ fields[k + 1]
+        return np.concatenate(fields)

@@ -5,9 +5,11 @@ from itertools import product
 import numpy as np
 from scipy.special import gammaln
 
+from .._mesh import stretched
 from .._typing import Array, Values
 from .dense import MaternMatrices, displaced
 from .dependence import correlation_matrix
+from .metric import metric_of
 
 MODELS = ("independent", "parsimonious", "shifted", "full")
 _SHARPNESS = 16
@@ -20,18 +22,29 @@ class MultivariateMatern:
     It is sigma_i sigma_j r_ij M(|s + shift_i - t - shift_j|; kappa_ij, nu_ij).
     `rho` sets r as a share of what is valid, unless the whole matrix `correlation` is given.
     `kappa` has one entry if the outputs share it. The full bivariate model has `cross_kappa`, and
-    `excess_nu` for how far its cross-smoothness lies above the mean of the two.
+    `excess_nu` for how far its cross-smoothness lies above the mean of the two. Distances are in
+    `metric`, moved by any `stretch`.
     """
 
-    def __init__(self, dimension: int, correlation: Array | None, latitude: float | None) -> None:
+    def __init__(
+        self,
+        dimension: int,
+        correlation: Array | None,
+        latitude: float | None,
+        metric: Array | None = None,
+    ) -> None:
+        self._metric = metric
         self._dimension, self._given, self.latitude = dimension, correlation, latitude
         self._matern = MaternMatrices()
 
     def between(self, values: Values, first: Array, second: Array) -> Array:
         sigma, (kappa, nu) = values["sigma"], self.scales(values)
         p, sill = len(sigma), np.outer(sigma, sigma) * self.correlation(values)
+        metric = self._metric
+        if metric is not None and "stretch" in values:
+            metric = metric_of(values["stretch"], metric)
         left, right = (
-            [displaced(points, shift, self.latitude) for shift in self.shifts(values)]
+            [stretched(displaced(points, x, self.latitude), metric) for x in self.shifts(values)]
             for points in (first, second)
         )
         covariance = np.zeros((len(first), p, len(second), p))

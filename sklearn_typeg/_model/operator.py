@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -11,8 +11,7 @@ from scipy import sparse
 from .._linalg import Cholesky, Gram, Pattern, analyse
 from .._mesh import Elements
 from .._typing import Array, Values
-from . import anisotropy
-from .spectrum import Spectrum, isotropic_covariance
+from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
 
 class Prior(Protocol):
@@ -83,18 +82,28 @@ class Operator(ABC):
 
     def spectrum(self, values: Values, noise: Array) -> Spectrum:
         """The spectrum of the field on the mesh, given the white noises' p x p covariance."""
+        return spectrum_of(partial(self.transfer, values), noise)
 
-        def density(eigenvalues: Array) -> Array:
-            transfer = self.transfer(values, eigenvalues)
-            return transfer @ noise @ transfer.swapaxes(1, 2)
-
-        return density
+    def whole_spectrum(self, values: Values, noise: Array) -> Spectrum:
+        """The same, with any fields on coarser meshes."""
+        return self.spectrum(values, noise)
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         """The covariance of the exact field at vectors `lags`, shape (m, p, p)."""
-        spectrum, kappa = self.spectrum(values, noise), float(values["kappa"].min())
-        distances = anisotropy.distance(lags, values.get("anisotropy"))
-        return isotropic_covariance(spectrum, self.mesh, kappa, distances)
+        spectrum, kappa = self.spectrum(values, noise), float(self.kappa(values).min())
+        return isotropic_covariance(spectrum, self.mesh, kappa, self.distances(values, lags))
+
+    def kappa(self, values: Values) -> Array:
+        """Each output's inverse scale in `transfer`."""
+        return values["kappa"]
+
+    def longest_range(self, values: Values) -> float:
+        """The distance beyond which the field's correlation is slight; infinite if unknown."""
+        return np.inf
+
+    def distances(self, values: Values, lags: Array) -> Array:
+        """The lengths of vectors, as the field sees them."""
+        return np.linalg.norm(lags, axis=-1)
 
     def matrix(self, coefficients: Array) -> sparse.csr_array:
         entries = self._basis_transposed @ coefficients

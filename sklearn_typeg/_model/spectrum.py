@@ -26,6 +26,16 @@ _SPHERE_DEGREES, _AS_GOOD_AS_FLAT = 4000, 30
 """Above this kappa, curvature changes the covariance by under 0.1%, and the series is slow."""
 
 
+def spectrum_of(transfer: Callable[[Array], Array], noise: Array) -> Spectrum:
+    """That of the response to white noises of this p x p covariance."""
+
+    def density(eigenvalues: Array) -> Array:
+        response = transfer(eigenvalues)
+        return response @ noise @ response.swapaxes(1, 2)
+
+    return density
+
+
 def variance(spectrum: Spectrum, dimension: int, kappa: float) -> Array:
     """The covariance at lag zero. `kappa` is the smallest scale in the spectrum, roughly."""
     k = kappa * np.exp(_LOG_K)

@@ -29,7 +29,7 @@ class SystemOperator(Operator):
         self.cross = cross_cells(p, full)
         self._cells = [(i, j) for i, j in product(range(p), repeat=2) if full or j <= i]
 
-        laplacian = sparse.diags_array(1 / elements.h) @ elements.stiffness[0]
+        laplacian = sparse.diags_array(1 / elements.h) @ elements.stiffness
         powers = [sparse.eye_array(n, format="csr")]
         for _ in range(1 + order.max() // 2):
             powers.append(laplacian @ powers[-1])

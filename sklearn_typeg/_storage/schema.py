@@ -6,7 +6,7 @@ from .._data.roles import Roles
 from .._description.conditional import ConditionalField
 from .._description.matern import MaternField
 from .._description.multivariate import MultivariateField
-from .._description.parts import Anisotropy, LongRange
+from .._description.parts import Anisotropy, LongRange, Smoothness
 from .._description.system import SPDESystem
 from .._description.type_g import TypeGField
 from .._fitted.model import FittedModel
@@ -18,6 +18,7 @@ from .._inference.problem import Solution
 from .._mesh import Frame, Triangulation
 from .._model.nugget import Nugget
 from .._model.parameters import Parameter, Space
+from .._model.rational import Rational
 from .._windows.boxes import Boxes
 from .._windows.fitted import FittedWindows
 from .._windows.layout import Layout, Rows
@@ -25,27 +26,50 @@ from .._windows.task import Window
 from .._windows.tiling import Tiling
 from .records import Each, Named, OneOf, Record
 
-_MESH = Record(Triangulation, "points cells")
+_MESH = Record(Triangulation, "points cells metric")
 _NUGGET = Record(Nugget, "n_outputs correlated heavy_tailed")
+_ANISOTROPY = Record(Anisotropy, "wanted reason used by_metric metric errors")
+_RATIONAL = Record(Rational, "kappa sigma softness second_kappa second_sigma")
 _PARTS = Each(
     OneOf(
-        anisotropy=Record(Anisotropy, "wanted reason used"),
+        smoothness=Record(
+            Smoothness,
+            "wanted reason used nu estimated errors",
+            approximations=Each(_RATIONAL, tuple),
+            mesh=_MESH,
+        ),
+        anisotropy=_ANISOTROPY,
         long_range=Record(LongRange, "wanted reason used", mesh=_MESH),
     ),
     tuple,
 )
 _DESCRIPTION = OneOf(
-    matern=Record(MaternField, "nu dimension dependence", parts=_PARTS, nugget=_NUGGET, mesh=_MESH),
-    type_g=Record(
-        TypeGField,
-        "nu dimension dependence laws construction shrinkage",
+    matern=Record(
+        MaternField,
+        "open own_mesh nu dimension dependence",
         parts=_PARTS,
         nugget=_NUGGET,
         mesh=_MESH,
     ),
-    system=Record(SPDESystem, "alpha order dimension full tied", nugget=_NUGGET, mesh=_MESH),
-    multivariate=Record(MultivariateField, "name dimension correlation latitude", nugget=_NUGGET),
-    conditional=Record(ConditionalField, "interaction edges latitude", nugget=_NUGGET, mesh=_MESH),
+    type_g=Record(
+        TypeGField,
+        "open own_mesh nu dimension dependence laws construction shrinkage",
+        parts=_PARTS,
+        nugget=_NUGGET,
+        mesh=_MESH,
+    ),
+    system=Record(
+        SPDESystem, "open own_mesh alpha order dimension full tied", nugget=_NUGGET, mesh=_MESH
+    ),
+    multivariate=Record(
+        MultivariateField,
+        "open name dimension correlation latitude spherical",
+        anisotropy=_ANISOTROPY,
+        nugget=_NUGGET,
+    ),
+    conditional=Record(
+        ConditionalField, "open interaction edges latitude", nugget=_NUGGET, mesh=_MESH
+    ),
 )
 _SOLUTION = Record(
     Solution,

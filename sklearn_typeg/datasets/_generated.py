@@ -11,7 +11,8 @@ from .._description.units import correlation_rho
 from .._mesh import Elements, Mesher
 from .._model.field import Field, FieldModel
 from .._model.laws import LAWS
-from .._model.matern_operator import MaternBlock, MaternOperator
+from .._model.matern_block import MaternBlock
+from .._model.matern_operator import MaternOperator
 from .._model.noise import CONSTRUCTIONS, DrivingNoise, Sharing
 from .._model.nugget import Nugget
 from .._runtime import random_generator, single_threaded_blas
@@ -79,14 +80,13 @@ def make_field(
         raise ValueError("kappa, sigma and eta must be positive.")
     matrix = broadcast("nugget_correlation", nugget_correlation, (p, p))
     values["nugget_rho"] = correlation_rho("nugget_correlation", matrix)
-    values["anisotropy"] = np.zeros(2)
 
     X = rng.random((n_replicates, n_samples, n_dimensions))
     points, nu = X.reshape(-1, n_dimensions) - 0.5, 2 - n_dimensions / 2
     with single_threaded_blas:
         range_ = np.sqrt(8 * nu) / values["kappa"].max()
         mesh = Mesher(points, False).automatic(range_ / 2, nu, 2 * len(points), 1)
-        operator = MaternOperator(MaternBlock(Elements(mesh), np.full(p, 2), "general"))
+        operator = MaternOperator([MaternBlock(Elements(mesh), np.zeros(p), "general")])
         driver = DrivingNoise(operator, Sharing(tuple(laws), construction))
         field = Field(FieldModel(operator, driver, Nugget(p)), values)
         fields = []

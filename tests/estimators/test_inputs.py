@@ -173,7 +173,9 @@ def test_bad_values_are_named(model, A, b, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"nu": 1.5}, "nu must be 1 or 3"),
+        ({"nu": 3.5}, "lie from 0.5 to 3"),
+        ({"nu": "smooth"}, "nu must be"),
+        ({"nu": "auto", "fixed": {"range": 1}}, "nu to be a number"),
         ({"mesh": "fine"}, "mesh must be"),
         ({"mesh": grid_mesh(4, 0, 0.5)}, "outside the mesh"),
         ({"coords": [0, 0]}, "different columns"),

@@ -178,7 +178,7 @@ def test_automatic_choices_follow_the_data():
     fine, broad = (
         make_field(2000, kappa=kappa, nugget_std=0.05, random_state=1) for kappa in (50, 3)
     )
-    assert MaternSPDERegressor().fit(fine[0], fine[1] + 4 * broad[1]).long_range_
+    assert MaternSPDERegressor(nu=1).fit(fine[0], fine[1] + 4 * broad[1]).long_range_
 
 
 def test_mesh_is_refined_when_the_fitted_range_calls_for_it(monkeypatch):

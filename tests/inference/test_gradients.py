@@ -41,6 +41,10 @@ def differences(function, x, step=1e-4):
         (MaternSPDERegressor(geometry="lonlat", anisotropy=True, dependence="diagonal"), 2, 2),
         (MaternSPDERegressor(long_range=True), 2, 1),
         (MaternSPDERegressor(), 2, 3),
+        (MaternSPDERegressor(nu=[0.6, 1.7], long_range=False), 2, 2),
+        (MaternSPDERegressor(nu=[0.6, 0.8], long_range=True), 2, 2),
+        (MaternSPDERegressor(nu=1.5, anisotropy=True, fixed={"rho": 0.3}), 2, 2),
+        (MaternSPDERegressor(nu=1.2, anisotropy=True), 2, 3),
         (SPDESystemRegressor(structure="full", cell_order=[[2, 0], [2, 2]]), 2, 2),
         (SPDESystemRegressor(noise_order=[1, 0, 2], tie_noise=False), 3, 2),
     ],
@@ -61,6 +65,7 @@ def test_gaussian_gradient(estimator, p, d, restricted):
 @pytest.mark.parametrize(("noise", "nugget"), [("nig", "independent"), ("gal", "correlated")])
 def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget):
     arguments = {"dependence": "general", "long_range": True, "anisotropy": True, "n_draws": 1}
+    arguments["nu"] = {"G2": [1.3, 2.2], "G4": [0.6, 0.8]}.get(construction, 1)
     predictor, space, x = started(
         TypeGFieldRegressor(
             construction=construction, noise=noise, nugget=nugget, random_state=0, **arguments

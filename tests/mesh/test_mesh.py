@@ -18,7 +18,7 @@ def test_matrices_and_location_match_a_direct_computation(dimension):
     elements, (h, G) = Elements(inner), finite_elements(mesh.nodes, mesh.cells)
     slopes, volumes = elements.gradient()
     assert_allclose(elements.h, h)
-    assert_allclose(elements.stiffness[0].toarray(), G, atol=1e-8)
+    assert_allclose(elements.stiffness.toarray(), G, atol=1e-8)
     assert_allclose((slopes.T * volumes @ slopes).toarray(), G, atol=1e-8)
     points = rng.uniform(-2, 3, (300, dimension))
     assert_allclose(
@@ -59,7 +59,7 @@ def test_global_mesh_has_the_area_and_eigenvalues_of_the_sphere():
     assert inner.closed
     assert inner.locate(to_vectors(np.array([[0.0, 90], [0, -90], [180, 0]]))).inside.all()
     assert_allclose(elements.h.sum(), 4 * np.pi, rtol=0.01)
-    scaled = elements.stiffness[0].toarray() / np.sqrt(np.outer(elements.h, elements.h))
+    scaled = elements.stiffness.toarray() / np.sqrt(np.outer(elements.h, elements.h))
     assert_allclose(np.linalg.eigvalsh(scaled)[:9], [0] + [2] * 3 + [6] * 5, rtol=0.02, atol=1e-9)
 
 

@@ -9,13 +9,14 @@ from sklearn_typeg._mesh import Elements, Triangulation
 from sklearn_typeg._mesh.frame import to_lonlat, to_vectors
 from sklearn_typeg._model.dependence import correlation_matrix, dependence_matrix, rho_of
 from sklearn_typeg._model.matern import matern_of_log
-from sklearn_typeg._model.matern_operator import MaternBlock, MaternOperator
+from sklearn_typeg._model.matern_block import MaternBlock
+from sklearn_typeg._model.matern_operator import MaternOperator
 from sklearn_typeg.datasets import make_field
 
 
 def mesh_covariance(points, cells, kappa, node):
     operator = MaternOperator(
-        MaternBlock(Elements(Triangulation(points, cells)), np.array([2]), "diagonal")
+        [MaternBlock(Elements(Triangulation(points, cells)), np.zeros(1), "diagonal")]
     )
     values = {
         "kappa": np.array([kappa]),

@@ -3,5 +3,6 @@
 from .anisotropy import Anisotropy
 from .long_range import LongRange
 from .part import Part, Situation
+from .smoothness import Smoothness
 
-__all__ = ["Anisotropy", "LongRange", "Part", "Situation"]
+__all__ = ["Anisotropy", "LongRange", "Part", "Situation", "Smoothness"]

@@ -1,14 +1,16 @@
 """A range that depends on the direction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from ..._model.anisotropy import from_ratio_and_angle, ratio_and_angle
+from ..._model.anisotropy import as_metric, from_ratio_and_angle, ratio_and_angle
+from ..._model.matern_block import MaternBlock
+from ..._model.metric import axis_factors, metric_of, n_stretches, ratio_and_angle_of
 from ..._model.parameters import Parameter
-from ..._typing import Values
-from ..parameters import Parameters
+from ..._typing import Array, Values
+from ..parameters import Parameters, Survey
 from ..units import Units, refuse_unless_zero
 from .part import Part, Situation
 
@@ -18,10 +20,35 @@ _LARGEST = 5.0
 
 @dataclass(frozen=True, kw_only=True)
 class Anisotropy(Part):
-    """The two numbers of `_model.anisotropy`, which are held at zero while it is not in use."""
+    """Found by the survey as a `metric`, in which the mesh is then built.
+
+    A pinned model in the plane keeps the isotropic mesh instead, and has the two numbers of
+    `_model.anisotropy` among its parameters; they are zero while the part is not in use.
+    """
 
     name = "anisotropy"
     mimicked_by_outliers = True
+
+    by_metric: bool = False
+    metric: Array | None = None
+    errors: Values = field(default_factory=dict)
+
+    @property
+    def directional(self) -> bool:
+        """Whether it is among the operator's parameters."""
+        return not self.by_metric and self.wanted is not False
+
+    def where(self, dimension: int, is_global: bool) -> Self:
+        """The part as the space allows it, or an error."""
+        if dimension > 1 and not is_global:
+            return self
+        if self.wanted:
+            raise ValueError(
+                "anisotropy=True needs two coordinates or more, in flat space or on a region of "
+                "the sphere. Use anisotropy=False; for global data, MovingWindowRegressor "
+                "estimates it locally."
+            )
+        return self.settled(False, "it has no meaning here")
 
     def units(self, units: Units) -> Values:
         return {"anisotropy_ratio": np.ones(()), "anisotropy_angle": np.ones(())}
@@ -36,25 +63,59 @@ class Anisotropy(Part):
             )
         return values | {"anisotropy": from_ratio_and_angle(ratio, np.nan_to_num(angle))}
 
-    def holding(self, fixed: Values) -> Self:
-        if self.wanted is False:
+    def holding(self, fixed: Values, dimension: int) -> Self:
+        if self.wanted is False and self.reason == "as requested":
             refuse_unless_zero(fixed, "anisotropy", "Use anisotropy=True.")
-        if "anisotropy" in fixed:
-            return replace(self, wanted=bool(fixed["anisotropy"].any()), reason="held in fixed")
-        return self
+        if "anisotropy" not in fixed:
+            return self
+        held = fixed["anisotropy"]
+        if held.any() and dimension != 2:
+            raise ValueError(
+                "Holding anisotropy_ratio and anisotropy_angle needs two coordinates. With more, "
+                "scale them yourself and use anisotropy=False."
+            )
+        part = replace(self, wanted=bool(held.any()), reason="held in fixed")
+        if held.any() and (self.by_metric or np.hypot(held[0], held[1]) > _LARGEST):
+            return replace(part, used=True, by_metric=True, metric=as_metric(held))
+        return part
+
+    def surveyed(self, survey: Survey) -> Self:
+        if not self.by_metric or self.used:
+            return self
+        errors = {k: v for k, v in survey.standard_errors.items() if k.startswith(self.name)}
+        return replace(self, used=survey.metric is not None, metric=survey.metric, errors=errors)
+
+    def standard_errors(self) -> Values:
+        return self.errors
+
+    def n_surveyed(self) -> int:
+        return n_stretches(len(self.metric)) if self.errors and self.metric is not None else 0
 
     def possible(self, situation: Situation) -> bool:
-        planar = situation.mesh.dimension == 2 and not situation.mesh.closed
-        if self.wanted and not planar:
-            raise ValueError(
-                "anisotropy=True needs two coordinates, in the plane or on a region of the sphere. "
-                "Use anisotropy=False; for global data, MovingWindowRegressor estimates it locally."
-            )
-        return planar
+        return not self.by_metric
 
     def parameters(self, situation: Situation) -> Parameters:
+        if not self.directional:
+            return {}
         return {"anisotropy": Parameter(np.zeros(2), -_LARGEST, _LARGEST, 1.0, free=self.used)}
 
+    def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
+        directional = self.directional and blocks[0].elements.mesh.dimension == 2
+        return [replace(block, directional=directional) for block in blocks]
+
     def attributes(self, values: Values, units: Units) -> Values:
-        ratio, angle = np.array(ratio_and_angle(values["anisotropy"]))
+        if self.metric is None:
+            ratio, angle = np.array(ratio_and_angle(values.get("anisotropy", np.zeros(2))))
+        else:
+            ratio, angle = np.array(ratio_and_angle_of(self._metric(values, units.dimension)))
         return {"anisotropy_ratio": ratio, "anisotropy_angle": angle}
+
+    def axis_ranges(self, range_: Array, values: Values, dimension: int) -> Array:
+        """The range along each coordinate, from the geometric mean of the principal ones."""
+        return np.multiply.outer(range_, axis_factors(self._metric(values, dimension)))
+
+    def _metric(self, values: Values, dimension: int) -> Array:
+        """The whole anisotropy as a metric, wherever it is kept."""
+        if self.metric is not None:
+            return metric_of(values["stretch"], self.metric) if "stretch" in values else self.metric
+        return as_metric(values["anisotropy"]) if self.used else np.eye(dimension)

@@ -6,12 +6,17 @@ from typing import Self
 import numpy as np
 
 from ..._mesh import Elements, Mesher, Triangulation
-from ..._model.long_range import LongRangeOperator
-from ..._model.matern_operator import MaternBlock
-from ..._model.operator import Operator
+from ..._model.matern_block import MaternBlock
 from ..._model.parameters import Parameter
 from ..._typing import Values
-from ..parameters import LONGEST_RANGE, SMALLEST_STD, Parameters, rho_parameter, std_parameter
+from ..parameters import (
+    LONGEST_RANGE,
+    SMALLEST_STD,
+    Parameters,
+    Survey,
+    rho_parameter,
+    std_parameter,
+)
 from ..units import Units, holds, refuse_unless_zero
 from .part import Part, Situation
 
@@ -44,7 +49,7 @@ class LongRange(Part):
             "long_rho": units.per_pair,
         }
 
-    def holding(self, fixed: Values) -> Self:
+    def holding(self, fixed: Values, dimension: int) -> Self:
         for name in ("long_sigma", "long_kappa") if self.wanted is False else ():
             refuse_unless_zero(fixed, name, "Use long_range=True.")
         return (
@@ -87,9 +92,18 @@ class LongRange(Part):
             "long_rho": simpler["rho"],
         }
 
-    def operator(self, block: MaternBlock) -> Operator | None:
-        assert self.mesh is not None
-        return LongRangeOperator(block, Elements(self.mesh, block.elements.solver))
+    def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
+        if self.mesh is None:
+            return blocks
+        first = blocks[0]
+        tied = "diagonal" if first.dependence == "diagonal" else "triangular"
+        coarse = Elements(self.mesh, first.elements.solver)
+        return [*blocks, MaternBlock(coarse, np.zeros(first.p), tied, prefix="long_")]
+
+    def surveyed(self, survey: Survey) -> Self:
+        """Its kinks along the coarse cells would spoil a field that was found to be smooth."""
+        smooth = "nu" in survey.standard_errors and (survey.nu > survey.usual_nu).all()
+        return self.settled(False, "the field is smooth") if smooth else self
 
     def silenced(self, n_outputs: int) -> Values:
         return {"long_sigma": np.full(n_outputs, SMALLEST_STD)}

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 from ..._mesh import Mesher, Triangulation
-from ..._model.matern_operator import MaternBlock
-from ..._model.operator import Operator
+from ..._model.matern_block import MaternBlock
 from ..._typing import Array, Values
-from ..parameters import Parameters, Pilot
+from ..parameters import Parameters, Pilot, Survey
 from ..units import Units
 
 
@@ -22,8 +21,14 @@ class Situation:
     mesher: Callable[[], Mesher]
     n_values: int
     nu: Array
+    band: Callable[[], Array]
+    """The highest frequency that each output's data resolve, over its kappa."""
     dependent: bool
     """Whether the outputs' fields are correlated."""
+    coarseness: float
+    """How many times wider its cells are than they will be, if the mesh is a draft."""
+    keeps_field: bool
+    """Whether there are too few values to let the field vanish."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +65,7 @@ class Part(ABC):
         return values
 
     @abstractmethod
-    def holding(self, fixed: Values) -> Self:
+    def holding(self, fixed: Values, dimension: int) -> Self:
         """The part as these held parameters decide it, or an error if they contradict it."""
 
     def settled(self, wanted: bool, reason: str) -> Self:
@@ -83,9 +88,21 @@ class Part(ABC):
         """Starting values, from the fit without it and from any warm start."""
         return warm | simpler
 
-    def operator(self, block: MaternBlock) -> Operator | None:
-        """With `changes_operator`: the operator that it builds round the field's own block."""
-        return None
+    def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
+        """The fields that add up to the whole, given those without this part."""
+        return blocks
+
+    def surveyed(self, survey: Survey) -> Self:
+        """The part as the survey decides it, if it is one that the survey decides."""
+        return self
+
+    def standard_errors(self) -> Values:
+        """Of those attributes that the survey estimated, and the fit then held."""
+        return {}
+
+    def n_surveyed(self) -> int:
+        """How many parameters those are."""
+        return 0
 
     def silenced(self, n_outputs: int) -> Values:
         """Values at which any variance of its own is negligible."""
@@ -98,6 +115,10 @@ class Part(ABC):
     def traced(self, values: Values, units: Units) -> Values:
         """Those attributes that can be given for a whole batch of values, such as iterates."""
         return {}
+
+    def choice(self) -> dict[str, bool]:
+        """The attribute that says whether it is in use."""
+        return {self.name: self.used}
 
     def summary_line(self) -> str:
         return f"{self.name}: {'yes' if self.used else 'no'} ({self.reason})"

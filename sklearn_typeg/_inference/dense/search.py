@@ -13,20 +13,23 @@ from ..._description.multivariate import MultivariateField
 from ..._description.parameters import (
     SMALLEST_STD,
     Parameters,
+    field_parameter,
     kappa_parameter,
     nugget_parameters,
     rho_parameter,
-    std_parameter,
 )
 from ..._mesh import Elements, Mesher, Triangulation
+from ..._mesh.build import check_several_sites, is_global
 from ..._model.conditional import bisquare_volume
 from ..._model.dense import Covariance
+from ..._model.metric import n_stretches
 from ..._model.parameters import Parameter, Space
 from ..._runtime import Workers
 from ..._typing import Array, Values
 from ..data import Data
 from ..gaussian.start import pilot_of
 from ..gaussian.structure import beats_noise, warn_of_no_structure, without_nugget
+from ..gaussian.survey import Surveyor, in_metric
 from ..newton import Maximum, attempt, maximise
 from ..prediction.predictor import Solved
 from ..problem import Problem, Solution
@@ -34,6 +37,8 @@ from .likelihood import MAX_VALUES, DenseLikelihood
 from .predictor import DensePredictor
 
 MAX_NODES = 6000
+_SURVEYED_NU, _STRETCH = 4.0, 5.0
+"""The survey's neighbourhoods tell no greater smoothness apart; and how far the metric may move."""
 _SMALLEST_NU, _SMALLEST_KAPPA = 0.1, 0.1
 """Rougher fields look like noise, and longer ranges, over the data's extent, like a trend."""
 _SMOOTH_NU, _SMOOTH_NUGGET = 2.5, 0.4
@@ -54,12 +59,27 @@ _SHIFTS, _SHIFT_REACH, _SHIFT_RADIUS = {1: 25, 2: 9, 3: 5}, 0.75, 0.8
 
 
 def fit_multivariate(problem: Problem[MultivariateField]) -> Solved:
+    _check_size(problem.data)
     with problem.settings.workers("Gaussian fit") as team:
-        search = _DenseSearch(problem, team)
-        return search.finish(problem.description, search.multivariate(problem.description))
+        field = _surveyed(problem)
+        search = _DenseSearch(problem, team, field.anisotropy.metric)
+        return search.finish(field, search.multivariate(field))
+
+
+def _surveyed(problem: Problem[MultivariateField]) -> MultivariateField:
+    """The field with the metric that its own likelihood then starts from, if it is to have one."""
+    field, data = problem.description, problem.data
+    dimension, points = field.dimension - problem.spherical, data.sites.points[data.measured_rows]
+    part = field.anisotropy.where(dimension, problem.spherical and is_global(points))
+    if part.wanted is not False and not part.used:
+        nu = np.minimum(problem.fixed.get("nu", np.full(data.n_outputs, np.nan)), _SURVEYED_NU)
+        surveyor = Surveyor(data, dimension, np.nan_to_num(nu, nan=1.0), np.isnan(nu), _SURVEYED_NU)
+        part = part.surveyed(surveyor.run(part.wanted, settle_nu=False))
+    return replace(field, anisotropy=part)
 
 
 def fit_conditional(problem: Problem[ConditionalField]) -> Solved:
+    _check_size(problem.data)
     size = problem.mesh.n_nodes if isinstance(problem.mesh, Triangulation) else problem.mesh
     if size and size > MAX_NODES:
         raise ValueError(
@@ -84,13 +104,15 @@ def _check_size(data: Data) -> None:
 
 
 class _DenseSearch:
-    def __init__(self, problem: Problem[DenseDescription], workers: Workers) -> None:
+    def __init__(
+        self, problem: Problem[DenseDescription], workers: Workers, metric: Array | None = None
+    ) -> None:
         self.problem, self.data, self._workers = problem, problem.data, workers
         self._p, self._points = self.data.n_outputs, self.data.sites.points[self.data.measured_rows]
-        _check_size(self.data)
-        self._mesher = Mesher(self._points, problem.spherical)
+        self._dimension = self._points.shape[1] - problem.spherical
+        check_several_sites(self._points)
         self._nu = np.nan_to_num(problem.fixed.get("nu", np.ones(self._p)), nan=1.0)
-        self.pilot = pilot_of(self.data, self._nu)
+        self.pilot = pilot_of(in_metric(self.data, metric), self._nu)
         self._most_iterations = 0
         self._thorough = self.data.n_values <= _SEVERAL_STARTS and not problem.warm
 
@@ -98,6 +120,9 @@ class _DenseSearch:
         model, name, parameters = description.build(), description.name, self._own_fields()
         dependent = name != "independent" and description.correlation is None
         parameters["rho"] = rho_parameter(self._p, dependent)
+        if description.anisotropy.errors:
+            zeros = np.zeros(n_stretches(self._dimension))
+            parameters["stretch"] = Parameter(zeros, -_STRETCH, _STRETCH, scale=1.0)
         if name == "independent":
             return self._best(model, self._starts(parameters))[0]
 
@@ -169,21 +194,20 @@ class _DenseSearch:
         highest = np.sqrt(8 * LARGEST_NU) / pilot.shortest_range
         return {
             "kappa": Parameter(kappa.value, _SMALLEST_KAPPA / pilot.extent, highest),
-            "sigma": std_parameter(pilot.sigma),
+            "sigma": field_parameter(pilot, self.problem.keeps_field),
             "nu": Parameter(self._nu, _SMALLEST_NU, LARGEST_NU),
         } | nugget_parameters(pilot, self.problem.description.nugget.correlated)
 
     def _shift_parameter(self, count: int, free: bool) -> Parameter:
         longest = _LONGEST_SHIFT * self.pilot.extent
-        return Parameter(
-            np.zeros(count * self._mesher.dimension), -longest, longest, longest / 5, free
-        )
+        return Parameter(np.zeros(count * self._dimension), -longest, longest, longest / 5, free)
 
     def _mesh(self) -> Triangulation:
         wish = self.problem.mesh
         if isinstance(wish, Triangulation):
             return wish
-        return self._mesher.uniform(wish or _NODES[self._mesher.dimension], _MARGIN)
+        mesher = Mesher(self._points, self.problem.spherical)
+        return mesher.uniform(wish or _NODES[self._dimension], _MARGIN)
 
     def _space(
         self, parameters: Parameters, start: Values | None = None, without: str = ""
@@ -217,8 +241,8 @@ class _DenseSearch:
 
         The likelihood has a local maximum wherever features of two outputs happen to line up.
         """
-        dimension, shift = self._mesher.dimension, space.parameters["shift"]
-        steps = np.linspace(-_SHIFT_REACH, _SHIFT_REACH, _SHIFTS[dimension])
+        dimension, shift = self._dimension, space.parameters["shift"]
+        steps = np.linspace(-_SHIFT_REACH, _SHIFT_REACH, _SHIFTS.get(dimension, 3))
         grid = np.array(list(product(steps, repeat=dimension)))
         grid = grid[np.linalg.norm(grid, axis=1) < _SHIFT_RADIUS] * shift.upper
 

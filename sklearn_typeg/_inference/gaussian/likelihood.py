@@ -25,15 +25,15 @@ class GaussianLikelihood:
         mapper: Mapper = map,
     ) -> None:
         self._field, self._probe, self._map = Field(model, space.values(x)), space.probe(x), mapper
-        self._posteriors = list(mapper(lambda seen: Posterior(self._field, seen), replicates))
+        self.posteriors = list(mapper(lambda seen: Posterior(self._field, seen), replicates))
         trend = Trend.of(
             [seen.design for seen in replicates],
-            [posterior.solved_design for posterior in self._posteriors],
+            [posterior.solved_design for posterior in self.posteriors],
             [seen.y for seen in replicates],
         )
         self.beta, self._size, self._root = trend.beta, len(x), trend.root if restricted else None
-        self._means = [posterior.mean(self.beta) for posterior in self._posteriors]
-        self.plain = sum(map(Posterior.log_likelihood, self._posteriors, self._means))
+        self.means = [posterior.mean(self.beta) for posterior in self.posteriors]
+        self.plain = sum(map(Posterior.log_likelihood, self.posteriors, self.means))
         self.value = self.plain + (trend.restriction if restricted else 0.0)
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -43,5 +43,5 @@ class GaussianLikelihood:
             score = Score(posterior, mean, tangents)
             return score.gradient(self._root), score.information(self._root is not None)
 
-        gradients, informations = zip(*self._map(share, self._posteriors, self._means))
+        gradients, informations = zip(*self._map(share, self.posteriors, self.means))
         return np.sum(gradients, axis=0), without_trend(np.sum(informations, axis=0), self._size)

@@ -1,21 +1,123 @@
 """The Gaussian fit of a Matérn field, and the choice among its optional parts."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._description.matern import MaternField
-from ..._description.parts import Part, Situation
+from ..._description.parameters import PRECISE_NUGGET, Pilot
+from ..._description.parts import Anisotropy, LongRange, Part, Situation, Smoothness
+from ..._mesh import Need, Triangulation
+from ..._mesh.build import Plan, is_global
 from ..._model.field import Field
-from ..._typing import Values
+from ..._runtime import Workers
+from ..._typing import Array, Values
 from ..prediction.loo import standardised_errors
+from ..problem import Problem
+from .criterion import overdispersion, penalty
+from .resolution import Resolution
 from .search import Fit, Search
+from .survey import Surveyor
 
-_FEWEST_VALUES = 30
-"""With fewer, the Bayesian information criterion's penalty would all but vanish."""
+_LEAST_SIGMA, _LEAST_NUGGET = 0.1, 0.002
+"""Starting values from which the likelihood can still be climbed."""
+_LARGE, _DRAFT = 12_000, 9
+"""With more nodes, the parts are chosen on a draft whose cells are this many times larger."""
 
 
 class MaternSearch(Search[MaternField]):
+    def __init__(self, problem: Problem[MaternField], workers: Workers) -> None:
+        """Smoothness and anisotropy come first, from a survey, since they shape the mesh."""
+        field, points = problem.description, problem.data.sites.points[problem.data.measured_rows]
+        whole_sphere = problem.spherical and is_global(points)
+        if isinstance(problem.mesh, Triangulation):
+            whole_sphere = problem.mesh.closed
+        anisotropy = field.part(Anisotropy).where(field.dimension, whole_sphere)
+        field, smoothness, self._survey = field.using(anisotropy), field.part(Smoothness), None
+        wish = anisotropy.wanted if anisotropy.by_metric and not anisotropy.used else False
+        if field.open or smoothness.estimated.any() or wish is not False:
+            largest = 4 - field.dimension / 2
+            surveyor = Surveyor(
+                problem.data, field.dimension, field.nu, smoothness.estimated, largest
+            )
+            self._survey = surveyor.run(wish, anisotropy.metric)
+            field = field.surveyed(self._survey)
+        self._final: Plan | None = None
+        self._coarseness = 1.0
+        super().__init__(replace(problem, description=field), workers)
+
+    @property
+    def _metric(self) -> Array | None:
+        return self.problem.description.part(Anisotropy).metric
+
+    @property
+    def _smooth(self) -> bool:
+        return bool((self.nu > 2 - self.problem.description.dimension / 2).any())
+
+    def _first_pilot(self) -> Pilot:
+        pilot, survey = super()._first_pilot(), self._survey
+        if survey is None or not self.problem.description.open:
+            return pilot
+        return replace(
+            pilot,
+            range_=np.sqrt(8 * self.nu) / survey.kappa,
+            sigma=np.maximum(survey.sigma, _LEAST_SIGMA),
+            nugget_std=np.maximum(survey.nugget_std, _LEAST_NUGGET),
+            smallest_nugget=PRECISE_NUGGET if self._smooth else pilot.smallest_nugget,
+        )
+
+    @cached_property
+    def _resolutions(self) -> list[Resolution]:
+        """For each output."""
+        pilot, data, mesher = self.pilot, self.data, self._mesher
+        nugget = pilot.nugget_std if self._survey is None else self._survey.nugget_std
+        noise = np.sqrt(nugget**2 + data.known.mean(axis=0)) / pilot.sigma
+        # One replicate of one output may have fewer sites than there are in all.
+        sparser = np.maximum(mesher.n_sites * data.n_replicates / data.observed.sum(axis=0), 1)
+        spacings = mesher.spacing * sparser[:, None] ** (1 / mesher.dimension)
+        kappa = np.sqrt(8 * self.nu) / pilot.range_
+        return [
+            Resolution.of(self.nu[k], kappa[k], noise[k], spacings[k], mesher.dimension)
+            for k in range(data.n_outputs)
+        ]
+
+    def _automatic_mesh(self) -> Triangulation:
+        """In an open model, refined until its share of the error is negligible."""
+        if not self.problem.description.open:
+            return super()._automatic_mesh()
+        mesher, each = self._mesher, self._resolutions
+        need = Need(
+            spacing=np.min([one.needed() for one in each], axis=0),
+            distinct=min(one.distinct for one in each),
+            smooth=self._smooth,
+        )
+        plan = mesher.following(need, self._meshed_range, self._n_sites, len(self.nu))
+        self._shortfall = max(one.share(plan.spacing) for one in each)
+        self._final, self._coarseness = None, 1.0
+        if len(plan.nodes) > _LARGE and self.problem.description.part(LongRange).wanted is None:
+            self._final, self._coarseness = plan, _DRAFT ** (1 / mesher.dimension)
+            plan = mesher.coarser(plan, self._coarseness)
+        return mesher.triangulate(plan.nodes)
+
+    def _refine(self, fit: Fit[MaternField]) -> bool:
+        return self._final is None and super()._refine(fit)
+
+    def _finish(self, fit: Fit[MaternField]) -> Fit[MaternField]:
+        """If the parts were chosen on a draft of the mesh, move to the mesh itself.
+
+        Each step is then costly, and the last ones would not move a prediction, so it stays rough.
+        """
+        if self._final is None:
+            return super()._finish(fit)
+        self._use(self._mesher.triangulate(self._final.nodes))
+        self._coarseness = 1.0
+        field, situation = fit.trial.description, self._situation
+        for part in field.parts:
+            field = field.using(part.added(situation)) if part.used else field
+        space = self._space(field.parameters(situation), fit.values)
+        return self._climb(self._trial(field), space, last=True)
+
     def _fit(self, previous: Fit[MaternField] | None) -> Fit[MaternField]:
         """Add the parts in turn. On a finer mesh, go on from the last one that was kept."""
         field = self.problem.description if previous is None else previous.trial.description
@@ -41,10 +143,9 @@ class MaternSearch(Search[MaternField]):
         space = self._space(field.parameters(situation), part.start(fit.values, warm, situation))
         bar = -np.inf
         if not part.wanted:
-            extra = space.size - fit.maximum.space.size
-            penalty = extra * np.log(max(self.data.n_values, _FEWEST_VALUES)) / 2
-            inflation = _overdispersion(fit) if part.mimicked_by_outliers else 1.0
-            bar = fit.maximum.value + inflation * penalty
+            bar = penalty(space.size - fit.maximum.space.size, self.data.n_values)
+            inflation = overdispersion(_errors(fit)) if part.mimicked_by_outliers else 1.0
+            bar = fit.maximum.value + inflation * bar
         trial = (
             self._trial(field) if part.changes_operator else replace(fit.trial, description=field)
         )
@@ -59,6 +160,9 @@ class MaternSearch(Search[MaternField]):
             mesher=lambda: self._mesher,
             n_values=self.data.n_values,
             nu=self.nu,
+            band=lambda: np.array([one.band for one in self._resolutions]),
+            coarseness=self._coarseness,
+            keeps_field=self.problem.keeps_field,
             dependent=self.problem.description.dependence != "diagonal",
         )
 
@@ -66,9 +170,7 @@ class MaternSearch(Search[MaternField]):
         return fit.trial.description.silenced()
 
 
-def _overdispersion(fit: Fit[MaternField]) -> float:
-    """How much heavy tails inflate likelihood ratios: half the variance of squared errors."""
+def _errors(fit: Fit[MaternField]) -> Array:
+    """Of leaving out each value, over their standard deviations."""
     field, beta = Field(fit.trial.model, fit.values), fit.maximum.beta
-    errors = [standardised_errors(field, seen, beta) for seen in fit.trial.replicates]
-    squares = np.concatenate(errors) ** 2
-    return max(1.0, float(squares.var() / (2 * squares.mean() ** 2))) if squares.any() else 1.0
+    return np.concatenate([standardised_errors(field, x, beta) for x in fit.trial.replicates])

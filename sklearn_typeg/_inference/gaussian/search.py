@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ..._description.matern import MaternField
-from ..._description.parameters import Parameters, nugget_parameters
+from ..._description.parameters import Parameters, Pilot, nugget_parameters
 from ..._description.system import SPDESystem
 from ..._mesh import Elements, Mesher, Triangulation
 from ..._model.field import FieldModel
@@ -21,10 +21,13 @@ from ..observations import Observations, observe
 from ..prediction.field import FittedField
 from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
+from ..prediction.tables import Tables
 from ..problem import Problem, Solution
 from .likelihood import GaussianLikelihood
+from .resolution import NOTICEABLE
 from .start import pilot_of
 from .structure import beats_noise, warn_of_no_structure, without_nugget
+from .survey import in_metric
 
 OnMesh = TypeVar("OnMesh", MaternField, SPDESystem)
 
@@ -54,6 +57,8 @@ class Fit(Generic[OnMesh]):
     structured: bool = True
     unresolved: bool = False
     """Whether a mesh of the user's choice is too coarse for the fitted range."""
+    shortfall: float = 0.0
+    """The mesh's share of the predictions' variance, if the limit on nodes stopped it."""
 
     @property
     def values(self) -> Values:
@@ -67,6 +72,12 @@ class Fit(Generic[OnMesh]):
                 "The mesh is too coarse for the fitted range, which biases the estimates. Use "
                 "more nodes, or mesh='auto'."
             )
+        if self.shortfall > NOTICEABLE and self.structured:
+            warn(
+                f"The mesh stopped at its limit, with {self.trial.model.operator.mesh.n_nodes:,} "
+                "nodes, before it resolved these precise data, so that it adds noticeably to the "
+                "errors. Give a larger number as `mesh`, or use MovingWindowRegressor."
+            )
 
 
 class Search(ABC, Generic[OnMesh]):
@@ -75,13 +86,22 @@ class Search(ABC, Generic[OnMesh]):
     def __init__(self, problem: Problem[OnMesh], workers: Workers) -> None:
         self.problem: Problem[OnMesh] = problem
         self.data, self.nu, self._workers = problem.data, problem.description.nu, workers
-        self.pilot = pilot_of(self.data, self.nu)
-        if (held := problem.fixed.get("kappa")) is not None:
-            range_ = np.where(np.isnan(held), self.pilot.range_, np.sqrt(8 * self.nu) / held)
-            self.pilot = replace(self.pilot, range_=range_)
+        self.pilot, self._shortfall = self._first_pilot(), 0.0
         self._meshed_range = float(self.pilot.range_.min())
         self._most_iterations = 0
         self._use(self._mesh())
+
+    def _first_pilot(self) -> Pilot:
+        pilot = pilot_of(in_metric(self.data, self._metric), self.nu)
+        held = self.problem.fixed.get("kappa", np.nan)
+        return replace(
+            pilot, range_=np.where(np.isnan(held), pilot.range_, np.sqrt(8 * self.nu) / held)
+        )
+
+    @property
+    def _metric(self) -> Array | None:
+        """The one that the mesh is built in."""
+        return None
 
     @abstractmethod
     def _fit(self, previous: Fit[OnMesh] | None) -> Fit[OnMesh]:
@@ -107,22 +127,30 @@ class Search(ABC, Generic[OnMesh]):
             if not (structured and self._refine(fit)):
                 break
             fit = self._fit(fit)
-        if not structured:
-            fit = self._noise_only(fit)
-        elif fit.maximum.promised > problem.tolerance and fit.maximum.converged:
-            fit = self._climb(fit.trial, fit.maximum.space.starting_at(fit.values), exact=True)
+        fit = self._finish(fit) if structured else self._noise_only(fit)
         stopped = self._shortest_range(fit) < _NEAR_THE_BOUND * self.pilot.shortest_range
         return Fit(
             fit.trial,
             replace(fit.maximum, n_iter=self._most_iterations),
             structured,
             unresolved=stopped and structured and problem.mesh is not None,
+            shortfall=self._shortfall,
         )
+
+    def _finish(self, fit: Fit[OnMesh]) -> Fit[OnMesh]:
+        """Climb the rest of the way."""
+        if fit.maximum.promised > self.problem.tolerance and fit.maximum.converged:
+            return self._climb(fit.trial, fit.maximum.space.starting_at(fit.values), exact=True)
+        return fit
 
     def solved(self, fit: Fit[OnMesh]) -> Solved:
         """A fit with the tables that it predicts from."""
         solution = Solution.at(fit.maximum, fit.trial.description, self.problem)
-        fitted = FittedField(fit.trial.model, solution, fit.trial.replicates)
+        point, tables = fit.maximum.point, None
+        if isinstance(point, GaussianLikelihood):
+            ends = zip(point.posteriors, point.means)
+            tables = [Tables.of(end[0].field, [end], 1, len(solution.beta)) for end in ends]
+        fitted = FittedField(fit.trial.model, solution, fit.trial.replicates, tables)
         fitted.tables(self._workers.map)
         return Solved(solution, MeshPredictor(fitted))
 
@@ -146,7 +174,7 @@ class Search(ABC, Generic[OnMesh]):
 
     @cached_property
     def _mesher(self) -> Mesher:
-        return Mesher(self._points, self.problem.spherical, self.pilot.grain)
+        return Mesher(self._points, self.problem.spherical, self.pilot.grain, self._metric)
 
     @property
     def _n_sites(self) -> float:
@@ -157,9 +185,12 @@ class Search(ABC, Generic[OnMesh]):
         """The user's mesh, or one for the range that is known so far."""
         wish = self.problem.mesh
         if isinstance(wish, Triangulation):
-            return wish
+            return replace(wish, metric=self._metric)
         if wish is not None:
             return self._mesher.sized(wish)
+        return self._automatic_mesh()
+
+    def _automatic_mesh(self) -> Triangulation:
         held = self.problem.fixed.get("nugget_std", np.nan)
         nugget = np.where(np.isnan(held), self.pilot.nugget_std, held) ** 2
         noise = float(np.min(np.sqrt(nugget + self.data.known.mean(axis=0)) / self.pilot.sigma))
@@ -185,7 +216,8 @@ class Search(ABC, Generic[OnMesh]):
     def _trial(self, description: OnMesh) -> Trial[OnMesh]:
         model = description.build(self.elements)
         replicates = observe(self.data, model.operator, model.nugget.correlated)
-        return Trial(replace(description, mesh=self.elements.mesh), model, replicates)
+        own = not isinstance(self.problem.mesh, Triangulation)
+        return Trial(replace(description, mesh=self.elements.mesh, own_mesh=own), model, replicates)
 
     def _space(self, parameters: Parameters, start: Values) -> Space:
         """The field's `parameters` and the nugget's, less those that the user holds."""
@@ -193,9 +225,17 @@ class Search(ABC, Generic[OnMesh]):
         return Space(parameters | nugget).holding(self.problem.fixed).starting_at(start)
 
     def _climb(
-        self, trial: Trial[OnMesh], space: Space, exact: bool = False, to_beat: float = -np.inf
+        self,
+        trial: Trial[OnMesh],
+        space: Space,
+        exact: bool = False,
+        last: bool = False,
+        to_beat: float = -np.inf,
     ) -> Fit[OnMesh]:
-        """Maximise the likelihood, giving up once it is clear that it will stay below `to_beat`."""
+        """Maximise the likelihood, giving up once it is clear that it will stay below `to_beat`.
+
+        An `exact` fit is the `last`, and keeps its factorisations for the predictions.
+        """
         problem, workers = self.problem, self._workers
         maximum = maximise(
             partial(
@@ -213,7 +253,7 @@ class Search(ABC, Generic[OnMesh]):
             to_beat,
         )
         self._most_iterations = max(self._most_iterations, maximum.n_iter)
-        return Fit(trial, maximum)
+        return Fit(trial, maximum if exact or last else replace(maximum, point=None))
 
     def _noise_only(self, fit: Fit[OnMesh]) -> Fit[OnMesh]:
         space = fit.maximum.space.starting_at({"nugget_std": np.ones(len(self.nu))})

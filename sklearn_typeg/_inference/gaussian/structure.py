@@ -25,7 +25,7 @@ def beats_noise(
 ) -> bool:
     """Whether a fit is clearly better than independent noise, or the user has said it is."""
     data, fixed = problem.data, problem.fixed
-    if not maximum.converged or holds(fixed, "sigma", "kappa", "b_own"):
+    if not maximum.converged or problem.keeps_field or holds(fixed, "sigma", "kappa", "b_own"):
         return True
     # The data are scaled to unit variance, which gives the likelihood of plain noise.
     plain = -data.n_values * (np.log(2 * np.pi) + 1) / 2

@@ -12,6 +12,7 @@ from ..observations import Observations, observe
 from ..posterior import Mixing, Posterior, Weights
 from ..problem import Solution
 from ..trend import invert_information, square_root
+from .fading import presence
 from .subgrid import Subgrid
 from .tables import Tables
 
@@ -30,7 +31,10 @@ class FittedField:
         self.data, self.beta, self.draws = solution.data, solution.beta, solution.draws
         self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
         self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
-        self._tables, self._solution, self.widening = tables, solution, solution.widening
+        self._solution, self.widening = solution, solution.widening
+        self.seamless = solution.description.open
+        """Whether the predictions hide the mesh; see `FieldMarginal`."""
+        self._keep(tables or [])
 
     def tables(self, mapper: Mapper = map) -> list[Tables]:
         """One for each replicate."""
@@ -38,8 +42,35 @@ class FittedField:
         def tabulate(code: int) -> Tables:
             return Tables.of(self.field, self.posteriors(code), self.n_draws, len(self.beta))
 
-        self._tables = self._tables or list(mapper(tabulate, range(len(self.replicates))))
+        if not self._tables:
+            self._keep(list(mapper(tabulate, range(len(self.replicates)))))
         return self._tables
+
+    @cached_property
+    def presence(self) -> Array:
+        """The factor on the field at each node. A user's own mesh is taken as it is."""
+        if not (self.seamless and self._solution.description.own_mesh):
+            return np.ones(self.mesh.n_nodes)
+        return presence(self.field, self.data.sites.points[self.data.measured_rows])
+
+    def _spread(self, tables: Tables) -> Array:
+        """The factor on the weights' deviations, shape (nodes, p).
+
+        Data cannot raise a Gaussian field's variance, so any excess over the prior's is the mesh's.
+        """
+        spread = np.repeat(self.presence[:, None], self.data.n_outputs, axis=1)
+        if self.seamless and not self.field.model.noise.outputs:
+            room = np.diag(self.field.site_covariance) - self.subgrid.missing
+            spread *= np.sqrt(np.clip(room / tables.variance.mean(axis=-1), 0, 1))
+        return spread
+
+    def _keep(self, tables: list[Tables]) -> None:
+        self.spreads = [self._spread(one) for one in tables]
+        if self.seamless:
+            tables = [
+                one.scaled(self.presence, spread) for one, spread in zip(tables, self.spreads)
+            ]
+        self._tables = tables
 
     @cached_property
     def pooled(self) -> list[Tables]:

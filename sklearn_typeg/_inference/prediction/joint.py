@@ -10,14 +10,18 @@ from ..._model.dependence import correlation_of
 from ..._typing import Array
 from ..data import Sites
 from ..trend import square_root
+from .between import Between, between
 from .field import FittedField
 from .marginal import FieldMarginal
 from .tables import interpolate
+from .waves import Waves
 
 _BATCH = 20_000_000
 """Numbers held at once when solving for many vectors."""
 _LAGS = 1_000_000
 """Pairs of points whose prior covariance is taken at once."""
+_PER_WAVES, _MOST_WAVES = 50, 20
+"""Draws that share one set of waves, and the most sets. New sets average out each one's error."""
 
 
 class FieldJoint:
@@ -25,17 +29,21 @@ class FieldJoint:
 
     def __init__(self, fitted: FittedField, sites: Sites) -> None:
         self._fitted, self._field, self._sites = fitted, fitted.field, sites
-        self._p = fitted.data.n_outputs
+        self._p, self._sill = fitted.data.n_outputs, np.diag(fitted.field.site_covariance)
         self.marginal = FieldMarginal(fitted, sites)
 
     def covariance(self, noisy: bool) -> Array:
         fitted, lever = self._fitted, self.marginal.trend_lever
         covariance = np.einsum("ipr,jpr->pij", lever, lever)
         for code, rows, location in self.marginal.groups:
-            points, known = self._sites.points[rows], code < len(fitted.replicates)
-            blocks = self._prior_covariance(points, np.flatnonzero(~(location.inside & known)))
-            if known:
-                self._add_posterior_covariance(blocks, code, points, location)
+            points = self._sites.points[rows]
+            if code < len(fitted.replicates):
+                rest = between(fitted, location, fitted.pooled[code])
+                blocks = self._prior_covariance(points, rest.far / self._sill)
+                self._add_posterior_covariance(blocks, code, location, rest)
+                self._add_detail_covariance(blocks, points, location, rest.detail)
+            else:
+                blocks = self._prior_covariance(points, np.ones((len(rows), 1)))
             for k, block in enumerate(blocks):
                 covariance[k][np.ix_(rows, rows)] += (block + block.T) / 2
         diagonal = np.arange(len(self._sites))
@@ -50,41 +58,64 @@ class FieldJoint:
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         return self._realise(count, rng, noisy, conditional=False)
 
-    def _projector(self, location: Location) -> sparse.csr_array:
-        """From all the weights to each output at each point."""
+    def _projector(self, location: Location, spread: Array) -> sparse.csr_array:
+        """From all the weights, each times its `spread`, to each output at each point."""
         nodes = location.projector(self._fitted.mesh.n_nodes)
         projector = sparse.kron(nodes, sparse.eye_array(self._p), "csr")
+        projector.data = projector.data * spread.ravel()[projector.indices]
         projector.resize((projector.shape[0], self._field.model.operator.n_weights))
         return projector
 
-    def _prior_covariance(self, points: Array, unknown: Array) -> Array:
-        """Shape (p, n, n): the prior's among the rows `unknown`, and zero elsewhere."""
+    def _gain(self, code: int, location: Location, rest: Between) -> Array:
+        """The factor on the interpolant's deviations that gives it the variance `lift` more."""
+        variance = self._fitted.pooled[code].variance_at(location)[..., 0]
+        return np.sqrt(1 + rest.lift / np.maximum(variance, 1e-300))
+
+    def _prior_covariance(self, points: Array, shares: Array) -> Array:
+        """Shape (p, n, n): that of a prior field with these shares of its variance."""
         covariance, step = np.zeros((self._p, len(points), len(points))), _LAGS // len(points) + 1
+        unknown, roots = np.flatnonzero(shares.any(axis=1)), np.sqrt(shares.T)
         for start in range(0, len(unknown), step):
             rows = unknown[start : start + step]
             lags = (points[unknown] - points[rows, None]).reshape(-1, points.shape[1])
-            prior = self._field.covariance(lags).diagonal(0, -2, -1)
-            covariance[:, rows[:, None], unknown] = prior.T.reshape(self._p, len(rows), -1)
+            prior = (
+                self._field.covariance(lags).diagonal(0, -2, -1).T.reshape(self._p, len(rows), -1)
+            )
+            covariance[:, rows[:, None], unknown] = (
+                roots[:, rows, None] * prior * roots[:, None, unknown]
+            )
         return covariance
 
     def _add_posterior_covariance(
-        self, covariance: Array, code: int, points: Array, location: Location
+        self, covariance: Array, code: int, location: Location, rest: Between
     ) -> None:
-        fitted, projector = self._fitted, self._projector(location)
+        fitted, gain = self._fitted, self._gain(code, location, rest)
+        projector = sparse.diags_array(gain.ravel()) @ self._projector(
+            location, fitted.spreads[code]
+        )
         batch = max(_BATCH // projector.shape[1], 1)
         for posterior, _ in fitted.posteriors(code):
             for k in range(self._p):
                 own = projector[k :: self._p]
-                for start in range(0, len(points), batch):
+                for start in range(0, own.shape[0], batch):
                     solved = posterior.factor.solve(own[start : start + batch].T.toarray())
                     covariance[k, :, start : start + batch] += own @ solved / fitted.n_draws
-        means = interpolate(location, fitted.tables()[code].mean).swapaxes(0, 1)
+        means = (gain[..., None] * interpolate(location, fitted.tables()[code].mean)).swapaxes(0, 1)
         means -= means.mean(axis=-1, keepdims=True)
-        unresolved = self.marginal.unresolved(location, fitted.pooled[code].activity)[..., 0]
-        site = _site_numbers(points)
-        same = (site[:, None] == site) & location.inside
         for k in range(self._p):
-            covariance[k] += means[k] @ means[k].T / fitted.n_draws + same * unresolved[:, k]
+            covariance[k] += means[k] @ means[k].T / fitted.n_draws
+
+    def _add_detail_covariance(
+        self, covariance: Array, points: Array, location: Location, detail: Array
+    ) -> None:
+        if self._fitted.seamless:
+            features = self._waves(np.random.default_rng(0), whole=False).features(points, location)
+            for k, own in enumerate(features * np.sqrt(detail.T)[..., None]):
+                covariance[k] += own @ own.T
+        else:
+            site = _site_numbers(points)
+            for k in range(self._p):
+                covariance[k] += (site[:, None] == site) * detail[:, k]
 
     def _realise(
         self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
@@ -92,42 +123,84 @@ class FieldJoint:
         """Draws at fixed beta."""
         fitted, sites, p = self._fitted, self._sites, self._p
         draws = np.repeat((sites.design @ fitted.beta)[..., None], count, axis=-1)
-        root = square_root(correlation_of(self._field.site_covariance))
         for code, rows, location in self.marginal.groups:
-            if conditional and code < len(fitted.replicates):
-                activity = fitted.pooled[code].activity
-                weights = self._posterior_weights(code, count, rng)
+            known = conditional and code < len(fitted.replicates)
+            rest = between(fitted, location, fitted.pooled[code] if known else None)
+            if known:
+                draws[rows] += self._posterior_draws(code, location, rest, count, rng)
             else:
-                activity = np.ones((fitted.mesh.n_nodes, 1, 1))
-                weights = self._prior_weights(count, rng)
-            projector = self._projector(location)
-            for columns, w in weights:
-                at_sites = (projector @ w).reshape(len(rows), p, -1)
-                draws[np.ix_(rows, np.arange(p), columns)] += at_sites
-            site = _site_numbers(sites.points[rows])
-            normals = root @ rng.standard_normal((site.max() + 1, p, count))
-            draws[rows] += np.sqrt(self.marginal.unresolved(location, activity)) * normals[site]
+                projector = self._projector(location, np.repeat(fitted.presence, p))
+                fields = [projector @ w for w in self._prior_weights(count, rng)]
+                draws[rows] += np.hstack(fields).reshape(len(rows), p, count)
+            draws[rows] += self._independent_draws(sites.points[rows], location, rest, count, rng)
         if noisy:
             nugget = self._field.model.nugget.sample(self._field.values, len(sites) * count, rng)
             draws += nugget.reshape(len(sites), count, p).swapaxes(1, 2)
         return draws
 
-    def _posterior_weights(
-        self, code: int, count: int, rng: np.random.Generator
-    ) -> Iterator[tuple[Array, Array]]:
-        """Batches of draws of w, each with its columns among the `count`."""
-        picks = rng.integers(self._fitted.n_draws, size=count)
-        used = np.unique(picks)
-        for draw, (posterior, mean) in zip(used, self._fitted.posteriors(code, used)):
-            for columns in _batches(np.flatnonzero(picks == draw), len(mean.w)):
-                normals = rng.standard_normal((len(mean.w), len(columns)))
-                yield columns, mean.w[:, None] + posterior.factor.draw(normals)
+    def _posterior_draws(
+        self, code: int, location: Location, rest: Between, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Of the interpolant, shape (n, p, count)."""
+        fitted, shape = self._fitted, (len(location.nodes), self._p, -1)
+        projector, draws = (
+            self._projector(location, fitted.spreads[code]),
+            np.empty((*shape[:2], count)),
+        )
+        picks = rng.integers(fitted.n_draws, size=count)
+        used, means = np.unique(picks), fitted.tables()[code].mean
+        for draw, (posterior, _) in zip(used, fitted.posteriors(code, used)):
+            mean, size = interpolate(location, means[..., [draw]]), projector.shape[1]
+            for columns in _batches(np.flatnonzero(picks == draw), size):
+                deviations = posterior.factor.draw(rng.standard_normal((size, len(columns))))
+                draws[..., columns] = mean + (projector @ deviations).reshape(shape)
+        centre = interpolate(location, fitted.pooled[code].mean)
+        return centre + self._gain(code, location, rest)[..., None] * (draws - centre)
 
-    def _prior_weights(self, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    def _independent_draws(
+        self, points: Array, location: Location, rest: Between, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Of the `detail` and the `far` field, which only in an open model are continuous."""
+        root = square_root(correlation_of(self._field.site_covariance))
+        if not self._fitted.seamless:
+            site = _site_numbers(points)
+            normals = root @ rng.standard_normal((site.max() + 1, self._p, count))
+            return np.sqrt(rest.detail + rest.far)[..., None] * normals[site]
+        draws = np.zeros((len(points), self._p, count))
+        for variance, whole in ((rest.detail, False), (rest.far, True)):
+            rows = np.flatnonzero(variance.any(axis=1))
+            for columns in np.array_split(
+                np.arange(count), min(count // _PER_WAVES + 1, _MOST_WAVES)
+            ):
+                waves = self._waves(rng, whole)
+                normals = root @ rng.standard_normal(
+                    (2 * len(waves.vectors), self._p, len(columns))
+                )
+                if len(rows):
+                    own = waves.draws(points[rows], None if whole else location[rows], normals)
+                    draws[np.ix_(rows, np.arange(self._p), columns)] += (
+                        np.sqrt(variance[rows, :, None]) * own
+                    )
+        return draws
+
+    def _waves(self, rng: np.random.Generator, whole: bool) -> Waves:
+        """Of the `whole` field, or of the part that lives on the finest mesh."""
+        field, operator = self._field, self._field.model.operator
+        spectrum = (operator.whole_spectrum if whole else operator.spectrum)(
+            field.values, field.noise_covariance
+        )
+        kappa = min(
+            float(operator.kappa(field.values).min()),
+            1 / operator.longest_range(field.values) or np.inf,
+        )
+        return Waves.of(spectrum, kappa, self._fitted.mesh, rng)
+
+    def _prior_weights(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Batches of draws of w."""
         noise, values = self._field.model.noise, self._field.values
         for columns in _batches(np.arange(count), len(noise.h)):
             noises = [noise.sample_noise(values, noise.sample(values, rng), rng) for _ in columns]
-            yield columns, self._field.prior.field(np.transpose(noises))
+            yield self._field.prior.field(np.transpose(noises))
 
 
 def _site_numbers(points: Array) -> Array:

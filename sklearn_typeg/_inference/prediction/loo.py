@@ -27,7 +27,7 @@ def left_out(precision: Array, alpha: Array, measured: Array, by_site: bool) -> 
 def standardised_errors(field: Field, seen: Observations, beta: Array) -> Array:
     """A Gaussian field's leave-one-value-out errors over their standard deviations."""
     posterior = Posterior(field, seen)
-    weight, covariance = posterior.nugget_precision, posterior.factor.selected_inverse()
+    weight, covariance = posterior.nugget_precision, posterior.covariance
     precision = (weight - weight @ seen.covariances(covariance) @ weight).diagonal(0, 1, 2)
     alpha = posterior.weigh(posterior.mean(beta).residual).reshape(precision.shape)
     return alpha[precision > 0] / np.sqrt(precision[precision > 0])
@@ -53,5 +53,5 @@ def _site_precisions(posterior: Posterior, beta: Array, sites: Observations) -> 
     weight, alpha = np.zeros((n, p, p)), np.zeros((n, p))
     weight[row[:, :, None], output[:, :, None], output[:, None, :]] = posterior.nugget_precision
     alpha[row, output] = posterior.weigh(posterior.mean(beta).residual).reshape(output.shape)
-    covariance = sites.covariances(posterior.factor.selected_inverse())
+    covariance = sites.covariances(posterior.covariance)
     return weight - weight @ covariance @ weight, alpha

@@ -105,7 +105,7 @@ def _predicted(
     """
     shape, blind = seen.output.shape, posterior.observations
     means = (seen.design @ beta + seen.projector @ mean.w).reshape(shape)
-    covariance = seen.covariances(posterior.factor.selected_inverse())
+    covariance = seen.covariances(posterior.covariance)
     alone = covariance.diagonal(0, 1, 2) + seen.known
     if shape[1] == 1:
         return means, alone

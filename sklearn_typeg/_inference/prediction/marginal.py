@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._mesh import Location
 from ..._model.field import Field
 from ..._typing import Array
 from ..data import Sites
+from .between import between
 from .field import FittedField
 from .tables import Tables, interpolate
 
@@ -22,7 +22,7 @@ class FieldMarginal:
 
     The spread has four parts: the posterior of the weights, the trend's coefficients, what the
     mesh cannot resolve, and the nugget. Beyond the mesh, and in a replicate without data, the
-    prior stands in for the first and third.
+    prior stands in for the first and third. `between` has the details.
     """
 
     def __init__(self, fitted: FittedField, sites: Sites) -> None:
@@ -64,11 +64,6 @@ class FieldMarginal:
             lever[rows] -= interpolate(location, self._fitted.tables()[code].gain)
         return lever @ self._fitted.trend_root
 
-    def unresolved(self, location: Location, activity: Array) -> Array:
-        """The variance that is independent of the weights, shape (n, p, m)."""
-        within = self._fitted.subgrid(location)[..., None] * interpolate(location, activity)
-        return np.where(location.inside[:, None, None], within, self._prior_variance)
-
     @property
     def _prior_variance(self) -> Array:
         return np.diag(self._fitted.field.site_covariance)[:, None]
@@ -83,8 +78,12 @@ class FieldMarginal:
         """Without the nugget."""
         variances = np.zeros((len(self._sites), *tables[0].mean.shape[1:])) + self._prior_variance
         for code, rows, location in self.known:
-            own = tables[code]
-            variances[rows] = own.variance_at(location) + self.unresolved(location, own.activity)
+            own, rest = tables[code], between(self._fitted, location, self._fitted.pooled[code])
+            relative = (
+                interpolate(location, own.activity) / np.maximum(rest.activity, 1e-300)[..., None]
+            )
+            local = (rest.lift + rest.detail)[..., None] * relative
+            variances[rows] = own.variance_at(location) + local + rest.far[..., None]
         return variances + (self.trend_lever**2).sum(axis=-1, keepdims=True)
 
 

@@ -1,12 +1,26 @@
 """The variance that a mesh cannot represent."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._mesh import Location
-from ..._model import anisotropy
 from ..._model.field import Field
 from ..._model.spectrum import plane_covariance
 from ..._typing import Array
+
+
+class Parts(NamedTuple):
+    """Prior variances, of shape (n, p)."""
+
+    about: Array
+    """Of the exact field about its interpolant."""
+    excess: Array
+    """The part of that which the nugget has not absorbed."""
+    sag: Array
+    """How far the interpolant's own falls short of the nodes'."""
+    missing: Array
+    """What the nodes themselves lack."""
 
 
 class Subgrid:
@@ -20,27 +34,46 @@ class Subgrid:
         self._field, operator = field, field.model.operator
         self._mesh = operator.mesh
         spectrum = operator.spectrum(field.values, field.noise_covariance)
-        kappa = float(field.values["kappa"].min())
+        kappa = float(operator.kappa(field.values).min())
         self._covariance = plane_covariance(spectrum, self._mesh.dimension, kappa)
         self._sill = np.diag(self._covariance(np.zeros(())))
         # In cells much wider than the range, even the nodes hold only a local average.
         held = np.diag(spectrum(np.zeros(1))[0]) / operator.elements.h[:, None]
-        self._missing = np.maximum(self._sill - held, 0)
+        self.missing = np.maximum(self._sill - held, 0)
         self._typical = np.median(self._lost(training), axis=0)
 
     def __call__(self, location: Location) -> Array:
         """Shape (n, p), and zero outside the mesh."""
         return np.maximum(self._lost(location) - self._typical, 0)
 
+    def parts(self, location: Location, variance: Array | None) -> Parts:
+        """Data that cut the nodes' `variance` below the prior's have also seen what those miss."""
+        about, sag = self._within(location)
+        missing = self.missing[location.nodes]
+        absorbed = np.minimum(missing, self._typical)
+        if variance is not None:
+            left = np.minimum(variance[location.nodes] / (self._sill - missing), 1) ** 2
+            missing = absorbed + left * (missing - absorbed)
+        missing, absorbed = (
+            np.einsum("nc,ncp->np", location.weights, x) for x in (missing, absorbed)
+        )
+        return Parts(
+            about, np.maximum(about + absorbed - self._typical, 0), sag, missing - absorbed
+        )
+
     def _lost(self, location: Location) -> Array:
-        """The whole variance about the interpolant, from the variogram between the corners."""
+        """All the variance that the weights lack."""
+        missing = np.einsum("nc,ncp->np", location.weights, self.missing[location.nodes])
+        return np.clip(self._within(location)[0] + missing, 0, self._sill)
+
+    def _within(self, location: Location) -> tuple[Array, Array]:
+        """`Parts.about` and `Parts.sag`, from the variogram between the point and the corners."""
         corners, weights = self._mesh.points[location.nodes], location.weights
         point = np.einsum("nc,ncd->nd", weights, corners)
         first, second = np.triu_indices(weights.shape[1], 1)
         lags = np.hstack([corners - point[:, None], corners[:, first] - corners[:, second]])
-        distances = anisotropy.distance(lags, self._field.values.get("anisotropy"))
+        distances = self._field.model.operator.distances(self._field.values, lags)
         variogram = self._sill - self._covariance(distances).diagonal(0, -2, -1)
-        signed = 2 * np.hstack([weights, -weights[:, first] * weights[:, second]])
-        lost = np.einsum("nc,ncp->np", signed, variogram)
-        lost += np.einsum("nc,ncp->np", weights, self._missing[location.nodes])
-        return np.clip(lost, 0, self._sill)
+        to_corners, between = np.split(variogram, [weights.shape[1]], axis=1)
+        sag = 2 * np.einsum("nc,ncp->np", weights[:, first] * weights[:, second], between)
+        return 2 * np.einsum("nc,ncp->np", weights, to_corners) - sag, sag

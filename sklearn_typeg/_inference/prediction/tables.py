@@ -1,7 +1,8 @@
 """What prediction needs from the posterior, so that it never factorises again."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Tables:
         gain, information = np.zeros((n, p, n_coefficients)), np.zeros((n_coefficients,) * 2)
         for draw, (posterior, weights) in enumerate(draws):
             mean[..., draw] = weights.w[: n * p].reshape(n, p)
-            covariance[..., draw] = posterior.factor.selected_inverse()[slots]
+            covariance[..., draw] = posterior.covariance[slots]
             if field.model.noise.outputs:
                 ratio = (posterior.variance / operator.h)[: n * p].reshape(n, p)
                 activity[..., draw] = ratio * np.diag(field.noise_covariance) @ shares.T
@@ -74,6 +75,20 @@ class Tables:
             covariance += deviation[rows] * deviation[self.edges.columns] / count
         activity = self.activity.mean(axis=-1, keepdims=True)
         return Tables(self.edges, mean, covariance, activity, self.gain, self.trend_information)
+
+    @cached_property
+    def variance(self) -> Array:
+        """At the nodes, shape (nodes, p, m). Each row of the pattern ends on its diagonal."""
+        return self.covariance[self.edges.indptr[1:] - 1]
+
+    def scaled(self, presence: Array, spread: Array) -> "Tables":
+        """With the means times `presence` by node, and the deviations times `spread` by output."""
+        factors = spread[self.edges.rows] * spread[self.edges.columns]
+        presence = presence[:, None, None]
+        covariance = self.covariance * factors[..., None]
+        return replace(
+            self, mean=presence * self.mean, covariance=covariance, gain=presence * self.gain
+        )
 
     def variance_at(self, location: Location) -> Array:
         nodes, weights = location.nodes, location.weights

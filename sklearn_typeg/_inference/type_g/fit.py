@@ -46,7 +46,13 @@ def fit_type_g(
     outliers = Outliers.of(problem.data)
     solved_gaussian, start = _gaussian_fits(gaussian, outliers.excess, problem.description.nugget)
     chosen, data = start.trial.description, problem.data
-    description = replace(problem.description, mesh=chosen.mesh, parts=chosen.parts)
+    description = replace(
+        problem.description,
+        nu=chosen.nu,
+        mesh=chosen.mesh,
+        own_mesh=chosen.own_mesh,
+        parts=chosen.parts,
+    )
     objective = _objective(problem, description, start, outliers.lone)
     model = objective.model
     replicates = observe(data, model.operator, model.nugget.correlated)
@@ -102,7 +108,7 @@ def _gaussian_fits(
         if excess.any() and (nugget.heavy_tailed or not fit.structured):
             clipped = replace(problem.data, y=problem.data.y - excess)
             fit = MaternSearch(replace(problem, data=clipped), team).run()
-    return solved, fit
+    return solved, replace(fit, maximum=replace(fit.maximum, point=None))
 
 
 def _objective(
@@ -111,7 +117,9 @@ def _objective(
     operator = start.trial.model.operator
     if description.dependence != start.trial.description.dependence:
         operator = description.operator(operator.elements)
-    parameters = start.maximum.space.parameters | description.noise_parameters(start.values)
+    parameters = start.maximum.space.parameters | description.noise_parameters(
+        start.values, operator.kappa(start.values)
+    )
     space = Space(parameters).starting_at(start.values)
     space = space.starting_at(description.nugget_start(start.values, lone)).starting_at(
         problem.warm

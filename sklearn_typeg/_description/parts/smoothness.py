@@ -1,0 +1,118 @@
+"""A smoothness other than the usual one."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._checks import broadcast
+from ..._mesh import Elements, Triangulation
+from ..._model.matern_block import MaternBlock
+from ..._model.rational import Rational, approximation
+from ..._typing import Array, Values
+from ..parameters import SMALLEST_STD, Parameters, Survey
+from ..units import Units, holds
+from .part import Part, Situation
+
+SMALLEST_NU = 0.5
+_SITES_PER_CELL, _CELLS_PER_RANGE = 2.5, 6
+"""The spacing of a rough field's second mesh, below which its first field has all that matters."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoothness(Part):
+    """Given, or found by the survey; then held. `_model.rational` has the approximation."""
+
+    name = "nu"
+    changes_operator = True
+
+    nu: Array
+    """The usual one wherever it is yet to be estimated."""
+    estimated: Array
+    """For each output, whether the survey is to estimate it."""
+    errors: Values = field(default_factory=dict)
+    approximations: tuple[Rational, ...] = ()
+    mesh: Triangulation | None = None
+    """Of the second field of any rough output."""
+
+    @classmethod
+    def given(cls, nu: Any, units: Units, is_open: bool) -> Self:
+        """From the argument `nu`: None, "auto", or numbers, with NaN for one to estimate."""
+        usual, largest = 2 - units.dimension / 2, 4 - units.dimension / 2
+        if nu is None:
+            nu = "auto" if is_open else usual
+        automatic = isinstance(nu, str) and nu == "auto"
+        each = broadcast("nu", np.nan if automatic else nu, (units.n_outputs,))
+        if ((each < SMALLEST_NU) | (each > largest)).any():
+            raise ValueError(
+                f"With {units.dimension} coordinate(s), nu must be 'auto' or lie from "
+                f"{SMALLEST_NU:g} to {largest:g}; got {nu!r}. MultivariateMaternRegressor takes "
+                "up to 20."
+            )
+        estimated = np.isnan(each)
+        reason = "chosen by BIC" if estimated.any() else "as requested"
+        nu = np.where(estimated, usual, each)
+        return cls(wanted=True, reason=reason, nu=nu, estimated=estimated)
+
+    def units(self, units: Units) -> Values:
+        return {}
+
+    def holding(self, fixed: Values, dimension: int) -> Self:
+        if self.estimated.any() and holds(fixed, "kappa"):
+            raise ValueError("A held range or kappa needs nu to be a number, not 'auto'.")
+        return self
+
+    def surveyed(self, survey: Survey) -> Self:
+        errors = {name: x for name, x in survey.standard_errors.items() if name == "nu"}
+        return replace(self, nu=survey.nu, errors=errors)
+
+    def standard_errors(self) -> Values:
+        return self.errors
+
+    def n_surveyed(self) -> int:
+        return int(np.isfinite(self.errors.get("nu", np.nan)).sum())
+
+    def possible(self, situation: Situation) -> bool:
+        return True
+
+    def added(self, situation: Situation) -> Self:
+        dimension, mesh = situation.mesh.dimension, None
+        whole = np.isin(self.nu + dimension / 2, (2, 4)).all()
+        bands = np.ones(len(self.nu)) if whole else situation.band()
+        each = [approximation(nu, dimension, band) for nu, band in zip(self.nu, bands)]
+        if any(one.second_sigma for one in each):
+            mesher, range_ = situation.mesher(), situation.pilot.range_.min()
+            spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, range_ / _CELLS_PER_RANGE)
+            mesh = mesher.lattice(situation.coarseness * np.maximum(spacing, mesher.spacing))
+        return replace(self, used=True, approximations=tuple(each), mesh=mesh)
+
+    def parameters(self, situation: Situation) -> Parameters:
+        return {}
+
+    def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
+        def each(name: str) -> Array:
+            return np.array([getattr(one, name) for one in self.approximations])
+
+        (first,) = blocks
+        first = replace(
+            first, softness=each("softness"), kappa_factor=each("kappa"), sigma_factor=each("sigma")
+        )
+        if self.mesh is None:
+            return [first]
+        second = MaternBlock(
+            Elements(self.mesh, first.elements.solver),
+            np.zeros(first.p),
+            "diagonal" if first.dependence == "diagonal" else "triangular",
+            kappa_factor=each("second_kappa"),
+            sigma_factor=np.maximum(each("second_sigma"), SMALLEST_STD),
+        )
+        return [first, second]
+
+    def attributes(self, values: Values, units: Units) -> Values:
+        return {"nu": units.like_y(self.nu)}
+
+    def choice(self) -> dict[str, bool]:
+        return {}
+
+    def summary_line(self) -> str:
+        return f"nu: {', '.join(f'{nu:.3g}' for nu in self.nu)} ({self.reason})"

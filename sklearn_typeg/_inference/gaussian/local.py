@@ -1,0 +1,187 @@
+"""The exact Matérn likelihood of each value given a few neighbours (Vecchia 1988).
+
+It needs no mesh, and its cost does not grow beyond a thousand rows. Rows are put in a fixed random
+order and conditioned on the nearest earlier ones, so that early rows tell of long distances.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._kernels import kernel
+from ..._mesh import stretched
+from ..._model.matern import STEP, horner, position, spline
+from ..._model.metric import metric_of
+from ..._model.parameters import Space, tangent
+from ..._typing import Array, Values
+from ..data import Data
+
+_ROWS, _FIRST_ROWS = 1200, 300
+"""Rows that are predicted, and how many of them are the first of the order."""
+_NEIGHBOURS_PER_AXIS, _MOST_NEIGHBOURS = 7, 30
+_JITTER = 1e-7
+"""Of the extent: settles which of a grid's equally near neighbours count, whatever the rounding."""
+_NU_STEP, _RIDGE = 1e-4, 1e-10
+"""The step in log nu of its derivative, and a variance that covers the spline's own error."""
+_SCALARS = ("sigma", "nugget_std", "nu")
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """One output's values, and sets of them: the neighbours, or -1 for none, and then the row."""
+
+    points: Array
+    y: Array
+    known: Array
+    sets: Array
+
+    @classmethod
+    def of(cls, data: Data, output: int, metric: Array) -> "Neighbourhoods":
+        rng, own = np.random.default_rng(0), data[data.observed[:, output]]
+        own = own[rng.permutation(len(own.y))]
+        n, points = len(own.y), stretched(own.sites.points, metric)
+        extent = np.ptp(points, axis=0).max() or 1.0
+        nudged = points / extent + _JITTER * rng.standard_normal(points.shape)
+        nudged = np.column_stack([nudged, 10.0 * own.sites.replicate])
+        rows = np.arange(n)
+        if n > _ROWS:
+            later = np.linspace(_FIRST_ROWS, n - 1, _ROWS - _FIRST_ROWS).astype(int)
+            rows = np.append(rows[:_FIRST_ROWS], later)
+        count = min(_NEIGHBOURS_PER_AXIS * max(len(metric), 2), _MOST_NEIGHBOURS)
+        earlier = _nearest_earlier(nudged, rows, count)
+        earlier[own.sites.replicate[earlier] != own.sites.replicate[rows, None]] = -1
+        sets = np.column_stack([earlier, rows])
+        return cls(own.sites.points, own.y[:, output].copy(), own.known[:, output].copy(), sets)
+
+
+def _nearest_earlier(points: Array, rows: Array, count: int) -> Array:
+    """Searches among at most twice as many as come before a row, so that most found are earlier."""
+    found, start, end = np.full((len(rows), count), -1), 0, 3 * count
+    while start <= rows[-1]:
+        own, tree = (start <= rows) & (rows < end), KDTree(points[:end], balanced_tree=False)
+        near = tree.query(points[rows[own]], np.arange(1, min(3 * count, tree.n) + 1))[1]
+        later = near >= rows[own, None]
+        order = np.argsort(later, axis=1, kind="stable")[:, :count]
+        found[own, : order.shape[1]] = np.take_along_axis(np.where(later, -1, near), order, axis=1)
+        start, end = end, 2 * end
+    return found
+
+
+class LocalLikelihood:
+    """Implements `Likelihood`, for independent outputs that share a metric and have no trend."""
+
+    beta = np.zeros(0)
+
+    def __init__(self, outputs: list[Neighbourhoods], base: Array, space: Space, x: Array) -> None:
+        values, self._probe = space.values(x), space.probe(x)
+        self._base, self._metric = base, metric_of(values["stretch"], base)
+        self._terms, self.value = [], 0.0
+        for k, one in enumerate(outputs):
+            kappa, sigma, nugget, nu = (float(values[name][k]) for name in ("kappa", *_SCALARS))
+            pieces = spline(nu)
+            slopes = 0 * pieces
+            if space.parameters["nu"].mask[k]:
+                slopes = (spline(nu * math.exp(_NU_STEP)) - pieces) / _NU_STEP
+            points = np.ascontiguousarray(kappa * stretched(one.points, self._metric))
+            terms = _conditionals(points, one.y, one.known, one.sets, sigma, nugget, pieces, slopes)
+            self._terms.append(terms)
+            self.value -= float(terms[1].sum() + terms[0] @ terms[0] / 2)
+        if not np.isfinite(self.value):
+            raise np.linalg.LinAlgError("A neighbourhood's covariance is not positive definite.")
+        self.plain = self.value
+
+    @property
+    def errors(self) -> Array:
+        """Of all the predictions, over their standard deviations."""
+        return np.concatenate([terms[0] for terms in self._terms])
+
+    def derivatives(self) -> tuple[Array, Array]:
+        gradients, informations = [], []
+        for k, (errors, _, changes) in enumerate(self._terms):
+            d_log_variance, d_mean = (changes @ self._chain(k)).swapaxes(0, 1)
+            gradients.append((errors**2 - 1) @ d_log_variance / 2 + errors @ d_mean)
+            informations.append(d_log_variance.T @ d_log_variance / 2 + d_mean.T @ d_mean)
+        return np.sum(gradients, axis=0), np.sum(informations, axis=0)
+
+    def _chain(self, k: int) -> Array:
+        """How what `_conditionals` differentiates in moves with each free parameter."""
+        logs: Values = {x: tangent(np.log(self._probe[x][:, k])) for x in ("kappa", *_SCALARS)}
+        width, d = self._terms[k][2].shape[-1] - len(_SCALARS), len(self._base)
+        strains = logs["kappa"][:, None, None] * np.eye(math.isqrt(width))
+        for strain, stretch in zip(strains, self._probe["stretch"]):
+            change = tangent(metric_of(stretch, np.eye(d)))
+            strain[:d, :d] += change @ np.linalg.inv(metric_of(stretch.real, np.eye(d)))
+        return np.vstack([strains.reshape(-1, width).T, *(logs[name] for name in _SCALARS)])
+
+
+@kernel
+def _conditionals(
+    points: Array,
+    y: Array,
+    known: Array,
+    sets: Array,
+    sigma: float,
+    nugget: float,
+    pieces: Array,
+    nu_slopes: Array,
+) -> tuple[Array, Array, Array]:
+    """Each row's standardised error, log standard deviation, and their parts' derivatives.
+
+    Those are of the log variance, u' dSigma u, and of the mean over the standard deviation,
+    u' dSigma a. Here u' y is the error and a = Sigma^-1 y over the neighbours. They are taken in
+    each entry of a small linear map of the points, and then in the logarithms of `_SCALARS`.
+    """
+    (n, size), d = sets.shape, points.shape[1]
+    errors, log_stds, changes = np.zeros(n), np.zeros(n), np.zeros((n, 2, d * d + 3))
+    root, pairs, work = np.zeros((size, size)), np.zeros((size, size, 3)), np.zeros((3, size))
+    members, white, u, a = np.zeros(size, np.int64), work[0], work[1], work[2]
+    for row in range(n):
+        m = 0
+        for member in sets[row]:
+            members[m], m = member, m + (member >= 0)
+        for i in range(m):  # The Cholesky factor, row by row.
+            white[i] = y[members[i]]
+            for j in range(i + 1):
+                squared = 1e-300
+                for axis in range(d):
+                    squared += (points[members[i], axis] - points[members[j], axis]) ** 2
+                k, t = position(math.log(squared) / 2)
+                correlation, slope = horner(pieces, k, t)
+                entry = pairs[i, j, 0] = sigma**2 * correlation
+                pairs[i, j, 1] = sigma**2 * slope / (STEP * squared) if k > 0 else 0.0
+                pairs[i, j, 2] = sigma**2 * horner(nu_slopes, k, t)[0]
+                for earlier in range(j):
+                    entry -= root[i, earlier] * root[j, earlier]
+                if j < i:
+                    root[i, j] = entry / root[j, j]
+                    white[i] -= root[i, j] * white[j]
+                else:
+                    root[i, i] = math.sqrt(
+                        entry + nugget**2 + known[members[i]] + _RIDGE * sigma**2
+                    )
+            white[i] /= root[i, i]
+        errors[row], log_stds[row] = white[m - 1], math.log(root[m - 1, m - 1])
+
+        for i in range(m - 1, -1, -1):
+            u[i], a[i] = (1.0, 0.0) if i == m - 1 else (0.0, white[i])
+            for j in range(i + 1, m):
+                u[i], a[i] = u[i] - root[j, i] * u[j], a[i] - root[j, i] * a[j]
+            u[i], a[i] = u[i] / root[i, i], a[i] / root[i, i]
+
+        for which in range(2):
+            out, other = changes[row, which], work[1 + which]
+            for i in range(m):
+                out[d * d] += 2 * sigma**2 * u[i] * other[i]
+                out[d * d + 1] += 2 * nugget**2 * u[i] * other[i]
+                for j in range(i):
+                    weight = u[i] * other[j] + u[j] * other[i]
+                    out[d * d] += 2 * weight * pairs[i, j, 0]
+                    out[d * d + 2] += weight * pairs[i, j, 2]
+                    for p in range(d):
+                        along = points[members[i], p] - points[members[j], p]
+                        for q in range(d):
+                            across = points[members[i], q] - points[members[j], q]
+                            out[p * d + q] += weight * pairs[i, j, 1] * along * across
+    return errors, log_stds, changes

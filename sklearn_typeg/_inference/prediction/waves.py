@@ -1,0 +1,67 @@
+"""A continuous stand-in for the exact prior field, as a sum of plane waves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._mesh import Location, Triangulation
+from ..._model.spectrum import Spectrum
+from ..._typing import Array
+
+_COUNT = 384
+"""Half of them follow the variance, and half spread evenly over the scales, to reach fine ones."""
+_LOG_K = np.linspace(-4, 14, 721)
+_NUMBERS = 2_000_000
+"""Values of waves held at once."""
+
+
+@dataclass(frozen=True)
+class Waves:
+    vectors: Array
+    """Shape (waves, coordinates), in the mesh's own metric."""
+    amplitudes: Array
+    """Shape (p, waves)."""
+    mesh: Triangulation
+
+    @classmethod
+    def of(
+        cls, spectrum: Spectrum, kappa: float, mesh: Triangulation, rng: np.random.Generator
+    ) -> "Waves":
+        """Wavenumbers by stratified sampling. `kappa` is the smallest scale in the spectrum."""
+        k = kappa * np.exp(_LOG_K)
+        variance = spectrum(k**2).diagonal(0, 1, 2).T * k**mesh.dimension
+        variance /= variance.sum(axis=1, keepdims=True)
+        scales = variance.mean(axis=0) ** 0.1
+        chance = (variance.mean(axis=0) + scales / scales.sum()) / 2
+        strata = (np.arange(_COUNT) + rng.random()) / _COUNT
+        picks = np.minimum(np.searchsorted(np.cumsum(chance), strata), len(k) - 1)
+        directions = rng.standard_normal((_COUNT, mesh.points.shape[1]))
+        # On the sphere, a third of a direction's square is on average across the surface.
+        lengths = k[picks] * np.sqrt(mesh.points.shape[1] / mesh.dimension)
+        vectors = directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]
+        return cls(vectors, np.sqrt(variance[:, picks] / chance[picks] / _COUNT), mesh)
+
+    def features(self, points: Array, location: Location | None = None) -> Array:
+        """Shape (p, n, 2 waves), with rows of length one: times standard normals, they are draws.
+
+        With a `location`, they are those of what the field's linear interpolant misses.
+        """
+        waves = self._at(points)
+        if location is not None:
+            nodes, index = np.unique(location.nodes, return_inverse=True)
+            local = Location(index.reshape(location.nodes.shape), location.weights)
+            waves -= local.projector(len(nodes)) @ self._at(self.mesh.points[nodes])
+        features = waves * np.tile(self.amplitudes, 2)[:, None]
+        return features / np.maximum(np.linalg.norm(features, axis=-1, keepdims=True), 1e-300)
+
+    def draws(self, points: Array, location: Location | None, normals: Array) -> Array:
+        """Shape (n, p, count), from normals of shape (2 waves, p, count)."""
+        step, chunks = _NUMBERS // _COUNT, []
+        for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+            features = self.features(points[rows], location and location[rows])
+            chunks.append((features @ normals.swapaxes(0, 1)).swapaxes(0, 1))
+        return np.concatenate(chunks)
+
+    def _at(self, points: Array) -> Array:
+        phases = self.mesh.isotropic(points) @ self.vectors.T
+        return np.hstack([np.cos(phases), np.sin(phases)])

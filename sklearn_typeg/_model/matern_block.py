@@ -1,0 +1,214 @@
+"""One multivariate Matérn-SPDE field on one mesh (Bolin and Wallin 2020, equation 20)."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
+
+import numpy as np
+from scipy import sparse, special
+
+from .._linalg import Factor
+from .._mesh import Elements
+from .._typing import Array, Values
+from . import anisotropy
+from .dependence import correlation_root, dependence_matrix
+from .operator import Term
+from .parameters import tangent
+from .rational import log_variance
+from .spectrum import Spectrum, isotropic_covariance, spectrum_of
+
+_APART = 1 - 1e-4
+"""A softness so near one that two equal shifts may be taken for distinct."""
+
+
+@dataclass(frozen=True)
+class MaternBlock:
+    """K = (D kron I) blockdiag(L_1 .. L_p), with L = c (kappa^2 C + G) C^-1 (kappa^2 C + s G).
+
+    An output whose `softness` s is zero lacks the last two factors, and has alpha = 2; s = 1 gives
+    alpha = 4. The parameters are `kappa`, `sigma`, `rho` and `theta` after a `prefix`, the first
+    two times this block's own factors, and if it is `directional` also `anisotropy`.
+    """
+
+    elements: Elements
+    softness: Array
+    dependence: str
+    directional: bool = False
+    prefix: str = ""
+    kappa_factor: Array | float = 1.0
+    sigma_factor: Array | float = 1.0
+
+    @property
+    def p(self) -> int:
+        return len(self.softness)
+
+    @property
+    def n(self) -> int:
+        return self.elements.mesh.n_nodes
+
+    @cached_property
+    def cells(self) -> list[tuple[int, int]]:
+        """The entries of D that may be non-zero."""
+        lower, upper = self.dependence != "diagonal", self.dependence == "general"
+        pairs = product(range(self.p), repeat=2)
+        return [(i, j) for i, j in pairs if i == j or (lower if j < i else upper)]
+
+    def terms(self, row: int, column: int, right: sparse.csr_array | None = None) -> list[Term]:
+        """The terms of K, or of K `right`, placed from a row and a column on."""
+        parts = self.elements.parts(self.directional)
+        by_order = [parts]
+        if self.softness.any():
+            inverse_mass = sparse.diags_array(1 / self.elements.h)
+            by_order.append([one @ inverse_mass @ other for one, other in product(parts, repeat=2)])
+        matrices = [[(x if right is None else x @ right).tocoo() for x in one] for one in by_order]
+        rows, columns = self.p * np.arange(self.n), self.p * np.arange(matrices[0][0].shape[1])
+        return [
+            Term(matrix, row + rows + i, column + columns + j)
+            for i, j in self.cells
+            for matrix in matrices[bool(self.softness[j])]
+        ]
+
+    def coefficients(self, values: Values) -> Array:
+        mixing, (first, second) = self.mixing(values), self.weights(values)
+        columns = []
+        for i, j in self.cells:
+            own = first[..., j, :]
+            if self.softness[j]:
+                squared = own[..., :, None] * second[..., j, None, :]
+                own = squared.reshape(*own.shape[:-1], own.shape[-1] ** 2)
+            columns.append(mixing[..., i, j, None] * own)
+        return np.concatenate(columns, axis=-1)
+
+    def kappa(self, values: Values) -> Array:
+        return values[self.prefix + "kappa"] * self.kappa_factor
+
+    def log_scale(self, values: Values) -> Array:
+        """log c, which gives each output the standard deviation sigma."""
+        power = np.where(self.softness, 4, 2) - self.elements.mesh.dimension / 2
+        sigma = values[self.prefix + "sigma"] * self.sigma_factor
+        return self._log_variance / 2 - power * np.log(self.kappa(values)) - np.log(sigma)
+
+    def mixing(self, values: Values) -> Array:
+        """D diag(c)."""
+        rho = values[self.prefix + "rho"]
+        theta = values.get("theta", 0 * rho) if self.dependence == "general" else 0 * rho
+        return dependence_matrix(rho, theta, self.p) * np.exp(self.log_scale(values))[..., None, :]
+
+    def weights(self, values: Values) -> tuple[Array, Array]:
+        """For each output, the multiples of `Elements.parts` in the two factors of L."""
+        kappa = self.kappa(values)
+        first = np.ones((*kappa.shape, 4 if self.directional else 2), kappa.dtype)
+        first[..., 0] = kappa**2
+        if self.directional:
+            first[..., 1:] = anisotropy.stiffness_weights(values["anisotropy"])[..., None, :]
+        second = first.copy()
+        second[..., 1:] *= self.softness[:, None]
+        return first, second
+
+    def transfer(self, values: Values, eigenvalues: Array) -> Array:
+        squared, each = self.kappa(values) ** 2, eigenvalues[:, None]
+        symbol = (squared + each) * np.where(self.softness, squared + self.softness * each, 1)
+        return np.linalg.inv(self.mixing(values)) / symbol[:, :, None]
+
+    def distances(self, values: Values, lags: Array) -> Array:
+        """The lengths of vectors, as this field sees them."""
+        own = values["anisotropy"] if self.directional else None
+        return anisotropy.distance(self.elements.mesh.isotropic(lags), own)
+
+    def spectrum(self, values: Values, noise: Array) -> Spectrum:
+        """That of the exact field, given the white noises' p x p covariance."""
+        return spectrum_of(partial(self.transfer, values), noise)
+
+    def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        kappa, distances = float(self.kappa(values).min()), self.distances(values, lags)
+        return isotropic_covariance(
+            self.spectrum(values, noise), self.elements.mesh, kappa, distances
+        )
+
+    def green(self, values: Values, radius: Array) -> Array:
+        """The Green's function of each output's L / c, shape (radii, p)."""
+        d, kappa, r = self.elements.mesh.dimension, self.kappa(values), radius[:, None]
+
+        def of_order(alpha: int, kappa: Array) -> Array:
+            order = (alpha - d) / 2
+            front = 2 ** (1 - alpha / 2) / (2 * np.pi) ** (d / 2)
+            return front * (r / kappa) ** order * special.kv(order, kappa * r)
+
+        soft = np.where((self.softness > 0) & (self.softness < _APART), self.softness, 0.5)
+        between = (of_order(2, kappa) - of_order(2, kappa / np.sqrt(soft))) / (
+            kappa**2 * (1 - soft)
+        )
+        smooth = np.where(self.softness < _APART, between, of_order(4, kappa))
+        return np.where(self.softness, smooth, of_order(2, kappa))
+
+    @cached_property
+    def _log_variance(self) -> Array:
+        return np.array([log_variance(one, self.elements.mesh.dimension) for one in self.softness])
+
+
+class BlockPrior:
+    """A `MaternBlock` at given parameters. It factorises only the small factors of each L."""
+
+    def __init__(self, block: MaternBlock, values: Values) -> None:
+        self._block, self._values, self._h = block, values, block.elements.h
+        self._parts, cholesky = (
+            block.elements.on_pattern(block.directional),
+            block.elements.cholesky,
+        )
+        self._factors: list[list[Factor]] = []
+        for first, second, softness in zip(*block.weights(values), block.softness):
+            own = [cholesky.factor(first @ self._parts)]
+            if softness:
+                own.append(own[0] if softness == 1 else cholesky.factor(second @ self._parts))
+            self._factors.append(own)
+
+    @property
+    def log_det(self) -> float:
+        factors = [factor for own in self._factors for factor in own]
+        mass = (2 * len(factors) - self._block.p) * np.log(self._h).sum()
+        shifted = 2 * sum(factor.log_det for factor in factors)
+        return float(self._log_det_mixing(self._values) + shifted - mass)
+
+    def log_det_gradient(self, probe: Values) -> Array:
+        weights = zip(self._block.weights(probe), self._traces)
+        change = sum((own * traces).sum(axis=(-1, -2)) for own, traces in weights)
+        return tangent(self._log_det_mixing(probe) + 2 * change)
+
+    def solve(self, rhs: Array, v: Array) -> Array:
+        noise = self._unmixing.T @ self._smooth(rhs.reshape(self._block.n, self._block.p, -1))
+        return self.field(v[:, None] * noise.reshape(rhs.shape))
+
+    def field(self, noise: Array) -> Array:
+        mixed = self._unmixing @ noise.reshape(self._block.n, self._block.p, -1)
+        return self._smooth(mixed).reshape(noise.shape)
+
+    def _log_det_mixing(self, values: Values) -> Array:
+        block = self._block
+        root = correlation_root(values[block.prefix + "rho"], block.p)
+        return 2 * block.n * (block.log_scale(values) - np.log(root.diagonal(0, -2, -1))).sum(-1)
+
+    @cached_property
+    def _unmixing(self) -> Array:
+        return np.linalg.inv(self._block.mixing(self._values))
+
+    @cached_property
+    def _traces(self) -> Array:
+        """tr(F^-1 M) for either factor F of each output's L, and each M of the parts."""
+        twice = self._block.elements.pattern.multiplicity
+        traces = np.zeros((2, self._block.p, len(self._parts)))
+        for k, own in enumerate(self._factors):
+            for i, factor in enumerate(own):
+                same = i and factor is own[0]
+                traces[i, k] = (
+                    traces[0, k] if same else self._parts @ (twice * factor.selected_inverse())
+                )
+        return traces
+
+    def _smooth(self, loads: Array) -> Array:
+        """Apply (L / c)^-1, which is symmetric, to each output of an array (n, p, columns)."""
+        out = np.empty(loads.shape)
+        for k, (first, *rest) in enumerate(self._factors):
+            out[:, k] = first.solve(loads[:, k])
+            for second in rest:
+                out[:, k] = second.solve(self._h[:, None] * out[:, k])
+        return out
