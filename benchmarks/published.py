@@ -40,7 +40,10 @@ def median_scores(model):
 
 def type_g():
     """Bolin and Wallin (2020), Tables 1, 3 and 4."""
-    models = {m: st.MultivariateMaternRegressor(model=m) for m in ("independent", "parsimonious")}
+    models = {
+        m: st.MultivariateMaternRegressor(model=m, anisotropy=False)
+        for m in ("independent", "parsimonious")
+    }
     for dependence in ("diagonal", "triangular"):
         models[f"Gaussian {dependence}"] = st.MaternSPDERegressor(dependence=dependence, **PLAIN)
     for dependence in ("diagonal", "triangular", "general"):
@@ -175,7 +178,8 @@ def conditional():
         interaction=interactions[3], parents={0: [1]}
     )
     models |= {
-        m: st.MultivariateMaternRegressor(model=m) for m in ("parsimonious", "shifted", "full")
+        m: st.MultivariateMaternRegressor(model=m, anisotropy=False)
+        for m in ("parsimonious", "shifted", "full")
     }
     likelihood_and_scores(models["Model 1"])  # Loads the kernels.
     show("Fits and leave-one-out scores", {k: likelihood_and_scores(m) for k, m in models.items()})

@@ -10,7 +10,7 @@ from sklearn.utils import Bunch
 
 from ._checks import check_number
 from ._data.targets import read_y
-from ._description.parameters import SMALLEST_STD
+from ._description.parameters import SMALLEST_STD, is_open
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._fitted import fitted_model
@@ -124,11 +124,8 @@ def residual_nugget(
     """
     check_number("max_iter", max_iter, Integral, 1)
     model = clone(estimator).fit(X, y)
-    # Holding the nugget pins the model, so what it chose while open must be asked for.
-    if getattr(model, "anisotropy_", False):
-        model.set_params(anisotropy=True)
-    if isinstance(model, MaternSPDERegressor):
-        model.set_params(nu=model.nu_)
+    if is_open(model.fixed):
+        model.set_params(**_choices_of(model))
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
         mean = left_out.mean()
@@ -142,6 +139,18 @@ def residual_nugget(
         fixed = dict(model.fixed or {}) | {"nugget_std": updated}
         model.set_params(fixed=fixed, warm_start=True).fit(X, y)
     return updated
+
+
+def _choices_of(model: Any) -> dict[str, Any]:
+    """Arguments that keep what an open model chose, once holding its nugget has pinned it."""
+    on_mesh = isinstance(model, MaternSPDERegressor)
+    choices = {"nu": model.nu_} if on_mesh else {}
+    if not getattr(model, "anisotropy_", False):
+        return choices
+    if on_mesh and model.axis_ranges_.shape[-1] == 2:
+        shape = {x: getattr(model, f"{x}_") for x in ("anisotropy_ratio", "anisotropy_angle")}
+        return choices | {"fixed": shape}
+    return choices | {"anisotropy": True}
 
 
 def characteristic_function(model: Any, u: ArrayLike) -> Array:

@@ -7,8 +7,8 @@ _Class = TypeVar("_Class", bound=type)
 _PARAGRAPHS = {
     "data": """coords : list of int or str, optional
         The coordinate columns of X; by default the first two, or the only one. There may be up to
-        three, or in `MultivariateMaternRegressor` any number.
-        Every other column but `replicate` is a linear covariate.
+        three, or in `MultivariateMaternRegressor` any number. Every other column but `replicate`
+        is a linear covariate.
     replicate : int or str, optional
         A column of labels for independent realisations that share the parameters.
     geometry : {"euclidean", "lonlat"}, default="euclidean"

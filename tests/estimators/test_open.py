@@ -169,6 +169,7 @@ def test_the_residual_nugget_is_that_of_the_model_that_was_chosen():
     rng = np.random.default_rng(0)
     X = rng.random((300, 2))
     y = surface(0, [0.3, 0.3], nu=3)(X) + 0.02 * rng.standard_normal(300)
+    X *= [1, 100]
     assert abs(diagnostics.residual_nugget(st.MaternSPDERegressor(), X, y) / 0.02 - 1) < 0.3
 
 

@@ -127,11 +127,12 @@ def test_replicates_identify_g1():
 
 
 def test_standard_errors_match_the_spread_over_simulations():
+    """Eta is held: it sets the scale of mu, and 300 values leave it open a hundredfold."""
     truth = {"kappa": 40, "sigma": 1, "mu": 0, "eta": 40, "nugget_std": 0.2}
     model, sites = simulated(truth, 300, 1)
     draws, estimates, errors = model.simulate(sites, 30, random_state=1), [], []
     for k, y in enumerate(draws.T):
-        model.set_params(fixed=None).fit(sites, y)
+        model.set_params(fixed={"eta": 40}).fit(sites, y)
         estimates.append([model.kappa_, model.mu_, model.nugget_std_])
         if k < 3:
             errors.append(

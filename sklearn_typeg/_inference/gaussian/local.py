@@ -97,6 +97,11 @@ class LocalLikelihood:
         """Of all the predictions, over their standard deviations."""
         return np.concatenate([terms[0] for terms in self._terms])
 
+    @property
+    def by_row(self) -> Array:
+        """The terms of `value`."""
+        return np.concatenate([-log_stds - errors**2 / 2 for errors, log_stds, _ in self._terms])
+
     def derivatives(self) -> tuple[Array, Array]:
         gradients, informations = [], []
         for k, (errors, _, changes) in enumerate(self._terms):

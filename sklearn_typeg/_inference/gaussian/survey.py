@@ -1,7 +1,7 @@
 """Finding the smoothness and the anisotropy before there is a mesh, which both of them shape."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -39,18 +39,23 @@ class _Fit:
     def metric(self) -> Array:
         return metric_of(self.maximum.values["stretch"], self.base)
 
-    def beats(self, simpler: "_Fit", wary: bool = True) -> bool:
-        """By the Bayesian information criterion; if `wary`, with an allowance for heavy tails.
+    @cached_property
+    def likelihood(self) -> LocalLikelihood:
+        return LocalLikelihood(self.outputs, self.base, self.maximum.space, self.maximum.x)
 
-        A few extreme values can pass for anisotropy or, as a nugget, for smoothness. Roughness is
-        what they call for in any case.
+    def beats(self, simpler: "_Fit", wary: bool = True) -> bool:
+        """By the Bayesian information criterion; if `wary`, with allowances for heavy tails.
+
+        A few extreme values can pass for anisotropy or, as a nugget, for smoothness. They inflate
+        the gain, in either model's errors, and leave it to a few rows, which its standard error
+        shows (Vuong 1989). Roughness is what they call for in any case.
         """
-        space, x = self.maximum.space, self.maximum.x
-        errors = LocalLikelihood(self.outputs, self.base, space, x).errors
-        bar = (overdispersion(errors) if wary else 1) * penalty(
-            space.size - simpler.maximum.space.size, len(errors)
-        )
-        return self.maximum.value - simpler.maximum.value > bar
+        gains = self.likelihood.by_row - simpler.likelihood.by_row
+        bar = penalty(self.maximum.space.size - simpler.maximum.space.size, len(gains))
+        if wary:
+            inflation = max(overdispersion(fit.likelihood.errors) for fit in (self, simpler))
+            bar = max(inflation * bar, bar + gains.std() * np.sqrt(len(gains)))
+        return bool(gains.sum() > bar)
 
 
 class Surveyor:
