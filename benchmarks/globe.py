@@ -19,8 +19,8 @@ import sklearn_typeg as st
 from sklearn_typeg.plotting import plot_windows
 
 BUILD = Path(__file__).parents[1] / "build"
-NODES = 750
-"""Per window. The automatic mesh would have two to three times as many."""
+LOCAL = {"mesh": 750, "nu": 1, "long_range": False}
+"""Each window's model. The automatic mesh would have two to three times as many nodes."""
 DEPTHS = ["temp100", "temp150", "temp200"]
 
 
@@ -67,7 +67,7 @@ def compare_nuggets(name, estimator):
 
 
 def gaussian():
-    model = compare_nuggets("Gaussian", st.MaternSPDERegressor(mesh=NODES, long_range=False))
+    model = compare_nuggets("Gaussian", st.MaternSPDERegressor(**LOCAL))
     figure, axes = plt.subplots(2, 2, figsize=(12, 6), layout="constrained")
     for ax, (column, title) in zip(
         axes.flat,
@@ -85,7 +85,7 @@ def gaussian():
 def nig():
     compare_nuggets(
         "NIG",
-        st.TypeGFieldRegressor(mesh=NODES, long_range=False, n_draws=40, tol=1, random_state=0),
+        st.TypeGFieldRegressor(**LOCAL, n_draws=40, tol=1, random_state=0),
     )
 
 
@@ -94,7 +94,7 @@ def workers():
     X, _, y, _ = argo()
     region, seconds = X.lon.between(40, 130) & X.lat.between(-55, 0), {}
     for n_jobs in (1, 2):
-        model = windows(st.MaternSPDERegressor(mesh=NODES, long_range=False), n_jobs=n_jobs)
+        model = windows(st.MaternSPDERegressor(**LOCAL), n_jobs=n_jobs)
         with warnings.catch_warnings(action="ignore"):  # Starts the workers and loads the kernels.
             model.fit(X[region][:600], y[region][:600])
         start = time.perf_counter()

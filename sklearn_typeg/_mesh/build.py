@@ -169,8 +169,11 @@ class Mesher:
         return Plan(nodes, spacing)
 
     def coarser(self, plan: Plan, factor: float) -> Plan:
-        """The plan's mesh with `factor` times the spacing, on a plain lattice."""
-        return Plan(self._lattice_nodes(factor * plan.spacing), factor * plan.spacing)
+        """The plan's mesh with `factor` times the spacing, on a plain lattice.
+
+        Around clustered sites that alone saves few nodes, so their number must fall by as much.
+        """
+        return self._within(len(plan.nodes) / factor, factor * plan.spacing, self._lattice_nodes)
 
     def limit(self, smooth: bool, n_outputs: int) -> float:
         """The most nodes to which the error may refine a mesh."""
@@ -199,11 +202,15 @@ class Mesher:
         factor = (2 * self.n_sites / n_nodes) ** (1 / self.dimension)
         return self.triangulate(self._search(place, factor, 0.9 * n_nodes, 1.1 * n_nodes)[0])
 
-    def lattice(self, spacing: Array | float, margin: float = 1.5 * _MARGIN) -> Triangulation:
-        """A mesh of this `spacing` around the sites, which are not themselves nodes."""
-        spacings = np.full(self.n_sites, spacing)
-        nodes = graded_lattice(self._sites, spacings, margin * self.extent, self._closed)
-        return self.triangulate(nodes)
+    def lattice(
+        self, spacing: Array | float, margin: float = 1.5 * _MARGIN, most: float = np.inf
+    ) -> Triangulation:
+        """A mesh of this `spacing`, or wider if need be, in which the sites are not nodes."""
+
+        def place(spacing: Array) -> Array:
+            return graded_lattice(self._sites, spacing, margin * self.extent, self._closed)
+
+        return self.triangulate(self._within(most, np.full(self.n_sites, spacing), place).nodes)
 
     def uniform(self, n_nodes: int, margin: float) -> Triangulation:
         """About `n_nodes` evenly spaced nodes over the sites' bounding box and a `margin`."""

@@ -187,3 +187,14 @@ def test_a_smooth_type_g_field_predicts_the_rows_that_it_leaves_out():
     model = st.TypeGFieldRegressor(nu=1.6, **QUICK | {"mesh": 200}).fit(X, y)
     own, gaussian = (one.loo_distribution().crps(y).mean() for one in (model, model.gaussian_))
     assert abs(own / gaussian - 1) < 0.1
+
+
+def test_a_type_g_fit_does_not_take_a_section_s_steep_axis_for_outliers():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.repeat(rng.random(40), 12), 3000 * rng.random(480) ** 2])
+    y = 20 * np.exp(-X[:, 1] / 500) + 3 * surface(0, [0.15, 900])(X) * np.exp(-X[:, 1] / 900)
+    y += 0.05 * rng.standard_normal(480)
+    model = st.TypeGFieldRegressor(**QUICK | {"mesh": 1000}).fit(X[:360], y[:360])
+    own, gaussian = (rmse(one.predict(X[360:]), y[360:]) for one in (model, model.gaussian_))
+    assert own < 1.3 * gaussian
+    assert model.anisotropy_ratio_ > model.gaussian_.anisotropy_ratio_ / 2

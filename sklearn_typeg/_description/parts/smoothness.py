@@ -17,6 +17,8 @@ from .part import Part, Situation
 SMALLEST_NU = 0.5
 _SITES_PER_CELL, _CELLS_PER_RANGE = 2.5, 6
 """The spacing of a rough field's second mesh, below which its first field has all that matters."""
+_SHARE, _CHEAP = 0.2, 3000
+"""It has at most this share of the first mesh's nodes, or as many as that up to this number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +85,9 @@ class Smoothness(Part):
         if any(one.second_sigma for one in each):
             mesher, range_ = situation.mesher(), situation.pilot.range_.min()
             spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, range_ / _CELLS_PER_RANGE)
-            mesh = mesher.lattice(situation.coarseness * np.maximum(spacing, mesher.spacing))
+            spacing = situation.coarseness * np.maximum(spacing, mesher.spacing)
+            first = situation.mesh.n_nodes
+            mesh = mesher.lattice(spacing, most=max(_SHARE * first, min(first, _CHEAP)))
         return replace(self, used=True, approximations=tuple(each), mesh=mesh)
 
     def parameters(self, situation: Situation) -> Parameters:

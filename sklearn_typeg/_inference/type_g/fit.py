@@ -14,6 +14,7 @@ from ..._typing import Array
 from ..._warnings import warn
 from ..gaussian.matern import MaternSearch
 from ..gaussian.search import Fit
+from ..gaussian.survey import in_metric
 from ..gibbs import Chain
 from ..observations import observe
 from ..outliers import Outliers
@@ -43,8 +44,7 @@ def fit_type_g(
 ) -> TypeGFit:
     """Solve the `gaussian` problem, ascend from there, and draw v and u at the estimate."""
     _check_identified(problem)
-    outliers = Outliers.of(problem.data)
-    solved_gaussian, start = _gaussian_fits(gaussian, outliers.excess, problem.description.nugget)
+    solved_gaussian, start, outliers = _gaussian_fits(gaussian, problem.description.nugget)
     chosen, data = start.trial.description, problem.data
     description = replace(
         problem.description,
@@ -95,20 +95,22 @@ def _check_identified(problem: Problem[TypeGField]) -> None:
 
 
 def _gaussian_fits(
-    problem: Problem[MaternField], excess: Array, nugget: Nugget
-) -> tuple[Solved, Fit[MaternField]]:
-    """The Gaussian fit to the data, and the one to start from.
+    problem: Problem[MaternField], nugget: Nugget
+) -> tuple[Solved, Fit[MaternField], Outliers]:
+    """The Gaussian fit to the data, the one to start from, and the gross errors.
 
-    They differ if there are gross errors, which can hide the field and mislead the choices.
+    Those can hide the field and mislead the choices, so the second fit has them clipped. A value is
+    compared with its neighbours in the first fit's metric, where they should be most alike.
     """
     with problem.settings.workers("Gaussian fit") as team:
         search = MaternSearch(problem, team)
         fit = search.run()
         solved = search.solved(fit)
-        if excess.any() and (nugget.heavy_tailed or not fit.structured):
-            clipped = replace(problem.data, y=problem.data.y - excess)
+        outliers = Outliers.of(in_metric(problem.data, search.elements.mesh.metric))
+        if outliers.excess.any() and (nugget.heavy_tailed or not fit.structured):
+            clipped = replace(problem.data, y=problem.data.y - outliers.excess)
             fit = MaternSearch(replace(problem, data=clipped), team).run()
-    return solved, replace(fit, maximum=replace(fit.maximum, point=None))
+    return solved, replace(fit, maximum=replace(fit.maximum, point=None)), outliers
 
 
 def _objective(
