@@ -11,6 +11,8 @@ from sklearn.utils import Bunch
 from ._checks import check_number
 from ._data.targets import read_y
 from ._description.parameters import SMALLEST_STD, is_open
+from ._distribution import WarpedDistribution
+from ._estimators.matern_family import resolved
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._fitted import fitted_model
@@ -45,15 +47,21 @@ def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = Non
     Returns
     -------
     ndarray shaped like y
-        NaN where an output was not measured.
+        NaN where an output was not measured. A value at a bound stands for a whole interval of
+        probabilities, and gets a seeded uniform draw from it.
     """
     if (X is None) != (y is None):
         raise ValueError("Give both X and y for held-out data, or neither for leave-one-out.")
     distribution = model.loo_distribution() if X is None else model.predict_distribution(X)
-    shape = distribution.means.shape[:-1]
-    if y is None:
-        return distribution.cdf(fitted_model(model).training_values().reshape(shape))
-    return distribution.cdf(read_y(y, shape[0]))
+    shape = distribution.weights.shape[:-1]
+    values = (
+        fitted_model(model).training_values().reshape(shape) if y is None else read_y(y, shape[0])
+    )
+    if not isinstance(distribution, WarpedDistribution):
+        return distribution.cdf(values)
+    values = distribution.recorded(values)
+    below, up_to = distribution.cdf(np.nextafter(values, -np.inf)), distribution.cdf(values)
+    return below + np.random.default_rng(0).random(shape) * (up_to - below)
 
 
 def qq_envelope(
@@ -128,8 +136,10 @@ def residual_nugget(
         model.set_params(**_choices_of(model))
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
-        mean = left_out.mean()
-        squares = (fitted_model(model).training_values().reshape(mean.shape) - mean) ** 2
+        values = fitted_model(model).training_values().reshape(left_out.weights.shape[:-1])
+        if isinstance(left_out, WarpedDistribution):  # The nugget is on the warped scale.
+            values, left_out = left_out.warp[..., 0](values), left_out.latent
+        squares = (values - left_out.mean()) ** 2
         variance = left_out.std() ** 2
         excess = np.nansum(squares / variance - 1, axis=0) / np.nansum(1 / variance, axis=0)
         typical = np.sqrt(np.nanmean(squares, axis=0))
@@ -145,6 +155,7 @@ def _choices_of(model: Any) -> dict[str, Any]:
     """Arguments that keep what an open model chose, once holding its nugget has pinned it."""
     on_mesh = isinstance(model, MaternSPDERegressor)
     choices = {"nu": model.nu_} if on_mesh else {}
+    choices |= {name: resolved(model, name) for name in ("warp", "local_scale") if on_mesh}
     if not getattr(model, "anisotropy_", False):
         return choices
     if on_mesh and model.axis_ranges_.shape[-1] == 2:

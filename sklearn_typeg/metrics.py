@@ -2,7 +2,7 @@
 
 Each is a callable ``(estimator, X, y, sample_weight=None)`` that returns minus the mean loss, so
 greater is better. Values that are NaN in ``y`` are skipped, and outputs count equally, each in
-its own units.
+its own units. A value beyond a model's bound is scored as censored there.
 
 They use ``predict_distribution`` if the estimator has it, reaching through pipelines, frozen
 estimators and fitted searches, and otherwise a normal distribution from
@@ -37,7 +37,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ._data.targets import read_weights, read_y
-from ._distribution import PredictiveDistribution
+from ._distribution import PredictiveDistribution, WarpedDistribution
 from ._typing import Array
 
 __all__ = [
@@ -73,10 +73,12 @@ class _Scorer:
         self, estimator: Any, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Any:
         distribution = _predictive(estimator, X)
-        shape = distribution.means.shape[:-1]
+        shape = distribution.weights.shape[:-1]
         values = read_y(y, shape[0])
         if values.size != np.prod(shape):
             raise ValueError(f"y has shape {values.shape}, but the predictions have {shape}.")
+        if isinstance(distribution, WarpedDistribution):
+            values = distribution.recorded(values.reshape(shape))
         losses = _LOSSES[self.loss](distribution, values.reshape(shape)).reshape(shape[0], -1)
         measured = ~np.isnan(values).reshape(losses.shape)
         shares = measured * read_weights(sample_weight, shape[0])[:, None]

@@ -7,11 +7,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._description.units import Units
+from .._distribution import Warp
 from .._inference.data import Data, Sites
 from .._mesh import Frame
 from .._mesh.nodes import GENERIC
 from .._typing import Array
 from .blind_spots import BlindSpots
+from .link import Link
 from .roles import Roles
 from .table import Table
 from .targets import Targets
@@ -24,7 +26,7 @@ within this, and the bulk of the data then still spans a hundredth of the scale 
 
 @dataclass(frozen=True)
 class Encoding:
-    """Output k is ``[1, covariates] @ base[k] + scale[k] * (internal value)``.
+    """Output k is ``[1, covariates] @ base[k] + scale[k] * (internal value)``, after any `link`.
 
     `base` is the least-squares trend, with any fixed coefficients. The internal coefficients
     beta add ``scale[k] * basis[k] @ beta`` to it, along orthonormal, estimable directions.
@@ -44,6 +46,7 @@ class Encoding:
     outputs: list[str]
     """The names of the outputs, if y had any."""
     blind_spots: BlindSpots | None = None
+    link: Link | None = None
 
     @classmethod
     def learn(
@@ -86,6 +89,11 @@ class Encoding:
     @property
     def n_outputs(self) -> int:
         return len(self.scale)
+
+    @property
+    def warp(self) -> Warp | None:
+        """None if y is neither warped nor bounded."""
+        return None if self.link is None or self.link.is_plain else self.link.warp
 
     @property
     def units(self) -> Units:

@@ -10,15 +10,41 @@ from .._inference.data import Data
 from .._inference.problem import Problem, Settings
 from .._model.dense import shifting_latitude
 from .._model.nugget import Nugget
-from .._typing import Values
+from .._typing import Array, Values
 from .encoding import Encoding
 from .meshes import internal_mesh
+from .roles import Roles
+from .table import Table
+from .targets import Targets
 
 _Described = TypeVar("_Described", bound=Description)
 
 
 @dataclass(frozen=True)
+class Source:
+    """X and y as they were read, and what else `Encoding.learn` needs."""
+
+    table: Table
+    roles: Roles
+    geometry: str
+    targets: Targets
+    held: Array
+    robust: bool
+    last: tuple[Encoding, Values] | None
+    """The encoding and the estimates of the fit to start from, if any."""
+
+    def training(self, targets: Targets | None = None) -> "Training":
+        """With y itself, or with other `targets` at the same rows."""
+        encoding, data = Encoding.learn(
+            self.table, self.roles, self.geometry, targets or self.targets, self.held, self.robust
+        )
+        warm = self.last[1] if self.last and encoding.resembles(self.last[0]) else {}
+        return Training(self, encoding, data, warm)
+
+
+@dataclass(frozen=True)
 class Training:
+    source: Source
     encoding: Encoding
     data: Data
     warm: Values

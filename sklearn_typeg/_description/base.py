@@ -53,9 +53,14 @@ class Description(ABC):
         """Of those attributes that were estimated before the fit, and held in it."""
         return {}
 
-    def n_surveyed(self) -> int:
+    def n_surveyed(self) -> float:
         """How many parameters those are."""
         return 0
+
+    @property
+    def scale_freedom(self) -> float:
+        """The number of parameters that any local scale is worth."""
+        return 0.0
 
     def axis_ranges(self, range_: Array, values: Values) -> Array | None:
         """The range along each coordinate, if the model can be anisotropic."""

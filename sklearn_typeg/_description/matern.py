@@ -20,7 +20,7 @@ from .parameters import (
     kappa_parameter,
     rho_parameter,
 )
-from .parts import Anisotropy, Part, Situation
+from .parts import Anisotropy, LocalScale, Part, Situation
 from .units import Units, refuse_unless_zero, with_kappa
 
 _Part = TypeVar("_Part", bound=Part)
@@ -124,8 +124,12 @@ class MaternField(MeshDescription):
     def standard_errors(self) -> Values:
         return {name: x for part in self.parts for name, x in part.standard_errors().items()}
 
-    def n_surveyed(self) -> int:
+    def n_surveyed(self) -> float:
         return sum(part.n_surveyed() for part in self.parts)
+
+    @property
+    def scale_freedom(self) -> float:
+        return sum(part.freedom for part in self.parts if isinstance(part, LocalScale))
 
     def axis_ranges(self, range_: Array, values: Values) -> Array:
         return self.part(Anisotropy).axis_ranges(range_, values, self.dimension)

@@ -71,13 +71,17 @@ class Survey:
     """What a quick fit of the exact Matérn model to near neighbours found, before any mesh."""
 
     nu: Array
-    usual_nu: float
+    dimension: int
     kappa: Array
     sigma: Array
     nugget_std: Array
     metric: Array | None
     standard_errors: Values
     """Of `nu` and of the anisotropy's attributes, if they were estimated."""
+
+    @property
+    def usual_nu(self) -> float:
+        return 2 - self.dimension / 2
 
 
 def is_open(fixed: Mapping[str, Any] | None, *parts: bool | str) -> bool:

@@ -19,6 +19,8 @@ _CHOICES: Choices = {
     "solver": SOLVERS,
     "long_range": ("auto", *_SWITCH),
     "anisotropy": ("auto", *_SWITCH),
+    "warp": (None, "auto", "log", False),
+    "local_scale": (None, "auto", *_SWITCH),
     "fit_intercept": _SWITCH,
     "warm_start": _SWITCH,
 }

@@ -28,6 +28,21 @@ _PARAGRAPHS = {
     anisotropy : "auto" or bool, default="auto"
         Let the range depend on the direction, by any ratio, so that the axes may even have
         unrelated units. "auto" does so if it improves the BIC.""",
+    "shape": """warp : {None, "auto", "log", False}
+        Fit the field to a monotone transform of y. "auto" takes a shifted logarithm, of y or of
+        minus y, if that improves the BIC. "log" needs positive y, and never predicts below zero.
+        None is "auto" unless the model is pinned. The default is None for type G, and otherwise
+        False. Predictions and scores stay in y's units.
+    local_scale : {None, "auto", True, False}
+        Let the variability of the field and of the nugget change smoothly across the map. "auto"
+        does so if it improves the BIC, and None and the default are as for `warp`.""",
+    "shape_attributes": """warp_ : callable
+        Takes values shaped like y to the scale of the field, and its ``inverse`` takes them back.
+        It keeps the training median, with slope one, so that the other attributes read as y's at a
+        typical value. Without a warp it is the identity.
+    local_scale_ : bool
+        Whether the variability changes across the map. `sigma_` and `nugget_std_` are then root
+        mean squares over the training sites.""",
     "nugget": """nugget : {"independent", "correlated"}, default="independent"
         Whether the measurement errors of the outputs in one row are correlated.
     fixed : dict, optional

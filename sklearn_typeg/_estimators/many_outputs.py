@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from .._checks import broadcast
 from .._data.blind_spots import BlindSpots
+from .._data.bounds import are_given, given_bounds
 from .._data.roles import Roles
 from .._data.table import Table
 from .._data.targets import Targets
@@ -93,6 +94,8 @@ def _for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | Non
             if len(given) not in (1, p):
                 raise ValueError(f"{name} must be one value, or one for each of the {p} outputs.")
             setattr(copy, name, [list(given)[k % len(given)]])
+    if are_given(getattr(copy, "bounds", None)):
+        copy.bounds = tuple(given_bounds(copy.bounds, p)[:, k])
     fixed = {}
     for name, value in (estimator.fixed or {}).items():
         if name in _NOT_PER_OUTPUT:

@@ -5,18 +5,20 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
+from .._data.training import Training
 from .._description.matern import MaternField
 from .._inference.gaussian.matern import MaternSearch
+from .._inference.problem import Problem
 from .._mesh import Mesh
 from .arguments import Choices
 from .docstrings import shared_docstring
 from .many_outputs import many
-from .matern_family import shared_fields
+from .matern_family import LinkAttributes, linked, shared_fields
 from .spatial import SpatialRegressor, keep, settings_of
 
 
 @shared_docstring
-class MaternSPDERegressor(SpatialRegressor):
+class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
     """Kriging with a Gaussian Matérn field on a mesh, fitted by exact maximum likelihood.
 
     The field solves ``(kappa^2 - Laplacian)^(alpha / 2) x = white noise``, which makes its
@@ -27,6 +29,7 @@ class MaternSPDERegressor(SpatialRegressor):
     %(data)s
     %(mesh)s
     %(matern)s
+    %(shape)s
     dependence : {"triangular", "diagonal"}, default="triangular"
         Whether the outputs' fields are correlated or independent.
     %(nugget)s
@@ -39,6 +42,7 @@ class MaternSPDERegressor(SpatialRegressor):
     ----------
     %(matern_attributes)s
     %(anisotropy_attributes)s
+    %(shape_attributes)s
     %(attributes)s
     %(likelihood)s
 
@@ -64,6 +68,8 @@ class MaternSPDERegressor(SpatialRegressor):
         nu: Any = None,
         long_range: bool | str = "auto",
         anisotropy: bool | str = "auto",
+        warp: str | bool | None = False,
+        local_scale: str | bool | None = False,
         dependence: str = "triangular",
         nugget: str = "independent",
         fixed: Mapping[str, Any] | None = None,
@@ -83,6 +89,8 @@ class MaternSPDERegressor(SpatialRegressor):
         self.nu = nu
         self.long_range = long_range
         self.anisotropy = anisotropy
+        self.warp = warp
+        self.local_scale = local_scale
         self.dependence = dependence
         self.nugget = nugget
         self.fixed = fixed
@@ -98,10 +106,11 @@ class MaternSPDERegressor(SpatialRegressor):
         if many(y) and self.dependence == "diagonal" and self.nugget == "independent":
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
-            field = MaternField(
-                **shared_fields(self, training.units),
-                nugget=training.nugget(self.nugget),
-            )
-            problem = training.problem(field, self.fixed, settings_of(self), self.mesh)
-            keep(self, training, MaternSearch.solve(problem))
+            training = linked(self, training, self._problem(training))
+            keep(self, training, MaternSearch.solve(self._problem(training)))
         return self
+
+    def _problem(self, training: Training) -> Problem[MaternField]:
+        nugget = training.nugget(self.nugget)
+        field = MaternField(**shared_fields(self, training.units), nugget=nugget)
+        return training.problem(field, self.fixed, settings_of(self), self.mesh)

@@ -10,15 +10,18 @@ from sklearn.base import clone
 
 from .._checks import check_choice, check_number
 from .._data.blind_spots import BlindSpots
+from .._data.bounds import are_given
 from .._data.roles import Roles
 from .._data.screening import screened
 from .._data.table import Table
 from .._data.targets import Targets, read_targets
+from .._data.warping import check_positive
 from .._description.conditional import edges_of
 from .._distribution import PredictiveDistribution
 from .._fitted import fitted_model
 from .._mesh import GEOMETRIES
 from .._storage.checkpoints import Checkpoints
+from .._typing import Array
 from .._windows.boxes import default_side
 from .._windows.fitted import FittedWindows
 from .._windows.layout import Layout, Rows
@@ -28,6 +31,7 @@ from .._windows.tiling import Tiling
 from .arguments import Choices, check_arguments
 from .base import Regressor, squeezed
 from .conditional_matern import ConditionalMaternRegressor
+from .matern_family import bounds_for
 from .seasonal_trend import SeasonalTrendRegressor
 from .spatial import SpatialRegressor
 
@@ -124,12 +128,13 @@ class MovingWindowRegressor(Regressor):
         tiling = self._tiling(layout, layout.read(table), targets)
 
         estimator, trend = self._for_layout(layout, targets.names)
+        bounds = self._share_bounds(estimator, targets)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
         done = run(tasks, store, self.n_jobs, self.verbose)
         blind = BlindSpots.of(table, layout.covariates, targets.by_output)
         windows = [done.get(box) for box in range(len(tiling.boxes))]
-        fitted = FittedWindows(tiling, windows, targets.values, blind)
+        fitted = FittedWindows(tiling, windows, targets.values, blind, bounds)
 
         self.estimators_ = [window and window.estimator for window in fitted.windows]
         self.windows_ = window_table(fitted)
@@ -183,6 +188,27 @@ class MovingWindowRegressor(Regressor):
         if self.window is not None:
             check_number("window", self.window, Real, 1e-300)
         super()._check_arguments()
+
+    def _share_bounds(self, estimator: Any, targets: Targets) -> Array | None:
+        """Give every window the bounds of all the data, and return the limits of predictions.
+
+        One window may show no pile, or nothing else. The residuals of a trend have no bounds.
+        """
+        logarithmic = getattr(estimator, "warp", None) == "log"
+        if self.trend is not None:
+            if logarithmic or are_given(getattr(estimator, "bounds", None)):
+                raise ValueError(
+                    "With a trend the estimator is fitted to residuals, which are neither positive "
+                    "nor bounded. Drop the trend, or else the estimator's warp='log' and bounds."
+                )
+            return None
+        bounds = bounds_for(estimator, targets)
+        if np.isfinite(bounds).any():
+            estimator.bounds = bounds.tolist()
+        if logarithmic:
+            check_positive(np.clip(targets.by_output, *bounds), targets)
+            bounds[0] = np.maximum(bounds[0], 0)
+        return bounds if np.isfinite(bounds).any() else None
 
     def _layout(self, table: Table) -> Layout:
         roles = Roles.of(table, self.estimator.coords, self.estimator.replicate)

@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import check_choice, check_number
-from .._data.encoding import Encoding
 from .._data.roles import Roles
 from .._data.screening import screened
 from .._data.targets import read_targets
-from .._data.training import Training
+from .._data.training import Source, Training
 from .._data.trend import held_trend
 from .._distribution import PredictiveDistribution
 from .._fitted import fitted_model
@@ -86,7 +85,8 @@ class SpatialRegressor(Regressor, ABC):
         return_cov : bool, default=False
             Also return each output's covariance between the rows, up to 10,000 of them.
         include_noise : bool, default=True
-            Whether the spread is that of a new measurement, or else of the field.
+            Whether the spread is that of a new measurement, or else of the field. Under a warp or
+            bounds, this also moves the mean.
 
         Returns
         -------
@@ -105,7 +105,7 @@ class SpatialRegressor(Regressor, ABC):
             if return_cov:
                 mean, covariance = forecast.mean_and_covariance(include_noise)
                 return squeezed(mean, 1), squeezed(covariance, 2)
-            return squeezed(forecast.mean(), 1)
+            return squeezed(forecast.mean(include_noise), 1)
 
     def predict_distribution(
         self, X: ArrayLike, include_noise: bool = True
@@ -167,7 +167,7 @@ class SpatialRegressor(Regressor, ABC):
         return self._draw(X, n_samples, random_state, include_noise, conditional=False)
 
     def covariance(self, lags: ArrayLike) -> Array:
-        """The field's covariance function, without the nugget.
+        """The field's covariance function, without the nugget, any warp or any local scale.
 
         Parameters
         ----------
@@ -211,17 +211,11 @@ class SpatialRegressor(Regressor, ABC):
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
+        earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
+        source = Source(table, roles, self.geometry, targets, held, self._robust, earlier)
         with single_threaded_blas:
-            encoding, data = Encoding.learn(
-                table, roles, self.geometry, targets, held, self._robust
-            )
-            warm = (
-                last.estimates
-                if isinstance(last, FittedModel) and encoding.resembles(last.encoding)
-                else {}
-            )
             try:
-                yield Training(encoding, data, warm)
+                yield source.training()
             except np.linalg.LinAlgError as error:
                 raise ValueError(
                     "The model's covariance is not positive definite. Use a smaller nu or a "

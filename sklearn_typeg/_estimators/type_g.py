@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data.training import Training
 from .._description.type_g import OWN_PARAMETERS, TypeGField, noise_laws
+from .._fitted import fitted_model
 from .._fitted.attributes import traces
+from .._inference.gaussian.matern import MaternSearch
 from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
@@ -16,24 +19,30 @@ from .._runtime import random_generator
 from .arguments import Choices
 from .docstrings import shared_docstring
 from .many_outputs import many
-from .matern_family import shared_fields
+from .matern_family import LinkAttributes, linked, shared_fields
 from .matern_spde import MaternSPDERegressor
 from .spatial import SpatialRegressor, keep, settings_of
 
 
 @shared_docstring
-class TypeGFieldRegressor(SpatialRegressor):
+class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
     """Kriging with a non-Gaussian Matérn field, for skewed data, sharp peaks and outliers.
 
     The field of `MaternSPDERegressor` is driven by the noise ``mu (v - h) + sqrt(v) z``, whose
     variance v is random. It is fitted by stochastic gradients, starting from the Gaussian fit.
-    Predictions are mixtures of normals over draws of v.
+    Predictions are mixtures of normals over draws of v. Where the data call for them, it also
+    warps y, lets the variability change across the map, and treats ties at a bound as censored.
 
     Parameters
     ----------
     %(data)s
     %(mesh)s
     %(matern)s
+    %(shape)s
+    bounds : None, False or (low, high), default=None
+        Values at or beyond a bound are censored there, as dry days, detection limits and capped
+        prices are. Each bound is a number, None for no bound, or a list of those by output. The
+        default finds a pile of ties at y's minimum or maximum, unless the model is pinned.
     dependence : {"triangular", "diagonal", "general"}, default="triangular"
         Whether the outputs' fields are correlated; "general" also estimates the rotation theta.
     noise : {"nig", "gal", "normal"} or a list of them, default="nig"
@@ -65,6 +74,10 @@ class TypeGFieldRegressor(SpatialRegressor):
     ----------
     %(matern_attributes)s
     %(anisotropy_attributes)s
+    %(shape_attributes)s
+    bounds_ : tuple
+        The lower and the upper bound, each None if there is none. For a 2-D y each is otherwise an
+        array, with infinity for an output that lacks it.
     mu_, eta_ : float or ndarray of shape (n_outputs,)
         The noise's skewness and tail parameters; a Gaussian output has 0 and infinity. One
         field's standard deviation is ``sigma_ * sqrt(1 + mu_**2 / eta_)``.
@@ -72,7 +85,7 @@ class TypeGFieldRegressor(SpatialRegressor):
         The same for the measurement noise.
     %(attributes)s
     gaussian_ : MaternSPDERegressor
-        The Gaussian fit to the same data.
+        The plain Gaussian fit to the same data, with no warp, local scale or bounds.
     trace_ : dict of ndarray of shape (n_iter, n_chains) or (n_iter, n_chains, n_entries)
         The optimiser's iterates, by parameter.
     r_hat_ : float
@@ -100,6 +113,9 @@ class TypeGFieldRegressor(SpatialRegressor):
         nu: Any = None,
         long_range: bool | str = "auto",
         anisotropy: bool | str = "auto",
+        warp: str | bool | None = None,
+        local_scale: str | bool | None = None,
+        bounds: Any = None,
         dependence: str = "triangular",
         noise: Any = "nig",
         construction: str = "G4",
@@ -125,6 +141,9 @@ class TypeGFieldRegressor(SpatialRegressor):
         self.nu = nu
         self.long_range = long_range
         self.anisotropy = anisotropy
+        self.warp = warp
+        self.local_scale = local_scale
+        self.bounds = bounds
         self.dependence = dependence
         self.noise = noise
         self.construction = construction
@@ -145,8 +164,11 @@ class TypeGFieldRegressor(SpatialRegressor):
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
         if many(y) and self._is_separable():
             return self._fit_separately(X, y, y_err)
-        with self._training(X, y, y_err) as training:
-            field, gaussian = self._description(training), self._gaussian_estimator()
+        with self._training(X, y, y_err) as plain:
+            gaussian = self._gaussian_estimator()
+            field = self._description(plain)
+            plain_problem = gaussian._problem(plain)
+            training = linked(self, plain, plain_problem)
             fit = fit_type_g(
                 training.problem(field, self.fixed, settings_of(self), self.mesh),
                 training.problem(
@@ -156,10 +178,20 @@ class TypeGFieldRegressor(SpatialRegressor):
                 self.n_draws,
                 random_generator(self.random_state),
             )
-            keep(gaussian, training, fit.gaussian)
+            solved = fit.gaussian if training.encoding.warp is None else None
+            keep(gaussian, plain, solved or MaternSearch.solve(plain_problem, quietly=True))
             fitted = keep(self, training, fit.solved)
         self.gaussian_, self.trace_ = gaussian, traces(fitted, fit.trace)
         return self
+
+    @property
+    def bounds_(self) -> tuple[Any, Any]:
+        fitted = fitted_model(self)
+        low, high = (
+            None if np.isinf(x).all() else float(x[0]) if fitted.y_is_1d else x.copy()
+            for x in fitted.link.bounds
+        )
+        return low, high
 
     def _is_separable(self) -> bool:
         """Whether the outputs share neither a field, nor a nugget, nor a mixing variable."""
@@ -178,7 +210,13 @@ class TypeGFieldRegressor(SpatialRegressor):
     def _gaussian_estimator(self) -> MaternSPDERegressor:
         """One with the arguments and the columns of this one, as far as they apply."""
         gaussian = MaternSPDERegressor()
-        shared = gaussian.get_params().keys() - {"max_iter", "tol", "warm_start"}
+        shared = gaussian.get_params().keys() - {
+            "max_iter",
+            "tol",
+            "warm_start",
+            "warp",
+            "local_scale",
+        }
         for name in (shared | {"n_features_in_", "feature_names_in_"}) & vars(self).keys():
             setattr(gaussian, name, getattr(self, name))
         gaussian.dependence = "diagonal" if self.dependence == "diagonal" else "triangular"

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._description.units import Units
-from .._distribution import PredictiveDistribution
+from .._data.encoding import Encoding
+from .._distribution import PredictiveDistribution, WarpedDistribution
+from .._distribution.covariance import warp_covariance
 from .._inference.data import Sites
 from .._inference.prediction.predictor import Joint, Marginal, Predictor
 from .._runtime import single_threaded_blas
@@ -24,48 +25,70 @@ class Forecast:
     domain in `n_outside`.
     """
 
-    def __init__(self, predictor: Predictor, sites: Sites, offset: Array, units: Units) -> None:
-        self._predictor, self._sites, self._offset, self._units = predictor, sites, offset, units
+    def __init__(
+        self, predictor: Predictor, sites: Sites, offset: Array, encoding: Encoding
+    ) -> None:
+        self._predictor, self._sites, self._offset = predictor, sites, offset
+        self._encoding, self._scale, self._warp = encoding, encoding.scale, encoding.warp
         self.n_rows, self.n_outside = len(sites), 0
 
-    def mean(self) -> Array:
-        (mean,) = self._in_chunks(lambda marginal: [marginal.mean()])
-        return self._offset + self._units.scale * mean
+    def mean(self, noisy: bool) -> Array:
+        """The noise moves the mean only through a warp or a bound."""
+        if self._warp is not None:
+            return self.mean_and_std(noisy)[0]
+        (mean,) = self._in_chunks(lambda marginal, _: [marginal.mean()])
+        return self._offset + self._scale * mean
 
     def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
-        mean, variance = self._in_chunks(lambda one: [one.mean(), one.variance(noisy)])
-        return self._offset + self._units.scale * mean, self._units.scale * np.sqrt(variance)
+        def moments(marginal: Marginal, offset: Array) -> list[Array]:
+            if self._warp is None:
+                variance = marginal.variance(noisy)
+                return [offset + self._scale * marginal.mean(), self._scale * np.sqrt(variance)]
+            mixture = in_user_units(*marginal.components(noisy), offset, self._encoding)
+            return [x.reshape(offset.shape) for x in (mixture.mean(), mixture.std())]
+
+        mean, std = self._in_chunks(moments)
+        return mean, std
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
         """Shaped like y."""
-        means, variances = self._in_chunks(lambda marginal: marginal.components(noisy))
-        return in_user_units(means, variances, self._offset, self._units)
+        means, variances = self._in_chunks(lambda marginal, _: marginal.components(noisy))
+        return in_user_units(means, variances, self._offset, self._encoding)
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
-        check_covariance_size(self.n_rows, self._units.n_outputs)
+        check_covariance_size(self.n_rows, len(self._scale))
         with single_threaded_blas:
-            joint, scale = self._joint(), self._units.scale
-            return self._offset + scale * joint.marginal.mean(), scale**2 * joint.covariance(noisy)
+            joint = self._joint()
+            latent = self._offset + self._scale * joint.marginal.mean()
+            covariance = self._scale**2 * joint.covariance(noisy)
+            if self._warp is None:
+                return latent, covariance
+            mean, std = self.mean_and_std(noisy)
+            for k in range(len(self._scale)):
+                warp_covariance(covariance[..., k], latent[:, k], self._warp[k], std[:, k])
+        return mean, covariance
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
         """Joint draws, given the data or not."""
         with single_threaded_blas:
             joint = self._joint()
             draws = (joint.sample if conditional else joint.simulate)(count, rng, noisy)
-        return self._offset[..., None] + self._units.scale[:, None] * draws
+        draws = self._offset[..., None] + self._scale[:, None] * draws
+        return draws if self._warp is None else self._warp[:, None].measured(draws)
 
     def _joint(self) -> Joint:
         joint = self._predictor.joint(self._sites)
         self.n_outside = joint.marginal.n_outside
         return joint
 
-    def _in_chunks(self, wanted: Callable[[Marginal], Sequence[Array]]) -> list[Array]:
-        """What is `wanted` of the marginal predictions, for all rows."""
+    def _in_chunks(self, wanted: Callable[[Marginal, Array], Sequence[Array]]) -> list[Array]:
+        """What is `wanted` of the marginal predictions and the base trend, for all rows."""
         results, self.n_outside = [], 0
         with single_threaded_blas:
             for start in range(0, self.n_rows, _CHUNK):
-                marginal = self._predictor.marginal(self._sites[start : start + _CHUNK])
-                results.append(wanted(marginal))
+                rows = slice(start, start + _CHUNK)
+                marginal = self._predictor.marginal(self._sites[rows])
+                results.append(wanted(marginal, self._offset[rows]))
                 self.n_outside += marginal.n_outside
         return [np.concatenate(chunks) for chunks in zip(*results)]
 
@@ -79,9 +102,10 @@ def check_covariance_size(n_rows: int, n_outputs: int) -> None:
 
 
 def in_user_units(
-    means: Array, variances: Array, offset: Array, units: Units
+    means: Array, variances: Array, offset: Array, encoding: Encoding
 ) -> PredictiveDistribution:
     """The even mixture of internal components of shape (n, p, m), about the trend `offset`."""
-    scale = units.scale[:, None]
+    units, scale = encoding.units, encoding.scale[:, None]
     means, stds = offset[..., None] + scale * means, scale * np.sqrt(variances)
-    return PredictiveDistribution(units.like_y(means, 1), units.like_y(stds, 1))
+    latent = PredictiveDistribution(units.like_y(means, 1), units.like_y(stds, 1))
+    return latent if encoding.warp is None else WarpedDistribution(latent, encoding.warp[:, None])

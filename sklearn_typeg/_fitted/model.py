@@ -8,9 +8,11 @@ from scipy.linalg import block_diag
 
 from .._data.blind_spots import BlindSpots
 from .._data.encoding import Encoding
+from .._data.link import Link
 from .._data.table import Table
 from .._description.base import MeshDescription
 from .._description.dense import DenseDescription
+from .._description.parts import LocalScale
 from .._description.type_g import TypeGField
 from .._distribution import PredictiveDistribution
 from .._inference.dense.predictor import DensePredictor
@@ -77,6 +79,19 @@ class FittedModel:
         return self.solution.converged
 
     @property
+    def link(self) -> Link:
+        return self.encoding.link or Link.plain(self.encoding.n_outputs)
+
+    @property
+    def local_scale(self) -> bool:
+        parts = getattr(self.solution.description, "parts", ())
+        return any(part.used for part in parts if isinstance(part, LocalScale))
+
+    @property
+    def y_is_1d(self) -> bool:
+        return self.encoding.y_is_1d
+
+    @property
     def on_mesh(self) -> FittedField:
         """The inner state of a model on a mesh, in internal units."""
         assert isinstance(self.predictor, MeshPredictor)
@@ -86,7 +101,7 @@ class FittedModel:
         """The predictions at the rows of X."""
         sites, offset = self.encoding.sites(table)
         with single_threaded_blas:
-            return Forecast(self.predictor, sites, offset, self.encoding.units)
+            return Forecast(self.predictor, sites, offset, self.encoding)
 
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
         """For the training rows in the mask `wanted`, or for all, in the order they were given."""
@@ -95,11 +110,13 @@ class FittedModel:
         with single_threaded_blas:
             parts = self.predictor.leave_one_out(by_site, wanted[encoding.order])
         means, variances = (part[self._given_order[wanted]] for part in parts)
-        return in_user_units(means, variances, encoding.offset[wanted], encoding.units)
+        return in_user_units(means, variances, encoding.offset[wanted], encoding)
 
     def training_values(self) -> Array:
-        """The y that was fitted, shape (n, p)."""
-        return self.encoding.offset + self.encoding.scale * self.solution.data.y[self._given_order]
+        """The y that was fitted, shape (n, p). A censored value is at its bound."""
+        encoding = self.encoding
+        latent = encoding.offset + encoding.scale * self.solution.data.y[self._given_order]
+        return latent if encoding.warp is None else encoding.warp.measured(latent)
 
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._data.blind_spots import BlindSpots
+from .._data.link import Link
 from .._data.table import Table
-from .._distribution import PredictiveDistribution
+from .._distribution import Components, PredictiveDistribution
 from .._mesh import Frame
 from .._typing import Array, Values
 from .forecast import Forecast, check_covariance_size
@@ -48,6 +49,18 @@ class SeparateModels:
     @property
     def converged(self) -> bool:
         return all(model.converged for model in self.models)
+
+    @property
+    def link(self) -> Link:
+        return Link.joined([model.link for model in self.models])
+
+    @property
+    def local_scale(self) -> bool:
+        return any(model.local_scale for model in self.models)
+
+    @property
+    def y_is_1d(self) -> bool:
+        return False
 
     @cached_property
     def estimates(self) -> Values:
@@ -98,8 +111,8 @@ class _Forecasts:
     def __init__(self, models: list[FittedModel], table: Table) -> None:
         self._models, self._table, self.n_outside = models, table, 0
 
-    def mean(self) -> Array:
-        return np.hstack(self._each(Forecast.mean))
+    def mean(self, noisy: bool) -> Array:
+        return np.hstack(self._each(Forecast.mean, noisy))
 
     def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
         means, stds = zip(*self._each(Forecast.mean_and_std, noisy))
@@ -128,14 +141,12 @@ class _Forecasts:
 
 def _side_by_side(distributions: list[PredictiveDistribution]) -> PredictiveDistribution:
     """Distributions of shape (n, 1) as one, padded with copies of weight zero."""
-    count = max(one.means.shape[-1] for one in distributions)
+    count = max(one.weights.shape[-1] for one in distributions)
 
-    def padded(name: str, mode: Any) -> Array:
-        arrays = [getattr(one, name) for one in distributions]
+    def padded(arrays: list[Array], weights: bool) -> Array:
+        mode: Any = "constant" if weights else "edge"
         return np.hstack(
             [np.pad(x, ((0, 0), (0, 0), (0, count - x.shape[-1])), mode) for x in arrays]
         )
 
-    return PredictiveDistribution(
-        padded("means", "edge"), padded("stds", "edge"), padded("weights", "constant")
-    )
+    return Components.joined([Components.of(one) for one in distributions], padded).distribution()

@@ -61,6 +61,7 @@ def summarise(fitted: FittedModel | SeparateModels, title: str) -> Summary:
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
         f"{data.n_replicates} replicate(s)",
         *solution.description.summary_lines(),
+        *fitted.link.notes,
     ]
     if solution.restricted:
         notes.append("restricted likelihood, which allows for the estimated coefficients")

@@ -42,9 +42,18 @@ class Data:
     """Shape (n, p), with NaN where an output was not measured."""
     known: Array
     """The known part of each value's measurement variance."""
+    bounds: Array | None = None
+    """Shape (n, p, 2). A y beyond them was censored, and is only a plausible guess."""
 
     def __getitem__(self, rows: Array | slice) -> "Data":
-        return Data(self.sites[rows], self.y[rows], self.known[rows])
+        bounds = None if self.bounds is None else self.bounds[rows]
+        return Data(self.sites[rows], self.y[rows], self.known[rows], bounds)
+
+    @property
+    def censored(self) -> Array:
+        if self.bounds is None:
+            return np.zeros(self.y.shape, bool)
+        return (self.y <= self.bounds[..., 0]) | (self.y >= self.bounds[..., 1])
 
     @property
     def observed(self) -> Array:

@@ -1,4 +1,7 @@
-"""The Gibbs sampler: w given the mixing variables, then the mixing variables given w."""
+"""The Gibbs sampler: w given the mixing variables, then the mixing variables given w.
+
+Censored values are drawn in between, and count as data in the other two steps.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,6 +11,7 @@ import numpy as np
 from .._model.field import Field
 from .._runtime import Mapper
 from .._typing import Array
+from .censoring import sample_censored
 from .observations import Observations, invert_blocks, times_blocks
 from .posterior import Mixing, Posterior, Weights, trend_of
 from .trend import Trend
@@ -37,13 +41,15 @@ class Chain:
         field = posterior.field
         normals = self.sign * self.rng.standard_normal(len(mean.w))
         draw = posterior.weights(mean.w + posterior.factor.draw(normals), beta)
-        v, u = posterior.mixing
+        v, u, hidden = posterior.mixing
+        if len(self.observations.censored):
+            draw, hidden = sample_censored(posterior, mean, draw, self.sign, self.rng)
         v = field.model.noise.sample_given(
             field.values, v, draw.innovation + posterior.shift, self.rng
         )
         if field.model.nugget.heavy_tailed:
             u = self._sample_nugget(posterior, draw.residual)
-        self.mixing = Mixing(v, u)
+        self.mixing = Mixing(v, u, hidden)
 
     def run(
         self, field: Field, beta: Array, n_draws: int, burn_in: int = 0, spacing: int = 1

@@ -1,6 +1,7 @@
 """One replicate's measurements, tied to the weights of a field."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +25,10 @@ class Observations:
     output: Array
     measured: Array
     known: Array
-    """These three have shape (blocks, block size)."""
+    scale: Array
+    """The local factor on the nugget. These four have shape (blocks, block size)."""
+    bounds: Array | None
+    """Shape (values, 2); see `Data`."""
     y: Array
     design: Array
     projector: sparse.csr_array
@@ -69,6 +73,8 @@ class Observations:
             output,
             measured,
             np.where(measured, data.known[index], 0.0),
+            np.take_along_axis(operator.scale_at(location), output, axis=1),
+            None if data.bounds is None else data.bounds[index].reshape(-1, 2),
             np.where(measured, data.y[index], 0.0).ravel(),
             design.reshape(measured.size, design.shape[-1]),
             projector,
@@ -77,9 +83,26 @@ class Observations:
             assembly.T,
         )
 
+    @cached_property
+    def side(self) -> Array:
+        """For each value, -1 if it was censored from below, 1 if from above, and otherwise 0."""
+        if self.bounds is None:
+            return np.zeros(len(self.y), int)
+        beyond = 1 * (self.y >= self.bounds[:, 1]) - (self.y <= self.bounds[:, 0])
+        return beyond * self.measured.ravel()
+
+    @cached_property
+    def censored(self) -> Array:
+        return np.flatnonzero(self.side)
+
+    def entries(self, vector: Array) -> Array:
+        """Each block's part of a vector of the nugget, or of a batch of them."""
+        return vector[..., self.output] * (self.measured * self.scale)
+
     def blocks(self, matrix: Array) -> Array:
-        """Each block's part of a p x p matrix, or of a batch of them."""
-        both = self.measured[:, :, None] & self.measured[:, None, :]
+        """The same for a p x p matrix."""
+        factor = self.measured * self.scale
+        both = factor[:, :, None] * factor[:, None, :]
         return matrix[..., self.output[:, :, None], self.output[:, None, :]] * both
 
     def precision(self, blocks: Array) -> Array:

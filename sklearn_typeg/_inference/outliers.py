@@ -52,7 +52,7 @@ class Outliers:
         From the Gaussian state the field would take them for peaks, and never give them back.
         """
         errors = (self.lone / field.values["nugget_std"])[seen.rows[:, None], seen.output]
-        errors = errors * seen.measured
+        errors = errors * seen.measured / seen.scale
         if not (field.model.nugget.heavy_tailed and errors.any()):
             return None
         usual = np.minimum(field.values["nugget_eta"][field.model.nugget.owner], 1)[seen.output]

@@ -12,10 +12,18 @@ from .trend import Trend, invert_information
 
 
 class Mixing(NamedTuple):
-    """v for each row of K, and u for each block of the nugget."""
+    """v for each row of K, u for each block of the nugget, and any censored values."""
 
     v: Array
     u: Array
+    hidden: Array | None = None
+    """The values that were censored, if they are not the guesses in the data."""
+
+    def row(self, draw: int) -> "Mixing":
+        """One of many draws that are stacked."""
+        return Mixing(
+            self.v[draw], self.u[draw], None if self.hidden is None else self.hidden[draw]
+        )
 
 
 class Weights(NamedTuple):
@@ -43,7 +51,11 @@ class Posterior:
         self.shift, self.variance = model.noise.moments(field.values, self.mixing.v)
 
         u = self.mixing.u[:, None]
-        self.nugget_skew = model.nugget.skew(field.values)[seen.output] * seen.measured
+        self.y = seen.y
+        if self.mixing.hidden is not None:
+            self.y = seen.y.copy()
+            self.y[seen.censored] = self.mixing.hidden
+        self.nugget_skew = seen.entries(model.nugget.skew(field.values))
         self.offset = (self.nugget_skew * (u - 1)).ravel()
         self.nugget_blocks = seen.blocks(field.nugget_covariance)
         known = seen.known[:, :, None] * np.eye(seen.known.shape[1])
@@ -67,14 +79,14 @@ class Posterior:
 
     def mean(self, beta: Array) -> Weights:
         seen = self.observations
-        load = seen.transposed @ self.weigh(seen.y - seen.design @ beta - self.offset)
+        load = seen.transposed @ self.weigh(self.y - seen.design @ beta - self.offset)
         if self.field.model.noise.outputs:
             load += self.field.transposed @ (self.shift / self.variance)
         return self.weights(self.factor.solve(load), beta)
 
     def weights(self, w: Array, beta: Array) -> Weights:
         seen = self.observations
-        residual = seen.y - seen.design @ beta - self.offset - seen.projector @ w
+        residual = self.y - seen.design @ beta - self.offset - seen.projector @ w
         return Weights(w, self.field.matrix @ w - self.shift, residual)
 
     def log_likelihood(self, mean: Weights) -> float:

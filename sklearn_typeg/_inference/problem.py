@@ -125,10 +125,12 @@ class Solution:
         With k parameters fitted to n values, the squared error on new data exceeds what the fit
         expects by (n + k) / (n - k), Akaike's final prediction error. It matters for type G noise,
         and where coefficients use up values and are weighted by the fitted covariance.
-        Leave-one-out and simulation are defined with the parameters held, and go without it.
+        A local scale counts in any model. Leave-one-out and simulation are defined with the
+        parameters held, and go without it.
         """
-        if self.draws is None and not self.restricted:
-            return 1.0
+        count = self.description.scale_freedom
+        if self.draws is not None or self.restricted:
+            count += _OVERFITTING * self.space.size
         n_free = max(self.data.n_values - self.restricted * len(self.beta), 1)
-        share = min(_OVERFITTING * self.space.size / n_free, _LARGEST_SHARE)
+        share = min(count / n_free, _LARGEST_SHARE)
         return (1 + share) / (1 - share)

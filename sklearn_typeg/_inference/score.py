@@ -150,7 +150,7 @@ class Score:
         owner = nugget.owner[seen.output[:, 0]]
         drift = nugget.law.drift(u, posterior.field.values["nugget_eta"][owner], np.ones(1))
         d_u = (tangents.log_nugget_eta[:, owner] * drift)[:, :, None]
-        d_skew = tangents.nugget_skew[:, seen.output] * seen.measured
+        d_skew = seen.entries(tangents.nugget_skew)
         d_offset = d_skew * (u - 1)[:, None] + posterior.nugget_skew * d_u
         d_blocks = d_blocks * u[:, None, None] + d_u[..., None] * posterior.nugget_blocks
         return d_offset.reshape(shape), d_blocks

@@ -27,7 +27,8 @@ class MaternBlock:
 
     An output whose `softness` s is zero lacks the last two factors, and has alpha = 2; s = 1 gives
     alpha = 4. The parameters are `kappa`, `sigma`, `rho` and `theta` after a `prefix`, the first
-    two times this block's own factors, and if it is `directional` also `anisotropy`.
+    two times this block's own factors, and if it is `directional` also `anisotropy`. A `scale`,
+    of shape (nodes, p), divides the rows of each L, and so multiplies the noise that drives it.
     """
 
     elements: Elements
@@ -37,6 +38,7 @@ class MaternBlock:
     prefix: str = ""
     kappa_factor: Array | float = 1.0
     sigma_factor: Array | float = 1.0
+    scale: Array | None = None
 
     @property
     def p(self) -> int:
@@ -63,7 +65,7 @@ class MaternBlock:
         matrices = [[(x if right is None else x @ right).tocoo() for x in one] for one in by_order]
         rows, columns = self.p * np.arange(self.n), self.p * np.arange(matrices[0][0].shape[1])
         return [
-            Term(matrix, row + rows + i, column + columns + j)
+            Term(self._scaled(matrix, j), row + rows + i, column + columns + j)
             for i, j in self.cells
             for matrix in matrices[bool(self.softness[j])]
         ]
@@ -141,6 +143,27 @@ class MaternBlock:
         smooth = np.where(self.softness < _APART, between, of_order(4, kappa))
         return np.where(self.softness, smooth, of_order(2, kappa))
 
+    def variance_factor(self, values: Values) -> Array:
+        """The prior variance at each node over that without the `scale`, shape (nodes, p).
+
+        It is the average of scale^2 under the squared Green's function, for which
+        (1 - a Laplacian)^-1 stands in, with the a that gives the same width.
+        """
+        assert self.scale is not None
+        elements, alpha = self.elements, 2 + 2 * np.sqrt(self.softness)
+        widths = alpha * (alpha - elements.mesh.dimension / 2) / (4 * (alpha + 1))
+        factors = np.empty(self.scale.shape)
+        for k, a in enumerate(widths / self.kappa(values) ** 2):
+            smoother = elements.cholesky.factor(np.array([1, a]) @ elements.on_pattern(False))
+            factors[:, k] = smoother.solve(elements.h * self.scale[:, k] ** 2)
+        return np.maximum(factors, self.scale.min(axis=0) ** 2)
+
+    def _scaled(self, matrix: sparse.coo_array, output: int) -> sparse.coo_array:
+        if self.scale is None:
+            return matrix
+        entries = matrix.data / self.scale[matrix.row, output]
+        return sparse.coo_array((entries, (matrix.row, matrix.col)), matrix.shape)
+
     @cached_property
     def _log_variance(self) -> Array:
         return np.array([log_variance(one, self.elements.mesh.dimension) for one in self.softness])
@@ -155,6 +178,7 @@ class BlockPrior:
             block.elements.on_pattern(block.directional),
             block.elements.cholesky,
         )
+        self._scale = np.ones((1, 1, 1)) if block.scale is None else block.scale[..., None]
         self._factors: list[list[Factor]] = []
         for first, second, softness in zip(*block.weights(values), block.softness):
             own = [cholesky.factor(first @ self._parts)]
@@ -166,7 +190,7 @@ class BlockPrior:
     def log_det(self) -> float:
         factors = [factor for own in self._factors for factor in own]
         mass = (2 * len(factors) - self._block.p) * np.log(self._h).sum()
-        shifted = 2 * sum(factor.log_det for factor in factors)
+        shifted = 2 * (sum(factor.log_det for factor in factors) - np.log(self._scale).sum())
         return float(self._log_det_mixing(self._values) + shifted - mass)
 
     def log_det_gradient(self, probe: Values) -> Array:
@@ -175,12 +199,13 @@ class BlockPrior:
         return tangent(self._log_det_mixing(probe) + 2 * change)
 
     def solve(self, rhs: Array, v: Array) -> Array:
-        noise = self._unmixing.T @ self._smooth(rhs.reshape(self._block.n, self._block.p, -1))
+        smoothed = self._smooth(rhs.reshape(self._block.n, self._block.p, -1))
+        noise = self._unmixing.T @ (self._scale * smoothed)
         return self.field(v[:, None] * noise.reshape(rhs.shape))
 
     def field(self, noise: Array) -> Array:
         mixed = self._unmixing @ noise.reshape(self._block.n, self._block.p, -1)
-        return self._smooth(mixed).reshape(noise.shape)
+        return self._smooth(self._scale * mixed).reshape(noise.shape)
 
     def _log_det_mixing(self, values: Values) -> Array:
         block = self._block

@@ -53,6 +53,20 @@ class MaternOperator(Operator):
     def kappa(self, values: Values) -> Array:
         return self.blocks[0].kappa(values)
 
+    @property
+    def scale(self) -> Array | None:
+        return self.blocks[0].scale
+
+    def variance_factor(self, values: Values, noise: Array) -> Array:
+        if self.scale is None:
+            return super().variance_factor(values, noise)
+        no_lag, variances = np.zeros((1, self.mesh.points.shape[1])), []
+        for k, block in enumerate(self.blocks):
+            sill = np.diag(block.covariance(values, no_lag, np.eye(block.p) if k else noise)[0])
+            variances.append((sill * block.variance_factor(values)).ravel())
+        whole = _summed(variances, self._projectors)[: self.scale.size].reshape(self.scale.shape)
+        return whole / np.diag(self.covariance(values, no_lag, noise)[0])
+
     def longest_range(self, values: Values) -> float:
         usual = 2 - self.mesh.dimension / 2
         ranges = (np.sqrt(8 * (usual + 2 * x.softness)) / x.kappa(values) for x in self.blocks)
@@ -92,16 +106,20 @@ class _SumPrior:
         loads = self._split(rhs)
         for k, projector in enumerate(self.projectors):
             loads[k + 1] = loads[k + 1] + projector.T @ loads[k]
-        return self._summed(list(map(BlockPrior.solve, self.priors, loads, self._split(v))))
+        fields = list(map(BlockPrior.solve, self.priors, loads, self._split(v)))
+        return _summed(fields, self.projectors)
 
     def field(self, noise: Array) -> Array:
-        return self._summed(list(map(BlockPrior.field, self.priors, self._split(noise))))
+        return _summed(
+            list(map(BlockPrior.field, self.priors, self._split(noise))), self.projectors
+        )
 
     def _split(self, rows: Array) -> list[Array]:
         return [rows[start:end] for start, end in pairwise(self.starts)]
 
-    def _summed(self, fields: list[Array]) -> Array:
-        """The weights, from each block's own field."""
-        for k in reversed(range(len(self.projectors))):
-            fields[k] = fields[k] + self.projectors[k] @ fields[k + 1]
-        return np.concatenate(fields)
+
+def _summed(fields: list[Array], projectors: list[sparse.csr_array]) -> Array:
+    """The weights, from each block's own field."""
+    for k in reversed(range(len(projectors))):
+        fields[k] = fields[k] + projectors[k] @ fields[k + 1]
+    return np.concatenate(fields)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg import Cholesky, Gram, Pattern, analyse
-from .._mesh import Elements
+from .._mesh import Elements, Location
 from .._typing import Array, Values
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
@@ -96,6 +96,21 @@ class Operator(ABC):
     def kappa(self, values: Values) -> Array:
         """Each output's inverse scale in `transfer`."""
         return values["kappa"]
+
+    @property
+    def scale(self) -> Array | None:
+        """The local factor on the driving noise and the nugget, if any; shape (nodes, p)."""
+        return None
+
+    def scale_at(self, location: Location) -> Array:
+        """The same at located points, and one outside the mesh."""
+        if self.scale is None:
+            return np.ones((len(location.nodes), self.n_outputs))
+        return 1 + location.projector(self.mesh.n_nodes) @ (self.scale - 1)
+
+    def variance_factor(self, values: Values, noise: Array) -> Array:
+        """The prior variance at each node over that of `covariance`, shape (nodes, p)."""
+        return np.ones((self.mesh.n_nodes, self.n_outputs))
 
     def longest_range(self, values: Values) -> float:
         """The distance beyond which the field's correlation is slight; infinite if unknown."""

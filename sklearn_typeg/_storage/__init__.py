@@ -14,7 +14,7 @@ from .schema import FITTED
 FORMAT = 2
 """Raise this, and add a migration, whenever an older release could misread a state."""
 _MIGRATIONS = {1: format1.upgraded}
-AS_RELEASED: dict[str, Any] = {"anisotropy": False}
+AS_RELEASED: dict[str, Any] = dict.fromkeys(("anisotropy", "warp", "local_scale", "bounds"), False)
 """For each argument added since the first release, the value that switches its feature off."""
 
 

@@ -2,13 +2,15 @@
 
 from .._data.blind_spots import BlindSpots
 from .._data.encoding import Encoding
+from .._data.link import Link
 from .._data.roles import Roles
 from .._description.conditional import ConditionalField
 from .._description.matern import MaternField
 from .._description.multivariate import MultivariateField
-from .._description.parts import Anisotropy, LongRange, Smoothness
+from .._description.parts import Anisotropy, LocalScale, LongRange, Smoothness
 from .._description.system import SPDESystem
 from .._description.type_g import TypeGField
+from .._distribution import Warp
 from .._fitted.model import FittedModel
 from .._fitted.seasonal import FittedTrend
 from .._fitted.separate import SeparateModels
@@ -39,6 +41,7 @@ _PARTS = Each(
             mesh=_MESH,
         ),
         anisotropy=_ANISOTROPY,
+        local_scale=Record(LocalScale, "wanted reason used logs freedom", mesh=_MESH),
         long_range=Record(LongRange, "wanted reason used", mesh=_MESH),
     ),
     tuple,
@@ -75,15 +78,20 @@ _SOLUTION = Record(
     Solution,
     "x beta n_iter converged log_likelihood information r_hat restricted trend_information",
     description=_DESCRIPTION,
-    data=Record(Data, "y known", sites=Record(Sites, "points design replicate")),
+    data=Record(Data, "y known bounds", sites=Record(Sites, "points design replicate")),
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
-    draws=Each(Record(Mixing, "v u")),
+    draws=Each(Record(Mixing, "v u hidden")),
 )
 _BLIND_SPOTS = Record(BlindSpots, "covariates combinations blamed slack")
 _ENCODING = Record(
     Encoding,
     "labels base basis scale order offset y_is_1d outputs",
     roles=Record(Roles, "coords covariates replicate"),
+    link=Record(
+        Link,
+        "bounds n_estimated log_slopes notes",
+        warp=Record(Warp, "centre pole first last low high"),
+    ),
     frame=Record(Frame, "centre length spherical"),
     blind_spots=_BLIND_SPOTS,
 )
@@ -108,6 +116,6 @@ FITTED = OneOf(
         blind_spots=_BLIND_SPOTS,
     ),
     windows=Record(
-        FittedWindows, "y", tiling=_TILING, windows=Each(WINDOW), blind_spots=_BLIND_SPOTS
+        FittedWindows, "y bounds", tiling=_TILING, windows=Each(WINDOW), blind_spots=_BLIND_SPOTS
     ),
 )

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._distribution import Components
 from .._typing import Array
-from .task import Components
 
 _NEIGHBOURS = 10
 _LEAST_OVERALL = 0.05
@@ -22,21 +22,21 @@ def taper(distance: Array, width: float) -> Array:
 
 def mixture(parts: list[Part], n_rows: int) -> Components:
     """The components of all parts side by side, padded with copies of weight zero."""
-    used = np.zeros(n_rows, int)
-    for rows, _, (means, _, _) in parts:
-        used[rows] += means.shape[-1]
-    shape = (n_rows, parts[0][2][0].shape[1], used.max())
-    all_means, all_stds, all_weights = np.zeros(shape), np.ones(shape), np.zeros(shape)
-    used[:] = 0
-    for rows, share, (means, stds, weights) in parts:
-        all_means[rows[used[rows] == 0]] = means[used[rows] == 0, :, :1]
-        all_stds[rows[used[rows] == 0]] = np.broadcast_to(stds, means.shape)[used[rows] == 0, :, :1]
-        slots = used[rows, None, None] + np.arange(means.shape[-1])
-        index = rows[:, None, None], np.arange(shape[1])[:, None], slots
-        all_means[index], all_stds[index] = means, stds
-        all_weights[index] = share[:, None, None] * weights
-        used[rows] += means.shape[-1]
-    return all_means, all_stds, all_weights
+    used, firsts = np.zeros(n_rows, int), []
+    for rows, _, components in parts:
+        firsts.append(used[rows])
+        used[rows] += components.means.shape[-1]
+
+    def side_by_side(arrays: list[Array], weights: bool) -> Array:
+        whole = np.zeros((n_rows, arrays[0].shape[1], used.max()))
+        for (rows, share, _), first, array in zip(parts, firsts, arrays):
+            whole[rows[first == 0]] = 0 if weights else array[first == 0, :, :1]
+            slots = first[:, None, None] + np.arange(array.shape[-1])
+            index = rows[:, None, None], np.arange(whole.shape[1])[:, None], slots
+            whole[index] = share[:, None, None] * array if weights else array
+        return whole
+
+    return Components.joined([components for _, _, components in parts], side_by_side)
 
 
 def neighbour_average(
@@ -61,4 +61,4 @@ def neighbour_average(
         squares = (weights * (near - mean[:, None]) ** 2).sum(axis=1)
         squares += overall * (variance + (centre - mean) ** 2)
         means[:, k, 0], stds[:, k, 0] = mean, np.sqrt(squares / total)
-    return means, stds, np.ones(1)
+    return Components(means, stds, np.ones(1))

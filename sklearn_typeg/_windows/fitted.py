@@ -1,21 +1,21 @@
 """The fitted windows together, and predictions from them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .._data.blind_spots import BlindSpots
 from .._data.table import Table
-from .._distribution import PredictiveDistribution
+from .._distribution import Components, PredictiveDistribution, Warp
 from .._typing import Array
 from .._warnings import warn
 from .blending import Part, mixture, neighbour_average, taper
 from .boxes import cartesian
 from .layout import Rows
 from .parallel import in_order
-from .task import Components, Wanted, Window
+from .task import Wanted, Window
 from .tiling import Tiling
 
 _BLEND = 0.25
@@ -31,6 +31,8 @@ class FittedWindows:
     """One for each box, or None where there were too few values."""
     y: Array
     blind_spots: BlindSpots | None = None
+    bounds: Array | None = None
+    """The least and the greatest value of each output that can be predicted, shape (2, p)."""
 
     @property
     def coords(self) -> list[int]:
@@ -49,8 +51,7 @@ class FittedWindows:
         rows, moments, uncovered = self.tiling.layout.read(table), [], 0
         for some in np.array_split(np.arange(table.n_rows), table.n_rows // _CHUNK + 1):
             parts, count = self._parts(rows[some], wanted, noisy, n_jobs)
-            means, stds, weights = mixture(parts, len(some))
-            blend, uncovered = PredictiveDistribution(means, stds, weights), uncovered + count
+            blend, uncovered = mixture(parts, len(some)).distribution(), uncovered + count
             moments.append([blend.mean(), blend.std()])
         _warn_of_fallback(uncovered, table.n_rows)
         return np.concatenate(moments, axis=1)
@@ -80,7 +81,8 @@ class FittedWindows:
         return self._like_y(parts, len(covered))
 
     def training_values(self) -> Array:
-        return self.y.reshape(len(self.y), -1)
+        values = self.y.reshape(len(self.y), -1)
+        return values if self.bounds is None else np.clip(values, *self.bounds)
 
     def latent_draws(self, count: int, rng: np.random.Generator) -> Array:
         draws = [window.model.latent_draws(count, rng, own) for window, _, own in self._homes()]
@@ -129,14 +131,17 @@ class FittedWindows:
             cartesian(self.tiling.layout.coordinates(one), self.spherical)
             for one in (self.tiling.rows, rows)
         )
-        return neighbour_average(
-            training, self.training_values(), points, self.tiling.side, skip_self
-        )
+        values, side = self.training_values(), self.tiling.side
+        average = neighbour_average(training, values, points, side, skip_self)
+        if self.bounds is None:
+            return average
+        low, high = self.bounds[..., None]
+        return replace(average, warp=replace(Warp.identity(), low=low, high=high))
 
     def _like_y(self, parts: list[Part], n_rows: int) -> PredictiveDistribution:
         """The mixture of the parts, without an axis of outputs if y had none."""
-        means, stds, weights = (x[:, 0] if self.y.ndim == 1 else x for x in mixture(parts, n_rows))
-        return PredictiveDistribution(means, stds, weights)
+        blend = mixture(parts, n_rows)
+        return blend.map(lambda x: x[:, 0] if self.y.ndim == 1 else x).distribution()
 
 
 def _warn_of_fallback(count: int, total: int) -> None:

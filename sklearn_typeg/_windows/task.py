@@ -8,15 +8,13 @@ import numpy as np
 from sklearn.base import clone
 
 from .._data.table import Table
-from .._distribution import PredictiveDistribution
+from .._distribution import Components, PredictiveDistribution
 from .._fitted import fitted_model
 from .._fitted.model import FittedModel
 from .._typing import Array
 from .._warnings import collecting
 from .layout import Rows
 
-Components = tuple[Array, Array, Array]
-"""Means, standard deviations and weights of normals, which broadcast to shape (n, p, m)."""
 Wanted = Literal["mean", "std", "distribution"]
 
 
@@ -40,9 +38,9 @@ class Window:
         forecast = self.model.at(Table(rows.spatial))
         if wanted == "distribution":
             return self._about_trend(rows, forecast.distribution(noisy))
-        mean, std = forecast.mean_and_std(noisy) if wanted == "std" else (forecast.mean(), 0.0)
+        mean, std = forecast.mean_and_std(noisy) if wanted == "std" else (forecast.mean(noisy), 0.0)
         trend = _trend_at(self.trends, rows, self.longitude)
-        return (mean + trend)[..., None], np.asarray(std)[..., None], np.ones(1)
+        return Components((mean + trend)[..., None], np.asarray(std)[..., None], np.ones(1))
 
     def leave_one_out(self, rows: Rows, own: Array, by_site: bool) -> Components:
         """For the window's training rows in the mask `own`, which are `rows`."""
@@ -50,11 +48,8 @@ class Window:
 
     def _about_trend(self, rows: Rows, residual: PredictiveDistribution) -> Components:
         """The components of a residual's distribution, with the trend put back."""
-        shape = (len(residual.means), -1, residual.means.shape[-1])
-        means = (
-            residual.means.reshape(shape) + _trend_at(self.trends, rows, self.longitude)[..., None]
-        )
-        return means, residual.stds.reshape(shape), residual.weights.reshape(shape)
+        components = Components.of(residual).map(lambda x: x.reshape(len(x), -1, x.shape[-1]))
+        return components.shifted(_trend_at(self.trends, rows, self.longitude)[..., None])
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def exact_field(points, nu, range_, seed, nugget=0.01):
     return root @ np.random.default_rng(seed).standard_normal(len(points))
 
 
-def local(n, dimension):
+def local(n, dimension, uneven=0.0):
     """The likelihood as a function, its starting point, and the one output's data."""
     rng = np.random.default_rng(0)
     points, y, known = rng.random((n, dimension)), rng.normal(size=n), 0.05 * rng.random(n)
@@ -30,8 +30,12 @@ def local(n, dimension):
     parameters = {name: Parameter(np.array([x], float), 1e-3, 1e3) for name, x in starts.items()}
     stretch = Parameter(np.zeros([0, 2, 5][dimension - 1]), -2, 2, scale=1.0)
     space = Space(parameters | {"stretch": stretch})
-    one, base = Neighbourhoods(points, y, known, sets), np.diag([2, 0.5, 1][:dimension])
-    return lambda x: LocalLikelihood([one], base, space, x), space.start, one, base
+    one, base = (
+        Neighbourhoods(points, y, known, sets, np.arange(n)),
+        np.diag([2, 0.5, 1][:dimension]),
+    )
+    scale = np.exp(uneven * rng.normal(size=(n, 1)))
+    return lambda x: LocalLikelihood([one], base, scale, space, x), space.start, one, base
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -44,7 +48,7 @@ def test_given_all_earlier_rows_it_is_the_exact_likelihood(dimension):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_its_gradient_equals_finite_differences(dimension):
-    likelihood, x, _, _ = local(40, dimension)
+    likelihood, x, _, _ = local(40, dimension, uneven=0.5)
     x = x + 0.3 * np.random.default_rng(1).normal(size=len(x))
     changes = [likelihood(x + e).value - likelihood(x - e).value for e in 1e-4 * np.eye(len(x))]
     assert_allclose(likelihood(x).derivatives()[0], np.array(changes) / 2e-4, rtol=1e-3, atol=1e-3)

@@ -100,7 +100,7 @@ class Part(ABC):
         """Of those attributes that the survey estimated, and the fit then held."""
         return {}
 
-    def n_surveyed(self) -> int:
+    def n_surveyed(self) -> float:
         """How many parameters those are."""
         return 0
 

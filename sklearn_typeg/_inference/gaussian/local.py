@@ -36,24 +36,38 @@ class Neighbourhoods:
     y: Array
     known: Array
     sets: Array
+    rows: Array
+    """Each value's row of the data."""
 
     @classmethod
-    def of(cls, data: Data, output: int, metric: Array) -> "Neighbourhoods":
-        rng, own = np.random.default_rng(0), data[data.observed[:, output]]
-        own = own[rng.permutation(len(own.y))]
+    def of(cls, data: Data, output: int, metric: Array, every: bool = False) -> "Neighbourhoods":
+        """With a set for `every` value, or else for enough to estimate a few parameters."""
+        rng = np.random.default_rng(0)
+        order = rng.permutation(np.flatnonzero(data.observed[:, output]))
+        own = data[order]
         n, points = len(own.y), stretched(own.sites.points, metric)
         extent = np.ptp(points, axis=0).max() or 1.0
         nudged = points / extent + _JITTER * rng.standard_normal(points.shape)
         nudged = np.column_stack([nudged, 10.0 * own.sites.replicate])
         rows = np.arange(n)
-        if n > _ROWS:
+        if n > _ROWS and not every:
             later = np.linspace(_FIRST_ROWS, n - 1, _ROWS - _FIRST_ROWS).astype(int)
             rows = np.append(rows[:_FIRST_ROWS], later)
         count = min(_NEIGHBOURS_PER_AXIS * max(len(metric), 2), _MOST_NEIGHBOURS)
         earlier = _nearest_earlier(nudged, rows, count)
         earlier[own.sites.replicate[earlier] != own.sites.replicate[rows, None]] = -1
         sets = np.column_stack([earlier, rows])
-        return cls(own.sites.points, own.y[:, output].copy(), own.known[:, output].copy(), sets)
+        y, known = own.y[:, output].copy(), own.known[:, output].copy()
+        return cls(own.sites.points, y, known, sets, order)
+
+    def conditionals(
+        self, values: Values, k: int, metric: Array, nu_slopes: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """`_conditionals` at output k's parameters; without `nu_slopes`, with no derivatives."""
+        kappa, sigma, nugget, nu = (float(values[name][k]) for name in ("kappa", *_SCALARS))
+        points, pieces = np.ascontiguousarray(kappa * stretched(self.points, metric)), spline(nu)
+        slopes = pieces[:0] if nu_slopes is None else nu_slopes
+        return _conditionals(points, self.y, self.known, self.sets, sigma, nugget, pieces, slopes)
 
 
 def _nearest_earlier(points: Array, rows: Array, count: int) -> Array:
@@ -74,20 +88,21 @@ class LocalLikelihood:
 
     beta = np.zeros(0)
 
-    def __init__(self, outputs: list[Neighbourhoods], base: Array, space: Space, x: Array) -> None:
+    def __init__(
+        self, outputs: list[Neighbourhoods], base: Array, scale: Array, space: Space, x: Array
+    ) -> None:
+        """`scale`, shaped like y, multiplies each prediction's standard deviation."""
         values, self._probe = space.values(x), space.probe(x)
         self._base, self._metric = base, metric_of(values["stretch"], base)
-        self._terms, self.value = [], 0.0
+        self._terms = []
         for k, one in enumerate(outputs):
-            kappa, sigma, nugget, nu = (float(values[name][k]) for name in ("kappa", *_SCALARS))
-            pieces = spline(nu)
-            slopes = 0 * pieces
-            if space.parameters["nu"].mask[k]:
-                slopes = (spline(nu * math.exp(_NU_STEP)) - pieces) / _NU_STEP
-            points = np.ascontiguousarray(kappa * stretched(one.points, self._metric))
-            terms = _conditionals(points, one.y, one.known, one.sets, sigma, nugget, pieces, slopes)
-            self._terms.append(terms)
-            self.value -= float(terms[1].sum() + terms[0] @ terms[0] / 2)
+            nu, free = float(values["nu"][k]), space.parameters["nu"].mask[k]
+            slopes = (spline(nu * math.exp(_NU_STEP * free)) - spline(nu)) / _NU_STEP
+            weights, errors, changes = one.conditionals(values, k, self._metric, slopes)
+            own = scale[one.rows[one.sets[:, -1]], k]
+            changes[:, 1] /= own[:, None]
+            self._terms.append((errors / own, np.log(own / weights[:, -1]), changes))
+        self.value = float(self.by_row.sum())
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("A neighbourhood's covariance is not positive definite.")
         self.plain = self.value
@@ -132,14 +147,17 @@ def _conditionals(
     pieces: Array,
     nu_slopes: Array,
 ) -> tuple[Array, Array, Array]:
-    """Each row's standardised error, log standard deviation, and their parts' derivatives.
+    """For each set, the weights u that give its standardised error u' y, that, and derivatives.
 
     Those are of the log variance, u' dSigma u, and of the mean over the standard deviation,
-    u' dSigma a. Here u' y is the error and a = Sigma^-1 y over the neighbours. They are taken in
-    each entry of a small linear map of the points, and then in the logarithms of `_SCALARS`.
+    u' dSigma a, where a = Sigma^-1 y over the neighbours. They are taken in each entry of a small
+    linear map of the points, and then in the logarithms of `_SCALARS`; or not at all, if
+    `nu_slopes` is empty.
     """
     (n, size), d = sets.shape, points.shape[1]
-    errors, log_stds, changes = np.zeros(n), np.zeros(n), np.zeros((n, 2, d * d + 3))
+    n_changes = 2 if len(nu_slopes) else 0
+    weights, errors = np.zeros((n, size)), np.zeros(n)
+    changes = np.zeros((n, n_changes, d * d + 3))
     root, pairs, work = np.zeros((size, size)), np.zeros((size, size, 3)), np.zeros((3, size))
     members, white, u, a = np.zeros(size, np.int64), work[0], work[1], work[2]
     for row in range(n):
@@ -155,8 +173,9 @@ def _conditionals(
                 k, t = position(math.log(squared) / 2)
                 correlation, slope = horner(pieces, k, t)
                 entry = pairs[i, j, 0] = sigma**2 * correlation
-                pairs[i, j, 1] = sigma**2 * slope / (STEP * squared) if k > 0 else 0.0
-                pairs[i, j, 2] = sigma**2 * horner(nu_slopes, k, t)[0]
+                if n_changes:
+                    pairs[i, j, 1] = sigma**2 * slope / (STEP * squared) if k > 0 else 0.0
+                    pairs[i, j, 2] = sigma**2 * horner(nu_slopes, k, t)[0]
                 for earlier in range(j):
                     entry -= root[i, earlier] * root[j, earlier]
                 if j < i:
@@ -167,15 +186,19 @@ def _conditionals(
                         entry + nugget**2 + known[members[i]] + _RIDGE * sigma**2
                     )
             white[i] /= root[i, i]
-        errors[row], log_stds[row] = white[m - 1], math.log(root[m - 1, m - 1])
+        errors[row] = white[m - 1]
 
         for i in range(m - 1, -1, -1):
             u[i], a[i] = (1.0, 0.0) if i == m - 1 else (0.0, white[i])
             for j in range(i + 1, m):
                 u[i], a[i] = u[i] - root[j, i] * u[j], a[i] - root[j, i] * a[j]
             u[i], a[i] = u[i] / root[i, i], a[i] / root[i, i]
+        i = 0
+        for place in range(size):
+            if sets[row, place] >= 0:
+                weights[row, place], i = u[i], i + 1
 
-        for which in range(2):
+        for which in range(n_changes):
             out, other = changes[row, which], work[1 + which]
             for i in range(m):
                 out[d * d] += 2 * sigma**2 * u[i] * other[i]
@@ -189,4 +212,4 @@ def _conditionals(
                         for q in range(d):
                             across = points[members[i], q] - points[members[j], q]
                             out[p * d + q] += weight * pairs[i, j, 1] * along * across
-    return errors, log_stds, changes
+    return weights, errors, changes

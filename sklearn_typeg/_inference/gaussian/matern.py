@@ -7,18 +7,18 @@ import numpy as np
 
 from ..._description.matern import MaternField
 from ..._description.parameters import PRECISE_NUGGET, Pilot
-from ..._description.parts import Anisotropy, LongRange, Part, Situation, Smoothness
+from ..._description.parts import Anisotropy, LongRange, Part, Situation
 from ..._mesh import Need, Triangulation
-from ..._mesh.build import Plan, is_global
+from ..._mesh.build import Plan
 from ..._model.field import Field
 from ..._runtime import Workers
 from ..._typing import Array, Values
 from ..prediction.loo import standardised_errors
 from ..problem import Problem
 from .criterion import overdispersion, penalty
+from .preparation import Preparation, prepared
 from .resolution import Resolution
 from .search import Fit, Search
-from .survey import Surveyor
 
 _LEAST_SIGMA, _LEAST_NUGGET = 0.1, 0.002
 """Starting values from which the likelihood can still be climbed."""
@@ -27,22 +27,13 @@ _LARGE, _DRAFT = 12_000, 9
 
 
 class MaternSearch(Search[MaternField]):
-    def __init__(self, problem: Problem[MaternField], workers: Workers) -> None:
-        """Smoothness and anisotropy come first, from a survey, since they shape the mesh."""
-        field, points = problem.description, problem.data.sites.points[problem.data.measured_rows]
-        whole_sphere = problem.spherical and is_global(points)
-        if isinstance(problem.mesh, Triangulation):
-            whole_sphere = problem.mesh.closed
-        anisotropy = field.part(Anisotropy).where(field.dimension, whole_sphere)
-        field, smoothness, self._survey = field.using(anisotropy), field.part(Smoothness), None
-        wish = anisotropy.wanted if anisotropy.by_metric and not anisotropy.used else False
-        if field.open or smoothness.estimated.any() or wish is not False:
-            largest = 4 - field.dimension / 2
-            surveyor = Surveyor(
-                problem.data, field.dimension, field.nu, smoothness.estimated, largest
-            )
-            self._survey = surveyor.run(wish, anisotropy.metric)
-            field = field.surveyed(self._survey)
+    def __init__(
+        self,
+        problem: Problem[MaternField],
+        workers: Workers,
+        preparation: Preparation | None = None,
+    ) -> None:
+        field, self._survey = preparation or prepared(problem)
         self._final: Plan | None = None
         self._coarseness = 1.0
         super().__init__(replace(problem, description=field), workers)

@@ -112,12 +112,13 @@ class Search(ABC, Generic[OnMesh]):
         """The values that make the field negligible."""
 
     @classmethod
-    def solve(cls, problem: Problem[OnMesh]) -> Solved:
-        """The whole fit, with any warnings."""
+    def solve(cls, problem: Problem[OnMesh], quietly: bool = False) -> Solved:
+        """The whole fit, with any warnings unless `quietly`."""
         with problem.settings.workers("Gaussian fit") as workers:
             search = cls(problem, workers)
             fit = search.run()
-            fit.warn()
+            if not quietly:
+                fit.warn()
             return search.solved(fit)
 
     def run(self) -> Fit[OnMesh]:

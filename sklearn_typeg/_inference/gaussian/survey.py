@@ -1,7 +1,7 @@
 """Finding the smoothness and the anisotropy before there is a mesh, which both of them shape."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -34,14 +34,11 @@ class _Fit:
     outputs: list[Neighbourhoods]
     base: Array
     maximum: Maximum
+    likelihood: LocalLikelihood
 
     @property
     def metric(self) -> Array:
         return metric_of(self.maximum.values["stretch"], self.base)
-
-    @cached_property
-    def likelihood(self) -> LocalLikelihood:
-        return LocalLikelihood(self.outputs, self.base, self.maximum.space, self.maximum.x)
 
     def beats(self, simpler: "_Fit", wary: bool = True) -> bool:
         """By the Bayesian information criterion; if `wary`, with allowances for heavy tails.
@@ -59,11 +56,21 @@ class _Fit:
 
 
 class Surveyor:
-    """`nu` has the usual smoothness wherever it is to be `estimated`, up to `largest_nu`."""
+    """`nu` has the usual smoothness wherever it is to be `estimated`, up to `largest_nu`.
+
+    `scale` is any local factor on each value's variability.
+    """
 
     def __init__(
-        self, data: Data, dimension: int, nu: Array, estimated: Array, largest_nu: float
+        self,
+        data: Data,
+        dimension: int,
+        nu: Array,
+        estimated: Array,
+        largest_nu: float,
+        scale: Array | None = None,
     ) -> None:
+        self._scale = np.ones(data.y.shape) if scale is None else scale
         self._data, self._dimension, self._nu = data, dimension, nu
         self._estimated, self._largest_nu = estimated, largest_nu
 
@@ -95,7 +102,7 @@ class Surveyor:
             errors["nu"] = _nu_errors(fit, free)
         return Survey(
             nu=np.where(free, np.round(values["nu"], 2), self._nu),
-            usual_nu=usual,
+            dimension=self._dimension,
             kappa=values["kappa"],
             sigma=values["sigma"],
             nugget_std=values["nugget_std"],
@@ -140,8 +147,10 @@ class Surveyor:
             values = start.maximum.values
             values["nugget_std"] = np.maximum(values["nugget_std"], _LEAST_NUGGET)
             space = space.starting_at(values | ({} if same else {"stretch": zeros}))
-        likelihood = partial(LocalLikelihood, outputs, base, space)
-        return _Fit(outputs, base, maximise(likelihood, space, _MAX_ITER, _TOL))
+        likelihood = partial(LocalLikelihood, outputs, base, self._scale, space)
+        maximum = maximise(likelihood, space, _MAX_ITER, _TOL)
+        at_hand = isinstance(maximum.point, LocalLikelihood) and maximum.point
+        return _Fit(outputs, base, maximum, at_hand or likelihood(maximum.x))
 
     def _parameters(self, metric: Array) -> dict[str, Parameter]:
         pilot = pilot_of(in_metric(self._data, metric), self._nu)

@@ -37,12 +37,14 @@ def between(fitted: FittedField, location: Location, pooled: Tables | None) -> B
     present = interpolate(location, fitted.presence[:, None] ** 2)
     far = np.maximum(1 - present, 0) * np.diag(fitted.field.site_covariance)
     far = np.where(present > 1 - 1e-9, 0, far)
-    activity = (
-        np.ones(far.shape) if pooled is None else interpolate(location, pooled.activity)[..., 0]
-    )
+    if pooled is None:
+        activity = fitted.field.model.operator.scale_at(location) ** 2
+    else:
+        activity = interpolate(location, pooled.activity)[..., 0]
     if not fitted.seamless:
         return Between(0 * far, fitted.subgrid(location) * activity, far, activity)
-    parts = fitted.subgrid.parts(location, None if pooled is None else pooled.variance[..., 0])
+    variance = None if pooled is None else pooled.variance[..., 0] / fitted.prior_factor
+    parts = fitted.subgrid.parts(location, variance)
     about, excess, prior_sag, missing = (part * present * activity for part in parts)
     if pooled is None:
         return Between(0 * far, np.minimum(excess, prior_sag) + missing, far, activity)

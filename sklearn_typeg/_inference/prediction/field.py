@@ -5,16 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._mesh import Location
 from ..._model.field import Field, FieldModel
 from ..._runtime import Mapper
 from ..._typing import Array
 from ..observations import Observations, observe
-from ..posterior import Mixing, Posterior, Weights
+from ..posterior import Posterior, Weights
 from ..problem import Solution
 from ..trend import invert_information, square_root
 from .fading import presence
 from .subgrid import Subgrid
-from .tables import Tables
+from .tables import Tables, interpolate
 
 
 class FittedField:
@@ -53,6 +54,16 @@ class FittedField:
             return np.ones(self.mesh.n_nodes)
         return presence(self.field, self.data.sites.points[self.data.measured_rows])
 
+    @cached_property
+    def prior_factor(self) -> Array:
+        """What any local scale does to the prior variance, shape (nodes, p)."""
+        field = self.field
+        return field.model.operator.variance_factor(field.values, field.noise_covariance)
+
+    def prior_share(self, location: Location) -> Array:
+        """The same at located points, where it fades with the field."""
+        return 1 + interpolate(location, (self.prior_factor - 1) * self.presence[:, None] ** 2)
+
     def _spread(self, tables: Tables) -> Array:
         """The factor on the weights' deviations, shape (nodes, p).
 
@@ -60,7 +71,7 @@ class FittedField:
         """
         spread = np.repeat(self.presence[:, None], self.data.n_outputs, axis=1)
         if self.seamless and not self.field.model.noise.outputs:
-            room = np.diag(self.field.site_covariance) - self.subgrid.missing
+            room = (np.diag(self.field.site_covariance) - self.subgrid.missing) * self.prior_factor
             spread *= np.sqrt(np.clip(room / tables.variance.mean(axis=-1), 0, 1))
         return spread
 
@@ -81,7 +92,7 @@ class FittedField:
     ) -> Iterator[tuple[Posterior, Weights]]:
         """One replicate's posterior and its mean, for some of the draws or for all."""
         for draw in range(self.n_draws) if draws is None else draws:
-            mixing = self.draws and Mixing(self.draws[code].v[draw], self.draws[code].u[draw])
+            mixing = self.draws and self.draws[code].row(draw)
             posterior = Posterior(self.field, self.replicates[code], mixing or None)
             yield posterior, posterior.mean(self.beta)
 
@@ -99,6 +110,3 @@ class FittedField:
     @cached_property
     def subgrid(self) -> Subgrid:
         return Subgrid(self.field, self.mesh.locate(self.data.typical_points))
-
-    def nugget_variance(self, noisy: bool) -> Array:
-        return noisy * self.field.model.nugget.total_variance(self.field.values)

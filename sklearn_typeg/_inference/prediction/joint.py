@@ -43,11 +43,11 @@ class FieldJoint:
                 self._add_posterior_covariance(blocks, code, location, rest)
                 self._add_detail_covariance(blocks, points, location, rest.detail)
             else:
-                blocks = self._prior_covariance(points, np.ones((len(rows), 1)))
+                blocks = self._prior_covariance(points, fitted.prior_share(location))
             for k, block in enumerate(blocks):
                 covariance[k][np.ix_(rows, rows)] += (block + block.T) / 2
         diagonal = np.arange(len(self._sites))
-        covariance[:, diagonal, diagonal] += fitted.nugget_variance(noisy)[:, None]
+        covariance[:, diagonal, diagonal] += noisy * self.marginal.nugget_variance.T
         covariance *= fitted.widening
         return np.moveaxis(covariance, 0, -1)
 
@@ -135,7 +135,9 @@ class FieldJoint:
             draws[rows] += self._independent_draws(sites.points[rows], location, rest, count, rng)
         if noisy:
             nugget = self._field.model.nugget.sample(self._field.values, len(sites) * count, rng)
-            draws += nugget.reshape(len(sites), count, p).swapaxes(1, 2)
+            draws += self.marginal.scale[..., None] * nugget.reshape(len(sites), count, p).swapaxes(
+                1, 2
+            )
         return draws
 
     def _posterior_draws(

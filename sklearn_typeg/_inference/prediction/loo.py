@@ -24,11 +24,17 @@ def left_out(precision: Array, alpha: Array, measured: Array, by_site: bool) -> 
     return error.reshape(shape), variance.reshape(shape)
 
 
+def value_precisions(posterior: Posterior) -> Array:
+    """The diagonal of Sigma^-1, by block: each value's precision given all the others."""
+    weight = posterior.nugget_precision
+    explained = posterior.observations.covariances(posterior.covariance)
+    return (weight - weight @ explained @ weight).diagonal(0, 1, 2)
+
+
 def standardised_errors(field: Field, seen: Observations, beta: Array) -> Array:
     """A Gaussian field's leave-one-value-out errors over their standard deviations."""
     posterior = Posterior(field, seen)
-    weight, covariance = posterior.nugget_precision, posterior.covariance
-    precision = (weight - weight @ seen.covariances(covariance) @ weight).diagonal(0, 1, 2)
+    precision = value_precisions(posterior)
     alpha = posterior.weigh(posterior.mean(beta).residual).reshape(precision.shape)
     return alpha[precision > 0] / np.sqrt(precision[precision > 0])
 

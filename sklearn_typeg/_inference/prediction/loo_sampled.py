@@ -60,7 +60,8 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
             seen, hidden = sets[k]
             run(seen, hidden, _WIDE_SPACING)
 
-    noisy = with_nugget(fitted.field, means, variances)
+    scale = fitted.field.model.operator.scale_at(fitted.mesh.locate(points))
+    noisy = with_nugget(fitted.field, scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (
         np.where(with_others[..., None], np.tile(own, repeats), added)
@@ -112,7 +113,7 @@ def _predicted(
     field, u, identity = posterior.field, posterior.mixing.u[:, None], np.eye(shape[1])
     nugget = u[..., None] * seen.blocks(field.nugget_covariance) + seen.known[..., None] * identity
     regression = nugget @ posterior.nugget_precision
-    shift = field.model.nugget.skew(field.values)[seen.output] * (u - 1)
+    shift = seen.entries(field.model.nugget.skew(field.values)) * (u - 1)
     shift += times_blocks(regression, mean.residual).reshape(shape)
     rest = identity - regression
     joint = (rest @ covariance @ rest.swapaxes(1, 2) + rest @ nugget).diagonal(0, 1, 2)

@@ -27,7 +27,7 @@ class FieldMarginal:
 
     def __init__(self, fitted: FittedField, sites: Sites) -> None:
         self._fitted, self._sites = fitted, sites
-        location = fitted.mesh.locate(sites.points)
+        self._location = location = fitted.mesh.locate(sites.points)
         self.n_outside = int((~location.inside).sum())
         self.groups = [(code, rows, location[rows]) for code, rows in sites.groups()]
         """Each replicate that occurs, with its rows and where they lie."""
@@ -40,13 +40,13 @@ class FieldMarginal:
     def variance(self, noisy: bool) -> Array:
         fitted = self._fitted
         field = self._variances(fitted.pooled)[..., 0]
-        return fitted.widening * (field + fitted.nugget_variance(noisy))
+        return fitted.widening * (field + noisy * self.nugget_variance)
 
     def components(self, noisy: bool) -> tuple[Array, Array]:
         fitted = self._fitted
         means, variances = self._means(fitted.tables()), self._variances(fitted.tables())
         if noisy:
-            means, variances = with_nugget(fitted.field, means, variances)
+            means, variances = with_nugget(fitted.field, self.scale, means, variances)
         return self.widened(means), fitted.widening * variances
 
     def widened(self, values: Array) -> Array:
@@ -64,9 +64,15 @@ class FieldMarginal:
             lever[rows] -= interpolate(location, self._fitted.tables()[code].gain)
         return lever @ self._fitted.trend_root
 
+    @cached_property
+    def scale(self) -> Array:
+        """The local factor on the nugget."""
+        return self._fitted.field.model.operator.scale_at(self._location)
+
     @property
-    def _prior_variance(self) -> Array:
-        return np.diag(self._fitted.field.site_covariance)[:, None]
+    def nugget_variance(self) -> Array:
+        field = self._fitted.field
+        return self.scale**2 * field.model.nugget.total_variance(field.values)
 
     def _means(self, tables: list[Tables]) -> Array:
         means = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))
@@ -76,9 +82,12 @@ class FieldMarginal:
 
     def _variances(self, tables: list[Tables]) -> Array:
         """Without the nugget."""
-        variances = np.zeros((len(self._sites), *tables[0].mean.shape[1:])) + self._prior_variance
+        fitted, variances = self._fitted, np.empty((len(self._sites), *tables[0].mean.shape[1:]))
+        for _, rows, location in self.groups[len(self.known) :]:
+            prior = np.diag(fitted.field.site_covariance) * fitted.prior_share(location)
+            variances[rows] = prior[..., None]
         for code, rows, location in self.known:
-            own, rest = tables[code], between(self._fitted, location, self._fitted.pooled[code])
+            own, rest = tables[code], between(fitted, location, fitted.pooled[code])
             relative = (
                 interpolate(location, own.activity) / np.maximum(rest.activity, 1e-300)[..., None]
             )
@@ -87,20 +96,21 @@ class FieldMarginal:
         return variances + (self.trend_lever**2).sum(axis=-1, keepdims=True)
 
 
-def with_nugget(field: Field, means: Array, variances: Array) -> tuple[Array, Array]:
-    """Add the nugget to components of shape (n, p, m). A heavy-tailed one may multiply them.
+def with_nugget(field: Field, scale: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+    """Add `scale` times the nugget to components of shape (n, p, m), which may multiply them.
 
     Draws are paired with strata of the nugget, giving neighbours in the chain distant ones.
     """
     nugget, n_draws = field.model.nugget, means.shape[-1]
+    added = scale**2 * nugget.total_variance(field.values)
     if not nugget.heavy_tailed:
-        return means, variances + nugget.total_variance(field.values)[:, None]
-    total = means.var(axis=-1) + variances.mean(axis=-1) + nugget.total_variance(field.values)
+        return means, variances + added[..., None]
+    total = means.var(axis=-1) + variances.mean(axis=-1) + added
     repeats = -(-_FEWEST_COMPONENTS // n_draws)
     strata = np.argsort(np.arange(repeats * n_draws) * _GOLDEN % 1)
     shifts, extra = nugget.components(field.values, len(strata))
-    means = np.tile(means, repeats) + shifts[:, strata]
-    variances = np.tile(variances, repeats) + extra[:, strata]
+    means = np.tile(means, repeats) + scale[..., None] * shifts[:, strata]
+    variances = np.tile(variances, repeats) + scale[..., None] ** 2 * extra[:, strata]
     # Undo the pairing's chance correlation, which the true mixture does not have.
-    scale = np.maximum(total - means.var(axis=-1), 0) / variances.mean(axis=-1)
-    return means, variances * scale[..., None]
+    share = np.maximum(total - means.var(axis=-1), 0) / variances.mean(axis=-1)
+    return means, variances * share[..., None]

@@ -34,7 +34,8 @@ class MeshPredictor:
             means, variances = leave_one_out(fitted, by_site)
         else:
             means, variances = leave_out_by_sampling(fitted, by_site, wanted)
-        unresolved = fitted.subgrid(fitted.mesh.locate(fitted.data.sites.points))
+        location = fitted.mesh.locate(fitted.data.sites.points)
+        unresolved = fitted.subgrid(location) * fitted.field.model.operator.scale_at(location) ** 2
         return means, variances + unresolved[..., None]
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:

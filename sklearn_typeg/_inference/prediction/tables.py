@@ -61,6 +61,8 @@ class Tables:
                 share = 1 / -(-count // _GAIN_EVERY)
                 gain += share * posterior.gain[: n * p].reshape(gain.shape)
                 information += share * posterior.observations.design.T @ posterior.solved_design
+        if operator.scale is not None:
+            activity *= operator.scale[..., None] ** 2
         return cls(edges, mean, covariance, activity, gain, information)
 
     def pooled(self) -> "Tables":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._model.field import Field
+from ..._model.field import Field, FieldModel
 from ..._runtime import Mapper
 from ..._typing import Array
 from ..gibbs import Chain, sweep_with_trend
@@ -29,6 +29,11 @@ class Draws:
     trend_information: Array | None = None
 
 
+def is_sampled(model: FieldModel, chains: list[Chain]) -> bool:
+    """Whether there is anything to draw."""
+    return not model.is_gaussian or any(len(chain.observations.censored) for chain in chains)
+
+
 def draw(
     field: Field,
     beta: Array | None,
@@ -39,7 +44,7 @@ def draw(
     """Continue the chains, each a list by replicate. Without a `beta`, that is drawn too."""
     size = field.model.operator.n_weights * len(chains[0])
     count = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
-    count = 1 if field.model.is_gaussian else count
+    count = count if is_sampled(field.model, chains[0]) else 1
     shares = [len(one) for one in np.array_split(np.arange(count), len(chains))]
     spacing = _SPACING if size < _SMALL else 1
     if beta is None:
@@ -78,4 +83,5 @@ def _with_trend(
 
 
 def _stacked(draws: Sequence[Mixing]) -> Mixing:
-    return Mixing(np.array([one.v for one in draws]), np.array([one.u for one in draws]))
+    v, u, hidden = zip(*draws)
+    return Mixing(np.array(v), np.array(u), None if hidden[0] is None else np.array(hidden))

@@ -47,7 +47,7 @@ def fisher_information(
 def _simulate(
     field: Field, beta: Array, seen: Observations, rng: np.random.Generator
 ) -> tuple[Observations, Mixing]:
-    """New values at the same sites, and the v and u behind them."""
+    """New values at the same sites, censored at the same bounds, and the v and u behind them."""
     noise, nugget, values = field.model.noise, field.model.nugget, field.values
     v, u = noise.sample(values, rng), np.ones(len(seen.rows))
     if nugget.heavy_tailed:
@@ -56,6 +56,6 @@ def _simulate(
     diagonal = (seen.known + ~seen.measured)[:, :, None] * np.eye(seen.known.shape[1])
     root = np.linalg.cholesky(u[:, None, None] * seen.blocks(field.nugget_covariance) + diagonal)
     error = times_blocks(root, rng.standard_normal(len(seen.y)))
-    error += (nugget.skew(values)[seen.output] * (u[:, None] - 1)).ravel()
+    error += (seen.entries(nugget.skew(values)) * (u[:, None] - 1)).ravel()
     y = (seen.design @ beta + seen.projector @ w + error) * seen.measured.ravel()
     return replace(seen, y=y), Mixing(v, u)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._description.matern import MaternField
+from ..._description.parts import Anisotropy, LocalScale
 from ..._description.type_g import TypeGField
 from ..._model.field import Field
 from ..._model.nugget import Nugget
@@ -12,25 +13,33 @@ from ..._model.parameters import Space
 from ..._runtime import offspring
 from ..._typing import Array
 from ..._warnings import warn
+from ..data import Data
 from ..gaussian.matern import MaternSearch
+from ..gaussian.preparation import prepared
 from ..gaussian.search import Fit
 from ..gaussian.survey import in_metric
 from ..gibbs import Chain
 from ..observations import observe
 from ..outliers import Outliers
+from ..posterior import Posterior
 from ..prediction.field import FittedField
+from ..prediction.loo import value_precisions
 from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..problem import Problem, Solution
-from .draws import draw
+from .draws import draw, is_sampled
 from .stochastic import Objective, ascend, potential_scale_reduction
+
+_SOFTNESS = 0.2
+"""The least noise on a censored value, as a share of its spread given all the others. With less,
+the sampler could hardly move it; this much adds 2% to that spread."""
 
 
 @dataclass(frozen=True)
 class TypeGFit:
     solved: Solved
-    gaussian: Solved
-    """The Gaussian fit to the same data."""
+    gaussian: Solved | None
+    """The stationary Gaussian fit to the same data, if that was made on the way."""
     trace: Array
     """Shape (chains, iterations, parameters and coefficients)."""
 
@@ -44,8 +53,8 @@ def fit_type_g(
 ) -> TypeGFit:
     """Solve the `gaussian` problem, ascend from there, and draw v and u at the estimate."""
     _check_identified(problem)
-    solved_gaussian, start, outliers = _gaussian_fits(gaussian, problem.description.nugget)
-    chosen, data = start.trial.description, problem.data
+    start, outliers, solved_gaussian = _gaussian_start(gaussian, problem.description.nugget)
+    chosen, data = start.trial.description, _softened(problem.data, start)
     description = replace(
         problem.description,
         nu=chosen.nu,
@@ -75,7 +84,7 @@ def fit_type_g(
         beta=ascent.beta,
         n_iter=ascent.trace.shape[1],
         converged=bool(ascent.converged),
-        draws=None if model.is_gaussian else draws.mixings,
+        draws=draws.mixings if is_sampled(model, chains[0]) else None,
         r_hat=potential_scale_reduction(ascent.trace),
         restricted=problem.restricted,
         trend_information=draws.trend_information,
@@ -94,23 +103,40 @@ def _check_identified(problem: Problem[TypeGField]) -> None:
         )
 
 
-def _gaussian_fits(
+def _gaussian_start(
     problem: Problem[MaternField], nugget: Nugget
-) -> tuple[Solved, Fit[MaternField], Outliers]:
-    """The Gaussian fit to the data, the one to start from, and the gross errors.
+) -> tuple[Fit[MaternField], Outliers, Solved | None]:
+    """The Gaussian fit to start from, the gross errors, and that fit as solved if it had them.
 
-    Those can hide the field and mislead the choices, so the second fit has them clipped. A value is
-    compared with its neighbours in the first fit's metric, where they should be most alike.
+    Those can hide the field and mislead the choices, so the start has them clipped. A value is
+    compared with its neighbours in the survey's metric, where they should be most alike.
     """
+    preparation = prepared(problem)
+    outliers = Outliers.of(in_metric(problem.data, preparation.field.part(Anisotropy).metric))
+    gross, solved = outliers.excess.any(), None
     with problem.settings.workers("Gaussian fit") as team:
-        search = MaternSearch(problem, team)
-        fit = search.run()
-        solved = search.solved(fit)
-        outliers = Outliers.of(in_metric(problem.data, search.elements.mesh.metric))
-        if outliers.excess.any() and (nugget.heavy_tailed or not fit.structured):
+        if not (gross and nugget.heavy_tailed):
+            search = MaternSearch(problem, team, preparation)
+            fit = search.run()
+            solved = None if preparation.field.part(LocalScale).used else search.solved(fit)
+        if gross and (nugget.heavy_tailed or not fit.structured):
             clipped = replace(problem.data, y=problem.data.y - outliers.excess)
             fit = MaternSearch(replace(problem, data=clipped), team).run()
-    return solved, replace(fit, maximum=replace(fit.maximum, point=None)), outliers
+    return replace(fit, maximum=replace(fit.maximum, point=None)), outliers, solved
+
+
+def _softened(data: Data, start: Fit[MaternField]) -> Data:
+    """With a known error on any censored value whose nugget is too small for the sampler."""
+    if data.bounds is None:
+        return data
+    field, known = Field(start.trial.model, start.values), data.known.copy()
+    for seen in start.trial.replicates:
+        posterior = Posterior(field, seen)
+        least = _SOFTNESS**2 / np.maximum(value_precisions(posterior), 1e-6)
+        nugget = posterior.nugget_blocks.diagonal(0, 1, 2) + seen.known
+        censored = seen.side.reshape(least.shape) != 0
+        known[seen.rows[:, None], seen.output] += censored * np.maximum(least - nugget, 0)
+    return replace(data, known=known)
 
 
 def _objective(

@@ -1,4 +1,4 @@
-"""Predictive distributions and their scores."""
+"""Mixtures of normal distributions, and their scores."""
 
 import math
 
@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ._arrays import floats
-from ._kernels import kernel
-from ._public import reduce_publicly
-from ._typing import Array
+from .._arrays import floats
+from .._kernels import kernel
+from .._public import reduce_publicly
+from .._typing import Array
 
 _NARROWEST = 1e-150
 """The standard deviation that stands for zero, so that a point mass needs no special case."""
-_PAIRS_PER_CALL = 20_000_000
+_PAIRS_PER_CALL, _BISECTIONS = 20_000_000, 52
 
 
 class PredictiveDistribution:
@@ -21,6 +21,10 @@ class PredictiveDistribution:
 
     Every method works value by value, and returns arrays shaped like ``y``: ``(n,)`` or
     ``(n, p)``. A NaN in ``y`` gives a NaN.
+
+    A model with a warp or bounds returns a subclass whose components are transformed normals. Its
+    methods, and the components' ``means`` and ``stds``, are in the units of ``y`` too. At a bound,
+    `logpdf` is the logarithm of the probability of that value.
 
     Parameters
     ----------
@@ -48,7 +52,7 @@ class PredictiveDistribution:
     __reduce_ex__ = reduce_publicly
 
     def __repr__(self) -> str:
-        *shape, count = self.means.shape
+        *shape, count = self.weights.shape
         return f"PredictiveDistribution(shape={tuple(shape)}, components={count})"
 
     def mean(self) -> Array:
@@ -78,14 +82,7 @@ class PredictiveDistribution:
         q = self._per_value(q, "q")
         if ((q < 0) | (q > 1)).any():
             raise ValueError("q must lie between 0 and 1.")
-        each = self.means + self.stds * special.ndtri(q)[..., None]
-        low, high = each.min(axis=-1), each.max(axis=-1)
-        if self.means.shape[-1] > 1:
-            for _ in range(52):  # Bisection, between the components' own quantiles.
-                middle = (low + high) / 2
-                below = self.cdf(middle) < q
-                low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return (low + high) / 2
+        return self._quantile(q)
 
     def interval(self, confidence: float) -> tuple[Array, Array]:
         """The lower and upper ends of the central interval of probability `confidence`."""
@@ -102,12 +99,24 @@ class PredictiveDistribution:
         dispersion = self._dispersion()
         return self._error(y) / dispersion + np.log(dispersion) / 2
 
+    def _quantile(self, q: Array) -> Array:
+        return self._bisect(self.means + self.stds * special.ndtri(q)[..., None], q)
+
+    def _bisect(self, each: Array, q: Array) -> Array:
+        """The quantile, which lies between `each` component's own."""
+        low, high = each.min(axis=-1), each.max(axis=-1)
+        for _ in range(_BISECTIONS * (each.shape[-1] > 1)):
+            middle = (low + high) / 2
+            below = self.cdf(middle) < q
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
     def _average(self, each: Array) -> Array:
         return (self.weights * each).sum(axis=-1)
 
     def _per_value(self, given: ArrayLike, name: str) -> Array:
         """`given` in a shape that broadcasts to one number for each value."""
-        array, shape = floats(given, name, "Give numbers."), self.means.shape[:-1]
+        array, shape = floats(given, name, "Give numbers."), self.weights.shape[:-1]
         if array.squeeze().shape == tuple(size for size in shape if size != 1):
             return array.reshape(shape)
         # Only axes of length one broadcast: a column against a row would be a matrix of nonsense.

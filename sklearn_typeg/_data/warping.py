@@ -1,0 +1,91 @@
+"""Carrying the training data to the scale on which the field is fitted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._description.matern import MaternField
+from .._distribution import Warp
+from .._inference.gaussian.warping import Output, WarpSearch
+from .._inference.problem import Problem
+from .._typing import Array
+from .link import Link
+from .targets import Targets
+from .training import Training
+
+
+def warped(
+    training: Training, problem: Problem[MaternField], wish: str | bool, bounds: Array
+) -> Training:
+    """The same data under the warp that `wish` asks for, with any censored values guessed.
+
+    `problem` is the Gaussian one on the data as they are, and `bounds` has shape (2, p).
+    """
+    targets, order = training.source.targets, training.encoding.order
+    values = np.clip(targets.by_output, *bounds)
+    if wish == "log":
+        check_positive(values, targets)
+    errors, offset = targets.errors.reshape(values.shape), training.encoding.offset
+    outputs = [
+        Output(wish, values[order, k], errors[order, k], offset[order, k], *bounds[:, k])
+        for k in range(targets.n_outputs)
+    ]
+    WarpSearch(problem, outputs).run()
+
+    warp = Warp.joined([one.warp for one in outputs], np.array)
+    link = Link(
+        warp=warp,
+        bounds=bounds,
+        n_estimated=int(warp.bends.sum()) * (wish == "auto"),
+        log_slopes=float(np.nansum(np.log(warp.slope(values)))),
+        notes=[note for k, one in enumerate(outputs) for note in _notes(one, targets, k)],
+    )
+    if link.is_plain:
+        return replace(training, encoding=replace(training.encoding, link=link))
+    given = np.argsort(order)
+    latent = np.column_stack([one.latent(one.warp)[given] for one in outputs])
+    errors = np.nan_to_num(errors * warp.slope(values))
+    shape = targets.values.shape
+    training = training.source.training(
+        Targets(latent.reshape(shape), errors.reshape(shape), targets.names)
+    )
+    encoding, data = replace(training.encoding, link=link), training.data
+    if any(one.is_censored for one in outputs):
+        order, scale = encoding.order, encoding.scale
+        limits = warp(np.where([one.varies for one in outputs], bounds, [[-np.inf], [np.inf]]))
+        limits = (limits[:, None] - encoding.offset[order]) / scale
+        data = replace(data, bounds=np.moveaxis(limits, 0, -1))
+    return replace(training, encoding=encoding, data=data)
+
+
+def check_positive(values: Array, targets: Targets) -> None:
+    for k in np.flatnonzero((values <= 0).any(axis=0)).tolist():
+        name = f"{targets.name_of(k)} of y" if targets.values.ndim > 1 else "y"
+        raise ValueError(
+            f"warp='log' needs positive y, but {name} has {(values[:, k] <= 0).sum()} value(s) at "
+            f"or below zero, down to {np.nanmin(values[:, k]):.6g}. Use warp='auto', which shifts "
+            "y first. For values below a detection limit, TypeGFieldRegressor takes "
+            "bounds=(limit, None)."
+        )
+
+
+def _notes(output: Output, targets: Targets, k: int) -> list[str]:
+    of, pole = f" of {targets.name_of(k)}" * (targets.n_outputs > 1), float(output.warp.pole)
+    notes = []
+    if output.wish == "log":
+        notes.append(f"warp{of}: log(y) (as requested)")
+    elif output.warp.bends:
+        inside = (
+            f"{pole:.4g} - y"
+            if pole > output.warp.centre
+            else f"y {'-+'[pole < 0]} {abs(pole):.4g}"
+        )
+        notes.append(f"warp{of}: log({inside}) (chosen by BIC; it gains {output.gain:.1f})")
+    elif output.wish:
+        reason = "chosen by BIC" if len(output.candidates) > 1 else "too few distinct values"
+        notes.append(f"warp{of}: no ({reason})")
+    for bound, name in ((output.low, "below"), (output.high, "above")):
+        if np.isfinite(bound):
+            count = (output.y == bound).sum()
+            notes.append(f"bounds{of}: {count} value(s) censored at or {name} {bound:.6g}")
+    return notes

@@ -1,0 +1,55 @@
+"""What is settled before there is a mesh: the anisotropy, the smoothness and the local scale."""
+
+from typing import NamedTuple
+
+from ..._description.matern import MaternField
+from ..._description.parameters import Survey
+from ..._description.parts import Anisotropy, LocalScale, Smoothness
+from ..._mesh import Triangulation
+from ..._mesh.build import is_global
+from ..._typing import Array
+from ..data import Data
+from ..problem import Problem
+from .scale import estimate_scale
+from .survey import Surveyor
+
+
+class Preparation(NamedTuple):
+    field: MaternField
+    """With those parts settled."""
+    survey: Survey | None
+    """None if they needed none."""
+
+
+def prepared(problem: Problem[MaternField]) -> Preparation:
+    field, data = problem.description.using(anisotropy_of(problem)), problem.data
+    scale, wish = field.part(LocalScale), to_survey(field.part(Anisotropy))
+    needed = field.open or field.part(Smoothness).estimated.any() or wish is not False
+    if not needed and scale.wanted is False:
+        return Preparation(field, None)
+    held = field.part(Anisotropy).metric
+    survey = surveyor_of(field, data).run(wish, held)
+    if scale.wanted is not False:
+        scale = estimate_scale(scale, data, survey, problem.spherical)
+    if scale.used:  # The most variable region has had the whole say so far.
+        survey = surveyor_of(field, data, scale.at(data.sites.points)).run(wish, held)
+    return Preparation(field.using(scale).surveyed(survey), survey)
+
+
+def anisotropy_of(problem: Problem[MaternField]) -> Anisotropy:
+    """The part as the problem's space allows it."""
+    field, points = problem.description, problem.data.sites.points[problem.data.measured_rows]
+    whole_sphere = problem.spherical and is_global(points)
+    if isinstance(problem.mesh, Triangulation):
+        whole_sphere = problem.mesh.closed
+    return field.part(Anisotropy).where(field.dimension, whole_sphere)
+
+
+def to_survey(anisotropy: Anisotropy) -> bool | None:
+    """Whether the survey is to estimate a metric; None leaves it to the data."""
+    return anisotropy.wanted if anisotropy.by_metric and not anisotropy.used else False
+
+
+def surveyor_of(field: MaternField, data: Data, scale: Array | None = None) -> Surveyor:
+    estimated, largest = field.part(Smoothness).estimated, 4 - field.dimension / 2
+    return Surveyor(data, field.dimension, field.nu, estimated, largest, scale)
