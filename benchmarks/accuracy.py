@@ -6,8 +6,10 @@ Usage: python benchmarks/accuracy.py [part ...], with the parts named at the end
 import numpy as np
 import pandas as pd
 from common import (
+    FOLDS,
     GaussianProcess,
     GPBoost,
+    LogGaussianProcess,
     PyKrige,
     evaluate,
     external,
@@ -15,7 +17,6 @@ from common import (
     main,
     measure,
     other_tasks,
-    satellite_split,
     show,
     splits_of,
     summarise,
@@ -28,7 +29,11 @@ from sklearn.base import clone
 from sklearn_typeg import MaternSPDERegressor, TypeGFieldRegressor
 from sklearn_typeg.datasets import make_field
 
-OURS = {"MaternSPDE": MaternSPDERegressor(), "TypeG": TypeGFieldRegressor(random_state=0)}
+OURS = {
+    "MaternSPDE": MaternSPDERegressor(),
+    "Warped": MaternSPDERegressor(warp="auto", local_scale="auto"),
+    "TypeG": TypeGFieldRegressor(random_state=0),
+}
 remembered = Memory("build/peers", verbose=0).cache
 """The peers' scores are kept between runs. Delete that folder when a peer changes."""
 
@@ -53,7 +58,7 @@ def others():
 
 
 def compare(problems, rivals):
-    models = {"GP": GaussianProcess(), **OURS, **rivals}
+    models = {"GP": GaussianProcess(), "Log GP": LogGaussianProcess(), **OURS, **rivals}
     results = {
         (task, name): (held_out if name in OURS else remembered(held_out))(model, *data)
         for task, data in problems.items()
@@ -80,11 +85,46 @@ def simulated():
         jobs = (delayed(evaluate)(model, X[:n], y[:n], X[n:], y[n:]) for model in OURS.values())
         for name, result in zip(OURS, Parallel(-1)(jobs)):
             scores[name].append(summarise([result])["CRPS"])
-    ratios = np.divide(scores["TypeG"], scores["MaternSPDE"])
-    show(
-        "Type G CRPS over the Gaussian's",
-        {"9 fields": {"mean": ratios.mean(), "worst": ratios.max()}},
-    )
+    ratios = pd.DataFrame(scores).div(scores["MaternSPDE"], axis=0)
+    show("CRPS over MaternSPDE's, on nine fields", ratios.agg(["mean", "max"]))
+
+
+def censored():
+    """Mostly zeros, with years or days as replicates."""
+    for name in ("cod.csv", "space_time/july_rain.csv"):
+        if (frame := external(name)) is not None:
+            X, y = (
+                frame.iloc[:, :3].to_numpy(float),
+                frame.filter(regex="density|precip").values[:, 0],
+            )
+            table = {}
+            for model in ("MaternSPDE", "TypeG"):
+                jobs = (delayed(zeros)(OURS[model], X, y, *split) for split in FOLDS.split(X))
+                rows = pd.concat(Parallel(-1)(jobs))
+                table[model] = {
+                    "CRPS": rows.crps.mean(),
+                    "RMSE": np.sqrt(np.mean((rows["mean"] - rows.y) ** 2)),
+                    "total over the true one": rows["mean"].sum() / rows.y.sum(),
+                    "coverage where y > 0": rows.covered[rows.y > 0].mean(),
+                }
+            show(name, table)
+            bins = rows.assign(zero=rows.y == 0).groupby(pd.cut(rows.none, 5), observed=True)
+            show(
+                "Type G's probability of zero", bins[["none", "zero"]].mean().assign(n=bins.size())
+            )
+
+
+def zeros(model, X, y, train, test):
+    fitted = clone(model).set_params(replicate=2).fit(X[train], y[train])
+    predicted, y = fitted.predict_distribution(X[test]), y[test]
+    lower, upper = predicted.interval(0.9)
+    columns = {
+        "y": y,
+        "mean": predicted.mean(),
+        "crps": predicted.crps(y),
+        "none": predicted.cdf(0),
+    }
+    return pd.DataFrame(columns | {"covered": (lower <= y) & (y <= upper)})
 
 
 def seeds():
@@ -104,7 +144,8 @@ def cokriging():
     X, y = frame[["Xloc", "Yloc"]].to_numpy(), frame[["Cd", "Ni", "Zn"]].to_numpy()
     test, blind, table = (frame["split"] != "train").to_numpy(), y.copy(), {}
     blind[test, 0] = np.nan
-    for name, model in OURS.items():
+    for name in ("MaternSPDE", "TypeG"):
+        model = OURS[name]
         alone = model.fit(X[~test], y[~test, 0]).predict_distribution(X[test]).crps(y[test, 0])
         joint = model.fit(X, blind).predict_distribution(X[test]).crps(y[test])[:, 0]
         table[name] = {
@@ -143,23 +184,5 @@ def large():
             )
 
 
-def on_satellite(models):
-    """Longitude and latitude are also covariates; coverage is of 95% intervals."""
-    if (split := satellite_split(trend=True)) is not None:
-        show(
-            "Satellite", {name: isolated(measure, model, *split) for name, model in models.items()}
-        )
-
-
-def satellite():
-    on_satellite({"MaternSPDE": OURS["MaternSPDE"], "GPBoost": GPBoost()})
-
-
-def satellite_type_g():
-    on_satellite({"TypeG": OURS["TypeG"]})
-
-
 if __name__ == "__main__":
-    main(
-        suite, wide, others, kaust, large, simulated, seeds, cokriging, satellite, satellite_type_g
-    )
+    main(suite, wide, others, kaust, large, simulated, censored, seeds, cokriging)

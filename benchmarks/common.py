@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
-from sklearn.model_selection import KFold
+from sklearn.model_selection import GroupShuffleSplit, KFold
 
 from sklearn_typeg import PredictiveDistribution, TypeGFieldRegressor
 from sklearn_typeg.datasets import load_meuse, load_pacific_northwest, load_sic2004, make_field
@@ -101,6 +102,15 @@ def satellite_split(trend=False):
     return X[train], y[train], X[test], y[test]
 
 
+def boreholes_split():
+    """Copper in all the boreholes, with a quarter of the holes held out; or None."""
+    if (frame := external("large/boreholes.csv.gz")) is None:
+        return None
+    X, y = frame[["x_ft", "y_ft", "z_ft"]].to_numpy(), frame["cu_pct"].to_numpy()
+    train, test = next(GroupShuffleSplit(test_size=0.25, random_state=0).split(X, y, frame["hole"]))
+    return X[train], y[train], X[test], y[test]
+
+
 def evaluate(model, X, y, X_test, y_test, confidence=0.9):
     """Fit and predict. Gives each test value's scores, and the seconds for mean and spread."""
     start = time.perf_counter()
@@ -110,10 +120,11 @@ def evaluate(model, X, y, X_test, y_test, confidence=0.9):
         distribution = model.predict_distribution(X_test)
     else:
         distribution = PredictiveDistribution(mean[..., None], std[..., None])
+    lower, upper = distribution.interval(confidence)
     scores = {
         "crps": distribution.crps(y_test),
         "squared": (mean - y_test) ** 2,
-        "coverage": np.abs(distribution.cdf(y_test) - 0.5) <= confidence / 2,
+        "coverage": (lower <= y_test) & (y_test <= upper),
     }
     return scores, seconds
 
@@ -194,28 +205,77 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return (X - self.centre_) / self.unit_
 
 
+class LogGaussianProcess(RegressorMixin, BaseEstimator):
+    """What an expert would do: the baseline on log y, if y is positive and that is likelier."""
+
+    def fit(self, X, y):
+        def likelihood(fit, z):
+            return fit.best_.log_marginal_likelihood_value_ - len(z) * np.log(z.std())
+
+        self.best_, self.logarithmic_ = GaussianProcess().fit(X, y), False
+        if y.min() > 0:
+            other = GaussianProcess().fit(X, np.log(y))
+            if likelihood(other, np.log(y)) - np.log(y).sum() > likelihood(self.best_, y):
+                self.best_, self.logarithmic_ = other, True
+        return self
+
+    def predict(self, X, return_std=True):
+        distribution = self.predict_distribution(X)
+        return distribution.mean(), distribution.std()
+
+    def predict_distribution(self, X):
+        mean, std = self.best_.predict(X, return_std=True)
+        if not self.logarithmic_:
+            return PredictiveDistribution(mean[:, None], std[:, None])
+        return Lognormal(mean, std)
+
+
+class Lognormal:
+    def __init__(self, mean, std):
+        self.latent_mean, self.latent_std = mean, std
+        law = stats.lognorm(std, scale=np.exp(mean))
+        self.mean, self.std, self.interval = law.mean, law.std, law.interval
+
+    def crps(self, y):
+        """Baran and Lerch (2015)."""
+        t, cdf = (
+            (np.log(np.maximum(y, 1e-300)) - self.latent_mean) / self.latent_std,
+            stats.norm.cdf,
+        )
+        tails = cdf(t - self.latent_std) + cdf(self.latent_std / np.sqrt(2)) - 1
+        return y * (2 * cdf(t) - 1) - 2 * self.mean() * tails
+
+
 class GPBoost:
     """GPBoost's Vecchia approximation with 20 neighbours and nu = 0.5.
 
-    Columns after the first two are linear covariates.
+    Columns after the coordinates are linear covariates. In three dimensions each axis has a range.
     """
+
+    def __init__(self, dimension=2):
+        self.dimension = dimension
 
     def fit(self, X, y):
         import gpboost
 
         self.centre = X.mean(axis=0)
         self.model = gpboost.GPModel(
-            gp_coords=X[:, :2], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+            gp_coords=X[:, : self.dimension],
+            cov_function="matern_ard" if self.dimension > 2 else "matern",
+            cov_fct_shape=0.5,
+            gp_approx="vecchia",
+            num_neighbors=20,
         )
         self.model.fit(y=y, X=self._design(X))
         return self
 
     def predict(self, X, return_std=True):
-        out = self.model.predict(gp_coords_pred=X[:, :2], X_pred=self._design(X), predict_var=True)
+        sites, design = X[:, : self.dimension], self._design(X)
+        out = self.model.predict(gp_coords_pred=sites, X_pred=design, predict_var=True)
         return out["mu"], np.sqrt(out["var"])
 
     def _design(self, X):
-        return np.column_stack([np.ones(len(X)), (X - self.centre)[:, 2:]])
+        return np.column_stack([np.ones(len(X)), (X - self.centre)[:, self.dimension :]])
 
 
 class PyKrige:

@@ -3,6 +3,7 @@
 Usage: python benchmarks/speed.py [part ...], with the parts named at the end of this file.
 
 Every measurement has a fresh process, in which a small fit first loads the compiled kernels.
+Rivals take turns, three times or as often as the environment's ROUNDS says.
 """
 
 import os
@@ -11,10 +12,11 @@ import timeit
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from accuracy import satellite
+import pandas as pd
 from common import (
     GaussianProcess,
     GPBoost,
+    boreholes_split,
     evaluate,
     isolated,
     main,
@@ -23,8 +25,10 @@ from common import (
     satellite_split,
     show,
     summarise,
+    wide_tasks,
 )
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_limits
 
@@ -34,6 +38,8 @@ from sklearn_typeg._linalg import analyse
 from sklearn_typeg.datasets import load_pacific_northwest, make_field
 
 GAUSSIAN, TYPE_G = MaternSPDERegressor(), TypeGFieldRegressor(random_state=0)
+OURS = {"MaternSPDE": GAUSSIAN, "TypeG": TYPE_G}
+ROUNDS = int(os.environ.get("ROUNDS", "3"))
 
 
 def subset(split, n, seed=0):
@@ -42,13 +48,48 @@ def subset(split, n, seed=0):
     return split[0][train], split[1][train], split[2][test], split[3][test]
 
 
+def alternating(title, runs, rounds=ROUNDS):
+    """The medians of some runs, each a function and its arguments, that take turns."""
+    results = [{name: isolated(*run) for name, run in runs.items()} for _ in range(rounds)]
+    show(
+        title,
+        pd.concat([pd.DataFrame(one).T for one in results]).groupby(level=0, sort=False).median(),
+    )
+
+
+def side_by_side(title, models, data):
+    alternating(title, {name: (measure, model, *data) for name, model in models.items()})
+
+
 def peers():
-    if (split := satellite_split()) is None:
-        return
-    rivals = {"GP": GaussianProcess(nus=(0.5,)), "GPBoost": GPBoost()}
-    for n in (1000, 5000):
-        models = {"MaternSPDE": GAUSSIAN, "TypeG": TYPE_G} | rivals
-        show(f"{n} points", {k: isolated(measure, m, *subset(split, n)) for k, m in models.items()})
+    if (split := satellite_split()) is not None:
+        models = OURS | {"GP": GaussianProcess(nus=(0.5,)), "GPBoost": GPBoost()}
+        for n in (1000, 5000):
+            side_by_side(f"{n} points", models, subset(split, n))
+
+
+def satellite():
+    """Longitude and latitude are also covariates; coverage is of 95% intervals."""
+    if (split := satellite_split(trend=True)) is not None:
+        side_by_side("The whole split", OURS | {"GPBoost": GPBoost()}, split)
+
+
+def limited(n_threads, *arguments):
+    with threadpool_limits(n_threads):
+        return measure(*arguments)
+
+
+def threads():
+    if (split := satellite_split(trend=True)) is not None:
+        alternating("Threads", {n: (limited, n, GAUSSIAN, *split) for n in (1, 2)})
+
+
+def boreholes():
+    if (split := boreholes_split()) is not None:
+        ours = {name: clone(model).set_params(coords=[0, 1, 2]) for name, model in OURS.items()}
+        side_by_side("All the boreholes", ours | {"GPBoost": GPBoost(dimension=3)}, split)
+        X, y, ((train, test),) = wide_tasks()["boreholes"]
+        side_by_side("1,000 rows of them", ours, (X[train], y[train], X[test], y[test]))
 
 
 def subsets():
@@ -131,7 +172,7 @@ def compilation():
 
 def growth():
     if (split := satellite_split()) is not None:
-        show("Growth", {n: isolated(measure, GAUSSIAN, *subset(split, n)) for n in (10**4, 10**5)})
+        alternating("Growth", {n: (measure, GAUSSIAN, *subset(split, n)) for n in (10**4, 10**5)})
 
 
 def predict_a_million(model):
@@ -145,8 +186,7 @@ def predict_a_million(model):
 
 
 def prediction():
-    models = {"MaternSPDE": GAUSSIAN, "TypeG": TYPE_G}
-    show("A million predictions", {k: isolated(predict_a_million, m) for k, m in models.items()})
+    show("A million predictions", {k: isolated(predict_a_million, m) for k, m in OURS.items()})
 
 
 def million():
@@ -165,4 +205,16 @@ def search():
 
 
 if __name__ == "__main__":
-    main(peers, subsets, satellite, solver, compilation, growth, prediction, million, search)
+    main(
+        peers,
+        subsets,
+        satellite,
+        threads,
+        boreholes,
+        solver,
+        compilation,
+        growth,
+        prediction,
+        million,
+        search,
+    )

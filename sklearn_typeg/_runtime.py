@@ -1,9 +1,9 @@
 """Controlling threads, seeding and showing progress."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeAlias
@@ -12,6 +12,8 @@ import numpy as np
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from ._threads import Team, own
 
 Mapper: TypeAlias = Callable[..., Iterator[Any]]
 """Anything that behaves like the built-in ``map``."""
@@ -56,6 +58,11 @@ def _is_per_thread(library: Any) -> bool:
     return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
 
 
+def _has_threads(library: Any) -> bool:
+    """A BLAS that was built without them tells nothing of what the user allows."""
+    return getattr(library, "threading_layer", "") not in ("disabled", "sequential")
+
+
 class _SingleThreadedBlas:
     """Hold BLAS to one thread while any of our calls runs, and restore it after the last.
 
@@ -78,6 +85,12 @@ class _SingleThreadedBlas:
             self._own.setdefault(threading.get_ident(), []).append(own)
             self._shared, self._users = threaded | self._shared, self._users + 1
 
+    def users_limit(self) -> int:
+        """The least of the limits on BLAS and OpenMP, as they were before any call of ours."""
+        with self._lock:
+            libraries = filter(_has_threads, _controller().lib_controllers)
+            return min((self._shared.get(x, x.num_threads) or 1 for x in libraries), default=1)
+
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             limits, self._users = self._own[threading.get_ident()].pop(), self._users - 1
@@ -90,8 +103,35 @@ single_threaded_blas = _SingleThreadedBlas()
 
 
 @contextmanager
+def our_threads() -> Iterator[None]:
+    """Run on a team of as many threads as the limits in force allow, each with a serial BLAS.
+
+    joblib and Dask set those limits in their workers, and threadpoolctl sets them anywhere.
+    """
+    with ExitStack() as stack:
+        if own.team is None:
+            own.team = Team(
+                min(single_threaded_blas.users_limit(), _n_cores()), single_threaded_blas
+            )
+            stack.callback(own.team.close)
+            stack.callback(setattr, own, "team", None)
+        stack.enter_context(single_threaded_blas)
+        yield
+
+
+@cache
+def _n_cores() -> int:
+    """Those that this process may use, which in a container can be far fewer than BLAS sees."""
+    return cpu_count()
+
+
+def _work_alone() -> None:
+    own.team = Team(1, single_threaded_blas)
+
+
+@contextmanager
 def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
-    """Give an ordered ``map`` over `n_jobs` threads.
+    """Give an ordered ``map`` over `n_jobs` threads, each of which then works alone.
 
     The tasks last milliseconds and share large arrays, which is too fine a grain for joblib. Nor
     is joblib asked for the number, since under Dask it would count the whole cluster's cores.
@@ -100,8 +140,14 @@ def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
     if n_threads == 1:
         yield map
     else:
-        with ThreadPoolExecutor(n_threads) as pool:
-            yield pool.map
+        with ThreadPoolExecutor(n_threads, initializer=_work_alone) as pool:
+
+            def spread(function: Callable[..., Any], *arguments: Iterable[Any]) -> Iterator[Any]:
+                """A single task stays with the caller, who has a team."""
+                lists = [list(each) for each in arguments]
+                return (pool.map if len(lists[0]) > 1 else map)(function, *lists)
+
+            yield spread
 
 
 class _Bar(tqdm):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .._description.base import Description
+from .._description.parameters import Survey
 from .._description.units import Units
 from .._inference.data import Data
 from .._inference.problem import Problem, Settings
@@ -49,6 +50,8 @@ class Training:
     data: Data
     warm: Values
     """The last fit's estimates in the user's units, if they are to be the start."""
+    survey: Survey | None = None
+    """The one that chose the warp."""
 
     @property
     def units(self) -> Units:
@@ -83,4 +86,5 @@ class Training:
             warm=description.warm_start(self.warm, self.units),
             mesh=internal_mesh(mesh, frame, self.data),
             settings=settings,
+            earlier=self.survey,
         )

@@ -30,7 +30,7 @@ def warped(
         Output(wish, values[order, k], errors[order, k], offset[order, k], *bounds[:, k])
         for k in range(targets.n_outputs)
     ]
-    WarpSearch(problem, outputs).run()
+    survey = WarpSearch(problem, outputs).run()
 
     warp = Warp.joined([one.warp for one in outputs], np.array)
     link = Link(
@@ -41,7 +41,7 @@ def warped(
         notes=[note for k, one in enumerate(outputs) for note in _notes(one, targets, k)],
     )
     if link.is_plain:
-        return replace(training, encoding=replace(training.encoding, link=link))
+        return replace(training, encoding=replace(training.encoding, link=link), survey=survey)
     given = np.argsort(order)
     latent = np.column_stack([one.latent(one.warp)[given] for one in outputs])
     errors = np.nan_to_num(errors * warp.slope(values))
@@ -55,7 +55,7 @@ def warped(
         limits = warp(np.where([one.varies for one in outputs], bounds, [[-np.inf], [np.inf]]))
         limits = (limits[:, None] - encoding.offset[order]) / scale
         data = replace(data, bounds=np.moveaxis(limits, 0, -1))
-    return replace(training, encoding=encoding, data=data)
+    return replace(training, encoding=encoding, data=data, survey=survey)
 
 
 def check_positive(values: Array, targets: Targets) -> None:

@@ -54,10 +54,11 @@ class TypeGField(MaternField):
     def build(self, elements: Elements) -> FieldModel:
         return self.driving(self.operator(elements))
 
-    def noise_parameters(self, gaussian: Values, kappa: Array) -> Parameters:
+    def noise_parameters(self, gaussian: Values, kappa: Array, least_eta: float = 0) -> Parameters:
         """What this model adds to the Gaussian one whose estimates are `gaussian`.
 
-        `kappa` is that of the operator which the noise drives.
+        `kappa` is that of the operator which the noise drives. `least_eta` bounds the tails of
+        variables that belong to single nodes.
         """
         sharing, p, rotated = self.sharing, len(self.nu), self.dependence == "general"
         output, turn = np.arange(p), 2 * np.pi
@@ -72,7 +73,10 @@ class TypeGField(MaternField):
             unit = kappa ** (0 if sharing.across_nodes else self.dimension)
             start = np.where(has_field, _FIELD_ETA, _LIGHTEST) * unit
             own = mixed & (sharing.owner == output)
-            parameters["eta"] = Parameter(start, _HEAVIEST * unit, _LIGHTEST * unit, free=own)
+            least = np.maximum(_HEAVIEST * unit, 0 if sharing.across_nodes else least_eta)
+            parameters["eta"] = Parameter(
+                start, least, np.maximum(_LIGHTEST * unit, least), free=own
+            )
             scale = kappa ** (self.dimension / 2)
             largest = _LARGEST_MU * scale
             parameters["mu"] = Parameter(np.zeros(p), -largest, largest, scale, free=mixed)

@@ -109,5 +109,5 @@ class ConditionalMaternRegressor(SpatialRegressor):
             )
             fixed = with_nu(self.fixed, self.nu, training.units.n_outputs)
             problem = training.problem(field, fixed, settings_of(self), self.mesh)
-            keep(self, training, fit_conditional(problem))
+            keep(self, training.encoding, fit_conditional(problem))
         return self

@@ -107,7 +107,7 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
             training = linked(self, training, self._problem(training))
-            keep(self, training, MaternSearch.solve(self._problem(training)))
+            keep(self, training.encoding, MaternSearch.solve(self._problem(training)))
         return self
 
     def _problem(self, training: Training) -> Problem[MaternField]:

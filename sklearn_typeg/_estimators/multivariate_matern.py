@@ -115,7 +115,7 @@ class MultivariateMaternRegressor(SpatialRegressor):
             )
             fixed = with_nu(self.fixed, self.nu, training.units.n_outputs)
             problem = training.problem(field, fixed, settings_of(self))
-            keep(self, training, fit_multivariate(problem))
+            keep(self, training.encoding, fit_multivariate(problem))
         return self
 
     def _anisotropy(self) -> Anisotropy:

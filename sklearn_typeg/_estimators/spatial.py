@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import check_choice, check_number
+from .._data.encoding import Encoding
 from .._data.roles import Roles
 from .._data.screening import screened
 from .._data.targets import read_targets
@@ -25,7 +26,7 @@ from .._fitted.summary import Summary, summarise
 from .._inference.prediction.predictor import Solved
 from .._inference.problem import Settings
 from .._mesh import Mesh, to_user
-from .._runtime import random_generator, single_threaded_blas
+from .._runtime import our_threads, random_generator
 from .._typing import Array
 from .._warnings import warn
 from .base import Regressor, squeezed
@@ -213,7 +214,7 @@ class SpatialRegressor(Regressor, ABC):
         )
         earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
         source = Source(table, roles, self.geometry, targets, held, self._robust, earlier)
-        with single_threaded_blas:
+        with our_threads():
             try:
                 yield source.training()
             except np.linalg.LinAlgError as error:
@@ -256,13 +257,13 @@ def settings_of(estimator: SpatialRegressor) -> Settings:
     )
 
 
-def keep(estimator: SpatialRegressor, training: Training, solved: Solved) -> FittedModel:
+def keep(estimator: SpatialRegressor, encoding: Encoding, solved: Solved) -> FittedModel:
     """Give an estimator its fitted model and its public attributes."""
-    estimator._fitted = fitted = finished(training.encoding, solved, estimator.fixed)
+    estimator._fitted = fitted = finished(encoding, solved, estimator.fixed)
     public, mesh = attributes(fitted), solved.solution.description.mesh
     if (given := getattr(estimator, "mesh", None)) is not None:
         own = isinstance(given, Mesh)
-        public["mesh"] = mesh and (given if own else to_user(mesh, training.encoding.frame))
+        public["mesh"] = mesh and (given if own else to_user(mesh, encoding.frame))
     for name, value in public.items():
         setattr(estimator, f"{name}_", value)
     if not solved.solution.converged:

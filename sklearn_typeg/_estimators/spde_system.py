@@ -116,7 +116,7 @@ class SPDESystemRegressor(SpatialRegressor):
                 nugget=training.nugget(self.nugget),
             )
             problem = training.problem(system, self.fixed, settings_of(self), self.mesh)
-            keep(self, training, SystemSearch.solve(problem))
+            keep(self, training.encoding, SystemSearch.solve(problem))
         return self
 
     def spectrum(self, wavenumbers: ArrayLike) -> Array:

@@ -1,10 +1,12 @@
 """The type G Matérn-SPDE regressor."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.training import Training
 from .._description.type_g import OWN_PARAMETERS, TypeGField, noise_laws
@@ -15,7 +17,8 @@ from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
 from .._model.noise import CONSTRUCTIONS
-from .._runtime import random_generator
+from .._runtime import our_threads, random_generator
+from .._storage import state_of
 from .arguments import Choices
 from .docstrings import shared_docstring
 from .many_outputs import many
@@ -65,7 +68,8 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         The most stochastic-gradient steps.
     tol : float, default=0.2
         Stop when the last quarter of the iterations gained less log-likelihood than this, and
-        the chains agree as closely. The check begins at 100 iterations.
+        the chains agree as closely. The check begins at 100 iterations. An open model begins at
+        30 to 50, and allows this much for every 200 values.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.
@@ -85,7 +89,8 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         The same for the measurement noise.
     %(attributes)s
     gaussian_ : MaternSPDERegressor
-        The plain Gaussian fit to the same data, with no warp, local scale or bounds.
+        The plain Gaussian fit to the same data, with no warp, local scale or bounds. It is made
+        when it is first read.
     trace_ : dict of ndarray of shape (n_iter, n_chains) or (n_iter, n_chains, n_entries)
         The optimiser's iterates, by parameter.
     r_hat_ : float
@@ -178,11 +183,23 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
                 self.n_draws,
                 random_generator(self.random_state),
             )
-            solved = fit.gaussian if training.encoding.warp is None else None
-            keep(gaussian, plain, solved or MaternSearch.solve(plain_problem, quietly=True))
-            fitted = keep(self, training, fit.solved)
-        self.gaussian_, self.trace_ = gaussian, traces(fitted, fit.trace)
+            fitted = keep(self, training.encoding, fit.solved)
+        self.trace_ = traces(fitted, fit.trace)
+        self._plain_ = gaussian, plain.encoding, plain_problem
         return self
+
+    @cached_property
+    def gaussian_(self) -> MaternSPDERegressor:
+        check_is_fitted(self)
+        gaussian, encoding, problem = self._plain_
+        with our_threads():
+            keep(gaussian, encoding, MaternSearch.solve(problem, quietly=True))
+        return gaussian
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With `gaussian_` as fitted, since a later release might fit it otherwise."""
+        late = {"gaussian_": self.gaussian_} if "_plain_" in vars(self) else {}
+        return state_of({name: x for name, x in vars(self).items() if name != "_plain_"} | late)
 
     @property
     def bounds_(self) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ from .._distribution import PredictiveDistribution, WarpedDistribution
 from .._distribution.covariance import warp_covariance
 from .._inference.data import Sites
 from .._inference.prediction.predictor import Joint, Marginal, Predictor
-from .._runtime import single_threaded_blas
+from .._runtime import our_threads
 from .._typing import Array
 
 MAX_COVARIANCE = 100_000_000
@@ -57,7 +57,7 @@ class Forecast:
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
         check_covariance_size(self.n_rows, len(self._scale))
-        with single_threaded_blas:
+        with our_threads():
             joint = self._joint()
             latent = self._offset + self._scale * joint.marginal.mean()
             covariance = self._scale**2 * joint.covariance(noisy)
@@ -70,7 +70,7 @@ class Forecast:
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
         """Joint draws, given the data or not."""
-        with single_threaded_blas:
+        with our_threads():
             joint = self._joint()
             draws = (joint.sample if conditional else joint.simulate)(count, rng, noisy)
         draws = self._offset[..., None] + self._scale[:, None] * draws
@@ -84,7 +84,7 @@ class Forecast:
     def _in_chunks(self, wanted: Callable[[Marginal, Array], Sequence[Array]]) -> list[Array]:
         """What is `wanted` of the marginal predictions and the base trend, for all rows."""
         results, self.n_outside = [], 0
-        with single_threaded_blas:
+        with our_threads():
             for start in range(0, self.n_rows, _CHUNK):
                 rows = slice(start, start + _CHUNK)
                 marginal = self._predictor.marginal(self._sites[rows])

@@ -23,7 +23,7 @@ from .._inference.problem import Solution
 from .._inference.type_g.fisher import fisher_information
 from .._inference.type_g.stochastic import Objective
 from .._mesh import Elements, Frame
-from .._runtime import single_threaded_blas
+from .._runtime import our_threads
 from .._typing import Array, Values
 from .forecast import Forecast, in_user_units
 
@@ -100,14 +100,14 @@ class FittedModel:
     def at(self, table: Table) -> Forecast:
         """The predictions at the rows of X."""
         sites, offset = self.encoding.sites(table)
-        with single_threaded_blas:
+        with our_threads():
             return Forecast(self.predictor, sites, offset, self.encoding)
 
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
         """For the training rows in the mask `wanted`, or for all, in the order they were given."""
         encoding = self.encoding
         wanted = np.ones(len(encoding.order), bool) if wanted is None else wanted
-        with single_threaded_blas:
+        with our_threads():
             parts = self.predictor.leave_one_out(by_site, wanted[encoding.order])
         means, variances = (part[self._given_order[wanted]] for part in parts)
         return in_user_units(means, variances, encoding.offset[wanted], encoding)
@@ -124,7 +124,7 @@ class FittedModel:
         """The bare field at the training rows, given the data and not: (2, n, p, count)."""
         sites = self.solution.data.sites[self._given_order]
         sites = sites if wanted is None else sites[wanted]
-        with single_threaded_blas:
+        with our_threads():
             joint = self.predictor.joint(sites)
             draws = np.array([joint.sample(count, rng, False), joint.simulate(count, rng, False)])
         trend = (sites.design @ self.solution.beta)[..., None]

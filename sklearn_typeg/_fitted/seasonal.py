@@ -10,7 +10,7 @@ from .._data.roles import Roles
 from .._data.table import Table
 from .._data.trend import least_squares_trend
 from .._mesh import Frame
-from .._runtime import single_threaded_blas
+from .._runtime import our_threads
 from .._typing import Array
 
 YEAR = 365.25
@@ -60,7 +60,7 @@ class FittedTrend:
             blind_spots=BlindSpots.of(table, covariates, y.reshape(len(y), -1)),
         )
         surface, seasons = trend._design(table)
-        with single_threaded_blas:
+        with our_threads():
             fits = [_fit_output(surface, seasons, one) for one in y.reshape(len(y), -1).T]
         return replace(trend, coefficients=np.array(fits))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._runtime import single_threaded_blas
+from .._runtime import our_threads
 from .._typing import Array, Values
 from .attributes import attributes
 from .model import FittedModel
@@ -72,7 +72,7 @@ def summarise(fitted: FittedModel | SeparateModels, title: str) -> Summary:
     )
     if solution.log_likelihood is not None:
         notes.append(f"log-likelihood {known['log_likelihood']:.2f}, AIC {known['aic']:.2f}")
-    with single_threaded_blas:
+    with our_threads():
         return Summary(dict(fitted.estimates), _standard_errors(fitted), notes)
 
 

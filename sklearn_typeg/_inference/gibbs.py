@@ -12,7 +12,7 @@ from .._model.field import Field
 from .._runtime import Mapper
 from .._typing import Array
 from .censoring import sample_censored
-from .observations import Observations, invert_blocks, times_blocks
+from .observations import Observations, block_roots, invert_blocks, times_blocks
 from .posterior import Mixing, Posterior, Weights, trend_of
 from .trend import Trend
 
@@ -77,8 +77,7 @@ class Chain:
         """Draw the share of the residual that has known variance, by conditioning a prior draw."""
         seen = self.observations
         known, normals = seen.known.ravel(), self.rng.standard_normal((2, len(residual)))
-        padding = ~seen.measured[:, :, None] * np.eye(seen.measured.shape[1])
-        root = np.linalg.cholesky(posterior.nugget_blocks + padding)
+        root = block_roots(posterior.nugget_blocks, seen.measured)
         rest = times_blocks(np.sqrt(posterior.mixing.u)[:, None, None] * root, normals[0])
         part = np.sqrt(known) * normals[1]
         return part + known * posterior.weigh(residual - part - rest)

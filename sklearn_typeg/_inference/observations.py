@@ -128,6 +128,12 @@ def invert_blocks(blocks: Array, measured: Array) -> tuple[Array, float]:
     return np.linalg.inv(padded) * both, float(np.linalg.slogdet(padded)[1].sum())
 
 
+def block_roots(blocks: Array, measured: Array) -> Array:
+    """Their Cholesky factors, with ones on the diagonal for the values that were not measured."""
+    padded = blocks + ~measured[:, :, None] * np.eye(blocks.shape[1])
+    return np.sqrt(padded) if blocks.shape[1] == 1 else np.linalg.cholesky(padded)
+
+
 def times_blocks(blocks: Array, vectors: Array) -> Array:
     """A block-diagonal matrix times a flat vector, or times columns."""
     if blocks.shape[1] == 1:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._mesh import nearest
 from .._model.field import Field
 from .._typing import Array
 from .data import Data
@@ -37,7 +38,7 @@ class Outliers:
             if len(rows) < _FEWEST_VALUES:
                 continue
             points, y = data.sites[rows].apart, data.y[rows, k]
-            near = y[KDTree(points).query(points, _NEIGHBOURS + 1)[1][:, 1:]]
+            near = y[nearest(KDTree(points), points, _NEIGHBOURS + 1)[1][:, 1:]]
             centre = np.median(near, axis=1)
             residual, reach = y - centre, np.abs(near - centre[:, None]).max(axis=1)
             limit = _GROSS * _MAD_TO_STD * np.median(np.abs(residual))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model.field import Field
 from .._typing import Array
-from .observations import Observations, invert_blocks, times_blocks
+from .observations import Observations, block_roots, invert_blocks, times_blocks
 from .trend import Trend, invert_information
 
 
@@ -59,11 +59,13 @@ class Posterior:
         self.offset = (self.nugget_skew * (u - 1)).ravel()
         self.nugget_blocks = seen.blocks(field.nugget_covariance)
         known = seen.known[:, :, None] * np.eye(seen.known.shape[1])
+        self._error_blocks = u[:, :, None] * self.nugget_blocks + known
         self.nugget_precision, self._nugget_log_det = invert_blocks(
-            u[:, :, None] * self.nugget_blocks + known, seen.measured
+            self._error_blocks, seen.measured
         )
         precision = operator.gram.product(field.matrix.data, 1 / self.variance)
         self.factor = operator.cholesky.factor(precision + seen.precision(self.nugget_precision))
+        self._covariance: Array | None = None
 
     def weigh(self, vectors: Array) -> Array:
         """R^-1 times vectors over the values."""
@@ -89,6 +91,13 @@ class Posterior:
         residual = self.y - seen.design @ beta - self.offset - seen.projector @ w
         return Weights(w, self.field.matrix @ w - self.shift, residual)
 
+    def simulate(self, count: int, rng: np.random.Generator) -> Array:
+        """Columns of data with mean zero and the covariance Sigma."""
+        seen, std = self.observations, np.sqrt(self.variance)
+        w = self.field.prior.field(std[:, None] * rng.standard_normal((len(std), count)))
+        roots = block_roots(self._error_blocks, seen.measured)
+        return seen.projector @ w + times_blocks(roots, rng.standard_normal((len(seen.y), count)))
+
     def log_likelihood(self, mean: Weights) -> float:
         """log p(y | v, u)."""
         prior = self.field.prior.log_det + np.log(self.field.model.operator.h / self.variance).sum()
@@ -98,10 +107,12 @@ class Posterior:
         constant = self.observations.measured.sum() * np.log(2 * np.pi)
         return float(prior - self.factor.log_det - self._nugget_log_det - misfit - constant) / 2
 
-    @cached_property
+    @property
     def covariance(self) -> Array:
-        """That of w, on the pattern of Q."""
-        return self.factor.selected_inverse()
+        """That of w, on Q's pattern. Python 3.11's `cached_property` would lock all threads."""
+        if self._covariance is None:
+            self._covariance = self.factor.selected_inverse()
+        return self._covariance
 
     @cached_property
     def gain(self) -> Array:

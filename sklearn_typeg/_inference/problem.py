@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .._description.base import Description
-from .._description.parameters import FEW_VALUES
+from .._description.parameters import FEW_VALUES, Survey
 from .._mesh import Triangulation
 from .._model.parameters import Space
 from .._runtime import Workers, workers
@@ -57,6 +57,8 @@ class Problem(Generic[Described]):
     mesh: Triangulation | int | None
     """The user's mesh or number of nodes, if any."""
     settings: Settings
+    earlier: Survey | None = None
+    """A survey of nearly the same data, if there has been one."""
 
     @property
     def tolerance(self) -> float:
@@ -96,6 +98,8 @@ class Solution:
     restricted: bool = False
     trend_information: Array | None = None
     """The inverse of beta's covariance, if the sampler drew beta too."""
+    draws_per_covariance: int = 1
+    """How many successive draws take the covariance of w from the first of them."""
 
     @classmethod
     def at(

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._linalg import outer_entries
 from .._model.field import Field
 from .._model.parameters import tangent
 from .._typing import Array, Values
@@ -21,7 +22,7 @@ class Tangents:
     def __init__(self, field: Field, probe: Values) -> None:
         model = field.model
         self.coefficients = tangent(model.operator.coefficients(probe))
-        self.log_det = field.prior.log_det_gradient(probe)
+        self._field, self._probe = field, probe
         self.nugget_covariance = tangent(model.nugget.covariance(probe))
         if model.noise.outputs:
             self.skew = model.noise.skew(tangent(probe["mu"]))
@@ -29,6 +30,11 @@ class Tangents:
         if model.nugget.heavy_tailed:
             self.nugget_skew = tangent(model.nugget.skew(probe))
             self.log_nugget_eta = tangent(probe["nugget_eta"]) / field.values["nugget_eta"]
+
+    @cached_property
+    def log_det(self) -> Array:
+        """Of the prior's precision, which takes selected inverses."""
+        return self._field.prior.log_det_gradient(self._probe)
 
 
 class Score:
@@ -54,6 +60,38 @@ class Score:
             errors = errors.reshape(*explained.shape[:2], -1)
             explained = explained + errors @ errors.swapaxes(1, 2)
         return self._field_gradient(covariance) + self._nugget_gradient(explained)
+
+    def sampled_gradient(
+        self, n_probes: int, rng: np.random.Generator, trend_root: Array | None = None
+    ) -> Array:
+        """An unbiased estimate of `gradient` that needs solves alone, and no selected inverse.
+
+        The score is a quadratic form in the data, less its expectation. That is taken from data
+        sets simulated given v and u, whose noise is the Fisher information over `n_probes`.
+        """
+        posterior, seen, tangents = self._posterior, self._seen, self._tangents
+        data, weights = posterior.simulate(n_probes, rng), np.full(n_probes, -1 / n_probes)
+        means = posterior.smooth(data)
+        if trend_root is not None:
+            data = np.hstack([data, seen.design @ trend_root])
+            means = np.hstack([means, posterior.gain @ trend_root])
+            weights = np.append(weights, np.ones(trend_root.shape[1]))
+        matrix = posterior.field.matrix
+        z = np.vstack([self._z, (matrix @ means).T / posterior.variance])
+        alpha = np.vstack([self._alpha, posterior.weigh(data - seen.projector @ means).T])
+        w, weights = np.vstack([self._mean.w, means.T]), np.append(1.0, weights)
+
+        operator, (d_offset, d_blocks) = self._model.operator, self._nugget_tangents
+        entries = outer_entries(matrix, weights[:, None] * z, w)
+        alpha = alpha.reshape(len(alpha), *seen.output.shape)
+        blocks = np.einsum("k,kbi,kbj->bij", weights, alpha, alpha).ravel() / 2
+        gradient = d_offset @ self._alpha + d_blocks.reshape(len(d_blocks), blocks.size) @ blocks
+        gradient -= tangents.coefficients @ (operator.basis @ entries)
+        if self._model.noise.outputs:
+            d_shift, d_variance = self._noise_tangents
+            gradient += d_shift @ self._z + d_variance @ (weights @ z**2) / 2
+            gradient += tangents.log_eta @ self._eta_effects[1]
+        return gradient
 
     def trend_gradient(self) -> Array:
         """In beta."""

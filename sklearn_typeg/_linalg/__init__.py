@@ -1,7 +1,7 @@
 """Sparse symmetric positive definite matrices whose pattern never changes."""
 
 from .cholesky import Cholesky, Factor
-from .pattern import Gram, Pattern
+from .pattern import Gram, Pattern, outer_entries
 from .solvers import SOLVERS, analyse
 
-__all__ = ["SOLVERS", "Cholesky", "Factor", "Gram", "Pattern", "analyse"]
+__all__ = ["SOLVERS", "Cholesky", "Factor", "Gram", "Pattern", "analyse", "outer_entries"]

@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from .._typing import Array
-from . import supernodal
 from .pattern import Pattern
-from .symbolic import analyse_pattern, panel_positions, permuted_entries
+from .symbolic import Entries, analyse_pattern, panel_positions, permuted_entries
+from .tasks import Schedule
 
 
 class Factor(Protocol):
@@ -33,23 +33,17 @@ class Cholesky:
 
     def __init__(self, pattern: Pattern, points: Array) -> None:
         self.order, self.nodes = analyse_pattern(pattern, points)
-        self.positions = panel_positions(self.nodes, *permuted_entries(pattern, self.order))
-        self.diagonal = panel_positions(self.nodes, np.arange(pattern.n), np.arange(pattern.n))
+        positions = panel_positions(self.nodes, *permuted_entries(pattern, self.order))
+        self.schedule = Schedule(self.nodes, Entries.at(positions, self.nodes))
+        self._diagonal = positions[pattern.indptr[1:] - 1]
 
     def factor(self, values: Array) -> Factor:
         """Factorise; raises `numpy.linalg.LinAlgError` unless the matrix is positive definite."""
-        panels = np.zeros(self.nodes.panel[-1])
-        panels[self.positions] = values
-        if supernodal.factorise(self.nodes, panels, np.empty(self.nodes.front[-1])):
-            log_det = 2 * float(np.log(panels[self.diagonal]).sum())
-            if np.isfinite(log_det):
-                return _SupernodalFactor(self, panels, log_det)
-        raise np.linalg.LinAlgError("The matrix is not positive definite.")
-
-    def invert(self, panels: Array) -> Array:
-        """The selected inverse from a factor's panels, which are overwritten."""
-        supernodal.invert(self.nodes, panels, np.empty(self.nodes.front[-1]))
-        return panels[self.positions]
+        panels = self.schedule.factorise(values)
+        log_det = 2 * float(np.log(panels[self._diagonal]).sum())
+        if not np.isfinite(log_det):
+            raise np.linalg.LinAlgError("The matrix is not finite.")
+        return _SupernodalFactor(self, panels, log_det)
 
     def restore(self, permuted: Array) -> Array:
         """Put the rows of an array back in the caller's order."""
@@ -71,10 +65,10 @@ class _SupernodalFactor:
         return self._substitute(normals, (True,))
 
     def selected_inverse(self) -> Array:
-        return self.analysis.invert(self.panels.copy())
+        return self.analysis.schedule.invert(self.panels)
 
     def _substitute(self, permuted: Array, passes: tuple[bool, ...]) -> Array:
         x = np.array(permuted.T, dtype=float, order="C", ndmin=2)
         for transposed in passes:
-            supernodal.substitute(self.analysis.nodes, self.panels, x, transposed)
+            self.analysis.schedule.substitute(self.panels, x, transposed)
         return self.analysis.restore(x.T).reshape(permuted.shape)

@@ -47,7 +47,8 @@ class Pattern:
 
     def outer(self, columns: Array) -> Array:
         """The flat array of ``columns @ columns.T``."""
-        return _outer(self.indptr, self.columns, np.ascontiguousarray(columns))
+        columns = np.ascontiguousarray(columns)
+        return _outer(self.indptr, self.columns, columns, columns)
 
     def matrix(self, values: Array) -> sparse.csr_array:
         """The symmetric matrix of a flat array."""
@@ -79,6 +80,12 @@ class Gram:
         return out, diagonal
 
 
+def outer_entries(structure: sparse.csr_array, left: Array, right: Array) -> Array:
+    """The entries of ``left.T @ right`` at those of a sparse matrix."""
+    indptr, indices = structure.indptr.astype(np.int64), np.asarray(structure.indices, np.int32)
+    return _outer(indptr, indices, np.ascontiguousarray(left.T), np.ascontiguousarray(right.T))
+
+
 @kernel
 def _slots(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
     found = np.empty(len(rows), np.int32)
@@ -91,12 +98,12 @@ def _slots(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
 
 
 @kernel
-def _outer(indptr: Array, indices: Array, factor: Array) -> Array:
+def _outer(indptr: Array, indices: Array, left: Array, right: Array) -> Array:
     out = np.zeros(len(indices))
     for row in range(len(indptr) - 1):
         for slot in range(indptr[row], indptr[row + 1]):
-            for k in range(factor.shape[1]):
-                out[slot] += factor[row, k] * factor[indices[slot], k]
+            for k in range(left.shape[1]):
+                out[slot] += left[row, k] * right[indices[slot], k]
     return out
 
 

@@ -76,4 +76,4 @@ class _CholmodFactor:
         positions = panel_positions(self.analysis.nodes, lower.row, lower.col)
         panels = np.zeros(self.analysis.nodes.panel[-1] + 1)
         panels[positions] = lower.data  # CHOLMOD's own padding zeros fall in the spare slot.
-        return self.analysis.invert(panels)
+        return self.analysis.schedule.invert(panels)

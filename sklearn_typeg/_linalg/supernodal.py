@@ -1,8 +1,9 @@
 """Numeric kernels on supernodal panels.
 
 Each supernode's panel is [L11; L21], with L11 its w x w lower triangle and L21 the r rows below;
-h = w + r. Inner loops cast their indices to unsigned, which spares the test for negative indices
-and lets the compiler vectorise them.
+h = w + r. A kernel works on a run of supernodes that is a subtree, or on a band of one supernode,
+so that `tasks` can share them out. Inner loops cast their indices to unsigned, which spares the
+test for negative indices and lets the compiler vectorise them.
 """
 
 import numpy as np
@@ -25,100 +26,198 @@ from .blas import (
     trsm,
     trtri,
 )
-from .symbolic import Supernodes
+from .symbolic import Entries, Supernodes
+
+_FIRST = np.int64(0)
+"""A literal zero would have a kernel compiled once more for it."""
 
 
 @kernel
-def factorise(nodes: Supernodes, panels: Array, work: Array) -> bool:
-    """Overwrite a matrix with its Cholesky factor; False if it is not positive definite.
+def factorise(nodes: Supernodes, begin: int, end: int, panels: Array, work: Array) -> bool:
+    """Overwrite a subtree's panels with their Cholesky factor; False unless positive definite.
 
-    Multifrontal: each supernode passes the Schur complement -L21 L21' on to its parent.
+    Multifrontal: each supernode passes the Schur complement -L21 L21' on to its parent. That of
+    the last is left at the start of `work`.
     """
-    info = np.zeros(1, np.int64)
-    low, plain, flip = ref(LOWER), ref(PLAIN), ref(TRANSPOSED)
-    begun = np.zeros(len(nodes.parent), np.int32)
-    for s in range(len(nodes.parent)):
+    begun, base = np.zeros(end - begin, np.int32), nodes.front[end - 1]
+    for s in range(begin, end):
         w, h = nodes.first[s + 1] - nodes.first[s], nodes.start[s + 1] - nodes.start[s]
-        r, top, update = h - w, nodes.panel[s], nodes.front[s]
-        l11, l21, ld = at(panels, top), at(panels, top + w), ref(h)
-        potrf(low, ref(w), l11, ld, at(info, 0))
-        if info[0] != 0:
+        panel, update, p = panels[nodes.panel[s] :], work[nodes.front[s] - base :], nodes.parent[s]
+        if not pivot(panel, w, h):
             return False
-        if r == 0:
+        if h == w:
             continue
-        trsm(ref(RIGHT), low, flip, plain, ref(r), ref(w), ref(1.0), l11, ld, l21, ld)
-        keep = ref(1.0 * begun[s])
-        syrk(low, plain, ref(r), ref(w), ref(-1.0), l21, ld, keep, at(work, update), ref(r))
-
-        p = nodes.parent[s]
-        pw, ph = nodes.first[p + 1] - nodes.first[p], nodes.start[p + 1] - nodes.start[p]
-        pr = ph - pw
-        if not begun[p]:
-            begun[p] = 1
-            for i in range(pr * pr):
-                work[np.uint64(nodes.front[p] + i)] = 0.0
-        relative = nodes.start[s] + w
-        for j in range(r):
-            column = nodes.relative[relative + j]
-            source = update + j * r
-            if column < pw:
-                target = nodes.panel[p] + column * ph
-                for i in range(j, r):
-                    place = target + nodes.relative[np.uint64(relative + i)]
-                    panels[np.uint64(place)] += work[np.uint64(source + i)]
-            else:
-                target = nodes.front[p] + (column - pw) * pr - pw
-                for i in range(j, r):
-                    place = target + nodes.relative[np.uint64(relative + i)]
-                    work[np.uint64(place)] += work[np.uint64(source + i)]
+        solve_rows(panel, w, h, _FIRST, h - w)
+        update_columns(panel, w, h, _FIRST, h - w, 1.0 * begun[s - begin], update)
+        if p < end:
+            pw, ph = nodes.first[p + 1] - nodes.first[p], nodes.start[p + 1] - nodes.start[p]
+            parents = work[nodes.front[p] - base :]
+            if not begun[p - begin]:
+                begun[p - begin] = 1
+                for i in range((ph - pw) ** 2):
+                    parents[np.uint64(i)] = 0.0
+            places = nodes.relative[nodes.start[s] + w : nodes.start[s + 1]]
+            extend_add(update, places, panels[nodes.panel[p] :], pw, ph, parents)
     return True
 
 
 @kernel
-def invert(nodes: Supernodes, panels: Array, work: Array) -> None:
-    """Overwrite a Cholesky factor with the inverse S of its matrix, on the same panels.
-
-    From the root down, with U = L21 L11^-1 and S22 taken from the parent (Takahashi's equations):
-    S21 = -S22 U and S11 = L11^-T L11^-1 - U' S21.
-    """
-    info = np.zeros(1, np.int64)
-    low, plain, flip = ref(LOWER), ref(PLAIN), ref(TRANSPOSED)
-    one, zero, minus = ref(1.0), ref(0.0), ref(-1.0)
-    for s in range(len(nodes.parent) - 1, -1, -1):
-        w, h = nodes.first[s + 1] - nodes.first[s], nodes.start[s + 1] - nodes.start[s]
-        r, top, front = h - w, nodes.panel[s], nodes.front[s]
-        l11, u, ld = at(panels, top), at(panels, top + w), ref(h)
-        s11, s21, s22 = at(work, front), at(work, front + w), at(work, front + w * h + w)
-        trtri(low, plain, ref(w), l11, ld, at(info, 0))
-        gemm(flip, plain, ref(w), ref(w), ref(w), one, l11, ld, l11, ld, zero, s11, ld)
-        if r > 0:
-            p = nodes.parent[s]
-            ph, relative = nodes.start[p + 1] - nodes.start[p], nodes.start[s] + w
-            for j in range(r):
-                source = nodes.front[p] + nodes.relative[relative + j] * ph
-                target = front + (w + j) * h + w
-                for i in range(j, r):
-                    place = source + nodes.relative[np.uint64(relative + i)]
-                    work[np.uint64(target + i)] = work[np.uint64(place)]
-            trmm(ref(RIGHT), low, plain, plain, ref(r), ref(w), one, l11, ld, u, ld)
-            symm(ref(LEFT), low, ref(r), ref(w), minus, s22, ld, u, ld, zero, s21, ld)
-            gemm(flip, plain, ref(w), ref(w), ref(r), minus, u, ld, s21, ld, one, s11, ld)
-        for i in range(w * h):
-            panels[np.uint64(top + i)] = work[np.uint64(front + i)]
+def pivot(panel: Array, w: int, h: int) -> bool:
+    """Factorise L11."""
+    status = np.zeros(1, np.int64)
+    potrf(ref(LOWER), ref(w), at(panel, 0), ref(h), at(status, 0))
+    return status[0] == 0
 
 
 @kernel
-def substitute(nodes: Supernodes, panels: Array, x: Array, transposed: bool) -> None:
-    """Overwrite each row of x with L^-1 x, or with L^-T x."""
-    n_nodes = len(nodes.parent)
+def solve_rows(panel: Array, w: int, h: int, a: int, b: int) -> None:
+    """Rows a to b of L21 = Q21 L11^-T."""
+    l11, l21, ld = at(panel, 0), at(panel, w + a), ref(h)
+    trsm(
+        ref(RIGHT),
+        ref(LOWER),
+        ref(TRANSPOSED),
+        ref(PLAIN),
+        ref(b - a),
+        ref(w),
+        ref(1.0),
+        l11,
+        ld,
+        l21,
+        ld,
+    )
+
+
+@kernel
+def update_columns(
+    panel: Array, w: int, h: int, a: int, b: int, keep: float, update: Array
+) -> None:
+    """Columns a to b of the lower triangle of `keep` times the r x r `update`, less L21 L21'."""
+    r, own, ld, minus = h - w, at(panel, w + a), ref(h), ref(-1.0)
+    plain, width = ref(PLAIN), ref(b - a)
+    syrk(ref(LOWER), plain, width, ref(w), minus, own, ld, ref(keep), at(update, a * r + a), ref(r))
+    if b < r:
+        rest, below = at(panel, w + b), at(update, a * r + b)
+        gemm(
+            plain,
+            ref(TRANSPOSED),
+            ref(r - b),
+            width,
+            ref(w),
+            minus,
+            rest,
+            ld,
+            own,
+            ld,
+            ref(keep),
+            below,
+            ref(r),
+        )
+
+
+@kernel
+def extend_add(update: Array, places: Array, panel: Array, w: int, h: int, parents: Array) -> None:
+    """Add a child's update to its parent's panel and update, in which its rows have `places`."""
+    r = len(places)
+    for j in range(r):
+        if places[j] < w:
+            start = places[j] * h
+            for i in range(j, r):
+                panel[np.uint64(start + places[np.uint64(i)])] += update[np.uint64(j * r + i)]
+        else:
+            start = (places[j] - w) * (h - w) - w
+            for i in range(j, r):
+                parents[np.uint64(start + places[np.uint64(i)])] += update[np.uint64(j * r + i)]
+
+
+@kernel
+def invert(
+    nodes: Supernodes,
+    begin: int,
+    end: int,
+    panels: Array,
+    work: Array,
+    entries: Entries,
+    out: Array,
+) -> None:
+    """The `entries` of the inverse S in a subtree, given its last supernode's S22 in `work`.
+
+    From the root down, with U = L21 L11^-1 and S22 taken from the parent (Takahashi's equations):
+    S21 = -S22 U and S11 = L11^-T L11^-1 - U' S21. Each supernode's h x h front holds the three.
+    """
+    largest, base = 0, nodes.front[end - 1]
+    for s in range(begin, end):
+        largest = max(largest, nodes.panel[s + 1] - nodes.panel[s])
+    copy = np.empty(largest)
+    for s in range(end - 1, begin - 1, -1):
+        w, h = nodes.first[s + 1] - nodes.first[s], nodes.start[s + 1] - nodes.start[s]
+        front, p = work[nodes.front[s] - base :], nodes.parent[s]
+        if 0 <= p < end:
+            places = nodes.relative[nodes.start[s] + w : nodes.start[s + 1]]
+            gather(
+                work[nodes.front[p] - base :], nodes.start[p + 1] - nodes.start[p], places, front, w
+            )
+        invert_pivot(panels[nodes.panel[s] :], w, h, copy)
+        scale_rows(copy, w, h, _FIRST, h - w)
+        invert_columns(copy, w, h, _FIRST, w, front)
+        for k in range(entries.start[s], entries.start[s + 1]):
+            out[entries.slot[k]] = front[entries.place[k] - nodes.panel[s]]
+
+
+@kernel
+def gather(parents: Array, height: int, places: Array, front: Array, w: int) -> None:
+    """S22, from the front of the parent."""
+    r = len(places)
+    for j in range(r):
+        source, target = places[j] * height, (w + j) * (w + r) + w
+        for i in range(j, r):
+            front[np.uint64(target + i)] = parents[np.uint64(source + places[np.uint64(i)])]
+
+
+@kernel
+def invert_pivot(panel: Array, w: int, h: int, copy: Array) -> None:
+    """Copy a panel, with L11^-1 in place of L11."""
+    for i in range(w * h):
+        copy[np.uint64(i)] = panel[np.uint64(i)]
+    trtri(ref(LOWER), ref(PLAIN), ref(w), at(copy, 0), ref(h), ref(0))
+
+
+@kernel
+def scale_rows(copy: Array, w: int, h: int, a: int, b: int) -> None:
+    """Rows a to b of U, in place of L21."""
+    plain, inverse, u, ld = ref(PLAIN), at(copy, 0), at(copy, w + a), ref(h)
+    trmm(ref(RIGHT), ref(LOWER), plain, plain, ref(b - a), ref(w), ref(1.0), inverse, ld, u, ld)
+
+
+@kernel
+def invert_columns(copy: Array, w: int, h: int, a: int, b: int, front: Array) -> None:
+    """Columns a to b of S21, and of S11 from the diagonal down."""
+    plain, flip, one, zero, minus = ref(PLAIN), ref(TRANSPOSED), ref(1.0), ref(0.0), ref(-1.0)
+    inverse, u, ld, r = at(copy, a * h + a), at(copy, a * h + w), ref(h), ref(h - w)
+    s11, s21, s22 = at(front, a * h + a), at(front, a * h + w), at(front, w * h + w)
+    rows, columns = ref(w - a), ref(b - a)
+    gemm(flip, plain, rows, columns, rows, one, inverse, ld, inverse, ld, zero, s11, ld)
+    if h > w:
+        symm(ref(LEFT), ref(LOWER), r, columns, minus, s22, ld, u, ld, zero, s21, ld)
+        gemm(flip, plain, rows, columns, r, minus, u, ld, s21, ld, one, s11, ld)
+
+
+@kernel
+def substitute(
+    nodes: Supernodes, begin: int, end: int, rows: Array, panels: Array, x: Array, transposed: bool
+) -> None:
+    """Overwrite each row of x with L^-1 x, or with L^-T x, as far as a subtree goes.
+
+    `rows` is like that of the nodes, but counts in x.
+    """
     local = np.empty(x.shape[1])
-    for step in range(n_nodes):
-        s = n_nodes - 1 - step if transposed else step
+    for step in range(end - begin):
+        s = end - 1 - step if transposed else begin + step
         w, h = nodes.first[s + 1] - nodes.first[s], nodes.start[s + 1] - nodes.start[s]
         start, top = nodes.start[s], nodes.panel[s]
         for k in range(len(x)):
             for i in range(h):
-                local[i] = x[k, np.uint32(nodes.rows[np.uint64(start + i)])]
+                local[i] = x[k, np.uint32(rows[np.uint64(start + i)])]
             if transposed:
                 for j in range(w - 1, -1, -1):
                     diagonal, total = top + j * h + j, 0.0
@@ -132,4 +231,4 @@ def substitute(nodes: Supernodes, panels: Array, x: Array, transposed: bool) -> 
                     for i in range(1, h - j):
                         local[np.uint64(j + i)] -= panels[np.uint64(diagonal + i)] * solved
             for i in range(w if transposed else h):
-                x[k, np.uint32(nodes.rows[np.uint64(start + i)])] = local[i]
+                x[k, np.uint32(rows[np.uint64(start + i)])] = local[i]

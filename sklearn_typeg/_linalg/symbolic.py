@@ -32,6 +32,20 @@ class Supernodes(NamedTuple):
     """Where each supernode's square of workspace begins; the last entry is the total size."""
 
 
+class Entries(NamedTuple):
+    """Those of a pattern, in the order of their places in the panels."""
+
+    slot: Array
+    place: Array
+    start: Array
+    """Where each supernode's begin."""
+
+    @classmethod
+    def at(cls, positions: Array, nodes: Supernodes) -> "Entries":
+        slot = np.argsort(positions)
+        return cls(slot, positions[slot], np.searchsorted(positions[slot], nodes.panel))
+
+
 def analyse_pattern(pattern: Pattern, points: Array) -> tuple[Array, Supernodes]:
     """Give a fill-reducing order, keeping each point's unknowns together, and the supernodes."""
     order = _order(pattern, points)

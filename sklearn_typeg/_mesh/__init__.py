@@ -4,6 +4,7 @@ from .build import Mesher, Need
 from .elements import Elements
 from .frame import EARTH_RADIUS, GEOMETRIES, Frame
 from .mesh import Mesh, check_node_count, to_user
+from .nodes import nearest
 from .triangulation import Location, Triangulation, rows_of, stretched
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Need",
     "Triangulation",
     "check_node_count",
+    "nearest",
     "rows_of",
     "stretched",
     "to_user",

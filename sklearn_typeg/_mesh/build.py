@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from .._typing import Array
 from .frame import from_chart, to_chart
-from .nodes import GENERIC, REACH, fibonacci_sphere, graded_lattice, local_spacing, thin
+from .nodes import GENERIC, REACH, fibonacci_sphere, graded_lattice, local_spacing, nearest, thin
 from .triangulation import Triangulation, stretched
 
 MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
@@ -265,8 +265,8 @@ class Mesher:
         kept = thin(self._sites, np.clip(distinct, _CLOSEST * spacing, _THINNING * spacing))
         sites, spacing = self._sites[kept], spacing[kept]
         lattice = graded_lattice(sites, spacing, _MARGIN * self.extent, self._closed)
-        distance, nearest = KDTree(sites, balanced_tree=False).query(lattice)
-        return np.concatenate([sites, lattice[distance > _CLEARANCE * spacing[nearest]]])
+        distance, closest = nearest(KDTree(sites, balanced_tree=False), lattice)
+        return np.concatenate([sites, lattice[distance > _CLEARANCE * spacing[closest]]])
 
     def triangulate(self, nodes: Array) -> Triangulation:
         # Neighbours in space are then neighbours in memory.

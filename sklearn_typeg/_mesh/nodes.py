@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from itertools import product
 from math import gamma
+from typing import Any
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from .._kernels import kernel
+from .._threads import team_size
 from .._typing import Array
 
 REACH = 3.0
@@ -21,6 +23,7 @@ _WIDEST_ARC = 0.8
 """Radians: about two dozen nodes still cover the sphere with well-shaped triangles."""
 _OFF_CENTRE = 0.0271
 """Steps by which the lattice is shifted, so that no site is exactly at a limit of reach."""
+_MANY_QUERIES = 10_000
 _LATTICES = {
     1: np.array([[1.0]]),
     2: np.array([[1.0, 0.0], [0.5, np.sqrt(0.75)]]),  # Hexagonal.
@@ -28,12 +31,18 @@ _LATTICES = {
 }
 
 
+def nearest(tree: KDTree, points: Array, k: Any = 1, within: float = np.inf) -> tuple[Array, Array]:
+    """``tree.query``, on our threads if there is work enough for them."""
+    workers = team_size() if len(points) * np.max(k) > _MANY_QUERIES else 1
+    return tree.query(points, k, distance_upper_bound=within, workers=workers)
+
+
 def thin(points: Array, radius: Array | float) -> Array:
     """Indices of points to keep so that none lies within its `radius` of an earlier one."""
     kept, radii = np.arange(len(points)), np.broadcast_to(radius, len(points))
     while True:
         tree = KDTree(points[kept], balanced_tree=False)
-        distance, neighbour = tree.query(tree.data, 8, distance_upper_bound=radii.max())
+        distance, neighbour = nearest(tree, tree.data, 8, radii.max())
         close = distance < radii[kept, None]
         keep = _first_come(np.where(close, neighbour, len(kept)))
         kept = kept[keep]
@@ -56,7 +65,7 @@ def _first_come(neighbours: Array) -> Array:
 def local_spacing(points: Array, dimension: int) -> Array:
     """The side of the interval, square or cube that each point has to itself."""
     k = min(_NEIGHBOURS, len(points) - 1)
-    radius = KDTree(points, balanced_tree=False).query(points, [k + 1])[0][:, 0]
+    radius = nearest(KDTree(points, balanced_tree=False), points, [k + 1])[0][:, 0]
     ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
     return radius * (ball / k) ** (1 / dimension)
 
@@ -79,7 +88,7 @@ def graded_lattice(sites: Array, spacing: Array, margin: float, closed: bool) ->
         if count not in trees:
             trees[count] = KDTree(sites[needy], balanced_tree=False)
         bound = min(reach * step, margin - step) + slack * step
-        return np.isfinite(trees[count].query(points, distance_upper_bound=bound)[0])
+        return np.isfinite(nearest(trees[count], points, within=bound)[0])
 
     if closed:
         return _subdivide_sphere(step, near)

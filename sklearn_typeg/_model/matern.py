@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 from scipy.interpolate import make_interp_spline
 
@@ -12,6 +13,8 @@ from .._typing import Array
 
 _LOWEST, STEP, _KNOTS = -30.0, 0.03, 1200
 """The table covers log x from -30 to 6."""
+_DEGREE = 22
+"""Of the interpolation in log nu, which is then as exact as the spline itself."""
 
 
 def matern(x: Array, nu: float) -> Array:
@@ -33,6 +36,23 @@ def spline(nu: float) -> Array:
     knots = np.arange(_KNOTS + 1.0)
     curve = make_interp_spline(knots, matern(np.exp(_LOWEST + STEP * knots), nu), k=5)
     return np.column_stack([curve(knots[:-1], n) / math.factorial(n) for n in range(5, -1, -1)])
+
+
+def spline_and_slope(nu: float, lowest: float, highest: float) -> tuple[Array, Array]:
+    """`spline` and its derivative in log nu, interpolated between limits. Far quicker for many."""
+    low, high = math.log(lowest), math.log(highest)
+    basis = chebyshev.chebvander((2 * math.log(nu) - low - high) / (high - low), _DEGREE)[0]
+    value, slope = (basis @ _expansion(low, high)).reshape(2, _KNOTS, -1)
+    return value, slope * (2 / (high - low))
+
+
+@lru_cache(8)
+def _expansion(low: float, high: float) -> Array:
+    """The Chebyshev series of the pieces, and of their derivative, over an interval of log nu."""
+    nodes = chebyshev.chebpts1(_DEGREE + 1)
+    pieces = [spline(math.exp((low + high + t * (high - low)) / 2)).ravel() for t in nodes]
+    series = np.linalg.solve(chebyshev.chebvander(nodes, _DEGREE), pieces)
+    return np.array([series, np.pad(chebyshev.chebder(series), ((0, 1), (0, 0)))])
 
 
 @kernel

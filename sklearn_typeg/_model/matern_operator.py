@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from .._threads import together
 from .._typing import Array, Values
 from .matern_block import BlockPrior, MaternBlock
 from .operator import Operator, Prior
@@ -38,6 +39,10 @@ class MaternOperator(Operator):
     @property
     def points(self) -> Array:
         return self.mesh.isotropic(np.concatenate([x.elements.mesh.points for x in self.blocks]))
+
+    def analyse(self) -> None:
+        elements = [block.elements for block in self.blocks]
+        together(super().analyse, lambda: [x.cholesky for x in elements], worthwhile=self.is_large)
 
     def coefficients(self, values: Values) -> Array:
         each = [block.coefficients(values) for block in self.blocks]

@@ -10,8 +10,12 @@ from scipy import sparse
 
 from .._linalg import Cholesky, Gram, Pattern, analyse
 from .._mesh import Elements, Location
+from .._threads import together
 from .._typing import Array, Values
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
+
+_LARGE = 2000
+"""Weights."""
 
 
 class Prior(Protocol):
@@ -124,6 +128,15 @@ class Operator(ABC):
         entries = self._basis_transposed @ coefficients
         structure = self.structure
         return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its matrices outweigh the interpreter's own work."""
+        return self.n_weights >= _LARGE
+
+    def analyse(self) -> None:
+        """Do now, side by side, what the first factorisation would do in turn."""
+        together(lambda: self.cholesky, lambda: self.gram, worthwhile=self.is_large)
 
     @property
     def points(self) -> Array:

@@ -76,7 +76,8 @@ _DESCRIPTION = OneOf(
 )
 _SOLUTION = Record(
     Solution,
-    "x beta n_iter converged log_likelihood information r_hat restricted trend_information",
+    "x beta n_iter converged log_likelihood information r_hat restricted trend_information "
+    "draws_per_covariance",
     description=_DESCRIPTION,
     data=Record(Data, "y known bounds", sites=Record(Sites, "points design replicate")),
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),

@@ -15,7 +15,7 @@ from .._model.matern_block import MaternBlock
 from .._model.matern_operator import MaternOperator
 from .._model.noise import CONSTRUCTIONS, DrivingNoise, Sharing
 from .._model.nugget import Nugget
-from .._runtime import random_generator, single_threaded_blas
+from .._runtime import our_threads, random_generator
 from .._typing import Array
 
 
@@ -83,7 +83,7 @@ def make_field(
 
     X = rng.random((n_replicates, n_samples, n_dimensions))
     points, nu = X.reshape(-1, n_dimensions) - 0.5, 2 - n_dimensions / 2
-    with single_threaded_blas:
+    with our_threads():
         range_ = np.sqrt(8 * nu) / values["kappa"].max()
         mesh = Mesher(points, False).automatic(range_ / 2, nu, 2 * len(points), 1)
         operator = MaternOperator([MaternBlock(Elements(mesh), np.zeros(p), "general")])

@@ -198,3 +198,22 @@ def test_a_type_g_fit_does_not_take_a_section_s_steep_axis_for_outliers():
     own, gaussian = (rmse(one.predict(X[360:]), y[360:]) for one in (model, model.gaussian_))
     assert own < 1.3 * gaussian
     assert model.anisotropy_ratio_ > model.gaussian_.anisotropy_ratio_ / 2
+
+
+@pytest.mark.filterwarnings("ignore:The mesh")
+def test_a_field_too_fine_for_the_mesh_does_not_inflate_the_spread():
+    """Along each line the sites resolve it. The mesh cannot, so its range stops at the bound."""
+    rng = np.random.default_rng(0)
+    X = np.array([[x, b] for b in np.linspace(0, 1, 5) for x in np.linspace(0, 1, 300)])
+    y = surface(0, [0.012, 0.012])(X) + 0.05 * rng.standard_normal(len(X))
+    model = st.MaternSPDERegressor(mesh=1200, nu=1, long_range=False).fit(X, y)
+    _, std = model.predict(np.column_stack([rng.random(50), np.full(50, 0.375)]), return_std=True)
+    assert_allclose(std, y.std(), rtol=0.15)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_heavy_tails_do_not_break_the_factorisation_of_smooth_exact_data(seed):
+    X = np.random.default_rng(seed).random((260, 2))
+    y = np.sin(3 * X[:, 0]) + X[:, 1]
+    model = st.TypeGFieldRegressor(n_draws=10, random_state=seed).fit(X[:60], y[:60])
+    assert rmse(model.predict(X[60:]), y[60:]) < 0.01

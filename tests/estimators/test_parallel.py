@@ -107,7 +107,9 @@ def test_a_window_that_kills_its_worker_is_the_only_one_to_fail(model, backend, 
 @pytest.mark.filterwarnings("ignore")
 def test_a_fit_on_a_cluster_takes_only_the_threads_that_it_was_given(model, tmp_path, monkeypatch):
     sizes, pool = [], _runtime.ThreadPoolExecutor
-    monkeypatch.setattr(_runtime, "ThreadPoolExecutor", lambda n: sizes.append(n) or pool(n))
+    monkeypatch.setattr(
+        _runtime, "ThreadPoolExecutor", lambda n, **options: sizes.append(n) or pool(n, **options)
+    )
     threads = {"n_workers": 4, "processes": False, "protocol": "tcp://"}
     with cluster(tmp_path, **threads), joblib.parallel_config(backend="dask"):
         for n_jobs in (None, 2):

@@ -118,6 +118,19 @@ def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget)
     trend, tangents = trend_of([posterior]), Tangents(posterior.field, space.probe(x))
     gradient = Score(posterior, posterior.mean(trend.beta), tangents).gradient(trend.root)
     assert_allclose(gradient, differences(restricted, x), rtol=1e-4, atol=1e-4)
+
+    class EveryDirection:
+        """Probes whose mean outer product is exactly the identity."""
+
+        count = len(h) + len(seen.y)
+        blocks = iter(np.split(np.sqrt(count) * np.eye(count), [len(h)]))
+
+        def standard_normal(self, _):
+            return next(self.blocks)
+
+    score, probes = Score(posterior, posterior.mean(trend.beta), tangents), EveryDirection()
+    sampled = score.sampled_gradient(probes.count, probes, trend.root)
+    assert_allclose(sampled, differences(restricted, x), rtol=1e-4, atol=1e-4)
     penalty = differences(lambda x: (departures(model, space.values(x)) ** 2).sum(), x)
     assert_allclose(Objective(model, space, 2.0).penalty(x)[0], penalty, rtol=1e-5, atol=1e-8)
 

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from sklearn_typeg import MaternSPDERegressor, MultivariateMaternRegressor
 from sklearn_typeg._inference.gaussian.local import LocalLikelihood, Neighbourhoods
+from sklearn_typeg._model.matern import spline, spline_and_slope
 from sklearn_typeg._model.parameters import Parameter, Space
 
 
@@ -28,6 +29,7 @@ def local(n, dimension, uneven=0.0):
     sets = np.array([[*range(max(i - 11, 0), i), *[-1] * (11 - i), i] for i in range(n)])
     starts = {"kappa": 4, "sigma": 1.3, "nugget_std": 0.3, "nu": 1.2}
     parameters = {name: Parameter(np.array([x], float), 1e-3, 1e3) for name, x in starts.items()}
+    parameters["nu"] = Parameter(np.array([1.2]), 0.5, 3.0)
     stretch = Parameter(np.zeros([0, 2, 5][dimension - 1]), -2, 2, scale=1.0)
     space = Space(parameters | {"stretch": stretch})
     one, base = (
@@ -98,3 +100,12 @@ def test_the_units_of_an_axis_do_not_matter(estimator):
         model = estimator().fit(X * units, y)
         assert_allclose(model.axis_ranges_, plain.axis_ranges_ * units, rtol=0.15)
         assert np.sqrt(np.mean(((model.predict(new * units) - mean) / std) ** 2)) < 0.2
+
+
+@pytest.mark.parametrize("nu", [0.5, 0.77, 1.9, 3.5])
+def test_the_table_over_nu_is_as_exact_as_the_spline(nu):
+    pieces, slopes = spline_and_slope(nu, 0.5, 3.5)
+    assert_allclose(pieces, spline(nu), atol=1e-11)
+    assert_allclose(
+        slopes, (spline(nu * np.exp(1e-5)) - spline(nu * np.exp(-1e-5))) / 2e-5, atol=1e-7
+    )

@@ -1,5 +1,6 @@
 import os
 import sys
+from contextlib import closing
 from importlib.util import find_spec
 from unittest import mock
 
@@ -10,7 +11,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from sklearn_typeg import MaternSPDERegressor
-from sklearn_typeg._linalg import Gram, Pattern, analyse, solvers, symbolic
+from sklearn_typeg._linalg import Gram, Pattern, analyse, solvers, symbolic, tasks
+from sklearn_typeg._runtime import single_threaded_blas
+from sklearn_typeg._threads import Team, own
 
 needs_cholmod = pytest.mark.skipif(
     not (find_spec("sksparse") or os.environ.get("SKLEARN_TYPEG_REQUIRE_CHOLMOD")),
@@ -116,3 +119,43 @@ def test_a_line_does_not_fill_in():
     path = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(500, 500), format="csr")
     nodes = analyse(Pattern(path[shuffled][:, shuffled]), 1.0 * shuffled[:, None]).nodes
     assert (np.diff(nodes.start) - np.diff(nodes.first)).max() == 1
+
+
+def lattice(shape):
+    """A matrix with the stencil of a precision, and its points."""
+    points = np.indices(shape).reshape(len(shape), -1).T.astype(float)
+    tree = KDTree(points)
+    near = tree.sparse_distance_matrix(tree, 1.1, output_type="coo_matrix")
+    root = sparse.csr_array(near) * -1.0 + sparse.diags_array(np.linspace(6.1, 7, len(points)))
+    return sparse.csr_array(root @ root), points
+
+
+def everything(matrix, points, n_threads):
+    pattern, rhs = Pattern(matrix), np.random.default_rng(0).normal(size=(len(points), 3))
+    team = Team(n_threads, single_threaded_blas)
+    with mock.patch.object(own, "team", team), closing(team):
+        factor = analyse(pattern, points).factor(pattern.values(matrix))
+        return factor.log_det, factor.solve(rhs), factor.draw(rhs), factor.selected_inverse()
+
+
+@pytest.mark.parametrize("shape", [(30, 40), (9, 10, 11)])
+@pytest.mark.parametrize("copies", [1, 2])
+def test_tasks_and_bands_equal_dense_algebra_on_any_number_of_threads(shape, copies, monkeypatch):
+    for name, small in {"_GRAIN": 2e4, "_BAND": 16, "_LONG_SOLVE": 0}.items():
+        monkeypatch.setattr(tasks, name, small)
+    matrix, points = lattice(shape)
+    matrix = sparse.csr_array(sparse.block_diag([matrix] * copies))
+    points = np.vstack([points + 99 * k for k in range(copies)])
+    pattern, inverse = Pattern(matrix), np.linalg.inv(matrix.toarray())
+    assert all(root.children for root in analyse(pattern, points).schedule._roots)
+
+    log_det, solved, drawn, selected = alone = everything(matrix, points, 1)
+    rhs = np.random.default_rng(0).normal(size=(len(points), 3))
+    assert_allclose(log_det, -np.linalg.slogdet(inverse)[1])
+    assert_allclose(solved, inverse @ rhs, atol=1e-10)
+    assert_allclose(drawn.T @ matrix @ drawn, rhs.T @ rhs)
+    assert_allclose(selected, inverse[pattern.rows, pattern.columns], atol=1e-10)
+    for n_threads in (2, 5):
+        assert all(map(np.array_equal, everything(matrix, points, n_threads), alone))
+    with pytest.raises(np.linalg.LinAlgError):
+        everything(matrix - 3 * sparse.eye_array(len(points)) * matrix.max(), points, 3)

@@ -1,10 +1,13 @@
 """The exact likelihood of a Gaussian field."""
 
+from functools import partial
+
 import numpy as np
 
 from ..._model.field import Field, FieldModel
 from ..._model.parameters import Space
 from ..._runtime import Mapper
+from ..._threads import together
 from ..._typing import Array
 from ..observations import Observations
 from ..posterior import Posterior, Weights
@@ -25,7 +28,11 @@ class GaussianLikelihood:
         mapper: Mapper = map,
     ) -> None:
         self._field, self._probe, self._map = Field(model, space.values(x)), space.probe(x), mapper
-        self.posteriors = list(mapper(lambda seen: Posterior(self._field, seen), replicates))
+        self.posteriors, _ = together(
+            lambda: list(mapper(partial(Posterior, self._field), replicates)),
+            lambda: self._field.prior,
+            worthwhile=model.operator.is_large,
+        )
         trend = Trend.of(
             [seen.design for seen in replicates],
             [posterior.solved_design for posterior in self.posteriors],
@@ -41,7 +48,13 @@ class GaussianLikelihood:
 
         def share(posterior: Posterior, mean: Weights) -> tuple[Array, Array]:
             score = Score(posterior, mean, tangents)
-            return score.gradient(self._root), score.information(self._root is not None)
+            gradient, information, _ = together(
+                lambda: score.gradient(self._root),
+                lambda: score.information(self._root is not None),
+                lambda: tangents.log_det,
+                worthwhile=self._field.model.operator.is_large,
+            )
+            return gradient, information
 
         gradients, informations = zip(*self._map(share, self.posteriors, self.means))
         return np.sum(gradients, axis=0), without_trend(np.sum(informations, axis=0), self._size)

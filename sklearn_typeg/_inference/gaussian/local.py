@@ -11,10 +11,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._kernels import kernel
-from ..._mesh import stretched
-from ..._model.matern import STEP, horner, position, spline
+from ..._mesh import nearest, stretched
+from ..._model.matern import STEP, horner, position, spline, spline_and_slope
 from ..._model.metric import metric_of
 from ..._model.parameters import Space, tangent
+from ..._threads import in_parallel
 from ..._typing import Array, Values
 from ..data import Data
 
@@ -23,8 +24,10 @@ _ROWS, _FIRST_ROWS = 1200, 300
 _NEIGHBOURS_PER_AXIS, _MOST_NEIGHBOURS = 7, 30
 _JITTER = 1e-7
 """Of the extent: settles which of a grid's equally near neighbours count, whatever the rounding."""
-_NU_STEP, _RIDGE = 1e-4, 1e-10
-"""The step in log nu of its derivative, and a variance that covers the spline's own error."""
+_RIDGE = 1e-10
+"""A variance that covers the spline's own error."""
+_PER_JOB = 320
+"""Sets for a thread at a time: a few milliseconds' worth."""
 _SCALARS = ("sigma", "nugget_std", "nu")
 
 
@@ -61,13 +64,17 @@ class Neighbourhoods:
         return cls(own.sites.points, y, known, sets, order)
 
     def conditionals(
-        self, values: Values, k: int, metric: Array, nu_slopes: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """`_conditionals` at output k's parameters; without `nu_slopes`, with no derivatives."""
-        kappa, sigma, nugget, nu = (float(values[name][k]) for name in ("kappa", *_SCALARS))
-        points, pieces = np.ascontiguousarray(kappa * stretched(self.points, metric)), spline(nu)
-        slopes = pieces[:0] if nu_slopes is None else nu_slopes
-        return _conditionals(points, self.y, self.known, self.sets, sigma, nugget, pieces, slopes)
+        self, values: Values, k: int, metric: Array, pieces: Array, nu_slopes: Array
+    ) -> list[Array]:
+        """`_conditionals` at output k's parameters, whose nu has these `pieces`."""
+        kappa, sigma, nugget = (float(values[name][k]) for name in ("kappa", "sigma", "nugget_std"))
+        points = np.ascontiguousarray(kappa * stretched(self.points, metric))
+
+        def some(sets: Array) -> tuple[Array, Array, Array]:
+            return _conditionals(points, self.y, self.known, sets, sigma, nugget, pieces, nu_slopes)
+
+        parts = in_parallel(some, np.array_split(self.sets, len(self.sets) // _PER_JOB + 1))
+        return [np.concatenate(each) for each in zip(*parts)]
 
 
 def _nearest_earlier(points: Array, rows: Array, count: int) -> Array:
@@ -75,7 +82,7 @@ def _nearest_earlier(points: Array, rows: Array, count: int) -> Array:
     found, start, end = np.full((len(rows), count), -1), 0, 3 * count
     while start <= rows[-1]:
         own, tree = (start <= rows) & (rows < end), KDTree(points[:end], balanced_tree=False)
-        near = tree.query(points[rows[own]], np.arange(1, min(3 * count, tree.n) + 1))[1]
+        near = nearest(tree, points[rows[own]], np.arange(1, min(3 * count, tree.n) + 1))[1]
         later = near >= rows[own, None]
         order = np.argsort(later, axis=1, kind="stable")[:, :count]
         found[own, : order.shape[1]] = np.take_along_axis(np.where(later, -1, near), order, axis=1)
@@ -96,9 +103,12 @@ class LocalLikelihood:
         self._base, self._metric = base, metric_of(values["stretch"], base)
         self._terms = []
         for k, one in enumerate(outputs):
-            nu, free = float(values["nu"][k]), space.parameters["nu"].mask[k]
-            slopes = (spline(nu * math.exp(_NU_STEP * free)) - spline(nu)) / _NU_STEP
-            weights, errors, changes = one.conditionals(values, k, self._metric, slopes)
+            nu, limits = float(values["nu"][k]), space.parameters["nu"]
+            if limits.mask[k]:
+                pieces = spline_and_slope(nu, float(limits.lower), float(limits.upper))
+            else:
+                pieces = spline(nu), 0 * spline(nu)
+            weights, errors, changes = one.conditionals(values, k, self._metric, *pieces)
             own = scale[one.rows[one.sets[:, -1]], k]
             changes[:, 1] /= own[:, None]
             self._terms.append((errors / own, np.log(own / weights[:, -1]), changes))

@@ -11,18 +11,23 @@ from ..._description.parts import Anisotropy, LongRange, Part, Situation
 from ..._mesh import Need, Triangulation
 from ..._mesh.build import Plan
 from ..._model.field import Field
+from ..._model.parameters import Space
 from ..._runtime import Workers
+from ..._threads import together
 from ..._typing import Array, Values
 from ..prediction.loo import standardised_errors
 from ..problem import Problem
 from .criterion import overdispersion, penalty
 from .preparation import Preparation, prepared
 from .resolution import Resolution
-from .search import Fit, Search
+from .search import NEAR_THE_BOUND, Fit, Search
 
 _LEAST_SIGMA, _LEAST_NUGGET = 0.1, 0.002
 """Starting values from which the likelihood can still be climbed."""
-_LARGE, _DRAFT = 12_000, 9
+_MANY_RANGES, _INFLATED, _LEAST_SHARE = 10, 1.25, 0.1
+"""Ranges across the data; an excess of sigma that chance does not explain; and the share of the
+variance that the field may always have."""
+_LARGE, _DRAFT = 7000, 9
 """With more nodes, the parts are chosen on a draft whose cells are this many times larger."""
 
 
@@ -91,6 +96,17 @@ class MaternSearch(Search[MaternField]):
             plan = mesher.coarser(plan, self._coarseness)
         return mesher.triangulate(plan.nodes)
 
+    def _fit(self, previous: Fit[MaternField] | None) -> Fit[MaternField]:
+        """While the parts are chosen on a draft, another thread can build the mesh itself."""
+        if self._final is None:
+            return self._with_parts(previous)
+        nodes = self._final.nodes
+        fit, self._on_final = together(
+            lambda: self._with_parts(previous),
+            lambda: self._discretised(self._mesher.triangulate(nodes)),
+        )
+        return fit
+
     def _refine(self, fit: Fit[MaternField]) -> bool:
         return self._final is None and super()._refine(fit)
 
@@ -101,15 +117,20 @@ class MaternSearch(Search[MaternField]):
         """
         if self._final is None:
             return super()._finish(fit)
-        self._use(self._mesher.triangulate(self._final.nodes))
+        self.elements, self.pilot = self._on_final
         self._coarseness = 1.0
         field, situation = fit.trial.description, self._situation
         for part in field.parts:
             field = field.using(part.added(situation)) if part.used else field
         space = self._space(field.parameters(situation), fit.values)
-        return self._climb(self._trial(field), space, last=True)
+        fit = self._climb(self._trial(field), space, last=True)
+        limited, long_range = self._within_variance(fit), field.part(LongRange)
+        if limited is fit or long_range.used:
+            return limited
+        # The draft's range was held up further still, and may have stood in for a second field.
+        return self._with_or_without(long_range, limited, {})
 
-    def _fit(self, previous: Fit[MaternField] | None) -> Fit[MaternField]:
+    def _with_parts(self, previous: Fit[MaternField] | None) -> Fit[MaternField]:
         """Add the parts in turn. On a finer mesh, go on from the last one that was kept."""
         field = self.problem.description if previous is None else previous.trial.description
         start = self.problem.start if previous is None else previous.values
@@ -122,16 +143,37 @@ class MaternSearch(Search[MaternField]):
         for part in at_once:
             field = field.using(part.added(situation))
         fit = self._climb(self._trial(field), self._space(field.parameters(situation), start))
+        fit = self._within_variance(fit)
         for part in untried:
             if part not in at_once:
                 fit = self._with_or_without(part, fit, start)
         return fit
 
+    def _within_variance(self, fit: Fit[MaternField]) -> Fit[MaternField]:
+        """Keep a field that the mesh cannot resolve from varying more than the data do.
+
+        With the range held up by its bound, the likelihood would match the differences between
+        neighbours by inflating sigma, and so every spread away from them. Data that span many
+        ranges show their variance well.
+        """
+        values, pilot, space = fit.values, self.pilot, fit.maximum.space
+        range_, variance = np.sqrt(8 * self.nu) / values["kappa"], np.nanvar(self.data.y, axis=0)
+        stopped = range_ < min(NEAR_THE_BOUND * pilot.shortest_range, pilot.extent / _MANY_RANGES)
+        room = np.sqrt(np.maximum(variance - values["nugget_std"] ** 2, _LEAST_SHARE * variance))
+        sigma = space.parameters["sigma"]
+        inflated = stopped & (values["sigma"] > np.maximum(_INFLATED * room, sigma.lower))
+        if not (self.problem.description.open and inflated.any()):
+            return fit
+        upper = np.where(inflated, np.maximum(room, sigma.lower), sigma.upper)
+        space = Space(space.parameters | {"sigma": replace(sigma, upper=upper)})
+        return self._climb(fit.trial, space.starting_at(values), last=fit.maximum.point is not None)
+
     def _with_or_without(self, part: Part, fit: Fit[MaternField], warm: Values) -> Fit[MaternField]:
         """The fit with one more part, if that is wanted or improves the criterion (BIC)."""
         situation = self._situation
         field = fit.trial.description.using(part.added(situation))
-        space = self._space(field.parameters(situation), part.start(fit.values, warm, situation))
+        parameters = field.parameters(situation) | {"sigma": fit.maximum.space.parameters["sigma"]}
+        space = self._space(parameters, part.start(fit.values, warm, situation))
         bar = -np.inf
         if not part.wanted:
             bar = penalty(space.size - fit.maximum.space.size, self.data.n_values)

@@ -27,12 +27,15 @@ def prepared(problem: Problem[MaternField]) -> Preparation:
     needed = field.open or field.part(Smoothness).estimated.any() or wish is not False
     if not needed and scale.wanted is False:
         return Preparation(field, None)
-    held = field.part(Anisotropy).metric
-    survey = surveyor_of(field, data).run(wish, held)
+    held, surveyor, survey = field.part(Anisotropy).metric, surveyor_of(field, data), None
     if scale.wanted is not False:
-        scale = estimate_scale(scale, data, survey, problem.spherical)
-    if scale.used:  # The most variable region has had the whole say so far.
-        survey = surveyor_of(field, data, scale.at(data.sites.points)).run(wish, held)
+        earlier = problem.earlier and surveyor.again(problem.earlier)
+        if earlier is None:
+            earlier = survey = surveyor.run(wish, held)
+        scale = estimate_scale(scale, data, earlier, problem.spherical)
+    if scale.used:  # Or else the most variable region would have the whole say.
+        surveyor, survey = surveyor_of(field, data, scale.at(data.sites.points)), None
+    survey = survey or surveyor.run(wish, held)
     return Preparation(field.using(scale).surveyed(survey), survey)
 
 

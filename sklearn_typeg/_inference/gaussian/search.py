@@ -14,6 +14,7 @@ from ..._mesh import Elements, Mesher, Triangulation
 from ..._model.field import FieldModel
 from ..._model.parameters import Space
 from ..._runtime import Workers
+from ..._threads import together
 from ..._typing import Array, Values
 from ..._warnings import warn
 from ..newton import Maximum, maximise
@@ -33,7 +34,7 @@ OnMesh = TypeVar("OnMesh", MaternField, SPDESystem)
 
 _FEWEST_CELLS = 2.0
 """The shortest range, in spacings of the mesh."""
-_NEAR_THE_BOUND = 1.25
+NEAR_THE_BOUND = 1.25
 """A range within this factor of that bound was probably stopped by it."""
 _ROUGH = 30
 """How much looser than `tol` a fit may be that only serves a comparison."""
@@ -89,7 +90,7 @@ class Search(ABC, Generic[OnMesh]):
         self.pilot, self._shortfall = self._first_pilot(), 0.0
         self._meshed_range = float(self.pilot.range_.min())
         self._most_iterations = 0
-        self._use(self._mesh())
+        self.elements, self.pilot = self._discretised(self._mesh())
 
     def _first_pilot(self) -> Pilot:
         pilot = pilot_of(in_metric(self.data, self._metric), self.nu)
@@ -129,7 +130,7 @@ class Search(ABC, Generic[OnMesh]):
                 break
             fit = self._fit(fit)
         fit = self._finish(fit) if structured else self._noise_only(fit)
-        stopped = self._shortest_range(fit) < _NEAR_THE_BOUND * self.pilot.shortest_range
+        stopped = self._shortest_range(fit) < NEAR_THE_BOUND * self.pilot.shortest_range
         return Fit(
             fit.trial,
             replace(fit.maximum, n_iter=self._most_iterations),
@@ -158,16 +159,16 @@ class Search(ABC, Generic[OnMesh]):
     def _shortest_range(self, fit: Fit[OnMesh]) -> float:
         return float((np.sqrt(8 * self.nu) / fit.values["kappa"]).min())
 
-    def _use(self, mesh: Triangulation) -> None:
-        """Move to a mesh, and keep the range above its spacing at the sites.
+    def _discretised(self, mesh: Triangulation) -> tuple[Elements, Pilot]:
+        """A mesh's elements, and a pilot that keeps the range above its spacing at the sites.
 
         Below that, a node's variance depends on its cell's size, which the fit would exploit.
         """
-        self.elements = Elements(mesh, self.problem.settings.solver)
+        elements = Elements(mesh, self.problem.settings.solver)
         location = mesh.locate(self.data.typical_points)
-        volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
+        volumes = (elements.h[location.nodes] * location.weights).sum(axis=1)
         shortest = _FEWEST_CELLS * np.median(volumes) ** (1 / mesh.dimension)
-        self.pilot = replace(self.pilot, shortest_range=min(shortest, self.pilot.extent))
+        return elements, replace(self.pilot, shortest_range=min(shortest, self.pilot.extent))
 
     @cached_property
     def _points(self) -> Array:
@@ -211,12 +212,17 @@ class Search(ABC, Generic[OnMesh]):
         mesh = self._mesh()
         if mesh.n_nodes < worthwhile:
             return False
-        self._use(mesh)
+        self.elements, self.pilot = self._discretised(mesh)
         return True
 
     def _trial(self, description: OnMesh) -> Trial[OnMesh]:
         model = description.build(self.elements)
-        replicates = observe(self.data, model.operator, model.nugget.correlated)
+        operator, joint = model.operator, model.nugget.correlated
+        _, replicates = together(
+            operator.analyse,
+            lambda: observe(self.data, operator, joint),
+            worthwhile=operator.is_large,
+        )
         own = not isinstance(self.problem.mesh, Triangulation)
         return Trial(replace(description, mesh=self.elements.mesh, own_mesh=own), model, replicates)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -110,6 +111,13 @@ class Surveyor:
             standard_errors=errors,
         )
 
+    def again(self, earlier: Survey) -> Survey:
+        """A quick survey of similar data, from the `earlier` estimates and with that metric."""
+        base = np.eye(self._dimension) if earlier.metric is None else earlier.metric
+        starts = {name: getattr(earlier, name) for name in ("kappa", "sigma", "nugget_std", "nu")}
+        values: dict[str, Any] = self._climb(base, self._estimated, starts=starts).maximum.values
+        return replace(earlier, **{name: values[name] for name in starts})
+
     def _anisotropic(self, isotropic: _Fit) -> _Fit:
         fit = self._climb(isotropic.base, self._estimated, isotropic, stretching=True, same=True)
         points = self._data.sites.points[self._data.measured_rows, : self._dimension]
@@ -131,6 +139,7 @@ class Surveyor:
         start: _Fit | None = None,
         stretching: bool = False,
         same: bool = False,
+        starts: Values | None = None,
     ) -> _Fit:
         """Maximise about the metric `base`; with `same`, on the neighbours of `start`."""
         data = self._data
@@ -143,9 +152,8 @@ class Surveyor:
         zeros = np.zeros(n_stretches(self._dimension))
         parameters["stretch"] = Parameter(zeros, -_STRIDE, _STRIDE, scale=1.0, free=stretching)
         space = Space(parameters)
-        if start is not None:
-            values = start.maximum.values
-            values["nugget_std"] = np.maximum(values["nugget_std"], _LEAST_NUGGET)
+        if values := starts if start is None else start.maximum.values:
+            values = values | {"nugget_std": np.maximum(values["nugget_std"], _LEAST_NUGGET)}
             space = space.starting_at(values | ({} if same else {"stretch": zeros}))
         likelihood = partial(LocalLikelihood, outputs, base, self._scale, space)
         maximum = maximise(likelihood, space, _MAX_ITER, _TOL)

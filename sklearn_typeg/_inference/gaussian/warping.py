@@ -18,11 +18,14 @@ from ..data import Data
 from ..problem import Problem
 from .criterion import overdispersion, penalty
 from .preparation import anisotropy_of, surveyor_of, to_survey
+from .survey import Surveyor
 from .whitening import Whitening
 
 _GAPS = 2.0 ** np.arange(-5, 4.5, 0.5)
 """From the most extreme value to the pole, in mean absolute deviations."""
-_TAILS = (0,)
+_TAIL = 0.02
+"""The share of the values, in the long tail, that the warp leaves on its straight line. Were it to
+bend up to the most extreme one, that one's slope would magnify every heavy tail into the mean."""
 _FEWEST_VALUES = 20
 """Distinct ones. Fewer do not show the shape of a distribution."""
 _ROUNDS, _CENSORED_ROUNDS = 2, 5
@@ -75,13 +78,10 @@ class Output:
         )
         if not self.wish or len(np.unique(self.values)) < _FEWEST_VALUES:
             return [straight]
-        exact = self.y[(self.side == 0) & ~np.isnan(self.y)]
-        warps = [straight]
-        for tail in _TAILS:
-            lower, upper = np.quantile(exact, [tail, 1 - tail]) if tail else (least, most)
-            warps += [warp(least - deviation * gap, least, max(upper, centre)) for gap in _GAPS]
-            warps += [warp(most + deviation * gap, min(lower, centre), most) for gap in _GAPS]
-        return [one for one in warps if not one.first <= one.pole <= one.last]
+        lower, upper = np.quantile(self.values, [_TAIL, 1 - _TAIL])
+        warps = [warp(least - deviation * gap, least, upper) for gap in _GAPS]
+        warps += [warp(most + deviation * gap, lower, most) for gap in _GAPS]
+        return [straight, *(one for one in warps if not one.first <= one.pole <= one.last)]
 
     def unit(self, warp: Warp) -> float:
         """The standard deviation of the warped values, had they been normal and not censored."""
@@ -134,11 +134,12 @@ class WarpSearch:
         self._problem, self._outputs, self._rng = problem, outputs, np.random.default_rng(0)
         self._censored = any(one.is_censored for one in outputs)
 
-    def run(self) -> None:
+    def run(self) -> Survey | None:
+        """Gives the survey under those, if it needed one."""
         outputs, anisotropy = self._outputs, anisotropy_of(self._problem)
         free = {k: one for k, one in enumerate(outputs) if len(one.candidates) > 1}
         if not (free or self._censored):
-            return
+            return None
         for k, one in enumerate(outputs):
             one.guess(self._rng)
             one.choose(Whitening.independent(self._problem.data, k))
@@ -146,10 +147,12 @@ class WarpSearch:
         data, _ = self._data()
         enough = (data.observed & ~self._guessed).sum(axis=0) >= _FEWEST_VALUES
         exact = replace(data, y=np.where(self._guessed & enough, np.nan, data.y))
-        survey = self._survey(exact, to_survey(anisotropy), anisotropy.metric)
+        survey = self._surveyor(exact).run(
+            to_survey(anisotropy), anisotropy.metric, settle_nu=False
+        )
         for round_ in range(_CENSORED_ROUNDS if self._censored else _ROUNDS):
             data, scales = self._data()
-            survey = self._survey(data, False, survey.metric) if round_ else survey
+            survey = self._surveyor(data).again(survey) if round_ else survey
             before, best = [one.warp for one in outputs], {}
             for k, one in enumerate(outputs):
                 whitening = Whitening.of(data, k, survey, every=one.is_censored)
@@ -161,6 +164,7 @@ class WarpSearch:
             if not self._censored and all(one.warp is x for one, x in zip(outputs, before)):
                 break
         self._keep_if_it_pays({k: best[k] for k, one in free.items() if one.warp.bends}, survey)
+        return survey
 
     def _keep_if_it_pays(self, best: dict[int, tuple[float, float]], survey: Survey) -> None:
         """By the Bayesian information criterion, against no warp with its own covariance."""
@@ -170,7 +174,7 @@ class WarpSearch:
         for k in best:
             self._outputs[k].warp = self._outputs[k].candidates[0]
         data, _ = self._data()
-        survey = self._survey(data, False, survey.metric)
+        survey = self._surveyor(data).again(survey)
         for k, (value, inflation) in best.items():
             one = self._outputs[k]
             whitening = Whitening.of(data, k, survey, every=one.is_censored)
@@ -182,9 +186,8 @@ class WarpSearch:
     def _guessed(self) -> Array:
         return np.column_stack([one.side != 0 for one in self._outputs])
 
-    def _survey(self, data: Data, anisotropic: bool | None, metric: Array | None) -> Survey:
-        surveyor = surveyor_of(self._problem.description, data)
-        return surveyor.run(anisotropic, metric, settle_nu=False)
+    def _surveyor(self, data: Data) -> Surveyor:
+        return surveyor_of(self._problem.description, data)
 
     def _data(self) -> tuple[Data, Array]:
         """At the present warps and depths, centred and scaled; and the scales."""

@@ -10,6 +10,7 @@ from scipy import sparse
 from ..._description.parameters import Survey
 from ..._kernels import kernel
 from ..._mesh import rows_of
+from ..._model.matern import spline
 from ..._typing import Array
 from ..data import Data
 from .local import Neighbourhoods
@@ -32,7 +33,8 @@ class Whitening:
         """With an error for `every` value, or else for a sample of them."""
         metric = np.eye(survey.dimension) if survey.metric is None else survey.metric
         own = Neighbourhoods.of(data, k, metric, every)
-        weights, _, _ = own.conditionals(vars(survey), k, metric, None)
+        pieces = spline(float(survey.nu[k]))
+        weights, _, _ = own.conditionals(vars(survey), k, metric, pieces, pieces[:0])
         matrix = rows_of(weights, own.rows[own.sets], len(data.y))
         return cls(matrix, own.rows[own.sets[:, -1]], data.sites.design[:, k])
 

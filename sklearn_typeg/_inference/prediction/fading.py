@@ -8,6 +8,7 @@ prior field makes up the rest of the variance.
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._mesh import nearest
 from ..._model.field import Field
 from ..._typing import Array
 
@@ -25,7 +26,7 @@ def presence(field: Field, points: Array) -> Array:
     near, far = min(_NEAR * extent, _UNCORRELATED * range_), min(_FAR * extent, _GONE * range_)
     if np.isinf(far):
         return np.ones(mesh.n_nodes)
-    distance = KDTree(sites, balanced_tree=False).query(mesh.isotropic(mesh.points))[0]
+    distance = nearest(KDTree(sites, balanced_tree=False), mesh.isotropic(mesh.points))[0]
     t = np.clip((far - distance) / (far - near), 0, 1)
     factor = t**2 * (3 - 2 * t)
     factor[mesh.boundary(distance > _NEAR * extent / 2)] = 0

@@ -33,6 +33,7 @@ class FittedField:
         self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
         self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
         self._solution, self.widening = solution, solution.widening
+        self.per_covariance = solution.draws_per_covariance
         self.seamless = solution.description.open
         """Whether the predictions hide the mesh; see `FieldMarginal`."""
         self._keep(tables or [])
@@ -41,7 +42,8 @@ class FittedField:
         """One for each replicate."""
 
         def tabulate(code: int) -> Tables:
-            return Tables.of(self.field, self.posteriors(code), self.n_draws, len(self.beta))
+            draws, count = self.posteriors(code), len(self.beta)
+            return Tables.of(self.field, draws, self.n_draws, count, self.per_covariance)
 
         if not self._tables:
             self._keep(list(mapper(tabulate, range(len(self.replicates)))))

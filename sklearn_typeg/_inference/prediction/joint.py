@@ -94,16 +94,25 @@ class FieldJoint:
             location, fitted.spreads[code]
         )
         batch = max(_BATCH // projector.shape[1], 1)
-        for posterior, _ in fitted.posteriors(code):
+        firsts, counts = np.unique(
+            self._covariance_draw(np.arange(fitted.n_draws)), return_counts=True
+        )
+        for (posterior, _), count in zip(fitted.posteriors(code, firsts), counts):
             for k in range(self._p):
                 own = projector[k :: self._p]
                 for start in range(0, own.shape[0], batch):
                     solved = posterior.factor.solve(own[start : start + batch].T.toarray())
-                    covariance[k, :, start : start + batch] += own @ solved / fitted.n_draws
+                    covariance[k, :, start : start + batch] += (
+                        own @ solved * (count / fitted.n_draws)
+                    )
         means = (gain[..., None] * interpolate(location, fitted.tables()[code].mean)).swapaxes(0, 1)
         means -= means.mean(axis=-1, keepdims=True)
         for k in range(self._p):
             covariance[k] += means[k] @ means[k].T / fitted.n_draws
+
+    def _covariance_draw(self, draws: Array) -> Array:
+        """The draw that each takes its covariance from."""
+        return draws - draws % self._fitted.per_covariance
 
     def _add_detail_covariance(
         self, covariance: Array, points: Array, location: Location, detail: Array
@@ -150,11 +159,12 @@ class FieldJoint:
             np.empty((*shape[:2], count)),
         )
         picks = rng.integers(fitted.n_draws, size=count)
-        used, means = np.unique(picks), fitted.tables()[code].mean
-        for draw, (posterior, _) in zip(used, fitted.posteriors(code, used)):
-            mean, size = interpolate(location, means[..., [draw]]), projector.shape[1]
-            for columns in _batches(np.flatnonzero(picks == draw), size):
+        sources, means = self._covariance_draw(picks), fitted.tables()[code].mean
+        used, size = np.unique(sources), projector.shape[1]
+        for source, (posterior, _) in zip(used, fitted.posteriors(code, used)):
+            for columns in _batches(np.flatnonzero(sources == source), size):
                 deviations = posterior.factor.draw(rng.standard_normal((size, len(columns))))
+                mean = interpolate(location, means[..., picks[columns]])
                 draws[..., columns] = mean + (projector @ deviations).reshape(shape)
         centre = interpolate(location, fitted.pooled[code].mean)
         return centre + self._gain(code, location, rest)[..., None] * (draws - centre)

@@ -38,6 +38,7 @@ class Tables:
         draws: Iterable[tuple[Posterior, Weights]],
         count: int,
         n_coefficients: int,
+        per_covariance: int = 1,
     ) -> "Tables":
         operator = field.model.operator
         p, n, edges = operator.n_outputs, operator.mesh.n_nodes, operator.elements.pattern
@@ -53,7 +54,10 @@ class Tables:
         gain, information = np.zeros((n, p, n_coefficients)), np.zeros((n_coefficients,) * 2)
         for draw, (posterior, weights) in enumerate(draws):
             mean[..., draw] = weights.w[: n * p].reshape(n, p)
-            covariance[..., draw] = posterior.covariance[slots]
+            if draw % per_covariance == 0:
+                covariance[..., draw : draw + per_covariance] = posterior.covariance[slots][
+                    ..., None
+                ]
             if field.model.noise.outputs:
                 ratio = (posterior.variance / operator.h)[: n * p].reshape(n, p)
                 activity[..., draw] = ratio * np.diag(field.noise_covariance) @ shares.T

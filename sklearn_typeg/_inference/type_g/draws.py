@@ -12,13 +12,10 @@ from ..gibbs import Chain, sweep_with_trend
 from ..posterior import Mixing, Posterior, Weights
 from ..prediction.tables import Tables
 from ..trend import invert_information
+from .effort import Effort
 
-_FEWEST_DRAWS, _MOST_DRAWS, _STORED_NUMBERS = 40, 100, 400_000
-"""The default number of draws falls between these as they come to fill that much memory."""
 _BURN_IN = 5
 """Sweeps to adjust from the optimiser's last iterate to its average."""
-_SMALL, _SPACING = 4000, 3
-"""Below this many weights, sweeps are cheap enough to keep only every third."""
 
 
 @dataclass(frozen=True)
@@ -38,28 +35,25 @@ def draw(
     field: Field,
     beta: Array | None,
     chains: list[list[Chain]],
-    n_draws: int | None,
+    effort: Effort,
     mapper: Mapper,
 ) -> Draws:
     """Continue the chains, each a list by replicate. Without a `beta`, that is drawn too."""
-    size = field.model.operator.n_weights * len(chains[0])
-    count = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
-    count = count if is_sampled(field.model, chains[0]) else 1
+    count = effort.n_draws if is_sampled(field.model, chains[0]) else 1
     shares = [len(one) for one in np.array_split(np.arange(count), len(chains))]
-    spacing = _SPACING if size < _SMALL else 1
     if beta is None:
-        return _with_trend(field, chains, shares, spacing, mapper)
+        return _with_trend(field, chains, shares, effort.spacing, mapper)
 
     def run(own: tuple[Chain, ...]) -> tuple[Mixing, Tables]:
         kept: list[Mixing] = []
 
         def sweeps() -> Iterator[tuple[Posterior, Weights]]:
             for chain, share in zip(own, shares):
-                for posterior, mean in chain.run(field, beta, share, _BURN_IN, spacing):
+                for posterior, mean in chain.run(field, beta, share, _BURN_IN, effort.spacing):
                     kept.append(posterior.mixing)
                     yield posterior, mean
 
-        tables = Tables.of(field, sweeps(), count, len(beta))
+        tables = Tables.of(field, sweeps(), count, len(beta), effort.per_covariance)
         return _stacked(kept), tables
 
     results = list(mapper(run, zip(*chains)))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._model.field import Field
 from ..._typing import Array
 from ..gibbs import Chain
-from ..observations import Observations, times_blocks
+from ..observations import Observations, block_roots, times_blocks
 from ..posterior import Mixing
 from ..score import Score, Tangents
 from .stochastic import Objective
@@ -53,8 +53,10 @@ def _simulate(
     if nugget.heavy_tailed:
         u = nugget.law.sample(values["nugget_eta"][nugget.owner[seen.output[:, 0]]], u, rng)
     w = field.prior.field(noise.sample_noise(values, v, rng)[:, None])[:, 0]
-    diagonal = (seen.known + ~seen.measured)[:, :, None] * np.eye(seen.known.shape[1])
-    root = np.linalg.cholesky(u[:, None, None] * seen.blocks(field.nugget_covariance) + diagonal)
+    known = seen.known[:, :, None] * np.eye(seen.known.shape[1])
+    root = block_roots(
+        u[:, None, None] * seen.blocks(field.nugget_covariance) + known, seen.measured
+    )
     error = times_blocks(root, rng.standard_normal(len(seen.y)))
     error += (seen.entries(nugget.skew(values)) * (u[:, None] - 1)).ravel()
     y = (seen.design @ beta + seen.projector @ w + error) * seen.measured.ravel()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._description.matern import MaternField
-from ..._description.parts import Anisotropy, LocalScale
+from ..._description.parts import Anisotropy
 from ..._description.type_g import TypeGField
 from ..._model.field import Field
 from ..._model.nugget import Nugget
@@ -28,18 +28,19 @@ from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..problem import Problem, Solution
 from .draws import draw, is_sampled
+from .effort import Effort
 from .stochastic import Objective, ascend, potential_scale_reduction
 
 _SOFTNESS = 0.2
 """The least noise on a censored value, as a share of its spread given all the others. With less,
 the sampler could hardly move it; this much adds 2% to that spread."""
+_ROUNDING = 1e-6
+"""The share by which rounding may move the posterior. Peaks of v can raise it a thousandfold."""
 
 
 @dataclass(frozen=True)
 class TypeGFit:
     solved: Solved
-    gaussian: Solved | None
-    """The stationary Gaussian fit to the same data, if that was made on the way."""
     trace: Array
     """Shape (chains, iterations, parameters and coefficients)."""
 
@@ -53,7 +54,7 @@ def fit_type_g(
 ) -> TypeGFit:
     """Solve the `gaussian` problem, ascend from there, and draw v and u at the estimate."""
     _check_identified(problem)
-    start, outliers, solved_gaussian = _gaussian_start(gaussian, problem.description.nugget)
+    start, outliers = _gaussian_start(gaussian, problem.description.nugget)
     chosen, data = start.trial.description, _softened(problem.data, start)
     description = replace(
         problem.description,
@@ -71,10 +72,11 @@ def fit_type_g(
         for _ in range(n_chains)
     ]
 
+    effort = Effort.of(problem, model.operator.n_weights, n_draws)
     with problem.settings.workers("Type G fit") as team:
-        ascent = ascend(objective, start.maximum.beta, chains, problem.settings, team)
+        ascent = ascend(objective, start.maximum.beta, chains, effort, team)
         field = Field(model, objective.space.values(ascent.x))
-        draws = draw(field, None if problem.restricted else ascent.beta, chains, n_draws, team.map)
+        draws = draw(field, None if problem.restricted else ascent.beta, chains, effort, team.map)
 
     solution = Solution(
         description=description,
@@ -88,10 +90,11 @@ def fit_type_g(
         r_hat=potential_scale_reduction(ascent.trace),
         restricted=problem.restricted,
         trend_information=draws.trend_information,
+        draws_per_covariance=effort.per_covariance,
     )
     start.warn()
     predictor = MeshPredictor(FittedField(model, solution, replicates, draws.tables))
-    return TypeGFit(Solved(solution, predictor), solved_gaussian, ascent.trace)
+    return TypeGFit(Solved(solution, predictor), ascent.trace)
 
 
 def _check_identified(problem: Problem[TypeGField]) -> None:
@@ -105,24 +108,25 @@ def _check_identified(problem: Problem[TypeGField]) -> None:
 
 def _gaussian_start(
     problem: Problem[MaternField], nugget: Nugget
-) -> tuple[Fit[MaternField], Outliers, Solved | None]:
-    """The Gaussian fit to start from, the gross errors, and that fit as solved if it had them.
+) -> tuple[Fit[MaternField], Outliers]:
+    """The Gaussian fit to start from, and the gross errors.
 
     Those can hide the field and mislead the choices, so the start has them clipped. A value is
     compared with its neighbours in the survey's metric, where they should be most alike.
     """
-    preparation = prepared(problem)
-    outliers = Outliers.of(in_metric(problem.data, preparation.field.part(Anisotropy).metric))
-    gross, solved = outliers.excess.any(), None
+    preparation = None if problem.earlier else prepared(problem)
+    survey = preparation.survey if preparation else problem.earlier
+    metric = survey.metric if survey else problem.description.part(Anisotropy).metric
+    outliers = Outliers.of(in_metric(problem.data, metric))
+    gross = outliers.excess.any()
     with problem.settings.workers("Gaussian fit") as team:
+        fit = None
         if not (gross and nugget.heavy_tailed):
-            search = MaternSearch(problem, team, preparation)
-            fit = search.run()
-            solved = None if preparation.field.part(LocalScale).used else search.solved(fit)
-        if gross and (nugget.heavy_tailed or not fit.structured):
+            fit = MaternSearch(problem, team, preparation).run()
+        if fit is None or (gross and not fit.structured):
             clipped = replace(problem.data, y=problem.data.y - outliers.excess)
-            fit = MaternSearch(replace(problem, data=clipped), team).run()
-    return replace(fit, maximum=replace(fit.maximum, point=None)), outliers, solved
+            fit = MaternSearch(replace(problem, data=clipped, earlier=survey), team).run()
+    return replace(fit, maximum=replace(fit.maximum, point=None)), outliers
 
 
 def _softened(data: Data, start: Fit[MaternField]) -> Data:
@@ -139,6 +143,21 @@ def _softened(data: Data, start: Fit[MaternField]) -> Data:
     return replace(data, known=known)
 
 
+def _least_eta(start: Fit[MaternField]) -> float:
+    """The heaviest tails of the driving noise at which rounding still spares the posterior.
+
+    Rounding Q moves the posterior by a share of about eps sum(Q_ii Sigma_ii). For a small eta most
+    v are near eta h^2, which multiplies Q_ii by 1 / (eta h). Only very smooth, precise data get
+    near this limit.
+    """
+    field, operator = Field(start.trial.model, start.values), start.trial.model.operator
+    sparsest = min(start.trial.replicates, key=lambda seen: len(seen.y))
+    diagonal = operator.pattern.rows == operator.pattern.columns
+    precision = operator.gram.product(field.matrix.data, 1 / operator.h)[diagonal]
+    variance = Posterior(field, sparsest).covariance[diagonal]
+    return float(np.finfo(float).eps * (precision * variance / operator.h).sum() / _ROUNDING)
+
+
 def _objective(
     problem: Problem[TypeGField], description: TypeGField, start: Fit[MaternField], lone: Array
 ) -> Objective:
@@ -146,7 +165,7 @@ def _objective(
     if description.dependence != start.trial.description.dependence:
         operator = description.operator(operator.elements)
     parameters = start.maximum.space.parameters | description.noise_parameters(
-        start.values, operator.kappa(start.values)
+        start.values, operator.kappa(start.values), _least_eta(start)
     )
     space = Space(parameters).starting_at(start.values)
     space = space.starting_at(description.nugget_start(start.values, lone)).starting_at(

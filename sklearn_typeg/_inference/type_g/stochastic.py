@@ -5,7 +5,6 @@ given the mixing variables, scaled by a running mean of its information. The est
 of the later half of the iterates.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,9 +18,11 @@ from ..._runtime import Mapper, Workers
 from ..._typing import Array
 from ..gibbs import Chain, sweep_with_trend
 from ..newton import bounded_step
-from ..problem import Settings
+from ..posterior import Posterior
 from ..score import Score, Tangents
 from ..trend import Trend, without_trend
+from .draws import is_sampled
+from .effort import Effort
 
 _RATE, _MOMENTUM = 0.4, 0.5
 """Together a little under a full Newton step, spread over a few noisy gradients."""
@@ -34,8 +35,9 @@ _OVERSHOOT = 4.0
 """The loss per parameter along one step that noise alone does not explain."""
 _DAMPING = 0.5
 """Added to the information, so that parameters the data say nothing about wander slowly."""
-_FIRST_CHECK, _CHECK_EVERY = 100, 10
-"""Shorter runs leave the result dependent on the seed."""
+_CHECK_EVERY = 10
+_PROBES = 2
+"""On a large mesh these stand in for a selected inverse. Their noise is less than the sampler's."""
 
 
 @dataclass(frozen=True)
@@ -96,20 +98,23 @@ class _Path:
         tangents = Tangents(field, space.probe(x))
 
         trend: Trend | None = None
-        sweeps: Iterable[Any] = self.chains
+        posteriors: list[Any] = [None] * len(self.chains)
         if self.objective.restricted:
-            sweeps, trend = sweep_with_trend(self.chains, field, mapper)
+            posteriors, trend = sweep_with_trend(self.chains, field, mapper)
 
-        def share(one: Any) -> tuple[Array, Array | float]:
-            """One replicate's, from its posterior if it has been swept, or else its chain."""
-            posterior, mean = (one, one.mean(trend.beta)) if trend else one.sweep(field, beta)
-            score = Score(posterior, mean, tangents)
-            gradient = np.append(
-                score.gradient(trend.root if trend else None), score.trend_gradient()
-            )
-            return gradient, score.information(with_trend=True) if refresh else 0.0
+        def share(chain: Chain, swept: Posterior | None) -> tuple[Array, Array | float]:
+            """One replicate's."""
+            at = (swept, swept.mean(trend.beta)) if swept and trend else chain.sweep(field, beta)
+            score, root = Score(*at, tangents), trend.root if trend else None
+            if field.model.operator.is_large and is_sampled(field.model, self.chains):
+                gradient = score.sampled_gradient(_PROBES, chain.rng, root)
+            else:
+                gradient = score.gradient(root)
+            information = score.information(with_trend=True) if refresh else 0.0
+            return np.append(gradient, score.trend_gradient()), information
 
-        gradient, information = (np.sum(each, axis=0) for each in zip(*mapper(share, sweeps)))
+        shares = mapper(share, self.chains, posteriors)
+        gradient, information = (np.sum(each, axis=0) for each in zip(*shares))
         if trend:  # beta has no part in the restricted likelihood; its iterates follow its mean.
             gradient[self._size :] = trend.information @ (trend.beta - beta)
             if refresh:
@@ -158,7 +163,7 @@ def ascend(
     objective: Objective,
     beta: Array,
     chains: list[list[Chain]],
-    settings: Settings,
+    effort: Effort,
     workers: Workers,
 ) -> Ascent:
     """Follow one path for each list of `chains`, until they have all settled in one place."""
@@ -166,11 +171,11 @@ def ascend(
     over_paths = len(paths) > len(chains[0])  # Give the threads whichever there are more of.
     outer, inner = (workers.map, map) if over_paths else (map, workers.map)
     converged = len(beta) + objective.space.size == 0  # The iterations then only burn in.
-    for iteration in range(1, settings.max_iter + 1):
+    for iteration in range(1, effort.max_iter + 1):
         workers.tick()
         list(outer(lambda path: path.step(inner), paths))
-        if iteration >= _FIRST_CHECK and iteration % _CHECK_EVERY == 0:
-            converged = converged or _unsettled(paths) < settings.tol
+        if iteration >= effort.first_check and iteration % _CHECK_EVERY == 0:
+            converged = converged or _unsettled(paths) < effort.tol
             if converged:
                 break
     trace = np.array([path.iterates for path in paths])
