@@ -144,6 +144,13 @@ def peak_gigabytes():
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
 
 
+def reset_peak():
+    """To the present size, which it returns."""
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")
+    return peak_gigabytes()
+
+
 def measure(model, *data):
     return summarise([evaluate(model, *data, confidence=0.95)]) | {"peak GB": peak_gigabytes()}
 

@@ -22,6 +22,7 @@ from common import (
     main,
     measure,
     peak_gigabytes,
+    reset_peak,
     satellite_split,
     show,
     summarise,
@@ -178,9 +179,7 @@ def growth():
 def predict_a_million(model):
     X, y = make_field(2000, noise="nig", random_state=0)
     model.fit(X, y)
-    with open("/proc/self/clear_refs", "w") as file:
-        file.write("5")  # Resets the peak to the present size.
-    before, start = peak_gigabytes(), time.perf_counter()
+    before, start = reset_peak(), time.perf_counter()
     model.predict(np.random.default_rng(0).random((10**6, 2)), return_std=True)
     return {"seconds": time.perf_counter() - start, "extra GB": peak_gigabytes() - before}
 

@@ -5,6 +5,7 @@ from ._estimators.conditional_matern import ConditionalMaternRegressor
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.moving_window import MovingWindowRegressor
 from ._estimators.multivariate_matern import MultivariateMaternRegressor
+from ._estimators.regression_kriging import RegressionKriging
 from ._estimators.seasonal_trend import SeasonalTrendRegressor
 from ._estimators.spde_system import SPDESystemRegressor
 from ._estimators.type_g import TypeGFieldRegressor
@@ -19,6 +20,7 @@ __all__ = [
     "MovingWindowRegressor",
     "MultivariateMaternRegressor",
     "PredictiveDistribution",
+    "RegressionKriging",
     "SPDESystemRegressor",
     "SeasonalTrendRegressor",
     "TypeGFieldRegressor",

@@ -38,6 +38,11 @@ def floats(given: Any, name: str, remedy: str) -> Array:
         raise ValueError(f"Complex data not supported in {name}. {remedy}")
     if array.dtype.kind in "mM" or (array.size and is_date(np.asarray(array).flat[0])):
         raise ValueError(f"{name} holds dates or durations, not numbers. {remedy}")
+    if array.size and hasattr(np.asarray(array).flat[0], "__geo_interface__"):
+        raise ValueError(
+            f"{name} holds geometries, not numbers. Only one geometry column of a data frame can "
+            "give coordinates; in a pipeline, keep the frame with set_output(transform='pandas')."
+        )
     try:
         if not np.ma.isMaskedArray(array):
             return array.astype(float)

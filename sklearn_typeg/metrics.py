@@ -32,13 +32,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.compose import TransformedTargetRegressor
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 
 from ._data.targets import read_weights, read_y
 from ._distribution import PredictiveDistribution, WarpedDistribution
 from ._typing import Array
+from ._wrappers import Unwrapped
 
 __all__ = [
     "crps_scorer",
@@ -134,19 +132,8 @@ def make_crps_scorer(multioutput: str | ArrayLike = "uniform_average") -> _Score
 
 def _predictive(estimator: Any, X: Any) -> PredictiveDistribution:
     """The distribution at X, from the innermost estimator that can give one."""
-    if isinstance(estimator, FrozenEstimator):
-        return _predictive(estimator.estimator, X)
-    if isinstance(estimator, Pipeline):
-        for _, step in estimator.steps[:-1]:
-            X = X if step is None or step == "passthrough" else step.transform(X)
-        return _predictive(estimator[-1], X)
-    if hasattr(estimator, "best_estimator_"):
-        return _predictive(estimator.best_estimator_, X)
-    if isinstance(estimator, TransformedTargetRegressor):
-        raise ValueError(
-            "TransformedTargetRegressor cannot be scored, because a spread cannot be transformed "
-            "back like a mean. Transform y yourself, and score on that scale."
-        )
+    unwrapped = Unwrapped.of(estimator)
+    estimator, X = unwrapped.regressor, unwrapped.transform(X)
     if hasattr(estimator, "predict_distribution"):
         return estimator.predict_distribution(X)
     parameters = inspect.signature(estimator.predict).parameters.values()

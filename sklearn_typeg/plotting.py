@@ -1,5 +1,6 @@
 """Plots of meshes, predictions and diagnostics. Each takes ``ax=`` and returns it."""
 
+from numbers import Integral, Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,9 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from . import diagnostics
 from ._arrays import as_frame
+from ._checks import check_number
+from ._data.points import framed, geometry_name
 from ._data.table import Table
+from ._extras import geo_library
 from ._fitted import fitted_model
 from ._mesh import Mesh
+from ._mesh.frame import unwrapped
 from ._typing import Array
 
 try:
@@ -31,14 +36,16 @@ __all__ = [
     "plot_qq",
     "plot_std",
     "plot_trace",
+    "plot_variogram",
     "plot_windows",
 ]
 
 _LONLAT = ["longitude (degrees)", "latitude (degrees)"]
-_WIDE_GAP = 30
-"""Degrees of longitude without data, at which a map is no longer of the whole globe."""
 _MOST_MARKED = 2000
 """More sites would hide the map."""
+_MARKER_AREA = 50
+_WIDEST_RATIO = 10
+"""Of two directions' lags, that a linear axis can show together."""
 
 
 def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
@@ -60,10 +67,10 @@ def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = 
         ax.plot(sites[:, 0], np.zeros(len(sites)), ".", color="C3")
         ax.set(xlabel="coordinate", yticks=[])
         return ax
-    nodes = _unwrapped(mesh.nodes, mesh.nodes) if spherical else mesh.nodes
+    nodes = unwrapped(mesh.nodes, mesh.nodes) if spherical else mesh.nodes
     edges = nodes[mesh.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)]
     if spherical:
-        edges, sites = edges[np.ptp(edges[..., 0], axis=1) < 180], _unwrapped(sites, mesh.nodes)
+        edges, sites = edges[np.ptp(edges[..., 0], axis=1) < 180], unwrapped(sites, mesh.nodes)
     ax.add_collection(LineCollection(list(edges), colors="0.45", linewidths=0.3))
     ax.plot(*sites.T, ".", color="C3", markersize=3)
     _as_map(
@@ -135,6 +142,7 @@ def plot_covariance(
     **style
         Passed to ``plot``.
     """
+    model = getattr(model, "field_", model)
     (i, j), frame, ax = outputs, fitted_model(model).frame, ax or _new_axes()
     longest = max(np.max(model.range_), np.nanmax(3 / getattr(model, "long_kappa_", np.inf)))
     if getattr(model, "anisotropy_", False):  # The range in this direction, roughly.
@@ -151,6 +159,69 @@ def plot_covariance(
     names = _output_name(model, i), _output_name(model, j)
     label = f"covariance of {names[0]}" + (f"\nwith {names[1]}" if i != j else "")
     ax.set(xlabel="lag (km)" if frame.spherical else "lag", ylabel=label)
+    return ax
+
+
+def plot_variogram(
+    model: Any,
+    *,
+    output: int = 0,
+    max_lag: float | None = None,
+    bins: int = 15,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the empirical variogram of the residuals from the trend, with the fitted one.
+
+    An anisotropic model gets its longest and its shortest direction, or with more than two
+    coordinates each axis. Pairs within 22.5 degrees of one count for it, in the model's own metric.
+    A marker's area shows its number of pairs. Under a warp, all is on the warped scale.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Any with a single field.
+    output : int, default=0
+    max_lag : float, optional
+        Along the longest direction. By default twice the range, or half the extent of the sites.
+    bins : int, default=15
+    ax : matplotlib Axes, optional
+    """
+    model = getattr(model, "field_", model)
+    fitted = fitted_model(model)
+    if not hasattr(fitted, "residuals"):
+        raise ValueError(
+            f"{type(model).__name__} has no single field. Of moving windows, plot one of "
+            "estimators_."
+        )
+    check_number("bins", bins, Integral, 1)
+    residuals, ax = fitted.residuals(output), ax or _new_axes()
+    directions, ranges, names = _principal_ranges(model, output, residuals.sites.shape[1])
+    if max_lag is None:
+        longest = max(1, np.nanmax(3 / getattr(model, "long_kappa_", np.inf)) / ranges.max())
+        reach = ranges * min(2 * longest, (residuals.span(directions) / ranges).max() / 2)
+    else:
+        check_number("max_lag", max_lag, Real, 1e-300)
+        reach = ranges * max_lag / ranges.max()
+    pairs = residuals.pairs(directions * reach[:, None])
+    if not len(pairs.lags):
+        raise ValueError("No two sites of one replicate lie within max_lag. Raise it.")
+
+    for k, name in enumerate(names):
+        lags, semivariance, counts = pairs.binned(bins, k if len(names) > 1 else None)
+        sizes = _MARKER_AREA * np.maximum(counts / counts.max(initial=1), 0.1)
+        ax.scatter(reach[k] * lags, semivariance, sizes, color=f"C{k}", label=name)
+        lags = np.linspace(0, reach[k], 201)
+        covariance = model.covariance(np.outer(lags, directions[k]))
+        covariance = covariance if covariance.ndim == 1 else covariance[:, output, output]
+        ax.plot(lags, residuals.noise + covariance[0] - covariance, color=f"C{k}")
+    warped = "warped " * bool(fitted.link.warp.bends[output])
+    ax.set(
+        xlabel="lag (km)" if fitted.spherical else "lag",
+        ylabel=f"semivariance of {warped}{_output_name(model, output)}",
+        xscale="log" if reach.max() > _WIDEST_RATIO * reach.min() else "linear",
+        ylim=(0, None),
+    )
+    ax.legend(title="lines: fitted", loc="lower right")
     return ax
 
 
@@ -277,6 +348,20 @@ def plot_windows(
     return ax
 
 
+def _principal_ranges(model: Any, output: int, dimension: int) -> tuple[Array, Array, list[str]]:
+    """Orthogonal directions, the range along each, and the names of those that differ."""
+    range_ = np.ravel(model.range_)[output]
+    if not getattr(model, "anisotropy_", False):
+        return np.eye(dimension), np.full(dimension, range_), ["all directions"]
+    if dimension > 2:
+        names = [f"along {name}" for name in _coordinates(model)[1]]
+        return np.eye(dimension), np.atleast_2d(model.axis_ranges_)[output], names
+    angles = model.anisotropy_angle_ + np.array([0, 90])
+    directions = np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
+    ranges = range_ * model.anisotropy_ratio_ ** np.array([0.5, -0.5])
+    return directions, ranges, [f"at {round(angle) % 180}°" for angle in angles]
+
+
 def _new_axes() -> Axes:
     return plt.subplots(layout="constrained")[1]
 
@@ -289,6 +374,8 @@ def _coordinates(model: Any) -> tuple[list[int], list[str], bool]:
     """The coordinates' columns, their names, and whether they are on the sphere."""
     columns, spherical = fitted_model(model).coords, fitted_model(model).spherical
     names = getattr(model, "feature_names_in_", None)
+    if hasattr(model, "crs_"):
+        return columns, _LONLAT if spherical else ["x", "y", "z"][: len(columns)], spherical
     labels = [f"column {k}" if names is None else str(names[k]) for k in columns]
     return columns, _LONLAT if spherical else labels, spherical
 
@@ -296,14 +383,6 @@ def _coordinates(model: Any) -> tuple[list[int], list[str], bool]:
 def _output_name(model: Any, output: int) -> str:
     names = fitted_model(model).outputs
     return names[output] if names else f"output {output}"
-
-
-def _unwrapped(lonlat: Array, reference: Array) -> Array:
-    """Longitudes cut at the widest gap between those of `reference`, if it has one."""
-    ordered = np.sort((reference[:, 0] + 180) % 360 - 180)
-    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
-    west = ordered[gaps.argmax()] - gaps.max() / 2 if gaps.max() > _WIDE_GAP else -180.0
-    return np.column_stack([(lonlat[:, 0] - west) % 360 + west, lonlat[:, 1]])
 
 
 def _as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None:
@@ -315,9 +394,19 @@ def _as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None
     ax.locator_params(nbins=5)
 
 
-def _like_first_row(X: Any, columns: list[int], pixels: Array) -> Any:
+def _like_first_row(model: Any, X: Any, pixels: Array) -> Any:
     """Copies of X's first row, in X's own kind of container, with these coordinates."""
-    frame, first = as_frame(X), np.zeros(len(pixels), int)
+    X, columns, first = framed(X), fitted_model(model).coords, np.zeros(len(pixels), int)
+    if (name := geometry_name(X)) is not None:
+        points = geo_library("geopandas", "A GeoDataFrame").points_from_xy(
+            *pixels.T, crs=model.crs_
+        )
+        return (
+            geo_library("pandas", "A GeoDataFrame")
+            .DataFrame(X.iloc[first])
+            .assign(**{name: points})
+        )
+    frame = as_frame(X)
     if isinstance(frame, nw.DataFrame):
         if all(isinstance(name, str) for name in frame.columns):
             named = {frame.columns[k]: values for k, values in zip(columns, pixels.T)}
@@ -337,10 +426,10 @@ def _plot_prediction(
         raise ValueError("Only predictions in one or two dimensions can be drawn.")
     table = Table.read(model, X, reset=False)
     sites = table.numbers(columns)
-    sites = _unwrapped(sites, sites) if spherical else sites
+    sites = unwrapped(sites, sites) if spherical else sites
     axes = np.linspace(sites.min(axis=0), sites.max(axis=0), resolution).T
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(columns))
-    grid = _like_first_row(X, columns, pixels)
+    grid = _like_first_row(model, X, pixels)
     values = model.predict(grid, return_std=True)[1] if moment else model.predict(grid)
     values = values.reshape(len(pixels), -1)[:, output]
     label = f"{('mean', 'standard deviation')[moment]} of {_output_name(model, output)}"

@@ -95,3 +95,15 @@ def test_scorers_refuse_what_has_no_usable_spread(model):
     X, y = make_field(10, random_state=0)
     with pytest.raises(ValueError, match="spread"):
         metrics.crps_scorer(model.fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_quantiles_invert_the_cdf_of_awkward_mixtures(seed):
+    rng, shape = np.random.default_rng(seed), (300, 6)
+    means, stds = rng.standard_cauchy(shape), np.exp(rng.normal(0, 3, shape))
+    weights = rng.random(shape) * (np.arange(6) != 2)
+    mixture = PredictiveDistribution(means, stds, weights)
+    for q in (1e-12, 0.05, 0.5, 1 - 1e-6):
+        assert_allclose(mixture.cdf(mixture.ppf(q)), q, rtol=1e-7)
+    atoms = PredictiveDistribution([[0.0, 1.0, 5.0]], [[0.0, 0.0, 0.0]])
+    assert_allclose([atoms.ppf(q)[0] for q in (0.2, 0.5, 0.9)], [0, 1, 5], atol=1e-12)

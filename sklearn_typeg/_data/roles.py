@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .points import PointColumns
 from .table import Column, Table
 
 
@@ -28,10 +29,12 @@ class Roles:
         """`argument` is what errors call the column that is set aside."""
         label = None if replicate is None else table.position(replicate, argument)
         others = [position for position in range(table.n_columns) if position != label]
-        if coords is None:
+        listed = [coords] if np.ndim(coords) == 0 else coords
+        if table.points is not None:
+            positions = _with_points(table, table.points, None if coords is None else list(listed))
+        elif coords is None:
             positions = others[:2]
         else:
-            listed = [coords] if np.ndim(coords) == 0 else coords
             positions = [table.position(column, "coords") for column in listed]
         most, count = (table.n_columns, "one or more") if any_number else (3, "one to three")
         if not 1 <= len(set(positions)) == len(positions) <= most or label in positions:
@@ -40,3 +43,14 @@ class Roles:
                 f"got columns {positions} of X's {table.n_columns} feature(s)."
             )
         return cls(positions, [position for position in others if position not in positions], label)
+
+
+def _with_points(table: Table, points: PointColumns, listed: list[Any] | None) -> list[int]:
+    """The points' own coordinates, and then any others that are listed."""
+    first, *others = listed or [points.name]
+    if first != points.name:
+        raise ValueError(
+            f"X is a GeoDataFrame, so its geometry gives the coordinates, but coords is {listed}. "
+            f"Leave coords unset, or to add a third coordinate give [{points.name!r}, its column]."
+        )
+    return [*points.columns, *(table.position(column, "coords") for column in others)]

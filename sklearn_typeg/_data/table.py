@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_array, validate_data
 from .._arrays import as_frame, column_of, floats
 from .._typing import Array
 from .labels import Label, canonical, moment
+from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
 
 Column = int | str
 
@@ -21,28 +22,65 @@ _DAY = np.timedelta64(1, "D")
 class Table:
     """The columns of X, each in its own type, from a 2-D array or a narwhals frame."""
 
-    def __init__(self, data: Any, names: Sequence[str] = ()) -> None:
-        self._data, self.names = data, list(names)
+    def __init__(
+        self, data: Any, names: Sequence[str] = (), points: PointColumns | None = None
+    ) -> None:
+        self._data, self.names, self.points = data, list(names), points
         self.n_rows, self.n_columns = data.shape
+
+    @classmethod
+    def of(cls, X: Any, estimator: BaseEstimator | None = None, fitted: bool = False) -> "Table":
+        """The points of a GeoDataFrame become columns, in the CRS of a `fitted` estimator."""
+        X, points = framed(X), None
+        if geometry_name(X) is not None:
+            X, points = read_points(X, estimator if fitted else None)
+        data: Any = as_frame(X)
+        is_frame = isinstance(data, nw.DataFrame) and min(data.shape) > 0
+        data = data if is_frame else _as_matrix(estimator, X)
+        own = [name for name in getattr(data, "columns", []) if isinstance(name, str)]
+        return cls(data, own if len(own) == data.shape[1] else [], points)
 
     @classmethod
     def read(cls, estimator: BaseEstimator, X: Any, reset: bool) -> "Table":
         """Check X against what the estimator was fitted on, or with `reset` record that."""
-        data: Any = as_frame(X)
-        is_frame = isinstance(data, nw.DataFrame) and min(data.shape) > 0
-        data = data if is_frame else _as_matrix(estimator, X)
-        named = X if hasattr(X, "columns") else data
+        X = framed(X)
+        if not reset:
+            check_same_kind(X, estimator)
+        table = cls.of(X, estimator, fitted=not reset)
+        named = X if hasattr(X, "columns") else table._data
         validate_data(estimator, named, reset=reset, skip_check_array=True)
-        own = [name for name in getattr(data, "columns", []) if isinstance(name, str)]
-        own = own if len(own) == data.shape[1] else []
-        return cls(data, getattr(estimator, "feature_names_in_", own))
+        if table.points is None:
+            table.names = list(getattr(estimator, "feature_names_in_", table.names))
+        elif reset:
+            estimator.crs_ = table.points.crs
+        return table
+
+    def geometry(self, argument: str) -> str:
+        """That of the coordinates. A CRS knows better than the default of the argument."""
+        if self.points is None or self.points.crs is None:
+            return argument
+        if argument == "lonlat" and not self.points.geographic:
+            raise ValueError(
+                f"geometry='lonlat' contradicts the projected CRS {crs_name(self.points.crs)}. "
+                "Leave geometry unset, or convert X with to_crs(4326)."
+            )
+        return "lonlat" if self.points.geographic else argument
+
+    def native(self, rows: Array | slice, without: int | None) -> Any:
+        """Some rows, less any one column, in X's own kind of container."""
+        columns = [k for k in range(self.n_columns) if k != without]
+        if isinstance(self._data, nw.DataFrame):
+            return self._data[rows, columns].to_native()
+        part = self._data[rows][:, columns]
+        return floats(part, "X", "Give numbers.") if np.ma.isMaskedArray(part) else part
 
     def position(self, column: Any, argument: str) -> int:
         if isinstance(column, str) and column in self.names:
             return self.names.index(column)
+        given = self.n_columns - (len(self.points.columns) - 1 if self.points else 0)
         if isinstance(column, Integral) and not isinstance(column, bool):  # noqa: SIM102
-            if -self.n_columns <= int(column) < self.n_columns:
-                return int(column) % self.n_columns
+            if -given <= int(column) < given:
+                return int(column) % given
         known = f"columns {self.names}" if self.names else f"{self.n_columns} unnamed feature(s)"
         raise ValueError(
             f"{argument} refers to column {column!r}, but X has {known}. Give a position, or a "
@@ -127,7 +165,7 @@ def _is_missing(value: Any) -> bool:
     return value is None or not (isinstance(same, bool | np.bool_) and same)
 
 
-def _as_matrix(estimator: BaseEstimator, X: Any) -> Array:
+def _as_matrix(estimator: BaseEstimator | None, X: Any) -> Array:
     """X as a 2-D array that keeps any mask."""
     if isinstance(X, list | tuple) and any(map(np.ma.isMaskedArray, X)):
         X = np.ma.array(X)

@@ -1,6 +1,7 @@
 """Mixtures of normal distributions, and their scores."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +10,14 @@ from scipy import special
 from .._arrays import floats
 from .._kernels import kernel
 from .._public import reduce_publicly
+from .._threads import in_parallel
 from .._typing import Array
 
 _NARROWEST = 1e-150
 """The standard deviation that stands for zero, so that a point mass needs no special case."""
-_PAIRS_PER_CALL, _BISECTIONS = 20_000_000, 52
+_PAIRS_PER_CALL, _COMPONENTS_PER_CALL, _BISECTIONS = 20_000_000, 200_000, 52
+_NEAR = 1e-7
+"""A relative error of a probability that one more Newton step takes down to rounding."""
 
 
 class PredictiveDistribution:
@@ -100,7 +104,14 @@ class PredictiveDistribution:
         return self._error(y) / dispersion + np.log(dispersion) / 2
 
     def _quantile(self, q: Array) -> Array:
-        return self._bisect(self.means + self.stds * special.ndtri(q)[..., None], q)
+        each = self.means + self.stds * special.ndtri(q)[..., None]
+        *shape, count = each.shape
+        if count == 1:
+            return each[..., 0]
+        flat = [np.broadcast_to(x, each.shape).reshape(-1, count) for x in self._components]
+        by_row = [np.broadcast_to(x, shape).ravel() for x in (q, each.min(-1), each.max(-1))]
+        step = _COMPONENTS_PER_CALL // count + 1
+        return _by_rows(_quantiles, [*flat, *by_row], step).reshape(shape)[()]
 
     def _bisect(self, each: Array, q: Array) -> Array:
         """The quantile, which lies between `each` component's own."""
@@ -110,6 +121,10 @@ class PredictiveDistribution:
             below = self.cdf(middle) < q
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return (low + high) / 2
+
+    @property
+    def _components(self) -> tuple[Array, Array, Array]:
+        return self.means, self.stds, self.weights
 
     def _average(self, each: Array) -> Array:
         return (self.weights * each).sum(axis=-1)
@@ -140,13 +155,44 @@ class PredictiveDistribution:
         count = self.means.shape[-1]
         if count == 1:
             return 2 / np.sqrt(np.pi) * self.stds[..., 0]
-        flat = [each.reshape(-1, count) for each in (self.means, self.stds, self.weights)]
-        step = _PAIRS_PER_CALL // count**2 + 1  # Short calls keep Ctrl-C working.
-        parts = [
-            _pair_sums(*(each[start : start + step].copy() for each in flat))
-            for start in range(0, len(flat[0]) + 1, step)
-        ]
-        return np.concatenate(parts).reshape(self.means.shape[:-1])
+        flat = [each.reshape(-1, count) for each in self._components]
+        sums = _by_rows(_pair_sums, flat, _PAIRS_PER_CALL // count**2 + 1)
+        return sums.reshape(self.means.shape[:-1])
+
+
+def _by_rows(function: Callable[..., Array], arrays: list[Array], step: int) -> Array:
+    """A kernel on `step` rows at a time. Short calls keep Ctrl-C working."""
+
+    def part(start: int) -> Array:
+        return function(*(each[start : start + step].copy() for each in arrays))
+
+    return np.concatenate(in_parallel(part, range(0, len(arrays[0]) + 1, step)))
+
+
+@kernel
+def _quantiles(
+    means: Array, stds: Array, weights: Array, q: Array, lows: Array, highs: Array
+) -> Array:
+    """Newton's method on each row's cdf, with a bisection whenever that makes too little way."""
+    found = (lows + highs) / 2
+    for i in range(len(means)):
+        x, low, high, stride = found[i], lows[i], highs[i], highs[i] - lows[i]
+        for _ in range(2 * _BISECTIONS if low < high else 0):
+            excess, density = -q[i], 0.0
+            for a in range(means.shape[1]):
+                t = (x - means[i, a]) / (math.sqrt(2) * stds[i, a])
+                excess += weights[i, a] * math.erfc(-t) / 2
+                density += weights[i, a] * math.exp(-t * t) / stds[i, a]
+            low, high = (x, high) if excess < 0 else (low, x)
+            newton = x - excess * math.sqrt(2 * math.pi) / density
+            if low <= newton <= high and abs(excess) < _NEAR * min(q[i], 1 - q[i]):
+                x = newton
+                break
+            after = newton if low < newton < high and abs(newton - x) < stride / 2 else x
+            after = (low + high) / 2 if after == x else after
+            x, stride = after, abs(after - x)
+        found[i] = x
+    return found
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from .._threads import in_parallel
 from .._typing import Array
 from .mixture import PredictiveDistribution
 from .warp import Warp
@@ -125,7 +126,7 @@ class WarpedDistribution(PredictiveDistribution):
         *shape, count = self.weights.shape
         flat, step = self._take(slice(None)), _AT_ONCE // count + 1
         starts = range(0, max(len(flat.weights), 1), step)
-        blocks = [work(flat._take(slice(start, start + step))) for start in starts]
+        blocks = in_parallel(lambda start: work(flat._take(slice(start, start + step))), starts)
         joined = map(np.concatenate, zip(*blocks))
         return [one.reshape((*shape, *one.shape[1:])) for one in joined]
 

@@ -66,6 +66,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         """X for a fitted estimator."""
         check_is_fitted(self)
         table = Table.read(self, X, reset=False)
+        if table.points is not None and max(self._fitted.coords) >= table.n_columns:
+            raise ValueError("The model was fitted on points with a z. Give every point of X one.")
         if self._fitted.blind_spots is not None:
             self._fitted.blind_spots.check(table)
         return table

@@ -8,11 +8,12 @@ _PARAGRAPHS = {
     "data": """coords : list of int or str, optional
         The coordinate columns of X; by default the first two, or the only one. There may be up to
         three, or in `MultivariateMaternRegressor` any number. Every other column but `replicate`
-        is a linear covariate.
+        is a linear covariate. In a GeoDataFrame the points are the coordinates.
     replicate : int or str, optional
         A column of labels for independent realisations that share the parameters.
     geometry : {"euclidean", "lonlat"}, default="euclidean"
-        With "lonlat", coordinates are degrees, longitude first, and distances are kilometres.
+        With "lonlat", coordinates are degrees, longitude first, and distances are kilometres. A
+        GeoDataFrame with a geographic CRS needs no telling.
     fit_intercept : bool, default=True
         Whether to estimate a constant mean for each output.""",
     "mesh": """mesh : "auto", int or Mesh, default="auto"
@@ -57,7 +58,8 @@ _PARAGRAPHS = {
     "run": """warm_start : bool, default=False
         Start from the last fit's estimates, if its data had a similar extent and spread.
     n_jobs : int, optional
-        Threads for replicates, chains and independent outputs. The result does not depend on it.
+        Threads for replicates, chains and independent outputs, in place of those within each
+        factorisation, which follow the limit on BLAS. The result does not depend on either.
     verbose : int, default=0
         Show a progress bar.""",
     "dense_run": """warm_start : bool, default=False
@@ -100,7 +102,9 @@ _PARAGRAPHS = {
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
-        Their names, if X was a DataFrame.""",
+        Their names, if X was a DataFrame.
+    crs_ : str or None
+        The coordinate reference system as well-known text, if X was a GeoDataFrame.""",
     "likelihood": """log_likelihood_, aic_ : float
         The log-likelihood of y in your units, and Akaike's information criterion. With
         covariates, the estimates maximise the restricted likelihood instead.""",

@@ -139,7 +139,7 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     pooled = type(gaussian)(
         coords=range(len(roles.coords)),
         replicate=-1,
-        geometry=estimator.geometry,
+        geometry=table.geometry(estimator.geometry),
         anisotropy=wish,
         long_range=False,
         mesh=_TOKEN_MESH,

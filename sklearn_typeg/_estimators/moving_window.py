@@ -89,6 +89,8 @@ class MovingWindowRegressor(Regressor):
         The number of columns of X.
     feature_names_in_ : ndarray of str
         Their names, if X was a DataFrame.
+    crs_ : str or None
+        The coordinate reference system as well-known text, if X was a GeoDataFrame.
     """
 
     _choices: ClassVar[Choices] = {"geometry": (None, *GEOMETRIES)}
@@ -224,7 +226,7 @@ class MovingWindowRegressor(Regressor):
             labels=table.distinct_labels(roles.replicate, np.arange(table.n_rows)),
             seasonal=seasonal,
             time=time,
-            spherical=(self.geometry or self.estimator.geometry) == "lonlat",
+            spherical=table.geometry(self.geometry or self.estimator.geometry) == "lonlat",
         )
 
     def _tiling(self, layout: Layout, rows: Rows, targets: Targets) -> Tiling:
@@ -237,7 +239,8 @@ class MovingWindowRegressor(Regressor):
 
     def _for_layout(self, layout: Layout, outputs: list[str]) -> tuple[SpatialRegressor, Any]:
         """The estimator and the trend for a window's columns and outputs, which have no names."""
-        coords, geometry = list(range(len(layout.coords))), self.geometry or self.estimator.geometry
+        coords = list(range(len(layout.coords)))
+        geometry = "lonlat" if layout.spherical else "euclidean"
         label, trend = None if layout.replicate is None else -1, self.trend
         estimator = clone(self.estimator).set_params(
             coords=coords, replicate=label, geometry=geometry

@@ -45,6 +45,8 @@ class SeasonalTrendRegressor(Regressor):
         The number of columns of X.
     feature_names_in_ : ndarray of str
         Their names, if X was a DataFrame.
+    crs_ : str or None
+        The coordinate reference system as well-known text, if X was a GeoDataFrame.
     """
 
     _fitted: FittedTrend
@@ -77,10 +79,9 @@ class SeasonalTrendRegressor(Regressor):
         table = self._begin_fit(X)
         targets = read_targets(y, None, table.n_rows)
         roles = Roles.of(table, self.coords, self.time, "time")
-        values = screened(
-            table, roles.coords, self.geometry == "lonlat", targets, robust=False
-        ).values
-        self._fitted = FittedTrend.of(table, values, roles, self.n_harmonics, self.geometry)
+        geometry = table.geometry(self.geometry)
+        values = screened(table, roles.coords, geometry == "lonlat", targets, robust=False).values
+        self._fitted = FittedTrend.of(table, values, roles, self.n_harmonics, geometry)
         fits = self._fitted.coefficients[0] if values.ndim == 1 else self._fitted.coefficients
         self.intercept_, self.coef_ = fits[..., 0][()], fits[..., 1:]
         self.centre_ = self._fitted.centre

@@ -58,7 +58,8 @@ class SpatialRegressor(Regressor, ABC):
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features)
-            Coordinates, any replicate labels, and any linear covariates.
+            Coordinates, any replicate labels, and any linear covariates. The points of a
+            GeoDataFrame are its coordinates.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             In a 2-D `y`, NaN means that an output was not measured in that row.
         y_err : array-like shaped like y, optional
@@ -208,12 +209,13 @@ class SpatialRegressor(Regressor, ABC):
         targets = read_targets(y, y_err, table.n_rows)
         check_dependent_count(targets.n_outputs)
         roles = Roles.of(table, self.coords, self.replicate, any_number=self._any_dimension)
-        targets = screened(table, roles.coords, self.geometry == "lonlat", targets, self._robust)
+        geometry = table.geometry(self.geometry)
+        targets = screened(table, roles.coords, geometry == "lonlat", targets, self._robust)
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
         earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
-        source = Source(table, roles, self.geometry, targets, held, self._robust, earlier)
+        source = Source(table, roles, geometry, targets, held, self._robust, earlier)
         with our_threads():
             try:
                 yield source.training()

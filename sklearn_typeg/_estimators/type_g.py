@@ -234,7 +234,7 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
             "warp",
             "local_scale",
         }
-        for name in (shared | {"n_features_in_", "feature_names_in_"}) & vars(self).keys():
+        for name in (shared | {"n_features_in_", "feature_names_in_", "crs_"}) & vars(self).keys():
             setattr(gaussian, name, getattr(self, name))
         gaussian.dependence = "diagonal" if self.dependence == "diagonal" else "triangular"
         gaussian.fixed = self.fixed and {

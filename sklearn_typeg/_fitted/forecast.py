@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from .._data.encoding import Encoding
 from .._distribution import PredictiveDistribution, WarpedDistribution
@@ -31,6 +32,9 @@ class Forecast:
         self._predictor, self._sites, self._offset = predictor, sites, offset
         self._encoding, self._scale, self._warp = encoding, encoding.scale, encoding.warp
         self.n_rows, self.n_outside = len(sites), 0
+
+    def __getitem__(self, rows: Array) -> "Forecast":
+        return Forecast(self._predictor, self._sites[rows], self._offset[rows], self._encoding)
 
     def mean(self, noisy: bool) -> Array:
         """The noise moves the mean only through a warp or a bound."""
@@ -75,6 +79,11 @@ class Forecast:
             draws = (joint.sample if conditional else joint.simulate)(count, rng, noisy)
         draws = self._offset[..., None] + self._scale[:, None] * draws
         return draws if self._warp is None else self._warp[:, None].measured(draws)
+
+    def average_variance(self, weights: sparse.csr_array) -> Array:
+        """That of weighted sums of the bare field, on the scale of any warp; (sums, p)."""
+        with our_threads():
+            return self._scale**2 * self._joint().average_variance(weights)
 
     def _joint(self) -> Joint:
         joint = self._predictor.joint(self._sites)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from .._data.blind_spots import BlindSpots
@@ -25,7 +26,9 @@ from .._inference.type_g.stochastic import Objective
 from .._mesh import Elements, Frame
 from .._runtime import our_threads
 from .._typing import Array, Values
+from .averages import like_y, normal_averages, sampled_averages
 from .forecast import Forecast, in_user_units
+from .variogram import Residuals
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,17 @@ class FittedModel:
         with our_threads():
             return Forecast(self.predictor, sites, offset, self.encoding)
 
+    def averages(
+        self, table: Table, weights: sparse.csr_array
+    ) -> tuple[PredictiveDistribution, int]:
+        """The field's means with each row of weights, and how many rows of X lie far outside."""
+        forecast = self.at(table)
+        if self.solution.draws is None and self.encoding.warp is None:
+            components = normal_averages(forecast, weights)
+        else:
+            components = sampled_averages(forecast, weights, self.link.warp)
+        return like_y(components, self.y_is_1d), forecast.n_outside
+
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
         """For the training rows in the mask `wanted`, or for all, in the order they were given."""
         encoding = self.encoding
@@ -112,11 +126,35 @@ class FittedModel:
         means, variances = (part[self._given_order[wanted]] for part in parts)
         return in_user_units(means, variances, encoding.offset[wanted], encoding)
 
+    def training_sites(self) -> Array:
+        """The coordinates of the rows that hold any value, in no particular order."""
+        data = self.solution.data
+        return self.frame.outward(data.sites.points[data.measured_rows])
+
     def training_values(self) -> Array:
         """The y that was fitted, shape (n, p). A censored value is at its bound."""
         encoding = self.encoding
         latent = encoding.offset + encoding.scale * self.solution.data.y[self._given_order]
         return latent if encoding.warp is None else encoding.warp.measured(latent)
+
+    def residuals(self, output: int) -> Residuals:
+        """One output less its trend, on the scale of any warp."""
+        data, solution, scale = self.solution.data, self.solution, self.encoding.scale[output]
+        y = data.y.copy()
+        if data.censored.any() and solution.draws is not None:
+            for seen, draws in zip(self.on_mesh.replicates, solution.draws):
+                if draws.hidden is not None:
+                    block, place = np.divmod(seen.censored, seen.output.shape[1])
+                    y[seen.rows[block], seen.output[block, place]] = draws.hidden[-1]
+        rows = data.observed[:, output]
+        nugget = solution.description.nugget.total_variance(solution.values)[output]
+        return Residuals(
+            sites=self.frame.outward(data.sites.points[rows]),
+            replicate=data.sites.replicate[rows],
+            values=scale * (y - data.sites.design @ solution.beta)[rows, output],
+            noise=float(scale**2 * (nugget + data.known[rows, output].mean())),
+            spherical=self.spherical,
+        )
 
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None

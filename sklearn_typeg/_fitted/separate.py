@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._data.blind_spots import BlindSpots
 from .._data.link import Link
@@ -14,6 +15,7 @@ from .._mesh import Frame
 from .._typing import Array, Values
 from .forecast import Forecast, check_covariance_size
 from .model import FittedModel
+from .variogram import Residuals
 
 SHARED = ("anisotropy_ratio", "anisotropy_angle")
 """The estimates that the outputs of a field on a mesh have in common."""
@@ -77,8 +79,20 @@ class SeparateModels:
     def at(self, table: Table) -> "_Forecasts":
         return _Forecasts(self.models, table)
 
+    def averages(
+        self, table: Table, weights: sparse.csr_array
+    ) -> tuple[PredictiveDistribution, int]:
+        each, outside = zip(*(model.averages(table, weights) for model in self.models))
+        return _side_by_side(list(each)), max(outside)
+
+    def residuals(self, output: int) -> Residuals:
+        return self.models[output].residuals(0)
+
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
         return _side_by_side([model.leave_one_out(by_site, wanted) for model in self.models])
+
+    def training_sites(self) -> Array:
+        return np.unique(np.vstack([model.training_sites() for model in self.models]), axis=0)
 
     def training_values(self) -> Array:
         return np.hstack([model.training_values() for model in self.models])

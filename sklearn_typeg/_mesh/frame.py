@@ -9,6 +9,8 @@ from .._typing import Array
 GEOMETRIES = ("euclidean", "lonlat")
 EARTH_RADIUS = 6371.0
 """In kilometres."""
+_WIDE_GAP = 30
+"""Degrees of longitude without data, at which a map is no longer of the whole globe."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,14 @@ def to_lonlat(vectors: Array) -> Array:
     """Degrees of longitude, from -180 to 180, and latitude."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
+
+
+def unwrapped(lonlat: Array, reference: Array) -> Array:
+    """Longitudes cut at the widest gap between those of `reference`, if it has one."""
+    ordered = np.sort((reference[:, 0] + 180) % 360 - 180)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    west = ordered[gaps.argmax()] - gaps.max() / 2 if gaps.max() > _WIDE_GAP else -180.0
+    return np.column_stack([(lonlat[:, 0] - west) % 360 + west, lonlat[:, 1]])
 
 
 def to_chart(vectors: Array) -> Array:

@@ -11,6 +11,7 @@ from .._description.parts import Anisotropy, LocalScale, LongRange, Smoothness
 from .._description.system import SPDESystem
 from .._description.type_g import TypeGField
 from .._distribution import Warp
+from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.model import FittedModel
 from .._fitted.seasonal import FittedTrend
 from .._fitted.separate import SeparateModels
@@ -115,6 +116,9 @@ FITTED = OneOf(
         FittedTrend,
         "coords time covariates n_harmonics centre spherical polar coefficients",
         blind_spots=_BLIND_SPOTS,
+    ),
+    kriging=Record(
+        FittedKriging, "regressors field", columns=Record(KrigingColumns, "coords replicate labels")
     ),
     windows=Record(
         FittedWindows, "y bounds", tiling=_TILING, windows=Each(WINDOW), blind_spots=_BLIND_SPOTS

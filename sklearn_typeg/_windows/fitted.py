@@ -80,6 +80,10 @@ class FittedWindows:
         _warn_of_fallback(int(measured.sum()), len(covered))
         return self._like_y(parts, len(covered))
 
+    def training_sites(self) -> Array:
+        measured = ~np.isnan(self.training_values()).all(axis=1)
+        return self.tiling.layout.coordinates(self.tiling.rows)[measured]
+
     def training_values(self) -> Array:
         values = self.y.reshape(len(self.y), -1)
         return values if self.bounds is None else np.clip(values, *self.bounds)

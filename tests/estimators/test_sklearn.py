@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from reference import PLAIN
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -26,6 +27,7 @@ QUICK = {"mesh": 60, "max_iter": 5}
         st.MultivariateMaternRegressor(max_iter=2, nu=1),
         st.MovingWindowRegressor(st.MaternSPDERegressor(**QUICK), min_samples=15),
         st.SeasonalTrendRegressor(),
+        st.RegressionKriging(LinearRegression(), st.MaternSPDERegressor(**QUICK)),
     ]
 )
 def test_estimator_checks(estimator, check):

@@ -4,17 +4,21 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..._model.dense import Covariance, displaced
 from ..._typing import Array, Values
 from ..data import Sites
 from ..prediction.loo import left_out
+from ..prediction.predictor import batches
 from ..problem import Solution
 from ..trend import invert_information, square_root
 from .likelihood import MAX_VALUES, replicates_of
 
 _CHUNK = 1000
 """Sites whose covariance with the data is held at once."""
+_JOINTLY = 200
+"""Sites whose covariance with one another is formed at once, when only its blocks are wanted."""
 _REACH = 2.4
 """In radii of the data: as far as a mesh would extend."""
 
@@ -138,6 +142,16 @@ class _Joint:
         )
         covariance *= fitted.widening
         return covariance
+
+    def average_variance(self, weights: sparse.csr_array) -> Array:
+        variances = []
+        for own, rows in batches(weights, _JOINTLY):
+            covariance, own = (
+                _Joint(self._fitted, self._sites[rows]).covariance(False),
+                own.toarray(),
+            )
+            variances.append(np.einsum("bi,ijp,bj->bp", own, covariance, own, optimize=True))
+        return np.maximum(np.concatenate(variances), 0)
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         deviations = self._deviations(count, rng, noisy, conditional=True)

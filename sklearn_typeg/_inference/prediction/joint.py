@@ -13,6 +13,7 @@ from ..trend import square_root
 from .between import Between, between
 from .field import FittedField
 from .marginal import FieldMarginal
+from .predictor import batches
 from .tables import interpolate
 from .waves import Waves
 
@@ -22,6 +23,9 @@ _LAGS = 1_000_000
 """Pairs of points whose prior covariance is taken at once."""
 _PER_WAVES, _MOST_WAVES = 50, 20
 """Draws that share one set of waves, and the most sets. New sets average out each one's error."""
+_WAVE_POINTS = 30_000
+"""All sets together are evaluated at about this many points, unless one set takes more."""
+_PRIOR_POINTS = 2000
 
 
 class FieldJoint:
@@ -50,6 +54,23 @@ class FieldJoint:
         covariance[:, diagonal, diagonal] += noisy * self.marginal.nugget_variance.T
         covariance *= fitted.widening
         return np.moveaxis(covariance, 0, -1)
+
+    def average_variance(self, weights: sparse.csr_array) -> Array:
+        fitted, lever = self._fitted, self.marginal.trend_lever
+        sums = weights @ lever.reshape(len(lever), lever[0].size)
+        variance = (sums.reshape(len(sums), *lever.shape[1:]) ** 2).sum(axis=-1)
+        for code, rows, location in self.marginal.groups:
+            own, points = weights[:, rows], self._sites.points[rows]
+            used = np.flatnonzero(np.diff(own.indptr))
+            if code < len(fitted.replicates):
+                rest = between(fitted, location, fitted.pooled[code])
+                variance[used] += self._posterior_variance(own[used], code, location, rest)
+                variance[used] += self._detail_variance(own[used], points, location, rest.detail)
+                shares = rest.far / self._sill
+            else:
+                shares = fitted.prior_share(location)
+            variance[used] += self._prior_variance(own[used], points, shares)
+        return fitted.widening * variance
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         trend = self.marginal.trend_lever @ rng.standard_normal((len(self._fitted.beta), count))
@@ -109,6 +130,42 @@ class FieldJoint:
         means -= means.mean(axis=-1, keepdims=True)
         for k in range(self._p):
             covariance[k] += means[k] @ means[k].T / fitted.n_draws
+
+    def _prior_variance(self, weights: sparse.csr_array, points: Array, shares: Array) -> Array:
+        """Of weighted sums, shape (sums, p). A sum of very many points is taken on some of them."""
+        variance = np.zeros((weights.shape[0], self._p))
+        for k in np.flatnonzero(weights @ shares.sum(axis=1)):
+            own = weights[[k]]
+            step = -(-own.nnz // _PRIOR_POINTS)
+            rows = own.indices[::step]
+            merged = np.add.reduceat(own.data, np.arange(0, own.nnz, step))
+            variance[k] = self._prior_covariance(points[rows], shares[rows]) @ merged @ merged
+        return variance
+
+    def _posterior_variance(
+        self, weights: sparse.csr_array, code: int, location: Location, rest: Between
+    ) -> Array:
+        """The same for the interpolant of a Gaussian field: one solve for each sum."""
+        fitted, gain = self._fitted, sparse.diags_array(self._gain(code, location, rest).ravel())
+        by_output = sparse.kron(weights, sparse.eye_array(self._p), "csr")
+        sums = sparse.csr_array(by_output @ gain @ self._projector(location, fitted.spreads[code]))
+        ((posterior, _),) = fitted.posteriors(code)
+        loads = (
+            sums[some].T.toarray() for some in _batches(np.arange(sums.shape[0]), sums.shape[1])
+        )
+        variances = [(load * posterior.factor.solve(load)).sum(axis=0) for load in loads]
+        return np.concatenate(variances).reshape(-1, self._p)
+
+    def _detail_variance(
+        self, weights: sparse.csr_array, points: Array, location: Location, detail: Array
+    ) -> Array:
+        if not self._fitted.seamless:
+            return weights.power(2) @ detail
+        waves, variances = self._waves(np.random.default_rng(0), whole=False), []
+        for own, rows in batches(weights, _WAVE_POINTS):
+            sums = waves.sums(own, points[rows], location[rows], np.sqrt(detail[rows]))
+            variances.append((sums**2).sum(axis=-1).T)
+        return np.concatenate(variances)
 
     def _covariance_draw(self, draws: Array) -> Array:
         """The draw that each takes its covariance from."""
@@ -181,9 +238,8 @@ class FieldJoint:
         draws = np.zeros((len(points), self._p, count))
         for variance, whole in ((rest.detail, False), (rest.far, True)):
             rows = np.flatnonzero(variance.any(axis=1))
-            for columns in np.array_split(
-                np.arange(count), min(count // _PER_WAVES + 1, _MOST_WAVES)
-            ):
+            n_sets = min(count // _PER_WAVES + 1, _MOST_WAVES, _WAVE_POINTS // len(points) + 1)
+            for columns in np.array_split(np.arange(count), n_sets):
                 waves = self._waves(rng, whole)
                 normals = root @ rng.standard_normal(
                     (2 * len(waves.vectors), self._p, len(columns))

@@ -3,9 +3,11 @@
 With `noisy`, predictions are of new measurements and not of the field.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from ..._typing import Array, Values
 from ..data import Sites
@@ -38,6 +40,12 @@ class Joint(Protocol):
     def covariance(self, noisy: bool) -> Array:
         """Shape (n, n, p)."""
 
+    def average_variance(self, weights: sparse.csr_array) -> Array:
+        """That of the bare field's sums with each row of weights, shape (rows, p).
+
+        It is the diagonal of W C W', for a Gaussian field. A sum stays within one replicate.
+        """
+
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         """Draws given the data, shape (n, p, count)."""
 
@@ -69,3 +77,11 @@ class Solved(NamedTuple):
 
     solution: Solution
     predictor: Predictor
+
+
+def batches(weights: sparse.csr_array, size: int) -> Iterator[tuple[sparse.csr_array, Array]]:
+    """Successive rows of weights that use about `size` sites, on those sites alone, and those."""
+    starts = np.unique(weights.indptr[:-1] // size, return_index=True)[1]
+    for start, end in zip(starts, [*starts[1:], weights.shape[0]]):
+        sites = np.unique(weights[start:end].indices)
+        yield weights[start:end][:, sites], sites

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..._mesh import Location, Triangulation
 from ..._model.spectrum import Spectrum
@@ -56,12 +57,27 @@ class Waves:
 
     def draws(self, points: Array, location: Location | None, normals: Array) -> Array:
         """Shape (n, p, count), from normals of shape (2 waves, p, count)."""
-        step, chunks = _NUMBERS // _COUNT, []
-        for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+        chunks = []
+        for rows in _chunks(len(points)):
             features = self.features(points[rows], location and location[rows])
             chunks.append((features @ normals.swapaxes(0, 1)).swapaxes(0, 1))
         return np.concatenate(chunks)
 
+    def sums(
+        self, weights: sparse.csr_array, points: Array, location: Location, stds: Array
+    ) -> Array:
+        """Weighted sums of the features times `stds`, shape (p, sums, 2 waves)."""
+        sums = np.zeros((len(self.amplitudes), weights.shape[0], 2 * len(self.vectors)))
+        for rows in _chunks(len(points)):
+            features = self.features(points[rows], location[rows]) * stds[rows].T[..., None]
+            sums += [weights[:, rows] @ own for own in features]
+        return sums
+
     def _at(self, points: Array) -> Array:
         phases = self.mesh.isotropic(points) @ self.vectors.T
         return np.hstack([np.cos(phases), np.sin(phases)])
+
+
+def _chunks(count: int) -> list[slice]:
+    step = _NUMBERS // _COUNT
+    return [slice(start, start + step) for start in range(0, count, step)]

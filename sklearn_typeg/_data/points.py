@@ -1,0 +1,140 @@
+"""GeoDataFrames of points, and their coordinate reference system (CRS)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
+
+from .._extras import geo_library
+from .._typing import Array
+from .._warnings import warn
+
+WGS84 = "EPSG:4326"
+
+
+@dataclass(frozen=True)
+class PointColumns:
+    """What became of a column of points: x took its place, and y and any z came last."""
+
+    name: str
+    columns: list[int]
+    crs: str | None
+    """As well-known text."""
+    geographic: bool
+
+
+def geometry_name(X: Any) -> Any:
+    """The column that holds the geometry, or None. A pipeline may leave it in a plain frame."""
+    if not is_pandas_dataframe(X):
+        return None
+    found = [name for name, dtype in X.dtypes.items() if dtype.name == "geometry"]
+    active = getattr(X, "active_geometry_name", None)
+    return active if active in found else next(iter(found), None)
+
+
+def framed(X: Any) -> Any:
+    """A GeoSeries as a frame, and anything else as it is."""
+    return X.to_frame("geometry") if is_pandas_series(X) and X.dtype.name == "geometry" else X
+
+
+def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns]:
+    """A plain frame with coordinates for the points, in the CRS of any fitted `model`."""
+    name, pandas = geometry_name(X), geo_library("pandas", "A GeoDataFrame")
+    points = X[name].array
+    _check_points(points)
+    points = _in_degrees(points) if model is None else reprojected(points, model.crs_, "X")
+    geographic = bool(points.crs and points.crs.is_geographic)
+    coordinates = {f"{name}_x": points.x, f"{name}_y": points.y}
+    _check_range(points.x, points.y, points.crs)
+    if _has_heights(points, geographic, fitting=model is None):
+        coordinates[f"{name}_z"] = points.z
+    if clashes := sorted(coordinates.keys() & set(X.columns)):
+        raise ValueError(f"The points' coordinates need the names {clashes}. Rename those of X.")
+
+    position, count = list(X.columns).index(name), X.shape[1]
+    plain = pandas.DataFrame(X).rename(columns={name: f"{name}_x"}).assign(**coordinates)
+    columns = [position, *range(count, plain.shape[1])]
+    return plain, PointColumns(name, columns, points.crs and points.crs.to_wkt(), geographic)
+
+
+def reprojected(geometries: Any, crs: str | None, noun: str) -> Any:
+    """An array of geometries in a model's CRS."""
+    if geometries.crs is None and crs is not None:
+        raise ValueError(
+            f"The model has the CRS {crs_name(crs)}, but {noun} has none. Say which one its "
+            "coordinates are in, with set_crs."
+        )
+    if geometries.crs is not None and crs is None:
+        raise ValueError(
+            f"The CRS of {noun} is {geometries.crs.name}, but the model was fitted without one. "
+            f"Fit on points that have a CRS, or if they share their units, drop that of {noun}."
+        )
+    return geometries if crs is None else geometries.to_crs(crs)
+
+
+def check_same_kind(X: Any, model: Any) -> None:
+    """Points go with a fit to points, and plain coordinates with a fit to those."""
+    if hasattr(model, "crs_") and geometry_name(X) is None:
+        crs = f" in the CRS {crs_name(model.crs_)}" if model.crs_ else ""
+        raise ValueError(
+            f"The model was fitted on a GeoDataFrame{crs}, but X has no geometry and no CRS. Give "
+            "a GeoDataFrame; geopandas.points_from_xy makes the points."
+        )
+    if not hasattr(model, "crs_") and geometry_name(X) is not None:
+        raise ValueError(
+            "X is a GeoDataFrame, but the model was fitted on plain coordinates, without a CRS. "
+            "Give X the columns of the fit, or fit on a GeoDataFrame."
+        )
+
+
+def crs_name(crs: str) -> str:
+    return str(geo_library("pyproj", "A model with a CRS").CRS(crs).name)
+
+
+def _check_points(points: Any) -> None:
+    if len(missing := np.flatnonzero(points.isna() | points.is_empty)):
+        raise ValueError(
+            f"{len(missing)} row(s) of X have a missing or empty geometry, the first being row "
+            f"{missing[0]}. Drop those rows."
+        )
+    if others := sorted(set(points.geom_type) - {"Point"}):
+        raise ValueError(
+            f"The geometry of X must be points, but it has {' and '.join(others)}. Use their "
+            "centroid, or explode a MultiPoint. To predict over polygons, use maps.block_average."
+        )
+
+
+def _in_degrees(points: Any) -> Any:
+    """A few geographic systems count in grads or radians."""
+    if not (points.crs and points.crs.is_geographic):
+        return points
+    radians = points.crs.axis_info[0].unit_conversion_factor
+    return points if np.isclose(radians, np.radians(1)) else points.to_crs(WGS84)
+
+
+def _check_range(x: Array, y: Array, crs: Any) -> None:
+    limit = 90 + 1e-9 if crs and crs.is_geographic else np.inf
+    if len(wrong := np.flatnonzero(~(np.isfinite(x) & (np.abs(y) < limit)))):
+        where = f" in the CRS {crs.name}" if crs else ""
+        raise ValueError(
+            f"The point in row {wrong[0]} of X has no valid coordinates{where}. Check that X has "
+            "the right CRS, and that x, or the longitude, comes first."
+        )
+
+
+def _has_heights(points: Any, geographic: bool, fitting: bool) -> bool:
+    """Whether z is a coordinate. Many files give every point the same z, which says nothing."""
+    if not fitting:
+        return bool(points.has_z.all())
+    if not points.has_z.any():
+        return False
+    if not points.has_z.all():
+        raise ValueError("Only some points of X have a z. Give all of them one, or use force_2d.")
+    varies = bool(np.ptp(points.z) != 0)
+    if varies and geographic:
+        warn(
+            "The points' z is ignored on the sphere. Drop it with force_2d, give it as a "
+            "covariate, or use a projected CRS for a field in three dimensions."
+        )
+    return varies and not geographic

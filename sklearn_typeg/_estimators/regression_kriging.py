@@ -1,0 +1,204 @@
+"""Any regressor as the trend beneath a field."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.model_selection import check_cv
+from sklearn.utils.metaestimators import available_if
+
+from .._checks import check_number
+from .._data.roles import Roles
+from .._data.table import Table
+from .._data.targets import read_targets
+from .._distribution import PredictiveDistribution
+from .._fitted import fitted_model
+from .._fitted.kriging import FittedKriging, KrigingColumns
+from .._fitted.summary import Summary
+from .._typing import Array
+from .arguments import check_arguments
+from .base import Regressor
+from .moving_window import MovingWindowRegressor
+from .spatial import SpatialRegressor
+
+
+def _field_has(method: str) -> Callable[[Any], bool]:
+    return lambda self: hasattr(self.field, method)
+
+
+class RegressionKriging(Regressor):
+    """Any regressor for the effect of the covariates, and a field for what it leaves.
+
+    A flexible regressor fits its own training rows too well, so a field fitted to its residuals
+    would be overconfident. Here each row's trend is predicted by a copy that has not seen it, and
+    is given to the field as a covariate. The field thus learns how far to trust the trend, and its
+    spread includes the trend's errors.
+
+    Parameters
+    ----------
+    regressor : regressor
+        Any of scikit-learn's, or a pipeline. It gets every column of X but the field's
+        `replicate`, in X's own types. The points of a GeoDataFrame become the columns
+        ``geometry_x`` and ``geometry_y``. Each output has a copy of its own.
+    field : estimator
+        Any of this package's spatial estimators. Its `coords` and `replicate` refer to X.
+    cv : int or splitter, default=5
+        The folds of those copies. A number deals whole sites at random, always in the same way. A
+        splitter must test every row once.
+
+    Attributes
+    ----------
+    regressor_ : regressor, or a list of them for a 2-D y
+        Fitted to all the rows. It gives the trend at new points.
+    field_ : estimator
+        The fitted field. Its columns are the coordinates, each output's trend, and any
+        replicate's number, so its ``coef_`` is the weight on the trend.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X was a DataFrame.
+    crs_ : str or None
+        The coordinate reference system as well-known text, if X was a GeoDataFrame.
+
+    Examples
+    --------
+    >>> from sklearn.ensemble import RandomForestRegressor
+    >>> from sklearn_typeg.datasets import load_meuse
+    >>> meuse = load_meuse(as_frame=True).frame
+    >>> X, y = meuse[["x", "y", "elev", "dist"]], meuse["zinc"]
+    >>> model = RegressionKriging(RandomForestRegressor(20), MaternSPDERegressor()).fit(X, y)
+    >>> mean, std = model.predict(X[:5], return_std=True)
+    """
+
+    _fitted: FittedKriging
+
+    def __init__(self, regressor: Any, field: Any, *, cv: Any = 5) -> None:
+        self.regressor = regressor
+        self.field = field
+        self.cv = cv
+
+    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+        """Fit the trend and then the field. The arguments are those of the field's ``fit``."""
+        table = self._begin_fit(X)
+        targets, spatial = read_targets(y, y_err, table.n_rows), _spatial(self.field)
+        roles = Roles.of(
+            table, spatial.coords, spatial.replicate, any_number=spatial._any_dimension
+        )
+        labels = table.distinct_labels(roles.replicate, np.arange(table.n_rows))
+        columns = KrigingColumns(roles.coords, roles.replicate, labels)
+        folds = self._folds(X, y, table.numbers(roles.coords))
+
+        def trained(rows: Array, values: Array) -> Any:
+            rows = rows[~np.isnan(values[rows])]
+            return clone(self.regressor).fit(columns.for_regressor(table, rows), values[rows])
+
+        unseen = np.empty(targets.by_output.shape)
+        for k, values in enumerate(targets.by_output.T):
+            for train, test in folds:
+                predicted = trained(train, values).predict(columns.for_regressor(table, test))
+                unseen[test, k] = np.ravel(predicted)
+        regressors = [trained(np.arange(table.n_rows), values) for values in targets.by_output.T]
+
+        self.field_ = self._field_for(table, roles).fit(columns.for_field(table, unseen), y, y_err)
+        self.regressor_ = regressors[0] if targets.values.ndim == 1 else regressors
+        self._fitted = FittedKriging(columns, regressors, self.field_)
+        return self
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = True,
+    ) -> Any:
+        """As the field's ``predict``. What the trend gets wrong at one site counts as noise."""
+        inputs = self._field_input(X)
+        if not return_cov:
+            return self.field_.predict(inputs, return_std, include_noise=include_noise)
+        if isinstance(self.field_, MovingWindowRegressor):
+            raise ValueError("Moving windows define no joint distribution. Use return_std.")
+        return self.field_.predict(inputs, return_std, return_cov, include_noise)
+
+    def predict_distribution(
+        self, X: ArrayLike, include_noise: bool = True
+    ) -> PredictiveDistribution:
+        """The full predictive distribution of each value."""
+        inputs = self._field_input(X)
+        return self.field_.predict_distribution(inputs, include_noise)
+
+    def loo_distribution(self, by: str = "site") -> PredictiveDistribution:
+        """The field's, in which each row has the trend of the copy that did not see it."""
+        return fitted_model(self).field.loo_distribution(by)
+
+    @available_if(_field_has("sample_y"))
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
+    ) -> Array:
+        """Draw jointly from the predictive distribution."""
+        inputs = self._field_input(X)
+        return self.field_.sample_y(inputs, n_samples, random_state, include_noise)
+
+    @available_if(_field_has("simulate"))
+    def simulate(
+        self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
+    ) -> Array:
+        """Draw new fields about the fitted trend."""
+        inputs = self._field_input(X)
+        return self.field_.simulate(inputs, n_samples, random_state, include_noise)
+
+    @available_if(_field_has("covariance"))
+    def covariance(self, lags: ArrayLike) -> Array:
+        """The field's covariance function."""
+        return fitted_model(self).field.covariance(lags)
+
+    @available_if(_field_has("summary"))
+    def summary(self) -> Summary:
+        """The field's estimates with their standard errors."""
+        return fitted_model(self).field.summary()
+
+    def _field_input(self, X: ArrayLike) -> Array:
+        table = self._read(X)
+        return self._fitted.field_input(table)
+
+    def _check_arguments(self) -> None:
+        if not (hasattr(self.regressor, "fit") and hasattr(self.regressor, "predict")):
+            raise ValueError(f"regressor must have fit and predict; got {self.regressor!r}.")
+        if not isinstance(_spatial(self.field), SpatialRegressor):
+            raise ValueError(
+                "field must be one of this package's spatial regressors, such as "
+                f"MaternSPDERegressor(); got {self.field!r}."
+            )
+        if getattr(self.field, "trend", None) is not None:
+            raise ValueError("The regressor is the trend, so give the windows trend=None.")
+        check_arguments(_spatial(self.field))
+
+    def _folds(self, X: Any, y: Any, coordinates: Array) -> list[tuple[Array, Array]]:
+        """A site's rows stay together, or a regressor could learn its level from its other rows."""
+        if not isinstance(self.cv, Integral):
+            folds = list(check_cv(self.cv).split(X, y))
+            tested = np.sort(np.concatenate([test for _, test in folds]))
+            if not np.array_equal(tested, np.arange(len(coordinates))):
+                raise ValueError("cv must test every row exactly once, as KFold does.")
+            return folds
+        check_number("cv", self.cv, Integral, 2)
+        site = np.unique(coordinates, axis=0, return_inverse=True)[1].ravel()
+        site = site if site.any() else np.arange(len(site))
+        fold = np.random.default_rng(0).permutation(site.max() + 1)[site] % int(self.cv)
+        return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
+
+    def _field_for(self, table: Table, roles: Roles) -> Any:
+        """A copy of the field for the columns that it will get, which have no names."""
+        field = clone(self.field)
+        field.geometry = table.geometry(field.geometry or _spatial(field).geometry)
+        _spatial(field).set_params(
+            coords=list(range(len(roles.coords))), replicate=None if roles.replicate is None else -1
+        )
+        return field
+
+
+def _spatial(field: Any) -> Any:
+    """The estimator that names the columns."""
+    return field.estimator if isinstance(field, MovingWindowRegressor) else field

@@ -1,0 +1,80 @@
+"""The empirical variogram of a fitted model's residuals."""
+
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._mesh.frame import EARTH_RADIUS, to_vectors
+from .._typing import Array
+
+_MOST_PAIRS = 1_000_000
+"""Beyond this many, only some sites are paired with their neighbours."""
+_TOLERANCE = np.radians(22.5)
+"""How far from a direction a pair may point."""
+
+
+@dataclass(frozen=True)
+class Residuals:
+    sites: Array
+    replicate: Array
+    values: Array
+    noise: float
+    """Their fitted variance that is not the field's: the nugget's, and the mean known one."""
+    spherical: bool
+
+    def pairs(self, axes: Array) -> "Pairs":
+        """Those within one replicate, and within the ellipsoid whose semi-axes are these rows.
+
+        On the sphere the axes are in kilometres east and north.
+        """
+        inverse = np.linalg.inv(axes)
+        if self.spherical:
+            points = to_vectors(self.sites) * EARTH_RADIUS / np.linalg.norm(axes, axis=1).max()
+        else:
+            points = (self.sites - self.sites.mean(axis=0)) @ inverse
+        tree = KDTree(np.column_stack([points, 2.0 * self.replicate]))
+        anchors = np.random.default_rng(0).permutation(len(points))
+        typical = tree.query_ball_point(tree.data[anchors[:100]], 1, return_length=True).mean()
+        anchors = anchors[: int(_MOST_PAIRS / typical) + 1]
+        near = tree.query_ball_point(tree.data[anchors], 1)
+        i, j = np.repeat(anchors, list(map(len, near))), np.fromiter(chain(*near), int)
+        i, j = i[i != j], j[i != j]
+        lags = _east_and_north(self.sites[i], self.sites[j]) if self.spherical else None
+        lags = points[j] - points[i] if lags is None else lags @ inverse
+        return Pairs(lags, (self.values[j] - self.values[i]) ** 2 / 2)
+
+    def span(self, directions: Array) -> Array:
+        """The extent of the sites along each of these unit vectors."""
+        if self.spherical:
+            extent = float(np.linalg.norm(np.ptp(to_vectors(self.sites), axis=0)))
+            return np.full(len(directions), EARTH_RADIUS * min(extent, 2))
+        return np.ptp(self.sites @ directions.T, axis=0)
+
+
+@dataclass(frozen=True)
+class Pairs:
+    lags: Array
+    """Along each axis of the ellipsoid, as a share of it."""
+    halved_squares: Array
+
+    def binned(self, n_bins: int, axis: int | None) -> tuple[Array, Array, Array]:
+        """The mean lag, the semivariance and the count, along one axis or in all directions."""
+        length = np.linalg.norm(self.lags, axis=1)
+        own = length < 1
+        if axis is not None:
+            own &= np.abs(self.lags[:, axis]) >= np.cos(_TOLERANCE) * length
+        bins = (length[own] * n_bins).astype(int)
+        counts = np.bincount(bins)
+        lag, semivariance = (np.bincount(bins, x[own]) for x in (length, self.halved_squares))
+        filled = counts > 0
+        return lag[filled] / counts[filled], semivariance[filled] / counts[filled], counts[filled]
+
+
+def _east_and_north(start: Array, end: Array) -> Array:
+    """The chords between longitudes and latitudes in kilometres, by their bearing at the start."""
+    up, chord = to_vectors(start), EARTH_RADIUS * (to_vectors(end) - to_vectors(start))
+    east = to_vectors(np.column_stack([start[:, 0] + 90, 0 * start[:, 1]]))
+    bearing = np.arctan2((chord * np.cross(up, east)).sum(axis=1), (chord * east).sum(axis=1))
+    return np.linalg.norm(chord, axis=1)[:, None] * np.c_[np.cos(bearing), np.sin(bearing)]

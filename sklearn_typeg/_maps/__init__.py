@@ -1,0 +1,1 @@
+"""Grids and polygons, and the rows of X that stand for them."""

@@ -1,0 +1,149 @@
+"""The X that a fitted model, or a pipeline around one, wants for places on a map."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._data.points import WGS84
+from .._data.table import Table
+from .._extras import geo_library
+from .._fitted import fitted_model
+from .._mesh.frame import unwrapped
+from .._typing import Array
+from .._wrappers import Unwrapped
+
+Layers = Mapping[Hashable, Any]
+"""What is known at some places besides their x and y, by name."""
+
+_HEIGHT = "z"
+_PROBES = np.array([[1.0, 1.0], [2.0, 1.0], [1.0, 2.0], [4.0, 7.0]])
+"""Three points that fix an affine map, and one that checks it."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Columns are known by their names, or in an array by their positions."""
+
+    model: Unwrapped
+    columns: list[Any]
+    located_by: list[Any]
+    """The columns of x and y, or the one of the points."""
+    sources: dict[Any, Hashable]
+    """The layer of each other column that is used."""
+    affine: Array | None = None
+    """Takes (x, y, 1) to the regressor's coordinates, if that is what any pipeline does."""
+
+    @classmethod
+    def of(cls, model: Any, offered: list[Hashable], remedy: str) -> "Inputs":
+        """`offered` names the layers, in which None stands for one without a name."""
+        model = Unwrapped.of(model)
+        fitted, first = fitted_model(model.regressor), [*model.steps, model.regressor][0]
+        if not hasattr(model.regressor, "predict_distribution"):
+            raise ValueError(f"{type(model.regressor).__name__} gives no spread. Map a field.")
+        if len(fitted.coords) < 2:
+            raise ValueError("A map needs two coordinates, but the model has one. Use predict.")
+        count = getattr(first, "n_features_in_", model.regressor.n_features_in_)
+        columns = list(getattr(first, "feature_names_in_", range(count)))
+        used = [column for column in columns if column not in _dropped(first, columns)]
+
+        n_located = 1 if hasattr(model.regressor, "crs_") else 2
+        if not model.steps:
+            located_by = [columns[k] for k in fitted.coords[:n_located]]
+        elif isinstance(columns[0], int):
+            located_by = used[:2]
+        else:
+            located_by = [column for column in used if column not in offered]
+            if len(located_by) != n_located + (None in offered and len(located_by) > n_located):
+                raise ValueError(
+                    f"Of the pipeline's columns, all but the coordinates need values, and those "
+                    f"without are {located_by}. {remedy}"
+                )
+            located_by = ["geometry"] if "geometry" in located_by else located_by[:n_located]
+        wanted = [column for column in used if column not in located_by]
+        if n_located == 1 and max(fitted.coords) > model.regressor.n_features_in_:
+            wanted.append(_HEIGHT)
+        return cls(model, columns, located_by, _matched(wanted, offered, remedy), np.eye(3, 2))
+
+    def probed(self, example: Layers) -> "Inputs":
+        """With what a pipeline does to x and y, such as swap them, given one place's layers."""
+        if not self.model.steps or len(self.located_by) == 1:
+            return self
+        layers = {name: np.repeat(value, len(_PROBES)) for name, value in example.items()}
+        images = Table.of(self.at(_PROBES, layers)).numbers(self.fitted.coords[:2])
+        slopes = images[1:3] - images[0]
+        if not slopes.any(axis=0).all():
+            raise ValueError(
+                f"The pipeline's columns {self.located_by} do not give the model's coordinates. "
+                "Fit it on a data frame, so that its columns have names."
+            )
+        if not slopes.diagonal().any():
+            return replace(self, located_by=self.located_by[::-1]).probed(example)
+        steps = (_PROBES[3] - _PROBES[0]) @ slopes
+        is_affine = np.allclose(steps, images[3] - images[0], rtol=1e-6, atol=0)
+        affine = np.vstack([slopes, images[0] - _PROBES[0] @ slopes])
+        return replace(self, affine=affine if is_affine else None)
+
+    @property
+    def fitted(self) -> Any:
+        return fitted_model(self.model.regressor)
+
+    @property
+    def crs(self) -> str | None:
+        """That of x and y, if it is known."""
+        return getattr(self.model.regressor, "crs_", None) or (WGS84 if self.spherical else None)
+
+    @property
+    def spherical(self) -> bool:
+        """Whether x and y themselves are longitude and latitude."""
+        unchanged = self.affine is not None and np.array_equal(self.affine, np.eye(3, 2))
+        return unchanged and bool(self.fitted.spherical)
+
+    def outward(self, coordinates: Array) -> Array | None:
+        """The x and y of the regressor's coordinates, unless a pipeline bends them."""
+        if self.affine is None:
+            return None
+        places = np.linalg.solve(self.affine[:2].T, (coordinates[:, :2] - self.affine[2]).T).T
+        return unwrapped(places, self.fitted.training_sites()) if self.spherical else places
+
+    def at(self, places: Array, layers: Layers) -> Any:
+        """The regressor's own X for rows of x and y, with one value of each layer to a row."""
+        values = {column: layers[source] for column, source in self.sources.items()}
+        if len(self.located_by) == 1:
+            geopandas = geo_library("geopandas", "A model that was fitted on a GeoDataFrame")
+            heights = None if _HEIGHT in self.columns else values.get(_HEIGHT)
+            crs = self.model.regressor.crs_
+            values[self.located_by[0]] = geopandas.points_from_xy(*places.T, heights, crs)
+        else:
+            values |= dict(zip(self.located_by, places.T))
+        unused = np.full(len(places), np.nan)
+        table = {column: values.get(column, unused) for column in self.columns}
+        X = geo_library("pandas", "A map").DataFrame(table)
+        if len(self.located_by) == 1:
+            X = geopandas.GeoDataFrame(X, geometry=self.located_by[0])
+        return self.model.transform(X.to_numpy() if isinstance(self.columns[0], int) else X)
+
+
+def _dropped(step: Any, columns: list[Any]) -> list[Any]:
+    """The columns that a ``ColumnTransformer`` leaves over and drops."""
+    name, action, own = getattr(step, "transformers_", [(None, None, None)])[-1]
+    if not (name == "remainder" and action == "drop"):
+        return []
+    return [column if isinstance(column, str) else columns[column] for column in own]
+
+
+def _matched(wanted: list[Any], offered: list[Hashable], remedy: str) -> dict[Any, Hashable]:
+    """Layers go by name, or in their order where either side has no names."""
+    if not wanted:
+        return {}
+    if isinstance(wanted[0], int) or offered == [None]:
+        if len(offered) != len(wanted):
+            raise ValueError(
+                f"The model needs values for its columns {wanted}, in that order, but got "
+                f"{len(offered)} layer(s). {remedy}"
+            )
+        return dict(zip(wanted, offered))
+    if missing := [column for column in wanted if column not in offered]:
+        raise ValueError(f"The model needs values of {missing}. {remedy} Or fit without them.")
+    return {column: column for column in wanted}

@@ -1,0 +1,137 @@
+"""Reading polygons, and the points and weights that average a field over them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._data.points import framed, geometry_name, reprojected
+from .._extras import geo_library
+from .._typing import Array
+
+_POLYGONAL = (3, 6)
+"""The type numbers of a Polygon and a MultiPolygon."""
+_PIECES_PER_EDGE = 16
+"""Before a change of CRS, edges are cut to this share of a polygon's size, so that they bend."""
+_LONGEST = 2
+"""How many times longer than the side of a square piece any piece may be."""
+
+
+@dataclass(frozen=True)
+class Polygons:
+    shapes: Array
+    layers: dict[Hashable, Array]
+    """The other columns of their frame."""
+    frame_geometry: Any = None
+    """The same shapes with their CRS, if they came from geopandas."""
+
+    @classmethod
+    def read(cls, given: Any) -> "Polygons":
+        shapely, given = geo_library("shapely", "block_average"), framed(given)
+        if (name := geometry_name(given)) is not None:
+            layers = {key: column.to_numpy() for key, column in given.items() if key != name}
+            return cls(_checked(np.asarray(given[name].array)), layers, given[name].array)
+        listed = [given] if hasattr(given, "__geo_interface__") or not np.iterable(given) else given
+        shapes = np.empty(len(listed := list(listed)), object)
+        for k, one in enumerate(listed):
+            shapes[k] = shapely.geometry.shape(one) if hasattr(one, "__geo_interface__") else None
+        return cls(_checked(shapes), {})
+
+    def in_crs(self, crs: str | None, spherical: bool, stated: bool) -> Array:
+        """The shapes in a model's CRS, which may be only what its `spherical` geometry implies."""
+        own, shapely = self.frame_geometry, geo_library("shapely", "block_average")
+        if own is None or (own.crs is None and not stated) or (crs and own.crs == crs):
+            return self.shapes
+        longest = np.sqrt(shapely.area(shapely.envelope(self.shapes))) / _PIECES_PER_EDGE
+        shapes = np.array(reprojected(own.segmentize(longest), crs, "polygons"))
+        if spherical and not own.crs.is_geographic:
+            west, _, east, _ = shapely.bounds(shapes).T
+            across = east - west > 180
+            shapes[across] = shapely.transform(shapes[across], _east_of_greenwich)
+        return _checked(shapes)
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The centroids of pieces that tile each polygon, in the order of the polygons."""
+
+    places: Array
+    polygon: Array
+    area: Array
+
+    @classmethod
+    def of(cls, shapes: Array, counts: Array, unit: Array) -> "Quadrature":
+        """Halve each polygon into at least `counts` pieces, about square in lengths of `unit`.
+
+        The rule is exact for a linear field whatever the shape, so thin parts and holes count
+        for just what they are.
+        """
+        shapely = geo_library("shapely", "block_average")
+        largest = shapely.area(shapes) / unit.prod() / counts
+        # A sliver has next to no area, but needs no more points than its outline does.
+        side = np.maximum(np.sqrt(largest), shapely.length(shapes) / unit.min() / (4 * counts))
+        pieces, polygon, found = shapes, np.arange(len(shapes)), []
+        while len(pieces):
+            corners, area = shapely.bounds(pieces).reshape(-1, 2, 2), shapely.area(pieces)
+            sides = (corners[:, 1] - corners[:, 0]) / unit
+            small = area / unit.prod() <= (1 + 1e-9) * largest[polygon]
+            done = small & (sides.max(axis=1) <= _LONGEST * side[polygon])
+            centroids = shapely.get_coordinates(shapely.centroid(pieces[done]))
+            found.append((centroids, polygon[done], area[done]))
+            pieces = _halves(pieces[~done], corners[~done], sides[~done].argmax(axis=1))
+            solid = shapely.area(pieces) > 0
+            pieces, polygon = pieces[solid], np.tile(polygon[~done], 2)[solid]
+        places, polygon, area = map(np.concatenate, zip(*found))
+        order = np.argsort(polygon, kind="stable")
+        return cls(places[order], polygon[order], area[order])
+
+    def weights(self, spherical: bool) -> sparse.csr_array:
+        """Shape (polygons, points), with rows that sum to one."""
+        area = self.area * (np.cos(np.radians(self.places[:, 1])) if spherical else 1)
+        shares = area / np.bincount(self.polygon, area)[self.polygon]
+        return sparse.csr_array((shares, (self.polygon, np.arange(len(area)))))
+
+
+def count_within(shapes: Array, places: Array) -> Array:
+    shapely = geo_library("shapely", "block_average")
+    owner, _ = shapely.STRtree(shapely.points(places)).query(shapes, "contains")
+    return np.bincount(owner, minlength=len(shapes))
+
+
+def _halves(pieces: Array, corners: Array, axis: Array) -> Array:
+    """All the lower halves along each piece's axis, and then all the upper ones."""
+    shapely, rows = geo_library("shapely", "block_average"), np.arange(len(pieces))
+    lower, upper = corners.copy(), corners.copy()
+    lower[rows, 1, axis] = upper[rows, 0, axis] = corners[rows, :, axis].mean(axis=1)
+    halves = shapely.box(*np.vstack([lower, upper]).reshape(-1, 4).T)
+    full = shapely.area(pieces) >= (1 - 1e-9) * (corners[:, 1] - corners[:, 0]).prod(axis=1)
+    cut = np.tile(~full, 2)
+    halves[cut] = shapely.intersection(halves[cut], np.tile(pieces, 2)[cut])
+    # A cut along an edge leaves lines beside the areas.
+    mixed = ~np.isin(shapely.get_type_id(halves), _POLYGONAL)
+    halves[mixed] = shapely.buffer(halves[mixed], 0)
+    return np.asarray(halves)
+
+
+def _east_of_greenwich(lonlat: Array) -> Array:
+    return np.column_stack([lonlat[:, 0] % 360, lonlat[:, 1]])
+
+
+def _checked(shapes: Array) -> Array:
+    shapely = geo_library("shapely", "block_average")
+    if not len(shapes):
+        raise ValueError("polygons is empty. Give at least one.")
+    polygonal = np.isin(shapely.get_type_id(shapes), _POLYGONAL) & ~shapely.is_empty(shapes)
+    for k in np.flatnonzero(~polygonal)[:1]:
+        raise ValueError(
+            f"polygons must be a GeoDataFrame, a GeoSeries or shapely polygons, but number {k} is "
+            f"{str(shapes[k])[:40]}. Drop it, or give it an area with buffer."
+        )
+    for k in np.flatnonzero(~shapely.is_valid(shapes))[:1]:
+        raise ValueError(
+            f"Polygon {k} is not valid ({shapely.is_valid_reason(shapes[k])}). Mend it with "
+            "make_valid, and check its CRS."
+        )
+    return shapes

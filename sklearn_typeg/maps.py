@@ -1,0 +1,182 @@
+"""Predictions on rasters and over polygons. These need the ``geo`` extra.
+
+Both functions take a fitted estimator of this package, or a pipeline or search that ends in one.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import floats
+from ._data.table import Table
+from ._distribution import PredictiveDistribution
+from ._extras import geo_library
+from ._maps.grid import Grid
+from ._maps.inputs import Inputs
+from ._maps.polygons import Polygons
+from ._maps.resolution import quadrature_for
+from ._runtime import our_threads, progress
+from ._typing import Array
+from ._warnings import collecting, warn
+
+__all__ = ["block_average", "predict_grid"]
+
+_CELLS_AT_ONCE = 20_000
+"""Over the number of outputs. A type G prediction holds a hundred components for each."""
+
+
+def predict_grid(
+    model: Any,
+    like: Any = None,
+    *,
+    spacing: Any = None,
+    bounds: Any = None,
+    quantiles: ArrayLike = (),
+    include_noise: bool = True,
+    verbose: int = 0,
+) -> Any:
+    """Predict at the centres of a raster's cells, in bounded memory.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+    like : xarray.Dataset or DataArray, optional
+        Gives the grid, through dimensions x and y, or lon and lat. If it has a CRS the result keeps
+        it; otherwise it is taken to be in the model's. Its variables give the model's columns other
+        than the first two coordinates: by name, or in order if X had no names. A variable may be a
+        single value, such as a replicate's label or a depth.
+    spacing : float or (float, float), optional
+        Without `like`, the size of a cell along x and y, in the coordinates' units, or in degrees
+        on the sphere. By default the longer side has 200 cells.
+    bounds : (west, south, east, north), optional
+        The region to cover; by default that of the training sites. With `like`, it crops that.
+    quantiles : array-like, default=()
+        Probabilities, each of which gives a variable named like ``quantile_0.05``.
+    include_noise : bool, default=True
+        Whether to predict a new measurement, or else the field.
+    verbose : int, default=0
+        Show a progress bar.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean``, ``std`` and any quantiles, with the dimensions (y, x), or (output, y, x) for
+        several outputs. They are NaN wherever a covariate has no data.
+    """
+    pandas, probabilities = geo_library("pandas", "predict_grid"), _probabilities(quantiles)
+    inputs, grid, layers = _posed(model, like, spacing, bounds)
+    valid = np.ones(grid.shape, bool)
+    for layer in layers.values():
+        valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
+    if not valid.any():
+        raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
+    first = np.unravel_index(valid.argmax(), grid.shape)
+    inputs = inputs.probed({name: layer[first] for name, layer in layers.items()})
+
+    p, cells = inputs.fitted.training_values().shape[1], np.flatnonzero(valid)
+    names = ["mean", "std", *probabilities]
+    maps, step = np.full((len(names), p, *grid.shape), np.nan), _CELLS_AT_ONCE // p + 1
+    with _each_warning_once(), progress(verbose, "Cells", len(cells)) as bar, our_threads():
+        for start in range(0, len(cells), step):
+            i, j = np.divmod(cells[start : start + step], len(grid.x))
+            places = grid.places(i, j, inputs.crs)
+            X = inputs.at(places, {name: layer[i, j] for name, layer in layers.items()})
+            found = _summaries(inputs.model.regressor, X, [*probabilities.values()], include_noise)
+            maps[:, :, i, j] = np.reshape(found, (len(names), -1, p)).swapaxes(1, 2)
+            bar.update(len(places))
+    outputs = inputs.fitted.outputs or list(range(p))
+    return grid.dataset(dict(zip(names, maps)), outputs if p > 1 else None)
+
+
+def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
+    """The distribution of the field's mean over each polygon, without the nugget.
+
+    The errors within a polygon partly cancel, so its mean is better known than any point in it.
+    Under a warp or bounds, the mean is taken in the units of y.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+        Any but a `MovingWindowRegressor`, whose windows define no joint distribution.
+    polygons : GeoDataFrame, GeoSeries, or one or more shapely polygons
+        A frame or a series is reprojected to the model's CRS, and bare polygons are taken to be in
+        it. The frame's columns give the model's covariates and any replicate, as ``like`` does in
+        `predict_grid`. Each counts as constant over its polygon, so give its mean there.
+
+    Returns
+    -------
+    PredictiveDistribution
+        Of shape (n_polygons,) or (n_polygons, n_outputs). For a plain Gaussian field it is normal.
+        Otherwise it comes from 1,000 seeded joint draws, which leave its spread uncertain by a few
+        percent.
+    """
+    given = Polygons.read(polygons)
+    inputs = Inputs.of(model, list(given.layers), "Give them as columns of a GeoDataFrame.")
+    regressor = inputs.model.regressor
+    if not hasattr(regressor, "sample_y"):
+        raise ValueError("Moving windows define no joint distribution. Use a single field.")
+    layers = {name: given.layers[name] for name in inputs.sources.values()}
+    inputs = inputs.probed({name: layer[0] for name, layer in layers.items()})
+    stated = getattr(regressor, "crs_", None) is not None
+    rule = quadrature_for(inputs, given.in_crs(inputs.crs, inputs.spherical, stated))
+
+    X = inputs.at(rule.places, {name: layer[rule.polygon] for name, layer in layers.items()})
+    table = Table.read(regressor, X, reset=False)
+    averages, n_outside = inputs.fitted.averages(table, rule.weights(inputs.spherical))
+    if n_outside:
+        warn(
+            "Some of the polygons reach far outside the region of the training data, where "
+            "predictions tend to the trend with the prior's spread. Check their units."
+        )
+    return averages
+
+
+def _posed(
+    model: Any, like: Any, spacing: Any, bounds: Any
+) -> tuple[Inputs, Grid, dict[Any, Array]]:
+    """The model's inputs, the grid, and the layers that the one needs of the other."""
+    remedy = "Give them as variables of `like`."
+    geo_library("xarray", "predict_grid")
+    if like is None:
+        inputs = Inputs.of(model, [], remedy).probed({})
+        if bounds is None:
+            if (sites := inputs.outward(inputs.fitted.training_sites())) is None:
+                raise ValueError("The pipeline bends the coordinates, so give bounds or like.")
+            bounds = [*sites.min(axis=0), *sites.max(axis=0)]
+        return inputs, Grid.regular(bounds, spacing, inputs.crs, inputs.spherical), {}
+    if spacing is not None:
+        raise ValueError("like already has a spacing. Drop one of them, or resample like.")
+    grid = Grid.like(like) if bounds is None else Grid.like(like).within(bounds)
+    inputs = Inputs.of(model, list(grid.layers), remedy)
+    grid = replace(grid, crs=grid.crs or inputs.crs)
+    return inputs, grid, {name: grid.values(name) for name in inputs.sources.values()}
+
+
+def _probabilities(quantiles: ArrayLike) -> dict[str, float]:
+    """By the name of their variable."""
+    listed = np.ravel(floats(quantiles, "quantiles", "Give probabilities."))
+    if not ((listed > 0) & (listed < 1)).all():
+        raise ValueError(f"quantiles must lie between 0 and 1, as 0.95 does; got {quantiles!r}.")
+    return {f"quantile_{q:.10g}": float(q) for q in listed}
+
+
+def _summaries(regressor: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
+    if not probabilities:
+        return list(regressor.predict(X, return_std=True, include_noise=noisy))
+    predicted = regressor.predict_distribution(X, include_noise=noisy)
+    return [predicted.mean(), predicted.std(), *map(predicted.ppf, probabilities)]
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Each batch of cells would repeat a warning with its own counts."""
+    with collecting() as caught:
+        yield
+    kinds = {re.sub(r"[\d.]+", "", message): message for message in caught}
+    for message in kinds.values():
+        warn(f"In one batch of the grid's cells: {message}", caught[message])

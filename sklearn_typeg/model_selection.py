@@ -1,0 +1,172 @@
+"""Cross-validation for spatial data."""
+
+from collections.abc import Iterator
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+from sklearn.model_selection import BaseCrossValidator
+
+from ._checks import check_choice, check_number
+from ._data.roles import Roles
+from ._data.table import Table
+from ._mesh import GEOMETRIES
+from ._mesh.frame import EARTH_RADIUS
+from ._runtime import random_generator
+from ._typing import Array
+from ._windows.boxes import cartesian
+
+__all__ = ["SpatialBlockKFold"]
+
+_BLOCKS_PER_FOLD, _LARGEST_SHARE = 5, 0.5
+"""The default blocks are the largest that number this many to a fold, and of which none holds
+more than this share of a fold."""
+_SHRINK, _MOST_SHRINKS = 0.9, 200
+_DEALS, _JITTER = 20, 0.5
+"""Of this many random deals of the blocks, the most even is taken. Each goes roughly from large
+blocks to small, with the logarithms of their sizes blurred by this much."""
+
+
+class SpatialBlockKFold(BaseCrossValidator):
+    """K-fold cross-validation that holds out whole blocks of the map.
+
+    Random folds measure interpolation between neighbours. Blocks measure prediction into gaps of
+    their size. The folds have about equally many rows, and each row is tested once.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+    block_size : float, optional
+        The side of a block, in the coordinates' units, or in kilometres on the sphere. By default
+        there are five or more blocks to a fold, and none holds over half of one.
+    buffer : float, default=0
+        Training rows within this distance of a test row are left out of that split.
+    coords : list of int or str, optional
+        The coordinate columns of X; by default the first two, or the points of a GeoDataFrame.
+    geometry : {"euclidean", "lonlat"}, default="euclidean"
+        As for the estimators. A geographic CRS needs no telling.
+    random_state : int, RandomState or Generator, optional
+        Deals the blocks to the folds. Without it the deal is always the same.
+
+    Examples
+    --------
+    >>> from sklearn_typeg.datasets import load_meuse
+    >>> folds = SpatialBlockKFold(5, block_size=500, buffer=100)
+    >>> [len(test) for _, test in folds.split(load_meuse().data)]
+    [31, 31, 31, 31, 31]
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        block_size: float | None = None,
+        buffer: float = 0,
+        coords: Any = None,
+        geometry: str = "euclidean",
+        random_state: Any = None,
+    ) -> None:
+        check_number("n_splits", n_splits, Integral, 2)
+        check_number("buffer", buffer, Real, 0)
+        check_choice("geometry", geometry, GEOMETRIES)
+        if block_size is not None:
+            check_number("block_size", block_size, Real, 1e-300)
+        self.n_splits = n_splits
+        self.block_size = block_size
+        self.buffer = buffer
+        self.coords = coords
+        self.geometry = geometry
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """The number of folds. The arguments are ignored."""
+        return self.n_splits
+
+    def split(
+        self, X: ArrayLike, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of each fold's training and test rows. Only X is read."""
+        table = Table.of(X)
+        coordinates = table.numbers(Roles.of(table, self.coords, None).coords)
+        spherical = table.geometry(self.geometry) == "lonlat"
+        points = cartesian(coordinates, spherical)
+        blocks = self._blocks(coordinates, spherical)
+        rng = random_generator(0 if self.random_state is None else self.random_state)
+        folds = _dealt(np.bincount(blocks), self.n_splits, rng)[blocks]
+        reach = _chord(self.buffer) if spherical else self.buffer
+        for fold in range(self.n_splits):
+            train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+            if self.buffer:
+                train = train[KDTree(points[test]).query(points[train])[0] > reach]
+            if not len(train):
+                raise ValueError(
+                    f"buffer={self.buffer:g} leaves a fold no training rows. Use a smaller buffer "
+                    f"or larger blocks; both are in {_units(spherical)}."
+                )
+            yield train, test
+
+    def _blocks(self, coordinates: Array, spherical: bool) -> Array:
+        """The number of each row's block."""
+        sites, site = np.unique(coordinates, axis=0, return_inverse=True)
+        side = self.block_size or _default_side(sites, site.ravel(), spherical, self.n_splits)
+        blocks = _block_numbers(sites, side, spherical)[site.ravel()]
+        if (count := blocks.max() + 1) < self.n_splits:
+            raise ValueError(
+                f"The rows lie in {count} block(s) of side {side:g}, too few for {self.n_splits} "
+                f"folds. Use fewer folds, or a smaller block_size; it is in {_units(spherical)}."
+            )
+        return blocks
+
+
+def _block_numbers(sites: Array, side: float, spherical: bool) -> Array:
+    """Squares of a centred grid; on the sphere, bands of latitude cut into about equal areas."""
+    if spherical:
+        n_bands = max(round(np.pi * EARTH_RADIUS / side), 1)
+        band = np.minimum((sites[:, 1] + 90) / 180 * n_bands // 1, n_bands - 1)
+        circle = 2 * np.pi * EARTH_RADIUS * np.sin(np.pi * (band + 0.5) / n_bands)
+        across = np.maximum(np.round(circle / side), 1)
+        cells = np.column_stack([band, (sites[:, 0] + 180) % 360 / 360 * across // 1])
+    else:
+        low, high = sites.min(axis=0), sites.max(axis=0)
+        counts = np.maximum(np.ceil((high - low) / side), 1)
+        cells = np.clip(((sites - (low + high) / 2) / side + counts / 2) // 1, 0, counts - 1)
+    return np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+
+
+def _default_side(sites: Array, site: Array, spherical: bool, n_splits: int) -> float:
+    """`site` is each row's. One site cannot be split, however many rows it has."""
+    rows = np.bincount(site)
+    fewest = min(_BLOCKS_PER_FOLD * n_splits, len(sites))
+    largest = max(_LARGEST_SHARE * len(site) / n_splits, rows.max())
+    side = float(np.ptp(cartesian(sites, spherical), axis=0).max()) or 1.0
+    for _ in range(_MOST_SHRINKS):
+        sizes = np.bincount(_block_numbers(sites, side, spherical), rows)
+        if len(sizes) >= fewest and sizes.max() <= largest:
+            break
+        side *= _SHRINK
+    return side
+
+
+def _dealt(sizes: Array, n_splits: int, rng: np.random.Generator) -> Array:
+    """The fold of each block. Each in turn goes to the fold with the fewest rows so far."""
+    best, least = np.zeros(0, int), np.inf
+    for _ in range(_DEALS):
+        folds, totals = np.empty(len(sizes), int), [0] * n_splits
+        for block in np.argsort(-sizes * rng.lognormal(0, _JITTER, len(sizes))):
+            folds[block] = totals.index(min(totals))
+            totals[folds[block]] += sizes[block]
+        if np.ptp(totals) < least:
+            best, least = folds, np.ptp(totals)
+        if least <= 1:
+            break
+    return best
+
+
+def _chord(distance: float) -> float:
+    return float(2 * EARTH_RADIUS * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2))
+
+
+def _units(spherical: bool) -> str:
+    return "kilometres" if spherical else "the coordinates' units"

@@ -1,0 +1,132 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from fields import coverage, rmse, surface
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, cross_val_predict
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+from sklearn.tree import DecisionTreeRegressor
+
+import sklearn_typeg as st
+from sklearn_typeg import diagnostics
+from sklearn_typeg.metrics import crps_scorer
+from sklearn_typeg.model_selection import SpatialBlockKFold
+
+rng = np.random.default_rng(0)
+ALL = rng.random((1400, 4))
+TRUTH = surface(0, [0.1, 0.1])(ALL[:, :2]) + 2 * np.sin(9 * ALL[:, 2]) + rng.normal(0, 0.3, 1400)
+X, y, NEW, NEW_Y = ALL[:400], TRUTH[:400], ALL[400:], TRUTH[400:]
+FIELD = st.MaternSPDERegressor(nu=1, long_range=False)
+TREES = ExtraTreesRegressor(30, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return st.RegressionKriging(TREES, FIELD).fit(X, y)
+
+
+def test_a_trend_that_interpolates_still_gives_a_true_spread_and_beats_both_parts(fitted):
+    assert_allclose(fitted.regressor_.predict(X), y, atol=1e-9)
+    assert 0.86 < coverage(fitted.predict_distribution(NEW), NEW_Y) < 0.95
+    parts = (fitted.regressor_, clone(FIELD).fit(X, y))
+    assert rmse(fitted.predict(NEW), NEW_Y) < 0.95 * min(rmse(m.predict(NEW), NEW_Y) for m in parts)
+
+
+def test_it_is_the_field_on_out_of_fold_predictions():
+    folds, errors = KFold(3), np.full(400, 0.1)
+    model = st.RegressionKriging(TREES, FIELD, cv=folds).fit(X, y, y_err=errors)
+    unseen = cross_val_predict(TREES, X, y, cv=folds)
+    field = clone(FIELD).fit(np.column_stack([X[:, :2], unseen]), y, y_err=errors)
+    new = np.column_stack([NEW[:9, :2], clone(TREES).fit(X, y).predict(NEW[:9])])
+    for method, arguments in [
+        ("predict", {"return_std": True, "include_noise": False}),
+        ("sample_y", {"n_samples": 2, "random_state": 0}),
+        ("simulate", {"random_state": 0, "include_noise": False}),
+    ]:
+        assert_allclose(
+            getattr(model, method)(NEW[:9], **arguments), getattr(field, method)(new, **arguments)
+        )
+    assert_allclose(model.predict(NEW[:9], return_cov=True)[1], field.predict(new, False, True)[1])
+    assert_allclose(model.loo_distribution().mean(), field.loo_distribution().mean())
+    assert_allclose(diagnostics.pit_values(model), diagnostics.pit_values(field))
+    assert_allclose(model.covariance([0, 0.1]), field.covariance([0, 0.1]))
+    assert str(model.summary()) == str(field.summary())
+
+
+@pytest.mark.filterwarnings("ignore:No spatial structure", "ignore:The mesh")
+def test_a_regressor_cannot_learn_a_site_s_level_from_its_other_rows():
+    rng = np.random.default_rng(1)
+    sites, levels = rng.random((60, 2)), rng.standard_normal(60)
+    rows = np.column_stack([np.tile(sites, (4, 1)), np.repeat(range(4), 60)])
+    model = st.RegressionKriging(DecisionTreeRegressor(), clone(FIELD).set_params(replicate=2))
+    model.fit(rows, np.tile(levels, 4) + rng.normal(0, 0.05, 240))
+    assert model.predict(np.c_[NEW[:, :2], np.zeros(1000)], return_std=True)[1].mean() > 0.7
+
+
+def test_text_gaps_and_labels_in_any_frame():
+    frame = pd.DataFrame(X, columns=["east", "north", "a", "b"])
+    frame = frame.assign(day=["mon", "tue"] * 200, soil=np.where(X[:, 3] > 0.5, "clay", "sand"))
+    frame.loc[::9, "b"] = np.nan
+    columns = make_column_transformer((OneHotEncoder(), ["soil"]), remainder="passthrough")
+    trend = make_pipeline(columns, HistGradientBoostingRegressor(max_iter=10))
+    field = clone(FIELD).set_params(coords=["east", "north"], replicate="day")
+    model, frame = st.RegressionKriging(trend, field), frame[frame.columns[::-1]]
+    expected = model.fit(frame, y).predict(frame, return_std=True)
+    assert "day" not in model.regressor_.feature_names_in_
+    assert model.predict(frame.assign(day="wed"), return_std=True)[1].mean() > expected[1].mean()
+    assert_allclose(model.fit(pl.from_pandas(frame), y).predict(frame, True), expected)
+
+
+def test_outputs_with_gaps_have_a_regressor_each():
+    Y = pd.DataFrame({"a": y, "b": 9 * X[:, 3] + 0.3 * y})[:150]
+    Y.loc[::3, "a"] = np.nan
+    model = st.RegressionKriging(LinearRegression(), FIELD).fit(X[:150], Y)
+    seen = Y.a.notna()
+    assert_allclose(
+        model.regressor_[0].coef_, LinearRegression().fit(X[:150][seen], Y.a[seen]).coef_
+    )
+    assert rmse(model.predict(NEW)[:, 1], 9 * NEW[:, 3] + 0.3 * NEW_Y) < 0.6
+
+
+def test_nested_parameters_can_be_searched():
+    grid = {"regressor__max_depth": [1, None], "field__nugget": ["independent"]}
+    model, folds = st.RegressionKriging(TREES, FIELD), SpatialBlockKFold(2)
+    search = GridSearchCV(model, grid, scoring=crps_scorer, cv=folds).fit(X, y)
+    assert search.best_params_["regressor__max_depth"] is None
+
+
+def test_windows_as_the_field():
+    model = st.RegressionKriging(TREES, st.MovingWindowRegressor(FIELD)).fit(X, y)
+    assert coverage(model.predict_distribution(NEW), NEW_Y) > 0.85
+    assert not hasattr(model, "sample_y")
+    with pytest.raises(ValueError, match="no joint distribution"):
+        model.predict(NEW[:3], return_cov=True)
+
+
+def test_a_pickle_is_whole(fitted):
+    loaded = pickle.loads(pickle.dumps(fitted))
+    assert_allclose(loaded.predict(NEW, True), fitted.predict(NEW, True), atol=1e-10)
+    assert_array_equal(loaded.field_.coef_, fitted.field_.coef_)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"regressor": "trees"}, "must have fit and predict"),
+        ({"field": Ridge()}, "one of this package's"),
+        ({"field": st.MovingWindowRegressor(FIELD, trend=Ridge())}, "trend=None"),
+        ({"cv": 1}, "at least 2"),
+        ({"cv": ShuffleSplit(2)}, "every row exactly once"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        st.RegressionKriging(Ridge(), FIELD).set_params(**arguments).fit(X, y)
