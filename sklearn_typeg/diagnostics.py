@@ -229,6 +229,8 @@ def _fields(model: Any) -> list[tuple[list[int], Field, Array]]:
     if not isinstance(model, MaternSPDERegressor | TypeGFieldRegressor):
         raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
     fitted = fitted_model(model)
+    if fitted.time is not None:
+        raise ValueError("The law of a field in time has no such form. Draw it with simulate.")
     if isinstance(fitted, SeparateModels):
         return [([k], one.on_mesh.field, one.encoding.scale) for k, one in enumerate(fitted.models)]
     return [(list(range(fitted.encoding.n_outputs)), fitted.on_mesh.field, fitted.encoding.scale)]

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from ._data.table import Table
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
 from ._maps.grid import Grid
-from ._maps.inputs import Inputs
-from ._maps.polygons import Polygons
+from ._maps.inputs import TIME, Inputs
+from ._maps.polygons import Polygons, clipped
 from ._maps.resolution import quadrature_for
 from ._runtime import our_threads, progress
 from ._typing import Array
@@ -37,6 +38,7 @@ def predict_grid(
     spacing: Any = None,
     bounds: Any = None,
     quantiles: ArrayLike = (),
+    time: Any = None,
     include_noise: bool = True,
     verbose: int = 0,
 ) -> Any:
@@ -57,6 +59,8 @@ def predict_grid(
         The region to cover; by default that of the training sites. With `like`, it crops that.
     quantiles : array-like, default=()
         Probabilities, each of which gives a variable named like ``quantile_0.05``.
+    time : number, date, or a list of them, optional
+        For a model in time. A list gives the result a dimension ``time``, before y.
     include_noise : bool, default=True
         Whether to predict a new measurement, or else the field.
     verbose : int, default=0
@@ -66,31 +70,36 @@ def predict_grid(
     -------
     xarray.Dataset
         ``mean``, ``std`` and any quantiles, with the dimensions (y, x), or (output, y, x) for
-        several outputs. They are NaN wherever a covariate has no data.
+        several outputs. They are NaN wherever a covariate has no data, and outside any domain.
     """
-    pandas, probabilities = geo_library("pandas", "predict_grid"), _probabilities(quantiles)
-    inputs, grid, layers = _posed(model, like, spacing, bounds)
-    valid = np.ones(grid.shape, bool)
-    for layer in layers.values():
-        valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
-    if not valid.any():
-        raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
-    first = np.unravel_index(valid.argmax(), grid.shape)
-    inputs = inputs.probed({name: layer[first] for name, layer in layers.items()})
+    probabilities, times = _probabilities(quantiles), np.ravel(np.asarray(time))
+    if not len(times):
+        raise ValueError("time is empty. Give one time, or a list of them.")
+    inputs, grid, layers = _posed(model, like, spacing, bounds, times[0])
+    cells = _cells_with_data(grid, layers)
+    first = {name: layer.flat[cells[0]] for name, layer in layers.items()}
+    inputs = inputs.probed(first | {TIME: times[0]})
 
-    p, cells = inputs.fitted.training_values().shape[1], np.flatnonzero(valid)
-    names = ["mean", "std", *probabilities]
-    maps, step = np.full((len(names), p, *grid.shape), np.nan), _CELLS_AT_ONCE // p + 1
-    with _each_warning_once(), progress(verbose, "Cells", len(cells)) as bar, our_threads():
-        for start in range(0, len(cells), step):
-            i, j = np.divmod(cells[start : start + step], len(grid.x))
-            places = grid.places(i, j, inputs.crs)
-            X = inputs.at(places, {name: layer[i, j] for name, layer in layers.items()})
-            found = _summaries(inputs.model.regressor, X, [*probabilities.values()], include_noise)
-            maps[:, :, i, j] = np.reshape(found, (len(names), -1, p)).swapaxes(1, 2)
-            bar.update(len(places))
+    names, p = ["mean", "std", *probabilities], inputs.fitted.training_values().shape[1]
+    maps = np.full((len(names), p, len(times), *grid.shape), np.nan)
+    batches = np.array_split(cells, len(cells) * p // _CELLS_AT_ONCE + 1)
+    with (
+        _each_warning_once(),
+        progress(verbose, "Cells", len(cells) * len(times)) as bar,
+        our_threads(),
+    ):
+        for (k, moment), batch in product(enumerate(times), batches):
+            i, j, X = _rows(
+                inputs, grid, batch, layers | {TIME: np.broadcast_to(moment, grid.shape)}
+            )
+            if len(i):
+                found = _summaries(
+                    inputs.model.regressor, X, [*probabilities.values()], include_noise
+                )
+                maps[:, :, k, i, j] = np.reshape(found, (len(names), -1, p)).swapaxes(1, 2)
+            bar.update(len(batch))
     outputs = inputs.fitted.outputs or list(range(p))
-    return grid.dataset(dict(zip(names, maps)), outputs if p > 1 else None)
+    return grid.dataset(dict(zip(names, maps)), outputs if p > 1 else None, time)
 
 
 def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
@@ -105,15 +114,16 @@ def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
         Any but a `MovingWindowRegressor`, whose windows define no joint distribution.
     polygons : GeoDataFrame, GeoSeries, or one or more shapely polygons
         A frame or a series is reprojected to the model's CRS, and bare polygons are taken to be in
-        it. The frame's columns give the model's covariates and any replicate, as ``like`` does in
-        `predict_grid`. Each counts as constant over its polygon, so give its mean there.
+        it. The frame's columns give the model's covariates, and any time or replicate, as
+        ``like`` does in `predict_grid`. Each counts as constant over its polygon, so give its mean
+        there. Only the part within any domain counts.
 
     Returns
     -------
     PredictiveDistribution
-        Of shape (n_polygons,) or (n_polygons, n_outputs). For a plain Gaussian field it is normal.
-        Otherwise it comes from 1,000 seeded joint draws, which leave its spread uncertain by a few
-        percent.
+        Of shape (n_polygons,) or (n_polygons, n_outputs). For a plain Gaussian field in space it is
+        normal. Otherwise it comes from 1,000 seeded joint draws, which leave its spread uncertain
+        by a few percent.
     """
     given = Polygons.read(polygons)
     inputs = Inputs.of(model, list(given.layers), "Give them as columns of a GeoDataFrame.")
@@ -123,7 +133,12 @@ def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
     layers = {name: given.layers[name] for name in inputs.sources.values()}
     inputs = inputs.probed({name: layer[0] for name, layer in layers.items()})
     stated = getattr(regressor, "crs_", None) is not None
-    rule = quadrature_for(inputs, given.in_crs(inputs.crs, inputs.spherical, stated))
+    shapes = given.in_crs(inputs.crs, inputs.spherical, stated)
+    if (region := inputs.fitted.region) is not None:
+        if not inputs.keeps_coordinates:
+            raise ValueError("With a domain, the pipeline must leave the coordinates as they are.")
+        shapes = clipped(shapes, region.repeated() if inputs.spherical else region.shape)
+    rule = quadrature_for(inputs, shapes)
 
     X = inputs.at(rule.places, {name: layer[rule.polygon] for name, layer in layers.items()})
     table = Table.read(regressor, X, reset=False)
@@ -137,13 +152,13 @@ def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
 
 
 def _posed(
-    model: Any, like: Any, spacing: Any, bounds: Any
+    model: Any, like: Any, spacing: Any, bounds: Any, time: Any
 ) -> tuple[Inputs, Grid, dict[Any, Array]]:
     """The model's inputs, the grid, and the layers that the one needs of the other."""
     remedy = "Give them as variables of `like`."
     geo_library("xarray", "predict_grid")
     if like is None:
-        inputs = Inputs.of(model, [], remedy).probed({})
+        inputs = Inputs.of(model, [], remedy, time is not None).probed({TIME: time})
         if bounds is None:
             if (sites := inputs.outward(inputs.fitted.training_sites())) is None:
                 raise ValueError("The pipeline bends the coordinates, so give bounds or like.")
@@ -152,9 +167,34 @@ def _posed(
     if spacing is not None:
         raise ValueError("like already has a spacing. Drop one of them, or resample like.")
     grid = Grid.like(like) if bounds is None else Grid.like(like).within(bounds)
-    inputs = Inputs.of(model, list(grid.layers), remedy)
+    inputs = Inputs.of(model, list(grid.layers), remedy, time is not None)
     grid = replace(grid, crs=grid.crs or inputs.crs)
-    return inputs, grid, {name: grid.values(name) for name in inputs.sources.values()}
+    return inputs, grid, {x: grid.values(x) for x in inputs.sources.values() if x is not TIME}
+
+
+def _cells_with_data(grid: Grid, layers: dict[Any, Array]) -> Array:
+    """Their numbers, row by row."""
+    pandas, valid = geo_library("pandas", "predict_grid"), np.ones(grid.shape, bool)
+    for layer in layers.values():
+        valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
+    if not valid.any():
+        raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
+    return np.flatnonzero(valid)
+
+
+def _rows(
+    inputs: Inputs, grid: Grid, cells: Array, layers: dict[Any, Array]
+) -> tuple[Array, Array, Any]:
+    """The row and the column of those cells that lie within any domain, and their X."""
+
+    def at(i: Array, j: Array) -> Any:
+        return inputs.at(grid.places(i, j, inputs.crs), {k: x[i, j] for k, x in layers.items()})
+
+    i, j = np.divmod(cells, len(grid.x))
+    X = at(i, j)
+    if np.all(inside := inputs.in_domain(X)):
+        return i, j, X
+    return i[inside], j[inside], at(i[inside], j[inside]) if np.any(inside) else None
 
 
 def _probabilities(quantiles: ArrayLike) -> dict[str, float]:

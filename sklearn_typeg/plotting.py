@@ -94,8 +94,8 @@ def plot_mean(
     ----------
     model : fitted estimator
     X : array-like or DataFrame
-        Rows like those of the fit, which are marked. Columns other than the coordinates are held
-        at their values in the first row.
+        Rows like those of the fit, which are marked. Columns other than the coordinates, such as
+        a time, are held at their values in the first row. Outside any domain the map is blank.
     output : int, default=0
     resolution : int, default=150
         Pixels along each side.
@@ -204,7 +204,7 @@ def plot_variogram(
         reach = ranges * max_lag / ranges.max()
     pairs = residuals.pairs(directions * reach[:, None])
     if not len(pairs.lags):
-        raise ValueError("No two sites of one replicate lie within max_lag. Raise it.")
+        raise ValueError("No two sites of one replicate and time lie within max_lag. Raise it.")
 
     for k, name in enumerate(names):
         lags, semivariance, counts = pairs.binned(bins, k if len(names) > 1 else None)
@@ -429,9 +429,12 @@ def _plot_prediction(
     sites = unwrapped(sites, sites) if spherical else sites
     axes = np.linspace(sites.min(axis=0), sites.max(axis=0), resolution).T
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(columns))
-    grid = _like_first_row(model, X, pixels)
-    values = model.predict(grid, return_std=True)[1] if moment else model.predict(grid)
-    values = values.reshape(len(pixels), -1)[:, output]
+    region = getattr(fitted_model(model), "region", None)
+    inside = np.ones(len(pixels), bool) if region is None else region.contains(pixels, spherical)
+    grid = _like_first_row(model, X, pixels[inside])
+    values = np.full(len(pixels), np.nan)
+    predicted = model.predict(grid, return_std=True)[1] if moment else model.predict(grid)
+    values[inside] = predicted.reshape(inside.sum(), -1)[:, output]
     label = f"{('mean', 'standard deviation')[moment]} of {_output_name(model, output)}"
     if len(columns) == 1:
         ax.plot(axes[0], values, **style)

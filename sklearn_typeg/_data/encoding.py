@@ -13,7 +13,9 @@ from .._mesh import Frame
 from .._mesh.nodes import GENERIC
 from .._typing import Array
 from .blind_spots import BlindSpots
+from .clock import Clock
 from .link import Link
+from .region import Region
 from .roles import Roles
 from .table import Table
 from .targets import Targets
@@ -47,6 +49,8 @@ class Encoding:
     """The names of the outputs, if y had any."""
     blind_spots: BlindSpots | None = None
     link: Link | None = None
+    clock: Clock | None = None
+    region: Region | None = None
 
     @classmethod
     def learn(
@@ -79,6 +83,7 @@ class Encoding:
             y_is_1d=targets.values.ndim == 1,
             outputs=targets.names,
             blind_spots=BlindSpots.of(table, roles.covariates, values, held),
+            clock=None if roles.time is None else Clock.of(table, roles.time, np.flatnonzero(used)),
         )
         sites, offset = draft.sites(table)
         sites.replicate[~used] = 0
@@ -97,7 +102,8 @@ class Encoding:
 
     @property
     def units(self) -> Units:
-        return Units(self.frame.length, self.frame.dimension, self.scale, self.y_is_1d)
+        duration = self.clock.duration if self.clock else 1.0
+        return Units(self.frame.length, self.frame.dimension, self.scale, self.y_is_1d, duration)
 
     @property
     def has_slopes(self) -> bool:
@@ -117,7 +123,9 @@ class Encoding:
         points = self.frame.inward(table.numbers(self.roles.coords))
         replicate = table.codes(self.roles.replicate, self.labels)
         design = np.einsum("nq,pqr->npr", regressors, self.basis)
-        return Sites(points, design, replicate), np.einsum("nq,pq->np", regressors, self.base)
+        column = self.roles.time
+        time = None if self.clock is None or column is None else self.clock.inward(table, column)
+        return Sites(points, design, replicate, time), np.einsum("nq,pq->np", regressors, self.base)
 
     def coefficients(self, beta: Array) -> Array:
         """Each output's intercept and coefficients in the user's units, shape (p, 1 + q)."""
@@ -133,7 +141,8 @@ def _tamed(y: Array) -> Array:
 
 
 def _canonical_order(data: Data, frame: Frame) -> Array:
-    """By replicate and distance from the centre, which turning or shifting the data keeps."""
+    """By replicate, time and distance from the centre, which turns and shifts keep."""
     points = data.sites.points - (np.array([0, 0, 1]) if frame.spherical else 0)
     distance = np.linalg.norm(points, axis=1) + 1e-5 * points @ np.resize(GENERIC, points.shape[1])
-    return np.lexsort((*np.abs(np.nan_to_num(data.y)).T, distance, data.sites.replicate))
+    time = [] if data.sites.time is None else [data.sites.time]
+    return np.lexsort((*np.abs(np.nan_to_num(data.y)).T, distance, *time, data.sites.replicate))

@@ -16,6 +16,18 @@ class Roles:
     coords: list[int]
     covariates: list[int]
     replicate: int | None
+    time: int | None = None
+
+    @classmethod
+    def for_field(cls, table: Table, estimator: Any) -> "Roles":
+        """From a spatial estimator's arguments."""
+        return cls.of(
+            table,
+            estimator.coords,
+            estimator.replicate,
+            any_number=estimator._any_dimension,
+            time=getattr(estimator, "time", None),
+        )
 
     @classmethod
     def of(
@@ -25,10 +37,12 @@ class Roles:
         replicate: Column | None,
         argument: str = "replicate",
         any_number: bool = False,
+        time: Column | None = None,
     ) -> "Roles":
         """`argument` is what errors call the column that is set aside."""
         label = None if replicate is None else table.position(replicate, argument)
-        others = [position for position in range(table.n_columns) if position != label]
+        when = None if time is None else table.position(time, "time")
+        others = [position for position in range(table.n_columns) if position not in (label, when)]
         listed = [coords] if np.ndim(coords) == 0 else coords
         if table.points is not None:
             positions = _with_points(table, table.points, None if coords is None else list(listed))
@@ -42,7 +56,9 @@ class Roles:
                 f"coords must be {count} different columns, other than the {argument}'s; "
                 f"got columns {positions} of X's {table.n_columns} feature(s)."
             )
-        return cls(positions, [position for position in others if position not in positions], label)
+        if when is not None and when in (label, *positions):
+            raise ValueError(f"time needs a column of its own, but {time!r} has another role too.")
+        return cls(positions, [one for one in others if one not in positions], label, when)
 
 
 def _with_points(table: Table, points: PointColumns, listed: list[Any] | None) -> list[int]:

@@ -66,9 +66,9 @@ class Table:
             )
         return "lonlat" if self.points.geographic else argument
 
-    def native(self, rows: Array | slice, without: int | None) -> Any:
-        """Some rows, less any one column, in X's own kind of container."""
-        columns = [k for k in range(self.n_columns) if k != without]
+    def native(self, rows: Array | slice, without: Sequence[int | None]) -> Any:
+        """Some rows, less some columns, in X's own kind of container."""
+        columns = [k for k in range(self.n_columns) if k not in without]
         if isinstance(self._data, nw.DataFrame):
             return self._data[rows, columns].to_native()
         part = self._data[rows][:, columns]
@@ -110,12 +110,17 @@ class Table:
         """A column of ones, and these columns."""
         return np.column_stack([np.ones(self.n_rows), self.numbers(covariates)])
 
+    def is_dated(self, position: int) -> bool:
+        column = self.column(position)
+        kind = column.dtype.kind
+        return kind == "M" or (kind not in "fiub" and moment(column[0]) is not None)
+
     def days(self, position: int) -> Array:
         """A column of day numbers, or of dates, which count from 1970 in UTC."""
+        if not self.is_dated(position):
+            return self.numbers([position])[:, 0]
         dates = self.column(position)
         if dates.dtype.kind != "M":
-            if dates.dtype.kind in "fiub" or moment(dates[0]) is None:
-                return self.numbers([position])[:, 0]
             values, index = self._distinct(position, "dates")
             dates = np.array([moment(value) for value in values], "datetime64[us]")[index]
         days = (np.ma.filled(dates, np.datetime64("NaT")) - np.datetime64(0, "ms")) / _DAY

@@ -1,19 +1,26 @@
 """The data of one fit, and posing a model's problem on them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
+
+import numpy as np
 
 from .._description.base import Description
 from .._description.parameters import Survey
 from .._description.units import Units
 from .._inference.data import Data
 from .._inference.problem import Problem, Settings
+from .._mesh import Frame, Mesh
+from .._mesh.shore import Shore
 from .._model.dense import shifting_latitude
 from .._model.nugget import Nugget
 from .._typing import Array, Values
 from .encoding import Encoding
 from .meshes import internal_mesh
+from .patches import with_patches
+from .region import Region
 from .roles import Roles
 from .table import Table
 from .targets import Targets
@@ -33,12 +40,23 @@ class Source:
     robust: bool
     last: tuple[Encoding, Values] | None
     """The encoding and the estimates of the fit to start from, if any."""
+    region: Region | None = None
+
+    @cached_property
+    def shore(self) -> Shore | None:
+        """The region's, in the internal coordinates of the fit."""
+        if self.region is None:
+            return None
+        used = np.flatnonzero(~np.isnan(self.targets.by_output).all(axis=1))
+        sites = self.table.numbers(self.roles.coords)[used]
+        return self.region.around(sites, used, Frame.around(sites, self.geometry))
 
     def training(self, targets: Targets | None = None) -> "Training":
         """With y itself, or with other `targets` at the same rows."""
         encoding, data = Encoding.learn(
             self.table, self.roles, self.geometry, targets or self.targets, self.held, self.robust
         )
+        encoding, data = replace(encoding, region=self.region), with_patches(data, self.shore)
         warm = self.last[1] if self.last and encoding.resembles(self.last[0]) else {}
         return Training(self, encoding, data, warm)
 
@@ -77,6 +95,8 @@ class Training:
     ) -> Problem[_Described]:
         """The arguments `fixed` and `mesh` are the user's, and in the user's units."""
         held, frame = description.inward(fixed or {}, self.units), self.encoding.frame
+        if self.source.shore is not None and isinstance(mesh, Mesh):
+            raise ValueError("A domain needs a mesh that follows it. Give mesh='auto' or a number.")
         return Problem(
             description=description.holding(held),
             data=self.data,
@@ -87,4 +107,5 @@ class Training:
             mesh=internal_mesh(mesh, frame, self.data),
             settings=settings,
             earlier=self.survey,
+            shore=self.source.shore,
         )

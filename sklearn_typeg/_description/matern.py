@@ -10,6 +10,7 @@ from .._model.field import FieldModel
 from .._model.matern_block import MaternBlock
 from .._model.matern_operator import MaternOperator
 from .._model.operator import Operator
+from .._model.time_operator import TimeOperator
 from .._typing import Array, Values
 from .base import MeshDescription
 from .parameters import (
@@ -20,7 +21,7 @@ from .parameters import (
     kappa_parameter,
     rho_parameter,
 )
-from .parts import Anisotropy, LocalScale, Part, Situation
+from .parts import Anisotropy, Domain, LastingField, LocalScale, Part, SiteEffects, Situation, Time
 from .units import Units, refuse_unless_zero, with_kappa
 
 _Part = TypeVar("_Part", bound=Part)
@@ -42,6 +43,10 @@ class MaternField(MeshDescription):
     def part(self, kind: type[_Part]) -> _Part:
         return next(part for part in self.parts if isinstance(part, kind))
 
+    def has(self, kind: type[Part]) -> bool:
+        """Whether the arguments gave it a part of this kind, in use or not."""
+        return any(isinstance(part, kind) for part in self.parts)
+
     def surveyed(self, survey: Survey) -> Self:
         return replace(self, nu=survey.nu, parts=tuple(x.surveyed(survey) for x in self.parts))
 
@@ -50,7 +55,18 @@ class MaternField(MeshDescription):
         blocks = [MaternBlock(elements, softness, self.dependence)]
         for part in self.parts:
             blocks = part.blocks(blocks)
-        return MaternOperator(blocks)
+        return self._in_time(MaternOperator(blocks)) if self.has(Time) else MaternOperator(blocks)
+
+    def _in_time(self, moving: Operator) -> Operator:
+        knots, lasting = self.part(Time).knots, None
+        assert knots is not None
+        if self.part(LastingField).used:
+            tied = "diagonal" if self.dependence == "diagonal" else "triangular"
+            blocks = [MaternBlock(moving.elements, 0 * self.nu, tied, prefix="lasting_")]
+            lasting = MaternOperator(
+                self.part(Domain).blocks(blocks) if self.has(Domain) else blocks
+            )
+        return TimeOperator(moving, knots, lasting, self.part(SiteEffects).sites)
 
     def build(self, elements: Elements) -> FieldModel:
         return FieldModel.gaussian(self.operator(elements), self.nugget)
@@ -136,5 +152,6 @@ class MaternField(MeshDescription):
 
     def summary_lines(self) -> list[str]:
         head = f"mesh of {self.fitted_mesh.n_nodes} nodes, {self.dependence} dependence"
-        kind = "open: its mesh follows the error" if self.open else "pinned by the arguments"
+        kind = "open" + ": its mesh follows the error" * (not self.has(Time))
+        kind = kind if self.open else "pinned by the arguments"
         return [head, *(part.summary_line() for part in reversed(self.parts)), f"model {kind}"]

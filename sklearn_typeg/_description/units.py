@@ -15,6 +15,8 @@ TREND = ("intercept", "coef")
 EXACT_NUGGET = 1e-5
 """What a held nugget of zero becomes, in internal units, since zero has no precision."""
 _POSITIVE = ("kappa", "range", "sigma", "eta", "nu", "radius")
+_OPTIONAL_STDS = ("lasting_sigma", "site_std")
+"""Zero says that the model goes without that part."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Units:
     dimension: int
     scale: Array
     y_is_1d: bool
+    duration: float = 1.0
+    """The same of time."""
 
     @property
     def n_outputs(self) -> int:
@@ -56,7 +60,10 @@ def in_internal_units(given: Mapping[str, Any], units: Values) -> Values:
     values = {}
     for name in given.keys() & units.keys():
         value = broadcast(f"fixed[{name!r}]", given[name], units[name].shape)
-        if name.split("_")[-1] in _POSITIVE and (value <= 0).any():
+        if name in _OPTIONAL_STDS:
+            if (value < 0).any():
+                raise ValueError(f"fixed[{name!r}] must not be negative.")
+        elif name.split("_")[-1] in _POSITIVE and (value <= 0).any():
             raise ValueError(f"fixed[{name!r}] must be positive; got {given[name]!r}.")
         if np.isinf(value).any() and name not in ("eta", "nugget_eta"):
             raise ValueError(f"fixed[{name!r}] must be finite, or NaN to estimate it.")

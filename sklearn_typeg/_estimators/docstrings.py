@@ -7,8 +7,8 @@ _Class = TypeVar("_Class", bound=type)
 _PARAGRAPHS = {
     "data": """coords : list of int or str, optional
         The coordinate columns of X; by default the first two, or the only one. There may be up to
-        three, or in `MultivariateMaternRegressor` any number. Every other column but `replicate`
-        is a linear covariate. In a GeoDataFrame the points are the coordinates.
+        three, or in `MultivariateMaternRegressor` any number. Every column without a role is a
+        linear covariate. In a GeoDataFrame the points are the coordinates.
     replicate : int or str, optional
         A column of labels for independent realisations that share the parameters.
     geometry : {"euclidean", "lonlat"}, default="euclidean"
@@ -16,6 +16,23 @@ _PARAGRAPHS = {
         GeoDataFrame with a geographic CRS needs no telling.
     fit_intercept : bool, default=True
         Whether to estimate a constant mean for each output.""",
+    "setting": """time : int or str, optional
+        A column of numbers or dates, which may be uneven and differ between sites. The field is
+        then autoregressive in time. A lasting field and an effect for each site are added if they
+        improve the BIC. By default such a model has nu = 2 - d/2 and no long-range field.
+    domain : polygon, several polygons, or list of rings, optional
+        Where the field exists, such as a lake: correlation goes round its outside. It may be
+        anything with ``__geo_interface__``, in the coordinates of X, or a GeoDataFrame in any CRS
+        if X is one. Of rings, each of shape (n_corners, 2), one within another is a hole. It needs
+        two coordinates and the ``geo`` extra.""",
+    "time_attributes": """time_range_ : float
+        With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
+        column's units, or in days. `sigma_` and `range_` are then those of the moving field.
+    lasting_sigma_, site_std_ : float or ndarray of shape (n_outputs,)
+        With `time`: the standard deviations of the lasting field and of the sites' own effects, or
+        zero for a part that the model lacks.
+    lasting_kappa_, lasting_rho_ : float or ndarray
+        The lasting field's other parameters, if there is one.""",
     "mesh": """mesh : "auto", int or Mesh, default="auto"
         The mesh, or its approximate number of nodes. "auto" follows the sites and the range, and
         unless the model is pinned it is refined until its own error is negligible.""",

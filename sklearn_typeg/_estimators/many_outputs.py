@@ -17,6 +17,7 @@ from .._data.trend import least_squares_trend
 from .._description.parts import Anisotropy
 from .._fitted import fitted_model
 from .._fitted.separate import SHARED, SeparateModels
+from .._mesh.knots import knots_of, nearest_knot
 from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
 from .._typing import Values
@@ -31,7 +32,15 @@ _POOLED = 24
 _TOKEN_MESH = 200
 """The anisotropy is found before there is a mesh."""
 _NAMED = 5
-_NOT_PER_OUTPUT = ("rho", "theta", "long_rho", "correlation", "nugget_correlation", "amplitude")
+_NOT_PER_OUTPUT = (
+    "rho",
+    "theta",
+    "long_rho",
+    "lasting_rho",
+    "correlation",
+    "nugget_correlation",
+    "amplitude",
+)
 
 
 def many(y: Any) -> bool:
@@ -54,7 +63,7 @@ def fit_each_output(
     estimator: Any, X: ArrayLike, table: Table, targets: Targets, last: Any
 ) -> None:
     """Fit a copy of the estimator to each output, and give it the lot. `last` is a warm start."""
-    p, roles = targets.n_outputs, Roles.of(table, estimator.coords, estimator.replicate)
+    p, roles = targets.n_outputs, Roles.for_field(table, estimator)
     rng, shared = (
         random_generator(estimator.random_state),
         _anisotropy(estimator, table, roles, targets),
@@ -125,10 +134,16 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     """
     fixed, wish = estimator.fixed or {}, hasattr(estimator, "long_range") and estimator.anisotropy
     known = "sigma" in fixed and fixed.keys() & {"range", "kappa"} and isinstance(wish, str)
-    if not wish or known or fixed.keys() & set(SHARED):
+    if getattr(estimator, "domain", None) is not None:  # Each output's own survey knows the land.
+        return None
+    if not wish or known or "anisotropy_ratio" in fixed:
         return None
     coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
     codes = table.codes(roles.replicate, [])
+    if roles.time is not None:
+        times = table.days(roles.time)
+        steps = nearest_knot(knots_of(times, coordinates, codes.max() + 1), times)
+        codes = codes * (steps.max() + 1) + steps
     rows, values = [], []
     for k in np.unique(np.linspace(0, targets.n_outputs - 1, _POOLED).astype(int)):
         y = targets.values[:, k]

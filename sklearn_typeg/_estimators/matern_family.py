@@ -11,10 +11,21 @@ from .._data.training import Training
 from .._data.warping import warped
 from .._description.matern import MaternField
 from .._description.parameters import is_open
-from .._description.parts import Anisotropy, LocalScale, LongRange, Smoothness
+from .._description.parts import (
+    Anisotropy,
+    Domain,
+    LastingField,
+    LocalScale,
+    LongRange,
+    Part,
+    SiteEffects,
+    Smoothness,
+    Time,
+)
 from .._description.units import Units
 from .._distribution import Warp
 from .._fitted import fitted_model
+from .._inference.gaussian.in_time import check_size
 from .._inference.problem import Problem
 from .._typing import Array
 
@@ -50,6 +61,7 @@ def bounds_for(estimator: Any, targets: Targets) -> Array:
 
 def linked(estimator: Any, training: Training, gaussian: Problem[MaternField]) -> Training:
     """The data under the estimator's warp and bounds. `gaussian` is its problem without them."""
+    check_size(gaussian)
     bounds, wish = bounds_for(estimator, training.source.targets), resolved(estimator, "warp")
     return (
         warped(training, gaussian, wish, bounds) if wish or np.isfinite(bounds).any() else training
@@ -59,7 +71,16 @@ def linked(estimator: Any, training: Training, gaussian: Problem[MaternField]) -
 def shared_fields(estimator: Any, units: Units) -> dict[str, Any]:
     """Those of `MaternField`, but for the nugget."""
     opened = is_open_model(estimator)
-    smoothness = Smoothness.given(estimator.nu, units, opened)
+    timed = estimator.time is not None
+    smoothness = Smoothness.given(estimator.nu, units, opened and not timed)
+    long_range, further = LongRange.asked(estimator.long_range), list[Part]()
+    if timed:  # Either would multiply a cost that is already the cube of the mesh's size.
+        long_range = long_range.settled(False, "the field is in time")
+        if estimator.nu is None:
+            smoothness = replace(smoothness, reason="the field is in time")
+        further += [Time.asked(True), SiteEffects.asked("auto"), LastingField.asked("auto")]
+    if estimator.domain is not None:
+        further.append(replace(Domain.asked(True), used=True))
     anisotropy = Anisotropy.asked(estimator.anisotropy)
     if not opened and units.dimension > 2:
         anisotropy = anisotropy.settled(False, "the model is pinned")
@@ -73,6 +94,6 @@ def shared_fields(estimator: Any, units: Units) -> dict[str, Any]:
         "nu": smoothness.nu,
         "dimension": units.dimension,
         "dependence": estimator.dependence,
-        "parts": (smoothness, anisotropy, LongRange.asked(estimator.long_range), scale),
+        "parts": (smoothness, anisotropy, long_range, scale, *further),
         "open": opened,
     }

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._data.training import Training
 from .._description.matern import MaternField
-from .._inference.gaussian.matern import MaternSearch
+from .._inference.gaussian.in_time import search_for
 from .._inference.problem import Problem
 from .._mesh import Mesh
 from .arguments import Choices
@@ -22,11 +22,12 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
     """Kriging with a Gaussian Matérn field on a mesh, fitted by exact maximum likelihood.
 
     The field solves ``(kappa^2 - Laplacian)^(alpha / 2) x = white noise``, which makes its
-    precision sparse: a hundred thousand points take about a minute.
+    precision sparse: a hundred thousand points take well under a minute.
 
     Parameters
     ----------
     %(data)s
+    %(setting)s
     %(mesh)s
     %(matern)s
     %(shape)s
@@ -43,6 +44,7 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
     %(matern_attributes)s
     %(anisotropy_attributes)s
     %(shape_attributes)s
+    %(time_attributes)s
     %(attributes)s
     %(likelihood)s
 
@@ -62,6 +64,8 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
         *,
         coords: Any = None,
         replicate: int | str | None = None,
+        time: int | str | None = None,
+        domain: Any = None,
         geometry: str = "euclidean",
         fit_intercept: bool = True,
         mesh: str | int | Mesh = "auto",
@@ -83,6 +87,8 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
     ) -> None:
         self.coords = coords
         self.replicate = replicate
+        self.time = time
+        self.domain = domain
         self.geometry = geometry
         self.fit_intercept = fit_intercept
         self.mesh = mesh
@@ -107,7 +113,8 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
             training = linked(self, training, self._problem(training))
-            keep(self, training.encoding, MaternSearch.solve(self._problem(training)))
+            problem = self._problem(training)
+            keep(self, training.encoding, search_for(problem).solve(problem))
         return self
 
     def _problem(self, training: Training) -> Problem[MaternField]:

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from .._checks import check_choice, check_number
 from .._data.blind_spots import BlindSpots
 from .._data.bounds import are_given
+from .._data.region import Region
 from .._data.roles import Roles
 from .._data.screening import screened
 from .._data.table import Table
@@ -50,7 +51,7 @@ class MovingWindowRegressor(Regressor):
     Parameters
     ----------
     estimator : estimator
-        Any of this package's spatial estimators. Its `coords` and `replicate` refer to X.
+        Any of this package's spatial estimators. Its `coords`, `time` and `replicate` refer to X.
     window : float, optional
         The side of a box, in the coordinates' units, or kilometres on the sphere (10 degrees of
         latitude are 1,112 km). By default a typical box holds about 200 rows.
@@ -80,7 +81,7 @@ class MovingWindowRegressor(Regressor):
         ``converged``, and the parameters, suffixed by output if there are several.
     estimators_ : list
         Each window's fitted estimator, or None. Their columns are the coordinates, the
-        covariates, and any replicate's number.
+        covariates, any time as numbers, and any replicate's number.
     converged_ : bool
         Whether every fitted window converged.
     window_, margin_ : float
@@ -130,13 +131,15 @@ class MovingWindowRegressor(Regressor):
         tiling = self._tiling(layout, layout.read(table), targets)
 
         estimator, trend = self._for_layout(layout, targets.names)
+        if region := Region.read(getattr(estimator, "domain", None), table):
+            estimator.set_params(domain=region.geojson)
         bounds = self._share_bounds(estimator, targets)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
         done = run(tasks, store, self.n_jobs, self.verbose)
         blind = BlindSpots.of(table, layout.covariates, targets.by_output)
         windows = [done.get(box) for box in range(len(tiling.boxes))]
-        fitted = FittedWindows(tiling, windows, targets.values, blind, bounds)
+        fitted = FittedWindows(tiling, windows, targets.values, blind, bounds, region)
 
         self.estimators_ = [window and window.estimator for window in fitted.windows]
         self.windows_ = window_table(fitted)
@@ -213,12 +216,13 @@ class MovingWindowRegressor(Regressor):
         return bounds if np.isfinite(bounds).any() else None
 
     def _layout(self, table: Table) -> Layout:
-        roles = Roles.of(table, self.estimator.coords, self.estimator.replicate)
+        field_time = getattr(self.estimator, "time", None)
+        roles = Roles.of(table, self.estimator.coords, self.estimator.replicate, time=field_time)
         seasonal, time = isinstance(self.trend, SeasonalTrendRegressor), None
         if seasonal and self.trend.time is not None:
             time = table.position(self.trend.time, "trend's time")
         elif seasonal:
-            time = next(iter(roles.covariates), None)
+            time = next(iter(roles.covariates), None) if roles.time is None else roles.time
         return Layout(
             coords=roles.coords,
             covariates=[column for column in roles.covariates if column != time],
@@ -226,6 +230,8 @@ class MovingWindowRegressor(Regressor):
             labels=table.distinct_labels(roles.replicate, np.arange(table.n_rows)),
             seasonal=seasonal,
             time=time,
+            field_time=roles.time,
+            dated=roles.time is not None and table.is_dated(roles.time),
             spherical=table.geometry(self.geometry or self.estimator.geometry) == "lonlat",
         )
 
@@ -245,6 +251,8 @@ class MovingWindowRegressor(Regressor):
         estimator = clone(self.estimator).set_params(
             coords=coords, replicate=label, geometry=geometry
         )
+        if layout.field_time is not None:
+            estimator.time = len(coords) + len(layout.covariates)
         if (
             isinstance(estimator, ConditionalMaternRegressor)
             and estimator.parents is not None

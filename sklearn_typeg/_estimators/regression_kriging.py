@@ -11,6 +11,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metaestimators import available_if
 
 from .._checks import check_number
+from .._data.region import Region
 from .._data.roles import Roles
 from .._data.table import Table
 from .._data.targets import read_targets
@@ -41,10 +42,10 @@ class RegressionKriging(Regressor):
     ----------
     regressor : regressor
         Any of scikit-learn's, or a pipeline. It gets every column of X but the field's
-        `replicate`, in X's own types. The points of a GeoDataFrame become the columns
+        `time` and `replicate`, in X's own types. The points of a GeoDataFrame become the columns
         ``geometry_x`` and ``geometry_y``. Each output has a copy of its own.
     field : estimator
-        Any of this package's spatial estimators. Its `coords` and `replicate` refer to X.
+        Any of this package's spatial estimators. Its `coords`, `time` and `replicate` refer to X.
     cv : int or splitter, default=5
         The folds of those copies. A number deals whole sites at random, always in the same way. A
         splitter must test every row once.
@@ -54,8 +55,8 @@ class RegressionKriging(Regressor):
     regressor_ : regressor, or a list of them for a 2-D y
         Fitted to all the rows. It gives the trend at new points.
     field_ : estimator
-        The fitted field. Its columns are the coordinates, each output's trend, and any
-        replicate's number, so its ``coef_`` is the weight on the trend.
+        The fitted field. Its columns are the coordinates, each output's trend, and any time and
+        replicate as numbers, so its ``coef_`` is the weight on the trend.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -84,11 +85,10 @@ class RegressionKriging(Regressor):
         """Fit the trend and then the field. The arguments are those of the field's ``fit``."""
         table = self._begin_fit(X)
         targets, spatial = read_targets(y, y_err, table.n_rows), _spatial(self.field)
-        roles = Roles.of(
-            table, spatial.coords, spatial.replicate, any_number=spatial._any_dimension
-        )
+        roles = Roles.for_field(table, spatial)
         labels = table.distinct_labels(roles.replicate, np.arange(table.n_rows))
-        columns = KrigingColumns(roles.coords, roles.replicate, labels)
+        dated = roles.time is not None and table.is_dated(roles.time)
+        columns = KrigingColumns(roles.coords, roles.replicate, labels, roles.time, dated)
         folds = self._folds(X, y, table.numbers(roles.coords))
 
         def trained(rows: Array, values: Array) -> Any:
@@ -196,6 +196,10 @@ class RegressionKriging(Regressor):
         _spatial(field).set_params(
             coords=list(range(len(roles.coords))), replicate=None if roles.replicate is None else -1
         )
+        if roles.time is not None:
+            _spatial(field).time = -1 if roles.replicate is None else -2
+        if region := Region.read(getattr(_spatial(field), "domain", None), table):
+            _spatial(field).domain = region.geojson
         return field
 
 

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import check_choice, check_number
 from .._data.encoding import Encoding
+from .._data.region import Region
 from .._data.roles import Roles
 from .._data.screening import screened
 from .._data.targets import read_targets
@@ -58,7 +59,7 @@ class SpatialRegressor(Regressor, ABC):
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features)
-            Coordinates, any replicate labels, and any linear covariates. The points of a
+            Coordinates, any times or replicate labels, and any linear covariates. The points of a
             GeoDataFrame are its coordinates.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             In a 2-D `y`, NaN means that an output was not measured in that row.
@@ -171,6 +172,8 @@ class SpatialRegressor(Regressor, ABC):
     def covariance(self, lags: ArrayLike) -> Array:
         """The field's covariance function, without the nugget, any warp or any local scale.
 
+        It is that at one time, without the sites' own effects, and far from any shore.
+
         Parameters
         ----------
         lags : array-like of shape (n_lags,) or (n_lags, n_coordinates)
@@ -208,14 +211,15 @@ class SpatialRegressor(Regressor, ABC):
         table = self._begin_fit(X)
         targets = read_targets(y, y_err, table.n_rows)
         check_dependent_count(targets.n_outputs)
-        roles = Roles.of(table, self.coords, self.replicate, any_number=self._any_dimension)
+        roles = Roles.for_field(table, self)
         geometry = table.geometry(self.geometry)
         targets = screened(table, roles.coords, geometry == "lonlat", targets, self._robust)
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
         earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
-        source = Source(table, roles, geometry, targets, held, self._robust, earlier)
+        region = Region.read(getattr(self, "domain", None), table)
+        source = Source(table, roles, geometry, targets, held, self._robust, earlier, region)
         with our_threads():
             try:
                 yield source.training()

@@ -12,7 +12,7 @@ from .._data.training import Training
 from .._description.type_g import OWN_PARAMETERS, TypeGField, noise_laws
 from .._fitted import fitted_model
 from .._fitted.attributes import traces
-from .._inference.gaussian.matern import MaternSearch
+from .._inference.gaussian.in_time import search_for
 from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
@@ -39,6 +39,7 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
     Parameters
     ----------
     %(data)s
+    %(setting)s
     %(mesh)s
     %(matern)s
     %(shape)s
@@ -79,6 +80,7 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
     %(matern_attributes)s
     %(anisotropy_attributes)s
     %(shape_attributes)s
+    %(time_attributes)s
     bounds_ : tuple
         The lower and the upper bound, each None if there is none. For a 2-D y each is otherwise an
         array, with infinity for an output that lacks it.
@@ -112,6 +114,8 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         *,
         coords: Any = None,
         replicate: int | str | None = None,
+        time: int | str | None = None,
+        domain: Any = None,
         geometry: str = "euclidean",
         fit_intercept: bool = True,
         mesh: str | int | Mesh = "auto",
@@ -140,6 +144,8 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
     ) -> None:
         self.coords = coords
         self.replicate = replicate
+        self.time = time
+        self.domain = domain
         self.geometry = geometry
         self.fit_intercept = fit_intercept
         self.mesh = mesh
@@ -193,7 +199,7 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         check_is_fitted(self)
         gaussian, encoding, problem = self._plain_
         with our_threads():
-            keep(gaussian, encoding, MaternSearch.solve(problem, quietly=True))
+            keep(gaussian, encoding, search_for(problem).solve(problem, quietly=True))
         return gaussian
 
     def __getstate__(self) -> dict[str, Any]:

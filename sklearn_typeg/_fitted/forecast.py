@@ -9,7 +9,7 @@ from .._data.encoding import Encoding
 from .._distribution import PredictiveDistribution, WarpedDistribution
 from .._distribution.covariance import warp_covariance
 from .._inference.data import Sites
-from .._inference.prediction.predictor import Joint, Marginal, Predictor
+from .._inference.prediction.predictor import Averaging, Joint, Marginal, Predictor
 from .._runtime import our_threads
 from .._typing import Array
 
@@ -83,7 +83,9 @@ class Forecast:
     def average_variance(self, weights: sparse.csr_array) -> Array:
         """That of weighted sums of the bare field, on the scale of any warp; (sums, p)."""
         with our_threads():
-            return self._scale**2 * self._joint().average_variance(weights)
+            joint = self._joint()
+            assert isinstance(joint, Averaging)
+            return self._scale**2 * joint.average_variance(weights)
 
     def _joint(self) -> Joint:
         joint = self._predictor.joint(self._sites)

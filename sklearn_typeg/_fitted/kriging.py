@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._data.clock import check_dating
+from .._data.region import Region
 from .._data.table import Table
 from .._distribution import PredictiveDistribution
 from .._typing import Array
@@ -19,12 +21,17 @@ class KrigingColumns:
     coords: list[int]
     replicate: int | None
     labels: list[Any]
+    time: int | None = None
+    dated: bool = False
 
     def for_regressor(self, table: Table, rows: Array | slice = slice(None)) -> Any:
-        return table.native(rows, without=self.replicate)
+        return table.native(rows, without=[self.replicate, self.time])
 
     def for_field(self, table: Table, trends: Array) -> Array:
-        """The coordinates, each output's trend as a covariate, and any replicate's number."""
+        """The coordinates, each output's trend as a covariate, any time, and any replicate."""
+        if self.time is not None:
+            check_dating(table, self.time, self.dated)
+            trends = np.column_stack([trends, table.days(self.time)])
         codes = [] if self.replicate is None else [table.codes(self.replicate, self.labels)]
         return np.column_stack([table.numbers(self.coords), trends, *codes])
 
@@ -42,6 +49,14 @@ class FittedKriging:
     @property
     def coords(self) -> list[int]:
         return self.columns.coords
+
+    @property
+    def time(self) -> int | None:
+        return self.columns.time
+
+    @property
+    def region(self) -> Region | None:
+        return fitted_model(self.field).region
 
     @property
     def spherical(self) -> bool:

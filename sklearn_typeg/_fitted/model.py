@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from .._data.blind_spots import BlindSpots
 from .._data.encoding import Encoding
 from .._data.link import Link
+from .._data.region import Region
 from .._data.table import Table
 from .._description.base import MeshDescription
 from .._description.dense import DenseDescription
@@ -66,6 +67,14 @@ class FittedModel:
         return self.encoding.frame
 
     @property
+    def time(self) -> int | None:
+        return self.encoding.roles.time
+
+    @property
+    def region(self) -> Region | None:
+        return self.encoding.region
+
+    @property
     def blind_spots(self) -> BlindSpots | None:
         return self.encoding.blind_spots
 
@@ -111,7 +120,7 @@ class FittedModel:
     ) -> tuple[PredictiveDistribution, int]:
         """The field's means with each row of weights, and how many rows of X lie far outside."""
         forecast = self.at(table)
-        if self.solution.draws is None and self.encoding.warp is None:
+        if self.solution.draws is None and not (self.encoding.warp or self.encoding.clock):
             components = normal_averages(forecast, weights)
         else:
             components = sampled_averages(forecast, weights, self.link.warp)
@@ -148,9 +157,10 @@ class FittedModel:
                     y[seen.rows[block], seen.output[block, place]] = draws.hidden[-1]
         rows = data.observed[:, output]
         nugget = solution.description.nugget.total_variance(solution.values)[output]
+        nugget += solution.values["site_std"][output] ** 2 if "site_std" in solution.values else 0
         return Residuals(
             sites=self.frame.outward(data.sites.points[rows]),
-            replicate=data.sites.replicate[rows],
+            group=data.sites.group[rows],
             values=scale * (y - data.sites.design @ solution.beta)[rows, output],
             noise=float(scale**2 * (nugget + data.known[rows, output].mean())),
             spherical=self.spherical,

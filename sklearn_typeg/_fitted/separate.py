@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._data.blind_spots import BlindSpots
 from .._data.link import Link
+from .._data.region import Region
 from .._data.table import Table
 from .._distribution import Components, PredictiveDistribution
 from .._mesh import Frame
@@ -17,9 +18,9 @@ from .forecast import Forecast, check_covariance_size
 from .model import FittedModel
 from .variogram import Residuals
 
-SHARED = ("anisotropy_ratio", "anisotropy_angle")
+SHARED = ("anisotropy_ratio", "anisotropy_angle", "time_range")
 """The estimates that the outputs of a field on a mesh have in common."""
-_PER_PAIR = ("rho", "theta", "long_rho")
+_PER_PAIR = ("rho", "theta", "long_rho", "lasting_rho")
 _MATRICES = ("correlation", "nugget_correlation", "peak_correlation", "amplitude")
 _ABSENT = {"long_sigma": 0.0}
 """What an output reports for a part that only others have; otherwise NaN."""
@@ -39,6 +40,14 @@ class SeparateModels:
     @property
     def coords(self) -> list[int]:
         return self.models[0].coords
+
+    @property
+    def time(self) -> int | None:
+        return self.models[0].time
+
+    @property
+    def region(self) -> Region | None:
+        return self.models[0].region
 
     @property
     def frame(self) -> Frame:

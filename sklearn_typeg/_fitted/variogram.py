@@ -18,14 +18,15 @@ _TOLERANCE = np.radians(22.5)
 @dataclass(frozen=True)
 class Residuals:
     sites: Array
-    replicate: Array
+    group: Array
+    """Only rows of one group are paired: one replicate, one time step, and no land between."""
     values: Array
     noise: float
-    """Their fitted variance that is not the field's: the nugget's, and the mean known one."""
+    """Their fitted variance that is not the field's: the nugget's, the sites', and the known."""
     spherical: bool
 
     def pairs(self, axes: Array) -> "Pairs":
-        """Those within one replicate, and within the ellipsoid whose semi-axes are these rows.
+        """Those within one group, and within the ellipsoid whose semi-axes are these rows.
 
         On the sphere the axes are in kilometres east and north.
         """
@@ -34,7 +35,7 @@ class Residuals:
             points = to_vectors(self.sites) * EARTH_RADIUS / np.linalg.norm(axes, axis=1).max()
         else:
             points = (self.sites - self.sites.mean(axis=0)) @ inverse
-        tree = KDTree(np.column_stack([points, 2.0 * self.replicate]))
+        tree = KDTree(np.column_stack([points, 2.0 * self.group]))
         anchors = np.random.default_rng(0).permutation(len(points))
         typical = tree.query_ball_point(tree.data[anchors[:100]], 1, return_length=True).mean()
         anchors = anchors[: int(_MOST_PAIRS / typical) + 1]

@@ -16,17 +16,27 @@ class Sites:
     """Shape (n, p, r): the trend of each output is this times the r coefficients."""
     replicate: Array
     """Counted from 0; labels that the fit has not seen come after those it has."""
+    time: Array | None = None
+    patch: Array | None = None
+    """Numbers the sets of training rows within which straight distance alone tells how alike two
+    values are: those of one replicate and time step, with no land between them."""
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Array | slice) -> "Sites":
-        return Sites(self.points[rows], self.design[rows], self.replicate[rows])
+        time, patch = (None if one is None else one[rows] for one in (self.time, self.patch))
+        return Sites(self.points[rows], self.design[rows], self.replicate[rows], time, patch)
+
+    @property
+    def group(self) -> Array:
+        """What rows must share to be compared before there is a mesh."""
+        return self.replicate if self.patch is None else self.patch
 
     @property
     def apart(self) -> Array:
-        """The points, with the replicates many extents apart along an extra axis."""
-        return np.column_stack([self.points, 10.0 * self.replicate])
+        """The points, with the groups many extents apart along an extra axis."""
+        return np.column_stack([self.points, 10.0 * self.group])
 
     def groups(self) -> list[tuple[int, Array]]:
         """Each replicate that occurs, with its rows."""

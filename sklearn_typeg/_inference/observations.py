@@ -50,9 +50,9 @@ class Observations:
             which, output = np.nonzero(observed[rows])
             rows, output = rows[which], output[:, None]
         index = rows[:, None], output
-        measured = observed[index]
+        measured, sites = observed[index], data.sites[rows]
 
-        location = operator.mesh.locate(data.sites.points[rows])
+        location = operator.locate(sites.points, sites.time)
         width = location.nodes.shape[1]
         columns = location.nodes[:, None, :] * p + output[:, :, None]
         weights = np.broadcast_to(location.weights[:, None, :], columns.shape)

@@ -9,6 +9,7 @@ import numpy as np
 from .._description.base import Description
 from .._description.parameters import FEW_VALUES, Survey
 from .._mesh import Triangulation
+from .._mesh.shore import Shore
 from .._model.parameters import Space
 from .._runtime import Workers, workers
 from .._typing import Array, Values
@@ -59,6 +60,7 @@ class Problem(Generic[Described]):
     settings: Settings
     earlier: Survey | None = None
     """A survey of nearly the same data, if there has been one."""
+    shore: Shore | None = None
 
     @property
     def tolerance(self) -> float:

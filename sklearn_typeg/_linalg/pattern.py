@@ -91,9 +91,11 @@ def _slots(indptr: Array, indices: Array, rows: Array, columns: Array) -> Array:
     found = np.empty(len(rows), np.int32)
     for entry in range(len(rows)):
         slot, end = indptr[rows[entry]], indptr[rows[entry] + 1]
-        while slot < end and indices[slot] != columns[entry]:
-            slot += 1
-        found[entry] = slot if slot < end else -1
+        last = end
+        while slot < last:
+            middle = (slot + last) // 2
+            slot, last = (middle + 1, last) if indices[middle] < columns[entry] else (slot, middle)
+        found[entry] = slot if slot < end and indices[slot] == columns[entry] else -1
     return found
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import broadcast
+from .._data.labels import moment
 from .._extras import geo_library
 from .._typing import Array
 
@@ -106,8 +107,8 @@ class Grid:
             x, y = pyproj.Transformer.from_crs(self.crs, crs, always_xy=True).transform(x, y)
         return np.column_stack([x, y])
 
-    def dataset(self, maps: dict[str, Array], outputs: list[Any] | None) -> Any:
-        """From arrays of shape (p, y, x). Without `outputs` there is one, and no axis for it."""
+    def dataset(self, maps: dict[str, Array], outputs: list[Any] | None, time: Any) -> Any:
+        """From arrays of shape (p, times, y, x). No `outputs`, or a single time, leaves no axis."""
         xarray, (y, x) = geo_library("xarray", "predict_grid"), self.dims
         axes = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
         coords: dict[Hashable, Any] = {}
@@ -116,8 +117,13 @@ class Grid:
             axes |= {attrs["axis"]: attrs for attrs in crs.cs_to_cf() if "axis" in attrs}
             coords[_GRID_MAPPING] = ((), 0, crs.to_cf() | self._geotransform())
         coords |= {y: (y, self.y, axes["Y"]), x: (x, self.x, axes["X"])}
-        dataset = xarray.Dataset({k: (("output", y, x), one) for k, one in maps.items()}, coords)
+        dataset = xarray.Dataset(
+            {k: (("output", "time", y, x), one) for k, one in maps.items()}, coords
+        )
         dataset = dataset.assign_coords(output=outputs) if outputs else dataset.isel(output=0)
+        if time is not None:
+            dataset = dataset.assign_coords(time=_as_times(np.ravel(np.asarray(time))))
+        dataset = dataset if np.ndim(time) else dataset.isel(time=0)
         for variable in dataset.data_vars.values():
             variable.encoding["_FillValue"] = np.nan
             if self.crs is not None:
@@ -134,6 +140,13 @@ class Grid:
             return {}
         numbers = self.x[0] - dx / 2, dx, 0, self.y[0] - dy / 2, 0, dy
         return {"GeoTransform": " ".join(repr(float(number)) for number in numbers)}
+
+
+def _as_times(given: Array) -> Array:
+    """Dates of any type as NumPy's, and numbers as they are."""
+    if given.dtype.kind in "fiuM" or moment(given[0]) is None:
+        return given
+    return np.array([moment(one) for one in given], "datetime64[us]")
 
 
 def _checked(bounds: Any) -> Array:

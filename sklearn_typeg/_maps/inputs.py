@@ -17,6 +17,7 @@ from .._wrappers import Unwrapped
 Layers = Mapping[Hashable, Any]
 """What is known at some places besides their x and y, by name."""
 
+TIME = object()
 _HEIGHT = "z"
 _PROBES = np.array([[1.0, 1.0], [2.0, 1.0], [1.0, 2.0], [4.0, 7.0]])
 """Three points that fix an affine map, and one that checks it."""
@@ -36,8 +37,11 @@ class Inputs:
     """Takes (x, y, 1) to the regressor's coordinates, if that is what any pipeline does."""
 
     @classmethod
-    def of(cls, model: Any, offered: list[Hashable], remedy: str) -> "Inputs":
-        """`offered` names the layers, in which None stands for one without a name."""
+    def of(cls, model: Any, offered: list[Hashable], remedy: str, timed: bool = False) -> "Inputs":
+        """`offered` names the layers, in which None stands for one without a name.
+
+        If `timed`, one more layer, `TIME`, is to be the model's time.
+        """
         model = Unwrapped.of(model)
         fitted, first = fitted_model(model.regressor), [*model.steps, model.regressor][0]
         if not hasattr(model.regressor, "predict_distribution"):
@@ -47,6 +51,11 @@ class Inputs:
         count = getattr(first, "n_features_in_", model.regressor.n_features_in_)
         columns = list(getattr(first, "feature_names_in_", range(count)))
         used = [column for column in columns if column not in _dropped(first, columns)]
+
+        given = {_time_column(model, columns): TIME} if timed else {}
+        used = [column for column in used if column not in given]
+        if fitted.time is not None and not timed:
+            remedy += " Give predict_grid a `time` too."
 
         n_located = 1 if hasattr(model.regressor, "crs_") else 2
         if not model.steps:
@@ -64,7 +73,9 @@ class Inputs:
         wanted = [column for column in used if column not in located_by]
         if n_located == 1 and max(fitted.coords) > model.regressor.n_features_in_:
             wanted.append(_HEIGHT)
-        return cls(model, columns, located_by, _matched(wanted, offered, remedy), np.eye(3, 2))
+        return cls(
+            model, columns, located_by, given | _matched(wanted, offered, remedy), np.eye(3, 2)
+        )
 
     def probed(self, example: Layers) -> "Inputs":
         """With what a pipeline does to x and y, such as swap them, given one place's layers."""
@@ -97,8 +108,11 @@ class Inputs:
     @property
     def spherical(self) -> bool:
         """Whether x and y themselves are longitude and latitude."""
-        unchanged = self.affine is not None and np.array_equal(self.affine, np.eye(3, 2))
-        return unchanged and bool(self.fitted.spherical)
+        return self.keeps_coordinates and bool(self.fitted.spherical)
+
+    @property
+    def keeps_coordinates(self) -> bool:
+        return self.affine is not None and np.array_equal(self.affine, np.eye(3, 2))
 
     def outward(self, coordinates: Array) -> Array | None:
         """The x and y of the regressor's coordinates, unless a pipeline bends them."""
@@ -106,6 +120,13 @@ class Inputs:
             return None
         places = np.linalg.solve(self.affine[:2].T, (coordinates[:, :2] - self.affine[2]).T).T
         return unwrapped(places, self.fitted.training_sites()) if self.spherical else places
+
+    def in_domain(self, X: Any) -> Array | bool:
+        """Whether each row of the regressor's own X lies within any domain."""
+        if (region := self.fitted.region) is None:
+            return True
+        coordinates = Table.of(X, self.model.regressor, fitted=True).numbers(self.fitted.coords)
+        return region.contains(coordinates, self.fitted.spherical)
 
     def at(self, places: Array, layers: Layers) -> Any:
         """The regressor's own X for rows of x and y, with one value of each layer to a row."""
@@ -123,6 +144,22 @@ class Inputs:
         if len(self.located_by) == 1:
             X = geopandas.GeoDataFrame(X, geometry=self.located_by[0])
         return self.model.transform(X.to_numpy() if isinstance(self.columns[0], int) else X)
+
+
+def _time_column(model: Unwrapped, columns: list[Any]) -> Any:
+    """Through a pipeline it is known by its name, less any prefix that the pipeline gave it."""
+    position = fitted_model(model.regressor).time
+    if position is None:
+        raise ValueError("The model has no time. Drop that argument, or fit with `time`.")
+    if not model.steps:
+        return columns[position]
+    names = getattr(model.regressor, "feature_names_in_", None)
+    if names is None or (name := names[position].rpartition("__")[2]) not in columns:
+        raise ValueError(
+            "The pipeline does not show which of its columns is the time. Give that column as a "
+            "variable of `like`, or keep the names with set_output(transform='pandas')."
+        )
+    return name
 
 
 def _dropped(step: Any, columns: list[Any]) -> list[Any]:

@@ -94,6 +94,15 @@ class Quadrature:
         return sparse.csr_array((shares, (self.polygon, np.arange(len(area)))))
 
 
+def clipped(shapes: Array, domain: Any) -> Array:
+    """The parts within a shapely geometry."""
+    shapely = geo_library("shapely", "block_average")
+    shapes = shapely.buffer(shapely.intersection(shapes, domain), 0)
+    for k in np.flatnonzero(shapely.area(shapes) == 0)[:1]:
+        raise ValueError(f"Polygon {k} lies wholly outside the model's domain. Drop it.")
+    return shapes
+
+
 def count_within(shapes: Array, places: Array) -> Array:
     shapely = geo_library("shapely", "block_average")
     owner, _ = shapely.STRtree(shapely.points(places)).query(shapes, "contains")

@@ -9,6 +9,8 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 from .._typing import Array
 from .frame import from_chart, to_chart
 from .nodes import GENERIC, REACH, fibonacci_sphere, graded_lattice, local_spacing, nearest, thin
+from .shore import REACH as SHORE_REACH
+from .shore import Shore
 from .triangulation import Triangulation, stretched
 
 MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
@@ -91,7 +93,7 @@ class Mesher:
     not depend on the order of the rows. `grain` is a unit vector in the plane along which the
     field varies least: the squares of a grid are cut along their nearer diagonal, which
     represents an anisotropic field far better than the other. With a `metric`, all lengths and
-    directions are those in it.
+    directions are those in it. With a `shore`, every mesh ends there.
     """
 
     def __init__(
@@ -100,6 +102,7 @@ class Mesher:
         spherical: bool,
         grain: Array | None = None,
         metric: Array | None = None,
+        shore: Shore | None = None,
     ) -> None:
         self.dimension = points.shape[1] - spherical
         self._closed = spherical and is_global(points)
@@ -114,6 +117,7 @@ class Mesher:
         self.extent = 2.0 if self._closed else 2 * float(np.linalg.norm(flat, axis=1).max())
         self._sites = _distinct(flat @ self._axes.T, self.extent)
         check_several_sites(self._sites)
+        self._shore = shore and shore.mapped(self._axes if metric is None else self._axes @ metric)
         self.spacing = local_spacing(self._sites, self.dimension)
 
     @property
@@ -272,7 +276,9 @@ class Mesher:
         # Neighbours in space are then neighbours in memory.
         nodes = nodes[KDTree(nodes @ self._shear, leafsize=1).indices]
         dimension = nodes.shape[1]
-        if self._closed:
+        if self._shore is not None:
+            nodes, cells = self._shore.triangulate(nodes, self._shear)
+        elif self._closed:
             cells = ConvexHull(nodes @ self._shear).simplices
         elif dimension == 1:
             order = np.argsort(nodes[:, 0])
@@ -285,9 +291,9 @@ class Mesher:
         points = mesh.points
         if self._metric is not None:
             points = np.linalg.solve(self._metric, points.T).T
-        return Triangulation(
-            from_chart(points) if self._charted else points, mesh.cells, self._metric
-        )
+        points = from_chart(points) if self._charted else points
+        reach = SHORE_REACH * self._shore.extent if self._shore else 0.0
+        return Triangulation(points, mesh.cells, self._metric, reach)
 
 
 def _own_axes(points: Array) -> Array:

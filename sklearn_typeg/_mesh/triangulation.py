@@ -12,6 +12,8 @@ from .._typing import Array
 
 _SLACK = 1e-7
 """How far outside a cell, in its own widths, a point still counts as inside."""
+_CANDIDATES = 16
+"""Edges of a shore, by the distance to their middles, among which the nearest is sought."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,12 @@ class Triangulation:
     cells: Array
     metric: Array | None = None
     """A matrix of determinant one, which takes vectors to where the field is isotropic."""
+    reach: float = 0.0
+    """If the mesh ends at a shore, points this little outside count as lying on it."""
+
+    @property
+    def has_shore(self) -> bool:
+        return self.reach > 0
 
     def isotropic(self, vectors: Array) -> Array:
         """Points or lags in the field's own metric."""
@@ -103,9 +111,33 @@ class Triangulation:
     def locate(self, points: Array) -> Location:
         """Find each point's cell by a search through nested boxes, in memory linear in both."""
         cells, boxes = self._boxes
-        points = points if self.spherical else self.isotropic(points)  # Boxes then fit the cells.
-        found, weights = _search(np.ascontiguousarray(points), self._corners, cells, boxes)
+        own = points if self.spherical else self.isotropic(points)  # Boxes then fit the cells.
+        found, weights = _search(np.ascontiguousarray(own), self._corners, cells, boxes)
+        if self.has_shore and len(lost := np.flatnonzero(~weights.any(axis=1))):
+            found[lost], weights[lost] = self._ashore(points[lost])
         return Location(self.cells[found], weights)
+
+    def _ashore(self, points: Array) -> tuple[Array, Array]:
+        """The cell and the weights of the nearest point of the shore, if that is within reach."""
+        cell, corner, tree = self._shore
+        near = tree.query(points, np.arange(min(_CANDIDATES, tree.n)) + 1)[1]
+        start, end = (self.points[self.cells[cell[near], (corner[near] + k) % 3]] for k in (0, 1))
+        edge, offset = end - start, points[:, None] - start
+        along = np.clip((offset * edge).sum(axis=-1) / (edge**2).sum(axis=-1), 0, 1)
+        distance = np.linalg.norm(offset - along[..., None] * edge, axis=-1)
+        rows = np.arange(len(points))
+        best, weights = (rows, distance.argmin(axis=1)), np.zeros((len(points), 3))
+        weights[rows, corner[near[best]]] = 1 - along[best]
+        weights[rows, (corner[near[best]] + 1) % 3] = along[best]
+        return cell[near[best]], weights * (distance[best] <= self.reach)[:, None]
+
+    @cached_property
+    def _shore(self) -> tuple[Array, Array, KDTree]:
+        """The cell and first corner of each edge on the boundary, and a tree of their middles."""
+        edges = np.sort(self.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+        _, first, counts = np.unique(edges, axis=0, return_index=True, return_counts=True)
+        alone = first[counts == 1]
+        return alone // 3, alone % 3, KDTree(self.points[edges[alone]].mean(axis=1))
 
     @cached_property
     def _corners(self) -> Array:

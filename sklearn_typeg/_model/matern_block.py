@@ -15,6 +15,7 @@ from .dependence import correlation_root, dependence_matrix
 from .operator import Term
 from .parameters import tangent
 from .rational import log_variance
+from .shore_variance import inflation
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
 _APART = 1 - 1e-4
@@ -29,6 +30,7 @@ class MaternBlock:
     alpha = 4. The parameters are `kappa`, `sigma`, `rho` and `theta` after a `prefix`, the first
     two times this block's own factors, and if it is `directional` also `anisotropy`. A `scale`,
     of shape (nodes, p), divides the rows of each L, and so multiplies the noise that drives it.
+    On a mesh with a shore, the columns are multiplied by `inflation`, which levels the variance.
     """
 
     elements: Elements
@@ -39,6 +41,8 @@ class MaternBlock:
     kappa_factor: Array | float = 1.0
     sigma_factor: Array | float = 1.0
     scale: Array | None = None
+    levelled_at: Array | None = None
+    """The `kappa` for which that is done."""
 
     @property
     def p(self) -> int:
@@ -47,6 +51,14 @@ class MaternBlock:
     @property
     def n(self) -> int:
         return self.elements.mesh.n_nodes
+
+    @cached_property
+    def inflation(self) -> Array:
+        """Shape (nodes, p)."""
+        if self.levelled_at is None:
+            return np.ones((self.n, self.p))
+        each = zip(self.levelled_at * self.kappa_factor, self.softness)
+        return np.column_stack([inflation(self.elements, *one) for one in each])
 
     @cached_property
     def cells(self) -> list[tuple[int, int]]:
@@ -62,12 +74,15 @@ class MaternBlock:
         if self.softness.any():
             inverse_mass = sparse.diags_array(1 / self.elements.h)
             by_order.append([one @ inverse_mass @ other for one, other in product(parts, repeat=2)])
-        matrices = [[(x if right is None else x @ right).tocoo() for x in one] for one in by_order]
+        matrices = [
+            [self._scaled(matrix, j, right) for matrix in by_order[bool(softness)]]
+            for j, softness in enumerate(self.softness)
+        ]
         rows, columns = self.p * np.arange(self.n), self.p * np.arange(matrices[0][0].shape[1])
         return [
-            Term(self._scaled(matrix, j), row + rows + i, column + columns + j)
+            Term(matrix, row + rows + i, column + columns + j)
             for i, j in self.cells
-            for matrix in matrices[bool(self.softness[j])]
+            for matrix in matrices[j]
         ]
 
     def coefficients(self, values: Values) -> Array:
@@ -158,7 +173,12 @@ class MaternBlock:
             factors[:, k] = smoother.solve(elements.h * self.scale[:, k] ** 2)
         return np.maximum(factors, self.scale.min(axis=0) ** 2)
 
-    def _scaled(self, matrix: sparse.coo_array, output: int) -> sparse.coo_array:
+    def _scaled(
+        self, matrix: sparse.csr_array, output: int, right: sparse.csr_array | None
+    ) -> sparse.coo_array:
+        if self.levelled_at is not None:
+            matrix = matrix @ sparse.diags_array(self.inflation[:, output])
+        matrix = (matrix if right is None else matrix @ right).tocoo()
         if self.scale is None:
             return matrix
         entries = matrix.data / self.scale[matrix.row, output]
@@ -191,6 +211,8 @@ class BlockPrior:
         factors = [factor for own in self._factors for factor in own]
         mass = (2 * len(factors) - self._block.p) * np.log(self._h).sum()
         shifted = 2 * (sum(factor.log_det for factor in factors) - np.log(self._scale).sum())
+        if self._block.levelled_at is not None:
+            shifted += 2 * np.log(self._block.inflation).sum()
         return float(self._log_det_mixing(self._values) + shifted - mass)
 
     def log_det_gradient(self, probe: Values) -> Array:
@@ -199,13 +221,17 @@ class BlockPrior:
         return tangent(self._log_det_mixing(probe) + 2 * change)
 
     def solve(self, rhs: Array, v: Array) -> Array:
-        smoothed = self._smooth(rhs.reshape(self._block.n, self._block.p, -1))
+        smoothed = self._smooth(self._levelled(rhs.reshape(self._block.n, self._block.p, -1)))
         noise = self._unmixing.T @ (self._scale * smoothed)
         return self.field(v[:, None] * noise.reshape(rhs.shape))
 
     def field(self, noise: Array) -> Array:
         mixed = self._unmixing @ noise.reshape(self._block.n, self._block.p, -1)
-        return self._smooth(self._scale * mixed).reshape(noise.shape)
+        return self._levelled(self._smooth(self._scale * mixed)).reshape(noise.shape)
+
+    def _levelled(self, fields: Array) -> Array:
+        block = self._block
+        return fields if block.levelled_at is None else fields / block.inflation[..., None]
 
     def _log_det_mixing(self, values: Values) -> Array:
         block = self._block

@@ -62,6 +62,13 @@ class MaternOperator(Operator):
     def scale(self) -> Array | None:
         return self.blocks[0].scale
 
+    @property
+    def activity(self) -> Array | None:
+        block = self.blocks[0]
+        if block.scale is None and block.levelled_at is None:
+            return None
+        return ((1 if block.scale is None else block.scale) / np.maximum(block.inflation, 1)) ** 2
+
     def variance_factor(self, values: Values, noise: Array) -> Array:
         if self.scale is None:
             return super().variance_factor(values, noise)

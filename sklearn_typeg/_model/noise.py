@@ -70,11 +70,11 @@ class DrivingNoise:
     def __init__(self, operator: Operator, sharing: Sharing) -> None:
         p, self.h, laws = operator.n_outputs, operator.h, sharing.laws
         self.across_nodes, self.outputs = sharing.across_nodes, sharing.outputs
-        self.owner = sharing.owner
+        self.sharing, self.owner = sharing, sharing.owner
         self._variables: list[_Variables] = []
         self._row_output, self._floor = np.full(len(self.h), -1), np.zeros(len(self.h))
         for outputs in sharing.sets:
-            law, rows = LAWS[laws[outputs[0]]], p * np.arange(operator.mesh.n_nodes)[:, None]
+            law, rows = LAWS[laws[outputs[0]]], p * operator.driven_nodes[:, None]
             assert law is not None
             rows = rows + outputs
             self._row_output[rows] = outputs

@@ -112,6 +112,30 @@ class Operator(ABC):
             return np.ones((len(location.nodes), self.n_outputs))
         return 1 + location.projector(self.mesh.n_nodes) @ (self.scale - 1)
 
+    @property
+    def activity(self) -> Array | None:
+        """The local factor on the variance of the field's fine detail, if any; shape (nodes, p)."""
+        return None
+
+    def activity_at(self, location: Location) -> Array:
+        if self.activity is None:
+            return np.ones((len(location.nodes), self.n_outputs))
+        return (1 + location.projector(self.mesh.n_nodes) @ (np.sqrt(self.activity) - 1)) ** 2
+
+    def locate(self, points: Array, time: Array | None = None) -> Location:
+        """The nodes whose weights give the field at some sites."""
+        return self.mesh.locate(points)
+
+    @property
+    def edges(self) -> Pattern:
+        """The pairs of nodes that can share a `Location`."""
+        return self.elements.pattern
+
+    @property
+    def driven_nodes(self) -> Array:
+        """Those whose rows of K may have type G noise."""
+        return np.arange(self.mesh.n_nodes)
+
     def variance_factor(self, values: Values, noise: Array) -> Array:
         """The prior variance at each node over that of `covariance`, shape (nodes, p)."""
         return np.ones((self.mesh.n_nodes, self.n_outputs))
@@ -128,6 +152,15 @@ class Operator(ABC):
         entries = self._basis_transposed @ coefficients
         structure = self.structure
         return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
+
+    def term_matrices(self) -> list[sparse.coo_array]:
+        """Each term in the shape of K."""
+        columns, shape = self.structure.indices, self.structure.shape
+        terms = (self.basis[[t]] for t in range(self.basis.shape[0]))
+        return [
+            sparse.coo_array((x.data, (self.entry_rows[x.indices], columns[x.indices])), shape)
+            for x in terms
+        ]
 
     @property
     def is_large(self) -> bool:
@@ -146,7 +179,7 @@ class Operator(ABC):
     @cached_property
     def pattern(self) -> Pattern:
         """The pattern of the posterior precision: K' K, and all outputs within each cell."""
-        p, edges = self.n_outputs, self.elements.pattern
+        p, edges = self.n_outputs, self.edges
         cells = sparse.kron(edges.matrix(np.ones(edges.size, bool)), np.ones((p, p), bool), "csr")
         cells.resize((self.n_weights, self.n_weights))
         return Pattern(self.structure.T @ self.structure + cells)

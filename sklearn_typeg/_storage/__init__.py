@@ -15,6 +15,7 @@ FORMAT = 2
 """Raise this, and add a migration, whenever an older release could misread a state."""
 _MIGRATIONS = {1: format1.upgraded}
 AS_RELEASED: dict[str, Any] = dict.fromkeys(("anisotropy", "warp", "local_scale", "bounds"), False)
+AS_RELEASED |= {"time": None, "domain": None}
 """For each argument added since the first release, the value that switches its feature off."""
 
 

@@ -1,13 +1,24 @@
 """The present format: every stored key. The keys stay, whatever becomes of the classes."""
 
 from .._data.blind_spots import BlindSpots
+from .._data.clock import Clock
 from .._data.encoding import Encoding
 from .._data.link import Link
+from .._data.region import Region
 from .._data.roles import Roles
 from .._description.conditional import ConditionalField
 from .._description.matern import MaternField
 from .._description.multivariate import MultivariateField
-from .._description.parts import Anisotropy, LocalScale, LongRange, Smoothness
+from .._description.parts import (
+    Anisotropy,
+    Domain,
+    LastingField,
+    LocalScale,
+    LongRange,
+    SiteEffects,
+    Smoothness,
+    Time,
+)
 from .._description.system import SPDESystem
 from .._description.type_g import TypeGField
 from .._distribution import Warp
@@ -29,7 +40,7 @@ from .._windows.task import Window
 from .._windows.tiling import Tiling
 from .records import Each, Named, OneOf, Record
 
-_MESH = Record(Triangulation, "points cells metric")
+_MESH = Record(Triangulation, "points cells metric reach")
 _NUGGET = Record(Nugget, "n_outputs correlated heavy_tailed")
 _ANISOTROPY = Record(Anisotropy, "wanted reason used by_metric metric errors")
 _RATIONAL = Record(Rational, "kappa sigma softness second_kappa second_sigma")
@@ -44,6 +55,10 @@ _PARTS = Each(
         anisotropy=_ANISOTROPY,
         local_scale=Record(LocalScale, "wanted reason used logs freedom", mesh=_MESH),
         long_range=Record(LongRange, "wanted reason used", mesh=_MESH),
+        time=Record(Time, "wanted reason used knots"),
+        site_effects=Record(SiteEffects, "wanted reason used sites"),
+        lasting_field=Record(LastingField, "wanted reason used"),
+        domain=Record(Domain, "wanted reason used kappas"),
     ),
     tuple,
 )
@@ -80,7 +95,7 @@ _SOLUTION = Record(
     "x beta n_iter converged log_likelihood information r_hat restricted trend_information "
     "draws_per_covariance",
     description=_DESCRIPTION,
-    data=Record(Data, "y known bounds", sites=Record(Sites, "points design replicate")),
+    data=Record(Data, "y known bounds", sites=Record(Sites, "points design replicate time patch")),
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
     draws=Each(Record(Mixing, "v u hidden")),
 )
@@ -88,7 +103,9 @@ _BLIND_SPOTS = Record(BlindSpots, "covariates combinations blamed slack")
 _ENCODING = Record(
     Encoding,
     "labels base basis scale order offset y_is_1d outputs",
-    roles=Record(Roles, "coords covariates replicate"),
+    roles=Record(Roles, "coords covariates replicate time"),
+    clock=Record(Clock, "origin duration dated"),
+    region=Record(Region, "polygons"),
     link=Record(
         Link,
         "bounds n_estimated log_slopes notes",
@@ -101,7 +118,9 @@ _MODEL = Record(FittedModel, "estimates", encoding=_ENCODING, solution=_SOLUTION
 _TILING = Record(
     Tiling,
     "side members home",
-    layout=Record(Layout, "coords covariates replicate labels seasonal time spherical"),
+    layout=Record(
+        Layout, "coords covariates replicate labels seasonal time spherical field_time dated"
+    ),
     boxes=Record(Boxes, "lower upper spherical"),
     rows=Record(Rows, "spatial trend seasonal"),
 )
@@ -118,9 +137,16 @@ FITTED = OneOf(
         blind_spots=_BLIND_SPOTS,
     ),
     kriging=Record(
-        FittedKriging, "regressors field", columns=Record(KrigingColumns, "coords replicate labels")
+        FittedKriging,
+        "regressors field",
+        columns=Record(KrigingColumns, "coords replicate labels time dated"),
     ),
     windows=Record(
-        FittedWindows, "y bounds", tiling=_TILING, windows=Each(WINDOW), blind_spots=_BLIND_SPOTS
+        FittedWindows,
+        "y bounds",
+        region=Record(Region, "polygons"),
+        tiling=_TILING,
+        windows=Each(WINDOW),
+        blind_spots=_BLIND_SPOTS,
     ),
 )

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._data.blind_spots import BlindSpots
+from .._data.region import Region
 from .._data.table import Table
 from .._distribution import Components, PredictiveDistribution, Warp
 from .._typing import Array
@@ -33,6 +34,11 @@ class FittedWindows:
     blind_spots: BlindSpots | None = None
     bounds: Array | None = None
     """The least and the greatest value of each output that can be predicted, shape (2, p)."""
+    region: Region | None = None
+
+    @property
+    def time(self) -> int | None:
+        return self.tiling.layout.field_time
 
     @property
     def coords(self) -> list[int]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.clock import check_dating
 from .._data.table import Table
 from .._typing import Array
 
@@ -39,6 +40,9 @@ class Layout:
     time: int | None
     """The column that only a seasonal trend sees."""
     spherical: bool
+    field_time: int | None = None
+    """The estimator's `time`, which it gets as numbers."""
+    dated: bool = False
 
     def read(self, table: Table) -> Rows:
         coordinates = table.numbers(self.coords)
@@ -46,6 +50,9 @@ class Layout:
         if self.seasonal:
             days = [] if self.time is None else [table.days(self.time)]
             trend = np.column_stack([coordinates, *days])
+        if self.field_time is not None:
+            check_dating(table, self.field_time, self.dated)
+            spatial = np.column_stack([spatial, table.days(self.field_time)])
         if self.replicate is not None:
             spatial = np.column_stack([spatial, table.codes(self.replicate, self.labels)])
         return Rows(spatial, trend, self.seasonal)

@@ -29,6 +29,10 @@ class Situation:
     """How many times wider its cells are than they will be, if the mesh is a draft."""
     keeps_field: bool
     """Whether there are too few values to let the field vanish."""
+    points: Array
+    times: Array | None
+    """Those of the rows that hold a value."""
+    n_replicates: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +79,10 @@ class Part(ABC):
     @abstractmethod
     def possible(self, situation: Situation) -> bool:
         """Whether it can be estimated here; an error if it cannot, but is wanted."""
+
+    def n_informative(self, situation: Situation) -> int:
+        """How many independent values tell of it, for the criterion's penalty."""
+        return situation.n_values
 
     def added(self, situation: Situation) -> Self:
         """The part in use, with whatever it builds from the data."""

@@ -51,14 +51,14 @@ class Neighbourhoods:
         n, points = len(own.y), stretched(own.sites.points, metric)
         extent = np.ptp(points, axis=0).max() or 1.0
         nudged = points / extent + _JITTER * rng.standard_normal(points.shape)
-        nudged = np.column_stack([nudged, 10.0 * own.sites.replicate])
+        nudged = np.column_stack([nudged, 10.0 * own.sites.group])
         rows = np.arange(n)
         if n > _ROWS and not every:
             later = np.linspace(_FIRST_ROWS, n - 1, _ROWS - _FIRST_ROWS).astype(int)
             rows = np.append(rows[:_FIRST_ROWS], later)
         count = min(_NEIGHBOURS_PER_AXIS * max(len(metric), 2), _MOST_NEIGHBOURS)
         earlier = _nearest_earlier(nudged, rows, count)
-        earlier[own.sites.replicate[earlier] != own.sites.replicate[rows, None]] = -1
+        earlier[own.sites.group[earlier] != own.sites.group[rows, None]] = -1
         sets = np.column_stack([earlier, rows])
         y, known = own.y[:, output].copy(), own.known[:, output].copy()
         return cls(own.sites.points, y, known, sets, order)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._description.matern import MaternField
 from ..._description.parameters import PRECISE_NUGGET, Pilot
-from ..._description.parts import Anisotropy, LongRange, Part, Situation
+from ..._description.parts import Anisotropy, Domain, LongRange, Part, Situation
 from ..._mesh import Need, Triangulation
 from ..._mesh.build import Plan
 from ..._model.field import Field
@@ -20,13 +20,14 @@ from ..problem import Problem
 from .criterion import overdispersion, penalty
 from .preparation import Preparation, prepared
 from .resolution import Resolution
-from .search import NEAR_THE_BOUND, Fit, Search
+from .search import NEAR_THE_BOUND, Fit, Search, Trial
 
 _LEAST_SIGMA, _LEAST_NUGGET = 0.1, 0.002
 """Starting values from which the likelihood can still be climbed."""
 _MANY_RANGES, _INFLATED, _LEAST_SHARE = 10, 1.25, 0.1
 """Ranges across the data; an excess of sigma that chance does not explain; and the share of the
 variance that the field may always have."""
+_LEVELLINGS = 4
 _LARGE, _DRAFT = 7000, 9
 """With more nodes, the parts are chosen on a draft whose cells are this many times larger."""
 
@@ -149,6 +150,27 @@ class MaternSearch(Search[MaternField]):
                 fit = self._with_or_without(part, fit, start)
         return fit
 
+    def _climb(
+        self,
+        trial: Trial[MaternField],
+        space: Space,
+        exact: bool = False,
+        last: bool = False,
+        to_beat: float = -np.inf,
+    ) -> Fit[MaternField]:
+        """Within a domain, level the variance for the present ranges and climb, until they stay."""
+        if not trial.description.has(Domain):
+            return super()._climb(trial, space, exact, last, to_beat)
+        for _ in range(_LEVELLINGS):
+            domain, start = trial.description.part(Domain), space.values(space.start)
+            if not domain.suits(start):
+                trial = self._trial(trial.description.using(domain.levelled_at(start)))
+            fit = super()._climb(trial, space, exact, last, to_beat)
+            if trial.description.part(Domain).suits(fit.values) or fit.maximum.value < to_beat:
+                break
+            space = space.starting_at(fit.values)
+        return fit
+
     def _within_variance(self, fit: Fit[MaternField]) -> Fit[MaternField]:
         """Keep a field that the mesh cannot resolve from varying more than the data do.
 
@@ -176,7 +198,7 @@ class MaternSearch(Search[MaternField]):
         space = self._space(parameters, part.start(fit.values, warm, situation))
         bar = -np.inf
         if not part.wanted:
-            bar = penalty(space.size - fit.maximum.space.size, self.data.n_values)
+            bar = penalty(space.size - fit.maximum.space.size, part.n_informative(situation))
             inflation = overdispersion(_errors(fit)) if part.mimicked_by_outliers else 1.0
             bar = fit.maximum.value + inflation * bar
         trial = (
@@ -187,7 +209,11 @@ class MaternSearch(Search[MaternField]):
 
     @property
     def _situation(self) -> Situation:
+        sites = self.data.sites[self.data.measured_rows]
         return Situation(
+            points=sites.points,
+            times=sites.time,
+            n_replicates=self.data.n_replicates,
             pilot=self.pilot,
             mesh=self.elements.mesh,
             mesher=lambda: self._mesher,

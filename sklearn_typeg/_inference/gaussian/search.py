@@ -176,7 +176,9 @@ class Search(ABC, Generic[OnMesh]):
 
     @cached_property
     def _mesher(self) -> Mesher:
-        return Mesher(self._points, self.problem.spherical, self.pilot.grain, self._metric)
+        return Mesher(
+            self._points, self.problem.spherical, self.pilot.grain, self._metric, self.problem.shore
+        )
 
     @property
     def _n_sites(self) -> float:

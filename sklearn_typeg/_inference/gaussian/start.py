@@ -46,7 +46,7 @@ def pilot_of(data: Data, nu: Array) -> Pilot:
 
 
 def _pairs(data: Data) -> tuple[Array, Array]:
-    """Pairs within a replicate: all those among a few rows, and near neighbours of more."""
+    """Pairs within a group: all those among a few rows, and near neighbours of more."""
     n = len(data.y)
     few = np.linspace(0, n - 1, min(n, _ALL_PAIRS)).astype(int)
     first, second = (few[index] for index in np.triu_indices(len(few), 1))
@@ -54,7 +54,7 @@ def _pairs(data: Data) -> tuple[Array, Array]:
         points, more = data.sites.apart, np.linspace(0, n - 1, min(n, _NEAR_PAIRS)).astype(int)
         near = KDTree(points, balanced_tree=False).query(points[more], _NEIGHBOURS + 1)[1][:, 1:]
         first, second = np.append(first, np.repeat(more, _NEIGHBOURS)), np.append(second, near)
-    same = data.sites.replicate[first] == data.sites.replicate[second]
+    same = data.sites.group[first] == data.sites.group[second]
     return first[same], second[same]
 
 

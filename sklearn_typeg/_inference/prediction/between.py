@@ -38,7 +38,7 @@ def between(fitted: FittedField, location: Location, pooled: Tables | None) -> B
     far = np.maximum(1 - present, 0) * np.diag(fitted.field.site_covariance)
     far = np.where(present > 1 - 1e-9, 0, far)
     if pooled is None:
-        activity = fitted.field.model.operator.scale_at(location) ** 2
+        activity = fitted.field.model.operator.activity_at(location)
     else:
         activity = interpolate(location, pooled.activity)[..., 0]
     if not fitted.seamless:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._mesh import Location
 from ..._model.field import Field, FieldModel
+from ..._model.time_operator import TimeOperator
 from ..._runtime import Mapper
 from ..._typing import Array
 from ..observations import Observations, observe
@@ -34,7 +35,7 @@ class FittedField:
         self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
         self._solution, self.widening = solution, solution.widening
         self.per_covariance = solution.draws_per_covariance
-        self.seamless = solution.description.open
+        self.seamless = solution.description.open and not isinstance(model.operator, TimeOperator)
         """Whether the predictions hide the mesh; see `FieldMarginal`."""
         self._keep(tables or [])
 
@@ -51,9 +52,9 @@ class FittedField:
 
     @cached_property
     def presence(self) -> Array:
-        """The factor on the field at each node. A user's own mesh is taken as it is."""
-        if not (self.seamless and self._solution.description.own_mesh):
-            return np.ones(self.mesh.n_nodes)
+        """The factor on the field at each node. A user's own mesh or domain is taken as it is."""
+        if self.mesh.has_shore or not (self.seamless and self._solution.description.own_mesh):
+            return np.ones(self.field.model.operator.edges.n)
         return presence(self.field, self.data.sites.points[self.data.measured_rows])
 
     @cached_property

@@ -50,17 +50,20 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
         done[index], with_others[index] = True, blind.measured[block].any(axis=1)
         return float(means[index].std(axis=-1).max())
 
-    points = data.sites.points
+    points, operator = data.sites.points, fitted.field.model.operator
+    if data.sites.time is not None:  # One step counts like the distance between neighbours.
+        steps = np.unique(data.sites.group, return_inverse=True)[1]
+        points = np.column_stack([points, steps / np.sqrt(fitted.mesh.n_nodes)])
     sets = [
         (one, x) for one in fitted.replicates for x in _hidden_sets(one, points, by_site, wanted)
     ]
     spreads = [run(seen, hidden, _SPACING) for seen, hidden in sets]
-    if fitted.field.model.operator.n_weights < _SMALL:
+    if operator.n_weights < _SMALL:
         for k in np.argsort(spreads)[::-1][: round(_RERUN * len(sets))]:
             seen, hidden = sets[k]
             run(seen, hidden, _WIDE_SPACING)
 
-    scale = fitted.field.model.operator.scale_at(fitted.mesh.locate(points))
+    scale = operator.scale_at(operator.locate(data.sites.points, data.sites.time))
     noisy = with_nugget(fitted.field, scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._mesh import Location
 from ..._model.field import Field
 from ..._typing import Array
 from ..data import Sites
@@ -25,9 +26,9 @@ class FieldMarginal:
     prior stands in for the first and third. `between` has the details.
     """
 
-    def __init__(self, fitted: FittedField, sites: Sites) -> None:
+    def __init__(self, fitted: FittedField, sites: Sites, location: Location | None = None) -> None:
         self._fitted, self._sites = fitted, sites
-        self._location = location = fitted.mesh.locate(sites.points)
+        self._location = location = location or fitted.mesh.locate(sites.points)
         self.n_outside = int((~location.inside).sum())
         self.groups = [(code, rows, location[rows]) for code, rows in sites.groups()]
         """Each replicate that occurs, with its rows and where they lie."""
@@ -73,6 +74,12 @@ class FieldMarginal:
     def nugget_variance(self) -> Array:
         field = self._fitted.field
         return self.scale**2 * field.model.nugget.total_variance(field.values)
+
+    def nugget_draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Shape (n, p, count)."""
+        field, n = self._fitted.field, len(self._sites)
+        nugget = field.model.nugget.sample(field.values, n * count, rng)
+        return self.scale[..., None] * nugget.reshape(n, count, -1).swapaxes(1, 2)
 
     def _means(self, tables: list[Tables]) -> Array:
         means = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))

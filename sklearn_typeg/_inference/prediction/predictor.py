@@ -4,7 +4,7 @@ With `noisy`, predictions are of new measurements and not of the field.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -40,17 +40,19 @@ class Joint(Protocol):
     def covariance(self, noisy: bool) -> Array:
         """Shape (n, n, p)."""
 
-    def average_variance(self, weights: sparse.csr_array) -> Array:
-        """That of the bare field's sums with each row of weights, shape (rows, p).
-
-        It is the diagonal of W C W', for a Gaussian field. A sum stays within one replicate.
-        """
-
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         """Draws given the data, shape (n, p, count)."""
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         """The same, ignoring the data."""
+
+
+@runtime_checkable
+class Averaging(Protocol):
+    """A `Joint` that needs no draws to average a Gaussian field."""
+
+    def average_variance(self, weights: sparse.csr_array) -> Array:
+        """The diagonal of W C W', shape (rows of W, p). Each row stays within one replicate."""
 
 
 class Predictor(Protocol):

@@ -37,9 +37,10 @@ class Subgrid:
         kappa = float(operator.kappa(field.values).min())
         self._covariance = plane_covariance(spectrum, self._mesh.dimension, kappa)
         self._sill = np.diag(self._covariance(np.zeros(())))
-        # In cells much wider than the range, even the nodes hold only a local average.
+        # In cells much wider than the range, even the nodes hold only a local average. Where
+        # a shore calls for it, their variance has been levelled instead.
         held = np.diag(spectrum(np.zeros(1))[0]) / operator.elements.h[:, None]
-        self.missing = np.maximum(self._sill - held, 0)
+        self.missing = np.maximum(self._sill - held, 0) * (not self._mesh.has_shore)
         self._typical = np.median(self._lost(training), axis=0)
 
     def __call__(self, location: Location) -> Array:

@@ -41,7 +41,7 @@ class Tables:
         per_covariance: int = 1,
     ) -> "Tables":
         operator = field.model.operator
-        p, n, edges = operator.n_outputs, operator.mesh.n_nodes, operator.elements.pattern
+        p, n, edges = operator.n_outputs, operator.edges.n, operator.edges
         output = np.arange(p)
         slots = operator.pattern.slots(
             edges.rows[:, None] * p + output, edges.columns[:, None] * p + output
@@ -65,8 +65,8 @@ class Tables:
                 share = 1 / -(-count // _GAIN_EVERY)
                 gain += share * posterior.gain[: n * p].reshape(gain.shape)
                 information += share * posterior.observations.design.T @ posterior.solved_design
-        if operator.scale is not None:
-            activity *= operator.scale[..., None] ** 2
+        if operator.activity is not None:
+            activity *= operator.activity[..., None]
         return cls(edges, mean, covariance, activity, gain, information)
 
     def pooled(self) -> "Tables":

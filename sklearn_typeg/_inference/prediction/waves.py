@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._mesh import Location, Triangulation
+from ..._model.field import Field
 from ..._model.spectrum import Spectrum
 from ..._typing import Array
 
@@ -41,6 +42,15 @@ class Waves:
         lengths = k[picks] * np.sqrt(mesh.points.shape[1] / mesh.dimension)
         vectors = directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]
         return cls(vectors, np.sqrt(variance[:, picks] / chance[picks] / _COUNT), mesh)
+
+    @classmethod
+    def like(cls, field: Field, rng: np.random.Generator, whole: bool) -> "Waves":
+        """Of the `whole` field, or of the part that lives on the finest mesh."""
+        operator, values = field.model.operator, field.values
+        spectrum = operator.whole_spectrum if whole else operator.spectrum
+        longest = 1 / operator.longest_range(values) or np.inf
+        kappa = min(float(operator.kappa(values).min()), longest)
+        return cls.of(spectrum(values, field.noise_covariance), kappa, operator.mesh, rng)
 
     def features(self, points: Array, location: Location | None = None) -> Array:
         """Shape (p, n, 2 waves), with rows of length one: times standard normals, they are draws.

@@ -14,7 +14,7 @@ from ..._runtime import offspring
 from ..._typing import Array
 from ..._warnings import warn
 from ..data import Data
-from ..gaussian.matern import MaternSearch
+from ..gaussian.in_time import search_for
 from ..gaussian.preparation import prepared
 from ..gaussian.search import Fit
 from ..gaussian.survey import in_metric
@@ -118,14 +118,14 @@ def _gaussian_start(
     survey = preparation.survey if preparation else problem.earlier
     metric = survey.metric if survey else problem.description.part(Anisotropy).metric
     outliers = Outliers.of(in_metric(problem.data, metric))
-    gross = outliers.excess.any()
+    gross, search = outliers.excess.any(), search_for(problem)
     with problem.settings.workers("Gaussian fit") as team:
         fit = None
         if not (gross and nugget.heavy_tailed):
-            fit = MaternSearch(problem, team, preparation).run()
+            fit = search(problem, team, preparation).run()
         if fit is None or (gross and not fit.structured):
             clipped = replace(problem.data, y=problem.data.y - outliers.excess)
-            fit = MaternSearch(replace(problem, data=clipped, earlier=survey), team).run()
+            fit = search(replace(problem, data=clipped, earlier=survey), team).run()
     return replace(fit, maximum=replace(fit.maximum, point=None)), outliers
 
 

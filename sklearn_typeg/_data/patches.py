@@ -1,0 +1,60 @@
+"""The sets of training rows that can be compared by straight distance alone.
+
+The survey, the warp and the search for outliers come before any mesh, and know nothing of time or
+of land. They take rows of different patches for independent.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from .._inference.data import Data
+from .._mesh.knots import knots_of, nearest_knot
+from .._mesh.shore import Shore
+from .._typing import Array
+
+_NEIGHBOURS = 14
+"""As many as the survey conditions on."""
+_CROSSING = 0.02
+"""The share of a patch's pairs of neighbours that may have land between them."""
+
+
+def with_patches(data: Data, shore: Shore | None) -> Data:
+    sites, keys = data.sites, [data.sites.replicate]
+    if sites.time is not None:
+        used = data.measured_rows
+        knots = knots_of(sites.time[used], sites.points[used], data.n_replicates)
+        keys.append(nearest_knot(knots, sites.time))
+    if shore is not None:
+        distinct, site = np.unique(shore.flat(sites.points), axis=0, return_inverse=True)
+        keys.append(_open_waters(distinct, shore)[site.ravel()])
+    if len(keys) == 1:
+        return data
+    patch = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    return replace(data, sites=replace(sites, patch=patch))
+
+
+def _open_waters(sites: Array, shore: Shore) -> Array:
+    """A number for each site. Sets are halved, by distance over water, until they are open."""
+    n = len(sites)
+    distances, near = KDTree(sites).query(sites, np.arange(2, min(_NEIGHBOURS + 1, n) + 1))
+    first, second = np.repeat(np.arange(n), near.shape[1]), near.ravel()
+    blocked = shore.parts(shore.nearest_inside(sites), first, second)
+    over_water, over_land = (
+        sparse.csr_matrix((distances.ravel()[own], (first[own], second[own])), (n, n))
+        for own in (~blocked, blocked)
+    )
+    numbers, sets = np.zeros(n, int), [np.arange(n)]
+    while sets:
+        own = sets.pop()
+        water = over_water[own][:, own]
+        if over_land[own][:, own].nnz <= _CROSSING * water.nnz:
+            numbers[own] = own[0]
+            continue
+        one_end = dijkstra(water, False, dijkstra(water, False, 0).argmax())
+        nearer = one_end < dijkstra(water, False, one_end.argmax())
+        sets += [own[nearer], own[~nearer]]
+    return numbers

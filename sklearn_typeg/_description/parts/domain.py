@@ -1,0 +1,59 @@
+"""A field that ends at a shore."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from ..._model.matern_block import MaternBlock
+from ..._typing import Values
+from ..parameters import Parameters
+from ..units import Units
+from .part import Part, Situation
+
+_CLOSE = 0.15
+"""A change in log kappa that moves no standard deviation by more than about as much."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Domain(Part):
+    """The mesh has the shore. This levels the variance, which would pile up along it."""
+
+    name = "domain"
+
+    kappas: Values = field(default_factory=dict)
+    """Those of each field for which the variance is level. They follow the fit in rounds."""
+
+    def levelled_at(self, values: Values) -> Self:
+        return replace(self, kappas={k: x for k, x in values.items() if k.endswith("kappa")})
+
+    def suits(self, values: Values) -> bool:
+        wanted = self.levelled_at(values).kappas
+        return wanted.keys() <= self.kappas.keys() and all(
+            np.abs(np.log(kappa / self.kappas[name])).max() < _CLOSE
+            for name, kappa in wanted.items()
+        )
+
+    def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
+        return [replace(x, levelled_at=self.kappas.get(x.prefix + "kappa")) for x in blocks]
+
+    def units(self, units: Units) -> Values:
+        return {}
+
+    def holding(self, fixed: Values, dimension: int) -> Self:
+        return self
+
+    def possible(self, situation: Situation) -> bool:
+        return False
+
+    def parameters(self, situation: Situation) -> Parameters:
+        return {}
+
+    def attributes(self, values: Values, units: Units) -> Values:
+        return {}
+
+    def choice(self) -> dict[str, bool]:
+        return {}
+
+    def summary_line(self) -> str:
+        return "domain: the mesh ends at its shore"

@@ -1,0 +1,112 @@
+"""The Gaussian fit of a field in time.
+
+A factorisation costs the number of steps times the cube of the mesh's size. So the mesh is small,
+and the parts of a long series are chosen on a stretch of it.
+"""
+
+import numpy as np
+
+from ..._description.matern import MaternField
+from ..._description.parts import LastingField, SiteEffects, Time
+from ..._mesh import Triangulation
+from ..._mesh.knots import knots_of, nearest_knot
+from ..data import Data
+from ..problem import Problem
+from .matern import MaternSearch
+from .search import Fit
+
+MAX_SIZE = 200_000_000
+"""Steps x weights of a step x (those + the sites' effects), to which memory is proportional."""
+_NODES_PER_SITE, _SPARE_NODES = 2, 60
+_MOST_WEIGHTS, _CHEAP = 300, 20_000_000
+"""Of one step, unless the series is so short that steps x weights^2 stays below the second."""
+_FEWEST_NODES = 100
+_STRETCH = 60
+"""Steps on which the parts are chosen, if there are over twice as many."""
+_RANGES_IN_A_STRETCH = 4
+"""With fewer, the stretch cannot tell what lasts from what moves slowly."""
+
+
+def search_for(problem: Problem[MaternField]) -> type[MaternSearch]:
+    return TimeSearch if problem.description.has(Time) else MaternSearch
+
+
+def check_size(problem: Problem[MaternField], n_nodes: int | None = None) -> None:
+    """Refuse a field in time that would not fit in memory, before there is a mesh or with one."""
+    if not problem.description.has(Time):
+        return
+    data, wish = problem.data, problem.mesh
+    n_steps, n_sites = _steps_and_sites(data)
+    given = wish.n_nodes if isinstance(wish, Triangulation) else wish
+    n_nodes = n_nodes or given or _n_nodes(data)
+    effects = n_sites * (data.measured_rows.sum() > n_sites)
+    per_step = n_nodes * (n_nodes + effects) * data.n_outputs**2
+    if n_steps * per_step > MAX_SIZE:
+        raise ValueError(
+            f"{n_steps:,} time steps on a mesh of {n_nodes:,} nodes, with {n_sites:,} sites and "
+            f"{data.n_outputs} output(s), are beyond the limit, which here is "
+            f"{int(MAX_SIZE // per_step):,} steps. Coarsen the times by rounding them, as to "
+            "weeks; fit a shorter period; or give a smaller number of nodes as `mesh`."
+        )
+
+
+class TimeSearch(MaternSearch):
+    def _automatic_mesh(self) -> Triangulation:
+        mesh = self._mesher.sized(_n_nodes(self.data))
+        check_size(self.problem, mesh.n_nodes)  # A shore adds nodes of its own.
+        return mesh
+
+    def _refine(self, fit: Fit[MaternField]) -> bool:
+        return False
+
+    def _fit(self, previous: Fit[MaternField] | None) -> Fit[MaternField]:
+        whole, stretch = self.data, _fullest_stretch(self.data)
+        if stretch is None:
+            return self._with_parts(previous)
+        self.data = stretch
+        draft = self._with_parts(previous)
+        self.data = whole
+        field, situation = draft.trial.description, self._situation
+        duration = np.ptp(np.asarray(field.part(Time).knots))
+        for part in (field.part(Time), field.part(SiteEffects)):
+            field = field.using(part.added(situation)) if part.used else field
+        space = self._space(field.parameters(situation), draft.values)
+        fit = self._climb(self._trial(field), space, last=True)
+        if _RANGES_IN_A_STRETCH * fit.values["time_range"] > duration:
+            for lasting in (field.part(SiteEffects), field.part(LastingField)):
+                if lasting.wanted is None and not lasting.used and lasting.possible(situation):
+                    fit = self._with_or_without(lasting, fit, {})
+        return fit
+
+    def _finish(self, fit: Fit[MaternField]) -> Fit[MaternField]:
+        """On a long series each step is costly, and the last ones would not move a prediction."""
+        return super()._finish(fit) if _fullest_stretch(self.data) is None else fit
+
+
+def _steps_and_sites(data: Data) -> tuple[int, int]:
+    """Each replicate has all the steps."""
+    sites = data.sites[data.measured_rows]
+    assert sites.time is not None
+    knots = knots_of(sites.time, sites.points, data.n_replicates)
+    return len(knots) * data.n_replicates, len(np.unique(sites.points, axis=0))
+
+
+def _n_nodes(data: Data) -> int:
+    n_steps, n_sites = _steps_and_sites(data)
+    affordable = max(_MOST_WEIGHTS, np.sqrt(_CHEAP / n_steps)) / data.n_outputs
+    return int(max(min(_NODES_PER_SITE * n_sites + _SPARE_NODES, affordable), _FEWEST_NODES))
+
+
+def _fullest_stretch(data: Data) -> Data | None:
+    """The rows of the successive steps that hold the most values; None for a short series."""
+    own = data[data.measured_rows]
+    assert own.sites.time is not None
+    knots = knots_of(own.sites.time, own.sites.points, data.n_replicates)
+    if len(knots) <= 2 * _STRETCH:
+        return None
+    step = nearest_knot(knots, own.sites.time)
+    first = np.convolve(
+        np.bincount(step, own.observed.sum(axis=1)), np.ones(_STRETCH), "valid"
+    ).argmax()
+    stretch = own[(first <= step) & (step < first + _STRETCH)]
+    return stretch if stretch.observed.any(axis=0).all() else None

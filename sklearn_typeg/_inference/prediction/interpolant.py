@@ -1,0 +1,87 @@
+"""The posterior of the weights' interpolant at some points. It is factorised again for this."""
+
+import numpy as np
+from scipy import sparse
+
+from ..._mesh import Location
+from ..._typing import Array
+from .field import FittedField
+from .tables import interpolate
+
+_BATCH = 20_000_000
+"""Numbers held at once when solving for many vectors."""
+
+
+class Interpolant:
+    """That of one replicate, with deviations stretched to give it the variance `lift` more."""
+
+    def __init__(
+        self, fitted: FittedField, code: int, location: Location, lift: Array | float = 0.0
+    ) -> None:
+        self._fitted, self._code, self._location = fitted, code, location
+        self._p, variance = fitted.data.n_outputs, fitted.pooled[code].variance_at(location)[..., 0]
+        self._gain = np.sqrt(1 + lift / np.maximum(variance, 1e-300))
+        n_weights = fitted.field.model.operator.n_weights
+        self._projector = projector_of(location, fitted.spreads[code], n_weights)
+
+    def add_covariance(self, covariance: Array) -> None:
+        """To an array of shape (p, n, n)."""
+        fitted, projector = self._fitted, self._stretched()
+        batch = max(_BATCH // projector.shape[1], 1)
+        firsts, counts = np.unique(self._source(np.arange(fitted.n_draws)), return_counts=True)
+        for (posterior, _), count in zip(fitted.posteriors(self._code, firsts), counts):
+            for k in range(self._p):
+                own, share = projector[k :: self._p], count / fitted.n_draws
+                for start in range(0, own.shape[0], batch):
+                    solved = posterior.factor.solve(own[start : start + batch].T.toarray())
+                    covariance[k, :, start : start + batch] += own @ solved * share
+        means = interpolate(self._location, fitted.tables()[self._code].mean)
+        means = (self._gain[..., None] * means).swapaxes(0, 1)
+        means -= means.mean(axis=-1, keepdims=True)
+        for k in range(self._p):
+            covariance[k] += means[k] @ means[k].T / fitted.n_draws
+
+    def average_variance(self, weights: sparse.csr_array) -> Array:
+        """Of a Gaussian field's weighted sums, by one solve for each; shape (sums, p)."""
+        by_output = sparse.kron(weights, sparse.eye_array(self._p), "csr")
+        sums = sparse.csr_array(by_output @ self._stretched())
+        ((posterior, _),) = self._fitted.posteriors(self._code)
+        loads = (sums[x].T.toarray() for x in in_batches(np.arange(sums.shape[0]), sums.shape[1]))
+        variances = [(load * posterior.factor.solve(load)).sum(axis=0) for load in loads]
+        return np.concatenate(variances).reshape(-1, self._p)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Shape (n, p, count)."""
+        fitted, code, location = self._fitted, self._code, self._location
+        draws = np.empty((len(location.nodes), self._p, count))
+        picks = rng.integers(fitted.n_draws, size=count)
+        sources, means = self._source(picks), fitted.tables()[code].mean
+        used, size = np.unique(sources), self._projector.shape[1]
+        for source, (posterior, _) in zip(used, fitted.posteriors(code, used)):
+            for columns in in_batches(np.flatnonzero(sources == source), size):
+                deviations = posterior.factor.draw(rng.standard_normal((size, len(columns))))
+                mean = interpolate(location, means[..., picks[columns]])
+                draws[..., columns] = mean + (self._projector @ deviations).reshape(mean.shape)
+        centre = interpolate(location, fitted.pooled[code].mean)
+        return centre + self._gain[..., None] * (draws - centre)
+
+    def _stretched(self) -> sparse.csr_array:
+        return sparse.csr_array(sparse.diags_array(self._gain.ravel()) @ self._projector)
+
+    def _source(self, draws: Array) -> Array:
+        """The draw that each takes its covariance from."""
+        return draws - draws % self._fitted.per_covariance
+
+
+def projector_of(location: Location, spread: Array, n_weights: int) -> sparse.csr_array:
+    """From all the weights, each times its `spread` of shape (nodes, p), to the points' outputs."""
+    nodes, p = location.projector(len(spread)), spread.shape[1]
+    projector = sparse.kron(nodes, sparse.eye_array(p), "csr")
+    projector.data = projector.data * spread.ravel()[projector.indices]
+    projector.resize((projector.shape[0], n_weights))
+    return projector
+
+
+def in_batches(columns: Array, length: int) -> list[Array]:
+    """Columns of that length, in as many batches as memory asks."""
+    return np.array_split(columns, min(len(columns) * length // _BATCH + 1, len(columns)))

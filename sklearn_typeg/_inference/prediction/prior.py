@@ -1,0 +1,50 @@
+"""A spatial field on a mesh, before any data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._model.field import Field
+from ..._typing import Array
+from .interpolant import in_batches, projector_of
+
+
+def prior_weights(field: Field, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Batches of draws of w."""
+    noise, values = field.model.noise, field.values
+    for columns in in_batches(np.arange(count), len(noise.h)):
+        if noise.outputs:
+            noises = [noise.sample_noise(values, noise.sample(values, rng), rng) for _ in columns]
+        else:
+            noises = list(np.sqrt(noise.h) * rng.standard_normal((len(columns), len(noise.h))))
+        yield field.prior.field(np.transpose(noises))
+
+
+def noise_variance(field: Field) -> Array:
+    """That of each row of K, the skewness's share included."""
+    operator = field.model.operator
+    variance = operator.h.reshape(-1, operator.n_outputs).copy()
+    variance[operator.driven_nodes] *= np.diag(field.noise_covariance)
+    return variance.ravel()
+
+
+def mesh_correlation(field: Field, points: Array) -> Array:
+    """That of the interpolant, which knows any shore; shape (p, n, n). Outside the mesh, none."""
+    operator, p = field.model.operator, field.model.operator.n_outputs
+    sites, site = np.unique(points, axis=0, return_inverse=True)
+    ones = np.ones((operator.mesh.n_nodes, p))
+    projector = projector_of(operator.mesh.locate(sites), ones, operator.n_weights)
+    correlation = np.empty((p, len(sites), len(sites)))
+    for k, block in enumerate(correlation):
+        own = projector[k::p]
+        for some in in_batches(np.arange(len(sites)), operator.n_weights):
+            block[:, some] = own @ field.prior.solve(own[some].T.toarray(), noise_variance(field))
+        std = np.sqrt(np.maximum(block.diagonal(), 1e-150))
+        block /= np.outer(std, std)
+        np.fill_diagonal(block, 1)
+    return correlation[:, site.ravel()[:, None], site.ravel()]
+
+
+def site_numbers(points: Array) -> Array:
+    """The same number for rows at the same place."""
+    return np.unique(points, axis=0, return_inverse=True)[1].ravel()

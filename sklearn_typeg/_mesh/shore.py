@@ -1,0 +1,124 @@
+"""Meshes that end at a shore.
+
+The mesh covers the water alone, and the shore is made of its edges. So a spit or a channel is kept
+however thin it is, and only its length decides how many nodes it takes.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import Delaunay, KDTree
+
+from .._extras import geo_library
+from .._typing import Array
+from .frame import to_chart
+
+REACH = 0.1
+"""In extents of the sites: a point this little outside counts as lying on the nearest shore."""
+_DETAIL, _CLEARANCE = 0.05, 0.4
+"""In spacings of the nodes: how far a shore may be straightened, and how near it a node may lie."""
+_MOST_CORNERS = 20_000
+_SHORTEST, _ROUNDS = 1e-5, 30
+"""In extents, the shortest edge that is still halved; and the most rounds of that."""
+
+
+def import_shapely() -> Any:
+    return geo_library("shapely", "A model with a domain")
+
+
+@dataclass(frozen=True)
+class Shore:
+    """The water as a shapely geometry, in internal coordinates or in the sphere's chart."""
+
+    shape: Any
+    extent: float
+
+    @staticmethod
+    def flat(points: Array) -> Array:
+        return to_chart(points) if points.shape[1] == 3 else points
+
+    def mapped(self, matrix: Array) -> "Shore":
+        return Shore(import_shapely().transform(self.shape, lambda xy: xy @ matrix.T), self.extent)
+
+    def distance(self, flat: Array) -> Array:
+        """From each point to the water."""
+        return np.linalg.norm(self.nearest_inside(flat) - flat, axis=1)
+
+    def nearest_inside(self, flat: Array) -> Array:
+        shapely, moved = import_shapely(), flat.copy()
+        shapely.prepare(self.shape)
+        outside = ~shapely.intersects_xy(self.shape, *flat.T)
+        lines = shapely.shortest_line(self.shape, shapely.points(flat[outside]))
+        moved[outside] = shapely.get_coordinates(lines)[::2]
+        return moved
+
+    def parts(self, flat: Array, first: Array, second: Array) -> Array:
+        """Whether land lies between these pairs of points, which may be on the shore."""
+        shapely, inset = import_shapely(), 1e-6 * (flat[second] - flat[first])
+        lines = shapely.linestrings(np.stack([flat[first] + inset, flat[second] - inset], axis=1))
+        shapely.prepare(self.shape)
+        return np.asarray(~shapely.covers(self.shape, lines))
+
+    def triangulate(self, nodes: Array, shear: Array) -> tuple[Array, Array]:
+        """Points and cells of the water among the `nodes`. `shear` breaks ties, as in `Mesher`.
+
+        It is a Delaunay triangulation in which each piece of shore is halved until it is an edge.
+        """
+        shapely, tree = import_shapely(), KDTree(nodes)
+        spacing = tree.query(nodes, [2, 3, 4])[0].mean(axis=1)
+        water = self._simplified(shapely.MultiPoint(nodes).convex_hull, np.median(spacing))
+        rings = [ring for polygon in polygons_of(water) for ring in polygon]
+        pieces = np.vstack([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
+        while (long := _lengths(pieces) > spacing[tree.query(pieces.mean(axis=1))[1]]).any():
+            pieces = _halved(pieces, long)
+
+        shapely.prepare(water)
+        samples = np.vstack([pieces[:, 0], pieces.mean(axis=1)])
+        clear = KDTree(samples).query(nodes)[0] > _CLEARANCE * spacing
+        inner = nodes[clear & shapely.contains_xy(water, *nodes.T)]
+        # Far corners keep the shore off the convex hull, where cells can be flat.
+        corners = 3 * np.abs(nodes).max() * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+        for _ in range(_ROUNDS):
+            shore, ends = np.unique(pieces.reshape(-1, 2), axis=0, return_inverse=True)
+            points = np.vstack([shore, inner, corners])
+            cells = Delaunay(points @ shear).simplices.astype(np.int64)
+            edges = cells[:, [0, 1, 1, 2, 2, 0]]
+            missing = ~np.isin(_keys(ends, len(points)), _keys(edges, len(points)))
+            missing &= _lengths(pieces) > _SHORTEST * self.extent
+            if not missing.any():
+                break
+            pieces = _halved(pieces, missing)
+        return points, cells[shapely.contains_xy(water, *points[cells].mean(axis=1).T)]
+
+    def _simplified(self, hull: Any, spacing: float) -> Any:
+        """The water within `hull`, without details that are far finer than the mesh."""
+        shapely, tolerance = import_shapely(), _DETAIL * spacing
+        water = shapely.intersection(self.shape, hull)
+        simple = shapely.simplify(water, tolerance)
+        while shapely.get_num_coordinates(simple) > _MOST_CORNERS and tolerance < spacing:
+            tolerance *= 2
+            simple = shapely.simplify(water, tolerance)
+        return simple if simple.is_valid else water
+
+
+def polygons_of(shape: Any) -> list[list[Array]]:
+    """Each as its closed rings, the outer one first."""
+    shapely = import_shapely()
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    solid = parts[shapely.area(parts) > 0]
+    return [[shapely.get_coordinates(ring) for ring in shapely.get_rings(one)] for one in solid]
+
+
+def _lengths(pieces: Array) -> Array:
+    return np.linalg.norm(pieces[:, 1] - pieces[:, 0], axis=1)
+
+
+def _halved(pieces: Array, which: Array) -> Array:
+    start, middle, end = pieces[which, 0], pieces[which].mean(axis=1), pieces[which, 1]
+    return np.vstack([pieces[~which], np.stack([start, middle], 1), np.stack([middle, end], 1)])
+
+
+def _keys(pairs: Array, count: int) -> Array:
+    """One number for each pair of nodes, in either order."""
+    return np.sort(pairs.reshape(-1, 2), axis=1).astype(np.int64) @ np.array([count, 1])
