@@ -3,11 +3,14 @@
 import pickle
 from importlib import metadata, resources, util
 
-import sklearn_typeg as st
-from sklearn_typeg import datasets, diagnostics
-from sklearn_typeg.metrics import crps_scorer
+from sklearn.linear_model import Ridge
 
-assert not any(map(util.find_spec, ["sksparse", "pandas", "matplotlib"]))
+import sklearn_typeg as st
+from sklearn_typeg import datasets, diagnostics, maps
+from sklearn_typeg.metrics import crps_scorer
+from sklearn_typeg.model_selection import SpatialBlockKFold
+
+assert not any(map(util.find_spec, ["sksparse", "pandas", "matplotlib", "shapely", "xarray"]))
 assert (resources.files(st) / "py.typed").is_file()
 assert len(datasets.load_meuse().data) + len(datasets.load_sic2004().data) == 155 + 1008
 assert "GPL-3.0-or-later" in metadata.metadata("sklearn-typeg")["License-Expression"]
@@ -22,8 +25,19 @@ for estimator in (
     st.SPDESystemRegressor(noise_order=1),
     st.MultivariateMaternRegressor(),
     st.MovingWindowRegressor(st.MaternSPDERegressor(geometry="lonlat")),
+    st.RegressionKriging(Ridge(), st.MaternSPDERegressor()),
 ):
     model = pickle.loads(pickle.dumps(estimator.fit(X[::2], y[::2])))
     assert model.score(X[1::2], y[1::2]) > 0.2
     assert diagnostics.pit_values(model, X[1::2], y[1::2]).shape == (78, 2)
     print(f"{model}: CRPS {-crps_scorer(model, X[1::2], y[1::2]):.1f}")
+
+assert len(list(SpatialBlockKFold().split(X))) == 5
+days = [[*site, day] for day in range(2) for site in X[:40]]
+assert st.MaternSPDERegressor(time=2).fit(days, [*y[:40, 1], *y[1:41, 1]]).time_range_ > 0
+try:
+    maps.predict_grid(model)
+except ImportError as error:
+    assert "'geo' extra" in str(error)
+else:
+    raise AssertionError("predict_grid ran without xarray.")

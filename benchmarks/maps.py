@@ -41,7 +41,7 @@ class BoostedGPBoost(BaseEstimator):
                 gp_coords=sites, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
             )
 
-        options = {"learning_rate": 0.1, "num_leaves": 31, "verbose": -1}
+        options = {"learning_rate": 0.01, "num_leaves": 31, "verbose": -1}
         self.centre_, self.unit_ = y.mean(), y.std()
         y = (y - self.centre_) / self.unit_
         inner, check, inner_y, check_y = train_test_split(X, y, test_size=0.2, random_state=0)
@@ -83,6 +83,8 @@ def kriging():
         return
     trees = HistGradientBoostingRegressor(random_state=0)
     models = FIELDS | {f"Trees and {k}": RegressionKriging(trees, x) for k, x in FIELDS.items()}
+    warped = MaternSPDERegressor(warp="auto", local_scale="auto")
+    models["Trees and Warped"] = RegressionKriging(trees, warped)
     table = {name: summarise([evaluate(model, *data)]) for name, model in models.items()}
     errors = trees.fit(*data[:2]).predict(data[2]) - data[3]
     table["Trees"] = {"RMSE": np.sqrt(np.mean(errors**2))}

@@ -29,8 +29,8 @@ MOST_DEPENDENT = 12
 """Dependent outputs. So many already take minutes on a hundred rows."""
 _POOLED = 24
 """Outputs enough to show the anisotropy that all will share."""
-_TOKEN_MESH = 200
-"""The anisotropy is found before there is a mesh."""
+TOKEN_MESH = 200
+"""For a fit that is wanted only for what it finds before there is a mesh."""
 _NAMED = 5
 _NOT_PER_OUTPUT = (
     "rho",
@@ -157,7 +157,7 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
         geometry=table.geometry(estimator.geometry),
         anisotropy=wish,
         long_range=False,
-        mesh=_TOKEN_MESH,
+        mesh=TOKEN_MESH,
     )
     with collecting():
         pooled.fit(np.vstack(rows), np.concatenate(values))

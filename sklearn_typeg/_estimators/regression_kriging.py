@@ -1,6 +1,7 @@
 """Any regressor as the trend beneath a field."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -15,13 +16,17 @@ from .._data.region import Region
 from .._data.roles import Roles
 from .._data.table import Table
 from .._data.targets import read_targets
-from .._distribution import PredictiveDistribution
+from .._distribution import PredictiveDistribution, Warp
 from .._fitted import fitted_model
 from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.summary import Summary
 from .._typing import Array
+from .._warnings import collecting
 from .arguments import check_arguments
 from .base import Regressor
+from .many_outputs import TOKEN_MESH
+from .matern_family import resolved
+from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
 from .spatial import SpatialRegressor
 
@@ -36,7 +41,7 @@ class RegressionKriging(Regressor):
     A flexible regressor fits its own training rows too well, so a field fitted to its residuals
     would be overconfident. Here each row's trend is predicted by a copy that has not seen it, and
     is given to the field as a covariate. The field thus learns how far to trust the trend, and its
-    spread includes the trend's errors.
+    spread includes the trend's errors. If the field warps y, the trend is warped alike.
 
     Parameters
     ----------
@@ -52,8 +57,9 @@ class RegressionKriging(Regressor):
 
     Attributes
     ----------
-    regressor_ : regressor, or a list of them for a 2-D y
-        Fitted to all the rows. It gives the trend at new points.
+    regressors_ : list
+        The copy of each fold, or for a 2-D y a list of those for each output. Their mean is the
+        trend at new points.
     field_ : estimator
         The fitted field. Its columns are the coordinates, each output's trend, and any time and
         replicate as numbers, so its ``coef_`` is the weight on the trend.
@@ -91,19 +97,17 @@ class RegressionKriging(Regressor):
         columns = KrigingColumns(roles.coords, roles.replicate, labels, roles.time, dated)
         folds = self._folds(X, y, table.numbers(roles.coords))
 
-        def trained(rows: Array, values: Array) -> Any:
-            rows = rows[~np.isnan(values[rows])]
-            return clone(self.regressor).fit(columns.for_regressor(table, rows), values[rows])
-
-        unseen = np.empty(targets.by_output.shape)
+        unseen, regressors = np.empty(targets.by_output.shape), []
         for k, values in enumerate(targets.by_output.T):
-            for train, test in folds:
-                predicted = trained(train, values).predict(columns.for_regressor(table, test))
-                unseen[test, k] = np.ravel(predicted)
-        regressors = [trained(np.arange(table.n_rows), values) for values in targets.by_output.T]
+            regressors.append([self._trained(columns, table, train, values) for train, _ in folds])
+            for regressor, (_, test) in zip(regressors[k], folds):
+                unseen[test, k] = np.ravel(regressor.predict(columns.for_regressor(table, test)))
 
-        self.field_ = self._field_for(table, roles).fit(columns.for_field(table, unseen), y, y_err)
-        self.regressor_ = regressors[0] if targets.values.ndim == 1 else regressors
+        field = self._field_for(table, roles)
+        warp = _likely_warp(_spatial(field), field.geometry, columns.for_field(table, unseen), y)
+        columns = replace(columns, warp=warp)
+        self.field_ = field.fit(columns.for_field(table, unseen), y, y_err)
+        self.regressors_ = regressors[0] if targets.values.ndim == 1 else regressors
         self._fitted = FittedKriging(columns, regressors, self.field_)
         return self
 
@@ -189,6 +193,10 @@ class RegressionKriging(Regressor):
         fold = np.random.default_rng(0).permutation(site.max() + 1)[site] % int(self.cv)
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
+    def _trained(self, columns: KrigingColumns, table: Table, rows: Array, y: Array) -> Any:
+        rows = rows[~np.isnan(y[rows])]
+        return clone(self.regressor).fit(columns.for_regressor(table, rows), y[rows])
+
     def _field_for(self, table: Table, roles: Roles) -> Any:
         """A copy of the field for the columns that it will get, which have no names."""
         field = clone(self.field)
@@ -206,3 +214,20 @@ class RegressionKriging(Regressor):
 def _spatial(field: Any) -> Any:
     """The estimator that names the columns."""
     return field.estimator if isinstance(field, MovingWindowRegressor) else field
+
+
+def _likely_warp(field: Any, geometry: str, X: Array, y: ArrayLike) -> Warp | None:
+    """About the one that the field will choose. Its covariates are linear on that scale."""
+    if not (hasattr(field, "warp") and resolved(field, "warp")):
+        return None
+    roles = {name: getattr(field, name) for name in ("coords", "replicate", "time", "domain")}
+    pilot = MaternSPDERegressor(
+        geometry=geometry,
+        warp="auto",
+        mesh=TOKEN_MESH,
+        long_range=False,
+        dependence="diagonal",
+        **roles,
+    )
+    with collecting():
+        return pilot.fit(X, y).warp_

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._data.clock import check_dating
 from .._data.region import Region
 from .._data.table import Table
-from .._distribution import PredictiveDistribution
+from .._distribution import PredictiveDistribution, Warp
 from .._typing import Array
 from . import fitted_model
 
@@ -23,12 +23,15 @@ class KrigingColumns:
     labels: list[Any]
     time: int | None = None
     dated: bool = False
+    warp: Warp | None = None
+    """What the trends go through."""
 
     def for_regressor(self, table: Table, rows: Array | slice = slice(None)) -> Any:
         return table.native(rows, without=[self.replicate, self.time])
 
     def for_field(self, table: Table, trends: Array) -> Array:
         """The coordinates, each output's trend as a covariate, any time, and any replicate."""
+        trends = trends if self.warp is None else self.warp(trends)
         if self.time is not None:
             check_dating(table, self.time, self.dated)
             trends = np.column_stack([trends, table.days(self.time)])
@@ -39,8 +42,8 @@ class KrigingColumns:
 @dataclass(frozen=True)
 class FittedKriging:
     columns: KrigingColumns
-    regressors: list[Any]
-    """One for each output."""
+    regressors: list[list[Any]]
+    """By output and fold."""
     field: Any
     """An estimator."""
 
@@ -68,8 +71,8 @@ class FittedKriging:
 
     def field_input(self, table: Table) -> Array:
         X = self.columns.for_regressor(table)
-        trends = np.column_stack([regressor.predict(X) for regressor in self.regressors])
-        return self.columns.for_field(table, trends)
+        each = [[np.ravel(one.predict(X)) for one in own] for own in self.regressors]
+        return self.columns.for_field(table, np.mean(each, axis=1).T)
 
     def averages(
         self, table: Table, weights: sparse.csr_array

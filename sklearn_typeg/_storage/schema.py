@@ -99,6 +99,7 @@ _SOLUTION = Record(
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
     draws=Each(Record(Mixing, "v u hidden")),
 )
+_WARP = Record(Warp, "centre pole first last low high")
 _BLIND_SPOTS = Record(BlindSpots, "covariates combinations blamed slack")
 _ENCODING = Record(
     Encoding,
@@ -109,7 +110,7 @@ _ENCODING = Record(
     link=Record(
         Link,
         "bounds n_estimated log_slopes notes",
-        warp=Record(Warp, "centre pole first last low high"),
+        warp=_WARP,
     ),
     frame=Record(Frame, "centre length spherical"),
     blind_spots=_BLIND_SPOTS,
@@ -139,7 +140,7 @@ FITTED = OneOf(
     kriging=Record(
         FittedKriging,
         "regressors field",
-        columns=Record(KrigingColumns, "coords replicate labels time dated"),
+        columns=Record(KrigingColumns, "coords replicate labels time dated", warp=_WARP),
     ),
     windows=Record(
         FittedWindows,

@@ -34,9 +34,10 @@ def fitted():
 
 
 def test_a_trend_that_interpolates_still_gives_a_true_spread_and_beats_both_parts(fitted):
-    assert_allclose(fitted.regressor_.predict(X), y, atol=1e-9)
+    trees = clone(TREES).fit(X, y)
+    assert_allclose(trees.predict(X), y, atol=1e-9)
     assert 0.86 < coverage(fitted.predict_distribution(NEW), NEW_Y) < 0.95
-    parts = (fitted.regressor_, clone(FIELD).fit(X, y))
+    parts = (trees, clone(FIELD).fit(X, y))
     assert rmse(fitted.predict(NEW), NEW_Y) < 0.95 * min(rmse(m.predict(NEW), NEW_Y) for m in parts)
 
 
@@ -45,7 +46,8 @@ def test_it_is_the_field_on_out_of_fold_predictions():
     model = st.RegressionKriging(TREES, FIELD, cv=folds).fit(X, y, y_err=errors)
     unseen = cross_val_predict(TREES, X, y, cv=folds)
     field = clone(FIELD).fit(np.column_stack([X[:, :2], unseen]), y, y_err=errors)
-    new = np.column_stack([NEW[:9, :2], clone(TREES).fit(X, y).predict(NEW[:9])])
+    trends = [clone(TREES).fit(X[a], y[a]).predict(NEW[:9]) for a, _ in folds.split(X)]
+    new = np.column_stack([NEW[:9, :2], np.mean(trends, axis=0)])
     for method, arguments in [
         ("predict", {"return_std": True, "include_noise": False}),
         ("sample_y", {"n_samples": 2, "random_state": 0}),
@@ -80,7 +82,7 @@ def test_text_gaps_and_labels_in_any_frame():
     field = clone(FIELD).set_params(coords=["east", "north"], replicate="day")
     model, frame = st.RegressionKriging(trend, field), frame[frame.columns[::-1]]
     expected = model.fit(frame, y).predict(frame, return_std=True)
-    assert "day" not in model.regressor_.feature_names_in_
+    assert "day" not in model.regressors_[0].feature_names_in_
     assert model.predict(frame.assign(day="wed"), return_std=True)[1].mean() > expected[1].mean()
     assert_allclose(model.fit(pl.from_pandas(frame), y).predict(frame, True), expected)
 
@@ -89,11 +91,18 @@ def test_outputs_with_gaps_have_a_regressor_each():
     Y = pd.DataFrame({"a": y, "b": 9 * X[:, 3] + 0.3 * y})[:150]
     Y.loc[::3, "a"] = np.nan
     model = st.RegressionKriging(LinearRegression(), FIELD).fit(X[:150], Y)
-    seen = Y.a.notna()
-    assert_allclose(
-        model.regressor_[0].coef_, LinearRegression().fit(X[:150][seen], Y.a[seen]).coef_
-    )
+    assert_allclose([one.coef_[3] for one in model.regressors_[1]], 9, atol=0.5)
     assert rmse(model.predict(NEW)[:, 1], 9 * NEW[:, 3] + 0.3 * NEW_Y) < 0.6
+
+
+def test_under_a_warp_the_trend_is_warped_too():
+    skewed = np.exp(0.6 * TRUTH)
+    model = st.RegressionKriging(TREES, clone(FIELD).set_params(warp="auto")).fit(X, skewed[:400])
+    assert model.field_.coef_ == pytest.approx(1, abs=0.3)
+    logarithmic = st.RegressionKriging(TREES, FIELD).fit(X, 0.6 * y)
+    medians = np.log(model.predict_distribution(NEW).median()), logarithmic.predict(NEW)
+    assert rmse(medians[0], 0.6 * NEW_Y) < 1.2 * rmse(medians[1], 0.6 * NEW_Y)
+    assert_allclose(pickle.loads(pickle.dumps(model)).predict(NEW), model.predict(NEW))
 
 
 def test_nested_parameters_can_be_searched():

@@ -50,7 +50,7 @@ NEW = np.array(
 @pytest.fixture(scope="module")
 def held():
     fixed = TRUTH | {"intercept": 0}
-    return st.MaternSPDERegressor(time=2, mesh=1500, fixed=fixed, **EXACT).fit(X, y)
+    return st.MaternSPDERegressor(time=2, mesh=1000, fixed=fixed, **EXACT).fit(X, y)
 
 
 def test_it_is_kriging_with_the_separable_covariance(held):
@@ -131,10 +131,19 @@ def test_parts_that_the_data_lack_are_left_out():
     assert model.set_params(warm_start=True).fit(*network(30, range(20), 0, bare)).site_std_ == 0
 
 
+def test_the_sites_own_effects_do_not_pass_for_anisotropy():
+    truth = TRUTH | {"site_std": 1, "lasting_sigma": 0}
+    for seed in range(3):
+        model = st.MaternSPDERegressor(time=2, mesh=120, tol=1)
+        assert not model.fit(*network(30, range(30), seed, truth)).anisotropy_
+    X, y = network(30, range(30), 0, truth)
+    assert model.fit(X * [1, 50, 1], y).anisotropy_ratio_ == pytest.approx(50, rel=0.3)
+
+
 def test_every_site_may_have_times_of_its_own():
     X, y = network(25, range(30), jitter=1)
     test = np.arange(len(y)) % 4 == 0
-    model = st.MaternSPDERegressor(time=2).fit(X[~test], y[~test])
+    model = st.MaternSPDERegressor(time=2, mesh=110).fit(X[~test], y[~test])
     full = covariance(X[~test], X[~test]) + 0.3**2 * np.eye((~test).sum())
     ideal = covariance(X[test], X[~test]) @ np.linalg.solve(full, y[~test])
     assert rmse(model.predict(X[test]), y[test]) < 1.05 * rmse(ideal, y[test])
@@ -179,7 +188,9 @@ def test_type_g_noise_withstands_spikes():
         clean + 15 * (rng.random(len(X)) < 0.03) * rng.choice([-1, 1], len(X)),
         rng.random(len(X)) < 0.25,
     )
-    model = st.TypeGFieldRegressor(time=2, n_draws=20, random_state=0).fit(X[~test], y[~test])
+    model = st.TypeGFieldRegressor(time=2, mesh=100, n_draws=20, random_state=0).fit(
+        X[~test], y[~test]
+    )
     own, gaussian = (rmse(one.predict(X[test]), clean[test]) for one in (model, model.gaussian_))
     assert own < 0.8 * gaussian
     assert model.trace_["time_range"].shape == (model.n_iter_, 1)

@@ -17,7 +17,7 @@ from .search import Fit
 
 MAX_SIZE = 200_000_000
 """Steps x weights of a step x (those + the sites' effects), to which memory is proportional."""
-_NODES_PER_SITE, _SPARE_NODES = 2, 60
+_NODES_PER_SITE, _SPARE_NODES = 2, 180
 _MOST_WEIGHTS, _CHEAP = 300, 20_000_000
 """Of one step, unless the series is so short that steps x weights^2 stays below the second."""
 _FEWEST_NODES = 100

@@ -1,6 +1,9 @@
 """What is settled before there is a mesh: the anisotropy, the smoothness and the local scale."""
 
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from ..._description.matern import MaternField
 from ..._description.parameters import Survey
@@ -22,7 +25,7 @@ class Preparation(NamedTuple):
 
 
 def prepared(problem: Problem[MaternField]) -> Preparation:
-    field, data = problem.description.using(anisotropy_of(problem)), problem.data
+    field, data = problem.description.using(anisotropy_of(problem)), _changes(problem.data)
     scale, wish = field.part(LocalScale), to_survey(field.part(Anisotropy))
     needed = field.open or field.part(Smoothness).estimated.any() or wish is not False
     if not needed and scale.wanted is False:
@@ -37,6 +40,26 @@ def prepared(problem: Problem[MaternField]) -> Preparation:
         surveyor, survey = surveyor_of(field, data, scale.at(data.sites.points)), None
     survey = survey or surveyor.run(wish, held)
     return Preparation(field.using(scale).surveyed(survey), survey)
+
+
+def _changes(data: Data) -> Data:
+    """In time, and if most sites are revisited: each value less its site's last one, over sqrt(2).
+
+    What lasts would otherwise count anew at every step, and its accidents would pass for
+    anisotropy. The changes have the moving field's shape in space, and are nearly independent.
+    """
+    sites = data.sites
+    if sites.time is None:
+        return data
+    site = np.unique(np.c_[sites.points, sites.replicate], axis=0, return_inverse=True)[1].ravel()
+    order, changes = np.lexsort((sites.time, site)), np.full(data.y.shape, np.nan)
+    for k, y in enumerate(data.y.T):
+        rows = order[data.observed[order, k]]
+        again = site[rows[1:]] == site[rows[:-1]]
+        if 2 * again.sum() < len(rows):
+            return data
+        changes[rows[1:][again], k] = np.diff(y[rows])[again] / np.sqrt(2)
+    return replace(data, y=changes)
 
 
 def anisotropy_of(problem: Problem[MaternField]) -> Anisotropy:
