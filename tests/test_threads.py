@@ -1,6 +1,7 @@
 """The team of threads: its size, its results, and how it ends."""
 
 import _thread
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -65,7 +66,7 @@ def test_jobs_nest_keep_their_order_and_pass_errors_on(four_cores):
     assert threading.active_count() == before
 
 
-def test_ctrl_c_drops_the_jobs_that_have_not_begun(four_cores):
+def test_ctrl_c_drops_the_jobs_that_have_not_begun(four_cores, request):
     done, before = [], threading.active_count()
 
     def job(k):
@@ -76,6 +77,8 @@ def test_ctrl_c_drops_the_jobs_that_have_not_begun(four_cores):
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("Only the main thread gets signals.")
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     with pytest.raises(KeyboardInterrupt), our_threads():
         in_parallel(job, range(1000))
     assert len(done) < 100

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from stored.write import predictions, windows
+from stored.write_settings import frame
 
 import sklearn_typeg as st
 from sklearn_typeg._storage import AS_RELEASED, FORMAT
@@ -34,6 +35,16 @@ def test_pickles_open_and_predict_as_they_did(number, name):
         assert_allclose(predictions(model, expected["X"][44:]), expected[name], rtol=1e-6)
         again = PublicOnly(io.BytesIO(pickle.dumps(model))).load()
         assert_allclose(predictions(again, expected["X"][44:]), expected[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("number", range(2, FORMAT + 1))
+@pytest.mark.parametrize("name", ["gaussian", "type_g", "kriging", "windows"])
+def test_so_do_those_with_time_a_domain_and_a_crs(number, name):
+    folder = STORED / f"format{number}" / "settings"
+    model = PublicOnly(io.BytesIO((folder / f"{name}.pickle").read_bytes())).load()
+    with np.load(folder / "expected.npz") as expected:
+        found = model.predict(frame(expected["X"]).to_crs(3857), return_std=True)
+        assert_allclose(found, expected[name], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

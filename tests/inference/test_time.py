@@ -150,6 +150,21 @@ def test_every_site_may_have_times_of_its_own():
     assert 0.85 < coverage(model.predict_distribution(X[test]), y[test]) < 0.95
 
 
+def test_the_spread_of_a_forecast_holds_when_all_sites_move_as_one():
+    truth = TRUTH | {"range": 300, "lasting_sigma": 0, "site_std": 0}
+    X, y = network(6, range(100), 0, truth)
+    model = st.MaternSPDERegressor(time=2, mesh=60).fit(X, y)
+    assert model.predict([[*X[0, :2], 999]], True)[1] == pytest.approx(y.std(), rel=0.15)
+
+
+def test_a_covariate_may_be_constant_for_a_long_stretch(monkeypatch):
+    monkeypatch.setattr(in_time, "_STRETCH", 5)
+    X, y = network(12, range(15))
+    late = (X[:, 2] > 11) & (X[:, 0] > 0.5)
+    model = st.MaternSPDERegressor(time=2).fit(np.column_stack([X, late]), y + 9 * late)
+    assert model.coef_ == pytest.approx(9, abs=1)
+
+
 def test_dates_are_days_in_any_type_and_row_order():
     def frame(rows):
         days = pd.Timestamp("2020-02-27") + pd.to_timedelta(rows[:, 2], "D")

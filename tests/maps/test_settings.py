@@ -99,6 +99,6 @@ def test_composite_models(composite, model):
 
 def test_many_outputs():
     Y = TRUTH[:, None] + np.random.default_rng(1).normal(0, 0.2, (len(y), 9))
-    model = st.MaternSPDERegressor(time="day", dependence="diagonal", mesh=90).fit(X, Y)
+    model = st.MaternSPDERegressor(time="day", dependence="diagonal").fit(X, Y)
     assert model.site_std_.shape == model.time_range_.shape == (9,)
     assert rmse(model.predict(X), TRUTH[:, None]) < 0.17

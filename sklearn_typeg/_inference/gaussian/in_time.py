@@ -4,9 +4,13 @@ A factorisation costs the number of steps times the cube of the mesh's size. So 
 and the parts of a long series are chosen on a stretch of it.
 """
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.linalg import orth
 
 from ..._description.matern import MaternField
+from ..._description.parameters import Pilot
 from ..._description.parts import LastingField, SiteEffects, Time
 from ..._mesh import Triangulation
 from ..._mesh.knots import knots_of, nearest_knot
@@ -21,6 +25,11 @@ _NODES_PER_SITE, _SPARE_NODES = 2, 180
 _MOST_WEIGHTS, _CHEAP = 300, 20_000_000
 """Of one step, unless the series is so short that steps x weights^2 stays below the second."""
 _FEWEST_NODES = 100
+_STEPS_AT_ONCE = 5
+"""Of sites that change from step to step, the mesh need only resolve those of this many."""
+_LEAST_NUGGET = 0.2
+"""The start, over the field's. Roughness in time can stand in for a nugget that starts too low."""
+_COLLINEAR = 1e-6
 _STRETCH = 60
 """Steps on which the parts are chosen, if there are over twice as many."""
 _RANGES_IN_A_STRETCH = 4
@@ -51,6 +60,10 @@ def check_size(problem: Problem[MaternField], n_nodes: int | None = None) -> Non
 
 
 class TimeSearch(MaternSearch):
+    def _first_pilot(self) -> Pilot:
+        pilot = super()._first_pilot()
+        return replace(pilot, nugget_std=np.maximum(pilot.nugget_std, _LEAST_NUGGET * pilot.sigma))
+
     def _automatic_mesh(self) -> Triangulation:
         mesh = self._mesher.sized(_n_nodes(self.data))
         check_size(self.problem, mesh.n_nodes)  # A shore adds nodes of its own.
@@ -93,6 +106,7 @@ def _steps_and_sites(data: Data) -> tuple[int, int]:
 
 def _n_nodes(data: Data) -> int:
     n_steps, n_sites = _steps_and_sites(data)
+    n_sites = min(n_sites, _STEPS_AT_ONCE * int(data.measured_rows.sum()) // n_steps)
     affordable = max(_MOST_WEIGHTS, np.sqrt(_CHEAP / n_steps)) / data.n_outputs
     return int(max(min(_NODES_PER_SITE * n_sites + _SPARE_NODES, affordable), _FEWEST_NODES))
 
@@ -109,4 +123,9 @@ def _fullest_stretch(data: Data) -> Data | None:
         np.bincount(step, own.observed.sum(axis=1)), np.ones(_STRETCH), "valid"
     ).argmax()
     stretch = own[(first <= step) & (step < first + _STRETCH)]
-    return stretch if stretch.observed.any(axis=0).all() else None
+    if not stretch.observed.any(axis=0).all():
+        return None
+    # A covariate may be constant within it, so the trend keeps only what the stretch can estimate.
+    design = stretch.sites.design
+    estimable = orth(design[stretch.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))
+    return replace(stretch, sites=replace(stretch.sites, design=design @ estimable))

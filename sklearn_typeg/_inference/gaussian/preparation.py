@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._description.matern import MaternField
 from ..._description.parameters import Survey
-from ..._description.parts import Anisotropy, LocalScale, Smoothness
+from ..._description.parts import Anisotropy, Domain, LocalScale, Smoothness
 from ..._mesh import Triangulation
 from ..._mesh.build import is_global
 from ..._typing import Array
@@ -77,5 +77,7 @@ def to_survey(anisotropy: Anisotropy) -> bool | None:
 
 
 def surveyor_of(field: MaternField, data: Data, scale: Array | None = None) -> Surveyor:
-    estimated, largest = field.part(Smoothness).estimated, 4 - field.dimension / 2
+    """A smooth field would have to meet a shore at a right angle, which real ones do not."""
+    estimated, highest = field.part(Smoothness).estimated, 2 if field.has(Domain) else 4
+    largest = highest - field.dimension / 2
     return Surveyor(data, field.dimension, field.nu, estimated, largest, scale)

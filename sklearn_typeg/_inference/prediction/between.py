@@ -47,7 +47,9 @@ def between(fitted: FittedField, location: Location, pooled: Tables | None) -> B
     parts = fitted.subgrid.parts(location, variance)
     about, excess, prior_sag, missing = (part * present * activity for part in parts)
     if pooled is None:
-        return Between(0 * far, np.minimum(excess, prior_sag) + missing, far, activity)
+        return Between(
+            0 * far, np.maximum(np.minimum(excess, prior_sag) + missing, 0), far, activity
+        )
     level = np.einsum(
         "nc,ncp->np", location.weights, np.sqrt(pooled.variance[location.nodes, :, 0])
     )
@@ -56,4 +58,4 @@ def between(fitted: FittedField, location: Location, pooled: Tables | None) -> B
     sag = np.clip(level**2 - own, 0, (np.sqrt(own) + np.sqrt(np.maximum(about, 0))) ** 2 - own)
     total = np.maximum(sag + excess * (1 - np.minimum(sag / np.maximum(prior_sag, 1e-300), 1)), 0)
     detail = np.minimum(excess, total)
-    return Between(total - detail, detail + missing, far, activity)
+    return Between(total - detail, np.maximum(detail + missing, 0), far, activity)

@@ -182,10 +182,7 @@ class _OnMesh:
 
     def at(self, rows: Array, state: Array) -> Array:
         operator, location = self.snapshot.field.model.operator, self.location[rows]
-        p, weights = operator.n_outputs, location.weights
-        index = location.nodes[:, None, :] * p + np.arange(p)[:, None]
-        corners = self.snapshot.covariance[index[..., :, None], index[..., None, :]]
-        std = np.sqrt(np.maximum(np.einsum("na,npab,nb->np", weights, corners, weights), 1e-150))
+        p, std = operator.n_outputs, np.sqrt(np.maximum(self.snapshot.on_mesh(location), 1e-150))
         projector = projector_of(location, np.ones((operator.mesh.n_nodes, p)), len(state))
         return (projector @ state).reshape(len(rows), p, -1) / std[..., None]
 

@@ -21,7 +21,7 @@ from .field import FittedField
 from .marginal import FieldMarginal
 from .prior import noise_variance
 from .subgrid import Subgrid
-from .tables import Tables, interpolate
+from .tables import Tables
 
 
 @dataclass(frozen=True)
@@ -51,23 +51,27 @@ class Snapshot:
     def __init__(self, field: Field, training: Location) -> None:
         self.field, self._subgrid = field, Subgrid(field, training)
 
-    def variances(self, location: Location) -> tuple[Array, Array]:
-        """The prior's, and the part that the mesh does not resolve. Outside it, that is all."""
-        operator, sill = self.field.model.operator, np.diag(self.field.site_covariance)
-        whole = sill * (1 + interpolate(location, self._factor - 1))
-        detail = self._subgrid(location) * operator.activity_at(location)
-        return whole, np.where(location.inside[:, None], np.minimum(detail, whole), whole)
+    def on_mesh(self, location: Location) -> Array:
+        """The prior variance of the interpolant, shape (n, p).
+
+        It is the mesh's own, which the fit matched to the data. With a range far beyond the mesh,
+        as in a city's network, that is much more than sigma^2.
+        """
+        p, weights = self.field.model.operator.n_outputs, location.weights
+        index = location.nodes[:, None, :] * p + np.arange(p)[:, None]
+        corners = self._covariance[index[..., :, None], index[..., None, :]]
+        return np.maximum(np.einsum("na,npab,nb->np", weights, corners, weights), 0)
+
+    def detail(self, location: Location) -> Array:
+        """The variance that the mesh does not resolve. Outside it, that is all."""
+        detail = self._subgrid(location) * self.field.model.operator.activity_at(location)
+        return np.where(location.inside[:, None], detail, np.diag(self.field.site_covariance))
 
     @cached_property
-    def covariance(self) -> Array:
+    def _covariance(self) -> Array:
         """The prior's of the weights. A mesh in time is small enough for it."""
         variance = noise_variance(self.field)
         return self.field.prior.solve(np.eye(len(variance)), variance)
-
-    @cached_property
-    def _factor(self) -> Array:
-        field = self.field
-        return field.model.operator.variance_factor(field.values, field.noise_covariance)
 
 
 class Snapshots:
@@ -133,15 +137,15 @@ class TimeMarginal(FieldMarginal):
         own, seen = self._snapshots, self.seen[:, None]
         share = np.where(seen, np.maximum(self.bridge.share - own.absorbed, 0)[:, None], 1)
         new_site = ~seen | (own.operator.site_of(self._sites.points) < 0)[:, None]
-        whole, detail = own.moving.variances(self.in_space)
-        lasting, lasting_detail = own.lasting.variances(self.in_space) if own.lasting else (0, 0)
-        zeros = np.zeros(whole.shape)
+        moving = share * own.moving.on_mesh(self.in_space)
+        lasting = own.lasting.on_mesh(self.in_space) if own.lasting else 0 * moving
+        lasting_detail = own.lasting.detail(self.in_space) if own.lasting else 0 * moving
         return Unseen(
-            moving=share * (whole - detail),
-            lasting=zeros + ~seen * (lasting - lasting_detail),
-            moving_detail=detail,
-            lasting_detail=zeros + new_site * lasting_detail,
-            site=zeros + new_site * own.site_variance,
+            moving=moving,
+            lasting=~seen * lasting,
+            moving_detail=own.moving.detail(self.in_space),
+            lasting_detail=new_site * lasting_detail,
+            site=new_site * own.site_variance,
         )
 
     def _variances(self, tables: list[Tables]) -> Array:
