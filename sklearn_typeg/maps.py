@@ -3,11 +3,7 @@
 Both functions take a fitted estimator of this package, or a pipeline or search that ends in one.
 """
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,15 +16,11 @@ from ._extras import geo_library
 from ._maps.grid import Grid
 from ._maps.inputs import TIME, Inputs
 from ._maps.polygons import Polygons, clipped
+from ._maps.raster import Raster
 from ._maps.resolution import quadrature_for
-from ._runtime import our_threads, progress
-from ._typing import Array
-from ._warnings import collecting, warn
+from ._warnings import warn
 
 __all__ = ["block_average", "predict_grid"]
-
-_CELLS_AT_ONCE = 20_000
-"""Over the number of outputs. A type G prediction holds a hundred components for each."""
 
 
 def predict_grid(
@@ -75,31 +67,12 @@ def predict_grid(
     probabilities, times = _probabilities(quantiles), np.ravel(np.asarray(time))
     if not len(times):
         raise ValueError("time is empty. Give one time, or a list of them.")
-    inputs, grid, layers = _posed(model, like, spacing, bounds, times[0])
-    cells = _cells_with_data(grid, layers)
-    first = {name: layer.flat[cells[0]] for name, layer in layers.items()}
-    inputs = inputs.probed(first | {TIME: times[0]})
-
-    names, p = ["mean", "std", *probabilities], inputs.fitted.training_values().shape[1]
-    maps = np.full((len(names), p, len(times), *grid.shape), np.nan)
-    batches = np.array_split(cells, len(cells) * p // _CELLS_AT_ONCE + 1)
-    with (
-        _each_warning_once(),
-        progress(verbose, "Cells", len(cells) * len(times)) as bar,
-        our_threads(),
-    ):
-        for (k, moment), batch in product(enumerate(times), batches):
-            i, j, X = _rows(
-                inputs, grid, batch, layers | {TIME: np.broadcast_to(moment, grid.shape)}
-            )
-            if len(i):
-                found = _summaries(
-                    inputs.model.regressor, X, [*probabilities.values()], include_noise
-                )
-                maps[:, :, k, i, j] = np.reshape(found, (len(names), -1, p)).swapaxes(1, 2)
-            bar.update(len(batch))
-    outputs = inputs.fitted.outputs or list(range(p))
-    return grid.dataset(dict(zip(names, maps)), outputs if p > 1 else None, time)
+    inputs, grid = _posed(model, like, spacing, bounds, times[0])
+    raster = Raster.of(inputs, grid, times[0])
+    maps = raster.maps(times, list(probabilities.values()), include_noise, verbose)
+    outputs = inputs.fitted.outputs or list(range(maps.shape[1]))
+    named = dict(zip(["mean", "std", *probabilities], maps))
+    return grid.dataset(named, outputs if len(outputs) > 1 else None, time)
 
 
 def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
@@ -151,50 +124,21 @@ def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
     return averages
 
 
-def _posed(
-    model: Any, like: Any, spacing: Any, bounds: Any, time: Any
-) -> tuple[Inputs, Grid, dict[Any, Array]]:
-    """The model's inputs, the grid, and the layers that the one needs of the other."""
-    remedy = "Give them as variables of `like`."
+def _posed(model: Any, like: Any, spacing: Any, bounds: Any, time: Any) -> tuple[Inputs, Grid]:
+    remedy, timed = "Give them as variables of `like`.", time is not None
     geo_library("xarray", "predict_grid")
     if like is None:
-        inputs = Inputs.of(model, [], remedy, time is not None).probed({TIME: time})
+        inputs = Inputs.of(model, [], remedy, timed).probed({TIME: time})
         if bounds is None:
             if (sites := inputs.outward(inputs.fitted.training_sites())) is None:
                 raise ValueError("The pipeline bends the coordinates, so give bounds or like.")
             bounds = [*sites.min(axis=0), *sites.max(axis=0)]
-        return inputs, Grid.regular(bounds, spacing, inputs.crs, inputs.spherical), {}
+        return inputs, Grid.regular(bounds, spacing, inputs.crs, inputs.spherical)
     if spacing is not None:
         raise ValueError("like already has a spacing. Drop one of them, or resample like.")
     grid = Grid.like(like) if bounds is None else Grid.like(like).within(bounds)
-    inputs = Inputs.of(model, list(grid.layers), remedy, time is not None)
-    grid = replace(grid, crs=grid.crs or inputs.crs)
-    return inputs, grid, {x: grid.values(x) for x in inputs.sources.values() if x is not TIME}
-
-
-def _cells_with_data(grid: Grid, layers: dict[Any, Array]) -> Array:
-    """Their numbers, row by row."""
-    pandas, valid = geo_library("pandas", "predict_grid"), np.ones(grid.shape, bool)
-    for layer in layers.values():
-        valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
-    if not valid.any():
-        raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
-    return np.flatnonzero(valid)
-
-
-def _rows(
-    inputs: Inputs, grid: Grid, cells: Array, layers: dict[Any, Array]
-) -> tuple[Array, Array, Any]:
-    """The row and the column of those cells that lie within any domain, and their X."""
-
-    def at(i: Array, j: Array) -> Any:
-        return inputs.at(grid.places(i, j, inputs.crs), {k: x[i, j] for k, x in layers.items()})
-
-    i, j = np.divmod(cells, len(grid.x))
-    X = at(i, j)
-    if np.all(inside := inputs.in_domain(X)):
-        return i, j, X
-    return i[inside], j[inside], at(i[inside], j[inside]) if np.any(inside) else None
+    inputs = Inputs.of(model, list(grid.layers), remedy, timed)
+    return inputs, replace(grid, crs=grid.crs or inputs.crs)
 
 
 def _probabilities(quantiles: ArrayLike) -> dict[str, float]:
@@ -203,20 +147,3 @@ def _probabilities(quantiles: ArrayLike) -> dict[str, float]:
     if not ((listed > 0) & (listed < 1)).all():
         raise ValueError(f"quantiles must lie between 0 and 1, as 0.95 does; got {quantiles!r}.")
     return {f"quantile_{q:.10g}": float(q) for q in listed}
-
-
-def _summaries(regressor: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
-    if not probabilities:
-        return list(regressor.predict(X, return_std=True, include_noise=noisy))
-    predicted = regressor.predict_distribution(X, include_noise=noisy)
-    return [predicted.mean(), predicted.std(), *map(predicted.ppf, probabilities)]
-
-
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
-    """Each batch of cells would repeat a warning with its own counts."""
-    with collecting() as caught:
-        yield
-    kinds = {re.sub(r"[\d.]+", "", message): message for message in caught}
-    for message in kinds.values():
-        warn(f"In one batch of the grid's cells: {message}", caught[message])

@@ -18,8 +18,8 @@ _PARAGRAPHS = {
         Whether to estimate a constant mean for each output.""",
     "setting": """time : int or str, optional
         A column of numbers or dates, which may be uneven and differ between sites. The field is
-        then autoregressive in time. A lasting field and an effect for each site are added if they
-        improve the BIC. By default such a model has nu = 2 - d/2 and no long-range field.
+        then autoregressive in time. A lasting field and an effect for each site are added if
+        anything lasts, by the BIC. By default it has nu = 2 - d/2 and no long-range field.
     domain : polygon, several polygons, or list of rings, optional
         Where the field exists, such as a lake: correlation goes round its outside. It may be
         anything with ``__geo_interface__``, in the coordinates of X, or a GeoDataFrame in any CRS

@@ -20,8 +20,9 @@ from .._distribution import PredictiveDistribution, Warp
 from .._fitted import fitted_model
 from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.summary import Summary
+from .._inference.gaussian.structure import NO_STRUCTURE
 from .._typing import Array
-from .._warnings import collecting
+from .._warnings import collecting, warn
 from .arguments import check_arguments
 from .base import Regressor
 from .many_outputs import TOKEN_MESH
@@ -106,7 +107,11 @@ class RegressionKriging(Regressor):
         field = self._field_for(table, roles)
         warp = _likely_warp(_spatial(field), field.geometry, columns.for_field(table, unseen), y)
         columns = replace(columns, warp=warp)
-        self.field_ = field.fit(columns.for_field(table, unseen), y, y_err)
+        with collecting() as caught:
+            self.field_ = field.fit(columns.for_field(table, unseen), y, y_err)
+        for message, category in caught.items():
+            if NO_STRUCTURE not in message:  # The regressor may rightly have left none.
+                warn(message, category)
         self.regressors_ = regressors[0] if targets.values.ndim == 1 else regressors
         self._fitted = FittedKriging(columns, regressors, self.field_)
         return self

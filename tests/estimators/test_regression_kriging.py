@@ -63,7 +63,7 @@ def test_it_is_the_field_on_out_of_fold_predictions():
     assert str(model.summary()) == str(field.summary())
 
 
-@pytest.mark.filterwarnings("ignore:No spatial structure", "ignore:The mesh")
+@pytest.mark.filterwarnings("ignore:The mesh")
 def test_a_regressor_cannot_learn_a_site_s_level_from_its_other_rows():
     rng = np.random.default_rng(1)
     sites, levels = rng.random((60, 2)), rng.standard_normal(60)

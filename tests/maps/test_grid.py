@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 import sklearn_typeg as st
-from sklearn_typeg import maps
+from sklearn_typeg._maps import raster
 from sklearn_typeg.maps import predict_grid
 
 UTM, CORNER = 32633, np.array([4e5, 55e5])
@@ -55,7 +55,7 @@ def rasters():
 
 
 def test_each_cell_holds_the_prediction_at_its_centre(model, monkeypatch):
-    monkeypatch.setattr(maps, "_CELLS_AT_ONCE", 37)
+    monkeypatch.setattr(raster, "_CELLS_AT_ONCE", 37)
     grid = predict_grid(model, spacing=(400, 250), quantiles=[0.05, 0.975], include_noise=False)
     assert list(grid) == ["mean", "std", "quantile_0.05", "quantile_0.975"]
     assert grid["mean"].dims == ("y", "x")
@@ -97,8 +97,8 @@ def test_a_covariate_file_in_another_crs_with_a_no_data_code(tmp_path):
         centres = np.transpose(file.xy(*np.indices((5, 7)).reshape(2, -1)))
     expected = model.predict(points(centres, 4326, height=heights.ravel() / 2)).reshape(5, 7)
     for decoded in (False, True):
-        with rioxarray.open_rasterio(tmp_path / "dem.tif", mask_and_scale=decoded) as raster:
-            grid = predict_grid(model, raster)
+        with rioxarray.open_rasterio(tmp_path / "dem.tif", mask_and_scale=decoded) as like:
+            grid = predict_grid(model, like)
         assert_allclose(grid["mean"], np.where(heights < 0, np.nan, expected))
         assert grid.rio.crs.to_epsg() == 4326
         assert_allclose(grid.rio.transform(), transform)
@@ -182,7 +182,7 @@ def test_composite_models(model, rasters):
 
 
 def test_memory_does_not_follow_the_number_of_cells(model, monkeypatch, capsys):
-    monkeypatch.setattr(maps, "_CELLS_AT_ONCE", 200)
+    monkeypatch.setattr(raster, "_CELLS_AT_ONCE", 200)
     peaks = []
     for spacing in (200, 50):
         tracemalloc.start()
@@ -194,7 +194,7 @@ def test_memory_does_not_follow_the_number_of_cells(model, monkeypatch, capsys):
 
 
 def test_a_grid_in_other_units_gets_one_warning(model, monkeypatch):
-    monkeypatch.setattr(maps, "_CELLS_AT_ONCE", 6)
+    monkeypatch.setattr(raster, "_CELLS_AT_ONCE", 6)
     with pytest.warns(UserWarning, match="far outside") as caught:
         predict_grid(model, spacing=1, bounds=[0, 0, 5, 5])
     assert len(caught) == 1

@@ -63,7 +63,8 @@ class LongRange(Part):
 
     def added(self, situation: Situation) -> Self:
         mesher = situation.mesher()
-        return replace(self, used=True, mesh=mesher.lattice(_spacing(mesher)))
+        most = np.inf if situation.times is None else situation.mesh.n_nodes / 2  # At every step.
+        return replace(self, used=True, mesh=mesher.lattice(_spacing(mesher), most=most))
 
     def parameters(self, situation: Situation) -> Parameters:
         if not self.used:

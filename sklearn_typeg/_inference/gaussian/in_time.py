@@ -11,19 +11,20 @@ from scipy.linalg import orth
 
 from ..._description.matern import MaternField
 from ..._description.parameters import Pilot
-from ..._description.parts import LastingField, SiteEffects, Time
+from ..._description.parts import LastingField, LongRange, Part, SiteEffects, Smoothness, Time
 from ..._mesh import Triangulation
 from ..._mesh.knots import knots_of, nearest_knot
+from ..._typing import Values
 from ..data import Data
 from ..problem import Problem
 from .matern import MaternSearch
-from .search import Fit
+from .search import Fit, Trial
 
 MAX_SIZE = 200_000_000
 """Steps x weights of a step x (those + the sites' effects), to which memory is proportional."""
 _NODES_PER_SITE, _SPARE_NODES = 2, 180
-_MOST_WEIGHTS, _CHEAP = 300, 20_000_000
-"""Of one step, unless the series is so short that steps x weights^2 stays below the second."""
+_MOST_WEIGHTS, _CHEAP = 220, 12_000
+"""Of one step, unless the series is so short that all steps together have under the second."""
 _FEWEST_NODES = 100
 _STEPS_AT_ONCE = 5
 """Of sites that change from step to step, the mesh need only resolve those of this many."""
@@ -65,9 +66,22 @@ class TimeSearch(MaternSearch):
         return replace(pilot, nugget_std=np.maximum(pilot.nugget_std, _LEAST_NUGGET * pilot.sigma))
 
     def _automatic_mesh(self) -> Triangulation:
-        mesh = self._mesher.sized(_n_nodes(self.data))
-        check_size(self.problem, mesh.n_nodes)  # A shore adds nodes of its own.
-        return mesh
+        return self._mesher.sized(_n_nodes(self.data))
+
+    def _trial(self, description: MaternField) -> Trial[MaternField]:
+        """A shore adds nodes of its own, and so does a second field that moves."""
+        others = description.part(Smoothness).mesh, description.part(LongRange).mesh
+        check_size(self.problem, sum(x.n_nodes for x in (self.elements.mesh, *others) if x))
+        return super()._trial(description)
+
+    def _with_or_without(self, part: Part, fit: Fit[MaternField], warm: Values) -> Fit[MaternField]:
+        """Once sites differ for good, estimate how much of that is regional, and do not test it.
+
+        A few dozen sites can rarely prove it, and yet it is what tells of a new site.
+        """
+        if isinstance(part, LastingField) and fit.trial.description.part(SiteEffects).used:
+            part = part.settled(True, "it comes with the site effects")
+        return super()._with_or_without(part, fit, warm)
 
     def _refine(self, fit: Fit[MaternField]) -> bool:
         return False
@@ -83,7 +97,9 @@ class TimeSearch(MaternSearch):
         duration = np.ptp(np.asarray(field.part(Time).knots))
         for part in (field.part(Time), field.part(SiteEffects)):
             field = field.using(part.added(situation)) if part.used else field
-        space = self._space(field.parameters(situation), draft.values)
+        # What lasts is hard to see in a stretch, and from near zero it could not grow.
+        start = {name: x for name, x in draft.values.items() if not name.startswith("lasting")}
+        space = self._space(field.parameters(situation), start)
         fit = self._climb(self._trial(field), space, last=True)
         if _RANGES_IN_A_STRETCH * fit.values["time_range"] > duration:
             for lasting in (field.part(SiteEffects), field.part(LastingField)):
@@ -107,7 +123,7 @@ def _steps_and_sites(data: Data) -> tuple[int, int]:
 def _n_nodes(data: Data) -> int:
     n_steps, n_sites = _steps_and_sites(data)
     n_sites = min(n_sites, _STEPS_AT_ONCE * int(data.measured_rows.sum()) // n_steps)
-    affordable = max(_MOST_WEIGHTS, np.sqrt(_CHEAP / n_steps)) / data.n_outputs
+    affordable = max(_MOST_WEIGHTS, _CHEAP / n_steps) / data.n_outputs
     return int(max(min(_NODES_PER_SITE * n_sites + _SPARE_NODES, affordable), _FEWEST_NODES))
 
 

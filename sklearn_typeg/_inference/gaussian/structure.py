@@ -14,6 +14,10 @@ from ..data import Data
 from ..newton import Maximum
 from ..problem import Problem
 
+NO_STRUCTURE = (
+    "No spatial structure was found: the data look like independent noise, so predictions are the "
+    "trend. Check that `coords` names the coordinate columns."
+)
 _EVIDENCE = 3.0
 """The gain in log-likelihood over pure noise below which no spatial structure is claimed."""
 _FEWEST_RANKS, _NEIGHBOURS, _CLEAR = 20, 4, 3.5
@@ -42,10 +46,7 @@ def without_nugget(values: Values) -> Values:
 
 
 def warn_of_no_structure() -> None:
-    warn(
-        "No spatial structure was found: the data look like independent noise, so predictions "
-        "are the trend. Check that `coords` names the coordinate columns."
-    )
+    warn(NO_STRUCTURE)
 
 
 def _neighbours_agree(data: Data) -> bool:

@@ -1,0 +1,87 @@
+"""Filling a grid with predictions, a batch of cells at a time."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._extras import geo_library
+from .._runtime import our_threads, progress
+from .._typing import Array
+from .._warnings import collecting, warn
+from .grid import Grid
+from .inputs import TIME, Inputs
+
+_CELLS_AT_ONCE = 20_000
+"""Over the number of outputs. A type G prediction holds a hundred components for each."""
+
+
+@dataclass(frozen=True)
+class Raster:
+    inputs: Inputs
+    grid: Grid
+    layers: dict[Any, Array]
+    """Those that the model needs, in the grid's shape."""
+    cells: Array
+    """The numbers, row by row, of those where every layer has data."""
+
+    @classmethod
+    def of(cls, inputs: Inputs, grid: Grid, time: Any) -> "Raster":
+        layers = {name: grid.values(name) for name in inputs.sources.values() if name is not TIME}
+        pandas, valid = geo_library("pandas", "predict_grid"), np.ones(grid.shape, bool)
+        for layer in layers.values():
+            valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
+        if not valid.any():
+            raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
+        example = {name: layer.flat[valid.argmax()] for name, layer in layers.items()}
+        return cls(inputs.probed(example | {TIME: time}), grid, layers, np.flatnonzero(valid))
+
+    def maps(self, times: Array, probabilities: list[float], noisy: bool, verbose: int) -> Array:
+        """The mean, the spread and each quantile, shape (those, p, times, y, x)."""
+        count, p = 2 + len(probabilities), self.inputs.fitted.training_values().shape[1]
+        maps = np.full((count, p, len(times), *self.grid.shape), np.nan)
+        batches = np.array_split(self.cells, len(self.cells) * p // _CELLS_AT_ONCE + 1)
+        bar = progress(verbose, "Cells", len(self.cells) * len(times))
+        with _each_warning_once(), bar, our_threads():
+            for (k, time), batch in product(enumerate(times), batches):
+                cells, X = self._in_domain(batch, time)
+                if len(cells):
+                    found = _summaries(self.inputs.model.regressor, X, probabilities, noisy)
+                    i, j = np.divmod(cells, len(self.grid.x))
+                    maps[:, :, k, i, j] = np.reshape(found, (count, -1, p)).swapaxes(1, 2)
+                bar.update(len(batch))
+        return maps
+
+    def _in_domain(self, cells: Array, time: Any) -> tuple[Array, Any]:
+        """Those of the cells that lie within any domain, and the regressor's X for them."""
+        X = self._rows(cells, time)
+        if np.all(inside := self.inputs.in_domain(X)):
+            return cells, X
+        return cells[inside], self._rows(cells[inside], time) if np.any(inside) else None
+
+    def _rows(self, cells: Array, time: Any) -> Any:
+        i, j = np.divmod(cells, len(self.grid.x))
+        layers = {name: layer[i, j] for name, layer in self.layers.items()}
+        layers[TIME] = np.repeat(time, len(cells))
+        return self.inputs.at(self.grid.places(i, j, self.inputs.crs), layers)
+
+
+def _summaries(regressor: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
+    if not probabilities:
+        return list(regressor.predict(X, return_std=True, include_noise=noisy))
+    predicted = regressor.predict_distribution(X, include_noise=noisy)
+    return [predicted.mean(), predicted.std(), *map(predicted.ppf, probabilities)]
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Each batch of cells would repeat a warning with its own counts."""
+    with collecting() as caught:
+        yield
+    kinds = {re.sub(r"[\d.]+", "", message): message for message in caught}
+    for message in kinds.values():
+        warn(f"In one batch of the grid's cells: {message}", caught[message])
