@@ -33,8 +33,9 @@ for estimator in (
     print(f"{model}: CRPS {-crps_scorer(model, X[1::2], y[1::2]):.1f}")
 
 assert len(list(SpatialBlockKFold().split(X))) == 5
-days = [[*site, day] for day in range(2) for site in X[:40]]
-assert st.MaternSPDERegressor(time=2).fit(days, [*y[:40, 1], *y[1:41, 1]]).time_range_ > 0
+days = [[*site, day] for day in range(2) for site in X]
+readings = [*y[:, 1], *(y[:, 1] + y[:, 0] / 200)]
+assert st.MaternSPDERegressor(time=2).fit(days, readings).time_range_ > 0
 try:
     maps.predict_grid(model)
 except ImportError as error:

@@ -57,25 +57,12 @@ class Inputs:
         if fitted.time is not None and not timed:
             remedy += " Give predict_grid a `time` too."
 
-        n_located = 1 if hasattr(model.regressor, "crs_") else 2
-        if not model.steps:
-            located_by = [columns[k] for k in fitted.coords[:n_located]]
-        elif isinstance(columns[0], int):
-            located_by = used[:2]
-        else:
-            located_by = [column for column in used if column not in offered]
-            if len(located_by) != n_located + (None in offered and len(located_by) > n_located):
-                raise ValueError(
-                    f"Of the pipeline's columns, all but the coordinates need values, and those "
-                    f"without are {located_by}. {remedy}"
-                )
-            located_by = ["geometry"] if "geometry" in located_by else located_by[:n_located]
+        located_by = _locating(model, columns, used, offered, remedy)
         wanted = [column for column in used if column not in located_by]
-        if n_located == 1 and max(fitted.coords) > model.regressor.n_features_in_:
+        if len(located_by) == 1 and max(fitted.coords) > model.regressor.n_features_in_:
             wanted.append(_HEIGHT)
-        return cls(
-            model, columns, located_by, given | _matched(wanted, offered, remedy), np.eye(3, 2)
-        )
+        sources = given | _matched(wanted, offered, remedy)
+        return cls(model, columns, located_by, sources, np.eye(3, 2))
 
     def probed(self, example: Layers) -> "Inputs":
         """With what a pipeline does to x and y, such as swap them, given one place's layers."""
@@ -144,6 +131,24 @@ class Inputs:
         if len(self.located_by) == 1:
             X = geopandas.GeoDataFrame(X, geometry=self.located_by[0])
         return self.model.transform(X.to_numpy() if isinstance(self.columns[0], int) else X)
+
+
+def _locating(
+    model: Unwrapped, columns: list[Any], used: list[Any], offered: list[Hashable], remedy: str
+) -> list[Any]:
+    """The columns of x and y, or the one of the points. A pipeline's are those without a layer."""
+    count = 1 if hasattr(model.regressor, "crs_") else 2
+    if not model.steps:
+        return [columns[k] for k in fitted_model(model.regressor).coords[:count]]
+    if isinstance(columns[0], int):
+        return used[:2]
+    lacking = [column for column in used if column not in offered]
+    if not count <= len(lacking) <= count + offered.count(None):
+        raise ValueError(
+            "Of the pipeline's columns, all but the coordinates need values, and those without "
+            f"are {lacking}. {remedy}"
+        )
+    return ["geometry"] if "geometry" in lacking else lacking[:count]
 
 
 def _time_column(model: Unwrapped, columns: list[Any]) -> Any:
