@@ -56,3 +56,8 @@ def floats(given: Any, name: str, remedy: str) -> Array:
 def is_date(value: Any) -> bool:
     """Whether this is a date, a time on a date, or a period, of any library."""
     return isinstance(value, date | np.datetime64) or hasattr(value, "start_time")
+
+
+def row_numbers(rows: Array) -> Array:
+    """The same number for equal rows, counting from 0 in their sorted order."""
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()

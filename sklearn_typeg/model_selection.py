@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from sklearn.model_selection import BaseCrossValidator
 
+from ._arrays import row_numbers
 from ._checks import check_choice, check_number
 from ._data.roles import Roles
 from ._data.table import Table
@@ -132,7 +133,7 @@ def _block_numbers(sites: Array, side: float, spherical: bool) -> Array:
         low, high = sites.min(axis=0), sites.max(axis=0)
         counts = np.maximum(np.ceil((high - low) / side), 1)
         cells = np.clip(((sites - (low + high) / 2) / side + counts / 2) // 1, 0, counts - 1)
-    return np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    return row_numbers(cells)
 
 
 def _default_side(sites: Array, site: Array, spherical: bool, n_splits: int) -> float:

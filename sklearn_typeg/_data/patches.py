@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
+from .._arrays import row_numbers
 from .._inference.data import Data
-from .._mesh.knots import knots_of, nearest_knot
+from .._mesh.knots import nearest_knot
 from .._mesh.shore import Shore
 from .._typing import Array
 
@@ -25,15 +26,13 @@ _CROSSING = 0.02
 def with_patches(data: Data, shore: Shore | None) -> Data:
     sites, keys = data.sites, [data.sites.replicate]
     if sites.time is not None:
-        used = data.measured_rows
-        knots = knots_of(sites.time[used], sites.points[used], data.n_replicates)
-        keys.append(nearest_knot(knots, sites.time))
+        keys.append(nearest_knot(data.knots(), sites.time))
     if shore is not None:
         distinct, site = np.unique(shore.flat(sites.points), axis=0, return_inverse=True)
         keys.append(_open_waters(distinct, shore)[site.ravel()])
     if len(keys) == 1:
         return data
-    patch = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    patch = row_numbers(np.column_stack(keys))
     return replace(data, sites=replace(sites, patch=patch))
 
 

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.model_selection import check_cv
 from sklearn.utils.metaestimators import available_if
 
+from .._arrays import row_numbers
 from .._checks import check_number
 from .._data.region import Region
 from .._data.roles import Roles
@@ -193,7 +194,7 @@ class RegressionKriging(Regressor):
                 raise ValueError("cv must test every row exactly once, as KFold does.")
             return folds
         check_number("cv", self.cv, Integral, 2)
-        site = np.unique(coordinates, axis=0, return_inverse=True)[1].ravel()
+        site = row_numbers(coordinates)
         site = site if site.any() else np.arange(len(site))
         fold = np.random.default_rng(0).permutation(site.max() + 1)[site] % int(self.cv)
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._mesh.knots import knots_of
 from .._typing import Array
 
 _TYPICAL = 5000
@@ -78,6 +79,12 @@ class Data:
         """Enough of the measured sites to take a median over."""
         points = self.sites.points[self.measured_rows]
         return points[:: len(points) // _TYPICAL + 1]
+
+    def knots(self) -> Array:
+        """The steps of a field in time, from the rows that hold a value."""
+        sites = self.sites[self.measured_rows]
+        assert sites.time is not None
+        return knots_of(sites.time, sites.points, self.n_replicates)
 
     @property
     def n_values(self) -> int:

@@ -13,7 +13,7 @@ from ..._description.matern import MaternField
 from ..._description.parameters import Pilot
 from ..._description.parts import LastingField, LongRange, Part, SiteEffects, Smoothness, Time
 from ..._mesh import Triangulation
-from ..._mesh.knots import knots_of, nearest_knot
+from ..._mesh.knots import nearest_knot
 from ..._typing import Values
 from ..data import Data
 from ..problem import Problem
@@ -114,10 +114,8 @@ class TimeSearch(MaternSearch):
 
 def _steps_and_sites(data: Data) -> tuple[int, int]:
     """Each replicate has all the steps."""
-    sites = data.sites[data.measured_rows]
-    assert sites.time is not None
-    knots = knots_of(sites.time, sites.points, data.n_replicates)
-    return len(knots) * data.n_replicates, len(np.unique(sites.points, axis=0))
+    n_sites = len(np.unique(data.sites.points[data.measured_rows], axis=0))
+    return len(data.knots()) * data.n_replicates, n_sites
 
 
 def _n_nodes(data: Data) -> int:
@@ -131,7 +129,7 @@ def _fullest_stretch(data: Data) -> Data | None:
     """The rows of the successive steps that hold the most values; None for a short series."""
     own = data[data.measured_rows]
     assert own.sites.time is not None
-    knots = knots_of(own.sites.time, own.sites.points, data.n_replicates)
+    knots = data.knots()
     if len(knots) <= 2 * _STRETCH:
         return None
     step = nearest_knot(knots, own.sites.time)

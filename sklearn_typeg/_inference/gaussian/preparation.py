@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import row_numbers
 from ..._description.matern import MaternField
 from ..._description.parameters import Survey
 from ..._description.parts import Anisotropy, Domain, LocalScale, Smoothness
@@ -51,7 +52,7 @@ def _changes(data: Data) -> Data:
     sites = data.sites
     if sites.time is None:
         return data
-    site = np.unique(np.c_[sites.points, sites.replicate], axis=0, return_inverse=True)[1].ravel()
+    site = row_numbers(np.c_[sites.points, sites.replicate])
     order, changes = np.lexsort((sites.time, site)), np.full(data.y.shape, np.nan)
     for k, y in enumerate(data.y.T):
         rows = order[data.observed[order, k]]

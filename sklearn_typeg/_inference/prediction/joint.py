@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from ..._arrays import row_numbers
 from ..._mesh import Location
 from ..._model.dependence import correlation_of
 from ..._typing import Array
@@ -13,7 +14,7 @@ from .field import FittedField
 from .interpolant import Interpolant, projector_of
 from .marginal import FieldMarginal
 from .predictor import batches
-from .prior import mesh_correlation, prior_weights, site_numbers
+from .prior import mesh_correlation, prior_weights
 from .waves import Waves
 
 _LAGS = 1_000_000
@@ -128,7 +129,7 @@ class FieldJoint:
             for k, own in enumerate(features * np.sqrt(detail.T)[..., None]):
                 covariance[k] += own @ own.T
         else:
-            site = site_numbers(points)
+            site = row_numbers(points)
             for k in range(self._p):
                 covariance[k] += (site[:, None] == site) * detail[:, k]
 
@@ -159,7 +160,7 @@ class FieldJoint:
         """Of the `detail` and the `far` field, which only in an open model are continuous."""
         root = square_root(correlation_of(self._field.site_covariance))
         if not self._fitted.seamless:
-            site = site_numbers(points)
+            site = row_numbers(points)
             normals = root @ rng.standard_normal((site.max() + 1, self._p, count))
             return np.sqrt(rest.detail + rest.far)[..., None] * normals[site]
         draws = np.zeros((len(points), self._p, count))

@@ -43,8 +43,3 @@ def mesh_correlation(field: Field, points: Array) -> Array:
         block /= np.outer(std, std)
         np.fill_diagonal(block, 1)
     return correlation[:, site.ravel()[:, None], site.ravel()]
-
-
-def site_numbers(points: Array) -> Array:
-    """The same number for rows at the same place."""
-    return np.unique(points, axis=0, return_inverse=True)[1].ravel()

@@ -8,13 +8,14 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from ..._arrays import row_numbers
 from ..._mesh import Location
 from ..._model.dependence import correlation_of
 from ..._typing import Array
 from ..data import Sites
 from ..trend import square_root
 from .interpolant import Interpolant, projector_of
-from .prior import mesh_correlation, prior_weights, site_numbers
+from .prior import mesh_correlation, prior_weights
 from .time_marginal import Snapshot, Snapshots, TimeMarginal
 from .waves import Waves
 
@@ -73,7 +74,7 @@ class TimeJoint:
         parts: list[tuple[Array, _Shape, _Course]] = [
             (unseen.moving, _OnMesh(own.moving, sites.points, location), new),
             (unseen.moving_detail, _Detail(own.moving, sites.points, location, rng), free),
-            (unseen.site, _BySite(site_numbers(sites.points), len(own.site_variance)), always),
+            (unseen.site, _BySite(row_numbers(sites.points), len(own.site_variance)), always),
         ]
         if own.lasting is not None:
             parts += [
