@@ -50,7 +50,11 @@ class Region:
             ) from error
         for shape in shapes:
             if shape.geom_type not in ("Polygon", "MultiPolygon") or shape.is_empty:
-                raise ValueError(f"domain must be polygons, but it has {shape.wkt[:40]}.")
+                raise ValueError(
+                    f"domain must be polygons, but it has {'an empty' if shape.is_empty else 'a'} "
+                    f"{shape.geom_type}. Give the area itself; shapely.build_area makes one from "
+                    "its shoreline."
+                )
             if not shape.is_valid:
                 raise ValueError(
                     f"domain is not a valid polygon ({shapely.is_valid_reason(shape)}). Put its "

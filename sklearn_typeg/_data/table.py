@@ -17,6 +17,7 @@ from .points import PointColumns, check_same_kind, crs_name, framed, geometry_na
 Column = int | str
 
 _DAY = np.timedelta64(1, "D")
+_AS_NUMBERS = "Encode it as numbers, drop it, or name it as `time` or `replicate` if it is one."
 
 
 class Table:
@@ -95,12 +96,11 @@ class Table:
         column = self._data[:, position]
         return column_of(column) if isinstance(column, nw.Series) else column
 
-    def numbers(self, positions: Sequence[int]) -> Array:
+    def numbers(self, positions: Sequence[int], remedy: str = _AS_NUMBERS) -> Array:
         """These columns as finite float64."""
         numbers = np.empty((self.n_rows, len(positions)))
         for out, position in enumerate(positions):
             name = f"{self.describe(position)} of X"
-            remedy = "Encode it as numbers, drop it, or name it as `replicate` if it labels those."
             numbers[:, out] = floats(self.column(position), name, remedy)
             if not np.isfinite(numbers[:, out]).all():
                 raise ValueError(f"{name} contains NaN or inf. Drop those rows or fill them in.")
@@ -118,7 +118,8 @@ class Table:
     def days(self, position: int) -> Array:
         """A column of day numbers, or of dates, which count from 1970 in UTC."""
         if not self.is_dated(position):
-            return self.numbers([position])[:, 0]
+            remedy = "Give the time as numbers, or as dates, with any text written as 2020-12-31."
+            return self.numbers([position], remedy)[:, 0]
         dates = self.column(position)
         if dates.dtype.kind != "M":
             values, index = self._distinct(position, "dates")

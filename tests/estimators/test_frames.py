@@ -58,7 +58,9 @@ def test_frames_equal_arrays(frame):
         ([True, None] * 30, {}, "'z' of X contains NaN"),
         (["a", None] * 30, {"replicate": "z"}, "missing labels"),
         (DAYS.astype("M8[us]"), {}, "dates or durations"),
-        (DAYS.tolist(), {}, "dates or durations"),
+        (DAYS.tolist(), {}, "dates or durations.*name it as `time`"),
+        (["1/2/2020", "2/2/2020"] * 30, {"time": "z"}, "text written as 2020-12-31"),
+        ((DAYS - DAYS[0]).astype("m8[us]"), {"time": "z"}, "Give the time as numbers"),
         ((DAYS - DAYS[0]).astype("m8[us]"), {}, "dates or durations"),
     ],
 )
