@@ -17,6 +17,8 @@ from ._threads import Team, own
 
 Mapper: TypeAlias = Callable[..., Iterator[Any]]
 """Anything that behaves like the built-in ``map``."""
+_PATIENCE = 10.0
+"""Seconds."""
 
 
 def random_generator(random_state: Any) -> np.random.Generator:
@@ -160,6 +162,11 @@ _Bar.set_lock(threading.RLock())  # The default lock fixes multiprocessing's sta
 def progress(verbose: int, title: str, total: int | None = None) -> tqdm:
     """A progress bar, silent unless `verbose`."""
     return _Bar(desc=title, total=total, disable=not verbose)
+
+
+def progress_if_slow(items: list[Any], title: str) -> tqdm:
+    """The items, with a progress bar once the wait is long enough to look like a hang."""
+    return _Bar(items, desc=title, delay=_PATIENCE, leave=False)
 
 
 @dataclass(frozen=True)

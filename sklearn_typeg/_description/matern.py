@@ -151,7 +151,8 @@ class MaternField(MeshDescription):
         return self.part(Anisotropy).axis_ranges(range_, values, self.dimension)
 
     def summary_lines(self) -> list[str]:
-        head = f"mesh of {self.fitted_mesh.n_nodes} nodes, {self.dependence} dependence"
+        head = f"mesh of {self.fitted_mesh.n_nodes} nodes"
+        head += f", {self.dependence} dependence" * (self.nugget.n_outputs > 1)
         kind = "open" + ": its mesh follows the error" * (not self.has(Time))
         kind = kind if self.open else "pinned by the arguments"
         return [head, *(part.summary_line() for part in reversed(self.parts)), f"model {kind}"]

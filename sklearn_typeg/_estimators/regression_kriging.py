@@ -165,9 +165,9 @@ class RegressionKriging(Regressor):
         return fitted_model(self).field.covariance(lags)
 
     @available_if(_field_has("summary"))
-    def summary(self) -> Summary:
+    def summary(self, *, standard_errors: bool = True) -> Summary:
         """The field's estimates with their standard errors."""
-        return fitted_model(self).field.summary()
+        return fitted_model(self).field.summary(standard_errors=standard_errors)
 
     def _field_input(self, X: ArrayLike) -> Array:
         table = self._read(X)

@@ -187,15 +187,21 @@ class SpatialRegressor(Regressor, ABC):
         """
         return fitted_model(self).covariance(np.atleast_1d(np.asarray(lags, dtype=float)))
 
-    def summary(self) -> Summary:
-        """The estimates with their asymptotic standard errors.
+    def summary(self, *, standard_errors: bool = True) -> Summary:
+        """What was chosen automatically, and the estimates with their asymptotic standard errors.
+
+        Parameters
+        ----------
+        standard_errors : bool, default=True
+            A type G model simulates them at the first call, which takes many times as long as the
+            fit. False leaves them out.
 
         Returns
         -------
         Summary
             It prints as a table, and has the dicts ``estimates`` and ``standard_errors``.
         """
-        return summarise(fitted_model(self), type(self).__name__)
+        return summarise(fitted_model(self), type(self).__name__, standard_errors)
 
     def _fit_separately(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Self:
         """The fit of `many` outputs that the model holds independent."""

@@ -24,7 +24,8 @@ class Summary:
     estimates : dict
         By parameter: the fitted attribute of that name.
     standard_errors : dict
-        The same shapes. NaN marks a value that was held fixed or ended at a bound.
+        The same shapes. NaN marks a value that was held fixed or ended at a bound, and is
+        everywhere if they were not asked for.
     notes : list of str
         The lines above the table: the data, the model, and what was chosen automatically.
     """
@@ -41,7 +42,7 @@ class Summary:
                     continue
                 label = name + (str(list(index)) if index else "")
                 lines.append(
-                    f"{label:<28}{value:>12.5g}{'-' if np.isnan(error) else f'{error:.3g}':>12}"
+                    f"{label:<28}{value:>z12.5g}{'-' if np.isnan(error) else f'{error:.3g}':>12}"
                 )
         return "\n".join(lines)
 
@@ -49,9 +50,12 @@ class Summary:
         return text in repr(self)
 
 
-def summarise(fitted: FittedModel | SeparateModels, title: str) -> Summary:
+def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors: bool) -> Summary:
     if isinstance(fitted, SeparateModels):
-        each = [summarise(model, f"output {k}") for k, model in enumerate(fitted.models)]
+        each = [
+            summarise(model, f"output {k}", standard_errors)
+            for k, model in enumerate(fitted.models)
+        ]
         notes = [f"{title}: {len(each)} independent outputs, fitted one at a time"]
         notes += ["; ".join(one.notes) for one in each]
         errors = joined([one.standard_errors for one in each])
@@ -72,6 +76,9 @@ def summarise(fitted: FittedModel | SeparateModels, title: str) -> Summary:
     )
     if solution.log_likelihood is not None:
         notes.append(f"log-likelihood {known['log_likelihood']:.2f}, AIC {known['aic']:.2f}")
+    if not standard_errors:
+        unknown = {name: np.full(np.shape(x), np.nan)[()] for name, x in fitted.estimates.items()}
+        return Summary(dict(fitted.estimates), unknown, notes)
     with our_threads():
         return Summary(dict(fitted.estimates), _standard_errors(fitted), notes)
 

@@ -65,6 +65,7 @@ def test_independent_outputs_are_their_own_fits(model):
     assert_allclose(
         many.summary().standard_errors["coef"][3], alone.summary().standard_errors["coef"][0]
     )
+    assert np.isnan(many.summary(standard_errors=False).standard_errors["coef"]).all()
     assert many.sample_y(NEW, 2).shape == (5, P, 2)
 
 

@@ -61,6 +61,7 @@ def test_it_is_the_field_on_out_of_fold_predictions():
     assert_allclose(diagnostics.pit_values(model), diagnostics.pit_values(field))
     assert_allclose(model.covariance([0, 0.1]), field.covariance([0, 0.1]))
     assert str(model.summary()) == str(field.summary())
+    assert np.isnan(model.summary(standard_errors=False).standard_errors["sigma"]).all()
 
 
 @pytest.mark.filterwarnings("ignore:The mesh")

@@ -142,6 +142,21 @@ def test_standard_errors_match_the_spread_over_simulations():
     assert (np.abs(np.log(ratio)) < np.log(1.6)).all()
 
 
+def test_standard_errors_can_be_skipped_and_a_long_wait_says_so(capsys, monkeypatch):
+    model = TypeGFieldRegressor(mesh=MESH, n_draws=2, random_state=0, **PAPER)
+    model.set_params(fixed={"kappa": 1.2, "mu": 0, "eta": ETA}).fit(X, Y[:, 0])
+    monkeypatch.setattr("sklearn_typeg._runtime._PATIENCE", 0)
+    quick = model.summary(standard_errors=False)
+    assert not capsys.readouterr().err
+    whole = model.summary()
+    assert "standard_errors=False" in capsys.readouterr().err
+    assert quick.notes == whole.notes
+    assert quick.estimates["sigma"] == model.sigma_
+    assert quick.standard_errors.keys() == whole.standard_errors.keys()
+    assert np.isnan(quick.standard_errors["intercept"])
+    assert whole.standard_errors["intercept"] > 0
+
+
 def test_beats_the_gaussian_fit_on_pressure(weather):
     folds = KFold(5, shuffle=True, random_state=0)
     type_g, gaussian = (

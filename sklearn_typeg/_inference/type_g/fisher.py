@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._model.field import Field
+from ..._runtime import progress_if_slow
 from ..._typing import Array
 from ..gibbs import Chain
 from ..observations import Observations, block_roots, times_blocks
@@ -35,7 +36,8 @@ def fisher_information(
 
     repeats = -(-_N_DATA_SETS // len(replicates))
     information = np.zeros((size + len(beta),) * 2)
-    for seen in replicates * repeats:
+    title = "Standard errors, which summary(standard_errors=False) skips"
+    for seen in progress_if_slow(replicates * repeats, title):
         simulated, mixing = _simulate(field, beta, seen, rng)
         information += np.outer(*(score(Chain(simulated, rng, mixing)) for _ in range(2))) / repeats
     values, vectors = np.linalg.eigh((information + information.T) / 2)
