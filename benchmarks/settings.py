@@ -10,8 +10,9 @@ import pandas as pd
 import shapely
 from accuracy import remembered
 from common import FOLDS, evaluate, external, isolated, main, measure, show, summarise
+from separable import DailyNetwork
 from sklearn.base import BaseEstimator, clone
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
 
 from sklearn_typeg import MaternSPDERegressor, TypeGFieldRegressor
 
@@ -67,7 +68,7 @@ def germany():
         for task, own in splits.items():
             table = {
                 "time": pooled(IN_TIME, X, y, own),
-                "replicate": remembered(pooled)(REPLICATES, X, y, own),
+                "replicate": pooled(REPLICATES, X, y, own),
                 "GPBoost": remembered(pooled)(SpaceTimeGPBoost(), X, y, own),
             }
             show(task, table)
@@ -116,6 +117,22 @@ def germany_published():
     show("Germany, leaving out each station", table)
 
 
+def germany_exact():
+    """The same with no mesh, and then with a part that is each station's own and lasts for days."""
+    if (tasks := german_tasks()) is None:
+        return
+    X, y, _ = tasks
+    network, fitted = DailyNetwork(X, y), clone(IN_TIME).fit(X, y)
+    names = "kappa sigma nugget_std time_range site_std lasting_kappa lasting_sigma"
+    ours = {name: getattr(fitted, name + "_") for name in names.split()}
+    models = {
+        "our estimates": ours,
+        "with a local part": network.fit(ours | {"local_std": fitted.nugget_std_ / 2}),
+    }
+    table = {name: {"RMSE": network.rmse_at_new_stations(x)} | x for name, x in models.items()}
+    show("Germany with exact covariances, leaving out each station", table)
+
+
 def piemonte():
     if (frame := external("space_time/piemonte_pm10.csv")) is None:
         return
@@ -138,17 +155,42 @@ def piemonte():
     show("Piemonte, log PM10", table)
 
 
+def with_replicates_trend(X, y):
+    """A field in time, with the coefficients of a fit that takes the days for independent."""
+    coef = clone(REPLICATES).fit(X, y).coef_
+    return clone(IN_TIME).set_params(fixed={"coef": coef}).fit(X, y)
+
+
+def ozone_scores(fit, X, y, splits):
+    """The model is of the square root."""
+    errors, slopes = [], []
+    for train, test in splits:
+        model = fit(X[train], np.sqrt(y[train]))
+        mean, std = model.predict(X[test], return_std=True)
+        errors.append(mean**2 + std**2 - y[test])
+        slopes.append(model.coef_[0])
+    rmse = np.sqrt(np.mean(np.concatenate(errors) ** 2))
+    return {"RMSE": rmse, "temperature's coefficient": np.mean(slopes)}
+
+
 def new_york():
     if (frame := external("space_time/new_york_ozone.csv")) is None:
         return
-    frame, table = frame.dropna(subset="ozone_ppb"), {}
-    X, y = frame[["x_m", "y_m", "day", "tmax_c", "wind_knots", "humidity"]], frame["ozone_ppb"]
-    out = frame["holdout"] == 1
-    for role in ("time", "replicate"):
-        model = MaternSPDERegressor(**{role: "day"}).fit(X[~out], np.sqrt(y[~out]))
-        mean, std = model.predict(X[out], return_std=True)
-        table[role] = {"RMSE": np.sqrt(np.mean((mean**2 + std**2 - y[out]) ** 2))}
-    show("New York ozone at the held-out stations", table)
+    frame = frame.dropna(subset="ozone_ppb")
+    X = frame[["x_m", "y_m", "day", "tmax_c", "wind_knots", "humidity"]].to_numpy()
+    y, out = frame["ozone_ppb"].to_numpy(), frame["holdout"].to_numpy() == 1
+    fits = {
+        "time": clone(IN_TIME).fit,
+        "replicate": clone(REPLICATES).fit,
+        "time, with replicate's trend": with_replicates_trend,
+    }
+    tasks = {
+        "the published split": [(~out, out)],
+        "each station in turn": list(LeaveOneGroupOut().split(X, groups=frame["station"])),
+    }
+    for task, splits in tasks.items():
+        table = {name: ozone_scores(fit, X, y, splits) for name, fit in fits.items()}
+        show(f"New York ozone, {task}", table)
 
 
 def ramsay(x, y):
@@ -207,4 +249,14 @@ def archipelago():
 
 
 if __name__ == "__main__":
-    main(germany, germany_cost, germany_published, piemonte, new_york, horseshoe, aral, archipelago)
+    main(
+        germany,
+        germany_cost,
+        germany_published,
+        germany_exact,
+        piemonte,
+        new_york,
+        horseshoe,
+        aral,
+        archipelago,
+    )
