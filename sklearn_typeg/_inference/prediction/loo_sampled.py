@@ -8,11 +8,13 @@ chain serves many rows that lie far apart, since the rows between them screen th
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..._runtime import offspring
+from ..._threads import together
 from ..._typing import Array
 from ..gibbs import Chain
 from ..observations import Observations, times_blocks
@@ -37,10 +39,10 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
     with_others, done = np.zeros((2, *data.y.shape), bool)
     outliers, rng = Outliers.of(data), np.random.default_rng(0)
 
-    def run(seen: Observations, hidden: Array, spacing: int) -> float:
+    def run(seen: Observations, hidden: Array, spacing: int, rng: np.random.Generator) -> float:
         """Fill in the hidden values' components, and give the largest spread of their means."""
         blind = replace(seen, measured=seen.measured & ~hidden, y=seen.y * ~hidden.ravel())
-        chain = Chain(blind, offspring(rng), outliers.first_state(fitted.field, blind))
+        chain = Chain(blind, rng, outliers.first_state(fitted.field, blind))
         sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN * spacing, spacing)
         block, entry = np.nonzero(hidden)
         index = seen.rows[block], seen.output[block, entry]
@@ -57,11 +59,13 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
     sets = [
         (one, x) for one in fitted.replicates for x in _hidden_sets(one, points, by_site, wanted)
     ]
-    spreads = [run(seen, hidden, _SPACING) for seen, hidden in sets]
-    if operator.n_weights < _SMALL:
+    small = operator.n_weights < _SMALL
+    chains = (partial(run, seen, hidden, _SPACING, offspring(rng)) for seen, hidden in sets)
+    spreads = together(*chains, worthwhile=not small)
+    if small:
         for k in np.argsort(spreads)[::-1][: round(_RERUN * len(sets))]:
             seen, hidden = sets[k]
-            run(seen, hidden, _WIDE_SPACING)
+            run(seen, hidden, _WIDE_SPACING, offspring(rng))
 
     scale = operator.scale_at(operator.locate(data.sites.points, data.sites.time))
     noisy = with_nugget(fitted.field, scale, means, variances)
