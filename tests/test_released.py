@@ -8,14 +8,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from released import specified
 from released.seeded import MODELS, predictions
 from sklearn.base import clone
 
-import sklearn_typeg as st
 from sklearn_typeg._storage import AS_RELEASED
 
 RELEASED = Path(__file__).parent / "released"
-SIGNATURES = json.loads((RELEASED / "signatures.json").read_text(encoding="utf-8"))
+SIGNATURES = {
+    commit: json.loads((RELEASED / f"signatures_{commit}.json").read_text(encoding="utf-8"))
+    for commit in ("74973fd", "adfde2f")
+}
+CALLS = [(commit, path) for commit, paths in SIGNATURES.items() for path in paths]
 
 
 def parameters_of(path):
@@ -26,11 +30,11 @@ def parameters_of(path):
     return inspect.signature(public).parameters
 
 
-@pytest.mark.parametrize("path", SIGNATURES)
-def test_released_calls_still_mean_the_same(path):
+@pytest.mark.parametrize(("commit", "path"), CALLS)
+def test_released_calls_still_mean_the_same(commit, path):
     present = list(parameters_of(path).values())
     by_name = {one.name: one for one in present}
-    for position, (name, kind, default) in enumerate(SIGNATURES[path]):
+    for position, (name, kind, default) in enumerate(SIGNATURES[commit][path]):
         own = by_name.pop(name)
         given = "required" if own.default is own.empty else repr(own.default)
         assert (own.kind.name, given) == (kind, default), name
@@ -38,10 +42,11 @@ def test_released_calls_still_mean_the_same(path):
     assert all(added.default is not added.empty for added in by_name.values())
 
 
-@pytest.mark.parametrize("name", [name for name in st.__all__ if name.endswith("Regressor")])
-def test_every_later_argument_has_a_value_for_older_pickles(name):
-    path = f"sklearn_typeg:{name}"
-    released = {one[0] for one in SIGNATURES[path]}
+@pytest.mark.parametrize(
+    ("commit", "path"), [call for call in CALLS if call[1].endswith(("Regressor", "Kriging"))]
+)
+def test_every_later_argument_has_a_value_for_older_pickles(commit, path):
+    released = {one[0] for one in SIGNATURES[commit][path]}
     assert parameters_of(path).keys() - released <= AS_RELEASED.keys()
 
 
@@ -60,3 +65,11 @@ def test_the_first_releases_type_g_fit_is_like_that_of_any_seed():
     with np.load(RELEASED / "seeded.npz") as expected:
         distance = np.linalg.norm((expected["type_g"] - np.mean(runs, axis=0)) / runs[0][1])
     assert distance < 2 * np.linalg.norm(np.std(runs, axis=0, ddof=1) / runs[0][1])
+
+
+@pytest.mark.parametrize("name", specified.MODELS)
+def test_fully_specified_fits_predict_as_the_second_release_did(name):
+    with np.load(RELEASED / "specified.npz") as stored:
+        expected = stored[name]
+    found = specified.predictions(specified.MODELS[name])
+    assert_allclose(found / expected[1], expected / expected[1], rtol=0, atol=1e-5)

@@ -1,5 +1,6 @@
 """Models and checkpoints of every released format must still open."""
 
+import gzip
 import io
 import pickle
 import shutil
@@ -8,8 +9,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from stored.write import predictions, windows
+from stored.write_automatic import results
 from stored.write_settings import frame
 
 import sklearn_typeg as st
@@ -45,6 +47,23 @@ def test_so_do_those_with_time_a_domain_and_a_crs(number, name):
     with np.load(folder / "expected.npz") as expected:
         found = model.predict(frame(expected["X"]).to_crs(3857), return_std=True)
         assert_allclose(found, expected[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("*/automatic/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
+)
+def test_so_do_automatic_fits_with_all_their_attributes(file):
+    prefix = file.name.replace(".pickle.gz", "/")
+    with np.load(file.with_name("expected.npz")) as stored:
+        expected = {key[len(prefix) :]: stored[key] for key in stored if key.startswith(prefix)}
+    model = pickle.loads(gzip.decompress(file.read_bytes()))
+    model, X = pickle.loads(pickle.dumps(model)), expected.pop("X")
+    for name, found in results(model, X).items():
+        then = expected.pop(name)
+        assert_allclose(found, then, rtol=1e-6, atol=1e-7 * np.abs(then).max(), err_msg=name)
+    assert "sigma_" in expected
+    for name, then in expected.items():
+        assert_array_equal(getattr(getattr(model, "field_", model), name), then, name, strict=True)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
