@@ -49,8 +49,9 @@ def floats(given: Any, name: str, remedy: str) -> Array:
         numbers, present = np.full(array.shape, np.nan), ~np.ma.getmaskarray(array)
         numbers[present] = np.asarray(array)[present].astype(float)
         return numbers
-    except ValueError as error:
-        raise ValueError(f"{name} is not numeric ({error}). {remedy}") from error
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} is not numeric ({error}). {remedy}") from error
 
 
 def is_date(value: Any) -> bool:

@@ -5,26 +5,50 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.registry import CPUDispatcher
+
+from ._folders import ensure_writable
 
 _INLINED = ("_linalg/blas.py", "_linalg/symbolic.py", "_model/matern.py", "_kernels.py")
 """Files that shape the kernels of other files. numba itself watches only a kernel's own."""
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a numeric loop on first use, cache it on disk and run it without the GIL."""
-    fast = {"reassoc", "contract"}
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fast)(function)
+    """Compile a numeric loop on first use, cache it on disk and run it without the GIL.
+
+    The kernels call BLAS by address and cannot run as Python. So unlike ``njit``, this compiles
+    them even under NUMBA_DISABLE_JIT, which is meant for debugging other code.
+    """
+    options = {"nopython": True, "nogil": True, "error_model": "numpy"}
+    compiled = CPUDispatcher(
+        function, targetoptions=options | {"fastmath": {"reassoc", "contract"}}
+    )
     with suppress(RuntimeError, OSError):  # No folder is writable, or there is no source.
         compiled._cache = _OptionalCache(function, _digest())
     return compiled
 
 
+class _QuickProbe:
+    """Gives up at once on a folder that cannot be written to, which numba's own does not."""
+
+    def ensure_cache_path(self: Any) -> None:
+        ensure_writable(self.get_cache_path())
+
+
+class _Folders(CompileResultCacheImpl):
+    _locator_classes: ClassVar = [
+        type(one.__name__, (_QuickProbe, one), {})
+        for one in CompileResultCacheImpl._locator_classes
+    ]
+
+
 class _OptionalCache(FunctionCache):
     """What ``cache=True`` installs, except that a full disk or a damaged file costs only time."""
+
+    _impl_class = _Folders
 
     def __init__(self, function: Callable[..., Any], digest: str) -> None:
         super().__init__(function)

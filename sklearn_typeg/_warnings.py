@@ -1,6 +1,7 @@
 """Warnings that point at the user's own line of code, and can be collected thread by thread."""
 
 import inspect
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ _OURS = (__package__, "contextlib")
 Collected = dict[str, type[Warning]]
 """The category of each distinct message."""
 _collected: ContextVar[Collected | None] = ContextVar("collected", default=None)
+_foreign: ContextVar[Collected | None] = ContextVar("foreign", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -36,7 +38,7 @@ class _Collector:
     """For code that copies filters to another process, where nothing should match."""
 
     def match(self, message: str) -> bool:
-        if (collected := _collected.get()) is not None:
+        if (collected := _foreign.get()) is not None:
             collected.setdefault(message, UserWarning)
         return collected is not None
 
@@ -47,15 +49,34 @@ _lock = threading.Lock()
 
 @contextmanager
 def collecting() -> Iterator[Collected]:
-    """Collect this thread's warnings, ours and other libraries', instead of showing them."""
+    """Collect this package's warnings in this thread, instead of showing them."""
     collected: Collected = {}
-    filters: Any = warnings.filters
     token = _collected.set(collected)
-    with _lock:
-        filters.insert(0, _FILTER)
     try:
         yield collected
     finally:
-        with _lock, suppress(ValueError):  # The filters may have been reset meanwhile.
-            filters.remove(_FILTER)
         _collected.reset(token)
+
+
+@contextmanager
+def collecting_all() -> Iterator[Collected]:
+    """The same with other libraries' warnings too, whose categories may be lost."""
+    if getattr(sys.flags, "context_aware_warnings", False):  # Then each thread has its own filters.
+        with (
+            collecting() as collected,
+            warnings.catch_warnings(action="always", record=True) as log,
+        ):
+            yield collected
+        collected |= {str(one.message): one.category for one in log or ()}
+        return
+    filters: Any = warnings.filters
+    with collecting() as collected:
+        token = _foreign.set(collected)
+        with _lock:
+            filters.insert(0, _FILTER)
+        try:
+            yield collected
+        finally:
+            with _lock, suppress(ValueError):  # The filters may have been reset meanwhile.
+                filters.remove(_FILTER)
+            _foreign.reset(token)

@@ -10,9 +10,8 @@ from sklearn.utils import Bunch
 
 from ._checks import check_number
 from ._data.targets import read_y
-from ._description.parameters import SMALLEST_STD, is_open
+from ._description.parameters import SMALLEST_STD
 from ._distribution import WarpedDistribution
-from ._estimators.matern_family import resolved
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._fitted import fitted_model
@@ -132,7 +131,7 @@ def residual_nugget(
     """
     check_number("max_iter", max_iter, Integral, 1)
     model = clone(estimator).fit(X, y)
-    if is_open(model.fixed):
+    if isinstance(model, MaternSPDERegressor):
         model.set_params(**_choices_of(model))
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
@@ -151,17 +150,10 @@ def residual_nugget(
     return updated
 
 
-def _choices_of(model: Any) -> dict[str, Any]:
-    """Arguments that keep what an open model chose, once holding its nugget has pinned it."""
-    on_mesh = isinstance(model, MaternSPDERegressor)
-    choices = {"nu": model.nu_} if on_mesh else {}
-    choices |= {name: resolved(model, name) for name in ("warp", "local_scale") if on_mesh}
-    if not getattr(model, "anisotropy_", False):
-        return choices
-    if on_mesh and model.axis_ranges_.shape[-1] == 2:
-        shape = {x: getattr(model, f"{x}_") for x in ("anisotropy_ratio", "anisotropy_angle")}
-        return choices | {"fixed": shape}
-    return choices | {"anisotropy": True}
+def _choices_of(model: MaternSPDERegressor) -> dict[str, Any]:
+    """Arguments that keep the smoothness, warp and local scale once the nugget is held."""
+    warp = model.warp or ("auto" if model.warp_.bends.any() else False)
+    return {"nu": model.nu_, "warp": warp, "local_scale": model.local_scale_}
 
 
 def characteristic_function(model: Any, u: ArrayLike) -> Array:

@@ -3,18 +3,19 @@
 Both functions take a fitted estimator of this package, or a pipeline or search that ends in one.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays import floats
-from ._data.table import Table
+from ._data.codes import check_covariate
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
+from ._maps.covariates import Covariates
 from ._maps.grid import Grid
-from ._maps.inputs import TIME, Inputs
+from ._maps.inputs import TIME, Inputs, crs_of
+from ._maps.masks import mask_of
 from ._maps.polygons import Polygons, clipped
 from ._maps.raster import Raster
 from ._maps.resolution import quadrature_for
@@ -31,6 +32,7 @@ def predict_grid(
     bounds: Any = None,
     quantiles: ArrayLike = (),
     time: Any = None,
+    mask: Any = None,
     include_noise: bool = True,
     verbose: int = 0,
 ) -> Any:
@@ -40,8 +42,9 @@ def predict_grid(
     ----------
     model : fitted estimator, pipeline or search
     like : xarray.Dataset or DataArray, optional
-        Gives the grid, through dimensions x and y, or lon and lat. If it has a CRS the result keeps
-        it; otherwise it is taken to be in the model's. Its variables give the model's columns other
+        Gives the grid, through coordinates x and y, or lon and lat, which may be two-dimensional.
+        If it has a CRS the result keeps it;
+        otherwise it is taken to be in the model's. Its variables give the model's columns other
         than the first two coordinates: by name, or in order if X had no names. A variable may be a
         single value, such as a replicate's label or a depth.
     spacing : float or (float, float), optional
@@ -53,6 +56,10 @@ def predict_grid(
         Probabilities, each of which gives a variable named like ``quantile_0.05``.
     time : number, date, or a list of them, optional
         For a model in time. A list gives the result a dimension ``time``, before y.
+    mask : polygons, "hull" or float, optional
+        Predict only the cells whose centres lie within polygons, given as for `block_average`;
+        within the convex hull of the training sites; or within this distance of one of them, in the
+        coordinates' units or in kilometres on the sphere. Unlike a ``domain``, it changes no value.
     include_noise : bool, default=True
         Whether to predict a new measurement, or else the field.
     verbose : int, default=0
@@ -62,21 +69,30 @@ def predict_grid(
     -------
     xarray.Dataset
         ``mean``, ``std`` and any quantiles, with the dimensions (y, x), or (output, y, x) for
-        several outputs. They are NaN wherever a covariate has no data, and outside any domain.
+        several outputs. They are NaN wherever a covariate has no data, and outside any domain or
+        mask.
     """
     probabilities, times = _probabilities(quantiles), np.ravel(np.asarray(time))
     if not len(times):
         raise ValueError("time is empty. Give one time, or a list of them.")
     inputs, grid = _posed(model, like, spacing, bounds, times[0])
     raster = Raster.of(inputs, grid, times[0])
-    maps = raster.maps(times, list(probabilities.values()), include_noise, verbose)
+    maps = raster.maps(
+        mask_of(mask, raster.inputs, grid),
+        times,
+        list(probabilities.values()),
+        include_noise,
+        verbose,
+    )
     outputs = inputs.fitted.outputs or list(range(maps.shape[1]))
     named = dict(zip(["mean", "std", *probabilities], maps))
     return grid.dataset(named, outputs if len(outputs) > 1 else None, time)
 
 
-def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
-    """The distribution of the field's mean over each polygon, without the nugget.
+def block_average(
+    model: Any, polygons: Any, like: Any = None, *, include_noise: bool = False
+) -> PredictiveDistribution:
+    """The distribution of the mean over each polygon.
 
     The errors within a polygon partly cancel, so its mean is better known than any point in it.
     Under a warp or bounds, the mean is taken in the units of y.
@@ -89,7 +105,14 @@ def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
         A frame or a series is reprojected to the model's CRS, and bare polygons are taken to be in
         it. The frame's columns give the model's covariates, and any time or replicate, as
         ``like`` does in `predict_grid`. Each counts as constant over its polygon, so give its mean
-        there. Only the part within any domain counts.
+        there, or give a raster as `like`. Only the part within any domain counts.
+    like : xarray.Dataset or DataArray, optional
+        Rasters of covariates, as in `predict_grid`, which the average follows within each polygon.
+        They take the place of columns of the same names. Only the part with data counts.
+    include_noise : bool, default=False
+        Whether it is the mean of measurements all over the polygon, or else of the field. The
+        noise itself averages out, so this matters only under a warp or bounds. There it gives the
+        mean of `predict_grid`'s default map, which is the one to use for a total.
 
     Returns
     -------
@@ -98,24 +121,32 @@ def block_average(model: Any, polygons: Any) -> PredictiveDistribution:
         normal. Otherwise it comes from 1,000 seeded joint draws, which leave its spread uncertain
         by a few percent.
     """
-    given = Polygons.read(polygons)
-    inputs = Inputs.of(model, list(given.layers), "Give them as columns of a GeoDataFrame.")
-    regressor = inputs.model.regressor
+    given, remedy = Polygons.read(polygons), "Give them as columns of a GeoDataFrame, or in `like`."
+    if like is None:
+        inputs, rasters = Inputs.of(model, list(given.layers), remedy), None
+    else:
+        grid = Grid.like(like, crs_of(model))
+        inputs = Inputs.of(model, grid.layers, remedy, spare=[*given.layers, *grid.selected])
+        offered = [*grid.layers, *(name for name in grid.selected if name not in given.layers)]
+        rasters = Covariates.of(grid, [name for name in inputs.sources.values() if name in offered])
+    regressor, varying = inputs.model.regressor, rasters.example() if rasters else {}
     if not hasattr(regressor, "sample_y"):
         raise ValueError("Moving windows define no joint distribution. Use a single field.")
-    layers = {name: given.layers[name] for name in inputs.sources.values()}
-    inputs = inputs.probed({name: layer[0] for name, layer in layers.items()})
-    stated = getattr(regressor, "crs_", None) is not None
-    shapes = given.in_crs(inputs.crs, inputs.spherical, stated)
-    if (region := inputs.fitted.region) is not None:
-        if not inputs.keeps_coordinates:
-            raise ValueError("With a domain, the pipeline must leave the coordinates as they are.")
-        shapes = clipped(shapes, region.repeated() if inputs.spherical else region.shape)
-    rule = quadrature_for(inputs, shapes)
+    columns = {name: given.layers[name] for name in inputs.sources.values() if name not in varying}
+    for name, column in columns.items():
+        check_covariate(column, f"Column {name!r} of the polygons", "Drop those, or fill it in.")
+    inputs = inputs.probed({name: column[0] for name, column in columns.items()} | varying)
 
-    X = inputs.at(rule.places, {name: layer[rule.polygon] for name, layer in layers.items()})
-    table = Table.read(regressor, X, reset=False)
-    averages, n_outside = inputs.fitted.averages(table, rule.weights(inputs.spherical))
+    shapes = given.in_crs(inputs.crs, getattr(regressor, "crs_", None) is not None)
+    shapes = shapes if (region := inputs.region()) is None else clipped(shapes, region)
+    if rasters and varying:
+        rule = quadrature_for(inputs, shapes, rasters.cell_area(inputs.crs))
+        rule, varying = rasters.at(rule, inputs.crs)
+    else:
+        rule = quadrature_for(inputs, shapes)
+    X = inputs.at(rule.places, {name: x[rule.polygon] for name, x in columns.items()} | varying)
+    table, weights = regressor._read(X), rule.weights(inputs.spherical)
+    averages, n_outside = inputs.fitted.averages(table, weights, include_noise)
     if n_outside:
         warn(
             "Some of the polygons reach far outside the region of the training data, where "
@@ -136,9 +167,9 @@ def _posed(model: Any, like: Any, spacing: Any, bounds: Any, time: Any) -> tuple
         return inputs, Grid.regular(bounds, spacing, inputs.crs, inputs.spherical)
     if spacing is not None:
         raise ValueError("like already has a spacing. Drop one of them, or resample like.")
-    grid = Grid.like(like) if bounds is None else Grid.like(like).within(bounds)
-    inputs = Inputs.of(model, list(grid.layers), remedy, timed)
-    return inputs, replace(grid, crs=grid.crs or inputs.crs)
+    grid = Grid.like(like, crs_of(model))
+    grid = grid if bounds is None else grid.within(bounds)
+    return Inputs.of(model, grid.layers, remedy, timed, grid.selected), grid
 
 
 def _probabilities(quantiles: ArrayLike) -> dict[str, float]:

@@ -27,11 +27,12 @@ estimators and fitted searches, and otherwise a normal distribution from
 """
 
 import inspect
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._data.targets import read_weights, read_y
 from ._distribution import PredictiveDistribution, WarpedDistribution
@@ -62,10 +63,11 @@ _LOSSES = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class _Scorer:
     loss: str
     multioutput: str | tuple[float, ...] = "uniform_average"
+    weights_request: bool | str | None = field(default=False, compare=False)
 
     def __call__(
         self, estimator: Any, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -93,6 +95,18 @@ class _Scorer:
         if not used.any():
             raise ValueError("y has no measured value to score.")
         return float(np.average(scores[used], weights=weights[used]))
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether routed metadata weights the score, as for scikit-learn's own scorers."""
+        self.weights_request = sample_weight
+        self.get_metadata_routing()  # It refuses any other value.
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=repr(self))
+        if self.weights_request is not False:
+            request.score.add_request(param="sample_weight", alias=self.weights_request)
+        return request
 
     def _accept_sample_weight(self) -> bool:
         """A search asks this of every scorer in a dict, and fails on one that does not say."""

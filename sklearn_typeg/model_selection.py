@@ -11,12 +11,14 @@ from sklearn.model_selection import BaseCrossValidator
 
 from ._arrays import row_numbers
 from ._checks import check_choice, check_number
+from ._data.names import check_coordinates
 from ._data.roles import Roles
 from ._data.table import Table
 from ._mesh import GEOMETRIES
-from ._mesh.frame import EARTH_RADIUS
+from ._mesh.frame import EARTH_RADIUS, chord
 from ._runtime import random_generator
 from ._typing import Array
+from ._warnings import warn
 from ._windows.boxes import cartesian
 
 __all__ = ["SpatialBlockKFold"]
@@ -81,6 +83,11 @@ class SpatialBlockKFold(BaseCrossValidator):
         self.geometry = geometry
         self.random_state = random_state
 
+    @property
+    def shuffle(self) -> bool:
+        """Whether `random_state` deals the blocks. A halving search asks, as it needs one deal."""
+        return self.random_state is not None
+
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of folds. The arguments are ignored."""
         return self.n_splits
@@ -90,13 +97,17 @@ class SpatialBlockKFold(BaseCrossValidator):
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of each fold's training and test rows. Only X is read."""
         table = Table.of(X)
-        coordinates = table.numbers(Roles.of(table, self.coords, None).coords)
-        spherical = table.geometry(self.geometry) == "lonlat"
+        coords, spherical = (
+            Roles.of(table, self.coords, None).coords,
+            table.geometry(self.geometry) == "lonlat",
+        )
+        check_coordinates(table, coords, self.coords is None, spherical)
+        coordinates = table.numbers(coords)
         points = cartesian(coordinates, spherical)
         blocks = self._blocks(coordinates, spherical)
         rng = random_generator(0 if self.random_state is None else self.random_state)
         folds = _dealt(np.bincount(blocks), self.n_splits, rng)[blocks]
-        reach = _chord(self.buffer) if spherical else self.buffer
+        reach = EARTH_RADIUS * chord(self.buffer) if spherical else self.buffer
         for fold in range(self.n_splits):
             train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             if self.buffer:
@@ -112,13 +123,19 @@ class SpatialBlockKFold(BaseCrossValidator):
         """The number of each row's block."""
         sites, site = np.unique(coordinates, axis=0, return_inverse=True)
         side = self.block_size or _default_side(sites, site.ravel(), spherical, self.n_splits)
-        blocks = _block_numbers(sites, side, spherical)[site.ravel()]
+        blocks = _block_numbers(sites, side, spherical)
         if (count := blocks.max() + 1) < self.n_splits:
             raise ValueError(
                 f"The rows lie in {count} block(s) of side {side:g}, too few for {self.n_splits} "
                 f"folds. Use fewer folds, or a smaller block_size; it is in {_units(spherical)}."
             )
-        return blocks
+        alone = int((np.bincount(blocks) == 1).sum())
+        if self.block_size and not self.buffer and 2 * alone > len(sites):
+            warn(
+                f"With block_size={side:g}, {alone} of the {len(sites)} sites have a block to "
+                f"themselves, so the folds are nearly random ones. It is in {_units(spherical)}."
+            )
+        return blocks[site.ravel()]
 
 
 def _block_numbers(sites: Array, side: float, spherical: bool) -> Array:
@@ -163,10 +180,6 @@ def _dealt(sizes: Array, n_splits: int, rng: np.random.Generator) -> Array:
         if least <= 1:
             break
     return best
-
-
-def _chord(distance: float) -> float:
-    return float(2 * EARTH_RADIUS * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2))
 
 
 def _units(spherical: bool) -> str:

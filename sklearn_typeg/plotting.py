@@ -144,7 +144,7 @@ def plot_covariance(
     """
     model = getattr(model, "field_", model)
     (i, j), frame, ax = outputs, fitted_model(model).frame, ax or _new_axes()
-    longest = max(np.max(model.range_), np.nanmax(3 / getattr(model, "long_kappa_", np.inf)))
+    longest = max(np.max(model.range_), _long_range(model))
     if getattr(model, "anisotropy_", False):  # The range in this direction, roughly.
         ranges = np.atleast_2d(model.axis_ranges_)[0, :2] / np.ravel(model.range_)[0]
         longest /= np.hypot(
@@ -197,7 +197,7 @@ def plot_variogram(
     residuals, ax = fitted.residuals(output), ax or _new_axes()
     directions, ranges, names = _principal_ranges(model, output, residuals.sites.shape[1])
     if max_lag is None:
-        longest = max(1, np.nanmax(3 / getattr(model, "long_kappa_", np.inf)) / ranges.max())
+        longest = max(1, _long_range(model) / ranges.max())
         reach = ranges * min(2 * longest, (residuals.span(directions) / ranges).max() / 2)
     else:
         check_number("max_lag", max_lag, Real, 1e-300)
@@ -346,6 +346,11 @@ def plot_windows(
     _, names, spherical = _coordinates(model)
     _as_map(ax, names, corners.reshape(-1, 2), spherical)
     return ax
+
+
+def _long_range(model: Any) -> float:
+    """About that of any long-range field, or zero."""
+    return float(np.nan_to_num(3 / np.asarray(getattr(model, "long_kappa_", np.nan))).max())
 
 
 def _principal_ranges(model: Any, output: int, dimension: int) -> tuple[Array, Array, list[str]]:

@@ -103,3 +103,10 @@ def test_impossible_splits():
             list(SpatialBlockKFold(**arguments).split(X))
     with pytest.raises(ValueError, match="3 block"):
         list(SpatialBlockKFold().split(np.tile(X[:3], (9, 1))))
+
+
+def test_blocks_too_small_to_hold_two_sites_are_named():
+    """A size meant in degrees is read as kilometres."""
+    lonlat = np.random.default_rng(0).uniform([115, -38], [150, -15], (400, 2))
+    with pytest.warns(UserWarning, match="block_size=4.*nearly random.*kilometres"):
+        list(SpatialBlockKFold(block_size=4, geometry="lonlat").split(lonlat))

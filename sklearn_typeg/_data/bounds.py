@@ -1,29 +1,51 @@
-"""The bounds at which y is censored: as given, or where its values pile up."""
+"""Ties in y: the bounds at which it is censored, and whether the rest of it is discrete."""
 
 from typing import Any
 
 import numpy as np
 
 from .._typing import Array
+from .._warnings import warn
+from .screening import listed_rows
+from .targets import Targets
 
-_FEWEST_TIES, _FEWEST_VALUES = 5, 8
-"""Of a pile, and of distinct values. Data with fewer are classes or small counts."""
-_NEXT, _EXCESS, _CLEAR = 4, 3.0, 3.0
-"""Rounding makes ties everywhere. A pile has this many times those of each of the next few values,
-on average, and that many standard deviations more."""
+_FEWEST_TIES = 5
+_NEXT, _CLEAR = 4, 3.0
+"""Rounding makes ties everywhere, but fewest at the extremes. A pile has more than each of the next
+few values, and this many standard deviations more than their mean."""
+_STRAYS = 0.05
+"""The values that may lie beyond a pile, as a share of it."""
+_DISCRETE = 0.15
+"""The share of the values that may be tied at one of them. At one half, the likelihood of a heavy
+tail has no maximum (Fernandez and Steel 1999), and the fit is drawn to the tie well before that."""
 
 
-def bounds_of(argument: Any, values: Array, detect: bool) -> Array:
+def bounds_of(argument: Any, targets: Targets, detect: bool) -> Array:
     """Shape (2, p), and infinite where there is none, from the argument `bounds` or the data."""
-    p = values.shape[1]
-    bounds = np.repeat([[-np.inf], [np.inf]], p, axis=1)
+    bounds = np.repeat([[-np.inf], [np.inf]], targets.n_outputs, axis=1)
     if detect:
-        for k, y in enumerate(values.T):
-            bounds[:, k] = _pile(y[~np.isnan(y)]), -_pile(-y[~np.isnan(y)])
+        for k, y in enumerate(targets.by_output.T):
+            bounds[:, k] = low, high = _pile(y[~np.isnan(y)]), -_pile(-y[~np.isnan(y)])
+            if len(strays := np.flatnonzero((y < low) | (y > high))):
+                bound = low if y[strays[0]] < low else high
+                warn(
+                    f"Many values of {targets.describe(k)} are tied at {bound:.6g}, which is taken "
+                    f"for a bound, so {listed_rows(strays)} beyond it will count as lying there. "
+                    "If there is no such bound, give bounds=False."
+                )
     elif are_given(argument):
-        given = given_bounds(argument, p)
+        given = given_bounds(argument, targets.n_outputs)
         bounds = np.where(np.isnan(given), bounds, given)
     return bounds
+
+
+def are_discrete(targets: Targets, bounds: Array) -> Array:
+    """For each output, whether its values within the bounds are too often tied for a density."""
+    discrete = []
+    for y, (low, high) in zip(targets.by_output.T, bounds.T):
+        counts = np.unique(y[(low < y) & (y < high)], return_counts=True)[1]
+        discrete.append(not len(counts) or counts.max() - 1 > _DISCRETE * counts.sum())
+    return np.array(discrete)
 
 
 def are_given(argument: Any) -> bool:
@@ -45,10 +67,17 @@ def given_bounds(argument: Any, n_outputs: int) -> Array:
 
 
 def _pile(y: Array) -> float:
-    """The least value, if far more are tied there than rounding explains; else minus infinity."""
+    """The value at or near the least at which y piles up; minus infinity if there is none."""
     values, counts = np.unique(y, return_counts=True)
-    if len(values) < _FEWEST_VALUES or counts[0] < _FEWEST_TIES:
+    if len(values) == 2 and counts.min() >= _FEWEST_TIES:
+        return float(values[0])
+    below = np.cumsum(counts) - counts
+    near_the_least = below <= np.maximum(_STRAYS * counts, 1)
+    k = int(np.argmax(counts * near_the_least))
+    following = counts[k + 1 : k + 1 + _NEXT]
+    if counts[k] < _FEWEST_TIES or not len(following):
         return -np.inf
-    usual = counts[1 : _NEXT + 1].mean()
-    piled = counts[0] > max(_EXCESS * usual, usual + _CLEAR * np.sqrt(usual))
-    return float(values[0]) if piled else -np.inf
+    # With values on both sides it could be the mode of rounded data, so it must stand out more.
+    usual = _CLEAR * following.max() if k else following.mean()
+    piled = counts[k] > max(following.max(), usual + _CLEAR * np.sqrt(usual))
+    return float(values[k]) if piled else -np.inf

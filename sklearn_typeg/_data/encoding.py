@@ -10,6 +10,7 @@ from .._description.units import Units
 from .._distribution import Warp
 from .._inference.data import Data, Sites
 from .._mesh import Frame
+from .._mesh.frame import middle_meridian
 from .._mesh.nodes import GENERIC
 from .._typing import Array
 from .blind_spots import BlindSpots
@@ -51,6 +52,8 @@ class Encoding:
     link: Link | None = None
     clock: Clock | None = None
     region: Region | None = None
+    meridian: float | None = None
+    """On the sphere: the middle of the longitudes as X numbered them."""
 
     @classmethod
     def learn(
@@ -84,6 +87,7 @@ class Encoding:
             outputs=targets.names,
             blind_spots=BlindSpots.of(table, roles.covariates, values, held),
             clock=None if roles.time is None else Clock.of(table, roles.time, np.flatnonzero(used)),
+            meridian=middle_meridian(coordinates) if frame.spherical else None,
         )
         sites, offset = draft.sites(table)
         sites.replicate[~used] = 0

@@ -17,9 +17,7 @@ _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
 
 def moment(value: Any) -> datetime | None:
     """A date, a period's start or ISO text as a time in UTC without a zone; None if neither."""
-    if isinstance(value, str) and _ISO.fullmatch(value):
-        with suppress(ValueError):
-            value = datetime.fromisoformat(value + "-01" * (len(value) == len("2000-01")))
+    value = _parsed(value)
     if not is_date(value):
         return None
     value = getattr(value, "start_time", value)
@@ -27,6 +25,21 @@ def moment(value: Any) -> datetime | None:
         value = value.astimezone(UTC).replace(tzinfo=None)
     time = np.datetime64(value, "us").item()
     return time if isinstance(time, datetime) else None
+
+
+def zone_of(value: Any) -> str:
+    """Whether a date has "none", is in "UTC", or has a "local" one."""
+    value = _parsed(value)
+    offset = value.utcoffset() if isinstance(value, datetime) else None
+    return "none" if offset is None else "local" if offset else "UTC"
+
+
+def _parsed(value: Any) -> Any:
+    """ISO text as a datetime, and anything else as it is."""
+    if isinstance(value, str) and _ISO.fullmatch(value):
+        with suppress(ValueError):
+            return datetime.fromisoformat(value + "-01" * (len(value) == len("2000-01")))
+    return value
 
 
 def canonical(label: Any) -> Label:

@@ -43,11 +43,15 @@ def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns]:
     name, pandas = geometry_name(X), geo_library("pandas", "A GeoDataFrame")
     points = X[name].array
     _check_points(points)
-    points = _in_degrees(points) if model is None else reprojected(points, model.crs_, "X")
+    if model is None:
+        points = _in_degrees(points)
+    else:
+        check_both_or_neither(points.crs, model.crs_, "X")
+        points = points if model.crs_ is None else points.to_crs(model.crs_)
     geographic = bool(points.crs and points.crs.is_geographic)
     coordinates = {f"{name}_x": points.x, f"{name}_y": points.y}
     _check_range(points.x, points.y, points.crs)
-    if _has_heights(points, geographic, fitting=model is None):
+    if _has_heights(points, geographic) if model is None else _wants_heights(points, model):
         coordinates[f"{name}_z"] = points.z
     if clashes := sorted(coordinates.keys() & set(X.columns)):
         raise ValueError(f"The points' coordinates need the names {clashes}. Rename those of X.")
@@ -58,19 +62,18 @@ def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns]:
     return plain, PointColumns(name, columns, points.crs and points.crs.to_wkt(), geographic)
 
 
-def reprojected(geometries: Any, crs: str | None, noun: str) -> Any:
-    """An array of geometries in a model's CRS."""
-    if geometries.crs is None and crs is not None:
+def check_both_or_neither(given: Any, crs: str | None, noun: str) -> None:
+    """Geometries and a model must both have a CRS, or neither."""
+    if given is None and crs is not None:
         raise ValueError(
             f"The model has the CRS {crs_name(crs)}, but {noun} has none. Say which one its "
             "coordinates are in, with set_crs."
         )
-    if geometries.crs is not None and crs is None:
+    if given is not None and crs is None:
         raise ValueError(
-            f"The CRS of {noun} is {geometries.crs.name}, but the model was fitted without one. "
+            f"The CRS of {noun} is {given.name}, but the model was fitted without one. "
             f"Fit on points that have a CRS, or if they share their units, drop that of {noun}."
         )
-    return geometries if crs is None else geometries.to_crs(crs)
 
 
 def check_same_kind(X: Any, model: Any) -> None:
@@ -90,6 +93,17 @@ def check_same_kind(X: Any, model: Any) -> None:
 
 def crs_name(crs: str) -> str:
     return str(geo_library("pyproj", "A model with a CRS").CRS(crs).name)
+
+
+def has_third_coordinate(model: Any) -> bool:
+    """Whether a model was fitted on points with a z, whose column comes after that of their y."""
+    return bool(max(model._fitted.coords) > model.n_features_in_)
+
+
+def _wants_heights(points: Any, model: Any) -> bool:
+    if has_third_coordinate(model) and not points.has_z.all():
+        raise ValueError("The model was fitted on points with a z. Give every point of X one.")
+    return has_third_coordinate(model)
 
 
 def _check_points(points: Any) -> None:
@@ -123,10 +137,8 @@ def _check_range(x: Array, y: Array, crs: Any) -> None:
         )
 
 
-def _has_heights(points: Any, geographic: bool, fitting: bool) -> bool:
+def _has_heights(points: Any, geographic: bool) -> bool:
     """Whether z is a coordinate. Many files give every point the same z, which says nothing."""
-    if not fitting:
-        return bool(points.has_z.all())
     if not points.has_z.any():
         return False
     if not points.has_z.all():

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
+from .._extras import geo_library
 from .._mesh import Frame
 from .._mesh.build import is_global
 from .._mesh.frame import from_chart, to_chart
 from .._mesh.shore import REACH, Shore, import_shapely, polygons_of
 from .._typing import Array
 from .._warnings import warn
-from .points import reprojected
+from .areas import STEPS, area_of, carried, mended, repeated, transformer_between, within
+from .names import check_domain_axes
+from .points import check_both_or_neither
 from .table import Table
 
 _FAR_LARGER = 500
@@ -22,8 +25,10 @@ _AROUND = 2.0
 """Extents of the sites, from their centre, beyond which no mesh reaches."""
 _WIDEST_CHART = 2.0
 """The radius in the chart of a hemisphere."""
-_STEPS = 200
-"""On the sphere, edges are cut to this share of the region's width, so that they bend."""
+_LOCAL = 2e6
+"""Metres from the sites within which their projection can be trusted with a domain's shape."""
+_SLIVER = 0.02
+"""The mean width of a gap over its length."""
 _HAIR = 0.01
 """In extents: most sites may lie this little outside, as those on a coast do."""
 
@@ -35,14 +40,15 @@ class Region:
     polygons: list[list[Array]]
 
     @classmethod
-    def read(cls, domain: Any, table: Table) -> "Region | None":
+    def read(cls, domain: Any, table: Table, coords: list[int]) -> "Region | None":
         if domain is None:
             return None
-        shapely = import_shapely()
+        check_domain_axes(table, coords)
+        shapely, geometries = import_shapely(), None
         if hasattr(domain, "to_crs"):
-            domain = _in_crs_of(domain.geometry.array, table)
+            geometries = domain.geometry.array if hasattr(domain, "geometry") else domain
         try:
-            shapes, rings = _shapes(domain)
+            shapes, rings = _shapes(domain if geometries is None else list(geometries))
         except (TypeError, ValueError, KeyError, shapely.errors.ShapelyError) as error:
             raise ValueError(
                 "domain must be a polygon or several, as anything with __geo_interface__, or a "
@@ -61,6 +67,13 @@ class Region:
                     "corners in order, or mend it with shapely.make_valid."
                 )
         whole = reduce(shapely.symmetric_difference, shapes) if rings else shapely.union_all(shapes)
+        if not rings:
+            _check_slivers(shapes, whole)
+        if geometries is not None and table.points is not None:  # Plain coordinates have no CRS.
+            check_both_or_neither(geometries.crs, table.points.crs, "domain")
+            if geometries.crs is not None and geometries.crs != table.points.crs:
+                sites = table.numbers(table.points.columns[:2])
+                whole = _reprojected(whole, geometries.crs, table.points.crs, sites)
         return cls(polygons_of(whole))
 
     @property
@@ -70,27 +83,17 @@ class Region:
 
     @cached_property
     def shape(self) -> Any:
-        shape = import_shapely().geometry.shape(self.geojson)
-        import_shapely().prepare(shape)
-        return shape
+        return import_shapely().geometry.shape(self.geojson)
 
     def repeated(self) -> Any:
         """On the sphere: with a copy to either side, and so in any convention of longitude."""
-        shapely, turns = import_shapely(), np.array([[-360, 0], [0, 0], [360, 0]])
-        return shapely.union_all([shapely.transform(self.shape, partial(np.add, x)) for x in turns])
+        return repeated(self.shape)
 
     def contains(self, coordinates: Array, spherical: bool) -> Array:
-        x, y = coordinates.T
-        west = self.shape.bounds[0]
-        return np.asarray(
-            import_shapely().intersects_xy(
-                self.shape, (x - west) % 360 + west if spherical else x, y
-            )
-        )
+        return within(self.shape, coordinates, spherical)
 
-    def around(self, sites: Array, rows: Array, frame: Frame) -> Shore:
-        """The part that a mesh around the sites of these rows could reach, in its coordinates."""
-        points = frame.inward(sites)
+    def around(self, points: Array, frame: Frame) -> Shore:
+        """The part that a mesh around these sites could reach; all in internal coordinates."""
         if frame.dimension != 2 or (frame.spherical and is_global(points)):
             raise ValueError(
                 "domain needs two coordinates, in the plane or within 60 degrees of their centre "
@@ -105,12 +108,12 @@ class Region:
         else:
             disc = shapely.Point(0, 0).buffer(_AROUND * extent)
             inner = shapely.transform(self.shape, frame.inward)
-        shore = Shore(shapely.intersection(shapely.make_valid(inner), disc).buffer(0), extent)
+        shore = Shore(shapely.intersection(mended(inner), disc).buffer(0), extent)
         width = np.ptp(np.reshape(self.shape.bounds, (2, 2)), axis=0).max()
         huge = not frame.spherical and width > _FAR_LARGER * frame.length
         if shore.shape.is_empty or (huge and inner.contains(disc)):
-            raise ValueError(f"No shore of the domain comes near the sites. {self._remedy(sites)}")
-        self._check_sites(shore.distance(flat) / extent, sites, rows)
+            remedy = self._remedy(frame.outward(points))
+            raise ValueError(f"No shore of the domain comes near the sites. {remedy}")
         return shore
 
     def _charted(self, frame: Frame, disc: Any) -> Any:
@@ -126,15 +129,16 @@ class Region:
         if east - west > 180:  # The disc holds a pole.
             west, east = centre - 180, centre + 180
             south, north = (south, 90) if frame.centre[1] > 0 else (-90, north)
-        near = shapely.intersection(self.repeated(), shapely.box(west, south, east, north))
-        near = shapely.segmentize(near, max(east - west, north - south) / _STEPS)
+        near = area_of(shapely.intersection(self.repeated(), shapely.box(west, south, east, north)))
+        near = shapely.segmentize(near, max(east - west, north - south) / STEPS)
         charted = shapely.transform(near, lambda lonlat: to_chart(frame.inward(lonlat)))
         # Around a pole the cut along the far meridian leaves a crack, which this closes.
         seam = 1e-9 * np.sqrt(disc.area)
-        return shapely.make_valid(charted).buffer(seam, join_style="mitre")
+        return mended(charted).buffer(seam, join_style="mitre")
 
-    def _check_sites(self, distance: Array, sites: Array, rows: Array) -> None:
-        """`distance` is from the domain, in extents of the sites."""
+    def check_sites(self, shore: Shore, frame: Frame, sites: Array, rows: Array) -> None:
+        """Refuse the sites of these rows if they lie well outside, and warn if they lie just so."""
+        distance = shore.distance(shore.flat(frame.inward(sites))) / shore.extent
         outside, far = distance > 1e-9, distance > REACH
         if far.any() or np.median(distance) > _HAIR:
             first = int(distance.argmax())
@@ -160,23 +164,55 @@ class Region:
         )
 
 
-def _in_crs_of(geometries: Any, table: Table) -> list[Any]:
-    """With plain coordinates in X there is no CRS to move them to."""
-    if table.points is None:
-        return list(geometries)
-    if geometries.crs is not None and geometries.crs != table.points.crs:
-        geometries = geometries.segmentize(
-            np.ptp(geometries.total_bounds.reshape(2, 2), 0).max() / _STEPS
+def _check_slivers(shapes: list[Any], whole: Any) -> None:
+    """Warn of thin holes that none of the shapes has, and that only opened between them."""
+    shapely = import_shapely()
+
+    def holes(area: Any) -> Array:
+        rings = [ring for polygon in polygons_of(area) for ring in polygon[1:]]
+        return np.array([shapely.Polygon(ring) for ring in rings], object)
+
+    if len(shapes) > 1 and len(gaps := holes(whole)):
+        widths, lengths = 2 * shapely.area(gaps) / shapely.length(gaps), shapely.length(gaps) / 2
+        count = (widths < _SLIVER * lengths).sum() - sum(len(holes(shape)) for shape in shapes)
+        if count > 0:
+            gap = 2 * widths[widths < _SLIVER * lengths].max()
+            warn(
+                f"Slivers open between the polygons of the domain, {count} or more, and each is a "
+                f"barrier. If they should not be, give the union's buffer({gap:.2g})."
+            )
+
+
+def _reprojected(shape: Any, source: Any, target: Any, sites: Array) -> Any:
+    """In the sites' CRS. A local projection cannot hold the world, so only what is near is kept."""
+    shapely, target = import_shapely(), geo_library("pyproj", "A domain").CRS(target)
+    if target.is_projected:
+        centre = sites.mean(axis=0)
+        reach = 2 * _AROUND * np.linalg.norm(sites - centre, axis=1).max()
+        reach = max(1.1 * reach, _LOCAL / target.axis_info[0].unit_conversion_factor)
+        near = carried(shapely.Point(centre).buffer(reach), transformer_between(target, source))
+        if near is not None:
+            near = repeated(near) if source.is_geographic else near
+            part = area_of(shapely.intersection(shape, near))
+            shape = part if part.area and not near.covers(shape) else shape
+    if (moved := carried(shape, transformer_between(source, target))) is None:
+        raise ValueError(
+            f"The domain reaches beyond the edge of the sites' CRS, {target.name}. Clip it to the "
+            "region of the sites, or convert X with to_crs(4326)."
         )
-    return list(reprojected(geometries, table.points.crs, "domain"))
+    return moved
 
 
 def _shapes(domain: Any) -> tuple[list[Any], bool]:
     """Shapely geometries, and whether they are rings, of which one within another is a hole."""
-    shapely, domain = import_shapely(), getattr(domain, "__geo_interface__", domain)
+    shapely = import_shapely()
+    if isinstance(domain, shapely.Geometry):
+        return [area_of(shapely.force_2d(domain))], False
+    domain = getattr(domain, "__geo_interface__", domain)
     if isinstance(domain, Mapping):
-        several = domain.get("features") or domain.get("geometries")
-        return _shapes(several) if several else ([shapely.geometry.shape(domain)], False)
+        if domain.get("features"):
+            return _shapes(domain["features"])
+        return _shapes(shapely.geometry.shape(domain.get("geometry", domain)))
     listed = list(domain)
     if not listed:
         raise ValueError("it is empty.")

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._arrays import as_frame, column_of, floats
 from .._typing import Array
-from .labels import Label, canonical, moment
+from .labels import Label, canonical, moment, zone_of
 from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
 
 Column = int | str
@@ -24,14 +24,21 @@ class Table:
     """The columns of X, each in its own type, from a 2-D array or a narwhals frame."""
 
     def __init__(
-        self, data: Any, names: Sequence[str] = (), points: PointColumns | None = None
+        self,
+        data: Any,
+        names: Sequence[str] = (),
+        points: PointColumns | None = None,
+        screened: bool = False,
     ) -> None:
-        self._data, self.names, self.points = data, list(names), points
+        """It is `screened` if a wrapper made it from columns that it has checked itself."""
+        self._data, self.names, self.points, self.screened = data, list(names), points, screened
         self.n_rows, self.n_columns = data.shape
 
     @classmethod
     def of(cls, X: Any, estimator: BaseEstimator | None = None, fitted: bool = False) -> "Table":
         """The points of a GeoDataFrame become columns, in the CRS of a `fitted` estimator."""
+        if isinstance(X, Table):
+            return X
         X, points = framed(X), None
         if geometry_name(X) is not None:
             X, points = read_points(X, estimator if fitted else None)
@@ -75,6 +82,17 @@ class Table:
         part = self._data[rows][:, columns]
         return floats(part, "X", "Give numbers.") if np.ma.isMaskedArray(part) else part
 
+    def with_numbers(self, position: int, numbers: Array) -> "Table":
+        """A copy with other numbers in one column."""
+        if isinstance(self._data, nw.DataFrame):
+            name, backend = self._data.columns[position], nw.get_native_namespace(self._data)
+            column = nw.new_series(name, numbers, backend=backend)
+            data = nw.maybe_reset_index(self._data).with_columns(column)
+        else:
+            data = self._data.astype(object if self._data.dtype.kind in "OUS" else float)
+            data[:, position] = numbers
+        return Table(data, self.names, self.points)
+
     def position(self, column: Any, argument: str) -> int:
         if isinstance(column, str) and column in self.names:
             return self.names.index(column)
@@ -115,10 +133,28 @@ class Table:
         kind = column.dtype.kind
         return kind == "M" or (kind not in "fiub" and moment(column[0]) is not None)
 
+    def holds_only_dates(self, position: int) -> bool:
+        """Labels may mix them with other text."""
+        if not self.is_dated(position) or self.column(position).dtype.kind == "M":
+            return self.is_dated(position)
+        return all(moment(value) is not None for value in self._distinct(position, "dates")[0])
+
+    def zones(self, position: int) -> list[str]:
+        """The kinds of time zone in a column of dates; see `zone_of`."""
+        column = self._data[:, position]
+        if isinstance(column, nw.Series) and column.dtype == nw.Datetime:
+            return sorted(set(map(zone_of, column.drop_nulls().unique().to_list())))
+        return sorted(set(map(zone_of, self._distinct(position, "dates")[0])))
+
     def days(self, position: int) -> Array:
         """A column of day numbers, or of dates, which count from 1970 in UTC."""
         if not self.is_dated(position):
             remedy = "Give the time as numbers, or as dates, with any text written as 2020-12-31."
+            if calendar := getattr(self.column(position)[0], "calendar", None):
+                raise ValueError(
+                    f"{self.describe(position)} has dates of the calendar {calendar!r}. Give them "
+                    "as numbers of days, which cftime.date2num makes."
+                )
             return self.numbers([position], remedy)[:, 0]
         dates = self.column(position)
         if dates.dtype.kind != "M":

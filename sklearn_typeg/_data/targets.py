@@ -29,6 +29,10 @@ class Targets:
     def name_of(self, k: int) -> str:
         return f"column {self.names[k]!r}" if self.names else f"column {k}"
 
+    def describe(self, k: int) -> str:
+        """An output, as a message calls it."""
+        return f"{self.name_of(k)} of y" if self.values.ndim > 1 else "y"
+
 
 def read_y(y: Any, n_rows: int) -> Array:
     """y as float64, of one or two dimensions, in which only NaN marks a gap."""

@@ -49,7 +49,10 @@ class Source:
             return None
         used = np.flatnonzero(~np.isnan(self.targets.by_output).all(axis=1))
         sites = self.table.numbers(self.roles.coords)[used]
-        return self.region.around(sites, used, Frame.around(sites, self.geometry))
+        frame = Frame.around(sites, self.geometry)
+        shore = self.region.around(frame.inward(sites), frame)
+        self.region.check_sites(shore, frame, sites, used)
+        return shore
 
     def training(self, targets: Targets | None = None) -> "Training":
         """With y itself, or with other `targets` at the same rows."""
@@ -58,14 +61,16 @@ class Source:
         )
         encoding, data = replace(encoding, region=self.region), with_patches(data, self.shore)
         warm = self.last[1] if self.last and encoding.resembles(self.last[0]) else {}
-        return Training(self, encoding, data, warm)
+        return Training(encoding=encoding, data=data, shore=self.shore, warm=warm, source=self)
 
 
-@dataclass(frozen=True)
-class Training:
-    source: Source
+@dataclass(frozen=True, kw_only=True)
+class Encoded:
+    """The data in internal units, on which problems are posed."""
+
     encoding: Encoding
     data: Data
+    shore: Shore | None
     warm: Values
     """The last fit's estimates in the user's units, if they are to be the start."""
     survey: Survey | None = None
@@ -95,7 +100,7 @@ class Training:
     ) -> Problem[_Described]:
         """The arguments `fixed` and `mesh` are the user's, and in the user's units."""
         held, frame = description.inward(fixed or {}, self.units), self.encoding.frame
-        if self.source.shore is not None and isinstance(mesh, Mesh):
+        if self.shore is not None and isinstance(mesh, Mesh):
             raise ValueError("A domain needs a mesh that follows it. Give mesh='auto' or a number.")
         return Problem(
             description=description.holding(held),
@@ -107,5 +112,12 @@ class Training:
             mesh=internal_mesh(mesh, frame, self.data),
             settings=settings,
             earlier=self.survey,
-            shore=self.source.shore,
+            shore=self.shore,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training(Encoded):
+    """The same, with the X and y that they came from."""
+
+    source: Source

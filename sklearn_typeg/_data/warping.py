@@ -1,6 +1,7 @@
 """Carrying the training data to the scale on which the field is fitted."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +15,30 @@ from .targets import Targets
 from .training import Training
 
 
+class WarpWish(NamedTuple):
+    """What is asked of one output's warp."""
+
+    kind: str | bool
+    """ "auto", "log" or False."""
+    obstacle: str | None = None
+    """What ruled a warp out, unless the user did."""
+
+
 def warped(
-    training: Training, problem: Problem[MaternField], wish: str | bool, bounds: Array
+    training: Training, problem: Problem[MaternField], wishes: list[WarpWish], bounds: Array
 ) -> Training:
-    """The same data under the warp that `wish` asks for, with any censored values guessed.
+    """The same data under each output's warp, with any censored values guessed.
 
     `problem` is the Gaussian one on the data as they are, and `bounds` has shape (2, p).
     """
     targets, order = training.source.targets, training.encoding.order
     values = np.clip(targets.by_output, *bounds)
-    if wish == "log":
+    if wishes[0].kind == "log":
         check_positive(values, targets)
     errors, offset = targets.errors.reshape(values.shape), training.encoding.offset
     outputs = [
-        Output(wish, values[order, k], errors[order, k], offset[order, k], *bounds[:, k])
-        for k in range(targets.n_outputs)
+        Output(wish.kind, values[order, k], errors[order, k], offset[order, k], *bounds[:, k])
+        for k, wish in enumerate(wishes)
     ]
     survey = WarpSearch(problem, outputs).run()
 
@@ -36,9 +46,11 @@ def warped(
     link = Link(
         warp=warp,
         bounds=bounds,
-        n_estimated=int(warp.bends.sum()) * (wish == "auto"),
+        n_estimated=sum(one.wish == "auto" and bool(one.warp.bends) for one in outputs),
         log_slopes=float(np.nansum(np.log(warp.slope(values)))),
-        notes=[note for k, one in enumerate(outputs) for note in _notes(one, targets, k)],
+        notes=[
+            note for k, one in enumerate(outputs) for note in _notes(one, wishes[k], targets, k)
+        ],
     )
     if link.is_plain:
         return replace(training, encoding=replace(training.encoding, link=link), survey=survey)
@@ -60,7 +72,7 @@ def warped(
 
 def check_positive(values: Array, targets: Targets) -> None:
     for k in np.flatnonzero((values <= 0).any(axis=0)).tolist():
-        name = f"{targets.name_of(k)} of y" if targets.values.ndim > 1 else "y"
+        name = targets.describe(k)
         raise ValueError(
             f"warp='log' needs positive y, but {name} has {(values[:, k] <= 0).sum()} value(s) at "
             f"or below zero, down to {np.nanmin(values[:, k]):.6g}. Use warp='auto', which shifts "
@@ -69,7 +81,7 @@ def check_positive(values: Array, targets: Targets) -> None:
         )
 
 
-def _notes(output: Output, targets: Targets, k: int) -> list[str]:
+def _notes(output: Output, wish: WarpWish, targets: Targets, k: int) -> list[str]:
     of, pole = f" of {targets.name_of(k)}" * (targets.n_outputs > 1), float(output.warp.pole)
     notes = []
     if output.wish == "log":
@@ -84,6 +96,8 @@ def _notes(output: Output, targets: Targets, k: int) -> list[str]:
     elif output.wish:
         reason = "chosen by BIC" if len(output.candidates) > 1 else "too few distinct values"
         notes.append(f"warp{of}: no ({reason})")
+    elif wish.obstacle:
+        notes.append(f"warp{of}: no ({wish.obstacle})")
     for bound, name in ((output.low, "below"), (output.high, "above")):
         if np.isfinite(bound):
             count = (output.y == bound).sum()

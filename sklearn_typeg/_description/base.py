@@ -12,7 +12,7 @@ from .._model.dependence import correlation_matrix, correlation_of
 from .._model.field import FieldModel
 from .._model.nugget import Nugget
 from .._typing import Array, Values
-from .units import Units, in_internal_units, refuse_unless_zero
+from .units import OPTIONAL_STDS, Units, in_internal_units, refuse_unless_zero
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,8 +25,8 @@ class Description(ABC):
 
     nugget: Nugget
     mesh: Triangulation | None = None
-    open: bool = False
-    """See `parameters.is_open`."""
+    automatic: bool = False
+    """Whether the fit may go beyond what the arguments ask for; see `_estimators.choices`."""
     own_mesh: bool = False
     """Whether the mesh was built in the fit, and so reaches well beyond the data."""
 
@@ -79,7 +79,10 @@ class Description(ABC):
     def warm_start(self, estimates: Values, units: Units) -> Values:
         """The same from an earlier fit's estimates, less those that only restate others."""
         names = estimates.keys() & self._all_units(units).keys() - {"range", "correlation"}
-        return self.inward({name: estimates[name] for name in names}, units)
+        start = {name: estimates[name] for name in names}
+        for name in names.intersection(OPTIONAL_STDS):  # An absent part says nothing of its size.
+            start[name] = np.where(start[name] == 0, np.nan, start[name])
+        return self.inward(start, units)
 
     def outward(self, values: Values, units: Units, covariance: Array) -> Values:
         """The attributes of the field and the nugget, in the user's units."""

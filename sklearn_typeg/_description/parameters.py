@@ -1,13 +1,12 @@
 """Starting values and bounds of the parameters that several models have."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._model.parameters import Parameter
 from .._typing import Array, Values
+from .units import Units
 
 Parameters = dict[str, Parameter]
 
@@ -20,7 +19,7 @@ LARGEST_STD = 100.0
 LONGEST_RANGE = 10.0
 """In extents of the data, which cannot tell longer ranges apart."""
 FEW_VALUES, _KEPT_STD = 20, 0.5
-"""With fewer values the likelihood can rarely tell a field from noise, so open models keep it."""
+"""With fewer values one can rarely tell a field from noise, so automatic models keep it."""
 LARGEST_RHO = 200.0
 """A correlation of 0.99999, at which the precision is still well conditioned."""
 
@@ -66,6 +65,15 @@ def nugget_parameters(pilot: Pilot, correlated: bool) -> Parameters:
     }
 
 
+def absent_field(prefix: str, units: Units) -> Values:
+    """The attributes of a field that the model goes without."""
+    return {
+        prefix + "kappa": units.like_y(np.full(units.n_outputs, np.nan)),
+        prefix + "sigma": units.like_y(np.zeros(units.n_outputs)),
+        prefix + "rho": 0 * units.per_pair,
+    }
+
+
 @dataclass(frozen=True)
 class Survey:
     """What a quick fit of the exact Matérn model to near neighbours found, before any mesh."""
@@ -82,13 +90,3 @@ class Survey:
     @property
     def usual_nu(self) -> float:
         return 2 - self.dimension / 2
-
-
-def is_open(fixed: Mapping[str, Any] | None, *parts: bool | str) -> bool:
-    """Whether new automatic choices apply. They do not if the user asks for a particular model.
-
-    That is one that holds any parameter, or that refuses all of the optional `parts`.
-    """
-    numbers = (np.asarray(value, dtype=object).ravel() for value in (fixed or {}).values())
-    held = any(entry == entry for entries in numbers for entry in entries)
-    return not held and (not parts or any(parts))

@@ -18,7 +18,8 @@ from .matern import MaternField
 from .parameters import LARGEST_RHO, SMALLEST_STD, Parameters
 from .units import Units
 
-OWN_PARAMETERS = ("mu", "eta", "theta", "nugget_mu", "nugget_eta")
+TAILS = ("mu", "eta", "nugget_mu", "nugget_eta")
+OWN_PARAMETERS = ("theta", *TAILS)
 """Those that the Gaussian model lacks."""
 _HEAVIEST, _LIGHTEST = 1e-4, 100.0
 """The bounds of eta without its units. At the upper one the noise is as good as normal."""
@@ -33,6 +34,8 @@ class TypeGField(MaternField):
     laws: tuple[str, ...]
     construction: str
     shrinkage: float
+    discrete: tuple[int, ...] = ()
+    """The outputs whose ties leave no tails to estimate."""
 
     @property
     def sharing(self) -> Sharing:
@@ -71,9 +74,10 @@ class TypeGField(MaternField):
         if sharing.outputs:
             mixed = np.isin(output, sharing.outputs) & has_field
             unit = kappa ** (0 if sharing.across_nodes else self.dimension)
-            start = np.where(has_field, _FIELD_ETA, _LIGHTEST) * unit
             own = mixed & (sharing.owner == output)
             least = np.maximum(_HEAVIEST * unit, 0 if sharing.across_nodes else least_eta)
+            # One that is held must respect the bound too: on tiny cells v is far from normal.
+            start = np.maximum(np.where(has_field, _FIELD_ETA, _LIGHTEST) * unit, least)
             parameters["eta"] = Parameter(
                 start, least, np.maximum(_LIGHTEST * unit, least), free=own
             )
@@ -81,6 +85,7 @@ class TypeGField(MaternField):
             largest = _LARGEST_MU * scale
             parameters["mu"] = Parameter(np.zeros(p), -largest, largest, scale, free=mixed)
         if self.nugget.heavy_tailed:
+            has_noise &= ~np.isin(output, self.discrete)
             start = np.where(has_noise, _NUGGET_ETA, _LIGHTEST)
             own = has_noise & (self.nugget.owner == output)
             parameters["nugget_eta"] = Parameter(start, _HEAVIEST, _LIGHTEST, free=own)
@@ -136,6 +141,9 @@ class TypeGField(MaternField):
             f"{'nig' if self.nugget.heavy_tailed else 'normal'} nugget, "
             f"shrinkage {self.shrinkage:g}"
         )
+        if self.discrete:
+            which = f" in output {', '.join(map(str, self.discrete))}" * (len(self.nu) > 1)
+            head += f"; no heavy tails{which} (too many values are tied)"
         return [head, *super().summary_lines()]
 
     def _noise_units(self, units: Units) -> Values:

@@ -10,11 +10,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _storage
+from .._data.roles import Roles
+from .._data.screening import screen_columns
 from .._data.table import Table
 from .._data.targets import read_weights, read_y
 from .._public import reduce_publicly
 from .._typing import Array
 from .arguments import Choices, check_arguments
+from .coefficients import Coefficients
 
 
 class Regressor(RegressorMixin, BaseEstimator):
@@ -22,6 +25,7 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     _choices: ClassVar[Choices] = {}
     _fitted: Any
+    coef_: Any = Coefficients()
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination, averaged over outputs and skipping NaN in `y`.
@@ -58,16 +62,20 @@ class Regressor(RegressorMixin, BaseEstimator):
     def _begin_fit(self, X: ArrayLike) -> Table:
         """Check the arguments, and forget the last fit."""
         self._check_arguments()
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
+        for name in [name for name in vars(self) if name.endswith("_") or name in _storage.STATE]:
             delattr(self, name)
         return Table.read(self, X, reset=True)
+
+    def _screen(self, table: Table, roles: Roles, coords: Any, spherical: bool) -> None:
+        """Warn of suspect columns. `coords` is the argument of that name."""
+        self._times = screen_columns(table, roles, coords is None, spherical)
 
     def _read(self, X: ArrayLike) -> Table:
         """X for a fitted estimator."""
         check_is_fitted(self)
         table = Table.read(self, X, reset=False)
-        if table.points is not None and max(self._fitted.coords) >= table.n_columns:
-            raise ValueError("The model was fitted on points with a z. Give every point of X one.")
+        for column in vars(self).get("_times", ()):  # Those of older pickles were not recorded.
+            column.check(table)
         if self._fitted.blind_spots is not None:
             self._fitted.blind_spots.check(table)
         return table

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from .._description.conditional import ConditionalField, edges_of
 from .._description.dense import with_nu
-from .._description.parameters import is_open
 from .._inference.dense.search import fit_conditional
 from .._mesh import Mesh
 from .._model.conditional import INTERACTIONS
 from .arguments import Choices
+from .choices import Held
 from .docstrings import shared_docstring
 from .many_outputs import many
 from .spatial import SpatialRegressor, keep, settings_of
@@ -103,7 +103,7 @@ class ConditionalMaternRegressor(SpatialRegressor):
             field = ConditionalField(
                 interaction=self.interaction,
                 edges=edges[:0] if self.interaction == "none" else edges,
-                open=is_open(self.fixed),
+                automatic=not Held(self.fixed, training.units.n_outputs).anything,
                 latitude=training.latitude,
                 nugget=training.nugget(self.nugget),
             )

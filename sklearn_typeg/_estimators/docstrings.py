@@ -32,25 +32,26 @@ _PARAGRAPHS = {
         With `time`: the standard deviations of the lasting field and of the sites' own effects, or
         zero for a part that the model lacks.
     lasting_kappa_, lasting_rho_ : float or ndarray
-        The lasting field's other parameters, if there is one.""",
+        The lasting field's other parameters; NaN and zero if there is none.""",
     "mesh": """mesh : "auto", int or Mesh, default="auto"
         The mesh, or its approximate number of nodes. "auto" follows the sites and the range, and
-        unless the model is pinned it is refined until its own error is negligible.""",
+        in an automatic model it is refined until its own error is negligible.""",
     "matern": """nu : "auto", float or array-like of shape (n_outputs,), optional
         The smoothness, from 0.5 to 4 - d/2 for d coordinates. "auto", or a NaN, estimates it if
         that improves the BIC, and otherwise takes 2 - d/2, which is the cheapest. The default is
-        "auto", unless the model is pinned: `fixed` holds something, or `long_range` and
-        `anisotropy` are both False. It is then 2 - d/2.
+        "auto", unless `fixed` holds a range or the model is fully specified: `long_range` and
+        `anisotropy` are both False, or a range and sigma are both held. It is then 2 - d/2.
     long_range : "auto" or bool, default="auto"
         Add a second, Gaussian field on a coarse mesh. "auto" does so if it improves the BIC.
     anisotropy : "auto" or bool, default="auto"
         Let the range depend on the direction, by any ratio, so that the axes may even have
-        unrelated units. "auto" does so if it improves the BIC.""",
+        unrelated units. "auto" does so if it improves the BIC and no range is held.""",
     "shape": """warp : {None, "auto", "log", False}
         Fit the field to a monotone transform of y. "auto" takes a shifted logarithm, of y or of
         minus y, if that improves the BIC. "log" needs positive y, and never predicts below zero.
-        None is "auto" unless the model is pinned. The default is None for type G, and otherwise
-        False. Predictions and scores stay in y's units.
+        None is "auto", unless the model is fully specified or `fixed` holds a value in y's units
+        other than zero. The default is None for type G, and otherwise False.
+        Predictions and scores stay in y's units.
     local_scale : {None, "auto", True, False}
         Let the variability of the field and of the nugget change smoothly across the map. "auto"
         does so if it improves the BIC, and None and the default are as for `warp`.""",
@@ -98,7 +99,7 @@ _PARAGRAPHS = {
     long_range_, anisotropy_ : bool
         Whether the model has these parts.
     long_kappa_, long_sigma_, long_rho_ : float or ndarray
-        The long-range field's parameters, if it has one.
+        The long-range field's parameters; NaN, zero and zero if there is none.
     mesh_ : Mesh
         The mesh used.""",
     "anisotropy_attributes": """anisotropy_ratio_, anisotropy_angle_ : float

@@ -22,6 +22,7 @@ from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
 from .._typing import Values
 from .._warnings import collecting, warn
+from .choices import Held
 
 MOST_JOINED = 8
 """Independent outputs that share one fit. Its cost grows as their number cubed."""
@@ -86,6 +87,7 @@ def fit_each_output(
             team.tick()
             for warning in caught.items():
                 outputs_by_warning.setdefault(warning, []).append(k)
+    estimator._times = copies[0]._times
     _join(estimator, copies, targets.names, BlindSpots.of(table, roles.covariates, targets.values))
     if shared and shared.metric is not None:  # Each output's own criterion takes it for known.
         getattr(estimator, "gaussian_", estimator).aic_ += 2 * n_stretches(len(shared.metric))
@@ -133,10 +135,10 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     It comes from one Gaussian field, of which the standardised outputs are replicates.
     """
     fixed, wish = estimator.fixed or {}, hasattr(estimator, "long_range") and estimator.anisotropy
-    known = "sigma" in fixed and fixed.keys() & {"range", "kappa"} and isinstance(wish, str)
+    wish = wish and Held(fixed, targets.n_outputs).anisotropy(wish).wanted is not False and wish
     if getattr(estimator, "domain", None) is not None:  # Each output's own survey knows the land.
         return None
-    if not wish or known or "anisotropy_ratio" in fixed:
+    if not wish or "anisotropy_ratio" in fixed:
         return None
     coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
     codes = table.codes(roles.replicate, [])

@@ -10,12 +10,9 @@ from .._data.targets import Targets
 from .._data.training import Training
 from .._data.warping import warped
 from .._description.matern import MaternField
-from .._description.parameters import is_open
 from .._description.parts import (
-    Anisotropy,
     Domain,
     LastingField,
-    LocalScale,
     LongRange,
     Part,
     SiteEffects,
@@ -28,6 +25,10 @@ from .._fitted import fitted_model
 from .._inference.gaussian.in_time import check_size
 from .._inference.problem import Problem
 from .._typing import Array
+from .choices import RANGE_HELD, SPECIFIED, MaternChoices
+
+_IN_TIME = "the field is in time"
+"""A second field, or a smoother one, would multiply a cost that is the cube of the mesh's size."""
 
 
 class LinkAttributes:
@@ -43,57 +44,49 @@ class LinkAttributes:
         return bool(fitted_model(self).local_scale)
 
 
-def is_open_model(estimator: Any) -> bool:
-    return is_open(estimator.fixed, estimator.long_range, estimator.anisotropy)
-
-
-def resolved(estimator: Any, argument: str) -> str | bool:
-    """None means "auto" in an open model, and False in a pinned one."""
-    given = getattr(estimator, argument)
-    return (is_open_model(estimator) and "auto") if given is None else given
-
-
 def bounds_for(estimator: Any, targets: Targets) -> Array:
     """Shape (2, p), and infinite where there is none."""
     argument = getattr(estimator, "bounds", False)
-    return bounds_of(argument, targets.by_output, argument is None and is_open_model(estimator))
+    detect = argument is None and MaternChoices.of(estimator, targets.n_outputs).automatic
+    return bounds_of(argument, targets, detect)
 
 
-def linked(estimator: Any, training: Training, gaussian: Problem[MaternField]) -> Training:
-    """The data under the estimator's warp and bounds. `gaussian` is its problem without them."""
+def linked(
+    choices: MaternChoices, bounds: Array, training: Training, gaussian: Problem[MaternField]
+) -> Training:
+    """The data under any warp and bounds. `gaussian` is their problem without them."""
     check_size(gaussian)
-    bounds, wish = bounds_for(estimator, training.source.targets), resolved(estimator, "warp")
-    return (
-        warped(training, gaussian, wish, bounds) if wish or np.isfinite(bounds).any() else training
-    )
+    if any(map(any, choices.warps)) or np.isfinite(bounds).any():
+        return warped(training, gaussian, choices.warps, bounds)
+    return training
 
 
-def shared_fields(estimator: Any, units: Units) -> dict[str, Any]:
+def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[str, Any]:
     """Those of `MaternField`, but for the nugget."""
-    opened = is_open_model(estimator)
-    timed = estimator.time is not None
-    smoothness = Smoothness.given(estimator.nu, units, opened and not timed)
+    smoothness = _smoothness(estimator, choices, units)
     long_range, further = LongRange.asked(estimator.long_range), list[Part]()
-    if timed:  # Either would multiply a cost that is already the cube of the mesh's size.
-        long_range = long_range.settled(False, "the field is in time")
-        if estimator.nu is None:
-            smoothness = replace(smoothness, reason="the field is in time")
+    if estimator.time is not None:
+        long_range = long_range.settled(False, _IN_TIME)
         further += [Time.asked(True), SiteEffects.asked("auto"), LastingField.asked("auto")]
     if estimator.domain is not None:
         further.append(replace(Domain.asked(True), used=True))
-    anisotropy = Anisotropy.asked(estimator.anisotropy)
-    if not opened and units.dimension > 2:
-        anisotropy = anisotropy.settled(False, "the model is pinned")
-    anisotropy = replace(anisotropy, by_metric=opened or units.dimension > 2)
+    anisotropy = replace(choices.anisotropy, by_metric=choices.automatic or units.dimension > 2)
     # One of many outputs is given the anisotropy of them all.
     anisotropy = getattr(estimator, "_shared_anisotropy", anisotropy)
-    scale = LocalScale.asked(resolved(estimator, "local_scale"))
-    if estimator.local_scale is None and not opened:
-        scale = replace(scale, reason="the model is pinned")
     return {
         "nu": smoothness.nu,
         "dimension": units.dimension,
         "dependence": estimator.dependence,
-        "parts": (smoothness, anisotropy, long_range, scale, *further),
-        "open": opened,
+        "parts": (smoothness, anisotropy, long_range, choices.local_scale, *further),
+        "automatic": choices.automatic,
     }
+
+
+def _smoothness(estimator: Any, choices: MaternChoices, units: Units) -> Smoothness:
+    if estimator.nu is not None:
+        return Smoothness.given(estimator.nu, units)
+    timed, usual = estimator.time is not None, 2 - units.dimension / 2
+    free = choices.automatic & (not timed) & ~choices.held.range
+    part = Smoothness.given(np.where(free, np.nan, usual), units)
+    obstacle = _IN_TIME if timed else RANGE_HELD if choices.automatic else SPECIFIED
+    return part if free.any() else replace(part, reason=obstacle)

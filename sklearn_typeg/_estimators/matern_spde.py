@@ -5,15 +5,16 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from .._data.training import Training
+from .._data.training import Encoded
 from .._description.matern import MaternField
 from .._inference.gaussian.in_time import search_for
 from .._inference.problem import Problem
 from .._mesh import Mesh
 from .arguments import Choices
+from .choices import MaternChoices
 from .docstrings import shared_docstring
 from .many_outputs import many
-from .matern_family import LinkAttributes, linked, shared_fields
+from .matern_family import LinkAttributes, bounds_for, linked, shared_fields
 from .spatial import SpatialRegressor, keep, settings_of
 
 
@@ -112,12 +113,16 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
         if many(y) and self.dependence == "diagonal" and self.nugget == "independent":
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
-            training = linked(self, training, self._problem(training))
+            choices = MaternChoices.of(self, training.units.n_outputs)
+            bounds = bounds_for(self, training.source.targets)
+            training = linked(choices, bounds, training, self._problem(training))
             problem = self._problem(training)
             keep(self, training.encoding, search_for(problem).solve(problem))
         return self
 
-    def _problem(self, training: Training) -> Problem[MaternField]:
-        nugget = training.nugget(self.nugget)
-        field = MaternField(**shared_fields(self, training.units), nugget=nugget)
+    def _problem(self, training: Encoded) -> Problem[MaternField]:
+        shared = shared_fields(
+            self, MaternChoices.of(self, training.units.n_outputs), training.units
+        )
+        field = MaternField(**shared, nugget=training.nugget(self.nugget))
         return training.problem(field, self.fixed, settings_of(self), self.mesh)

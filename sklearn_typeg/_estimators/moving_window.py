@@ -1,6 +1,7 @@
 """Local fits in overlapping windows."""
 
 import os
+from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -16,6 +17,7 @@ from .._data.roles import Roles
 from .._data.screening import screened
 from .._data.table import Table
 from .._data.targets import Targets, read_targets
+from .._data.times import TimeColumn
 from .._data.warping import check_positive
 from .._description.conditional import edges_of
 from .._distribution import PredictiveDistribution
@@ -127,11 +129,15 @@ class MovingWindowRegressor(Regressor):
         """
         table = self._begin_fit(X)
         targets, layout = read_targets(y, y_err, table.n_rows), self._layout(table)
+        roles = Roles(layout.coords, layout.covariates, layout.replicate, layout.field_time)
+        self._screen(table, roles, self.estimator.coords, layout.spherical)
+        if layout.time is not None and layout.time != layout.field_time:
+            self._times.append(replace(TimeColumn.of(table, layout.time, True), span=None))
         targets = screened(table, layout.coords, layout.spherical, targets, self.estimator._robust)
         tiling = self._tiling(layout, layout.read(table), targets)
 
         estimator, trend = self._for_layout(layout, targets.names)
-        if region := Region.read(getattr(estimator, "domain", None), table):
+        if region := Region.read(getattr(estimator, "domain", None), table, layout.coords):
             estimator.set_params(domain=region.geojson)
         bounds = self._share_bounds(estimator, targets)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from .._description.dense import with_nu
 from .._description.multivariate import MultivariateField, model_name
-from .._description.parameters import is_open
 from .._description.parts import Anisotropy
 from .._inference.dense.search import fit_multivariate
 from .._model.multivariate_matern import MODELS
 from .arguments import Choices
+from .choices import Held
 from .docstrings import shared_docstring
 from .many_outputs import many
 from .spatial import SpatialRegressor, keep, settings_of
@@ -36,8 +36,8 @@ class MultivariateMaternRegressor(SpatialRegressor):
     %(free_nu)s
     anisotropy : "auto" or bool, optional
         Let the range depend on the direction, by any ratio; beyond three coordinates, it is one
-        range for each. "auto" does so if it improves the BIC. That is the default, unless `fixed`
-        holds something.
+        range for each. "auto" does so if it improves the BIC. That is the default. A range
+        in `fixed` rules it out.
     %(nugget)s
     %(newton)s
     %(dense_run)s
@@ -104,12 +104,15 @@ class MultivariateMaternRegressor(SpatialRegressor):
         if many(y) and self.model == self.nugget == "independent":
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
+            held = Held(self.fixed, training.units.n_outputs)
+            wish = self.anisotropy
+            anisotropy = held.anisotropy("auto") if wish is None else Anisotropy.asked(wish)
             field = MultivariateField(
                 name=model_name(self.model, training.units.n_outputs),
                 dimension=training.data.sites.points.shape[1],
-                anisotropy=self._anisotropy(),
+                anisotropy=replace(anisotropy, by_metric=True),
                 spherical=training.encoding.frame.spherical,
-                open=is_open(self.fixed),
+                automatic=not (held.anything if wish is False else held.covariance),
                 latitude=training.latitude,
                 nugget=training.nugget(self.nugget),
             )
@@ -117,9 +120,3 @@ class MultivariateMaternRegressor(SpatialRegressor):
             problem = training.problem(field, fixed, settings_of(self))
             keep(self, training.encoding, fit_multivariate(problem))
         return self
-
-    def _anisotropy(self) -> Anisotropy:
-        part = Anisotropy.asked("auto" if self.anisotropy is None else self.anisotropy)
-        if self.anisotropy is None and not is_open(self.fixed):
-            part = part.settled(False, "the model is pinned")
-        return replace(part, by_metric=True)

@@ -13,21 +13,24 @@ from sklearn.utils.metaestimators import available_if
 
 from .._arrays import row_numbers
 from .._checks import check_number
+from .._data.plots import Plots
 from .._data.region import Region
 from .._data.roles import Roles
 from .._data.table import Table
-from .._data.targets import read_targets
+from .._data.targets import Targets, read_targets
+from .._data.warping import check_positive
 from .._distribution import PredictiveDistribution, Warp
 from .._fitted import fitted_model
-from .._fitted.kriging import FittedKriging, KrigingColumns
+from .._fitted.kriging import FittedKriging, KrigingColumns, dealt
 from .._fitted.summary import Summary
 from .._inference.gaussian.structure import NO_STRUCTURE
 from .._typing import Array
 from .._warnings import collecting, warn
 from .arguments import check_arguments
 from .base import Regressor
+from .choices import MaternChoices
 from .many_outputs import TOKEN_MESH
-from .matern_family import resolved
+from .matern_family import LinkAttributes, bounds_for
 from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
 from .spatial import SpatialRegressor
@@ -54,14 +57,14 @@ class RegressionKriging(Regressor):
     field : estimator
         Any of this package's spatial estimators. Its `coords`, `time` and `replicate` refer to X.
     cv : int or splitter, default=5
-        The folds of those copies. A number deals whole sites at random, always in the same way. A
-        splitter must test every row once.
+        The folds of those copies. A number deals whole sites at random, always in the same way, or
+        whole plots if the sites are clustered. A splitter must test every row once.
 
     Attributes
     ----------
     regressors_ : list
         The copy of each fold, or for a 2-D y a list of those for each output. Their mean is the
-        trend at new points.
+        trend at new points, which near a plot turns to the copy that did not see it.
     field_ : estimator
         The fitted field. Its columns are the coordinates, each output's trend, and any time and
         replicate as numbers, so its ``coef_`` is the weight on the trend.
@@ -97,16 +100,20 @@ class RegressionKriging(Regressor):
         labels = table.distinct_labels(roles.replicate, np.arange(table.n_rows))
         dated = roles.time is not None and table.is_dated(roles.time)
         columns = KrigingColumns(roles.coords, roles.replicate, labels, roles.time, dated)
-        folds = self._folds(X, y, table.numbers(roles.coords))
+        field = self._field_for(table, roles)
+        spherical, coordinates = field.geometry == "lonlat", table.numbers(roles.coords)
+        self._screen(table, roles, spatial.coords, spherical)
 
+        by_number = isinstance(self.cv, Integral)
+        plots = Plots.of(coordinates, spherical, int(self.cv)) if by_number else None
+        folds = self._folds(X, y, coordinates, plots)
         unseen, regressors = np.empty(targets.by_output.shape), []
         for k, values in enumerate(targets.by_output.T):
             regressors.append([self._trained(columns, table, train, values) for train, _ in folds])
             for regressor, (_, test) in zip(regressors[k], folds):
                 unseen[test, k] = np.ravel(regressor.predict(columns.for_regressor(table, test)))
 
-        field = self._field_for(table, roles)
-        warp = _likely_warp(_spatial(field), field.geometry, columns.for_field(table, unseen), y)
+        warp = _likely_warp(field, columns.for_field(table, unseen), targets)
         columns = replace(columns, warp=warp)
         with collecting() as caught:
             self.field_ = field.fit(columns.for_field(table, unseen), y, y_err)
@@ -114,7 +121,7 @@ class RegressionKriging(Regressor):
             if NO_STRUCTURE not in message:  # The regressor may rightly have left none.
                 warn(message, category)
         self.regressors_ = regressors[0] if targets.values.ndim == 1 else regressors
-        self._fitted = FittedKriging(columns, regressors, self.field_)
+        self._fitted = FittedKriging(columns, regressors, self.field_, plots)
         return self
 
     def predict(
@@ -169,7 +176,7 @@ class RegressionKriging(Regressor):
         """The field's estimates with their standard errors."""
         return fitted_model(self).field.summary(standard_errors=standard_errors)
 
-    def _field_input(self, X: ArrayLike) -> Array:
+    def _field_input(self, X: ArrayLike) -> Table:
         table = self._read(X)
         return self._fitted.field_input(table)
 
@@ -185,7 +192,9 @@ class RegressionKriging(Regressor):
             raise ValueError("The regressor is the trend, so give the windows trend=None.")
         check_arguments(_spatial(self.field))
 
-    def _folds(self, X: Any, y: Any, coordinates: Array) -> list[tuple[Array, Array]]:
+    def _folds(
+        self, X: Any, y: Any, coordinates: Array, plots: Plots | None
+    ) -> list[tuple[Array, Array]]:
         """A site's rows stay together, or a regressor could learn its level from its other rows."""
         if not isinstance(self.cv, Integral):
             folds = list(check_cv(self.cv).split(X, y))
@@ -194,9 +203,9 @@ class RegressionKriging(Regressor):
                 raise ValueError("cv must test every row exactly once, as KFold does.")
             return folds
         check_number("cv", self.cv, Integral, 2)
-        site = row_numbers(coordinates)
+        site = row_numbers(coordinates) if plots is None else plots.nearest(coordinates)[0]
         site = site if site.any() else np.arange(len(site))
-        fold = np.random.default_rng(0).permutation(site.max() + 1)[site] % int(self.cv)
+        fold = dealt(site.max() + 1, int(self.cv))[site]
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
     def _trained(self, columns: KrigingColumns, table: Table, rows: Array, y: Array) -> Any:
@@ -212,7 +221,7 @@ class RegressionKriging(Regressor):
         )
         if roles.time is not None:
             _spatial(field).time = -1 if roles.replicate is None else -2
-        if region := Region.read(getattr(_spatial(field), "domain", None), table):
+        if region := Region.read(getattr(_spatial(field), "domain", None), table, roles.coords):
             _spatial(field).domain = region.geojson
         return field
 
@@ -222,13 +231,24 @@ def _spatial(field: Any) -> Any:
     return field.estimator if isinstance(field, MovingWindowRegressor) else field
 
 
-def _likely_warp(field: Any, geometry: str, X: Array, y: ArrayLike) -> Warp | None:
-    """About the one that the field will choose. Its covariates are linear on that scale."""
-    if not (hasattr(field, "warp") and resolved(field, "warp")):
+def _likely_warp(field: Any, X: Any, targets: Targets) -> Warp | None:
+    """About the one that the field will have. Its covariates are linear on that scale."""
+    spatial = _spatial(field)
+    if not isinstance(spatial, LinkAttributes):
         return None
-    roles = {name: getattr(field, name) for name in ("coords", "replicate", "time", "domain")}
+    wishes = [wish.kind for wish in MaternChoices.of(spatial, targets.n_outputs).warps]
+    if "log" in wishes:
+        with collecting():
+            values = np.clip(targets.by_output, *bounds_for(spatial, targets))
+        check_positive(values, targets)
+        least, centre, most = np.nanquantile(values, [0, 0.5, 1], axis=0)
+        # A regressor may predict zero or less, so its trend stops at the least value of y.
+        return Warp(centre, 0 * centre, least, most, low=least, high=np.inf * most)
+    if not any(wishes):
+        return None
+    roles = {name: getattr(spatial, name) for name in ("coords", "replicate", "time", "domain")}
     pilot = MaternSPDERegressor(
-        geometry=geometry,
+        geometry=field.geometry,
         warp="auto",
         mesh=TOKEN_MESH,
         long_range=False,
@@ -236,4 +256,7 @@ def _likely_warp(field: Any, geometry: str, X: Array, y: ArrayLike) -> Warp | No
         **roles,
     )
     with collecting():
-        return pilot.fit(X, y).warp_
+        warp = pilot.fit(X, targets.by_output).warp_
+    straight = [not wish for wish in wishes]
+    first, last = (np.where(straight, warp.centre, x) for x in (warp.first, warp.last))
+    return replace(warp, first=first, last=last)

@@ -1,5 +1,6 @@
 """The local mean of the Argo analysis: a quadratic surface plus annual harmonics."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -7,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._data.roles import Roles
 from .._data.screening import screened
 from .._data.targets import read_targets
-from .._fitted.seasonal import FittedTrend
+from .._fitted.seasonal import FittedTrend, seasonal_roles
 from .._typing import Array
 from .base import Regressor, squeezed
 
@@ -80,8 +81,11 @@ class SeasonalTrendRegressor(Regressor):
         targets = read_targets(y, None, table.n_rows)
         roles = Roles.of(table, self.coords, self.time, "time")
         geometry = table.geometry(self.geometry)
+        timed = seasonal_roles(roles)
+        self._screen(table, timed, self.coords, geometry == "lonlat")
+        self._times = [replace(one, span=None) for one in self._times]  # Seasons recur for ever.
         values = screened(table, roles.coords, geometry == "lonlat", targets, robust=False).values
-        self._fitted = FittedTrend.of(table, values, roles, self.n_harmonics, geometry)
+        self._fitted = FittedTrend.of(table, values, timed, self.n_harmonics, geometry)
         fits = self._fitted.coefficients[0] if values.ndim == 1 else self._fitted.coefficients
         self.intercept_, self.coef_ = fits[..., 0][()], fits[..., 1:]
         self.centre_ = self._fitted.centre

@@ -219,12 +219,13 @@ class SpatialRegressor(Regressor, ABC):
         check_dependent_count(targets.n_outputs)
         roles = Roles.for_field(table, self)
         geometry = table.geometry(self.geometry)
+        self._screen(table, roles, self.coords, geometry == "lonlat")
         targets = screened(table, roles.coords, geometry == "lonlat", targets, self._robust)
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
         earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
-        region = Region.read(getattr(self, "domain", None), table)
+        region = Region.read(getattr(self, "domain", None), table, roles.coords)
         source = Source(table, roles, geometry, targets, held, self._robust, earlier, region)
         with our_threads():
             try:

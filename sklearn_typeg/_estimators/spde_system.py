@@ -6,13 +6,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._description.parameters import is_open
 from .._description.system import SPDESystem, orders
 from .._fitted import fitted_model
 from .._inference.gaussian.system import SystemSearch
 from .._mesh import Mesh
 from .._typing import Array
 from .arguments import Choices
+from .choices import Held
 from .docstrings import shared_docstring
 from .spatial import SpatialRegressor, keep, settings_of
 
@@ -111,7 +111,7 @@ class SPDESystemRegressor(SpatialRegressor):
                 order=order,
                 dimension=training.units.dimension,
                 full=full,
-                open=is_open(self.fixed),
+                automatic=not Held(self.fixed, training.units.n_outputs).anything,
                 tied=bool(self.tie_noise),
                 nugget=training.nugget(self.nugget),
             )

@@ -1,6 +1,7 @@
 """The type G Matérn-SPDE regressor."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -8,21 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.bounds import are_discrete
 from .._data.training import Training
-from .._description.type_g import OWN_PARAMETERS, TypeGField, noise_laws
+from .._description.type_g import OWN_PARAMETERS, TAILS, TypeGField, noise_laws
 from .._fitted import fitted_model
 from .._fitted.attributes import traces
+from .._fitted.deferred import Deferred
 from .._inference.gaussian.in_time import search_for
 from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
 from .._model.noise import CONSTRUCTIONS
 from .._runtime import our_threads, random_generator
-from .._storage import state_of
+from .._typing import Array
 from .arguments import Choices
+from .choices import MaternChoices
 from .docstrings import shared_docstring
 from .many_outputs import many
-from .matern_family import LinkAttributes, linked, shared_fields
+from .matern_family import LinkAttributes, bounds_for, linked, shared_fields
 from .matern_spde import MaternSPDERegressor
 from .spatial import SpatialRegressor, keep, settings_of
 
@@ -46,12 +50,13 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
     bounds : None, False or (low, high), default=None
         Values at or beyond a bound are censored there, as dry days, detection limits and capped
         prices are. Each bound is a number, None for no bound, or a list of those by output. The
-        default finds a pile of ties at y's minimum or maximum, unless the model is pinned.
+        default finds a pile of ties at y's minimum or maximum, in an automatic model.
     dependence : {"triangular", "diagonal", "general"}, default="triangular"
         Whether the outputs' fields are correlated; "general" also estimates the rotation theta.
     noise : {"nig", "gal", "normal"} or a list of them, default="nig"
         The driving noise, for all outputs or for each: normal inverse Gaussian, generalised
-        asymmetric Laplace, or Gaussian.
+        asymmetric Laplace, or Gaussian. Small counts and classes have no tails to estimate, so an
+        automatic model gives such an output normal noise in place of "nig", in the nugget too.
     construction : {"G1", "G2", "G3", "G4"}, default="G4"
         One v in all, one per output, one per node, or one per node and output. G1 and G2 need
         replicates.
@@ -69,8 +74,8 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         The most stochastic-gradient steps.
     tol : float, default=0.2
         Stop when the last quarter of the iterations gained less log-likelihood than this, and
-        the chains agree as closely. The check begins at 100 iterations. An open model begins at
-        30 to 50, and allows this much for every 200 values.
+        the chains agree as closely. The check begins at 100 iterations. An automatic model begins
+        at 30 to 50, and allows this much for every 200 values.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.
@@ -176,10 +181,10 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         if many(y) and self._is_separable():
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as plain:
-            gaussian = self._gaussian_estimator()
-            field = self._description(plain)
-            plain_problem = gaussian._problem(plain)
-            training = linked(self, plain, plain_problem)
+            gaussian, targets = self._gaussian_estimator(), plain.source.targets
+            choices, bounds = MaternChoices.of(self, targets.n_outputs), bounds_for(self, targets)
+            field = self._description(plain, choices, are_discrete(targets, bounds))
+            training = linked(choices, bounds, plain, gaussian._problem(plain))
             fit = fit_type_g(
                 training.problem(field, self.fixed, settings_of(self), self.mesh),
                 training.problem(
@@ -191,21 +196,17 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
             )
             fitted = keep(self, training.encoding, fit.solved)
         self.trace_ = traces(fitted, fit.trace)
-        self._plain_ = gaussian, plain.encoding, plain_problem
+        self._deferred = Deferred(gaussian, plain.encoding, plain.data)
         return self
 
     @cached_property
     def gaussian_(self) -> MaternSPDERegressor:
         check_is_fitted(self)
-        gaussian, encoding, problem = self._plain_
+        gaussian, encoded = copy(self._deferred.estimator), self._deferred.encoded()
         with our_threads():
-            keep(gaussian, encoding, search_for(problem).solve(problem, quietly=True))
+            problem = gaussian._problem(encoded)
+            keep(gaussian, encoded.encoding, search_for(problem).solve(problem, quietly=True))
         return gaussian
-
-    def __getstate__(self) -> dict[str, Any]:
-        """With `gaussian_` as fitted, since a later release might fit it otherwise."""
-        late = {"gaussian_": self.gaussian_} if "_plain_" in vars(self) else {}
-        return state_of({name: x for name, x in vars(self).items() if name != "_plain_"} | late)
 
     @property
     def bounds_(self) -> tuple[Any, Any]:
@@ -221,13 +222,19 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         apart = self.dependence == "diagonal" and self.nugget == "independent"
         return apart and self.construction in ("G2", "G4")
 
-    def _description(self, training: Training) -> TypeGField:
+    def _description(
+        self, training: Training, choices: MaternChoices, discrete: Array
+    ) -> TypeGField:
+        """An automatic model gives `discrete` outputs normal noise, unless its tails are given."""
+        laws = noise_laws(self.noise, self.construction, training.units.n_outputs)
+        discrete = discrete & choices.automatic & ~choices.held.of(*TAILS)
         return TypeGField(
-            **shared_fields(self, training.units),
-            nugget=training.nugget(self.nugget, self.nugget_noise),
-            laws=noise_laws(self.noise, self.construction, training.units.n_outputs),
+            **shared_fields(self, choices, training.units),
+            nugget=training.nugget(self.nugget, "normal" if discrete.all() else self.nugget_noise),
+            laws=tuple("normal" if tied and x == "nig" else x for x, tied in zip(laws, discrete)),
             construction=self.construction,
             shrinkage=self.shrinkage,
+            discrete=tuple(np.flatnonzero(discrete).tolist()),
         )
 
     def _gaussian_estimator(self) -> MaternSPDERegressor:
@@ -240,7 +247,8 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
             "warp",
             "local_scale",
         }
-        for name in (shared | {"n_features_in_", "feature_names_in_", "crs_"}) & vars(self).keys():
+        shared |= {"n_features_in_", "feature_names_in_", "crs_", "_times", "_shared_anisotropy"}
+        for name in shared & vars(self).keys():
             setattr(gaussian, name, getattr(self, name))
         gaussian.dependence = "diagonal" if self.dependence == "diagonal" else "triangular"
         gaussian.fixed = self.fixed and {

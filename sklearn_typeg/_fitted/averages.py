@@ -1,12 +1,13 @@
 """The distribution of weighted means of the field, such as those over polygons."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from .._distribution import Components, PredictiveDistribution, Warp
 from .._inference.prediction.predictor import batches
+from .._typing import Array
 from .forecast import Forecast
 
 _DRAWS, _STRATA = 1000, 100
@@ -14,6 +15,9 @@ _SMOOTHING = 2
 """Neighbouring strata must overlap to give a smooth density. This adds under 1% to the variance."""
 _NUMBERS = 15_000_000
 """Values of draws held at once."""
+NOISE_STRATA, _KNOTS, _SIZE_STEP = 40, 400, 0.05
+"""Of the table of the noise's effect: the normals that make up the noise, the values of the field,
+and the step in the logarithm of its standard deviation."""
 
 
 def normal_averages(forecast: Forecast, weights: sparse.csr_array) -> Components:
@@ -22,20 +26,56 @@ def normal_averages(forecast: Forecast, weights: sparse.csr_array) -> Components
     return Components(mean[..., None], np.sqrt(variance)[..., None], np.ones(1))
 
 
-def sampled_averages(forecast: Forecast, weights: sparse.csr_array, warp: Warp) -> Components:
-    """From joint draws, as one normal for each stratum of them."""
+@dataclass(frozen=True)
+class NoiseShape:
+    """The measurement noise over its standard deviation, as equally likely normals; (p, m)."""
+
+    means: Array
+    stds: Array
+
+    def expected(self, latent: Array, noise_std: Array, warp: Warp) -> Array:
+        """The mean measurement at each draw of the field, shape (n, p, draws).
+
+        Drawing the noise would leave some of it in the average of a few points. Its effect is
+        tabulated instead, once for each size that it has.
+        """
+        expected = np.empty(latent.shape)
+        for k in range(latent.shape[1]):
+            sizes = np.round(np.log(np.maximum(noise_std[:, k], 1e-100)) / _SIZE_STEP)
+            for size in np.unique(sizes):
+                own = latent[sizes == size, k]
+                std = noise_std[sizes == size, k].mean() + 1e-100
+                knots = np.linspace(own.min(), own.max(), _KNOTS)
+                table, _ = warp[k].moments(knots[:, None] + std * self.means[k], std * self.stds[k])
+                expected[sizes == size, k] = np.interp(own, knots, table.mean(axis=1))
+        return expected
+
+
+def sampled_averages(
+    forecast: Forecast, weights: sparse.csr_array, warp: Warp, noise: NoiseShape | None
+) -> Components:
+    """From joint draws, as one normal for each stratum of them. Without `noise`, of the field."""
     p, rng, draws = len(warp.low), np.random.default_rng(0), []
+    noise_std = None if noise is None else forecast.noise_std()
+
+    def measured(points: Array, count: int) -> Array:
+        if noise is None or noise_std is None:
+            return forecast[points].draws(count, rng, False, True)
+        latent = forecast[points].latent_draws(count, rng, False, True)
+        return noise.expected(latent, noise_std[points], warp)
+
     for own, points in batches(weights, _NUMBERS // (p * _DRAWS) + 1):
-        part, rounds = forecast[points], len(points) * p * _DRAWS // (2 * _NUMBERS) + 1
+        rounds = len(points) * p * _DRAWS // (2 * _NUMBERS) + 1
         counts = map(len, np.array_split(np.arange(_DRAWS), min(rounds, _DRAWS)))
-        sums = [own @ part.draws(n, rng, False, True).reshape(len(points), -1) for n in counts]
+        sums = [own @ measured(points, count).reshape(len(points), -1) for count in counts]
         draws.append(np.concatenate([one.reshape(len(one), p, -1) for one in sums], axis=-1))
     strata = np.sort(np.concatenate(draws)).reshape(weights.shape[0], p, _STRATA, -1)
     means, stds = strata.mean(axis=-1), strata.std(axis=-1)
     stds[..., 1:-1] *= _SMOOTHING
     # The mean is known exactly. Moving the draws to it would lift a point mass off its bound.
     bounded = np.isfinite(warp.low) | np.isfinite(warp.high)
-    means += np.where(bounded, 0, weights @ forecast.mean(False) - means.mean(axis=-1))[..., None]
+    exact = weights @ forecast.mean(noise is not None)
+    means += np.where(bounded, 0, exact - means.mean(axis=-1))[..., None]
     limits = replace(Warp.identity((p,)), low=warp.low, high=warp.high)[:, None]
     return Components(means, stds, np.ones(_STRATA), limits if bounded.any() else None)
 

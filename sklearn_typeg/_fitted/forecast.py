@@ -74,11 +74,22 @@ class Forecast:
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
         """Joint draws, given the data or not."""
+        draws = self.latent_draws(count, rng, noisy, conditional)
+        return draws if self._warp is None else self._warp[:, None].measured(draws)
+
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    ) -> Array:
+        """The same on the scale of any warp, and whatever the bounds."""
         with our_threads():
             joint = self._joint()
             draws = (joint.sample if conditional else joint.simulate)(count, rng, noisy)
-        draws = self._offset[..., None] + self._scale[:, None] * draws
-        return draws if self._warp is None else self._warp[:, None].measured(draws)
+        return self._offset[..., None] + self._scale[:, None] * draws
+
+    def noise_std(self) -> Array:
+        """That of a measurement about the field, on the scale of any warp."""
+        (variance,) = self._in_chunks(lambda own, _: [own.variance(True) - own.variance(False)])
+        return self._scale * np.sqrt(np.maximum(variance, 0))
 
     def average_variance(self, weights: sparse.csr_array) -> Array:
         """That of weighted sums of the bare field, on the scale of any warp; (sums, p)."""

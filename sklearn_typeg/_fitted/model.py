@@ -27,7 +27,7 @@ from .._inference.type_g.stochastic import Objective
 from .._mesh import Elements, Frame
 from .._runtime import our_threads
 from .._typing import Array, Values
-from .averages import like_y, normal_averages, sampled_averages
+from .averages import NOISE_STRATA, NoiseShape, like_y, normal_averages, sampled_averages
 from .forecast import Forecast, in_user_units
 from .variogram import Residuals
 
@@ -79,6 +79,10 @@ class FittedModel:
         return self.encoding.blind_spots
 
     @property
+    def meridian(self) -> float | None:
+        return self.encoding.meridian
+
+    @property
     def spherical(self) -> bool:
         return self.encoding.frame.spherical
 
@@ -116,14 +120,18 @@ class FittedModel:
             return Forecast(self.predictor, sites, offset, self.encoding)
 
     def averages(
-        self, table: Table, weights: sparse.csr_array
+        self, table: Table, weights: sparse.csr_array, noisy: bool
     ) -> tuple[PredictiveDistribution, int]:
-        """The field's means with each row of weights, and how many rows of X lie far outside."""
+        """The means with each row of weights, and how many rows of X lie far outside.
+
+        With `noisy` they are of endless measurements, whose noise matters only through a warp.
+        """
         forecast = self.at(table)
         if self.solution.draws is None and not (self.encoding.warp or self.encoding.clock):
             components = normal_averages(forecast, weights)
         else:
-            components = sampled_averages(forecast, weights, self.link.warp)
+            noise = self._noise_shape() if noisy and self.encoding.warp else None
+            components = sampled_averages(forecast, weights, self.link.warp, noise)
         return like_y(components, self.y_is_1d), forecast.n_outside
 
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
@@ -220,6 +228,12 @@ class FittedModel:
     def _given_order(self) -> Array:
         """Puts the internal rows back in the user's order."""
         return np.argsort(self.encoding.order)
+
+    def _noise_shape(self) -> NoiseShape:
+        nugget, values = self.solution.description.nugget, self.solution.values
+        means, variances = nugget.components(values, NOISE_STRATA if nugget.heavy_tailed else 1)
+        std = np.sqrt(nugget.total_variance(values))[:, None]
+        return NoiseShape(means / std, np.sqrt(variances) / std)
 
     def _per_pair(self, matrices: Array) -> Array:
         """Drop the two axes of outputs if y had none."""

@@ -41,10 +41,7 @@ class FittedTrend:
     def of(
         cls, table: Table, y: Array, roles: Roles, n_harmonics: int, geometry: str
     ) -> "FittedTrend":
-        """The column that `roles` sets aside is the time; without one, the first covariate is."""
-        time, covariates = roles.replicate, roles.covariates
-        if time is None and covariates:
-            time, *covariates = covariates
+        time, covariates = roles.time, roles.covariates
         coordinates = table.numbers(roles.coords)[~np.isnan(y.reshape(len(y), -1)).all(axis=1)]
         frame = Frame.around(coordinates, geometry)
         east = (coordinates[:, 0] - frame.centre[0] + 180) % 360 - 180
@@ -88,6 +85,14 @@ class FittedTrend:
         phase = 2 * np.pi * np.outer(days / YEAR % 1, np.arange(1, self.n_harmonics + 1))
         seasons = np.stack([np.sin(phase), np.cos(phase)], axis=-1)
         return surface, seasons.reshape(table.n_rows, 2 * self.n_harmonics)
+
+
+def seasonal_roles(roles: Roles) -> Roles:
+    """The column that `roles` sets aside is the time; without one, the first covariate is."""
+    time, covariates = roles.replicate, roles.covariates
+    if time is None and covariates:
+        time, *covariates = covariates
+    return Roles(roles.coords, covariates, None, time)
 
 
 def _fit_output(surface: Array, seasons: Array, y: Array) -> Array:

@@ -54,6 +54,10 @@ class SeparateModels:
         return self.models[0].frame
 
     @property
+    def meridian(self) -> float | None:
+        return self.models[0].meridian
+
+    @property
     def spherical(self) -> bool:
         return self.frame.spherical
 
@@ -89,9 +93,9 @@ class SeparateModels:
         return _Forecasts(self.models, table)
 
     def averages(
-        self, table: Table, weights: sparse.csr_array
+        self, table: Table, weights: sparse.csr_array, noisy: bool
     ) -> tuple[PredictiveDistribution, int]:
-        each, outside = zip(*(model.averages(table, weights) for model in self.models))
+        each, outside = zip(*(model.averages(table, weights, noisy) for model in self.models))
         return _side_by_side(list(each)), max(outside)
 
     def residuals(self, output: int) -> Residuals:

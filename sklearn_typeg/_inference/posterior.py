@@ -120,14 +120,33 @@ class Posterior:
         return self.smooth(self.observations.design)
 
     @cached_property
-    def solved_design(self) -> Array:
-        """Sigma^-1 B."""
-        return self.weigh(self.observations.design - self.observations.projector @ self.gain)
+    def trend_information(self) -> Array:
+        """B' Sigma^-1 B, as a sum of squares of the two noises that the columns of B imply.
+
+        Taken as B' times `solve(B)`, it would be a small difference of large terms wherever the
+        nugget is small, and rounding could make it negative.
+        """
+        residuals, innovations = self._design_noises
+        weighed = innovations / self.variance[:, None]
+        return residuals.T @ self.weigh(residuals) + innovations.T @ weighed
+
+    def trend_score(self) -> Array:
+        """The gradient of `log_likelihood` in beta at zero, in the same way."""
+        (residuals, innovations), data = (
+            self._design_noises,
+            self.mean(np.zeros(self.gain.shape[1])),
+        )
+        weighed = data.innovation / self.variance
+        return residuals.T @ self.weigh(data.residual) + innovations.T @ weighed
+
+    @cached_property
+    def _design_noises(self) -> tuple[Array, Array]:
+        seen = self.observations
+        return seen.design - seen.projector @ self.gain, self.field.matrix @ self.gain
 
 
 def trend_of(posteriors: list[Posterior]) -> Trend:
     """beta given the data and the mixing variables of all replicates."""
-    information = np.sum([x.observations.design.T @ x.solved_design for x in posteriors], axis=0)
-    zero = np.zeros(len(information))
-    slopes = [x.observations.design.T @ x.weigh(x.mean(zero).residual) for x in posteriors]
-    return Trend(information, invert_information(information) @ np.sum(slopes, axis=0))
+    information = np.sum([one.trend_information for one in posteriors], axis=0)
+    score = np.sum([one.trend_score() for one in posteriors], axis=0)
+    return Trend(information, invert_information(information) @ score)

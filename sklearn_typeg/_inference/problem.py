@@ -71,7 +71,9 @@ class Problem(Generic[Described]):
     def keeps_field(self) -> bool:
         """Whether the values are too few, though not all equal, to be taken for noise."""
         varies = (np.nanmax(np.abs(self.data.y), axis=0) > 0.5).all()
-        return bool(self.description.open and varies and self.data.measured_rows.sum() < FEW_VALUES)
+        return bool(
+            self.description.automatic and varies and self.data.measured_rows.sum() < FEW_VALUES
+        )
 
     @property
     def start(self) -> Values:

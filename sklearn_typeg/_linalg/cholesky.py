@@ -39,7 +39,7 @@ class Cholesky:
 
     def factor(self, values: Array) -> Factor:
         """Factorise; raises `numpy.linalg.LinAlgError` unless the matrix is positive definite."""
-        panels = self.schedule.factorise(values)
+        panels = self._panels(values)
         log_det = 2 * float(np.log(panels[self._diagonal]).sum())
         if not np.isfinite(log_det):
             raise np.linalg.LinAlgError("The matrix is not finite.")
@@ -50,6 +50,9 @@ class Cholesky:
         restored = np.empty(permuted.shape)
         restored[self.order] = permuted
         return restored
+
+    def _panels(self, values: Array) -> Array:
+        return self.schedule.factorise(values)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Choosing a solver, and CHOLMOD behind the interface of the built-in one."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from importlib import import_module, metadata
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .cholesky import Cholesky, Factor
+from .cholesky import Cholesky
 from .pattern import Pattern
 from .symbolic import panel_positions, permuted_entries
 
@@ -24,56 +24,57 @@ def analyse(pattern: Pattern, points: Array, solver: str = "auto") -> Cholesky:
     return (Cholmod if solver == "cholmod" else Cholesky)(pattern, points)
 
 
-def _import_cholmod() -> Any:
+def _cholmod_factoriser(matrix: sparse.csc_matrix) -> Callable[[sparse.csc_matrix], Any]:
+    """Takes a lower triangle with this pattern to its Cholesky factor, in the order given."""
     remedy = "Install SuiteSparse and the 'cholmod' extra, or use solver='builtin'."
     try:
-        module, version = import_module("sksparse.cholmod"), metadata.version("scikit-sparse")
+        cholmod, version = import_module("sksparse.cholmod"), metadata.version("scikit-sparse")
     except ImportError as error:
         raise ImportError(f"solver='cholmod' needs scikit-sparse. {remedy}") from error
-    if not version.startswith("0.4."):
-        raise ImportError(f"solver='cholmod' needs scikit-sparse 0.4, not {version}. {remedy}")
-    return module
+    if not version.startswith(("0.4.", "0.5.")):
+        raise ImportError(
+            f"solver='cholmod' needs scikit-sparse 0.4 or 0.5, not {version}. {remedy}"
+        )
+    old = version.startswith("0.4.")
+    if old:
+        symbolic = cholmod.analyze(matrix, "supernodal", "natural")
+    else:
+        options = {"supernodal_mode": "supernodal", "lower": True, "order": "natural"}
+        symbolic = cholmod.CholeskyFactor(sparse.csc_array(matrix), **options)
+
+    def factorise(matrix: sparse.csc_matrix) -> Any:
+        try:
+            if old:
+                return symbolic.cholesky(matrix).L()
+            numeric = symbolic.copy()
+            numeric.factorize(sparse.csc_array(matrix))
+            return numeric.get_factor("LL", lower=True)
+        except cholmod.CholmodNotPositiveDefiniteError as error:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.") from error
+
+    return factorise
 
 
 class Cholmod(Cholesky):
-    """CHOLMOD, in our nested-dissection order so that it can use our selected inverse."""
+    """CHOLMOD's factorisation in our order, with our solves and selected inverse.
+
+    It has no selected inverse of its own. And scikit-sparse 0.5 warns of, or refuses, a solve with
+    a precision whose diagonal spans many orders, as that of precise data rightly does.
+    """
 
     def __init__(self, pattern: Pattern, points: Array) -> None:
-        self._cholmod = _import_cholmod()
         super().__init__(pattern, points)
         slots = np.arange(pattern.size, dtype=float)
         entries = permuted_entries(pattern, self.order)
         self._matrix = sparse.csc_matrix((slots, entries), shape=(pattern.n, pattern.n))
         self._slots = self._matrix.data.astype(np.int64)
-        self._symbolic = self._cholmod.analyze(self._matrix, "supernodal", "natural")
+        self._factorise = _cholmod_factoriser(self._matrix)
 
-    def factor(self, values: Array) -> Factor:
+    def _panels(self, values: Array) -> Array:
         matrix = self._matrix.copy()
         matrix.data = values[self._slots]
-        try:
-            factor = self._symbolic.cholesky(matrix)
-        except self._cholmod.CholmodNotPositiveDefiniteError as error:
-            raise np.linalg.LinAlgError("The matrix is not positive definite.") from error
-        return _CholmodFactor(self, factor, float(factor.logdet()))
-
-
-@dataclass(frozen=True)
-class _CholmodFactor:
-    analysis: Cholmod
-    factor: Any
-    log_det: float
-
-    def solve(self, rhs: Array) -> Array:
-        if rhs.size == 0:
-            return rhs
-        return self.analysis.restore(self.factor.solve_A(rhs[self.analysis.order]))
-
-    def draw(self, normals: Array) -> Array:
-        return self.analysis.restore(self.factor.solve_Lt(normals, use_LDLt_decomposition=False))
-
-    def selected_inverse(self) -> Array:
-        lower = self.factor.copy().L().tocoo()
-        positions = panel_positions(self.analysis.nodes, lower.row, lower.col)
-        panels = np.zeros(self.analysis.nodes.panel[-1] + 1)
-        panels[positions] = lower.data  # CHOLMOD's own padding zeros fall in the spare slot.
-        return self.analysis.schedule.invert(panels)
+        lower = self._factorise(matrix).tocoo()
+        panels = np.zeros(self.nodes.panel[-1] + 1)
+        # CHOLMOD's own padding zeros fall in the spare slot.
+        panels[panel_positions(self.nodes, lower.row, lower.col)] = lower.data
+        return panels

@@ -1,4 +1,4 @@
-"""Rectangular grids, read from xarray and written to it by the CF conventions."""
+"""The cells of a map, and writing them to xarray by the CF conventions."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -7,35 +7,39 @@ from typing import Any
 import numpy as np
 
 from .._checks import broadcast
+from .._data.areas import transformer_between
 from .._data.labels import moment
+from .._data.points import WGS84
 from .._extras import geo_library
 from .._typing import Array
+from .._warnings import collecting_all
+from .reading import Layer, as_dataset, find_axes, grid_mapping, in_degrees, is_mapping, unit_of
 
 MAX_CELLS = 200_000_000
 _CELLS_ACROSS = 200
 """Along the longer side, by default."""
-_AXIS_NAMES = {
-    "X": {"x", "lon", "long", "longitude", "east", "easting"},
-    "Y": {"y", "lat", "latitude", "north", "northing"},
-}
 _GRID_MAPPING = "spatial_ref"
 """The coordinate that holds the CRS, as GDAL and rioxarray name it."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    x: Array
-    y: Array
-    """The centres of the cells."""
+    x: Any
+    y: Any
+    """The centres of the cells, as DataArrays along one dimension each or over both."""
+    dims: tuple[Hashable, Hashable]
+    """Those of the rows and of the columns."""
     crs: Any
-    dims: tuple[Hashable, Hashable] = ("y", "x")
-    spacing: Array | None = None
-    """Along x and y. It places a grid that has a single row or column."""
-    layers: dict[Hashable, Any] = field(default_factory=dict)
-    """DataArrays that broadcast to the grid."""
+    """Of pyproj, or None."""
+    steps: Array | None = None
+    """From one cell to the next along x and y. It places a grid with a single row or column."""
+    source: Any = None
+    """The Dataset with the layers, if there is one."""
+    labels: dict[Hashable, Any] = field(default_factory=dict)
+    """Further coordinates that the result keeps."""
 
     @classmethod
-    def regular(cls, bounds: Any, spacing: Any, crs: Any, spherical: bool) -> "Grid":
+    def regular(cls, bounds: Any, spacing: Any, crs: str | None, spherical: bool) -> "Grid":
         """North up, from the north-west corner of the bounds, and large enough to cover them."""
         west, south, east, north = _checked(bounds)
         sides = np.array([east - west, north - south])
@@ -50,75 +54,125 @@ class Grid:
                 f"{MAX_CELLS:,}. It is in the coordinates' units, or in degrees on the sphere."
             )
         x, y = ((np.arange(count) + 0.5) * step for count, step in zip(counts, spacing))
-        y = north - y
-        return cls(west + x, y[np.abs(y) <= 90] if spherical else y, crs, spacing=spacing)
+        x, y, xarray = west + x, north - y, geo_library("xarray", "predict_grid")
+        centres = {"x": x, "y": y[np.abs(y) <= 90] if spherical else y}
+        x, y = (xarray.DataArray(one, dims=name, name=name) for name, one in centres.items())
+        return cls(x, y, ("y", "x"), _parsed(crs), spacing * [1, -1])
 
     @classmethod
-    def like(cls, given: Any) -> "Grid":
-        xarray = geo_library("xarray", "predict_grid")
-        if isinstance(given, xarray.DataArray):
-            dataset = xarray.Dataset({given.name: given})
-        elif isinstance(given, xarray.Dataset):
-            dataset = given
+    def like(cls, given: Any, model_crs: str | None) -> "Grid":
+        """The cells of a raster. One that tells no CRS is taken to be in the model's."""
+        dataset = as_dataset(given)
+        (crs, mapping), straight = grid_mapping(dataset), find_axes(dataset, 1)
+        curved = find_axes(dataset, 2)
+        # Beside longitudes and latitudes, an x and a y without a CRS may be mere indices.
+        if straight and not (curved and crs is None and model_crs and in_degrees(curved[0])):
+            (x, y), labels = straight, {}
+            dims = y.name, x.name
+        elif curved:
+            (x, y), dims = curved, curved[0].dims
+            labels = {dim: dataset[dim].variable for dim in dims if dim in dataset.coords}
         else:
-            raise ValueError(f"like must be an xarray Dataset or DataArray; got {type(given)}.")
-        y, x = dims = _spatial_dims(dataset)
-        mappings = [name for name, one in dataset.variables.items() if _wkt(one.attrs)]
-        crs = _wkt(dataset[mappings[0]].attrs) if mappings else given.attrs.get("crs")
-        layers = {name: dataset[name] for name in dataset.data_vars if name not in mappings}
-        east, north = (np.asarray(dataset[dim], float) for dim in (x, y))
-        return cls(east, north, crs, dims, layers=layers)
+            raise ValueError(
+                "like must have dimensions x and y, or lon and lat, with the centres of the cells "
+                "as their coordinates, or else two-dimensional coordinates of those names. Its "
+                f"dimensions are {list(dataset.dims)} and its coordinates {list(dataset.coords)}."
+            )
+        if crs is None or (x.ndim == 2 and not _is_lonlat(crs)):
+            fallback = crs or _parsed(model_crs)
+            on_globe = fallback is not None and in_degrees(x) and not _is_lonlat(fallback)
+            crs = _parsed(WGS84) if on_globe else fallback
+        return cls(x, y, dims, crs, _steps(x, y, mapping), dataset, labels)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.y), len(self.x)
+        sizes = {**self.x.sizes, **self.y.sizes}
+        return sizes[self.dims[0]], sizes[self.dims[1]]
+
+    @property
+    def layers(self) -> list[Hashable]:
+        """The names of the variables that are values of the cells."""
+        return self._among(self.source.data_vars) if self.source is not None else []
+
+    @property
+    def selected(self) -> list[Hashable]:
+        """The names of further coordinates, such as the depth that ``sel`` leaves behind."""
+        return self._among(self.source.coords) if self.source is not None else []
 
     def within(self, bounds: Any) -> "Grid":
-        """The cells whose centres lie within the bounds."""
+        """The cells whose centres lie within the bounds; if curved, their rows and columns."""
         west, south, east, north = _checked(bounds)
-        inside = (south <= self.y) & (self.y <= north), (west <= self.x) & (self.x <= east)
-        if not (inside[0].any() and inside[1].any()):
+        x, across = self.x.variable, self.y.variable
+        inside = (west <= x) & (x <= east)
+        if self.crs is not None and self.crs.is_geographic:
+            turned = x.copy(data=(x.values - west) % 360 + west)
+            if ((turned <= east) & ~inside).any():
+                x, inside = turned, turned <= east
+        inside = inside & (south <= across) & (across <= north)
+        if not inside.any():
             raise ValueError("bounds hold no cell of like. Give them in the CRS of like.")
-        kept = dict(zip(self.dims, inside))
-        layers = {name: x.isel(kept, missing_dims="ignore") for name, x in self.layers.items()}
-        return replace(self, y=self.y[inside[0]], x=self.x[inside[1]], layers=layers)
+        rows, columns = self.dims
+        kept = {
+            rows: np.flatnonzero(inside.any(columns)),
+            columns: np.flatnonzero(inside.any(rows)),
+        }
+        if x is not self.x.variable and x.ndim == 1:
+            kept[columns] = kept[columns][np.unique(x.values[kept[columns]], return_index=True)[1]]
+        renamed = geo_library("xarray", "predict_grid").DataArray(
+            x.to_base_variable(), name=self.x.name
+        )
+        x, y, source = (
+            one.isel(kept, missing_dims="ignore") for one in (renamed, self.y, self.source)
+        )
+        labels = {dim: one[kept[dim]] for dim, one in self.labels.items()}
+        return replace(self, x=x, y=y, source=source, labels=labels)
 
     def values(self, name: Hashable) -> Array:
-        """One layer in the grid's shape, with any no-data code as NaN and any packing undone."""
-        xarray, layer = geo_library("xarray", "predict_grid"), self.layers[name]
-        if extra := [dim for dim in layer.dims if dim not in self.dims and layer.sizes[dim] > 1]:
-            raise ValueError(
-                f"The raster {name!r} also varies along {extra}. Select one layer with sel or "
-                "isel, or make each a variable with to_dataset."
-            )
-        variable = layer.variable.squeeze([dim for dim in layer.dims if dim not in self.dims])
-        if variable.attrs.get("nodata") is not None:
-            variable.attrs = {"_FillValue": variable.attrs["nodata"]} | variable.attrs
-        raw = xarray.Dataset({"layer": variable})
-        decoded = xarray.decode_cf(raw, decode_times=False, decode_timedelta=False)["layer"]
-        sizes = dict(zip(self.dims, self.shape))
-        return np.asarray(decoded.variable.set_dims(sizes).values)
+        """One layer in the grid's shape, with no data as NaN and any packing undone."""
+        return Layer.of(self.source, name).values(dict(zip(self.dims, self.shape)))
 
-    def places(self, rows: Array, columns: Array, crs: str | None) -> Array:
-        """The centres of some cells, in a model's CRS if both are known."""
-        x, y = self.x[columns], self.y[rows]
-        if crs is not None and self.crs != crs:
-            pyproj = geo_library("pyproj", "A grid with a CRS")
-            x, y = pyproj.Transformer.from_crs(self.crs, crs, always_xy=True).transform(x, y)
+    def places(self, rows: Array, columns: Array, crs: Any) -> Array:
+        """The centres of some cells, in a CRS if both are known; not finite beyond its edge."""
+        sizes = dict(zip(self.dims, self.shape))
+        x, y = (
+            one.variable.to_base_variable().set_dims(sizes).values[rows, columns]
+            * np.float64(unit_of(one, self.crs))
+            for one in (self.x, self.y)
+        )
+        if crs is not None and self.crs is not None and self.crs != crs:
+            x, y = transformer_between(self.crs, crs).transform(x, y)
         return np.column_stack([x, y])
+
+    def cells_at(self, places: Array, crs: Any) -> tuple[Array, Array]:
+        """The row and the column of the cell that holds each place, or -1."""
+        if self.x.ndim > 1 or self.steps is None:
+            raise ValueError(
+                "To be averaged, like must be a rectangular grid of more than one row and column. "
+                "Reproject a rotated or curvilinear raster first."
+            )
+        x, y = places.T
+        if crs is not None and self.crs is not None and self.crs != crs:
+            x, y = transformer_between(crs, self.crs).transform(x, y)
+        x, y = x / unit_of(self.x, self.crs), y / unit_of(self.y, self.crs)
+        if self.crs is not None and self.crs.is_geographic:
+            west = float(self.x.min()) - abs(self.steps[0]) / 2
+            x = (x - west) % 360 + west
+        return _cell(y, self.y.values, self.steps[1]), _cell(x, self.x.values, self.steps[0])
 
     def dataset(self, maps: dict[str, Array], outputs: list[Any] | None, time: Any) -> Any:
         """From arrays of shape (p, times, y, x). No `outputs`, or a single time, leaves no axis."""
-        xarray, (y, x) = geo_library("xarray", "predict_grid"), self.dims
+        xarray, coords = geo_library("xarray", "predict_grid"), dict(self.labels)
         axes = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
-        coords: dict[Hashable, Any] = {}
         if self.crs is not None:
-            crs = geo_library("pyproj", "A grid with a CRS").CRS(self.crs)
-            axes |= {attrs["axis"]: attrs for attrs in crs.cs_to_cf() if "axis" in attrs}
-            coords[_GRID_MAPPING] = ((), 0, crs.to_cf() | self._geotransform())
-        coords |= {y: (y, self.y, axes["Y"]), x: (x, self.x, axes["X"])}
+            with collecting_all():  # What CF's parameters cannot say is in the well-known text.
+                axes |= {attrs["axis"]: attrs for attrs in self.crs.cs_to_cf() if "axis" in attrs}
+                coords[_GRID_MAPPING] = ((), 0, self.crs.to_cf() | self._geotransform())
+        for axis, one in (("Y", self.y), ("X", self.x)):
+            own = {"units": one.attrs["units"]} if unit_of(one, self.crs) != 1 else {}
+            attributes = axes[axis] | own if one.ndim == 1 else one.attrs
+            coords[one.name] = (one.dims, np.asarray(one, float), attributes)
         dataset = xarray.Dataset(
-            {k: (("output", "time", y, x), one) for k, one in maps.items()}, coords
+            {k: (("output", "time", *self.dims), one) for k, one in maps.items()}, coords
         )
         dataset = dataset.assign_coords(output=outputs) if outputs else dataset.isel(output=0)
         if time is not None:
@@ -130,16 +184,44 @@ class Grid:
                 variable.encoding["grid_mapping"] = _GRID_MAPPING
         return dataset
 
+    def _among(self, variables: Any) -> list[Hashable]:
+        placing = {self.x.name, self.y.name, *self.dims}
+        return [name for name, x in variables.items() if not (name in placing or is_mapping(x))]
+
     def _geotransform(self) -> dict[str, str]:
         """GDAL's: the outer corner of the first cell, and the steps."""
-        if self.spacing is not None:
-            dx, dy = self.spacing[0], -self.spacing[1]
-        elif min(self.shape) > 1:
-            dx, dy = np.diff(self.x).mean(), np.diff(self.y).mean()
-        else:
+        if self.steps is None:
             return {}
-        numbers = self.x[0] - dx / 2, dx, 0, self.y[0] - dy / 2, 0, dy
+        (dx, dy), x, y = self.steps, self.x.values[0], self.y.values[0]
+        numbers = x - dx / 2, dx, 0, y - dy / 2, 0, dy
         return {"GeoTransform": " ".join(repr(float(number)) for number in numbers)}
+
+
+def _parsed(crs: str | None) -> Any:
+    return None if crs is None else geo_library("pyproj", "A grid with a CRS").CRS(crs)
+
+
+def _is_lonlat(crs: Any) -> bool:
+    """A rotated pole is geographic too, but its degrees are not longitudes and latitudes."""
+    return bool(crs.is_geographic and not crs.is_derived)
+
+
+def _steps(x: Any, y: Any, mapping: dict[str, Any]) -> Array | None:
+    """The mean ones, or for a single row or column that of GDAL's transform."""
+    if x.ndim > 1:
+        return None
+    stated = np.array(str(mapping.get("GeoTransform", "nan " * 6)).split(), float)[[1, 5]]
+    steps = [
+        np.diff(one.values).mean() if one.size > 1 else own for one, own in zip((x, y), stated)
+    ]
+    return np.array(steps, float) if np.isfinite(steps).all() else None
+
+
+def _cell(places: Array, centres: Array, step: float) -> Array:
+    order = np.argsort(centres)
+    ordered, half = centres[order].astype(float), abs(step) / 2
+    edges = np.hstack([ordered[0] - half, (ordered[1:] + ordered[:-1]) / 2, ordered[-1] + half])
+    return np.hstack([-1, order, -1])[np.searchsorted(edges, places)]
 
 
 def _as_times(given: Array) -> Array:
@@ -157,27 +239,3 @@ def _checked(bounds: Any) -> Array:
             "let east exceed 180."
         )
     return edges
-
-
-def _wkt(attributes: dict[Any, Any]) -> Any:
-    return attributes.get("crs_wkt") or attributes.get("spatial_ref")
-
-
-def _spatial_dims(dataset: Any) -> tuple[Hashable, Hashable]:
-    """Those of y and of x, by their names or their CF attribute."""
-    found = []
-    for axis in "YX":
-        fitting = [
-            dim
-            for dim in dataset.dims
-            if dim in dataset.coords
-            and (str(dim).lower() in _AXIS_NAMES[axis] or dataset[dim].attrs.get("axis") == axis)
-        ]
-        if len(fitting) != 1:
-            raise ValueError(
-                f"like must have dimensions x and y, or lon and lat, with the centres of the cells "
-                f"as their coordinates; it has {list(dataset.dims)}. Rename them, and reproject a "
-                "rotated raster."
-            )
-        found += fitting
-    return found[0], found[1]

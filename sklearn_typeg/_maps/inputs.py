@@ -1,16 +1,18 @@
 """The X that a fitted model, or a pipeline around one, wants for places on a map."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.compose import ColumnTransformer
 
-from .._data.points import WGS84
+from .._data.names import axis_of, northing_first
+from .._data.points import WGS84, has_third_coordinate
 from .._data.table import Table
 from .._extras import geo_library
 from .._fitted import fitted_model
-from .._mesh.frame import unwrapped
+from .._mesh.frame import renumbered, unwrapped
 from .._typing import Array
 from .._wrappers import Unwrapped
 
@@ -37,10 +39,18 @@ class Inputs:
     """Takes (x, y, 1) to the regressor's coordinates, if that is what any pipeline does."""
 
     @classmethod
-    def of(cls, model: Any, offered: list[Hashable], remedy: str, timed: bool = False) -> "Inputs":
+    def of(
+        cls,
+        model: Any,
+        offered: list[Hashable],
+        remedy: str,
+        timed: bool = False,
+        spare: Sequence[Hashable] = (),
+    ) -> "Inputs":
         """`offered` names the layers, in which None stands for one without a name.
 
-        If `timed`, one more layer, `TIME`, is to be the model's time.
+        The `spare` ones are taken only by name. If `timed`, one more layer, `TIME`, is
+        to be the model's time.
         """
         model = Unwrapped.of(model)
         fitted, first = fitted_model(model.regressor), [*model.steps, model.regressor][0]
@@ -50,18 +60,25 @@ class Inputs:
             raise ValueError("A map needs two coordinates, but the model has one. Use predict.")
         count = getattr(first, "n_features_in_", model.regressor.n_features_in_)
         columns = list(getattr(first, "feature_names_in_", range(count)))
-        used = [column for column in columns if column not in _dropped(first, columns)]
+        dropped = _dropped(first, columns)
+        used = [column for column in columns if column not in dropped]
 
         given = {_time_column(model, columns): TIME} if timed else {}
         used = [column for column in used if column not in given]
         if fitted.time is not None and not timed:
             remedy += " Give predict_grid a `time` too."
 
+        if model.steps:  # There the coordinates are the columns that have no layer.
+            given |= {x: x for x in used if x in spare and x not in offered and not axis_of(x)}
+            used = [column for column in used if column not in given]
         located_by = _locating(model, columns, used, offered, remedy)
         wanted = [column for column in used if column not in located_by]
-        if len(located_by) == 1 and max(fitted.coords) > model.regressor.n_features_in_:
+        if len(located_by) == 1 and has_third_coordinate(model.regressor):
             wanted.append(_HEIGHT)
-        sources = given | _matched(wanted, offered, remedy)
+        given |= {x: x for x in wanted if isinstance(x, str) and x in spare and x not in offered}
+        sources = given | _matched([x for x in wanted if x not in given], offered, remedy)
+        if northing_first(located_by):
+            return cls(model, columns, located_by[::-1], sources, np.eye(3, 2)[:, ::-1])
         return cls(model, columns, located_by, sources, np.eye(3, 2))
 
     def probed(self, example: Layers) -> "Inputs":
@@ -69,14 +86,16 @@ class Inputs:
         if not self.model.steps or len(self.located_by) == 1:
             return self
         layers = {name: np.repeat(value, len(_PROBES)) for name, value in example.items()}
-        images = Table.of(self.at(_PROBES, layers)).numbers(self.fitted.coords[:2])
+        images = Table.of(replace(self, affine=None).at(_PROBES, layers)).numbers(
+            self.fitted.coords[:2]
+        )
         slopes = images[1:3] - images[0]
         if not slopes.any(axis=0).all():
             raise ValueError(
                 f"The pipeline's columns {self.located_by} do not give the model's coordinates. "
                 "Fit it on a data frame, so that its columns have names."
             )
-        if not slopes.diagonal().any():
+        if not slopes.diagonal().any() and list(map(axis_of, self.located_by)) != ["X", "Y"]:
             return replace(self, located_by=self.located_by[::-1]).probed(example)
         steps = (_PROBES[3] - _PROBES[0]) @ slopes
         is_affine = np.allclose(steps, images[3] - images[0], rtol=1e-6, atol=0)
@@ -90,7 +109,8 @@ class Inputs:
     @property
     def crs(self) -> str | None:
         """That of x and y, if it is known."""
-        return getattr(self.model.regressor, "crs_", None) or (WGS84 if self.spherical else None)
+        known = self.keeps_coordinates or len(self.located_by) == 1
+        return crs_of(self.model.regressor) if known else None
 
     @property
     def spherical(self) -> bool:
@@ -115,9 +135,22 @@ class Inputs:
         coordinates = Table.of(X, self.model.regressor, fitted=True).numbers(self.fitted.coords)
         return region.contains(coordinates, self.fitted.spherical)
 
+    def region(self) -> Any:
+        """The model's domain in x and y, as a shapely geometry, or None."""
+        if (region := self.fitted.region) is None:
+            return None
+        if self.affine is None:
+            raise ValueError("With a domain, the pipeline must not bend the coordinates.")
+        if self.spherical:
+            return region.repeated()
+        return geo_library("shapely", "A domain").transform(region.shape, self.outward)
+
     def at(self, places: Array, layers: Layers) -> Any:
         """The regressor's own X for rows of x and y, with one value of each layer to a row."""
         values = {column: layers[source] for column, source in self.sources.items()}
+        if self.model.steps and self.spherical and self.fitted.meridian is not None:
+            # A pipeline may also pass the longitude on as a number.
+            places = np.column_stack([renumbered(places[:, 0], self.fitted.meridian), places[:, 1]])
         if len(self.located_by) == 1:
             geopandas = geo_library("geopandas", "A model that was fitted on a GeoDataFrame")
             heights = None if _HEIGHT in self.columns else values.get(_HEIGHT)
@@ -131,6 +164,13 @@ class Inputs:
         if len(self.located_by) == 1:
             X = geopandas.GeoDataFrame(X, geometry=self.located_by[0])
         return self.model.transform(X.to_numpy() if isinstance(self.columns[0], int) else X)
+
+
+def crs_of(model: Any) -> str | None:
+    """That of a model's x and y, as far as it is known before any pipeline is probed."""
+    regressor = Unwrapped.of(model).regressor
+    spherical = fitted_model(regressor).spherical
+    return getattr(regressor, "crs_", None) or (WGS84 if spherical else None)
 
 
 def _locating(
@@ -168,11 +208,18 @@ def _time_column(model: Unwrapped, columns: list[Any]) -> Any:
 
 
 def _dropped(step: Any, columns: list[Any]) -> list[Any]:
-    """The columns that a ``ColumnTransformer`` leaves over and drops."""
-    name, action, own = getattr(step, "transformers_", [(None, None, None)])[-1]
-    if not (name == "remainder" and action == "drop"):
+    """The columns that a ``ColumnTransformer`` hands to none of its transformers."""
+    if not isinstance(step, ColumnTransformer):
         return []
-    return [column if isinstance(column, str) else columns[column] for column in own]
+    by_name, used = geo_library("pandas", "A map").Series(columns, columns), set()
+    for _, action, own in step.transformers_:
+        if not (isinstance(action, str) and action == "drop"):
+            keys = [own.start, own.stop] if isinstance(own, slice) else np.ravel(own).tolist()
+            named = any(isinstance(key, str) for key in keys)
+            used.update(
+                (by_name.loc if named else by_name.iloc)[own if isinstance(own, slice) else keys]
+            )
+    return [column for column in columns if column not in used]
 
 
 def _matched(wanted: list[Any], offered: list[Hashable], remedy: str) -> dict[Any, Hashable]:

@@ -1,20 +1,19 @@
 """Reading polygons, and the points and weights that average a field over them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._data.points import framed, geometry_name, reprojected
+from .._data.areas import area_of, carried, transformer_between
+from .._data.points import check_both_or_neither, framed, geometry_name
 from .._extras import geo_library
 from .._typing import Array
 
 _POLYGONAL = (3, 6)
 """The type numbers of a Polygon and a MultiPolygon."""
-_PIECES_PER_EDGE = 16
-"""Before a change of CRS, edges are cut to this share of a polygon's size, so that they bend."""
 _LONGEST = 2
 """How many times longer than the side of a square piece any piece may be."""
 
@@ -24,33 +23,41 @@ class Polygons:
     shapes: Array
     layers: dict[Hashable, Array]
     """The other columns of their frame."""
-    frame_geometry: Any = None
-    """The same shapes with their CRS, if they came from geopandas."""
+    crs: Any = None
+    bare: bool = True
+    """Whether they came as shapely's alone, which cannot have a CRS."""
 
     @classmethod
-    def read(cls, given: Any) -> "Polygons":
-        shapely, given = geo_library("shapely", "block_average"), framed(given)
+    def read(cls, given: Any, argument: str = "polygons") -> "Polygons":
+        shapely, given, layers = geo_library("shapely", "Polygons"), framed(given), {}
         if (name := geometry_name(given)) is not None:
             layers = {key: column.to_numpy() for key, column in given.items() if key != name}
-            return cls(_checked(np.asarray(given[name].array)), layers, given[name].array)
-        listed = [given] if hasattr(given, "__geo_interface__") or not np.iterable(given) else given
-        shapes = np.empty(len(listed := list(listed)), object)
+            given = given[name].array
+        single = isinstance(given, Mapping) or not np.iterable(given)
+        single = single or (hasattr(given, "__geo_interface__") and not hasattr(given, "to_crs"))
+        shapes = np.empty(len(listed := [given] if single else list(given)), object)
         for k, one in enumerate(listed):
-            shapes[k] = shapely.geometry.shape(one) if hasattr(one, "__geo_interface__") else None
-        return cls(_checked(shapes), {})
+            if not isinstance(one, shapely.Geometry):
+                readable = hasattr(one, "__geo_interface__") or isinstance(one, Mapping)
+                one = shapely.geometry.shape(one) if readable else None
+            shapes[k] = area_of(shapely.force_2d(one))
+        crs, bare = getattr(given, "crs", None), not hasattr(given, "to_crs")
+        return cls(_checked(shapes, argument), layers, crs, bare)
 
-    def in_crs(self, crs: str | None, spherical: bool, stated: bool) -> Array:
-        """The shapes in a model's CRS, which may be only what its `spherical` geometry implies."""
-        own, shapely = self.frame_geometry, geo_library("shapely", "block_average")
-        if own is None or (own.crs is None and not stated) or (crs and own.crs == crs):
+    def in_crs(self, crs: str | None, stated: bool) -> Array:
+        """The shapes in a model's CRS, which is either `stated` or implied by its geometry."""
+        if self.bare or (self.crs is None and not stated) or (crs and self.crs == crs):
             return self.shapes
-        longest = np.sqrt(shapely.area(shapely.envelope(self.shapes))) / _PIECES_PER_EDGE
-        shapes = np.array(reprojected(own.segmentize(longest), crs, "polygons"))
-        if spherical and not own.crs.is_geographic:
-            west, _, east, _ = shapely.bounds(shapes).T
-            across = east - west > 180
-            shapes[across] = shapely.transform(shapes[across], _east_of_greenwich)
-        return _checked(shapes)
+        check_both_or_neither(self.crs, crs, "polygons")
+        transformer, shapes = transformer_between(self.crs, crs), self.shapes.copy()
+        for k, shape in enumerate(shapes):
+            shapes[k] = carried(shape, transformer)
+            if shapes[k] is None or shapes[k].is_empty:
+                raise ValueError(
+                    f"Polygon {k} reaches beyond the edge of the model's CRS. Check its own CRS, "
+                    "or clip it to the region of the sites."
+                )
+        return shapes
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,9 @@ class Quadrature:
         places, polygon, area = map(np.concatenate, zip(*found))
         order = np.argsort(polygon, kind="stable")
         return cls(places[order], polygon[order], area[order])
+
+    def __getitem__(self, kept: Array) -> "Quadrature":
+        return Quadrature(self.places[kept], self.polygon[kept], self.area[kept])
 
     def weights(self, spherical: bool) -> sparse.csr_array:
         """Shape (polygons, points), with rows that sum to one."""
@@ -124,19 +134,15 @@ def _halves(pieces: Array, corners: Array, axis: Array) -> Array:
     return np.asarray(halves)
 
 
-def _east_of_greenwich(lonlat: Array) -> Array:
-    return np.column_stack([lonlat[:, 0] % 360, lonlat[:, 1]])
-
-
-def _checked(shapes: Array) -> Array:
+def _checked(shapes: Array, argument: str) -> Array:
     shapely = geo_library("shapely", "block_average")
     if not len(shapes):
-        raise ValueError("polygons is empty. Give at least one.")
+        raise ValueError(f"{argument} is empty. Give at least one.")
     polygonal = np.isin(shapely.get_type_id(shapes), _POLYGONAL) & ~shapely.is_empty(shapes)
     for k in np.flatnonzero(~polygonal)[:1]:
         raise ValueError(
-            f"polygons must be a GeoDataFrame, a GeoSeries or shapely polygons, but number {k} is "
-            f"{str(shapes[k])[:40]}. Drop it, or give it an area with buffer."
+            f"{argument} must be a GeoDataFrame, a GeoSeries or shapely polygons, but number {k} "
+            f"is {str(shapes[k])[:40]}. Drop it, or give it an area with buffer."
         )
     for k in np.flatnonzero(~shapely.is_valid(shapes))[:1]:
         raise ValueError(

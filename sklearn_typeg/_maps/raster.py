@@ -1,7 +1,7 @@
 """Filling a grid with predictions, a batch of cells at a time."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -15,6 +15,7 @@ from .._typing import Array
 from .._warnings import collecting, warn
 from .grid import Grid
 from .inputs import TIME, Inputs
+from .masks import Mask
 
 _CELLS_AT_ONCE = 20_000
 """Over the number of outputs. A type G prediction holds a hundred components for each."""
@@ -32,15 +33,15 @@ class Raster:
     @classmethod
     def of(cls, inputs: Inputs, grid: Grid, time: Any) -> "Raster":
         layers = {name: grid.values(name) for name in inputs.sources.values() if name is not TIME}
-        pandas, valid = geo_library("pandas", "predict_grid"), np.ones(grid.shape, bool)
-        for layer in layers.values():
-            valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
+        valid = have_data(layers.values(), grid.shape)
         if not valid.any():
             raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
         example = {name: layer.flat[valid.argmax()] for name, layer in layers.items()}
         return cls(inputs.probed(example | {TIME: time}), grid, layers, np.flatnonzero(valid))
 
-    def maps(self, times: Array, probabilities: list[float], noisy: bool, verbose: int) -> Array:
+    def maps(
+        self, mask: Mask, times: Array, probabilities: list[float], noisy: bool, verbose: int
+    ) -> Array:
         """The mean, the spread and each quantile, shape (those, p, times, y, x)."""
         count, p = 2 + len(probabilities), self.inputs.fitted.training_values().shape[1]
         maps = np.full((count, p, len(times), *self.grid.shape), np.nan)
@@ -48,26 +49,39 @@ class Raster:
         bar = progress(verbose, "Cells", len(self.cells) * len(times))
         with _each_warning_once(), bar, our_threads():
             for (k, time), batch in product(enumerate(times), batches):
-                cells, X = self._in_domain(batch, time)
+                cells, X = self._predicted(batch[mask(*np.divmod(batch, self.grid.shape[1]))], time)
                 if len(cells):
                     found = _summaries(self.inputs.model.regressor, X, probabilities, noisy)
-                    i, j = np.divmod(cells, len(self.grid.x))
+                    i, j = np.divmod(cells, self.grid.shape[1])
                     maps[:, :, k, i, j] = np.reshape(found, (count, -1, p)).swapaxes(1, 2)
                 bar.update(len(batch))
         return maps
 
-    def _in_domain(self, cells: Array, time: Any) -> tuple[Array, Any]:
-        """Those of the cells that lie within any domain, and the regressor's X for them."""
-        X = self._rows(cells, time)
-        if np.all(inside := self.inputs.in_domain(X)):
+    def _predicted(self, cells: Array, time: Any) -> tuple[Array, Any]:
+        """Those of the cells that lie on the globe and in any domain, and the regressor's X."""
+        places = self.grid.places(*np.divmod(cells, self.grid.shape[1]), self.inputs.crs)
+        finite = np.isfinite(places).all(axis=1)
+        cells, places = cells[finite], places[finite]
+        X = self._rows(cells, places, time)
+        if X is None or np.all(inside := self.inputs.in_domain(X)):
             return cells, X
-        return cells[inside], self._rows(cells[inside], time) if np.any(inside) else None
+        return cells[inside], self._rows(cells[inside], places[inside], time)
 
-    def _rows(self, cells: Array, time: Any) -> Any:
-        i, j = np.divmod(cells, len(self.grid.x))
+    def _rows(self, cells: Array, places: Array, time: Any) -> Any:
+        if not len(cells):
+            return None
+        i, j = np.divmod(cells, self.grid.shape[1])
         layers = {name: layer[i, j] for name, layer in self.layers.items()}
         layers[TIME] = np.repeat(time, len(cells))
-        return self.inputs.at(self.grid.places(i, j, self.inputs.crs), layers)
+        return self.inputs.at(places, layers)
+
+
+def have_data(layers: Iterable[Array], shape: tuple[int, ...]) -> Array:
+    """Where every one of the layers has a value."""
+    pandas, valid = geo_library("pandas", "A raster"), np.ones(shape, bool)
+    for layer in layers:
+        valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
+    return valid
 
 
 def _summaries(regressor: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:

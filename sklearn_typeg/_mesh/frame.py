@@ -86,6 +86,20 @@ def unwrapped(lonlat: Array, reference: Array) -> Array:
     return np.column_stack([(lonlat[:, 0] - west) % 360 + west, lonlat[:, 1]])
 
 
+def chord(kilometres: float) -> float:
+    """The distance between unit vectors that lie so far apart along the globe."""
+    return float(2 * np.sin(min(kilometres / EARTH_RADIUS, np.pi) / 2))
+
+
+def middle_meridian(lonlat: Array) -> float:
+    return float(lonlat[:, 0].min() + lonlat[:, 0].max()) / 2
+
+
+def renumbered(longitudes: Array, meridian: float) -> Array:
+    """The same longitudes within 180 degrees of a meridian. Those that are so stay as they are."""
+    return longitudes - 360 * np.round((longitudes - meridian) / 360)
+
+
 def to_chart(vectors: Array) -> Array:
     """The stereographic projection, true to scale at (0, 0, 1)."""
     return 2 * vectors[:, :2] / (1 + vectors[:, 2:])

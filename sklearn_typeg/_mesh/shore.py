@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree
 
 from .._extras import geo_library
@@ -18,6 +20,10 @@ REACH = 0.1
 """In extents of the sites: a point this little outside counts as lying on the nearest shore."""
 _DETAIL, _CLEARANCE = 0.05, 0.4
 """In spacings of the nodes: how far a shore may be straightened, and how near it a node may lie."""
+_HAIR = 3e-4
+"""In spacings of the nodes: the shortest edge, and the width of the flattest cell, that are kept."""
+_CHANNEL = 5e-3
+"""In the same: half the width to which narrower water is widened, so that its cells are kept."""
 _MOST_CORNERS = 20_000
 _SHORTEST, _ROUNDS = 1e-5, 30
 """In extents, the shortest edge that is still halved; and the most rounds of that."""
@@ -68,6 +74,7 @@ class Shore:
         shapely, tree = import_shapely(), KDTree(nodes)
         spacing = tree.query(nodes, [2, 3, 4])[0].mean(axis=1)
         water = self._simplified(shapely.MultiPoint(nodes).convex_hull, np.median(spacing))
+        water = _widened(water, np.median(spacing))
         rings = [ring for polygon in polygons_of(water) for ring in polygon]
         pieces = np.vstack([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
         while (long := _lengths(pieces) > spacing[tree.query(pieces.mean(axis=1))[1]]).any():
@@ -89,7 +96,8 @@ class Shore:
             if not missing.any():
                 break
             pieces = _halved(pieces, missing)
-        return points, cells[shapely.contains_xy(water, *points[cells].mean(axis=1).T)]
+        cells = cells[shapely.contains_xy(water, *points[cells].mean(axis=1).T)]
+        return points, _without_slivers(points, cells, spacing[tree.query(points)[1]])
 
     def _simplified(self, hull: Any, spacing: float) -> Any:
         """The water within `hull`, without details that are far finer than the mesh."""
@@ -99,6 +107,9 @@ class Shore:
         while shapely.get_num_coordinates(simple) > _MOST_CORNERS and tolerance < spacing:
             tolerance *= 2
             simple = shapely.simplify(water, tolerance)
+        if simple.is_valid and simple.symmetric_difference(water).area > _DETAIL * water.area:
+            # The water as a whole is narrower than a cell, as in the metric of a strong anisotropy.
+            simple = shapely.simplify(water, _DETAIL * water.area / water.length)
         return simple if simple.is_valid else water
 
 
@@ -108,6 +119,44 @@ def polygons_of(shape: Any) -> list[list[Array]]:
     parts = shapely.get_parts(shapely.get_parts(shape))
     solid = parts[shapely.area(parts) > 0]
     return [[shapely.get_coordinates(ring) for ring in shapely.get_rings(one)] for one in solid]
+
+
+def _widened(water: Any, spacing: float) -> Any:
+    """With any hairline of water that is longer than a cell made wide enough for cells."""
+    shapely, margin = import_shapely(), _CHANNEL * spacing
+    broad = water.buffer(-margin / 4, join_style="mitre").buffer(margin / 2, join_style="mitre")
+    hairs = shapely.get_parts(water.difference(broad))
+    hairs = hairs[shapely.length(hairs) > 2 * spacing]
+    if not len(hairs):
+        return water
+    return shapely.union_all([water, *shapely.buffer(hairs, margin, join_style="bevel")])
+
+
+def _without_slivers(points: Array, cells: Array, spacing: Array) -> Array:
+    """The cells without edges, widths or pools that are tiny beside the `spacing` at their nodes.
+
+    The precision has the fourth power of such a ratio, which rounding would swamp. Only water is
+    merged or dropped, so a spit stays however thin it is.
+    """
+    first, second = cells.ravel(), cells[:, [1, 2, 0]].ravel()
+    short = np.linalg.norm(points[first] - points[second], axis=1) < _HAIR * spacing[first]
+    group = _linked(first[short], second[short], len(points))
+    cells = np.unique(group, return_index=True)[1][group][cells]
+
+    edges = points[cells[:, [1, 2, 0]]] - points[cells]
+    area = np.abs(np.linalg.det(edges[:, :2])) / 2
+    solid = area > _HAIR * (edges**2).sum(axis=2).max(axis=1) / 2
+    cells, area = cells[solid], area[solid]
+
+    pool = _linked(cells.ravel(), cells[:, [1, 2, 0]].ravel(), len(points))[cells[:, 0]]
+    areas = np.bincount(pool, area)
+    return cells[areas[pool] >= np.minimum(_HAIR * spacing[cells[:, 0]] ** 2, areas.max())]
+
+
+def _linked(first: Array, second: Array, count: int) -> Array:
+    """A number for each node, which those joined by these edges share."""
+    links = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
+    return np.asarray(connected_components(links, directed=False)[1])
 
 
 def _lengths(pieces: Array) -> Array:

@@ -1,28 +1,36 @@
 """The stored formats of models and checkpoints. Nothing outside this package knows a stored key.
 
 A state is ``{"format": n, "attributes": ..., "fitted": ...}``: the estimator's arguments and
-public attributes as they are, and its fitted model as plain data, or None. An older state is
+public attributes as they are, and its fitted model as plain data, or None. "times" says how its
+dates were read, and a type G model adds "deferred", the data of its Gaussian fit. An older state is
 brought up to date one format at a time, as plain data, and then read like a new one.
 """
 
 from inspect import signature
 from typing import Any
 
-from . import format1
-from .schema import FITTED
+from . import format1, format2
+from .records import Codec
+from .schema import DEFERRED, FITTED, TIMES
 
-FORMAT = 2
+FORMAT = 3
 """Raise this, and add a migration, whenever an older release could misread a state."""
-_MIGRATIONS = {1: format1.upgraded}
+_MIGRATIONS = {1: format1.upgraded, 2: format2.upgraded}
 AS_RELEASED: dict[str, Any] = dict.fromkeys(("anisotropy", "warp", "local_scale", "bounds"), False)
 AS_RELEASED |= {"time": None, "domain": None}
 """For each argument added since the first release, the value that switches its feature off."""
 
 
+STATE: dict[str, Codec] = {"_fitted": FITTED, "_deferred": DEFERRED, "_times": TIMES}
+"""The private attributes that a fit leaves."""
+
+
 def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
-    public = dict(attributes)
-    fitted = public.pop("_fitted", None)
-    return {"format": FORMAT, "attributes": public, "fitted": fitted and FITTED.write(fitted)}
+    public = {name: value for name, value in attributes.items() if name not in STATE}
+    private = {
+        name[1:]: x.write(attributes[name]) for name, x in STATE.items() if name in attributes
+    }
+    return {"format": FORMAT, "attributes": public, "fitted": None} | private
 
 
 def attributes_of(state: dict[str, Any], estimator_class: type) -> dict[str, Any]:
@@ -36,4 +44,5 @@ def attributes_of(state: dict[str, Any], estimator_class: type) -> dict[str, Any
         state = _MIGRATIONS[number](state)
     added = AS_RELEASED.keys() & signature(estimator_class).parameters.keys()
     attributes = {name: AS_RELEASED[name] for name in added} | state["attributes"]
-    return attributes | ({"_fitted": FITTED.read(state["fitted"])} if state["fitted"] else {})
+    private = {name: x.read(state[name[1:]]) for name, x in STATE.items() if state.get(name[1:])}
+    return attributes | private

@@ -3,12 +3,12 @@
 import hashlib
 import os
 import pickle
-import tempfile
 import uuid
 from pathlib import Path
 
 import cloudpickle
 
+from .._folders import ensure_writable
 from .._warnings import warn
 from .._windows.task import Task, Window
 from .fingerprint import fingerprint
@@ -28,8 +28,7 @@ class Checkpoints:
         self._folder, self._warned = Path(folder), False
         self._keys: dict[int, str] = {}
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self._folder).close()
+            ensure_writable(self._folder)
         except OSError as error:
             raise ValueError(
                 f"checkpoint_dir={folder!r} is not a writable folder ({error}). Choose another."

@@ -10,7 +10,7 @@ from functools import cache
 from inspect import signature
 from numbers import Real
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import joblib
@@ -20,6 +20,7 @@ from sklearn.base import clone
 from .._mesh import Mesh
 
 _WITHOUT_EFFECT = ("n_jobs", "verbose")
+_CACHED: Any = type(cache(len))
 _CLASS_BOOKKEEPING = ("__dict__", "__weakref__", "__doc__", "__slotnames__", "__firstlineno__")
 
 
@@ -80,6 +81,10 @@ class _ByContent(pickle.Pickler):
             return list, ([value.__func__],)
         if isinstance(value, property):
             return list, ([value.fget],)
+        if isinstance(value, MappingProxyType):
+            return dict, (dict(value),)
+        if isinstance(value, _CACHED) and _is_the_users(value.__module__):  # It pickles by name.
+            return list, ([value.__wrapped__],)
         if isinstance(value, CodeType):
             return list, ([value.co_code, value.co_consts, value.co_names, value.co_varnames],)
         if not isinstance(value, type | FunctionType):

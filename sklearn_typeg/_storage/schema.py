@@ -4,8 +4,10 @@ from .._data.blind_spots import BlindSpots
 from .._data.clock import Clock
 from .._data.encoding import Encoding
 from .._data.link import Link
+from .._data.plots import Plots
 from .._data.region import Region
 from .._data.roles import Roles
+from .._data.times import TimeColumn
 from .._description.conditional import ConditionalField
 from .._description.matern import MaternField
 from .._description.multivariate import MultivariateField
@@ -22,6 +24,7 @@ from .._description.parts import (
 from .._description.system import SPDESystem
 from .._description.type_g import TypeGField
 from .._distribution import Warp
+from .._fitted.deferred import Deferred
 from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.model import FittedModel
 from .._fitted.seasonal import FittedTrend
@@ -62,40 +65,53 @@ _PARTS = Each(
     ),
     tuple,
 )
+_AUTOMATIC = {"open": "automatic"}
 _DESCRIPTION = OneOf(
     matern=Record(
         MaternField,
-        "open own_mesh nu dimension dependence",
+        "own_mesh nu dimension dependence",
+        renamed=_AUTOMATIC,
         parts=_PARTS,
         nugget=_NUGGET,
         mesh=_MESH,
     ),
     type_g=Record(
         TypeGField,
-        "open own_mesh nu dimension dependence laws construction shrinkage",
+        "own_mesh nu dimension dependence laws construction shrinkage discrete",
+        renamed=_AUTOMATIC,
         parts=_PARTS,
         nugget=_NUGGET,
         mesh=_MESH,
     ),
     system=Record(
-        SPDESystem, "open own_mesh alpha order dimension full tied", nugget=_NUGGET, mesh=_MESH
+        SPDESystem,
+        "own_mesh alpha order dimension full tied",
+        renamed=_AUTOMATIC,
+        nugget=_NUGGET,
+        mesh=_MESH,
     ),
     multivariate=Record(
         MultivariateField,
-        "open name dimension correlation latitude spherical",
+        "name dimension correlation latitude spherical",
+        renamed=_AUTOMATIC,
         anisotropy=_ANISOTROPY,
         nugget=_NUGGET,
     ),
     conditional=Record(
-        ConditionalField, "open interaction edges latitude", nugget=_NUGGET, mesh=_MESH
+        ConditionalField,
+        "interaction edges latitude",
+        renamed=_AUTOMATIC,
+        nugget=_NUGGET,
+        mesh=_MESH,
     ),
 )
+_DATA = Record(Data, "y known bounds", sites=Record(Sites, "points design replicate time patch"))
 _SOLUTION = Record(
     Solution,
     "x beta n_iter converged log_likelihood information r_hat restricted trend_information "
     "draws_per_covariance",
     description=_DESCRIPTION,
-    data=Record(Data, "y known bounds", sites=Record(Sites, "points design replicate time patch")),
+    data=_DATA,
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
     draws=Each(Record(Mixing, "v u hidden")),
 )
@@ -103,7 +119,7 @@ _WARP = Record(Warp, "centre pole first last low high")
 _BLIND_SPOTS = Record(BlindSpots, "covariates combinations blamed slack")
 _ENCODING = Record(
     Encoding,
-    "labels base basis scale order offset y_is_1d outputs",
+    "labels base basis scale order offset y_is_1d outputs meridian",
     roles=Record(Roles, "coords covariates replicate time"),
     clock=Record(Clock, "origin duration dated"),
     region=Record(Region, "polygons"),
@@ -129,6 +145,10 @@ _TILING = Record(
 WINDOW = Record(Window, "estimator trends longitude message")
 """Also the payload of a checkpoint. Its estimators are pickled in their own right."""
 
+TIMES = Each(Record(TimeColumn, "position zones span time_of_day"))
+DEFERRED = Record(Deferred, "estimator", encoding=_ENCODING, data=_DATA)
+"""What a type G model keeps for its Gaussian fit."""
+
 FITTED = OneOf(
     model=_MODEL,
     separate=Record(SeparateModels, "outputs", models=Each(_MODEL), blind_spots=_BLIND_SPOTS),
@@ -140,6 +160,7 @@ FITTED = OneOf(
     kriging=Record(
         FittedKriging,
         "regressors field",
+        plots=Record(Plots, "sites plot radius spherical"),
         columns=Record(KrigingColumns, "coords replicate labels time dated", warp=_WARP),
     ),
     windows=Record(

@@ -10,6 +10,7 @@ from .._data.blind_spots import BlindSpots
 from .._data.region import Region
 from .._data.table import Table
 from .._distribution import Components, PredictiveDistribution, Warp
+from .._mesh.frame import middle_meridian
 from .._typing import Array
 from .._warnings import warn
 from .blending import Part, mixture, neighbour_average, taper
@@ -43,6 +44,10 @@ class FittedWindows:
     @property
     def coords(self) -> list[int]:
         return self.tiling.layout.coords
+
+    @property
+    def meridian(self) -> float | None:
+        return middle_meridian(self.tiling.rows.spatial) if self.spherical else None
 
     @property
     def spherical(self) -> bool:

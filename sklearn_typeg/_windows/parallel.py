@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from functools import partial
+from inspect import signature
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -60,9 +61,16 @@ def _attempt(jobs: list[Any], n_jobs: int | None) -> Iterator[Any]:
     if type(backend).__name__ == "DaskDistributedBackend":
         yield from _on_dask(jobs, backend)
     elif backend.supports_return_generator:
-        with suppress(BrokenProcessPool):
+        try:
             parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
             yield from parallel(delayed(job)() for job in jobs)
+        except BrokenProcessPool as error:
+            if error.__cause__ is not None:  # A worker that died leaves no traceback.
+                cause = str(error.__cause__).strip("\n\"'").splitlines()[-1]
+                raise ValueError(
+                    f"A window could not be sent to or from a worker ({cause}). Define the trend "
+                    "in a module that the workers can import, or use n_jobs=1."
+                ) from error
     else:
         size = _IN_FLIGHT * effective_n_jobs(n_jobs)  # In rounds, so that checkpoints are saved.
         with Parallel(n_jobs, batch_size=1) as parallel:
@@ -74,7 +82,9 @@ def _on_dask(jobs: list[Any], backend: Any) -> Iterator[Any]:
     """Through the client itself, since joblib never hears of a job that the scheduler gave up."""
     import distributed
 
-    client, last_seen = backend.client, time.monotonic()
+    client, last_seen, patience = backend.client, time.monotonic(), backend.wait_for_workers_timeout
+    if patience == signature(type(backend)).parameters["wait_for_workers_timeout"].default:
+        patience = _DESERTED  # The default is too short for a cluster that is still starting.
     options = backend.submit_kwargs | {"pure": False}
     pending = {client.submit(_Opaque(job), **options) for job in jobs}
     try:
@@ -86,10 +96,11 @@ def _on_dask(jobs: list[Any], backend: Any) -> Iterator[Any]:
                     pending.remove(future)
                     with suppress(distributed.KilledWorker):
                         yield future.result()
-                last_seen = time.monotonic() if client.nthreads() else last_seen
-                if time.monotonic() - last_seen > _DESERTED:
+                if client.nthreads():
+                    last_seen, patience = time.monotonic(), max(patience, _DESERTED)
+                elif time.monotonic() - last_seen > patience:
                     raise TimeoutError(
-                        f"The Dask cluster has had no worker for {_DESERTED} seconds. Restart it "
+                        f"The Dask cluster has had no worker for {patience:g} seconds. Restart it "
                         "and fit again; with checkpoint_dir, finished windows are kept."
                     )
     finally:

@@ -12,7 +12,7 @@ from .._distribution import Components, PredictiveDistribution
 from .._fitted import fitted_model
 from .._fitted.model import FittedModel
 from .._typing import Array
-from .._warnings import collecting
+from .._warnings import collecting_all
 from .layout import Rows
 
 Wanted = Literal["mean", "std", "distribution"]
@@ -65,7 +65,7 @@ class Task:
 
     def run(self) -> Window:
         """Fit. An error is recorded, not raised."""
-        with collecting() as caught:
+        with collecting_all() as caught:
             try:
                 trends, y = self._fit_trends(), self.y.reshape(len(self.y), -1)
                 residuals = (y - _trend_at(trends, self.rows, self.longitude)).reshape(self.y.shape)

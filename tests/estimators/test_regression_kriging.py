@@ -1,5 +1,6 @@
 import pickle
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -140,3 +141,41 @@ def test_a_pickle_is_whole(fitted):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         st.RegressionKriging(Ridge(), FIELD).set_params(**arguments).fit(X, y)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_clustered_plots_are_calibrated_between_the_plots_and_within_them(seed):
+    rng = np.random.default_rng(seed)
+    plots = np.tile(rng.random((40, 2)), (13, 1)) + 0.003 * rng.standard_normal((520, 2))
+    sites = np.vstack([plots, rng.random((400, 2))])
+    height = surface(9 + seed, [0.1, 0.1])(sites)
+    values = surface(seed, [0.2, 0.2])(sites) + np.sin(2 * height) + rng.normal(0, 0.1, 920)
+    table = np.column_stack([sites, height])
+    model = st.RegressionKriging(TREES, st.MaternSPDERegressor()).fit(table[:320], values[:320])
+    model = pickle.loads(pickle.dumps(model))
+    for rows in (slice(320, 520), slice(520, None)):
+        assert 0.8 < coverage(model.predict_distribution(table[rows]), values[rows]) < 0.98
+    assert rmse(model.predict(table[320:520]), values[320:520]) < 0.16
+
+
+def test_under_a_logarithm_the_trend_gets_that_logarithm():
+    values, trend = 8 + 20 * ALL[:, 3] + 0.5 * TRUTH, LinearRegression()
+    model = st.RegressionKriging(trend, clone(FIELD).set_params(warp="log")).fit(X, values[:400])
+    assert model.field_.coef_ == pytest.approx(1, abs=0.1)
+    assert rmse(model.predict(NEW), values[400:]) < rmse(
+        trend.fit(X, values[:400]).predict(NEW), values[400:]
+    )
+    negative = NEW[:9] * [1, 1, 1, 0] - [0, 0, 0, 1]
+    assert (trend.predict(negative) < 0).all()
+    assert_allclose(model.predict(negative), values[:400].min(), rtol=0.2)
+
+
+def test_points_whose_z_is_constant_and_longitudes_in_another_convention():
+    lonlat = [200, 10] + 20 * X[:100, :2]
+    flat, raised = (
+        gpd.GeoDataFrame(geometry=gpd.points_from_xy(*(lonlat - [turn, 0]).T, z, crs=4326))
+        for turn, z in ((360, None), (0, np.zeros(100)))
+    )
+    model = st.RegressionKriging(Ridge(), FIELD).fit(raised, y[:100] + lonlat[:, 0])
+    assert rmse(model.predict(raised), lonlat[:, 0] + y[:100]) < y.std()
+    assert_allclose(model.predict(flat), model.predict(raised))

@@ -109,3 +109,10 @@ def test_a_renamed_field_keeps_its_key():
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade"):
         st.MaternSPDERegressor().__setstate__({"format": FORMAT + 1})
+
+
+def test_an_older_model_gets_the_attributes_of_the_field_that_it_went_without():
+    stored = (STORED / "format2" / "automatic" / "smooth.pickle.gz").read_bytes()
+    model = pickle.loads(gzip.decompress(stored))
+    assert (model.long_range_, model.long_sigma_, model.long_rho_.shape) == (False, 0, (0,))
+    assert np.isnan(model.long_kappa_)

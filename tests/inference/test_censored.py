@@ -12,6 +12,7 @@ from scipy import sparse, special, stats
 
 from sklearn_typeg import MovingWindowRegressor, TypeGFieldRegressor, diagnostics
 from sklearn_typeg._data.bounds import bounds_of
+from sklearn_typeg._data.targets import Targets
 from sklearn_typeg._inference.gaussian.whitening import Whitening
 from sklearn_typeg.metrics import log_score_scorer
 
@@ -186,18 +187,34 @@ def test_windows_share_the_bounds_of_all_the_data():
         model.set_params(estimator__bounds=(0, None), trend=base).fit(X, y)
 
 
-def test_a_pile_is_told_from_rounding_and_from_classes():
+def test_a_pile_is_told_from_rounding():
+    def found(columns):
+        values = np.transpose(columns)
+        return bounds_of(None, Targets(values, 0 * values, []), detect=True)
+
     rng = np.random.default_rng(0)
-    z = rng.standard_normal(500)
-    plain = [z, z.round(1), (3 * z).round(), np.exp(z).round(1), z > 0, rng.poisson(1, 500), 0 * z]
-    assert np.isinf(bounds_of(None, np.transpose(plain), detect=True)).all()
-    piled = np.transpose([np.maximum(z, 0), np.minimum(z, 1.5).round(1), np.clip(z, -2, 2)])
-    assert_array_equal(bounds_of(None, piled, True), [[0, -np.inf, -2], [np.inf, 1.5, 2]])
+    z, far = rng.standard_normal(500), np.inf
+    plain = [
+        z,
+        z.round(1),
+        (3 * z).round(),
+        z.round(),
+        np.exp(z).round(1),
+        rng.poisson(3, 500),
+        0 * z,
+    ]
+    assert np.isinf(found(plain)).all()
+    piled = [np.maximum(z, 0), np.minimum(z, 1.5).round(1), np.clip(z, -2, 2)]
+    assert_array_equal(found(piled), [[0, -far, -2], [far, 1.5, 2]])
+    discrete = [z > 1, rng.poisson(0.4, 500), np.maximum(2 * z + 1, 0).round()]
+    assert_array_equal(found(discrete), [[0, 0, 0], [1, far, far]])
 
 
 @pytest.mark.filterwarnings("ignore:.*(converge|too coarse)")
-@pytest.mark.parametrize("arguments", [PLAIN, {"fixed": {"nugget_std": 1.0}}, {"bounds": False}])
-def test_only_an_open_model_looks_for_bounds(arguments):
+@pytest.mark.parametrize(
+    "arguments", [PLAIN, {"fixed": {"range": 1, "sigma": 1}}, {"bounds": False}]
+)
+def test_only_an_automatic_model_looks_for_bounds(arguments):
     model = TypeGFieldRegressor(mesh=150, max_iter=1, n_draws=1, **arguments).fit(*rain(n=60)[:2])
     assert model.bounds_ == (None, None)
 

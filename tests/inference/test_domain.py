@@ -106,7 +106,7 @@ def test_along_a_straight_shore_the_covariance_is_that_of_the_images():
     weights = np.linalg.solve(full, levelled(sites, new))
     expected = np.sqrt(1 - (weights * levelled(sites, new)).sum(axis=0))
     assert np.abs((mean - weights.T @ values) / expected).max() < 0.1
-    assert rmse(std / expected, 1) < 0.04  # A pinned model's spread sags within the wider cells.
+    assert rmse(std / expected, 1) < 0.04  # Fully specified, it sags within wider cells.
     assert_allclose(
         model.log_likelihood_, stats.multivariate_normal(cov=full).logpdf(values), atol=0.5
     )

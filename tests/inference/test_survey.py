@@ -66,11 +66,11 @@ def test_the_smoothness_is_recovered(nu):
     assert "nu: " in model.summary()
 
 
-def test_a_pinned_model_estimates_the_smoothness_only_if_asked():
+def test_a_fully_specified_model_estimates_the_smoothness_only_if_asked():
     X = np.random.default_rng(1).random((400, 2))
     y = exact_field(X, 2.0, 0.4, seed=3)
     assert MaternSPDERegressor(**PLAIN).fit(X, y).nu_ == 1
-    assert MaternSPDERegressor(fixed={"nugget_std": 0.01}).fit(X, y).nu_ == 1
+    assert MaternSPDERegressor(fixed={"range": 0.4, "sigma": 1}).fit(X, y).nu_ == 1
     assert abs(MaternSPDERegressor(nu="auto", **PLAIN).fit(X, y).nu_ - 2) < 0.4
 
 

@@ -79,6 +79,15 @@ def test_both_solvers_give_the_same_fit(weather):
     assert_allclose(ours.predict(weather[0], True), theirs.predict(weather[0], True), rtol=1e-6)
 
 
+@needs_cholmod
+def test_so_they_do_on_data_without_noise():
+    """The diagonal of this precision spans so many orders that it passes for nearly singular."""
+    X = np.random.default_rng(0).random((150, 2))
+    y, arguments = np.sin(3 * X[:, 0]) + X[:, 1] ** 2, {"nu": 3, "fixed": {"nugget_std": 0}}
+    model = MaternSPDERegressor(solver="cholmod", **arguments).fit(X[:100], y[:100])
+    assert_allclose(model.predict(X[100:]), y[100:], atol=0.01)
+
+
 def test_missing_cholmod_names_the_remedy(weather, monkeypatch):
     monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
     with pytest.raises(ImportError, match="solver='builtin'"):
@@ -88,8 +97,8 @@ def test_missing_cholmod_names_the_remedy(weather, monkeypatch):
 
 @needs_cholmod
 def test_unknown_cholmod_version_is_refused(weather, monkeypatch):
-    monkeypatch.setattr(solvers.metadata, "version", lambda _: "0.5.0")
-    with pytest.raises(ImportError, match=r"not 0\.5\.0"):
+    monkeypatch.setattr(solvers.metadata, "version", lambda _: "0.6.0")
+    with pytest.raises(ImportError, match=r"not 0\.6\.0"):
         MaternSPDERegressor(solver="cholmod").fit(*weather)
 
 

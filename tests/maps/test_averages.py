@@ -167,3 +167,31 @@ def test_bad_polygons():
         block_average(st.MovingWindowRegressor(model).fit(X, y), RING)
     with pytest.raises(ValueError, match="but polygons has none"):
         block_average(model.fit(gpd.GeoSeries.from_xy(*X.T, crs=32633), y), gpd.GeoSeries([RING]))
+
+
+def test_the_mean_of_lognormal_measurements_is_the_field_s_times_the_nugget_s_share():
+    rng = np.random.default_rng(0)
+    sites = rng.random((200, 2))
+    values = np.exp(np.sin(5 * sites[:, 0]) + 0.7 * rng.standard_normal(200))
+    model, parcel = (
+        st.MaternSPDERegressor(warp="log").fit(sites, values),
+        shapely.box(0, 0, 0.2, 0.2),
+    )
+    field, measured = (block_average(model, parcel, include_noise=x) for x in (False, True))
+    share = np.exp((model.nugget_std_ / np.median(values)) ** 2 / 2)
+    assert share > 1.2
+    assert_allclose(
+        [measured.mean(), measured.std()], share * np.array([field.mean(), field.std()]), rtol=0.01
+    )
+
+
+@pytest.mark.parametrize("kind", ["plain", "censored"])
+def test_the_mean_of_measurements_is_the_mean_of_the_map(kind):
+    rng = np.random.default_rng(0)
+    sites = rng.random((200, 2))
+    values = np.sin(5 * sites[:, 0]) + np.exp(sites[:, 1]) * rng.standard_t(5, 200) / 2
+    model = st.TypeGFieldRegressor(random_state=0, mesh=400, n_draws=30, local_scale=True)
+    model.fit(sites, np.maximum(values, 0) if kind == "censored" else values)
+    average = block_average(model, shapely.box(0.5, 0, 1, 1), include_noise=True)
+    cells = (np.indices((20, 40)).reshape(2, -1).T + 0.5) / 40 + [0.5, 0]
+    assert_allclose(average.mean(), model.predict(cells).mean(), atol=0.2 * average.std()[0])

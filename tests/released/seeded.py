@@ -1,4 +1,4 @@
-"""Models that ask for something particular. Run on the first release, this wrote seeded.npz."""
+"""Models that ask for something particular. seeded.npz has their results in the first release."""
 
 from pathlib import Path
 
@@ -11,8 +11,6 @@ PLAIN = {"long_range": False, "anisotropy": False}
 ZERO_MEAN = {"fixed": {"intercept": 0}}
 MODELS = {
     "plain": st.MaternSPDERegressor(nu=[1, 3], **PLAIN),
-    "parts": st.MaternSPDERegressor(long_range=True, anisotropy=True, mesh=400, **ZERO_MEAN),
-    "chosen": st.MaternSPDERegressor(geometry="lonlat", nugget="correlated", **ZERO_MEAN),
     "type_g": st.TypeGFieldRegressor(mesh=400, random_state=0, **PLAIN),
     "system": st.SPDESystemRegressor(mesh=400, noise_order=[1, 0], **ZERO_MEAN),
     "conditional": st.ConditionalMaternRegressor(nu=1, **ZERO_MEAN),

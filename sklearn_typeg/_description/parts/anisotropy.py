@@ -22,8 +22,8 @@ _LARGEST = 5.0
 class Anisotropy(Part):
     """Found by the survey as a `metric`, in which the mesh is then built.
 
-    A pinned model in the plane keeps the isotropic mesh instead, and has the two numbers of
-    `_model.anisotropy` among its parameters; they are zero while the part is not in use.
+    A fully specified model in the plane keeps the isotropic mesh instead, and has the two numbers
+    of `_model.anisotropy` among its parameters; they are zero while the part is not in use.
     """
 
     name = "anisotropy"

@@ -24,6 +24,8 @@ class LocalScale(Part):
     """Of the factor, at the nodes of that mesh; shape (nodes, p). It is one far from the data."""
     freedom: float = 0.0
     """The number of parameters that it is worth."""
+    outputs: Array | bool = True
+    """Which outputs may have one."""
 
     def at(self, points: Array) -> Array:
         assert self.mesh is not None and self.logs is not None

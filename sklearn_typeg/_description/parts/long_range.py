@@ -14,6 +14,7 @@ from ..parameters import (
     SMALLEST_STD,
     Parameters,
     Survey,
+    absent_field,
     rho_parameter,
     std_parameter,
 )
@@ -39,6 +40,7 @@ class LongRange(Part):
     name = "long_range"
     grows_from_a_fit = True
     changes_operator = True
+    obstacle = "too few values"
 
     mesh: Triangulation | None = None
 
@@ -49,14 +51,21 @@ class LongRange(Part):
             "long_rho": units.per_pair,
         }
 
+    def as_parameters(self, values: Values) -> Values:
+        """Zero for every output refuses the field. For only some, it makes theirs negligible."""
+        sigma = values.get("long_sigma", np.zeros(0))
+        return values | (
+            {"long_sigma": np.where(sigma, sigma, SMALLEST_STD)} if sigma.any() else {}
+        )
+
     def holding(self, fixed: Values, dimension: int) -> Self:
         for name in ("long_sigma", "long_kappa") if self.wanted is False else ():
             refuse_unless_zero(fixed, name, "Use long_range=True.")
-        return (
-            self.settled(True, "held in fixed")
-            if holds(fixed, "long_sigma", "long_kappa")
-            else self
-        )
+        refused = not np.any(fixed.get("long_sigma", np.nan))
+        if refused and self.wanted:
+            raise ValueError("fixed['long_sigma'] of zero contradicts long_range=True. Drop one.")
+        held = holds(fixed, "long_sigma", "long_kappa")
+        return self.settled(not refused, "held in fixed") if held else self
 
     def possible(self, situation: Situation) -> bool:
         return bool(self.wanted) or situation.n_values >= _FEWEST_VALUES
@@ -110,6 +119,9 @@ class LongRange(Part):
         return {"long_sigma": np.full(n_outputs, SMALLEST_STD)}
 
     def attributes(self, values: Values, units: Units) -> Values:
+        return absent_field("long_", units) | self.traced(values, units)
+
+    def traced(self, values: Values, units: Units) -> Values:
         if not self.used:
             return {}
         return {
@@ -117,8 +129,6 @@ class LongRange(Part):
             "long_sigma": units.like_y(values["long_sigma"] * units.scale),
             "long_rho": values["long_rho"],
         }
-
-    traced = attributes
 
 
 def _root(situation: Situation) -> float:

@@ -46,6 +46,8 @@ class Part(ABC):
     mimicked_by_outliers: ClassVar[bool] = False
     """Whether heavy tails should raise the evidence that it needs."""
     changes_operator: ClassVar[bool] = False
+    obstacle: ClassVar[str | None] = None
+    """Why it is not tried where it is not `possible`; None if it is decided elsewhere."""
 
     wanted: bool | None
     """None leaves it to the data."""

@@ -11,7 +11,7 @@ from ..._model.matern_block import MaternBlock
 from ..._model.rational import Rational, approximation
 from ..._typing import Array, Values
 from ..parameters import SMALLEST_STD, Parameters, Survey
-from ..units import Units, holds
+from ..units import Units
 from .part import Part, Situation
 
 SMALLEST_NU = 0.5
@@ -38,11 +38,9 @@ class Smoothness(Part):
     """Of the second field of any rough output."""
 
     @classmethod
-    def given(cls, nu: Any, units: Units, is_open: bool) -> Self:
-        """From the argument `nu`: None, "auto", or numbers, with NaN for one to estimate."""
+    def given(cls, nu: Any, units: Units) -> Self:
+        """From the argument `nu`: "auto", or numbers, with NaN for one to estimate."""
         usual, largest = 2 - units.dimension / 2, 4 - units.dimension / 2
-        if nu is None:
-            nu = "auto" if is_open else usual
         automatic = isinstance(nu, str) and nu == "auto"
         each = broadcast("nu", np.nan if automatic else nu, (units.n_outputs,))
         if ((each < SMALLEST_NU) | (each > largest)).any():
@@ -60,7 +58,7 @@ class Smoothness(Part):
         return {}
 
     def holding(self, fixed: Values, dimension: int) -> Self:
-        if self.estimated.any() and holds(fixed, "kappa"):
+        if (self.estimated & ~np.isnan(fixed.get("kappa", np.nan))).any():
             raise ValueError("A held range or kappa needs nu to be a number, not 'auto'.")
         return self
 

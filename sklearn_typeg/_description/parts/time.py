@@ -10,7 +10,14 @@ from ..._mesh.nodes import thin
 from ..._model.parameters import Parameter
 from ..._model.time_operator import SAME_SITE
 from ..._typing import Array, Values
-from ..parameters import SMALLEST_STD, Parameters, kappa_parameter, rho_parameter, std_parameter
+from ..parameters import (
+    SMALLEST_STD,
+    Parameters,
+    absent_field,
+    kappa_parameter,
+    rho_parameter,
+    std_parameter,
+)
 from ..units import Units, holds
 from .part import Part, Situation
 
@@ -134,6 +141,9 @@ class LastingField(_Lasting):
         own = {"lasting_kappa": kappa, "lasting_rho": values["lasting_rho"]}
         return super().traced(values, units) | own
 
+    def attributes(self, values: Values, units: Units) -> Values:
+        return absent_field("lasting_", units) | self.traced(values, units)
+
 
 @dataclass(frozen=True, kw_only=True)
 class SiteEffects(_Lasting):
@@ -141,6 +151,7 @@ class SiteEffects(_Lasting):
 
     name = "site effects"
     std = "site_std"
+    obstacle = "the sites are rarely revisited"
 
     sites: Array | None = None
 

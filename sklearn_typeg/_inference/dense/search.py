@@ -73,7 +73,8 @@ def _surveyed(problem: Problem[MultivariateField]) -> MultivariateField:
     part = field.anisotropy.where(dimension, problem.spherical and is_global(points))
     if part.wanted is not False and not part.used:
         nu = np.minimum(problem.fixed.get("nu", np.full(data.n_outputs, np.nan)), _SURVEYED_NU)
-        surveyor = Surveyor(data, dimension, np.nan_to_num(nu, nan=1.0), np.isnan(nu), _SURVEYED_NU)
+        start, fixed = np.nan_to_num(nu, nan=1.0), problem.fixed if field.automatic else None
+        surveyor = Surveyor(data, dimension, start, np.isnan(nu), _SURVEYED_NU, fixed=fixed)
         part = part.surveyed(surveyor.run(part.wanted, settle_nu=False))
     return replace(field, anisotropy=part)
 

@@ -10,9 +10,9 @@ from ..._runtime import Mapper
 from ..._threads import together
 from ..._typing import Array
 from ..observations import Observations
-from ..posterior import Posterior, Weights
+from ..posterior import Posterior, Weights, trend_of
 from ..score import Score, Tangents
-from ..trend import Trend, without_trend
+from ..trend import without_trend
 
 
 class GaussianLikelihood:
@@ -33,11 +33,7 @@ class GaussianLikelihood:
             lambda: self._field.prior,
             worthwhile=model.operator.is_large,
         )
-        trend = Trend.of(
-            [seen.design for seen in replicates],
-            [posterior.solved_design for posterior in self.posteriors],
-            [seen.y for seen in replicates],
-        )
+        trend = trend_of(self.posteriors)
         self.beta, self._size, self._root = trend.beta, len(x), trend.root if restricted else None
         self.means = [posterior.mean(self.beta) for posterior in self.posteriors]
         self.plain = sum(map(Posterior.log_likelihood, self.posteriors, self.means))

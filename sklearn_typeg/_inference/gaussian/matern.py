@@ -54,7 +54,7 @@ class MaternSearch(Search[MaternField]):
 
     def _first_pilot(self) -> Pilot:
         pilot, survey = super()._first_pilot(), self._survey
-        if survey is None or not self.problem.description.open:
+        if survey is None or not self.problem.description.automatic:
             return pilot
         return replace(
             pilot,
@@ -80,8 +80,8 @@ class MaternSearch(Search[MaternField]):
         ]
 
     def _automatic_mesh(self) -> Triangulation:
-        """In an open model, refined until its share of the error is negligible."""
-        if not self.problem.description.open:
+        """In an automatic model, refined until its share of the error is negligible."""
+        if not self.problem.description.automatic:
             return super()._automatic_mesh()
         mesher, each = self._mesher, self._resolutions
         need = Need(
@@ -137,6 +137,9 @@ class MaternSearch(Search[MaternField]):
         start = self.problem.start if previous is None else previous.values
         situation = self._situation
         parts = [part for part in field.parts if part.wanted is not False]
+        for part in parts:
+            if part.obstacle and not part.possible(situation):
+                field = field.using(replace(part, reason=part.obstacle))
         parts = [part for part in parts if part.possible(situation)]
         last_kept = max((k for k, part in enumerate(parts) if part.used), default=-1)
         untried = parts[last_kept + 1 :]
@@ -184,7 +187,7 @@ class MaternSearch(Search[MaternField]):
         room = np.sqrt(np.maximum(variance - values["nugget_std"] ** 2, _LEAST_SHARE * variance))
         sigma = space.parameters["sigma"]
         inflated = stopped & (values["sigma"] > np.maximum(_INFLATED * room, sigma.lower))
-        if not (self.problem.description.open and inflated.any()):
+        if not (self.problem.description.automatic and inflated.any()):
             return fit
         upper = np.where(inflated, np.maximum(room, sigma.lower), sigma.upper)
         space = Space(space.parameters | {"sigma": replace(sigma, upper=upper)})

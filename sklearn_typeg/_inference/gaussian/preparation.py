@@ -28,17 +28,17 @@ class Preparation(NamedTuple):
 def prepared(problem: Problem[MaternField]) -> Preparation:
     field, data = problem.description.using(anisotropy_of(problem)), _changes(problem.data)
     scale, wish = field.part(LocalScale), to_survey(field.part(Anisotropy))
-    needed = field.open or field.part(Smoothness).estimated.any() or wish is not False
+    needed = field.automatic or field.part(Smoothness).estimated.any() or wish is not False
     if not needed and scale.wanted is False:
         return Preparation(field, None)
-    held, surveyor, survey = field.part(Anisotropy).metric, surveyor_of(field, data), None
+    held, surveyor, survey = field.part(Anisotropy).metric, surveyor_of(problem, data), None
     if scale.wanted is not False:
         earlier = problem.earlier and surveyor.again(problem.earlier)
         if earlier is None:
             earlier = survey = surveyor.run(wish, held)
         scale = estimate_scale(scale, data, earlier, problem.spherical)
     if scale.used:  # Or else the most variable region would have the whole say.
-        surveyor, survey = surveyor_of(field, data, scale.at(data.sites.points)), None
+        surveyor, survey = surveyor_of(problem, data, scale.at(data.sites.points)), None
     survey = survey or surveyor.run(wish, held)
     return Preparation(field.using(scale).surveyed(survey), survey)
 
@@ -77,8 +77,10 @@ def to_survey(anisotropy: Anisotropy) -> bool | None:
     return anisotropy.wanted if anisotropy.by_metric and not anisotropy.used else False
 
 
-def surveyor_of(field: MaternField, data: Data, scale: Array | None = None) -> Surveyor:
+def surveyor_of(problem: Problem[MaternField], data: Data, scale: Array | None = None) -> Surveyor:
     """A smooth field would have to meet a shore at a right angle, which real ones do not."""
+    field = problem.description
     estimated, highest = field.part(Smoothness).estimated, 2 if field.has(Domain) else 4
     largest = highest - field.dimension / 2
-    return Surveyor(data, field.dimension, field.nu, estimated, largest, scale)
+    fixed = problem.fixed if field.automatic else None
+    return Surveyor(data, field.dimension, field.nu, estimated, largest, scale, fixed)

@@ -54,7 +54,9 @@ def estimate_scale(part: LocalScale, data: Data, survey: Survey, spherical: bool
     spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, mesher.extent / (2 * _FEWEST_CELLS))
     kriging = _Kriging(mesher, spacing, data.typical_points)
     logs, freedom = np.zeros((kriging.mesh.n_nodes, data.n_outputs)), 0.0
-    for k in np.flatnonzero((counts >= _FEWEST_VALUES) | bool(part.wanted)).tolist():
+    for k in np.flatnonzero(
+        ((counts >= _FEWEST_VALUES) & part.outputs) | bool(part.wanted)
+    ).tolist():
         whitening = Whitening.of(data, k, survey, every=True)
         points, errors = data.sites.points[whitening.rows], whitening.errors(data.y[:, k])
         if found := kriging.run(points, errors, bool(part.wanted)):

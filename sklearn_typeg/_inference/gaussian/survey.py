@@ -28,6 +28,7 @@ _LARGEST_STD, _LEAST_NUGGET = 30.0, 0.005
 """A larger sigma would drown a small nugget in the spline's error; and a start that can climb."""
 _NEGLIGIBLE = 0.1
 """A smoothness this near the usual one is not worth a costlier operator."""
+_HELD = ("kappa", "nugget_std")
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class _Fit:
 class Surveyor:
     """`nu` has the usual smoothness wherever it is to be `estimated`, up to `largest_nu`.
 
-    `scale` is any local factor on each value's variability.
+    `scale` is any local factor on each value's variability. Any range or nugget that is `fixed` is
+    held here too, since the smoothness that suits the data depends on them.
     """
 
     def __init__(
@@ -70,7 +72,9 @@ class Surveyor:
         estimated: Array,
         largest_nu: float,
         scale: Array | None = None,
+        fixed: Values | None = None,
     ) -> None:
+        self._held = {name: x for name, x in (fixed or {}).items() if name in _HELD}
         self._scale = np.ones(data.y.shape) if scale is None else scale
         self._data, self._dimension, self._nu = data, dimension, nu
         self._estimated, self._largest_nu = estimated, largest_nu
@@ -151,7 +155,7 @@ class Surveyor:
         parameters["nu"] = Parameter(self._nu, SMALLEST_NU, self._largest_nu, free=free_nu)
         zeros = np.zeros(n_stretches(self._dimension))
         parameters["stretch"] = Parameter(zeros, -_STRIDE, _STRIDE, scale=1.0, free=stretching)
-        space = Space(parameters)
+        space = Space(parameters).holding(self._held)
         if values := starts if start is None else start.maximum.values:
             values = values | {"nugget_std": np.maximum(values["nugget_std"], _LEAST_NUGGET)}
             space = space.starting_at(values | ({} if same else {"stretch": zeros}))

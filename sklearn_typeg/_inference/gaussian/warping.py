@@ -187,7 +187,7 @@ class WarpSearch:
         return np.column_stack([one.side != 0 for one in self._outputs])
 
     def _surveyor(self, data: Data) -> Surveyor:
-        return surveyor_of(self._problem.description, data)
+        return surveyor_of(self._problem, data)
 
     def _data(self) -> tuple[Data, Array]:
         """At the present warps and depths, centred and scaled; and the scales."""

@@ -1,9 +1,9 @@
 """The variance at a point, beyond that of the interpolated weights.
 
-The interpolant's own variance sags within every cell, since it averages the corners. A pinned
-model only adds the exact field's variance about its interpolant, which leaves the cells visible.
+The interpolant's own variance sags within every cell, since it averages the corners. A fully
+specified model only adds the exact field's variance about its interpolant, so its cells show.
 
-An open one interpolates the corners' standard deviations, which have no sag. Data that pin the
+Any other interpolates the corners' standard deviations, which have no sag. Data that pin the
 corners down say little of the inside, so the variance about the interpolant is added to that, in
 so far as the data have removed the prior's sag.
 """

@@ -35,7 +35,9 @@ class FittedField:
         self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
         self._solution, self.widening = solution, solution.widening
         self.per_covariance = solution.draws_per_covariance
-        self.seamless = solution.description.open and not isinstance(model.operator, TimeOperator)
+        self.seamless = solution.description.automatic and not isinstance(
+            model.operator, TimeOperator
+        )
         """Whether the predictions hide the mesh; see `FieldMarginal`."""
         self._keep(tables or [])
 

@@ -157,7 +157,7 @@ class FieldJoint:
     def _independent_draws(
         self, points: Array, location: Location, rest: Between, count: int, rng: np.random.Generator
     ) -> Array:
-        """Of the `detail` and the `far` field, which only in an open model are continuous."""
+        """Of the `detail` and the `far` field, which only in an automatic model are continuous."""
         root = square_root(correlation_of(self._field.site_covariance))
         if not self._fitted.seamless:
             site = row_numbers(points)

@@ -64,7 +64,7 @@ class Tables:
             if draw % _GAIN_EVERY == 0:
                 share = 1 / -(-count // _GAIN_EVERY)
                 gain += share * posterior.gain[: n * p].reshape(gain.shape)
-                information += share * posterior.observations.design.T @ posterior.solved_design
+                information += share * posterior.trend_information
         if operator.activity is not None:
             activity *= operator.activity[..., None]
         return cls(edges, mean, covariance, activity, gain, information)

@@ -1,0 +1,89 @@
+"""Which choices an estimator's arguments leave to the data.
+
+A model is fully specified if it refuses all of its optional parts, or if `fixed` holds both a range
+and sigma. It then gets no more than it asks for. Any other is automatic, and a held parameter rules
+out only the choices that would change its meaning.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._data.warping import WarpWish
+from .._description.parts import Anisotropy, LocalScale
+from .._description.units import OPTIONAL_STDS, TREND
+from .._typing import Array
+
+_RANGES = ("range", "kappa")
+_OTHER_RANGES = ("long_kappa", "lasting_kappa")
+_IN_UNITS_OF_Y = ("sigma", "nugget_std", *OPTIONAL_STDS, *TREND)
+
+SPECIFIED = "the model is fully specified"
+RANGE_HELD = "a range is held"
+_VALUE_HELD = "a value in y's units is held"
+
+
+@dataclass(frozen=True)
+class Held:
+    """The argument `fixed`, before its values are checked."""
+
+    fixed: Mapping[str, Any] | None
+    n_outputs: int
+
+    def of(self, *names: str, but_zero: bool = False) -> Array:
+        """For each output, whether any of these parameters is held."""
+        held = np.zeros(self.n_outputs, bool)
+        for name in (self.fixed or {}).keys() & names:
+            entries = np.asarray((self.fixed or {})[name], dtype=object)
+            given = [x is not None and x == x and not (but_zero and x == 0) for x in entries.flat]
+            by_output = entries.ndim == 1 + (name == "coef") and len(entries) == len(held)
+            held |= np.reshape(given, (len(held), -1)).any(axis=1) if by_output else any(given)
+        return held
+
+    @property
+    def anything(self) -> bool:
+        return bool(self.of(*self.fixed or ()).any())
+
+    @property
+    def range(self) -> Array:
+        return self.of(*_RANGES)
+
+    @property
+    def covariance(self) -> bool:
+        return bool((self.range & self.of("sigma")).any())
+
+    def anisotropy(self, argument: bool | str) -> Anisotropy:
+        """A range that is given as one number is meant to hold in every direction."""
+        part = Anisotropy.asked(argument)
+        if self.covariance:
+            return part.settled(False, "range and sigma are held")
+        ranges = self.of(*_RANGES, *_OTHER_RANGES)
+        return part.settled(False, RANGE_HELD) if ranges.any() else part
+
+
+@dataclass(frozen=True)
+class MaternChoices:
+    """The arguments of the two Matérn estimators, with nothing left to a default."""
+
+    automatic: bool
+    held: Held
+    warps: list[WarpWish]
+    local_scale: LocalScale
+    anisotropy: Anisotropy
+
+    @classmethod
+    def of(cls, estimator: Any, n_outputs: int) -> "MaternChoices":
+        held = Held(estimator.fixed, n_outputs)
+        automatic = bool(estimator.long_range or estimator.anisotropy) and not held.covariance
+        free = automatic & ~held.of(*_IN_UNITS_OF_Y, but_zero=True)
+        obstacle = _VALUE_HELD if automatic else SPECIFIED
+
+        warps = [WarpWish(estimator.warp)] * n_outputs
+        if estimator.warp is None:
+            warps = [WarpWish("auto") if one else WarpWish(False, obstacle) for one in free]
+        scale = LocalScale.asked("auto" if estimator.local_scale is None else estimator.local_scale)
+        if estimator.local_scale is None:
+            scale = replace(scale, outputs=free) if free.any() else scale.settled(False, obstacle)
+        return cls(automatic, held, warps, scale, held.anisotropy(estimator.anisotropy))

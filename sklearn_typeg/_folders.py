@@ -1,0 +1,16 @@
+"""Finding out whether a folder can be written to."""
+
+import os
+import uuid
+from pathlib import Path
+
+
+def ensure_writable(folder: str | os.PathLike[str]) -> None:
+    """Make the folder if need be, and raise an OSError unless it takes a file.
+
+    On Windows, tempfile would try two billion names in a folder that denies access.
+    """
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    probe = Path(folder) / f"{uuid.uuid4().hex}.partial"
+    probe.touch()
+    probe.unlink()

@@ -1,0 +1,57 @@
+"""The values of covariate rasters at the points that stand for polygons."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from .._warnings import warn
+from .grid import Grid
+from .polygons import Quadrature
+from .raster import have_data
+
+
+@dataclass(frozen=True)
+class Covariates:
+    grid: Grid
+    layers: dict[Hashable, Array]
+    valid: Array
+    """Where all of them have data."""
+
+    @classmethod
+    def of(cls, grid: Grid, names: list[Hashable]) -> "Covariates":
+        layers = {name: grid.values(name) for name in names}
+        return cls(grid, layers, have_data(layers.values(), grid.shape))
+
+    def example(self) -> dict[Hashable, Array]:
+        """The values of one cell."""
+        return {name: layer.flat[self.valid.argmax()] for name, layer in self.layers.items()}
+
+    def cell_area(self, crs: str | None) -> float:
+        """That of the middle cell, in a CRS."""
+        if min(self.grid.shape) < 2:
+            return np.inf
+        row, column = ((count - 1) // 2 for count in self.grid.shape)
+        corners = self.grid.places(row + np.array([0, 1, 0]), column + np.array([0, 0, 1]), crs)
+        area = abs(np.linalg.det(corners[1:] - corners[0])) if np.isfinite(corners).all() else 0
+        return float(area) or np.inf
+
+    def at(self, rule: Quadrature, crs: str | None) -> tuple[Quadrature, dict[Hashable, Array]]:
+        """The points that have data, and the values there."""
+        rows, columns = self.grid.cells_at(rule.places, crs)
+        known = (rows >= 0) & (columns >= 0) & self.valid[rows, columns]
+        shares = np.bincount(rule.polygon, rule.area * known) / np.bincount(rule.polygon, rule.area)
+        if not shares.all():
+            raise ValueError(
+                f"like has no data of {list(self.layers)} within polygon {shares.argmin()}. Drop "
+                "it, or check that the two overlap and have the right CRS."
+            )
+        if not known.all():
+            warn(
+                f"like has no data in part of {len(set(rule.polygon[~known]))} polygon(s), and in "
+                f"{1 - shares.min():.1%} of polygon {shares.argmin()}. Only the rest is averaged."
+            )
+        return rule[known], {
+            name: x[rows[known], columns[known]] for name, x in self.layers.items()
+        }

@@ -1,0 +1,19 @@
+"""From format 2 to format 3.
+
+Format 2 had no attributes for a long-range or a lasting field that the model went without. The keys
+that format 3 adds all have defaults.
+"""
+
+import numpy as np
+
+from .format1 import Plain
+
+
+def upgraded(state: Plain) -> Plain:
+    attributes, absent = state["attributes"], {}
+    for prefix, sign in (("long_", "long_range_"), ("lasting_", "lasting_sigma_")):
+        if sign in attributes:
+            zeros = np.zeros_like(attributes["sigma_"])[()]
+            absent[prefix + "kappa_"], absent[prefix + "sigma_"] = zeros + np.nan, zeros
+            absent[prefix + "rho_"] = np.zeros_like(attributes["rho_"])
+    return state | {"format": 3, "attributes": absent | attributes}
