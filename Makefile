@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test slow lint docs benchmarks
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2
+
+slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -25,6 +28,9 @@ benchmarks: $(VENV)/has-bench $(VENV)/has-cholmod
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# Debian's SuiteSparse is too old for scikit-sparse 0.5, which .ci/cholmod tests.
+$(VENV)/has-cholmod: PIN := "scikit-sparse<0.5"
+
 $(VENV)/has-%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PIN)
 	touch $@

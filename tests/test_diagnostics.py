@@ -68,6 +68,7 @@ def test_a_gaussian_fields_density_is_normal(dimension):
     )
 
 
+@pytest.mark.slow
 def test_pit_qq_and_residual_nugget_of_a_correct_model():
     X, y = make_field(900, kappa=20, nugget_std=0.4, random_state=0)
     model = st.MaternSPDERegressor(**PLAIN).fit(X[:600], y[:600])

@@ -59,6 +59,7 @@ def test_seeded_fits_predict_as_the_first_release_did(name):
     assert_allclose(predictions(MODELS[name]) / scale, expected / scale, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_first_releases_type_g_fit_is_like_that_of_any_seed():
     """A seed's draws depend on the order of the unknowns, which is no part of the model."""
     runs = [predictions(clone(MODELS["type_g"]).set_params(random_state=seed)) for seed in range(4)]

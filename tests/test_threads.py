@@ -90,6 +90,7 @@ def test_ctrl_c_drops_the_jobs_that_have_not_begun(four_cores, request):
 @pytest.mark.parametrize(
     "estimator", [MaternSPDERegressor(), TypeGFieldRegressor(max_iter=4, n_draws=4)]
 )
+@pytest.mark.slow
 def test_fits_do_not_depend_on_the_threads_or_on_one_another(estimator, four_cores):
     X, y = make_field(700, noise="nig", random_state=0)
 

@@ -9,7 +9,9 @@ from .._warnings import warn
 from .screening import listed_rows
 from .targets import Targets
 
-_FEWEST_TIES = 5
+_FEWEST_TIES, _FEWEST_OTHERS = 5, 10
+"""In a pile, and above it. Only the latter show a censored model its scale. With fewer, that is so
+uncertain that the predicted mean is far from the data's."""
 _NEXT, _CLEAR = 4, 3.0
 """Rounding makes ties everywhere, but fewest at the extremes. A pile has more than each of the next
 few values, and this many standard deviations more than their mean."""
@@ -69,13 +71,13 @@ def given_bounds(argument: Any, n_outputs: int) -> Array:
 def _pile(y: Array) -> float:
     """The value at or near the least at which y piles up; minus infinity if there is none."""
     values, counts = np.unique(y, return_counts=True)
-    if len(values) == 2 and counts.min() >= _FEWEST_TIES:
+    if len(values) == 2 and counts.min() >= _FEWEST_OTHERS:
         return float(values[0])
     below = np.cumsum(counts) - counts
     near_the_least = below <= np.maximum(_STRAYS * counts, 1)
     k = int(np.argmax(counts * near_the_least))
     following = counts[k + 1 : k + 1 + _NEXT]
-    if counts[k] < _FEWEST_TIES or not len(following):
+    if counts[k] < _FEWEST_TIES or counts[k + 1 :].sum() < _FEWEST_OTHERS:
         return -np.inf
     # With values on both sides it could be the mode of rounded data, so it must stand out more.
     usual = _CLEAR * following.max() if k else following.mean()

@@ -21,7 +21,7 @@ REACH = 0.1
 _DETAIL, _CLEARANCE = 0.05, 0.4
 """In spacings of the nodes: how far a shore may be straightened, and how near it a node may lie."""
 _HAIR = 3e-4
-"""In spacings of the nodes: the shortest edge, and the width of the flattest cell, that are kept."""
+"""In spacings of the nodes: the shortest edge that is kept, and the width of the flattest cell."""
 _CHANNEL = 5e-3
 """In the same: half the width to which narrower water is widened, so that its cells are kept."""
 _MOST_CORNERS = 20_000

@@ -82,6 +82,7 @@ TIES = {
     "counts": lambda z, e, rng: rng.poisson(0.3 * np.exp(0.6 * z)),
     "presence": lambda z, e, rng: z + e > 0,
     "rare presence": lambda z, e, rng: z + e > 1.6,
+    "three events": lambda z, e, rng: z + e >= np.sort(z + e)[-3],
     "classes": lambda z, e, rng: np.digitize(z + 0.7 * e, [-1.5, 1]),
     "rounded rain": lambda z, e, rng: np.round(2 * np.maximum(z + 0.4 * e, 0)),
     "zeros in the middle": lambda z, e, rng: (rng.random(len(z)) > 0.6) * (1.5 + z + e),

@@ -124,6 +124,7 @@ def test_likelihood_at_the_published_parameters(
         (MultivariateMaternRegressor(model="full"), 11, -1265.53, 0.5),
     ],
 )
+@pytest.mark.slow
 def test_published_maxima_are_reached(weather, model, n_parameters, published, slack):
     model.set_params(**PUBLISHED).fit(weather[0], weather[1][:, ::-1])
     assert model.log_likelihood_ > published - slack

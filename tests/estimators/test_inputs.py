@@ -216,8 +216,15 @@ def test_bad_y_err_is_named(y_err):
 def test_fixed_values_are_held_and_nan_frees_one(model):
     model.set_params(fixed={"nugget_std": [0.123, np.nan], "intercept": [np.nan, 4.0]}).fit(X, Y)
     assert (model.nugget_std_[0], model.intercept_[1]) == (0.123, 4.0)
-    errors = model.summary().standard_errors if "TypeG" not in repr(model) else None
-    assert errors is None or np.isnan(errors["intercept"]).tolist() == [False, True]
+    assert model.nugget_std_[1] != 0.123
+
+
+@over([model for model in SINGLE if not isinstance(model, st.TypeGFieldRegressor)])
+def test_a_held_value_has_no_standard_error(model):
+    errors = (
+        model.set_params(fixed={"intercept": [np.nan, 4.0]}).fit(X, Y).summary().standard_errors
+    )
+    assert np.isnan(errors["intercept"]).tolist() == [False, True]
 
 
 @over(SPATIAL)
@@ -230,6 +237,7 @@ def test_disjoint_outputs_and_empty_rows(model):
 
 @lenient
 @over(SPATIAL)
+@pytest.mark.slow
 def test_degenerate_outputs(model):
     if isinstance(model, st.TypeGFieldRegressor):
         model.set_params(n_draws=60)  # Without a nugget, v moves slowly.

@@ -56,6 +56,7 @@ def test_oversized_requests_are_refused_under_a_memory_cap():
     assert all("beyond the limit" in message and "Use " in message for message in messages)
 
 
+@pytest.mark.slow
 def test_a_million_predictions_fit_under_a_memory_cap():
     code = """
     model = st.TypeGFieldRegressor(random_state=0).fit(X, y)
@@ -66,6 +67,7 @@ def test_a_million_predictions_fit_under_a_memory_cap():
     assert finish(start(code)) == "2000000\n"
 
 
+@pytest.mark.slow
 def test_an_interrupt_stops_a_long_fit():
     code = """
     import signal
@@ -84,6 +86,7 @@ def test_an_interrupt_stops_a_long_fit():
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_compile_into_one_cache(tmp_path):
     code = "print(round(st.MaternSPDERegressor().fit(X, y).log_likelihood_, 6))"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -107,6 +110,7 @@ def test_kernels_work_with_nowhere_to_cache_them(monkeypatch):
     assert kernel(double)(4) == 8
 
 
+@pytest.mark.slow
 def test_a_full_disk_or_a_damaged_cache_costs_only_time(tmp_path):
     code = """
     import pathlib, resource, sys

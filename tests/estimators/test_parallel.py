@@ -62,6 +62,7 @@ def deadly_in_one_corner():
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask reports the lost worker in many ways.
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_result_even_if_a_worker_dies(model, tmp_path):
     serial = clone(model.set_params(window=0.25, margin=0.08)).fit(X, Y)
     with cluster(tmp_path) as client:
@@ -92,6 +93,7 @@ def test_a_cluster_gives_the_serial_result_even_if_a_worker_dies(model, tmp_path
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("backend", ["dask", "loky"])
+@pytest.mark.slow
 def test_a_window_that_kills_its_worker_is_the_only_one_to_fail(model, backend, tmp_path):
     model.set_params(trend=deadly_in_one_corner(), n_jobs=2)
     with (
@@ -119,6 +121,7 @@ def test_a_fit_on_a_cluster_takes_only_the_threads_that_it_was_given(model, tmp_
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
+@pytest.mark.slow
 def test_every_backend_gives_the_serial_result(model, backend, tmp_path):
     function = np.square if backend == "multiprocessing" else lambda X: X**2
     model.set_params(trend=make_pipeline(FunctionTransformer(function), LinearRegression()))
@@ -234,3 +237,13 @@ def test_a_trend_that_cannot_be_identified_runs_without_checkpoints(model, tmp_p
     with pytest.warns(UserWarning, match="checkpoint_dir is not used"):
         assert model.fit(FEW, y).score(FEW, y) > 0.8
     assert not list(tmp_path.iterdir())
+
+
+def test_the_wait_for_a_first_worker_is_the_one_that_was_asked_for(model):
+    options = {"n_workers": 0, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.Client(**options),
+        joblib.parallel_config(backend="dask", wait_for_workers_timeout=1),
+        pytest.raises(TimeoutError, match="no worker for 1 second"),
+    ):
+        model.fit(FEW, y)

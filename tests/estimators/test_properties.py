@@ -35,6 +35,7 @@ def layouts(pick):
 )
 @seeded
 @given(layouts())
+@pytest.mark.slow
 def test_any_layout_fits_or_is_refused_clearly(model, layout):
     X, y = layout
     if len(np.unique(X, axis=0)) == 1:
@@ -51,6 +52,7 @@ def test_any_layout_fits_or_is_refused_clearly(model, layout):
 )
 @settings(seeded, max_examples=10)
 @given(draw.integers(0, 99), draw.floats(0, 7), draw.floats(-5, 5), draw.floats(-1e4, 1e4))
+@pytest.mark.slow
 def test_predictions_follow_shifts_rotations_and_units(model, seed, angle, power, shift):
     X, y = make_field(50, kappa=5, random_state=seed)
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])

@@ -75,6 +75,7 @@ def test_a_regressor_cannot_learn_a_site_s_level_from_its_other_rows():
     assert model.predict(np.c_[NEW[:, :2], np.zeros(1000)], return_std=True)[1].mean() > 0.7
 
 
+@pytest.mark.slow
 def test_text_gaps_and_labels_in_any_frame():
     frame = pd.DataFrame(X, columns=["east", "north", "a", "b"])
     frame = frame.assign(day=["mon", "tue"] * 200, soil=np.where(X[:, 3] > 0.5, "clay", "sand"))

@@ -34,6 +34,7 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_search_over_a_pipeline_of_data_frames():
     X, y = make_field(120, random_state=0)
     frame = pd.DataFrame({"slope": np.arange(120.0) % 7, "north": X[:, 1], "east": X[:, 0]})

@@ -82,6 +82,7 @@ def test_correlation_of_the_weather_data_and_its_spectrum(weather):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_published_simulations_are_recovered(b, kappa, order):
     mesh = reference.grid_mesh(49, -10, 70)
     X = np.random.default_rng(0).permutation(mesh.nodes[np.abs(mesh.nodes - 30).max(1) < 31])[:1000]

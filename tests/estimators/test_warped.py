@@ -102,6 +102,7 @@ def test_gaussian_data_are_left_alone():
     assert_allclose(model.predict(new, True), MaternSPDERegressor().fit(X, y).predict(new, True))
 
 
+@pytest.mark.slow
 def test_the_criterion_counts_the_warp_and_the_summary_names_it():
     model, plain = MaternSPDERegressor(warp="auto", **PLAIN).fit(X, Y), MaternSPDERegressor(**PLAIN)
     plain.fit(X, model.warp_(Y))
@@ -112,7 +113,7 @@ def test_the_criterion_counts_the_warp_and_the_summary_names_it():
     assert_allclose(diagnostics.residual_nugget(model, X, Y), nugget, rtol=1e-4)
 
 
-def test_a_pinned_model_has_none_unless_asked():
+def test_a_fully_specified_model_has_none_unless_asked():
     for estimator in (MaternSPDERegressor(), MaternSPDERegressor(warp=None, **PLAIN)):
         assert_allclose(estimator.fit(X, Y).warp_(Y), Y)
     assert not np.allclose(MaternSPDERegressor(warp=None).fit(X, Y).warp_(Y), Y)

@@ -90,6 +90,7 @@ def test_one_failing_window_is_reported_and_the_rest_kept(model):
 @pytest.mark.parametrize(
     "trend", [SeasonalTrendRegressor(time="date", n_harmonics=1), LinearRegression()]
 )
+@pytest.mark.slow
 def test_local_trends_across_the_date_line(model, trend):
     days = np.random.default_rng(0).uniform(0, 700, len(X))
     frame = pd.DataFrame(
@@ -109,6 +110,7 @@ def test_local_trends_across_the_date_line(model, trend):
     assert model.fit(frame[TRAIN], values[TRAIN]).score(frame[TEST], values[TEST]) > 0.995
 
 
+@pytest.mark.slow
 def test_checkpoints_resume_and_are_never_mistaken(model, runs, tmp_path, monkeypatch):
     expected, run = model.fit(X[TRAIN], y[TRAIN]).predict(X[TEST]), Task.run
 

@@ -106,6 +106,7 @@ def test_the_first_guesses_match_quadrature():
     assert_allclose(draws.std(axis=0), np.sqrt(np.diag(spread)), atol=0.04)
 
 
+@pytest.mark.slow
 def test_parameters_are_recovered_from_data_that_are_half_censored():
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 700)[:, None]
     covariance = reference.matern(np.abs(x - x.T), 150, 1.5) + 0.3**2 * np.eye(len(x))
@@ -147,6 +148,7 @@ def test_rain_has_a_calibrated_chance_of_none_and_is_never_negative(fitted):
     assert log_score_scorer(model, new, truth - (truth == 0)) == log_score_scorer(model, new, truth)
 
 
+@pytest.mark.slow
 def test_the_mean_of_rain_is_on_average_no_worse_than_a_gaussian_one():
     """On any one field the two differ by a few percent either way."""
     ratios = []
@@ -156,6 +158,7 @@ def test_the_mean_of_rain_is_on_average_no_worse_than_a_gaussian_one():
     assert np.mean(ratios) < 1
 
 
+@pytest.mark.slow
 def test_a_censored_fit_is_stored_whole_and_leaves_values_out(fitted):
     model, new, _ = fitted
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(new), model.predict(new), atol=1e-9)

@@ -47,6 +47,7 @@ def fitted():
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(hs.integers(0, 10**6), hs.floats(-5, -2))
+@pytest.mark.slow
 def test_the_mesh_keeps_a_wall_and_a_channel_of_any_width(seed, exponent):
     rng = np.random.default_rng(seed)
     path = np.column_stack([np.linspace(-0.6, 0.6, 6), rng.uniform(-0.2, 0.2, 6)])

@@ -48,6 +48,7 @@ def test_gaussian(model, own):
 
 
 @pytest.mark.parametrize("nugget_noise", ["normal", "nig"])
+@pytest.mark.slow
 def test_type_g_does_not_leak_the_left_out_value(nugget_noise):
     y = np.array([5, 0.1, -0.2, 0.3, 0.2, 0.6, -0.3, 0.1, 0.4])[:, None]
     fixed = SHARED | {"sigma": 1, "mu": 0.3, "eta": 1}
@@ -66,6 +67,7 @@ def test_type_g_does_not_leak_the_left_out_value(nugget_noise):
         )
 
 
+@pytest.mark.slow
 def test_neighbours_of_extremes_score_as_in_a_refit(weather):
     X, y, rows = weather[0], weather[1][:, :1], [44, 57, 64]
     fixed = {"intercept": 148, "sigma": 222, "kappa": 0.72, "nugget_std": 45.4}
@@ -79,6 +81,7 @@ def test_neighbours_of_extremes_score_as_in_a_refit(weather):
 
 @pytest.mark.parametrize("by", ["site", "value"])
 @pytest.mark.parametrize("nugget", ["independent", "correlated"])
+@pytest.mark.slow
 def test_sampling_gives_the_closed_form_when_the_tails_vanish(by, nugget):
     rng = np.random.default_rng(0)
     sites, y = rng.uniform(0, 3, (200, 1)), rng.normal(size=(200, 2))

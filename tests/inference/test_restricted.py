@@ -55,6 +55,7 @@ def test_estimates_maximise_the_likelihood_of_the_error_contrasts(dense):
     ],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.slow
 def test_intervals_hold_with_covariates_for_two_rows_in_five(model):
     covered = []
     for X, y in (problem(seed, 450, 60) for seed in range(6)):

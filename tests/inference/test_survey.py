@@ -57,13 +57,14 @@ def test_its_gradient_equals_finite_differences(dimension):
 
 
 @pytest.mark.parametrize("nu", [0.6, 1.0, 1.5, 2.3])
+@pytest.mark.slow
 def test_the_smoothness_is_recovered(nu):
     X = np.random.default_rng(1).random((1200, 2))
     model = MaternSPDERegressor().fit(X, exact_field(X, nu, 0.2, seed=2))
     assert model.nu_ == 1 if nu == 1 else abs(model.nu_ / nu - 1) < 0.2
     assert abs(np.log(model.range_ / 0.2)) < 0.3
     assert not model.anisotropy_
-    assert "nu: " in model.summary()
+    assert f"nu: {model.nu_:.3g} (chosen by BIC)" in model.summary()
 
 
 def test_a_fully_specified_model_estimates_the_smoothness_only_if_asked():
@@ -75,6 +76,7 @@ def test_a_fully_specified_model_estimates_the_smoothness_only_if_asked():
 
 
 @pytest.mark.parametrize("estimator", [MaternSPDERegressor, MultivariateMaternRegressor])
+@pytest.mark.slow
 def test_a_tilted_anisotropy_is_recovered_in_three_dimensions(estimator):
     turn = Rotation.from_euler("zx", [30, 8], degrees=True).as_matrix()
     metric = np.diag(1 / np.array([2.0, 0.8, 0.3])) @ turn

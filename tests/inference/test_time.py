@@ -114,6 +114,7 @@ def test_two_outputs_equal_dense_algebra_on_the_mesh_and_have_the_right_gradient
     assert_allclose(likelihood(at).derivatives()[0], slopes, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_known_parameters_are_recovered_when_the_parts_are_chosen_on_a_stretch(monkeypatch):
     monkeypatch.setattr(in_time, "_STRETCH", 10)
     truth = TRUTH | {"lasting_sigma": 1.5}
@@ -131,6 +132,7 @@ def test_parts_that_the_data_lack_are_left_out():
     assert model.set_params(warm_start=True).fit(*network(30, range(20), 0, bare)).site_std_ == 0
 
 
+@pytest.mark.slow
 def test_the_sites_own_effects_do_not_pass_for_anisotropy():
     truth = TRUTH | {"site_std": 1, "lasting_sigma": 0}
     for seed in range(3):
@@ -140,6 +142,7 @@ def test_the_sites_own_effects_do_not_pass_for_anisotropy():
     assert model.fit(X * [1, 50, 1], y).anisotropy_ratio_ == pytest.approx(50, rel=0.3)
 
 
+@pytest.mark.slow
 def test_every_site_may_have_times_of_its_own():
     X, y = network(25, range(30), jitter=1)
     test = np.arange(len(y)) % 4 == 0

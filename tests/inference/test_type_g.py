@@ -48,6 +48,7 @@ def importance_sampling(construction, noise, heavy, correlation, y_err, count=15
     [(c, noise, False, 0, 0) for c in ("G1", "G2", "G3", "G4") for noise in ("nig", "gal")]
     + [("G4", "nig", True, 0, 0), ("G4", "nig", True, 0.6, 0), ("G4", "nig", True, 0.6, 0.4)],
 )
+@pytest.mark.slow
 def test_posterior_matches_importance_sampling(construction, noise, heavy, correlation, y_err):
     fixed = FIELD | {"mu": MU, "eta": ETA, "nugget_std": STD, "nugget_correlation": correlation}
     if heavy:
@@ -87,6 +88,7 @@ def simulated(truth, n_sites, n_replicates, p=1, **arguments):
 
 
 @pytest.mark.parametrize("noise", ["nig", "gal"])
+@pytest.mark.slow
 def test_parameters_are_recovered(noise):
     truth = {"kappa": 60, "sigma": 1, "mu": 5, "eta": 80, "nugget_std": 0.1}
     model, sites = simulated(truth, 1000, 1, noise=noise)
@@ -119,6 +121,7 @@ def test_theta_is_recovered():
     assert_allclose(model.set_params(fixed=None).fit(sites, y).theta_, 0.5, atol=0.12)
 
 
+@pytest.mark.slow
 def test_replicates_identify_g1():
     truth = {"kappa": 10, "sigma": 1, "mu": 0, "eta": 2, "nugget_std": 0.05}
     model, sites = simulated(truth, 30, 40, construction="G1")
@@ -126,6 +129,7 @@ def test_replicates_identify_g1():
     assert 1 < model.set_params(fixed={"mu": 0}).fit(sites, y).eta_ < 4
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_simulations():
     """Eta is held: it sets the scale of mu, and 300 values leave it open a hundredfold."""
     truth = {"kappa": 40, "sigma": 1, "mu": 0, "eta": 40, "nugget_std": 0.2}
@@ -157,6 +161,7 @@ def test_standard_errors_can_be_skipped_and_a_long_wait_says_so(capsys, monkeypa
     assert whole.standard_errors["intercept"] > 0
 
 
+@pytest.mark.slow
 def test_beats_the_gaussian_fit_on_pressure(weather):
     folds = KFold(5, shuffle=True, random_state=0)
     type_g, gaussian = (
@@ -195,6 +200,7 @@ def test_strong_shrinkage_is_gaussian_and_any_is_free_of_units(weather):
     assert_allclose([scaled.eta_ * 1e6, scaled.mu_ * 1e3], [weak.eta_, weak.mu_], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_chains_are_reproducible_whatever_n_jobs_is():
     X, y = make_field(40, n_outputs=2, n_replicates=2, n_dimensions=1, noise="nig", random_state=0)
     arguments = {
@@ -221,6 +227,7 @@ def test_shared_variances_warn_without_replicates(construction):
 
 @pytest.mark.filterwarnings("ignore:.*too coarse")
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_nearly_identical_heavy_tailed_outputs_do_not_derail_the_optimiser(seed):
     X, y = make_field(
         400, n_outputs=3, kappa=15, rho=[10, 100, 20], nugget_std=0, random_state=seed

@@ -97,6 +97,7 @@ def test_composite_models(composite, model):
         composite.predict(X.assign(day=1))
 
 
+@pytest.mark.slow
 def test_many_outputs():
     Y = TRUTH[:, None] + np.random.default_rng(1).normal(0, 0.2, (len(y), 9))
     model = st.MaternSPDERegressor(time="day", dependence="diagonal").fit(X, Y)

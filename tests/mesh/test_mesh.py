@@ -110,6 +110,7 @@ def test_boxes_tile_the_sphere_with_equal_areas_and_measure_true_distances():
         assert set(np.flatnonzero(6371 * chord < 970)) <= set(rows)
 
 
+@pytest.mark.slow
 def test_a_large_mesh_works_where_the_default_integer_has_32_bits(monkeypatch):
     def narrow(*arguments, dtype=None, arange=np.arange):
         numbers = arange(*arguments, dtype=dtype)

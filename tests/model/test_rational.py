@@ -16,6 +16,7 @@ FIXED = {"kappa": 5.0, "sigma": 1.5, "nugget_std": 0.2}
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("nugget", [0.002, 1.0])
+@pytest.mark.slow
 def test_the_correlation_is_within_three_hundredths_of_the_matern(dimension, nugget):
     rng, lags = np.random.default_rng(dimension), np.linspace(0, 1, 101)
     X, y = rng.random((60, dimension)), rng.normal(size=60)

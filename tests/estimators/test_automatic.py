@@ -1,4 +1,4 @@
-"""Open models: as good as ideal kriging, with no trace of the mesh, and whole in every method."""
+"""Automatic models: near ideal kriging, with no trace of the mesh, and whole in every method."""
 
 import pickle
 
@@ -35,6 +35,7 @@ def ideal(X, y, new, scales, nu, noise):
         ([0.05], 2.5, 0.01),
     ],
 )
+@pytest.mark.slow
 def test_errors_are_near_those_of_ideal_kriging(scales, nu, noise):
     rng, truth = np.random.default_rng(0), surface(1, scales, nu, n_waves=3000)
     X, new = rng.random((400, len(scales))), rng.random((600, len(scales)))
@@ -128,6 +129,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow
 def test_every_method_works_on_the_new_fits(name):
     rng, model = np.random.default_rng(0), clone(VARIANTS[name])
     d = 3 if model.coords else 2
