@@ -17,6 +17,10 @@ _collected: ContextVar[Collected | None] = ContextVar("collected", default=None)
 _foreign: ContextVar[Collected | None] = ContextVar("foreign", default=None)
 
 
+class NoStructureWarning(UserWarning):
+    """The data look like independent noise."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the nearest caller outside this package."""
     if (collected := _collected.get()) is not None:

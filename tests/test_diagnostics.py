@@ -15,6 +15,7 @@ from sklearn_typeg.datasets import load_pacific_northwest, make_field
     ("construction", "noise"),
     [("G4", "nig"), ("G3", "nig"), ("G2", "nig"), ("G4", ["gal", "normal"])],
 )
+@pytest.mark.slow
 def test_densities_match_simulation(construction, noise):
     fixed = {
         "kappa": [1, 1.5],

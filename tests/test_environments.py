@@ -32,6 +32,7 @@ def run(script, *flags, **variables):
     subprocess.run([sys.executable, *flags, "-c", script], check=True, env=os.environ | variables)
 
 
+@pytest.mark.slow
 def test_a_fit_where_numba_is_told_not_to_compile():
     script = """
 import sklearn_typeg as st, sklearn_typeg.datasets as data

@@ -42,6 +42,7 @@ def test_it_follows_the_limits_in_force(four_cores):
         assert list(mapper(size_of_a_team, range(1))) == [4]
 
 
+@pytest.mark.slow
 def test_joblibs_workers_share_the_cores():
     assert Parallel(max(_runtime.cpu_count(), 2))(delayed(size_of_a_team)() for _ in range(2)) == [
         1,

@@ -9,7 +9,7 @@ from .._warnings import warn
 from .screening import listed_rows
 from .targets import Targets
 
-_FEWEST_TIES, _FEWEST_OTHERS = 5, 10
+_FEWEST_TIES, _FEWEST_OTHERS = 5, 7
 """In a pile, and above it. Only the latter show a censored model its scale. With fewer, that is so
 uncertain that the predicted mean is far from the data's."""
 _NEXT, _CLEAR = 4, 3.0

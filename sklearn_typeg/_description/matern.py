@@ -6,11 +6,11 @@ from typing import Self, TypeVar
 import numpy as np
 
 from .._mesh import Elements
+from .._model.composite import Composite, Sum
 from .._model.field import FieldModel
 from .._model.matern_block import MaternBlock
 from .._model.matern_operator import MaternOperator
 from .._model.operator import Operator
-from .._model.time_operator import TimeOperator
 from .._typing import Array, Values
 from .base import MeshDescription
 from .parameters import (
@@ -21,7 +21,7 @@ from .parameters import (
     kappa_parameter,
     rho_parameter,
 )
-from .parts import Anisotropy, Domain, LastingField, LocalScale, Part, SiteEffects, Situation, Time
+from .parts import Anisotropy, Domain, LocalScale, Part, Situation
 from .units import Units, refuse_unless_zero, with_kappa
 
 _Part = TypeVar("_Part", bound=Part)
@@ -55,18 +55,19 @@ class MaternField(MeshDescription):
         blocks = [MaternBlock(elements, softness, self.dependence)]
         for part in self.parts:
             blocks = part.blocks(blocks)
-        return self._in_time(MaternOperator(blocks)) if self.has(Time) else MaternOperator(blocks)
+        main: Operator = MaternOperator(blocks)
+        others = [x for part in self.parts if part.used for x in part.components(self, elements)]
+        for part in self.parts:
+            main = part.around(main)
+        # Weights are stored in this order: fields first, and then those that are dense in Q.
+        others.sort(key=lambda component: not isinstance(component, Operator))
+        return Sum(main, others) if others or isinstance(main, Composite) else main
 
-    def _in_time(self, moving: Operator) -> Operator:
-        knots, lasting = self.part(Time).knots, None
-        assert knots is not None
-        if self.part(LastingField).used:
-            tied = "diagonal" if self.dependence == "diagonal" else "triangular"
-            blocks = [MaternBlock(moving.elements, 0 * self.nu, tied, prefix="lasting_")]
-            lasting = MaternOperator(
-                self.part(Domain).blocks(blocks) if self.has(Domain) else blocks
-            )
-        return TimeOperator(moving, knots, lasting, self.part(SiteEffects).sites)
+    def further_field(self, elements: Elements, prefix: str) -> Operator:
+        """A Gaussian field of the usual smoothness on the same mesh, with parameters of its own."""
+        tied = "diagonal" if self.dependence == "diagonal" else "triangular"
+        blocks = [MaternBlock(elements, 0 * self.nu, tied, prefix=prefix)]
+        return MaternOperator(self.part(Domain).blocks(blocks) if self.has(Domain) else blocks)
 
     def build(self, elements: Elements) -> FieldModel:
         return FieldModel.gaussian(self.operator(elements), self.nugget)
@@ -153,6 +154,5 @@ class MaternField(MeshDescription):
     def summary_lines(self) -> list[str]:
         head = f"mesh of {self.fitted_mesh.n_nodes} nodes"
         head += f", {self.dependence} dependence" * (self.nugget.n_outputs > 1)
-        kind = "automatic" + ": its mesh follows the error" * (not self.has(Time))
-        kind = kind if self.automatic else "fully specified by the arguments"
+        kind = "automatic" if self.automatic else "fully specified by the arguments"
         return [head, *(part.summary_line() for part in reversed(self.parts)), f"model {kind}"]

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.warping import WarpWish
 from .._description.parts import Anisotropy, LocalScale
 from .._description.units import OPTIONAL_STDS, TREND
 from .._typing import Array
+from .warping import WarpWish
 
 _RANGES = ("range", "kappa")
 _OTHER_RANGES = ("long_kappa", "lasting_kappa")
@@ -23,6 +23,7 @@ _IN_UNITS_OF_Y = ("sigma", "nugget_std", *OPTIONAL_STDS, *TREND)
 SPECIFIED = "the model is fully specified"
 RANGE_HELD = "a range is held"
 _VALUE_HELD = "a value in y's units is held"
+_TIED = "too many values are tied"
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class MaternChoices:
     anisotropy: Anisotropy
 
     @classmethod
-    def of(cls, estimator: Any, n_outputs: int) -> "MaternChoices":
+    def of(cls, estimator: Any, n_outputs: int, discrete: Array | bool = False) -> "MaternChoices":
+        """A local scale is not tried on `discrete` outputs, since it would shrink on to a tie."""
         held = Held(estimator.fixed, n_outputs)
         automatic = bool(estimator.long_range or estimator.anisotropy) and not held.covariance
         free = automatic & ~held.of(*_IN_UNITS_OF_Y, but_zero=True)
@@ -85,5 +87,6 @@ class MaternChoices:
             warps = [WarpWish("auto") if one else WarpWish(False, obstacle) for one in free]
         scale = LocalScale.asked("auto" if estimator.local_scale is None else estimator.local_scale)
         if estimator.local_scale is None:
-            scale = replace(scale, outputs=free) if free.any() else scale.settled(False, obstacle)
+            tried, why_not = free & ~np.asarray(discrete), _TIED if free.any() else obstacle
+            scale = replace(scale, outputs=tried) if tried.any() else scale.settled(False, why_not)
         return cls(automatic, held, warps, scale, held.anisotropy(estimator.anisotropy))

@@ -8,7 +8,6 @@ import numpy as np
 from .._data.bounds import bounds_of
 from .._data.targets import Targets
 from .._data.training import Training
-from .._data.warping import warped
 from .._description.matern import MaternField
 from .._description.parts import (
     Domain,
@@ -26,6 +25,7 @@ from .._inference.gaussian.in_time import check_size
 from .._inference.problem import Problem
 from .._typing import Array
 from .choices import RANGE_HELD, SPECIFIED, MaternChoices
+from .warping import warped
 
 _IN_TIME = "the field is in time"
 """A second field, or a smoother one, would multiply a cost that is the cube of the mesh's size."""

@@ -18,7 +18,6 @@ from .._data.screening import screened
 from .._data.table import Table
 from .._data.targets import Targets, read_targets
 from .._data.times import TimeColumn
-from .._data.warping import check_positive
 from .._description.conditional import edges_of
 from .._distribution import PredictiveDistribution
 from .._fitted import fitted_model
@@ -37,6 +36,7 @@ from .conditional_matern import ConditionalMaternRegressor
 from .matern_family import bounds_for
 from .seasonal_trend import SeasonalTrendRegressor
 from .spatial import SpatialRegressor
+from .warping import check_positive
 
 
 class MovingWindowRegressor(Regressor):

@@ -18,14 +18,12 @@ from .._data.region import Region
 from .._data.roles import Roles
 from .._data.table import Table
 from .._data.targets import Targets, read_targets
-from .._data.warping import check_positive
 from .._distribution import PredictiveDistribution, Warp
 from .._fitted import fitted_model
 from .._fitted.kriging import FittedKriging, KrigingColumns, dealt
 from .._fitted.summary import Summary
-from .._inference.gaussian.structure import NO_STRUCTURE
 from .._typing import Array
-from .._warnings import collecting, warn
+from .._warnings import NoStructureWarning, collecting, warn
 from .arguments import check_arguments
 from .base import Regressor
 from .choices import MaternChoices
@@ -34,6 +32,7 @@ from .matern_family import LinkAttributes, bounds_for
 from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
 from .spatial import SpatialRegressor
+from .warping import check_positive
 
 
 def _field_has(method: str) -> Callable[[Any], bool]:
@@ -118,7 +117,7 @@ class RegressionKriging(Regressor):
         with collecting() as caught:
             self.field_ = field.fit(columns.for_field(table, unseen), y, y_err)
         for message, category in caught.items():
-            if NO_STRUCTURE not in message:  # The regressor may rightly have left none.
+            if category is not NoStructureWarning:  # The regressor may rightly have left none.
                 warn(message, category)
         self.regressors_ = regressors[0] if targets.values.ndim == 1 else regressors
         self._fitted = FittedKriging(columns, regressors, self.field_, plots)

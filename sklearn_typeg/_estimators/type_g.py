@@ -182,8 +182,10 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as plain:
             gaussian, targets = self._gaussian_estimator(), plain.source.targets
-            choices, bounds = MaternChoices.of(self, targets.n_outputs), bounds_for(self, targets)
-            field = self._description(plain, choices, are_discrete(targets, bounds))
+            bounds = bounds_for(self, targets)
+            discrete = are_discrete(targets, bounds)
+            choices = MaternChoices.of(self, targets.n_outputs, discrete)
+            field = self._description(plain, choices, discrete)
             training = linked(choices, bounds, plain, gaussian._problem(plain))
             fit = fit_type_g(
                 training.problem(field, self.fixed, settings_of(self), self.mesh),

@@ -52,7 +52,8 @@ class Observations:
         index = rows[:, None], output
         measured, sites = observed[index], data.sites[rows]
 
-        location = operator.locate(sites.points, sites.time)
+        placed = operator.place(sites.points, sites.time)
+        location = operator.locate(placed)
         width = location.nodes.shape[1]
         columns = location.nodes[:, None, :] * p + output[:, :, None]
         weights = np.broadcast_to(location.weights[:, None, :], columns.shape)
@@ -73,7 +74,7 @@ class Observations:
             output,
             measured,
             np.where(measured, data.known[index], 0.0),
-            np.take_along_axis(operator.scale_at(location), output, axis=1),
+            np.take_along_axis(operator.scale_at(placed.on_mesh), output, axis=1),
             None if data.bounds is None else data.bounds[index].reshape(-1, 2),
             np.where(measured, data.y[index], 0.0).ravel(),
             design.reshape(measured.size, design.shape[-1]),

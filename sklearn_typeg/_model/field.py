@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array, Values
+from .component import Prior
 from .noise import DrivingNoise, Sharing
 from .nugget import Nugget
-from .operator import Operator, Prior
+from .operator import Operator
 
 
 @dataclass(frozen=True)

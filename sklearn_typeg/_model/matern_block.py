@@ -11,8 +11,8 @@ from .._linalg import Factor
 from .._mesh import Elements
 from .._typing import Array, Values
 from . import anisotropy
+from .component import Term
 from .dependence import correlation_root, dependence_matrix
-from .operator import Term
 from .parameters import tangent
 from .rational import log_variance
 from .shore_variance import inflation

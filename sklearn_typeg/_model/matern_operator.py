@@ -9,8 +9,9 @@ from scipy import sparse
 
 from .._threads import together
 from .._typing import Array, Values
+from .component import Prior
 from .matern_block import BlockPrior, MaternBlock
-from .operator import Operator, Prior
+from .operator import Operator
 from .spectrum import Spectrum
 
 

@@ -1,9 +1,7 @@
-"""What every operator K shares. The weights w of a field solve K w = noise."""
+"""A component that has a field on a mesh, and so can be a model's whole latent part."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -12,73 +10,21 @@ from .._linalg import Cholesky, Gram, Pattern, analyse
 from .._mesh import Elements, Location
 from .._threads import together
 from .._typing import Array, Values
+from .component import Component, Placed, Term
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
 _LARGE = 2000
 """Weights."""
 
 
-class Prior(Protocol):
-    """The operator at one set of parameters, and the precision Q0 = K' diag(1 / v) K."""
-
-    @property
-    def log_det(self) -> float:
-        """log |Q0| at v = h."""
-
-    def log_det_gradient(self, probe: Values) -> Array:
-        """Its derivatives, which for a square K do not depend on v."""
-
-    def solve(self, rhs: Array, v: Array) -> Array:
-        """Q0^-1 rhs, for columns rhs."""
-
-    def field(self, noise: Array) -> Array:
-        """The weights that columns of noise give rise to."""
-
-
-@dataclass(frozen=True)
-class Term:
-    """A fixed matrix, and the rows and columns of K at which a multiple of it is added."""
-
-    matrix: sparse.coo_array
-    rows: Array
-    columns: Array
-
-
-class Operator(ABC):
-    """K as a sum of fixed sparse `terms` times `coefficients` that depend on the parameters.
-
-    Weight ``node * n_outputs + k`` is output k at a node of the mesh; any further weights come
-    after those. `h` is the mean variance of the noise in each row of K.
-    """
+class Operator(Component):
+    """Its first nodes are those of the mesh. Any further weights come after theirs."""
 
     def __init__(
         self, elements: Elements, n_outputs: int, h: Array, n_weights: int, terms: list[Term]
     ) -> None:
-        self.elements, self.mesh, self.n_outputs, self.h = elements, elements.mesh, n_outputs, h
-        self.n_weights = n_weights
-        rows = np.concatenate([term.rows[term.matrix.row] for term in terms], dtype=np.int64)
-        columns = np.concatenate([term.columns[term.matrix.col] for term in terms])
-        shape = (len(h), n_weights)
-        self.structure = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
-        self.structure.sum_duplicates()  # SciPy 1.13.0 leaves that undone.
-        self.entry_rows = np.repeat(
-            np.arange(len(h), dtype=np.int64), np.diff(self.structure.indptr)
-        )
-        entries = np.searchsorted(
-            self.entry_rows * n_weights + self.structure.indices, rows * n_weights + columns
-        )
-        starts = np.cumsum([0] + [term.matrix.nnz for term in terms])
-        values = np.concatenate([term.matrix.data for term in terms])
-        self.basis = sparse.csr_array((values, entries, starts), (len(terms), self.structure.nnz))
-        """Row t holds the entries of K that a unit of coefficient t contributes."""
-        self._basis_transposed = self.basis.T
-
-    @abstractmethod
-    def coefficients(self, values: Values) -> Array:
-        """The multiple of each term."""
-
-    @abstractmethod
-    def prior(self, values: Values) -> Prior: ...
+        self.elements, self.mesh = elements, elements.mesh
+        super().__init__(n_outputs, h, n_weights, terms)
 
     @abstractmethod
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
@@ -122,9 +68,11 @@ class Operator(ABC):
             return np.ones((len(location.nodes), self.n_outputs))
         return (1 + location.projector(self.mesh.n_nodes) @ (np.sqrt(self.activity) - 1)) ** 2
 
-    def locate(self, points: Array, time: Array | None = None) -> Location:
-        """The nodes whose weights give the field at some sites."""
-        return self.mesh.locate(points)
+    def place(self, points: Array, time: Array | None) -> Placed:
+        return Placed(points, self.mesh.locate(points), time)
+
+    def locate(self, rows: Placed) -> Location:
+        return rows.on_mesh
 
     @property
     def edges(self) -> Pattern:
@@ -148,20 +96,6 @@ class Operator(ABC):
         """The lengths of vectors, as the field sees them."""
         return np.linalg.norm(lags, axis=-1)
 
-    def matrix(self, coefficients: Array) -> sparse.csr_array:
-        entries = self._basis_transposed @ coefficients
-        structure = self.structure
-        return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
-
-    def term_matrices(self) -> list[sparse.coo_array]:
-        """Each term in the shape of K."""
-        columns, shape = self.structure.indices, self.structure.shape
-        terms = (self.basis[[t]] for t in range(self.basis.shape[0]))
-        return [
-            sparse.coo_array((x.data, (self.entry_rows[x.indices], columns[x.indices])), shape)
-            for x in terms
-        ]
-
     @property
     def is_large(self) -> bool:
         """Whether its matrices outweigh the interpreter's own work."""
@@ -173,7 +107,6 @@ class Operator(ABC):
 
     @property
     def points(self) -> Array:
-        """Where each run of `n_outputs` weights lies."""
         return self.mesh.points
 
     @cached_property

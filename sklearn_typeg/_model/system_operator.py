@@ -8,7 +8,8 @@ from scipy import sparse
 
 from .._mesh import Elements
 from .._typing import Array, Values
-from .operator import Operator, Prior, Term
+from .component import Prior, Term
+from .operator import Operator
 from .parameters import tangent
 
 

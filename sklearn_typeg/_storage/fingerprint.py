@@ -21,7 +21,10 @@ from .._mesh import Mesh
 
 _WITHOUT_EFFECT = ("n_jobs", "verbose")
 _CACHED: Any = type(cache(len))
-_CLASS_BOOKKEEPING = ("__dict__", "__weakref__", "__doc__", "__slotnames__", "__firstlineno__")
+_CLASS_BOOKKEEPING = (
+    *("__dict__", "__weakref__", "__doc__", "__slotnames__", "__firstlineno__"),
+    *("__annotate_func__", "__annotations_cache__"),  # They change with use, from Python 3.14.
+)
 
 
 def fingerprint(value: Any) -> Iterator[bytes]:

@@ -184,6 +184,7 @@ def test_the_marginal_law_of_a_type_g_field_has_its_variance(nu):
     assert_allclose([curvature, model.covariance([0.0])[0]], 1.5**2, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_smooth_type_g_field_predicts_the_rows_that_it_leaves_out():
     X, y, _, _ = survey(n=60)
     model = st.TypeGFieldRegressor(nu=1.6, **QUICK | {"mesh": 200}).fit(X, y)
@@ -214,6 +215,7 @@ def test_a_field_too_fine_for_the_mesh_does_not_inflate_the_spread():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_heavy_tails_do_not_break_the_factorisation_of_smooth_exact_data(seed):
     X = np.random.default_rng(seed).random((260, 2))
     y = np.sin(3 * X[:, 0]) + X[:, 1]

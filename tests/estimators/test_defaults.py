@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.utils.estimator_checks import check_pipeline_consistency, parametrize_with_checks
 
 import sklearn_typeg as st
+from sklearn_typeg.datasets import make_field
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial structure")
 
@@ -23,6 +24,7 @@ def test_estimator_checks_with_default_arguments(estimator, check):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_a_tiny_nugget_beneath_a_long_range_leaves_the_trend_its_information():
     check_pipeline_consistency("TypeGFieldRegressor", type_g())
 
@@ -101,6 +103,15 @@ def test_a_map_of_tied_values_keeps_their_mean(kind, seed):
     assert model.predict(X).mean() / y.mean() == pytest.approx(1, abs=0.12)
     assert (model.eta_, model.nugget_eta_) == (np.inf, np.inf)
     assert "too many values are tied" in model.summary(standard_errors=False)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_wet_sites_among_dry_ones_keep_their_mean_between_the_sites(seed):
+    X, z = make_field(680, kappa=10, random_state=seed)
+    y = np.maximum(z[:80] - np.sort(z[:80])[-6], 0)
+    model = type_g().fit(X[:80], y)
+    assert 0.5 < model.predict(X[80:]).mean() / y.mean() < 2
+    assert "local_scale: no (too many values are tied)" in model.summary(standard_errors=False)
 
 
 def test_only_the_tied_output_loses_its_tails():

@@ -96,6 +96,7 @@ def test_pickling_defers_the_gaussian_fit(monkeypatch):
     assert_array_equal(copy.gaussian_.predict(NEW), plain.predict(NEW))
 
 
+@pytest.mark.slow
 def test_the_gaussian_fit_of_many_outputs_shares_their_anisotropy():
     Y = np.column_stack([surface(k, [0.8, 0.2])(X[:60]) for k in range(9)])
     arguments = {"noise": "normal", "nugget_noise": "normal", "dependence": "diagonal", "nu": 1}

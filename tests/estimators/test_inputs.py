@@ -61,6 +61,7 @@ def assert_usable(result):
 
 
 @everything
+@pytest.mark.slow
 def test_units_order_and_containers_do_not_matter(model):
     expected, offset = moments(model, X, y), np.array([5e5, 7e6])
     for scale in (1e5, 10):
@@ -310,6 +311,7 @@ def test_reordered_columns_are_an_error(model):
 
 @everything
 @pytest.mark.parametrize("place", ["date line", "pole"])
+@pytest.mark.slow
 def test_longitude_conventions_do_not_matter(model, place):
     def lonlat(points, west):
         east, north = 10 * (points - 0.5).T
@@ -347,6 +349,7 @@ def test_a_coarse_mesh_of_the_users_gets_a_warning(model):
 
 @over(SINGLE)
 @pytest.mark.parametrize("warm_start", [False, True])
+@pytest.mark.slow
 def test_refitting_leaves_no_stale_state(model, warm_start):
     other = (1000 * X[:45] - 7, y[:45], 1000 * NEW - 7)
     fresh = moments(clone(model), *other)
@@ -363,6 +366,7 @@ def test_warm_start_saves_iterations():
 
 
 @over(SINGLE)
+@pytest.mark.slow
 def test_all_the_spreads_agree_and_ignore_the_batch(model):
     mean, std = moments(model, X, Y)
     distribution, covariance = (

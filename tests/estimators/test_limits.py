@@ -34,6 +34,7 @@ def finish(process):
     return output
 
 
+@pytest.mark.slow
 def test_oversized_requests_are_refused_under_a_memory_cap():
     code = """
     model, many = st.MaternSPDERegressor().fit(X, y), np.random.default_rng(0).random((50_000, 2))
@@ -127,6 +128,7 @@ def test_a_full_disk_or_a_damaged_cache_costs_only_time(tmp_path):
             index.write_bytes(index.read_bytes()[:30])
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_the_start_method_to_the_user():
     code = """
     import multiprocessing

@@ -77,6 +77,7 @@ def test_outputs_share_one_anisotropy():
 
 
 @pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.slow
 def test_type_g_outputs_have_traces_densities_and_a_gaussian_fit():
     laws = ["nig"] + ["normal"] * (P - 1)
     arguments = {"dependence": "diagonal", "mesh": 150, "nugget_noise": "normal", "n_draws": 5}

@@ -154,6 +154,7 @@ def test_threads_keep_their_own_warnings_and_leave_the_users_alone(model):
         warnings.warn("The user's own.", stacklevel=1)
 
 
+@pytest.mark.slow
 def test_overlapping_threads_restore_the_blas_limit():
     script = """
     import threading
@@ -239,10 +240,9 @@ def test_a_trend_that_cannot_be_identified_runs_without_checkpoints(model, tmp_p
     assert not list(tmp_path.iterdir())
 
 
-def test_the_wait_for_a_first_worker_is_the_one_that_was_asked_for(model):
-    options = {"n_workers": 0, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+def test_the_wait_for_a_first_worker_is_the_one_that_was_asked_for(model, tmp_path):
     with (
-        distributed.Client(**options),
+        cluster(tmp_path, n_workers=0),
         joblib.parallel_config(backend="dask", wait_for_workers_timeout=1),
         pytest.raises(TimeoutError, match="no worker for 1 second"),
     ):

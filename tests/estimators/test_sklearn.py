@@ -49,6 +49,7 @@ def test_search_over_a_pipeline_of_data_frames():
     assert_allclose(search.best_estimator_[-1].coef_, [2], atol=0.05)
 
 
+@pytest.mark.slow
 def test_parallel_cross_validation_equals_serial():
     X, y = make_field(60, n_dimensions=1, noise="nig", random_state=0)
     model = st.TypeGFieldRegressor(random_state=0, n_draws=10)

@@ -144,6 +144,7 @@ def test_three_outputs_are_recovered():
     assert_allclose(model.nugget_correlation_, correlation, atol=0.25)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_simulations():
     X, y = make_field(200, nugget_std=0.4, random_state=0)
     mesh, fixed = reference.grid_mesh(25, -0.25, 1.25), {"kappa": 8, "sigma": 1, "nugget_std": 0.4}
@@ -160,6 +161,7 @@ def test_standard_errors_match_the_spread_over_simulations():
         )
 
 
+@pytest.mark.slow
 def test_automatic_choices_follow_the_data():
     X, y = make_field(800, kappa=12, random_state=0)
     plain = MaternSPDERegressor().fit(X, y)

@@ -66,6 +66,7 @@ def test_it_is_kriging_with_the_separable_covariance(held):
     assert_allclose(held.covariance(0.2), covariance(*np.array([[[0, 0, 0]], [[0.2, 0, 0]]]))[0])
 
 
+@pytest.mark.slow
 def test_draws_are_joint_over_time(held):
     mean, expected = held.predict(NEW, return_cov=True)
     stds = np.sqrt(np.diag(expected))
@@ -90,10 +91,11 @@ def test_two_outputs_equal_dense_algebra_on_the_mesh_and_have_the_right_gradient
         root = np.linalg.inv(part.matrix(part.coefficients(values)).toarray())
         return root * part.h @ root.T
 
+    autoregression, lasting, _ = operator.parts
     series = np.exp(-2 * np.abs(UNEVEN - UNEVEN[:, None]) / model.time_range_)
     weights = block_diag(
-        np.kron(series, prior(operator.moving)),
-        prior(operator.lasting),
+        np.kron(series, prior(autoregression.main)),
+        prior(lasting),
         np.diag(np.tile(values["site_std"] ** 2, 14)),
     )
     assert_allclose(fitted.field.prior.solve(np.eye(len(weights)), operator.h), weights, atol=1e-6)
@@ -124,6 +126,7 @@ def test_known_parameters_are_recovered_when_the_parts_are_chosen_on_a_stretch(m
     assert_allclose([model.range_, model.time_range_, model.nugget_std_], [0.6, 5, 0.3], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_parts_that_the_data_lack_are_left_out():
     bare = TRUTH | {"lasting_sigma": 0, "site_std": 0}
     model = st.MaternSPDERegressor(time=2).fit(*network(30, range(20), 0, bare))
@@ -199,6 +202,7 @@ def test_leaving_one_out_is_a_refit(held):
     assert_allclose([left_out.mean()[0], left_out.std()[0]], np.ravel(refit), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_type_g_noise_withstands_spikes():
     X, clean = network(20, range(16))
     rng = np.random.default_rng(0)

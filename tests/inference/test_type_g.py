@@ -190,6 +190,7 @@ def test_normal_noises_give_the_gaussian_fit(weather):
     assert np.isinf(model.eta_).all()
 
 
+@pytest.mark.slow
 def test_strong_shrinkage_is_gaussian_and_any_is_free_of_units(weather):
     X, y = weather[0], weather[1][:, 0]
     weak, strong = (

@@ -80,6 +80,7 @@ def test_both_solvers_give_the_same_fit(weather):
 
 
 @needs_cholmod
+@pytest.mark.slow
 def test_so_they_do_on_data_without_noise():
     """The diagonal of this precision spans so many orders that it passes for nearly singular."""
     X = np.random.default_rng(0).random((150, 2))

@@ -166,6 +166,7 @@ for _ in range(4):
 """
 
 
+@pytest.mark.slow
 def test_threads_can_map_one_model_with_a_detailed_shore():
     """The fault would abort the interpreter, so this runs in another."""
     lake = shapely.Point(0.5, 0.5).buffer(0.9, quad_segs=75_000)

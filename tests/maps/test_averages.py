@@ -45,6 +45,7 @@ def test_the_rule_has_the_area_and_the_centroid_of_any_shape(seed, width):
     assert 20 <= np.bincount(rule.polygon).min() <= np.bincount(rule.polygon).max() < 200
 
 
+@pytest.mark.slow
 def test_against_ordinary_block_kriging():
     model = st.MultivariateMaternRegressor(nu=1).fit(X, y)
     found = block_average(model, SHAPES)

@@ -3,13 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self
 
-from ..._mesh import Mesher, Triangulation
+from ..._mesh import Elements, Mesher, Triangulation
+from ..._model.component import Component
 from ..._model.matern_block import MaternBlock
+from ..._model.operator import Operator
 from ..._typing import Array, Values
 from ..parameters import Parameters, Pilot, Survey
 from ..units import Units
+
+
+class Host(Protocol):
+    """The field that a part belongs to."""
+
+    @property
+    def nu(self) -> Array:
+        """The smoothness of each output."""
+
+    def further_field(self, elements: Elements, prefix: str) -> Operator: ...
 
 
 @dataclass(frozen=True)
@@ -101,6 +113,14 @@ class Part(ABC):
     def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
         """The fields that add up to the whole, given those without this part."""
         return blocks
+
+    def around(self, main: Operator) -> Operator:
+        """The main field as this part extends it, as an autoregression does through time."""
+        return main
+
+    def components(self, field: Host, elements: Elements) -> list[Component]:
+        """Those that it adds to the model when it is in use."""
+        return []
 
     def surveyed(self, survey: Survey) -> Self:
         """The part as the survey decides it, if it is one that the survey decides."""

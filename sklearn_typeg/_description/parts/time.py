@@ -5,10 +5,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ..._mesh import Elements
 from ..._mesh.knots import knots_of
 from ..._mesh.nodes import thin
+from ..._model.autoregression import AR1
+from ..._model.component import Component
+from ..._model.operator import Operator
 from ..._model.parameters import Parameter
-from ..._model.time_operator import SAME_SITE
+from ..._model.random_effects import SAME_SITE, BySite
 from ..._typing import Array, Values
 from ..parameters import (
     SMALLEST_STD,
@@ -19,7 +23,7 @@ from ..parameters import (
     std_parameter,
 )
 from ..units import Units, holds
-from .part import Part, Situation
+from .part import Host, Part, Situation
 
 _SHORTEST, _STARTING = 0.3, 5
 """The range's bound, at which steps are as good as independent, and its start; in typical steps."""
@@ -58,6 +62,10 @@ class Time(Part):
         assert self.knots is not None
         step = np.median(np.diff(self.knots))
         return {"time_range": Parameter(np.array([_STARTING * step]), _SHORTEST * step, _LONGEST)}
+
+    def around(self, main: Operator) -> Operator:
+        assert self.knots is not None
+        return AR1(main, self.knots)
 
     def attributes(self, values: Values, units: Units) -> Values:
         return {"time_range": values["time_range"][..., 0][()] * units.duration}
@@ -119,6 +127,9 @@ class LastingField(_Lasting):
             "lasting_rho": units.per_pair,
         }
 
+    def components(self, field: Host, elements: Elements) -> list[Component]:
+        return [field.further_field(elements, "lasting_")]
+
     def n_informative(self, situation: Situation) -> int:
         return situation.mesher().n_sites * situation.n_replicates * len(situation.nu)
 
@@ -166,6 +177,10 @@ class SiteEffects(_Lasting):
         sites = np.unique(situation.points, axis=0)
         sites = sites[thin(sites, SAME_SITE * np.ptp(sites, axis=0).max() / 2)]
         return replace(self, used=True, sites=sites)
+
+    def components(self, field: Host, elements: Elements) -> list[Component]:
+        assert self.sites is not None
+        return [BySite(self.std, self.sites, elements.mesh, len(field.nu))]
 
     def parameters(self, situation: Situation) -> Parameters:
         return {"site_std": std_parameter(_SHARE * situation.pilot.sigma)} if self.used else {}

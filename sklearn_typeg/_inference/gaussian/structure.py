@@ -9,15 +9,11 @@ from scipy.stats import rankdata, zscore
 from ..._description.base import Description
 from ..._description.units import holds
 from ..._typing import Values
-from ..._warnings import warn
+from ..._warnings import NoStructureWarning, warn
 from ..data import Data
 from ..newton import Maximum
 from ..problem import Problem
 
-NO_STRUCTURE = (
-    "No spatial structure was found: the data look like independent noise, so predictions are the "
-    "trend. Check that `coords` names the coordinate columns."
-)
 _EVIDENCE = 3.0
 """The gain in log-likelihood over pure noise below which no spatial structure is claimed."""
 _FEWEST_RANKS, _NEIGHBOURS, _CLEAR = 20, 4, 3.5
@@ -46,7 +42,11 @@ def without_nugget(values: Values) -> Values:
 
 
 def warn_of_no_structure() -> None:
-    warn(NO_STRUCTURE)
+    warn(
+        "No spatial structure was found: the data look like independent noise, so predictions are "
+        "the trend. Check that `coords` names the coordinate columns.",
+        NoStructureWarning,
+    )
 
 
 def _neighbours_agree(data: Data) -> bool:

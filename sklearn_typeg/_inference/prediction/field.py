@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._mesh import Location
+from ..._model.composite import Sum
 from ..._model.field import Field, FieldModel
-from ..._model.time_operator import TimeOperator
 from ..._runtime import Mapper
 from ..._typing import Array
 from ..observations import Observations, observe
@@ -35,10 +35,8 @@ class FittedField:
         self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
         self._solution, self.widening = solution, solution.widening
         self.per_covariance = solution.draws_per_covariance
-        self.seamless = solution.description.automatic and not isinstance(
-            model.operator, TimeOperator
-        )
-        """Whether the predictions hide the mesh; see `FieldMarginal`."""
+        self.seamless = solution.description.automatic and not isinstance(model.operator, Sum)
+        """Whether the predictions hide the mesh; see `in_space`."""
         self._keep(tables or [])
 
     def tables(self, mapper: Mapper = map) -> list[Tables]:

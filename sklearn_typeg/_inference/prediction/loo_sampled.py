@@ -67,7 +67,7 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
             seen, hidden = sets[k]
             run(seen, hidden, _WIDE_SPACING, offspring(rng))
 
-    scale = operator.scale_at(operator.locate(data.sites.points, data.sites.time))
+    scale = operator.scale_at(operator.mesh.locate(data.sites.points))
     noisy = with_nugget(fitted.field, scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (

@@ -1,15 +1,18 @@
 """Predictions from a field on a mesh, each site on its own. They only read the tables."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..._mesh import Location
+from ..._model.component import Placed
 from ..._model.field import Field
 from ..._typing import Array
 from ..data import Sites
-from .between import between
+from .components import FittedComponent
 from .field import FittedField
+from .process import Remainder
 from .tables import Tables, interpolate
 
 _FEWEST_COMPONENTS = 64
@@ -18,22 +21,41 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 """Its multiples spread evenly over the unit interval, with neighbours far apart."""
 
 
-class FieldMarginal:
-    """Implements `Marginal`.
+@dataclass(frozen=True)
+class Group:
+    """The rows of one replicate."""
 
-    The spread has four parts: the posterior of the weights, the trend's coefficients, what the
-    mesh cannot resolve, and the nugget. Beyond the mesh, and in a replicate without data, the
-    prior stands in for the first and third. `between` has the details.
+    component: FittedComponent
+    rows: Array
+    placed: Placed
+    replicate: int | None
+    """None if there are no data to condition on."""
+
+    @cached_property
+    def location(self) -> Location:
+        return self.component.locate(self.placed)
+
+    @cached_property
+    def remainder(self) -> Remainder:
+        return self.component.remainder(self.placed, self.replicate)
+
+
+class FieldMarginal:
+    """Implements `Marginal`, for every model on a mesh.
+
+    The spread has four parts: the posterior of the weights, the trend's coefficients, the
+    components' remainders, and the nugget.
     """
 
-    def __init__(self, fitted: FittedField, sites: Sites, location: Location | None = None) -> None:
+    def __init__(self, fitted: FittedField, component: FittedComponent, sites: Sites) -> None:
         self._fitted, self._sites = fitted, sites
-        self._location = location = location or fitted.mesh.locate(sites.points)
-        self.n_outside = int((~location.inside).sum())
-        self.groups = [(code, rows, location[rows]) for code, rows in sites.groups()]
-        """Each replicate that occurs, with its rows and where they lie."""
-        self.known = [group for group in self.groups if group[0] < len(fitted.replicates)]
-        """Those that have data."""
+        placed = fitted.field.model.operator.place(sites.points, sites.time)
+        self._on_mesh, self.n_outside = placed.on_mesh, int((~placed.on_mesh.inside).sum())
+        self.groups = [
+            Group(component, rows, placed[rows], code if code < len(fitted.replicates) else None)
+            for code, rows in sites.groups()
+        ]
+        self._known = [(one.replicate, one) for one in self.groups if one.replicate is not None]
 
     def mean(self) -> Array:
         return self._means(self._fitted.pooled)[..., 0]
@@ -61,14 +83,14 @@ class FieldMarginal:
     def trend_lever(self) -> Array:
         """How the prediction moves with standard normal errors of beta, shape (n, p, r)."""
         lever = self._sites.design.copy()
-        for code, rows, location in self.known:
-            lever[rows] -= interpolate(location, self._fitted.tables()[code].gain)
+        for code, group in self._known:
+            lever[group.rows] -= interpolate(group.location, self._fitted.tables()[code].gain)
         return lever @ self._fitted.trend_root
 
     @cached_property
     def scale(self) -> Array:
         """The local factor on the nugget."""
-        return self._fitted.field.model.operator.scale_at(self._location)
+        return self._fitted.field.model.operator.scale_at(self._on_mesh)
 
     @property
     def nugget_variance(self) -> Array:
@@ -83,23 +105,26 @@ class FieldMarginal:
 
     def _means(self, tables: list[Tables]) -> Array:
         means = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))
-        for code, rows, location in self.known:
-            means[rows] = interpolate(location, tables[code].mean)
+        for code, group in self._known:
+            means[group.rows] = interpolate(group.location, tables[code].mean)
         return means + (self._sites.design @ self._fitted.beta)[..., None]
 
     def _variances(self, tables: list[Tables]) -> Array:
         """Without the nugget."""
-        fitted, variances = self._fitted, np.empty((len(self._sites), *tables[0].mean.shape[1:]))
-        for _, rows, location in self.groups[len(self.known) :]:
-            prior = np.diag(fitted.field.site_covariance) * fitted.prior_share(location)
-            variances[rows] = prior[..., None]
-        for code, rows, location in self.known:
-            own, rest = tables[code], between(fitted, location, fitted.pooled[code])
-            relative = (
-                interpolate(location, own.activity) / np.maximum(rest.activity, 1e-300)[..., None]
-            )
-            local = (rest.lift + rest.detail)[..., None] * relative
-            variances[rows] = own.variance_at(location) + local + rest.far[..., None]
+        variances = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))
+        for group in self.groups:
+            for process in group.remainder.processes:
+                variances[group.rows] += process.variance[..., None]
+        for code, group in self._known:
+            location, rest = group.location, group.remainder
+            variances[group.rows] += tables[code].variance_at(location)
+            if rest.local:
+                local = sum((process.variance for process in rest.local), np.asarray(rest.lift))
+                usual = np.maximum(
+                    interpolate(location, self._fitted.pooled[code].activity), 1e-300
+                )
+                relative = interpolate(location, tables[code].activity) / usual
+                variances[group.rows] += local[..., None] * relative
         return variances + (self.trend_lever**2).sum(axis=-1, keepdims=True)
 
 

@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..._model.composite import Sum
 from ..._model.field import Field
 from ..._typing import Array, Values
 from ..data import Sites
+from .components import FittedComponent, fitted_component
 from .field import FittedField
 from .joint import FieldJoint
 from .loo import leave_one_out
 from .loo_sampled import leave_out_by_sampling
 from .marginal import FieldMarginal
-from .predictor import Joint
-from .time_joint import TimeJoint
-from .time_marginal import Snapshots, TimeMarginal
 
 
 @dataclass(frozen=True)
@@ -27,18 +26,14 @@ class MeshPredictor:
         return self.fitted.trend_information
 
     def marginal(self, sites: Sites) -> FieldMarginal:
-        if sites.time is not None:
-            return TimeMarginal(self._snapshots, sites)
-        return FieldMarginal(self.fitted, sites)
+        return FieldMarginal(self.fitted, self._component, sites)
 
-    def joint(self, sites: Sites) -> Joint:
-        if sites.time is not None:
-            return TimeJoint(self._snapshots, sites)
-        return FieldJoint(self.fitted, sites)
+    def joint(self, sites: Sites) -> FieldJoint:
+        return FieldJoint(self.fitted, self._component, sites)
 
     @cached_property
-    def _snapshots(self) -> Snapshots:
-        return Snapshots(self.fitted)
+    def _component(self) -> FittedComponent:
+        return fitted_component(self.fitted)
 
     def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
         fitted = self.fitted
@@ -46,7 +41,7 @@ class MeshPredictor:
             means, variances = leave_one_out(fitted, by_site)
         else:
             means, variances = leave_out_by_sampling(fitted, by_site, wanted)
-        if fitted.data.sites.time is not None:
+        if isinstance(fitted.field.model.operator, Sum):  # A site's other values show its subgrid.
             return means, variances
         location = fitted.mesh.locate(fitted.data.sites.points)
         unresolved = fitted.subgrid(location) * fitted.field.model.operator.activity_at(location)

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._model.dependence import correlation_of
 from ..._model.field import Field
 from ..._typing import Array
+from ..trend import square_root
 from .interpolant import in_batches, projector_of
 
 
@@ -18,6 +20,11 @@ def prior_weights(field: Field, count: int, rng: np.random.Generator) -> Iterato
         else:
             noises = list(np.sqrt(noise.h) * rng.standard_normal((len(columns), len(noise.h))))
         yield field.prior.field(np.transpose(noises))
+
+
+def correlation_root_of(field: Field) -> Array:
+    """A square root of the outputs' correlation at one site."""
+    return square_root(correlation_of(field.site_covariance))
 
 
 def noise_variance(field: Field) -> Array:

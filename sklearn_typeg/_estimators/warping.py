@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.link import Link
+from .._data.targets import Targets
+from .._data.training import Training
 from .._description.matern import MaternField
 from .._distribution import Warp
 from .._inference.gaussian.warping import Output, WarpSearch
 from .._inference.problem import Problem
 from .._typing import Array
-from .link import Link
-from .targets import Targets
-from .training import Training
 
 
 class WarpWish(NamedTuple):

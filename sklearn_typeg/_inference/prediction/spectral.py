@@ -1,0 +1,93 @@
+"""Processes in space that follow the exact Matérn field, and are drawn by spectral simulation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..._model.component import Placed
+from ..._typing import Array
+from .field import FittedField
+from .predictor import batches
+from .prior import correlation_root_of, mesh_correlation
+from .process import Independent, Process, scaled
+from .waves import Waves
+
+_LAGS = 1_000_000
+"""Pairs of points whose prior covariance is taken at once."""
+_PER_WAVES, _MOST_WAVES = 50, 20
+"""Draws that share one set of waves, and the most sets. New sets average out each one's error."""
+_WAVE_POINTS = 30_000
+"""All sets together are evaluated at about this many points, unless one set takes more."""
+
+
+@dataclass(frozen=True)
+class _Spectral(Process):
+    variance: Array
+    fitted: FittedField
+    placed: Placed
+
+    def _simulated(self, count: int, rng: np.random.Generator, whole: bool) -> Array:
+        """The `whole` field, or what its interpolant misses."""
+        field, (n, p) = self.fitted.field, self.variance.shape
+        draws, rows = np.zeros((n, p, count)), np.flatnonzero(self.variance.any(axis=1))
+        n_sets = min(count // _PER_WAVES + 1, _MOST_WAVES, _WAVE_POINTS // n + 1)
+        root, own = correlation_root_of(field), self.placed[rows]
+        for columns in np.array_split(np.arange(count), n_sets):
+            waves = Waves.like(field, rng, whole)
+            normals = root @ rng.standard_normal((2 * len(waves.vectors), p, len(columns)))
+            if len(rows):
+                shapes = waves.draws(own.points, None if whole else own.on_mesh, normals)
+                draws[np.ix_(rows, np.arange(p), columns)] = shapes
+        draws *= np.sqrt(self.variance)[..., None]
+        return draws
+
+
+class OffMesh(_Spectral):
+    """What the linear interpolant of a new field misses."""
+
+    def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
+        own, waves = self.placed[rows], Waves.like(self.fitted.field, rng, whole=False)
+        features = (
+            waves.features(own.points, own.on_mesh) * np.sqrt(self.variance[rows].T)[..., None]
+        )
+        return np.asarray(features @ features.swapaxes(1, 2))
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        return self._simulated(count, rng, whole=False)
+
+    def sum_variance(self, weights: sparse.csr_array, rng: np.random.Generator) -> Array:
+        waves, variances = Waves.like(self.fitted.field, rng, whole=False), []
+        for own, rows in batches(weights, _WAVE_POINTS):
+            placed, stds = self.placed[rows], np.sqrt(self.variance[rows])
+            variances.append((waves.sums(own, placed.points, placed.on_mesh, stds) ** 2).sum(-1).T)
+        return np.concatenate(variances)
+
+
+class ExactPrior(_Spectral):
+    """A new field. A fully specified model draws it as if its sites were independent."""
+
+    def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
+        field, points, variance = self.fitted.field, self.placed.points[rows], self.variance[rows]
+        if self.fitted.mesh.has_shore and variance.any():
+            return scaled(mesh_correlation(field, points), variance)
+        p, step = variance.shape[1], _LAGS // len(points) + 1
+        covariance, present = (
+            np.zeros((p, len(rows), len(rows))),
+            np.flatnonzero(variance.any(axis=1)),
+        )
+        roots = np.sqrt(variance / np.diag(field.site_covariance)).T
+        for start in range(0, len(present), step):
+            some = present[start : start + step]
+            lags = (points[present] - points[some, None]).reshape(-1, points.shape[1])
+            prior = field.covariance(lags).diagonal(0, -2, -1).T.reshape(p, len(some), -1)
+            covariance[:, some[:, None], present] = (
+                roots[:, some, None] * prior * roots[:, None, present]
+            )
+        return covariance
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        if self.fitted.seamless:
+            return self._simulated(count, rng, whole=True)
+        root = correlation_root_of(self.fitted.field)
+        return Independent(self.variance, self.placed.points, root).draws(count, rng)

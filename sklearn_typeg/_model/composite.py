@@ -1,0 +1,121 @@
+"""Components that are made of others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import Pattern
+from .._mesh import Location, rows_of
+from .._typing import Array, Values
+from .component import Component, Placed, Prior, Term
+from .operator import Operator
+
+
+class Composite(Operator):
+    """It has the mesh, the spectrum and the local scale of its `main` field."""
+
+    def __init__(self, main: Operator, h: Array, terms: list[Term]) -> None:
+        self.main = main
+        super().__init__(main.elements, main.n_outputs, h, len(h), terms)
+
+    def transfer(self, values: Values, eigenvalues: Array) -> Array:
+        return self.main.transfer(values, eigenvalues)
+
+    def kappa(self, values: Values) -> Array:
+        return self.main.kappa(values)
+
+    def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        return self.main.covariance(values, lags, noise)
+
+    @property
+    def scale(self) -> Array | None:
+        return self.main.scale
+
+    @cached_property
+    def edges(self) -> Pattern:
+        cells, n_nodes = self.mesh.cells, self.n_weights // self.n_outputs
+        nowhere = np.full((len(cells), self.mesh.points.shape[1]), 1e9)
+        nodes = self.locate(
+            self.probes(Placed(nowhere, Location(cells, np.ones(cells.shape))))
+        ).nodes
+        seen = rows_of(np.ones(nodes.shape, bool), nodes, n_nodes)
+        return Pattern(sparse.eye_array(n_nodes, dtype=bool, format="csr") + seen.T @ seen)
+
+
+class Sum(Composite):
+    """Independent components that add up: K = blockdiag(K_1, K_2, ...) and A = [A_1, A_2, ...].
+
+    Each K must be square. Type G noise drives the `main` one alone.
+    """
+
+    def __init__(self, main: Operator, others: Sequence[Component]) -> None:
+        self.parts = [main, *others]
+        self.starts = np.cumsum([0, *(part.n_weights for part in self.parts)])
+        weights = np.arange(self.starts[-1])
+        terms = [
+            Term(matrix, weights[start:], weights[start:])
+            for part, start in zip(self.parts, self.starts)
+            for matrix in part.term_matrices()
+        ]
+        super().__init__(main, np.concatenate([part.h for part in self.parts]), terms)
+
+    def coefficients(self, values: Values) -> Array:
+        return np.concatenate([part.coefficients(values) for part in self.parts], axis=-1)
+
+    def prior(self, values: Values) -> Prior:
+        return _BlockDiagonal([part.prior(values) for part in self.parts], self.starts[1:-1])
+
+    def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        others = (part.covariance(values, lags, np.eye(len(noise))) for part in self.parts[1:])
+        return sum(others, self.main.covariance(values, lags, noise))
+
+    def locate(self, rows: Placed) -> Location:
+        return self.joined([part.locate(rows) for part in self.parts])
+
+    def joined(self, locations: list[Location]) -> Location:
+        """One for each part. In place of no node, a row gets one that it sees anyway."""
+        firsts, spare = self.starts // self.n_outputs, locations[0].nodes[:, :1]
+        nodes = [
+            np.where(x.nodes < 0, spare, x.nodes + first) for x, first in zip(locations, firsts)
+        ]
+        return Location(np.hstack(nodes), np.hstack([one.weights for one in locations]))
+
+    def probes(self, rows: Placed) -> Placed:
+        for part in reversed(self.parts):
+            rows = part.probes(rows)
+        return rows
+
+    @property
+    def driven_nodes(self) -> Array:
+        return self.main.driven_nodes
+
+    @property
+    def points(self) -> Array:
+        """On any axis that only the main part has, the others lie one step before it."""
+        main, d = self.main.points, self.mesh.dimension + self.mesh.closed
+        before = [2 * first - second for first, second, *_ in map(np.unique, main[:, d:].T)]
+        others = (part.points[:, :d] for part in self.parts[1:])
+        return np.vstack([main, *(np.c_[x, np.tile(before, (len(x), 1))] for x in others)])
+
+
+@dataclass(frozen=True)
+class _BlockDiagonal:
+    priors: list[Prior]
+    cuts: Array
+
+    @property
+    def log_det(self) -> float:
+        return sum(prior.log_det for prior in self.priors)
+
+    def log_det_gradient(self, probe: Values) -> Array:
+        return np.sum([prior.log_det_gradient(probe) for prior in self.priors], axis=0)
+
+    def solve(self, rhs: Array, v: Array) -> Array:
+        each = zip(self.priors, np.split(rhs, self.cuts), np.split(v, self.cuts))
+        return np.vstack([prior.solve(own, variance) for prior, own, variance in each])
+
+    def field(self, noise: Array) -> Array:
+        return np.vstack([x.field(own) for x, own in zip(self.priors, np.split(noise, self.cuts))])
