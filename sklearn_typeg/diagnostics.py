@@ -14,7 +14,7 @@ from ._description.parameters import SMALLEST_STD
 from ._distribution import WarpedDistribution
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.type_g import TypeGFieldRegressor
-from ._fitted import fitted_model
+from ._fitted.interface import single_field, spatial_model
 from ._fitted.separate import SeparateModels
 from ._model import marginal
 from ._model.field import Field
@@ -54,7 +54,7 @@ def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = Non
     distribution = model.loo_distribution() if X is None else model.predict_distribution(X)
     shape = distribution.weights.shape[:-1]
     values = (
-        fitted_model(model).training_values().reshape(shape) if y is None else read_y(y, shape[0])
+        spatial_model(model).training_values().reshape(shape) if y is None else read_y(y, shape[0])
     )
     if not isinstance(distribution, WarpedDistribution):
         return distribution.cdf(values)
@@ -91,7 +91,7 @@ def qq_envelope(
     check_number("n_simulations", n_simulations, Integral, 2)
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1; got {confidence}.")
-    draws = fitted_model(model).latent_draws(n_simulations, random_generator(random_state))
+    draws = spatial_model(model).latent_draws(n_simulations, random_generator(random_state))
     count = min(draws.shape[1], _QUANTILES)
     probabilities = (np.arange(count) + 0.5) / count
     observed, simulated = np.quantile(draws, probabilities, axis=1).swapaxes(0, 1)
@@ -135,7 +135,7 @@ def residual_nugget(
         model.set_params(**_choices_of(model))
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
-        values = fitted_model(model).training_values().reshape(left_out.weights.shape[:-1])
+        values = spatial_model(model).training_values().reshape(left_out.weights.shape[:-1])
         if isinstance(left_out, WarpedDistribution):  # The nugget is on the warped scale.
             values, left_out = left_out.warp[..., 0](values), left_out.latent
         squares = (values - left_out.mean()) ** 2
@@ -220,7 +220,7 @@ def _fields(model: Any) -> list[tuple[list[int], Field, Array]]:
     """Each independent set of outputs, with its field in internal units and its scales."""
     if not isinstance(model, MaternSPDERegressor | TypeGFieldRegressor):
         raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
-    fitted = fitted_model(model)
+    fitted = single_field(model)
     if fitted.time is not None:
         raise ValueError("The law of a field in time has no such form. Draw it with simulate.")
     if isinstance(fitted, SeparateModels):

@@ -12,6 +12,8 @@ from ._arrays import floats
 from ._data.codes import check_covariate
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
+from ._fitted.interface import SingleField, spatial_model
+from ._fitted.kriging import FittedKriging
 from ._maps.covariates import Covariates
 from ._maps.grid import Grid
 from ._maps.inputs import TIME, Inputs, crs_of
@@ -84,7 +86,7 @@ def predict_grid(
         include_noise,
         verbose,
     )
-    outputs = inputs.fitted.outputs or list(range(maps.shape[1]))
+    outputs = inputs.fitted.outputs or np.arange(maps.shape[1]).tolist()
     named = dict(zip(["mean", "std", *probabilities], maps))
     return grid.dataset(named, outputs if len(outputs) > 1 else None, time)
 
@@ -130,7 +132,9 @@ def block_average(
         offered = [*grid.layers, *(name for name in grid.selected if name not in given.layers)]
         rasters = Covariates.of(grid, [name for name in inputs.sources.values() if name in offered])
     regressor, varying = inputs.model.regressor, rasters.example() if rasters else {}
-    if not hasattr(regressor, "sample_y"):
+    fitted = inputs.fitted
+    field = spatial_model(fitted.field) if isinstance(fitted, FittedKriging) else fitted
+    if not isinstance(field, SingleField):
         raise ValueError("Moving windows define no joint distribution. Use a single field.")
     columns = {name: given.layers[name] for name in inputs.sources.values() if name not in varying}
     for name, column in columns.items():
@@ -146,7 +150,8 @@ def block_average(
         rule = quadrature_for(inputs, shapes)
     X = inputs.at(rule.places, {name: x[rule.polygon] for name, x in columns.items()} | varying)
     table, weights = regressor._read(X), rule.weights(inputs.spherical)
-    averages, n_outside = inputs.fitted.averages(table, weights, include_noise)
+    table = fitted.field_input(table) if isinstance(fitted, FittedKriging) else table
+    averages, n_outside = field.averages(table, weights, include_noise)
     if n_outside:
         warn(
             "Some of the polygons reach far outside the region of the training data, where "

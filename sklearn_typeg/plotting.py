@@ -15,7 +15,7 @@ from ._checks import check_number
 from ._data.points import framed, geometry_name
 from ._data.table import Table
 from ._extras import geo_library
-from ._fitted import fitted_model
+from ._fitted.interface import fitted_model, single_field
 from ._mesh import Mesh
 from ._mesh.frame import unwrapped
 from ._typing import Array
@@ -143,7 +143,7 @@ def plot_covariance(
         Passed to ``plot``.
     """
     model = getattr(model, "field_", model)
-    (i, j), frame, ax = outputs, fitted_model(model).frame, ax or _new_axes()
+    (i, j), frame, ax = outputs, single_field(model).frame, ax or _new_axes()
     longest = max(np.max(model.range_), _long_range(model))
     if getattr(model, "anisotropy_", False):  # The range in this direction, roughly.
         ranges = np.atleast_2d(model.axis_ranges_)[0, :2] / np.ravel(model.range_)[0]
@@ -187,12 +187,7 @@ def plot_variogram(
     ax : matplotlib Axes, optional
     """
     model = getattr(model, "field_", model)
-    fitted = fitted_model(model)
-    if not hasattr(fitted, "residuals"):
-        raise ValueError(
-            f"{type(model).__name__} has no single field. Of moving windows, plot one of "
-            "estimators_."
-        )
+    fitted = single_field(model)
     check_number("bins", bins, Integral, 1)
     residuals, ax = fitted.residuals(output), ax or _new_axes()
     directions, ranges, names = _principal_ranges(model, output, residuals.sites.shape[1])
@@ -434,7 +429,7 @@ def _plot_prediction(
     sites = unwrapped(sites, sites) if spherical else sites
     axes = np.linspace(sites.min(axis=0), sites.max(axis=0), resolution).T
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(columns))
-    region = getattr(fitted_model(model), "region", None)
+    region = fitted_model(model).region
     inside = np.ones(len(pixels), bool) if region is None else region.contains(pixels, spherical)
     grid = _like_first_row(model, X, pixels[inside])
     values = np.full(len(pixels), np.nan)

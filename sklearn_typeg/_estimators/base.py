@@ -14,6 +14,7 @@ from .._data.roles import Roles
 from .._data.screening import screen_columns
 from .._data.table import Table
 from .._data.targets import read_weights, read_y
+from .._fitted.interface import Fitted
 from .._public import reduce_publicly
 from .._typing import Array
 from .arguments import Choices, check_arguments
@@ -24,7 +25,7 @@ class Regressor(RegressorMixin, BaseEstimator):
     """A regressor of any number of outputs, with gaps, whose pickles carry a format number."""
 
     _choices: ClassVar[Choices] = {}
-    _fitted: Any
+    _fitted: Fitted
     coef_: Any = Coefficients()
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:

@@ -13,7 +13,7 @@ from .._model.conditional import INTERACTIONS
 from .arguments import Choices
 from .choices import Held
 from .docstrings import shared_docstring
-from .many_outputs import many
+from .many_outputs import many, share_of
 from .spatial import SpatialRegressor, keep, settings_of
 
 
@@ -94,6 +94,10 @@ class ConditionalMaternRegressor(SpatialRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
+
+    def _keep_output(self, k: int, p: int) -> None:
+        self.nu = share_of("nu", self.nu, k, p)
+        self.parents = None
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
         if many(y) and self.interaction == "none" and self.nugget == "independent":

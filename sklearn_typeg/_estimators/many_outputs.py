@@ -9,13 +9,11 @@ from sklearn.base import clone
 
 from .._checks import broadcast
 from .._data.blind_spots import BlindSpots
-from .._data.bounds import are_given, given_bounds
 from .._data.roles import Roles
 from .._data.table import Table
 from .._data.targets import Targets
 from .._data.trend import least_squares_trend
 from .._description.parts import Anisotropy
-from .._fitted import fitted_model
 from .._fitted.separate import SHARED, SeparateModels
 from .._mesh.knots import knots_of, nearest_knot
 from .._model.metric import n_stretches
@@ -88,25 +86,32 @@ def fit_each_output(
             for warning in caught.items():
                 outputs_by_warning.setdefault(warning, []).append(k)
     estimator._times = copies[0]._times
-    _join(estimator, copies, targets.names, BlindSpots.of(table, roles.covariates, targets.values))
+    blind = BlindSpots.of(table, roles.covariates, targets.values)
+    _join(estimator, copies, targets.names, blind)
+    gaussian = estimator
+    if estimator._type_g:
+        estimator.gaussian_ = gaussian = estimator._gaussian_estimator()
+        _join(gaussian, [one.gaussian_ for one in copies], targets.names, blind)
     if shared and shared.metric is not None:  # Each output's own criterion takes it for known.
-        getattr(estimator, "gaussian_", estimator).aic_ += 2 * n_stretches(len(shared.metric))
+        gaussian.aic_ += 2 * n_stretches(len(shared.metric))
     for (message, category), outputs in outputs_by_warning.items():
         more = f" and {len(outputs) - _NAMED} more" if len(outputs) > _NAMED else ""
         warn(f"In output {', '.join(map(str, outputs[:_NAMED]))}{more}: {message}", category)
 
 
+def share_of(name: str, given: Any, k: int, p: int) -> Any:
+    """Output k's share of an argument that is one value, or one for each of p outputs."""
+    if np.ndim(given) != 1:
+        return given
+    if len(given) not in (1, p):
+        raise ValueError(f"{name} must be one value, or one for each of the {p} outputs.")
+    return [list(given)[k % len(given)]]
+
+
 def _for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | None) -> Any:
     """A copy with output k's share of every argument that has an entry for each."""
     copy = clone(estimator).set_params(n_jobs=None, verbose=0)
-    for name in ("nu", "noise"):
-        given: Any = getattr(copy, name, None)
-        if np.ndim(given) == 1:
-            if len(given) not in (1, p):
-                raise ValueError(f"{name} must be one value, or one for each of the {p} outputs.")
-            setattr(copy, name, [list(given)[k % len(given)]])
-    if are_given(getattr(copy, "bounds", None)):
-        copy.bounds = tuple(given_bounds(copy.bounds, p)[:, k])
+    copy._keep_output(k, p)
     fixed = {}
     for name, value in (estimator.fixed or {}).items():
         if name in _NOT_PER_OUTPUT:
@@ -121,8 +126,6 @@ def _for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | Non
             fixed[name] = broadcast(f"fixed[{name!r}]", value, (p, q) if name == "coef" else (p,))[
                 [k]
             ]
-    if hasattr(copy, "parents"):
-        copy.parents = None
     copy.fixed = fixed or None
     if shared is not None:
         copy._shared_anisotropy = shared
@@ -134,11 +137,12 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
 
     It comes from one Gaussian field, of which the standardised outputs are replicates.
     """
-    fixed, wish = estimator.fixed or {}, hasattr(estimator, "long_range") and estimator.anisotropy
-    wish = wish and Held(fixed, targets.n_outputs).anisotropy(wish).wanted is not False and wish
-    if getattr(estimator, "domain", None) is not None:  # Each output's own survey knows the land.
+    gaussian = estimator._gaussian_estimator()
+    if gaussian is None or gaussian.domain is not None:  # Each output's own survey knows the land.
         return None
-    if not wish or "anisotropy_ratio" in fixed:
+    fixed, wish = estimator.fixed or {}, gaussian.anisotropy
+    refused = Held(fixed, targets.n_outputs).anisotropy(wish).wanted is False
+    if refused or "anisotropy_ratio" in fixed:
         return None
     coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
     codes = table.codes(roles.replicate, [])
@@ -152,7 +156,6 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
         base, _, scale = least_squares_trend(regressors, y, np.full(regressors.shape[1], np.nan))
         rows.append(np.column_stack([coordinates, codes + k * (codes.max() + 1)])[~np.isnan(y)])
         values.append(((y - regressors @ base) / scale)[~np.isnan(y)])
-    gaussian = estimator._gaussian_estimator() if hasattr(estimator, "noise") else estimator
     pooled = type(gaussian)(
         coords=range(len(roles.coords)),
         replicate=-1,
@@ -163,7 +166,7 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     )
     with collecting():
         pooled.fit(np.vstack(rows), np.concatenate(values))
-    part = fitted_model(pooled).solution.description.part(Anisotropy)
+    part = pooled._fitted.solution.description.part(Anisotropy)
     return replace(part, wanted=part.used, errors={})
 
 
@@ -175,9 +178,6 @@ def _join(estimator: Any, copies: list[Any], names: list[str], blind: BlindSpots
     for name, combine in _COMBINED.items():
         if hasattr(copies[0], name):
             setattr(estimator, name, combine([getattr(one, name) for one in copies]))
-    if hasattr(copies[0], "gaussian_"):
-        estimator.gaussian_ = gaussian = estimator._gaussian_estimator()
-        _join(gaussian, [one.gaussian_ for one in copies], names, blind)
 
 
 def _finest(meshes: list[Any]) -> Any:

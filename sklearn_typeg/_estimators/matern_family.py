@@ -20,7 +20,7 @@ from .._description.parts import (
 )
 from .._description.units import Units
 from .._distribution import Warp
-from .._fitted import fitted_model
+from .._fitted.interface import single_field
 from .._inference.gaussian.in_time import check_size
 from .._inference.problem import Problem
 from .._typing import Array
@@ -36,12 +36,12 @@ class LinkAttributes:
 
     @property
     def warp_(self) -> Warp:
-        fitted = fitted_model(self)
+        fitted = single_field(self)
         return fitted.link.warp[0] if fitted.y_is_1d else fitted.link.warp
 
     @property
     def local_scale_(self) -> bool:
-        return bool(fitted_model(self).local_scale)
+        return bool(single_field(self).local_scale)
 
 
 def bounds_for(estimator: Any, targets: Targets) -> Array:
@@ -71,8 +71,7 @@ def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[
     if estimator.domain is not None:
         further.append(replace(Domain.asked(True), used=True))
     anisotropy = replace(choices.anisotropy, by_metric=choices.automatic or units.dimension > 2)
-    # One of many outputs is given the anisotropy of them all.
-    anisotropy = getattr(estimator, "_shared_anisotropy", anisotropy)
+    anisotropy = estimator._shared_anisotropy or anisotropy
     return {
         "nu": smoothness.nu,
         "dimension": units.dimension,

@@ -13,7 +13,7 @@ from .._mesh import Mesh
 from .arguments import Choices
 from .choices import MaternChoices
 from .docstrings import shared_docstring
-from .many_outputs import many
+from .many_outputs import many, share_of
 from .matern_family import LinkAttributes, bounds_for, linked, shared_fields
 from .spatial import SpatialRegressor, keep, settings_of
 
@@ -126,3 +126,9 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
         )
         field = MaternField(**shared, nugget=training.nugget(self.nugget))
         return training.problem(field, self.fixed, settings_of(self), self.mesh)
+
+    def _keep_output(self, k: int, p: int) -> None:
+        self.nu = share_of("nu", self.nu, k, p)
+
+    def _gaussian_estimator(self) -> Self:
+        return self

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_number
 from .._data.blind_spots import BlindSpots
@@ -20,7 +21,6 @@ from .._data.targets import Targets, read_targets
 from .._data.times import TimeColumn
 from .._description.conditional import edges_of
 from .._distribution import PredictiveDistribution
-from .._fitted import fitted_model
 from .._mesh import GEOMETRIES
 from .._storage.checkpoints import Checkpoints
 from .._typing import Array
@@ -133,7 +133,7 @@ class MovingWindowRegressor(Regressor):
         self._screen(table, roles, self.estimator.coords, layout.spherical)
         if layout.time is not None and layout.time != layout.field_time:
             self._times.append(replace(TimeColumn.of(table, layout.time, True), span=None))
-        targets = screened(table, layout.coords, layout.spherical, targets, self.estimator._robust)
+        targets = screened(table, layout.coords, layout.spherical, targets, self.estimator._type_g)
         tiling = self._tiling(layout, layout.read(table), targets)
 
         estimator, trend = self._for_layout(layout, targets.names)
@@ -185,7 +185,8 @@ class MovingWindowRegressor(Regressor):
         PredictiveDistribution
         """
         check_choice("by", by, ("site", "value"))
-        return fitted_model(self).leave_one_out(by == "site", self.n_jobs)
+        check_is_fitted(self)
+        return self._fitted.leave_one_out(by == "site", self.n_jobs)
 
     def _check_arguments(self) -> None:
         if not isinstance(self.estimator, SpatialRegressor):

@@ -14,7 +14,7 @@ from .._model.multivariate_matern import MODELS
 from .arguments import Choices
 from .choices import Held
 from .docstrings import shared_docstring
-from .many_outputs import many
+from .many_outputs import many, share_of
 from .spatial import SpatialRegressor, keep, settings_of
 
 
@@ -99,6 +99,9 @@ class MultivariateMaternRegressor(SpatialRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
+
+    def _keep_output(self, k: int, p: int) -> None:
+        self.nu = share_of("nu", self.nu, k, p)
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
         if many(y) and self.model == self.nugget == "independent":

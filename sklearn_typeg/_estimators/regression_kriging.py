@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import row_numbers
 from .._checks import check_number
@@ -19,7 +20,6 @@ from .._data.roles import Roles
 from .._data.table import Table
 from .._data.targets import Targets, read_targets
 from .._distribution import PredictiveDistribution, Warp
-from .._fitted import fitted_model
 from .._fitted.kriging import FittedKriging, KrigingColumns, dealt
 from .._fitted.summary import Summary
 from .._typing import Array
@@ -147,7 +147,8 @@ class RegressionKriging(Regressor):
 
     def loo_distribution(self, by: str = "site") -> PredictiveDistribution:
         """The field's, in which each row has the trend of the copy that did not see it."""
-        return fitted_model(self).field.loo_distribution(by)
+        check_is_fitted(self)
+        return self.field_.loo_distribution(by)
 
     @available_if(_field_has("sample_y"))
     def sample_y(
@@ -168,12 +169,14 @@ class RegressionKriging(Regressor):
     @available_if(_field_has("covariance"))
     def covariance(self, lags: ArrayLike) -> Array:
         """The field's covariance function."""
-        return fitted_model(self).field.covariance(lags)
+        check_is_fitted(self)
+        return self.field_.covariance(lags)
 
     @available_if(_field_has("summary"))
     def summary(self, *, standard_errors: bool = True) -> Summary:
         """The field's estimates with their standard errors."""
-        return fitted_model(self).field.summary(standard_errors=standard_errors)
+        check_is_fitted(self)
+        return self.field_.summary(standard_errors=standard_errors)
 
     def _field_input(self, X: ArrayLike) -> Table:
         table = self._read(X)

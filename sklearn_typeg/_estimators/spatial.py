@@ -18,11 +18,11 @@ from .._data.screening import screened
 from .._data.targets import read_targets
 from .._data.training import Source, Training
 from .._data.trend import held_trend
+from .._description.parts import Anisotropy
 from .._distribution import PredictiveDistribution
-from .._fitted import fitted_model
 from .._fitted.attributes import attributes, finished
+from .._fitted.interface import SingleField, single_field
 from .._fitted.model import FittedModel
-from .._fitted.separate import SeparateModels
 from .._fitted.summary import Summary, summarise
 from .._inference.prediction.predictor import Solved
 from .._inference.problem import Settings
@@ -47,10 +47,12 @@ class SpatialRegressor(Regressor, ABC):
     warm_start: bool
     n_jobs: int | None
     verbose: int
-    _fitted: FittedModel | SeparateModels
+    _fitted: SingleField
     _any_dimension: ClassVar[bool] = False
-    _robust: ClassVar[bool] = False
-    """Whether the model is meant to withstand wild values."""
+    _type_g: ClassVar[bool] = False
+    """Whether it has heavy tails, which withstand wild values, and a `gaussian_` fit beside it."""
+    _shared_anisotropy: Anisotropy | None = None
+    """In the copy that fits one of many outputs, the anisotropy of them all."""
 
     @abstractmethod
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
@@ -142,7 +144,7 @@ class SpatialRegressor(Regressor, ABC):
             In the order of the training rows, and NaN where an output was not measured.
         """
         check_choice("by", by, ("site", "value"))
-        return fitted_model(self).leave_one_out(by == "site")
+        return single_field(self).leave_one_out(by == "site")
 
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
@@ -185,7 +187,7 @@ class SpatialRegressor(Regressor, ABC):
         ndarray of shape (n_lags,) or (n_lags, n_outputs, n_outputs)
             Entry (i, j) is the covariance of output i at s with output j at s + lag.
         """
-        return fitted_model(self).covariance(np.atleast_1d(np.asarray(lags, dtype=float)))
+        return single_field(self).covariance(np.atleast_1d(np.asarray(lags, dtype=float)))
 
     def summary(self, *, standard_errors: bool = True) -> Summary:
         """What was chosen automatically, and the estimates with their asymptotic standard errors.
@@ -201,7 +203,14 @@ class SpatialRegressor(Regressor, ABC):
         Summary
             It prints as a table, and has the dicts ``estimates`` and ``standard_errors``.
         """
-        return summarise(fitted_model(self), type(self).__name__, standard_errors)
+        return summarise(single_field(self), type(self).__name__, standard_errors)
+
+    def _keep_output(self, k: int, p: int) -> None:
+        """Cut the arguments that have an entry for each of p outputs down to those of output k."""
+
+    def _gaussian_estimator(self) -> Any:
+        """The `MaternSPDERegressor` that shares these arguments; None outside that family."""
+        return None
 
     def _fit_separately(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Self:
         """The fit of `many` outputs that the model holds independent."""
@@ -220,13 +229,13 @@ class SpatialRegressor(Regressor, ABC):
         roles = Roles.for_field(table, self)
         geometry = table.geometry(self.geometry)
         self._screen(table, roles, self.coords, geometry == "lonlat")
-        targets = screened(table, roles.coords, geometry == "lonlat", targets, self._robust)
+        targets = screened(table, roles.coords, geometry == "lonlat", targets, self._type_g)
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
         earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
         region = Region.read(getattr(self, "domain", None), table, roles.coords)
-        source = Source(table, roles, geometry, targets, held, self._robust, earlier, region)
+        source = Source(table, roles, geometry, targets, held, self._type_g, earlier, region)
         with our_threads():
             try:
                 yield source.training()

@@ -5,9 +5,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
 from .._description.system import SPDESystem, orders
-from .._fitted import fitted_model
+from .._fitted.model import FittedModel
 from .._inference.gaussian.system import SystemSearch
 from .._mesh import Mesh
 from .._typing import Array
@@ -60,6 +61,8 @@ class SPDESystemRegressor(SpatialRegressor):
     """
 
     _choices: ClassVar[Choices] = {"structure": ("triangular", "full"), "tie_noise": (True, False)}
+
+    _fitted: FittedModel
 
     def __init__(
         self,
@@ -131,4 +134,5 @@ class SPDESystemRegressor(SpatialRegressor):
         -------
         ndarray of shape (n,) or (n, n_outputs, n_outputs)
         """
-        return fitted_model(self).spectrum(np.ravel(np.asarray(wavenumbers, dtype=float)))
+        check_is_fitted(self)
+        return self._fitted.spectrum(np.ravel(np.asarray(wavenumbers, dtype=float)))

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.bounds import are_discrete
+from .._data.bounds import are_discrete, are_given, given_bounds
 from .._data.training import Training
 from .._description.type_g import OWN_PARAMETERS, TAILS, TypeGField, noise_laws
-from .._fitted import fitted_model
 from .._fitted.attributes import traces
 from .._fitted.deferred import Deferred
+from .._fitted.interface import single_field
 from .._inference.gaussian.in_time import search_for
 from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
@@ -25,7 +25,7 @@ from .._typing import Array
 from .arguments import Choices
 from .choices import MaternChoices
 from .docstrings import shared_docstring
-from .many_outputs import many
+from .many_outputs import many, share_of
 from .matern_family import LinkAttributes, bounds_for, linked, shared_fields
 from .matern_spde import MaternSPDERegressor
 from .spatial import SpatialRegressor, keep, settings_of
@@ -112,7 +112,7 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
     """
 
     _choices: ClassVar[Choices] = {"dependence": DEPENDENCES, "construction": CONSTRUCTIONS}
-    _robust = True
+    _type_g = True
 
     def __init__(
         self,
@@ -212,7 +212,7 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
 
     @property
     def bounds_(self) -> tuple[Any, Any]:
-        fitted = fitted_model(self)
+        fitted = single_field(self)
         low, high = (
             None if np.isinf(x).all() else float(x[0]) if fitted.y_is_1d else x.copy()
             for x in fitted.link.bounds
@@ -223,6 +223,12 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         """Whether the outputs share neither a field, nor a nugget, nor a mixing variable."""
         apart = self.dependence == "diagonal" and self.nugget == "independent"
         return apart and self.construction in ("G2", "G4")
+
+    def _keep_output(self, k: int, p: int) -> None:
+        self.nu = share_of("nu", self.nu, k, p)
+        self.noise = share_of("noise", self.noise, k, p)
+        if are_given(self.bounds):
+            self.bounds = tuple(given_bounds(self.bounds, p)[:, k])
 
     def _description(
         self, training: Training, choices: MaternChoices, discrete: Array

@@ -4,16 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._data.clock import check_dating
 from .._data.plots import Plots
 from .._data.region import Region
 from .._data.table import Table
-from .._distribution import PredictiveDistribution, Warp
+from .._distribution import Warp
 from .._mesh.frame import renumbered
 from .._typing import Array
-from . import fitted_model
+from .interface import spatial_model
 
 
 def dealt(n_groups: int, n_folds: int) -> Array:
@@ -68,19 +67,19 @@ class FittedKriging:
 
     @property
     def region(self) -> Region | None:
-        return fitted_model(self.field).region
+        return spatial_model(self.field).region
 
     @property
     def meridian(self) -> float | None:
-        return fitted_model(self.field).meridian
+        return spatial_model(self.field).meridian
 
     @property
     def spherical(self) -> bool:
-        return bool(fitted_model(self.field).spherical)
+        return spatial_model(self.field).spherical
 
     @property
     def outputs(self) -> list[str]:
-        return list(fitted_model(self.field).outputs)
+        return spatial_model(self.field).outputs
 
     def field_input(self, table: Table) -> Table:
         coordinates = table.numbers(self.coords)
@@ -98,16 +97,11 @@ class FittedKriging:
             trends += closeness * (each[:, fold, np.arange(table.n_rows)] - trends)
         return self.columns.for_field(table, trends.T)
 
-    def averages(
-        self, table: Table, weights: sparse.csr_array, noisy: bool
-    ) -> tuple[PredictiveDistribution, int]:
-        return fitted_model(self.field).averages(self.field_input(table), weights, noisy)
-
     def training_sites(self) -> Array:
-        return fitted_model(self.field).training_sites()
+        return spatial_model(self.field).training_sites()
 
     def training_values(self) -> Array:
-        return fitted_model(self.field).training_values()
+        return spatial_model(self.field).training_values()
 
     def latent_draws(self, count: int, rng: np.random.Generator) -> Array:
-        return fitted_model(self.field).latent_draws(count, rng)
+        return spatial_model(self.field).latent_draws(count, rng)

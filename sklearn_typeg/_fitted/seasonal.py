@@ -37,6 +37,8 @@ class FittedTrend:
     """Shape (p, terms), the intercept first."""
     blind_spots: BlindSpots | None = None
 
+    region = None
+
     @classmethod
     def of(
         cls, table: Table, y: Array, roles: Roles, n_harmonics: int, geometry: str

@@ -11,7 +11,7 @@ from .._data.names import axis_of, northing_first
 from .._data.points import WGS84, has_third_coordinate
 from .._data.table import Table
 from .._extras import geo_library
-from .._fitted import fitted_model
+from .._fitted.interface import FittedSpatial, fitted_model, spatial_model
 from .._mesh.frame import renumbered, unwrapped
 from .._typing import Array
 from .._wrappers import Unwrapped
@@ -53,9 +53,7 @@ class Inputs:
         to be the model's time.
         """
         model = Unwrapped.of(model)
-        fitted, first = fitted_model(model.regressor), [*model.steps, model.regressor][0]
-        if not hasattr(model.regressor, "predict_distribution"):
-            raise ValueError(f"{type(model.regressor).__name__} gives no spread. Map a field.")
+        fitted, first = spatial_model(model.regressor), [*model.steps, model.regressor][0]
         if len(fitted.coords) < 2:
             raise ValueError("A map needs two coordinates, but the model has one. Use predict.")
         count = getattr(first, "n_features_in_", model.regressor.n_features_in_)
@@ -103,8 +101,8 @@ class Inputs:
         return replace(self, affine=affine if is_affine else None)
 
     @property
-    def fitted(self) -> Any:
-        return fitted_model(self.model.regressor)
+    def fitted(self) -> FittedSpatial:
+        return spatial_model(self.model.regressor)
 
     @property
     def crs(self) -> str | None:

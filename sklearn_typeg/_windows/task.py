@@ -2,14 +2,14 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from sklearn.base import clone
 
 from .._data.table import Table
 from .._distribution import Components, PredictiveDistribution
-from .._fitted import fitted_model
+from .._fitted.interface import single_field
 from .._fitted.model import FittedModel
 from .._typing import Array
 from .._warnings import collecting_all
@@ -31,7 +31,7 @@ class Window:
     @property
     def model(self) -> FittedModel:
         """Predicting builds large tables, which hundreds of windows should not all keep."""
-        return fitted_model(self.estimator).light()
+        return cast(FittedModel, single_field(self.estimator)).light()
 
     def predict(self, rows: Rows, wanted: Wanted, noisy: bool) -> Components:
         """Sites that huddle in a corner have a small mesh, beyond which the prior is right."""

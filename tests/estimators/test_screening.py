@@ -68,7 +68,9 @@ def test_a_stray_site_is_named_and_the_rest_resolved(model):
 def test_a_remote_site_within_reach_is_named_and_kept():
     with pytest.warns(UserWarning, match="row 0.*others. Check"):
         model = st.MaternSPDERegressor().fit(np.vstack([[50, 50], X[1:]]), y)
-    assert np.isfinite(model.loo_distribution().std()).all()
+    spread = model.loo_distribution().std()
+    assert spread.argmax() == 0
+    assert spread[0] >= 0.9 * model.sigma_  # Nothing is known there but the prior.
     assert rmse(model.predict(NEW), TRUTH) < 0.25
 
 

@@ -86,7 +86,10 @@ def test_summaries_survive(number, name):
     summary = model.summary()
     assert f"log-likelihood {model.log_likelihood_:.2f}, AIC {model.aic_:.2f}" in summary
     assert_allclose(summary.estimates["range"], model.range_)
-    assert np.isfinite(summary.standard_errors["intercept"]).all()
+    # The intercept's error lies between those of a mean of independent values and of one value.
+    spread = np.sqrt(np.diagonal(np.atleast_2d(model.covariance([0])[0])) + model.nugget_std_**2)
+    share = summary.standard_errors["intercept"] / spread
+    assert ((share > 1 / np.sqrt(len(model._fitted.training_values()))) & (share < 1)).all()
 
 
 def test_an_argument_that_a_pickle_lacks_gets_its_released_behaviour(monkeypatch):

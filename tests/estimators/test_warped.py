@@ -75,8 +75,9 @@ def test_it_is_stored_and_every_check_and_plot_works(model):
     assert np.isfinite(diagnostics.qq_envelope(model, random_state=0).difference).all()
     assert diagnostics.marginal_density(model, [0.0]) > 0
     assert model.simulate(NEW, random_state=0).shape == (len(NEW), 1)
-    for plot in (plotting.plot_mean, plotting.plot_std):
-        assert np.isfinite(plot(model, X, resolution=8).collections[0].get_array()).all()
+    corner = model.predict([X.min(axis=0)], return_std=True)
+    for plot, expected in zip((plotting.plot_mean, plotting.plot_std), corner):
+        assert_allclose(plot(model, X, resolution=8).collections[0].get_array().flat[0], expected)
     assert plotting.plot_pit(model, NEW, NEW_Y).patches
 
 

@@ -76,15 +76,17 @@ def test_sparse_windows_are_skipped_and_fall_back_with_a_warning(model):
     assert np.isfinite([mean, std]).all()
     assert_allclose([mean[2], std[2]], [y[keep].mean(), y[keep].std()], rtol=0.01)
     with pytest.warns(UserWarning, match="fall back"):
-        assert np.isfinite(model.loo_distribution().crps(y[keep])).all()
+        left_out = model.loo_distribution()
+    assert left_out.crps(y[keep]).mean() < np.abs(y[keep] - y[keep].mean()).mean()
 
 
 def test_one_failing_window_is_reported_and_the_rest_kept(model):
-    sites = np.vstack([X[X[:, 0] < 0.5], np.tile([1.5, 0.5], (40, 1))])
+    west = X[:, 0] < 0.5
+    sites, values = np.vstack([X[west], np.tile([1.5, 0.5], (40, 1))]), np.r_[y[west], y[:40]]
     with pytest.warns(FitFailedWarning, match="one site"):
-        model.set_params(margin=0).fit(sites, y[: len(sites)])
+        model.set_params(margin=0).fit(sites, values)
     assert (model.windows_["status"] == "failed").sum() == 1
-    assert np.isfinite(model.predict([[0.2, 0.2]])).all()
+    assert model.score(X[west], y[west]) > 0.8
 
 
 @pytest.mark.parametrize(

@@ -174,7 +174,7 @@ def test_a_cap_mirrors_a_floor(fitted):
 
 @pytest.mark.filterwarnings("ignore:.*(outside every|converge|No spatial)")
 def test_windows_share_the_bounds_of_all_the_data():
-    X, y, new, truth = rain(n=160)
+    X, y, new, _ = rain(n=160)
     y[X[:, 0] < 0.55], base = (
         0,
         TypeGFieldRegressor(mesh=200, n_draws=10, max_iter=15, random_state=0),
@@ -185,7 +185,8 @@ def test_windows_share_the_bounds_of_all_the_data():
     predicted = pickle.loads(pickle.dumps(model)).predict_distribution(new)
     assert predicted.ppf(0.01).min() == 0
     assert_allclose([predicted.mean(), predicted.std()], model.predict(new, True), atol=1e-9)
-    assert np.isfinite(predicted.crps(truth[:201])).all()
+    dry = new[:, 0] < 0.3
+    assert predicted.crps(np.zeros(201))[dry].mean() < 0.1 * y.std()
     with pytest.raises(ValueError, match="Drop the trend"):
         model.set_params(estimator__bounds=(0, None), trend=base).fit(X, y)
 

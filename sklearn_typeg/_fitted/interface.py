@@ -1,0 +1,93 @@
+"""What every fitted model offers, and the way from an estimator to its own."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.blind_spots import BlindSpots
+from .._data.region import Region
+from .._typing import Array
+from .model import FittedModel
+from .seasonal import FittedTrend
+from .separate import SeparateModels
+
+SingleField = FittedModel | SeparateModels
+"""A model with one set of parameters for each output, and so one covariance function."""
+
+
+class Fitted(Protocol):
+    """How a model reads X and y."""
+
+    @property
+    def coords(self) -> list[int]:
+        """The positions of the coordinates among the columns of X."""
+
+    @property
+    def time(self) -> int | None:
+        """The position of the time among the columns of X, if there is one."""
+
+    @property
+    def spherical(self) -> bool:
+        """Whether the coordinates are longitude and latitude."""
+
+    @property
+    def region(self) -> Region | None:
+        """The domain to which the model is confined, if any."""
+
+    @property
+    def blind_spots(self) -> BlindSpots | None:
+        """Any aliased coefficients, which new rows must not depend on."""
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the columns of y; empty if they had none."""
+
+
+class FittedSpatial(Fitted, Protocol):
+    """A model with a latent field, or with one in each window."""
+
+    @property
+    def meridian(self) -> float | None:
+        """The longitude about which new ones are renumbered, if they are."""
+
+    def training_sites(self) -> Array:
+        """The coordinates of the rows that hold any value, in no particular order."""
+
+    def training_values(self) -> Array:
+        """The y that was fitted, shape (n, p)."""
+
+    def latent_draws(self, count: int, rng: np.random.Generator) -> Array:
+        """The field at the training rows, given the data and not: shape (2, n, p, count)."""
+
+
+def fitted_model(estimator: Any) -> Fitted:
+    """The one object that a fitted estimator of this package holds."""
+    return _held(estimator)
+
+
+def spatial_model(estimator: Any) -> FittedSpatial:
+    """The fitted model of an estimator that must have a latent field."""
+    if isinstance(fitted := _held(estimator), FittedTrend):
+        raise ValueError(f"{type(estimator).__name__} gives no spread. Use a field's estimator.")
+    return fitted
+
+
+def single_field(estimator: Any) -> SingleField:
+    """The fitted model of an estimator that must have one field over the whole region."""
+    if not isinstance(fitted := _held(estimator), SingleField):
+        raise ValueError(
+            f"{type(estimator).__name__} has no single field. Of moving windows, take one of "
+            "estimators_."
+        )
+    return fitted
+
+
+def _held(estimator: Any) -> Any:
+    check_is_fitted(estimator)
+    if not hasattr(estimator, "_fitted"):  # It may be any object of the user's.
+        raise ValueError(
+            f"{type(estimator).__name__} is not one of this package's estimators. From a pipeline "
+            "or a search, give its last step or its best_estimator_."
+        )
+    return estimator._fitted
