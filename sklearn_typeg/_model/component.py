@@ -1,6 +1,7 @@
 """A latent component: weights w that solve K w = noise, and add A w to the linear predictor."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -26,6 +27,28 @@ class Prior(Protocol):
 
     def field(self, noise: Array) -> Array:
         """The weights that columns of noise give rise to."""
+
+
+@dataclass(frozen=True)
+class BlockDiagonal:
+    """The `Prior` of independent components, whose weights are parted at the `cuts`."""
+
+    priors: Sequence[Prior]
+    cuts: Array
+
+    @property
+    def log_det(self) -> float:
+        return sum(prior.log_det for prior in self.priors)
+
+    def log_det_gradient(self, probe: Values) -> Array:
+        return np.sum([prior.log_det_gradient(probe) for prior in self.priors], axis=0)
+
+    def solve(self, rhs: Array, v: Array) -> Array:
+        each = zip(self.priors, np.split(rhs, self.cuts), np.split(v, self.cuts))
+        return np.vstack([prior.solve(own, variance) for prior, own, variance in each])
+
+    def field(self, noise: Array) -> Array:
+        return np.vstack([x.field(own) for x, own in zip(self.priors, np.split(noise, self.cuts))])
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Components that are made of others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import sparse
 from .._linalg import Pattern
 from .._mesh import Location, rows_of
 from .._typing import Array, Values
-from .component import Component, Placed, Prior, Term
+from .component import BlockDiagonal, Component, Placed, Prior, Term
 from .operator import Operator
 
 
@@ -66,7 +65,7 @@ class Sum(Composite):
         return np.concatenate([part.coefficients(values) for part in self.parts], axis=-1)
 
     def prior(self, values: Values) -> Prior:
-        return _BlockDiagonal([part.prior(values) for part in self.parts], self.starts[1:-1])
+        return BlockDiagonal([part.prior(values) for part in self.parts], self.starts[1:-1])
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         others = (part.covariance(values, lags, np.eye(len(noise))) for part in self.parts[1:])
@@ -99,23 +98,3 @@ class Sum(Composite):
         before = [2 * first - second for first, second, *_ in map(np.unique, main[:, d:].T)]
         others = (part.points[:, :d] for part in self.parts[1:])
         return np.vstack([main, *(np.c_[x, np.tile(before, (len(x), 1))] for x in others)])
-
-
-@dataclass(frozen=True)
-class _BlockDiagonal:
-    priors: list[Prior]
-    cuts: Array
-
-    @property
-    def log_det(self) -> float:
-        return sum(prior.log_det for prior in self.priors)
-
-    def log_det_gradient(self, probe: Values) -> Array:
-        return np.sum([prior.log_det_gradient(probe) for prior in self.priors], axis=0)
-
-    def solve(self, rhs: Array, v: Array) -> Array:
-        each = zip(self.priors, np.split(rhs, self.cuts), np.split(v, self.cuts))
-        return np.vstack([prior.solve(own, variance) for prior, own, variance in each])
-
-    def field(self, noise: Array) -> Array:
-        return np.vstack([x.field(own) for x, own in zip(self.priors, np.split(noise, self.cuts))])

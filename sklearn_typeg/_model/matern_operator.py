@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from .._threads import together
 from .._typing import Array, Values
-from .component import Prior
+from .component import BlockDiagonal, Prior
 from .matern_block import BlockPrior, MaternBlock
 from .operator import Operator
 from .spectrum import Spectrum
@@ -51,7 +50,7 @@ class MaternOperator(Operator):
 
     def prior(self, values: Values) -> Prior:
         priors = [BlockPrior(block, values) for block in self.blocks]
-        return _SumPrior(priors, self._projectors, self._starts) if priors[1:] else priors[0]
+        return _SumPrior(priors, self._starts[1:-1], self._projectors) if priors[1:] else priors[0]
 
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
         return self.blocks[0].transfer(values, eigenvalues)
@@ -103,32 +102,21 @@ class MaternOperator(Operator):
 
 
 @dataclass(frozen=True)
-class _SumPrior:
-    priors: list[BlockPrior]
+class _SumPrior(BlockDiagonal):
+    """K is block triangular, so its determinant is that of the blocks alone."""
+
     projectors: list[sparse.csr_array]
-    starts: Array
-
-    @property
-    def log_det(self) -> float:
-        return sum(prior.log_det for prior in self.priors)
-
-    def log_det_gradient(self, probe: Values) -> Array:
-        return np.sum([prior.log_det_gradient(probe) for prior in self.priors], axis=0)
 
     def solve(self, rhs: Array, v: Array) -> Array:
-        loads = self._split(rhs)
+        loads = np.split(rhs, self.cuts)
         for k, projector in enumerate(self.projectors):
             loads[k + 1] = loads[k + 1] + projector.T @ loads[k]
-        fields = list(map(BlockPrior.solve, self.priors, loads, self._split(v)))
-        return _summed(fields, self.projectors)
+        each = zip(self.priors, loads, np.split(v, self.cuts))
+        return _summed([prior.solve(load, own) for prior, load, own in each], self.projectors)
 
     def field(self, noise: Array) -> Array:
-        return _summed(
-            list(map(BlockPrior.field, self.priors, self._split(noise))), self.projectors
-        )
-
-    def _split(self, rows: Array) -> list[Array]:
-        return [rows[start:end] for start, end in pairwise(self.starts)]
+        each = zip(self.priors, np.split(noise, self.cuts))
+        return _summed([prior.field(own) for prior, own in each], self.projectors)
 
 
 def _summed(fields: list[Array], projectors: list[sparse.csr_array]) -> Array:
