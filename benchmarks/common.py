@@ -23,6 +23,7 @@ from sklearn_typeg.datasets import load_meuse, load_pacific_northwest, load_sic2
 FOLDS = KFold(5, shuffle=True, random_state=0)
 WIDE = ["volcano", "gravity", "bathymetry", "kola_nickel", "sediment_zinc"]
 WIDE += ["house_prices", "wheat", "boreholes", "gps_velocity", "ocean_section"]
+WIDE += ["glacier", "soil_profiles"]
 
 
 def external(name):
@@ -70,7 +71,7 @@ def other_tasks():
 
 
 def wide_tasks():
-    """Ten data sets of other kinds. Each has its coordinates, then y, then any split."""
+    """Twelve data sets of other kinds. Each has its coordinates, then y, then any split."""
     problems = {}
     for name in WIDE:
         if (frame := external(f"wide/{name}.csv")) is not None:

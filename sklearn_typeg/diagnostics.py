@@ -221,7 +221,7 @@ def _fields(model: Any) -> list[tuple[list[int], Field, Array]]:
     if not isinstance(model, MaternSPDERegressor | TypeGFieldRegressor):
         raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
     fitted = single_field(model)
-    if fitted.time is not None:
+    if fitted.scope.time is not None:
         raise ValueError("The law of a field in time has no such form. Draw it with simulate.")
     if isinstance(fitted, SeparateModels):
         return [([k], one.on_mesh.field, one.encoding.scale) for k, one in enumerate(fitted.models)]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ._arrays import floats
 from ._data.codes import check_covariate
+from ._data.points import fitted_on_points
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
 from ._fitted.interface import SingleField, spatial_model
@@ -77,7 +78,7 @@ def predict_grid(
     probabilities, times = _probabilities(quantiles), np.ravel(np.asarray(time))
     if not len(times):
         raise ValueError("time is empty. Give one time, or a list of them.")
-    inputs, grid = _posed(model, like, spacing, bounds, times[0])
+    inputs, grid = _inputs_and_grid(model, like, spacing, bounds, times[0])
     raster = Raster.of(inputs, grid, times[0])
     maps = raster.maps(
         mask_of(mask, raster.inputs, grid),
@@ -86,7 +87,7 @@ def predict_grid(
         include_noise,
         verbose,
     )
-    outputs = inputs.fitted.outputs or np.arange(maps.shape[1]).tolist()
+    outputs = inputs.fitted.scope.outputs or np.arange(maps.shape[1]).tolist()
     named = dict(zip(["mean", "std", *probabilities], maps))
     return grid.dataset(named, outputs if len(outputs) > 1 else None, time)
 
@@ -141,7 +142,7 @@ def block_average(
         check_covariate(column, f"Column {name!r} of the polygons", "Drop those, or fill it in.")
     inputs = inputs.probed({name: column[0] for name, column in columns.items()} | varying)
 
-    shapes = given.in_crs(inputs.crs, getattr(regressor, "crs_", None) is not None)
+    shapes = given.in_crs(inputs.crs, (fitted_on_points(regressor) and regressor.crs_ is not None))
     shapes = shapes if (region := inputs.region()) is None else clipped(shapes, region)
     if rasters and varying:
         rule = quadrature_for(inputs, shapes, rasters.cell_area(inputs.crs))
@@ -160,7 +161,9 @@ def block_average(
     return averages
 
 
-def _posed(model: Any, like: Any, spacing: Any, bounds: Any, time: Any) -> tuple[Inputs, Grid]:
+def _inputs_and_grid(
+    model: Any, like: Any, spacing: Any, bounds: Any, time: Any
+) -> tuple[Inputs, Grid]:
     remedy, timed = "Give them as variables of `like`.", time is not None
     geo_library("xarray", "predict_grid")
     if like is None:

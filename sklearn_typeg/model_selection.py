@@ -12,7 +12,7 @@ from sklearn.model_selection import BaseCrossValidator
 from ._arrays import row_numbers
 from ._checks import check_choice, check_number
 from ._data.names import check_coordinates
-from ._data.roles import Roles
+from ._data.roles import roles_of
 from ._data.table import Table
 from ._mesh import GEOMETRIES
 from ._mesh.frame import EARTH_RADIUS, chord
@@ -98,7 +98,7 @@ class SpatialBlockKFold(BaseCrossValidator):
         """Yield the positions of each fold's training and test rows. Only X is read."""
         table = Table.of(X)
         coords, spherical = (
-            Roles.of(table, self.coords, None).coords,
+            roles_of(table, self.coords, None).coords,
             table.geometry(self.geometry) == "lonlat",
         )
         check_coordinates(table, coords, self.coords is None, spherical)

@@ -12,10 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from . import diagnostics
 from ._arrays import as_frame
 from ._checks import check_number
-from ._data.points import framed, geometry_name
+from ._data.points import fitted_on_points, framed, geometry_name
 from ._data.table import Table
 from ._extras import geo_library
-from ._fitted.interface import fitted_model, single_field
+from ._fitted.interface import scope_of, single_field
+from ._fitted.kriging import field_of
 from ._mesh import Mesh
 from ._mesh.frame import unwrapped
 from ._typing import Array
@@ -142,14 +143,12 @@ def plot_covariance(
     **style
         Passed to ``plot``.
     """
-    model = getattr(model, "field_", model)
+    model = field_of(model)
     (i, j), frame, ax = outputs, single_field(model).frame, ax or _new_axes()
     longest = max(np.max(model.range_), _long_range(model))
-    if getattr(model, "anisotropy_", False):  # The range in this direction, roughly.
-        ranges = np.atleast_2d(model.axis_ranges_)[0, :2] / np.ravel(model.range_)[0]
-        longest /= np.hypot(
-            np.cos(np.radians(angle)) / ranges[0], np.sin(np.radians(angle)) / ranges[1]
-        )
+    # The range in this direction, roughly.
+    ranges = np.resize(single_field(model).axis_ranges[0], 2) / np.ravel(model.range_)[0]
+    longest /= np.hypot(*np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]) / ranges)
     lags = np.linspace(-(i != j), 1, 201) * (max_lag or 1.5 * longest)
     direction = np.zeros(frame.dimension + 1)
     direction[:2] = np.cos(np.radians(angle)), np.sin(np.radians(angle))
@@ -186,7 +185,7 @@ def plot_variogram(
     bins : int, default=15
     ax : matplotlib Axes, optional
     """
-    model = getattr(model, "field_", model)
+    model = field_of(model)
     fitted = single_field(model)
     check_number("bins", bins, Integral, 1)
     residuals, ax = fitted.residuals(output), ax or _new_axes()
@@ -209,9 +208,9 @@ def plot_variogram(
         covariance = model.covariance(np.outer(lags, directions[k]))
         covariance = covariance if covariance.ndim == 1 else covariance[:, output, output]
         ax.plot(lags, residuals.noise + covariance[0] - covariance, color=f"C{k}")
-    warped = "warped " * bool(fitted.link.warp.bends[output])
+    warped = "warped " * bool(fitted.transform.warp.bends[output])
     ax.set(
-        xlabel="lag (km)" if fitted.spherical else "lag",
+        xlabel="lag (km)" if fitted.scope.spherical else "lag",
         ylabel=f"semivariance of {warped}{_output_name(model, output)}",
         xscale="log" if reach.max() > _WIDEST_RATIO * reach.min() else "linear",
         ylim=(0, None),
@@ -345,13 +344,15 @@ def plot_windows(
 
 def _long_range(model: Any) -> float:
     """About that of any long-range field, or zero."""
-    return float(np.nan_to_num(3 / np.asarray(getattr(model, "long_kappa_", np.nan))).max())
+    return float(
+        np.nan_to_num(3 / np.asarray(single_field(model).estimates.get("long_kappa", np.nan))).max()
+    )
 
 
 def _principal_ranges(model: Any, output: int, dimension: int) -> tuple[Array, Array, list[str]]:
     """Orthogonal directions, the range along each, and the names of those that differ."""
     range_ = np.ravel(model.range_)[output]
-    if not getattr(model, "anisotropy_", False):
+    if np.allclose(single_field(model).axis_ranges[output] / range_, 1):
         return np.eye(dimension), np.full(dimension, range_), ["all directions"]
     if dimension > 2:
         names = [f"along {name}" for name in _coordinates(model)[1]]
@@ -372,16 +373,16 @@ def _colour_bar(ax: Axes, artist: Any, label: str) -> None:
 
 def _coordinates(model: Any) -> tuple[list[int], list[str], bool]:
     """The coordinates' columns, their names, and whether they are on the sphere."""
-    columns, spherical = fitted_model(model).coords, fitted_model(model).spherical
+    columns, spherical = scope_of(model).coords, scope_of(model).spherical
     names = getattr(model, "feature_names_in_", None)
-    if hasattr(model, "crs_"):
+    if fitted_on_points(model):
         return columns, _LONLAT if spherical else ["x", "y", "z"][: len(columns)], spherical
     labels = [f"column {k}" if names is None else str(names[k]) for k in columns]
     return columns, _LONLAT if spherical else labels, spherical
 
 
 def _output_name(model: Any, output: int) -> str:
-    names = fitted_model(model).outputs
+    names = scope_of(model).outputs
     return names[output] if names else f"output {output}"
 
 
@@ -396,7 +397,7 @@ def _as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None
 
 def _like_first_row(model: Any, X: Any, pixels: Array) -> Any:
     """Copies of X's first row, in X's own kind of container, with these coordinates."""
-    X, columns, first = framed(X), fitted_model(model).coords, np.zeros(len(pixels), int)
+    X, columns, first = framed(X), scope_of(model).coords, np.zeros(len(pixels), int)
     if (name := geometry_name(X)) is not None:
         points = geo_library("geopandas", "A GeoDataFrame").points_from_xy(
             *pixels.T, crs=model.crs_
@@ -429,7 +430,7 @@ def _plot_prediction(
     sites = unwrapped(sites, sites) if spherical else sites
     axes = np.linspace(sites.min(axis=0), sites.max(axis=0), resolution).T
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(columns))
-    region = fitted_model(model).region
+    region = scope_of(model).region
     inside = np.ones(len(pixels), bool) if region is None else region.contains(pixels, spherical)
     grid = _like_first_row(model, X, pixels[inside])
     values = np.full(len(pixels), np.nan)

@@ -9,27 +9,23 @@ from scipy.linalg import block_diag
 from .._description.units import Units
 from .._distribution import Warp
 from .._inference.data import Data, Sites
+from .._inference.outliers import without_wild
 from .._mesh import Frame
 from .._mesh.frame import middle_meridian
 from .._mesh.nodes import GENERIC
 from .._typing import Array
-from .blind_spots import BlindSpots
+from .aliasing import Aliasing
 from .clock import Clock
-from .link import Link
 from .region import Region
-from .roles import Roles
-from .table import Table
+from .table import Roles, Table
 from .targets import Targets
+from .transform import Transform
 from .trend import least_squares_trend
-
-_WILD = 150
-"""Median absolute deviations, or a hundred standard deviations of normal data. Real peaks stay
-within this, and the bulk of the data then still spans a hundredth of the scale or more."""
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """Output k is ``[1, covariates] @ base[k] + scale[k] * (internal value)``, after any `link`.
+    """Output k is ``[1, covariates] @ base[k] + scale[k] * (internal value)``, after any warp.
 
     `base` is the least-squares trend, with any fixed coefficients. The internal coefficients
     beta add ``scale[k] * basis[k] @ beta`` to it, along orthonormal, estimable directions.
@@ -48,8 +44,8 @@ class Encoding:
     y_is_1d: bool
     outputs: list[str]
     """The names of the outputs, if y had any."""
-    blind_spots: BlindSpots | None = None
-    link: Link | None = None
+    aliasing: Aliasing | None = None
+    transform: Transform | None = None
     clock: Clock | None = None
     region: Region | None = None
     meridian: float | None = None
@@ -69,12 +65,12 @@ class Encoding:
         frame = Frame.around(coordinates[used], geometry)
         labels = table.distinct_labels(roles.replicate, np.flatnonzero(used))
 
-        outputs = map(_tamed, values.T) if robust else values.T
+        outputs = map(without_wild, values.T) if robust else values.T
         trends = [least_squares_trend(regressors, y, own) for y, own in zip(outputs, held)]
         bases, directions, scales = zip(*trends)
         basis = block_diag(*directions).reshape(*held.shape, sum(x.shape[1] for x in directions))
         scale = np.array(scales)
-        draft = cls(
+        partial = cls(
             roles=roles,
             frame=frame,
             labels=labels,
@@ -85,15 +81,15 @@ class Encoding:
             offset=np.zeros(0),
             y_is_1d=targets.values.ndim == 1,
             outputs=targets.names,
-            blind_spots=BlindSpots.of(table, roles.covariates, values, held),
+            aliasing=Aliasing.of(table, roles.covariates, values, held),
             clock=None if roles.time is None else Clock.of(table, roles.time, np.flatnonzero(used)),
             meridian=middle_meridian(coordinates) if frame.spherical else None,
         )
-        sites, offset = draft.sites(table)
+        sites, offset = partial.sites(table)
         sites.replicate[~used] = 0
         data = Data(sites, (values - offset) / scale, (errors / scale) ** 2)
         order = _canonical_order(data, frame)
-        return replace(draft, order=order, offset=offset), data[order]
+        return replace(partial, order=order, offset=offset), data[order]
 
     @property
     def n_outputs(self) -> int:
@@ -102,7 +98,7 @@ class Encoding:
     @property
     def warp(self) -> Warp | None:
         """None if y is neither warped nor bounded."""
-        return None if self.link is None or self.link.is_plain else self.link.warp
+        return None if self.transform is None or self.transform.is_plain else self.transform.warp
 
     @property
     def units(self) -> Units:
@@ -134,14 +130,6 @@ class Encoding:
     def coefficients(self, beta: Array) -> Array:
         """Each output's intercept and coefficients in the user's units, shape (p, 1 + q)."""
         return self.base + self.scale[:, None] * (self.basis @ beta)
-
-
-def _tamed(y: Array) -> Array:
-    """y clipped to `_WILD` robust deviations of its median, ties at the median aside."""
-    centre = np.nanmedian(y)
-    deviations = np.abs(y - centre)
-    reach = _WILD * np.median(deviations[deviations > 0]) if (deviations > 0).any() else np.inf
-    return np.clip(y, centre - reach, centre + reach)
 
 
 def _canonical_order(data: Data, frame: Frame) -> Array:

@@ -1,6 +1,6 @@
 """The sets of training rows that can be compared by straight distance alone.
 
-The survey, the warp and the search for outliers come before any mesh, and know nothing of time or
+The pilot, the warp and the search for outliers come before any mesh, and know nothing of time or
 of land. They take rows of different patches for independent.
 """
 
@@ -13,12 +13,12 @@ from scipy.spatial import KDTree
 
 from .._arrays import row_numbers
 from .._inference.data import Data
-from .._mesh.knots import nearest_knot
 from .._mesh.shore import Shore
+from .._mesh.time_steps import nearest_step
 from .._typing import Array
 
 _NEIGHBOURS = 14
-"""As many as the survey conditions on."""
+"""As many as the pilot conditions on."""
 _CROSSING = 0.02
 """The share of a patch's pairs of neighbours that may have land between them."""
 
@@ -26,7 +26,7 @@ _CROSSING = 0.02
 def with_patches(data: Data, shore: Shore | None) -> Data:
     sites, keys = data.sites, [data.sites.replicate]
     if sites.time is not None:
-        keys.append(nearest_knot(data.knots(), sites.time))
+        keys.append(nearest_step(data.time_steps(), sites.time))
     if shore is not None:
         distinct, site = np.unique(shore.flat(sites.points), axis=0, return_inverse=True)
         keys.append(_open_waters(distinct, shore)[site.ravel()])

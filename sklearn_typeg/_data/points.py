@@ -76,15 +76,20 @@ def check_both_or_neither(given: Any, crs: str | None, noun: str) -> None:
         )
 
 
+def fitted_on_points(model: Any) -> bool:
+    """`crs_` is set by a fit to a GeoDataFrame alone, as `feature_names_in_` is for frames."""
+    return "crs_" in vars(model)
+
+
 def check_same_kind(X: Any, model: Any) -> None:
     """Points go with a fit to points, and plain coordinates with a fit to those."""
-    if hasattr(model, "crs_") and geometry_name(X) is None:
+    if fitted_on_points(model) and geometry_name(X) is None:
         crs = f" in the CRS {crs_name(model.crs_)}" if model.crs_ else ""
         raise ValueError(
             f"The model was fitted on a GeoDataFrame{crs}, but X has no geometry and no CRS. Give "
             "a GeoDataFrame; geopandas.points_from_xy makes the points."
         )
-    if not hasattr(model, "crs_") and geometry_name(X) is not None:
+    if not fitted_on_points(model) and geometry_name(X) is not None:
         raise ValueError(
             "X is a GeoDataFrame, but the model was fitted on plain coordinates, without a CRS. "
             "Give X the columns of the fit, or fit on a GeoDataFrame."
@@ -97,7 +102,7 @@ def crs_name(crs: str) -> str:
 
 def has_third_coordinate(model: Any) -> bool:
     """Whether a model was fitted on points with a z, whose column comes after that of their y."""
-    return bool(max(model._fitted.coords) > model.n_features_in_)
+    return bool(max(model._fitted.scope.coords) > model.n_features_in_)
 
 
 def _wants_heights(points: Any, model: Any) -> bool:

@@ -1,64 +1,49 @@
 """Which column of X means what."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .points import PointColumns
-from .table import Column, Table
+from .table import Column, Roles, Table
 
 
-@dataclass(frozen=True)
-class Roles:
-    """The positions of the columns of X, by what they mean."""
+def field_roles(table: Table, estimator: Any) -> Roles:
+    """From a spatial estimator's arguments, unless a wrapper has given the table its own."""
+    any_number, time = estimator._any_dimension, estimator.time
+    return table.roles or roles_of(
+        table, estimator.coords, estimator.replicate, any_number=any_number, time=time
+    )
 
-    coords: list[int]
-    covariates: list[int]
-    replicate: int | None
-    time: int | None = None
 
-    @classmethod
-    def for_field(cls, table: Table, estimator: Any) -> "Roles":
-        """From a spatial estimator's arguments."""
-        return cls.of(
-            table,
-            estimator.coords,
-            estimator.replicate,
-            any_number=estimator._any_dimension,
-            time=getattr(estimator, "time", None),
+def roles_of(
+    table: Table,
+    coords: Any,
+    replicate: Column | None,
+    argument: str = "replicate",
+    any_number: bool = False,
+    time: Column | None = None,
+) -> Roles:
+    """`argument` is what errors call the column that is set aside."""
+    label = None if replicate is None else table.position(replicate, argument)
+    when = None if time is None else table.position(time, "time")
+    others = [position for position in range(table.n_columns) if position not in (label, when)]
+    listed = [coords] if np.ndim(coords) == 0 else coords
+    if table.points is not None:
+        positions = _with_points(table, table.points, None if coords is None else list(listed))
+    elif coords is None:
+        positions = others[:2]
+    else:
+        positions = [table.position(column, "coords") for column in listed]
+    most, count = (table.n_columns, "one or more") if any_number else (3, "one to three")
+    if not 1 <= len(set(positions)) == len(positions) <= most or label in positions:
+        raise ValueError(
+            f"coords must be {count} different columns, other than the {argument}'s; "
+            f"got columns {positions} of X's {table.n_columns} feature(s)."
         )
-
-    @classmethod
-    def of(
-        cls,
-        table: Table,
-        coords: Any,
-        replicate: Column | None,
-        argument: str = "replicate",
-        any_number: bool = False,
-        time: Column | None = None,
-    ) -> "Roles":
-        """`argument` is what errors call the column that is set aside."""
-        label = None if replicate is None else table.position(replicate, argument)
-        when = None if time is None else table.position(time, "time")
-        others = [position for position in range(table.n_columns) if position not in (label, when)]
-        listed = [coords] if np.ndim(coords) == 0 else coords
-        if table.points is not None:
-            positions = _with_points(table, table.points, None if coords is None else list(listed))
-        elif coords is None:
-            positions = others[:2]
-        else:
-            positions = [table.position(column, "coords") for column in listed]
-        most, count = (table.n_columns, "one or more") if any_number else (3, "one to three")
-        if not 1 <= len(set(positions)) == len(positions) <= most or label in positions:
-            raise ValueError(
-                f"coords must be {count} different columns, other than the {argument}'s; "
-                f"got columns {positions} of X's {table.n_columns} feature(s)."
-            )
-        if when is not None and when in (label, *positions):
-            raise ValueError(f"time needs a column of its own, but {time!r} has another role too.")
-        return cls(positions, [one for one in others if one not in positions], label, when)
+    if when is not None and when in (label, *positions):
+        raise ValueError(f"time needs a column of its own, but {time!r} has another role too.")
+    return Roles(positions, [one for one in others if one not in positions], label, when)
 
 
 def _with_points(table: Table, points: PointColumns, listed: list[Any] | None) -> list[int]:

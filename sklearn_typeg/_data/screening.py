@@ -9,8 +9,7 @@ from .._typing import Array
 from .._warnings import warn
 from .codes import check_covariate, check_non_detects, gaps, no_data_codes, spelled_out
 from .names import check_coordinates
-from .roles import Roles
-from .table import Table
+from .table import Roles, Table
 from .targets import Targets
 from .times import TimeColumn
 
@@ -24,7 +23,7 @@ def screen_columns(
     table: Table, roles: Roles, by_default: bool, spherical: bool
 ) -> list[TimeColumn]:
     """Warn of misplaced coordinates, no-data codes and misread times; give the columns of times."""
-    if table.screened:
+    if table.roles:
         return []
     check_coordinates(table, roles.coords, by_default, spherical)
     for column in roles.covariates:

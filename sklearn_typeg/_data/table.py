@@ -1,6 +1,7 @@
 """Reading X. Every estimator's input enters here."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +21,16 @@ _DAY = np.timedelta64(1, "D")
 _AS_NUMBERS = "Encode it as numbers, drop it, or name it as `time` or `replicate` if it is one."
 
 
+@dataclass(frozen=True)
+class Roles:
+    """The positions of the columns of X, by what they mean."""
+
+    coords: list[int]
+    covariates: list[int]
+    replicate: int | None
+    time: int | None = None
+
+
 class Table:
     """The columns of X, each in its own type, from a 2-D array or a narwhals frame."""
 
@@ -28,10 +39,10 @@ class Table:
         data: Any,
         names: Sequence[str] = (),
         points: PointColumns | None = None,
-        screened: bool = False,
+        roles: Roles | None = None,
     ) -> None:
-        """It is `screened` if a wrapper made it from columns that it has checked itself."""
-        self._data, self.names, self.points, self.screened = data, list(names), points, screened
+        """It has `roles` if a wrapper made it, from columns that it has checked itself."""
+        self._data, self.names, self.points, self.roles = data, list(names), points, roles
         self.n_rows, self.n_columns = data.shape
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The data of one fit, and posing a model's problem on them."""
+"""The data of one fit, and setting up a model's problem on them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._description.base import Description
-from .._description.parameters import Survey
 from .._description.units import Units
 from .._inference.data import Data
 from .._inference.problem import Problem, Settings
@@ -21,8 +20,7 @@ from .encoding import Encoding
 from .meshes import internal_mesh
 from .patches import with_patches
 from .region import Region
-from .roles import Roles
-from .table import Table
+from .table import Roles, Table
 from .targets import Targets
 
 _Described = TypeVar("_Described", bound=Description)
@@ -66,15 +64,13 @@ class Source:
 
 @dataclass(frozen=True, kw_only=True)
 class Encoded:
-    """The data in internal units, on which problems are posed."""
+    """The data in internal units, on which problems are set up."""
 
     encoding: Encoding
     data: Data
     shore: Shore | None
     warm: Values
     """The last fit's estimates in the user's units, if they are to be the start."""
-    survey: Survey | None = None
-    """The one that chose the warp."""
 
     @property
     def units(self) -> Units:
@@ -111,7 +107,6 @@ class Encoded:
             warm=description.warm_start(self.warm, self.units),
             mesh=internal_mesh(mesh, frame, self.data),
             settings=settings,
-            earlier=self.survey,
             shore=self.shore,
         )
 

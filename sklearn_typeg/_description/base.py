@@ -12,7 +12,7 @@ from .._model.dependence import correlation_matrix, correlation_of
 from .._model.field import FieldModel
 from .._model.nugget import Nugget
 from .._typing import Array, Values
-from .units import OPTIONAL_STDS, Units, in_internal_units, refuse_unless_zero
+from .units import Units, in_internal_units, is_optional_std, refuse_unless_zero
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Description(ABC):
         """Of those attributes that were estimated before the fit, and held in it."""
         return {}
 
-    def n_surveyed(self) -> float:
+    def n_piloted(self) -> float:
         """How many parameters those are."""
         return 0
 
@@ -80,7 +80,7 @@ class Description(ABC):
         """The same from an earlier fit's estimates, less those that only restate others."""
         names = estimates.keys() & self._all_units(units).keys() - {"range", "correlation"}
         start = {name: estimates[name] for name in names}
-        for name in names.intersection(OPTIONAL_STDS):  # An absent part says nothing of its size.
+        for name in filter(is_optional_std, names):  # An absent part says nothing of its size.
             start[name] = np.where(start[name] == 0, np.nan, start[name])
         return self.inward(start, units)
 
@@ -104,6 +104,10 @@ class MeshDescription(Description):
     @abstractmethod
     def build(self, elements: Elements) -> FieldModel:
         """The model on the finite elements of its mesh."""
+
+    def levelled_at(self, values: Values) -> Self | None:
+        """The model with its variance levelled along a shore, or None if it suits these values."""
+        return None
 
     @property
     def fitted_mesh(self) -> Triangulation:

@@ -16,12 +16,11 @@ from .base import MeshDescription
 from .parameters import (
     SMALLEST_STD,
     Parameters,
-    Survey,
     field_parameter,
     kappa_parameter,
     rho_parameter,
 )
-from .parts import Anisotropy, Domain, LocalScale, Part, Situation
+from .parts import Anisotropy, Domain, LocalScale, LongRange, Part, Situation, Smoothness
 from .units import Units, refuse_unless_zero, with_kappa
 
 _Part = TypeVar("_Part", bound=Part)
@@ -35,10 +34,10 @@ class MaternField(MeshDescription):
     parts: tuple[Part, ...]
     """In the order in which they are tried."""
 
-    def using(self, part: Part) -> Self:
-        """The same field with this state of one of its parts."""
-        parts = (part if one.name == part.name else one for one in self.parts)
-        return replace(self, parts=tuple(parts))
+    def using(self, *parts: Part) -> Self:
+        """The same field with these states of some of its parts."""
+        changed = {part.name: part for part in parts}
+        return replace(self, parts=tuple(changed.get(one.name, one) for one in self.parts))
 
     def part(self, kind: type[_Part]) -> _Part:
         return next(part for part in self.parts if isinstance(part, kind))
@@ -47,8 +46,11 @@ class MaternField(MeshDescription):
         """Whether the arguments gave it a part of this kind, in use or not."""
         return any(isinstance(part, kind) for part in self.parts)
 
-    def surveyed(self, survey: Survey) -> Self:
-        return replace(self, nu=survey.nu, parts=tuple(x.surveyed(survey) for x in self.parts))
+    @property
+    def n_further_nodes(self) -> int:
+        """Those of the fields on coarser meshes."""
+        meshes = self.part(Smoothness).mesh, self.part(LongRange).mesh
+        return sum(mesh.n_nodes for mesh in meshes if mesh)
 
     def operator(self, elements: Elements) -> Operator:
         softness = 1.0 * (self.nu == 4 - self.dimension / 2)
@@ -72,18 +74,23 @@ class MaternField(MeshDescription):
     def build(self, elements: Elements) -> FieldModel:
         return FieldModel.gaussian(self.operator(elements), self.nugget)
 
+    def levelled_at(self, values: Values) -> Self | None:
+        if not self.has(Domain) or self.part(Domain).suits(values):
+            return None
+        return self.using(self.part(Domain).levelled_at(values))
+
     def parameters(self, situation: Situation) -> Parameters:
         parameters = {
-            "kappa": kappa_parameter(situation.pilot, self.nu),
-            "sigma": field_parameter(situation.pilot, situation.keeps_field),
+            "kappa": kappa_parameter(situation.initial, self.nu),
+            "sigma": field_parameter(situation.initial, situation.keeps_field),
             "rho": rho_parameter(len(self.nu), situation.dependent),
         }
         for part in self.parts:
             parameters |= part.parameters(situation)
         return parameters
 
-    def silenced(self) -> Values:
-        """Values at which the field is negligible."""
+    def silenced(self, estimates: Values) -> Values:
+        """Values at which the field is negligible, whatever its `estimates`."""
         values = {"sigma": np.full(len(self.nu), SMALLEST_STD)}
         for part in self.parts:
             values |= part.silenced(len(self.nu))
@@ -141,8 +148,8 @@ class MaternField(MeshDescription):
     def standard_errors(self) -> Values:
         return {name: x for part in self.parts for name, x in part.standard_errors().items()}
 
-    def n_surveyed(self) -> float:
-        return sum(part.n_surveyed() for part in self.parts)
+    def n_piloted(self) -> float:
+        return sum(part.n_piloted() for part in self.parts)
 
     @property
     def scale_freedom(self) -> float:

@@ -14,6 +14,8 @@ SMALLEST_STD = 1e-3
 """The floor of a nugget, and of a field, as a share of the output's standard deviation."""
 PRECISE_NUGGET = 1e-4
 """The floor of a smooth field's nugget, since its predictions can be more precise than that."""
+LEAST_START = 0.005
+"""Nearer zero the likelihood is too flat for a standard deviation to grow again."""
 LARGEST_STD = 100.0
 """A field whose range far exceeds the data's extent varies much more than the data do."""
 LONGEST_RANGE = 10.0
@@ -25,7 +27,7 @@ LARGEST_RHO = 200.0
 
 
 @dataclass(frozen=True)
-class Pilot:
+class Initial:
     """Rough estimates for each output, and the scales on which the sites can tell anything."""
 
     range_: Array
@@ -38,15 +40,15 @@ class Pilot:
     smallest_nugget: float = SMALLEST_STD
 
 
-def field_parameter(pilot: Pilot, kept: bool) -> Parameter:
+def field_parameter(initial: Initial, kept: bool) -> Parameter:
     """sigma. A field that is `kept` has at least a quarter of the variance."""
-    return Parameter(pilot.sigma, _KEPT_STD if kept else SMALLEST_STD, LARGEST_STD)
+    return Parameter(initial.sigma, _KEPT_STD if kept else SMALLEST_STD, LARGEST_STD)
 
 
-def kappa_parameter(pilot: Pilot, nu: Array | float) -> Parameter:
+def kappa_parameter(initial: Initial, nu: Array | float) -> Parameter:
     root = np.sqrt(8 * nu)
-    lowest, highest = root / (LONGEST_RANGE * pilot.extent), root / pilot.shortest_range
-    return Parameter(root / pilot.range_, lowest, highest)
+    lowest, highest = root / (LONGEST_RANGE * initial.extent), root / initial.shortest_range
+    return Parameter(root / initial.range_, lowest, highest)
 
 
 def std_parameter(start: Array) -> Parameter:
@@ -58,10 +60,10 @@ def rho_parameter(n_outputs: int, free: bool) -> Parameter:
     return Parameter(zeros, -LARGEST_RHO, LARGEST_RHO, scale=1.0, free=free)
 
 
-def nugget_parameters(pilot: Pilot, correlated: bool) -> Parameters:
+def nugget_parameters(initial: Initial, correlated: bool) -> Parameters:
     return {
-        "nugget_std": Parameter(pilot.nugget_std, pilot.smallest_nugget, LARGEST_STD),
-        "nugget_rho": rho_parameter(len(pilot.sigma), correlated),
+        "nugget_std": Parameter(initial.nugget_std, initial.smallest_nugget, LARGEST_STD),
+        "nugget_rho": rho_parameter(len(initial.sigma), correlated),
     }
 
 
@@ -72,21 +74,3 @@ def absent_field(prefix: str, units: Units) -> Values:
         prefix + "sigma": units.like_y(np.zeros(units.n_outputs)),
         prefix + "rho": 0 * units.per_pair,
     }
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What a quick fit of the exact Matérn model to near neighbours found, before any mesh."""
-
-    nu: Array
-    dimension: int
-    kappa: Array
-    sigma: Array
-    nugget_std: Array
-    metric: Array | None
-    standard_errors: Values
-    """Of `nu` and of the anisotropy's attributes, if they were estimated."""
-
-    @property
-    def usual_nu(self) -> float:
-        return 2 - self.dimension / 2

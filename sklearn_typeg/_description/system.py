@@ -13,7 +13,7 @@ from .._model.parameters import Parameter
 from .._model.system_operator import SystemOperator, cell_matrices, cross_cells
 from .._typing import Array, Values
 from .base import MeshDescription
-from .parameters import SMALLEST_STD, Parameters, Pilot, kappa_parameter
+from .parameters import SMALLEST_STD, Initial, Parameters, kappa_parameter
 from .units import Units, holds, with_kappa
 
 _OWN_REACH, _CROSS_REACH = 1e6, 1e4
@@ -43,12 +43,12 @@ class SPDESystem(MeshDescription):
         operator = SystemOperator(elements, self.alpha, self.order, self.full)
         return FieldModel.gaussian(operator, self.nugget)
 
-    def parameters(self, pilot: Pilot) -> Parameters:
+    def parameters(self, initial: Initial) -> Parameters:
         """They start at independent Matérn fields, which the system has as a special case."""
-        kappa = kappa_parameter(pilot, self.nu)
+        kappa = kappa_parameter(initial, self.nu)
         kappa = replace(kappa, value=np.clip(kappa.value, kappa.lower, kappa.upper))
         (i, j), own, order = self._cross, np.diag(self.alpha), self.order
-        b = self._unit_b(kappa.value) / pilot.sigma
+        b = self._unit_b(kappa.value) / initial.sigma
         # The size at which a cell off the diagonal matters as much as output j's own.
         size = b[j] * kappa.value[j] ** (own[j] + order[j] - self.alpha[i, j])
         size /= kappa.value[i] ** order[i]

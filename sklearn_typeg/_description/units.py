@@ -15,8 +15,11 @@ TREND = ("intercept", "coef")
 EXACT_NUGGET = 1e-5
 """What a held nugget of zero becomes, in internal units, since zero has no precision."""
 _POSITIVE = ("kappa", "range", "sigma", "eta", "nu", "radius")
-OPTIONAL_STDS = ("long_sigma", "lasting_sigma", "site_std")
-"""Zero says that the model goes without that part."""
+
+
+def is_optional_std(name: str) -> bool:
+    """Whether it is the standard deviation of a part, so that zero says the model goes without."""
+    return name.endswith(("_std", "_sigma")) and not name.startswith("nugget")
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ def in_internal_units(given: Mapping[str, Any], units: Values) -> Values:
     values = {}
     for name in given.keys() & units.keys():
         value = broadcast(f"fixed[{name!r}]", given[name], units[name].shape)
-        if name in OPTIONAL_STDS:
+        if is_optional_std(name):
             if (value < 0).any():
                 raise ValueError(f"fixed[{name!r}] must not be negative.")
         elif name.split("_")[-1] in _POSITIVE and (value <= 0).any():

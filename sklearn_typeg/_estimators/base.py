@@ -10,9 +10,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _storage
-from .._data.roles import Roles
 from .._data.screening import screen_columns
-from .._data.table import Table
+from .._data.table import Roles, Table
 from .._data.targets import read_weights, read_y
 from .._fitted.interface import Fitted
 from .._public import reduce_publicly
@@ -77,8 +76,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         table = Table.read(self, X, reset=False)
         for column in vars(self).get("_times", ()):  # Those of older pickles were not recorded.
             column.check(table)
-        if self._fitted.blind_spots is not None:
-            self._fitted.blind_spots.check(table)
+        if self._fitted.scope.aliasing is not None:
+            self._fitted.scope.aliasing.check(table)
         return table
 
     def __sklearn_is_fitted__(self) -> bool:

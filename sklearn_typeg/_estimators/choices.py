@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._description.parts import Anisotropy, LocalScale
-from .._description.units import OPTIONAL_STDS, TREND
+from .._description.units import TREND, is_optional_std
 from .._typing import Array
-from .warping import WarpWish
+from .piloting import WarpWish
 
 _RANGES = ("range", "kappa")
 _OTHER_RANGES = ("long_kappa", "lasting_kappa")
-_IN_UNITS_OF_Y = ("sigma", "nugget_std", *OPTIONAL_STDS, *TREND)
+_IN_UNITS_OF_Y = ("sigma", "nugget_std", *TREND)
 
 SPECIFIED = "the model is fully specified"
 RANGE_HELD = "a range is held"
@@ -79,7 +79,8 @@ class MaternChoices:
         """A local scale is not tried on `discrete` outputs, since it would shrink on to a tie."""
         held = Held(estimator.fixed, n_outputs)
         automatic = bool(estimator.long_range or estimator.anisotropy) and not held.covariance
-        free = automatic & ~held.of(*_IN_UNITS_OF_Y, but_zero=True)
+        optional = filter(is_optional_std, map(str, estimator.fixed or ()))
+        free = automatic & ~held.of(*_IN_UNITS_OF_Y, *optional, but_zero=True)
         obstacle = _VALUE_HELD if automatic else SPECIFIED
 
         warps = [WarpWish(estimator.warp)] * n_outputs

@@ -8,14 +8,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._checks import broadcast
-from .._data.blind_spots import BlindSpots
-from .._data.roles import Roles
-from .._data.table import Table
+from .._data.aliasing import Aliasing
+from .._data.roles import field_roles
+from .._data.table import Roles, Table
 from .._data.targets import Targets
 from .._data.trend import least_squares_trend
 from .._description.parts import Anisotropy
 from .._fitted.separate import SHARED, SeparateModels
-from .._mesh.knots import knots_of, nearest_knot
 from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
 from .._typing import Values
@@ -28,8 +27,6 @@ MOST_DEPENDENT = 12
 """Dependent outputs. So many already take minutes on a hundred rows."""
 _POOLED = 24
 """Outputs enough to show the anisotropy that all will share."""
-TOKEN_MESH = 200
-"""For a fit that is wanted only for what it finds before there is a mesh."""
 _NAMED = 5
 _NOT_PER_OUTPUT = (
     "rho",
@@ -62,7 +59,7 @@ def fit_each_output(
     estimator: Any, X: ArrayLike, table: Table, targets: Targets, last: Any
 ) -> None:
     """Fit a copy of the estimator to each output, and give it the lot. `last` is a warm start."""
-    p, roles = targets.n_outputs, Roles.for_field(table, estimator)
+    p, roles = targets.n_outputs, field_roles(table, estimator)
     rng, shared = (
         random_generator(estimator.random_state),
         _anisotropy(estimator, table, roles, targets),
@@ -86,12 +83,12 @@ def fit_each_output(
             for warning in caught.items():
                 outputs_by_warning.setdefault(warning, []).append(k)
     estimator._times = copies[0]._times
-    blind = BlindSpots.of(table, roles.covariates, targets.values)
-    _join(estimator, copies, targets.names, blind)
+    aliasing = Aliasing.of(table, roles.covariates, targets.values)
+    _join(estimator, copies, targets.names, aliasing)
     gaussian = estimator
     if estimator._type_g:
         estimator.gaussian_ = gaussian = estimator._gaussian_estimator()
-        _join(gaussian, [one.gaussian_ for one in copies], targets.names, blind)
+        _join(gaussian, [one.gaussian_ for one in copies], targets.names, aliasing)
     if shared and shared.metric is not None:  # Each output's own criterion takes it for known.
         gaussian.aic_ += 2 * n_stretches(len(shared.metric))
     for (message, category), outputs in outputs_by_warning.items():
@@ -138,7 +135,7 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     It comes from one Gaussian field, of which the standardised outputs are replicates.
     """
     gaussian = estimator._gaussian_estimator()
-    if gaussian is None or gaussian.domain is not None:  # Each output's own survey knows the land.
+    if gaussian is None or gaussian.domain is not None:  # Each output's own pilot knows the land.
         return None
     fixed, wish = estimator.fixed or {}, gaussian.anisotropy
     refused = Held(fixed, targets.n_outputs).anisotropy(wish).wanted is False
@@ -146,38 +143,33 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
         return None
     coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
     codes = table.codes(roles.replicate, [])
-    if roles.time is not None:
-        times = table.days(roles.time)
-        steps = nearest_knot(knots_of(times, coordinates, codes.max() + 1), times)
-        codes = codes * (steps.max() + 1) + steps
+    places = np.column_stack(
+        [coordinates, *([] if roles.time is None else [table.days(roles.time)])]
+    )
     rows, values = [], []
     for k in np.unique(np.linspace(0, targets.n_outputs - 1, _POOLED).astype(int)):
         y = targets.values[:, k]
         base, _, scale = least_squares_trend(regressors, y, np.full(regressors.shape[1], np.nan))
-        rows.append(np.column_stack([coordinates, codes + k * (codes.max() + 1)])[~np.isnan(y)])
+        rows.append(np.column_stack([places, codes + k * (codes.max() + 1)])[~np.isnan(y)])
         values.append(((y - regressors @ base) / scale)[~np.isnan(y)])
     pooled = type(gaussian)(
         coords=range(len(roles.coords)),
         replicate=-1,
         geometry=table.geometry(estimator.geometry),
+        time=None if roles.time is None else -2,
         anisotropy=wish,
-        long_range=False,
-        mesh=TOKEN_MESH,
     )
-    with collecting():
-        pooled.fit(np.vstack(rows), np.concatenate(values))
-    part = pooled._fitted.solution.description.part(Anisotropy)
+    part = pooled._pilot(np.vstack(rows), np.concatenate(values))[1].description.part(Anisotropy)
     return replace(part, wanted=part.used, errors={})
 
 
-def _join(estimator: Any, copies: list[Any], names: list[str], blind: BlindSpots | None) -> None:
+def _join(estimator: Any, copies: list[Any], names: list[str], aliasing: Aliasing | None) -> None:
     """Give the estimator the fitted model and the attributes of all its fitted copies."""
-    estimator._fitted = fitted = SeparateModels([one._fitted for one in copies], names, blind)
+    estimator._fitted = fitted = SeparateModels([one._fitted for one in copies], names, aliasing)
     for name, value in (fitted.estimates | fitted.pairwise()).items():
         setattr(estimator, name + "_", value)
-    for name, combine in _COMBINED.items():
-        if hasattr(copies[0], name):
-            setattr(estimator, name, combine([getattr(one, name) for one in copies]))
+    for name in _COMBINED.keys() & vars(copies[0]).keys():
+        setattr(estimator, name, _COMBINED[name]([vars(one)[name] for one in copies]))
 
 
 def _finest(meshes: list[Any]) -> Any:

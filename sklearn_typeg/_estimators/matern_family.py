@@ -7,37 +7,24 @@ import numpy as np
 
 from .._data.bounds import bounds_of
 from .._data.targets import Targets
-from .._data.training import Training
-from .._description.matern import MaternField
-from .._description.parts import (
-    Domain,
-    LastingField,
-    LongRange,
-    Part,
-    SiteEffects,
-    Smoothness,
-    Time,
-)
+from .._description.parts import PARTS, LongRange, Smoothness
 from .._description.units import Units
 from .._distribution import Warp
 from .._fitted.interface import single_field
-from .._inference.gaussian.in_time import check_size
-from .._inference.problem import Problem
 from .._typing import Array
 from .choices import RANGE_HELD, SPECIFIED, MaternChoices
-from .warping import warped
 
 _IN_TIME = "the field is in time"
 """A second field, or a smoother one, would multiply a cost that is the cube of the mesh's size."""
 
 
-class LinkAttributes:
+class TransformAttributes:
     """Read from the fitted model, so that those of older pickles have them too."""
 
     @property
     def warp_(self) -> Warp:
         fitted = single_field(self)
-        return fitted.link.warp[0] if fitted.y_is_1d else fitted.link.warp
+        return fitted.transform.warp[0] if fitted.y_is_1d else fitted.transform.warp
 
     @property
     def local_scale_(self) -> bool:
@@ -46,30 +33,18 @@ class LinkAttributes:
 
 def bounds_for(estimator: Any, targets: Targets) -> Array:
     """Shape (2, p), and infinite where there is none."""
-    argument = getattr(estimator, "bounds", False)
+    argument = estimator.bounds
     detect = argument is None and MaternChoices.of(estimator, targets.n_outputs).automatic
     return bounds_of(argument, targets, detect)
-
-
-def linked(
-    choices: MaternChoices, bounds: Array, training: Training, gaussian: Problem[MaternField]
-) -> Training:
-    """The data under any warp and bounds. `gaussian` is their problem without them."""
-    check_size(gaussian)
-    if any(map(any, choices.warps)) or np.isfinite(bounds).any():
-        return warped(training, gaussian, choices.warps, bounds)
-    return training
 
 
 def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[str, Any]:
     """Those of `MaternField`, but for the nugget."""
     smoothness = _smoothness(estimator, choices, units)
-    long_range, further = LongRange.asked(estimator.long_range), list[Part]()
+    long_range, arguments = LongRange.asked(estimator.long_range), estimator.get_params(deep=False)
     if estimator.time is not None:
         long_range = long_range.settled(False, _IN_TIME)
-        further += [Time.asked(True), SiteEffects.asked("auto"), LastingField.asked("auto")]
-    if estimator.domain is not None:
-        further.append(replace(Domain.asked(True), used=True))
+    further = filter(None, (kind.of(arguments, choices.automatic) for kind in PARTS.values()))
     anisotropy = replace(choices.anisotropy, by_metric=choices.automatic or units.dimension > 2)
     anisotropy = estimator._shared_anisotropy or anisotropy
     return {

@@ -5,21 +5,24 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from .._data.training import Encoded
+from .._data.training import Encoded, Training
 from .._description.matern import MaternField
-from .._inference.gaussian.in_time import search_for
+from .._inference.gaussian.search import fit_matern, solve
 from .._inference.problem import Problem
 from .._mesh import Mesh
+from .._typing import Array
+from .._warnings import collecting
 from .arguments import Choices
 from .choices import MaternChoices
 from .docstrings import shared_docstring
 from .many_outputs import many, share_of
-from .matern_family import LinkAttributes, bounds_for, linked, shared_fields
+from .matern_family import TransformAttributes, bounds_for, shared_fields
+from .piloting import after_pilot
 from .spatial import SpatialRegressor, keep, settings_of
 
 
 @shared_docstring
-class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
+class MaternSPDERegressor(SpatialRegressor, TransformAttributes):
     """Kriging with a Gaussian Matérn field on a mesh, fitted by exact maximum likelihood.
 
     The field solves ``(kappa^2 - Laplacian)^(alpha / 2) x = white noise``, which makes its
@@ -113,12 +116,20 @@ class MaternSPDERegressor(SpatialRegressor, LinkAttributes):
         if many(y) and self.dependence == "diagonal" and self.nugget == "independent":
             return self._fit_separately(X, y, y_err)
         with self._training(X, y, y_err) as training:
-            choices = MaternChoices.of(self, training.units.n_outputs)
-            bounds = bounds_for(self, training.source.targets)
-            training = linked(choices, bounds, training, self._problem(training))
-            problem = self._problem(training)
-            keep(self, training.encoding, search_for(problem).solve(problem))
+            training, problem = self._piloted(training)
+            keep(self, training.encoding, solve(fit_matern, problem))
         return self
+
+    def _pilot(self, X: Any, y: Array) -> tuple[Training, Problem[MaternField]]:
+        """Only what is settled before there is a mesh, and without any warning."""
+        with collecting(), self._training(X, y, None) as training:
+            return self._piloted(training)
+
+    def _piloted(self, training: Training) -> tuple[Training, Problem[MaternField]]:
+        warps = MaternChoices.of(self, training.units.n_outputs).warps
+        return after_pilot(
+            training, self._problem, warps, bounds_for(self, training.source.targets)
+        )
 
     def _problem(self, training: Encoded) -> Problem[MaternField]:
         shared = shared_fields(

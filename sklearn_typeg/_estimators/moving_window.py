@@ -11,12 +11,13 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_number
-from .._data.blind_spots import BlindSpots
+from .._data.aliasing import Aliasing
 from .._data.bounds import are_given
+from .._data.layout import Layout
 from .._data.region import Region
-from .._data.roles import Roles
+from .._data.roles import roles_of
 from .._data.screening import screened
-from .._data.table import Table
+from .._data.table import Roles, Table
 from .._data.targets import Targets, read_targets
 from .._data.times import TimeColumn
 from .._description.conditional import edges_of
@@ -26,7 +27,7 @@ from .._storage.checkpoints import Checkpoints
 from .._typing import Array
 from .._windows.boxes import default_side
 from .._windows.fitted import FittedWindows
-from .._windows.layout import Layout, Rows
+from .._windows.layout import Rows, WindowLayout
 from .._windows.run import run
 from .._windows.table import report, window_table
 from .._windows.tiling import Tiling
@@ -34,9 +35,9 @@ from .arguments import Choices, check_arguments
 from .base import Regressor, squeezed
 from .conditional_matern import ConditionalMaternRegressor
 from .matern_family import bounds_for
+from .piloting import check_positive
 from .seasonal_trend import SeasonalTrendRegressor
 from .spatial import SpatialRegressor
-from .warping import check_positive
 
 
 class MovingWindowRegressor(Regressor):
@@ -129,27 +130,26 @@ class MovingWindowRegressor(Regressor):
         """
         table = self._begin_fit(X)
         targets, layout = read_targets(y, y_err, table.n_rows), self._layout(table)
-        roles = Roles(layout.coords, layout.covariates, layout.replicate, layout.field_time)
+        roles = Roles(layout.coords, layout.covariates, layout.replicate, layout.time)
         self._screen(table, roles, self.estimator.coords, layout.spherical)
-        if layout.time is not None and layout.time != layout.field_time:
-            self._times.append(replace(TimeColumn.of(table, layout.time, True), span=None))
+        if layout.season is not None and layout.season != layout.time:
+            self._times.append(replace(TimeColumn.of(table, layout.season, True), span=None))
         targets = screened(table, layout.coords, layout.spherical, targets, self.estimator._type_g)
         tiling = self._tiling(layout, layout.read(table), targets)
 
-        estimator, trend = self._for_layout(layout, targets.names)
-        if region := Region.read(getattr(estimator, "domain", None), table, layout.coords):
-            estimator.set_params(domain=region.geojson)
+        estimator, trend = self._for_layout(layout, table, targets.names)
+        region = Region.read(self.estimator.domain, table, layout.coords)
         bounds = self._share_bounds(estimator, targets)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
         done = run(tasks, store, self.n_jobs, self.verbose)
-        blind = BlindSpots.of(table, layout.covariates, targets.by_output)
+        aliasing = Aliasing.of(table, layout.covariates, targets.by_output)
         windows = [done.get(box) for box in range(len(tiling.boxes))]
-        fitted = FittedWindows(tiling, windows, targets.values, blind, bounds, region)
+        fitted = FittedWindows(tiling, windows, targets.values, aliasing, bounds, region)
 
         self.estimators_ = [window and window.estimator for window in fitted.windows]
         self.windows_ = window_table(fitted)
-        self.converged_ = report(self.windows_, self.min_samples)
+        self.converged_ = report(self.windows_, windows, self.min_samples)
         self._fitted = fitted
         return self
 
@@ -206,9 +206,9 @@ class MovingWindowRegressor(Regressor):
 
         One window may show no pile, or nothing else. The residuals of a trend have no bounds.
         """
-        logarithmic = getattr(estimator, "warp", None) == "log"
+        logarithmic = estimator.warp == "log"
         if self.trend is not None:
-            if logarithmic or are_given(getattr(estimator, "bounds", None)):
+            if logarithmic or are_given(estimator.bounds):
                 raise ValueError(
                     "With a trend the estimator is fitted to residuals, which are neither positive "
                     "nor bounded. Drop the trend, or else the estimator's warp='log' and bounds."
@@ -222,27 +222,24 @@ class MovingWindowRegressor(Regressor):
             bounds[0] = np.maximum(bounds[0], 0)
         return bounds if np.isfinite(bounds).any() else None
 
-    def _layout(self, table: Table) -> Layout:
-        field_time = getattr(self.estimator, "time", None)
-        roles = Roles.of(table, self.estimator.coords, self.estimator.replicate, time=field_time)
+    def _layout(self, table: Table) -> WindowLayout:
+        roles = roles_of(
+            table, self.estimator.coords, self.estimator.replicate, time=self.estimator.time
+        )
         seasonal, time = isinstance(self.trend, SeasonalTrendRegressor), None
         if seasonal and self.trend.time is not None:
             time = table.position(self.trend.time, "trend's time")
         elif seasonal:
             time = next(iter(roles.covariates), None) if roles.time is None else roles.time
-        return Layout(
-            coords=roles.coords,
+        return WindowLayout(
+            **Layout.fields_of(table, roles),
             covariates=[column for column in roles.covariates if column != time],
-            replicate=roles.replicate,
-            labels=table.distinct_labels(roles.replicate, np.arange(table.n_rows)),
             seasonal=seasonal,
-            time=time,
-            field_time=roles.time,
-            dated=roles.time is not None and table.is_dated(roles.time),
+            season=time,
             spherical=table.geometry(self.geometry or self.estimator.geometry) == "lonlat",
         )
 
-    def _tiling(self, layout: Layout, rows: Rows, targets: Targets) -> Tiling:
+    def _tiling(self, layout: WindowLayout, rows: Rows, targets: Targets) -> Tiling:
         """The windows of the rows that hold any value. Sets `window_` and `margin_`."""
         used = np.flatnonzero(~np.isnan(targets.by_output).all(axis=1))
         coordinates = layout.coordinates(rows)[used]
@@ -250,16 +247,13 @@ class MovingWindowRegressor(Regressor):
         self.margin_ = self.window_ / 2 if self.margin is None else float(self.margin)
         return Tiling.of(layout, rows, used, self.window_, self.margin_)
 
-    def _for_layout(self, layout: Layout, outputs: list[str]) -> tuple[SpatialRegressor, Any]:
+    def _for_layout(
+        self, layout: WindowLayout, table: Table, outputs: list[str]
+    ) -> tuple[SpatialRegressor, Any]:
         """The estimator and the trend for a window's columns and outputs, which have no names."""
-        coords = list(range(len(layout.coords)))
         geometry = "lonlat" if layout.spherical else "euclidean"
-        label, trend = None if layout.replicate is None else -1, self.trend
-        estimator = clone(self.estimator).set_params(
-            coords=coords, replicate=label, geometry=geometry
-        )
-        if layout.field_time is not None:
-            estimator.time = len(coords) + len(layout.covariates)
+        estimator, trend = clone(self.estimator).set_params(geometry=geometry), self.trend
+        layout.adapt(estimator, table, len(layout.covariates))
         if (
             isinstance(estimator, ConditionalMaternRegressor)
             and estimator.parents is not None
@@ -268,5 +262,5 @@ class MovingWindowRegressor(Regressor):
             children, parents = edges_of(estimator.parents, outputs, len(outputs)).T
             estimator.parents = {k: parents[children == k].tolist() for k in range(len(outputs))}
         if layout.seasonal:
-            trend = clone(trend).set_params(coords=coords, time=None, geometry=geometry)
+            trend = clone(trend).set_params(coords=estimator.coords, time=None, geometry=geometry)
         return estimator, trend

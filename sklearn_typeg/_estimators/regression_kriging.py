@@ -14,9 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import row_numbers
 from .._checks import check_number
+from .._data.layout import Layout
 from .._data.plots import Plots
-from .._data.region import Region
-from .._data.roles import Roles
+from .._data.roles import field_roles
 from .._data.table import Table
 from .._data.targets import Targets, read_targets
 from .._distribution import PredictiveDistribution, Warp
@@ -27,12 +27,11 @@ from .._warnings import NoStructureWarning, collecting, warn
 from .arguments import check_arguments
 from .base import Regressor
 from .choices import MaternChoices
-from .many_outputs import TOKEN_MESH
-from .matern_family import LinkAttributes, bounds_for
+from .matern_family import bounds_for
 from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
+from .piloting import check_positive
 from .spatial import SpatialRegressor
-from .warping import check_positive
 
 
 def _field_has(method: str) -> Callable[[Any], bool]:
@@ -95,11 +94,10 @@ class RegressionKriging(Regressor):
         """Fit the trend and then the field. The arguments are those of the field's ``fit``."""
         table = self._begin_fit(X)
         targets, spatial = read_targets(y, y_err, table.n_rows), _spatial(self.field)
-        roles = Roles.for_field(table, spatial)
-        labels = table.distinct_labels(roles.replicate, np.arange(table.n_rows))
-        dated = roles.time is not None and table.is_dated(roles.time)
-        columns = KrigingColumns(roles.coords, roles.replicate, labels, roles.time, dated)
-        field = self._field_for(table, roles)
+        roles = field_roles(table, spatial)
+        columns, field = KrigingColumns(**Layout.fields_of(table, roles)), clone(self.field)
+        field.geometry = table.geometry(field.geometry or spatial.geometry)
+        columns.adapt(_spatial(field), table, targets.n_outputs)
         spherical, coordinates = field.geometry == "lonlat", table.numbers(roles.coords)
         self._screen(table, roles, spatial.coords, spherical)
 
@@ -190,7 +188,7 @@ class RegressionKriging(Regressor):
                 "field must be one of this package's spatial regressors, such as "
                 f"MaternSPDERegressor(); got {self.field!r}."
             )
-        if getattr(self.field, "trend", None) is not None:
+        if isinstance(self.field, MovingWindowRegressor) and self.field.trend is not None:
             raise ValueError("The regressor is the trend, so give the windows trend=None.")
         check_arguments(_spatial(self.field))
 
@@ -214,19 +212,6 @@ class RegressionKriging(Regressor):
         rows = rows[~np.isnan(y[rows])]
         return clone(self.regressor).fit(columns.for_regressor(table, rows), y[rows])
 
-    def _field_for(self, table: Table, roles: Roles) -> Any:
-        """A copy of the field for the columns that it will get, which have no names."""
-        field = clone(self.field)
-        field.geometry = table.geometry(field.geometry or _spatial(field).geometry)
-        _spatial(field).set_params(
-            coords=list(range(len(roles.coords))), replicate=None if roles.replicate is None else -1
-        )
-        if roles.time is not None:
-            _spatial(field).time = -1 if roles.replicate is None else -2
-        if region := Region.read(getattr(_spatial(field), "domain", None), table, roles.coords):
-            _spatial(field).domain = region.geojson
-        return field
-
 
 def _spatial(field: Any) -> Any:
     """The estimator that names the columns."""
@@ -236,7 +221,7 @@ def _spatial(field: Any) -> Any:
 def _likely_warp(field: Any, X: Any, targets: Targets) -> Warp | None:
     """About the one that the field will have. Its covariates are linear on that scale."""
     spatial = _spatial(field)
-    if not isinstance(spatial, LinkAttributes):
+    if spatial.warp is False:
         return None
     wishes = [wish.kind for wish in MaternChoices.of(spatial, targets.n_outputs).warps]
     if "log" in wishes:
@@ -248,17 +233,10 @@ def _likely_warp(field: Any, X: Any, targets: Targets) -> Warp | None:
         return Warp(centre, 0 * centre, least, most, low=least, high=np.inf * most)
     if not any(wishes):
         return None
-    roles = {name: getattr(spatial, name) for name in ("coords", "replicate", "time", "domain")}
-    pilot = MaternSPDERegressor(
-        geometry=field.geometry,
-        warp="auto",
-        mesh=TOKEN_MESH,
-        long_range=False,
-        dependence="diagonal",
-        **roles,
-    )
-    with collecting():
-        warp = pilot.fit(X, targets.by_output).warp_
+    pilot = MaternSPDERegressor(geometry=field.geometry, time=spatial.time, domain=spatial.domain)
+    training, _ = pilot.set_params(warp="auto")._pilot(X, targets.by_output)
+    assert training.encoding.transform is not None
+    warp = training.encoding.transform.warp
     straight = [not wish for wish in wishes]
     first, last = (np.where(straight, warp.centre, x) for x in (warp.first, warp.last))
     return replace(warp, first=first, last=last)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._data.roles import Roles
+from .._data.roles import roles_of
 from .._data.screening import screened
 from .._data.targets import read_targets
 from .._fitted.seasonal import FittedTrend, seasonal_roles
@@ -79,7 +79,7 @@ class SeasonalTrendRegressor(Regressor):
         """
         table = self._begin_fit(X)
         targets = read_targets(y, None, table.n_rows)
-        roles = Roles.of(table, self.coords, self.time, "time")
+        roles = roles_of(table, self.coords, self.time, "time")
         geometry = table.geometry(self.geometry)
         timed = seasonal_roles(roles)
         self._screen(table, timed, self.coords, geometry == "lonlat")

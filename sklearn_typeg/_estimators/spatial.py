@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._checks import check_choice, check_number
 from .._data.encoding import Encoding
 from .._data.region import Region
-from .._data.roles import Roles
+from .._data.roles import field_roles
 from .._data.screening import screened
 from .._data.targets import read_targets
 from .._data.training import Source, Training
@@ -47,6 +47,13 @@ class SpatialRegressor(Regressor, ABC):
     warm_start: bool
     n_jobs: int | None
     verbose: int
+    # What an estimator that lacks one of these arguments does without it.
+    time: int | str | None = None
+    domain: Any = None
+    bounds: Any = False
+    warp: str | bool | None = False
+    mesh: Any = None
+    solver: str = ""
     _fitted: SingleField
     _any_dimension: ClassVar[bool] = False
     _type_g: ClassVar[bool] = False
@@ -214,7 +221,7 @@ class SpatialRegressor(Regressor, ABC):
 
     def _fit_separately(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Self:
         """The fit of `many` outputs that the model holds independent."""
-        last = getattr(self, "_fitted", None) if self.warm_start else None
+        last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         table = self._begin_fit(X)
         fit_each_output(self, X, table, read_targets(y, y_err, table.n_rows), last)
         return self
@@ -222,11 +229,11 @@ class SpatialRegressor(Regressor, ABC):
     @contextmanager
     def _training(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Iterator[Training]:
         """The data of a fit, which runs inside this block."""
-        last = getattr(self, "_fitted", None) if self.warm_start else None
+        last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         table = self._begin_fit(X)
         targets = read_targets(y, y_err, table.n_rows)
         check_dependent_count(targets.n_outputs)
-        roles = Roles.for_field(table, self)
+        roles = field_roles(table, self)
         geometry = table.geometry(self.geometry)
         self._screen(table, roles, self.coords, geometry == "lonlat")
         targets = screened(table, roles.coords, geometry == "lonlat", targets, self._type_g)
@@ -234,7 +241,7 @@ class SpatialRegressor(Regressor, ABC):
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
         earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
-        region = Region.read(getattr(self, "domain", None), table, roles.coords)
+        region = Region.read(self.domain, table, roles.coords)
         source = Source(table, roles, geometry, targets, held, self._type_g, earlier, region)
         with our_threads():
             try:
@@ -271,7 +278,7 @@ class SpatialRegressor(Regressor, ABC):
 def settings_of(estimator: SpatialRegressor) -> Settings:
     """How an estimator's arguments say that its fit should run."""
     return Settings(
-        solver=getattr(estimator, "solver", "auto"),
+        solver=estimator.solver or "auto",
         max_iter=estimator.max_iter,
         tol=estimator.tol,
         n_jobs=estimator.n_jobs,
@@ -283,7 +290,7 @@ def keep(estimator: SpatialRegressor, encoding: Encoding, solved: Solved) -> Fit
     """Give an estimator its fitted model and its public attributes."""
     estimator._fitted = fitted = finished(encoding, solved, estimator.fixed)
     public, mesh = attributes(fitted), solved.solution.description.mesh
-    if (given := getattr(estimator, "mesh", None)) is not None:
+    if (given := estimator.mesh) is not None:
         own = isinstance(given, Mesh)
         public["mesh"] = mesh and (given if own else to_user(mesh, encoding.frame))
     for name, value in public.items():

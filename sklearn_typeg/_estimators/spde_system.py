@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._description.system import SPDESystem, orders
 from .._fitted.model import FittedModel
-from .._inference.gaussian.system import SystemSearch
+from .._inference.gaussian.search import fit_system, solve
 from .._mesh import Mesh
 from .._typing import Array
 from .arguments import Choices
@@ -119,7 +119,7 @@ class SPDESystemRegressor(SpatialRegressor):
                 nugget=training.nugget(self.nugget),
             )
             problem = training.problem(system, self.fixed, settings_of(self), self.mesh)
-            keep(self, training.encoding, SystemSearch.solve(problem))
+            keep(self, training.encoding, solve(fit_system, problem))
         return self
 
     def spectrum(self, wavenumbers: ArrayLike) -> Array:

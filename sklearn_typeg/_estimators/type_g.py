@@ -15,7 +15,8 @@ from .._description.type_g import OWN_PARAMETERS, TAILS, TypeGField, noise_laws
 from .._fitted.attributes import traces
 from .._fitted.deferred import Deferred
 from .._fitted.interface import single_field
-from .._inference.gaussian.in_time import search_for
+from .._inference.gaussian.search import fit_matern, solve
+from .._inference.pilot.fit import piloted
 from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
@@ -26,13 +27,14 @@ from .arguments import Choices
 from .choices import MaternChoices
 from .docstrings import shared_docstring
 from .many_outputs import many, share_of
-from .matern_family import LinkAttributes, bounds_for, linked, shared_fields
+from .matern_family import TransformAttributes, bounds_for, shared_fields
 from .matern_spde import MaternSPDERegressor
+from .piloting import after_pilot
 from .spatial import SpatialRegressor, keep, settings_of
 
 
 @shared_docstring
-class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
+class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
     """Kriging with a non-Gaussian Matérn field, for skewed data, sharp peaks and outliers.
 
     The field of `MaternSPDERegressor` is driven by the noise ``mu (v - h) + sqrt(v) z``, whose
@@ -186,12 +188,18 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
             discrete = are_discrete(targets, bounds)
             choices = MaternChoices.of(self, targets.n_outputs, discrete)
             field = self._description(plain, choices, discrete)
-            training = linked(choices, bounds, plain, gaussian._problem(plain))
-            fit = fit_type_g(
-                training.problem(field, self.fixed, settings_of(self), self.mesh),
-                training.problem(
+            training, start = after_pilot(
+                plain,
+                lambda data: data.problem(
                     field.gaussian(), gaussian.fixed, settings_of(gaussian), self.mesh
                 ),
+                choices.warps,
+                bounds,
+                field.nugget.heavy_tailed,
+            )
+            fit = fit_type_g(
+                training.problem(field, self.fixed, settings_of(self), self.mesh),
+                start,
                 self.n_chains,
                 self.n_draws,
                 random_generator(self.random_state),
@@ -206,8 +214,8 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         check_is_fitted(self)
         gaussian, encoded = copy(self._deferred.estimator), self._deferred.encoded()
         with our_threads():
-            problem = gaussian._problem(encoded)
-            keep(gaussian, encoded.encoding, search_for(problem).solve(problem, quietly=True))
+            problem = piloted(gaussian._problem(encoded))
+            keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
         return gaussian
 
     @property
@@ -215,7 +223,7 @@ class TypeGFieldRegressor(SpatialRegressor, LinkAttributes):
         fitted = single_field(self)
         low, high = (
             None if np.isinf(x).all() else float(x[0]) if fitted.y_is_1d else x.copy()
-            for x in fitted.link.bounds
+            for x in fitted.transform.bounds
         )
         return low, high
 

@@ -37,10 +37,10 @@ def attributes(fitted: FittedModel) -> dict[str, Any]:
         own["r_hat"] = solution.r_hat
     if solution.log_likelihood is not None:
         jacobian = solution.data.observed.sum(axis=0) @ np.log(fitted.encoding.scale)
-        jacobian -= fitted.link.log_slopes
+        jacobian -= fitted.transform.log_slopes
         own["log_likelihood"] = float(solution.log_likelihood - jacobian)
-        count = len(solution.x) + len(solution.beta) + description.n_surveyed()
-        count += fitted.link.n_estimated
+        count = len(solution.x) + len(solution.beta) + description.n_piloted()
+        count += fitted.transform.n_estimated
         own["aic"] = 2 * (count - own["log_likelihood"])
     if (ranges := description.axis_ranges(fitted.estimates["range"], solution.values)) is not None:
         own["axis_ranges"] = ranges

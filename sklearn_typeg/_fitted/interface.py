@@ -5,10 +5,9 @@ from typing import Any, Protocol
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.blind_spots import BlindSpots
-from .._data.region import Region
 from .._typing import Array
 from .model import FittedModel
+from .scope import Scope
 from .seasonal import FittedTrend
 from .separate import SeparateModels
 
@@ -17,39 +16,13 @@ SingleField = FittedModel | SeparateModels
 
 
 class Fitted(Protocol):
-    """How a model reads X and y."""
-
     @property
-    def coords(self) -> list[int]:
-        """The positions of the coordinates among the columns of X."""
-
-    @property
-    def time(self) -> int | None:
-        """The position of the time among the columns of X, if there is one."""
-
-    @property
-    def spherical(self) -> bool:
-        """Whether the coordinates are longitude and latitude."""
-
-    @property
-    def region(self) -> Region | None:
-        """The domain to which the model is confined, if any."""
-
-    @property
-    def blind_spots(self) -> BlindSpots | None:
-        """Any aliased coefficients, which new rows must not depend on."""
-
-    @property
-    def outputs(self) -> list[str]:
-        """The names of the columns of y; empty if they had none."""
+    def scope(self) -> Scope:
+        """How it reads X and y."""
 
 
 class FittedSpatial(Fitted, Protocol):
     """A model with a latent field, or with one in each window."""
-
-    @property
-    def meridian(self) -> float | None:
-        """The longitude about which new ones are renumbered, if they are."""
 
     def training_sites(self) -> Array:
         """The coordinates of the rows that hold any value, in no particular order."""
@@ -61,9 +34,9 @@ class FittedSpatial(Fitted, Protocol):
         """The field at the training rows, given the data and not: shape (2, n, p, count)."""
 
 
-def fitted_model(estimator: Any) -> Fitted:
-    """The one object that a fitted estimator of this package holds."""
-    return _held(estimator)
+def scope_of(estimator: Any) -> Scope:
+    """That of any fitted estimator of this package."""
+    return _held(estimator).scope
 
 
 def spatial_model(estimator: Any) -> FittedSpatial:

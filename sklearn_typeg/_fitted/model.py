@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from .._data.blind_spots import BlindSpots
 from .._data.encoding import Encoding
-from .._data.link import Link
-from .._data.region import Region
 from .._data.table import Table
+from .._data.transform import Transform
 from .._description.base import MeshDescription
 from .._description.dense import DenseDescription
+from .._description.matern import MaternField
 from .._description.parts import LocalScale
 from .._description.type_g import TypeGField
 from .._distribution import PredictiveDistribution
@@ -29,6 +28,7 @@ from .._runtime import our_threads
 from .._typing import Array, Values
 from .averages import NOISE_STRATA, NoiseShape, like_y, normal_averages, sampled_averages
 from .forecast import Forecast, in_user_units
+from .scope import Scope
 from .variogram import Residuals
 
 
@@ -49,7 +49,7 @@ class FittedModel:
             return self.ready
         solution, description = self.solution, self.solution.description
         if isinstance(description, DenseDescription):
-            return DensePredictor(description.build(), solution, self.spherical)
+            return DensePredictor(description.build(), solution, self.frame.spherical)
         assert isinstance(description, MeshDescription)
         model = description.build(Elements(description.fitted_mesh))
         return MeshPredictor(FittedField(model, solution))
@@ -59,49 +59,37 @@ class FittedModel:
         return replace(self, ready=None)
 
     @property
-    def coords(self) -> list[int]:
-        return self.encoding.roles.coords
+    def scope(self) -> Scope:
+        own, roles = self.encoding, self.encoding.roles
+        places = own.region, own.meridian
+        return Scope(
+            roles.coords, roles.time, own.frame.spherical, own.outputs, own.aliasing, *places
+        )
 
     @property
     def frame(self) -> Frame:
         return self.encoding.frame
 
     @property
-    def time(self) -> int | None:
-        return self.encoding.roles.time
-
-    @property
-    def region(self) -> Region | None:
-        return self.encoding.region
-
-    @property
-    def blind_spots(self) -> BlindSpots | None:
-        return self.encoding.blind_spots
-
-    @property
-    def meridian(self) -> float | None:
-        return self.encoding.meridian
-
-    @property
-    def spherical(self) -> bool:
-        return self.encoding.frame.spherical
-
-    @property
-    def outputs(self) -> list[str]:
-        return self.encoding.outputs
+    def axis_ranges(self) -> Array:
+        """Each output's range along each coordinate, shape (p, d)."""
+        range_ = np.atleast_1d(self.estimates["range"])
+        ranges = self.solution.description.axis_ranges(range_, self.solution.values)
+        return np.outer(range_, np.ones(self.frame.dimension)) if ranges is None else ranges
 
     @property
     def converged(self) -> bool:
         return self.solution.converged
 
     @property
-    def link(self) -> Link:
-        return self.encoding.link or Link.plain(self.encoding.n_outputs)
+    def transform(self) -> Transform:
+        return self.encoding.transform or Transform.plain(self.encoding.n_outputs)
 
     @property
     def local_scale(self) -> bool:
-        parts = getattr(self.solution.description, "parts", ())
-        return any(part.used for part in parts if isinstance(part, LocalScale))
+        return isinstance(field := self.solution.description, MaternField) and any(
+            part.used for part in field.parts if isinstance(part, LocalScale)
+        )
 
     @property
     def y_is_1d(self) -> bool:
@@ -131,7 +119,7 @@ class FittedModel:
             components = normal_averages(forecast, weights)
         else:
             noise = self._noise_shape() if noisy and self.encoding.warp else None
-            components = sampled_averages(forecast, weights, self.link.warp, noise)
+            components = sampled_averages(forecast, weights, self.transform.warp, noise)
         return like_y(components, self.y_is_1d), forecast.n_outside
 
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
@@ -160,18 +148,18 @@ class FittedModel:
         y = data.y.copy()
         if data.censored.any() and solution.draws is not None:
             for seen, draws in zip(self.on_mesh.replicates, solution.draws):
-                if draws.hidden is not None:
+                if draws.imputed is not None:
                     block, place = np.divmod(seen.censored, seen.output.shape[1])
-                    y[seen.rows[block], seen.output[block, place]] = draws.hidden[-1]
+                    y[seen.rows[block], seen.output[block, place]] = draws.imputed[-1]
         rows = data.observed[:, output]
         nugget = solution.description.nugget.total_variance(solution.values)[output]
-        nugget += solution.values["site_std"][output] ** 2 if "site_std" in solution.values else 0
+        nugget += solution.values.get("site_std", np.zeros(data.n_outputs))[output] ** 2
         return Residuals(
             sites=self.frame.outward(data.sites.points[rows]),
             group=data.sites.group[rows],
             values=scale * (y - data.sites.design @ solution.beta)[rows, output],
             noise=float(scale**2 * (nugget + data.known[rows, output].mean())),
-            spherical=self.spherical,
+            spherical=self.frame.spherical,
         )
 
     def latent_draws(

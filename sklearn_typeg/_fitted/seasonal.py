@@ -5,13 +5,13 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from .._data.blind_spots import BlindSpots
-from .._data.roles import Roles
-from .._data.table import Table
+from .._data.aliasing import Aliasing
+from .._data.table import Roles, Table
 from .._data.trend import least_squares_trend
 from .._mesh import Frame
 from .._runtime import our_threads
 from .._typing import Array
+from .scope import Scope
 
 YEAR = 365.25
 _WELL_SAMPLED = 0.1
@@ -35,9 +35,7 @@ class FittedTrend:
     """Whether the sites surround a pole, so that the surface is over a chart of the sphere."""
     coefficients: Array
     """Shape (p, terms), the intercept first."""
-    blind_spots: BlindSpots | None = None
-
-    region = None
+    aliasing: Aliasing | None = None
 
     @classmethod
     def of(
@@ -56,7 +54,7 @@ class FittedTrend:
             spherical=frame.spherical,
             polar=frame.spherical and bool(np.abs(east).max() > _WIDEST_LONGITUDES),
             coefficients=np.zeros(0),
-            blind_spots=BlindSpots.of(table, covariates, y.reshape(len(y), -1)),
+            aliasing=Aliasing.of(table, covariates, y.reshape(len(y), -1)),
         )
         surface, seasons = trend._design(table)
         with our_threads():
@@ -64,8 +62,8 @@ class FittedTrend:
         return replace(trend, coefficients=np.array(fits))
 
     @property
-    def outputs(self) -> list[str]:
-        return []
+    def scope(self) -> Scope:
+        return Scope(self.coords, self.time, self.spherical, [], self.aliasing)
 
     def predict(self, table: Table) -> Array:
         """Shape (n, p)."""

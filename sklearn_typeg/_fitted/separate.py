@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._data.blind_spots import BlindSpots
-from .._data.link import Link
-from .._data.region import Region
+from .._data.aliasing import Aliasing
 from .._data.table import Table
+from .._data.transform import Transform
 from .._distribution import Components, PredictiveDistribution
 from .._mesh import Frame
 from .._typing import Array, Values
 from .forecast import Forecast, check_covariance_size
 from .model import FittedModel
+from .scope import Scope
 from .variogram import Residuals
 
 SHARED = ("anisotropy_ratio", "anisotropy_angle", "time_range")
@@ -32,42 +32,30 @@ class SeparateModels:
 
     models: list[FittedModel]
     outputs: list[str]
-    blind_spots: BlindSpots | None = None
+    aliasing: Aliasing | None = None
 
     def light(self) -> "SeparateModels":
         return replace(self, models=[model.light() for model in self.models])
 
     @property
-    def coords(self) -> list[int]:
-        return self.models[0].coords
-
-    @property
-    def time(self) -> int | None:
-        return self.models[0].time
-
-    @property
-    def region(self) -> Region | None:
-        return self.models[0].region
+    def scope(self) -> Scope:
+        return replace(self.models[0].scope, outputs=self.outputs, aliasing=self.aliasing)
 
     @property
     def frame(self) -> Frame:
         return self.models[0].frame
 
     @property
-    def meridian(self) -> float | None:
-        return self.models[0].meridian
-
-    @property
-    def spherical(self) -> bool:
-        return self.frame.spherical
+    def axis_ranges(self) -> Array:
+        return np.vstack([model.axis_ranges for model in self.models])
 
     @property
     def converged(self) -> bool:
         return all(model.converged for model in self.models)
 
     @property
-    def link(self) -> Link:
-        return Link.joined([model.link for model in self.models])
+    def transform(self) -> Transform:
+        return Transform.joined([model.transform for model in self.models])
 
     @property
     def local_scale(self) -> bool:

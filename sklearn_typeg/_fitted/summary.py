@@ -65,7 +65,7 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
         f"{data.n_replicates} replicate(s)",
         *solution.description.summary_lines(),
-        *fitted.link.notes,
+        *fitted.transform.notes,
     ]
     if solution.restricted:
         notes.append("restricted likelihood, which allows for the estimated coefficients")
@@ -94,8 +94,8 @@ def _standard_errors(fitted: FittedModel) -> Values:
         np.append(solution.x, solution.beta),
         covariance,
     )
-    surveyed = solution.description.standard_errors().items()
-    return errors | {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in surveyed}
+    piloted = solution.description.standard_errors().items()
+    return errors | {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in piloted}
 
 
 def _delta_method(report: Callable[[Array], Values], at: Array, covariance: Array) -> Values:

@@ -24,11 +24,11 @@ def sample_censored(
     posterior: Posterior, mean: Weights, draw: Weights, sign: float, rng: np.random.Generator
 ) -> tuple[Weights, Array]:
     """From a `draw` of w, a new one with its residuals, and the censored values that go with it."""
-    seen, y, centre, w = posterior.observations, posterior.y, mean.w, draw.w
+    seen, y, centre, w = posterior.observations, posterior.working.y, mean.w, draw.w
     fitted = y - draw.residual
     for round_ in range(_ROUNDS):
         if round_:
-            centre = mean.w + posterior.smooth(y - posterior.y)
+            centre = mean.w + posterior.smooth(y - posterior.working.y)
             noise = posterior.factor.draw(sign * rng.standard_normal(len(w)))
             step = (1 + _MIRROR) * (centre - w) + _FRESH * noise
             w, fitted = w + step, fitted + seen.projector @ step
@@ -40,7 +40,7 @@ def _given_the_field(
     posterior: Posterior, y: Array, fitted: Array, rng: np.random.Generator
 ) -> Array:
     """One output at a time, since the nuggets of a row may be correlated."""
-    seen, precision, y = posterior.observations, posterior.nugget_precision, y.copy()
+    seen, precision, y = posterior.observations, posterior.working.precision, y.copy()
     assert seen.bounds is not None
     size = precision.shape[1]
     for entry in range(size):

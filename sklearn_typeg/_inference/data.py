@@ -1,10 +1,11 @@
 """Centred, scaled data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._mesh.knots import knots_of
+from .._mesh import stretched
+from .._mesh.time_steps import steps_of
 from .._typing import Array
 
 _TYPICAL = 5000
@@ -54,11 +55,15 @@ class Data:
     known: Array
     """The known part of each value's measurement variance."""
     bounds: Array | None = None
-    """Shape (n, p, 2). A y beyond them was censored, and is only a plausible guess."""
+    """Shape (n, p, 2). A y beyond them was censored, and is only imputed."""
 
     def __getitem__(self, rows: Array | slice) -> "Data":
         bounds = None if self.bounds is None else self.bounds[rows]
         return Data(self.sites[rows], self.y[rows], self.known[rows], bounds)
+
+    def in_metric(self, metric: Array | None) -> "Data":
+        """With the sites moved so that plain distances are those of the metric."""
+        return replace(self, sites=replace(self.sites, points=stretched(self.sites.points, metric)))
 
     @property
     def censored(self) -> Array:
@@ -80,11 +85,18 @@ class Data:
         points = self.sites.points[self.measured_rows]
         return points[:: len(points) // _TYPICAL + 1]
 
-    def knots(self) -> Array:
+    @property
+    def extent(self) -> float:
+        """Twice the farthest measured site's distance from their centre, or one for one site."""
+        points = self.sites.points[self.measured_rows]
+        extent = 2 * float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
+        return extent if extent > 1e-12 else 1.0
+
+    def time_steps(self) -> Array:
         """The steps of a field in time, from the rows that hold a value."""
         sites = self.sites[self.measured_rows]
         assert sites.time is not None
-        return knots_of(sites.time, sites.points, self.n_replicates)
+        return steps_of(sites.time, sites.points, self.n_replicates)
 
     @property
     def n_values(self) -> int:

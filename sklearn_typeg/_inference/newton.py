@@ -61,7 +61,7 @@ def maximise(
     tick: Callable[[], object] = lambda: None,
     to_beat: float = -np.inf,
 ) -> Maximum:
-    """Climb from ``space.start`` until the next step promises less than `tol`.
+    """Ascend from ``space.start`` until the next step promises less than `tol`.
 
     `tick` is called once per iteration. The search ends early once it is clear that the value
     will stay below `to_beat`.

@@ -1,10 +1,11 @@
-"""Values that lie far from their neighbours'."""
+"""The one measure of an outlier: its distance from a median, in robust standard deviations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._description.parameters import FEW_VALUES
 from .._mesh import nearest
 from .._model.field import Field
 from .._typing import Array
@@ -12,13 +13,25 @@ from .data import Data
 from .observations import Observations
 from .posterior import Mixing
 
-_GROSS = 6.0
-"""In robust standard deviations, which a normal value never reaches."""
+_GROSS, _WILD = 6.0, 150 / 1.4826
+"""A normal value never lies so far from its neighbours, and no real peak so far from all."""
 _LONE = 10.0
 """In deviations of the most extreme neighbour. The slopes of a real peak reach further."""
-_MAD_TO_STD = 1.4826
-_NEIGHBOURS, _FEWEST_VALUES = 8, 20
-"""A median of this many survives three outliers; with few values, all are neighbours."""
+_NEIGHBOURS = 8
+"""A median of this many survives three outliers."""
+
+
+def robust_std(deviations: Array) -> float:
+    """From the median absolute deviation, which is 0.6745 for a standard normal."""
+    return float(1.4826 * np.median(np.abs(deviations)))
+
+
+def without_wild(y: Array) -> Array:
+    """Winsorised so far out that the bulk of the data spans a hundredth of the scale or more."""
+    centre = np.nanmedian(y)
+    deviations = (y - centre)[np.abs(y - centre) > 0]
+    reach = _WILD * robust_std(deviations) if len(deviations) else np.inf
+    return np.clip(y, centre - reach, centre + reach)
 
 
 @dataclass(frozen=True)
@@ -35,13 +48,13 @@ class Outliers:
         excess, lone = np.zeros((2, *data.y.shape))
         for k in range(data.n_outputs):
             rows = np.flatnonzero(data.observed[:, k])
-            if len(rows) < _FEWEST_VALUES:
+            if len(rows) < FEW_VALUES:
                 continue
             points, y = data.sites[rows].apart, data.y[rows, k]
             near = y[nearest(KDTree(points), points, _NEIGHBOURS + 1)[1][:, 1:]]
             centre = np.median(near, axis=1)
             residual, reach = y - centre, np.abs(near - centre[:, None]).max(axis=1)
-            limit = _GROSS * _MAD_TO_STD * np.median(np.abs(residual))
+            limit = _GROSS * robust_std(residual)
             if limit > 0:
                 excess[rows, k] = residual - np.clip(residual, -limit, limit)
                 lone[rows, k] = residual * (np.abs(residual) > np.maximum(_LONE * reach, limit))
@@ -58,3 +71,8 @@ class Outliers:
             return None
         usual = np.minimum(field.values["nugget_eta"][field.model.nugget.owner], 1)[seen.output]
         return Mixing(field.model.operator.h, (usual + errors**2).max(axis=1))
+
+
+def winsorised(data: Data, metric: Array | None) -> Data:
+    """With each outlier drawn in. Neighbours are most alike in the field's `metric`."""
+    return replace(data, y=data.y - Outliers.of(data.in_metric(metric)).excess)

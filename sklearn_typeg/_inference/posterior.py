@@ -7,7 +7,8 @@ import numpy as np
 
 from .._model.field import Field
 from .._typing import Array
-from .observations import Observations, block_roots, invert_blocks, times_blocks
+from .family import Family
+from .observations import Observations, block_roots, times_blocks
 from .trend import Trend, invert_information
 
 
@@ -16,13 +17,13 @@ class Mixing(NamedTuple):
 
     v: Array
     u: Array
-    hidden: Array | None = None
-    """The values that were censored, if they are not the guesses in the data."""
+    imputed: Array | None = None
+    """The values that were censored, if they are not those in the data."""
 
     def row(self, draw: int) -> "Mixing":
         """One of many draws that are stacked."""
         return Mixing(
-            self.v[draw], self.u[draw], None if self.hidden is None else self.hidden[draw]
+            self.v[draw], self.u[draw], None if self.imputed is None else self.imputed[draw]
         )
 
 
@@ -39,7 +40,8 @@ class Weights(NamedTuple):
 class Posterior:
     """w given y, v and u, with precision Q = K' V^-1 K + A' R^-1 A.
 
-    R is the nugget's covariance. By default v and u are at their means: the Gaussian model.
+    y and R are the family's working data and their covariance. By default v and u are at their
+    means, which is the Gaussian model.
     """
 
     def __init__(
@@ -50,26 +52,15 @@ class Posterior:
         self.mixing = mixing or Mixing(operator.h, np.ones(len(seen.rows)))
         self.shift, self.variance = model.noise.moments(field.values, self.mixing.v)
 
-        u = self.mixing.u[:, None]
-        self.y = seen.y
-        if self.mixing.hidden is not None:
-            self.y = seen.y.copy()
-            self.y[seen.censored] = self.mixing.hidden
-        self.nugget_skew = seen.entries(model.nugget.skew(field.values))
-        self.offset = (self.nugget_skew * (u - 1)).ravel()
-        self.nugget_blocks = seen.blocks(field.nugget_covariance)
-        known = seen.known[:, :, None] * np.eye(seen.known.shape[1])
-        self._error_blocks = u[:, :, None] * self.nugget_blocks + known
-        self.nugget_precision, self._nugget_log_det = invert_blocks(
-            self._error_blocks, seen.measured
-        )
+        self.family = Family(field)
+        self.working = self.family.working(seen, self.mixing.u, self.mixing.imputed)
         precision = operator.gram.product(field.matrix.data, 1 / self.variance)
-        self.factor = operator.cholesky.factor(precision + seen.precision(self.nugget_precision))
+        self.factor = operator.cholesky.factor(precision + seen.precision(self.working.precision))
         self._covariance: Array | None = None
 
     def weigh(self, vectors: Array) -> Array:
         """R^-1 times vectors over the values."""
-        return times_blocks(self.nugget_precision, vectors)
+        return times_blocks(self.working.precision, vectors)
 
     def smooth(self, vectors: Array) -> Array:
         """The mean of w, were these the data and both noises centred."""
@@ -81,21 +72,23 @@ class Posterior:
 
     def mean(self, beta: Array) -> Weights:
         seen = self.observations
-        load = seen.transposed @ self.weigh(self.y - seen.design @ beta - self.offset)
+        load = seen.transposed @ self.weigh(
+            self.working.y - seen.design @ beta - self.working.offset
+        )
         if self.field.model.noise.outputs:
             load += self.field.transposed @ (self.shift / self.variance)
         return self.weights(self.factor.solve(load), beta)
 
     def weights(self, w: Array, beta: Array) -> Weights:
         seen = self.observations
-        residual = self.y - seen.design @ beta - self.offset - seen.projector @ w
+        residual = self.working.y - seen.design @ beta - self.working.offset - seen.projector @ w
         return Weights(w, self.field.matrix @ w - self.shift, residual)
 
     def simulate(self, count: int, rng: np.random.Generator) -> Array:
         """Columns of data with mean zero and the covariance Sigma."""
         seen, std = self.observations, np.sqrt(self.variance)
         w = self.field.prior.field(std[:, None] * rng.standard_normal((len(std), count)))
-        roots = block_roots(self._error_blocks, seen.measured)
+        roots = block_roots(self.working.covariance, seen.measured)
         return seen.projector @ w + times_blocks(roots, rng.standard_normal((len(seen.y), count)))
 
     def log_likelihood(self, mean: Weights) -> float:
@@ -105,7 +98,7 @@ class Posterior:
             mean.residual
         )
         constant = self.observations.measured.sum() * np.log(2 * np.pi)
-        return float(prior - self.factor.log_det - self._nugget_log_det - misfit - constant) / 2
+        return float(prior - self.factor.log_det - self.working.log_det - misfit - constant) / 2
 
     @property
     def covariance(self) -> Array:

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .._description.base import Description
-from .._description.parameters import FEW_VALUES, Survey
+from .._description.parameters import FEW_VALUES
 from .._mesh import Triangulation
 from .._mesh.shore import Shore
 from .._model.parameters import Space
@@ -23,7 +23,7 @@ _LEAST_STARTING_STD = 0.02
 """Nearer zero the likelihood is too flat for a warm start to climb away."""
 _VALUES_PER_TOL = 1000
 _OVERFITTING = 2
-"""How many times each parameter counts in `widening`. Those of tails, skewness and
+"""How many times each parameter counts in `inflation`. Those of tails, skewness and
 small nuggets overfit more than Akaike assumes: twice gave better held-out coverage, CRPS and
 log scores on twenty real tasks."""
 _LARGEST_SHARE = 1 / 3
@@ -58,8 +58,8 @@ class Problem(Generic[Described]):
     mesh: Triangulation | int | None
     """The user's mesh or number of nodes, if any."""
     settings: Settings
-    earlier: Survey | None = None
-    """A survey of nearly the same data, if there has been one."""
+    pilot: Values | None = None
+    """The estimates of the pilot fit, if there has been one."""
     shore: Shore | None = None
 
     @property
@@ -104,6 +104,8 @@ class Solution:
     """The inverse of beta's covariance, if the sampler drew beta too."""
     draws_per_covariance: int = 1
     """How many successive draws take the covariance of w from the first of them."""
+    smoothed: bool = False
+    """Whether the spread hides the mesh, as an automatic model's does from stored format 3 on."""
 
     @classmethod
     def at(
@@ -120,6 +122,7 @@ class Solution:
             converged=bool(maximum.converged),
             log_likelihood=float(maximum.plain),
             information=maximum.information,
+            smoothed=description.automatic,
         )
 
     @property
@@ -127,8 +130,8 @@ class Solution:
         return self.space.values(self.x)
 
     @property
-    def widening(self) -> float:
-        """The factor on predicted variances that allows for the error of the parameters.
+    def inflation(self) -> float:
+        """The variance inflation of predictions, which allows for the error of the parameters.
 
         With k parameters fitted to n values, the squared error on new data exceeds what the fit
         expects by (n + k) / (n - k), Akaike's final prediction error. It matters for type G noise,

@@ -22,19 +22,15 @@ class Tangents:
     def __init__(self, field: Field, probe: Values) -> None:
         model = field.model
         self.coefficients = tangent(model.operator.coefficients(probe))
-        self._field, self._probe = field, probe
-        self.nugget_covariance = tangent(model.nugget.covariance(probe))
+        self._field, self.probe = field, probe
         if model.noise.outputs:
             self.skew = model.noise.skew(tangent(probe["mu"]))
             self.log_eta = tangent(probe["eta"]) / field.values["eta"]
-        if model.nugget.heavy_tailed:
-            self.nugget_skew = tangent(model.nugget.skew(probe))
-            self.log_nugget_eta = tangent(probe["nugget_eta"]) / field.values["nugget_eta"]
 
     @cached_property
     def log_det(self) -> Array:
         """Of the prior's precision, which takes selected inverses."""
-        return self._field.prior.log_det_gradient(self._probe)
+        return self._field.prior.log_det_gradient(self.probe)
 
 
 class Score:
@@ -59,7 +55,7 @@ class Score:
             errors = self._seen.design @ trend_root - self._seen.projector @ moved
             errors = errors.reshape(*explained.shape[:2], -1)
             explained = explained + errors @ errors.swapaxes(1, 2)
-        return self._field_gradient(covariance) + self._nugget_gradient(explained)
+        return self._field_gradient(covariance) + self._family_gradient(explained)
 
     def sampled_gradient(
         self, n_probes: int, rng: np.random.Generator, trend_root: Array | None = None
@@ -81,7 +77,7 @@ class Score:
         alpha = np.vstack([self._alpha, posterior.weigh(data - seen.projector @ means).T])
         w, weights = np.vstack([self._mean.w, means.T]), np.append(1.0, weights)
 
-        operator, (d_offset, d_blocks) = self._model.operator, self._nugget_tangents
+        operator, (d_offset, d_blocks) = self._model.operator, self._family_tangents
         entries = outer_entries(matrix, weights[:, None] * z, w)
         alpha = alpha.reshape(len(alpha), *seen.output.shape)
         blocks = np.einsum("k,kbi,kbj->bij", weights, alpha, alpha).ravel() / 2
@@ -102,7 +98,7 @@ class Score:
 
         Its expectation is the Fisher information given v and u, and it needs solves only.
         """
-        directions = self._field_directions() + self._nugget_directions()
+        directions = self._field_directions() + self._family_directions()
         if with_trend:
             directions = np.hstack([directions, np.sqrt(2) * self._seen.design])
         information = directions.T @ self._posterior.solve(directions) / 2
@@ -125,16 +121,16 @@ class Score:
             gradient += tangents.log_eta @ self._eta_effects[1]
         return gradient
 
-    def _nugget_gradient(self, explained: Array) -> Array:
+    def _family_gradient(self, explained: Array) -> Array:
         """`explained` is the covariance of each block's residuals, given the data."""
-        precision = self._posterior.nugget_precision
+        precision = self._posterior.working.precision
         alpha = self._alpha.reshape(precision.shape[:2])
         if precision.shape[1] == 1:
             explained = precision**2 * explained
         else:
             explained = precision @ explained @ precision
         blocks = (alpha[:, :, None] * alpha[:, None, :] - precision + explained) / 2
-        d_offset, d_blocks = self._nugget_tangents
+        d_offset, d_blocks = self._family_tangents
         return (
             d_offset @ self._alpha + d_blocks.reshape(len(d_blocks), blocks.size) @ blocks.ravel()
         )
@@ -159,8 +155,8 @@ class Score:
             )
         return directions
 
-    def _nugget_directions(self) -> Array:
-        d_offset, d_blocks = self._nugget_tangents
+    def _family_directions(self) -> Array:
+        d_offset, d_blocks = self._family_tangents
         spread = [times_blocks(blocks, self._alpha) for blocks in d_blocks]
         return (np.reshape(spread, d_offset.shape) + np.sqrt(2) * d_offset).T
 
@@ -177,18 +173,6 @@ class Score:
         return self._tangents.skew * (posterior.mixing.v - noise.h) + skew * d_v, d_v
 
     @cached_property
-    def _nugget_tangents(self) -> tuple[Array, Array]:
-        """Derivatives of the nugget's mean and of its covariance's blocks."""
-        nugget, seen, posterior = self._model.nugget, self._seen, self._posterior
-        tangents, u = self._tangents, posterior.mixing.u
-        d_blocks = seen.blocks(tangents.nugget_covariance)
-        shape = (len(d_blocks), len(seen.y))
-        if not nugget.heavy_tailed:
-            return np.zeros(shape), d_blocks
-        owner = nugget.owner[seen.output[:, 0]]
-        drift = nugget.law.drift(u, posterior.field.values["nugget_eta"][owner], np.ones(1))
-        d_u = (tangents.log_nugget_eta[:, owner] * drift)[:, :, None]
-        d_skew = seen.entries(tangents.nugget_skew)
-        d_offset = d_skew * (u - 1)[:, None] + posterior.nugget_skew * d_u
-        d_blocks = d_blocks * u[:, None, None] + d_u[..., None] * posterior.nugget_blocks
-        return d_offset.reshape(shape), d_blocks
+    def _family_tangents(self) -> tuple[Array, Array]:
+        posterior = self._posterior
+        return posterior.family.tangents(self._seen, posterior.mixing.u, self._tangents.probe)

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.compose import ColumnTransformer
 
 from .._data.names import axis_of, northing_first
-from .._data.points import WGS84, has_third_coordinate
+from .._data.points import WGS84, fitted_on_points, has_third_coordinate
 from .._data.table import Table
 from .._extras import geo_library
-from .._fitted.interface import FittedSpatial, fitted_model, spatial_model
+from .._fitted.interface import FittedSpatial, scope_of, spatial_model
 from .._mesh.frame import renumbered, unwrapped
 from .._typing import Array
 from .._wrappers import Unwrapped
@@ -54,7 +54,7 @@ class Inputs:
         """
         model = Unwrapped.of(model)
         fitted, first = spatial_model(model.regressor), [*model.steps, model.regressor][0]
-        if len(fitted.coords) < 2:
+        if len(fitted.scope.coords) < 2:
             raise ValueError("A map needs two coordinates, but the model has one. Use predict.")
         count = getattr(first, "n_features_in_", model.regressor.n_features_in_)
         columns = list(getattr(first, "feature_names_in_", range(count)))
@@ -63,7 +63,7 @@ class Inputs:
 
         given = {_time_column(model, columns): TIME} if timed else {}
         used = [column for column in used if column not in given]
-        if fitted.time is not None and not timed:
+        if fitted.scope.time is not None and not timed:
             remedy += " Give predict_grid a `time` too."
 
         if model.steps:  # There the coordinates are the columns that have no layer.
@@ -85,7 +85,7 @@ class Inputs:
             return self
         layers = {name: np.repeat(value, len(_PROBES)) for name, value in example.items()}
         images = Table.of(replace(self, affine=None).at(_PROBES, layers)).numbers(
-            self.fitted.coords[:2]
+            self.fitted.scope.coords[:2]
         )
         slopes = images[1:3] - images[0]
         if not slopes.any(axis=0).all():
@@ -113,7 +113,7 @@ class Inputs:
     @property
     def spherical(self) -> bool:
         """Whether x and y themselves are longitude and latitude."""
-        return self.keeps_coordinates and bool(self.fitted.spherical)
+        return self.keeps_coordinates and bool(self.fitted.scope.spherical)
 
     @property
     def keeps_coordinates(self) -> bool:
@@ -128,14 +128,16 @@ class Inputs:
 
     def in_domain(self, X: Any) -> Array | bool:
         """Whether each row of the regressor's own X lies within any domain."""
-        if (region := self.fitted.region) is None:
+        if (region := self.fitted.scope.region) is None:
             return True
-        coordinates = Table.of(X, self.model.regressor, fitted=True).numbers(self.fitted.coords)
-        return region.contains(coordinates, self.fitted.spherical)
+        coordinates = Table.of(X, self.model.regressor, fitted=True).numbers(
+            self.fitted.scope.coords
+        )
+        return region.contains(coordinates, self.fitted.scope.spherical)
 
     def region(self) -> Any:
         """The model's domain in x and y, as a shapely geometry, or None."""
-        if (region := self.fitted.region) is None:
+        if (region := self.fitted.scope.region) is None:
             return None
         if self.affine is None:
             raise ValueError("With a domain, the pipeline must not bend the coordinates.")
@@ -146,9 +148,11 @@ class Inputs:
     def at(self, places: Array, layers: Layers) -> Any:
         """The regressor's own X for rows of x and y, with one value of each layer to a row."""
         values = {column: layers[source] for column, source in self.sources.items()}
-        if self.model.steps and self.spherical and self.fitted.meridian is not None:
+        if self.model.steps and self.spherical and self.fitted.scope.meridian is not None:
             # A pipeline may also pass the longitude on as a number.
-            places = np.column_stack([renumbered(places[:, 0], self.fitted.meridian), places[:, 1]])
+            places = np.column_stack(
+                [renumbered(places[:, 0], self.fitted.scope.meridian), places[:, 1]]
+            )
         if len(self.located_by) == 1:
             geopandas = geo_library("geopandas", "A model that was fitted on a GeoDataFrame")
             heights = None if _HEIGHT in self.columns else values.get(_HEIGHT)
@@ -167,17 +171,19 @@ class Inputs:
 def crs_of(model: Any) -> str | None:
     """That of a model's x and y, as far as it is known before any pipeline is probed."""
     regressor = Unwrapped.of(model).regressor
-    spherical = fitted_model(regressor).spherical
-    return getattr(regressor, "crs_", None) or (WGS84 if spherical else None)
+    spherical = scope_of(regressor).spherical
+    return (regressor.crs_ if fitted_on_points(regressor) else None) or (
+        WGS84 if spherical else None
+    )
 
 
 def _locating(
     model: Unwrapped, columns: list[Any], used: list[Any], offered: list[Hashable], remedy: str
 ) -> list[Any]:
     """The columns of x and y, or the one of the points. A pipeline's are those without a layer."""
-    count = 1 if hasattr(model.regressor, "crs_") else 2
+    count = 1 if fitted_on_points(model.regressor) else 2
     if not model.steps:
-        return [columns[k] for k in fitted_model(model.regressor).coords[:count]]
+        return [columns[k] for k in scope_of(model.regressor).coords[:count]]
     if isinstance(columns[0], int):
         return used[:2]
     lacking = [column for column in used if column not in offered]
@@ -191,7 +197,7 @@ def _locating(
 
 def _time_column(model: Unwrapped, columns: list[Any]) -> Any:
     """Through a pipeline it is known by its name, less any prefix that the pipeline gave it."""
-    position = fitted_model(model.regressor).time
+    position = scope_of(model.regressor).time
     if position is None:
         raise ValueError("The model has no time. Drop that argument, or fit with `time`.")
     if not model.steps:

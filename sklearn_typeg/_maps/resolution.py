@@ -3,6 +3,8 @@
 import numpy as np
 
 from .._extras import geo_library
+from .._fitted.interface import single_field
+from .._fitted.kriging import field_of
 from .._mesh.frame import EARTH_RADIUS
 from .._typing import Array
 from .inputs import Inputs
@@ -19,18 +21,18 @@ _KM_PER_DEGREE = np.radians(EARTH_RADIUS)
 
 def quadrature_for(inputs: Inputs, shapes: Array, cell_area: float = np.inf) -> Quadrature:
     """`cell_area` is that of any raster of covariates, in the model's x and y."""
-    field = getattr(inputs.model.regressor, "field_", inputs.model.regressor)
+    field = field_of(inputs.model.regressor)
     sites = inputs.outward(inputs.fitted.training_sites())
     areas = geo_library("shapely", "block_average").area(shapes)
-    most = _MOST if hasattr(field, "solver") else _MOST_WITHOUT_MESH
+    most = _MOST if field.solver else _MOST_WITHOUT_MESH
     counts = np.minimum(_PER_CELL * areas / cell_area, most)
     if sites is None or inputs.affine is None:  # No lengths of the model's are known in x and y.
         return Quadrature.of(shapes, np.maximum(counts, _FEWEST * _PER_SITE), np.ones(2))
     sites = np.unique(sites, axis=0)
     if inputs.spherical:
         sites = np.vstack([sites + np.array([turn, 0]) for turn in (-360, 0, 360)])
-    ranges = np.atleast_2d(getattr(field, "axis_ranges_", np.full(2, np.min(field.range_))))
-    ranges = ranges[:, :2].min(axis=0) / (_KM_PER_DEGREE if inputs.fitted.spherical else 1)
+    ranges = single_field(field).axis_ranges
+    ranges = ranges[:, :2].min(axis=0) / (_KM_PER_DEGREE if inputs.fitted.scope.spherical else 1)
     unit = 1 / np.linalg.norm(inputs.affine[:2] / ranges, axis=1)
     counts = np.maximum(counts, _PER_RANGE_SQUARED * areas / unit.prod())
     counts = np.maximum(counts, _PER_SITE * count_within(shapes, sites))

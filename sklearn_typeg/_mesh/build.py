@@ -31,15 +31,11 @@ _CELLS_PER_RANGE = 6
 """With fewer, the variance at the nodes is visibly off."""
 _ROUND = 9
 """With this many, the spread around a lone site is round, and not a hexagon."""
-_NODES_PER_SITE, _EXTRA_PER_SITE, _MOST_EXTRA = 1.2, 2, 2500
+NODES_PER_SITE, _EXTRA_PER_SITE, _MOST_EXTRA = 1.2, 2, 2500
 """The budget: a node for each site and some between, and more on small data, which are cheap."""
-_PLENTY = 3
-"""Nodes per site that leave room to halve the spacing where the noise is low."""
-_DISTINCT, _PRECISE = 4, 3
-"""The field changes by about its noise over range x noise / this; for merging, and for spacing."""
 _FIRST_TRY, _TRIES, _AIM, _DAMPING = 0.7, 12, 0.85, 0.85
 """The search for a spacing starts a little fine, aims below the budget, and takes shorter steps."""
-_WORTHWHILE = 1.2
+WORTHWHILE = 1.2
 """A smaller growth in nodes would gain nothing."""
 _FAR_MORE = 1.8
 """The growth in nodes that shows a mesh to have been built for the wrong range."""
@@ -124,28 +120,15 @@ class Mesher:
     def n_sites(self) -> int:
         return len(self._sites)
 
-    def automatic(
-        self, range_: float, nu: float, n_sites: float, n_outputs: int, noise: float = 1.0
-    ) -> Triangulation:
-        """A mesh that resolves the sites and a field of this range, within a budget of nodes.
-
-        `n_sites` is the number in one replicate, `nu` the largest smoothness, and `noise` the
-        nugget's standard deviation over the field's.
-        """
-        budget = self.budget(n_sites, n_outputs)
-        wanted = self._wanted(range_, nu)
-        # Sites can share a node only if the field differs less between them than the noise does.
-        distinct = noise * range_ / _DISTINCT if budget > _NODES_PER_SITE * self.n_sites else np.inf
-        if budget > _PLENTY * self.n_sites:
-            # With little noise, interpolating between sites is itself a large part of the error.
-            precise = np.maximum(self.spacing / 2, noise * range_ / _PRECISE)
-            wanted = np.maximum(np.minimum(wanted, precise), self._finest(range_, nu))
-
-        def place(factor: float) -> Array:
-            return self._nodes(np.maximum(wanted, factor * self.spacing), distinct)
-
-        factor = _FIRST_TRY * (self.n_sites / budget) ** (1 / self.dimension)
-        return self.triangulate(self._search(place, factor, 0, budget)[0])
+    def affordable(self, wanted: Array, distinct: float, budget: float) -> Plan:
+        """Nodes at the `wanted` spacing, or at a multiple of the sites' that is in budget."""
+        nodes, factor = self._search(
+            lambda factor: self._nodes(np.maximum(wanted, factor * self.spacing), distinct),
+            _FIRST_TRY * (self.n_sites / budget) ** (1 / self.dimension),
+            0,
+            budget,
+        )
+        return Plan(nodes, np.maximum(wanted, factor * self.spacing))
 
     def following(self, need: Need, range_: float, n_sites: float, n_outputs: int) -> Plan:
         """A mesh as fine as `need` asks, up to a limit on nodes."""
@@ -155,22 +138,13 @@ class Mesher:
             wanted = np.minimum(need.spacing, range_ / _CELLS_PER_RANGE)
             return self._within(limit, wanted, self._lattice_nodes)
 
-        def with_sites(spacing: Array) -> Array:
-            return self._nodes(spacing, need.distinct if limit > self.n_sites else np.inf)
-
-        resolved = self._wanted(range_ * _CELLS_PER_RANGE / _ROUND, 1)
-        nodes, factor = self._search(
-            lambda factor: with_sites(np.maximum(resolved, factor * self.spacing)),
-            _FIRST_TRY * (self.n_sites / budget) ** (1 / self.dimension),
-            0,
-            budget,
-        )
-        spacing = np.maximum(resolved, factor * self.spacing)
-        finer = np.maximum(np.minimum(spacing, need.spacing), self._finest(range_, 1))
-        pays = self._count(finer) > _WORTHWHILE * self._count(spacing)
-        if pays and limit > _WORTHWHILE * len(nodes):
-            return self._within(limit, finer, with_sites)
-        return Plan(nodes, spacing)
+        distinct = need.distinct if limit > self.n_sites else np.inf
+        plan = self.affordable(self.wanted(range_ * _CELLS_PER_RANGE / _ROUND, 1), distinct, budget)
+        finer = np.maximum(np.minimum(plan.spacing, need.spacing), self.finest(range_, 1))
+        pays = self._count(finer) > WORTHWHILE * self._count(plan.spacing)
+        if pays and limit > WORTHWHILE * len(plan.nodes):
+            return self._within(limit, finer, lambda spacing: self._nodes(spacing, distinct))
+        return plan
 
     def coarser(self, plan: Plan, factor: float) -> Plan:
         """The plan's mesh with `factor` times the spacing, on a plain lattice.
@@ -189,12 +163,12 @@ class Mesher:
         doublings = np.log2(self.extent / np.median(self.spacing))
         spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
         extra = min(_EXTRA_PER_SITE * n_sites, _MOST_EXTRA) / n_outputs
-        wanted = _NODES_PER_SITE * n_sites + extra + spare
+        wanted = NODES_PER_SITE * n_sites + extra + spare
         return float(min(wanted, _AUTOMATIC_NODES[self.dimension] / n_outputs**1.5))
 
     def calls_for_finer(self, meshed_range: float, range_: float, nu: float) -> bool:
         """Whether a field of this range needs far more nodes than one of `meshed_range`."""
-        ratio = self._wanted(meshed_range, nu) / self._wanted(range_, nu)
+        ratio = self.wanted(meshed_range, nu) / self.wanted(range_, nu)
         return bool(np.mean(ratio**self.dimension) > _FAR_MORE)
 
     def sized(self, n_nodes: int) -> Triangulation:
@@ -240,12 +214,12 @@ class Mesher:
         spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
         return graded_lattice(self._sites, spacing, _MARGIN * self.extent, self._closed)
 
-    def _wanted(self, range_: float, nu: float) -> Array:
+    def wanted(self, range_: float, nu: float) -> Array:
         """The spacing at each site, were nodes free."""
         resolved = np.minimum(self.spacing, range_ / _CELLS_PER_RANGE)
-        return np.maximum(resolved, self._finest(range_, nu))
+        return np.maximum(resolved, self.finest(range_, nu))
 
-    def _finest(self, range_: float, nu: float) -> float:
+    def finest(self, range_: float, nu: float) -> float:
         """The precision's condition number grows as (range / spacing)^(2 nu)."""
         return min(range_, self.extent) * 10 ** (-_CONDITION / max(nu, 1))
 

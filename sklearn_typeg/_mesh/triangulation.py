@@ -26,6 +26,11 @@ class Location:
     def __getitem__(self, rows: Array | slice) -> "Location":
         return Location(self.nodes[rows], self.weights[rows])
 
+    @classmethod
+    def at_nodes(cls, nodes: Array, n_corners: int) -> "Location":
+        weights = np.tile(np.eye(n_corners)[0], (len(nodes), 1))
+        return cls(np.repeat(nodes[:, None], n_corners, axis=1), weights)
+
     @property
     def inside(self) -> Array:
         return np.asarray(self.weights.any(axis=1))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._mesh import Location
-from .._mesh.knots import interval_of
+from .._mesh.time_steps import interval_of
 from .._typing import Array, Values
 from .component import Placed, Prior, Term
 from .composite import Composite

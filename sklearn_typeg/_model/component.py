@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from .._mesh import Location
+from .._mesh import Location, Triangulation
 from .._typing import Array, Values
 
 
@@ -67,6 +67,11 @@ class Placed:
     points: Array
     on_mesh: Location
     time: Array | None = None
+
+    @classmethod
+    def anonymous(cls, on_mesh: Location, mesh: Triangulation, time: Array | None) -> "Placed":
+        """Rows that are at no site of the fit."""
+        return cls(np.full((len(on_mesh.nodes), mesh.points.shape[1]), 1e9), on_mesh, time)
 
     def __len__(self) -> int:
         return len(self.points)

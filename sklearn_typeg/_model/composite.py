@@ -11,6 +11,7 @@ from .._mesh import Location, rows_of
 from .._typing import Array, Values
 from .component import BlockDiagonal, Component, Placed, Prior, Term
 from .operator import Operator
+from .spectrum import Spectrum
 
 
 class Composite(Operator):
@@ -36,10 +37,8 @@ class Composite(Operator):
     @cached_property
     def edges(self) -> Pattern:
         cells, n_nodes = self.mesh.cells, self.n_weights // self.n_outputs
-        nowhere = np.full((len(cells), self.mesh.points.shape[1]), 1e9)
-        nodes = self.locate(
-            self.probes(Placed(nowhere, Location(cells, np.ones(cells.shape))))
-        ).nodes
+        rows = Placed.anonymous(Location(cells, np.ones(cells.shape)), self.mesh, None)
+        nodes = self.locate(self.probes(rows)).nodes
         seen = rows_of(np.ones(nodes.shape, bool), nodes, n_nodes)
         return Pattern(sparse.eye_array(n_nodes, dtype=bool, format="csr") + seen.T @ seen)
 
@@ -86,6 +85,22 @@ class Sum(Composite):
         for part in reversed(self.parts):
             rows = part.probes(rows)
         return rows
+
+    def whole_spectrum(self, values: Values, noise: Array) -> Spectrum:
+        return self.main.whole_spectrum(values, noise)
+
+    def variance_factor(self, values: Values, noise: Array) -> Array:
+        return self.main.variance_factor(values, noise)
+
+    def longest_range(self, values: Values) -> float:
+        return self.main.longest_range(values)
+
+    def distances(self, values: Values, lags: Array) -> Array:
+        return self.main.distances(values, lags)
+
+    @property
+    def activity(self) -> Array | None:
+        return self.main.activity
 
     @property
     def driven_nodes(self) -> Array:

@@ -1,26 +1,19 @@
 """The present format: every stored key. The keys stay, whatever becomes of the classes."""
 
-from .._data.blind_spots import BlindSpots
+from typing import Any
+
+from .._data.aliasing import Aliasing
 from .._data.clock import Clock
 from .._data.encoding import Encoding
-from .._data.link import Link
 from .._data.plots import Plots
 from .._data.region import Region
-from .._data.roles import Roles
+from .._data.table import Roles
 from .._data.times import TimeColumn
+from .._data.transform import Transform
 from .._description.conditional import ConditionalField
 from .._description.matern import MaternField
 from .._description.multivariate import MultivariateField
-from .._description.parts import (
-    Anisotropy,
-    Domain,
-    LastingField,
-    LocalScale,
-    LongRange,
-    SiteEffects,
-    Smoothness,
-    Time,
-)
+from .._description.parts import PARTS
 from .._description.system import SPDESystem
 from .._description.type_g import TypeGField
 from .._distribution import Warp
@@ -38,33 +31,33 @@ from .._model.parameters import Parameter, Space
 from .._model.rational import Rational
 from .._windows.boxes import Boxes
 from .._windows.fitted import FittedWindows
-from .._windows.layout import Layout, Rows
+from .._windows.layout import Rows, WindowLayout
 from .._windows.task import Window
 from .._windows.tiling import Tiling
 from .records import Each, Named, OneOf, Record
 
 _MESH = Record(Triangulation, "points cells metric reach")
 _NUGGET = Record(Nugget, "n_outputs correlated heavy_tailed")
-_ANISOTROPY = Record(Anisotropy, "wanted reason used by_metric metric errors")
-_RATIONAL = Record(Rational, "kappa sigma softness second_kappa second_sigma")
-_PARTS = Each(
-    OneOf(
-        smoothness=Record(
-            Smoothness,
-            "wanted reason used nu estimated errors",
-            approximations=Each(_RATIONAL, tuple),
-            mesh=_MESH,
-        ),
-        anisotropy=_ANISOTROPY,
-        local_scale=Record(LocalScale, "wanted reason used logs freedom", mesh=_MESH),
-        long_range=Record(LongRange, "wanted reason used", mesh=_MESH),
-        time=Record(Time, "wanted reason used knots"),
-        site_effects=Record(SiteEffects, "wanted reason used sites"),
-        lasting_field=Record(LastingField, "wanted reason used"),
-        domain=Record(Domain, "wanted reason used kappas"),
-    ),
-    tuple,
-)
+_PART = "wanted reason used evidence "
+_RATIONALS = Each(Record(Rational, "kappa sigma softness second_kappa second_sigma"), tuple)
+_OWN_KEYS: dict[str, tuple[str, dict[str, Any]]] = {
+    "smoothness": ("nu estimated errors", {"approximations": _RATIONALS, "mesh": _MESH}),
+    "anisotropy": ("by_metric metric errors", {}),
+    "local_scale": ("logs freedom", {"mesh": _MESH}),
+    "long_range": ("", {"mesh": _MESH}),
+    "time": ("", {"renamed": {"knots": "steps"}}),
+    "site_effects": ("sites", {}),
+    "domain": ("kappas", {}),
+}
+"""The plain and the nested keys of each part that stores more than how it was decided."""
+
+
+def _part(kind: str) -> Record:
+    plain, nested = _OWN_KEYS.get(kind, ("", {}))
+    return Record(PARTS[kind], _PART + plain, **nested)
+
+
+_PARTS = Each(OneOf(**{kind: _part(kind) for kind in PARTS}), tuple)
 _AUTOMATIC = {"open": "automatic"}
 _DESCRIPTION = OneOf(
     matern=Record(
@@ -94,7 +87,7 @@ _DESCRIPTION = OneOf(
         MultivariateField,
         "name dimension correlation latitude spherical",
         renamed=_AUTOMATIC,
-        anisotropy=_ANISOTROPY,
+        anisotropy=_part("anisotropy"),
         nugget=_NUGGET,
     ),
     conditional=Record(
@@ -109,40 +102,44 @@ _DATA = Record(Data, "y known bounds", sites=Record(Sites, "points design replic
 _SOLUTION = Record(
     Solution,
     "x beta n_iter converged log_likelihood information r_hat restricted trend_information "
-    "draws_per_covariance",
+    "draws_per_covariance smoothed",
     description=_DESCRIPTION,
     data=_DATA,
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
-    draws=Each(Record(Mixing, "v u hidden")),
+    draws=Each(Record(Mixing, "v u", renamed={"hidden": "imputed"})),
 )
 _WARP = Record(Warp, "centre pole first last low high")
-_BLIND_SPOTS = Record(BlindSpots, "covariates combinations blamed slack")
+_ALIASING_KEY = {"blind_spots": "aliasing"}
+_ALIASING = Record(Aliasing, "covariates combinations blamed slack")
 _ENCODING = Record(
     Encoding,
     "labels base basis scale order offset y_is_1d outputs meridian",
     roles=Record(Roles, "coords covariates replicate time"),
     clock=Record(Clock, "origin duration dated"),
     region=Record(Region, "polygons"),
+    renamed={"link": "transform", **_ALIASING_KEY},
     link=Record(
-        Link,
+        Transform,
         "bounds n_estimated log_slopes notes",
         warp=_WARP,
     ),
     frame=Record(Frame, "centre length spherical"),
-    blind_spots=_BLIND_SPOTS,
+    blind_spots=_ALIASING,
 )
 _MODEL = Record(FittedModel, "estimates", encoding=_ENCODING, solution=_SOLUTION)
 _TILING = Record(
     Tiling,
     "side members home",
     layout=Record(
-        Layout, "coords covariates replicate labels seasonal time spherical field_time dated"
+        WindowLayout,
+        "coords covariates replicate labels seasonal spherical dated",
+        renamed={"time": "season", "field_time": "time"},
     ),
     boxes=Record(Boxes, "lower upper spherical"),
     rows=Record(Rows, "spatial trend seasonal"),
 )
 
-WINDOW = Record(Window, "estimator trends longitude message")
+WINDOW = Record(Window, "estimator trends longitude message structured")
 """Also the payload of a checkpoint. Its estimators are pickled in their own right."""
 
 TIMES = Each(Record(TimeColumn, "position zones span time_of_day"))
@@ -151,11 +148,14 @@ DEFERRED = Record(Deferred, "estimator", encoding=_ENCODING, data=_DATA)
 
 FITTED = OneOf(
     model=_MODEL,
-    separate=Record(SeparateModels, "outputs", models=Each(_MODEL), blind_spots=_BLIND_SPOTS),
+    separate=Record(
+        SeparateModels, "outputs", renamed=_ALIASING_KEY, models=Each(_MODEL), blind_spots=_ALIASING
+    ),
     trend=Record(
         FittedTrend,
         "coords time covariates n_harmonics centre spherical polar coefficients",
-        blind_spots=_BLIND_SPOTS,
+        renamed=_ALIASING_KEY,
+        blind_spots=_ALIASING,
     ),
     kriging=Record(
         FittedKriging,
@@ -166,9 +166,10 @@ FITTED = OneOf(
     windows=Record(
         FittedWindows,
         "y bounds",
+        renamed=_ALIASING_KEY,
         region=Record(Region, "polygons"),
         tiling=_TILING,
         windows=Each(WINDOW),
-        blind_spots=_BLIND_SPOTS,
+        blind_spots=_ALIASING,
     ),
 )

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._data.blind_spots import BlindSpots
+from .._data.aliasing import Aliasing
 from .._data.region import Region
 from .._data.table import Table
 from .._distribution import Components, PredictiveDistribution, Warp
+from .._fitted.scope import Scope
 from .._mesh.frame import middle_meridian
 from .._typing import Array
 from .._warnings import warn
@@ -32,30 +33,16 @@ class FittedWindows:
     windows: list[Window | None]
     """One for each box, or None where there were too few values."""
     y: Array
-    blind_spots: BlindSpots | None = None
+    aliasing: Aliasing | None = None
     bounds: Array | None = None
     """The least and the greatest value of each output that can be predicted, shape (2, p)."""
     region: Region | None = None
 
-    @property
-    def time(self) -> int | None:
-        return self.tiling.layout.field_time
-
-    @property
-    def coords(self) -> list[int]:
-        return self.tiling.layout.coords
-
-    @property
-    def meridian(self) -> float | None:
-        return middle_meridian(self.tiling.rows.spatial) if self.spherical else None
-
-    @property
-    def spherical(self) -> bool:
-        return self.tiling.layout.spherical
-
-    @property
-    def outputs(self) -> list[str]:
-        return []
+    @cached_property
+    def scope(self) -> Scope:
+        own = self.tiling.layout
+        meridian = middle_meridian(self.tiling.rows.spatial) if own.spherical else None
+        return Scope(own.coords, own.time, own.spherical, [], self.aliasing, self.region, meridian)
 
     def moments(self, table: Table, wanted: Wanted, noisy: bool, n_jobs: int | None) -> Array:
         """The mean and the standard deviation, shape (2, n, p)."""
@@ -143,7 +130,7 @@ class FittedWindows:
 
     def _fallback(self, rows: Rows, skip_self: bool) -> Components:
         training, points = (
-            cartesian(self.tiling.layout.coordinates(one), self.spherical)
+            cartesian(self.tiling.layout.coordinates(one), self.scope.spherical)
             for one in (self.tiling.rows, rows)
         )
         values, side = self.training_values(), self.tiling.side

@@ -1,11 +1,10 @@
 """Which columns of X go to a window's spatial estimator, and which to its trend."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._data.clock import check_dating
+from .._data.layout import Layout
 from .._data.table import Table
 from .._typing import Array
 
@@ -31,31 +30,19 @@ class Rows:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
-    coords: list[int]
+class WindowLayout(Layout):
     covariates: list[int]
-    replicate: int | None
-    labels: list[Any]
     seasonal: bool
-    time: int | None
-    """The column that only a seasonal trend sees."""
+    season: int | None
+    """The column of times that a seasonal trend sees."""
     spherical: bool
-    field_time: int | None = None
-    """The estimator's `time`, which it gets as numbers."""
-    dated: bool = False
 
     def read(self, table: Table) -> Rows:
-        coordinates = table.numbers(self.coords)
-        spatial = trend = np.hstack([coordinates, table.numbers(self.covariates)])
-        if self.seasonal:
-            days = [] if self.time is None else [table.days(self.time)]
-            trend = np.column_stack([coordinates, *days])
-        if self.field_time is not None:
-            check_dating(table, self.field_time, self.dated)
-            spatial = np.column_stack([spatial, table.days(self.field_time)])
-        if self.replicate is not None:
-            spatial = np.column_stack([spatial, table.codes(self.replicate, self.labels)])
-        return Rows(spatial, trend, self.seasonal)
+        spatial, d = self.numbers(table, table.numbers(self.covariates)), len(self.coords)
+        if not self.seasonal:
+            return Rows(spatial, spatial[:, : d + len(self.covariates)], False)
+        days = [] if self.season is None else [table.days(self.season)]
+        return Rows(spatial, np.column_stack([spatial[:, :d], *days]), True)
 
     def coordinates(self, rows: Rows) -> Array:
         return rows.spatial[:, : len(self.coords)]

@@ -4,8 +4,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 
 from .._typing import Array
-from .._warnings import warn
+from .._warnings import NoStructureWarning, warn
 from .fitted import FittedWindows
+from .task import Window
 
 
 def window_table(fitted: FittedWindows) -> dict[str, Array]:
@@ -29,7 +30,7 @@ def window_table(fitted: FittedWindows) -> dict[str, Array]:
     return table
 
 
-def report(table: dict[str, Array], min_samples: int) -> bool:
+def report(table: dict[str, Array], windows: list[Window | None], min_samples: int) -> bool:
     """Warn of whatever went wrong, and say whether every fitted window converged."""
     status, messages = table["status"], table["message"]
     fitted, failed = status == "fitted", status == "failed"
@@ -43,8 +44,8 @@ def report(table: dict[str, Array], min_samples: int) -> bool:
             f"No window has min_samples={min_samples} values of every output, so all predictions "
             "will be the fallback. Raise window or margin, or lower min_samples."
         )
-    elif all("No spatial structure" in message for message in messages[fitted]):
-        warn(messages[fitted][0])
+    elif not any(one.structured for one in windows if one and one.estimator is not None):
+        warn(messages[fitted][0], NoStructureWarning)
     if stuck := int((fitted & ~table["converged"]).sum()):
         text = f"{stuck} window(s) did not converge. Raise the estimator's max_iter or tol."
         warn(text, ConvergenceWarning)

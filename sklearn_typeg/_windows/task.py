@@ -7,12 +7,12 @@ from typing import Any, Literal, cast
 import numpy as np
 from sklearn.base import clone
 
-from .._data.table import Table
+from .._data.table import Roles, Table
 from .._distribution import Components, PredictiveDistribution
 from .._fitted.interface import single_field
 from .._fitted.model import FittedModel
 from .._typing import Array
-from .._warnings import collecting_all
+from .._warnings import NoStructureWarning, collecting_all
 from .layout import Rows
 
 Wanted = Literal["mean", "std", "distribution"]
@@ -27,6 +27,7 @@ class Window:
     """One for each output, or none."""
     longitude: float | None
     message: str
+    structured: bool = True
 
     @property
     def model(self) -> FittedModel:
@@ -59,6 +60,7 @@ class Task:
     estimator: Any
     trend: Any
     rows: Rows
+    roles: Roles
     y: Array
     y_err: Array
     longitude: float | None
@@ -69,12 +71,13 @@ class Task:
             try:
                 trends, y = self._fit_trends(), self.y.reshape(len(self.y), -1)
                 residuals = (y - _trend_at(trends, self.rows, self.longitude)).reshape(self.y.shape)
-                estimator = clone(self.estimator).fit(self.rows.spatial, residuals, self.y_err)
+                table = Table(self.rows.spatial, roles=self.roles)
+                estimator = clone(self.estimator).fit(table, residuals, self.y_err)
             except Exception as error:
                 return Window(None, [], self.longitude, f"{type(error).__name__}: {error}")
-        message = " ".join(sorted(caught))
+        message, structured = " ".join(sorted(caught)), NoStructureWarning not in caught.values()
         # A copy goes through the stored form, and so leaves the large tables behind.
-        return Window(copy.deepcopy(estimator), trends, self.longitude, message)
+        return Window(copy.deepcopy(estimator), trends, self.longitude, message, structured)
 
     def _fit_trends(self) -> list[Any]:
         if self.trend is None:

@@ -8,7 +8,7 @@ import numpy as np
 from .._data.targets import Targets
 from .._typing import Array
 from .boxes import Boxes
-from .layout import Layout, Rows
+from .layout import Rows, WindowLayout
 from .task import Task
 
 
@@ -16,7 +16,7 @@ from .task import Task
 class Tiling:
     """The boxes that hold any data, and the rows within the margin of each."""
 
-    layout: Layout
+    layout: WindowLayout
     rows: Rows
     side: float
     boxes: Boxes
@@ -25,7 +25,9 @@ class Tiling:
     """The box that each training row lies in."""
 
     @classmethod
-    def of(cls, layout: Layout, rows: Rows, used: Array, side: float, margin: float) -> "Tiling":
+    def of(
+        cls, layout: WindowLayout, rows: Rows, used: Array, side: float, margin: float
+    ) -> "Tiling":
         """Only the rows numbered in `used` go into windows."""
         coordinates = layout.coordinates(rows)[used]
         boxes = Boxes.covering(coordinates, side, layout.spherical)
@@ -41,8 +43,9 @@ class Tiling:
         y, errors, boxes = targets.values, targets.errors, self.boxes
         measured = ~np.isnan(y).reshape(len(y), -1)
         longitudes = boxes.centres[:, 0].tolist() if boxes.spherical else [None] * len(boxes)
+        roles = self.layout.roles(len(self.layout.covariates))
         return {
-            box: Task(estimator, trend, self.rows[own], y[own], errors[own], longitudes[box])
+            box: Task(estimator, trend, self.rows[own], roles, y[own], errors[own], longitudes[box])
             for box, own in enumerate(self.members)
             if measured[own].sum(axis=0).min() >= fewest
         }

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import PLAIN
 
 import sklearn_typeg as st
-from sklearn_typeg._inference.gaussian.search import Search
+from sklearn_typeg._inference.gaussian.stage import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 X, y, NEW, TRUTH = survey(noise=0.05)
@@ -79,7 +79,7 @@ def test_a_field_that_was_left_out_has_a_standard_deviation_of_zero(arguments):
 
 
 def test_the_summary_does_not_credit_the_bic_with_a_part_that_was_never_tried():
-    summary = st.MaternSPDERegressor().fit(X[:25], y[:25]).summary()
+    summary = st.MaternSPDERegressor(nu=1).fit(X[:25], y[:25]).summary()
     assert "long_range: no (too few values)" in summary
     timed = st.MaternSPDERegressor(time=2, mesh=100).fit(np.c_[X, np.arange(150) % 3], y)
     assert "site effects: no (the sites are rarely revisited)" in timed.summary()
@@ -90,7 +90,7 @@ def test_pickling_defers_the_gaussian_fit(monkeypatch):
     lake = [[(-0.1, -0.1), (1.1, -0.1), (1.1, 1.1), (-0.1, 1.1)]]
     model = st.TypeGFieldRegressor(domain=lake, **QUICK).fit(X, np.exp(y))
     with monkeypatch.context() as patch:
-        patch.delattr(Search, "run")
+        patch.delattr(Stage, "maximise")
         copy = pickle.loads(pickle.dumps(model))
     plain = st.MaternSPDERegressor(domain=lake, mesh=300).fit(X, np.exp(y))
     assert_array_equal(copy.gaussian_.predict(NEW), plain.predict(NEW))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from sklearn_typeg import MaternSPDERegressor, SPDESystemRegressor, TypeGFieldRegressor
-from sklearn_typeg._inference.gaussian.likelihood import GaussianLikelihood
+from sklearn_typeg._inference.likelihood import GaussianLikelihood
 from sklearn_typeg._inference.newton import bounded_step
 from sklearn_typeg._inference.posterior import Mixing, Posterior, trend_of
 from sklearn_typeg._inference.score import Score, Tangents

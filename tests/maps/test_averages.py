@@ -107,7 +107,7 @@ def test_a_speck_is_a_point():
     [
         (st.MaternSPDERegressor(warp="log", nu=1), np.exp(1.5 * y)),
         (st.TypeGFieldRegressor(n_draws=20, nu=1, warp=False, random_state=0), np.exp(y)),
-        (st.TypeGFieldRegressor(n_draws=20, nu=1, random_state=0), np.maximum(y, 0)),
+        (st.TypeGFieldRegressor(n_draws=20, nu=1, random_state=0), np.maximum(y - np.median(y), 0)),
     ],
     ids=["warped", "type G", "censored"],
 )

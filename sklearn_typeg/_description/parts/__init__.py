@@ -8,15 +8,25 @@ from .part import Part, Situation
 from .smoothness import Smoothness
 from .time import LastingField, SiteEffects, Time
 
+PARTS: dict[str, type[Part]] = {
+    "smoothness": Smoothness,
+    "anisotropy": Anisotropy,
+    "long_range": LongRange,
+    "local_scale": LocalScale,
+    "time": Time,
+    "site_effects": SiteEffects,
+    "lasting_field": LastingField,
+    "domain": Domain,
+}
+"""By the name under which each is stored, and in the order in which they are tried."""
+
 __all__ = [
+    "PARTS",
     "Anisotropy",
     "Domain",
-    "LastingField",
     "LocalScale",
     "LongRange",
     "Part",
-    "SiteEffects",
     "Situation",
     "Smoothness",
-    "Time",
 ]

@@ -10,7 +10,7 @@ from ..._model.matern_block import MaternBlock
 from ..._model.metric import axis_factors, metric_of, n_stretches, ratio_and_angle_of
 from ..._model.parameters import Parameter
 from ..._typing import Array, Values
-from ..parameters import Parameters, Survey
+from ..parameters import Parameters
 from ..units import Units, refuse_unless_zero
 from .part import Part, Situation
 
@@ -20,14 +20,14 @@ _LARGEST = 5.0
 
 @dataclass(frozen=True, kw_only=True)
 class Anisotropy(Part):
-    """Found by the survey as a `metric`, in which the mesh is then built.
+    """Found by the pilot as a `metric`, in which the mesh is then built.
 
     A fully specified model in the plane keeps the isotropic mesh instead, and has the two numbers
     of `_model.anisotropy` among its parameters; they are zero while the part is not in use.
     """
 
     name = "anisotropy"
-    mimicked_by_outliers = True
+    is_attribute = True
 
     by_metric: bool = False
     metric: Array | None = None
@@ -37,6 +37,11 @@ class Anisotropy(Part):
     def directional(self) -> bool:
         """Whether it is among the operator's parameters."""
         return not self.by_metric and self.wanted is not False
+
+    @property
+    def is_piloted(self) -> bool:
+        """Whether the pilot is to estimate a metric."""
+        return self.by_metric and not self.used and self.wanted is not False
 
     def where(self, dimension: int, is_global: bool) -> Self:
         """The part as the space allows it, or an error."""
@@ -79,16 +84,10 @@ class Anisotropy(Part):
             return replace(part, used=True, by_metric=True, metric=as_metric(held))
         return part
 
-    def surveyed(self, survey: Survey) -> Self:
-        if not self.by_metric or self.used:
-            return self
-        errors = {k: v for k, v in survey.standard_errors.items() if k.startswith(self.name)}
-        return replace(self, used=survey.metric is not None, metric=survey.metric, errors=errors)
-
     def standard_errors(self) -> Values:
         return self.errors
 
-    def n_surveyed(self) -> int:
+    def n_piloted(self) -> int:
         return n_stretches(len(self.metric)) if self.errors and self.metric is not None else 0
 
     def possible(self, situation: Situation) -> bool:

@@ -1,14 +1,13 @@
 """A field that ends at a shore."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..._model.matern_block import MaternBlock
 from ..._typing import Values
-from ..parameters import Parameters
-from ..units import Units
 from .part import Part, Situation
 
 _CLOSE = 0.15
@@ -24,6 +23,10 @@ class Domain(Part):
     kappas: Values = field(default_factory=dict)
     """Those of each field for which the variance is level. They follow the fit in rounds."""
 
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+        return None if arguments["domain"] is None else replace(cls.asked(True), used=True)
+
     def levelled_at(self, values: Values) -> Self:
         return replace(self, kappas={k: x for k, x in values.items() if k.endswith("kappa")})
 
@@ -37,23 +40,8 @@ class Domain(Part):
     def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
         return [replace(x, levelled_at=self.kappas.get(x.prefix + "kappa")) for x in blocks]
 
-    def units(self, units: Units) -> Values:
-        return {}
-
-    def holding(self, fixed: Values, dimension: int) -> Self:
-        return self
-
     def possible(self, situation: Situation) -> bool:
         return False
-
-    def parameters(self, situation: Situation) -> Parameters:
-        return {}
-
-    def attributes(self, values: Values, units: Units) -> Values:
-        return {}
-
-    def choice(self) -> dict[str, bool]:
-        return {}
 
     def summary_line(self) -> str:
         return "domain: the mesh ends at its shore"

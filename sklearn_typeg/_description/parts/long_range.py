@@ -13,16 +13,14 @@ from ..parameters import (
     LONGEST_RANGE,
     SMALLEST_STD,
     Parameters,
-    Survey,
     absent_field,
     rho_parameter,
     std_parameter,
 )
+from ..rule import FEWEST_VALUES
 from ..units import Units, holds, refuse_unless_zero
 from .part import Part, Situation
 
-_FEWEST_VALUES = 30
-"""Fewer cannot tell two scales apart."""
 _SITES_PER_CELL = 3
 """The coarse mesh's spacing, in typical spacings of the sites."""
 _FINEST, _WIDEST = {1: 1 / 2000, 2: 1 / 60, 3: 1 / 12}, {1: 1 / 30, 2: 1 / 12, 3: 1 / 5}
@@ -38,6 +36,7 @@ _STRETCH, _SHARE = 1.5, 0.8
 @dataclass(frozen=True, kw_only=True)
 class LongRange(Part):
     name = "long_range"
+    is_attribute = True
     grows_from_a_fit = True
     changes_operator = True
     obstacle = "too few values"
@@ -68,7 +67,7 @@ class LongRange(Part):
         return self.settled(not refused, "held in fixed") if held else self
 
     def possible(self, situation: Situation) -> bool:
-        return bool(self.wanted) or situation.n_values >= _FEWEST_VALUES
+        return bool(self.wanted) or situation.n_values >= FEWEST_VALUES
 
     def added(self, situation: Situation) -> Self:
         mesher = situation.mesher()
@@ -78,12 +77,12 @@ class LongRange(Part):
     def parameters(self, situation: Situation) -> Parameters:
         if not self.used:
             return {}
-        pilot, root, spacing = situation.pilot, _root(situation), _spacing(situation.mesher())
-        range_ = np.maximum(_STRETCH * pilot.range_, _STARTING_CELLS * spacing)
-        lowest, highest = root / (LONGEST_RANGE * pilot.extent), root / (_FEWEST_CELLS * spacing)
+        initial, root, spacing = situation.initial, _root(situation), _spacing(situation.mesher())
+        range_ = np.maximum(_STRETCH * initial.range_, _STARTING_CELLS * spacing)
+        lowest, highest = root / (LONGEST_RANGE * initial.extent), root / (_FEWEST_CELLS * spacing)
         return {
             "long_kappa": Parameter(root / range_, lowest, highest),
-            "long_sigma": std_parameter(_SHARE * pilot.sigma),
+            "long_sigma": std_parameter(_SHARE * initial.sigma),
             "long_rho": rho_parameter(len(range_), situation.dependent),
         }
 
@@ -109,11 +108,6 @@ class LongRange(Part):
         tied = "diagonal" if first.dependence == "diagonal" else "triangular"
         coarse = Elements(self.mesh, first.elements.solver)
         return [*blocks, MaternBlock(coarse, np.zeros(first.p), tied, prefix="long_")]
-
-    def surveyed(self, survey: Survey) -> Self:
-        """Its kinks along the coarse cells would spoil a field that was found to be smooth."""
-        smooth = "nu" in survey.standard_errors and (survey.nu > survey.usual_nu).all()
-        return self.settled(False, "the field is smooth") if smooth else self
 
     def silenced(self, n_outputs: int) -> Values:
         return {"long_sigma": np.full(n_outputs, SMALLEST_STD)}

@@ -1,16 +1,16 @@
 """What an optional part declares."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 from ..._mesh import Elements, Mesher, Triangulation
 from ..._model.component import Component
 from ..._model.matern_block import MaternBlock
 from ..._model.operator import Operator
 from ..._typing import Array, Values
-from ..parameters import Parameters, Pilot, Survey
+from ..parameters import Initial, Parameters
+from ..rule import Decision
 from ..units import Units
 
 
@@ -28,7 +28,7 @@ class Host(Protocol):
 class Situation:
     """What a part may consult: the data in outline, and the field that it would join."""
 
-    pilot: Pilot
+    initial: Initial
     mesh: Triangulation
     mesher: Callable[[], Mesher]
     n_values: int
@@ -38,7 +38,7 @@ class Situation:
     dependent: bool
     """Whether the outputs' fields are correlated."""
     coarseness: float
-    """How many times wider its cells are than they will be, if the mesh is a draft."""
+    """How many times wider its cells are than they will be, if the mesh is a coarse one."""
     keeps_field: bool
     """Whether there are too few values to let the field vanish."""
     points: Array
@@ -48,15 +48,22 @@ class Situation:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Part(ABC):
-    """Something that a field may have or lack. `_inference.gaussian.matern` does the choosing."""
+class Part:
+    """Something that a field may have or lack. A subclass overrides only what it needs.
+
+    The pilot settles some parts. `_inference.gaussian.selection` tries those that are `possible`.
+    """
 
     name: ClassVar[str]
-    """The estimators' argument, and with an underscore their attribute."""
+    """What the summary calls it."""
+    is_attribute: ClassVar[bool] = False
+    """Whether its name, with an underscore, is an attribute that says whether it is in use."""
+    comes_with: ClassVar[str | None] = None
+    """The name of another part, with which it is kept without a test."""
     grows_from_a_fit: ClassVar[bool] = False
     """Whether it starts from the fit without it, even when the user has asked for it."""
-    mimicked_by_outliers: ClassVar[bool] = False
-    """Whether heavy tails should raise the evidence that it needs."""
+    restarts: ClassVar[bool] = False
+    """Whether it forgets its estimates from a cheaper stage, from which it might not grow."""
     changes_operator: ClassVar[bool] = False
     obstacle: ClassVar[str | None] = None
     """Why it is not tried where it is not `possible`; None if it is decided elsewhere."""
@@ -66,6 +73,8 @@ class Part(ABC):
     reason: str
     """For the summary: how the matter was decided."""
     used: bool = False
+    evidence: str = ""
+    """Each decision of the rule on it."""
 
     @classmethod
     def asked(cls, argument: bool | str) -> Self:
@@ -74,37 +83,50 @@ class Part(ABC):
             return cls(wanted=None, reason="chosen by BIC")
         return cls(wanted=bool(argument), reason="as requested")
 
-    @abstractmethod
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+        """The part for an estimator with these arguments, or None if they give it no place."""
+        return None
+
     def units(self, units: Units) -> Values:
         """The user's value of one internal unit of each of its attributes."""
+        return {}
 
     def as_parameters(self, values: Values) -> Values:
         """Replace any of its attributes among `values` by the model's own parameters."""
         return values
 
-    @abstractmethod
     def holding(self, fixed: Values, dimension: int) -> Self:
         """The part as these held parameters decide it, or an error if they contradict it."""
+        return self
 
     def settled(self, wanted: bool, reason: str) -> Self:
         """The part as something other than the data decides it, unless the user already has."""
         return replace(self, wanted=wanted, reason=reason) if self.wanted is None else self
 
-    @abstractmethod
+    def decided(self, decision: Decision, detail: str = "") -> Self:
+        """The part with one more decision on record."""
+        return replace(self, evidence=f"{self.evidence}; {decision}{detail}")
+
     def possible(self, situation: Situation) -> bool:
         """Whether it can be estimated here; an error if it cannot, but is wanted."""
+        return True
 
     def n_informative(self, situation: Situation) -> int:
         """How many independent values tell of it, for the criterion's penalty."""
         return situation.n_values
 
+    def doubtful(self, values: Values, cheap: Situation) -> bool:
+        """Whether, at these estimates, a `cheap` stage was too small to judge it."""
+        return False
+
     def added(self, situation: Situation) -> Self:
         """The part in use, with whatever it builds from the data."""
         return replace(self, used=True)
 
-    @abstractmethod
     def parameters(self, situation: Situation) -> Parameters:
         """What it adds to the field's parameters, whether in use or not."""
+        return {}
 
     def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
         """Starting values, from the fit without it and from any warm start."""
@@ -122,15 +144,11 @@ class Part(ABC):
         """Those that it adds to the model when it is in use."""
         return []
 
-    def surveyed(self, survey: Survey) -> Self:
-        """The part as the survey decides it, if it is one that the survey decides."""
-        return self
-
     def standard_errors(self) -> Values:
-        """Of those attributes that the survey estimated, and the fit then held."""
+        """Of those attributes that the pilot estimated, and the fit then held."""
         return {}
 
-    def n_surveyed(self) -> float:
+    def n_piloted(self) -> float:
         """How many parameters those are."""
         return 0
 
@@ -138,9 +156,9 @@ class Part(ABC):
         """Values at which any variance of its own is negligible."""
         return {}
 
-    @abstractmethod
     def attributes(self, values: Values, units: Units) -> Values:
         """Its parameters as the user sees them."""
+        return self.traced(values, units)
 
     def traced(self, values: Values, units: Units) -> Values:
         """Those attributes that can be given for a whole batch of values, such as iterates."""
@@ -148,7 +166,7 @@ class Part(ABC):
 
     def choice(self) -> dict[str, bool]:
         """The attribute that says whether it is in use."""
-        return {self.name: self.used}
+        return {self.name: self.used} if self.is_attribute else {}
 
     def summary_line(self) -> str:
-        return f"{self.name}: {'yes' if self.used else 'no'} ({self.reason})"
+        return f"{self.name}: {'yes' if self.used else 'no'} ({self.reason}){self.evidence}"

@@ -10,7 +10,7 @@ from ..._mesh import Elements, Triangulation
 from ..._model.matern_block import MaternBlock
 from ..._model.rational import Rational, approximation
 from ..._typing import Array, Values
-from ..parameters import SMALLEST_STD, Parameters, Survey
+from ..parameters import SMALLEST_STD
 from ..units import Units
 from .part import Part, Situation
 
@@ -23,7 +23,7 @@ _SHARE, _CHEAP = 0.2, 3000
 
 @dataclass(frozen=True, kw_only=True)
 class Smoothness(Part):
-    """Given, or found by the survey; then held. `_model.rational` has the approximation."""
+    """Given, or found by the pilot; then held. `_model.rational` has the approximation."""
 
     name = "nu"
     changes_operator = True
@@ -31,7 +31,7 @@ class Smoothness(Part):
     nu: Array
     """The usual one wherever it is yet to be estimated."""
     estimated: Array
-    """For each output, whether the survey is to estimate it."""
+    """For each output, whether the pilot is to estimate it."""
     errors: Values = field(default_factory=dict)
     approximations: tuple[Rational, ...] = ()
     mesh: Triangulation | None = None
@@ -54,26 +54,16 @@ class Smoothness(Part):
         nu = np.where(estimated, usual, each)
         return cls(wanted=True, reason=reason, nu=nu, estimated=estimated)
 
-    def units(self, units: Units) -> Values:
-        return {}
-
     def holding(self, fixed: Values, dimension: int) -> Self:
         if (self.estimated & ~np.isnan(fixed.get("kappa", np.nan))).any():
             raise ValueError("A held range or kappa needs nu to be a number, not 'auto'.")
         return self
 
-    def surveyed(self, survey: Survey) -> Self:
-        errors = {name: x for name, x in survey.standard_errors.items() if name == "nu"}
-        return replace(self, nu=survey.nu, errors=errors)
-
     def standard_errors(self) -> Values:
         return self.errors
 
-    def n_surveyed(self) -> int:
+    def n_piloted(self) -> int:
         return int(np.isfinite(self.errors.get("nu", np.nan)).sum())
-
-    def possible(self, situation: Situation) -> bool:
-        return True
 
     def added(self, situation: Situation) -> Self:
         dimension, mesh = situation.mesh.dimension, None
@@ -81,15 +71,12 @@ class Smoothness(Part):
         bands = np.ones(len(self.nu)) if whole else situation.band()
         each = [approximation(nu, dimension, band) for nu, band in zip(self.nu, bands)]
         if any(one.second_sigma for one in each):
-            mesher, range_ = situation.mesher(), situation.pilot.range_.min()
+            mesher, range_ = situation.mesher(), situation.initial.range_.min()
             spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, range_ / _CELLS_PER_RANGE)
             spacing = situation.coarseness * np.maximum(spacing, mesher.spacing)
             first = situation.mesh.n_nodes
             mesh = mesher.lattice(spacing, most=max(_SHARE * first, min(first, _CHEAP)))
         return replace(self, used=True, approximations=tuple(each), mesh=mesh)
-
-    def parameters(self, situation: Situation) -> Parameters:
-        return {}
 
     def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
         def each(name: str) -> Array:
@@ -113,8 +100,5 @@ class Smoothness(Part):
     def attributes(self, values: Values, units: Units) -> Values:
         return {"nu": units.like_y(self.nu)}
 
-    def choice(self) -> dict[str, bool]:
-        return {}
-
     def summary_line(self) -> str:
-        return f"nu: {', '.join(f'{nu:.3g}' for nu in self.nu)} ({self.reason})"
+        return f"nu: {', '.join(f'{nu:.3g}' for nu in self.nu)} ({self.reason}){self.evidence}"

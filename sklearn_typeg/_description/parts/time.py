@@ -1,13 +1,14 @@
 """Time, and the two parts that do not change with it: a lasting field, and the sites' effects."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..._mesh import Elements
-from ..._mesh.knots import knots_of
 from ..._mesh.nodes import thin
+from ..._mesh.time_steps import steps_of
 from ..._model.autoregression import AR1
 from ..._model.component import Component
 from ..._model.operator import Operator
@@ -15,22 +16,21 @@ from ..._model.parameters import Parameter
 from ..._model.random_effects import SAME_SITE, BySite
 from ..._typing import Array, Values
 from ..parameters import (
-    SMALLEST_STD,
     Parameters,
     absent_field,
     kappa_parameter,
     rho_parameter,
-    std_parameter,
 )
-from ..units import Units, holds
+from ..units import Units
+from .effect import Effect
 from .part import Host, Part, Situation
 
 _SHORTEST, _STARTING = 0.3, 5
 """The range's bound, at which steps are as good as independent, and its start; in typical steps."""
 _LONGEST = 100
 """In durations of the data."""
-_SHARE = 0.4
-"""The starting standard deviation of a part that lasts, over the moving field's pilot."""
+_RANGES_IN_A_STRETCH = 4
+"""With fewer, a stretch of the series cannot tell what lasts from what moves slowly."""
 _VISITS = 1.5
 """Rows to a site, on average, below which its effect cannot be told from the nugget."""
 
@@ -39,7 +39,11 @@ _VISITS = 1.5
 class Time(Part):
     name = "time"
 
-    knots: Array | None = None
+    steps: Array | None = None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+        return None if arguments["time"] is None else cls.asked(True)
 
     def units(self, units: Units) -> Values:
         return {"time_range": np.array(units.duration)}
@@ -47,78 +51,53 @@ class Time(Part):
     def as_parameters(self, values: Values) -> Values:
         return {name: np.atleast_1d(x) if name == "time_range" else x for name, x in values.items()}
 
-    def holding(self, fixed: Values, dimension: int) -> Self:
-        return self
-
-    def possible(self, situation: Situation) -> bool:
-        return True
-
     def added(self, situation: Situation) -> Self:
         assert situation.times is not None
-        knots = knots_of(situation.times, situation.points, situation.n_replicates)
-        return replace(self, used=True, knots=knots)
+        steps = steps_of(situation.times, situation.points, situation.n_replicates)
+        return replace(self, used=True, steps=steps)
 
     def parameters(self, situation: Situation) -> Parameters:
-        assert self.knots is not None
-        step = np.median(np.diff(self.knots))
-        return {"time_range": Parameter(np.array([_STARTING * step]), _SHORTEST * step, _LONGEST)}
+        assert self.steps is not None
+        gap = np.median(np.diff(self.steps))
+        return {"time_range": Parameter(np.array([_STARTING * gap]), _SHORTEST * gap, _LONGEST)}
 
     def around(self, main: Operator) -> Operator:
-        assert self.knots is not None
-        return AR1(main, self.knots)
+        assert self.steps is not None
+        return AR1(main, self.steps)
 
-    def attributes(self, values: Values, units: Units) -> Values:
+    def traced(self, values: Values, units: Units) -> Values:
         return {"time_range": values["time_range"][..., 0][()] * units.duration}
 
-    traced = attributes
-
-    def choice(self) -> dict[str, bool]:
-        return {}
-
     def summary_line(self) -> str:
-        assert self.knots is not None
-        return f"time: autoregressive, over {len(self.knots)} steps"
+        assert self.steps is not None
+        return f"time: autoregressive, over {len(self.steps)} steps"
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Lasting(Part):
-    """A part that is the same at all times. A standard deviation of zero stands for its absence."""
+class _Lasting(Effect):
+    """A part that is the same at all times."""
 
-    std: ClassVar[str]
-    grows_from_a_fit = True
-    changes_operator = True
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+        return None if arguments["time"] is None else cls.asked("auto")
 
-    def as_parameters(self, values: Values) -> Values:
-        own = {self.std: np.maximum(values[self.std], SMALLEST_STD)} if self.std in values else {}
-        return values | own
-
-    def holding(self, fixed: Values, dimension: int) -> Self:
-        if not holds(fixed, self.std):
-            return self
-        return self.settled(not (fixed[self.std] <= SMALLEST_STD).all(), "held in fixed")
-
-    def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
-        return warm if (warm.get(self.std, 0) > np.array(SMALLEST_STD)).any() else simpler
-
-    def silenced(self, n_outputs: int) -> Values:
-        return {self.std: np.full(n_outputs, SMALLEST_STD)}
-
-    def traced(self, values: Values, units: Units) -> Values:
-        return {self.std: units.like_y(values[self.std] * units.scale)} if self.used else {}
-
-    def attributes(self, values: Values, units: Units) -> Values:
-        return {self.std: units.like_y(0 * units.scale)} | self.traced(values, units)
-
-    def choice(self) -> dict[str, bool]:
-        return {}
+    def doubtful(self, values: Values, cheap: Situation) -> bool:
+        assert cheap.times is not None
+        return bool(_RANGES_IN_A_STRETCH * values["time_range"] > np.ptp(cheap.times))
 
 
 @dataclass(frozen=True, kw_only=True)
 class LastingField(_Lasting):
-    """A Gaussian field of the usual smoothness, on the moving field's mesh."""
+    """A Gaussian field of the usual smoothness, on the spatio-temporal field's mesh.
+
+    A few dozen sites can rarely prove it, and yet it is what tells of a new site. So once sites
+    differ for good, the fit estimates how much of that is regional, and does not test it.
+    """
 
     name = "lasting field"
+    comes_with = "site effects"
     std = "lasting_sigma"
+    restarts = True
 
     def units(self, units: Units) -> Values:
         return {
@@ -133,15 +112,12 @@ class LastingField(_Lasting):
     def n_informative(self, situation: Situation) -> int:
         return situation.mesher().n_sites * situation.n_replicates * len(situation.nu)
 
-    def possible(self, situation: Situation) -> bool:
-        return True
-
     def parameters(self, situation: Situation) -> Parameters:
         if not self.used:
             return {}
         return {
-            "lasting_kappa": kappa_parameter(situation.pilot, 2 - situation.mesh.dimension / 2),
-            "lasting_sigma": std_parameter(_SHARE * situation.pilot.sigma),
+            "lasting_kappa": kappa_parameter(situation.initial, 2 - situation.mesh.dimension / 2),
+            **super().parameters(situation),
             "lasting_rho": rho_parameter(len(situation.nu), situation.dependent),
         }
 
@@ -166,9 +142,6 @@ class SiteEffects(_Lasting):
 
     sites: Array | None = None
 
-    def units(self, units: Units) -> Values:
-        return {"site_std": units.scale}
-
     def possible(self, situation: Situation) -> bool:
         visits = len(situation.points) / situation.n_replicates / situation.mesher().n_sites
         return bool(self.wanted) or visits >= _VISITS
@@ -181,6 +154,3 @@ class SiteEffects(_Lasting):
     def components(self, field: Host, elements: Elements) -> list[Component]:
         assert self.sites is not None
         return [BySite(self.std, self.sites, elements.mesh, len(field.nu))]
-
-    def parameters(self, situation: Situation) -> Parameters:
-        return {"site_std": std_parameter(_SHARE * situation.pilot.sigma)} if self.used else {}

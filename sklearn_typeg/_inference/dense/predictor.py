@@ -29,7 +29,7 @@ class DensePredictor:
     def __init__(self, model: Covariance, solution: Solution, spherical: bool) -> None:
         self.model, self.values, self.beta = model, solution.values, solution.beta
         self.data, self.nugget = solution.data, solution.description.nugget
-        self._spherical, self.widening = spherical, solution.widening
+        self._spherical, self.inflation = spherical, solution.inflation
         self.replicates = replicates_of(model, self.values, self.data)
         self.alphas = [one.solve(one.y - one.design @ self.beta) for one in self.replicates]
         informations = [one.design.T @ one.solve(one.design) for one in self.replicates]
@@ -110,7 +110,7 @@ class _Marginal:
             change = ((lever**2).sum(axis=1) - (explained**2).sum(axis=0)).reshape(len(rows), -1)
             variance[rows] = fitted.model.variances(fitted.values, sites.points[rows]) + change
         nugget = noisy * fitted.nugget.total_variance(fitted.values)
-        return fitted.widening * (np.maximum(variance, 0) + nugget)
+        return fitted.inflation * (np.maximum(variance, 0) + nugget)
 
     def components(self, noisy: bool) -> tuple[Array, Array]:
         return self.mean()[..., None], self.variance(noisy)[..., None]
@@ -140,7 +140,7 @@ class _Joint:
         covariance[np.arange(n), np.arange(n)] += noisy * fitted.nugget.total_variance(
             fitted.values
         )
-        covariance *= fitted.widening
+        covariance *= fitted.inflation
         return covariance
 
     def average_variance(self, weights: sparse.csr_array) -> Array:
@@ -155,7 +155,7 @@ class _Joint:
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         deviations = self._deviations(count, rng, noisy, conditional=True)
-        return self.marginal.mean()[..., None] + np.sqrt(self._fitted.widening) * deviations
+        return self.marginal.mean()[..., None] + np.sqrt(self._fitted.inflation) * deviations
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         deviations = self._deviations(count, rng, noisy, conditional=False)

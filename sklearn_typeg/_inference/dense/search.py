@@ -18,6 +18,7 @@ from ..._description.parameters import (
     nugget_parameters,
     rho_parameter,
 )
+from ..._description.parts.smoothness import SMALLEST_NU
 from ..._mesh import Elements, Mesher, Triangulation
 from ..._mesh.build import check_several_sites, is_global
 from ..._model.conditional import bisquare_volume
@@ -27,18 +28,18 @@ from ..._model.parameters import Parameter, Space
 from ..._runtime import Workers
 from ..._typing import Array, Values
 from ..data import Data
-from ..gaussian.start import pilot_of
 from ..gaussian.structure import beats_noise, warn_of_no_structure, without_nugget
-from ..gaussian.survey import Surveyor, in_metric
 from ..newton import Maximum, attempt, maximise
+from ..pilot.shape import choose_anisotropy, first_fits
 from ..prediction.predictor import Solved
 from ..problem import Problem, Solution
+from ..variogram import initial_values
 from .likelihood import MAX_VALUES, DenseLikelihood
 from .predictor import DensePredictor
 
 MAX_NODES = 6000
-_SURVEYED_NU, _STRETCH = 4.0, 5.0
-"""The survey's neighbourhoods tell no greater smoothness apart; and how far the metric may move."""
+_PILOTED_NU, _STRETCH = 4.0, 5.0
+"""The pilot's neighbourhoods tell no greater smoothness apart; and how far the metric may move."""
 _SMALLEST_NU, _SMALLEST_KAPPA = 0.1, 0.1
 """Rougher fields look like noise, and longer ranges, over the data's extent, like a trend."""
 _SMOOTH_NU, _SMOOTH_NUGGET = 2.5, 0.4
@@ -61,21 +62,23 @@ _SHIFTS, _SHIFT_REACH, _SHIFT_RADIUS = {1: 25, 2: 9, 3: 5}, 0.75, 0.8
 def fit_multivariate(problem: Problem[MultivariateField]) -> Solved:
     _check_size(problem.data)
     with problem.settings.workers("Gaussian fit") as team:
-        field = _surveyed(problem)
+        field = _piloted(problem)
         search = _DenseSearch(problem, team, field.anisotropy.metric)
         return search.finish(field, search.multivariate(field))
 
 
-def _surveyed(problem: Problem[MultivariateField]) -> MultivariateField:
+def _piloted(problem: Problem[MultivariateField]) -> MultivariateField:
     """The field with the metric that its own likelihood then starts from, if it is to have one."""
     field, data = problem.description, problem.data
     dimension, points = field.dimension - problem.spherical, data.sites.points[data.measured_rows]
     part = field.anisotropy.where(dimension, problem.spherical and is_global(points))
-    if part.wanted is not False and not part.used:
-        nu = np.minimum(problem.fixed.get("nu", np.full(data.n_outputs, np.nan)), _SURVEYED_NU)
-        start, fixed = np.nan_to_num(nu, nan=1.0), problem.fixed if field.automatic else None
-        surveyor = Surveyor(data, dimension, start, np.isnan(nu), _SURVEYED_NU, fixed=fixed)
-        part = part.surveyed(surveyor.run(part.wanted, settle_nu=False))
+    if part.is_piloted:
+        given = np.minimum(problem.fixed.get("nu", np.full(data.n_outputs, np.nan)), _PILOTED_NU)
+        nu = Parameter(
+            np.nan_to_num(given, nan=1.0), SMALLEST_NU, _PILOTED_NU, free=np.isnan(given)
+        )
+        plain, fit = first_fits(data, dimension, part, nu, problem.fixed if field.automatic else {})
+        part, _ = choose_anisotropy(part, plain, fit)
     return replace(field, anisotropy=part)
 
 
@@ -113,7 +116,7 @@ class _DenseSearch:
         self._dimension = self._points.shape[1] - problem.spherical
         check_several_sites(self._points)
         self._nu = np.nan_to_num(problem.fixed.get("nu", np.ones(self._p)), nan=1.0)
-        self.pilot = pilot_of(in_metric(self.data, metric), self._nu)
+        self.initial = initial_values(self.data.in_metric(metric), self._nu)
         self._most_iterations = 0
         self._thorough = self.data.n_values <= _SEVERAL_STARTS and not problem.warm
 
@@ -151,7 +154,7 @@ class _DenseSearch:
             return description, self._best(pointwise, self._starts(parameters))[0]
 
         maxima = self._best(pointwise, self._starts(parameters, "amplitude"))
-        mesh, extent = self._mesh(), self.pilot.extent
+        mesh, extent = self._mesh(), self.initial.extent
         description = replace(description, mesh=mesh)
         model, dimension = description.build(), mesh.dimension
         volumes = Elements(mesh).h[mesh.locate(self._points).nodes]
@@ -180,7 +183,7 @@ class _DenseSearch:
             held["sigma"] = np.full(self._p, SMALLEST_STD)
             held["amplitude"] = 0 * held.get("amplitude", np.zeros(0))
             space = maximum.space.starting_at({"nugget_std": np.ones(self._p)})
-            return self._climb(model, space.holding(held))
+            return self._maximise(model, space.holding(held))
 
         if not beats_noise(self.problem, maximum, noise_only):
             maximum = noise_only()
@@ -191,16 +194,16 @@ class _DenseSearch:
 
     def _own_fields(self) -> Parameters:
         """The parameters of independent outputs, each with its nugget."""
-        kappa, pilot = kappa_parameter(self.pilot, self._nu), self.pilot
-        highest = np.sqrt(8 * LARGEST_NU) / pilot.shortest_range
+        kappa, initial = kappa_parameter(self.initial, self._nu), self.initial
+        highest = np.sqrt(8 * LARGEST_NU) / initial.shortest_range
         return {
-            "kappa": Parameter(kappa.value, _SMALLEST_KAPPA / pilot.extent, highest),
-            "sigma": field_parameter(pilot, self.problem.keeps_field),
+            "kappa": Parameter(kappa.value, _SMALLEST_KAPPA / initial.extent, highest),
+            "sigma": field_parameter(initial, self.problem.keeps_field),
             "nu": Parameter(self._nu, _SMALLEST_NU, LARGEST_NU),
-        } | nugget_parameters(pilot, self.problem.description.nugget.correlated)
+        } | nugget_parameters(initial, self.problem.description.nugget.correlated)
 
     def _shift_parameter(self, count: int, free: bool) -> Parameter:
-        longest = _LONGEST_SHIFT * self.pilot.extent
+        longest = _LONGEST_SHIFT * self.initial.extent
         return Parameter(np.zeros(count * self._dimension), -longest, longest, longest / 5, free)
 
     def _mesh(self) -> Triangulation:
@@ -232,7 +235,7 @@ class _DenseSearch:
 
     def _best(self, model: Covariance, starts: list[Space]) -> list[Maximum]:
         """The distinct maxima reached from several starts, the highest first."""
-        maxima = sorted((self._climb(model, space) for space in starts), key=lambda x: -x.value)
+        maxima = sorted((self._maximise(model, space) for space in starts), key=lambda x: -x.value)
         return maxima[:1] + [b for a, b in pairwise(maxima) if np.abs(a.x - b.x).max() > _DISTINCT]
 
     def _scan(
@@ -266,7 +269,7 @@ class _DenseSearch:
     def _likelihood(self, model: Covariance, space: Space) -> Callable[[Array], DenseLikelihood]:
         return partial(DenseLikelihood, model, self.data, space, restricted=self.problem.restricted)
 
-    def _climb(self, model: Covariance, space: Space) -> Maximum:
+    def _maximise(self, model: Covariance, space: Space) -> Maximum:
         problem, likelihood = self.problem, self._likelihood(model, space)
         maximum = maximise(
             likelihood, space, problem.settings.max_iter, problem.tolerance, self._workers.tick

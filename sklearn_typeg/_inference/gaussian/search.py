@@ -1,270 +1,135 @@
-"""Fitting a Gaussian field, and choosing its mesh."""
+"""The fit of a Gaussian field: a mesh, a rough fit, any finer mesh, and the last steps."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from ..._description.matern import MaternField
-from ..._description.parameters import Parameters, Pilot, nugget_parameters
+from ..._description.parts import Anisotropy, LongRange
 from ..._description.system import SPDESystem
-from ..._mesh import Elements, Mesher, Triangulation
-from ..._model.field import FieldModel
-from ..._model.parameters import Space
+from ..._mesh.build import WORTHWHILE
 from ..._runtime import Workers
-from ..._threads import together
-from ..._typing import Array, Values
-from ..._warnings import warn
-from ..newton import Maximum, maximise
-from ..observations import Observations, observe
+from ..likelihood import GaussianLikelihood
 from ..prediction.field import FittedField
 from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..prediction.tables import Tables
 from ..problem import Problem, Solution
-from .likelihood import GaussianLikelihood
-from .resolution import NOTICEABLE
-from .start import pilot_of
-from .structure import beats_noise, warn_of_no_structure, without_nugget
-from .survey import in_metric
+from .in_time import stage_in_time
+from .meshing import Meshing
+from .selection import fit_parts
+from .stage import Fit, OnMesh, Stage
+from .structure import beats_noise, without_nugget
 
-OnMesh = TypeVar("OnMesh", MaternField, SPDESystem)
-
-_FEWEST_CELLS = 2.0
-"""The shortest range, in spacings of the mesh."""
-NEAR_THE_BOUND = 1.25
-"""A range within this factor of that bound was probably stopped by it."""
-_ROUGH = 30
-"""How much looser than `tol` a fit may be that only serves a comparison."""
-_REFINEMENTS, _WORTHWHILE = 2, 1.2
-"""The most new meshes, and the growth in nodes for which another fit pays."""
+_REFINEMENTS = 2
+_LARGE, _COARSER = 7000, 9
+"""With more nodes, the parts are chosen on a mesh whose cells are this many times larger."""
 
 
-@dataclass(frozen=True)
-class Trial(Generic[OnMesh]):
-    """One model, tied to the data on one mesh."""
-
-    description: OnMesh
-    model: FieldModel
-    replicates: list[Observations]
-
-
-@dataclass(frozen=True)
-class Fit(Generic[OnMesh]):
-    trial: Trial[OnMesh]
-    maximum: Maximum
-    structured: bool = True
-    unresolved: bool = False
-    """Whether a mesh of the user's choice is too coarse for the fitted range."""
-    shortfall: float = 0.0
-    """The mesh's share of the predictions' variance, if the limit on nodes stopped it."""
-
-    @property
-    def values(self) -> Values:
-        return self.maximum.values
-
-    def warn(self) -> None:
-        if not self.structured:
-            warn_of_no_structure()
-        if self.unresolved:
-            warn(
-                "The mesh is too coarse for the fitted range, which biases the estimates. Use "
-                "more nodes, or mesh='auto'."
-            )
-        if self.shortfall > NOTICEABLE and self.structured:
-            warn(
-                f"The mesh stopped at its limit, with {self.trial.model.operator.mesh.n_nodes:,} "
-                "nodes, before it resolved these precise data, so that it adds noticeably to the "
-                "errors. Give a larger number as `mesh`, or use MovingWindowRegressor."
-            )
+def fit_matern(problem: Problem[MaternField], workers: Workers) -> Fit[MaternField]:
+    """Of a problem that has been through the pilot."""
+    meshing = Meshing.of(problem, problem.description.part(Anisotropy).metric)
+    if problem.data.sites.time is not None:
+        return _fit(stage_in_time(_stage(problem, workers, meshing)), fit_parts, None)
+    for_range = _refined_for_error if problem.description.automatic else _specified
+    return _fit(_stage(problem, workers, meshing), fit_parts, for_range)
 
 
-class Search(ABC, Generic[OnMesh]):
-    """What every Gaussian field's fit does."""
+def fit_system(problem: Problem[SPDESystem], workers: Workers) -> Fit[SPDESystem]:
+    def rough(stage: Stage[SPDESystem], previous: Fit[SPDESystem] | None) -> Fit[SPDESystem]:
+        system, start = problem.description, previous.values if previous else problem.start
+        space = stage.space(system.parameters(stage.initial), start)
+        return stage.maximise(stage.trial(system), space)
 
-    def __init__(self, problem: Problem[OnMesh], workers: Workers) -> None:
-        self.problem: Problem[OnMesh] = problem
-        self.data, self.nu, self._workers = problem.data, problem.description.nu, workers
-        self.pilot, self._shortfall = self._first_pilot(), 0.0
-        self._meshed_range = float(self.pilot.range_.min())
-        self._most_iterations = 0
-        self.elements, self.pilot = self._discretised(self._mesh())
+    return _fit(_stage(problem, workers, Meshing.of(problem, None)), rough, _specified)
 
-    def _first_pilot(self) -> Pilot:
-        pilot = pilot_of(in_metric(self.data, self._metric), self.nu)
-        held = self.problem.fixed.get("kappa", np.nan)
-        return replace(
-            pilot, range_=np.where(np.isnan(held), pilot.range_, np.sqrt(8 * self.nu) / held)
-        )
 
-    @property
-    def _metric(self) -> Array | None:
-        """The one that the mesh is built in."""
-        return None
-
-    @abstractmethod
-    def _fit(self, previous: Fit[OnMesh] | None) -> Fit[OnMesh]:
-        """Fit on the current mesh, roughly, starting from a fit on an earlier one if any."""
-
-    @abstractmethod
-    def _silenced(self, fit: Fit[OnMesh]) -> Values:
-        """The values that make the field negligible."""
-
-    @classmethod
-    def solve(cls, problem: Problem[OnMesh], quietly: bool = False) -> Solved:
-        """The whole fit, with any warnings unless `quietly`."""
-        with problem.settings.workers("Gaussian fit") as workers:
-            search = cls(problem, workers)
-            fit = search.run()
-            if not quietly:
-                fit.warn()
-            return search.solved(fit)
-
-    def run(self) -> Fit[OnMesh]:
-        problem, fit = self.problem, self._fit(None)
-        structured = beats_noise(problem, fit.maximum, lambda: self._noise_only(fit).maximum)
-        for _ in range(_REFINEMENTS):
-            if not (structured and self._refine(fit)):
-                break
-            fit = self._fit(fit)
-        fit = self._finish(fit) if structured else self._noise_only(fit)
-        stopped = self._shortest_range(fit) < NEAR_THE_BOUND * self.pilot.shortest_range
-        return Fit(
-            fit.trial,
-            replace(fit.maximum, n_iter=self._most_iterations),
-            structured,
-            unresolved=stopped and structured and problem.mesh is not None,
-            shortfall=self._shortfall,
-        )
-
-    def _finish(self, fit: Fit[OnMesh]) -> Fit[OnMesh]:
-        """Climb the rest of the way."""
-        if fit.maximum.promised > self.problem.tolerance and fit.maximum.converged:
-            return self._climb(fit.trial, fit.maximum.space.starting_at(fit.values), exact=True)
-        return fit
-
-    def solved(self, fit: Fit[OnMesh]) -> Solved:
-        """A fit with the tables that it predicts from."""
-        solution = Solution.at(fit.maximum, fit.trial.description, self.problem)
+def solve(
+    method: Callable[[Problem[OnMesh], Workers], Fit[OnMesh]],
+    problem: Problem[OnMesh],
+    quietly: bool = False,
+) -> Solved:
+    """A fit with the tables that it predicts from, and any warnings unless `quietly`."""
+    with problem.settings.workers("Gaussian fit") as workers:
+        fit = method(problem, workers)
+        if not quietly:
+            fit.warn()
+        solution = Solution.at(fit.maximum, fit.trial.description, problem)
         point, tables = fit.maximum.point, None
         if isinstance(point, GaussianLikelihood):
             ends = zip(point.posteriors, point.means)
             tables = [Tables.of(end[0].field, [end], 1, len(solution.beta)) for end in ends]
         fitted = FittedField(fit.trial.model, solution, fit.trial.replicates, tables)
-        fitted.tables(self._workers.map)
+        fitted.tables(workers.map)
         return Solved(solution, MeshPredictor(fitted))
 
-    def _shortest_range(self, fit: Fit[OnMesh]) -> float:
-        return float((np.sqrt(8 * self.nu) / fit.values["kappa"]).min())
 
-    def _discretised(self, mesh: Triangulation) -> tuple[Elements, Pilot]:
-        """A mesh's elements, and a pilot that keeps the range above its spacing at the sites.
+def _fit(
+    stage: Stage[OnMesh],
+    rough: Callable[[Stage[OnMesh], Fit[OnMesh] | None], Fit[OnMesh]],
+    for_range: Callable[[Stage[OnMesh], float], Stage[OnMesh]] | None,
+) -> Fit[OnMesh]:
+    """`for_range` moves a stage to the mesh that suits a range, unless the mesh is to stay."""
+    problem, meshed = stage.problem, float(stage.meshing.initial.range_.min())
+    for_range = for_range if problem.mesh is None else None
+    stage = for_range(stage, meshed) if for_range else stage
+    fit = rough(stage, None)
+    structured = beats_noise(problem, fit.maximum, lambda: _noise_only(stage, fit).maximum)
+    for _ in range(_REFINEMENTS):
+        if not (for_range and structured and _calls_for_finer(stage, fit, meshed)):
+            break
+        meshed = float(fit.ranges.min())
+        finer = for_range(stage, meshed)
+        if finer.elements.mesh.n_nodes < WORTHWHILE * stage.elements.mesh.n_nodes:
+            break
+        stage, fit = finer, rough(finer, fit)
+    # Where there was a cheaper stage, each step is costly and the last would not move a prediction.
+    unfinished = fit.maximum.promised > problem.tolerance and stage.cheaper is None
+    if not structured:
+        fit = _noise_only(stage, fit)
+    elif unfinished and fit.maximum.converged:
+        fit = stage.maximise(fit.trial, fit.maximum.space.starting_at(fit.values), exact=True)
+    return Fit(
+        fit.trial,
+        replace(fit.maximum, n_iter=max(stage.iterations)),
+        structured,
+        unresolved=bool(structured and problem.mesh is not None and stage.stopped(fit).any()),
+        shortfall=stage.shortfall,
+    )
 
-        Below that, a node's variance depends on its cell's size, which the fit would exploit.
-        """
-        elements = Elements(mesh, self.problem.settings.solver)
-        location = mesh.locate(self.data.typical_points)
-        volumes = (elements.h[location.nodes] * location.weights).sum(axis=1)
-        shortest = _FEWEST_CELLS * np.median(volumes) ** (1 / mesh.dimension)
-        return elements, replace(self.pilot, shortest_range=min(shortest, self.pilot.extent))
 
-    @cached_property
-    def _points(self) -> Array:
-        return self.data.sites.points[self.data.measured_rows]
+def _stage(problem: Problem[OnMesh], workers: Workers, meshing: Meshing) -> Stage[OnMesh]:
+    build = partial(meshing.specified, float(meshing.initial.range_.min()))
+    return Stage(problem, workers, meshing, problem.data, build)
 
-    @cached_property
-    def _mesher(self) -> Mesher:
-        return Mesher(
-            self._points, self.problem.spherical, self.pilot.grain, self._metric, self.problem.shore
-        )
 
-    @property
-    def _n_sites(self) -> float:
-        """What the budget of nodes counts: more than one replicate's sites, but not all."""
-        return len(self._points) / np.sqrt(self.data.n_replicates)
+def _specified(stage: Stage[OnMesh], range_: float) -> Stage[OnMesh]:
+    return replace(stage, build=partial(stage.meshing.specified, range_))
 
-    def _mesh(self) -> Triangulation:
-        """The user's mesh, or one for the range that is known so far."""
-        wish = self.problem.mesh
-        if isinstance(wish, Triangulation):
-            return replace(wish, metric=self._metric)
-        if wish is not None:
-            return self._mesher.sized(wish)
-        return self._automatic_mesh()
 
-    def _automatic_mesh(self) -> Triangulation:
-        held = self.problem.fixed.get("nugget_std", np.nan)
-        nugget = np.where(np.isnan(held), self.pilot.nugget_std, held) ** 2
-        noise = float(np.min(np.sqrt(nugget + self.data.known.mean(axis=0)) / self.pilot.sigma))
-        return self._mesher.automatic(
-            self._meshed_range, self.nu.max(), self._n_sites, self.data.n_outputs, noise
-        )
+def _refined_for_error(stage: Stage[MaternField], range_: float) -> Stage[MaternField]:
+    mesher, plan = stage.meshing.mesher, stage.meshing.plan(range_)
+    shortfall = max(one.share(plan.spacing) for one in stage.meshing.resolutions)
+    build = cache(partial(mesher.triangulate, plan.nodes))  # Another thread may call it first.
+    stage = replace(stage, build=build, shortfall=shortfall)
+    if len(plan.nodes) <= _LARGE or stage.problem.description.part(LongRange).wanted is not None:
+        return stage
+    factor = _COARSER ** (1 / mesher.dimension)
+    coarse = partial(mesher.triangulate, mesher.coarser(plan, factor).nodes)
+    return replace(stage, cheaper=replace(stage, build=coarse, coarseness=factor))
 
-    def _refine(self, fit: Fit[OnMesh]) -> bool:
-        """Move to a mesh that suits the fitted range, if the present one does not."""
-        if self.problem.mesh is not None or not fit.maximum.converged:
-            return False
-        range_, worthwhile = self._shortest_range(fit), _WORTHWHILE * self.elements.mesh.n_nodes
-        wanted = self._mesher.calls_for_finer(self._meshed_range, range_, self.nu.max())
-        if not wanted or self._mesher.budget(self._n_sites, self.data.n_outputs) < worthwhile:
-            return False
-        self._meshed_range = range_
-        mesh = self._mesh()
-        if mesh.n_nodes < worthwhile:
-            return False
-        self.elements, self.pilot = self._discretised(mesh)
-        return True
 
-    def _trial(self, description: OnMesh) -> Trial[OnMesh]:
-        model = description.build(self.elements)
-        operator, joint = model.operator, model.nugget.correlated
-        _, replicates = together(
-            operator.analyse,
-            lambda: observe(self.data, operator, joint),
-            worthwhile=operator.is_large,
-        )
-        own = not isinstance(self.problem.mesh, Triangulation)
-        return Trial(replace(description, mesh=self.elements.mesh, own_mesh=own), model, replicates)
+def _calls_for_finer(stage: Stage[OnMesh], fit: Fit[OnMesh], meshed: float) -> bool:
+    """Whether the fitted range needs far more nodes than the `meshed` one, and may have them."""
+    mesher, nu = stage.meshing.mesher, stage.problem.description.nu
+    room = mesher.budget(stage.meshing.n_sites, len(nu)) >= WORTHWHILE * stage.elements.mesh.n_nodes
+    possible = room and fit.maximum.converged and stage.cheaper is None
+    return possible and mesher.calls_for_finer(meshed, float(fit.ranges.min()), nu.max())
 
-    def _space(self, parameters: Parameters, start: Values) -> Space:
-        """The field's `parameters` and the nugget's, less those that the user holds."""
-        nugget = nugget_parameters(self.pilot, self.problem.description.nugget.correlated)
-        return Space(parameters | nugget).holding(self.problem.fixed).starting_at(start)
 
-    def _climb(
-        self,
-        trial: Trial[OnMesh],
-        space: Space,
-        exact: bool = False,
-        last: bool = False,
-        to_beat: float = -np.inf,
-    ) -> Fit[OnMesh]:
-        """Maximise the likelihood, giving up once it is clear that it will stay below `to_beat`.
-
-        An `exact` fit is the `last`, and keeps its factorisations for the predictions.
-        """
-        problem, workers = self.problem, self._workers
-        maximum = maximise(
-            partial(
-                GaussianLikelihood,
-                trial.model,
-                trial.replicates,
-                space,
-                restricted=problem.restricted,
-                mapper=workers.map,
-            ),
-            space,
-            problem.settings.max_iter,
-            problem.tolerance * (1 if exact else _ROUGH),
-            workers.tick,
-            to_beat,
-        )
-        self._most_iterations = max(self._most_iterations, maximum.n_iter)
-        return Fit(trial, maximum if exact or last else replace(maximum, point=None))
-
-    def _noise_only(self, fit: Fit[OnMesh]) -> Fit[OnMesh]:
-        space = fit.maximum.space.starting_at({"nugget_std": np.ones(len(self.nu))})
-        held = without_nugget(fit.values) | self._silenced(fit)
-        return self._climb(fit.trial, space.holding(held), exact=True)
+def _noise_only(stage: Stage[OnMesh], fit: Fit[OnMesh]) -> Fit[OnMesh]:
+    space = fit.maximum.space.starting_at({"nugget_std": np.ones(stage.data.n_outputs)})
+    held = without_nugget(fit.values) | fit.trial.description.silenced(fit.values)
+    return stage.maximise(fit.trial, space.holding(held), exact=True)

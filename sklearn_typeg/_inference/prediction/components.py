@@ -5,62 +5,65 @@ A prediction is A w plus a remainder, and each component gives its share of both
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from ..._mesh import Location
-from ..._mesh.knots import interval_of
+from ..._mesh.rings import Rings
+from ..._mesh.time_steps import interval_of
 from ..._model.autoregression import AR1, decay
 from ..._model.component import Component, Placed
 from ..._model.composite import Sum
 from ..._model.field import Field, FieldModel
 from ..._model.noise import DrivingNoise
 from ..._model.operator import Operator
-from ..._model.random_effects import IID
+from ..._model.random_effects import IID, BySite
 from ..._typing import Array
 from .field import FittedField
 from .in_space import FieldInSpace
-from .process import Course, Independent, Process, Remainder
+from .process import Course, FittedComponent, Independent, Process, Remainder
+from .second_release import SecondReleaseField
+from .smoothing import Smoothed
 from .snapshot import Snapshot
 
 _ON_A_STEP = 1e-9
 """A smaller share of the variance is rounding."""
 
 
-class FittedComponent(Protocol):
-    def locate(self, rows: Placed) -> Location:
-        """The projector A at new rows."""
-
-    def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
-        """Given the data of one replicate, or none."""
-
-
 def fitted_component(fitted: FittedField) -> FittedComponent:
     """That of the whole model."""
     operator = fitted.field.model.operator
-    return _FittedSum(operator, fitted) if isinstance(operator, Sum) else FieldInSpace(fitted)
+    whole = _fitted(operator, operator, fitted)
+    if not fitted.smoothed:
+        return whole
+    return Smoothed(whole, fitted, Rings(fitted.mesh, operator.elements.pattern))
 
 
+def _fitted(part: Component, whole: Component, fitted: FittedField) -> FittedComponent:
+    if isinstance(part, Sum):
+        return _FittedSum(part, [_fitted(one, whole, fitted) for one in part.parts])
+    if isinstance(part, AR1):
+        return _FittedAR1(part, fitted)
+    if isinstance(part, IID):
+        return _FittedIID(part, fitted.field.values[part.std] ** 2)
+    if fitted.in_space:
+        return FieldInSpace(fitted) if fitted.smoothed else SecondReleaseField(fitted)
+    assert isinstance(part, Operator) and isinstance(whole, Sum)
+    snapshot = _snapshot(FieldModel.gaussian(part, fitted.field.model.nugget), fitted)
+    return _FittedStatic(snapshot, [one for one in whole.parts if isinstance(one, BySite)])
+
+
+@dataclass(frozen=True)
 class _FittedSum:
-    def __init__(self, whole: Sum, fitted: FittedField) -> None:
-        self._whole, self._parts = whole, [self._part(one, whole, fitted) for one in whole.parts]
+    whole: Sum
+    parts: list[FittedComponent]
 
     def locate(self, rows: Placed) -> Location:
-        return self._whole.joined([part.locate(rows) for part in self._parts])
+        return self.whole.joined([part.locate(rows) for part in self.parts])
 
     def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
-        return sum((part.remainder(rows, replicate) for part in self._parts), Remainder())
-
-    @staticmethod
-    def _part(part: Component, whole: Sum, fitted: FittedField) -> FittedComponent:
-        if isinstance(part, AR1):
-            return _FittedAR1(part, fitted)
-        if isinstance(part, IID):
-            return _FittedIID(part, fitted.field.values[part.std] ** 2)
-        assert isinstance(part, Operator)
-        snapshot = _snapshot(FieldModel.gaussian(part, fitted.field.model.nugget), fitted)
-        return _FittedStatic(snapshot, [one for one in whole.parts if isinstance(one, IID)])
+        main, *others = (part.remainder(rows, replicate) for part in self.parts)
+        return sum(others, main)
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ class _FittedStatic:
     """A field that is the same at all times. A site's own effect has absorbed its subgrid part."""
 
     snapshot: Snapshot
-    effects: list[IID]
+    effects: list[BySite]
 
     def locate(self, rows: Placed) -> Location:
         return rows.on_mesh
@@ -140,8 +143,9 @@ class _FittedAR1:
     def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
         assert rows.time is not None
         snapshot, free = self._snapshot, Course.at(rows.time, self._rate)
+        rest = Remainder([], snapshot.subgrid(rows, 1.0, free), snapshot.parts(rows.on_mesh))
         if replicate is None:
-            return _of(snapshot.on_mesh(rows, 1.0, free), snapshot.subgrid(rows, 1.0, free))
+            return rest + _of(snapshot.on_mesh(rows, 1.0, free))
         bridge, steps = self._bridge(rows.time), self._component.steps
         share = bridge.share[:, None]
         # A stationary series less its regression on the steps.
@@ -152,7 +156,7 @@ class _FittedAR1:
             Course.of(times, weights, self._rate),
             np.maximum(share - self._absorbed, 0),
         )
-        return _of(snapshot.on_mesh(rows, unseen, bridged), snapshot.subgrid(rows, 1.0, free))
+        return rest + _of(snapshot.on_mesh(rows, unseen, bridged))
 
     def _bridge(self, times: Array | None) -> _Bridge:
         return _Bridge.of(self._component.steps, times, self._rate)

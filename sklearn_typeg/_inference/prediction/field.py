@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._mesh import Location
-from ..._model.composite import Sum
 from ..._model.field import Field, FieldModel
 from ..._runtime import Mapper
 from ..._typing import Array
@@ -14,9 +13,9 @@ from ..observations import Observations, observe
 from ..posterior import Posterior, Weights
 from ..problem import Solution
 from ..trend import invert_information, square_root
-from .fading import presence
 from .subgrid import Subgrid
 from .tables import Tables, interpolate
+from .taper import taper_of
 
 
 class FittedField:
@@ -33,10 +32,12 @@ class FittedField:
         self.data, self.beta, self.draws = solution.data, solution.beta, solution.draws
         self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
         self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
-        self._solution, self.widening = solution, solution.widening
+        self._solution, self.inflation = solution, solution.inflation
         self.per_covariance = solution.draws_per_covariance
-        self.seamless = solution.description.automatic and not isinstance(model.operator, Sum)
-        """Whether the predictions hide the mesh; see `in_space`."""
+        self.in_space = self.data.sites.time is None
+        self.smoothed = solution.smoothed
+        self.seamless = solution.description.automatic and self.in_space
+        """Whether the field tapers into its prior, and has continuous draws within the cells."""
         self._keep(tables or [])
 
     def tables(self, mapper: Mapper = map) -> list[Tables]:
@@ -51,11 +52,12 @@ class FittedField:
         return self._tables
 
     @cached_property
-    def presence(self) -> Array:
-        """The factor on the field at each node. A user's own mesh or domain is taken as it is."""
-        if self.mesh.has_shore or not (self.seamless and self._solution.description.own_mesh):
-            return np.ones(self.field.model.operator.edges.n)
-        return presence(self.field, self.data.sites.points[self.data.measured_rows])
+    def taper(self) -> Array:
+        """The factor on the weights at each node. A user's mesh or domain is taken as it is."""
+        taper, data = np.ones(self.field.model.operator.edges.n), self.data
+        if self.seamless and self._solution.description.own_mesh and not self.mesh.has_shore:
+            taper[: self.mesh.n_nodes] = taper_of(self.field, data.sites.points[data.measured_rows])
+        return taper
 
     @cached_property
     def prior_factor(self) -> Array:
@@ -64,26 +66,26 @@ class FittedField:
         return field.model.operator.variance_factor(field.values, field.noise_covariance)
 
     def prior_share(self, location: Location) -> Array:
-        """The same at located points, where it fades with the field."""
-        return 1 + interpolate(location, (self.prior_factor - 1) * self.presence[:, None] ** 2)
+        """The same at located points, where it tapers with the field."""
+        taper = self.taper[: self.mesh.n_nodes, None]
+        return 1 + interpolate(location, (self.prior_factor - 1) * taper**2)
 
     def _spread(self, tables: Tables) -> Array:
         """The factor on the weights' deviations, shape (nodes, p).
 
         Data cannot raise a Gaussian field's variance, so any excess over the prior's is the mesh's.
         """
-        spread = np.repeat(self.presence[:, None], self.data.n_outputs, axis=1)
+        spread = np.repeat(self.taper[:, None], self.data.n_outputs, axis=1)
         if self.seamless and not self.field.model.noise.outputs:
             room = (np.diag(self.field.site_covariance) - self.subgrid.missing) * self.prior_factor
-            spread *= np.sqrt(np.clip(room / tables.variance.mean(axis=-1), 0, 1))
+            variance = tables.variance[: len(room)].mean(axis=-1)
+            spread[: len(room)] *= np.sqrt(np.clip(room / variance, 0, 1))
         return spread
 
     def _keep(self, tables: list[Tables]) -> None:
         self.spreads = [self._spread(one) for one in tables]
         if self.seamless:
-            tables = [
-                one.scaled(self.presence, spread) for one, spread in zip(tables, self.spreads)
-            ]
+            tables = [one.scaled(self.taper, spread) for one, spread in zip(tables, self.spreads)]
         self._tables = tables
 
     @cached_property

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from ..._typing import Array
 from ..data import Sites
-from .components import FittedComponent
 from .field import FittedField
 from .interpolant import Interpolant
 from .marginal import FieldMarginal, Group
+from .process import FittedComponent
 
 
 class FieldJoint:
@@ -33,8 +33,10 @@ class FieldJoint:
             for k, block in enumerate(blocks):
                 covariance[k][np.ix_(rows, rows)] += (block + block.T) / 2
         diagonal = np.arange(len(self._sites))
-        covariance[:, diagonal, diagonal] += noisy * self.marginal.nugget_variance.T
-        covariance *= self._fitted.widening
+        covariance[:, diagonal, diagonal] += (
+            noisy * self.marginal.family.variance(self.marginal.scale).T
+        )
+        covariance *= self._fitted.inflation
         return np.moveaxis(covariance, 0, -1)
 
     def average_variance(self, weights: sparse.csr_array) -> Array:
@@ -48,11 +50,11 @@ class FieldJoint:
                 variance[used] += interpolant.average_variance(own[used])
             for process in group.remainder.all:
                 variance[used] += process.sum_variance(own[used], rng)
-        return self._fitted.widening * variance
+        return self._fitted.inflation * variance
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         trend = self.marginal.trend_lever @ rng.standard_normal((len(self._fitted.beta), count))
-        return self.marginal.widened(trend + self._draws(self.marginal.groups, count, rng, noisy))
+        return self.marginal.inflated(trend + self._draws(self.marginal.groups, count, rng, noisy))
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         groups = [replace(group, replicate=None) for group in self.marginal.groups]
@@ -69,7 +71,7 @@ class FieldJoint:
             for process in group.remainder.all:
                 draws[group.rows] += process.draws(count, rng)
         if noisy:
-            draws += self.marginal.nugget_draws(count, rng)
+            draws += self.marginal.family.draws(self.marginal.scale, count, rng)
         return draws
 
     def _interpolant(self, group: Group) -> Interpolant | None:

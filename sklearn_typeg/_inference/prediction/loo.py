@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..._model.field import Field
 from ..._typing import Array
 from ..observations import Observations, invert_blocks, times_blocks
 from ..posterior import Posterior
@@ -26,17 +25,9 @@ def left_out(precision: Array, alpha: Array, measured: Array, by_site: bool) -> 
 
 def value_precisions(posterior: Posterior) -> Array:
     """The diagonal of Sigma^-1, by block: each value's precision given all the others."""
-    weight = posterior.nugget_precision
+    weight = posterior.working.precision
     explained = posterior.observations.covariances(posterior.covariance)
     return (weight - weight @ explained @ weight).diagonal(0, 1, 2)
-
-
-def standardised_errors(field: Field, seen: Observations, beta: Array) -> Array:
-    """A Gaussian field's leave-one-value-out errors over their standard deviations."""
-    posterior = Posterior(field, seen)
-    precision = value_precisions(posterior)
-    alpha = posterior.weigh(posterior.mean(beta).residual).reshape(precision.shape)
-    return alpha[precision > 0] / np.sqrt(precision[precision > 0])
 
 
 def leave_one_out(fitted: FittedField, by_site: bool) -> tuple[Array, Array]:
@@ -57,7 +48,7 @@ def _site_precisions(posterior: Posterior, beta: Array, sites: Observations) -> 
     seen, (n, p) = posterior.observations, sites.output.shape
     row, output = np.searchsorted(sites.rows, seen.rows)[:, None], seen.output
     weight, alpha = np.zeros((n, p, p)), np.zeros((n, p))
-    weight[row[:, :, None], output[:, :, None], output[:, None, :]] = posterior.nugget_precision
+    weight[row[:, :, None], output[:, :, None], output[:, None, :]] = posterior.working.precision
     alpha[row, output] = posterior.weigh(posterior.mean(beta).residual).reshape(output.shape)
     covariance = sites.covariances(posterior.covariance)
     return weight - weight @ covariance @ weight, alpha

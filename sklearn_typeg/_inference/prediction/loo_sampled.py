@@ -16,18 +16,18 @@ from scipy.spatial import KDTree
 from ..._runtime import offspring
 from ..._threads import together
 from ..._typing import Array
+from ..family import Family
 from ..gibbs import Chain
 from ..observations import Observations, times_blocks
 from ..outliers import Outliers
 from ..posterior import Posterior, Weights
 from .field import FittedField
-from .marginal import with_nugget
 
 _GROUPS = 20
 """Chains for each replicate. A row's nearest dozen neighbours are then not hidden with it."""
-_BURN_IN, _SPACING, _FEWEST_DRAWS = 15, 2, 40
+_BURN_IN, _THINNING, _FEWEST_DRAWS = 15, 2, 40
 """Draws thrown away, and sweeps for each draw, which costs a selected inverse."""
-_SMALL, _RERUN, _WIDE_SPACING = 2500, 0.25, 8
+_SMALL, _RERUN, _WIDE_THINNING = 2500, 0.25, 8
 """Below this many weights sweeps are cheap, and the share of the chains whose draws disagree most
 is run again for longer. Those have the neighbours of extremes, where v moves slowly."""
 
@@ -39,11 +39,11 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
     with_others, done = np.zeros((2, *data.y.shape), bool)
     outliers, rng = Outliers.of(data), np.random.default_rng(0)
 
-    def run(seen: Observations, hidden: Array, spacing: int, rng: np.random.Generator) -> float:
+    def run(seen: Observations, hidden: Array, thinning: int, rng: np.random.Generator) -> float:
         """Fill in the hidden values' components, and give the largest spread of their means."""
         blind = replace(seen, measured=seen.measured & ~hidden, y=seen.y * ~hidden.ravel())
         chain = Chain(blind, rng, outliers.first_state(fitted.field, blind))
-        sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN * spacing, spacing)
+        sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN * thinning, thinning)
         block, entry = np.nonzero(hidden)
         index = seen.rows[block], seen.output[block, entry]
         for draw, (posterior, mean) in enumerate(sweeps):
@@ -60,15 +60,15 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
         (one, x) for one in fitted.replicates for x in _hidden_sets(one, points, by_site, wanted)
     ]
     small = operator.n_weights < _SMALL
-    chains = (partial(run, seen, hidden, _SPACING, offspring(rng)) for seen, hidden in sets)
+    chains = (partial(run, seen, hidden, _THINNING, offspring(rng)) for seen, hidden in sets)
     spreads = together(*chains, worthwhile=not small)
     if small:
         for k in np.argsort(spreads)[::-1][: round(_RERUN * len(sets))]:
             seen, hidden = sets[k]
-            run(seen, hidden, _WIDE_SPACING, offspring(rng))
+            run(seen, hidden, _WIDE_THINNING, offspring(rng))
 
     scale = operator.scale_at(operator.mesh.locate(data.sites.points))
-    noisy = with_nugget(fitted.field, scale, means, variances)
+    noisy = Family(fitted.field).predictive(scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (
         np.where(with_others[..., None], np.tile(own, repeats), added)
@@ -117,12 +117,10 @@ def _predicted(
     alone = covariance.diagonal(0, 1, 2) + seen.known
     if shape[1] == 1:
         return means, alone
-    field, u, identity = posterior.field, posterior.mixing.u[:, None], np.eye(shape[1])
-    nugget = u[..., None] * seen.blocks(field.nugget_covariance) + seen.known[..., None] * identity
-    regression = nugget @ posterior.nugget_precision
-    shift = seen.entries(field.model.nugget.skew(field.values)) * (u - 1)
+    shift, nugget = posterior.family.errors(seen, posterior.mixing.u)
+    regression = nugget @ posterior.working.precision
     shift += times_blocks(regression, mean.residual).reshape(shape)
-    rest = identity - regression
+    rest = np.eye(shape[1]) - regression
     joint = (rest @ covariance @ rest.swapaxes(1, 2) + rest @ nugget).diagonal(0, 1, 2)
     shared = blind.measured.any(axis=1, keepdims=True)
     return means + shared * shift, np.where(shared, joint, alone)

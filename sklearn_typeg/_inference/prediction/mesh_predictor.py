@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..._model.composite import Sum
 from ..._model.field import Field
 from ..._typing import Array, Values
 from ..data import Sites
-from .components import FittedComponent, fitted_component
+from .components import fitted_component
 from .field import FittedField
 from .joint import FieldJoint
 from .loo import leave_one_out
 from .loo_sampled import leave_out_by_sampling
 from .marginal import FieldMarginal
+from .process import FittedComponent
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class MeshPredictor:
             means, variances = leave_one_out(fitted, by_site)
         else:
             means, variances = leave_out_by_sampling(fitted, by_site, wanted)
-        if isinstance(fitted.field.model.operator, Sum):  # A site's other values show its subgrid.
+        if not fitted.in_space:  # A site's other values show its subgrid.
             return means, variances
         location = fitted.mesh.locate(fitted.data.sites.points)
         unresolved = fitted.subgrid(location) * fitted.field.model.operator.activity_at(location)

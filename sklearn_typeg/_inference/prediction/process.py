@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from ..._arrays import row_numbers
+from ..._mesh import Location
+from ..._model.component import Placed
 from ..._typing import Array
+from .subgrid import Parts
 
 _POINTS_IN_A_SUM = 2000
 
@@ -45,18 +48,42 @@ class Remainder:
     """What the posterior of the weights lacks at some rows of one replicate."""
 
     processes: list[Process] = field(default_factory=list)
-    local: list[Process] = field(default_factory=list)
-    """Further ones, whose variance follows that of the type G noise nearby from draw to draw."""
+    subgrid: Process | None = None
+    """One more: what the main field does within the cells of its mesh."""
+    parts: Parts | None = None
+    """The prior variances from which to refine that one's."""
     lift: Array | float = 0.0
-    """A further variance of the same kind, which is more of the weights' own deviation."""
+    """A further variance, which is more of the weights' own deviation."""
+    follows_noise: bool = False
+    """Whether `subgrid` and `lift` follow the type G noise nearby, from draw to draw."""
 
     def __add__(self, other: "Remainder") -> "Remainder":
-        processes, local = self.processes + other.processes, self.local + other.local
-        return Remainder(processes, local, self.lift + other.lift)
+        """The main field's comes first."""
+        return replace(self, processes=self.processes + other.all)
 
     @property
     def all(self) -> list[Process]:
-        return self.local + self.processes
+        return [self.subgrid, *self.processes] if self.subgrid else self.processes
+
+    @property
+    def variance(self) -> Array:
+        """That of the `processes`."""
+        return sum((process.variance for process in self.processes), np.zeros(()))
+
+    def within_cells(self, variance: Array, lift: Array) -> "Remainder":
+        """With another variance of the `subgrid`."""
+        subgrid: Any = self.subgrid
+        return replace(self, subgrid=replace(subgrid, variance=variance), lift=lift)
+
+
+class FittedComponent(Protocol):
+    """A latent component, as it is carried to new rows."""
+
+    def locate(self, rows: Placed) -> Location:
+        """The projector A at new rows."""
+
+    def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
+        """Given the data of one replicate, or none."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..._typing import Array
 from .interpolant import projector_of
 from .prior import correlation_root_of, mesh_correlation, noise_variance, prior_weights
 from .process import Course, Process, Separable
-from .subgrid import Subgrid
+from .subgrid import Parts, Subgrid
 from .waves import Waves
 
 
@@ -37,6 +37,10 @@ class Snapshot:
             lambda rng: _OffMesh(field, rows, Waves.like(field, rng, whole=False)),
             course,
         )
+
+    def parts(self, location: Location) -> Parts:
+        activity = self.field.model.operator.activity_at(location)
+        return self._subgrid.parts(location, None).times(activity)
 
     def interpolant_variance(self, location: Location) -> Array:
         """Before any data, shape (n, p).

@@ -22,6 +22,9 @@ class Parts(NamedTuple):
     missing: Array
     """What the nodes themselves lack."""
 
+    def times(self, factor: Array) -> "Parts":
+        return Parts(*(factor * part for part in self))
+
 
 class Subgrid:
     """The variance of the exact field about its linear interpolant, at any point.

@@ -66,7 +66,7 @@ class Tables:
                 gain += share * posterior.gain[: n * p].reshape(gain.shape)
                 information += share * posterior.trend_information
         if operator.activity is not None:
-            activity *= operator.activity[..., None]
+            activity[: len(operator.activity)] *= operator.activity[..., None]
         return cls(edges, mean, covariance, activity, gain, information)
 
     def pooled(self) -> "Tables":
@@ -87,14 +87,12 @@ class Tables:
         """At the nodes, shape (nodes, p, m). Each row of the pattern ends on its diagonal."""
         return self.covariance[self.edges.indptr[1:] - 1]
 
-    def scaled(self, presence: Array, spread: Array) -> "Tables":
-        """With the means times `presence` by node, and the deviations times `spread` by output."""
+    def scaled(self, taper: Array, spread: Array) -> "Tables":
+        """With the means times `taper` by node, and the deviations times `spread` by output."""
         factors = spread[self.edges.rows] * spread[self.edges.columns]
-        presence = presence[:, None, None]
+        taper = taper[:, None, None]
         covariance = self.covariance * factors[..., None]
-        return replace(
-            self, mean=presence * self.mean, covariance=covariance, gain=presence * self.gain
-        )
+        return replace(self, mean=taper * self.mean, covariance=covariance, gain=taper * self.gain)
 
     def variance_at(self, location: Location) -> Array:
         nodes, weights = location.nodes, location.weights

@@ -12,7 +12,7 @@ from ..gibbs import Chain, sweep_with_trend
 from ..posterior import Mixing, Posterior, Weights
 from ..prediction.tables import Tables
 from ..trend import invert_information
-from .effort import Effort
+from .settings import SamplerSettings
 
 _BURN_IN = 5
 """Sweeps to adjust from the optimiser's last iterate to its average."""
@@ -35,25 +35,25 @@ def draw(
     field: Field,
     beta: Array | None,
     chains: list[list[Chain]],
-    effort: Effort,
+    sampler: SamplerSettings,
     mapper: Mapper,
 ) -> Draws:
     """Continue the chains, each a list by replicate. Without a `beta`, that is drawn too."""
-    count = effort.n_draws if is_sampled(field.model, chains[0]) else 1
+    count = sampler.n_draws if is_sampled(field.model, chains[0]) else 1
     shares = [len(one) for one in np.array_split(np.arange(count), len(chains))]
     if beta is None:
-        return _with_trend(field, chains, shares, effort.spacing, mapper)
+        return _with_trend(field, chains, shares, sampler.thinning, mapper)
 
     def run(own: tuple[Chain, ...]) -> tuple[Mixing, Tables]:
         kept: list[Mixing] = []
 
         def sweeps() -> Iterator[tuple[Posterior, Weights]]:
             for chain, share in zip(own, shares):
-                for posterior, mean in chain.run(field, beta, share, _BURN_IN, effort.spacing):
+                for posterior, mean in chain.run(field, beta, share, _BURN_IN, sampler.thinning):
                     kept.append(posterior.mixing)
                     yield posterior, mean
 
-        tables = Tables.of(field, sweeps(), count, len(beta), effort.per_covariance)
+        tables = Tables.of(field, sweeps(), count, len(beta), sampler.per_covariance)
         return _stacked(kept), tables
 
     results = list(mapper(run, zip(*chains)))
@@ -61,14 +61,14 @@ def draw(
 
 
 def _with_trend(
-    field: Field, chains: list[list[Chain]], shares: list[int], spacing: int, mapper: Mapper
+    field: Field, chains: list[list[Chain]], shares: list[int], thinning: int, mapper: Mapper
 ) -> Draws:
     """All replicates move together. beta's covariance is its mean one plus that of its means."""
     kept, trends = [], []
     for own, share in zip(chains, shares):
-        for sweep in range(-_BURN_IN, share * spacing):
+        for sweep in range(-_BURN_IN, share * thinning):
             posteriors, trend = sweep_with_trend(own, field, mapper)
-            if sweep >= 0 and sweep % spacing == 0:
+            if sweep >= 0 and sweep % thinning == 0:
                 kept.append([posterior.mixing for posterior in posteriors])
                 trends.append(trend)
     covariance = np.mean([invert_information(trend.information) for trend in trends], axis=0)
@@ -77,5 +77,5 @@ def _with_trend(
 
 
 def _stacked(draws: Sequence[Mixing]) -> Mixing:
-    v, u, hidden = zip(*draws)
-    return Mixing(np.array(v), np.array(u), None if hidden[0] is None else np.array(hidden))
+    v, u, imputed = zip(*draws)
+    return Mixing(np.array(v), np.array(u), None if imputed[0] is None else np.array(imputed))

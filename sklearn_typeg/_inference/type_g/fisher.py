@@ -7,8 +7,9 @@ import numpy as np
 from ..._model.field import Field
 from ..._runtime import progress_if_slow
 from ..._typing import Array
+from ..family import Family
 from ..gibbs import Chain
-from ..observations import Observations, block_roots, times_blocks
+from ..observations import Observations
 from ..posterior import Mixing
 from ..score import Score, Tangents
 from .stochastic import Objective
@@ -50,16 +51,8 @@ def _simulate(
     field: Field, beta: Array, seen: Observations, rng: np.random.Generator
 ) -> tuple[Observations, Mixing]:
     """New values at the same sites, censored at the same bounds, and the v and u behind them."""
-    noise, nugget, values = field.model.noise, field.model.nugget, field.values
-    v, u = noise.sample(values, rng), np.ones(len(seen.rows))
-    if nugget.heavy_tailed:
-        u = nugget.law.sample(values["nugget_eta"][nugget.owner[seen.output[:, 0]]], u, rng)
+    noise, family, values = field.model.noise, Family(field), field.values
+    v, u = noise.sample(values, rng), family.prior_u(seen, rng)
     w = field.prior.field(noise.sample_noise(values, v, rng)[:, None])[:, 0]
-    known = seen.known[:, :, None] * np.eye(seen.known.shape[1])
-    root = block_roots(
-        u[:, None, None] * seen.blocks(field.nugget_covariance) + known, seen.measured
-    )
-    error = times_blocks(root, rng.standard_normal(len(seen.y)))
-    error += (seen.entries(nugget.skew(values)) * (u[:, None] - 1)).ravel()
-    y = (seen.design @ beta + seen.projector @ w + error) * seen.measured.ravel()
+    y = family.simulate(seen, seen.design @ beta + seen.projector @ w, u, rng)
     return replace(seen, y=y), Mixing(v, u)

@@ -14,10 +14,8 @@ from ..._runtime import offspring
 from ..._typing import Array
 from ..._warnings import warn
 from ..data import Data
-from ..gaussian.in_time import search_for
-from ..gaussian.preparation import prepared
-from ..gaussian.search import Fit
-from ..gaussian.survey import in_metric
+from ..gaussian.search import fit_matern
+from ..gaussian.stage import Fit
 from ..gibbs import Chain
 from ..observations import observe
 from ..outliers import Outliers
@@ -28,7 +26,7 @@ from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..problem import Problem, Solution
 from .draws import draw, is_sampled
-from .effort import Effort
+from .settings import SamplerSettings
 from .stochastic import Objective, ascend, potential_scale_reduction
 
 _SOFTNESS = 0.2
@@ -72,11 +70,11 @@ def fit_type_g(
         for _ in range(n_chains)
     ]
 
-    effort = Effort.of(problem, model.operator.n_weights, n_draws)
+    sampler = SamplerSettings.of(problem, model.operator.n_weights, n_draws)
     with problem.settings.workers("Type G fit") as team:
-        ascent = ascend(objective, start.maximum.beta, chains, effort, team)
+        ascent = ascend(objective, start.maximum.beta, chains, sampler, team)
         field = Field(model, objective.space.values(ascent.x))
-        draws = draw(field, None if problem.restricted else ascent.beta, chains, effort, team.map)
+        draws = draw(field, None if problem.restricted else ascent.beta, chains, sampler, team.map)
 
     solution = Solution(
         description=description,
@@ -90,7 +88,8 @@ def fit_type_g(
         r_hat=potential_scale_reduction(ascent.trace),
         restricted=problem.restricted,
         trend_information=draws.trend_information,
-        draws_per_covariance=effort.per_covariance,
+        draws_per_covariance=sampler.per_covariance,
+        smoothed=description.automatic,
     )
     start.warn()
     predictor = MeshPredictor(FittedField(model, solution, replicates, draws.tables))
@@ -111,21 +110,16 @@ def _gaussian_start(
 ) -> tuple[Fit[MaternField], Outliers]:
     """The Gaussian fit to start from, and the gross errors.
 
-    Those can hide the field and mislead the choices, so the start has them clipped. A value is
-    compared with its neighbours in the survey's metric, where they should be most alike.
+    Those can hide the field and mislead the choices, so the start has them winsorised. A value is
+    compared with its neighbours in the field's metric, where they should be most alike.
     """
-    preparation = None if problem.earlier else prepared(problem)
-    survey = preparation.survey if preparation else problem.earlier
-    metric = survey.metric if survey else problem.description.part(Anisotropy).metric
-    outliers = Outliers.of(in_metric(problem.data, metric))
-    gross, search = outliers.excess.any(), search_for(problem)
+    outliers = Outliers.of(problem.data.in_metric(problem.description.part(Anisotropy).metric))
+    gross = outliers.excess.any()
     with problem.settings.workers("Gaussian fit") as team:
-        fit = None
-        if not (gross and nugget.heavy_tailed):
-            fit = search(problem, team, preparation).run()
+        fit = None if gross and nugget.heavy_tailed else fit_matern(problem, team)
         if fit is None or (gross and not fit.structured):
-            clipped = replace(problem.data, y=problem.data.y - outliers.excess)
-            fit = search(replace(problem, data=clipped, earlier=survey), team).run()
+            winsorised = replace(problem.data, y=problem.data.y - outliers.excess)
+            fit = fit_matern(replace(problem, data=winsorised), team)
     return replace(fit, maximum=replace(fit.maximum, point=None)), outliers
 
 
@@ -137,7 +131,7 @@ def _softened(data: Data, start: Fit[MaternField]) -> Data:
     for seen in start.trial.replicates:
         posterior = Posterior(field, seen)
         least = _SOFTNESS**2 / np.maximum(value_precisions(posterior), 1e-6)
-        nugget = posterior.nugget_blocks.diagonal(0, 1, 2) + seen.known
+        nugget = posterior.working.covariance.diagonal(0, 1, 2)
         censored = seen.side.reshape(least.shape) != 0
         known[seen.rows[:, None], seen.output] += censored * np.maximum(least - nugget, 0)
     return replace(data, known=known)

@@ -22,7 +22,7 @@ from ..posterior import Posterior
 from ..score import Score, Tangents
 from ..trend import Trend, without_trend
 from .draws import is_sampled
-from .effort import Effort
+from .settings import SamplerSettings
 
 _RATE, _MOMENTUM = 0.4, 0.5
 """Together a little under a full Newton step, spread over a few noisy gradients."""
@@ -163,7 +163,7 @@ def ascend(
     objective: Objective,
     beta: Array,
     chains: list[list[Chain]],
-    effort: Effort,
+    sampler: SamplerSettings,
     workers: Workers,
 ) -> Ascent:
     """Follow one path for each list of `chains`, until they have all settled in one place."""
@@ -171,11 +171,11 @@ def ascend(
     over_paths = len(paths) > len(chains[0])  # Give the threads whichever there are more of.
     outer, inner = (workers.map, map) if over_paths else (map, workers.map)
     converged = len(beta) + objective.space.size == 0  # The iterations then only burn in.
-    for iteration in range(1, effort.max_iter + 1):
+    for iteration in range(1, sampler.max_iter + 1):
         workers.tick()
         list(outer(lambda path: path.step(inner), paths))
-        if iteration >= effort.first_check and iteration % _CHECK_EVERY == 0:
-            converged = converged or _unsettled(paths) < effort.tol
+        if iteration >= sampler.first_check and iteration % _CHECK_EVERY == 0:
+            converged = converged or _unsettled(paths) < sampler.tol
             if converged:
                 break
     trace = np.array([path.iterates for path in paths])

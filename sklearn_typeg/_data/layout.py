@@ -1,0 +1,54 @@
+"""The table that a wrapper hands to its inner estimator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .clock import check_dating
+from .region import Region
+from .table import Roles, Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """From these columns of X to numbers: coordinates, covariates, any time and any replicate."""
+
+    coords: list[int]
+    replicate: int | None
+    labels: list[Any]
+    time: int | None = None
+    dated: bool = False
+
+    @staticmethod
+    def fields_of(table: Table, roles: Roles) -> dict[str, Any]:
+        labels = table.distinct_labels(roles.replicate, np.arange(table.n_rows))
+        dated = roles.time is not None and table.is_dated(roles.time)
+        positions = {"coords": roles.coords, "replicate": roles.replicate, "time": roles.time}
+        return positions | {"labels": labels, "dated": dated}
+
+    def numbers(self, table: Table, covariates: Array) -> Array:
+        columns = [table.numbers(self.coords), covariates]
+        if self.time is not None:
+            check_dating(table, self.time, self.dated)
+            columns.append(table.days(self.time))
+        if self.replicate is not None:
+            columns.append(table.codes(self.replicate, self.labels))
+        return np.column_stack(columns)
+
+    def roles(self, n_covariates: int) -> Roles:
+        """Those of the `numbers`."""
+        d, timed = len(self.coords), self.time is not None
+        end = d + n_covariates
+        replicate = None if self.replicate is None else end + timed
+        return Roles(list(range(d)), list(range(d, end)), replicate, end if timed else None)
+
+    def adapt(self, estimator: Any, table: Table, n_covariates: int) -> None:
+        """Change an estimator's arguments to match, so that it also reads them as a plain array."""
+        roles = self.roles(n_covariates)
+        estimator.set_params(coords=roles.coords, replicate=None if self.replicate is None else -1)
+        if self.time is not None:
+            estimator.set_params(time=roles.time)
+        if region := Region.read(estimator.domain, table, self.coords):
+            estimator.set_params(domain=region.geojson)

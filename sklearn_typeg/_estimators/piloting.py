@@ -1,0 +1,129 @@
+"""Running the pilot fit, and carrying the training data to the scale that it chooses."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.targets import Targets
+from .._data.training import Training
+from .._data.transform import Transform
+from .._description.matern import MaternField
+from .._distribution import Warp
+from .._inference.pilot.fit import piloted
+from .._inference.pilot.warp import Output
+from .._inference.problem import Problem
+from .._typing import Array
+
+
+class WarpWish(NamedTuple):
+    """What is asked of one output's warp."""
+
+    kind: str | bool
+    """ "auto", "log" or False."""
+    obstacle: str | None = None
+    """What ruled a warp out, unless the user did."""
+
+
+def after_pilot(
+    training: Training,
+    problem_of: Callable[[Training], Problem[MaternField]],
+    wishes: list[WarpWish],
+    bounds: Array,
+    heavy_tailed: bool = False,
+) -> tuple[Training, Problem[MaternField]]:
+    """The data under each output's warp, and their Gaussian problem as the pilot has settled it.
+
+    `bounds` has shape (2, p), and `heavy_tailed` says whether the nugget will be.
+    """
+    problem, outputs = problem_of(training), []
+    if any(map(any, wishes)) or np.isfinite(bounds).any():
+        outputs = _outputs(training, wishes, bounds)
+    problem = piloted(problem, outputs, heavy_tailed)
+    if not outputs:
+        return training, problem
+    training = _warped(training, outputs, wishes, bounds)
+    return training, replace(
+        problem_of(training), description=problem.description, pilot=problem.pilot
+    )
+
+
+def _outputs(training: Training, wishes: list[WarpWish], bounds: Array) -> list[Output]:
+    targets, encoding = training.source.targets, training.encoding
+    values = np.clip(targets.by_output, *bounds)
+    if wishes[0].kind == "log":
+        check_positive(values, targets)
+    rows, errors = encoding.order, targets.errors.reshape(values.shape)
+    each = zip(values[rows].T, errors[rows].T, encoding.offset[rows].T, encoding.scale, *bounds)
+    return [Output(wish.kind, *own) for wish, own in zip(wishes, each)]
+
+
+def _warped(
+    training: Training, outputs: list[Output], wishes: list[WarpWish], bounds: Array
+) -> Training:
+    """With any censored values imputed."""
+    targets, order = training.source.targets, training.encoding.order
+    values = np.clip(targets.by_output, *bounds)
+    warp = Warp.joined([one.warp for one in outputs], np.array)
+    transform = Transform(
+        warp=warp,
+        bounds=bounds,
+        n_estimated=sum(one.wish == "auto" and bool(one.warp.bends) for one in outputs),
+        log_slopes=float(np.nansum(np.log(warp.slope(values)))),
+        notes=[
+            note for k, one in enumerate(outputs) for note in _notes(one, wishes[k], targets, k)
+        ],
+    )
+    if transform.is_plain:
+        return replace(training, encoding=replace(training.encoding, transform=transform))
+    given = np.argsort(order)
+    latent = np.column_stack([one.latent(one.warp)[given] for one in outputs])
+    errors = np.nan_to_num(targets.errors.reshape(values.shape) * warp.slope(values))
+    shape = targets.values.shape
+    training = training.source.training(
+        Targets(latent.reshape(shape), errors.reshape(shape), targets.names)
+    )
+    encoding, data = replace(training.encoding, transform=transform), training.data
+    if any(one.is_censored for one in outputs):
+        order, scale = encoding.order, encoding.scale
+        limits = warp(np.where([one.varies for one in outputs], bounds, [[-np.inf], [np.inf]]))
+        limits = (limits[:, None] - encoding.offset[order]) / scale
+        data = replace(data, bounds=np.moveaxis(limits, 0, -1))
+    return replace(training, encoding=encoding, data=data)
+
+
+def check_positive(values: Array, targets: Targets) -> None:
+    for k in np.flatnonzero((values <= 0).any(axis=0)).tolist():
+        name = targets.describe(k)
+        raise ValueError(
+            f"warp='log' needs positive y, but {name} has {(values[:, k] <= 0).sum()} value(s) at "
+            f"or below zero, down to {np.nanmin(values[:, k]):.6g}. Use warp='auto', which shifts "
+            "y first. For values below a detection limit, TypeGFieldRegressor takes "
+            "bounds=(limit, None)."
+        )
+
+
+def _notes(output: Output, wish: WarpWish, targets: Targets, k: int) -> list[str]:
+    of, pole = f" of {targets.name_of(k)}" * (targets.n_outputs > 1), float(output.warp.pole)
+    notes = []
+    if output.wish == "log":
+        notes.append(f"warp{of}: log(y) (as requested)")
+    elif output.warp.bends:
+        inside = (
+            f"{pole:.4g} - y"
+            if pole > output.warp.centre
+            else f"y {'-+'[pole < 0]} {abs(pole):.4g}"
+        )
+        notes.append(f"warp{of}: log({inside}) (chosen by BIC); {output.decision}")
+    elif output.wish:
+        reason = "chosen by BIC" if len(output.candidates) > 1 else "too few distinct values"
+        evidence = output.decision or "none is likelier than y itself"
+        notes.append(f"warp{of}: no ({reason})" + f"; {evidence}" * (len(output.candidates) > 1))
+    elif wish.obstacle:
+        notes.append(f"warp{of}: no ({wish.obstacle})")
+    for bound, name in ((output.low, "below"), (output.high, "above")):
+        if np.isfinite(bound):
+            count = (output.y == bound).sum()
+            notes.append(f"bounds{of}: {count} value(s) censored at or {name} {bound:.6g}")
+    return notes

@@ -1,0 +1,136 @@
+"""The observation family: the law of y given the linear predictor, m = B beta + A w.
+
+Everything else sees it as Gaussian `Working` data, which depend on the family's own state in the
+sampler. This one is normal on the scale of any warp: y = m + e, with a nugget e that may be heavy
+tailed, and with values beyond a bound censored. Its state is the nugget's mixing variables u, and
+the values that `censoring` imputes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.field import Field
+from .._model.parameters import tangent
+from .._typing import Array, Values
+from .observations import Observations, block_roots, invert_blocks, times_blocks
+
+_FEWEST_COMPONENTS = 64
+"""Enough to trace the shape of a heavy-tailed nugget."""
+_GOLDEN = (np.sqrt(5) - 1) / 2
+"""Its multiples spread evenly over the unit interval, with neighbours far apart."""
+
+
+class Working(NamedTuple):
+    """Data y that are normal, with the mean m + `offset` and a block-diagonal covariance R."""
+
+    y: Array
+    offset: Array
+    covariance: Array
+    precision: Array
+    log_det: float
+
+
+class Family:
+    """At one set of parameters."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._nugget, self._values = field, field.model.nugget, field.values
+
+    def working(self, seen: Observations, u: Array, imputed: Array | None) -> Working:
+        y = seen.y
+        if imputed is not None:
+            y = y.copy()
+            y[seen.censored] = imputed
+        offset, covariance = self.errors(seen, u)
+        return Working(y, offset.ravel(), covariance, *invert_blocks(covariance, seen.measured))
+
+    def errors(self, seen: Observations, u: Array) -> tuple[Array, Array]:
+        """The mean and the covariance of each block of e given u, with any known errors."""
+        known = seen.known[:, :, None] * np.eye(seen.known.shape[1])
+        return self._skew(seen) * (u[:, None] - 1), u[:, None, None] * self._blocks(seen) + known
+
+    def tangents(self, seen: Observations, u: Array, probe: Values) -> tuple[Array, Array]:
+        """Derivatives of the offset and of R's blocks, with the quantiles of u held."""
+        nugget = self._nugget
+        d_blocks = seen.blocks(tangent(nugget.covariance(probe)))
+        shape = (len(d_blocks), len(seen.y))
+        if not nugget.heavy_tailed:
+            return np.zeros(shape), d_blocks
+        eta, d_eta = self._eta(seen, self._values), tangent(self._eta(seen, probe))
+        d_u = (d_eta / eta * nugget.law.drift(u, eta, np.ones(1)))[:, :, None]
+        d_offset = seen.entries(tangent(nugget.skew(probe))) * (u - 1)[:, None]
+        d_blocks = d_blocks * u[:, None, None] + d_u[..., None] * self._blocks(seen)
+        return (d_offset + self._skew(seen) * d_u).reshape(shape), d_blocks
+
+    def sample_u(
+        self,
+        seen: Observations,
+        u: Array,
+        working: Working,
+        residual: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Given the `residual` of the working data at the last u."""
+        if not self._nugget.heavy_tailed:
+            return u
+        blocks, skew, shape = self._blocks(seen), self._skew(seen), seen.output.shape
+        if seen.known.any():  # Take off a draw of the known error, by conditioning a prior one.
+            known, normals = seen.known.ravel(), rng.standard_normal((2, len(residual)))
+            roots = np.sqrt(u)[:, None, None] * block_roots(blocks, seen.measured)
+            part = np.sqrt(known) * normals[1]
+            rest = residual - part - times_blocks(roots, normals[0])
+            residual = residual - (part + known * times_blocks(working.precision, rest))
+        xi = residual.reshape(shape) + skew * u[:, None]
+        precision, _ = invert_blocks(blocks, seen.measured)
+        a, b = ((x * times_blocks(precision, x.ravel()).reshape(shape)).sum(1) for x in (skew, xi))
+        eta, count = self._eta(seen, self._values), seen.measured.sum(axis=1)
+        return self._nugget.law.sample_given(eta, np.ones(len(b)), count, a, np.abs(b), rng)
+
+    def prior_u(self, seen: Observations, rng: np.random.Generator) -> Array:
+        u = np.ones(len(seen.rows))
+        heavy = self._nugget.heavy_tailed
+        return self._nugget.law.sample(self._eta(seen, self._values), u, rng) if heavy else u
+
+    def simulate(self, seen: Observations, m: Array, u: Array, rng: np.random.Generator) -> Array:
+        """New values at the training rows."""
+        offset, covariance = self.errors(seen, u)
+        error = times_blocks(block_roots(covariance, seen.measured), rng.standard_normal(len(m)))
+        return (m + error + offset.ravel()) * seen.measured.ravel()
+
+    def variance(self, scale: Array) -> Array:
+        """Of new values about m. `scale` is the local one at their rows, shape (n, p)."""
+        return scale**2 * self._nugget.total_variance(self._values)
+
+    def draws(self, scale: Array, count: int, rng: np.random.Generator) -> Array:
+        """Of the same, shape (n, p, count)."""
+        errors = self._nugget.sample(self._values, len(scale) * count, rng)
+        return scale[..., None] * errors.reshape(len(scale), count, -1).swapaxes(1, 2)
+
+    def predictive(self, scale: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+        """From equally likely normals for m, of shape (n, p, draws), as many or more for y.
+
+        Draws are paired with strata of the nugget, giving neighbours in the chain distant ones.
+        """
+        n_draws, added = means.shape[-1], self.variance(scale)
+        if not self._nugget.heavy_tailed:
+            return means, variances + added[..., None]
+        total = means.var(axis=-1) + variances.mean(axis=-1) + added
+        repeats = -(-_FEWEST_COMPONENTS // n_draws)
+        strata = np.argsort(np.arange(repeats * n_draws) * _GOLDEN % 1)
+        shifts, extra = self._nugget.components(self._values, len(strata))
+        means = np.tile(means, repeats) + scale[..., None] * shifts[:, strata]
+        variances = np.tile(variances, repeats) + scale[..., None] ** 2 * extra[:, strata]
+        # Undo the pairing's chance correlation, which the true mixture does not have.
+        share = np.maximum(total - means.var(axis=-1), 0) / variances.mean(axis=-1)
+        return means, variances * share[..., None]
+
+    def _blocks(self, seen: Observations) -> Array:
+        return seen.blocks(self._field.nugget_covariance)
+
+    def _skew(self, seen: Observations) -> Array:
+        return seen.entries(self._nugget.skew(self._values))
+
+    def _eta(self, seen: Observations, values: Values) -> Array:
+        """The tail parameter of each block."""
+        return values["nugget_eta"][..., self._nugget.owner[seen.output[:, 0]]]

@@ -1,0 +1,105 @@
+"""The meshes that suit one problem, and the starting values that they are built for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._description.matern import MaternField
+from ..._description.parameters import LEAST_START, PRECISE_NUGGET, SMALLEST_STD, Initial
+from ..._description.system import SPDESystem
+from ..._mesh import Mesher, Need, Triangulation
+from ..._mesh.build import Plan
+from ..._mesh.specified import specified_mesh
+from ..._typing import Array
+from ..problem import Problem
+from ..variogram import initial_values
+from .resolution import Resolution
+
+_LEAST_SIGMA = 0.1
+
+
+@dataclass(frozen=True)
+class Meshing:
+    problem: Problem[MaternField | SPDESystem]
+    metric: Array | None
+    initial: Initial
+
+    @classmethod
+    def of(cls, problem: Problem[MaternField | SPDESystem], metric: Array | None) -> "Meshing":
+        """An automatic model starts from its pilot fit, and any other from a variogram."""
+        field, pilot = problem.description, problem.pilot
+        data, root = problem.data.in_metric(metric), np.sqrt(8 * field.nu)
+        if pilot is None or not field.automatic:
+            initial = initial_values(data, field.nu)
+            held = root / problem.fixed.get("kappa", np.nan)
+            ranges = np.where(np.isnan(held), initial.range_, held)
+            return cls(problem, metric, replace(initial, range_=ranges))
+        initial = Initial(
+            range_=root / pilot["kappa"],
+            sigma=np.maximum(pilot["sigma"], _LEAST_SIGMA),
+            nugget_std=np.maximum(pilot["nugget_std"], LEAST_START),
+            shortest_range=0.0,
+            extent=data.extent,
+            grain=None,
+            smallest_nugget=PRECISE_NUGGET if _is_smooth(field) else SMALLEST_STD,
+        )
+        return cls(problem, metric, initial)
+
+    @cached_property
+    def mesher(self) -> Mesher:
+        problem, points = self.problem, self.problem.data.sites.points
+        points = points[problem.data.measured_rows]
+        return Mesher(points, problem.spherical, self.initial.grain, self.metric, problem.shore)
+
+    @property
+    def n_sites(self) -> float:
+        """What the budget of nodes counts: more than one replicate's sites, but not all."""
+        return self.problem.data.measured_rows.sum() / np.sqrt(self.problem.data.n_replicates)
+
+    @cached_property
+    def resolutions(self) -> list[Resolution]:
+        """For each output."""
+        initial, data, mesher, pilot = (
+            self.initial,
+            self.problem.data,
+            self.mesher,
+            self.problem.pilot,
+        )
+        nu, nugget = (
+            self.problem.description.nu,
+            pilot["nugget_std"] if pilot else initial.nugget_std,
+        )
+        noise = np.sqrt(nugget**2 + data.known.mean(axis=0)) / initial.sigma
+        # One replicate of one output may have fewer sites than there are in all.
+        sparser = np.maximum(mesher.n_sites * data.n_replicates / data.observed.sum(axis=0), 1)
+        spacings = mesher.spacing * sparser[:, None] ** (1 / mesher.dimension)
+        each = zip(nu, np.sqrt(8 * nu) / initial.range_, noise, spacings)
+        return [Resolution.of(*own, mesher.dimension) for own in each]
+
+    def plan(self, range_: float) -> Plan:
+        """Of an automatic model: refined until its share of the error is negligible."""
+        need = Need(
+            spacing=np.min([one.needed() for one in self.resolutions], axis=0),
+            distinct=min(one.distinct for one in self.resolutions),
+            smooth=_is_smooth(self.problem.description),
+        )
+        return self.mesher.following(need, range_, self.n_sites, self.problem.data.n_outputs)
+
+    def specified(self, range_: float) -> Triangulation:
+        """The user's mesh, or else that of a fully specified model."""
+        problem, initial, wish = self.problem, self.initial, self.problem.mesh
+        if isinstance(wish, Triangulation):
+            return replace(wish, metric=self.metric)
+        if wish is not None:
+            return self.mesher.sized(wish)
+        held = problem.fixed.get("nugget_std", np.nan)
+        nugget = np.where(np.isnan(held), initial.nugget_std, held) ** 2
+        noise = float(np.min(np.sqrt(nugget + problem.data.known.mean(axis=0)) / initial.sigma))
+        nu = problem.description.nu
+        return specified_mesh(self.mesher, range_, nu.max(), self.n_sites, len(nu), noise)
+
+
+def _is_smooth(field: MaternField | SPDESystem) -> bool:
+    """Whether its operator is of fourth order."""
+    return bool((field.nu > 2 - field.dimension / 2).any())

@@ -1,0 +1,173 @@
+"""Maximising the likelihood of Gaussian models on one mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..._description.matern import MaternField
+from ..._description.parameters import Initial, Parameters, nugget_parameters
+from ..._description.system import SPDESystem
+from ..._mesh import Elements, Triangulation
+from ..._model.field import FieldModel
+from ..._model.parameters import Space
+from ..._runtime import Workers
+from ..._threads import together
+from ..._typing import Array, Values
+from ..._warnings import warn
+from ..data import Data
+from ..likelihood import GaussianLikelihood
+from ..newton import Maximum, maximise
+from ..observations import Observations, observe
+from ..problem import Problem
+from .meshing import Meshing
+from .resolution import NOTICEABLE
+from .structure import warn_of_no_structure
+
+OnMesh = TypeVar("OnMesh", MaternField, SPDESystem)
+
+_FEWEST_CELLS = 2.0
+"""The shortest range, in spacings of the mesh."""
+_NEAR_THE_BOUND = 1.25
+"""A range within this factor of that bound was probably stopped by it."""
+_ROUGH = 30
+"""How much looser than `tol` a fit may be that only serves a comparison."""
+_LEVELLINGS = 4
+
+
+@dataclass(frozen=True)
+class Trial(Generic[OnMesh]):
+    """One model, tied to the data on one mesh."""
+
+    description: OnMesh
+    model: FieldModel
+    replicates: list[Observations]
+
+
+@dataclass(frozen=True)
+class Fit(Generic[OnMesh]):
+    trial: Trial[OnMesh]
+    maximum: Maximum
+    structured: bool = True
+    unresolved: bool = False
+    """Whether a mesh of the user's choice is too coarse for the fitted range."""
+    shortfall: float = 0.0
+    """The mesh's share of the predictions' variance, if the limit on nodes stopped it."""
+
+    @property
+    def values(self) -> Values:
+        return self.maximum.values
+
+    @property
+    def ranges(self) -> Array:
+        return np.sqrt(8 * self.trial.description.nu) / self.values["kappa"]
+
+    def warn(self) -> None:
+        if not self.structured:
+            warn_of_no_structure()
+        if self.unresolved:
+            warn(
+                "The mesh is too coarse for the fitted range, which biases the estimates. Use "
+                "more nodes, or mesh='auto'."
+            )
+        if self.shortfall > NOTICEABLE and self.structured:
+            warn(
+                f"The mesh stopped at its limit, with {self.trial.model.operator.mesh.n_nodes:,} "
+                "nodes, before it resolved these precise data, so that it adds noticeably to the "
+                "errors. Give a larger number as `mesh`, or use MovingWindowRegressor."
+            )
+
+
+@dataclass(frozen=True)
+class Stage(Generic[OnMesh]):
+    """A problem's data, or some of them, on one mesh that is built when it is first needed."""
+
+    problem: Problem[OnMesh]
+    workers: Workers
+    meshing: Meshing
+    data: Data
+    build: Callable[[], Triangulation]
+    cheaper: "Stage[OnMesh] | None" = None
+    """One on a coarser mesh, or with fewer rows, on which to choose the parts."""
+    coarseness: float = 1.0
+    shortfall: float = 0.0
+    """See `Fit`."""
+    check_size: Callable[[int], None] = field(default_factory=lambda: lambda n_nodes: None)
+    """Refuses a model with so many nodes, if it would not fit in memory."""
+    iterations: list[int] = field(default_factory=list)
+    """Of every maximisation so far, on this stage and on those that it came from."""
+
+    @cached_property
+    def elements(self) -> Elements:
+        return Elements(self.build(), self.problem.settings.solver)
+
+    @cached_property
+    def initial(self) -> Initial:
+        """With the range kept above the mesh's spacing at the sites.
+
+        Below that, a node's variance depends on its cell's size, which the fit would exploit.
+        """
+        mesh, initial = self.elements.mesh, self.meshing.initial
+        location = mesh.locate(self.problem.data.typical_points)
+        volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
+        shortest = _FEWEST_CELLS * np.median(volumes) ** (1 / mesh.dimension)
+        return replace(initial, shortest_range=min(shortest, initial.extent))
+
+    def stopped(self, fit: Fit[OnMesh]) -> Array:
+        """For each output, whether its range ended at that bound."""
+        return fit.ranges < _NEAR_THE_BOUND * self.initial.shortest_range
+
+    def trial(self, description: OnMesh) -> Trial[OnMesh]:
+        model = description.build(self.elements)
+        operator, joint = model.operator, model.nugget.correlated
+        _, replicates = together(
+            operator.analyse,
+            lambda: observe(self.data, operator, joint),
+            worthwhile=operator.is_large,
+        )
+        own = not isinstance(self.problem.mesh, Triangulation)
+        return Trial(replace(description, mesh=self.elements.mesh, own_mesh=own), model, replicates)
+
+    def space(self, parameters: Parameters, start: Values) -> Space:
+        """The field's `parameters` and the nugget's, less those that the user holds."""
+        nugget = nugget_parameters(self.initial, self.problem.description.nugget.correlated)
+        return Space(parameters | nugget).holding(self.problem.fixed).starting_at(start)
+
+    def maximise(
+        self,
+        trial: Trial[OnMesh],
+        space: Space,
+        exact: bool = False,
+        last: bool = False,
+        to_beat: float = -np.inf,
+    ) -> Fit[OnMesh]:
+        """Give up once it is clear that the likelihood will stay below `to_beat`.
+
+        An `exact` fit is the `last`, and keeps its factorisations for the predictions.
+        Within a shore, the variance is levelled for the present ranges, until they stay.
+        """
+        for _ in range(_LEVELLINGS):
+            if levelled := trial.description.levelled_at(space.values(space.start)):
+                trial = self.trial(levelled)
+            maximum = self._maximum(trial, space, exact, to_beat)
+            if maximum.value < to_beat or not trial.description.levelled_at(maximum.values):
+                break
+            space = space.starting_at(maximum.values)
+        return Fit(trial, maximum if exact or last else replace(maximum, point=None))
+
+    def _maximum(self, trial: Trial[OnMesh], space: Space, exact: bool, to_beat: float) -> Maximum:
+        problem, workers = self.problem, self.workers
+        likelihood = partial(
+            GaussianLikelihood,
+            trial.model,
+            trial.replicates,
+            space,
+            restricted=problem.restricted,
+            mapper=workers.map,
+        )
+        tol = problem.tolerance * (1 if exact else _ROUGH)
+        maximum = maximise(likelihood, space, problem.settings.max_iter, tol, workers.tick, to_beat)
+        self.iterations.append(maximum.n_iter)
+        return maximum

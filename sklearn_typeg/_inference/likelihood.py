@@ -1,0 +1,56 @@
+"""The exact likelihood of a Gaussian field."""
+
+from functools import partial
+
+import numpy as np
+
+from .._model.field import Field, FieldModel
+from .._model.parameters import Space
+from .._runtime import Mapper
+from .._threads import together
+from .._typing import Array
+from .observations import Observations
+from .posterior import Posterior, Weights, trend_of
+from .score import Score, Tangents
+from .trend import without_trend
+
+
+class GaussianLikelihood:
+    """The log-likelihood at x, plain or `restricted`, with beta at its best estimate."""
+
+    def __init__(
+        self,
+        model: FieldModel,
+        replicates: list[Observations],
+        space: Space,
+        x: Array,
+        restricted: bool = False,
+        mapper: Mapper = map,
+    ) -> None:
+        self._field, self._probe, self._map = Field(model, space.values(x)), space.probe(x), mapper
+        self.posteriors, _ = together(
+            lambda: list(mapper(partial(Posterior, self._field), replicates)),
+            lambda: self._field.prior,
+            worthwhile=model.operator.is_large,
+        )
+        trend = trend_of(self.posteriors)
+        self.beta, self._size, self._root = trend.beta, len(x), trend.root if restricted else None
+        self.means = [posterior.mean(self.beta) for posterior in self.posteriors]
+        self.plain = sum(map(Posterior.log_likelihood, self.posteriors, self.means))
+        self.value = self.plain + (trend.restriction if restricted else 0.0)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        tangents = Tangents(self._field, self._probe)
+
+        def share(posterior: Posterior, mean: Weights) -> tuple[Array, Array]:
+            score = Score(posterior, mean, tangents)
+            gradient, information, _ = together(
+                lambda: score.gradient(self._root),
+                lambda: score.information(self._root is not None),
+                lambda: tangents.log_det,
+                worthwhile=self._field.model.operator.is_large,
+            )
+            return gradient, information
+
+        gradients, informations = zip(*self._map(share, self.posteriors, self.means))
+        return np.sum(gradients, axis=0), without_trend(np.sum(informations, axis=0), self._size)

@@ -1,0 +1,97 @@
+"""The order of the pilot fit: outliers, the warp, the local scale, anisotropy and smoothness.
+
+Every estimate of the covariance comes from winsorised values, and starts from the last one. The
+warp sees the values whole, and so does the scale unless heavy tails will take up the outliers. A
+wrong shape could pass for either, so both are judged with nu free and any anisotropy that shows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._arrays import row_numbers
+from ..._description.matern import MaternField
+from ..._description.parts import Anisotropy, Domain, LocalScale, LongRange, Smoothness
+from ..._description.parts.smoothness import SMALLEST_NU
+from ..._mesh import Triangulation
+from ..._mesh.build import is_global
+from ..._model.parameters import Parameter
+from ..data import Data
+from ..outliers import winsorised
+from ..problem import Problem
+from .scale import choose_scale
+from .shape import choose_anisotropy, choose_smoothness, first_fits
+from .warp import Output, WarpSearch
+
+
+def piloted(
+    problem: Problem[MaternField], outputs: Sequence[Output] = (), heavy_tailed: bool = False
+) -> Problem[MaternField]:
+    """The problem with those parts settled. Any `outputs` are left with their warps.
+
+    A fully specified model has its outliers winsorised only if its nugget is `heavy_tailed`.
+    """
+    field = problem.description
+    anisotropy, scale = _anisotropy(problem), field.part(LocalScale)
+    smoothness = field.part(Smoothness)
+    robust = field.automatic or heavy_tailed
+    warps = WarpSearch(problem.data, outputs, robust, heavy_tailed)
+    asked = smoothness.estimated.any() or anisotropy.is_piloted or scale.wanted is not False
+    if not (field.automatic or asked or warps.is_needed):
+        return replace(problem, description=field.using(anisotropy))
+
+    # A smooth field would have to meet a shore at a right angle, which real ones do not.
+    largest = (2 if field.has(Domain) else 4) - field.dimension / 2
+    nu = Parameter(field.nu, SMALLEST_NU, largest, free=smoothness.estimated)
+    first = warps.start() if warps.is_needed else _changes(warps.start())
+    held = warps.rescaled(problem.fixed) if field.automatic else {}
+    plain, stretched = first_fits(first, field.dimension, anisotropy, nu, held)
+    at_first, fit = choose_anisotropy(anisotropy, plain, stretched)
+
+    data, fit = warps.run(fit)
+    fit = fit.on(_changes(winsorised(data, fit.metric) if robust else data))
+    scale = choose_scale(
+        scale, fit.data if heavy_tailed else _changes(data), fit, problem.spherical
+    )
+    if scale.used:  # Or else the most variable region would have the whole say in the shape.
+        fit = fit.on(fit.data, scale.at(data.sites.points))
+    if anisotropy.is_piloted:
+        both = (plain, fit) if at_first.used else (fit, stretched)
+        anisotropy, fit = choose_anisotropy(anisotropy, *(x.on(fit.data, fit.scale) for x in both))
+    smoothness, fit = choose_smoothness(smoothness, fit)
+
+    field = replace(field, nu=smoothness.nu).using(anisotropy, smoothness, scale)
+    if smoothness.errors and (field.nu > 2 - field.dimension / 2).all():
+        # A second field's kinks, along its coarse cells, would spoil it.
+        field = field.using(field.part(LongRange).settled(False, "the field is smooth"))
+    return replace(problem, description=field, pilot=fit.values)
+
+
+def _anisotropy(problem: Problem[MaternField]) -> Anisotropy:
+    """The part as the problem's space allows it."""
+    field, points = problem.description, problem.data.sites.points[problem.data.measured_rows]
+    whole_sphere = problem.spherical and is_global(points)
+    if isinstance(problem.mesh, Triangulation):
+        whole_sphere = problem.mesh.closed
+    return field.part(Anisotropy).where(field.dimension, whole_sphere)
+
+
+def _changes(data: Data) -> Data:
+    """In time, and if most sites are revisited: each value less its site's last one, over sqrt(2).
+
+    What lasts would otherwise count anew at every step, and its accidents would pass for
+    anisotropy. The changes have the moving field's shape in space, and are nearly independent.
+    """
+    sites = data.sites
+    if sites.time is None:
+        return data
+    site = row_numbers(np.c_[sites.points, sites.replicate])
+    order, changes = np.lexsort((sites.time, site)), np.full(data.y.shape, np.nan)
+    for k, y in enumerate(data.y.T):
+        rows = order[data.observed[order, k]]
+        again = site[rows[1:]] == site[rows[:-1]]
+        if 2 * again.sum() < len(rows):
+            return data
+        changes[rows[1:][again], k] = np.diff(y[rows])[again] / np.sqrt(2)
+    return replace(data, y=changes)

@@ -1,0 +1,89 @@
+"""Starting values from a variogram, for the pilot and for fully specified models."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._description.parameters import Initial
+from .._model.matern import matern
+from .._typing import Array
+from .data import Data
+
+_SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7])
+"""The nugget's shares of the variance that are tried."""
+_ALL_PAIRS, _NEAR_PAIRS, _NEIGHBOURS = 400, 2000, 12
+"""Rows of which every pair is taken, and rows that add their nearest neighbours for short lags."""
+_FEWEST_PAIRS, _FEWEST_FOR_GRAIN, _CLOSEST = 10, 100, 0.15
+"""Pairs needed for a variogram and for a direction, and the share of them that shows the latter."""
+_GUESS = 0.5, 0.8, 0.5, 0.1
+"""What `_fit_variogram` gives with fewer: a field and a nugget of similar size."""
+_OFF_GRID = 0.123
+"""Shifts the edges of the bins, half an octave apart, off the lags of a regular grid."""
+_FULL_BIN, _FAR_WEIGHT = 100, 0.1
+"""Pairs share sites, so more add little; and lags beyond half the extent are the least reliable."""
+_SHORT_LAGS = 200
+"""One pair in this many is closer than what counts as the shortest lag."""
+
+
+def initial_values(data: Data, nu: Array) -> Initial:
+    """Fit a Matérn variogram to each output, by a search over ranges and nugget shares."""
+    extent, fits, lean = data.extent, [], 0j
+    for k in range(data.n_outputs):
+        own = data[data.observed[:, k]]
+        first, second = _pairs(own)
+        vectors = own.sites.points[first] - own.sites.points[second]
+        lags = np.linalg.norm(vectors, axis=1)
+        halves = (own.y[first, k] - own.y[second, k]) ** 2 / 2
+        fits.append(_fit_variogram(lags / extent, halves, nu[k]))
+        lean += _lean(vectors, lags, halves)
+    range_, sigma, nugget_std, shortest = np.transpose(fits)
+    angle = np.angle(-lean) / 2
+    grain = np.array([np.cos(angle), np.sin(angle)]) if abs(lean) > 1e-9 else None
+    shortest_range = float(shortest.min()) * extent / 2
+    return Initial(range_ * extent, sigma, nugget_std, shortest_range, extent, grain)
+
+
+def _pairs(data: Data) -> tuple[Array, Array]:
+    """Pairs within a group: all those among a few rows, and near neighbours of more."""
+    n = len(data.y)
+    few = np.linspace(0, n - 1, min(n, _ALL_PAIRS)).astype(int)
+    first, second = (few[index] for index in np.triu_indices(len(few), 1))
+    if n > _ALL_PAIRS:
+        points, more = data.sites.apart, np.linspace(0, n - 1, min(n, _NEAR_PAIRS)).astype(int)
+        near = KDTree(points, balanced_tree=False).query(points[more], _NEIGHBOURS + 1)[1][:, 1:]
+        first, second = np.append(first, np.repeat(more, _NEIGHBOURS)), np.append(second, near)
+    same = data.sites.group[first] == data.sites.group[second]
+    return first[same], second[same]
+
+
+def _lean(vectors: Array, lags: Array, halves: Array) -> complex:
+    """The covariance, over the closest pairs, of their differences with exp(2i direction)."""
+    if vectors.shape[1] < 2 or len(lags) < _FEWEST_FOR_GRAIN:
+        return 0j
+    close = (lags > 0) & (lags <= 1.001 * np.quantile(lags, _CLOSEST))
+    twice = ((vectors[close, 0] + 1j * vectors[close, 1]) / lags[close]) ** 2
+    sizes = halves[close] ** 0.25  # Nearly normal, and so not ruled by a few pairs.
+    return complex(((sizes - sizes.mean()) * twice).mean()) if close.any() else 0j
+
+
+def _fit_variogram(lags: Array, halves: Array, nu: float) -> tuple[float, float, float, float]:
+    """Range, sigma, nugget and a short lag, from half squared differences; the extent is 1."""
+    apart = lags > 1e-7
+    if apart.sum() < _FEWEST_PAIRS or not halves[apart].any():
+        return _GUESS
+    lags, halves = lags[apart], halves[apart]
+    bins = (-2 * np.log2(np.minimum(lags, 1)) + _OFF_GRID).astype(int)
+    counts = np.bincount(bins)
+    used = counts > 0
+    lag, gamma = (np.bincount(bins, x)[used] / counts[used] for x in (lags, halves))
+    weight = np.minimum(counts[used], _FULL_BIN) * np.where(lag < 0.5, 1.0, _FAR_WEIGHT)
+
+    rank = len(lags) // _SHORT_LAGS
+    shortest = max(float(np.partition(lags, rank)[rank]), 1e-6)
+    ranges = 2 ** (-np.arange(max(2, 1 + _OFF_GRID - 2 * np.log2(2 * shortest))) / 2)
+    shape = 1 - matern(np.sqrt(8 * nu) * lag / ranges[:, None, None], nu)
+    shape = _SHARES[:, None] + (1 - _SHARES[:, None]) * shape
+    sill = (gamma / shape) @ weight / weight.sum()
+    loss = np.log(sill[..., None] * shape) @ weight  # A gamma likelihood, with the sill profiled.
+    i, j = np.unravel_index(loss.argmin(), loss.shape)
+    sigma, nugget = np.sqrt(sill[i, j] * np.array([1 - _SHARES[j], _SHARES[j]]))
+    return float(ranges[i]), sigma, nugget, shortest
