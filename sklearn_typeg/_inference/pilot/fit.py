@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._arrays import row_numbers
 from ..._description.matern import MaternField
+from ..._description.parameters import FEW_VALUES
 from ..._description.parts import Anisotropy, Domain, LocalScale, LongRange, Smoothness
 from ..._description.parts.smoothness import SMALLEST_NU
 from ..._mesh import Triangulation
@@ -34,12 +35,12 @@ def piloted(
     """
     field = problem.description
     anisotropy, scale = _anisotropy(problem), field.part(LocalScale)
-    smoothness = field.part(Smoothness)
+    smoothness = _smoothness(problem)
     robust = field.automatic or heavy_tailed
     warps = WarpSearch(problem.data, outputs, robust, heavy_tailed)
     asked = smoothness.estimated.any() or anisotropy.is_piloted or scale.wanted is not False
     if not (field.automatic or asked or warps.is_needed):
-        return replace(problem, description=field.using(anisotropy))
+        return replace(problem, description=field.using(anisotropy, smoothness))
 
     # A smooth field would have to meet a shore at a right angle, which real ones do not.
     largest = (2 if field.has(Domain) else 4) - field.dimension / 2
@@ -66,6 +67,15 @@ def piloted(
         # A second field's kinks, along its coarse cells, would spoil it.
         field = field.using(field.part(LongRange).settled(False, "the field is smooth"))
     return replace(problem, description=field, pilot=fit.values)
+
+
+def _smoothness(problem: Problem[MaternField]) -> Smoothness:
+    """The part as the data allow it. A constant would pass for perfectly smooth."""
+    part, data = problem.description.part(Smoothness), problem.data
+    varies = np.nanmax(data.y, axis=0) - np.nanmin(data.y, axis=0) > 1e-9
+    estimated = part.estimated & varies & (data.observed.sum(axis=0) >= FEW_VALUES)
+    barred = part.estimated.any() and not estimated.any()
+    return replace(part, estimated=estimated, reason="too few values" if barred else part.reason)
 
 
 def _anisotropy(problem: Problem[MaternField]) -> Anisotropy:
