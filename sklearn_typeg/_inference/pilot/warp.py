@@ -135,16 +135,7 @@ class WarpSearch:
         self._robust, self._heavy_tailed = robust, heavy_tailed
         self._censored, self._rng = any(x.is_censored for x in outputs), np.random.default_rng(0)
         self.is_needed = self._censored or any(len(one.candidates) > 1 for one in outputs)
-
-    @cached_property
-    def _left_out(self) -> Array:
-        if not self._heavy_tailed:
-            return np.zeros(self._given.y.shape, bool)
-        exact = np.transpose([one.side == 0 for one in self._outputs]) if self._outputs else True
-        return (Outliers.of(self._given).lone != 0) & exact
-
-    def _without_lone(self, data: Data) -> Data:
-        return replace(data, y=np.where(self._left_out, np.nan, data.y))
+        self._left_out = np.zeros(data.y.shape, bool)
 
     def start(self) -> Data:
         """Under the warps that suit independent values.
@@ -152,10 +143,10 @@ class WarpSearch:
         The censored ones are left out, since as white noise they would pass for a nugget.
         """
         if not self._outputs:
-            return self._without_lone(self._given)
+            return self._given
         for k, one in enumerate(self._outputs):
             one.impute_independently(self._rng)
-            one.choose(Whitening.independent(self._without_lone(self._given), k))
+            one.choose(Whitening.independent(self._given, k))
         data, censored = self._data()[0], np.transpose([x.side != 0 for x in self._outputs])
         enough = (data.observed & ~censored).sum(axis=0) >= FEW_VALUES
         return replace(data, y=np.where(censored & enough, np.nan, data.y))
@@ -170,8 +161,11 @@ class WarpSearch:
     def run(self, fit: Vecchia) -> tuple[Data, Vecchia]:
         """From a fit to the `start`, the data under the chosen warps and the latest fit."""
         outputs = self._outputs
+        if self._heavy_tailed:
+            exact = np.transpose([one.side == 0 for one in outputs]) if outputs else True
+            self._left_out = (Outliers.of(self._given.in_metric(fit.metric)).lone != 0) & exact
         if not self.is_needed:
-            return self.start(), fit
+            return self._without_lone(self.start()), fit
         for round_ in range(_CENSORED_ROUNDS if self._censored else _ROUNDS):
             data, scales = self._data()
             fit = self._refit(fit, data) if round_ or not self._censored else fit
@@ -200,8 +194,11 @@ class WarpSearch:
             whitening = Whitening.of(data, k, fit, one.is_censored)
             gain = one.log_likelihood(warp, whitenings[k], robust=True)
             gain -= one.log_likelihood(one.warp, whitening, robust=True)
-            one.decision = accept(gain, 2, len(whitening.rows))  # The pole, and which tail.
+            one.decision = accept(gain, 1, len(whitening.rows))
             one.warp = warp if one.decision.kept else one.warp
+
+    def _without_lone(self, data: Data) -> Data:
+        return replace(data, y=np.where(self._left_out, np.nan, data.y))
 
     def _refit(self, fit: Vecchia, data: Data) -> Vecchia:
         return fit.on(winsorised(data, fit.metric) if self._robust else data)
