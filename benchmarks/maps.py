@@ -78,7 +78,7 @@ def houses():
 
 
 def kriging():
-    """House prices with their covariates, which the fields alone take linearly."""
+    """House prices with their covariates."""
     if (data := houses()) is None:
         return
     trees = HistGradientBoostingRegressor(random_state=0)

@@ -41,7 +41,7 @@ class Aliasing:
         return cls(covariates, np.transpose(combinations), blamed, np.array(slack))
 
     def check(self, table: Table) -> None:
-        regressors = table.regressors(self.covariates)
+        regressors = table.regressors(self.covariates, gaps=True)
         limit = _MARGIN * self.slack + _ROUNDING * np.abs(regressors) @ np.abs(self.combinations)
         changed = (np.abs(regressors @ self.combinations) > limit).any(axis=0)
         if columns := sorted({column for column, one in zip(self.blamed, changed) if one}):

@@ -17,7 +17,7 @@ _NEXT, _CLEAR = 4, 3.0
 few values, and this many standard deviations more than their mean."""
 _STRAYS = 0.05
 """The values that may lie beyond a pile, as a share of it."""
-_DISCRETE = 0.15
+_DISCRETE = 0.25
 """The share of the values that may be tied at one of them. At one half, the likelihood of a heavy
 tail has no maximum (Fernandez and Steel 1999), and the fit is drawn to the tie well before that."""
 
@@ -26,7 +26,7 @@ def bounds_of(argument: Any, targets: Targets, detect: bool) -> Array:
     """Shape (2, p), and infinite where there is none, from the argument `bounds` or the data."""
     bounds = np.repeat([[-np.inf], [np.inf]], targets.n_outputs, axis=1)
     if detect:
-        for k, y in enumerate(targets.by_output.T):
+        for k, y in enumerate(targets.exact.T):
             bounds[:, k] = low, high = _pile(y[~np.isnan(y)]), -_pile(-y[~np.isnan(y)])
             if len(strays := np.flatnonzero((y < low) | (y > high))):
                 bound = low if y[strays[0]] < low else high
@@ -44,7 +44,7 @@ def bounds_of(argument: Any, targets: Targets, detect: bool) -> Array:
 def are_discrete(targets: Targets, bounds: Array) -> Array:
     """For each output, whether its values within the bounds are too often tied for a density."""
     discrete = []
-    for y, (low, high) in zip(targets.by_output.T, bounds.T):
+    for y, (low, high) in zip(targets.exact.T, bounds.T):
         counts = np.unique(y[(low < y) & (y < high)], return_counts=True)[1]
         discrete.append(not len(counts) or counts.max() - 1 > _DISCRETE * counts.sum())
     return np.array(discrete)

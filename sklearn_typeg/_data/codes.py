@@ -71,5 +71,5 @@ def check_non_detects(y: Array, name: str) -> None:
         warn(
             f"The only negative values of {name} are repeats of {spelled_out(limits)}, which look "
             "like non-detects written as minus their limit. They are fitted as they stand. Replace "
-            "each by its limit, and give TypeGFieldRegressor bounds=(the largest limit, None)."
+            "each by its limit, and mark it with -1 in `censored` of TypeGFieldRegressor.fit."
         )

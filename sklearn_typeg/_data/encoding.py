@@ -16,6 +16,8 @@ from .._mesh.nodes import GENERIC
 from .._typing import Array
 from .aliasing import Aliasing
 from .clock import Clock
+from .covariates import Covariate
+from .effects import Coefficients, effects_at, unknown_share
 from .region import Region
 from .table import Roles, Table
 from .targets import Targets
@@ -50,20 +52,46 @@ class Encoding:
     region: Region | None = None
     meridian: float | None = None
     """On the sphere: the middle of the longitudes as X numbered them."""
+    covariates: list[Covariate] | None = None
+    """None if they must all be numbers, without gaps."""
+    effects: list[list[Coefficients]] | None = None
+    """The shrunken ones, by covariate and output. Their refitted coefficients end beta."""
 
     @classmethod
     def learn(
-        cls, table: Table, roles: Roles, geometry: str, targets: Targets, held: Array, robust: bool
+        cls,
+        table: Table,
+        roles: Roles,
+        geometry: str,
+        targets: Targets,
+        held: Array,
+        robust: bool,
+        kinds: list[str] | None = None,
     ) -> tuple["Encoding", Data]:
         """`held` has each output's intercept and coefficients, with NaN for those to estimate.
 
-        With `robust`, wild values set neither the scale nor the base trend.
+        With `robust`, wild values set neither the scale nor the base trend. `kinds` are those of
+        the covariates' effects, of which all but the plain ones are left to `with_effects`.
         """
         values, errors = (x.reshape(table.n_rows, -1) for x in (targets.values, targets.errors))
-        coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
-        used = ~np.isnan(values).all(axis=1)
-        frame = Frame.around(coordinates[used], geometry)
-        labels = table.distinct_labels(roles.replicate, np.flatnonzero(used))
+        coordinates, used = table.numbers(roles.coords), ~np.isnan(values).all(axis=1)
+        frame, rows = Frame.around(coordinates[used], geometry), np.flatnonzero(used)
+        labels, covariates, whole = (
+            table.distinct_labels(roles.replicate, rows),
+            None,
+            roles.covariates,
+        )
+        if kinds is not None:
+            points = frame.inward(coordinates[used])
+            each = zip(roles.covariates, kinds)
+            covariates = [Covariate.of(table, *one, rows, points) for one in each]
+            whole = [x.column for x in covariates if not (x.has_gaps or x.levels)]
+        aliasing = Aliasing.of(
+            table, whole, values, held[:, np.r_[True, np.isin(roles.covariates, whole)]]
+        )
+        regressors = _regressors(covariates, _read(covariates, roles, table))
+        if covariates:
+            held = np.where([True] + [x.is_plain for x in covariates], held, np.nan_to_num(held))
 
         outputs = map(without_wild, values.T) if robust else values.T
         trends = [least_squares_trend(regressors, y, own) for y, own in zip(outputs, held)]
@@ -81,11 +109,13 @@ class Encoding:
             offset=np.zeros(0),
             y_is_1d=targets.values.ndim == 1,
             outputs=targets.names,
-            aliasing=Aliasing.of(table, roles.covariates, values, held),
-            clock=None if roles.time is None else Clock.of(table, roles.time, np.flatnonzero(used)),
+            aliasing=aliasing,
+            covariates=covariates,
+            clock=None if roles.time is None else Clock.of(table, roles.time, rows),
             meridian=middle_meridian(coordinates) if frame.spherical else None,
         )
         sites, offset = partial.sites(table)
+        sites = replace(sites, unknown=None, keys=None)
         sites.replicate[~used] = 0
         data = Data(sites, (values - offset) / scale, (errors / scale) ** 2)
         order = _canonical_order(data, frame)
@@ -108,7 +138,7 @@ class Encoding:
     @property
     def has_slopes(self) -> bool:
         """Whether the coefficient of any covariate is estimated."""
-        return bool(self.basis[:, 1:].any())
+        return bool(self.basis[:, 1:].any()) or bool(self._refitted[0].size)
 
     def resembles(self, other: "Encoding") -> bool:
         """Whether `other` data are within a factor of two, and their estimates a sensible start."""
@@ -117,19 +147,92 @@ class Encoding:
         ratios = np.append(self.scale / other.scale, self.frame.length / other.frame.length)
         return self.frame.spherical == other.frame.spherical and np.abs(np.log2(ratios)).max() < 1
 
+    def read(self, table: Table) -> Array:
+        """The covariates, shape (n, q); see `Covariate.read`."""
+        return _read(self.covariates, self.roles, table)
+
     def sites(self, table: Table) -> tuple[Sites, Array]:
         """The internal form of X, and the base trend there."""
-        regressors = table.regressors(self.roles.covariates)
-        points = self.frame.inward(table.numbers(self.roles.coords))
-        replicate = table.codes(self.roles.replicate, self.labels)
-        design = np.einsum("nq,pqr->npr", regressors, self.basis)
-        column = self.roles.time
+        values, points = self.read(table), self.frame.inward(table.numbers(self.roles.coords))
+        replicate, column = table.codes(self.roles.replicate, self.labels), self.roles.time
         time = None if self.clock is None or column is None else self.clock.inward(table, column)
-        return Sites(points, design, replicate, time), np.einsum("nq,pq->np", regressors, self.base)
+        regressors = _regressors(self.covariates, values)
+        design = np.einsum("nq,pqr->npr", regressors, self.basis)
+        offset, shrunken = np.einsum("nq,pq->np", regressors, self.base), []
+        for j, covariate in enumerate(self.covariates or ()):
+            if not covariate.is_plain or np.isnan(values[:, j]).any():
+                mean, *errors = self.shrunken(j, values[:, j], points, design)
+                offset += mean
+                shrunken.append(errors)
+        unknown = (np.concatenate(each, axis=-1) for each in zip(*shrunken))
+        return Sites(points, design, replicate, time, None, *unknown), offset
+
+    def shrunken(
+        self, j: int, x: Array, points: Array, design: Array
+    ) -> tuple[Array, Array, Array]:
+        """Covariate j's share of the base trend, and of `Sites.unknown` and `Sites.keys`.
+
+        The columns of its refitted coefficients are written into `design`.
+        """
+        assert self.covariates is not None
+        covariate, (owner, output) = self.covariates[j], self._refitted
+        mean, held = np.zeros((2, len(x), self.n_outputs))
+        size = np.abs(self.base[:, 1 + j]) * covariate.spread
+        if self.effects:
+            first = design.shape[-1] - len(owner)
+            for k, own in enumerate(effects_at(covariate, x, points, self.effects[j])):
+                mean[:, k], held[:, k] = own.mean, own.held
+                design[:, k, first + np.flatnonzero((owner == j) & (output == k))] = own.design
+            size = size + [own.size for own in self.effects[j]]
+        share, keys = unknown_share(covariate, x)
+        unknown = np.stack([held, np.outer(share, size**2)], axis=-1) / self.scale[:, None] ** 2
+        return mean, unknown, np.column_stack([np.nan_to_num(x) * bool(covariate.levels), keys])
 
     def coefficients(self, beta: Array) -> Array:
-        """Each output's intercept and coefficients in the user's units, shape (p, 1 + q)."""
-        return self.base + self.scale[:, None] * (self.basis @ beta)
+        """Each output's intercept and coefficients in the user's units, shape (p, 1 + q).
+
+        A shrunken effect has those of the nearest straight line, and a category NaN.
+        """
+        coefficients = self.base + self.scale[:, None] * (self.basis @ beta)
+        owner, output = self._refitted
+        for j, by_output in enumerate(self.effects or ()):
+            for k, own in enumerate(by_output):
+                mean, refitted = own.mean.copy(), own.unit > 0
+                steps = beta[len(beta) - len(owner) :][(owner == j) & (output == k)]
+                mean[refitted] += self.scale[k] * steps / own.unit[refitted]
+                coefficients[k, [0, 1 + j]] += own.linear @ mean
+        coefficients[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
+        return coefficients
+
+    @property
+    def prior(self) -> Array:
+        """See `Data`."""
+        prior = np.zeros((2, self.basis.shape[-1] - len(self._refitted[0])))
+        for by_output in self.effects or ():
+            for own, scale in zip(by_output, self.scale):
+                unit, std, mean = (x[own.unit > 0] for x in (own.unit, own.prior_std, own.mean))
+                prior = np.c_[prior, np.array([(scale / (unit * std)) ** 2, -mean * unit / scale])]
+        return prior
+
+    @property
+    def _refitted(self) -> Array:
+        """The covariate and the output of each refitted coefficient."""
+        counts = [[x.n_refitted for x in each] for each in self.effects or ()] or [[0]]
+        return np.repeat(np.indices(np.shape(counts)).reshape(2, -1), np.ravel(counts), axis=1)
+
+
+def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Array:
+    if not covariates:
+        return table.numbers(roles.covariates)
+    return np.column_stack([one.read(table) for one in covariates])
+
+
+def _regressors(covariates: list[Covariate] | None, values: Array) -> Array:
+    """A one, and each covariate with its mean in any gaps. Categories have no slope."""
+    if covariates:
+        values = np.where(np.isnan(values), [one.centre for one in covariates], values)
+        values = values * [not one.levels for one in covariates]
+    return np.column_stack([np.ones(len(values)), values])
 
 
 def _canonical_order(data: Data, frame: Frame) -> Array:

@@ -62,3 +62,12 @@ def canonical(label: Any) -> Label:
             if str(parsed := kind(str(label))) == str(label) and np.isfinite(float(parsed)):
                 return canonical(parsed)
     return str(label)
+
+
+def is_word(text: str | bytes) -> bool:
+    """Whether text is neither a number, nor one beyond a limit such as "<0.5", nor a date."""
+    text = text.decode(errors="replace") if isinstance(text, bytes) else text
+    with suppress(ValueError):
+        float(text.strip().lstrip("<>=").replace(",", ".") or 0)
+        return False
+    return moment(text) is None

@@ -1,5 +1,6 @@
 """Reading X. Every estimator's input enters here."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -12,13 +13,16 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._arrays import as_frame, column_of, floats
 from .._typing import Array
-from .labels import Label, canonical, moment, zone_of
+from .labels import Label, canonical, is_word, moment, zone_of
 from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
 
 Column = int | str
 
 _DAY = np.timedelta64(1, "D")
-_AS_NUMBERS = "Encode it as numbers, drop it, or name it as `time` or `replicate` if it is one."
+_AS_NUMBERS = (
+    "Encode it as numbers, drop it, or name it as `time` or `replicate` if it is one. Only "
+    "MaternSPDERegressor and TypeGFieldRegressor take categories."
+)
 
 
 @dataclass(frozen=True)
@@ -125,19 +129,47 @@ class Table:
         column = self._data[:, position]
         return column_of(column) if isinstance(column, nw.Series) else column
 
-    def numbers(self, positions: Sequence[int], remedy: str = _AS_NUMBERS) -> Array:
-        """These columns as finite float64."""
+    def numbers(
+        self, positions: Sequence[int], remedy: str = _AS_NUMBERS, gaps: bool = False
+    ) -> Array:
+        """These columns as float64, which is finite or, if `gaps` are allowed, NaN."""
         numbers = np.empty((self.n_rows, len(positions)))
         for out, position in enumerate(positions):
             name = f"{self.describe(position)} of X"
             numbers[:, out] = floats(self.column(position), name, remedy)
-            if not np.isfinite(numbers[:, out]).all():
+            if not (np.isfinite(numbers[:, out]) | (gaps & np.isnan(numbers[:, out]))).all():
                 raise ValueError(f"{name} contains NaN or inf. Drop those rows or fill them in.")
         return numbers
 
-    def regressors(self, covariates: Sequence[int]) -> Array:
+    def regressors(self, covariates: Sequence[int], gaps: bool = False) -> Array:
         """A column of ones, and these columns."""
-        return np.column_stack([np.ones(self.n_rows), self.numbers(covariates)])
+        return np.column_stack([np.ones(self.n_rows), self.numbers(covariates, gaps=gaps)])
+
+    def is_categorical(self, position: int) -> bool:
+        """Whether its type says so, or it holds text that is mostly neither numbers nor dates."""
+        own = self._data[:, position]
+        if isinstance(own, nw.Series) and own.dtype in (nw.Categorical, nw.Enum):
+            return True
+        column = self.column(position)
+        if column.dtype.kind not in "OUS":
+            return False
+        text = Counter(x for x in np.ma.compressed(column) if isinstance(x, str | bytes))
+        n_words = sum(count for value, count in text.items() if is_word(value))
+        return bool(2 * n_words > np.sum([not _is_missing(x) for x in np.ma.compressed(column)]))
+
+    def complete(self, positions: Sequence[int]) -> list[int]:
+        """Those of these columns that hold a number in every row."""
+        numeric = [k for k in positions if not self.is_categorical(k)]
+        return [k for k in numeric if not np.isnan(self.numbers([k], gaps=True)).any()]
+
+    def levels(self, position: int, rows: Array) -> list[Label]:
+        """The labels in these rows, sorted, where gaps are allowed."""
+        return self.distinct_labels(position, rows, None)
+
+    def places(self, position: int, levels: list[Label]) -> Array:
+        """The same as `codes`, with NaN in any gaps."""
+        codes = self.codes(position, levels, None)
+        return np.where(codes < 0, np.nan, codes)
 
     def is_dated(self, position: int) -> bool:
         column = self.column(position)
@@ -179,11 +211,11 @@ class Table:
             )
         return days
 
-    def codes(self, position: int | None, known: list[Label]) -> Array:
+    def codes(self, position: int | None, known: list[Label], noun: str | None = "labels") -> Array:
         """Each row's place in the `known` labels; new labels count on from there."""
         if position is None:
             return np.zeros(self.n_rows, np.int64)
-        values, index = self._distinct(position, "labels")
+        values, index = self._distinct(position, noun)
         # A model from an earlier release knows its labels as they printed.
         codes = {canonical(x): k for k, x in enumerate(known)} | {x: k for k, x in enumerate(known)}
         new: dict[Label, int] = {}
@@ -192,24 +224,32 @@ class Table:
             label = canonical(value)
             code = codes.get(label, codes.get(str(value)))
             found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
-        return np.array(found, np.int64)[index]
+        return np.array([*found, -1], np.int64)[index]
 
-    def distinct_labels(self, position: int | None, rows: Array) -> list[Label]:
+    def distinct_labels(
+        self, position: int | None, rows: Array, noun: str | None = "labels"
+    ) -> list[Label]:
         """The labels in these rows, sorted."""
         if position is None:
             return [0]
-        values, index = self._distinct(position, "labels")
-        labels = {canonical(values[k]) for k in np.unique(index[rows])}
+        values, index = self._distinct(position, noun)
+        labels = {canonical(values[k]) for k in np.unique(index[rows]) if k >= 0}
         return sorted(labels, key=lambda x: (isinstance(x, str), x))
 
-    def _distinct(self, position: int, noun: str) -> tuple[list[Any], Array]:
-        """A column's distinct values in the order they come, and each row's place among them."""
+    def _distinct(self, position: int, noun: str | None) -> tuple[list[Any], Array]:
+        """A column's distinct values in the order they come, and each row's place among them.
+
+        A gap is an error that names the `noun`, or without one has the place -1.
+        """
         column = self.column(position)
         seen: dict[Any, int] = {}
-        index = [seen.setdefault(value, len(seen)) for value in np.asarray(column)]
-        if np.ma.is_masked(column) or any(map(_is_missing, seen)):
+        rows = zip(np.asarray(column), np.ma.getmaskarray(column))
+        index = np.array(
+            [-1 if gap or _is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
+        )
+        if noun and (index < 0).any():
             raise ValueError(f"{self.describe(position)} has missing {noun}. Give every row one.")
-        return list(seen), np.array(index)
+        return list(seen), index
 
 
 def _is_missing(value: Any) -> bool:

@@ -16,6 +16,19 @@ class Targets:
     values: Array
     errors: Array
     names: list[str]
+    censored: Array | None = None
+    """-1 where the truth is at most the value, and 1 where it is at least that."""
+
+    @property
+    def sides(self) -> Array:
+        """`censored` in shape (n, p)."""
+        shape = self.by_output.shape
+        return np.zeros(shape, int) if self.censored is None else self.censored.reshape(shape)
+
+    @property
+    def exact(self) -> Array:
+        """The values in shape (n, p), less those that are only limits."""
+        return np.where(self.sides, np.nan, self.by_output)
 
     @property
     def n_outputs(self) -> int:
@@ -63,7 +76,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
     return weights
 
 
-def read_targets(y: Any, y_err: Any, n_rows: int) -> Targets:
+def read_targets(y: Any, y_err: Any, n_rows: int, censored: Any = None) -> Targets:
     values = read_y(y, n_rows)
     if n_rows < 2:
         raise ValueError("A fit needs at least two rows, but X has 1 sample.")
@@ -80,7 +93,21 @@ def read_targets(y: Any, y_err: Any, n_rows: int) -> Targets:
             "y_err must be finite and not negative wherever y is measured. Use 0 where no "
             "error is known."
         )
-    return Targets(values, errors, output_names(y))
+    sides = None if censored is None else _read_censored(censored, values)
+    return Targets(values, errors, output_names(y), sides)
+
+
+def _read_censored(censored: Any, values: Array) -> Array:
+    meaning = "-1 where the truth is at most y, 1 where it is at least y, and otherwise 0"
+    sides = floats(censored, "censored", f"Give {meaning}.")
+    if np.asarray(censored).dtype == bool:
+        raise ValueError(f"True does not say on which side a value is censored. Give {meaning}.")
+    if sides.shape != values.shape or not np.isin(sides[~np.isnan(values)], (-1, 0, 1)).all():
+        raise ValueError(f"censored must be shaped like y, {values.shape}, with {meaning}.")
+    sides = np.where(np.isnan(values), 0, sides).astype(int)
+    if (np.isnan(values) | (sides != 0)).all(axis=0).any():
+        raise ValueError("censored leaves an output without any exact value. Drop that output.")
+    return sides
 
 
 def _output_name(y: Any, k: int) -> str:

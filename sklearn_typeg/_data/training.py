@@ -3,25 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from .._description.base import Description
+from .._description.terms import Term
 from .._description.units import Units
 from .._inference.data import Data
+from .._inference.outliers import without_wild
 from .._inference.problem import Problem, Settings
 from .._mesh import Frame, Mesh
 from .._mesh.shore import Shore
 from .._model.dense import shifting_latitude
 from .._model.nugget import Nugget
 from .._typing import Array, Values
+from .effects import Coefficients
 from .encoding import Encoding
 from .meshes import internal_mesh
 from .patches import with_patches
 from .region import Region
 from .table import Roles, Table
 from .targets import Targets
+from .terms import terms_of
 
 _Described = TypeVar("_Described", bound=Description)
 
@@ -39,6 +43,8 @@ class Source:
     last: tuple[Encoding, Values] | None
     """The encoding and the estimates of the fit to start from, if any."""
     region: Region | None = None
+    kinds: list[str] | None = None
+    """Of the covariates' effects, if the estimator has more than plain slopes."""
 
     @cached_property
     def shore(self) -> Shore | None:
@@ -55,11 +61,24 @@ class Source:
     def training(self, targets: Targets | None = None) -> "Training":
         """With y itself, or with other `targets` at the same rows."""
         encoding, data = Encoding.learn(
-            self.table, self.roles, self.geometry, targets or self.targets, self.held, self.robust
+            self.table,
+            self.roles,
+            self.geometry,
+            targets or self.targets,
+            self.held,
+            self.robust,
+            self.kinds,
         )
         encoding, data = replace(encoding, region=self.region), with_patches(data, self.shore)
-        warm = self.last[1] if self.last and encoding.resembles(self.last[0]) else {}
-        return Training(encoding=encoding, data=data, shore=self.shore, warm=warm, source=self)
+        values = encoding.read(self.table)[encoding.order]
+        return Training(
+            encoding=encoding,
+            data=data,
+            values=values,
+            shore=self.shore,
+            last=self.last,
+            source=self,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,8 +88,53 @@ class Encoded:
     encoding: Encoding
     data: Data
     shore: Shore | None
-    warm: Values
-    """The last fit's estimates in the user's units, if they are to be the start."""
+    values: Array
+    """The covariates in the rows of `data`."""
+    last: tuple[Encoding, Values] | None = None
+
+    @property
+    def warm(self) -> Values:
+        """The last fit's estimates in the user's units, if they are to be the start."""
+        return self.last[1] if self.last and self.encoding.resembles(self.last[0]) else {}
+
+    @property
+    def terms(self) -> list[list[Term]]:
+        """Those of each covariate."""
+        each = zip(self.encoding.covariates or (), self.values.T)
+        return [terms_of(covariate, x, self.data.sites.points) for covariate, x in each]
+
+    def with_effects(
+        self, effects: list[list[Coefficients]], fitted: Array, variance: Array
+    ) -> Self:
+        """The same, about the pilot's `fitted` effects, whose errors have this `variance`."""
+        old, data, observed = self.encoding, self.data, self.data.observed
+        bulk = np.transpose([without_wild(y) for y in (data.y - fitted / old.scale).T])
+        beta = np.linalg.lstsq(data.sites.design[observed], bulk[observed], rcond=None)[0]
+        shift = fitted + old.scale * (data.sites.design @ beta)
+        share = np.sqrt(np.nanmean((bulk - data.sites.design @ beta) ** 2, axis=0))
+        share = np.where(share > 1e-12, share, 1.0)
+        count = sum(own.n_refitted for each in effects for own in each)
+        encoding = replace(
+            old,
+            base=old.base + old.scale[:, None] * (old.basis @ beta),
+            basis=np.pad(old.basis, ((0, 0), (0, 0), (0, count))),
+            scale=share * old.scale,
+            offset=old.offset + shift[np.argsort(old.order)],
+            effects=effects,
+        )
+        design, shift = np.pad(data.sites.design, ((0, 0), (0, 0), (0, count))), shift / old.scale
+        for j, x in enumerate(self.values.T):
+            encoding.shrunken(j, x, data.sites.points, design)
+        data = Data(
+            sites=replace(data.sites, design=design),
+            y=(data.y - shift) / share,
+            known=data.known / share**2 + variance / encoding.scale**2,
+            bounds=None
+            if data.bounds is None
+            else (data.bounds - shift[..., None]) / share[:, None],
+            prior=encoding.prior,
+        )
+        return replace(self, encoding=encoding, data=data)
 
     @property
     def units(self) -> Units:

@@ -2,13 +2,15 @@
 
 from typing import TypeVar
 
+from .spatial import SpatialRegressor
+
 _Class = TypeVar("_Class", bound=type)
 
 _PARAGRAPHS = {
     "data": """coords : list of int or str, optional
         The coordinate columns of X; by default the first two, or the only one. There may be up to
         three, or in `MultivariateMaternRegressor` any number. Every column without a role is a
-        linear covariate. In a GeoDataFrame the points are the coordinates.
+        covariate. In a GeoDataFrame the points are the coordinates.
     replicate : int or str, optional
         A column of labels for independent realisations that share the parameters.
     geometry : {"euclidean", "lonlat"}, default="euclidean"
@@ -25,6 +27,12 @@ _PARAGRAPHS = {
         anything with ``__geo_interface__``, in the coordinates of X, or a GeoDataFrame in any CRS
         if X is one. Of rings, each of shape (n_corners, 2), one within another is a hole. It needs
         two coordinates and the ``geo`` extra.""",
+    "effects": """effects : None, "auto", "linear" or dict
+        How the covariates act. "auto" shrinks weak effects, and bends one where the data ask for
+        it. A dict gives some columns one of "auto", "linear", "smooth", "category" or "varying",
+        which is a slope that varies across the map. Text and categorical columns are categories,
+        and any covariate may have gaps. The default is "auto" in an automatic type G model with an
+        intercept, and otherwise "linear".""",
     "time_attributes": """time_range_ : float
         With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
         column's units, or in days. `sigma_` and `range_` are then those of the moving field.
@@ -110,7 +118,7 @@ _PARAGRAPHS = {
     "attributes": """nugget_std_, intercept_ : float or ndarray of shape (n_outputs,)
         The measurement noise's standard deviation, and the trend's constant.
     coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
-        The trend's slopes.
+        The trend's slopes: the average one of a curved or varying effect, and NaN for a category.
     correlation_, nugget_correlation_ : ndarray of shape (n_outputs, n_outputs)
         The correlations at one site of the field, and of the measurement noise.
     n_iter_ : int
@@ -132,7 +140,7 @@ _PARAGRAPHS = {
 def shared_docstring(estimator: _Class) -> _Class:
     """Fill the ``%(name)s`` fields of a class's docstring, and give `fit` that of its base."""
     fit = vars(estimator)["fit"]
-    fit.__doc__ = vars(estimator.__mro__[1])["fit"].__doc__
+    fit.__doc__ = fit.__doc__ or SpatialRegressor.fit.__doc__
     if estimator.__doc__:
         # Python 3.13 removes the indentation of docstrings; earlier versions keep it.
         indent = "\n    " if "\n    Parameters" in estimator.__doc__ else "\n"

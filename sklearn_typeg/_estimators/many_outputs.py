@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from .._checks import broadcast
 from .._data.aliasing import Aliasing
+from .._data.covariates import kinds_of
 from .._data.roles import field_roles
 from .._data.table import Roles, Table
 from .._data.targets import Targets
@@ -73,7 +74,8 @@ def fit_each_output(
 
     def fit(k: int) -> dict[str, type[Warning]]:
         with collecting() as caught:
-            copies[k].fit(X, targets.values[:, [k]], targets.errors[:, [k]])
+            sides = [] if targets.censored is None else [targets.censored[:, [k]]]
+            copies[k].fit(X, targets.values[:, [k]], targets.errors[:, [k]], *sides)
         return caught
 
     outputs_by_warning: dict[tuple[str, type[Warning]], list[int]] = {}
@@ -83,7 +85,8 @@ def fit_each_output(
             for warning in caught.items():
                 outputs_by_warning.setdefault(warning, []).append(k)
     estimator._times = copies[0]._times
-    aliasing = Aliasing.of(table, roles.covariates, targets.values)
+    numeric = _numeric(estimator, table, roles)
+    aliasing = Aliasing.of(table, numeric, targets.values)
     _join(estimator, copies, targets.names, aliasing)
     gaussian = estimator
     if estimator._type_g:
@@ -94,6 +97,12 @@ def fit_each_output(
     for (message, category), outputs in outputs_by_warning.items():
         more = f" and {len(outputs) - _NAMED} more" if len(outputs) > _NAMED else ""
         warn(f"In output {', '.join(map(str, outputs[:_NAMED]))}{more}: {message}", category)
+
+
+def _numeric(estimator: Any, table: Table, roles: Roles) -> list[int]:
+    """The covariates that are numbers without gaps."""
+    kinds = kinds_of(table, roles, estimator.effects, "linear")
+    return table.complete([k for k, kind in zip(roles.covariates, kinds) if kind != "category"])
 
 
 def share_of(name: str, given: Any, k: int, p: int) -> Any:
@@ -141,7 +150,10 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     refused = Held(fixed, targets.n_outputs).anisotropy(wish).wanted is False
     if refused or "anisotropy_ratio" in fixed:
         return None
-    coordinates, regressors = table.numbers(roles.coords), table.regressors(roles.covariates)
+    coordinates, regressors = (
+        table.numbers(roles.coords),
+        table.regressors(_numeric(estimator, table, roles)),
+    )
     codes = table.codes(roles.replicate, [])
     places = np.column_stack(
         [coordinates, *([] if roles.time is None else [table.days(roles.time)])]

@@ -4,22 +4,59 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data.bounds import bounds_of
+from .._data.covariates import kinds_of
+from .._data.table import Roles, Table
 from .._data.targets import Targets
 from .._description.parts import PARTS, LongRange, Smoothness
 from .._description.units import Units
 from .._distribution import Warp
 from .._fitted.interface import single_field
+from .._fitted.terms import TermPrediction
 from .._typing import Array
+from .base import squeezed
 from .choices import RANGE_HELD, SPECIFIED, MaternChoices
+from .spatial import SpatialRegressor
 
 _IN_TIME = "the field is in time"
 """A second field, or a smoother one, would multiply a cost that is the cube of the mesh's size."""
 
 
-class TransformAttributes:
-    """Read from the fitted model, so that those of older pickles have them too."""
+class MaternRegressor(SpatialRegressor):
+    """Its properties read the fitted model, so that older pickles have them too."""
+
+    def predict_terms(self, X: ArrayLike) -> dict[str | int, TermPrediction]:
+        """The effect of each covariate, and the field, on the scale of any warp.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        dict
+            Pairs of a ``mean`` and a ``std``, shaped like predictions, under ``"intercept"``, each
+            covariate's name or position, and ``"field"``. The means add up to the prediction. The
+            errors are correlated, so the variances do not.
+        """
+        table = self._read(X)
+        terms = single_field(self).terms(table)
+        return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
+
+    def _effect_kinds(self, table: Table, roles: Roles, held: Array) -> list[str]:
+        """A held coefficient is a plain slope, and so are all others without an intercept."""
+        free = self._type_g and self.fit_intercept and MaternChoices.of(self, len(held)).automatic
+        kinds = kinds_of(table, roles, self.effects, "auto" if free else "linear")
+        for j in np.flatnonzero(~np.isnan(held[:, 1:]).all(axis=0)):
+            if kinds[j] not in ("auto", "linear") or not table.complete([roles.covariates[j]]):
+                raise ValueError(
+                    f"{table.describe(roles.covariates[j])} has gaps or is more than a straight "
+                    "slope, so that cannot be held. Give it NaN in fixed['coef']."
+                )
+            kinds[j] = "linear"
+        return kinds
 
     @property
     def warp_(self) -> Warp:

@@ -16,13 +16,13 @@ from .arguments import Choices
 from .choices import MaternChoices
 from .docstrings import shared_docstring
 from .many_outputs import many, share_of
-from .matern_family import TransformAttributes, bounds_for, shared_fields
+from .matern_family import MaternRegressor, bounds_for, shared_fields
 from .piloting import after_pilot
-from .spatial import SpatialRegressor, keep, settings_of
+from .spatial import keep, settings_of
 
 
 @shared_docstring
-class MaternSPDERegressor(SpatialRegressor, TransformAttributes):
+class MaternSPDERegressor(MaternRegressor):
     """Kriging with a Gaussian Matérn field on a mesh, fitted by exact maximum likelihood.
 
     The field solves ``(kappa^2 - Laplacian)^(alpha / 2) x = white noise``, which makes its
@@ -32,6 +32,7 @@ class MaternSPDERegressor(SpatialRegressor, TransformAttributes):
     ----------
     %(data)s
     %(setting)s
+    %(effects)s
     %(mesh)s
     %(matern)s
     %(shape)s
@@ -72,6 +73,7 @@ class MaternSPDERegressor(SpatialRegressor, TransformAttributes):
         domain: Any = None,
         geometry: str = "euclidean",
         fit_intercept: bool = True,
+        effects: Any = "linear",
         mesh: str | int | Mesh = "auto",
         nu: Any = None,
         long_range: bool | str = "auto",
@@ -95,6 +97,7 @@ class MaternSPDERegressor(SpatialRegressor, TransformAttributes):
         self.domain = domain
         self.geometry = geometry
         self.fit_intercept = fit_intercept
+        self.effects = effects
         self.mesh = mesh
         self.nu = nu
         self.long_range = long_range

@@ -1,6 +1,7 @@
 """Local fits in overlapping windows."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_choice, check_number
 from .._data.aliasing import Aliasing
 from .._data.bounds import are_given
+from .._data.covariates import kinds_of
 from .._data.layout import Layout
 from .._data.region import Region
 from .._data.roles import roles_of
@@ -34,7 +36,7 @@ from .._windows.tiling import Tiling
 from .arguments import Choices, check_arguments
 from .base import Regressor, squeezed
 from .conditional_matern import ConditionalMaternRegressor
-from .matern_family import bounds_for
+from .matern_family import MaternRegressor, bounds_for
 from .piloting import check_positive
 from .seasonal_trend import SeasonalTrendRegressor
 from .spatial import SpatialRegressor
@@ -143,7 +145,11 @@ class MovingWindowRegressor(Regressor):
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
         done = run(tasks, store, self.n_jobs, self.verbose)
-        aliasing = Aliasing.of(table, layout.covariates, targets.by_output)
+        aliasing = Aliasing.of(
+            table,
+            table.complete([k for k in layout.covariates if k not in (layout.levels or {})]),
+            targets.by_output,
+        )
         windows = [done.get(box) for box in range(len(tiling.boxes))]
         fitted = FittedWindows(tiling, windows, targets.values, aliasing, bounds, region)
 
@@ -231,9 +237,18 @@ class MovingWindowRegressor(Regressor):
             time = table.position(self.trend.time, "trend's time")
         elif seasonal:
             time = next(iter(roles.covariates), None) if roles.time is None else roles.time
+        roles, levels = replace(roles, covariates=[k for k in roles.covariates if k != time]), None
+        # Any other trend would take the categories' numbers for amounts.
+        if isinstance(self.estimator, MaternRegressor) and (self.trend is None or seasonal):
+            kinds = kinds_of(table, roles, self.estimator.effects, "linear")
+            rows = np.arange(table.n_rows)
+            levels = {
+                k: table.levels(k, rows) for k, x in zip(roles.covariates, kinds) if x == "category"
+            }
         return WindowLayout(
             **Layout.fields_of(table, roles),
-            covariates=[column for column in roles.covariates if column != time],
+            covariates=roles.covariates,
+            levels=levels,
             seasonal=seasonal,
             season=time,
             spherical=table.geometry(self.geometry or self.estimator.geometry) == "lonlat",
@@ -254,6 +269,14 @@ class MovingWindowRegressor(Regressor):
         geometry = "lonlat" if layout.spherical else "euclidean"
         estimator, trend = clone(self.estimator).set_params(geometry=geometry), self.trend
         layout.adapt(estimator, table, len(layout.covariates))
+        if layout.levels or isinstance(estimator.effects, Mapping):
+            roles = Roles(layout.coords, layout.covariates, None)
+            kinds = estimator._effect_kinds(table, roles, np.full((1, 1), np.nan))
+            if "category" in kinds and not layout.levels:
+                raise ValueError(
+                    "A regressor as the windows' trend cannot take categories. Drop it."
+                )
+            estimator.effects = dict(enumerate(kinds, len(layout.coords)))
         if (
             isinstance(estimator, ConditionalMaternRegressor)
             and estimator.parents is not None

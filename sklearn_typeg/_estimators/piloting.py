@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._data.effects import coefficients_of
 from .._data.targets import Targets
-from .._data.training import Training
+from .._data.training import Encoded, Training
 from .._data.transform import Transform
 from .._description.matern import MaternField
+from .._description.terms import Term
 from .._distribution import Warp
 from .._inference.pilot.fit import piloted
-from .._inference.pilot.warp import Output
+from .._inference.pilot.output import Output
 from .._inference.problem import Problem
 from .._typing import Array
+
+_Encoded = TypeVar("_Encoded", bound=Encoded)
 
 
 class WarpWish(NamedTuple):
@@ -37,26 +41,82 @@ def after_pilot(
 
     `bounds` has shape (2, p), and `heavy_tailed` says whether the nugget will be.
     """
-    problem, outputs = problem_of(training), []
-    if any(map(any, wishes)) or np.isfinite(bounds).any():
-        outputs = _outputs(training, wishes, bounds)
+    problem, outputs, terms = problem_of(training), [], training.terms
+    targets = training.source.targets
+    if any(map(any, wishes)) or np.isfinite(bounds).any() or targets.sides.any() or any(terms):
+        outputs = _outputs(training, terms, wishes, bounds)
     problem = piloted(problem, outputs, heavy_tailed)
     if not outputs:
         return training, problem
-    training = _warped(training, outputs, wishes, bounds)
-    return training, replace(
-        problem_of(training), description=problem.description, pilot=problem.pilot
+    training = _with_effects(_warped(training, outputs, wishes, bounds), training, outputs)
+    return training, _settled(problem_of(training), problem)
+
+
+def after_plain_pilot(
+    encoded: Encoded, problem_of: Callable[[Encoded], Problem[MaternField]]
+) -> tuple[Encoded, Problem[MaternField]]:
+    """The same without any warp or bounds, which needs neither X nor y."""
+    encoding, data, terms = encoded.encoding, encoded.data, encoded.terms
+    if not any(terms):
+        return encoded, piloted(problem_of(encoded))
+    offset, gaps, exact = (
+        encoding.offset[encoding.order],
+        np.isnan(encoded.values),
+        np.zeros(len(data.y), int),
     )
+    y, errors = offset + encoding.scale * data.y, encoding.scale * np.sqrt(data.known)
+    outputs = [
+        Output(False, *own, -np.inf, np.inf, exact, terms, gaps)
+        for own in zip(y.T, errors.T, offset.T, encoding.scale)
+    ]
+    problem = piloted(problem_of(encoded), outputs)
+    encoded = _with_effects(encoded, encoded, outputs)
+    return encoded, _settled(problem_of(encoded), problem)
 
 
-def _outputs(training: Training, wishes: list[WarpWish], bounds: Array) -> list[Output]:
+def _settled(problem: Problem[MaternField], earlier: Problem[MaternField]) -> Problem[MaternField]:
+    return replace(problem, description=earlier.description, pilot=earlier.pilot)
+
+
+def _outputs(
+    training: Training, terms: list[list[Term]], wishes: list[WarpWish], bounds: Array
+) -> list[Output]:
     targets, encoding = training.source.targets, training.encoding
     values = np.clip(targets.by_output, *bounds)
     if wishes[0].kind == "log":
         check_positive(values, targets)
-    rows, errors = encoding.order, targets.errors.reshape(values.shape)
-    each = zip(values[rows].T, errors[rows].T, encoding.offset[rows].T, encoding.scale, *bounds)
-    return [Output(wish.kind, *own) for wish, own in zip(wishes, each)]
+    rows, errors, gaps = (
+        encoding.order,
+        targets.errors.reshape(values.shape),
+        np.isnan(training.values),
+    )
+    y, errors, offset, sides = (x[rows].T for x in (values, errors, encoding.offset, targets.sides))
+    return [
+        Output(
+            wish.kind,
+            y[k],
+            errors[k],
+            offset[k],
+            encoding.scale[k],
+            low,
+            high,
+            sides[k],
+            terms,
+            gaps,
+        )
+        for k, (wish, low, high) in enumerate(zip(wishes, *bounds))
+    ]
+
+
+def _with_effects(encoded: _Encoded, seen: Encoded, outputs: list[Output]) -> _Encoded:
+    """`seen` has the rows in the order in which the pilot had them."""
+    found, covariates = [one.effects for one in outputs if one.effects], seen.encoding.covariates
+    if not (found and covariates):
+        return encoded
+    each = [coefficients_of(covariates, seen.values, outputs[0].terms, x.estimates) for x in found]
+    rows = np.argsort(seen.encoding.order)[encoded.encoding.order]
+    fitted, variance = np.transpose([(x.fitted[rows], x.variance[rows]) for x in found], (1, 2, 0))
+    return encoded.with_effects([list(own) for own in zip(*each)], fitted, variance)
 
 
 def _warped(
@@ -75,7 +135,7 @@ def _warped(
             note for k, one in enumerate(outputs) for note in _notes(one, wishes[k], targets, k)
         ],
     )
-    if transform.is_plain:
+    if transform.is_plain and not targets.sides.any():
         return replace(training, encoding=replace(training.encoding, transform=transform))
     given = np.argsort(order)
     latent = np.column_stack([one.latent(one.warp)[given] for one in outputs])
@@ -88,7 +148,9 @@ def _warped(
     if any(one.is_censored for one in outputs):
         order, scale = encoding.order, encoding.scale
         limits = warp(np.where([one.varies for one in outputs], bounds, [[-np.inf], [np.inf]]))
-        limits = (limits[:, None] - encoding.offset[order]) / scale
+        own = targets.sides == np.reshape([-1, 1], (2, 1, 1))
+        limits = np.where(own, warp(values), limits[:, None])
+        limits = (limits - encoding.offset)[:, order] / scale
         data = replace(data, bounds=np.moveaxis(limits, 0, -1))
     return replace(training, encoding=encoding, data=data)
 
@@ -122,6 +184,8 @@ def _notes(output: Output, wish: WarpWish, targets: Targets, k: int) -> list[str
         notes.append(f"warp{of}: no ({reason})" + f"; {evidence}" * (len(output.candidates) > 1))
     elif wish.obstacle:
         notes.append(f"warp{of}: no ({wish.obstacle})")
+    if count := np.count_nonzero(output.censored):
+        notes.append(f"censored{of}: {count} value(s) at limits of their own")
     for bound, name in ((output.low, "below"), (output.high, "above")):
         if np.isfinite(bound):
             count = (output.y == bound).sum()

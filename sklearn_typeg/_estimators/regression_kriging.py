@@ -1,6 +1,6 @@
 """Any regressor as the trend beneath a field."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -190,6 +190,10 @@ class RegressionKriging(Regressor):
             )
         if isinstance(self.field, MovingWindowRegressor) and self.field.trend is not None:
             raise ValueError("The regressor is the trend, so give the windows trend=None.")
+        if isinstance(_spatial(self.field).effects, Mapping):
+            raise ValueError(
+                "The regressor has the covariates, so the field's effects cannot name any."
+            )
         check_arguments(_spatial(self.field))
 
     def _folds(

@@ -15,6 +15,7 @@ from .._data.encoding import Encoding
 from .._data.region import Region
 from .._data.roles import field_roles
 from .._data.screening import screened
+from .._data.table import Roles, Table
 from .._data.targets import read_targets
 from .._data.training import Source, Training
 from .._data.trend import held_trend
@@ -51,6 +52,7 @@ class SpatialRegressor(Regressor, ABC):
     time: int | str | None = None
     domain: Any = None
     bounds: Any = False
+    effects: Any = None
     warp: str | bool | None = False
     mesh: Any = None
     solver: str = ""
@@ -68,7 +70,7 @@ class SpatialRegressor(Regressor, ABC):
         Parameters
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features)
-            Coordinates, any times or replicate labels, and any linear covariates. The points of a
+            Coordinates, any times or replicate labels, and any covariates. The points of a
             GeoDataFrame are its coordinates.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             In a 2-D `y`, NaN means that an output was not measured in that row.
@@ -212,6 +214,10 @@ class SpatialRegressor(Regressor, ABC):
         """
         return summarise(single_field(self), type(self).__name__, standard_errors)
 
+    def _effect_kinds(self, table: Table, roles: Roles, held: Array) -> list[str] | None:
+        """Of each covariate; None if the estimator has only plain slopes."""
+        return None
+
     def _keep_output(self, k: int, p: int) -> None:
         """Cut the arguments that have an entry for each of p outputs down to those of output k."""
 
@@ -219,19 +225,23 @@ class SpatialRegressor(Regressor, ABC):
         """The `MaternSPDERegressor` that shares these arguments; None outside that family."""
         return None
 
-    def _fit_separately(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Self:
+    def _fit_separately(
+        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any = None
+    ) -> Self:
         """The fit of `many` outputs that the model holds independent."""
         last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         table = self._begin_fit(X)
-        fit_each_output(self, X, table, read_targets(y, y_err, table.n_rows), last)
+        fit_each_output(self, X, table, read_targets(y, y_err, table.n_rows, censored), last)
         return self
 
     @contextmanager
-    def _training(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None) -> Iterator[Training]:
+    def _training(
+        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any = None
+    ) -> Iterator[Training]:
         """The data of a fit, which runs inside this block."""
         last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         table = self._begin_fit(X)
-        targets = read_targets(y, y_err, table.n_rows)
+        targets = read_targets(y, y_err, table.n_rows, censored)
         check_dependent_count(targets.n_outputs)
         roles = field_roles(table, self)
         geometry = table.geometry(self.geometry)
@@ -242,7 +252,8 @@ class SpatialRegressor(Regressor, ABC):
         )
         earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
         region = Region.read(self.domain, table, roles.coords)
-        source = Source(table, roles, geometry, targets, held, self._type_g, earlier, region)
+        kinds = self._effect_kinds(table, roles, held)
+        source = Source(table, roles, geometry, targets, held, self._type_g, earlier, region, kinds)
         with our_threads():
             try:
                 yield source.training()

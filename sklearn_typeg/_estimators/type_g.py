@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -16,7 +17,6 @@ from .._fitted.attributes import traces
 from .._fitted.deferred import Deferred
 from .._fitted.interface import single_field
 from .._inference.gaussian.search import fit_matern, solve
-from .._inference.pilot.fit import piloted
 from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
@@ -27,14 +27,14 @@ from .arguments import Choices
 from .choices import MaternChoices
 from .docstrings import shared_docstring
 from .many_outputs import many, share_of
-from .matern_family import TransformAttributes, bounds_for, shared_fields
+from .matern_family import MaternRegressor, bounds_for, shared_fields
 from .matern_spde import MaternSPDERegressor
-from .piloting import after_pilot
-from .spatial import SpatialRegressor, keep, settings_of
+from .piloting import after_pilot, after_plain_pilot
+from .spatial import keep, settings_of
 
 
 @shared_docstring
-class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
+class TypeGFieldRegressor(MaternRegressor):
     """Kriging with a non-Gaussian Matérn field, for skewed data, sharp peaks and outliers.
 
     The field of `MaternSPDERegressor` is driven by the noise ``mu (v - h) + sqrt(v) z``, whose
@@ -46,6 +46,7 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
     ----------
     %(data)s
     %(setting)s
+    %(effects)s
     %(mesh)s
     %(matern)s
     %(shape)s
@@ -98,8 +99,8 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
         The same for the measurement noise.
     %(attributes)s
     gaussian_ : MaternSPDERegressor
-        The plain Gaussian fit to the same data, with no warp, local scale or bounds. It is made
-        when it is first read.
+        The plain Gaussian fit to the same data, with straight slopes and no warp, local scale or
+        censoring. It is made when it is first read.
     trace_ : dict of ndarray of shape (n_iter, n_chains) or (n_iter, n_chains, n_entries)
         The optimiser's iterates, by parameter.
     r_hat_ : float
@@ -125,6 +126,7 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
         domain: Any = None,
         geometry: str = "euclidean",
         fit_intercept: bool = True,
+        effects: Any = None,
         mesh: str | int | Mesh = "auto",
         nu: Any = None,
         long_range: bool | str = "auto",
@@ -155,6 +157,7 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
         self.domain = domain
         self.geometry = geometry
         self.fit_intercept = fit_intercept
+        self.effects = effects
         self.mesh = mesh
         self.nu = nu
         self.long_range = long_range
@@ -179,10 +182,30 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        y_err: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+    ) -> Self:
+        """Estimate the parameters, and condition the field on the data.
+
+        Parameters
+        ----------
+        X, y, y_err
+            As for `MaternSPDERegressor.fit`.
+        censored : array-like shaped like y, optional
+            -1 where the truth is at most y, as below a sample's own detection limit; 1 where it is
+            at least y; and otherwise 0.
+
+        Returns
+        -------
+        self
+        """
         if many(y) and self._is_separable():
-            return self._fit_separately(X, y, y_err)
-        with self._training(X, y, y_err) as plain:
+            return self._fit_separately(X, y, y_err, censored)
+        with self._training(X, y, y_err, censored) as plain:
             gaussian, targets = self._gaussian_estimator(), plain.source.targets
             bounds = bounds_for(self, targets)
             discrete = are_discrete(targets, bounds)
@@ -206,7 +229,13 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
             )
             fitted = keep(self, training.encoding, fit.solved)
         self.trace_ = traces(fitted, fit.trace)
-        self._deferred = Deferred(gaussian, plain.encoding, plain.data)
+        source = plain.source
+        if (
+            kinds := gaussian._effect_kinds(source.table, source.roles, source.held)
+        ) != source.kinds:
+            with our_threads():
+                plain = replace(source, kinds=kinds).training()
+        self._deferred = Deferred(gaussian, plain.encoding, plain.data, plain.values)
         return self
 
     @cached_property
@@ -214,7 +243,7 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
         check_is_fitted(self)
         gaussian, encoded = copy(self._deferred.estimator), self._deferred.encoded()
         with our_threads():
-            problem = piloted(gaussian._problem(encoded))
+            encoded, problem = after_plain_pilot(encoded, gaussian._problem)
             keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
         return gaussian
 
@@ -266,6 +295,8 @@ class TypeGFieldRegressor(SpatialRegressor, TransformAttributes):
         shared |= {"n_features_in_", "feature_names_in_", "crs_", "_times", "_shared_anisotropy"}
         for name in shared & vars(self).keys():
             setattr(gaussian, name, getattr(self, name))
+        given = self.effects.items() if isinstance(self.effects, Mapping) else ()
+        gaussian.effects = {column: x for column, x in given if x == "category"} or "linear"
         gaussian.dependence = "diagonal" if self.dependence == "diagonal" else "triangular"
         gaussian.fixed = self.fixed and {
             name: value for name, value in self.fixed.items() if name not in OWN_PARAMETERS

@@ -54,5 +54,8 @@ def traces(fitted: FittedModel, trace: Array) -> Values:
     iterates, betas = np.split(trace.swapaxes(0, 1), [space.size], axis=-1)
     traced = field.traced(space.values(iterates), encoding.units)
     intercept = encoding.base[:, 0] + encoding.scale * (betas @ encoding.basis[:, 0].T)
+    intercept += fitted.encoding.coefficients(fitted.solution.beta)[:, 0] - (
+        encoding.base[:, 0] + encoding.scale * (encoding.basis[:, 0] @ fitted.solution.beta)
+    )  # What any shrunken effects add to it.
     traced["intercept"] = encoding.units.like_y(intercept)
     return {name: one for name, one in traced.items() if one.size}

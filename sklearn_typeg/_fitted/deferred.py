@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._data.encoding import Encoding
 from .._data.training import Encoded
 from .._inference.data import Data
+from .._typing import Array
 
 
 @dataclass(frozen=True)
@@ -14,8 +17,11 @@ class Deferred:
     """It is not fitted, but knows the columns of X."""
     encoding: Encoding
     data: Data
+    values: Array | None = None
+    """The covariates; see `Encoded`."""
 
     def encoded(self) -> Encoded:
         region, points = self.encoding.region, self.data.sites.points[self.data.measured_rows]
         shore = None if region is None else region.around(points, self.encoding.frame)
-        return Encoded(encoding=self.encoding, data=self.data, shore=shore, warm={})
+        values = np.zeros((len(self.data.y), 0)) if self.values is None else self.values
+        return Encoded(encoding=self.encoding, data=self.data, values=values, shore=shore)

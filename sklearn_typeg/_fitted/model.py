@@ -29,6 +29,7 @@ from .._typing import Array, Values
 from .averages import NOISE_STRATA, NoiseShape, like_y, normal_averages, sampled_averages
 from .forecast import Forecast, in_user_units
 from .scope import Scope
+from .terms import TermPrediction, Terms
 from .variogram import Residuals
 
 
@@ -106,6 +107,10 @@ class FittedModel:
         sites, offset = self.encoding.sites(table)
         with our_threads():
             return Forecast(self.predictor, sites, offset, self.encoding)
+
+    def terms(self, table: Table) -> dict[str | int, TermPrediction]:
+        with our_threads():
+            return Terms(self.encoding, self.solution, self.predictor).at(table)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool

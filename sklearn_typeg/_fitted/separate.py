@@ -16,6 +16,7 @@ from .._typing import Array, Values
 from .forecast import Forecast, check_covariance_size
 from .model import FittedModel
 from .scope import Scope
+from .terms import TermPrediction
 from .variogram import Residuals
 
 SHARED = ("anisotropy_ratio", "anisotropy_angle", "time_range")
@@ -79,6 +80,10 @@ class SeparateModels:
 
     def at(self, table: Table) -> "_Forecasts":
         return _Forecasts(self.models, table)
+
+    def terms(self, table: Table) -> dict[str | int, TermPrediction]:
+        each = [model.terms(table) for model in self.models]
+        return {x: TermPrediction(*map(np.hstack, zip(*(one[x] for one in each)))) for x in each[0]}
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._data.encoding import Encoding
 from .._runtime import our_threads
 from .._typing import Array, Values
 from .attributes import attributes
@@ -66,6 +67,7 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
         f"{data.n_replicates} replicate(s)",
         *solution.description.summary_lines(),
         *fitted.transform.notes,
+        *_effect_notes(fitted.encoding),
     ]
     if solution.restricted:
         notes.append("restricted likelihood, which allows for the estimated coefficients")
@@ -81,6 +83,15 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
         return Summary(dict(fitted.estimates), unknown, notes)
     with our_threads():
         return Summary(dict(fitted.estimates), _standard_errors(fitted), notes)
+
+
+def _effect_notes(encoding: Encoding) -> list[str]:
+    return [
+        f"effect of column {covariate.name!r}{f' on output {k}' * (len(each) > 1)}: {own.note}"
+        for covariate, each in zip(encoding.covariates or (), encoding.effects or ())
+        for k, own in enumerate(each)
+        if not covariate.is_plain
+    ]
 
 
 def _standard_errors(fitted: FittedModel) -> Values:

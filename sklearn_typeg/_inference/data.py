@@ -22,13 +22,16 @@ class Sites:
     patch: Array | None = None
     """Numbers the sets of training rows within which straight distance alone tells how alike two
     values are: those of one replicate and time step, with no land between them."""
+    unknown: Array | None = None
+    """Shape (n, p, t): the variances of t further, independent errors of the trend."""
+    keys: Array | None = None
+    """Shape (n, t). Rows with equal keys share such an error."""
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Array | slice) -> "Sites":
-        time, patch = (None if one is None else one[rows] for one in (self.time, self.patch))
-        return Sites(self.points[rows], self.design[rows], self.replicate[rows], time, patch)
+        return replace(self, **{name: x[rows] for name, x in vars(self).items() if x is not None})
 
     @property
     def group(self) -> Array:
@@ -56,10 +59,12 @@ class Data:
     """The known part of each value's measurement variance."""
     bounds: Array | None = None
     """Shape (n, p, 2). A y beyond them was censored, and is only imputed."""
+    prior: Array | None = None
+    """Shape (2, r): the precision and the mean of beta's normal prior. By default it is flat."""
 
     def __getitem__(self, rows: Array | slice) -> "Data":
         bounds = None if self.bounds is None else self.bounds[rows]
-        return Data(self.sites[rows], self.y[rows], self.known[rows], bounds)
+        return Data(self.sites[rows], self.y[rows], self.known[rows], bounds, self.prior)
 
     def in_metric(self, metric: Array | None) -> "Data":
         """With the sites moved so that plain distances are those of the metric."""

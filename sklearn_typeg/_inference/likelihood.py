@@ -37,7 +37,10 @@ class GaussianLikelihood:
         self.beta, self._size, self._root = trend.beta, len(x), trend.root if restricted else None
         self.means = [posterior.mean(self.beta) for posterior in self.posteriors]
         self.plain = sum(map(Posterior.log_likelihood, self.posteriors, self.means))
+        precision, centre = replicates[0].prior
         self.value = self.plain + (trend.restriction if restricted else 0.0)
+        self.value -= precision @ (self.beta - centre) ** 2 / 2
+        self._precision = np.append(np.zeros(len(x)), precision if restricted else [])
 
     def derivatives(self) -> tuple[Array, Array]:
         tangents = Tangents(self._field, self._probe)
@@ -53,4 +56,5 @@ class GaussianLikelihood:
             return gradient, information
 
         gradients, informations = zip(*self._map(share, self.posteriors, self.means))
-        return np.sum(gradients, axis=0), without_trend(np.sum(informations, axis=0), self._size)
+        information = np.sum(informations, axis=0) + np.diag(self._precision)
+        return np.sum(gradients, axis=0), without_trend(information, self._size)

@@ -31,6 +31,8 @@ class Observations:
     """Shape (values, 2); see `Data`."""
     y: Array
     design: Array
+    prior: Array
+    """That of beta, which all replicates share; see `Data`."""
     projector: sparse.csr_array
     """A."""
     transposed: sparse.csc_array
@@ -78,6 +80,7 @@ class Observations:
             None if data.bounds is None else data.bounds[index].reshape(-1, 2),
             np.where(measured, data.y[index], 0.0).ravel(),
             design.reshape(measured.size, design.shape[-1]),
+            np.zeros((2, design.shape[-1])) if data.prior is None else data.prior,
             projector,
             projector.T,
             pairs,

@@ -142,4 +142,6 @@ def trend_of(posteriors: list[Posterior]) -> Trend:
     """beta given the data and the mixing variables of all replicates."""
     information = np.sum([one.trend_information for one in posteriors], axis=0)
     score = np.sum([one.trend_score() for one in posteriors], axis=0)
+    precision, mean = posteriors[0].observations.prior
+    information, score = information + np.diag(precision), score + precision * mean
     return Trend(information, invert_information(information) @ score)

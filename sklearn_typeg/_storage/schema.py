@@ -4,6 +4,8 @@ from typing import Any
 
 from .._data.aliasing import Aliasing
 from .._data.clock import Clock
+from .._data.covariates import Covariate
+from .._data.effects import Coefficients
 from .._data.encoding import Encoding
 from .._data.plots import Plots
 from .._data.region import Region
@@ -98,7 +100,9 @@ _DESCRIPTION = OneOf(
         mesh=_MESH,
     ),
 )
-_DATA = Record(Data, "y known bounds", sites=Record(Sites, "points design replicate time patch"))
+_DATA = Record(
+    Data, "y known bounds prior", sites=Record(Sites, "points design replicate time patch")
+)
 _SOLUTION = Record(
     Solution,
     "x beta n_iter converged log_likelihood information r_hat restricted trend_information "
@@ -115,6 +119,10 @@ _ENCODING = Record(
     Encoding,
     "labels base basis scale order offset y_is_1d outputs meridian",
     roles=Record(Roles, "coords covariates replicate time"),
+    covariates=Each(
+        Record(Covariate, "column name kind has_gaps levels centre spread n_distinct ranks centres")
+    ),
+    effects=Each(Each(Record(Coefficients, "mean std prior_std unit linear size note"))),
     clock=Record(Clock, "origin duration dated"),
     region=Record(Region, "polygons"),
     renamed={"link": "transform", **_ALIASING_KEY},
@@ -132,7 +140,7 @@ _TILING = Record(
     "side members home",
     layout=Record(
         WindowLayout,
-        "coords covariates replicate labels seasonal spherical dated",
+        "coords covariates replicate labels seasonal spherical dated levels",
         renamed={"time": "season", "field_time": "time"},
     ),
     boxes=Record(Boxes, "lower upper spherical"),
@@ -143,7 +151,7 @@ WINDOW = Record(Window, "estimator trends longitude message structured")
 """Also the payload of a checkpoint. Its estimators are pickled in their own right."""
 
 TIMES = Each(Record(TimeColumn, "position zones span time_of_day"))
-DEFERRED = Record(Deferred, "estimator", encoding=_ENCODING, data=_DATA)
+DEFERRED = Record(Deferred, "estimator values", encoding=_ENCODING, data=_DATA)
 """What a type G model keeps for its Gaussian fit."""
 
 FITTED = OneOf(

@@ -1,6 +1,7 @@
 """Which columns of X go to a window's spatial estimator, and which to its trend."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -36,9 +37,18 @@ class WindowLayout(Layout):
     season: int | None
     """The column of times that a seasonal trend sees."""
     spherical: bool
+    levels: dict[int, list[Any]] | None = None
+    """Those of each category, by column; None if the estimator takes neither those nor gaps."""
 
     def read(self, table: Table) -> Rows:
-        spatial, d = self.numbers(table, table.numbers(self.covariates)), len(self.coords)
+        levels, d = self.levels or {}, len(self.coords)
+        covariates = np.zeros((table.n_rows, len(self.covariates)))
+        for j, k in enumerate(self.covariates):
+            if k in levels:
+                covariates[:, j] = table.places(k, levels[k])
+            else:
+                covariates[:, j] = table.numbers([k], gaps=self.levels is not None)[:, 0]
+        spatial = self.numbers(table, covariates)
         if not self.seasonal:
             return Rows(spatial, spatial[:, : d + len(self.covariates)], False)
         days = [] if self.season is None else [table.days(self.season)]

@@ -54,8 +54,8 @@ def test_frames_equal_arrays(frame):
 @pytest.mark.parametrize(
     ("column", "arguments", "message"),
     [
-        ([1, None] * 30, {}, "'z' of X contains NaN"),
-        ([True, None] * 30, {}, "'z' of X contains NaN"),
+        ([1, None] * 30, {"coords": ["e", "z"]}, "'z' of X contains NaN"),
+        ([True, None] * 30, {"coords": ["e", "z"]}, "'z' of X contains NaN"),
         (["a", None] * 30, {"replicate": "z"}, "missing labels"),
         (DAYS.astype("M8[us]"), {}, "dates or durations"),
         (DAYS.tolist(), {}, "dates or durations.*name it as `time`"),

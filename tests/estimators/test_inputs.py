@@ -154,7 +154,7 @@ def spoiled(array, value):
             "Column 'n' of X contains NaN or inf",
         ),
         (
-            pd.DataFrame(X, columns=["e", "n"]).assign(t=1.0, soil="clay"),
+            pd.DataFrame(X, columns=["e", "n"]).assign(t=1.0, soil="<0.5"),
             y,
             "'soil' of X is not numeric",
         ),

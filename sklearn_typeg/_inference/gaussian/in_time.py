@@ -88,4 +88,4 @@ def _fullest_stretch(data: Data) -> Data | None:
     # A covariate may be constant within it, so the trend keeps only what the stretch can estimate.
     design = stretch.sites.design
     estimable = orth(design[stretch.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))
-    return replace(stretch, sites=replace(stretch.sites, design=design @ estimable))
+    return replace(stretch, sites=replace(stretch.sites, design=design @ estimable), prior=None)

@@ -21,9 +21,10 @@ from ..._model.parameters import Parameter
 from ..data import Data
 from ..outliers import winsorised
 from ..problem import Problem
+from .output import Output
 from .scale import choose_scale
 from .shape import choose_anisotropy, choose_smoothness, first_fits
-from .warp import Output, WarpSearch
+from .warp import WarpSearch
 
 
 def piloted(

@@ -46,9 +46,9 @@ class Whitening:
         )
 
     @property
-    def diagonal(self) -> Array:
+    def log_det(self) -> float:
         """Each row of W ends with the weight of its own value."""
-        return np.asarray(self.matrix.data[self.matrix.indptr[1:] - 1])
+        return float(np.log(self.matrix.data[self.matrix.indptr[1:] - 1]).sum())
 
     def residuals(self, y: Array) -> Array:
         """About the trend of generalised least squares."""
@@ -57,6 +57,10 @@ class Whitening:
 
     def errors(self, y: Array) -> Array:
         return self.matrix @ self.residuals(y)
+
+    def marginal(self, y: Array) -> tuple[Array, float]:
+        """The errors and the log-determinant that make up the likelihood of y."""
+        return self.errors(y), self.log_det
 
     def imputed(self, y: Array, side: Array, depth: Array, rng: np.random.Generator) -> Array:
         """New depths for the censored values, which lie this far to their `side` of a bound."""

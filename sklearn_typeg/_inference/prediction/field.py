@@ -105,7 +105,8 @@ class FittedField:
     def trend_information(self) -> Array:
         if self._solution.trend_information is not None:
             return self._solution.trend_information
-        return np.sum([one.trend_information for one in self.tables()], axis=0)
+        information = np.sum([one.trend_information for one in self.tables()], axis=0)
+        return information + np.diag(self.replicates[0].prior[0])
 
     @cached_property
     def trend_root(self) -> Array:

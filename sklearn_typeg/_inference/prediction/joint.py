@@ -32,6 +32,8 @@ class FieldJoint:
                 blocks += process.covariance(np.arange(len(rows)), rng)
             for k, block in enumerate(blocks):
                 covariance[k][np.ix_(rows, rows)] += (block + block.T) / 2
+        for process in self.marginal.trend_errors:
+            covariance += process.covariance(np.arange(len(lever)), np.random.default_rng(0))
         diagonal = np.arange(len(self._sites))
         covariance[:, diagonal, diagonal] += (
             noisy * self.marginal.family.variance(self.marginal.scale).T
@@ -50,10 +52,13 @@ class FieldJoint:
                 variance[used] += interpolant.average_variance(own[used])
             for process in group.remainder.all:
                 variance[used] += process.sum_variance(own[used], rng)
+        for process in self.marginal.trend_errors:
+            variance += process.sum_variance(weights, np.random.default_rng(0))
         return self._fitted.inflation * variance
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         trend = self.marginal.trend_lever @ rng.standard_normal((len(self._fitted.beta), count))
+        trend = sum((one.draws(count, rng) for one in self.marginal.trend_errors), trend)
         return self.marginal.inflated(trend + self._draws(self.marginal.groups, count, rng, noisy))
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:

@@ -11,7 +11,7 @@ from ..._typing import Array
 from ..data import Sites
 from ..family import Family
 from .field import FittedField
-from .process import FittedComponent, Remainder
+from .process import FittedComponent, Independent, Process, Remainder
 from .tables import Tables, interpolate
 
 
@@ -82,6 +82,15 @@ class FieldMarginal:
         return lever @ self._fitted.trend_root
 
     @cached_property
+    def trend_errors(self) -> list[Process]:
+        """Those that beta does not cover: of held effects, new levels, gaps and extrapolation."""
+        sites, root = self._sites, np.eye(self._fitted.data.n_outputs)
+        if sites.unknown is None or sites.keys is None:
+            return []
+        each = zip(np.moveaxis(sites.unknown, -1, 0), sites.keys.T)
+        return [Independent(own, keys[:, None], root) for own, keys in each if own.any()]
+
+    @cached_property
     def scale(self) -> Array:
         """The local factor on the nugget."""
         return self._fitted.field.model.operator.scale_at(self._on_mesh)
@@ -107,4 +116,6 @@ class FieldMarginal:
                 local = local * interpolate(group.placed.on_mesh, tables[code].activity)
                 local /= np.maximum(usual, 1e-300)
             variances[group.rows] += local + rest.variance[..., None]
+        for process in self.trend_errors:
+            variances += process.variance[..., None]
         return variances + (self.trend_lever**2).sum(axis=-1, keepdims=True)

@@ -44,6 +44,7 @@ def fisher_information(
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     information = (vectors * np.abs(values)) @ vectors.T
     information[:size, :size] += objective.penalty(x)[1]
+    information[size:, size:] += np.diag(replicates[0].prior[0])
     return information
 
 

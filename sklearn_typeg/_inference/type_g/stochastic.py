@@ -118,6 +118,8 @@ class _Path:
         if trend:  # beta has no part in the restricted likelihood; its iterates follow its mean.
             gradient[self._size :] = trend.information @ (trend.beta - beta)
             if refresh:
+                precision = self.chains[0].observations.prior[0]
+                information[self._size :, self._size :] += np.diag(precision)
                 information = block_diag(without_trend(information, self._size), trend.information)
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             raise FloatingPointError("The gradient overflowed. Check y for absurd values.")

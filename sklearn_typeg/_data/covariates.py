@@ -1,0 +1,123 @@
+"""What kind of effect each covariate has, and reading its column with any gaps or categories."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from .._checks import check_choice
+from .._description.rule import FEWEST_VALUES
+from .._typing import Array
+from .._warnings import warn
+from .labels import Label
+from .table import Roles, Table
+
+KINDS = ("auto", "linear", "smooth", "category", "varying")
+_QUANTILES, _CENTRES = 7, 80
+"""Values at which the ranks are kept, so few that their noise is smoothed; and sites that carry a
+varying slope."""
+
+
+def kinds_of(table: Table, roles: Roles, effects: Any, default: str) -> list[str]:
+    """One for each covariate, from the argument `effects`. `default` stands for None."""
+    given = {}
+    if isinstance(effects, Mapping):
+        given = {table.position(column, "effects"): kind for column, kind in effects.items()}
+    elif effects is not None:
+        if not isinstance(effects, str) or effects not in KINDS[:2]:
+            raise ValueError(
+                "effects must be None, 'auto', 'linear' or a dict from columns to one of "
+                f"{KINDS}; got {effects!r}."
+            )
+        default = effects
+    for column, kind in given.items():
+        check_choice(f"The effect of {table.describe(column).lower()}", kind, KINDS)
+        if column not in roles.covariates:
+            raise ValueError(f"{table.describe(column)} is in effects, but is not a covariate.")
+    return [
+        "category"
+        if given.get(column, "auto") == "auto" and table.is_categorical(column)
+        else given.get(column, default)
+        for column in roles.covariates
+    ]
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One column, as the training rows had it."""
+
+    column: int
+    name: str | int
+    kind: str
+    has_gaps: bool
+    levels: list[Label] = field(default_factory=list)
+    centre: float = 0.0
+    spread: float = 0.0
+    n_distinct: int = 0
+    ranks: Array | None = None
+    """Shape (2, m): some of its values in order, and their ranks from zero to one."""
+    centres: Array | None = None
+    """Of a varying slope's basis functions."""
+
+    @classmethod
+    def of(cls, table: Table, column: int, kind: str, used: Array, points: Array) -> "Covariate":
+        """From the `used` rows, which lie at `points`."""
+        levels = table.levels(column, used) if kind == "category" else []
+        own = cls(column, table.names[column] if table.names else column, kind, True, levels)
+        values = own.read(table)[used]
+        x = values[~np.isnan(values)]
+        if not len(x):
+            raise ValueError(f"{table.describe(column)} of X has no value in any row. Drop it.")
+        own = replace(own, has_gaps=len(x) < len(values))
+        if kind == "category":
+            return own
+        if not np.ptp(x) or (kind == "auto" and len(x) < FEWEST_VALUES):
+            kind = "linear"
+        rows = np.argsort(x)[np.linspace(0, len(x) - 1, _QUANTILES).round().astype(int)]
+        ranks = np.unique([x[rows], (rankdata(x)[rows] - 0.5) / len(x)], axis=1)
+        centres = _far_apart(points) if kind == "varying" else None
+        centre, spread = float(x.mean()), float(x.std()) * bool(np.ptp(x))
+        own = replace(own, kind=kind, n_distinct=len(np.unique(x)))
+        return replace(own, centre=centre, spread=spread, ranks=ranks, centres=centres)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its effect is an ordinary coefficient, which has no prior."""
+        return self.kind == "linear" and not (self.has_gaps and self.spread)
+
+    def typical_values(self) -> Array:
+        """Each level, or a grid over the training range."""
+        if self.ranks is None:
+            return np.arange(float(len(self.levels)))
+        return np.linspace(self.ranks[0, 0], self.ranks[0, -1], 200)
+
+    def read(self, table: Table) -> Array:
+        """Numbers, or the levels' places with new ones counted on; NaN in a gap."""
+        if self.kind == "category":
+            values = table.places(self.column, self.levels)
+        else:
+            values = table.numbers([self.column], _AS_CATEGORY, gaps=True)[:, 0]
+        if not self.has_gaps and (count := np.isnan(values).sum()):
+            warn(
+                f"{table.describe(self.column)} of X has {count:,} gap(s), but had none in the "
+                "fit. Those rows get its average effect, with a wider spread."
+            )
+        return values
+
+
+_AS_CATEGORY = (
+    "Mark any gaps as NaN, give it the effect 'category' if it holds labels, or name it as `time` "
+    "or `replicate` if it is one."
+)
+
+
+def _far_apart(points: Array) -> Array:
+    """Each next one is the site farthest from those before."""
+    sites = np.unique(points, axis=0)
+    chosen, distances = [sites[0]], np.full(len(sites), np.inf)
+    while len(chosen) < min(_CENTRES, len(sites)):
+        distances = np.minimum(distances, np.linalg.norm(sites - chosen[-1], axis=1))
+        chosen.append(sites[distances.argmax()])
+    return np.array(chosen)

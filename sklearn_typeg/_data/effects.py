@@ -1,0 +1,124 @@
+"""The shrunken effects of a fitted model, at any rows.
+
+The pilot estimates them all. Those coefficients that the data determine best then join beta, under
+their prior, and are estimated again with the field. The rest are held, with the pilot's variances.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._description.terms import Estimate, Term
+from .._typing import Array
+from .covariates import Covariate
+from .terms import terms_of
+
+_MOST_REFITTED = 60
+"""For each output. Each costs a solve in every step of the fit."""
+_BEYOND = 0.5
+"""Beyond the training range, the slope's uncertainty as a share of its typical size."""
+
+
+class Effect(NamedTuple):
+    """One covariate's, for one output."""
+
+    mean: Array
+    design: Array
+    """The columns of its refitted coefficients."""
+    held: Array
+    """The variance of the others, and of a new level."""
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Those of one covariate's terms for one output, in the user's units."""
+
+    mean: Array
+    std: Array
+    prior_std: Array
+    unit: Array
+    """The root mean square of each column that is refitted, and zero for the others."""
+    linear: Array
+    """Shape (2, m): the intercept and the slope of the straight line nearest to each column."""
+    size: float
+    """The standard deviation of the whole effect over the training rows."""
+    note: str
+
+    @property
+    def n_refitted(self) -> int:
+        return int(np.count_nonzero(self.unit))
+
+    def at(self, covariate: Covariate, x: Array, terms: list[Term]) -> Effect:
+        mean, held, design = np.zeros(len(x)), np.zeros(len(x)), [np.zeros((len(x), 0))]
+        ends = np.cumsum([term.columns.shape[1] for term in terms], dtype=int)
+        for term, own in zip(terms, np.split(np.arange(len(self.mean)), ends)):
+            refitted = self.unit[own] > 0
+            mean += term.columns @ self.mean[own]
+            held += term.columns**2 @ (self.std[own] ** 2 * ~refitted)
+            if refitted.any():
+                design.append(term.columns[:, refitted] / self.unit[own][refitted])
+        if covariate.kind == "category":
+            held += (x >= len(covariate.levels)) * self.prior_std[0] ** 2
+        return Effect(mean, np.hstack(design), held)
+
+
+def coefficients_of(
+    covariates: list[Covariate], values: Array, terms: list[list[Term]], estimates: list[Estimate]
+) -> list[Coefficients]:
+    """One output's, by covariate, from the pilot's estimates at the training rows."""
+    flat = [term for own in terms for term in own]
+    signals = [x.signal for term, x in zip(flat, estimates) if not term.is_sparse]
+    least = np.sort(np.concatenate([*signals, np.ones(_MOST_REFITTED + 1)]))[-_MOST_REFITTED - 1]
+    each = iter(estimates)
+    return [
+        _coefficients(covariate, x, list(zip(own, each)), least)
+        for covariate, x, own in zip(covariates, values.T, terms)
+    ]
+
+
+def _coefficients(
+    covariate: Covariate, x: Array, pairs: list[tuple[Term, Estimate]], least: float
+) -> Coefficients:
+    known, parts, effect = ~np.isnan(x), [np.zeros((6, 0))], np.zeros(len(x))
+    centred = np.nan_to_num(x - covariate.centre)
+    for term, own in pairs:
+        unit = np.sqrt((term.columns**2).mean(axis=0)) * (own.signal > least) * (not term.is_sparse)
+        level = slope = 0 * own.mean
+        if covariate.kind != "category":
+            slope = centred @ term.columns / (centred @ centred)
+            level = term.columns[known].mean(axis=0) - slope * covariate.centre
+        parts.append(np.array([own.mean, own.std, 0 * unit + own.prior_std, unit, level, slope]))
+        effect += term.columns @ own.mean
+    table, size = np.hstack(parts), float(effect[known].std())
+    mean, std, prior_std, unit = table[:4]
+    return Coefficients(mean, std, prior_std, unit, table[4:], size, _note(covariate, pairs, size))
+
+
+def _note(covariate: Covariate, pairs: list[tuple[Term, Estimate]], size: float) -> str:
+    curves = [own.decision for term, own in pairs if term.kind == "curve"]
+    note = {
+        "linear": "straight",
+        "smooth": "curved (as requested)",
+        "varying": "a slope that varies across the map",
+        "category": f"{len(covariate.levels):,} levels",
+        "auto": "curved" if any(one.kept for one in curves) else "straight or nearly so",
+    }[covariate.kind]
+    evidence = f" (chosen by BIC); {curves[0]}" if curves and covariate.kind == "auto" else ""
+    return f"{note}{evidence}; standard deviation {size:.3g}" + "; with gaps" * covariate.has_gaps
+
+
+def unknown_share(covariate: Covariate, x: Array) -> tuple[Array, Array]:
+    """What a gap or extrapolation leaves unknown, in variances of the effect; and who shares it."""
+    beyond = np.zeros(len(x))
+    if covariate.ranks is not None and covariate.kind != "linear":
+        beyond = np.nan_to_num(x - np.clip(x, *covariate.ranks[0, [0, -1]])) / covariate.spread
+    keys = np.where(np.isnan(x), 2 + np.arange(len(x)), np.sign(beyond))
+    return np.isnan(x) + (_BEYOND * beyond) ** 2, keys
+
+
+def effects_at(
+    covariate: Covariate, x: Array, points: Array, by_output: list[Coefficients]
+) -> list[Effect]:
+    terms = terms_of(covariate, x, points)
+    return [own.at(covariate, x, terms) for own in by_output]

@@ -1,0 +1,64 @@
+"""The columns that make up a covariate's effect. Those of one term share a prior variance."""
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import PchipInterpolator
+from scipy.spatial.distance import cdist
+
+from .._description.terms import Term
+from .._model.matern import matern
+from .._typing import Array
+from .covariates import Covariate
+
+_COSINES = 12
+_MANY_LEVELS = 100
+"""More stay sparse."""
+_VARYING_RANGES = 1.0, 0.3
+"""Of a varying slope's two fields, in extents. The data set the variance of each."""
+
+
+def terms_of(covariate: Covariate, x: Array, points: Array) -> list[Term]:
+    """At the values x, in rows at `points`."""
+    gaps, kind, terms = np.isnan(x), covariate.kind, []
+    if covariate.is_plain:
+        return []
+    if kind == "category":
+        count = len(covariate.levels)
+        rows = np.flatnonzero(x < count)
+        levels = sparse.csr_array(
+            (np.ones(len(rows)), (rows, x[rows].astype(int))), (len(x), count)
+        )
+        terms.append(Term("levels", levels if count > _MANY_LEVELS else levels.toarray()))
+    else:
+        assert covariate.ranks is not None
+        slope = np.nan_to_num((x - covariate.centre) / covariate.spread)[:, None]
+        terms.append(Term("slope", slope, may_share=kind == "auto"))
+        if kind in ("auto", "smooth") and covariate.n_distinct > 2:
+            count = min(_COSINES, covariate.n_distinct - 1)
+            terms.append(
+                Term("curve", _cosines(x, covariate.ranks, count), may_share=kind == "auto")
+            )
+        if covariate.centres is not None:
+            fields = (_field(points, covariate.centres, share) for share in _VARYING_RANGES)
+            terms += [Term("varying", slope * one, may_share=False) for one in fields]
+    return [*terms, Term("gap", 1.0 * gaps[:, None])] if covariate.has_gaps else terms
+
+
+def _cosines(x: Array, ranks: Array, count: int) -> Array:
+    """cos(pi j u) / j^2, which penalises curvature as a cubic spline does.
+
+    u runs from zero to one, and is the mean of x's smoothed rank and its place in the range. So
+    the curve can bend both where the data are dense and in a long tail, and is flat beyond them.
+    """
+    (low, high), j = ranks[0, [0, -1]], np.arange(1, count + 1)
+    x, rank = np.clip(x, low, high), (ranks[1] - ranks[1, 0]) / np.ptp(ranks[1])
+    u = (PchipInterpolator(ranks[0], rank)(x) + (x - low) / (high - low)) / 2
+    return np.nan_to_num(np.cos(np.pi * u[:, None] * j) / j**2)
+
+
+def _field(points: Array, centres: Array, share: float) -> Array:
+    """A Matérn field with nu = 3/2, as far as its values at the centres tell (Nyström's method)."""
+    between = cdist(centres, centres)
+    kappa = np.sqrt(12) / (share * between.max())
+    values, vectors = np.linalg.eigh(matern(kappa * between, 1.5))
+    return matern(kappa * cdist(points, centres), 1.5) @ vectors / np.sqrt(np.maximum(values, 1e-9))

@@ -1,0 +1,71 @@
+"""A prediction taken apart into the effects of the covariates and the field."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.encoding import Encoding
+from .._data.table import Table
+from .._inference.prediction.predictor import Predictor
+from .._inference.problem import Solution
+from .._inference.trend import invert_information, square_root
+from .._typing import Array
+
+
+class TermPrediction(NamedTuple):
+    mean: Array
+    std: Array
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All results have shape (n, p), in the user's units on the scale of any warp."""
+
+    encoding: Encoding
+    solution: Solution
+    predictor: Predictor
+
+    def at(self, table: Table) -> dict[str | int, TermPrediction]:
+        encoding, terms = self.encoding, {}
+        (sites, offset), values = encoding.sites(table), encoding.read(table)
+        design = sites.design.copy()
+        for j, column in enumerate(encoding.roles.covariates):
+            name = table.names[column] if table.names else column
+            own = self._linear(j, values[:, j], sites.points)
+            terms[f"{name} (covariate)" if name in ("intercept", "field") else name] = (
+                self._with_beta(*own)
+            )
+            offset, design = offset - own[0], design - own[1]
+        field = self.predictor.marginal(replace(sites, design=0 * design, unknown=None))
+        spread = np.sqrt(field.variance(False))
+        return {
+            "intercept": self._with_beta(offset, design, 0.0),
+            **terms,
+            "field": TermPrediction(encoding.scale * field.mean(), encoding.scale * spread),
+        }
+
+    def effect(self, j: int, x: Array, points: Array) -> TermPrediction:
+        """That of covariate j, at values as `Encoding.read` gives them."""
+        return self._with_beta(*self._linear(j, x, points))
+
+    def _linear(self, j: int, x: Array, points: Array) -> tuple[Array, Array, Array | float]:
+        """The effect at beta = 0, its design, and its further variance."""
+        encoding = self.encoding
+        centred = np.nan_to_num(x - encoding.covariates[j].centre) if encoding.covariates else x
+        offset = np.outer(centred, encoding.base[:, 1 + j])
+        design = np.multiply.outer(centred, encoding.basis[:, 1 + j])
+        if not encoding.covariates:
+            return offset, design, 0.0
+        mean, unknown, _ = encoding.shrunken(j, x, points, design)
+        return offset + mean, design, unknown.sum(axis=-1)
+
+    def _with_beta(self, offset: Array, design: Array, further: Array | float) -> TermPrediction:
+        scale, variance = self.encoding.scale, ((design @ self._root) ** 2).sum(axis=-1) + further
+        mean = offset + scale * (design @ self.solution.beta)
+        return TermPrediction(mean, scale * np.sqrt(self.solution.inflation * variance))
+
+    @cached_property
+    def _root(self) -> Array:
+        return square_root(invert_information(self.predictor.trend_information))

@@ -1,0 +1,139 @@
+"""One output in the pilot: its warp, its shrunken effects and its imputed values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..._description.parameters import FEW_VALUES
+from ..._description.rule import Decision
+from ..._description.terms import Term
+from ..._distribution import Warp
+from ..._typing import Array
+from ..outliers import without_wild
+from . import student
+from .regression import Regressed, Regression
+from .whitening import Whitening
+
+_GAPS = 2.0 ** np.arange(-5, 4.5, 0.5)
+"""From the most extreme value to the pole, in mean absolute deviations."""
+_TAIL = 0.02
+"""The share of the values, in the long tail, that the warp leaves on its straight line. Were it to
+bend up to the most extreme one, that one's slope would magnify every heavy tail into the mean."""
+_LOG_BELOW, _LOG_ABOVE = 1e-100, 4.0
+"""A logarithm that was asked for goes straight beyond these multiples of the extreme values."""
+_LEAST_SPREAD = 0.1
+"""Of the normal scores, which have none if every value is at one of two bounds."""
+
+
+@dataclass
+class Output:
+    """One output in the user's units, by row of the data, with the search's present state."""
+
+    wish: str | bool
+    """ "auto", "log" or False."""
+    y: Array
+    """Clipped to the bounds."""
+    errors: Array
+    offset: Array
+    """The base trend, of which only any held coefficients matter."""
+    scale: float
+    """The user's value of one unit of the problem's own data."""
+    low: float
+    high: float
+    censored: Array
+    """-1 or 1 in the rows that have a limit of their own."""
+    terms: list[list[Term]]
+    gaps: Array
+    """Those of each covariate, and where it has no value."""
+
+    def __post_init__(self) -> None:
+        self.values = self.y[~np.isnan(self.y)]
+        self.varies = bool(np.ptp(self.values) > 0)
+        self.side = (1 * (self.y >= self.high) - (self.y <= self.low)) * self.varies
+        self.side = np.where(self.censored * ~np.isnan(self.y), self.censored, self.side)
+        self.effects: Regressed | None = None
+        self.is_censored = bool(self.side.any())
+        self.depth = np.zeros(len(self.y))
+        """How far each censored value lies beyond its bound, in multiples of `unit`."""
+        self.decision: Decision | None = None
+        """On the best warp, against none."""
+        self.warp = self.candidates[0]
+
+    @cached_property
+    def candidates(self) -> list[Warp]:
+        """The first is the one that needs no evidence."""
+        least, centre, most = np.quantile(self.values, [0, 0.5, 1])
+
+        def warp(pole: float, first: float, last: float, low: float = self.low) -> Warp:
+            return Warp(*map(np.asarray, (centre, pole, first, last, low, self.high)))
+
+        if self.wish == "log":
+            return [warp(0.0, _LOG_BELOW * least, _LOG_ABOVE * most, max(self.low, 0.0))]
+        deviation = np.abs(self.values - centre).mean()
+        straight = warp(
+            centre - max(deviation, abs(centre)) if self.varies else centre - 1 - abs(centre),
+            centre,
+            centre,
+        )
+        if not self.wish or len(np.unique(self.values)) < FEW_VALUES:
+            return [straight]
+        lower, upper = np.quantile(self.values, [_TAIL, 1 - _TAIL])
+        warps = [warp(least - deviation * gap, least, upper) for gap in _GAPS]
+        warps += [warp(most + deviation * gap, lower, most) for gap in _GAPS]
+        return [straight, *(one for one in warps if not one.first <= one.pole <= one.last)]
+
+    def unit(self, warp: Warp) -> float:
+        """The standard deviation of the warped values, had they been normal and not censored."""
+        return float(warp(self.values).std() / max(self._scores.std(), _LEAST_SPREAD))
+
+    def latent(self, warp: Warp) -> Array:
+        """The warped values, with the censored ones imputed."""
+        beyond = self.side * self.depth * self.unit(warp) if self.is_censored else 0
+        return warp(self.y) + beyond
+
+    @property
+    def needs_every_row(self) -> bool:
+        return self.is_censored or any(self.terms)
+
+    def regress(self, whitening: Whitening) -> Whitening | Regression:
+        """Estimate any shrunken effects under the present warp."""
+        if not any(self.terms):
+            return whitening
+        regression = Regression(whitening, self.terms, self.gaps)
+        self.effects = regression.fit(without_wild(self.latent(self.warp) - self.offset))
+        return regression
+
+    def log_likelihood(
+        self, warp: Warp, model: Whitening | Regression, robust: bool = False
+    ) -> float:
+        """Up to a constant, with the trend and the overall variance at their best."""
+        (errors, log_det), rows = model.marginal(self.latent(warp) - self.offset), model.rows
+        slopes = warp.slope(self.y[rows])
+        if self.is_censored:
+            slopes[self.side[rows] != 0] = self.unit(warp)
+        normal = -len(errors) * np.log(max(errors @ errors / len(errors), 1e-300)) / 2
+        fit = student.log_likelihood(errors) if robust else normal
+        return float(np.log(slopes).sum() + log_det + fit)
+
+    def choose(self, whitening: Whitening) -> float:
+        """Take the likeliest warp and its effects, and give their robust likelihood."""
+        model, before = self.regress(whitening), self.warp
+        self.warp = max(self.candidates, key=lambda warp: self.log_likelihood(warp, model))
+        model = model if self.warp is before else self.regress(whitening)
+        return self.log_likelihood(self.warp, model, robust=True)
+
+    def impute_independently(self, rng: np.random.Generator) -> None:
+        """Start the depths as if the values were independent."""
+        uniforms = 1 - rng.random(len(self.y))
+        for side in (-1, 1):
+            own = self.side == side
+            share = own.sum() / len(self.values)
+            self.depth[own] = special.ndtri(share) - special.ndtri(share * uniforms[own])
+
+    @cached_property
+    def _scores(self) -> Array:
+        """Those of a normal sample that is censored as often."""
+        n, below, above = len(self.values), (self.side < 0).sum(), (self.side > 0).sum()
+        return special.ndtri(np.clip(np.arange(n) + 0.5, below, n - above) / n)

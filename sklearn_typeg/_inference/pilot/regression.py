@@ -1,0 +1,154 @@
+"""Estimating shrunken effects by generalised least squares, and their variances by REML."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..._description.rule import accept
+from ..._description.terms import Estimate, Term
+from ..._typing import Array
+from .whitening import Whitening
+
+_STEPS, _JUDGEMENTS = 12, 2
+"""A strong term can look weak beside a similar one, until that has been shrunk."""
+_SIGNALS = np.geomspace(1e-2, 1e9, 50)
+"""The variances among which a term's best is sought, over that of its best known coefficient."""
+_LEAST_RIDGE = 1e-9
+"""Over a column's own information, which keeps collinear ones apart."""
+
+
+@dataclass(frozen=True)
+class Regressed:
+    """The effects at the training rows. No row has seen itself through those that stay held."""
+
+    estimates: list[Estimate]
+    fitted: Array
+    variance: Array
+    """What that and any gaps add to each row's error."""
+
+
+class Regression:
+    """Of one output on its ordinary coefficients and the terms of each covariate.
+
+    Dense columns are solved for exactly. Sparse ones are by conjugate gradients, and their
+    posterior variances are those given all the others.
+    """
+
+    def __init__(self, whitening: Whitening, covariates: list[list[Term]], gaps: Array) -> None:
+        self._covariates, self._gaps, self._whitening = covariates, gaps, whitening
+        self._terms, self.rows = [x for own in covariates for x in own], whitening.rows
+        flat, matrix = whitening.design[:, whitening.design.any(axis=0)], whitening.matrix
+        order = np.argsort([term.is_sparse for term in self._terms], kind="stable")
+        dense = [term.columns for term in self._terms if not term.is_sparse]
+        many = [term.columns for term in self._terms if term.is_sparse]
+        self._dense = matrix @ np.hstack([flat, *dense])
+        self._sparse = matrix @ sparse.hstack([sparse.csr_array((len(flat), 0)), *many], "csr")
+        self._gram = self._dense.T @ self._dense
+        self._information = np.append(self._gram.diagonal(), self._sparse.power(2).sum(axis=0))
+        sizes = [flat.shape[1], *(self._terms[k].columns.shape[1] for k in order)]
+        self._term = np.repeat([-1, *order], sizes)
+        """That of each column, or -1 for an ordinary coefficient."""
+
+    def fit(self, y: Array) -> Regressed:
+        """The terms of one kind share a variance, until the rule gives one its own."""
+        errors, count = self._whitening.matrix @ np.nan_to_num(y), len(self._terms)
+        self._noise = max(float(np.mean(errors**2)), 1e-300)
+        self._variances = np.full(count, max(float(np.var(y[self.rows])), 1e-300))
+        own = np.arange(count)
+        shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
+        shared = np.where([term.may_share for term in self._terms], shared, own)
+        coefficients = self._reml(errors, shared)
+        for _ in range(_JUDGEMENTS):
+            decisions = [accept(self._gain(k, coefficients), 1, len(errors)) for k in range(count)]
+            coefficients = self._reml(errors, np.where([x.kept for x in decisions], own, shared))
+
+        std, signal = np.sqrt(self._noise * self._diagonal), self._information / self._ridge
+        estimates = [
+            Estimate(coefficients[its], std[its], float(np.sqrt(variance)), signal[its], decision)
+            for k, (variance, decision) in enumerate(zip(self._variances, decisions))
+            for its in [self._term == k]
+        ]
+        return Regressed(estimates, *self._at_rows(estimates, self._solve(errors)[1]))
+
+    def marginal(self, y: Array) -> tuple[Array, float]:
+        """As `Whitening.marginal`, with the effects integrated out at the fitted variances."""
+        coefficients, errors = self._solve(self._whitening.matrix @ np.nan_to_num(y))
+        share = (self._ridge * coefficients**2).sum() / max(errors @ errors, 1e-300)
+        return errors * np.sqrt(1 + share), self._whitening.log_det - self._log_det / 2
+
+    def _reml(self, errors: Array, groups: Array) -> Array:
+        """Schall's (1991) iteration: a variance is a sum of squares over degrees of freedom."""
+        shrunk, floor = self._term >= 0, 1e-14 * np.mean(errors**2) + 1e-300
+        group = groups[self._term[shrunk]]
+        least = self._noise / len(errors)  # From nearer zero a variance would be slow to grow.
+        self._variances = np.maximum(self._variances, least)
+        for step in range(_STEPS + 1):
+            self._factorise()
+            coefficients, rest = self._solve(errors)
+            if step < _STEPS:
+                freedom = np.maximum(1 - self._ridge * self._diagonal, 1e-12)
+                self._noise = max(rest @ rest / max(len(rest) - freedom.sum(), 1), floor)
+                sums = (np.bincount(group, x[shrunk])[groups] for x in (coefficients**2, freedom))
+                self._variances = np.maximum(np.divide(*sums), 1e-10 * self._noise)
+        return coefficients
+
+    def _factorise(self) -> None:
+        shrunk, m = self._term >= 0, len(self._gram)
+        ridge = shrunk * self._noise / self._variances[self._term]
+        self._ridge = np.maximum(ridge, _LEAST_RIDGE * self._information + 1e-300)
+        root = np.linalg.cholesky(self._gram + np.diag(self._ridge[:m]))
+        self._inverse = linalg.cho_solve((root, True), np.eye(m))
+        self._diagonal = np.append(
+            self._inverse.diagonal(), 1 / (self._information + self._ridge)[m:]
+        )
+        pivots = np.append(root.diagonal() ** 2, 1 / self._diagonal[m:])
+        self._log_det = float(np.log(pivots / self._ridge)[shrunk].sum())
+
+    def _solve(self, errors: Array) -> tuple[Array, Array]:
+        """The coefficients, and what they leave of whitened values."""
+        dense, many, m = self._dense, self._sparse, len(self._gram)
+
+        def left(values: Array) -> Array:
+            return values - dense @ (self._inverse @ (values @ dense))
+
+        levels, shape = np.zeros(many.shape[1]), (many.shape[1],) * 2
+        if len(levels):
+            normal = LinearOperator(
+                shape, lambda x: many.T @ left(many @ x) + self._ridge[m:] * x, dtype=float
+            )
+            scaling = sparse.diags_array(self._diagonal[m:])
+            levels = cg(normal, many.T @ left(errors), rtol=1e-4, maxiter=100, M=scaling)[0]
+            errors = errors - many @ levels
+        coefficients = self._inverse @ (errors @ dense)
+        return np.append(coefficients, levels), errors - dense @ coefficients
+
+    def _gain(self, k: int, coefficients: Array) -> float:
+        """In log-likelihood, of term k's best variance over none, with the others' held."""
+        own = np.flatnonzero(self._term == k)
+        values, mean = self._diagonal[own], coefficients[own]
+        if not self._terms[k].is_sparse:
+            values, vectors = np.linalg.eigh(self._inverse[np.ix_(own, own)])
+            values, mean = np.maximum(values, 1e-14 * values[-1]), mean @ vectors
+        # What the data alone say of each independent direction: its precision, and its score.
+        precision = np.maximum(1 / values - self._ridge[own].max(), 1e-9 / values) / self._noise
+        score, variances = mean / (values * self._noise), _SIGNALS[:, None] / precision.max()
+        spread = 1 + variances * precision
+        return max(float((variances * score**2 / spread - np.log(spread)).sum(axis=1).max()) / 2, 0)
+
+    def _at_rows(self, estimates: list[Estimate], errors: Array) -> tuple[Array, Array]:
+        """A row's effect has the variance v given all rows, and v / (1 - weight v) without it."""
+        matrix, each = self._whitening.matrix.copy(), iter(estimates)  # SciPy would sort its rows.
+        weight, pull = matrix.power(2).sum(axis=0) / self._noise, errors @ matrix / self._noise
+        fitted, in_gaps, held, prior = np.zeros((4, len(weight)))
+        for terms, gaps in zip(self._covariates, self._gaps.T):
+            effect = np.zeros(len(weight))
+            for term, own in zip(terms, each):
+                effect += term.columns @ own.mean
+                squares, stays = term.columns**2, term.is_sparse | (own.signal <= 1)
+                held += squares @ (stays * own.std**2)
+                prior += squares @ (stays * own.prior_std**2)
+            fitted, in_gaps = fitted + effect, in_gaps + gaps * effect[~gaps].var()
+        left_out = np.minimum(held / np.maximum(1 - weight * held, 1e-12), prior)
+        return fitted - left_out * pull, in_gaps + left_out
