@@ -14,8 +14,9 @@ from .._typing import Array
 from .covariates import Covariate
 from .terms import terms_of
 
-_MOST_REFITTED = 60
-"""For each output. Each costs a solve in every step of the fit."""
+_MOST_REFITTED, _MOST_ENTRIES = 60, 300_000
+"""Columns for each output, and entries in them. Each costs a solve in every step of the fit, and
+with many rows the pilot's estimate is as good."""
 _BEYOND = 0.5
 """Beyond the training range, the slope's uncertainty as a share of its typical size."""
 
@@ -41,8 +42,9 @@ class Coefficients:
     """The root mean square of each column that is refitted, and zero for the others."""
     linear: Array
     """Shape (2, m): the intercept and the slope of the straight line nearest to each column."""
+    level: float
     size: float
-    """The standard deviation of the whole effect over the training rows."""
+    """The mean and the standard deviation of the whole effect over the training rows."""
     note: str
 
     @property
@@ -69,7 +71,8 @@ def coefficients_of(
     """One output's, by covariate, from the pilot's estimates at the training rows."""
     flat = [term for own in terms for term in own]
     signals = [x.signal for term, x in zip(flat, estimates) if not term.is_sparse]
-    least = np.sort(np.concatenate([*signals, np.ones(_MOST_REFITTED + 1)]))[-_MOST_REFITTED - 1]
+    most = min(_MOST_REFITTED, _MOST_ENTRIES // len(values))
+    least = np.sort(np.concatenate([*signals, np.ones(most + 1)]))[-most - 1]
     each = iter(estimates)
     return [
         _coefficients(covariate, x, list(zip(own, each)), least)
@@ -92,7 +95,8 @@ def _coefficients(
         effect += term.columns @ own.mean
     table, size = np.hstack(parts), float(effect[known].std())
     mean, std, prior_std, unit = table[:4]
-    return Coefficients(mean, std, prior_std, unit, table[4:], size, _note(covariate, pairs, size))
+    note = _note(covariate, pairs, size)
+    return Coefficients(mean, std, prior_std, unit, table[4:], float(effect.mean()), size, note)
 
 
 def _note(covariate: Covariate, pairs: list[tuple[Term, Estimate]], size: float) -> str:

@@ -138,7 +138,7 @@ class Encoding:
     @property
     def has_slopes(self) -> bool:
         """Whether the coefficient of any covariate is estimated."""
-        return bool(self.basis[:, 1:].any()) or bool(self._refitted[0].size)
+        return bool(self.basis[:, 1:].any()) or bool(self.refitted[0].size)
 
     def resembles(self, other: "Encoding") -> bool:
         """Whether `other` data are within a factor of two, and their estimates a sensible start."""
@@ -175,7 +175,7 @@ class Encoding:
         The columns of its refitted coefficients are written into `design`.
         """
         assert self.covariates is not None
-        covariate, (owner, output) = self.covariates[j], self._refitted
+        covariate, (owner, output) = self.covariates[j], self.refitted
         mean, held = np.zeros((2, len(x), self.n_outputs))
         size = np.abs(self.base[:, 1 + j]) * covariate.spread
         if self.effects:
@@ -194,7 +194,7 @@ class Encoding:
         A shrunken effect has those of the nearest straight line, and a category NaN.
         """
         coefficients = self.base + self.scale[:, None] * (self.basis @ beta)
-        owner, output = self._refitted
+        owner, output = self.refitted
         for j, by_output in enumerate(self.effects or ()):
             for k, own in enumerate(by_output):
                 mean, refitted = own.mean.copy(), own.unit > 0
@@ -207,7 +207,7 @@ class Encoding:
     @property
     def prior(self) -> Array:
         """See `Data`."""
-        prior = np.zeros((2, self.basis.shape[-1] - len(self._refitted[0])))
+        prior = np.zeros((2, self.basis.shape[-1] - len(self.refitted[0])))
         for by_output in self.effects or ():
             for own, scale in zip(by_output, self.scale):
                 unit, std, mean = (x[own.unit > 0] for x in (own.unit, own.prior_std, own.mean))
@@ -215,7 +215,7 @@ class Encoding:
         return prior
 
     @property
-    def _refitted(self) -> Array:
+    def refitted(self) -> Array:
         """The covariate and the output of each refitted coefficient."""
         counts = [[x.n_refitted for x in each] for each in self.effects or ()] or [[0]]
         return np.repeat(np.indices(np.shape(counts)).reshape(2, -1), np.ravel(counts), axis=1)

@@ -28,6 +28,7 @@ class Estimate:
 
     mean: Array
     std: Array
+    """Of each, given all the others."""
     prior_std: float
     signal: Array
     """What the data tell of each, over what the prior does."""

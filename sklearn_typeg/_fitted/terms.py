@@ -59,6 +59,12 @@ class Terms:
         if not encoding.covariates:
             return offset, design, 0.0
         mean, unknown, _ = encoding.shrunken(j, x, points, design)
+        if encoding.effects and encoding.covariates[j].kind != "varying":
+            # Centred on the training rows, or the intercept's error would swamp the effect's own.
+            owner, training = encoding.refitted[0], self.solution.data.sites.design
+            own = design.shape[-1] - len(owner) + np.flatnonzero(owner == j)
+            design[..., own] -= training[..., own].mean(axis=0)
+            mean -= [one.level for one in encoding.effects[j]]
         return offset + mean, design, unknown.sum(axis=-1)
 
     def _with_beta(self, offset: Array, design: Array, further: Array | float) -> TermPrediction:

@@ -6,9 +6,10 @@ blended by the point's own linear weights. That is a partition of unity (Wendlan
 
 import numpy as np
 
+from .._kernels import kernel
 from .._linalg import Pattern
 from .._typing import Array
-from .triangulation import Location, Triangulation
+from .triangulation import Triangulation
 
 _POWER = 1.8
 """Of the variogram. Near two it is like a thin-plate spline, but needs no linear trend."""
@@ -19,30 +20,31 @@ class Rings:
         self._mesh, self._points = mesh, mesh.isotropic(mesh.points)
         self._graph = edges.matrix(np.ones(edges.size))
 
-    def weights(self, points: Array, location: Location) -> tuple[Array, Array]:
-        """Nodes and their weights, of shape (n, corners, ring). Each ring starts at its corner."""
-        corners, index = np.unique(location.nodes, return_inverse=True)
-        index, rings = index.reshape(location.nodes.shape), self._rings(corners)
-        real = (rings != corners[:, None]) | (np.arange(rings.shape[1]) == 0)
-        offsets = self._points[rings] - self._points[corners, None]
-        unit = (offsets**2).sum(axis=-1).max(axis=1)[:, None, None]
+    def interpolate(
+        self, points: Array, weights: Array, rings: Array, values: Array, index: Array
+    ) -> Array:
+        """From `values` on some `rings`, shape (rings, nodes, p), to shape (n, p).
 
-        def variogram(lags: Array, unit: Array) -> Array:
-            return (np.einsum("...d,...d", lags, lags) / unit) ** (_POWER / 2)
+        `index` gives the ring of each corner around each point, and `weights` its linear weight.
+        """
+        places, size = self._points[rings], rings.shape[1]
+        offsets = places - places[:, :1]
+        repeated = (rings[:, 1:] == rings[:, :1])[..., None]
+        # Dual kriging of the differences from the corner, whose covariance this is.
+        radial = _variogram(offsets[:, 1:])
+        between = _variogram(offsets[:, 1:, None] - offsets[:, None, 1:])
+        covariance = radial[:, :, None] + radial[:, None] - between + np.eye(size - 1) * repeated
+        dual = np.linalg.solve(covariance, values[:, 1:] - values[:, :1])
+        level = values[:, 0] + np.einsum("rm,rmp->rp", radial, dual)
+        dual = np.concatenate([dual.sum(axis=1, keepdims=True), -dual], axis=1)
+        return _blend(
+            *map(
+                np.ascontiguousarray,
+                (self._mesh.isotropic(points), weights, index, places, level, dual),
+            )
+        )
 
-        # Kriging of the differences from the corner, whose covariance this is.
-        radial = variogram(offsets[:, 1:], unit[:, 0])
-        between = variogram(offsets[:, 1:, None] - offsets[:, None, 1:], unit)
-        covariance = radial[:, :, None] + radial[:, None] - between
-        inverse = np.linalg.inv(covariance + np.eye(radial.shape[1]) * ~real[:, 1:, None])
-        lags = self._mesh.isotropic(points)[:, None, None] - self._points[rings[index]]
-        to_ring = variogram(lags, unit[index, 0])
-        cross = to_ring[..., :1] + radial[index] - to_ring[..., 1:]
-        others = np.einsum("ncij,ncj->nci", inverse[index], cross)
-        weights = np.concatenate([1 - others.sum(axis=-1, keepdims=True), others], axis=-1)
-        return rings[index], location.weights[..., None] * weights
-
-    def _rings(self, nodes: Array) -> Array:
+    def around(self, nodes: Array) -> Array:
         """Each node and its nearest neighbours. One with too few is repeated."""
         own = self._graph[nodes].tocoo()
         lengths = np.linalg.norm(self._points[own.col] - self._points[nodes[own.row]], axis=1)
@@ -52,3 +54,28 @@ class Rings:
         kept = rank < rings.shape[1]
         rings[own.row[kept], rank[kept]] = own.col[order][kept]
         return rings
+
+
+def _variogram(lags: Array) -> Array:
+    return np.asarray(np.einsum("...d,...d", lags, lags) ** (_POWER / 2))
+
+
+@kernel
+def _blend(
+    points: Array, weights: Array, index: Array, places: Array, level: Array, dual: Array
+) -> Array:
+    """The sum over corners of weight x (level + the dual weights times the variogram)."""
+    out = np.zeros((len(points), level.shape[1]))
+    for row in range(len(points)):
+        for corner in range(index.shape[1]):
+            ring, weight = index[row, corner], weights[row, corner]
+            for k in range(level.shape[1]):
+                out[row, k] += weight * level[ring, k]
+            for node in range(places.shape[1]):
+                squared = 0.0
+                for axis in range(points.shape[1]):
+                    squared += (points[row, axis] - places[ring, node, axis]) ** 2
+                variogram = weight * squared ** (_POWER / 2)
+                for k in range(level.shape[1]):
+                    out[row, k] += variogram * dual[ring, node, k]
+    return out

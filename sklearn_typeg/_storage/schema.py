@@ -122,7 +122,7 @@ _ENCODING = Record(
     covariates=Each(
         Record(Covariate, "column name kind has_gaps levels centre spread n_distinct ranks centres")
     ),
-    effects=Each(Each(Record(Coefficients, "mean std prior_std unit linear size note"))),
+    effects=Each(Each(Record(Coefficients, "mean std prior_std unit linear level size note"))),
     clock=Record(Clock, "origin duration dated"),
     region=Record(Region, "polygons"),
     renamed={"link": "transform", **_ALIASING_KEY},

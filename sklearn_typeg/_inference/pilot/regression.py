@@ -64,7 +64,8 @@ class Regression:
             decisions = [accept(self._gain(k, coefficients), 1, len(errors)) for k in range(count)]
             coefficients = self._reml(errors, np.where([x.kept for x in decisions], own, shared))
 
-        std, signal = np.sqrt(self._noise * self._diagonal), self._information / self._ridge
+        signal = self._information / self._ridge
+        std = np.sqrt(self._noise / (self._information + self._ridge))
         estimates = [
             Estimate(coefficients[its], std[its], float(np.sqrt(variance)), signal[its], decision)
             for k, (variance, decision) in enumerate(zip(self._variances, decisions))

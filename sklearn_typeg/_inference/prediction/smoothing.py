@@ -38,7 +38,10 @@ class Smoothed:
         if rest.subgrid is None or rest.parts is None:
             return rest
         about, excess, prior_sag, missing = rest.parts
-        own, _ = self._variances(location, rows.time, replicate)
+        if self.fitted.in_space:  # Then no place has an effect of its own.
+            own = self._on_mesh(rows, rest, replicate)
+        else:
+            own, _ = self._variances(location, rows.time, replicate)
         linear, kriged = self._from_nodes(rows, replicate)
         theta = np.clip((linear - missing - own) / np.maximum(prior_sag, 1e-300), 0, 1)
         # V is at least e. A site inside a cell makes a real dip, so it has an upper bound too.
@@ -57,22 +60,30 @@ class Smoothed:
         rows = Placed.anonymous(location, self.fitted.mesh, time)
         rest = self.inner.remainder(rows, replicate)
         assert rest.subgrid is not None
-        own = rest.variance + 0 * rest.subgrid.variance
+        return self._on_mesh(rows, rest, replicate), rest.subgrid.variance
+
+    def _on_mesh(self, rows: Placed, rest: Remainder, replicate: int | None) -> Array:
+        own = rest.variance + np.zeros((len(rows), self.fitted.data.n_outputs))
         if replicate is not None:
             own += self.fitted.pooled[replicate].variance_at(self.locate(rows))[..., 0]
-        return own, rest.subgrid.variance
+        return own
 
     def _from_nodes(self, rows: Placed, replicate: int | None) -> tuple[Array, Array]:
         """The nodes' variances at each row's time, interpolated linearly and by kriging."""
-        nodes, weights = self.rings.weights(rows.points, rows.on_mesh)
-        times, step = np.unique(
-            np.zeros(len(rows)) if rows.time is None else rows.time, return_inverse=True
-        )
-        n_nodes = self.fitted.mesh.n_nodes
-        keys, index = np.unique(nodes + n_nodes * step[:, None, None], return_inverse=True)
-        step, node = np.divmod(keys, n_nodes)
-        at = Location.at_nodes(node, nodes.shape[1])
-        values = np.add(*self._variances(at, None if rows.time is None else times[step], replicate))
-        values = values[index.reshape(nodes.shape)]
-        linear = np.einsum("nc,ncp->np", rows.on_mesh.weights, values[:, :, 0])
-        return linear, np.einsum("ncm,ncmp->np", weights, values)
+        location, n_nodes = rows.on_mesh, self.fitted.mesh.n_nodes
+        time = np.zeros(len(rows)) if rows.time is None else rows.time
+        times, step = np.unique(time, return_inverse=True)
+        step, corners, index = _distinct(step, location.nodes, n_nodes)
+        rings = self.rings.around(corners)
+        step, nodes, place = _distinct(step, rings, n_nodes)
+        at = Location.at_nodes(nodes, index.shape[1])
+        own = self._variances(at, None if rows.time is None else times[step], replicate)
+        values = np.add(*own)[place]
+        linear = np.einsum("nc,ncp->np", location.weights, values[index, 0])
+        return linear, self.rings.interpolate(rows.points, location.weights, rings, values, index)
+
+
+def _distinct(step: Array, nodes: Array, n_nodes: int) -> tuple[Array, Array, Array]:
+    """The distinct pairs of a row's step and one of its nodes, and each one's place among them."""
+    keys, index = np.unique(nodes + n_nodes * step[:, None], return_inverse=True)
+    return *np.divmod(keys, n_nodes), index.reshape(nodes.shape)

@@ -20,8 +20,10 @@ def test_rings_keep_the_nodes_values_and_beat_linear_interpolation(dimension):
     values = truth(mesh.points)
 
     def kriged(points):
-        nodes, weights = rings.weights(points, mesh.locate(points))
-        return (weights * values[nodes]).sum(axis=(1, 2))
+        location, around = mesh.locate(points), rings.around(np.arange(mesh.n_nodes))
+        return rings.interpolate(
+            points, location.weights, around, values[around, None], location.nodes
+        )[:, 0]
 
     inner = np.abs(mesh.points).max(axis=1) < 0.5
     assert_allclose(kriged(mesh.points[inner]), values[inner], atol=1e-8)
