@@ -139,6 +139,7 @@ def test_rows_with_gaps_are_calibrated_and_do_not_blur_the_others():
 
 
 @pytest.mark.parametrize("n_levels", [400, 1500], ids=["a few rows to a level", "an identifier"])
+@pytest.mark.slow
 def test_very_many_levels_stay_sparse_and_calibrated(n_levels):
     rng = np.random.default_rng(0)
     rows, values, parts = table(1500)
@@ -157,6 +158,7 @@ def test_very_many_levels_stay_sparse_and_calibrated(n_levels):
     )
 
 
+@pytest.mark.slow
 def test_many_weak_covariates_are_shrunk():
     rng = np.random.default_rng(0)
     weak = rng.standard_normal((len(X), 60))
@@ -223,6 +225,7 @@ def test_rasters_of_text_are_mapped_and_cells_without_data_stay_empty(model):
 
 
 @pytest.mark.parametrize("n_outputs", [2, 9])
+@pytest.mark.slow
 def test_each_output_has_effects_of_its_own(n_outputs):
     signs, rng = np.resize([1, -1], n_outputs), np.random.default_rng(0)
     fields = np.transpose([surface(k, [0.3, 0.3])(X[["x", "y"]].values) for k in range(n_outputs)])
@@ -234,6 +237,7 @@ def test_each_output_has_effects_of_its_own(n_outputs):
     assert (np.std(found - np.outer(PARTS.soil[NEW].to_numpy(float), signs), axis=0) < 0.15).all()
 
 
+@pytest.mark.slow
 def test_moving_windows_pass_on_categories_and_gaps():
     rows, inner = X.assign(b=X.b.mask(X.index % 10 == 0)), st.MaternSPDERegressor(nu=1, mesh=300)
     model = st.MovingWindowRegressor(inner.set_params(effects={"a": "smooth"}), window=0.6)
@@ -258,6 +262,7 @@ def test_bad_input_is_named(arguments, rows, message):
         st.MaternSPDERegressor(**arguments).fit(rows, y)
 
 
+@pytest.mark.slow
 def test_limits_by_row_are_censored():
     """Each sample has its own limit, and a non-detect is written as that."""
     rng, sites = np.random.default_rng(0), X[["x", "y"]]
@@ -276,3 +281,10 @@ def test_limits_by_row_are_censored():
     ):
         with pytest.raises(ValueError, match=message):
             model.fit(sites[TRAIN], values, censored=wrong)
+
+
+@pytest.mark.filterwarnings("ignore:No spatial structure")
+@pytest.mark.parametrize("slope", [0, 2], ids=["constant", "exactly linear"])
+def test_values_without_any_noise_are_reproduced(slope):
+    model = st.MaternSPDERegressor(effects="auto", mesh=200).fit(X[:80], 3 + slope * X.b[:80])
+    assert_allclose(model.predict(X[NEW]), 3 + slope * X.b[NEW], atol=1e-3)

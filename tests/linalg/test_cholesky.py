@@ -71,6 +71,7 @@ def test_gram_products():
 
 
 @needs_cholmod
+@pytest.mark.slow
 def test_both_solvers_give_the_same_fit(weather):
     ours, theirs = (
         MaternSPDERegressor(solver=name).fit(*weather) for name in ("builtin", "cholmod")

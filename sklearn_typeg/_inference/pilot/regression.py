@@ -54,8 +54,8 @@ class Regression:
     def fit(self, y: Array) -> Regressed:
         """The terms of one kind share a variance, until the rule gives one its own."""
         errors, count = self._whitening.matrix @ np.nan_to_num(y), len(self._terms)
-        self._noise = max(float(np.mean(errors**2)), 1e-300)
-        self._variances = np.full(count, max(float(np.var(y[self.rows])), 1e-300))
+        self._noise = float(np.mean(errors**2)) or 1e-30  # A constant y leaves nothing.
+        self._variances = np.full(count, max(float(np.var(y[self.rows])), self._noise * 1e-9))
         own = np.arange(count)
         shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
         shared = np.where([term.may_share for term in self._terms], shared, own)
@@ -81,7 +81,7 @@ class Regression:
 
     def _reml(self, errors: Array, groups: Array) -> Array:
         """Schall's (1991) iteration: a variance is a sum of squares over degrees of freedom."""
-        shrunk, floor = self._term >= 0, 1e-14 * np.mean(errors**2) + 1e-300
+        shrunk, floor = self._term >= 0, 1e-14 * (np.mean(errors**2) or 1e-30)
         group = groups[self._term[shrunk]]
         least = self._noise / len(errors)  # From nearer zero a variance would be slow to grow.
         self._variances = np.maximum(self._variances, least)

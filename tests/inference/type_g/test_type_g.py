@@ -182,6 +182,7 @@ def test_outliers_barely_harm_it():
     assert robust / clean < 1.2
 
 
+@pytest.mark.slow
 def test_normal_noises_give_the_gaussian_fit(weather):
     model = TypeGFieldRegressor(noise="normal", nugget_noise="normal", warp=False).fit(*weather)
     assert_allclose(
