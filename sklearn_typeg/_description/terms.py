@@ -28,7 +28,7 @@ class Estimate:
 
     mean: Array
     std: Array
-    """Of each, given all the others."""
+    """Of each. A well-determined one's is given the others, with which its error cancels."""
     prior_std: float
     signal: Array
     """What the data tell of each, over what the prior does."""

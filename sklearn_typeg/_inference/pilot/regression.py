@@ -65,7 +65,8 @@ class Regression:
             coefficients = self._reml(errors, np.where([x.kept for x in decisions], own, shared))
 
         signal = self._information / self._ridge
-        std = np.sqrt(self._noise / (self._information + self._ridge))
+        given_others = 1 / (self._information + self._ridge)
+        std = np.sqrt(self._noise * np.where(signal > 1, given_others, self._diagonal))
         estimates = [
             Estimate(coefficients[its], std[its], float(np.sqrt(variance)), signal[its], decision)
             for k, (variance, decision) in enumerate(zip(self._variances, decisions))
