@@ -7,6 +7,8 @@ import sys
 import textwrap
 from pathlib import Path
 
+import pytest
+
 import sklearn_typeg
 
 PAGE = Path(__file__).parents[1] / "docs" / "contributing.rst"
@@ -52,6 +54,7 @@ for one in model, held.set_params(nu=1, long_range=False, tol=10).fit(X, y):
 """
 
 
+@pytest.mark.slow
 def test_two_files_add_a_random_intercept(tmp_path):
     package = shutil.copytree(Path(sklearn_typeg.__file__).parent, tmp_path / "sklearn_typeg")
     files = FILE.findall(PAGE.read_text(encoding="utf-8"))

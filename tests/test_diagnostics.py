@@ -90,6 +90,7 @@ def test_pit_and_qq_expose_a_wrong_model():
     assert stats.kstest(diagnostics.pit_values(model), "uniform").pvalue < 1e-6
 
 
+@pytest.mark.slow
 def test_plots_draw_labelled_axes():
     X, y = load_pacific_northwest(return_X_y=True, as_frame=True)
     field = st.TypeGFieldRegressor(geometry="lonlat", n_draws=5, random_state=0).fit(X, y.pressure)

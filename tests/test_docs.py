@@ -25,6 +25,7 @@ def code_in(page):
     [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.rst"))] if code_in(page)],
     ids=lambda page: page.name,
 )
+@pytest.mark.slow
 def test_snippets_run_without_errors_or_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_in(page), page.name, "exec"), {})
