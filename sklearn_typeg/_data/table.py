@@ -164,12 +164,12 @@ class Table:
 
     def levels(self, position: int, rows: Array) -> list[Label]:
         """The labels in these rows, sorted, where gaps are allowed."""
-        return self.distinct_labels(position, rows, None)
+        return _sorted_labels(*self._with_gaps(position), rows)
 
     def places(self, position: int, levels: list[Label]) -> Array:
         """The same as `codes`, with NaN in any gaps."""
-        codes = self.codes(position, levels, None)
-        return np.where(codes < 0, np.nan, codes)
+        values, index = self._with_gaps(position)
+        return np.append(_codes(values, levels), np.nan)[index]
 
     def is_dated(self, position: int) -> bool:
         column = self.column(position)
@@ -211,45 +211,50 @@ class Table:
             )
         return days
 
-    def codes(self, position: int | None, known: list[Label], noun: str | None = "labels") -> Array:
+    def codes(self, position: int | None, known: list[Label]) -> Array:
         """Each row's place in the `known` labels; new labels count on from there."""
         if position is None:
             return np.zeros(self.n_rows, np.int64)
-        values, index = self._distinct(position, noun)
-        # A model from an earlier release knows its labels as they printed.
-        codes = {canonical(x): k for k, x in enumerate(known)} | {x: k for k, x in enumerate(known)}
-        new: dict[Label, int] = {}
-        found = []
-        for value in values:
-            label = canonical(value)
-            code = codes.get(label, codes.get(str(value)))
-            found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
-        return np.array([*found, -1], np.int64)[index]
+        values, index = self._distinct(position, "labels")
+        return _codes(values, known)[index]
 
-    def distinct_labels(
-        self, position: int | None, rows: Array, noun: str | None = "labels"
-    ) -> list[Label]:
+    def distinct_labels(self, position: int | None, rows: Array) -> list[Label]:
         """The labels in these rows, sorted."""
-        if position is None:
-            return [0]
-        values, index = self._distinct(position, noun)
-        labels = {canonical(values[k]) for k in np.unique(index[rows]) if k >= 0}
-        return sorted(labels, key=lambda x: (isinstance(x, str), x))
+        return (
+            [0] if position is None else _sorted_labels(*self._distinct(position, "labels"), rows)
+        )
 
-    def _distinct(self, position: int, noun: str | None) -> tuple[list[Any], Array]:
-        """A column's distinct values in the order they come, and each row's place among them.
+    def _distinct(self, position: int, noun: str) -> tuple[list[Any], Array]:
+        """The same as `_with_gaps`, but a gap is an error that names the `noun`."""
+        values, index = self._with_gaps(position)
+        if (index < 0).any():
+            raise ValueError(f"{self.describe(position)} has missing {noun}. Give every row one.")
+        return values, index
 
-        A gap is an error that names the `noun`, or without one has the place -1.
-        """
+    def _with_gaps(self, position: int) -> tuple[list[Any], Array]:
+        """A column's distinct values in the order they come, and each row's place, or -1."""
         column = self.column(position)
         seen: dict[Any, int] = {}
         rows = zip(np.asarray(column), np.ma.getmaskarray(column))
-        index = np.array(
-            [-1 if gap or _is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
-        )
-        if noun and (index < 0).any():
-            raise ValueError(f"{self.describe(position)} has missing {noun}. Give every row one.")
-        return list(seen), index
+        index = [-1 if gap or _is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
+        return list(seen), np.array(index)
+
+
+def _codes(values: list[Any], known: list[Label]) -> Array:
+    # A model from an earlier release knows its labels as they printed.
+    codes = {canonical(x): k for k, x in enumerate(known)} | {x: k for k, x in enumerate(known)}
+    new: dict[Label, int] = {}
+    found = []
+    for value in values:
+        label = canonical(value)
+        code = codes.get(label, codes.get(str(value)))
+        found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
+    return np.array(found, np.int64)
+
+
+def _sorted_labels(values: list[Any], index: Array, rows: Array) -> list[Label]:
+    labels = {canonical(values[k]) for k in np.unique(index[rows]) if k >= 0}
+    return sorted(labels, key=lambda x: (isinstance(x, str), x))
 
 
 def _is_missing(value: Any) -> bool:

@@ -98,6 +98,17 @@ class Encoded:
         return self.last[1] if self.last and self.encoding.resembles(self.last[0]) else {}
 
     @property
+    def targets(self) -> Targets:
+        """y, as far as the data tell."""
+        encoding, data = self.encoding, self.data[np.argsort(self.encoding.order)]
+        y, errors = encoding.offset + encoding.scale * data.y, encoding.scale * np.sqrt(data.known)
+        return Targets(y, errors, encoding.outputs)
+
+    def with_targets(self, targets: Targets) -> Self:
+        """The same rows with other values, which only a `Training` can encode."""
+        raise NotImplementedError
+
+    @cached_property
     def terms(self) -> list[list[Term]]:
         """Those of each covariate."""
         each = zip(self.encoding.covariates or (), self.values.T)
@@ -180,3 +191,13 @@ class Training(Encoded):
     """The same, with the X and y that they came from."""
 
     source: Source
+
+    @property
+    def targets(self) -> Targets:
+        return self.source.targets
+
+    def with_targets(self, targets: Targets) -> "Training":
+        return self.source.training(targets)
+
+
+AnyEncoded = TypeVar("AnyEncoded", bound=Encoded)

@@ -26,7 +26,11 @@ class MultivariateField(DenseDescription):
 
     def build(self) -> MultivariateMatern:
         return MultivariateMatern(
-            self.dimension, self.correlation, self.latitude, self.anisotropy.metric
+            self.dimension,
+            self.correlation,
+            self.latitude,
+            self.anisotropy.metric,
+            self.name == "full",
         )
 
     def field_units(self, units: Units) -> Values:

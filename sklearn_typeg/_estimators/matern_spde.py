@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from .._data.training import Encoded, Training
+from .._data.training import AnyEncoded, Encoded, Training
 from .._description.matern import MaternField
 from .._inference.gaussian.search import fit_matern, solve
 from .._inference.problem import Problem
@@ -128,11 +128,9 @@ class MaternSPDERegressor(MaternRegressor):
         with collecting(), self._training(X, y, None) as training:
             return self._piloted(training)
 
-    def _piloted(self, training: Training) -> tuple[Training, Problem[MaternField]]:
-        warps = MaternChoices.of(self, training.units.n_outputs).warps
-        return after_pilot(
-            training, self._problem, warps, bounds_for(self, training.source.targets)
-        )
+    def _piloted(self, encoded: AnyEncoded) -> tuple[AnyEncoded, Problem[MaternField]]:
+        warps = MaternChoices.of(self, encoded.units.n_outputs).warps
+        return after_pilot(encoded, self._problem, warps, bounds_for(self, encoded.targets))
 
     def _problem(self, training: Encoded) -> Problem[MaternField]:
         shared = shared_fields(

@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.effects import coefficients_of
 from .._data.targets import Targets
-from .._data.training import Encoded, Training
+from .._data.training import AnyEncoded, Encoded
 from .._data.transform import Transform
 from .._description.matern import MaternField
-from .._description.terms import Term
 from .._distribution import Warp
 from .._inference.pilot.fit import piloted
 from .._inference.pilot.output import Output
 from .._inference.problem import Problem
 from .._typing import Array
-
-_Encoded = TypeVar("_Encoded", bound=Encoded)
 
 
 class WarpWish(NamedTuple):
@@ -31,84 +28,45 @@ class WarpWish(NamedTuple):
 
 
 def after_pilot(
-    training: Training,
-    problem_of: Callable[[Training], Problem[MaternField]],
+    encoded: AnyEncoded,
+    problem_of: Callable[[AnyEncoded], Problem[MaternField]],
     wishes: list[WarpWish],
     bounds: Array,
     heavy_tailed: bool = False,
-) -> tuple[Training, Problem[MaternField]]:
+) -> tuple[AnyEncoded, Problem[MaternField]]:
     """The data under each output's warp, and their Gaussian problem as the pilot has settled it.
 
     `bounds` has shape (2, p), and `heavy_tailed` says whether the nugget will be.
     """
-    problem, outputs, terms = problem_of(training), [], training.terms
-    targets = training.source.targets
-    if any(map(any, wishes)) or np.isfinite(bounds).any() or targets.sides.any() or any(terms):
-        outputs = _outputs(training, terms, wishes, bounds)
+    problem, outputs, sides = problem_of(encoded), [], encoded.targets.sides
+    if any(map(any, wishes)) or np.isfinite(bounds).any() or sides.any() or any(encoded.terms):
+        outputs = _outputs(encoded, wishes, bounds)
     problem = piloted(problem, outputs, heavy_tailed)
     if not outputs:
-        return training, problem
-    training = _with_effects(_warped(training, outputs, wishes, bounds), training, outputs)
-    return training, _settled(problem_of(training), problem)
-
-
-def after_plain_pilot(
-    encoded: Encoded, problem_of: Callable[[Encoded], Problem[MaternField]]
-) -> tuple[Encoded, Problem[MaternField]]:
-    """The same without any warp or bounds, which needs neither X nor y."""
-    encoding, data, terms = encoded.encoding, encoded.data, encoded.terms
-    if not any(terms):
-        return encoded, piloted(problem_of(encoded))
-    offset, gaps, exact = (
-        encoding.offset[encoding.order],
-        np.isnan(encoded.values),
-        np.zeros(len(data.y), int),
+        return encoded, problem
+    encoded = _with_effects(_warped(encoded, outputs, wishes, bounds), encoded, outputs)
+    return encoded, replace(
+        problem_of(encoded), description=problem.description, pilot=problem.pilot
     )
-    y, errors = offset + encoding.scale * data.y, encoding.scale * np.sqrt(data.known)
-    outputs = [
-        Output(False, *own, -np.inf, np.inf, exact, terms, gaps)
-        for own in zip(y.T, errors.T, offset.T, encoding.scale)
-    ]
-    problem = piloted(problem_of(encoded), outputs)
-    encoded = _with_effects(encoded, encoded, outputs)
-    return encoded, _settled(problem_of(encoded), problem)
 
 
-def _settled(problem: Problem[MaternField], earlier: Problem[MaternField]) -> Problem[MaternField]:
-    return replace(problem, description=earlier.description, pilot=earlier.pilot)
-
-
-def _outputs(
-    training: Training, terms: list[list[Term]], wishes: list[WarpWish], bounds: Array
-) -> list[Output]:
-    targets, encoding = training.source.targets, training.encoding
+def _outputs(encoded: Encoded, wishes: list[WarpWish], bounds: Array) -> list[Output]:
+    targets, encoding = encoded.targets, encoded.encoding
     values = np.clip(targets.by_output, *bounds)
     if wishes[0].kind == "log":
         check_positive(values, targets)
-    rows, errors, gaps = (
-        encoding.order,
-        targets.errors.reshape(values.shape),
-        np.isnan(training.values),
-    )
-    y, errors, offset, sides = (x[rows].T for x in (values, errors, encoding.offset, targets.sides))
+    by_row = values, targets.errors.reshape(values.shape), encoding.offset, targets.sides
+    y, errors, offset, sides = (x[encoding.order].T for x in by_row)
+    gaps = np.isnan(encoded.values)
     return [
         Output(
-            wish.kind,
-            y[k],
-            errors[k],
-            offset[k],
-            encoding.scale[k],
-            low,
-            high,
-            sides[k],
-            terms,
-            gaps,
+            wish.kind, y[k], errors[k], offset[k], scale, low, high, sides[k], encoded.terms, gaps
         )
-        for k, (wish, low, high) in enumerate(zip(wishes, *bounds))
+        for k, (wish, scale, low, high) in enumerate(zip(wishes, encoding.scale, *bounds))
     ]
 
 
-def _with_effects(encoded: _Encoded, seen: Encoded, outputs: list[Output]) -> _Encoded:
+def _with_effects(encoded: AnyEncoded, seen: Encoded, outputs: list[Output]) -> AnyEncoded:
     """`seen` has the rows in the order in which the pilot had them."""
     found, covariates = [one.effects for one in outputs if one.effects], seen.encoding.covariates
     if not (found and covariates):
@@ -120,10 +78,10 @@ def _with_effects(encoded: _Encoded, seen: Encoded, outputs: list[Output]) -> _E
 
 
 def _warped(
-    training: Training, outputs: list[Output], wishes: list[WarpWish], bounds: Array
-) -> Training:
+    training: AnyEncoded, outputs: list[Output], wishes: list[WarpWish], bounds: Array
+) -> AnyEncoded:
     """With any censored values imputed."""
-    targets, order = training.source.targets, training.encoding.order
+    targets, order = training.targets, training.encoding.order
     values = np.clip(targets.by_output, *bounds)
     warp = Warp.joined([one.warp for one in outputs], np.array)
     transform = Transform(
@@ -141,7 +99,7 @@ def _warped(
     latent = np.column_stack([one.latent(one.warp)[given] for one in outputs])
     errors = np.nan_to_num(targets.errors.reshape(values.shape) * warp.slope(values))
     shape = targets.values.shape
-    training = training.source.training(
+    training = training.with_targets(
         Targets(latent.reshape(shape), errors.reshape(shape), targets.names)
     )
     encoding, data = replace(training.encoding, transform=transform), training.data

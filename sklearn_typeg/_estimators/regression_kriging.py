@@ -1,6 +1,6 @@
 """Any regressor as the trend beneath a field."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -34,8 +34,8 @@ from .piloting import check_positive
 from .spatial import SpatialRegressor
 
 
-def _field_has(method: str) -> Callable[[Any], bool]:
-    return lambda self: hasattr(self.field, method)
+def _has_one_field(self: "RegressionKriging") -> bool:
+    return isinstance(self.field, SpatialRegressor)
 
 
 class RegressionKriging(Regressor):
@@ -148,7 +148,7 @@ class RegressionKriging(Regressor):
         check_is_fitted(self)
         return self.field_.loo_distribution(by)
 
-    @available_if(_field_has("sample_y"))
+    @available_if(_has_one_field)
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
     ) -> Array:
@@ -156,7 +156,7 @@ class RegressionKriging(Regressor):
         inputs = self._field_input(X)
         return self.field_.sample_y(inputs, n_samples, random_state, include_noise)
 
-    @available_if(_field_has("simulate"))
+    @available_if(_has_one_field)
     def simulate(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = None, include_noise: bool = True
     ) -> Array:
@@ -164,13 +164,13 @@ class RegressionKriging(Regressor):
         inputs = self._field_input(X)
         return self.field_.simulate(inputs, n_samples, random_state, include_noise)
 
-    @available_if(_field_has("covariance"))
+    @available_if(_has_one_field)
     def covariance(self, lags: ArrayLike) -> Array:
         """The field's covariance function."""
         check_is_fitted(self)
         return self.field_.covariance(lags)
 
-    @available_if(_field_has("summary"))
+    @available_if(_has_one_field)
     def summary(self, *, standard_errors: bool = True) -> Summary:
         """The field's estimates with their standard errors."""
         check_is_fitted(self)

@@ -29,7 +29,7 @@ from .docstrings import shared_docstring
 from .many_outputs import many, share_of
 from .matern_family import MaternRegressor, bounds_for, shared_fields
 from .matern_spde import MaternSPDERegressor
-from .piloting import after_pilot, after_plain_pilot
+from .piloting import after_pilot
 from .spatial import keep, settings_of
 
 
@@ -243,7 +243,7 @@ class TypeGFieldRegressor(MaternRegressor):
         check_is_fitted(self)
         gaussian, encoded = copy(self._deferred.estimator), self._deferred.encoded()
         with our_threads():
-            encoded, problem = after_plain_pilot(encoded, gaussian._problem)
+            encoded, problem = gaussian._piloted(encoded)
             keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
         return gaussian
 

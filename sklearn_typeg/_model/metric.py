@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Values
 
 _TURNED = 3
 """In more dimensions than this the axes of the anisotropy are the coordinates' own."""
@@ -21,6 +21,11 @@ def metric_of(stretch: Array, base: Array) -> Array:
     if d <= _TURNED:
         matrix[np.tril_indices(d, -1)] = stretch[d - 1 :]
     return matrix @ base
+
+
+def metric_at(values: Values, base: Array) -> Array:
+    """The same at a model's parameters. Unless it estimates the stretch, that is zero."""
+    return metric_of(values.get("stretch", np.zeros(n_stretches(len(base)))), base)
 
 
 def ratio_and_angle_of(metric: Array) -> tuple[float, float]:

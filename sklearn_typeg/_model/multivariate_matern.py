@@ -9,7 +9,7 @@ from .._mesh import stretched
 from .._typing import Array, Values
 from .dense import MaternMatrices, displaced
 from .dependence import correlation_matrix
-from .metric import metric_of
+from .metric import metric_at
 
 MODELS = ("independent", "parsimonious", "shifted", "full")
 _SHARPNESS = 16
@@ -21,7 +21,7 @@ class MultivariateMatern:
 
     It is sigma_i sigma_j r_ij M(|s + shift_i - t - shift_j|; kappa_ij, nu_ij).
     `rho` sets r as a share of what is valid, unless the whole matrix `correlation` is given.
-    `kappa` has one entry if the outputs share it. The full bivariate model has `cross_kappa`, and
+    `kappa` has one entry if the outputs share it. The `full` bivariate model has `cross_kappa`, and
     `excess_nu` for how far its cross-smoothness lies above the mean of the two. Distances are in
     `metric`, moved by any `stretch`.
     """
@@ -32,8 +32,9 @@ class MultivariateMatern:
         correlation: Array | None,
         latitude: float | None,
         metric: Array | None = None,
+        full: bool = False,
     ) -> None:
-        self._metric = metric
+        self._metric, self._full = metric, full
         self._dimension, self._given, self.latitude = dimension, correlation, latitude
         self._matern = MaternMatrices()
 
@@ -41,8 +42,8 @@ class MultivariateMatern:
         sigma, (kappa, nu) = values["sigma"], self.scales(values)
         p, sill = len(sigma), np.outer(sigma, sigma) * self.correlation(values)
         metric = self._metric
-        if metric is not None and "stretch" in values:
-            metric = metric_of(values["stretch"], metric)
+        if metric is not None:
+            metric = metric_at(values, metric)
         left, right = (
             [stretched(displaced(points, x, self.latitude), metric) for x in self.shifts(values)]
             for points in (first, second)
@@ -70,9 +71,12 @@ class MultivariateMatern:
     def scales(self, values: Values) -> tuple[Array, Array]:
         """kappa and nu as p x p matrices."""
         own = np.eye(len(values["nu"]), dtype=bool)
-        kappa = np.where(own, values["kappa"], values.get("cross_kappa", values["kappa"][0]))
-        nu = (values["nu"] + values["nu"][:, None]) / 2 + ~own * values.get("excess_nu", 0.0)
-        return kappa, nu
+        nu = (values["nu"] + values["nu"][:, None]) / 2
+        if not self._full:
+            return np.where(own, values["kappa"], values["kappa"][0]), nu
+        return np.where(own, values["kappa"], values["cross_kappa"]), nu + ~own * values[
+            "excess_nu"
+        ]
 
     def correlation(self, values: Values) -> Array:
         """r. Raises `LinAlgError` if a given one is not valid at these scales."""
@@ -85,7 +89,7 @@ class MultivariateMatern:
                 self._given / np.maximum(largest, 1e-300) + 1e-9 * np.eye(len(wanted))
             )
             return self._given
-        if "cross_kappa" not in values:
+        if not self._full:
             return wanted * largest
         # The limit has kinks, so let it act only when it is nearly reached.
         capped = (
@@ -101,7 +105,7 @@ class MultivariateMatern:
         log_front = gammaln(nu + half) - gammaln(nu)
         own = np.diag(log_front)
         log_largest = (own + own[:, None]) / 2 - log_front
-        if "cross_kappa" in values:
+        if self._full:
             entries = [0, 0, 1], [1, 0, 1]
             log_largest += (1 - np.eye(2)) * _least_log_ratio(
                 kappa[entries] ** 2, nu[entries], half

@@ -139,7 +139,7 @@ def test_the_full_model_is_valid_and_can_reach_its_limit(seed):
         for name, size in (("kappa", 2), ("nu", 2), ("cross_kappa", 1))
     }
     values |= {"excess_nu": np.array([seed % 2 * rng.random()]), "rho": np.array([200.0])}
-    model = MultivariateMatern(2, None, None)
+    model = MultivariateMatern(2, None, None, full=True)
     (kappa, nu), r = model.scales(values), model.correlation(values)
     spectra = r * nu * kappa ** (2 * nu) / (kappa**2 + k**2) ** (nu + 1)
     coherence = spectra[:, 0, 1] / np.sqrt(spectra[:, 0, 0] * spectra[:, 1, 1])

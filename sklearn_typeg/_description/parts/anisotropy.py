@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._model.anisotropy import as_metric, from_ratio_and_angle, ratio_and_angle
 from ..._model.matern_block import MaternBlock
-from ..._model.metric import axis_factors, metric_of, n_stretches, ratio_and_angle_of
+from ..._model.metric import axis_factors, metric_at, n_stretches, ratio_and_angle_of
 from ..._model.parameters import Parameter
 from ..._typing import Array, Values
 from ..parameters import Parameters
@@ -116,5 +116,5 @@ class Anisotropy(Part):
     def _metric(self, values: Values, dimension: int) -> Array:
         """The whole anisotropy as a metric, wherever it is kept."""
         if self.metric is not None:
-            return metric_of(values["stretch"], self.metric) if "stretch" in values else self.metric
+            return metric_at(values, self.metric)
         return as_metric(values["anisotropy"]) if self.used else np.eye(dimension)

@@ -1,0 +1,45 @@
+"""Axes, labels and colour bars that the plots share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._data.points import fitted_on_points
+from .._fitted.interface import scope_of
+from .._typing import Array
+
+LONLAT = ["longitude (degrees)", "latitude (degrees)"]
+
+
+def new_axes() -> Axes:
+    return plt.subplots(layout="constrained")[1]
+
+
+def colour_bar(ax: Axes, artist: Any, label: str) -> None:
+    ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def coordinates(model: Any) -> tuple[list[int], list[str], bool]:
+    """The coordinates' columns, their names, and whether they are on the sphere."""
+    columns, spherical = scope_of(model).coords, scope_of(model).spherical
+    names = getattr(model, "feature_names_in_", None)
+    if fitted_on_points(model):
+        return columns, LONLAT if spherical else ["x", "y", "z"][: len(columns)], spherical
+    labels = [f"column {k}" if names is None else str(names[k]) for k in columns]
+    return columns, LONLAT if spherical else labels, spherical
+
+
+def output_name(model: Any, output: int) -> str:
+    names = scope_of(model).outputs
+    return names[output] if names else f"output {output}"
+
+
+def as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None:
+    low, high = points.min(axis=0), points.max(axis=0)
+    aspect = 1 / max(np.cos(np.radians((low[1] + high[1]) / 2)), 0.2) if spherical else 1.0
+    shape = aspect * (high[1] - low[1]) / (high[0] - low[0])
+    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set_aspect(aspect if 0.1 < shape < 10 else "auto")
+    ax.locator_params(nbins=5)

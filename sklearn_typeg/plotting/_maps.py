@@ -1,0 +1,184 @@
+"""Maps of meshes, predictions and windows."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import narwhals.stable.v2 as nw
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from .._arrays import as_frame
+from .._data.points import framed, geometry_name
+from .._data.table import Table
+from .._extras import geo_library
+from .._fitted.interface import scope_of
+from .._mesh import Mesh
+from .._mesh.frame import unwrapped
+from .._typing import Array
+from ._axes import LONLAT, as_map, colour_bar, coordinates, new_axes, output_name
+
+_MOST_MARKED = 2000
+"""More sites would hide the map."""
+
+
+def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw a mesh in one or two dimensions, such as a fitted model's ``mesh_``.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    points : array-like of shape (n, d), optional
+        Sites to mark.
+    ax : matplotlib Axes, optional
+    """
+    if mesh.nodes.shape[1] == 3:
+        raise ValueError("Only meshes in one or two dimensions can be drawn.")
+    ax, spherical = ax or new_axes(), mesh.geometry == "lonlat"
+    sites = np.zeros((0, 2)) if points is None else np.reshape(points, (-1, mesh.nodes.shape[1]))
+    if mesh.nodes.shape[1] == 1:
+        ax.plot(mesh.nodes[:, 0], np.zeros(mesh.n_nodes), "|-", color="0.4", linewidth=0.5)
+        ax.plot(sites[:, 0], np.zeros(len(sites)), ".", color="C3")
+        ax.set(xlabel="coordinate", yticks=[])
+        return ax
+    nodes = unwrapped(mesh.nodes, mesh.nodes) if spherical else mesh.nodes
+    edges = nodes[mesh.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)]
+    if spherical:
+        edges, sites = edges[np.ptp(edges[..., 0], axis=1) < 180], unwrapped(sites, mesh.nodes)
+    ax.add_collection(LineCollection(list(edges), colors="0.45", linewidths=0.3))
+    ax.plot(*sites.T, ".", color="C3", markersize=3)
+    as_map(ax, LONLAT if spherical else ["first coordinate", "second coordinate"], nodes, spherical)
+    return ax
+
+
+def plot_mean(
+    model: Any,
+    X: Any,
+    *,
+    output: int = 0,
+    resolution: int = 150,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Map the predicted mean over the bounding box of some sites; in one dimension, draw it.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X : array-like or DataFrame
+        Rows like those of the fit, which are marked. Columns other than the coordinates, such as
+        a time, are held at their values in the first row. Outside any domain the map is blank.
+    output : int, default=0
+    resolution : int, default=150
+        Pixels along each side.
+    ax : matplotlib Axes, optional
+    **style
+        Passed to ``pcolormesh``, or in one dimension to ``plot``.
+    """
+    return _plot_prediction(model, X, 0, output, resolution, ax or new_axes(), style)
+
+
+def plot_std(
+    model: Any,
+    X: Any,
+    *,
+    output: int = 0,
+    resolution: int = 150,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Map the standard deviation of a new measurement. The arguments are those of `plot_mean`."""
+    return _plot_prediction(model, X, 1, output, resolution, ax or new_axes(), style)
+
+
+def plot_windows(
+    model: Any, column: str, *, log: bool = False, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Map one column of a moving-window fit's ``windows_``. Windows without a fit are grey.
+
+    Parameters
+    ----------
+    model : fitted MovingWindowRegressor, in two dimensions
+    column : str
+        Such as "range", or "range_0" when there are several outputs.
+    log : bool, default=False
+        Use a logarithmic colour scale.
+    ax : matplotlib Axes, optional
+    **style
+        Passed to ``PolyCollection``.
+    """
+    check_is_fitted(model)
+    table, ax = model.windows_, ax or new_axes()
+    numeric = [name for name, values in table.items() if values.dtype.kind in "fib"]
+    if column not in numeric:
+        raise ValueError(f"column must be one of {numeric}; got {column!r}.")
+    if "lower_1" not in table or "lower_2" in table:
+        raise ValueError("Only windows in two dimensions can be mapped.")
+    x = [table[f"{side}_0"] for side in ("lower", "upper", "upper", "lower")]
+    y = [table[f"{side}_1"] for side in ("lower", "lower", "upper", "upper")]
+    corners, colours = np.transpose([x, y]), plt.get_cmap(style.pop("cmap", None))
+    style = {"cmap": colours.with_extremes(bad="0.88"), "norm": LogNorm() if log else None} | style
+    values = np.ma.masked_invalid(table[column].astype(float))
+    boxes = PolyCollection(list(corners), array=values, edgecolors="white", linewidths=0.3, **style)
+    ax.add_collection(boxes)
+    colour_bar(ax, boxes, column)
+    _, names, spherical = coordinates(model)
+    as_map(ax, names, corners.reshape(-1, 2), spherical)
+    return ax
+
+
+def _like_first_row(model: Any, X: Any, pixels: Array) -> Any:
+    """Copies of X's first row, in X's own kind of container, with these coordinates."""
+    X, columns, first = framed(X), scope_of(model).coords, np.zeros(len(pixels), int)
+    if (name := geometry_name(X)) is not None:
+        points = geo_library("geopandas", "A GeoDataFrame").points_from_xy(
+            *pixels.T, crs=model.crs_
+        )
+        return (
+            geo_library("pandas", "A GeoDataFrame")
+            .DataFrame(X.iloc[first])
+            .assign(**{name: points})
+        )
+    frame = as_frame(X)
+    if isinstance(frame, nw.DataFrame):
+        if all(isinstance(name, str) for name in frame.columns):
+            named = {frame.columns[k]: values for k, values in zip(columns, pixels.T)}
+            new = nw.from_dict(named, backend=nw.get_native_namespace(frame))
+            return nw.maybe_reset_index(frame[first]).with_columns(new.iter_columns()).to_native()
+        X = frame.to_numpy()
+    grid = np.array(X, dtype=object)[first]
+    grid[:, columns] = pixels
+    return grid
+
+
+def _plot_prediction(
+    model: Any, X: Any, moment: int, output: int, resolution: int, ax: Axes, style: dict[str, Any]
+) -> Axes:
+    columns, names, spherical = coordinates(model)
+    if len(columns) > 2:
+        raise ValueError("Only predictions in one or two dimensions can be drawn.")
+    table = Table.read(model, X, reset=False)
+    sites = table.numbers(columns)
+    sites = unwrapped(sites, sites) if spherical else sites
+    axes = np.linspace(sites.min(axis=0), sites.max(axis=0), resolution).T
+    pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(columns))
+    region = scope_of(model).region
+    inside = np.ones(len(pixels), bool) if region is None else region.contains(pixels, spherical)
+    grid = _like_first_row(model, X, pixels[inside])
+    values = np.full(len(pixels), np.nan)
+    predicted = model.predict(grid, return_std=True)[1] if moment else model.predict(grid)
+    values[inside] = predicted.reshape(inside.sum(), -1)[:, output]
+    label = f"{('mean', 'standard deviation')[moment]} of {output_name(model, output)}"
+    if len(columns) == 1:
+        ax.plot(axes[0], values, **style)
+        ax.set(xlabel=names[0], ylabel=label)
+        return ax
+    style = {"cmap": ("viridis", "magma")[moment]} | style
+    colour_bar(ax, ax.pcolormesh(*axes, values.reshape(resolution, resolution), **style), label)
+    if len(sites) <= _MOST_MARKED:
+        ax.plot(*sites.T, ".", color="white", markeredgecolor="black", markersize=4, mew=0.3)
+    as_map(ax, names, sites, spherical)
+    return ax
