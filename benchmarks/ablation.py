@@ -26,11 +26,9 @@ SWITCHED_OFF = {
     "Warped": {
         "_inference.pilot.shape._IN_ONE_UNIT": 1,
         "_inference.pilot.shape._ELONGATED": np.inf,
-        "_inference.pilot.shape._NEGLIGIBLE": 0,
         "_inference.pilot.output._TAIL": 0,
-        "_inference.pilot.scale._WIDEST": np.inf,
-        "_inference.pilot.scale._ROUNDS": 1,
-        "_inference.pilot.warp._ROUNDS": 1,
+        "_inference.pilot.scale.WIDEST": np.inf,
+        "_inference.pilot.scale.ROUNDS": 1,
         "_inference.pilot.vecchia._SETTLED": np.inf,
         "_inference.pilot.vecchia._LARGEST_STD": 1e3,
         "_inference.pilot.neighbours._JITTER": 0,

@@ -9,15 +9,18 @@ from scipy.stats import rankdata
 
 from .._checks import check_choice
 from .._description.rule import FEWEST_VALUES
+from .._description.terms import Factor, Interaction
 from .._typing import Array
 from .._warnings import warn
 from .labels import Label
-from .table import Roles, Table
+from .table import Further, Roles, Table
 
 KINDS = ("auto", "linear", "smooth", "category", "varying")
 _QUANTILES, _CENTRES = 7, 80
 """Values at which the ranks are kept, so few that their noise is smoothed; and sites that carry a
 varying slope."""
+_COSINES, _ALL_COSINES = 12, 400
+"""Of one curve, and of all those that were not asked for, whose cost is that number cubed."""
 
 
 def kinds_of(table: Table, roles: Roles, effects: Any, default: str) -> list[str]:
@@ -55,15 +58,22 @@ class Covariate:
     levels: list[Label] = field(default_factory=list)
     centre: float = 0.0
     spread: float = 0.0
-    n_distinct: int = 0
     ranks: Array | None = None
     """Shape (2, m): some of its values in order, and their ranks from zero to one."""
     centres: Array | None = None
     """Of a varying slope's basis functions."""
+    n_cosines: int = 0
+    """Of its curve."""
+    further: int | None = None
+    """If a wrapper supplies it, its place in `Table.further`."""
+    interaction: Interaction | None = None
+    """If it is not a column of X, but an interaction of two."""
 
     @classmethod
-    def of(cls, table: Table, column: int, kind: str, used: Array, points: Array) -> "Covariate":
-        """From the `used` rows, which lie at `points`."""
+    def of(
+        cls, table: Table, column: int, kind: str, used: Array, points: Array, n_cosines: int
+    ) -> "Covariate":
+        """From the `used` rows, which lie at `points`. A curve has at most `n_cosines`."""
         levels = table.levels(column, used) if kind == "category" else []
         own = cls(column, table.names[column] if table.names else column, kind, True, levels)
         values = own.read(table)[used]
@@ -79,8 +89,30 @@ class Covariate:
         ranks = np.unique([x[rows], (rankdata(x)[rows] - 0.5) / len(x)], axis=1)
         centres = _far_apart(points) if kind == "varying" else None
         centre, spread = float(x.mean()), float(x.std()) * bool(np.ptp(x))
-        own = replace(own, kind=kind, n_distinct=len(np.unique(x)))
+        own = replace(own, kind=kind, n_cosines=min(n_cosines, len(np.unique(x)) - 1))
         return replace(own, centre=centre, spread=spread, ranks=ranks, centres=centres)
+
+    @classmethod
+    def of_interaction(
+        cls, interaction: Interaction, covariates: list["Covariate"], values: Array
+    ) -> "Covariate":
+        """From the `covariates` of X, and their `values` in the training rows."""
+        name = " times ".join(
+            covariates[one.covariate]._describe(one) for one in interaction.factors
+        )
+        inside = interaction(values)
+        return cls(
+            -1, name, "interaction", False, [], inside.mean(), inside.std(), interaction=interaction
+        )
+
+    def _describe(self, factor: Factor) -> str:
+        name = self.name if isinstance(self.name, str) else f"column {self.name}"
+        lower, upper = f"{factor.lower:.6g}", f"{factor.upper:.6g}"
+        if self.levels:
+            return f"({name} is {self.levels[int(factor.upper)]!r})"
+        if factor.direction:
+            return "(a ramp in {} from {} to {})".format(name, *[lower, upper][:: factor.direction])
+        return f"({name} > {lower})" if np.isfinite(factor.lower) else f"({name} <= {upper})"
 
     @property
     def is_plain(self) -> bool:
@@ -95,6 +127,13 @@ class Covariate:
 
     def read(self, table: Table) -> Array:
         """Numbers, or the levels' places with new ones counted on; NaN in a gap."""
+        if self.further is not None and not table.further:
+            warn(
+                "This field has more covariates, from the RegressionKriging that fitted it. Here "
+                "they get their average effects, with a wider spread. Predict with that instead."
+            )
+            return np.full(table.n_rows, np.nan)
+        table = table if self.further is None else table.further[self.further].table
         if self.kind == "category":
             values = table.places(self.column, self.levels)
         else:
@@ -105,6 +144,18 @@ class Covariate:
                 "fit. Those rows get its average effect, with a wider spread."
             )
         return values
+
+
+def covariates_of(
+    table: Table, roles: Roles, kinds: list[str], used: Array, points: Array
+) -> list[Covariate]:
+    """Those of X, and then any further ones."""
+    columns = [*(Further(table, *one) for one in zip(roles.covariates, kinds)), *table.further]
+    n_auto = sum(one.kind == "auto" for one in columns)
+    n_cosines = {"smooth": _COSINES, "auto": min(_COSINES, _ALL_COSINES // max(n_auto, 1))}
+    found = [Covariate.of(*one, used, points, n_cosines.get(one.kind, 0)) for one in columns]
+    own = len(roles.covariates)
+    return found[:own] + [replace(one, further=k) for k, one in enumerate(found[own:])]
 
 
 _AS_CATEGORY = (

@@ -4,7 +4,7 @@ The pilot estimates them all. Those coefficients that the data determine best th
 their prior, and are estimated again with the field. The rest are held, with the pilot's variances.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._typing import Array
 from .covariates import Covariate
 from .terms import terms_of
 
-_MOST_REFITTED, _MOST_ENTRIES = 60, 300_000
+_MOST_REFITTED, _MOST_ENTRIES = 30, 300_000
 """Columns for each output, and entries in them. Each costs a solve in every step of the fit, and
 with many rows the pilot's estimate is as good."""
 _BEYOND = 0.5
@@ -29,6 +29,8 @@ class Effect(NamedTuple):
     """The columns of its refitted coefficients."""
     held: Array
     """The variance of the others, and of a new level."""
+    log_noise: Array
+    """What it adds to the logarithm of the nugget."""
 
 
 @dataclass(frozen=True)
@@ -46,23 +48,26 @@ class Coefficients:
     size: float
     """The mean and the standard deviation of the whole effect over the training rows."""
     note: str
+    noise: Array | None = None
+    """The coefficients of the same columns in the logarithm of the nugget, if it has any."""
 
     @property
     def n_refitted(self) -> int:
         return int(np.count_nonzero(self.unit))
 
     def at(self, covariate: Covariate, x: Array, terms: list[Term]) -> Effect:
-        mean, held, design = np.zeros(len(x)), np.zeros(len(x)), [np.zeros((len(x), 0))]
+        (mean, held, log_noise), design = np.zeros((3, len(x))), [np.zeros((len(x), 0))]
         ends = np.cumsum([term.columns.shape[1] for term in terms], dtype=int)
         for term, own in zip(terms, np.split(np.arange(len(self.mean)), ends)):
             refitted = self.unit[own] > 0
             mean += term.columns @ self.mean[own]
+            log_noise += 0 if self.noise is None else term.columns @ self.noise[own]
             held += term.columns**2 @ (self.std[own] ** 2 * ~refitted)
             if refitted.any():
                 design.append(term.columns[:, refitted] / self.unit[own][refitted])
         if covariate.kind == "category":
             held += (x >= len(covariate.levels)) * self.prior_std[0] ** 2
-        return Effect(mean, np.hstack(design), held)
+        return Effect(mean, np.hstack(design), held, log_noise)
 
 
 def coefficients_of(
@@ -77,6 +82,17 @@ def coefficients_of(
     return [
         _coefficients(covariate, x, list(zip(own, each)), least)
         for covariate, x, own in zip(covariates, values.T, terms)
+    ]
+
+
+def with_noise(
+    coefficients: list[Coefficients], terms: list[list[Term]], estimates: list[Estimate]
+) -> list[Coefficients]:
+    """The same, with `estimates` of their effects on the nugget. Later interactions have none."""
+    each = iter(estimates)
+    means = [[estimate.mean for _, estimate in zip(own, each)] for own in terms]
+    return [
+        replace(x, noise=np.concatenate(own)) if own else x for x, own in zip(coefficients, means)
     ]
 
 
@@ -100,9 +116,12 @@ def _coefficients(
 
 
 def _note(covariate: Covariate, pairs: list[tuple[Term, Estimate]], size: float) -> str:
+    if covariate.interaction:
+        return f"adds {pairs[0][1].mean[0]:.3g} (chosen by BIC); {covariate.interaction.evidence}"
     curves = [own.decision for term, own in pairs if term.kind == "curve"]
     note = {
         "linear": "straight",
+        "shrunk": "straight",
         "smooth": "curved (as requested)",
         "varying": "a slope that varies across the map",
         "category": f"{len(covariate.levels):,} levels",
@@ -115,7 +134,7 @@ def _note(covariate: Covariate, pairs: list[tuple[Term, Estimate]], size: float)
 def unknown_share(covariate: Covariate, x: Array) -> tuple[Array, Array]:
     """What a gap or extrapolation leaves unknown, in variances of the effect; and who shares it."""
     beyond = np.zeros(len(x))
-    if covariate.ranks is not None and covariate.kind != "linear":
+    if covariate.ranks is not None and covariate.kind not in ("linear", "shrunk"):
         beyond = np.nan_to_num(x - np.clip(x, *covariate.ranks[0, [0, -1]])) / covariate.spread
     keys = np.where(np.isnan(x), 2 + np.arange(len(x)), np.sign(beyond))
     return np.isnan(x) + (_BEYOND * beyond) ** 2, keys

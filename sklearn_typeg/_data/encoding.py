@@ -16,7 +16,7 @@ from .._mesh.nodes import GENERIC
 from .._typing import Array
 from .aliasing import Aliasing
 from .clock import Clock
-from .covariates import Covariate
+from .covariates import Covariate, covariates_of
 from .effects import Coefficients, effects_at, unknown_share
 from .region import Region
 from .table import Roles, Table
@@ -53,9 +53,12 @@ class Encoding:
     meridian: float | None = None
     """On the sphere: the middle of the longitudes as X numbered them."""
     covariates: list[Covariate] | None = None
-    """None if they must all be numbers, without gaps."""
+    """None if they must all be numbers, without gaps. X's own come first."""
     effects: list[list[Coefficients]] | None = None
     """The shrunken ones, by covariate and output. Their refitted coefficients end beta."""
+    noise: Array | None = None
+    """Shape (3, p), if the nugget depends on the covariates: the constant in the logarithm of its
+    factor, and the least and the greatest logarithm among the training rows."""
 
     @classmethod
     def learn(
@@ -82,15 +85,15 @@ class Encoding:
             roles.covariates,
         )
         if kinds is not None:
-            points = frame.inward(coordinates[used])
-            each = zip(roles.covariates, kinds)
-            covariates = [Covariate.of(table, *one, rows, points) for one in each]
-            whole = [x.column for x in covariates if not (x.has_gaps or x.levels)]
+            covariates = covariates_of(table, roles, kinds, rows, frame.inward(coordinates[used]))
+            own = covariates[: len(kinds)]
+            whole = [x.column for x in own if not (x.has_gaps or x.levels)]
         aliasing = Aliasing.of(
             table, whole, values, held[:, np.r_[True, np.isin(roles.covariates, whole)]]
         )
         regressors = _regressors(covariates, _read(covariates, roles, table))
         if covariates:
+            held = np.pad(held, ((0, 0), (0, len(table.further))), constant_values=np.nan)
             held = np.where([True] + [x.is_plain for x in covariates], held, np.nan_to_num(held))
 
         outputs = map(without_wild, values.T) if robust else values.T
@@ -158,35 +161,39 @@ class Encoding:
         time = None if self.clock is None or column is None else self.clock.inward(table, column)
         regressors = _regressors(self.covariates, values)
         design = np.einsum("nq,pqr->npr", regressors, self.basis)
-        offset, shrunken = np.einsum("nq,pq->np", regressors, self.base), []
+        offset, shrunken, noise = np.einsum("nq,pq->np", regressors, self.base), [], None
         for j, covariate in enumerate(self.covariates or ()):
             if not covariate.is_plain or np.isnan(values[:, j]).any():
-                mean, *errors = self.shrunken(j, values[:, j], points, design)
-                offset += mean
-                shrunken.append(errors)
-        unknown = (np.concatenate(each, axis=-1) for each in zip(*shrunken))
-        return Sites(points, design, replicate, time, None, *unknown), offset
+                shrunken.append(self.shrunken(j, values[:, j], points, design))
+        if not shrunken:
+            return Sites(points, design, replicate, time), offset
+        means, unknown, keys, log_noise = zip(*shrunken)
+        if self.noise is not None:
+            noise = np.exp(np.clip(self.noise[0] + sum(log_noise), *self.noise[1:]))
+        errors = np.concatenate(unknown, axis=-1), np.hstack(keys)
+        return Sites(points, design, replicate, time, None, *errors, noise), offset + sum(means)
 
     def shrunken(
         self, j: int, x: Array, points: Array, design: Array
-    ) -> tuple[Array, Array, Array]:
-        """Covariate j's share of the base trend, and of `Sites.unknown` and `Sites.keys`.
+    ) -> tuple[Array, Array, Array, Array]:
+        """Covariate j's share of the base trend, of `Sites.unknown` and `keys`, and of log `noise`.
 
         The columns of its refitted coefficients are written into `design`.
         """
         assert self.covariates is not None
         covariate, (owner, output) = self.covariates[j], self.refitted
-        mean, held = np.zeros((2, len(x), self.n_outputs))
+        mean, held, log_noise = np.zeros((3, len(x), self.n_outputs))
         size = np.abs(self.base[:, 1 + j]) * covariate.spread
         if self.effects:
             first = design.shape[-1] - len(owner)
             for k, own in enumerate(effects_at(covariate, x, points, self.effects[j])):
-                mean[:, k], held[:, k] = own.mean, own.held
+                mean[:, k], held[:, k], log_noise[:, k] = own.mean, own.held, own.log_noise
                 design[:, k, first + np.flatnonzero((owner == j) & (output == k))] = own.design
             size = size + [own.size for own in self.effects[j]]
         share, keys = unknown_share(covariate, x)
         unknown = np.stack([held, np.outer(share, size**2)], axis=-1) / self.scale[:, None] ** 2
-        return mean, unknown, np.column_stack([np.nan_to_num(x) * bool(covariate.levels), keys])
+        keys = np.column_stack([np.nan_to_num(x) * bool(covariate.levels), keys])
+        return mean, unknown, keys, log_noise
 
     def coefficients(self, beta: Array) -> Array:
         """Each output's intercept and coefficients in the user's units, shape (p, 1 + q).
@@ -202,7 +209,7 @@ class Encoding:
                 mean[refitted] += self.scale[k] * steps / own.unit[refitted]
                 coefficients[k, [0, 1 + j]] += own.linear @ mean
         coefficients[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
-        return coefficients
+        return coefficients[:, : 1 + len(self.roles.covariates)]
 
     @property
     def prior(self) -> Array:
@@ -224,7 +231,10 @@ class Encoding:
 def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Array:
     if not covariates:
         return table.numbers(roles.covariates)
-    return np.column_stack([one.read(table) for one in covariates])
+    values = np.column_stack([one.read(table) for one in covariates if not one.interaction])
+    return np.column_stack(
+        [values, *(one.interaction(values) for one in covariates if one.interaction)]
+    )
 
 
 def _regressors(covariates: list[Covariate] | None, values: Array) -> Array:

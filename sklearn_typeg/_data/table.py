@@ -1,10 +1,11 @@
 """Reading X. Every estimator's input enters here."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -35,6 +36,14 @@ class Roles:
     time: int | None = None
 
 
+class Further(NamedTuple):
+    """A covariate that a wrapper supplies beside X. It has no place in the public attributes."""
+
+    table: "Table"
+    column: int
+    kind: str
+
+
 class Table:
     """The columns of X, each in its own type, from a 2-D array or a narwhals frame."""
 
@@ -48,6 +57,12 @@ class Table:
         """It has `roles` if a wrapper made it, from columns that it has checked itself."""
         self._data, self.names, self.points, self.roles = data, list(names), points, roles
         self.n_rows, self.n_columns = data.shape
+        self.further: tuple[Further, ...] = ()
+
+    def with_further(self, further: Iterable[Further]) -> "Table":
+        table = copy(self)
+        table.further = (*self.further, *further)
+        return table
 
     @classmethod
     def of(cls, X: Any, estimator: BaseEstimator | None = None, fitted: bool = False) -> "Table":

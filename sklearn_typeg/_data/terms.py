@@ -5,12 +5,11 @@ from scipy import sparse
 from scipy.interpolate import PchipInterpolator
 from scipy.spatial.distance import cdist
 
-from .._description.terms import Term
+from .._description.terms import Term, interaction_terms
 from .._model.matern import matern
 from .._typing import Array
 from .covariates import Covariate
 
-_COSINES = 12
 _MANY_LEVELS = 100
 """More stay sparse."""
 _VARYING_RANGES = 1.0, 0.3
@@ -22,6 +21,8 @@ def terms_of(covariate: Covariate, x: Array, points: Array) -> list[Term]:
     gaps, kind, terms = np.isnan(x), covariate.kind, []
     if covariate.is_plain:
         return []
+    if covariate.interaction:
+        return interaction_terms(x)
     if kind == "category":
         count = len(covariate.levels)
         rows = np.flatnonzero(x < count)
@@ -32,12 +33,10 @@ def terms_of(covariate: Covariate, x: Array, points: Array) -> list[Term]:
     else:
         assert covariate.ranks is not None
         slope = np.nan_to_num((x - covariate.centre) / covariate.spread)[:, None]
-        terms.append(Term("slope", slope, may_share=kind == "auto"))
-        if kind in ("auto", "smooth") and covariate.n_distinct > 2:
-            count = min(_COSINES, covariate.n_distinct - 1)
-            terms.append(
-                Term("curve", _cosines(x, covariate.ranks, count), may_share=kind == "auto")
-            )
+        terms.append(Term("slope", slope, may_share=kind in ("auto", "shrunk")))
+        if covariate.n_cosines > 1:
+            curve = _cosines(x, covariate.ranks, covariate.n_cosines)
+            terms.append(Term("curve", curve, may_share=kind == "auto"))
         if covariate.centres is not None:
             fields = (_field(points, covariate.centres, share) for share in _VARYING_RANGES)
             terms += [Term("varying", slope * one, may_share=False) for one in fields]

@@ -1,6 +1,6 @@
 """The data of one fit, and setting up a model's problem on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from .._description.base import Description
-from .._description.terms import Term
+from .._description.terms import Basis, Interaction
 from .._description.units import Units
 from .._inference.data import Data
 from .._inference.outliers import without_wild
@@ -18,6 +18,7 @@ from .._mesh.shore import Shore
 from .._model.dense import shifting_latitude
 from .._model.nugget import Nugget
 from .._typing import Array, Values
+from .covariates import Covariate
 from .effects import Coefficients
 from .encoding import Encoding
 from .meshes import internal_mesh
@@ -108,11 +109,32 @@ class Encoded:
         """The same rows with other values, which only a `Training` can encode."""
         raise NotImplementedError
 
-    @cached_property
-    def terms(self) -> list[list[Term]]:
-        """Those of each covariate."""
-        each = zip(self.encoding.covariates or (), self.values.T)
-        return [terms_of(covariate, x, self.data.sites.points) for covariate, x in each]
+    @property
+    def basis(self) -> Basis:
+        covariates, points = self.encoding.covariates or [], self.data.sites.points
+        terms = [terms_of(covariate, x, points) for covariate, x in zip(covariates, self.values.T)]
+        return Basis(self.values, [covariate.kind for covariate in covariates], terms)
+
+    def with_interactions(self, interactions: Sequence[Interaction]) -> Self:
+        """The same, with each interaction as one more covariate."""
+        old, more = self.encoding, (0, len(interactions))
+        own = old.covariates or []
+        encoding = replace(
+            old,
+            covariates=[
+                *own,
+                *(
+                    Covariate.of_interaction(interaction, own, self.values)
+                    for interaction in interactions
+                ),
+            ],
+            base=np.pad(old.base, ((0, 0), more)),
+            basis=np.pad(old.basis, ((0, 0), more, (0, 0))),
+        )
+        values = np.column_stack(
+            [self.values, *(interaction(self.values) for interaction in interactions)]
+        )
+        return replace(self, encoding=encoding, values=values)
 
     def with_effects(
         self, effects: list[list[Coefficients]], fitted: Array, variance: Array
@@ -146,6 +168,12 @@ class Encoded:
             prior=encoding.prior,
         )
         return replace(self, encoding=encoding, data=data)
+
+    def with_noise(self, levels: Array, factors: Array) -> Self:
+        """The same, with these `factors` on the nugget; see `Encoding.noise`."""
+        noise = np.array([levels, np.log(factors.min(axis=0)), np.log(factors.max(axis=0))])
+        data = replace(self.data, sites=replace(self.data.sites, noise=factors))
+        return replace(self, encoding=replace(self.encoding, noise=noise), data=data)
 
     @property
     def units(self) -> Units:

@@ -23,11 +23,11 @@ class Decision:
         return f"gain {self.gain:z.1f} against a penalty of {self.penalty:.1f}"
 
 
-def penalty(n_parameters: int, n_values: int) -> float:
+def penalty(n_parameters: float, n_values: int) -> float:
     """k log(n) / 2."""
     return float(n_parameters * np.log(max(n_values, FEWEST_VALUES)) / 2)
 
 
-def accept(gain: float, n_parameters: int, n_values: int) -> Decision:
+def accept(gain: float, n_parameters: float, n_values: int) -> Decision:
     """Judge a part with so many parameters, of which so many values tell."""
     return Decision(float(gain), penalty(n_parameters, n_values))

@@ -38,17 +38,24 @@ class MaternRegressor(SpatialRegressor):
         -------
         dict
             Pairs of a ``mean`` and a ``std``, shaped like predictions, under ``"intercept"``, each
-            covariate's name or position, and ``"field"``. The means add up to the prediction. The
+            covariate's name or position, any ``"interactions"``, and ``"field"``.
+            The means add up to the prediction. The
             errors are correlated, so the variances do not.
         """
         table = self._read(X)
         terms = single_field(self).terms(table)
         return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
 
+    def _usual_effect(self, n_outputs: int) -> str:
+        """That of a numeric column which `effects` does not name."""
+        if isinstance(self.effects, str):
+            return self.effects
+        free = self._type_g and self.fit_intercept and MaternChoices.of(self, n_outputs).automatic
+        return "auto" if free else "linear"
+
     def _effect_kinds(self, table: Table, roles: Roles, held: Array) -> list[str]:
-        """A held coefficient is a plain slope, and so are all others without an intercept."""
-        free = self._type_g and self.fit_intercept and MaternChoices.of(self, len(held)).automatic
-        kinds = kinds_of(table, roles, self.effects, "auto" if free else "linear")
+        """A held coefficient is a plain slope."""
+        kinds = kinds_of(table, roles, self.effects, self._usual_effect(len(held)))
         for j in np.flatnonzero(~np.isnan(held[:, 1:]).all(axis=0)):
             if kinds[j] not in ("auto", "linear") or not table.complete([roles.covariates[j]]):
                 raise ValueError(

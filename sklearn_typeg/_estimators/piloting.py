@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.effects import coefficients_of
+from .._data.effects import coefficients_of, with_noise
 from .._data.targets import Targets
 from .._data.training import AnyEncoded, Encoded
 from .._data.transform import Transform
 from .._description.matern import MaternField
+from .._description.terms import Basis
 from .._distribution import Warp
 from .._inference.pilot.fit import piloted
-from .._inference.pilot.output import Output
+from .._inference.pilot.output import Output, noise_factors
 from .._inference.problem import Problem
 from .._typing import Array
 
@@ -38,9 +39,9 @@ def after_pilot(
 
     `bounds` has shape (2, p), and `heavy_tailed` says whether the nugget will be.
     """
-    problem, outputs, sides = problem_of(encoded), [], encoded.targets.sides
-    if any(map(any, wishes)) or np.isfinite(bounds).any() or sides.any() or any(encoded.terms):
-        outputs = _outputs(encoded, wishes, bounds)
+    problem, outputs, basis = problem_of(encoded), [], encoded.basis
+    if any(map(any, wishes)) or np.isfinite(bounds).any() or encoded.targets.sides.any() or basis:
+        outputs = _outputs(encoded, basis, wishes, bounds)
     problem = piloted(problem, outputs, heavy_tailed)
     if not outputs:
         return encoded, problem
@@ -50,31 +51,38 @@ def after_pilot(
     )
 
 
-def _outputs(encoded: Encoded, wishes: list[WarpWish], bounds: Array) -> list[Output]:
+def _outputs(encoded: Encoded, basis: Basis, wishes: list[WarpWish], bounds: Array) -> list[Output]:
     targets, encoding = encoded.targets, encoded.encoding
     values = np.clip(targets.by_output, *bounds)
     if wishes[0].kind == "log":
         check_positive(values, targets)
     by_row = values, targets.errors.reshape(values.shape), encoding.offset, targets.sides
     y, errors, offset, sides = (x[encoding.order].T for x in by_row)
-    gaps = np.isnan(encoded.values)
     return [
-        Output(
-            wish.kind, y[k], errors[k], offset[k], scale, low, high, sides[k], encoded.terms, gaps
-        )
+        Output(wish.kind, y[k], errors[k], offset[k], scale, low, high, sides[k], basis)
         for k, (wish, scale, low, high) in enumerate(zip(wishes, encoding.scale, *bounds))
     ]
 
 
 def _with_effects(encoded: AnyEncoded, seen: Encoded, outputs: list[Output]) -> AnyEncoded:
     """`seen` has the rows in the order in which the pilot had them."""
-    found, covariates = [one.effects for one in outputs if one.effects], seen.encoding.covariates
-    if not (found and covariates):
+    if not (basis := outputs[0].basis):
         return encoded
-    each = [coefficients_of(covariates, seen.values, outputs[0].terms, x.estimates) for x in found]
+    found = [one.effects for one in outputs if one.effects]
+    encoded, seen = (
+        encoded.with_interactions(basis.interactions),
+        seen.with_interactions(basis.interactions),
+    )
+    covariates = seen.encoding.covariates or []
+    each = [coefficients_of(covariates, seen.values, basis.terms, x.estimates) for x in found]
     rows = np.argsort(seen.encoding.order)[encoded.encoding.order]
     fitted, variance = np.transpose([(x.fitted[rows], x.variance[rows]) for x in found], (1, 2, 0))
-    return encoded.with_effects([list(own) for own in zip(*each)], fitted, variance)
+    noises = [one.noise for one in outputs]
+    each = [with_noise(x, basis.terms, own.estimates) if own else x for x, own in zip(each, noises)]
+    encoded = encoded.with_effects([list(own) for own in zip(*each)], fitted, variance)
+    if (factors := noise_factors(noises)) is None:
+        return encoded
+    return encoded.with_noise(np.array([x.level if x else 0.0 for x in noises]), factors[rows])
 
 
 def _warped(
@@ -142,6 +150,12 @@ def _notes(output: Output, wish: WarpWish, targets: Targets, k: int) -> list[str
         notes.append(f"warp{of}: no ({reason})" + f"; {evidence}" * (len(output.candidates) > 1))
     elif wish.obstacle:
         notes.append(f"warp{of}: no ({wish.obstacle})")
+    if (decision := output.noise_decision) is not None:
+        found = "no (chosen by BIC)"
+        if output.noise:
+            factor = output.noise.factor
+            found = f"yes (chosen by BIC), a factor from {factor.min():.2g} to {factor.max():.2g}"
+        notes.append(f"nugget{of} depends on the covariates: {found}; {decision}")
     if count := np.count_nonzero(output.censored):
         notes.append(f"censored{of}: {count} value(s) at limits of their own")
     for bound, name in ((output.low, "below"), (output.high, "above")):

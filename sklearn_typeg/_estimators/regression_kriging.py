@@ -1,6 +1,7 @@
 """Any regressor as the trend beneath a field."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -17,8 +18,9 @@ from .._checks import check_number
 from .._data.layout import Layout
 from .._data.plots import Plots
 from .._data.roles import field_roles
-from .._data.table import Table
+from .._data.table import Roles, Table
 from .._data.targets import Targets, read_targets
+from .._description.rule import FEWEST_VALUES
 from .._distribution import PredictiveDistribution, Warp
 from .._fitted.kriging import FittedKriging, KrigingColumns, dealt
 from .._fitted.summary import Summary
@@ -27,11 +29,14 @@ from .._warnings import NoStructureWarning, collecting, warn
 from .arguments import check_arguments
 from .base import Regressor
 from .choices import MaternChoices
-from .matern_family import bounds_for
+from .matern_family import MaternRegressor, bounds_for
 from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
 from .piloting import check_positive
 from .spatial import SpatialRegressor
+
+_MOST_FURTHER = 100
+"""With more covariates, their effects would cost more than the regressor."""
 
 
 def _has_one_field(self: "RegressionKriging") -> bool:
@@ -45,6 +50,9 @@ class RegressionKriging(Regressor):
     would be overconfident. Here each row's trend is predicted by a copy that has not seen it, and
     is given to the field as a covariate. The field thus learns how far to trust the trend, and its
     spread includes the trend's errors. If the field warps y, the trend is warped alike.
+
+    A field whose `effects` are "auto", as a type G field's are by default, also gets up to 100
+    covariates themselves, and adds whatever effects of theirs the regressor has missed.
 
     Parameters
     ----------
@@ -111,7 +119,7 @@ class RegressionKriging(Regressor):
                 unseen[test, k] = np.ravel(regressor.predict(columns.for_regressor(table, test)))
 
         warp = _likely_warp(field, columns.for_field(table, unseen), targets)
-        columns = replace(columns, warp=warp)
+        columns = replace(columns, warp=warp, further=_further(field, table, roles, targets))
         with collecting() as caught:
             self.field_ = field.fit(columns.for_field(table, unseen), y, y_err)
         for message, category in caught.items():
@@ -220,6 +228,28 @@ class RegressionKriging(Regressor):
 def _spatial(field: Any) -> Any:
     """The estimator that names the columns."""
     return field.estimator if isinstance(field, MovingWindowRegressor) else field
+
+
+def _further(field: Any, table: Table, roles: Roles, targets: Targets) -> dict[int, str]:
+    """A field that shrinks its effects also gets the covariates that it can read, with their kinds.
+
+    Trees make a smooth effect into steps, which it then mends.
+    """
+    shrinks = (
+        isinstance(field, MaternRegressor) and field._usual_effect(targets.n_outputs) == "auto"
+    )
+    if not shrinks or len(roles.covariates) > _MOST_FURTHER:
+        return {}
+    kinds, used = {}, ~np.isnan(targets.by_output)
+    for column in roles.covariates:
+        with suppress(ValueError):  # The regressor may take dates, free text or anything else.
+            if table.is_categorical(column):
+                kind, values = "category", table.places(column, [])
+            else:
+                kind, values = "auto", table.numbers([column], gaps=True)[:, 0]
+            if used[~np.isnan(values)].sum(axis=0).min() >= FEWEST_VALUES:
+                kinds[column] = kind
+    return kinds
 
 
 def _likely_warp(field: Any, X: Any, targets: Targets) -> Warp | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.layout import Layout
 from .._data.plots import Plots
-from .._data.table import Table
+from .._data.table import Further, Table
 from .._distribution import Warp
 from .._mesh.frame import renumbered
 from .._typing import Array
@@ -26,6 +26,8 @@ class KrigingColumns(Layout):
 
     warp: Warp | None = None
     """What the trends go through, once they are raised to its lower bound."""
+    further: dict[int, str] | None = None
+    """The kind of effect of each column that the field gets beside the trends."""
 
     def for_regressor(self, table: Table, rows: Array | slice = slice(None)) -> Any:
         return table.native(rows, without=[self.replicate, self.time])
@@ -33,7 +35,8 @@ class KrigingColumns(Layout):
     def for_field(self, table: Table, trends: Array) -> Table:
         """The coordinates, each output's trend as a covariate, any time, and any replicate."""
         trends = trends if self.warp is None else self.warp(np.maximum(trends, self.warp.low))
-        return Table(self.numbers(table, trends), roles=self.roles(trends.shape[1]))
+        own = Table(self.numbers(table, trends), roles=self.roles(trends.shape[1]))
+        return own.with_further(Further(table, *one) for one in (self.further or {}).items())
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,11 @@ class SeparateModels:
 
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
         each = [model.terms(table) for model in self.models]
-        return {x: TermPrediction(*map(np.hstack, zip(*(one[x] for one in each)))) for x in each[0]}
+        absent = TermPrediction(*np.zeros((2, table.n_rows, 1)))  # An output's interactions.
+        return {
+            name: TermPrediction(*map(np.hstack, zip(*(one.get(name, absent) for one in each))))
+            for name in max(each, key=len)
+        }
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool

@@ -87,7 +87,12 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
 
 def _effect_notes(encoding: Encoding) -> list[str]:
     return [
-        f"effect of column {covariate.name!r}{f' on output {k}' * (len(each) > 1)}: {own.note}"
+        (
+            f"interaction {covariate.name}"
+            if covariate.interaction
+            else f"effect of column {covariate.name!r}"
+        )
+        + f"{f' on output {k}' * (len(each) > 1)}: {own.note}"
         for covariate, each in zip(encoding.covariates or (), encoding.effects or ())
         for k, own in enumerate(each)
         if not covariate.is_plain

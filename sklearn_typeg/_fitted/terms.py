@@ -13,6 +13,8 @@ from .._inference.problem import Solution
 from .._inference.trend import invert_information, square_root
 from .._typing import Array
 
+_RESERVED = ("intercept", "interactions", "further", "field")
+
 
 class TermPrediction(NamedTuple):
     mean: Array
@@ -31,13 +33,13 @@ class Terms:
         encoding, terms = self.encoding, {}
         (sites, offset), values = encoding.sites(table), encoding.read(table)
         design = sites.design.copy()
-        for j, column in enumerate(encoding.roles.covariates):
-            name = table.names[column] if table.names else column
+        linear: dict[str | int, tuple[Array, ...]] = {}
+        for j, name in enumerate(self._names(table)):
             own = self._linear(j, values[:, j], sites.points)
-            terms[f"{name} (covariate)" if name in ("intercept", "field") else name] = (
-                self._with_beta(*own)
-            )
-            offset, design = offset - own[0], design - own[1]
+            linear[name] = tuple(map(np.add, linear.get(name, (0, 0, 0)), own))
+        for name, (mean, columns, variance) in linear.items():
+            terms[name] = self._with_beta(mean, columns, variance)
+            offset, design = offset - mean, design - columns
         field = self.predictor.marginal(replace(sites, design=0 * design, unknown=None))
         spread = np.sqrt(field.variance(False))
         return {
@@ -50,6 +52,15 @@ class Terms:
         """That of covariate j, at values as `Encoding.read` gives them."""
         return self._with_beta(*self._linear(j, x, points))
 
+    def _names(self, table: Table) -> list[str | int]:
+        """Of the term that each covariate adds to."""
+        own = [table.names[k] if table.names else k for k in self.encoding.roles.covariates]
+        others = (self.encoding.covariates or [])[len(own) :]
+        return [
+            *(f"{name} (covariate)" if name in _RESERVED else name for name in own),
+            *("interactions" if one.interaction else "further" for one in others),
+        ]
+
     def _linear(self, j: int, x: Array, points: Array) -> tuple[Array, Array, Array | float]:
         """The effect at beta = 0, its design, and its further variance."""
         encoding = self.encoding
@@ -58,7 +69,7 @@ class Terms:
         design = np.multiply.outer(centred, encoding.basis[:, 1 + j])
         if not encoding.covariates:
             return offset, design, 0.0
-        mean, unknown, _ = encoding.shrunken(j, x, points, design)
+        mean, unknown, *_ = encoding.shrunken(j, x, points, design)
         if encoding.effects and encoding.covariates[j].kind != "varying":
             # Centred on the training rows, or the intercept's error would swamp the effect's own.
             owner, training = encoding.refitted[0], self.solution.data.sites.design

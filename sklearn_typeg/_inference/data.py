@@ -26,12 +26,18 @@ class Sites:
     """Shape (n, p, t): the variances of t further, independent errors of the trend."""
     keys: Array | None = None
     """Shape (n, t). Rows with equal keys share such an error."""
+    noise: Array | None = None
+    """Shape (n, p): the factor by which the covariates multiply the nugget, if they do."""
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Array | slice) -> "Sites":
         return replace(self, **{name: x[rows] for name, x in vars(self).items() if x is not None})
+
+    @property
+    def noise_factor(self) -> Array:
+        return np.ones(self.design.shape[:2]) if self.noise is None else self.noise
 
     @property
     def group(self) -> Array:

@@ -54,8 +54,9 @@ class Outliers:
             near = y[nearest(KDTree(points), points, _NEIGHBOURS + 1)[1][:, 1:]]
             centre = np.median(near, axis=1)
             residual, reach = y - centre, np.abs(near - centre[:, None]).max(axis=1)
-            limit = _GROSS * robust_std(residual)
-            if limit > 0:
+            noise = data.sites.noise_factor[rows, k]
+            limit = _GROSS * robust_std(residual) * np.maximum(noise / np.median(noise), 1)
+            if limit.any():
                 excess[rows, k] = residual - np.clip(residual, -limit, limit)
                 lone[rows, k] = residual * (np.abs(residual) > np.maximum(_LONE * reach, limit))
         return cls(excess, lone)

@@ -17,6 +17,7 @@ from .._description.matern import MaternField
 from .._description.multivariate import MultivariateField
 from .._description.parts import PARTS
 from .._description.system import SPDESystem
+from .._description.terms import Factor, Interaction
 from .._description.type_g import TypeGField
 from .._distribution import Warp
 from .._fitted.deferred import Deferred
@@ -101,7 +102,7 @@ _DESCRIPTION = OneOf(
     ),
 )
 _DATA = Record(
-    Data, "y known bounds prior", sites=Record(Sites, "points design replicate time patch")
+    Data, "y known bounds prior", sites=Record(Sites, "points design replicate time patch noise")
 )
 _SOLUTION = Record(
     Solution,
@@ -117,12 +118,22 @@ _ALIASING_KEY = {"blind_spots": "aliasing"}
 _ALIASING = Record(Aliasing, "covariates combinations blamed slack")
 _ENCODING = Record(
     Encoding,
-    "labels base basis scale order offset y_is_1d outputs meridian",
+    "labels base basis scale order offset y_is_1d outputs meridian noise",
     roles=Record(Roles, "coords covariates replicate time"),
     covariates=Each(
-        Record(Covariate, "column name kind has_gaps levels centre spread n_distinct ranks centres")
+        Record(
+            Covariate,
+            "column name kind has_gaps levels centre spread n_cosines further ranks centres",
+            interaction=Record(
+                Interaction,
+                "evidence",
+                factors=Each(Record(Factor, "covariate lower upper direction"), tuple),
+            ),
+        )
     ),
-    effects=Each(Each(Record(Coefficients, "mean std prior_std unit linear level size note"))),
+    effects=Each(
+        Each(Record(Coefficients, "mean std prior_std unit linear level size note noise"))
+    ),
     clock=Record(Clock, "origin duration dated"),
     region=Record(Region, "polygons"),
     renamed={"link": "transform", **_ALIASING_KEY},
@@ -169,7 +180,7 @@ FITTED = OneOf(
         FittedKriging,
         "regressors field",
         plots=Record(Plots, "sites plot radius spherical"),
-        columns=Record(KrigingColumns, "coords replicate labels time dated", warp=_WARP),
+        columns=Record(KrigingColumns, "coords replicate labels time dated further", warp=_WARP),
     ),
     windows=Record(
         FittedWindows,

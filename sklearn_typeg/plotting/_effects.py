@@ -39,7 +39,7 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
     model = field_of(model)
     fitted, k = single_field(model), output
     fitted, k = (fitted.models[k], 0) if isinstance(fitted, SeparateModels) else (fitted, k)
-    if not (covariates := fitted.encoding.covariates):
+    if not (covariates := [one for one in fitted.encoding.covariates or () if not one.interaction]):
         raise ValueError(
             "The model has no effects to draw. Fit MaternSPDERegressor or TypeGFieldRegressor to "
             "an X with covariates."

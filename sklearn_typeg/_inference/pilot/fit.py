@@ -1,4 +1,4 @@
-"""The order of the pilot fit: outliers, the warp, the local scale, anisotropy and smoothness.
+"""The order of the pilot fit: outliers, the warp, the effects, the local scale and the shape.
 
 Every estimate of the covariance comes from winsorised values, and starts from the last one. The
 warp sees the values whole, and so does the scale unless heavy tails will take up the outliers. A
@@ -21,6 +21,8 @@ from ..._model.parameters import Parameter
 from ..data import Data
 from ..outliers import winsorised
 from ..problem import Problem
+from .interactions import choose_interactions
+from .noise import choose_noise
 from .output import Output
 from .scale import choose_scale
 from .shape import choose_anisotropy, choose_smoothness, first_fits
@@ -52,6 +54,10 @@ def piloted(
     at_first, fit = choose_anisotropy(anisotropy, plain, stretched)
 
     data, fit = warps.run(fit)
+    data, fit = choose_interactions(outputs, warps, data, fit)
+    scale, data, fit = choose_noise(scale, outputs, warps, data, fit)
+    if any(one.noise for one in outputs):  # The precise rows now show what the others had drowned.
+        data, fit = choose_interactions(outputs, warps, data, fit)
     fit = fit.on(_changes(winsorised(data, fit.metric) if robust else data))
     scale = choose_scale(
         scale, fit.data if heavy_tailed else _changes(data), fit, problem.spherical

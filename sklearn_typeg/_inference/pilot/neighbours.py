@@ -39,6 +39,8 @@ class Neighbourhoods:
     points: Array
     y: Array
     known: Array
+    noise: Array
+    """The factor on each value's nugget."""
     sets: Array
     rows: Array
     """Each value's row of the data."""
@@ -62,7 +64,7 @@ class Neighbourhoods:
         earlier[own.sites.group[earlier] != own.sites.group[rows, None]] = -1
         sets = np.column_stack([earlier, rows])
         y, known = own.y[:, output].copy(), own.known[:, output].copy()
-        return cls(own.sites.points, y, known, sets, order)
+        return cls(own.sites.points, y, known, own.sites.noise_factor[:, output], sets, order)
 
     def conditionals(
         self, values: Values, k: int, metric: Array, pieces: Array, nu_slopes: Array
@@ -70,9 +72,10 @@ class Neighbourhoods:
         """`_conditionals` at output k's parameters, whose nu has these `pieces`."""
         kappa, sigma, nugget = (float(values[name][k]) for name in ("kappa", "sigma", "nugget_std"))
         points = np.ascontiguousarray(kappa * stretched(self.points, metric))
+        noise = (nugget * self.noise) ** 2
 
         def some(sets: Array) -> tuple[Array, Array, Array]:
-            return _conditionals(points, self.y, self.known, sets, sigma, nugget, pieces, nu_slopes)
+            return _conditionals(points, self.y, self.known, noise, sets, sigma, pieces, nu_slopes)
 
         parts = in_parallel(some, np.array_split(self.sets, len(self.sets) // _PER_JOB + 1))
         return [np.concatenate(each) for each in zip(*parts)]
@@ -148,9 +151,9 @@ def _conditionals(
     points: Array,
     y: Array,
     known: Array,
+    noise: Array,
     sets: Array,
     sigma: float,
-    nugget: float,
     pieces: Array,
     nu_slopes: Array,
 ) -> tuple[Array, Array, Array]:
@@ -159,7 +162,7 @@ def _conditionals(
     Those are of the log variance, u' dSigma u, and of the mean over the standard deviation,
     u' dSigma a, where a = Sigma^-1 y over the neighbours. They are taken in each entry of a small
     linear map of the points, and then in the logarithms of `_SCALARS`; or not at all, if
-    `nu_slopes` is empty.
+    `nu_slopes` is empty. `noise` is the variance of each value's nugget.
     """
     (n, size), d = sets.shape, points.shape[1]
     n_changes = 2 if len(nu_slopes) else 0
@@ -190,7 +193,7 @@ def _conditionals(
                     white[i] -= root[i, j] * white[j]
                 else:
                     root[i, i] = math.sqrt(
-                        entry + nugget**2 + known[members[i]] + _RIDGE * sigma**2
+                        entry + noise[members[i]] + known[members[i]] + _RIDGE * sigma**2
                     )
             white[i] /= root[i, i]
         errors[row] = white[m - 1]
@@ -209,7 +212,7 @@ def _conditionals(
             out, other = changes[row, which], work[1 + which]
             for i in range(m):
                 out[d * d] += 2 * sigma**2 * u[i] * other[i]
-                out[d * d + 1] += 2 * nugget**2 * u[i] * other[i]
+                out[d * d + 1] += 2 * noise[members[i]] * u[i] * other[i]
                 for j in range(i):
                     weight = u[i] * other[j] + u[j] * other[i]
                     out[d * d] += 2 * weight * pairs[i, j, 0]

@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._description.parameters import FEW_VALUES
 from ..._description.rule import Decision
-from ..._description.terms import Term
+from ..._description.terms import Basis, Estimate
 from ..._distribution import Warp
 from ..._typing import Array
 from ..outliers import without_wild
@@ -25,6 +25,23 @@ _LOG_BELOW, _LOG_ABOVE = 1e-100, 4.0
 """A logarithm that was asked for goes straight beyond these multiples of the extreme values."""
 _LEAST_SPREAD = 0.1
 """Of the normal scores, which have none if every value is at one of two bounds."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The logarithm of a factor on the nugget: `level` plus an effect of each covariate."""
+
+    estimates: list[Estimate]
+    level: float
+    factor: Array
+    """By row of the data, with a root mean square of one."""
+    freedom: float
+
+
+def noise_factors(each: list[Noise | None]) -> Array | None:
+    """Those of all outputs, shape (n, p); None if no output has any."""
+    found = [one.factor for one in each if one]
+    return np.transpose([x.factor if x else 1 + 0 * found[0] for x in each]) if found else None
 
 
 @dataclass
@@ -44,9 +61,8 @@ class Output:
     high: float
     censored: Array
     """-1 or 1 in the rows that have a limit of their own."""
-    terms: list[list[Term]]
-    gaps: Array
-    """Those of each covariate, and where it has no value."""
+    basis: Basis
+    """All outputs share it."""
 
     def __post_init__(self) -> None:
         self.values = self.y[~np.isnan(self.y)]
@@ -54,6 +70,8 @@ class Output:
         self.side = (1 * (self.y >= self.high) - (self.y <= self.low)) * self.varies
         self.side = np.where(self.censored * ~np.isnan(self.y), self.censored, self.side)
         self.effects: Regressed | None = None
+        self.noise: Noise | None = None
+        self.noise_decision: Decision | None = None
         self.is_censored = bool(self.side.any())
         self.depth = np.zeros(len(self.y))
         """How far each censored value lies beyond its bound, in multiples of `unit`."""
@@ -95,13 +113,13 @@ class Output:
 
     @property
     def needs_every_row(self) -> bool:
-        return self.is_censored or any(self.terms)
+        return self.is_censored or bool(self.basis)
 
     def regress(self, whitening: Whitening) -> Whitening | Regression:
         """Estimate any shrunken effects under the present warp."""
-        if not any(self.terms):
+        if not self.basis:
             return whitening
-        regression = Regression(whitening, self.terms, self.gaps)
+        regression = Regression(whitening, self.basis)
         self.effects = regression.fit(without_wild(self.latent(self.warp) - self.offset))
         return regression
 

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._description.rule import accept
-from ..._description.terms import Estimate, Term
+from ..._description.terms import Basis, Estimate
 from ..._typing import Array
 from .whitening import Whitening
 
@@ -27,6 +27,10 @@ class Regressed:
     fitted: Array
     variance: Array
     """What that and any gaps add to each row's error."""
+    sizes: list[float]
+    """The standard deviation of each covariate's effect."""
+    freedom: float
+    """The number of parameters that they are worth."""
 
 
 class Regression:
@@ -36,9 +40,9 @@ class Regression:
     posterior variances are those given all the others.
     """
 
-    def __init__(self, whitening: Whitening, covariates: list[list[Term]], gaps: Array) -> None:
-        self._covariates, self._gaps, self._whitening = covariates, gaps, whitening
-        self._terms, self.rows = [x for own in covariates for x in own], whitening.rows
+    def __init__(self, whitening: Whitening, basis: Basis) -> None:
+        self._covariates, self._gaps, self._whitening = basis.terms, basis.gaps, whitening
+        self._terms, self.rows = [x for own in basis.terms for x in own], whitening.rows
         flat, matrix = whitening.design[:, whitening.design.any(axis=0)], whitening.matrix
         order = np.argsort([term.is_sparse for term in self._terms], kind="stable")
         dense = [term.columns for term in self._terms if not term.is_sparse]
@@ -52,10 +56,14 @@ class Regression:
         """That of each column, or -1 for an ordinary coefficient."""
 
     def fit(self, y: Array) -> Regressed:
+        errors = self._whitening.matrix @ np.nan_to_num(y)
+        return self.fit_whitened(errors, float(np.var(y[self.rows])))
+
+    def fit_whitened(self, errors: Array, start: float) -> Regressed:
         """The terms of one kind share a variance, until the rule gives one its own."""
-        errors, count = self._whitening.matrix @ np.nan_to_num(y), len(self._terms)
+        count = len(self._terms)
         self._noise = float(np.mean(errors**2)) or 1e-30  # A constant y leaves nothing.
-        self._variances = np.full(count, max(float(np.var(y[self.rows])), self._noise * 1e-9))
+        self._variances = np.full(count, max(start, self._noise * 1e-9))
         own = np.arange(count)
         shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
         shared = np.where([term.may_share for term in self._terms], shared, own)
@@ -72,11 +80,22 @@ class Regression:
             for k, (variance, decision) in enumerate(zip(self._variances, decisions))
             for its in [self._term == k]
         ]
-        return Regressed(estimates, *self._at_rows(estimates, self._solve(errors)[1]))
+        freedom = float((1 - self._ridge * self._diagonal)[self._term >= 0].sum())
+        return Regressed(estimates, *self._at_rows(estimates, self._solve(errors)[1]), freedom)
 
     def marginal(self, y: Array) -> tuple[Array, float]:
         """As `Whitening.marginal`, with the effects integrated out at the fitted variances."""
-        coefficients, errors = self._solve(self._whitening.matrix @ np.nan_to_num(y))
+        return self._integrated(self._whitening.matrix @ np.nan_to_num(y))
+
+    def evidence(self, errors: Array) -> float:
+        """The log-likelihood of whitened values, over that with the ordinary coefficients alone."""
+        flat = self._dense[:, self._term[: len(self._gram)] < 0]
+        without, within = errors - flat @ linalg.lstsq(flat, errors)[0], self._integrated(errors)[0]
+        ratio = (without @ without + 1e-300) / (within @ within + 1e-300)
+        return float(len(errors) * np.log(ratio) - self._log_det) / 2
+
+    def _integrated(self, errors: Array) -> tuple[Array, float]:
+        coefficients, errors = self._solve(errors)
         share = (self._ridge * coefficients**2).sum() / max(errors @ errors, 1e-300)
         return errors * np.sqrt(1 + share), self._whitening.log_det - self._log_det / 2
 
@@ -139,11 +158,13 @@ class Regression:
         spread = 1 + variances * precision
         return max(float((variances * score**2 / spread - np.log(spread)).sum(axis=1).max()) / 2, 0)
 
-    def _at_rows(self, estimates: list[Estimate], errors: Array) -> tuple[Array, Array]:
+    def _at_rows(
+        self, estimates: list[Estimate], errors: Array
+    ) -> tuple[Array, Array, list[float]]:
         """A row's effect has the variance v given all rows, and v / (1 - weight v) without it."""
         matrix, each = self._whitening.matrix.copy(), iter(estimates)  # SciPy would sort its rows.
         weight, pull = matrix.power(2).sum(axis=0) / self._noise, errors @ matrix / self._noise
-        fitted, in_gaps, held, prior = np.zeros((4, len(weight)))
+        (fitted, in_gaps, held, prior), sizes = np.zeros((4, len(weight))), []
         for terms, gaps in zip(self._covariates, self._gaps.T):
             effect = np.zeros(len(weight))
             for term, own in zip(terms, each):
@@ -151,6 +172,7 @@ class Regression:
                 squares, stays = term.columns**2, term.is_sparse | (own.signal <= 1)
                 held += squares @ (stays * own.std**2)
                 prior += squares @ (stays * own.prior_std**2)
-            fitted, in_gaps = fitted + effect, in_gaps + gaps * effect[~gaps].var()
+            sizes.append(float(effect[~gaps].std()))
+            fitted, in_gaps = fitted + effect, in_gaps + gaps * sizes[-1] ** 2
         left_out = np.minimum(held / np.maximum(1 - weight * held, 1e-12), prior)
-        return fitted - left_out * pull, in_gaps + left_out
+        return fitted - left_out * pull, in_gaps + left_out, sizes

@@ -37,8 +37,8 @@ _FEWEST_CELLS, _LONGEST = 2.5, 2.0
 """The bounds of its range, in cells and in extents."""
 _STD = 0.02, 0.3, 1.5
 """Of its logarithm: the least, the start and the most."""
-_ROUNDS, _MAX_ITER, _TOL = 4, 20, 0.1
-_WIDEST = np.log(30.0)
+ROUNDS, _MAX_ITER, _TOL = 4, 20, 0.1
+WIDEST = np.log(30.0)
 """Where y is flat the logarithm would fall without end."""
 
 
@@ -61,7 +61,7 @@ def choose_scale(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) ->
         part, freedom = part if part.wanted else part.decided(decision), freedom + own
     if not (freedom or part.wanted):
         return part
-    return replace(part, used=True, mesh=kriging.mesh, logs=logs, freedom=freedom)
+    return replace(part, used=True, mesh=kriging.mesh, logs=logs, freedom=part.freedom + freedom)
 
 
 class _Kriging:
@@ -96,8 +96,8 @@ class _Kriging:
         seen = Observations.of(
             Data(sites, nothing, nothing), np.arange(n), self._model.operator, False
         )
-        at_sites: Array | float = student.log_scale(errors, _ROUNDS)
-        for round_ in range(_ROUNDS):
+        at_sites: Array | float = student.log_scale(errors, ROUNDS)
+        for round_ in range(ROUNDS):
             seen = replace(seen, y=student.scoring_step(errors, at_sites))
             likelihood = partial(GaussianLikelihood, self._model, [seen], space)
             constant = -n * (np.log(2 * np.pi * seen.y.var()) + 1) / 2
@@ -119,7 +119,7 @@ class _Kriging:
         pattern, seen = self._model.operator.pattern, posterior.observations
         variance, prior = posterior.covariance[pattern.indptr[1:] - 1], maximum.values["sigma"] ** 2
         logs = posterior.mean(maximum.beta).w + np.minimum(variance, prior) / 2
-        logs = np.clip(logs, -_WIDEST, _WIDEST)
+        logs = np.clip(logs, -WIDEST, WIDEST)
         logs -= np.log(np.mean(np.exp(2 * (seen.projector @ logs)))) / 2
         leverages = seen.covariances(posterior.covariance) * posterior.working.precision
         return taper_of(posterior.field, points) * logs, float(leverages.sum())

@@ -17,8 +17,6 @@ _ELONGATED = 3
 _IN_ONE_UNIT = 3
 """How many times each parameter of a metric counts otherwise. Isotropy is then the norm, and a
 direction can be found in almost any uneven field of a few hundred values."""
-_NEGLIGIBLE = 0.1
-"""A smoothness this near the usual one is not worth a costlier operator."""
 
 
 def first_fits(
@@ -54,9 +52,9 @@ def choose_smoothness(part: Smoothness, fit: Vecchia) -> tuple[Smoothness, Vecch
     for k in np.flatnonzero(part.estimated):
         others = free & (np.arange(len(free)) != k)
         held = fit.freeing("nu", others, usual)
-        decision, excess = _judged(fit, held), fit.values["nu"][k] - usual[k]
+        decision = _judged(fit, held)
         part = part.decided(decision, f" at {fit.values['nu'][k]:.2f}")
-        if not decision.kept or abs(excess) < _NEGLIGIBLE:
+        if not decision.kept:
             fit, free = held, others
     slopes = tangent(fit.maximum.space.probe(fit.maximum.x)["nu"])
     errors = np.where(free, np.linalg.norm(slopes.T @ fit.covariance_root(), axis=1), np.nan)

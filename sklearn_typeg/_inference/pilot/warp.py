@@ -14,11 +14,11 @@ from ..._description.rule import accept
 from ..._typing import Array, Values
 from ..data import Data
 from ..outliers import Outliers, winsorised, without_wild
-from .output import Output
+from .output import Output, noise_factors
 from .vecchia import Vecchia
 from .whitening import Whitening
 
-_ROUNDS, _CENSORED_ROUNDS = 2, 5
+_CENSORED_ROUNDS = 5
 
 
 class WarpSearch:
@@ -34,10 +34,7 @@ class WarpSearch:
         self._given, self._outputs = data, outputs
         self._robust, self._heavy_tailed = robust, heavy_tailed
         self._censored, self._rng = any(x.is_censored for x in outputs), np.random.default_rng(0)
-        self._regressed = any(any(one.terms) for one in outputs)
-        self.is_needed = (
-            self._censored or self._regressed or any(len(one.candidates) > 1 for one in outputs)
-        )
+        self.is_needed = any(one.needs_every_row or len(one.candidates) > 1 for one in outputs)
         self._left_out = np.zeros(data.y.shape, bool)
 
     def start(self) -> Data:
@@ -50,7 +47,7 @@ class WarpSearch:
         for k, one in enumerate(self._outputs):
             one.impute_independently(self._rng)
             one.choose(Whitening.independent(self._given, k))
-        data, censored = self._data()[0], np.transpose([x.side != 0 for x in self._outputs])
+        data, censored = self.data()[0], np.transpose([x.side != 0 for x in self._outputs])
         enough = (data.observed & ~censored).sum(axis=0) >= FEW_VALUES
         return replace(data, y=np.where(censored & enough, np.nan, data.y))
 
@@ -58,7 +55,7 @@ class WarpSearch:
         """Held parameters, in the units of the data under the present warps."""
         if not (self._outputs and "nugget_std" in fixed):
             return fixed
-        factors = np.array([one.scale for one in self._outputs]) / self._data()[1]
+        factors = np.array([one.scale for one in self._outputs]) / self.data()[1]
         return fixed | {"nugget_std": factors * fixed["nugget_std"]}
 
     def run(self, fit: Vecchia) -> tuple[Data, Vecchia]:
@@ -69,10 +66,10 @@ class WarpSearch:
             self._left_out = (Outliers.of(self._given.in_metric(fit.metric)).lone != 0) & exact
         if not self.is_needed:
             return self._without_lone(self.start()), fit
-        for round_ in range(_CENSORED_ROUNDS if self._censored else _ROUNDS):
-            data, scales = self._data()
-            fit = self._refit(fit, data) if round_ or not self._censored else fit
-            before, best = [one.warp for one in outputs], []
+        for round_ in range(_CENSORED_ROUNDS if self._censored else 1):
+            data, scales = self.data()
+            fit = self.refit(fit, data) if round_ or not self._censored else fit
+            best = []
             whitenings = [
                 Whitening.of(data, k, fit, one.needs_every_row) for k, one in enumerate(outputs)
             ]
@@ -81,11 +78,8 @@ class WarpSearch:
                     unit = one.unit(one.warp) / scale
                     one.depth = whitening.imputed(y, one.side, unit * one.depth, self._rng) / unit
                 best.append(one.choose(whitening))
-            steady = all(one.warp is x for one, x in zip(outputs, before))
-            if steady and not (self._censored or self._regressed):
-                break
         self._judge(best, whitenings, fit)
-        return self._data()[0], fit
+        return self.data()[0], fit
 
     def _judge(self, best: list[float], whitenings: list[Whitening], fit: Vecchia) -> None:
         """Each warp that bends against none, which gets effects and a covariance of its own."""
@@ -94,8 +88,8 @@ class WarpSearch:
         for k, one in bent.items():
             one.warp = one.candidates[0]
             one.regress(whitenings[k])
-        data = self._data()[0]
-        fit = self._refit(fit, data) if bent else fit
+        data = self.data()[0]
+        fit = self.refit(fit, data) if bent else fit
         for k, one in bent.items():
             model = one.regress(Whitening.of(data, k, fit, one.needs_every_row))
             gain = best[k] - one.log_likelihood(one.warp, model, robust=True)
@@ -106,10 +100,10 @@ class WarpSearch:
     def _without_lone(self, data: Data) -> Data:
         return replace(data, y=np.where(self._left_out, np.nan, data.y))
 
-    def _refit(self, fit: Vecchia, data: Data) -> Vecchia:
+    def refit(self, fit: Vecchia, data: Data) -> Vecchia:
         return fit.on(winsorised(data, fit.metric) if self._robust else data)
 
-    def _data(self) -> tuple[Data, Array]:
+    def data(self) -> tuple[Data, Array]:
         """At the present warps and depths, centred and scaled; and the scales."""
         data, ys, known, scales = self._given, [], [], []
         for k, one in enumerate(self._outputs):
@@ -121,5 +115,6 @@ class WarpSearch:
             ys.append((residuals + (latent - bulk)) / scales[k])
             error = np.nan_to_num(one.errors * one.warp.slope(one.y))
             known.append((error / scales[k]) ** 2 + variance / scales[k] ** 2)
-        data = replace(data, y=np.transpose(ys), known=np.transpose(known))
+        sites = replace(data.sites, noise=noise_factors([one.noise for one in self._outputs]))
+        data = replace(data, sites=sites, y=np.transpose(ys), known=np.transpose(known))
         return self._without_lone(data), np.array(scales)

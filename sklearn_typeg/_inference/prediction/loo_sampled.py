@@ -67,7 +67,7 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
             seen, hidden = sets[k]
             run(seen, hidden, _WIDE_THINNING, offspring(rng))
 
-    scale = operator.scale_at(operator.mesh.locate(data.sites.points))
+    scale = operator.scale_at(operator.mesh.locate(data.sites.points)) * data.sites.noise_factor
     noisy = Family(fitted.field).predictive(scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (

@@ -93,7 +93,7 @@ class FieldMarginal:
     @cached_property
     def scale(self) -> Array:
         """The local factor on the nugget."""
-        return self._fitted.field.model.operator.scale_at(self._on_mesh)
+        return self._fitted.field.model.operator.scale_at(self._on_mesh) * self._sites.noise_factor
 
     def _means(self, tables: list[Tables]) -> Array:
         means = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))

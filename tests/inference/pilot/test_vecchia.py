@@ -33,7 +33,7 @@ def local(n, dimension, uneven=0.0):
     stretch = Parameter(np.zeros([0, 2, 5][dimension - 1]), -2, 2, scale=1.0)
     space = Space(parameters | {"stretch": stretch})
     one, base = (
-        Neighbourhoods(points, y, known, sets, np.arange(n)),
+        Neighbourhoods(points, y, known, np.ones(n), sets, np.arange(n)),
         np.diag([2, 0.5, 1][:dimension]),
     )
     scale = np.exp(uneven * rng.normal(size=(n, 1)))

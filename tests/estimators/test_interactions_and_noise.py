@@ -1,0 +1,119 @@
+"""Interactions, a nugget that depends on covariates, and the covariates beneath a regressor."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from fields import coverage, rmse, surface
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.tree import DecisionTreeRegressor
+
+import sklearn_typeg as st
+
+QUICK = {"n_draws": 10, "tol": 5, "random_state": 0}
+GAUSSIAN = {"effects": "auto", "local_scale": "auto", "mesh": 400}
+TRAIN, NEW = slice(500), slice(500, None)
+
+
+def table(seed=0, n=1500):
+    """X, its additive effects with the field, and standard normal noise."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.random((n, 5)), columns=[*"xyabc"]).assign(kit=rng.choice([*"pqr"], n))
+    mean = surface(seed, [0.3, 0.3])(X[["x", "y"]].to_numpy()) + 2 * X.a + np.sin(4 * X.b)
+    return X, mean.to_numpy(), rng.standard_normal(n)
+
+
+X, MEAN, NOISE = table()
+INTERACTIONS = {
+    "a corner": 2.0 * ((X.a > 0.7) & (X.c < 0.3)),
+    "a product": 8 * (X.a - 0.5) * (X.b - 0.5),
+    "a slope in one level": 3 * X.c * (X.kit == "q"),
+}
+
+
+@pytest.mark.parametrize("kind", INTERACTIONS)
+def test_an_interaction_is_found_and_is_a_term_of_its_own(kind):
+    mean = MEAN + INTERACTIONS[kind].to_numpy()
+    y = mean + 0.2 * NOISE
+    model = pickle.loads(pickle.dumps(st.MaternSPDERegressor(**GAUSSIAN).fit(X[TRAIN], y[TRAIN])))
+    additive = st.MaternSPDERegressor(mesh=400, effects=dict.fromkeys("abc", "smooth"))
+    missed = rmse(additive.fit(X[TRAIN], y[TRAIN]).predict(X[NEW]), mean[NEW])
+    assert rmse(model.predict(X[NEW]), mean[NEW]) < 0.7 * missed
+    assert 0.85 < coverage(model.predict_distribution(X[NEW]), y[NEW]) < 0.95
+    terms = model.predict_terms(X[NEW])
+    assert list(terms) == ["intercept", *"abc", "kit", "interactions", "field"]
+    assert_allclose(sum(one.mean for one in terms.values()), model.predict(X[NEW]), atol=1e-8)
+    assert model.coef_.shape == (4,) and ") times (" in model.summary(standard_errors=False)
+
+
+@pytest.mark.parametrize("estimator", ["Gaussian", "type G"])
+def test_the_nugget_follows_the_covariates(estimator):
+    std = (0.1 * np.exp(2 * X.c) * (1 + 2 * (X.kit == "r"))).to_numpy()
+    y, model = MEAN + std * NOISE, st.MaternSPDERegressor(**GAUSSIAN)
+    model = model if estimator == "Gaussian" else st.TypeGFieldRegressor(mesh=400, **QUICK)
+    model = pickle.loads(pickle.dumps(model.fit(X[TRAIN], y[TRAIN])))
+    noisy, bare = (model.predict(X[NEW], True, include_noise=x)[1] for x in (True, False))
+    assert rmse(np.log(noisy**2 - bare**2) / 2, np.log(std[NEW])) < 0.2
+    assert model.nugget_std_ == pytest.approx(rmse(std[TRAIN], 0), rel=0.15)
+    errors = (model.predict(X[NEW]) - y[NEW]) / noisy
+    left_out = model.loo_distribution()
+    for z, own in ((errors, std[NEW]), ((left_out.mean() - y[TRAIN]) / left_out.std(), std[TRAIN])):
+        for half in (own < np.median(own), own >= np.median(own)):
+            assert 0.8 < rmse(z[half], 0) < 1.2
+    assert_allclose(model.sample_y(X[NEW][:20], 2000, 0).std(axis=1), noisy[:20], rtol=0.15)
+
+
+def test_such_a_nugget_weighs_the_rows_as_dense_algebra_does():
+    mesh, rng = reference.grid_mesh(11), np.random.default_rng(0)
+    rows = X[["x", "y", "kit"]][:300].copy()
+    rows[["x", "y"]] = sites = mesh.nodes[rng.integers(121, size=300)]
+    level = rows.kit.map({"p": 0, "q": 1, "r": 2}).to_numpy()
+    y = surface(0, [0.3, 0.3])(sites) + level + 0.1 * 3.0**level * NOISE[:300]
+    arguments = reference.PLAIN | {"mesh": mesh, "local_scale": "auto"}
+    model = st.MaternSPDERegressor(**arguments).fit(rows, y)
+    fitted = model._fitted
+    nugget = model.nugget_std_ * fitted.encoding.sites(model._read(rows))[0].noise[:, 0]
+    assert not model.local_scale_ and nugget.max() > 5 * nugget.min()
+
+    A, kit = reference.projector(mesh, sites), fitted.encoding.effects[0][0].prior_std[0]
+    weights = reference.weight_covariance(*reference.operator(mesh, [model.kappa_], [model.sigma_]))
+    latent, ones = A @ weights @ A.T + kit**2 * (level[:, None] == level), np.ones((300, 1))
+    mean = reference.krige(latent + np.diag(nugget**2), y, ones, latent, latent, ones)[2]
+    assert_allclose(model.predict(rows), mean, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", ["normal", "heavy-tailed", "uneven", "tied"])
+def test_false_alarms_are_rare(errors):
+    interactions, nuggets = 0, 0
+    for seed in range(30):
+        rows, mean, noise = table(seed, 300)
+        heavy = np.random.default_rng(seed).standard_t(3, 300)
+        y = mean + 0.3 * {"heavy-tailed": heavy, "uneven": noise * 9**rows.c}.get(errors, noise)
+        y = np.round(y) if errors == "tied" else y
+        encoding = st.MaternSPDERegressor(**GAUSSIAN)._pilot(rows, y)[0].encoding
+        interactions += any(one.interaction for one in encoding.covariates)
+        nuggets += encoding.noise is not None
+    assert interactions <= 2
+    assert nuggets >= 27 if errors == "uneven" else nuggets <= 2
+
+
+def test_a_field_mends_the_steps_of_a_tree_and_keeps_its_attributes():
+    y = MEAN + 0.2 * NOISE
+    rows = X.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(X.index, "D"))
+    tree = make_pipeline(
+        make_column_transformer(("passthrough", [*"abc"])), DecisionTreeRegressor(max_depth=2)
+    )
+    fields = (st.MaternSPDERegressor(effects=x, mesh=400) for x in ("auto", "linear"))
+    model, plain = (st.RegressionKriging(tree, x).fit(rows[TRAIN], y[TRAIN]) for x in fields)
+    model = pickle.loads(pickle.dumps(model))
+    errors = [rmse(one.predict(rows[NEW]), MEAN[NEW]) for one in (model, plain)]
+    assert errors[0] < 0.7 * errors[1]
+    assert model.field_.coef_.shape == (1,) and model.field_.n_features_in_ == 3
+    with pytest.warns(UserWarning, match="from the RegressionKriging"):
+        std = model.field_.predict(np.array([[0.5, 0.5, y.mean()]]), return_std=True)[1]
+    assert std[0] > np.std(2 * X.a)
