@@ -1,5 +1,6 @@
 """Checks of a fitted model, and the distribution that a type G field has at one point."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -130,7 +131,10 @@ def residual_nugget(
         Standard deviations.
     """
     check_number("max_iter", max_iter, Integral, 1)
-    model = clone(estimator).fit(X, y)
+    model = clone(estimator)
+    if isinstance(model, MaternSPDERegressor) and model.dependence in (None, "conditional"):
+        model.dependence = "triangular"  # A conditional output's nugget is not all its own.
+    model.fit(X, y)
     if isinstance(model, MaternSPDERegressor):
         model.set_params(**_choices_of(model))
     for _ in range(max_iter):
@@ -168,16 +172,12 @@ def characteristic_function(model: Any, u: ArrayLike) -> Array:
     -------
     complex ndarray of shape (...)
     """
-    groups, u = _fields(model), np.asarray(u, dtype=float)
-    p = sum(len(outputs) for outputs, _, _ in groups)
+    fields, u = _fields(model), np.asarray(u, dtype=float)
+    p = len(fields[0][1])
     u = u[..., None] if p == 1 else u
     if u.shape[-1:] != (p,):
         raise ValueError(f"The last axis of u must have {p} entries; got shape {u.shape}.")
-    flat = u.reshape(-1, p)
-    factors = [
-        marginal.characteristic_function(one, flat[:, k] * scale) for k, one, scale in groups
-    ]
-    return np.prod(factors, axis=0).reshape(u.shape[:-1])
+    return _characteristic(fields, u.reshape(-1, p)).reshape(u.shape[:-1])
 
 
 def marginal_density(model: Any, x: ArrayLike, *, output: int = 0) -> Array:
@@ -216,26 +216,30 @@ def joint_density(
     return _density(model, [first, second], list(outputs))
 
 
-def _fields(model: Any) -> list[tuple[list[int], Field, Array]]:
-    """Each independent set of outputs, with its field in internal units and its scales."""
+def _fields(model: Any) -> list[tuple[Field, Array]]:
+    """Each independent field in internal units, and the matrix that adds it to the outputs."""
     if not isinstance(model, MaternSPDERegressor | TypeGFieldRegressor):
         raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
     fitted = single_field(model)
     if fitted.scope.time is not None:
         raise ValueError("The law of a field in time has no such form. Draw it with simulate.")
-    if isinstance(fitted, SeparateModels):
-        return [([k], one.on_mesh.field, one.encoding.scale) for k, one in enumerate(fitted.models)]
-    return [(list(range(fitted.encoding.n_outputs)), fitted.on_mesh.field, fitted.encoding.scale)]
+    if not isinstance(fitted, SeparateModels):
+        return [(fitted.on_mesh.field, np.diag(fitted.encoding.scale))]
+    each = zip(fitted.models, fitted.mixing.T)
+    return [(one.on_mesh.field, column[:, None] * one.encoding.scale) for one, column in each]
+
+
+def _characteristic(fields: list[tuple[Field, Array]], u: Array) -> Array:
+    return np.prod([marginal.characteristic_function(one, u @ to) for one, to in fields], axis=0)
 
 
 def _density(model: Any, grids: list[ArrayLike], outputs: list[int]) -> Array:
-    groups = _fields(model)
-    p = sum(len(own) for own, _, _ in groups)
+    fields = _fields(model)
+    p = len(fields[0][1])
     if len(set(outputs)) < len(grids) or not set(outputs) <= set(range(p)):
         raise ValueError(f"Outputs must differ and lie from 0 to {p - 1}; got {outputs}.")
-    if len(groups) > 1 and len(outputs) > 1:
-        return np.outer(*(_density(model, [grid], [k]) for grid, k in zip(grids, outputs)))
-    own, field, scale = next(group for group in groups if outputs[0] in group[0])
-    outputs = [own.index(k) for k in outputs]
-    scaled = [np.ravel(grid) / scale[k] for grid, k in zip(grids, outputs)]
-    return marginal.density(field, scaled, outputs) / scale[outputs].prod()
+    fields = [(one, to[outputs]) for one, to in fields if to[outputs].any()]
+    covariance = np.sum([to @ one.site_covariance @ to.T for one, to in fields], axis=0)
+    return marginal.density(
+        partial(_characteristic, fields), covariance, [np.ravel(x) for x in grids]
+    )

@@ -66,6 +66,7 @@ class Covariate:
     """Of its curve."""
     further: int | None = None
     """If a wrapper supplies it, its place in `Table.further`."""
+    is_parent: bool = False
     interaction: Interaction | None = None
     """If it is not a column of X, but an interaction of two."""
 
@@ -76,11 +77,11 @@ class Covariate:
         """From the `used` rows, which lie at `points`. A curve has at most `n_cosines`."""
         levels = table.levels(column, used) if kind == "category" else []
         own = cls(column, table.names[column] if table.names else column, kind, True, levels)
-        values = own.read(table)[used]
-        x = values[~np.isnan(values)]
+        values = own.read(table)
+        x = values[used][~np.isnan(values[used])]
         if not len(x):
             raise ValueError(f"{table.describe(column)} of X has no value in any row. Drop it.")
-        own = replace(own, has_gaps=len(x) < len(values))
+        own = replace(own, has_gaps=bool(np.isnan(values).any()))
         if kind == "category":
             return own
         if not np.ptp(x) or (kind == "auto" and len(x) < FEWEST_VALUES):
@@ -115,6 +116,13 @@ class Covariate:
         return f"({name} > {lower})" if np.isfinite(factor.lower) else f"({name} <= {upper})"
 
     @property
+    def title(self) -> str:
+        """What the summary calls its effect."""
+        if self.interaction:
+            return f"interaction {self.name}"
+        return f"effect of {self.name}" if self.is_parent else f"effect of column {self.name!r}"
+
+    @property
     def is_plain(self) -> bool:
         """Whether its effect is an ordinary coefficient, which has no prior."""
         return self.kind == "linear" and not (self.has_gaps and self.spread)
@@ -127,7 +135,7 @@ class Covariate:
 
     def read(self, table: Table) -> Array:
         """Numbers, or the levels' places with new ones counted on; NaN in a gap."""
-        if self.further is not None and not table.further:
+        if self.further is not None and self.further >= len(table.further):
             warn(
                 "This field has more covariates, from the RegressionKriging that fitted it. Here "
                 "they get their average effects, with a wider spread. Predict with that instead."
@@ -153,9 +161,10 @@ def covariates_of(
     columns = [*(Further(table, *one) for one in zip(roles.covariates, kinds)), *table.further]
     n_auto = sum(one.kind == "auto" for one in columns)
     n_cosines = {"smooth": _COSINES, "auto": min(_COSINES, _ALL_COSINES // max(n_auto, 1))}
-    found = [Covariate.of(*one, used, points, n_cosines.get(one.kind, 0)) for one in columns]
+    found = [Covariate.of(*one[:3], used, points, n_cosines.get(one.kind, 0)) for one in columns]
     own = len(roles.covariates)
-    return found[:own] + [replace(one, further=k) for k, one in enumerate(found[own:])]
+    each = enumerate(zip(found[own:], table.further))
+    return found[:own] + [replace(x, further=k, is_parent=one.is_parent) for k, (x, one) in each]
 
 
 _AS_CATEGORY = (

@@ -100,13 +100,13 @@ def _coefficients(
     covariate: Covariate, x: Array, pairs: list[tuple[Term, Estimate]], least: float
 ) -> Coefficients:
     known, parts, effect = ~np.isnan(x), [np.zeros((6, 0))], np.zeros(len(x))
-    centred = np.nan_to_num(x - covariate.centre)
+    centred = np.nan_to_num(x - x[known].mean())
     for term, own in pairs:
         unit = np.sqrt((term.columns**2).mean(axis=0)) * (own.signal > least) * (not term.is_sparse)
         level = slope = 0 * own.mean
         if covariate.kind != "category":
             slope = centred @ term.columns / (centred @ centred)
-            level = term.columns[known].mean(axis=0) - slope * covariate.centre
+            level = term.columns[known].mean(axis=0) - slope * x[known].mean()
         parts.append(np.array([own.mean, own.std, 0 * unit + own.prior_std, unit, level, slope]))
         effect += term.columns @ own.mean
     table, size = np.hstack(parts), float(effect[known].std())

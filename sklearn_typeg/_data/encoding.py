@@ -86,6 +86,8 @@ class Encoding:
         )
         if kinds is not None:
             covariates = covariates_of(table, roles, kinds, rows, frame.inward(coordinates[used]))
+            if not np.isnan(held[:, 0]).all():  # Centring would move an intercept that is held.
+                covariates = [replace(x, centre=0.0) if x.is_parent else x for x in covariates]
             own = covariates[: len(kinds)]
             whole = [x.column for x in own if not (x.has_gaps or x.levels)]
         aliasing = Aliasing.of(
@@ -198,8 +200,16 @@ class Encoding:
     def coefficients(self, beta: Array) -> Array:
         """Each output's intercept and coefficients in the user's units, shape (p, 1 + q).
 
-        A shrunken effect has those of the nearest straight line, and a category NaN.
+        A shrunken effect has those of the nearest straight line, and a category NaN. Covariates
+        that are not columns of X are taken at their centres.
         """
+        own, coefficients = 1 + len(self.roles.covariates), self.all_coefficients(beta)
+        centres = [one.centre for one in (self.covariates or [])[own - 1 :]]
+        coefficients[:, 0] += np.nan_to_num(coefficients[:, own:]) @ centres
+        return coefficients[:, :own]
+
+    def all_coefficients(self, beta: Array) -> Array:
+        """The same with a slope for each of those other covariates too."""
         coefficients = self.base + self.scale[:, None] * (self.basis @ beta)
         owner, output = self.refitted
         for j, by_output in enumerate(self.effects or ()):
@@ -209,7 +219,7 @@ class Encoding:
                 mean[refitted] += self.scale[k] * steps / own.unit[refitted]
                 coefficients[k, [0, 1 + j]] += own.linear @ mean
         coefficients[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
-        return coefficients[:, : 1 + len(self.roles.covariates)]
+        return coefficients
 
     @property
     def prior(self) -> Array:

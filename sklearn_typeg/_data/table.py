@@ -42,6 +42,24 @@ class Further(NamedTuple):
     table: "Table"
     column: int
     kind: str
+    is_parent: bool = False
+    """Whether it is another output, whose effect must stay additive."""
+    doubt: Array | float = 0.0
+    """The variance of each value's own error, as a share of the column's variance."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Plain arrays that stand in for a matrix, each in its own type."""
+
+    arrays: list[Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.arrays[0]), len(self.arrays)
+
+    def __getitem__(self, index: tuple[slice, int]) -> Array:
+        return self.arrays[index[1]][index[0]]
 
 
 class Table:
@@ -55,14 +73,21 @@ class Table:
         roles: Roles | None = None,
     ) -> None:
         """It has `roles` if a wrapper made it, from columns that it has checked itself."""
-        self._data, self.names, self.points, self.roles = data, list(names), points, roles
+        self.data, self.names, self.points, self.roles = data, list(names), points, roles
         self.n_rows, self.n_columns = data.shape
         self.further: tuple[Further, ...] = ()
 
     def with_further(self, further: Iterable[Further]) -> "Table":
         table = copy(self)
-        table.further = (*self.further, *further)
+        table.further = (*further, *self.further)
         return table
+
+    def __getitem__(self, rows: Array | slice) -> "Table":
+        """Some rows, to be read as a fitted model has learnt to read them."""
+        columns = Columns([self.column(k)[rows] for k in range(self.n_columns)])
+        parts = {table: table[rows] for table in {one.table for one in self.further}}
+        further = (one._replace(table=parts[one.table]) for one in self.further)
+        return Table(columns, self.names, self.points, self.roles).with_further(further)
 
     @classmethod
     def of(cls, X: Any, estimator: BaseEstimator | None = None, fitted: bool = False) -> "Table":
@@ -85,7 +110,7 @@ class Table:
         if not reset:
             check_same_kind(X, estimator)
         table = cls.of(X, estimator, fitted=not reset)
-        named = X if hasattr(X, "columns") else table._data
+        named = X if hasattr(X, "columns") else table.data
         validate_data(estimator, named, reset=reset, skip_check_array=True)
         if table.points is None:
             table.names = list(getattr(estimator, "feature_names_in_", table.names))
@@ -107,19 +132,19 @@ class Table:
     def native(self, rows: Array | slice, without: Sequence[int | None]) -> Any:
         """Some rows, less some columns, in X's own kind of container."""
         columns = [k for k in range(self.n_columns) if k not in without]
-        if isinstance(self._data, nw.DataFrame):
-            return self._data[rows, columns].to_native()
-        part = self._data[rows][:, columns]
+        if isinstance(self.data, nw.DataFrame):
+            return self.data[rows, columns].to_native()
+        part = self.data[rows][:, columns]
         return floats(part, "X", "Give numbers.") if np.ma.isMaskedArray(part) else part
 
     def with_numbers(self, position: int, numbers: Array) -> "Table":
         """A copy with other numbers in one column."""
-        if isinstance(self._data, nw.DataFrame):
-            name, backend = self._data.columns[position], nw.get_native_namespace(self._data)
+        if isinstance(self.data, nw.DataFrame):
+            name, backend = self.data.columns[position], nw.get_native_namespace(self.data)
             column = nw.new_series(name, numbers, backend=backend)
-            data = nw.maybe_reset_index(self._data).with_columns(column)
+            data = nw.maybe_reset_index(self.data).with_columns(column)
         else:
-            data = self._data.astype(object if self._data.dtype.kind in "OUS" else float)
+            data = self.data.astype(object if self.data.dtype.kind in "OUS" else float)
             data[:, position] = numbers
         return Table(data, self.names, self.points)
 
@@ -141,7 +166,7 @@ class Table:
 
     def column(self, position: int) -> Array:
         """With any missing values masked."""
-        column = self._data[:, position]
+        column = self.data[:, position]
         return column_of(column) if isinstance(column, nw.Series) else column
 
     def numbers(
@@ -162,7 +187,7 @@ class Table:
 
     def is_categorical(self, position: int) -> bool:
         """Whether its type says so, or it holds text that is mostly neither numbers nor dates."""
-        own = self._data[:, position]
+        own = self.data[:, position]
         if isinstance(own, nw.Series) and own.dtype in (nw.Categorical, nw.Enum):
             return True
         column = self.column(position)
@@ -199,7 +224,7 @@ class Table:
 
     def zones(self, position: int) -> list[str]:
         """The kinds of time zone in a column of dates; see `zone_of`."""
-        column = self._data[:, position]
+        column = self.data[:, position]
         if isinstance(column, nw.Series) and column.dtype == nw.Datetime:
             return sorted(set(map(zone_of, column.drop_nulls().unique().to_list())))
         return sorted(set(map(zone_of, self._distinct(position, "dates")[0])))

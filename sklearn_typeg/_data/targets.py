@@ -39,6 +39,12 @@ class Targets:
         """The values in shape (n, p)."""
         return self.values.reshape(len(self.values), -1)
 
+    def __getitem__(self, outputs: list[int]) -> "Targets":
+        """Some outputs of a 2-D y."""
+        sides = None if self.censored is None else self.censored[:, outputs]
+        names = [self.names[k] for k in outputs if self.names]
+        return Targets(self.values[:, outputs], self.errors[:, outputs], names, sides)
+
     def name_of(self, k: int) -> str:
         return f"column {self.names[k]!r}" if self.names else f"column {k}"
 

@@ -113,7 +113,13 @@ class Encoded:
     def basis(self) -> Basis:
         covariates, points = self.encoding.covariates or [], self.data.sites.points
         terms = [terms_of(covariate, x, points) for covariate, x in zip(covariates, self.values.T)]
-        return Basis(self.values, [covariate.kind for covariate in covariates], terms)
+        kinds = ["parent" if one.is_parent else one.kind for one in covariates]
+        return Basis(self.values, kinds, terms, self.doubt)
+
+    @property
+    def doubt(self) -> Array:
+        """See `Basis`."""
+        return np.zeros(self.values.shape)
 
     def with_interactions(self, interactions: Sequence[Interaction]) -> Self:
         """The same, with each interaction as one more covariate."""
@@ -223,6 +229,13 @@ class Training(Encoded):
     @property
     def targets(self) -> Targets:
         return self.source.targets
+
+    @property
+    def doubt(self) -> Array:
+        doubt, own = np.zeros(self.values.shape), len(self.source.roles.covariates)
+        for j, one in enumerate(self.source.table.further, own):
+            doubt[:, j] = np.broadcast_to(one.doubt, len(doubt))[self.encoding.order]
+        return doubt
 
     def with_targets(self, targets: Targets) -> "Training":
         return self.source.training(targets)

@@ -74,6 +74,8 @@ class Basis:
     kinds: list[str]
     terms: list[list[Term]]
     """Those of each covariate, and then of each interaction."""
+    doubt: Array
+    """The share of each covariate's variance that is unknown in each row, apart from any gap."""
     interactions: tuple[Interaction, ...] = ()
 
     def __bool__(self) -> bool:
@@ -82,6 +84,10 @@ class Basis:
     @property
     def gaps(self) -> Array:
         return np.pad(np.isnan(self.values), ((0, 0), (0, len(self.interactions))))
+
+    @property
+    def unknown(self) -> Array:
+        return self.gaps + np.pad(self.doubt, ((0, 0), (0, len(self.interactions))))
 
     def add(self, interaction: Interaction) -> None:
         self.terms = [*self.terms, interaction_terms(interaction(self.values))]

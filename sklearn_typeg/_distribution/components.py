@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,18 @@ class Components:
             whole([part.weights for part in parts], weights=True),
             Warp.joined(warps, whole) if any(part.warp for part in parts) else None,
         )
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Components"], axis: int) -> "Components":
+        """Those of shape (n, p, m) along rows or outputs, padded with copies of weight zero."""
+        count = max(part.means.shape[-1] for part in parts)
+
+        def padded(arrays: list[Array], weights: bool) -> Array:
+            mode: Any = "constant" if weights else "edge"
+            each = [np.pad(x, ((0, 0), (0, 0), (0, count - x.shape[-1])), mode) for x in arrays]
+            return np.concatenate(each, axis)
+
+        return cls.joined(parts, padded)
 
     def map(self, function: Callable[[Array], Array]) -> "Components":
         """With a change of shape applied to every array."""

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from .._data.bounds import bounds_of
+from .._data.targets import Targets
 from .._description.parts import Anisotropy, LocalScale
 from .._description.units import TREND, is_optional_std
 from .._typing import Array
@@ -91,3 +93,10 @@ class MaternChoices:
             tried, why_not = free & ~np.asarray(discrete), _TIED if free.any() else obstacle
             scale = replace(scale, outputs=tried) if tried.any() else scale.settled(False, why_not)
         return cls(automatic, held, warps, scale, held.anisotropy(estimator.anisotropy))
+
+
+def bounds_for(estimator: Any, targets: Targets) -> Array:
+    """Shape (2, p), and infinite where there is none."""
+    argument = estimator.bounds
+    detect = argument is None and MaternChoices.of(estimator, targets.n_outputs).automatic
+    return bounds_of(argument, targets, detect)

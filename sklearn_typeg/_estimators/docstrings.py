@@ -70,6 +70,11 @@ _PARAGRAPHS = {
     local_scale_ : bool
         Whether the variability changes across the map. `sigma_` and `nugget_std_` are then root
         mean squares over the training sites.""",
+    "dependence": """How several outputs depend on one another. "conditional" regresses each on
+        those before it, in an order of its own choosing, and adds a field and a nugget of its own.
+        It takes any number. "triangular" correlates their fields in one joint fit, and "diagonal"
+        keeps them independent. None chooses among the three from the data, but is "triangular" if
+        the model is fully specified, holds a parameter or shares noise between outputs.""",
     "nugget": """nugget : {"independent", "correlated"}, default="independent"
         Whether the measurement errors of the outputs in one row are correlated.
     fixed : dict, optional
@@ -102,6 +107,10 @@ _PARAGRAPHS = {
         The field's inverse scale, its range ``sqrt(8 nu) / kappa``, and its standard deviation.
     nu_ : float or ndarray of shape (n_outputs,)
         The smoothness.
+    dependence_ : str
+        The form of the outputs' dependence. In the conditional form, ranges, smoothness and tails
+        are those of each output's own field, while standard deviations, correlations and the trend
+        include what it has from the others.
     rho_, theta_ : ndarray of shape (n_outputs * (n_outputs - 1) / 2,)
         The dependence and rotation of outputs (1, 0), (2, 0), (2, 1), and so on.
     long_range_, anisotropy_ : bool

@@ -19,7 +19,7 @@ from .._fitted.separate import SHARED, SeparateModels
 from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
 from .._typing import Values
-from .._warnings import collecting, warn
+from .._warnings import Collected, collecting, warn
 from .choices import Held
 
 MOST_JOINED = 8
@@ -50,9 +50,9 @@ def check_dependent_count(n_outputs: int) -> None:
     if n_outputs > MOST_DEPENDENT:
         raise ValueError(
             f"{n_outputs} outputs that depend on one another are beyond the limit of "
-            f"{MOST_DEPENDENT}. Use dependence='diagonal' with nugget='independent' in "
-            "MaternSPDERegressor, or in TypeGFieldRegressor with construction G2 or G4, which "
-            "fits any number; or fit a few principal components of y."
+            f"{MOST_DEPENDENT} for one joint fit. MaternSPDERegressor and TypeGFieldRegressor fit "
+            "any number with dependence='conditional', or as independent outputs with "
+            "dependence='diagonal'."
         )
 
 
@@ -65,7 +65,7 @@ def fit_each_output(
         random_generator(estimator.random_state),
         _anisotropy(estimator, table, roles, targets),
     )
-    copies = [_for_output(estimator, k, p, len(roles.covariates), shared) for k in range(p)]
+    copies = [for_output(estimator, k, p, len(roles.covariates), shared) for k in range(p)]
     earlier = last.models if isinstance(last, SeparateModels) and len(last.models) == p else []
     for copy, model in zip(copies, earlier):
         copy._fitted = model
@@ -78,15 +78,13 @@ def fit_each_output(
             copies[k].fit(X, targets.values[:, [k]], targets.errors[:, [k]], *sides)
         return caught
 
-    outputs_by_warning: dict[tuple[str, type[Warning]], list[int]] = {}
+    caught = []
     with workers(estimator.n_jobs, estimator.verbose, "Outputs") as team:
-        for k, caught in enumerate(team.map(fit, range(p))):
+        for own in team.map(fit, range(p)):
             team.tick()
-            for warning in caught.items():
-                outputs_by_warning.setdefault(warning, []).append(k)
+            caught.append(own)
     estimator._times = copies[0]._times
-    numeric = _numeric(estimator, table, roles)
-    aliasing = Aliasing.of(table, numeric, targets.values)
+    aliasing = aliasing_of(estimator, table, roles, targets)
     _join(estimator, copies, targets.names, aliasing)
     gaussian = estimator
     if estimator._type_g:
@@ -94,6 +92,19 @@ def fit_each_output(
         _join(gaussian, [one.gaussian_ for one in copies], targets.names, aliasing)
     if shared and shared.metric is not None:  # Each output's own criterion takes it for known.
         gaussian.aic_ += 2 * n_stretches(len(shared.metric))
+    warn_by_output(caught)
+
+
+def aliasing_of(estimator: Any, table: Table, roles: Roles, targets: Targets) -> Aliasing | None:
+    return Aliasing.of(table, _numeric(estimator, table, roles), targets.values)
+
+
+def warn_by_output(caught: list[Collected]) -> None:
+    """Give each distinct warning once, with the outputs that had it."""
+    outputs_by_warning: dict[tuple[str, type[Warning]], list[int]] = {}
+    for k, own in enumerate(caught):
+        for warning in own.items():
+            outputs_by_warning.setdefault(warning, []).append(k)
     for (message, category), outputs in outputs_by_warning.items():
         more = f" and {len(outputs) - _NAMED} more" if len(outputs) > _NAMED else ""
         warn(f"In output {', '.join(map(str, outputs[:_NAMED]))}{more}: {message}", category)
@@ -114,7 +125,7 @@ def share_of(name: str, given: Any, k: int, p: int) -> Any:
     return [list(given)[k % len(given)]]
 
 
-def _for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | None) -> Any:
+def for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | None = None) -> Any:
     """A copy with output k's share of every argument that has an entry for each."""
     copy = clone(estimator).set_params(n_jobs=None, verbose=0)
     copy._keep_output(k, p)
@@ -125,7 +136,9 @@ def _for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | Non
             if np.nan_to_num(
                 entries - np.diag(np.diag(entries)) if entries.ndim == 2 else entries
             ).any():
-                raise ValueError(f"The outputs are independent, so fixed cannot hold {name!r}.")
+                raise ValueError(
+                    f"The outputs' own fields are independent, so fixed cannot hold {name!r}."
+                )
         elif name in SHARED:
             fixed[name] = value
         else:
@@ -178,7 +191,12 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
 def _join(estimator: Any, copies: list[Any], names: list[str], aliasing: Aliasing | None) -> None:
     """Give the estimator the fitted model and the attributes of all its fitted copies."""
     estimator._fitted = fitted = SeparateModels([one._fitted for one in copies], names, aliasing)
-    for name, value in (fitted.estimates | fitted.pairwise()).items():
+    set_attributes(estimator, fitted.estimates | fitted.pairwise(), copies)
+
+
+def set_attributes(estimator: Any, estimates: Values, copies: list[Any]) -> None:
+    """Those of the `estimates`, and those that follow from each output's fitted copy."""
+    for name, value in estimates.items():
         setattr(estimator, name + "_", value)
     for name in _COMBINED.keys() & vars(copies[0]).keys():
         setattr(estimator, name, _COMBINED[name]([vars(one)[name] for one in copies]))

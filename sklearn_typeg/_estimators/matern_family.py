@@ -1,23 +1,30 @@
 """What the Gaussian and the type G Matérn estimators share."""
 
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data.bounds import bounds_of
 from .._data.covariates import kinds_of
 from .._data.table import Roles, Table
-from .._data.targets import Targets
+from .._data.training import Source
 from .._description.parts import PARTS, LongRange, Smoothness
 from .._description.units import Units
 from .._distribution import Warp
-from .._fitted.interface import single_field
+from .._fitted.interface import SingleField, single_field
+from .._fitted.model import FittedModel
 from .._fitted.terms import TermPrediction
+from .._model.dependence import DEPENDENCES
 from .._typing import Array
+from .._warnings import collecting
 from .base import squeezed
-from .choices import RANGE_HELD, SPECIFIED, MaternChoices
+from .choices import RANGE_HELD, SPECIFIED, MaternChoices, bounds_for
+from .dependence import Form, form_of
+from .in_order import fit_in_order
+from .many_outputs import many
+from .piloting import check_positive
 from .spatial import SpatialRegressor
 
 _IN_TIME = "the field is in time"
@@ -26,6 +33,42 @@ _IN_TIME = "the field is in time"
 
 class MaternRegressor(SpatialRegressor):
     """Its properties read the fitted model, so that older pickles have them too."""
+
+    dependence: str | None
+    nugget: str
+
+    @abstractmethod
+    def _fit_jointly(self, source: Source) -> None:
+        """Fit one model to all the outputs of the source."""
+
+    def _shares_only_fields(self) -> bool:
+        """Whether the outputs share neither a nugget nor a mixing variable."""
+        return self.nugget == "independent"
+
+    def _fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any) -> Self:
+        if many(y) and self.dependence == "diagonal" and self._shares_only_fields():
+            return self._fit_separately(X, y, y_err, censored)
+        last = self._last_fit()
+        source = self._source(X, y, y_err, censored)
+        if self.warp == "log":
+            with collecting():
+                values = np.clip(source.targets.by_output, *bounds_for(self, source.targets))
+            check_positive(values, source.targets)
+        if (form := form_of(self, source)).in_order:
+            self._fit_in_order(source, form, last)
+        else:
+            self._fit_jointly(source)
+            assert isinstance(self._fitted, FittedModel)
+            if source.targets.n_outputs > 1:
+                self._fitted = replace(self._fitted, note=str(form))
+        return self
+
+    def _fit_in_order(self, source: Source, form: Form, last: SingleField | None = None) -> None:
+        fit_in_order(self, source, form.name == "conditional", str(form), last)
+
+    @property
+    def dependence_(self) -> str:
+        return single_field(self).dependence
 
     def predict_terms(self, X: ArrayLike) -> dict[str | int, TermPrediction]:
         """The effect of each covariate, and the field, on the scale of any warp.
@@ -75,13 +118,6 @@ class MaternRegressor(SpatialRegressor):
         return bool(single_field(self).local_scale)
 
 
-def bounds_for(estimator: Any, targets: Targets) -> Array:
-    """Shape (2, p), and infinite where there is none."""
-    argument = estimator.bounds
-    detect = argument is None and MaternChoices.of(estimator, targets.n_outputs).automatic
-    return bounds_of(argument, targets, detect)
-
-
 def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[str, Any]:
     """Those of `MaternField`, but for the nugget."""
     smoothness = _smoothness(estimator, choices, units)
@@ -94,7 +130,7 @@ def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[
     return {
         "nu": smoothness.nu,
         "dimension": units.dimension,
-        "dependence": estimator.dependence,
+        "dependence": estimator.dependence if estimator.dependence in DEPENDENCES else "triangular",
         "parts": (smoothness, anisotropy, long_range, choices.local_scale, *further),
         "automatic": choices.automatic,
     }

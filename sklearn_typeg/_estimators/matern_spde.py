@@ -1,11 +1,12 @@
 """The Gaussian Matérn-SPDE regressor."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from .._data.training import AnyEncoded, Encoded, Training
+from .._data.training import AnyEncoded, Encoded, Source, Training
 from .._description.matern import MaternField
 from .._inference.gaussian.search import fit_matern, solve
 from .._inference.problem import Problem
@@ -13,12 +14,12 @@ from .._mesh import Mesh
 from .._typing import Array
 from .._warnings import collecting
 from .arguments import Choices
-from .choices import MaternChoices
+from .choices import MaternChoices, bounds_for
 from .docstrings import shared_docstring
-from .many_outputs import many, share_of
-from .matern_family import MaternRegressor, bounds_for, shared_fields
+from .many_outputs import share_of
+from .matern_family import MaternRegressor, shared_fields
 from .piloting import after_pilot
-from .spatial import keep, settings_of
+from .spatial import fitting, keep, settings_of
 
 
 @shared_docstring
@@ -36,8 +37,8 @@ class MaternSPDERegressor(MaternRegressor):
     %(mesh)s
     %(matern)s
     %(shape)s
-    dependence : {"triangular", "diagonal"}, default="triangular"
-        Whether the outputs' fields are correlated or independent.
+    dependence : {None, "conditional", "triangular", "diagonal"}
+        %(dependence)s
     %(nugget)s
     %(solver)s
     %(newton)s
@@ -62,7 +63,7 @@ class MaternSPDERegressor(MaternRegressor):
     (5, 2)
     """
 
-    _choices: ClassVar[Choices] = {"dependence": ("diagonal", "triangular")}
+    _choices: ClassVar[Choices] = {"dependence": (None, "conditional", "diagonal", "triangular")}
 
     def __init__(
         self,
@@ -80,7 +81,7 @@ class MaternSPDERegressor(MaternRegressor):
         anisotropy: bool | str = "auto",
         warp: str | bool | None = False,
         local_scale: str | bool | None = False,
-        dependence: str = "triangular",
+        dependence: str | None = None,
         nugget: str = "independent",
         fixed: Mapping[str, Any] | None = None,
         solver: str = "auto",
@@ -116,12 +117,12 @@ class MaternSPDERegressor(MaternRegressor):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
-        if many(y) and self.dependence == "diagonal" and self.nugget == "independent":
-            return self._fit_separately(X, y, y_err)
-        with self._training(X, y, y_err) as training:
+        return self._fit(X, y, y_err, None)
+
+    def _fit_jointly(self, source: Source) -> None:
+        with fitting(source) as training:
             training, problem = self._piloted(training)
             keep(self, training.encoding, solve(fit_matern, problem))
-        return self
 
     def _pilot(self, X: Any, y: Array) -> tuple[Training, Problem[MaternField]]:
         """Only what is settled before there is a mesh, and without any warning."""
@@ -138,6 +139,10 @@ class MaternSPDERegressor(MaternRegressor):
         )
         field = MaternField(**shared, nugget=training.nugget(self.nugget))
         return training.problem(field, self.fixed, settings_of(self), self.mesh)
+
+    def _with_own_effects(self, source: Source) -> Source:
+        """The source of a type G fit, as this estimator would have read it."""
+        return replace(source, kinds=self._effect_kinds(source.table, source.roles, source.held))
 
     def _keep_output(self, k: int, p: int) -> None:
         self.nu = share_of("nu", self.nu, k, p)

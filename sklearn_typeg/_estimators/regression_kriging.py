@@ -28,8 +28,8 @@ from .._typing import Array
 from .._warnings import NoStructureWarning, collecting, warn
 from .arguments import check_arguments
 from .base import Regressor
-from .choices import MaternChoices
-from .matern_family import MaternRegressor, bounds_for
+from .choices import MaternChoices, bounds_for
+from .matern_family import MaternRegressor
 from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
 from .piloting import check_positive

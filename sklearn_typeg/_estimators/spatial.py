@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -29,7 +29,7 @@ from .._inference.prediction.predictor import Solved
 from .._inference.problem import Settings
 from .._mesh import Mesh, to_user
 from .._runtime import our_threads, random_generator
-from .._typing import Array
+from .._typing import Array, Values
 from .._warnings import warn
 from .base import Regressor, squeezed
 from .many_outputs import check_dependent_count, fit_each_output
@@ -229,20 +229,24 @@ class SpatialRegressor(Regressor, ABC):
         self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any = None
     ) -> Self:
         """The fit of `many` outputs that the model holds independent."""
-        last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
+        last = self._last_fit()
         table = self._begin_fit(X)
         fit_each_output(self, X, table, read_targets(y, y_err, table.n_rows, censored), last)
         return self
 
-    @contextmanager
     def _training(
-        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any = None
-    ) -> Iterator[Training]:
+        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None
+    ) -> AbstractContextManager[Training]:
         """The data of a fit, which runs inside this block."""
-        last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
+        return fitting(self._source(X, y, y_err))
+
+    def _source(
+        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any = None
+    ) -> Source:
+        """Begin a fit, and read and check its data."""
+        last = self._last_fit()
         table = self._begin_fit(X)
         targets = read_targets(y, y_err, table.n_rows, censored)
-        check_dependent_count(targets.n_outputs)
         roles = field_roles(table, self)
         geometry = table.geometry(self.geometry)
         self._screen(table, roles, self.coords, geometry == "lonlat")
@@ -250,19 +254,15 @@ class SpatialRegressor(Regressor, ABC):
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
-        earlier = (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
         region = Region.read(self.domain, table, roles.coords)
         kinds = self._effect_kinds(table, roles, held)
-        source = Source(table, roles, geometry, targets, held, self._type_g, earlier, region, kinds)
-        with our_threads():
-            try:
-                yield source.training()
-            except np.linalg.LinAlgError as error:
-                raise ValueError(
-                    "The model's covariance is not positive definite. Use a smaller nu or a "
-                    "coarser mesh, free any fixed nugget or correlation, and check y for "
-                    "absurd values."
-                ) from error
+        return Source(
+            table, roles, geometry, targets, held, self._type_g, start_of(last), region, kinds
+        )
+
+    def _last_fit(self) -> SingleField | None:
+        """The one to start from."""
+        return self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
 
     @contextmanager
     def _forecast(self, X: ArrayLike) -> Iterator[Any]:
@@ -284,6 +284,25 @@ class SpatialRegressor(Regressor, ABC):
         with self._forecast(X) as forecast:
             draws = forecast.draws(count, random_generator(random_state), noisy, conditional)
         return squeezed(draws, 1)
+
+
+@contextmanager
+def fitting(source: Source) -> Iterator[Training]:
+    """The data of one joint fit, which runs inside this block."""
+    check_dependent_count(source.targets.n_outputs)
+    with our_threads():
+        try:
+            yield source.training()
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                "The model's covariance is not positive definite. Use a smaller nu or a coarser "
+                "mesh, free any fixed nugget or correlation, and check y for absurd values."
+            ) from error
+
+
+def start_of(last: SingleField | None) -> tuple[Encoding, Values] | None:
+    """What a joint fit can use of the `last` one."""
+    return (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
 
 
 def settings_of(estimator: SpatialRegressor) -> Settings:

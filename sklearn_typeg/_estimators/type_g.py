@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -11,11 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.bounds import are_discrete, are_given, given_bounds
-from .._data.training import Training
+from .._data.training import Source, Training
 from .._description.type_g import OWN_PARAMETERS, TAILS, TypeGField, noise_laws
 from .._fitted.attributes import traces
-from .._fitted.deferred import Deferred
-from .._fitted.interface import single_field
+from .._fitted.deferred import Deferred, DeferredOutputs
+from .._fitted.interface import SingleField, single_field
 from .._inference.gaussian.search import fit_matern, solve
 from .._inference.type_g.fit import fit_type_g
 from .._mesh import Mesh
@@ -23,14 +22,16 @@ from .._model.dependence import DEPENDENCES
 from .._model.noise import CONSTRUCTIONS
 from .._runtime import our_threads, random_generator
 from .._typing import Array
+from .._warnings import collecting
 from .arguments import Choices
-from .choices import MaternChoices
+from .choices import MaternChoices, bounds_for
+from .dependence import Form
 from .docstrings import shared_docstring
-from .many_outputs import many, share_of
-from .matern_family import MaternRegressor, bounds_for, shared_fields
+from .many_outputs import share_of
+from .matern_family import MaternRegressor, shared_fields
 from .matern_spde import MaternSPDERegressor
 from .piloting import after_pilot
-from .spatial import keep, settings_of
+from .spatial import fitting, keep, settings_of
 
 
 @shared_docstring
@@ -54,8 +55,9 @@ class TypeGFieldRegressor(MaternRegressor):
         Values at or beyond a bound are censored there, as dry days, detection limits and capped
         prices are. Each bound is a number, None for no bound, or a list of those by output. The
         default finds a pile of ties at y's minimum or maximum, in an automatic model.
-    dependence : {"triangular", "diagonal", "general"}, default="triangular"
-        Whether the outputs' fields are correlated; "general" also estimates the rotation theta.
+    dependence : {None, "conditional", "triangular", "diagonal", "general"}
+        %(dependence)s
+        "general" is "triangular" with the rotation theta estimated too.
     noise : {"nig", "gal", "normal"} or a list of them, default="nig"
         The driving noise, for all outputs or for each: normal inverse Gaussian, generalised
         asymmetric Laplace, or Gaussian. Small counts and classes have no tails to estimate, so an
@@ -114,8 +116,12 @@ class TypeGFieldRegressor(MaternRegressor):
     >>> lower, upper = model.predict_distribution(X[:5]).interval(0.9)
     """
 
-    _choices: ClassVar[Choices] = {"dependence": DEPENDENCES, "construction": CONSTRUCTIONS}
+    _choices: ClassVar[Choices] = {
+        "dependence": (None, "conditional", *DEPENDENCES),
+        "construction": CONSTRUCTIONS,
+    }
     _type_g = True
+    _deferred: Deferred | DeferredOutputs
 
     def __init__(
         self,
@@ -134,7 +140,7 @@ class TypeGFieldRegressor(MaternRegressor):
         warp: str | bool | None = None,
         local_scale: str | bool | None = None,
         bounds: Any = None,
-        dependence: str = "triangular",
+        dependence: str | None = None,
         noise: Any = "nig",
         construction: str = "G4",
         nugget_noise: str = "nig",
@@ -203,10 +209,11 @@ class TypeGFieldRegressor(MaternRegressor):
         -------
         self
         """
-        if many(y) and self._is_separable():
-            return self._fit_separately(X, y, y_err, censored)
-        with self._training(X, y, y_err, censored) as plain:
-            gaussian, targets = self._gaussian_estimator(), plain.source.targets
+        return self._fit(X, y, y_err, censored)
+
+    def _fit_jointly(self, source: Source) -> None:
+        with fitting(source) as plain:
+            gaussian, targets = self._gaussian_estimator(), source.targets
             bounds = bounds_for(self, targets)
             discrete = are_discrete(targets, bounds)
             choices = MaternChoices.of(self, targets.n_outputs, discrete)
@@ -229,22 +236,27 @@ class TypeGFieldRegressor(MaternRegressor):
             )
             fitted = keep(self, training.encoding, fit.solved)
         self.trace_ = traces(fitted, fit.trace)
-        source = plain.source
-        if (
-            kinds := gaussian._effect_kinds(source.table, source.roles, source.held)
-        ) != source.kinds:
+        if (straight := gaussian._with_own_effects(source)).kinds != source.kinds:
             with our_threads():
-                plain = replace(source, kinds=kinds).training()
+                plain = straight.training()
         self._deferred = Deferred(gaussian, plain.encoding, plain.data, plain.values)
-        return self
+
+    def _fit_in_order(self, source: Source, form: Form, last: SingleField | None = None) -> None:
+        super()._fit_in_order(source, form, last)
+        gaussian = self._gaussian_estimator().set_params(dependence=form.name)
+        self._deferred = DeferredOutputs.of(gaussian, gaussian._with_own_effects(source))
 
     @cached_property
     def gaussian_(self) -> MaternSPDERegressor:
         check_is_fitted(self)
-        gaussian, encoded = copy(self._deferred.estimator), self._deferred.encoded()
-        with our_threads():
-            encoded, problem = gaussian._piloted(encoded)
-            keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
+        gaussian = copy(self._deferred.estimator)
+        with our_threads(), collecting():
+            if isinstance(self._deferred, DeferredOutputs):
+                form = Form(gaussian.dependence, "that of the type G model", True)
+                gaussian._fit_in_order(self._deferred.source, form)
+            else:
+                encoded, problem = gaussian._piloted(self._deferred.encoded())
+                keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
         return gaussian
 
     @property
@@ -256,10 +268,8 @@ class TypeGFieldRegressor(MaternRegressor):
         )
         return low, high
 
-    def _is_separable(self) -> bool:
-        """Whether the outputs share neither a field, nor a nugget, nor a mixing variable."""
-        apart = self.dependence == "diagonal" and self.nugget == "independent"
-        return apart and self.construction in ("G2", "G4")
+    def _shares_only_fields(self) -> bool:
+        return super()._shares_only_fields() and self.construction in ("G2", "G4")
 
     def _keep_output(self, k: int, p: int) -> None:
         self.nu = share_of("nu", self.nu, k, p)

@@ -1,6 +1,7 @@
 """The distribution of weighted means of the field, such as those over polygons."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,24 @@ _NUMBERS = 15_000_000
 NOISE_STRATA, _KNOTS, _SIZE_STEP = 40, 400, 0.05
 """Of the table of the noise's effect: the normals that make up the noise, the values of the field,
 and the step in the logarithm of its standard deviation."""
+
+
+class Drawable(Protocol):
+    """What sampled averages need of a `Forecast`."""
+
+    def __getitem__(self, rows: Array) -> "Drawable": ...
+
+    def mean(self, noisy: bool) -> Array: ...
+
+    def noise_std(self) -> Array: ...
+
+    def draws(
+        self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    ) -> Array: ...
+
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    ) -> Array: ...
 
 
 def normal_averages(forecast: Forecast, weights: sparse.csr_array) -> Components:
@@ -52,7 +71,7 @@ class NoiseShape:
 
 
 def sampled_averages(
-    forecast: Forecast, weights: sparse.csr_array, warp: Warp, noise: NoiseShape | None
+    forecast: Drawable, weights: sparse.csr_array, warp: Warp, noise: NoiseShape | None
 ) -> Components:
     """From joint draws, as one normal for each stratum of them. Without `noise`, of the field."""
     p, rng, draws = len(warp.low), np.random.default_rng(0), []

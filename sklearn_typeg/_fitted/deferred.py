@@ -1,12 +1,12 @@
 """A fit that is made only if someone asks for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._data.encoding import Encoding
-from .._data.training import Encoded
+from .._data.training import Encoded, Source
 from .._inference.data import Data
 from .._typing import Array
 
@@ -25,3 +25,18 @@ class Deferred:
         shore = None if region is None else region.around(points, self.encoding.frame)
         values = np.zeros((len(self.data.y), 0)) if self.values is None else self.values
         return Encoded(encoding=self.encoding, data=self.data, values=values, shore=shore)
+
+
+@dataclass(frozen=True)
+class DeferredOutputs:
+    """The same for conditional outputs, whose fits each read X anew."""
+
+    estimator: Any
+    source: Source
+
+    @classmethod
+    def of(cls, estimator: Any, source: Source) -> "DeferredOutputs":
+        """With a copy of X's own columns, and no warm start."""
+        table = source.table[np.arange(source.table.n_rows)]
+        table.further = ()
+        return cls(estimator, replace(source, table=table, robust=False, last=None))

@@ -54,6 +54,11 @@ class Forecast:
         mean, std = self._in_chunks(moments)
         return mean, std
 
+    def latent_moments(self, noisy: bool) -> tuple[Array, Array]:
+        """The mean and the variance on the scale of any warp."""
+        mean, variance = self._in_chunks(lambda own, _: [own.mean(), own.variance(noisy)])
+        return self._offset + self._scale * mean, self._scale**2 * variance
+
     def distribution(self, noisy: bool) -> PredictiveDistribution:
         """Shaped like y."""
         means, variances = self._in_chunks(lambda marginal, _: marginal.components(noisy))

@@ -43,6 +43,8 @@ class FittedModel:
     """The parameters, by attribute name."""
     ready: Predictor | None = None
     """The predictor, if the fit left one."""
+    note: str = ""
+    """For the summary: how the outputs' dependence was settled."""
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -91,6 +93,11 @@ class FittedModel:
         return isinstance(field := self.solution.description, MaternField) and any(
             part.used for part in field.parts if isinstance(part, LocalScale)
         )
+
+    @property
+    def dependence(self) -> str:
+        assert isinstance(self.solution.description, MaternField)
+        return self.solution.description.dependence
 
     @property
     def y_is_1d(self) -> bool:
@@ -146,6 +153,11 @@ class FittedModel:
         encoding = self.encoding
         latent = encoding.offset + encoding.scale * self.solution.data.y[self._given_order]
         return latent if encoding.warp is None else encoding.warp.measured(latent)
+
+    def training_trend(self) -> Array:
+        """The fitted one at every training row, on the scale of any warp."""
+        trend = (self.solution.data.sites.design @ self.solution.beta)[self._given_order]
+        return self.encoding.offset + self.encoding.scale * trend
 
     def residuals(self, output: int) -> Residuals:
         """One output less its trend, on the scale of any warp."""

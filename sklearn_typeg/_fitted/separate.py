@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +35,7 @@ class SeparateModels:
     outputs: list[str]
     aliasing: Aliasing | None = None
 
-    def light(self) -> "SeparateModels":
+    def light(self) -> Self:
         return replace(self, models=[model.light() for model in self.models])
 
     @property
@@ -63,6 +63,10 @@ class SeparateModels:
         return any(model.local_scale for model in self.models)
 
     @property
+    def dependence(self) -> str:
+        return "diagonal"
+
+    @property
     def y_is_1d(self) -> bool:
         return False
 
@@ -78,7 +82,12 @@ class SeparateModels:
         first = self.models[0].estimates
         return pairs | {name: first[name] * np.eye(p) for name in names.intersection(_MATRICES)}
 
-    def at(self, table: Table) -> "_Forecasts":
+    @property
+    def mixing(self) -> Array:
+        """The matrix that takes the outputs' own fields to their whole ones."""
+        return np.eye(len(self.models))
+
+    def at(self, table: Table) -> Any:
         return _Forecasts(self.models, table)
 
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
@@ -93,13 +102,13 @@ class SeparateModels:
         self, table: Table, weights: sparse.csr_array, noisy: bool
     ) -> tuple[PredictiveDistribution, int]:
         each, outside = zip(*(model.averages(table, weights, noisy) for model in self.models))
-        return _side_by_side(list(each)), max(outside)
+        return side_by_side(list(each)), max(outside)
 
     def residuals(self, output: int) -> Residuals:
         return self.models[output].residuals(0)
 
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
-        return _side_by_side([model.leave_one_out(by_site, wanted) for model in self.models])
+        return side_by_side([model.leave_one_out(by_site, wanted) for model in self.models])
 
     def training_sites(self) -> Array:
         return np.unique(np.vstack([model.training_sites() for model in self.models]), axis=0)
@@ -114,7 +123,7 @@ class SeparateModels:
 
     def covariance(self, lags: Array) -> Array:
         own = np.hstack([model.covariance(lags)[:, 0] for model in self.models])
-        return own[:, :, None] * np.eye(len(self.models))
+        return self.mixing * own[:, None] @ self.mixing.T
 
 
 def joined(each: list[Values]) -> Values:
@@ -143,7 +152,7 @@ class _Forecasts:
         return np.hstack(means), np.hstack(stds)
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
-        return _side_by_side(self._each(Forecast.distribution, noisy))
+        return side_by_side(self._each(Forecast.distribution, noisy))
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
         check_covariance_size(self._table.n_rows, len(self._models))
@@ -163,14 +172,6 @@ class _Forecasts:
         return results
 
 
-def _side_by_side(distributions: list[PredictiveDistribution]) -> PredictiveDistribution:
-    """Distributions of shape (n, 1) as one, padded with copies of weight zero."""
-    count = max(one.weights.shape[-1] for one in distributions)
-
-    def padded(arrays: list[Array], weights: bool) -> Array:
-        mode: Any = "constant" if weights else "edge"
-        return np.hstack(
-            [np.pad(x, ((0, 0), (0, 0), (0, count - x.shape[-1])), mode) for x in arrays]
-        )
-
-    return Components.joined([Components.of(one) for one in distributions], padded).distribution()
+def side_by_side(distributions: list[PredictiveDistribution]) -> PredictiveDistribution:
+    """Distributions of shape (n, 1) as one."""
+    return Components.stacked([Components.of(one) for one in distributions], axis=1).distribution()

@@ -1,6 +1,7 @@
 """The table of estimates."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from .._data.encoding import Encoding
 from .._runtime import our_threads
 from .._typing import Array, Values
 from .attributes import attributes
+from .conditional.estimates import combined, own_estimates
+from .conditional.model import ConditionalModel
 from .model import FittedModel
 from .separate import SeparateModels, joined
 
@@ -52,6 +55,8 @@ class Summary:
 
 
 def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors: bool) -> Summary:
+    if isinstance(fitted, ConditionalModel):
+        return _of_conditional(fitted, title, standard_errors)
     if isinstance(fitted, SeparateModels):
         each = [
             summarise(model, f"output {k}", standard_errors)
@@ -65,6 +70,7 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
     notes = [
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
         f"{data.n_replicates} replicate(s)",
+        *filter(None, [fitted.note]),
         *solution.description.summary_lines(),
         *fitted.transform.notes,
         *_effect_notes(fitted.encoding),
@@ -79,39 +85,63 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
     if solution.log_likelihood is not None:
         notes.append(f"log-likelihood {known['log_likelihood']:.2f}, AIC {known['aic']:.2f}")
     if not standard_errors:
-        unknown = {name: np.full(np.shape(x), np.nan)[()] for name, x in fitted.estimates.items()}
-        return Summary(dict(fitted.estimates), unknown, notes)
+        return Summary(dict(fitted.estimates), _unknown(fitted.estimates), notes)
     with our_threads():
-        return Summary(dict(fitted.estimates), _standard_errors(fitted), notes)
+        errors = _standard_errors(fitted, fitted.attributes_at)
+    piloted = solution.description.standard_errors().items()
+    errors |= {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in piloted}
+    return Summary(dict(fitted.estimates), errors, notes)
+
+
+def _of_conditional(fitted: ConditionalModel, title: str, standard_errors: bool) -> Summary:
+    """The likelihood is a product over the outputs, so their estimates are independent."""
+    models, order = fitted.models, fitted.order
+    notes = [f"{title}: {len(models)} outputs, fitted in the order {order}", fitted.note]
+    for k in order:
+        first, *others = summarise(models[k], f"output {k}", False).notes
+        notes += [first, *(f"  {line}" for line in others)]
+    if not standard_errors:
+        return Summary(dict(fitted.estimates), _unknown(fitted.estimates), notes)
+    each = [own_estimates(one, one.solution.values, one.solution.beta) for one in models]
+
+    def report(k: int, values: Values, beta: Array) -> Values:
+        return combined([*each[:k], own_estimates(models[k], values, beta), *each[k + 1 :]], order)
+
+    with our_threads():
+        shares = [_standard_errors(one, partial(report, k)) for k, one in enumerate(models)]
+    variances = {name: np.nansum([x[name] ** 2 for x in shares], axis=0) for name in shares[0]}
+    errors = {name: np.sqrt(np.where(x > 0, x, np.nan))[()] for name, x in variances.items()}
+    piloted = [one.solution.description.standard_errors() for one in models]
+    errors["nu"] = np.concatenate([own.get("nu", [np.nan]) for own in piloted])
+    errors |= {name: x[()] for name, x in piloted[order[0]].items() if name != "nu"}
+    return Summary(dict(fitted.estimates), errors, notes)
+
+
+def _unknown(estimates: Values) -> Values:
+    return {name: np.full(np.shape(x), np.nan)[()] for name, x in estimates.items()}
 
 
 def _effect_notes(encoding: Encoding) -> list[str]:
     return [
-        (
-            f"interaction {covariate.name}"
-            if covariate.interaction
-            else f"effect of column {covariate.name!r}"
-        )
-        + f"{f' on output {k}' * (len(each) > 1)}: {own.note}"
+        f"{covariate.title}{f' on output {k}' * (len(each) > 1)}: {own.note}"
         for covariate, each in zip(encoding.covariates or (), encoding.effects or ())
         for k, own in enumerate(each)
         if not covariate.is_plain
     ]
 
 
-def _standard_errors(fitted: FittedModel) -> Values:
+def _standard_errors(fitted: FittedModel, report: Callable[[Values, Array], Values]) -> Values:
+    """Of what is reported at any internal parameters and beta."""
     solution, space, information = fitted.solution, fitted.solution.space, fitted.information
     inside = (solution.x > space.lower + _STEP) & (solution.x < space.upper - _STEP)
     free = np.append(inside, np.ones(len(solution.beta), bool))
     covariance, block = np.zeros(information.shape), np.ix_(free, free)
     covariance[block] = np.linalg.inv(information[block] + _RIDGE * np.eye(free.sum()))
-    errors = _delta_method(
-        lambda z: fitted.attributes_at(space.values(z[: space.size]), z[space.size :]),
+    return _delta_method(
+        lambda z: report(space.values(z[: space.size]), z[space.size :]),
         np.append(solution.x, solution.beta),
         covariance,
     )
-    piloted = solution.description.standard_errors().items()
-    return errors | {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in piloted}
 
 
 def _delta_method(report: Callable[[Array], Values], at: Array, covariance: Array) -> Values:

@@ -1,5 +1,7 @@
 """The distribution of a Matérn-SPDE field at one point (Bolin and Wallin 2020, section 4)."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -38,28 +40,31 @@ def characteristic_function(field: Field, u: Array) -> Array:
     return np.exp(np.concatenate(logs) - ((u @ rest) * u).sum(axis=1) / 2)
 
 
-def density(field: Field, grids: list[Array], outputs: list[int]) -> Array:
-    """The joint density of one or two outputs on a grid, by the trapezoidal rule."""
-    p = field.model.operator.n_outputs
-    covariance = field.site_covariance
-    sharpest = 1 / np.sqrt(np.diag(np.linalg.inv(covariance[np.ix_(outputs, outputs)])))
+def density(
+    characteristic: Callable[[Array], Array], covariance: Array, grids: list[Array]
+) -> Array:
+    """The joint density of one or two outputs on a grid, by the trapezoidal rule.
+
+    It needs their `characteristic` function and their `covariance`.
+    """
+    p = len(covariance)
+    sharpest = 1 / np.sqrt(np.diag(np.linalg.inv(covariance)))
     axes: list[Array] = []
     weights = []
-    for grid, k, conditional_std in zip(grids, outputs, sharpest):
+    for k, (grid, conditional_std) in enumerate(zip(grids, sharpest)):
         std = np.sqrt(covariance[k, k])
         trials = _GROWTH ** np.arange(_TRIALS) / std
-        alive = np.abs(characteristic_function(field, np.outer(trials, np.eye(p)[k]))) > _NEGLIGIBLE
+        alive = np.abs(characteristic(np.outer(trials, np.eye(p)[k]))) > _NEGLIGIBLE
         highest = _GROWTH * trials[alive].max(initial=trials[0]) * std / conditional_std
         # The rule repeats the density with this period, which must clear its tails.
-        period = np.abs(grid).max(initial=0) + _TAILS[len(outputs)] * std
-        count = int(min(highest * period / (2 * np.pi) + 1, _MOST_FREQUENCIES[len(outputs)]))
+        period = np.abs(grid).max(initial=0) + _TAILS[p] * std
+        count = int(min(highest * period / (2 * np.pi) + 1, _MOST_FREQUENCIES[p]))
         frequencies = 2 * np.pi / period * np.arange(-count * bool(axes), count + 1)
         # The first axis covers half the line; the other half is its complex conjugate.
         double = np.where(frequencies > 0, 2, 1) if not axes else 1
         axes.append(frequencies)
         weights.append(double * np.exp(-1j * np.outer(grid, frequencies)) / period)
 
-    u = np.zeros((*map(len, axes), p))
-    u[..., outputs] = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    result = weights[0] @ characteristic_function(field, u.reshape(-1, p)).reshape(u.shape[:-1])
-    return np.maximum((result if len(outputs) == 1 else result @ weights[1].T).real, 0)
+    u = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    result = weights[0] @ characteristic(u.reshape(-1, p)).reshape(u.shape[:-1])
+    return np.maximum((result if p == 1 else result @ weights[1].T).real, 0)

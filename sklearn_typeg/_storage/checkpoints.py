@@ -4,7 +4,10 @@ import hashlib
 import os
 import pickle
 import uuid
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
 
@@ -39,11 +42,22 @@ class Checkpoints:
         if (key := self._key(task)) is None:
             return None
         self._keys[id(task)] = key
+        return self._read(key) or self._read_earlier(task)
+
+    def _read(self, key: str) -> Window | None:
         if not (path := self._folder / f"{key}.window").is_file():
             return None
         content = path.read_bytes()
         payload = content[len(_HEADER) + hashlib.sha256().digest_size :]
         return WINDOW.read(pickle.loads(payload)) if content == _sealed(key, payload) else None
+
+    def _read_earlier(self, task: Task) -> Window | None:
+        """Up to format 2, dependence="triangular" was the default, and so had no part in a key."""
+        if not _is_triangular(task.estimator):
+            return None
+        key = self._key(replace(task, estimator=copy(task.estimator).set_params(dependence=None)))
+        window = self._read(key) if key else None
+        return window if window and _is_triangular(window.estimator) else None
 
     def save(self, task: Task, window: Window) -> None:
         if (key := self._keys.get(id(task))) is None:
@@ -79,6 +93,10 @@ class Checkpoints:
         if not self._warned:
             self._warned = True
             warn(message)
+
+
+def _is_triangular(estimator: Any) -> bool:
+    return estimator is not None and estimator.get_params().get("dependence") == "triangular"
 
 
 def _sealed(key: str, payload: bytes) -> bytes:

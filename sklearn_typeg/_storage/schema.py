@@ -7,10 +7,13 @@ from .._data.clock import Clock
 from .._data.covariates import Covariate
 from .._data.effects import Coefficients
 from .._data.encoding import Encoding
+from .._data.layout import Layout
 from .._data.plots import Plots
 from .._data.region import Region
-from .._data.table import Roles
+from .._data.table import Columns, Roles, Table
+from .._data.targets import Targets
 from .._data.times import TimeColumn
+from .._data.training import Source
 from .._data.transform import Transform
 from .._description.conditional import ConditionalField
 from .._description.matern import MaternField
@@ -20,7 +23,10 @@ from .._description.system import SPDESystem
 from .._description.terms import Factor, Interaction
 from .._description.type_g import TypeGField
 from .._distribution import Warp
-from .._fitted.deferred import Deferred
+from .._fitted.conditional.gaps import Filled, Gaps
+from .._fitted.conditional.model import ConditionalModel
+from .._fitted.conditional.samples import Incomplete
+from .._fitted.deferred import Deferred, DeferredOutputs
 from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.model import FittedModel
 from .._fitted.seasonal import FittedTrend
@@ -116,14 +122,17 @@ _SOLUTION = Record(
 _WARP = Record(Warp, "centre pole first last low high")
 _ALIASING_KEY = {"blind_spots": "aliasing"}
 _ALIASING = Record(Aliasing, "covariates combinations blamed slack")
+_ROLES = Record(Roles, "coords covariates replicate time")
+_REGION = Record(Region, "polygons")
 _ENCODING = Record(
     Encoding,
     "labels base basis scale order offset y_is_1d outputs meridian noise",
-    roles=Record(Roles, "coords covariates replicate time"),
+    roles=_ROLES,
     covariates=Each(
         Record(
             Covariate,
-            "column name kind has_gaps levels centre spread n_cosines further ranks centres",
+            "column name kind has_gaps levels centre spread n_cosines further "
+            "is_parent ranks centres",
             interaction=Record(
                 Interaction,
                 "evidence",
@@ -135,7 +144,7 @@ _ENCODING = Record(
         Each(Record(Coefficients, "mean std prior_std unit linear level size note noise"))
     ),
     clock=Record(Clock, "origin duration dated"),
-    region=Record(Region, "polygons"),
+    region=_REGION,
     renamed={"link": "transform", **_ALIASING_KEY},
     link=Record(
         Transform,
@@ -145,7 +154,7 @@ _ENCODING = Record(
     frame=Record(Frame, "centre length spherical"),
     blind_spots=_ALIASING,
 )
-_MODEL = Record(FittedModel, "estimates", encoding=_ENCODING, solution=_SOLUTION)
+_MODEL = Record(FittedModel, "estimates note", encoding=_ENCODING, solution=_SOLUTION)
 _TILING = Record(
     Tiling,
     "side members home",
@@ -162,13 +171,35 @@ WINDOW = Record(Window, "estimator trends longitude message structured")
 """Also the payload of a checkpoint. Its estimators are pickled in their own right."""
 
 TIMES = Each(Record(TimeColumn, "position zones span time_of_day"))
-DEFERRED = Record(Deferred, "estimator values", encoding=_ENCODING, data=_DATA)
+_SOURCE = Record(
+    Source,
+    "geometry held robust last kinds",
+    table=Record(Table, "names", data=Record(Columns, "arrays")),
+    roles=_ROLES,
+    targets=Record(Targets, "values errors names censored"),
+    region=_REGION,
+)
+DEFERRED = OneOf(
+    joint=Record(Deferred, "estimator values", encoding=_ENCODING, data=_DATA),
+    in_order=Record(DeferredOutputs, "estimator", source=_SOURCE),
+)
 """What a type G model keeps for its Gaussian fit."""
 
 FITTED = OneOf(
     model=_MODEL,
     separate=Record(
         SeparateModels, "outputs", renamed=_ALIASING_KEY, models=Each(_MODEL), blind_spots=_ALIASING
+    ),
+    conditional=Record(
+        ConditionalModel,
+        "outputs order whole note",
+        models=Each(_MODEL),
+        aliasing=_ALIASING,
+        filled=Record(Filled, "values doubt replicate"),
+        incomplete=Record(
+            Incomplete, "rows keys", layout=Record(Layout, "coords replicate labels time dated")
+        ),
+        gaps=Record(Gaps, "mean deviations"),
     ),
     trend=Record(
         FittedTrend,
@@ -186,7 +217,7 @@ FITTED = OneOf(
         FittedWindows,
         "y bounds",
         renamed=_ALIASING_KEY,
-        region=Record(Region, "polygons"),
+        region=_REGION,
         tiling=_TILING,
         windows=Each(WINDOW),
         blind_spots=_ALIASING,

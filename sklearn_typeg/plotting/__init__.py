@@ -1,7 +1,7 @@
 """Plots of meshes, predictions and diagnostics. Each takes its axes and returns them."""
 
 try:
-    import matplotlib.pyplot  # noqa: F401
+    import matplotlib.pyplot as plt  # noqa: F401
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Install it, or the 'plot' extra.") from error
 

@@ -41,7 +41,8 @@ class Regression:
     """
 
     def __init__(self, whitening: Whitening, basis: Basis) -> None:
-        self._covariates, self._gaps, self._whitening = basis.terms, basis.gaps, whitening
+        self._covariates, self._whitening = basis.terms, whitening
+        self._gaps, self._unknown = basis.gaps, basis.unknown
         self._terms, self.rows = [x for own in basis.terms for x in own], whitening.rows
         flat, matrix = whitening.design[:, whitening.design.any(axis=0)], whitening.matrix
         order = np.argsort([term.is_sparse for term in self._terms], kind="stable")
@@ -165,7 +166,7 @@ class Regression:
         matrix, each = self._whitening.matrix.copy(), iter(estimates)  # SciPy would sort its rows.
         weight, pull = matrix.power(2).sum(axis=0) / self._noise, errors @ matrix / self._noise
         (fitted, in_gaps, held, prior), sizes = np.zeros((4, len(weight))), []
-        for terms, gaps in zip(self._covariates, self._gaps.T):
+        for terms, gaps, unknown in zip(self._covariates, self._gaps.T, self._unknown.T):
             effect = np.zeros(len(weight))
             for term, own in zip(terms, each):
                 effect += term.columns @ own.mean
@@ -173,6 +174,6 @@ class Regression:
                 held += squares @ (stays * own.std**2)
                 prior += squares @ (stays * own.prior_std**2)
             sizes.append(float(effect[~gaps].std()))
-            fitted, in_gaps = fitted + effect, in_gaps + gaps * sizes[-1] ** 2
+            fitted, in_gaps = fitted + effect, in_gaps + unknown * sizes[-1] ** 2
         left_out = np.minimum(held / np.maximum(1 - weight * held, 1e-12), prior)
         return fitted - left_out * pull, in_gaps + left_out, sizes

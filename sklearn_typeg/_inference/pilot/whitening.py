@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._kernels import kernel
 from ..._mesh import rows_of
 from ..._model.matern import spline
-from ..._typing import Array
+from ..._typing import Array, Values
 from ..data import Data
 from .neighbours import Neighbourhoods
 from .vecchia import Vecchia
@@ -31,9 +31,13 @@ class Whitening:
     @classmethod
     def of(cls, data: Data, k: int, fit: Vecchia, every: bool) -> "Whitening":
         """With an error for `every` value, or else for a sample of them."""
-        own = Neighbourhoods.of(data, k, fit.metric, every)
-        pieces = spline(float(fit.values["nu"][k]))
-        weights, _, _ = own.conditionals(fit.values, k, fit.metric, pieces, pieces[:0])
+        return cls.at(data, k, fit.values, fit.metric, every)
+
+    @classmethod
+    def at(cls, data: Data, k: int, values: Values, metric: Array, every: bool) -> "Whitening":
+        """The same from the pilot's estimates."""
+        own, pieces = Neighbourhoods.of(data, k, metric, every), spline(float(values["nu"][k]))
+        weights, _, _ = own.conditionals(values, k, metric, pieces, pieces[:0])
         matrix = rows_of(weights, own.rows[own.sets], len(data.y))
         return cls(matrix, own.rows[own.sets[:, -1]], data.sites.design[:, k])
 

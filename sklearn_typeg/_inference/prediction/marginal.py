@@ -73,12 +73,24 @@ class FieldMarginal:
         mean = self.mean()[..., None]
         return mean + np.sqrt(self._fitted.inflation) * (values - mean)
 
+    def moved(self, weights: list[Array]) -> Array:
+        """What changes of each replicate's weights, shape (nodes, p, m), add to the mean."""
+        changes = np.zeros((len(self._sites), *weights[0].shape[1:]))
+        for code, group in self._known:
+            changes[group.rows] = interpolate(group.location, weights[code])
+        return changes
+
+    def remainder_variance(self) -> Array:
+        """What the weights miss, shape (n, p)."""
+        variance = np.zeros(self._sites.design.shape[:2])
+        for group in self.groups:
+            variance[group.rows] = sum(process.variance for process in group.remainder.all)
+        return variance
+
     @cached_property
     def trend_lever(self) -> Array:
         """How the prediction moves with standard normal errors of beta, shape (n, p, r)."""
-        lever = self._sites.design.copy()
-        for code, group in self._known:
-            lever[group.rows] -= interpolate(group.location, self._fitted.tables()[code].gain)
+        lever = self._sites.design - self.moved([one.gain for one in self._fitted.tables()])
         return lever @ self._fitted.trend_root
 
     @cached_property

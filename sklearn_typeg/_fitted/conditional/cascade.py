@@ -1,0 +1,120 @@
+"""Carrying each output's uncertainty down to its children, row by row.
+
+A child's mixture is its own model's, moved by the effects of a sample of its parents' values. The
+sample is not random. It holds the quantiles of each output's own error, paired in a fixed way and
+made uncorrelated. So the mean and the variance are exact wherever the effects are straight.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..._typing import Array
+from .parents import Parent
+
+_LEAST_SAMPLE, _PER_QUANTILE = 100, 4
+_BLUR = 0.15
+"""The share of the parents' variance that widens every component, and so joins them into one
+smooth density (West 1993). It is about the sample's size to the power -2/5."""
+
+
+def sample_size(n_outputs: int) -> int:
+    """With room for every output's error to be uncorrelated with all the others."""
+    return max(_LEAST_SAMPLE, 2 * n_outputs)
+
+
+@dataclass(frozen=True)
+class Normals:
+    """Equally likely ones on the warped scale, shape (n, m)."""
+
+    means: Array
+    variances: Array
+
+    def __getitem__(self, rows: Array) -> "Normals":
+        return Normals(self.means[rows], self.variances[rows])
+
+    @property
+    def mean(self) -> Array:
+        return self.means.mean(axis=1)
+
+    @property
+    def variance(self) -> Array:
+        return self.means.var(axis=1) + self.variances.mean(axis=1)
+
+
+class Cascade:
+    """Takes the outputs in their order, and keeps a sample of each, shape (n, size)."""
+
+    def __init__(self, n_rows: int, n_outputs: int) -> None:
+        self.size, self._shape = sample_size(n_outputs), (n_rows, sample_size(n_outputs))
+        self.samples: dict[int, Array] = {}
+        self._errors = np.zeros((n_rows, n_outputs, self.size))
+        """Each output's own, with mean zero and length one."""
+        self._normal: dict[int, bool] = {}
+
+    def expected(self, parents: list[Parent]) -> Array:
+        """The parents' means as a child would see them, shape (n, parents)."""
+        means = [one.recorded(self.samples[one.output]).mean(axis=1) for one in parents]
+        return np.reshape(means, (len(parents), self._shape[0])).T
+
+    def shift(self, parents: list[Parent], reference: Array) -> Array:
+        """The sample of the parents' effect, less that at their `reference` values."""
+        shift = np.zeros(self._shape)
+        for one, at in zip(parents, reference.T):
+            shift += one.effect(self.samples[one.output]) - one.effect(at)[:, None]
+        return shift
+
+    def log_noise(self, parents: list[Parent], reference: Array) -> Array:
+        """The same for their effect on the logarithm of the nugget."""
+        logs = np.zeros(self._shape)
+        for one, at in zip(parents, reference.T):
+            if one.log_noise is not None:
+                logs += one.noise_effect(self.samples[one.output]) - one.noise_effect(at)[:, None]
+        return logs
+
+    def add(self, output: int, parents: list[Parent], own: Normals, shift: Array) -> Normals:
+        """An output's mixture, from its `own` model's and a sample of what is added to that."""
+        place = len(self.samples)
+        quantiles = _quantiles(own, self.size)[
+            :, np.random.default_rng(place).permutation(self.size)
+        ]
+        self._errors[:, place] = error = _apart(quantiles, self._errors[:, :place])
+        spread = np.sqrt(self.size * own.variance)
+        self.samples[output] = own.mean[:, None] + spread[:, None] * error + shift
+        inherited = all(one.is_linear and self._normal[one.output] for one in parents)
+        self._normal[output] = inherited and own.means.shape[1] == 1
+
+        level, variance = shift.mean(axis=1, keepdims=True), shift.var(axis=1, keepdims=True)
+        if inherited or not variance.any():
+            return Normals(own.means + level, own.variances + variance)
+        repeats = -(-self.size // own.means.shape[1])
+        means, variances = np.tile(own.means, repeats), np.tile(own.variances, repeats)
+        paired = shift[:, np.arange(means.shape[1]) % self.size]
+        moves = _apart(paired, _apart(means, np.zeros((len(means), 0, means.shape[1])))[:, None])
+        moves *= np.sqrt((1 - _BLUR) * variance * means.shape[1])
+        return Normals(
+            means + level + moves, variances + variance - moves.var(axis=1, keepdims=True)
+        )
+
+
+def _quantiles(normals: Normals, size: int) -> Array:
+    """Roughly: the means of a larger sample in order, in which each normal has several strata."""
+    count = _PER_QUANTILE * size
+    scores = special.ndtri((np.arange(count) + 0.5) / count)
+    if (m := normals.means.shape[1]) == 1:
+        return np.tile(scores.reshape(size, -1).mean(axis=1), (len(normals.means), 1))
+    which = np.arange(count) % m
+    values = np.sort(normals.means[:, which] + np.sqrt(normals.variances)[:, which] * scores)
+    return values.reshape(len(values), size, -1).mean(axis=-1)
+
+
+def _apart(sample: Array, others: Array) -> Array:
+    """Each row centred, made orthogonal to its orthonormal `others`, and scaled to length one.
+
+    A row without any spread gives zeros.
+    """
+    sample = sample - sample[:, :1]  # Exactly zero if it is constant, as its mean might not be.
+    sample = sample - sample.mean(axis=1, keepdims=True)
+    sample = sample - ((others @ sample[..., None]).swapaxes(1, 2) @ others)[:, 0]
+    return sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-300)
