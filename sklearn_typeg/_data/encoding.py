@@ -24,6 +24,9 @@ from .targets import Targets
 from .transform import Transform
 from .trend import least_squares_trend
 
+_RIDGE = 1e-6
+"""A precision about the pilot's estimate, which keeps collinear effects apart in an exact fit."""
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -228,7 +231,9 @@ class Encoding:
         for by_output in self.effects or ():
             for own, scale in zip(by_output, self.scale):
                 unit, std, mean = (x[own.unit > 0] for x in (own.unit, own.prior_std, own.mean))
-                prior = np.c_[prior, np.array([(scale / (unit * std)) ** 2, -mean * unit / scale])]
+                precision = (scale / (unit * std)) ** 2
+                pull = -mean * unit / scale * precision
+                prior = np.c_[prior, np.array([precision + _RIDGE, pull / (precision + _RIDGE)])]
         return prior
 
     @property

@@ -72,7 +72,7 @@ _PARAGRAPHS = {
         mean squares over the training sites.""",
     "dependence": """How several outputs depend on one another. "conditional" regresses each on
         those before it, in an order of its own choosing, and adds a field and a nugget of its own.
-        It takes any number. "triangular" correlates their fields in one joint fit, and "diagonal"
+        It takes up to 200. "triangular" correlates their fields in one joint fit, and "diagonal"
         keeps them independent. None chooses among the three from the data, but is "triangular" if
         the model is fully specified, holds a parameter or shares noise between outputs.""",
     "nugget": """nugget : {"independent", "correlated"}, default="independent"

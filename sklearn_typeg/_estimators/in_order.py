@@ -24,6 +24,9 @@ from .._warnings import Collected, NoStructureWarning, collecting
 from .many_outputs import aliasing_of, for_output, set_attributes, warn_by_output
 from .spatial import start_of
 
+_MOST_OUTPUTS = 200
+"""Each is regressed on all before it, so the cost comes to grow as their number squared."""
+
 
 def order_of(source: Source) -> list[int]:
     """The outputs with the most values come first, which nests the gaps if any order does.
@@ -44,6 +47,12 @@ def fit_in_order(
     estimator: Any, source: Source, linked: bool, note: str, last: SingleField | None
 ) -> None:
     """Give the estimator its fitted model. Unless they are `linked`, no output has parents."""
+    if linked and source.targets.n_outputs > _MOST_OUTPUTS:
+        raise ValueError(
+            f"{source.targets.n_outputs} outputs that depend on one another are beyond the limit "
+            f"of {_MOST_OUTPUTS}. Use dependence='diagonal', which fits any number, or fit a few "
+            "principal components of y."
+        )
     targets, order, rng = source.targets, order_of(source), random_generator(estimator.random_state)
     p = targets.n_outputs
     copies = [for_output(estimator, k, p, len(source.roles.covariates)) for k in range(p)]
@@ -58,10 +67,6 @@ def fit_in_order(
             with collecting() as caught[k]:
                 copies[k]._fit_jointly(replace(own, last=start_of(starts[k])))
                 table.add(k, copies[k]._fitted)
-            if linked and k != order[0]:  # Its parents may rightly have left it no structure.
-                caught[k] = {
-                    x: kind for x, kind in caught[k].items() if kind is not NoStructureWarning
-                }
             bar.update()
 
         models = [one._fitted for one in copies]
@@ -82,6 +87,10 @@ def fit_in_order(
     set_attributes(estimator, public, copies)
     if estimator._type_g:
         estimator.trace_ = _whole_traces(estimator.trace_, public, [x.estimates for x in models])
+    if not all(NoStructureWarning in own.values() for own in caught):  # Some may rightly have none.
+        caught = [
+            {x: kind for x, kind in own.items() if kind is not NoStructureWarning} for own in caught
+        ]
     warn_by_output(caught)
 
 

@@ -51,8 +51,7 @@ def check_dependent_count(n_outputs: int) -> None:
         raise ValueError(
             f"{n_outputs} outputs that depend on one another are beyond the limit of "
             f"{MOST_DEPENDENT} for one joint fit. MaternSPDERegressor and TypeGFieldRegressor fit "
-            "any number with dependence='conditional', or as independent outputs with "
-            "dependence='diagonal'."
+            "many more with dependence='conditional', and any number with dependence='diagonal'."
         )
 
 

@@ -242,6 +242,12 @@ class TypeGFieldRegressor(MaternRegressor):
         self._deferred = Deferred(gaussian, plain.encoding, plain.data, plain.values)
 
     def _fit_in_order(self, source: Source, form: Form, last: SingleField | None = None) -> None:
+        noise_laws(self.noise, self.construction, source.targets.n_outputs)
+        if self.construction in ("G1", "G3"):
+            raise ValueError(
+                f"Conditional outputs each have a noise of their own, but {self.construction} "
+                "shares one. Use G2 or G4, or dependence='triangular'."
+            )
         super()._fit_in_order(source, form, last)
         gaussian = self._gaussian_estimator().set_params(dependence=form.name)
         self._deferred = DeferredOutputs.of(gaussian, gaussian._with_own_effects(source))

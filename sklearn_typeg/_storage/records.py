@@ -38,7 +38,7 @@ class Record:
 
 
 class OneOf:
-    """Any of several classes, told apart by the stored key "kind"."""
+    """Any of several classes, told apart by the stored key "kind". The first is the default."""
 
     def __init__(self, **kinds: Record) -> None:
         self._kinds = kinds
@@ -48,7 +48,7 @@ class OneOf:
         return {"kind": kind} | (self._kinds[kind].write(value) or {})
 
     def read(self, plain: dict[str, Any]) -> Any:
-        return self._kinds[plain["kind"]].read(plain)
+        return self._kinds[plain.get("kind", next(iter(self._kinds)))].read(plain)
 
 
 @dataclass(frozen=True)

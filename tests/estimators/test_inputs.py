@@ -186,6 +186,8 @@ def test_bad_values_are_named(model, A, b, message):
         ({"noise": ["nig"]}, "one for each"),
         ({"noise": "t"}, "noise must be one of"),
         ({"noise": ["nig", "gal"], "construction": "G3"}, "share v"),
+        ({"dependence": "conditional", "construction": "G3"}, "noise of their own"),
+        ({"dependence": "conditional", "fixed": {"rho": 1}}, "cannot hold 'rho'"),
         ({"shrinkage": -1}, "shrinkage"),
         ({"max_iter": 0}, "max_iter"),
         ({"n_jobs": 0}, "n_jobs"),

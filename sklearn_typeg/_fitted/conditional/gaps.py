@@ -64,8 +64,8 @@ class Completion:
         self._index = np.cumsum(self._unknown).reshape(self._unknown.shape) - 1
         self.start = filled.values[self._unknown]
         own = [[k, *(one.output for one in each)] for k, each in enumerate(parents)]
-        self.touched = [k for k, columns in enumerate(own) if self._unknown[:, columns].any()]
-        """The outputs that have a gap, or a parent with one."""
+        self.touched = [x[0] for x in sorted(own, key=len) if self._unknown[:, x].any()]
+        """The outputs that have a gap or a parent with one, in their order."""
 
     def change(self, k: int, x: Array) -> Array:
         """Of output k's residuals from those at the start, in its model's own rows and units."""

@@ -12,9 +12,12 @@ import numpy as np
 from ..._description.matern import MaternField
 from ..._description.parts import Anisotropy
 from ..._description.rule import accept
-from ..._typing import Array
+from ..._model.parameters import Parameter
+from ..._typing import Array, Values
+from ..data import Data
 from ..outliers import winsorised
 from ..problem import Problem
+from .vecchia import Vecchia
 from .whitening import Whitening
 
 
@@ -31,8 +34,11 @@ def choose_dependence(problem: Problem[MaternField]) -> tuple[str, str]:
     measured, smoothed, gains = np.zeros(data.y.shape), np.zeros(data.y.shape), np.zeros(2)
     for k, y in enumerate(data.y.T):
         if k:
-            whitening = Whitening.at(shared, k, values, metric, every=True)
-            gains += [_gain(whitening, y, earlier[:, :k]) for earlier in (measured, smoothed)]
+            alone = Whitening.at(shared, k, values, metric, every=True)
+            each = (
+                _regressed(shared, k, x[:, :k], alone, values, metric) for x in (measured, smoothed)
+            )
+            gains += np.subtract(list(each), _least_squares(alone, y, measured[:, :0])[1])
         whitening = Whitening.at(data, k, values, metric, every=True)
         noise = (values["nugget_std"][k] * data.sites.noise_factor[:, k]) ** 2 + data.known[:, k]
         measured[:, k] = whitening.residuals(y)
@@ -49,8 +55,24 @@ def choose_dependence(problem: Problem[MaternField]) -> tuple[str, str]:
     return form, f"triangular over conditional has a {through_fields}"
 
 
-def _gain(whitening: Whitening, y: Array, regressors: Array) -> float:
-    """In log-likelihood, of generalised least squares."""
-    errors, columns = whitening.errors(y), np.transpose([whitening.errors(x) for x in regressors.T])
-    left = errors - columns @ np.linalg.lstsq(columns, errors, rcond=None)[0]
-    return float(len(errors) * np.log((errors @ errors + 1e-300) / (left @ left + 1e-300)) / 2)
+def _regressed(
+    data: Data, k: int, regressors: Array, alone: Whitening, values: Values, metric: Array
+) -> float:
+    """The log-likelihood of output k, with a covariance fitted to what the regressors leave."""
+    y, sites = data.y[:, k], data.sites
+    left = alone.residuals(y - regressors @ _least_squares(alone, y, regressors)[0]) + 0 * y
+    size = float(np.nanstd(left)) or 1.0
+    sites = replace(sites, design=sites.design[:, [k]], noise=sites.noise_factor[:, [k]])
+    own = Data(sites, left[:, None] / size, data.known[:, [k]] / size**2)
+    nu = values["nu"][[k]]
+    fit = Vecchia.first(own, metric, Parameter(nu, nu[0], nu[0], free=False), {})
+    return _least_squares(Whitening.of(own, 0, fit, every=True), y, regressors)[1]
+
+
+def _least_squares(whitening: Whitening, y: Array, regressors: Array) -> tuple[Array, float]:
+    """The generalised slopes, and the log-likelihood up to a constant."""
+    errors, *others = (whitening.errors(x) for x in (y, *regressors.T))
+    columns = np.reshape(others, (len(others), len(errors))).T
+    slopes = np.linalg.lstsq(columns, errors, rcond=None)[0]
+    left = errors - columns @ slopes
+    return slopes, whitening.log_det - len(left) * float(np.log(left @ left + 1e-300)) / 2
