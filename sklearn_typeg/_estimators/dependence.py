@@ -54,11 +54,13 @@ def _obstacle(estimator: Any, n_outputs: int) -> str | None:
 
 
 def _piloted(estimator: Any, source: Source) -> tuple[str, str]:
-    """The pilot has the outputs in their order, under any warps, and with all else automatic."""
+    """The pilot has the outputs in their order, under any warps, and at the usual smoothness."""
     order, targets = order_of(source), source.targets
     wishes = MaternChoices.of(estimator, targets.n_outputs).warps
     gaussian = copy(estimator._gaussian_estimator())
-    gaussian.set_params(nu=None, local_scale=False, dependence="diagonal")
+    gaussian.set_params(
+        nu=2 - len(source.roles.coords) / 2, local_scale=False, dependence="diagonal"
+    )
     with collecting(), fitting(replace(source, targets=targets[order], last=None)) as training:
         bounds = bounds_for(estimator, targets)[:, order]
         _, problem = after_pilot(training, gaussian._problem, wishes, bounds)

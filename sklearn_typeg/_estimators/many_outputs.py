@@ -13,7 +13,7 @@ from .._data.covariates import kinds_of
 from .._data.roles import field_roles
 from .._data.table import Roles, Table
 from .._data.targets import Targets
-from .._data.trend import least_squares_trend
+from .._data.trend import held_trend, least_squares_trend
 from .._description.parts import Anisotropy
 from .._fitted.separate import SHARED, SeparateModels
 from .._model.metric import n_stretches
@@ -95,7 +95,10 @@ def fit_each_output(
 
 
 def aliasing_of(estimator: Any, table: Table, roles: Roles, targets: Targets) -> Aliasing | None:
-    return Aliasing.of(table, _numeric(estimator, table, roles), targets.values)
+    numeric, shape = _numeric(estimator, table, roles), (targets.n_outputs, len(roles.covariates))
+    held = held_trend(estimator.fixed or {}, estimator.fit_intercept, *shape)
+    own = np.r_[True, np.isin(roles.covariates, numeric)]
+    return Aliasing.of(table, numeric, targets.values, held[:, own])
 
 
 def warn_by_output(caught: list[Collected]) -> None:

@@ -5,10 +5,15 @@ from typing import Protocol
 
 import numpy as np
 
+from .._threads import in_parallel
 from .._typing import Array
 from .pattern import Pattern
+from .supernodal import solve_columns
 from .symbolic import Entries, analyse_pattern, panel_positions, permuted_entries
 from .tasks import Schedule
+
+_FEWEST_TOGETHER, _MOST_TOGETHER = 12, 32
+"""Vectors that one thread solves for at once, which BLAS does faster than one at a time."""
 
 
 class Factor(Protocol):
@@ -62,7 +67,18 @@ class _SupernodalFactor:
     log_det: float
 
     def solve(self, rhs: Array) -> Array:
-        return self._substitute(rhs[self.analysis.order], (False, True))
+        if rhs.ndim == 1 or rhs.shape[1] < _FEWEST_TOGETHER:
+            return self._substitute(rhs[self.analysis.order], (False, True))
+        analysis, solved = self.analysis, np.empty(rhs.shape)
+
+        def together(columns: slice) -> None:
+            x = np.ascontiguousarray(rhs[analysis.order, columns], dtype=float)
+            solve_columns(analysis.nodes, self.panels, x)
+            solved[analysis.order, columns] = x
+
+        cuts = np.linspace(0, rhs.shape[1], -(-rhs.shape[1] // _MOST_TOGETHER) + 1).astype(int)
+        in_parallel(together, list(map(slice, cuts[:-1], cuts[1:])))
+        return solved
 
     def draw(self, normals: Array) -> Array:
         return self._substitute(normals, (True,))

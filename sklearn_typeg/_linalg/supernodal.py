@@ -232,3 +232,46 @@ def substitute(
                         local[np.uint64(j + i)] -= panels[np.uint64(diagonal + i)] * solved
             for i in range(w if transposed else h):
                 x[k, np.uint32(rows[np.uint64(start + i)])] = local[i]
+
+
+@kernel
+def solve_columns(nodes: Supernodes, panels: Array, x: Array) -> None:
+    """Overwrite the columns of x with Q^-1 times them. BLAS sees x as its transpose."""
+    (n, count), flat, last = x.shape, x.reshape(-1), len(nodes.parent) - 1
+    below = np.empty(n * count)
+    right, lower, plain, one, ld = ref(RIGHT), ref(LOWER), ref(PLAIN), ref(1.0), ref(count)
+    for step in range(2 * last + 2):
+        forward, s = step <= last, min(step, 2 * last + 1 - step)
+        w, h = nodes.first[s + 1] - nodes.first[s], nodes.start[s + 1] - nodes.start[s]
+        rows, own = (
+            nodes.rows[nodes.start[s] + w : nodes.start[s + 1]],
+            at(flat, nodes.first[s] * count),
+        )
+        l11, l21, rest = at(panels, nodes.panel[s]), at(panels, nodes.panel[s] + w), at(below, 0)
+        width, height, depth = ref(w), ref(h), ref(h - w)
+        if forward:
+            trsm(right, lower, ref(TRANSPOSED), plain, ld, width, one, l11, height, own, ld)
+            gemm(
+                plain,
+                ref(TRANSPOSED),
+                ld,
+                depth,
+                width,
+                one,
+                own,
+                ld,
+                l21,
+                height,
+                ref(0.0),
+                rest,
+                ld,
+            )
+        for i in range(h - w):
+            for k in range(count):
+                if forward:
+                    flat[np.uint64(rows[i] * count + k)] -= below[np.uint64(i * count + k)]
+                else:
+                    below[np.uint64(i * count + k)] = flat[np.uint64(rows[i] * count + k)]
+        if not forward:
+            gemm(plain, plain, ld, width, depth, ref(-1.0), rest, ld, l21, height, one, own, ld)
+            trsm(right, lower, plain, plain, ld, width, one, l11, height, own, ld)

@@ -35,10 +35,9 @@ def choose_dependence(problem: Problem[MaternField]) -> tuple[str, str]:
     for k, y in enumerate(data.y.T):
         if k:
             alone = Whitening.at(shared, k, values, metric, every=True)
-            each = (
-                _regressed(shared, k, x[:, :k], alone, values, metric) for x in (measured, smoothed)
-            )
-            gains += np.subtract(list(each), _least_squares(alone, y, measured[:, :0])[1])
+            each = measured[:, :0], measured[:, :k], smoothed[:, :k]
+            none, *others = (_regressed(shared, k, x, alone, values, metric) for x in each)
+            gains += np.subtract(others, none)
         whitening = Whitening.at(data, k, values, metric, every=True)
         noise = (values["nugget_std"][k] * data.sites.noise_factor[:, k]) ** 2 + data.known[:, k]
         measured[:, k] = whitening.residuals(y)

@@ -40,34 +40,10 @@ class Tables:
         n_coefficients: int,
         per_covariance: int = 1,
     ) -> "Tables":
-        operator = field.model.operator
-        p, n, edges = operator.n_outputs, operator.edges.n, operator.edges
-        output = np.arange(p)
-        slots = operator.pattern.slots(
-            edges.rows[:, None] * p + output, edges.columns[:, None] * p + output
-        )
-        shares = operator.transfer(field.values, np.zeros(1))[0] ** 2
-        shares /= (shares @ np.diag(field.noise_covariance))[:, None]
-
-        mean, activity = np.empty((n, p, count)), np.ones((n, p, count))
-        covariance = np.empty((edges.size, p, count))
-        gain, information = np.zeros((n, p, n_coefficients)), np.zeros((n_coefficients,) * 2)
-        for draw, (posterior, weights) in enumerate(draws):
-            mean[..., draw] = weights.w[: n * p].reshape(n, p)
-            if draw % per_covariance == 0:
-                covariance[..., draw : draw + per_covariance] = posterior.covariance[slots][
-                    ..., None
-                ]
-            if field.model.noise.outputs:
-                ratio = (posterior.variance / operator.h)[: n * p].reshape(n, p)
-                activity[..., draw] = ratio * np.diag(field.noise_covariance) @ shares.T
-            if draw % _GAIN_EVERY == 0:
-                share = 1 / -(-count // _GAIN_EVERY)
-                gain += share * posterior.gain[: n * p].reshape(gain.shape)
-                information += share * posterior.trend_information
-        if operator.activity is not None:
-            activity[: len(operator.activity)] *= operator.activity[..., None]
-        return cls(edges, mean, covariance, activity, gain, information)
+        tabulator = Tabulator(field, count, n_coefficients, per_covariance)
+        for posterior, weights in draws:
+            tabulator.add(posterior, weights)
+        return tabulator.tables
 
     def pooled(self) -> "Tables":
         """One draw with the mean and covariance of the whole mixture."""
@@ -102,6 +78,52 @@ class Tables:
             self.edges.size, -1
         )
         return np.maximum(flat, 0).reshape(len(nodes), *self.covariance.shape[1:])
+
+
+class Tabulator:
+    """Fills the `tables` of one replicate, a draw at a time."""
+
+    def __init__(self, field: Field, count: int, n_coefficients: int, per_covariance: int) -> None:
+        operator = field.model.operator
+        p, n, edges = operator.n_outputs, operator.edges.n, operator.edges
+        output = np.arange(p)
+        self._slots = operator.pattern.slots(
+            edges.rows[:, None] * p + output, edges.columns[:, None] * p + output
+        )
+        shares = operator.transfer(field.values, np.zeros(1))[0] ** 2
+        self._shares = shares / (shares @ np.diag(field.noise_covariance))[:, None]
+        self._field, self._per_covariance, self._draw = field, per_covariance, 0
+        self.tables = Tables(
+            edges,
+            mean=np.empty((n, p, count)),
+            covariance=np.empty((edges.size, p, count)),
+            activity=np.ones((n, p, count)),
+            gain=np.zeros((n, p, n_coefficients)),
+            trend_information=np.zeros((n_coefficients,) * 2),
+        )
+
+    def add(self, posterior: Posterior, weights: Weights) -> None:
+        field, operator, own, draw = (
+            self._field,
+            self._field.model.operator,
+            self.tables,
+            self._draw,
+        )
+        n, p, count = own.mean.shape
+        own.mean[..., draw] = weights.w[: n * p].reshape(n, p)
+        if draw % self._per_covariance == 0:
+            sharing = slice(draw, draw + self._per_covariance)
+            own.covariance[..., sharing] = posterior.covariance[self._slots][..., None]
+        if field.model.noise.outputs:
+            ratio = (posterior.variance / operator.h)[: n * p].reshape(n, p)
+            own.activity[..., draw] = ratio * np.diag(field.noise_covariance) @ self._shares.T
+        if operator.activity is not None:
+            own.activity[: len(operator.activity), :, draw] *= operator.activity
+        if draw % _GAIN_EVERY == 0:
+            share = 1 / -(-count // _GAIN_EVERY)
+            own.gain[...] += share * posterior.gain[: n * p].reshape(own.gain.shape)
+            own.trend_information[...] += share * posterior.trend_information
+        self._draw += 1
 
 
 def interpolate(location: Location, table: Array) -> Array:

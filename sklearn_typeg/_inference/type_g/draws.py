@@ -10,8 +10,8 @@ from ..._runtime import Mapper
 from ..._typing import Array
 from ..gibbs import Chain, sweep_with_trend
 from ..posterior import Mixing, Posterior, Weights
-from ..prediction.tables import Tables
-from ..trend import invert_information
+from ..prediction.tables import Tables, Tabulator
+from ..trend import Trend, invert_information
 from .settings import SamplerSettings
 
 _BURN_IN = 5
@@ -22,7 +22,7 @@ _BURN_IN = 5
 class Draws:
     mixings: list[Mixing]
     """For each replicate, with one draw to a row."""
-    tables: list[Tables] | None = None
+    tables: list[Tables]
     trend_information: Array | None = None
 
 
@@ -33,47 +33,55 @@ def is_sampled(model: FieldModel, chains: list[Chain]) -> bool:
 
 def draw(
     field: Field,
-    beta: Array | None,
+    beta: Array,
+    restricted: bool,
     chains: list[list[Chain]],
     sampler: SamplerSettings,
     mapper: Mapper,
 ) -> Draws:
-    """Continue the chains, each a list by replicate. Without a `beta`, that is drawn too."""
+    """Continue the chains, each a list by replicate. If `restricted`, they draw beta too."""
     count = sampler.n_draws if is_sampled(field.model, chains[0]) else 1
     shares = [len(one) for one in np.array_split(np.arange(count), len(chains))]
-    if beta is None:
-        return _with_trend(field, chains, shares, sampler.thinning, mapper)
+    tabulators = [Tabulator(field, count, len(beta), sampler.per_covariance) for _ in chains[0]]
+    kept: list[list[Mixing]] = [[] for _ in chains[0]]
 
-    def run(own: tuple[Chain, ...]) -> tuple[Mixing, Tables]:
-        kept: list[Mixing] = []
+    def keep(code: int, posterior: Posterior, mean: Weights | None = None) -> None:
+        kept[code].append(posterior.mixing)
+        tabulators[code].add(posterior, mean or posterior.mean(beta))
 
-        def sweeps() -> Iterator[tuple[Posterior, Weights]]:
-            for chain, share in zip(own, shares):
-                for posterior, mean in chain.run(field, beta, share, _BURN_IN, sampler.thinning):
-                    kept.append(posterior.mixing)
-                    yield posterior, mean
+    def run(code: int) -> None:
+        for own, share in zip(chains, shares):
+            for sweep in own[code].run(field, beta, share, _BURN_IN, sampler.thinning):
+                keep(code, *sweep)
 
-        tables = Tables.of(field, sweeps(), count, len(beta), sampler.per_covariance)
-        return _stacked(kept), tables
-
-    results = list(mapper(run, zip(*chains)))
-    return Draws([mixing for mixing, _ in results], [tables for _, tables in results])
+    information = None
+    if restricted:
+        trends = []
+        for posteriors, trend in _with_trend(field, chains, shares, sampler.thinning, mapper):
+            list(mapper(keep, range(len(kept)), posteriors))
+            trends.append(trend)
+        information = _information(trends)
+    else:
+        list(mapper(run, range(len(kept))))
+    return Draws(list(map(_stacked, kept)), [one.tables for one in tabulators], information)
 
 
 def _with_trend(
     field: Field, chains: list[list[Chain]], shares: list[int], thinning: int, mapper: Mapper
-) -> Draws:
-    """All replicates move together. beta's covariance is its mean one plus that of its means."""
-    kept, trends = [], []
+) -> Iterator[tuple[list[Posterior], Trend]]:
+    """The sweeps to keep, in which all replicates move together."""
     for own, share in zip(chains, shares):
-        for sweep in range(-_BURN_IN, share * thinning):
-            posteriors, trend = sweep_with_trend(own, field, mapper)
+        for sweep in range(-_BURN_IN, (share - 1) * thinning + 1):
+            swept = sweep_with_trend(own, field, mapper)
             if sweep >= 0 and sweep % thinning == 0:
-                kept.append([posterior.mixing for posterior in posteriors])
-                trends.append(trend)
+                yield swept
+
+
+def _information(trends: list[Trend]) -> Array:
+    """beta's covariance is its mean one plus that of its means."""
     covariance = np.mean([invert_information(trend.information) for trend in trends], axis=0)
     covariance += np.cov([trend.beta for trend in trends], rowvar=False, ddof=0)
-    return Draws([_stacked(one) for one in zip(*kept)], None, invert_information(covariance))
+    return invert_information(covariance)
 
 
 def _stacked(draws: Sequence[Mixing]) -> Mixing:
