@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from fields import rmse, surface
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
 import sklearn_typeg as st
@@ -116,5 +117,5 @@ def test_known_errors_and_a_warm_start_are_used():
     noisy = BLIND + errors * np.random.default_rng(2).standard_normal(BLIND.shape)
     model = st.MaternSPDERegressor(**SMALL, long_range=False, warm_start=True).fit(X, noisy, errors)
     assert error_in_gaps(model, X) < 0.25
-    first = model.n_iter_
-    assert model.fit(X, noisy, errors).n_iter_ < first
+    first = clone(model).fit(X, BLIND).n_iter_
+    assert model.fit(X, BLIND).fit(X, BLIND).n_iter_ < first

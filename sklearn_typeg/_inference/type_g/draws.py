@@ -34,12 +34,11 @@ def is_sampled(model: FieldModel, chains: list[Chain]) -> bool:
 def draw(
     field: Field,
     beta: Array,
-    restricted: bool,
     chains: list[list[Chain]],
     sampler: SamplerSettings,
     mapper: Mapper,
 ) -> Draws:
-    """Continue the chains, each a list by replicate. If `restricted`, they draw beta too."""
+    """Continue the chains, each a list by replicate."""
     count = sampler.n_draws if is_sampled(field.model, chains[0]) else 1
     shares = [len(one) for one in np.array_split(np.arange(count), len(chains))]
     tabulators = [Tabulator(field, count, len(beta), sampler.per_covariance) for _ in chains[0]]
@@ -55,7 +54,7 @@ def draw(
                 keep(code, *sweep)
 
     information = None
-    if restricted:
+    if sampler.draws_trend:
         trends = []
         for posteriors, trend in _with_trend(field, chains, shares, sampler.thinning, mapper):
             list(mapper(keep, range(len(kept)), posteriors))

@@ -74,7 +74,7 @@ def fit_type_g(
     with problem.settings.workers("Type G fit") as team:
         ascent = ascend(objective, start.maximum.beta, chains, sampler, team)
         field = Field(model, objective.space.values(ascent.x))
-        draws = draw(field, ascent.beta, problem.restricted, chains, sampler, team.map)
+        draws = draw(field, ascent.beta, chains, sampler, team.map)
 
     solution = Solution(
         description=description,

@@ -30,6 +30,8 @@ class SamplerSettings:
     """Sweeps for each draw."""
     per_covariance: int
     """Successive draws that are alike enough to share one selected inverse."""
+    draws_trend: bool
+    """Whether the draws for prediction include beta, which costs a solve for each coefficient."""
 
     @classmethod
     def of(
@@ -50,5 +52,6 @@ class SamplerSettings:
             else _AUTOMATIC_THINNING
             if automatic
             else _SPECIFIED_THINNING,
+            draws_trend=problem.restricted and not automatic,
             per_covariance=_PER_COVARIANCE if size >= _SMALL else 1,
         )
