@@ -28,7 +28,7 @@ SWITCHED_OFF = {
         "_inference.pilot.shape._ELONGATED": np.inf,
         "_inference.pilot.output._TAIL": 0,
         "_inference.pilot.scale.WIDEST": np.inf,
-        "_inference.pilot.scale.ROUNDS": 1,
+        "_inference.pilot.scale._ROUNDS": 1,
         "_inference.pilot.vecchia._SETTLED": np.inf,
         "_inference.pilot.vecchia._LARGEST_STD": 1e3,
         "_inference.pilot.neighbours._JITTER": 0,

@@ -62,19 +62,22 @@ def blinded(Y, test):
 def known():
     def measure(geometry, X, Y, test):
         y, blind, XY = Y[:, 0], blinded(Y, test), np.column_stack([X, Y[:, 1:]])
-        singles = [
-            scored(geometry, X[rows], own[rows], X[test], own[test])
-            for own, rows in zip(Y.T, ~np.isnan(blind.T))
-        ]
+        ratios = []
+        for _ in range(3):  # The seeds are fixed, so only the times differ.
+            singles = [
+                scored(geometry, X[rows], own[rows], X[test], own[test])
+                for own, rows in zip(Y.T, ~np.isnan(blind.T))
+            ]
+            crps, coverage, seconds, model = scored(geometry, X, blind, X[test], Y[test])
+            ratios.append(seconds / sum(one[2] for one in singles))
         straight = scored(geometry, XY[~test], y[~test], XY[test], y[test], effects="linear")[0]
-        crps, coverage, seconds, model = scored(geometry, X, blind, X[test], Y[test])
         return {
             "alone": singles[0][0],
             "as covariates": straight,
             "default": crps[0],
             "over the better": crps[0] / min(singles[0][0], straight),
             "coverage": coverage[0],
-            "time over single fits": seconds / sum(one[2] for one in singles),
+            "time over single fits": np.median(ratios),
             "form": model.dependence_,
         }
 

@@ -33,7 +33,7 @@ for ax, (title, model) in zip(axes, models.items()):
     crps = predicted.crps(truth[:, None])[:, 0].mean()
     ax.errorbar(truth, median, [median - lower, upper - median], fmt=".", elinewidth=0.4)
     ax.plot([30, 700], [30, 700], color="black", linewidth=0.8)
-    ax.set(xscale="log", yscale="log", xlabel="true lead (ppm)", title=f"{title}: CRPS {crps:.0f}")
+    ax.set(xlabel="true lead (ppm)", title=f"{title}: CRPS {crps:.0f}")
 axes[0].set_ylabel("median and 90% interval")
 
 # %%

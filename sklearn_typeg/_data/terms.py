@@ -44,15 +44,23 @@ def terms_of(covariate: Covariate, x: Array, points: Array) -> list[Term]:
 
 
 def _cosines(x: Array, ranks: Array, count: int) -> Array:
-    """cos(pi j u) / j^2, which penalises curvature as a cubic spline does.
+    """cos(pi j u) / j^2, which penalises curvature as a cubic spline does, less its own slope.
 
     u runs from zero to one, and is the mean of x's smoothed rank and its place in the range. So
-    the curve can bend both where the data are dense and in a long tail, and is flat beyond them.
+    the curve can bend both where the data are dense and in a long tail. It is flat beyond them,
+    and leaves the straight line to the slope's term, which goes on.
     """
     (low, high), j = ranks[0, [0, -1]], np.arange(1, count + 1)
-    x, rank = np.clip(x, low, high), (ranks[1] - ranks[1, 0]) / np.ptp(ranks[1])
-    u = (PchipInterpolator(ranks[0], rank)(x) + (x - low) / (high - low)) / 2
-    return np.nan_to_num(np.cos(np.pi * u[:, None] * j) / j**2)
+    rank = (ranks[1] - ranks[1, 0]) / np.ptp(ranks[1])
+
+    def cosines(x: Array) -> Array:
+        u = (PchipInterpolator(ranks[0], rank)(x) + (x - low) / (high - low)) / 2
+        return np.cos(np.pi * u[:, None] * j) / j**2
+
+    typical = PchipInterpolator(rank, ranks[0])(np.linspace(0, 1, 8 * count + 1))
+    x, centred = np.clip(x, low, high), typical - typical.mean()
+    slopes = centred @ cosines(typical) / (centred @ centred)
+    return np.nan_to_num(cosines(x) - np.outer(x - typical.mean(), slopes))
 
 
 def _field(points: Array, centres: Array, share: float) -> Array:

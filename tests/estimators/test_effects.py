@@ -127,6 +127,14 @@ def test_new_levels_gaps_and_extrapolation_widen_spreads_draws_and_covariances_a
     assert joint[1, 2] == pytest.approx(joint[1, 1], rel=0.01)
 
 
+def test_a_curve_leaves_the_average_slope_to_go_on():
+    values = 2 * X.b + np.sin(2 * X.b) + y - PARTS[["soil", "a", "b"]].sum(axis=1).to_numpy(float)
+    rows = X[["x", "y", "b"]]
+    model = st.MaternSPDERegressor(effects="auto", mesh=300).fit(rows[:60], values[:60])
+    far = model.predict_terms(rows[:2].assign(b=[4, 5]))["b"].mean
+    assert far[1] - far[0] == pytest.approx(model.coef_[0], rel=0.15) and model.coef_[0] > 1.8
+
+
 def test_rows_with_gaps_are_calibrated_and_do_not_blur_the_others():
     gaps = np.random.default_rng(1).random(len(X)) < 0.3
     rows = X.drop(columns="a").assign(b=X.b.mask(gaps))

@@ -17,10 +17,13 @@ from ..data import Data
 from . import student
 from .output import Noise, Output
 from .regression import Regression
-from .scale import ROUNDS, WIDEST
+from .scale import WIDEST
 from .vecchia import Vecchia
 from .warp import WarpSearch
 from .whitening import Whitening
+
+_MOST_ROUNDS, _SETTLED = 8, 0.1
+"""A round divides a factor by at most 2.4. The last moves the logarithms by less than this."""
 
 
 def choose_noise(
@@ -44,20 +47,28 @@ def choose_noise(
     if not before:
         return part, data, fit
 
-    for later in reversed(range(ROUNDS)):
-        data = search.data()[0]
+    for _ in range(_MOST_ROUNDS):
+        data, moved = search.data()[0], 0.0
         fit = search.refit(fit, data)
-        for k, (plain, effects) in before.items():
-            one, whitening = outputs[k], Whitening.of(data, k, fit, every=True)
-            model = one.regress(whitening)
-            if later:
-                one.noise = _step(one, whitening, data, k, fit)[0]
-                continue
-            assert one.noise is not None
-            gain = one.log_likelihood(one.warp, model, True) - plain
-            one.noise_decision = accept(gain, one.noise.freedom, len(model.rows))
-            if not one.noise_decision.kept:
-                one.noise, one.effects = None, effects
+        for k in before:
+            whitening = Whitening.of(data, k, fit, every=True)
+            outputs[k].regress(whitening)
+            outputs[k].noise = noise = _step(outputs[k], whitening, data, k, fit)[0]
+            assert noise is not None
+            moved = max(moved, np.log(noise.factor / data.sites.noise_factor[:, k]).std())
+        if moved < _SETTLED:
+            break
+
+    data = search.data()[0]
+    fit = search.refit(fit, data)
+    for k, (plain, effects) in before.items():
+        one = outputs[k]
+        assert one.noise is not None
+        model = one.regress(Whitening.of(data, k, fit, every=True))
+        gain = one.log_likelihood(one.warp, model, robust=True) - plain
+        one.noise_decision = accept(gain, one.noise.freedom, len(model.rows))
+        if not one.noise_decision.kept:
+            one.noise, one.effects = None, effects
     data, freedom = search.data()[0], sum(one.noise.freedom for one in outputs if one.noise)
     return replace(part, freedom=freedom), data, search.refit(fit, data)
 

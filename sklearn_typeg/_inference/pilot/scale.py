@@ -37,7 +37,7 @@ _FEWEST_CELLS, _LONGEST = 2.5, 2.0
 """The bounds of its range, in cells and in extents."""
 _STD = 0.02, 0.3, 1.5
 """Of its logarithm: the least, the start and the most."""
-ROUNDS, _MAX_ITER, _TOL = 4, 20, 0.1
+_ROUNDS, _MAX_ITER, _TOL = 4, 20, 0.1
 WIDEST = np.log(30.0)
 """Where y is flat the logarithm would fall without end."""
 
@@ -96,8 +96,8 @@ class _Kriging:
         seen = Observations.of(
             Data(sites, nothing, nothing), np.arange(n), self._model.operator, False
         )
-        at_sites: Array | float = student.log_scale(errors, ROUNDS)
-        for round_ in range(ROUNDS):
+        at_sites: Array | float = student.log_scale(errors, _ROUNDS)
+        for round_ in range(_ROUNDS):
             seen = replace(seen, y=student.scoring_step(errors, at_sites))
             likelihood = partial(GaussianLikelihood, self._model, [seen], space)
             constant = -n * (np.log(2 * np.pi * seen.y.var()) + 1) / 2
