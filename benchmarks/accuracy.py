@@ -137,25 +137,6 @@ def seeds():
     show("Spread of the CRPS over five seeds, as a share of its mean", table)
 
 
-def cokriging():
-    """Jura cadmium, with nickel and zinc known at the test sites."""
-    if (frame := external("jura.csv")) is None:
-        return
-    X, y = frame[["Xloc", "Yloc"]].to_numpy(), frame[["Cd", "Ni", "Zn"]].to_numpy()
-    test, blind, table = (frame["split"] != "train").to_numpy(), y.copy(), {}
-    blind[test, 0] = np.nan
-    for name in ("MaternSPDE", "TypeG"):
-        model = OURS[name]
-        alone = model.fit(X[~test], y[~test, 0]).predict_distribution(X[test]).crps(y[test, 0])
-        joint = model.fit(X, blind).predict_distribution(X[test]).crps(y[test])[:, 0]
-        table[name] = {
-            "alone": alone.mean(),
-            "joint": joint.mean(),
-            "gain": 1 - joint.mean() / alone.mean(),
-        }
-    show("CRPS of Jura Cd", table)
-
-
 def kaust():
     """Gaussian fields of known parameters, against kriging with those."""
     table = {}
@@ -185,4 +166,4 @@ def large():
 
 
 if __name__ == "__main__":
-    main(suite, wide, others, kaust, large, simulated, censored, seeds, cokriging)
+    main(suite, wide, others, kaust, large, simulated, censored, seeds)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import is_date
+from .._typing import Array
 
 Label = int | float | str
 
@@ -71,3 +72,22 @@ def is_word(text: str | bytes) -> bool:
         float(text.strip().lstrip("<>=").replace(",", ".") or 0)
         return False
     return moment(text) is None
+
+
+def codes_of(values: list[Any], known: list[Label]) -> Array:
+    """Each value's place in the `known` labels; new ones count on from there."""
+    # A model from an earlier release knows its labels as they printed.
+    codes = {canonical(x): k for k, x in enumerate(known)} | {x: k for k, x in enumerate(known)}
+    new: dict[Label, int] = {}
+    found = []
+    for value in values:
+        label = canonical(value)
+        code = codes.get(label, codes.get(str(value)))
+        found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
+    return np.array(found, np.int64)
+
+
+def sorted_labels(values: list[Any], index: Array, rows: Array) -> list[Label]:
+    """Those of some rows, from the distinct values and each row's place among them."""
+    labels = {canonical(values[k]) for k in np.unique(index[rows]) if k >= 0}
+    return sorted(labels, key=lambda x: (isinstance(x, str), x))

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._arrays import as_frame, column_of, floats
 from .._typing import Array
-from .labels import Label, canonical, is_word, moment, zone_of
+from .labels import Label, codes_of, is_word, moment, sorted_labels, zone_of
 from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
 
 Column = int | str
@@ -204,12 +204,12 @@ class Table:
 
     def levels(self, position: int, rows: Array) -> list[Label]:
         """The labels in these rows, sorted, where gaps are allowed."""
-        return _sorted_labels(*self._with_gaps(position), rows)
+        return sorted_labels(*self._with_gaps(position), rows)
 
     def places(self, position: int, levels: list[Label]) -> Array:
         """The same as `codes`, with NaN in any gaps."""
         values, index = self._with_gaps(position)
-        return np.append(_codes(values, levels), np.nan)[index]
+        return np.append(codes_of(values, levels), np.nan)[index]
 
     def is_dated(self, position: int) -> bool:
         column = self.column(position)
@@ -256,13 +256,11 @@ class Table:
         if position is None:
             return np.zeros(self.n_rows, np.int64)
         values, index = self._distinct(position, "labels")
-        return _codes(values, known)[index]
+        return codes_of(values, known)[index]
 
     def distinct_labels(self, position: int | None, rows: Array) -> list[Label]:
         """The labels in these rows, sorted."""
-        return (
-            [0] if position is None else _sorted_labels(*self._distinct(position, "labels"), rows)
-        )
+        return [0] if position is None else sorted_labels(*self._distinct(position, "labels"), rows)
 
     def _distinct(self, position: int, noun: str) -> tuple[list[Any], Array]:
         """The same as `_with_gaps`, but a gap is an error that names the `noun`."""
@@ -278,23 +276,6 @@ class Table:
         rows = zip(np.asarray(column), np.ma.getmaskarray(column))
         index = [-1 if gap or _is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
         return list(seen), np.array(index)
-
-
-def _codes(values: list[Any], known: list[Label]) -> Array:
-    # A model from an earlier release knows its labels as they printed.
-    codes = {canonical(x): k for k, x in enumerate(known)} | {x: k for k, x in enumerate(known)}
-    new: dict[Label, int] = {}
-    found = []
-    for value in values:
-        label = canonical(value)
-        code = codes.get(label, codes.get(str(value)))
-        found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
-    return np.array(found, np.int64)
-
-
-def _sorted_labels(values: list[Any], index: Array, rows: Array) -> list[Label]:
-    labels = {canonical(values[k]) for k in np.unique(index[rows]) if k >= 0}
-    return sorted(labels, key=lambda x: (isinstance(x, str), x))
 
 
 def _is_missing(value: Any) -> bool:

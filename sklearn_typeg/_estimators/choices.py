@@ -16,6 +16,7 @@ from .._data.targets import Targets
 from .._description.parts import Anisotropy, LocalScale
 from .._description.units import TREND, is_optional_std
 from .._typing import Array
+from .._warnings import collecting
 from .piloting import WarpWish
 
 _RANGES = ("range", "kappa")
@@ -100,3 +101,18 @@ def bounds_for(estimator: Any, targets: Targets) -> Array:
     argument = estimator.bounds
     detect = argument is None and MaternChoices.of(estimator, targets.n_outputs).automatic
     return bounds_of(argument, targets, detect)
+
+
+def positive_values(estimator: Any, targets: Targets) -> Array:
+    """y within its bounds, or an error if it has no logarithm."""
+    with collecting():
+        values = np.clip(targets.by_output, *bounds_for(estimator, targets))
+    for k in np.flatnonzero((values <= 0).any(axis=0)).tolist():
+        name = targets.describe(k)
+        raise ValueError(
+            f"warp='log' needs positive y, but {name} has {(values[:, k] <= 0).sum()} value(s) at "
+            f"or below zero, down to {np.nanmin(values[:, k]):.6g}. Use warp='auto', which shifts "
+            "y first. For values below a detection limit, TypeGFieldRegressor takes "
+            "bounds=(limit, None)."
+        )
+    return values

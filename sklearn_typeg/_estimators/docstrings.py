@@ -28,11 +28,11 @@ _PARAGRAPHS = {
         if X is one. Of rings, each of shape (n_corners, 2), one within another is a hole. It needs
         two coordinates and the ``geo`` extra.""",
     "effects": """effects : None, "auto", "linear" or dict
-        How the covariates act. "auto" shrinks weak effects, and bends one where the data ask for
-        it. A dict gives some columns one of "auto", "linear", "smooth", "category" or "varying",
-        which is a slope that varies across the map. Text and categorical columns are categories,
-        and any covariate may have gaps. The default is "auto" in an automatic type G model with an
-        intercept, and otherwise "linear".""",
+        How the covariates act. "auto" shrinks weak effects, and adds curves and interactions where
+        the data ask for them. A dict gives some columns one of "auto", "linear", "smooth",
+        "category" or "varying", which is a slope that varies across the map. Text and categorical
+        columns are categories, and any covariate may have gaps. The default is "auto" in an
+        automatic type G model with an intercept, and otherwise "linear".""",
     "time_attributes": """time_range_ : float
         With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
         column's units, or in days. `sigma_` and `range_` are then those of the moving field.
@@ -61,8 +61,9 @@ _PARAGRAPHS = {
         other than zero. The default is None for type G, and otherwise False.
         Predictions and scores stay in y's units.
     local_scale : {None, "auto", True, False}
-        Let the variability of the field and of the nugget change smoothly across the map. "auto"
-        does so if it improves the BIC, and None and the default are as for `warp`.""",
+        Let the variability of the field and of the nugget change smoothly across the map, and that
+        of the nugget with any covariates whose effects are shrunk. "auto" does so if it improves
+        the BIC, and None and the default are as for `warp`.""",
     "shape_attributes": """warp_ : callable
         Takes values shaped like y to the scale of the field, and its ``inverse`` takes them back.
         It keeps the training median, with slope one, so that the other attributes read as y's at a

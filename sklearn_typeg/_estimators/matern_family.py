@@ -18,13 +18,11 @@ from .._fitted.model import FittedModel
 from .._fitted.terms import TermPrediction
 from .._model.dependence import DEPENDENCES
 from .._typing import Array
-from .._warnings import collecting
 from .base import squeezed
-from .choices import RANGE_HELD, SPECIFIED, MaternChoices, bounds_for
+from .choices import RANGE_HELD, SPECIFIED, MaternChoices, positive_values
 from .dependence import Form, form_of
 from .in_order import fit_in_order
 from .many_outputs import many
-from .piloting import check_positive
 from .spatial import SpatialRegressor
 
 _IN_TIME = "the field is in time"
@@ -51,9 +49,7 @@ class MaternRegressor(SpatialRegressor):
         last = self._last_fit()
         source = self._source(X, y, y_err, censored)
         if self.warp == "log":
-            with collecting():
-                values = np.clip(source.targets.by_output, *bounds_for(self, source.targets))
-            check_positive(values, source.targets)
+            positive_values(self, source.targets)
         if (form := form_of(self, source)).in_order:
             self._fit_in_order(source, form, last)
         else:
@@ -81,9 +77,8 @@ class MaternRegressor(SpatialRegressor):
         -------
         dict
             Pairs of a ``mean`` and a ``std``, shaped like predictions, under ``"intercept"``, each
-            covariate's name or position, any ``"interactions"``, and ``"field"``.
-            The means add up to the prediction. The
-            errors are correlated, so the variances do not.
+            covariate's name or position, any ``"interactions"``, and ``"field"``. The means add up
+            to the prediction. The errors are correlated, so the variances do not.
         """
         table = self._read(X)
         terms = single_field(self).terms(table)

@@ -35,9 +35,9 @@ from .._windows.table import report, window_table
 from .._windows.tiling import Tiling
 from .arguments import Choices, check_arguments
 from .base import Regressor, squeezed
+from .choices import bounds_for, positive_values
 from .conditional_matern import ConditionalMaternRegressor
-from .matern_family import MaternRegressor, bounds_for
-from .piloting import check_positive
+from .matern_family import MaternRegressor
 from .seasonal_trend import SeasonalTrendRegressor
 from .spatial import SpatialRegressor
 
@@ -224,7 +224,7 @@ class MovingWindowRegressor(Regressor):
         if np.isfinite(bounds).any():
             estimator.bounds = bounds.tolist()
         if logarithmic:
-            check_positive(np.clip(targets.by_output, *bounds), targets)
+            positive_values(estimator, targets)
             bounds[0] = np.maximum(bounds[0], 0)
         return bounds if np.isfinite(bounds).any() else None
 

@@ -54,8 +54,6 @@ def after_pilot(
 def _outputs(encoded: Encoded, basis: Basis, wishes: list[WarpWish], bounds: Array) -> list[Output]:
     targets, encoding = encoded.targets, encoded.encoding
     values = np.clip(targets.by_output, *bounds)
-    if wishes[0].kind == "log":
-        check_positive(values, targets)
     by_row = values, targets.errors.reshape(values.shape), encoding.offset, targets.sides
     y, errors, offset, sides = (x[encoding.order].T for x in by_row)
     return [
@@ -119,17 +117,6 @@ def _warped(
         limits = (limits - encoding.offset)[:, order] / scale
         data = replace(data, bounds=np.moveaxis(limits, 0, -1))
     return replace(training, encoding=encoding, data=data)
-
-
-def check_positive(values: Array, targets: Targets) -> None:
-    for k in np.flatnonzero((values <= 0).any(axis=0)).tolist():
-        name = targets.describe(k)
-        raise ValueError(
-            f"warp='log' needs positive y, but {name} has {(values[:, k] <= 0).sum()} value(s) at "
-            f"or below zero, down to {np.nanmin(values[:, k]):.6g}. Use warp='auto', which shifts "
-            "y first. For values below a detection limit, TypeGFieldRegressor takes "
-            "bounds=(limit, None)."
-        )
 
 
 def _notes(output: Output, wish: WarpWish, targets: Targets, k: int) -> list[str]:

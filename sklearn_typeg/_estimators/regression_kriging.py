@@ -28,11 +28,10 @@ from .._typing import Array
 from .._warnings import NoStructureWarning, collecting, warn
 from .arguments import check_arguments
 from .base import Regressor
-from .choices import MaternChoices, bounds_for
+from .choices import MaternChoices, positive_values
 from .matern_family import MaternRegressor
 from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
-from .piloting import check_positive
 from .spatial import SpatialRegressor
 
 _MOST_FURTHER = 100
@@ -259,9 +258,7 @@ def _likely_warp(field: Any, X: Any, targets: Targets) -> Warp | None:
         return None
     wishes = [wish.kind for wish in MaternChoices.of(spatial, targets.n_outputs).warps]
     if "log" in wishes:
-        with collecting():
-            values = np.clip(targets.by_output, *bounds_for(spatial, targets))
-        check_positive(values, targets)
+        values = positive_values(spatial, targets)
         least, centre, most = np.nanquantile(values, [0, 0.5, 1], axis=0)
         # A regressor may predict zero or less, so its trend stops at the least value of y.
         return Warp(centre, 0 * centre, least, most, low=least, high=np.inf * most)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._distribution import Components, PredictiveDistribution
 from ..._typing import Array
-from ..model import FittedModel
 from ..separate import side_by_side
 from .cascade import Cascade, Normals
 from .chain import Link
 from .forecast import distribution_of
 from .gaps import Filled
+from .parents import spread_of
 
 
 def leave_one_out(
@@ -47,11 +47,6 @@ def _own(link: Link, filled: Filled, wanted: Array) -> Normals:
     doubt = filled.doubt[wanted, k][gaps, None]
     means[gaps], variances[gaps] = filled.values[wanted, k][gaps, None], doubt * spread_of(model)
     return Normals(means, variances)
-
-
-def spread_of(model: FittedModel) -> float:
-    """The variance of an output's warped values, of which `Filled.doubt` is a share."""
-    return float(np.nanvar(model.transform.warp(model.training_values()))) or 1.0
 
 
 def _with_children(

@@ -70,6 +70,11 @@ def limits_of(model: FittedModel) -> Array:
     return model.transform.warp(model.transform.bounds)[:, 0]
 
 
+def spread_of(model: FittedModel) -> float:
+    """The variance of an output's warped values, of which `Filled.doubt` is a share."""
+    return float(np.nanvar(model.transform.warp(model.training_values()))) or 1.0
+
+
 def parents_of(model: FittedModel, earlier: Sequence[tuple[int, FittedModel]]) -> list[Parent]:
     """From an output's own model, and the earlier outputs with theirs."""
     encoding, beta = model.encoding, model.solution.beta
