@@ -14,9 +14,9 @@ from .._typing import Array
 from .covariates import Covariate
 from .terms import terms_of
 
-_MOST_REFITTED, _MOST_ENTRIES = 30, 300_000
-"""Columns for each output, and entries in them. Each costs a solve in every step of the fit, and
-with many rows the pilot's estimate is as good."""
+_MOST_REFITTED, _UP_TO_ROWS = 60, 300
+"""Columns for each output. Each costs a solve in every step of the fit, and with more rows the
+pilot's estimate gets as good, so the number then falls as their square root."""
 _BEYOND = 0.5
 """Beyond the training range, the slope's uncertainty as a share of its typical size."""
 
@@ -76,7 +76,7 @@ def coefficients_of(
     """One output's, by covariate, from the pilot's estimates at the training rows."""
     flat = [term for own in terms for term in own]
     signals = [x.signal for term, x in zip(flat, estimates) if not term.is_sparse]
-    most = min(_MOST_REFITTED, _MOST_ENTRIES // len(values))
+    most = int(_MOST_REFITTED * min(np.sqrt(_UP_TO_ROWS / len(values)), 1))
     least = np.sort(np.concatenate([*signals, np.ones(most + 1)]))[-most - 1]
     each = iter(estimates)
     return [

@@ -28,6 +28,9 @@ def penalty(n_parameters: float, n_values: int) -> float:
     return float(n_parameters * np.log(max(n_values, FEWEST_VALUES)) / 2)
 
 
-def accept(gain: float, n_parameters: float, n_values: int) -> Decision:
-    """Judge a part with so many parameters, of which so many values tell."""
-    return Decision(float(gain), penalty(n_parameters, n_values))
+def accept(gain: float, n_parameters: float, n_values: int, among: int = 1) -> Decision:
+    """Judge a part with so many parameters, of which so many values tell.
+
+    One that was picked from `among` many like it must also pay for that (Chen and Chen 2008).
+    """
+    return Decision(float(gain), penalty(n_parameters, n_values) + float(np.log(among)))

@@ -104,6 +104,10 @@ class FittedModel:
         return self.encoding.y_is_1d
 
     @property
+    def has_normal_averages(self) -> bool:
+        return self.solution.draws is None and not (self.encoding.warp or self.encoding.clock)
+
+    @property
     def on_mesh(self) -> FittedField:
         """The inner state of a model on a mesh, in internal units."""
         assert isinstance(self.predictor, MeshPredictor)
@@ -127,7 +131,7 @@ class FittedModel:
         With `noisy` they are of endless measurements, whose noise matters only through a warp.
         """
         forecast = self.at(table)
-        if self.solution.draws is None and not (self.encoding.warp or self.encoding.clock):
+        if self.has_normal_averages:
             components = normal_averages(forecast, weights)
         else:
             noise = self._noise_shape() if noisy and self.encoding.warp else None

@@ -110,6 +110,18 @@ def test_it_equals_dense_algebra_for_any_gaps(pattern, known_parameters):
     assert_allclose(sampled / unit, covariance[np.ix_(flat, flat)] / unit, atol=0.13)
 
 
+def test_a_gaussian_block_average_is_normal_and_allows_for_the_gaps():
+    model, cells = (
+        on_nodes("no shared site")[2],
+        np.mgrid[0.31:0.7:0.02, 0.31:0.7:0.02].reshape(2, -1).T,
+    )
+    average = block_average(model, shapely.box(0.3, 0.3, 0.7, 0.7))
+    mean, covariance = model.predict(cells, return_cov=True, include_noise=False)
+    assert average.weights.shape == (1, 3, 1)
+    assert_allclose(average.mean()[0], mean.mean(axis=0), atol=0.01)
+    assert_allclose(average.std()[0], np.sqrt(covariance.mean(axis=(0, 1))), rtol=0.05)
+
+
 @pytest.mark.parametrize("by", ["site", "value"])
 def test_leave_one_out_equals_dense_algebra(by):
     sites, Y, model = on_nodes("nested")

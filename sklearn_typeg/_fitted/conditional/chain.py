@@ -8,11 +8,12 @@ such a row is worked twice, and each output takes the result that applies to it.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ..._data.table import Table
 from ..._inference.data import Sites
 from ..._inference.prediction.marginal import FieldMarginal
-from ..._inference.prediction.predictor import Joint
+from ..._inference.prediction.predictor import Averaging, Joint
 from ..._typing import Array
 from ..model import FittedModel
 from .cascade import Cascade, Normals
@@ -120,6 +121,17 @@ class Chain:
             passed[k][rows] = values[:, None] + deviations @ normals
             draws[:, k] = (passed[k] if self._noisy else z)[self._chosen[k]]
         return draws
+
+    def average_variance(self, weights: sparse.csr_array, mixing: Array) -> Array:
+        """Of weighted sums of new samples' Gaussian fields, whose own parts are mixed thus."""
+        own = np.zeros((weights.shape[0], len(mixing)))
+        moved = np.zeros((*own.shape, self._cascade.size))
+        for link in self._links:
+            k, joint = link.output, self._joint(link)
+            assert isinstance(joint, Averaging)
+            own[:, k] = link.model.encoding.scale**2 * joint.average_variance(weights)[:, 0]
+            moved[:, k] = weights @ self._steps[k].moved
+        return own @ mixing.T**2 + ((mixing @ moved) ** 2).mean(axis=-1)
 
     def covariance(self) -> Array:
         """Shape (n, n, p). Curved effects have their average slopes in the correlations."""

@@ -82,6 +82,13 @@ class ConditionalModel(SeparateModels):
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
     ) -> tuple[PredictiveDistribution, int]:
+        linear = all(one.is_linear for own in self._parents for one in own)
+        if linear and all(model.has_normal_averages for model in self.models):
+            with our_threads():
+                chain = self._chain(table, False, False)
+                std = np.sqrt(chain.average_variance(weights, self.mixing))
+            mean = weights @ np.transpose([chain.mixtures[k].mean for k in range(len(self.models))])
+            return PredictiveDistribution(mean[..., None], std[..., None]), chain.n_outside
         forecast, shape = self.at(table[:]), (len(self.models), 1)
         noise = NoiseShape(np.zeros(shape), np.ones(shape)) if noisy else None
         components = sampled_averages(forecast, weights, self.transform.warp, noise)
@@ -126,9 +133,10 @@ class ConditionalModel(SeparateModels):
                 links[k] = replace(links[k], model=model, response=response)
         return list(links.values())
 
-    def _chain(self, table: Table, noisy: bool, conditional: bool) -> Chain:
+    def _chain(self, table: Table, noisy: bool, with_old: bool) -> Chain:
+        """Unless `with_old`, every row is a new sample."""
         training = self.incomplete.matching(table, self.models[self.order[0]].encoding)
-        rows = np.flatnonzero((training >= 0) & conditional)
+        rows = np.flatnonzero((training >= 0) & with_old)
         measured, unknown = self._measured[training[rows]], self.filled.unknown[training[rows]]
         values = np.where(measured, self.filled.values[training[rows]], np.nan)
         deviations = np.zeros((*values.shape, sample_size(len(self.models))))

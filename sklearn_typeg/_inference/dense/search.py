@@ -132,7 +132,8 @@ class _DenseSearch:
 
         own = parameters["kappa"]
         shared = {"kappa": replace(own, value=np.exp(np.log(own.value).mean(keepdims=True)))}
-        maxima = self._best(model, self._starts(parameters | shared, "kappa" * (name == "full")))
+        first = replace(description, name="parsimonious").build() if name == "full" else model
+        maxima = self._best(first, self._starts(parameters | shared, "kappa" * (name == "full")))
         if name == "full":
             start, free = maxima[0].values, np.isnan(self.problem.fixed.get("nu", np.nan)).any()
             parameters["cross_kappa"] = replace(shared["kappa"], value=start["kappa"])

@@ -97,13 +97,12 @@ def _strongest(basis: Basis, effects: Regressed) -> list[_Axis]:
 def _best(
     axes: list[_Axis], basis: Basis, whitening: Whitening, errors: Array, site: Array
 ) -> tuple[Interaction, Decision]:
-    """Its parameters are an effect, two cuts, and the choice of a pair (Chen and Chen 2008)."""
+    """Its parameters are an effect and two cuts."""
     pull, pairs = errors @ whitening.matrix, list(combinations(axes, 2))
     _, interaction = max((_best_of_pair(*pair, pull) for pair in pairs), key=lambda found: found[0])
     scores = np.bincount(site, (whitening.matrix @ interaction(basis.values)) * errors)
     gain = scores.sum() ** 2 / (2 * scores @ scores + 1e-300)
-    count = 3 + 2 * np.log(len(pairs)) / np.log(max(len(errors), 2))
-    return interaction, accept(gain, count, len(errors))
+    return interaction, accept(gain, 3, len(errors), among=len(pairs))
 
 
 def _best_of_pair(first: _Axis, second: _Axis, pull: Array) -> tuple[float, Interaction]:

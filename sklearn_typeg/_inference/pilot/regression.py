@@ -67,10 +67,12 @@ class Regression:
         self._variances = np.full(count, max(start, self._noise * 1e-9))
         own = np.arange(count)
         shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
+        alike = np.bincount(shared)[shared]
         shared = np.where([term.may_share for term in self._terms], shared, own)
         coefficients = self._reml(errors, shared)
         for _ in range(_JUDGEMENTS):
-            decisions = [accept(self._gain(k, coefficients), 1, len(errors)) for k in range(count)]
+            gains = [self._gain(k, coefficients) for k in range(count)]
+            decisions = [accept(gain, 1, len(errors), m) for gain, m in zip(gains, alike)]
             coefficients = self._reml(errors, np.where([x.kept for x in decisions], own, shared))
 
         signal = self._information / self._ridge

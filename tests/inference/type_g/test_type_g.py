@@ -184,7 +184,8 @@ def test_outliers_barely_harm_it():
 
 @pytest.mark.slow
 def test_normal_noises_give_the_gaussian_fit(weather):
-    model = TypeGFieldRegressor(noise="normal", nugget_noise="normal", warp=False).fit(*weather)
+    plain = {"noise": "normal", "nugget_noise": "normal", "warp": False}
+    model = TypeGFieldRegressor(dependence="triangular", **plain).fit(*weather)
     assert_allclose(
         model.predict(weather[0], True)[1], model.gaussian_.predict(weather[0], True)[1], rtol=0.01
     )
