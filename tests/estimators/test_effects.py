@@ -168,20 +168,19 @@ def test_very_many_levels_stay_sparse_and_calibrated(n_levels):
 
 @pytest.mark.slow
 def test_many_weak_covariates_are_shrunk():
-    rng = np.random.default_rng(0)
-    weak = rng.standard_normal((len(X), 60))
-    rows, values = (
-        np.c_[X[["x", "y"]], weak],
-        PARTS.field.to_numpy() + weak @ rng.normal(0, 0.03, 60),
-    )
-    values += 0.3 * rng.standard_normal(len(X))
-    auto, linear = (
-        st.MaternSPDERegressor(effects=x).fit(rows[:150], values[:150]) for x in ("auto", "linear")
-    )
-    assert rmse(auto.predict(rows[150:]), values[150:]) < 0.9 * rmse(
-        linear.predict(rows[150:]), values[150:]
-    )
-    assert 0.83 < coverage(auto.predict_distribution(rows[150:]), values[150:]) < 0.97
+    """One data set's coverage can lie anywhere from 0.75 to 0.95, so six are averaged."""
+    ratios, covered = [], []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        weak = rng.standard_normal((len(X), 60))
+        rows = np.c_[X[["x", "y"]], weak]
+        values = PARTS.field.to_numpy() + weak @ rng.normal(0, 0.03, 60) + rng.normal(0, 0.3, 500)
+        models = [st.MaternSPDERegressor(effects=x) for x in ("auto", "linear")]
+        auto, linear = (x.fit(rows[:150], values[:150]).predict(rows[150:]) for x in models)
+        ratios.append(rmse(auto, values[150:]) / rmse(linear, values[150:]))
+        covered.append(coverage(models[0].predict_distribution(rows[150:]), values[150:]))
+    assert np.mean(ratios) < 0.9
+    assert 0.85 < np.mean(covered) < 0.95
 
 
 def test_a_varying_slope_is_recovered_and_mapped():
