@@ -19,7 +19,7 @@ import sklearn_typeg as st
 from sklearn_typeg.plotting import plot_windows
 
 BUILD = Path(__file__).parents[1] / "build"
-LOCAL = {"mesh": 750, "nu": 1, "long_range": False}
+LOCAL = {"mesh": 750, "nu": 1, "long_range": False, "dependence": "triangular"}
 """Each window's model. The automatic mesh would have two to three times as many nodes."""
 DEPTHS = ["temp100", "temp150", "temp200"]
 
@@ -56,7 +56,8 @@ def report(name, model, X, X_test, y, y_test):
 
 
 def stationary():
-    report("one Gaussian field", st.MaternSPDERegressor(geometry="lonlat"), *argo())
+    model = st.MaternSPDERegressor(geometry="lonlat", dependence="triangular")
+    report("one Gaussian field", model, *argo())
 
 
 def compare_nuggets(name, estimator):

@@ -50,7 +50,7 @@ def test_an_interaction_is_found_and_is_a_term_of_its_own(kind):
     assert model.coef_.shape == (4,) and ") times (" in model.summary(standard_errors=False)
 
 
-@pytest.mark.parametrize("estimator", ["Gaussian", "type G"])
+@pytest.mark.parametrize("estimator", ["Gaussian", pytest.param("type G", marks=pytest.mark.slow)])
 def test_the_nugget_follows_the_covariates(estimator):
     std = (0.1 * np.exp(2 * X.c) * (1 + 2 * (X.kit == "r"))).to_numpy()
     y, model = MEAN + std * NOISE, st.MaternSPDERegressor(**GAUSSIAN)
