@@ -79,6 +79,16 @@ def test_checkpoints_are_still_recognised(number, tmp_path, monkeypatch):
         )
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_so_are_those_that_named_the_former_default_dependence(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "format2" / "checkpoints", tmp_path, dirs_exist_ok=True)
+    monkeypatch.delattr(Task, "run")
+    model = windows(tmp_path).set_params(estimator__dependence="triangular")
+    with np.load(STORED / "format2" / "expected.npz") as expected:
+        found = predictions(model.fit(expected["X"][:44], expected["y"][:44]), expected["X"][44:])
+        assert_allclose(found, expected["MovingWindowRegressor"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))
 @pytest.mark.parametrize("name", ["MaternSPDE", "SPDESystem", "ConditionalMatern"])
 def test_summaries_survive(number, name):
