@@ -160,7 +160,8 @@ def covariates_of(
     """Those of X, and then any further ones."""
     columns = [*(Further(table, *one) for one in zip(roles.covariates, kinds)), *table.further]
     n_auto = sum(one.kind == "auto" for one in columns)
-    n_cosines = {"smooth": _COSINES, "auto": min(_COSINES, _ALL_COSINES // max(n_auto, 1))}
+    budget = min(_ALL_COSINES, len(used) // 2)  # More could stand in for the nugget.
+    n_cosines = {"smooth": _COSINES, "auto": min(_COSINES, budget // max(n_auto, 1))}
     found = [Covariate.of(*one[:3], used, points, n_cosines.get(one.kind, 0)) for one in columns]
     own = len(roles.covariates)
     each = enumerate(zip(found[own:], table.further))
