@@ -24,7 +24,7 @@ from sklearn_typeg.datasets import load_meuse
 
 SWITCHED_OFF = {
     "Warped": {
-        "_inference.pilot.shape._IN_ONE_UNIT": 1,
+        "_inference.pilot.shape._EASILY_MIMICKED": 1,
         "_inference.pilot.shape._ELONGATED": np.inf,
         "_inference.pilot.output._TAIL": 0,
         "_inference.pilot.scale.WIDEST": np.inf,
@@ -40,7 +40,8 @@ SWITCHED_OFF = {
     "TypeG": {
         "_inference.outliers._LONE": np.inf,
         "_inference.problem._OVERFITTING": 1,
-        "_inference.type_g.settings._AUTOMATIC_THINNING": 1,
+        "_inference.type_g.settings._MOST_THINNING": 1,
+        "_inference.peaks._LOWEST": np.inf,
     },
 }
 """By model: each special case of automatic fits, and the value of its constant that removes it."""

@@ -12,7 +12,13 @@ from numba.core.registry import CPUDispatcher
 
 from ._folders import ensure_writable
 
-_INLINED = ("_linalg/blas.py", "_linalg/symbolic.py", "_model/matern.py", "_kernels.py")
+_INLINED = (
+    "_linalg/blas.py",
+    "_linalg/symbolic.py",
+    "_model/matern.py",
+    "_distribution/normal.py",
+    "_kernels.py",
+)
 """Files that shape the kernels of other files. numba itself watches only a kernel's own."""
 
 

@@ -112,6 +112,7 @@ def our_threads() -> Iterator[None]:
     """
     with ExitStack() as stack:
         if own.team is None:
+            _keep_freed_memory()
             own.team = Team(
                 min(single_threaded_blas.users_limit(), _n_cores()), single_threaded_blas
             )
@@ -119,6 +120,15 @@ def our_threads() -> Iterator[None]:
             stack.callback(setattr, own, "team", None)
         stack.enter_context(single_threaded_blas)
         yield
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands large blocks back to the system, until it has seen one as large being freed.
+
+    Faulting each new factor's pages in again would take a quarter of a small fit.
+    """
+    np.empty(4_000_000)
 
 
 @cache

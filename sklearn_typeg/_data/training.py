@@ -92,6 +92,8 @@ class Encoded:
     values: Array
     """The covariates in the rows of `data`."""
     last: tuple[Encoding, Values] | None = None
+    warp_gains: Array | float = 0.0
+    """What the pilot found each output's warp to be worth, if it chose one."""
 
     @property
     def warm(self) -> Values:

@@ -36,6 +36,8 @@ class TypeGField(MaternField):
     shrinkage: float
     discrete: tuple[int, ...] = ()
     """The outputs whose ties leave no tails to estimate."""
+    floor: float = 0.0
+    """The least share of h in the variance of GAL noise, if rounding needs more than the usual."""
 
     @property
     def sharing(self) -> Sharing:
@@ -52,7 +54,7 @@ class TypeGField(MaternField):
 
     def driving(self, operator: Operator) -> FieldModel:
         """The model whose noise drives `operator`."""
-        return FieldModel(operator, DrivingNoise(operator, self.sharing), self.nugget)
+        return FieldModel(operator, DrivingNoise(operator, self.sharing, self.floor), self.nugget)
 
     def build(self, elements: Elements) -> FieldModel:
         return self.driving(self.operator(elements))

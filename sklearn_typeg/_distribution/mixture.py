@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,14 +11,16 @@ from scipy import special
 from .._arrays import floats
 from .._kernels import kernel
 from .._public import reduce_publicly
+from .._runtime import our_threads
 from .._threads import in_parallel
 from .._typing import Array
+from .normal import density, mills
 
 _NARROWEST = 1e-150
 """The standard deviation that stands for zero, so that a point mass needs no special case."""
 _PAIRS_PER_CALL, _COMPONENTS_PER_CALL, _BISECTIONS = 20_000_000, 200_000, 52
-_NEAR = 1e-7
-"""A relative error of a probability that one more Newton step takes down to rounding."""
+_NEAR = 1e-4
+"""A relative error of a probability that one more step takes down to rounding."""
 
 
 class PredictiveDistribution:
@@ -104,12 +107,11 @@ class PredictiveDistribution:
         return self._error(y) / dispersion + np.log(dispersion) / 2
 
     def _quantile(self, q: Array) -> Array:
-        each = self.means + self.stds * special.ndtri(q)[..., None]
-        *shape, count = each.shape
+        *shape, count = np.broadcast_shapes(self.means.shape, (*q.shape, 1))
         if count == 1:
-            return each[..., 0]
-        flat = [np.broadcast_to(x, each.shape).reshape(-1, count) for x in self._components]
-        by_row = [np.broadcast_to(x, shape).ravel() for x in (q, each.min(-1), each.max(-1))]
+            return self.means[..., 0] + self.stds[..., 0] * special.ndtri(q)
+        flat = [np.broadcast_to(x, (*shape, count)).reshape(-1, count) for x in self._components]
+        by_row = [np.broadcast_to(x, shape).ravel() for x in (q, special.ndtri(q))]
         step = _COMPONENTS_PER_CALL // count + 1
         return _by_rows(_quantiles, [*flat, *by_row], step).reshape(shape)[()]
 
@@ -166,29 +168,41 @@ def _by_rows(function: Callable[..., Array], arrays: list[Array], step: int) -> 
     def part(start: int) -> Array:
         return function(*(each[start : start + step].copy() for each in arrays))
 
-    return np.concatenate(in_parallel(part, range(0, len(arrays[0]) + 1, step)))
+    starts = range(0, len(arrays[0]) + 1, step)
+    with our_threads() if len(starts) > 1 else nullcontext():
+        return np.concatenate(in_parallel(part, starts))
 
 
 @kernel
-def _quantiles(
-    means: Array, stds: Array, weights: Array, q: Array, lows: Array, highs: Array
-) -> Array:
-    """Newton's method on each row's cdf, with a bisection whenever that makes too little way."""
-    found = (lows + highs) / 2
+def _quantiles(means: Array, stds: Array, weights: Array, q: Array, scores: Array) -> Array:
+    """Halley's method on each row's cdf, with a bisection whenever that makes too little way.
+
+    The quantile lies between the components' own, and starts from a normal's with the same moments.
+    """
+    found = np.empty(len(means))
     for i in range(len(means)):
-        x, low, high, stride = found[i], lows[i], highs[i], highs[i] - lows[i]
-        for _ in range(2 * _BISECTIONS if low < high else 0):
-            excess, density = -q[i], 0.0
+        low, high, mean, square = np.inf, -np.inf, 0.0, 0.0
+        for a in range(means.shape[1]):
+            own, gap = means[i, a] + scores[i] * stds[i, a], means[i, a] - means[i, 0]
+            low, high = min(low, own), max(high, own)
+            mean += weights[i, a] * gap
+            square += weights[i, a] * (gap**2 + stds[i, a] ** 2)
+        x = means[i, 0] + mean + scores[i] * math.sqrt(max(square - mean**2, 0.0))
+        x, stride = np.nan if math.isnan(square + q[i]) else min(max(x, low), high), high - low
+        for _ in range(2 * _BISECTIONS if low < high and math.isfinite(x) else 0):
+            excess, slope, bend = -q[i], 0.0, 0.0
             for a in range(means.shape[1]):
-                t = (x - means[i, a]) / (math.sqrt(2) * stds[i, a])
-                excess += weights[i, a] * math.erfc(-t) / 2
-                density += weights[i, a] * math.exp(-t * t) / stds[i, a]
+                rate = 1 / stds[i, a]
+                t = (x - means[i, a]) * rate
+                share = weights[i, a] * density(t)
+                excess += weights[i, a] * (t > 0) + share * mills(-t)
+                slope, bend = slope + share * rate, bend + share * rate * t * rate
             low, high = (x, high) if excess < 0 else (low, x)
-            newton = x - excess * math.sqrt(2 * math.pi) / density
-            if low <= newton <= high and abs(excess) < _NEAR * min(q[i], 1 - q[i]):
-                x = newton
+            halley = x - excess / (slope + excess * bend / (2 * slope))
+            if low <= halley <= high and abs(excess) < _NEAR * min(q[i], 1 - q[i]):
+                x = halley
                 break
-            after = newton if low < newton < high and abs(newton - x) < stride / 2 else x
+            after = halley if low < halley < high and abs(halley - x) < stride / 2 else x
             after = (low + high) / 2 if after == x else after
             x, stride = after, abs(after - x)
         found[i] = x

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from .._typing import Array
-
-_SURE = 8.0
-"""Standard deviations beyond which a normal has no mass to speak of."""
+from .warp_moments import warped_moments
 
 
 @dataclass(frozen=True)
@@ -73,6 +70,13 @@ class Warp:
         """dz / dy."""
         return (self.centre - self.pole) / (np.clip(y, self.first, self.last) - self.pole)
 
+    def bending(self, y: Array, t: float) -> tuple[Array, Array]:
+        """How z and log(dz / dy) change with t, in a warp that has t times this one's curvature."""
+        reach, step = self.centre - self.pole, 1e-4
+        more, less = (replace(self, pole=self.centre - reach / x) for x in (t + step, t - step))
+        changes = more(y) - less(y), np.log(more.slope(y) / less.slope(y))
+        return changes[0] / (2 * step), changes[1] / (2 * step)
+
     def measured(self, z: Array) -> Array:
         """What is recorded where the field and its noise come to z."""
         return np.clip(self.inverse(z), self.low, self.high)
@@ -80,68 +84,19 @@ class Warp:
     def moments(self, mean: Array, std: Array) -> tuple[Array, Array]:
         """The mean and variance of what is `measured` of a normal z.
 
-        In t = (z - mean) / std it has five pieces: constant, straight, exponential, straight and
-        constant. Each has closed forms, which are taken about the median to spare their rounding.
+        The arguments broadcast against the warp's own numbers.
         """
-        median = self.measured(mean)
-        with np.errstate(over="ignore"):
-            low, high = ((self(y) - mean) / std for y in (self.low, self.high))
-            first, last = (np.clip((self(y) - mean) / std, low, high) for y in self._knots)
-        pieces = [self._curved(mean, std, median, first, last)]
-        for knot, start, end in zip(self._knots, (low, last), (first, high)):
-            level = knot - median + (mean - self(knot)) / self.slope(knot)
-            pieces.append(_straight(level, std / self.slope(knot), start, end))
-        for bound, t in ((self.low, low), (self.high, -high)):
-            if np.isfinite(bound).any():
-                gap, mass = np.where(np.isfinite(bound), bound - median, 0), special.ndtr(t)
-                pieces.append((gap * mass, gap**2 * mass))
-        shift, square = (sum(each) for each in zip(*pieces))
-        return np.clip(median + shift, self.low, self.high), np.maximum(square - shift**2, 0)
+        ends = [self.low, self.first, self.last, self.high]
+        table = np.stack(np.broadcast_arrays(self.centre, self.pole, *ends, *map(self, ends)), -1)
+        which = np.arange(table[..., 0].size).reshape(table.shape[:-1])
+        which, mean, std = np.broadcast_arrays(
+            which, np.asarray(mean, float), np.asarray(std, float)
+        )
+        flat = (x.flatten() for x in (which, mean, std))
+        found = warped_moments(table.reshape(-1, table.shape[-1]), *flat)
+        return found[0].reshape(mean.shape), found[1].reshape(mean.shape)
 
     def distance(self, mean: Array, std: Array, y: Array) -> Array:
         """E max(Y - y, 0), for the Y that is `measured` of a normal z."""
         floor = np.clip(y, self.low, self.high)
         return replace(self, low=floor).moments(mean, std)[0] - np.minimum(y, self.high)
-
-    @property
-    def _knots(self) -> tuple[Array, Array]:
-        return self.first, self.last
-
-    def _curved(
-        self, mean: Array, std: Array, median: Array, start: Array, end: Array
-    ) -> tuple[Array, Array]:
-        """E x and E x^2 over start < t < end, of x = pole - median + reach exp(level + rate t)."""
-        reach, gap = self.centre - self.pole, self.pole - median
-        level, rate = (mean - self.centre) / reach, std / reach
-
-        def power(k: int) -> Array:
-            mass = _log_mass(start - k * rate, end - k * rate)
-            return reach**k * np.exp(k * level + (k * rate) ** 2 / 2 + mass)
-
-        mass, one, two = map(power, range(3))
-        shift, square = gap * mass + one, gap**2 * mass + 2 * gap * one + two
-        # A narrow component would lose its digits above, but is then simply lognormal.
-        whole = (start < -_SURE) & (end > _SURE) & (np.abs(rate) < 1 / _SURE)
-        half, double = (np.expm1(k * np.where(whole, rate, 0) ** 2) for k in (0.5, 2))
-        return (
-            np.where(whole, -gap * half, shift),
-            np.where(whole, gap**2 * (double - 2 * half), square),
-        )
-
-
-def _straight(level: Array, slope: Array, start: Array, end: Array) -> tuple[Array, Array]:
-    """E x and E x^2 over start < t < end, of x = level + slope t for a standard normal t."""
-    a, b = (np.clip(t, -5 * _SURE, 5 * _SURE) for t in (start, end))
-    at_a, at_b = (np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi) for t in (a, b))
-    side = np.where(a > 0, -1, 1)
-    mass = side * (special.ndtr(side * b) - special.ndtr(side * a))
-    one, two = at_a - at_b, mass + a * at_a - b * at_b
-    return level * mass + slope * one, level**2 * mass + 2 * level * slope * one + slope**2 * two
-
-
-def _log_mass(start: Array, end: Array) -> Array:
-    """log P(start < t < end), from whichever tail keeps its digits."""
-    side, limit = np.where(start > 0, -1, 1), 1e100
-    a, b = (special.log_ndtr(side * np.clip(t, -limit, limit)) for t in (start, end))
-    with np.errstate(divide="ignore"):
-        return np.maximum(a, b) + np.log(-np.expm1(-np.abs(a - b)))

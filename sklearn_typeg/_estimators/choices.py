@@ -13,7 +13,7 @@ import numpy as np
 
 from .._data.bounds import bounds_of
 from .._data.targets import Targets
-from .._description.parts import Anisotropy, LocalScale
+from .._description.parts import Anisotropy, LocalScale, Smoothness
 from .._description.units import TREND, is_optional_std
 from .._typing import Array
 from .._warnings import collecting
@@ -76,6 +76,8 @@ class MaternChoices:
     warps: list[WarpWish]
     local_scale: LocalScale
     anisotropy: Anisotropy
+    smoothness: Smoothness | None = None
+    """That of an earlier fit to the same data, if it is to stay."""
 
     @classmethod
     def of(cls, estimator: Any, n_outputs: int, discrete: Array | bool = False) -> "MaternChoices":

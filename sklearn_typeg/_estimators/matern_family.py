@@ -115,7 +115,7 @@ class MaternRegressor(SpatialRegressor):
 
 def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[str, Any]:
     """Those of `MaternField`, but for the nugget."""
-    smoothness = _smoothness(estimator, choices, units)
+    smoothness = choices.smoothness or _smoothness(estimator, choices, units)
     long_range, arguments = LongRange.asked(estimator.long_range), estimator.get_params(deep=False)
     if estimator.time is not None:
         long_range = long_range.settled(False, _IN_TIME)

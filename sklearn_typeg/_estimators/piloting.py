@@ -46,6 +46,8 @@ def after_pilot(
     if not outputs:
         return encoded, problem
     encoded = _with_effects(_warped(encoded, outputs, wishes, bounds), encoded, outputs)
+    gains = [x.decision.gain if x.decision and x.decision.kept else 0.0 for x in outputs]
+    encoded = replace(encoded, warp_gains=np.array(gains))
     return encoded, replace(
         problem_of(encoded), description=problem.description, pilot=problem.pilot
     )

@@ -16,7 +16,7 @@ from .._fitted.attributes import traces
 from .._fitted.deferred import Deferred, DeferredOutputs
 from .._fitted.interface import SingleField, single_field
 from .._inference.gaussian.search import fit_matern, solve
-from .._inference.type_g.fit import fit_type_g
+from .._inference.type_g.fit import TypeGSearch
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
 from .._model.noise import CONSTRUCTIONS
@@ -31,6 +31,7 @@ from .many_outputs import share_of
 from .matern_family import MaternRegressor, shared_fields
 from .matern_spde import MaternSPDERegressor
 from .piloting import after_pilot
+from .second_opinion import Candidate, estimated
 from .spatial import fitting, keep, settings_of
 
 
@@ -216,26 +217,26 @@ class TypeGFieldRegressor(MaternRegressor):
             gaussian, targets = self._gaussian_estimator(), source.targets
             bounds = bounds_for(self, targets)
             discrete = are_discrete(targets, bounds)
+            rng = random_generator(self.random_state)
+
+            def prepare(choices: MaternChoices) -> Candidate:
+                field = self._description(plain, choices, discrete)
+                training, start = after_pilot(
+                    plain,
+                    lambda data: data.problem(
+                        field.gaussian(), gaussian.fixed, settings_of(gaussian), self.mesh
+                    ),
+                    choices.warps,
+                    bounds,
+                    field.nugget.heavy_tailed,
+                )
+                problem = training.problem(field, self.fixed, settings_of(self), self.mesh)
+                return Candidate(choices, training, TypeGSearch.of(problem, start, self.n_draws))
+
             choices = MaternChoices.of(self, targets.n_outputs, discrete)
-            field = self._description(plain, choices, discrete)
-            training, start = after_pilot(
-                plain,
-                lambda data: data.problem(
-                    field.gaussian(), gaussian.fixed, settings_of(gaussian), self.mesh
-                ),
-                choices.warps,
-                bounds,
-                field.nugget.heavy_tailed,
-            )
-            fit = fit_type_g(
-                training.problem(field, self.fixed, settings_of(self), self.mesh),
-                start,
-                self.n_chains,
-                self.n_draws,
-                random_generator(self.random_state),
-            )
-            fitted = keep(self, training.encoding, fit.solved)
-        self.trace_ = traces(fitted, fit.trace)
+            best, ascent = estimated(prepare, choices, targets, self.n_chains, rng)
+            fitted = keep(self, best.training.encoding, best.search.finish(ascent, rng))
+        self.trace_ = traces(fitted, ascent.trace)
         if (straight := gaussian._with_own_effects(source)).kinds != source.kinds:
             with our_threads():
                 plain = straight.training()

@@ -87,6 +87,13 @@ class Family:
         eta, count = self._eta(seen, self._values), seen.measured.sum(axis=1)
         return self._nugget.law.sample_given(eta, np.ones(len(b)), count, a, np.abs(b), rng)
 
+    def single_priors(self, seen: Observations, blocks: Array) -> tuple[Array, Array]:
+        """For blocks of one value, their nuggets' scales, and in those units their `Law.table`."""
+        output, ones = seen.output[blocks, 0], np.ones(len(blocks))
+        stds = self._values["nugget_std"][output] * seen.scale[blocks, 0]
+        eta, mu = (self._values.get(x, ones)[output] for x in ("nugget_eta", "nugget_mu"))
+        return stds, self._nugget.law.table(eta, ones, mu, seen.known[blocks, 0] / stds**2)
+
     def prior_u(self, seen: Observations, rng: np.random.Generator) -> Array:
         u = np.ones(len(seen.rows))
         heavy = self._nugget.heavy_tailed

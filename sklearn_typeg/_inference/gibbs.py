@@ -1,6 +1,7 @@
 """The Gibbs sampler: w given the mixing variables, then the mixing variables given w.
 
-Censored values are drawn in between, and count as data in the other two steps.
+Any high `peaks` move first. Censored values are drawn between the two steps, and count as data in
+both.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from .._runtime import Mapper
 from .._typing import Array
 from .censoring import sample_censored
 from .observations import Observations
+from .peaks import Peaks
 from .posterior import Mixing, Posterior, Weights, trend_of
 from .trend import Trend
 
@@ -24,6 +26,8 @@ class Chain:
     observations: Observations
     rng: np.random.Generator
     mixing: Mixing | None = None
+    peaks: Peaks | None = None
+    """Set up by the first sweep."""
 
     def __post_init__(self) -> None:
         # Mirrored data get mirrored draws, so that predictions follow a change of sign.
@@ -39,6 +43,8 @@ class Chain:
     def advance(self, posterior: Posterior, mean: Weights, beta: Array) -> None:
         """Draw w from the posterior at the present state, and then v and u."""
         field = posterior.field
+        self.peaks = self.peaks or Peaks(field.model, self.observations)
+        posterior, mean = self.peaks.moved(posterior, mean, beta, self.rng)
         normals = self.sign * self.rng.standard_normal(len(mean.w))
         draw = posterior.weights(mean.w + posterior.factor.draw(normals), beta)
         v, u, imputed = posterior.mixing

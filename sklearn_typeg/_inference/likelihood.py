@@ -48,7 +48,7 @@ class GaussianLikelihood:
         def share(posterior: Posterior, mean: Weights) -> tuple[Array, Array]:
             score = Score(posterior, mean, tangents)
             gradient, information, _ = together(
-                lambda: score.gradient(self._root),
+                lambda: score.gradient(score.slopes(self._root)),
                 lambda: score.information(self._root is not None),
                 lambda: tangents.log_det,
                 worthwhile=self._field.model.operator.is_large,

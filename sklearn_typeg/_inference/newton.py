@@ -121,9 +121,8 @@ def bounded_step(curvature: Array, gradient: Array, x: Array, space: Space, radi
             free[room.argmin()] = False
             continue
         step += move
-        inward = (
-            np.where(upper - step < step - lower, -1, 1) * (gradient - curvature @ step) * ~free
-        )
+        inward = np.where(upper - step < step - lower, -1, 1) * (gradient - curvature @ step)
+        inward *= ~free & (lower < upper)
         if not inward.max() > 0:
             break
         free[inward.argmax()] = True

@@ -5,10 +5,13 @@ v and u is the score, by Fisher's identity (Bolin and Wallin 2020, equation 17).
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._linalg import outer_entries
+from .._mesh import rows_of
 from .._model.field import Field
 from .._model.parameters import tangent
 from .._typing import Array, Values
@@ -33,39 +36,79 @@ class Tangents:
         return self._field.prior.log_det_gradient(self.probe)
 
 
+class Slopes(NamedTuple):
+    """Derivatives of the log-likelihood in the model's ingredients, other than the means."""
+
+    matrix: Array
+    """In the entries of K."""
+    variance: Array
+    """In that of each row's noise."""
+    blocks: Array
+    """In those of R."""
+    centred: bool
+    """Whether `matrix` includes the share of log |K|, so that each entry's has mean zero."""
+
+
 class Score:
     """One replicate's share of the gradient and information."""
 
     def __init__(self, posterior: Posterior, mean: Weights, tangents: Tangents) -> None:
         self._posterior, self._mean, self._tangents = posterior, mean, tangents
         self._model, self._seen = posterior.field.model, posterior.observations
+        self._operator = self._model.operator
         self._z = mean.innovation / posterior.variance
         self._alpha = posterior.weigh(mean.residual)
 
-    def gradient(self, trend_root: Array | None = None) -> Array:
-        """In the free parameters. Given a root of beta's covariance, of the restricted likelihood.
+    def gradient(self, slopes: Slopes) -> Array:
+        """In the free parameters."""
+        operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_family
+        gradient = tangents.coefficients @ (operator.basis @ slopes.matrix)
+        gradient += d_offset @ self._alpha + np.tensordot(d_blocks, slopes.blocks, 3)
+        if not slopes.centred:
+            gradient += tangents.log_det / 2
+        if self._model.noise.outputs:
+            d_shift, d_variance = self._of_noise
+            gradient += d_shift @ self._z + d_variance @ slopes.variance
+            gradient += tangents.log_eta @ self._eta_effects[1]
+        return gradient
+
+    def slopes(self, trend_root: Array | None = None) -> Slopes:
+        """Given a root of beta's covariance, those of the restricted likelihood.
 
         The errors of beta then add to the covariances of w and of the residuals.
         """
-        posterior, covariance = self._posterior, self._posterior.covariance
+        posterior, covariance, z = self._posterior, self._posterior.covariance, self._z
         explained = self._seen.covariances(covariance)
         if trend_root is not None:
-            pattern, moved = self._model.operator.pattern, posterior.gain @ trend_root
-            covariance = covariance + pattern.outer(moved)
+            moved = posterior.gain @ trend_root
+            covariance = covariance + self._operator.pattern.outer(moved)
             errors = self._seen.design @ trend_root - self._seen.projector @ moved
             errors = errors.reshape(*explained.shape[:2], -1)
             explained = explained + errors @ errors.swapaxes(1, 2)
-        return self._field_gradient(covariance) + self._family_gradient(explained)
+        matrix, variance = posterior.field.matrix, posterior.variance
+        product, spread = self._operator.gram.times(matrix.data, covariance)
+        rows, precision = self._operator.entry_rows, posterior.working.precision
+        alpha = self._alpha.reshape(precision.shape[:2])
+        if precision.shape[1] == 1:
+            explained = precision**2 * explained
+        else:
+            explained = precision @ explained @ precision
+        return Slopes(
+            matrix=-(z[rows] * self._mean.w[matrix.indices] + product / variance[rows]),
+            variance=(z**2 + (spread / variance - 1) / variance) / 2,
+            blocks=(alpha[:, :, None] * alpha[:, None, :] - precision + explained) / 2,
+            centred=False,
+        )
 
-    def sampled_gradient(
+    def sampled_slopes(
         self, n_probes: int, rng: np.random.Generator, trend_root: Array | None = None
-    ) -> Array:
-        """An unbiased estimate of `gradient` that needs solves alone, and no selected inverse.
+    ) -> Slopes:
+        """An unbiased estimate of the `slopes` that needs solves alone, and no selected inverse.
 
         The score is a quadratic form in the data, less its expectation. That is taken from data
         sets simulated given v and u, whose noise is the Fisher information over `n_probes`.
         """
-        posterior, seen, tangents = self._posterior, self._seen, self._tangents
+        posterior, seen = self._posterior, self._seen
         data, weights = posterior.simulate(n_probes, rng), np.full(n_probes, -1 / n_probes)
         means = posterior.smooth(data)
         if trend_root is not None:
@@ -76,18 +119,38 @@ class Score:
         z = np.vstack([self._z, (matrix @ means).T / posterior.variance])
         alpha = np.vstack([self._alpha, posterior.weigh(data - seen.projector @ means).T])
         w, weights = np.vstack([self._mean.w, means.T]), np.append(1.0, weights)
-
-        operator, (d_offset, d_blocks) = self._model.operator, self._family_tangents
-        entries = outer_entries(matrix, weights[:, None] * z, w)
         alpha = alpha.reshape(len(alpha), *seen.output.shape)
-        blocks = np.einsum("k,kbi,kbj->bij", weights, alpha, alpha).ravel() / 2
-        gradient = d_offset @ self._alpha + d_blocks.reshape(len(d_blocks), blocks.size) @ blocks
-        gradient -= tangents.coefficients @ (operator.basis @ entries)
+        return Slopes(
+            matrix=-outer_entries(matrix, weights[:, None] * z, w),
+            variance=weights @ z**2 / 2,
+            blocks=np.einsum("k,kbi,kbj->bij", weights, alpha, alpha) / 2,
+            centred=True,
+        )
+
+    def by_region(self, slopes: Slopes, of_row: Array, of_block: Array, count: int) -> Array:
+        """The shares of `count` regions in the gradient and then beta's; shape (count, size).
+
+        The slopes must be centred. `of_row` and `of_block` give the regions of K's rows and R's.
+        """
+        operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_family
+
+        def regions(labels: Array, weights: Array) -> sparse.csr_array:
+            return rows_of(weights[:, None], labels[:, None], count)
+
+        values = regions(np.repeat(of_block, self._seen.output.shape[1]), self._alpha)
+        entries = operator.basis @ regions(of_row[operator.entry_rows], slopes.matrix)
+        shares = tangents.coefficients @ entries.toarray() + d_offset @ values
+        shares += (d_blocks * slopes.blocks).sum(axis=(2, 3)) @ np.eye(count)[of_block]
         if self._model.noise.outputs:
-            d_shift, d_variance = self._noise_tangents
-            gradient += d_shift @ self._z + d_variance @ (weights @ z**2) / 2
-            gradient += tangents.log_eta @ self._eta_effects[1]
-        return gradient
+            d_shift, d_variance = self._of_noise
+            shares += (d_shift * self._z + d_variance * slopes.variance) @ np.eye(count)[of_row]
+            shares[:, 0] += tangents.log_eta @ self._eta_effects[1]
+        return np.vstack([shares, self._seen.design.T @ values]).T
+
+    @property
+    def data_gradient(self) -> Array:
+        """In y."""
+        return -self._alpha
 
     def trend_gradient(self) -> Array:
         """In beta."""
@@ -108,33 +171,6 @@ class Score:
             information[own, own] += (log_eta * self._eta_effects[2]) @ log_eta.T
         return (information + information.T) / 2
 
-    def _field_gradient(self, covariance: Array) -> Array:
-        operator, tangents, z = self._model.operator, self._tangents, self._z
-        matrix, variance = self._posterior.field.matrix, self._posterior.variance
-        product, spread = operator.gram.times(matrix.data, covariance)
-        rows = operator.entry_rows
-        entries = z[rows] * self._mean.w[matrix.indices] + product / variance[rows]
-        gradient = tangents.log_det / 2 - tangents.coefficients @ (operator.basis @ entries)
-        if self._model.noise.outputs:
-            d_shift, d_variance = self._noise_tangents
-            gradient += d_shift @ z + d_variance @ (z**2 + (spread / variance - 1) / variance) / 2
-            gradient += tangents.log_eta @ self._eta_effects[1]
-        return gradient
-
-    def _family_gradient(self, explained: Array) -> Array:
-        """`explained` is the covariance of each block's residuals, given the data."""
-        precision = self._posterior.working.precision
-        alpha = self._alpha.reshape(precision.shape[:2])
-        if precision.shape[1] == 1:
-            explained = precision**2 * explained
-        else:
-            explained = precision @ explained @ precision
-        blocks = (alpha[:, :, None] * alpha[:, None, :] - precision + explained) / 2
-        d_offset, d_blocks = self._family_tangents
-        return (
-            d_offset @ self._alpha + d_blocks.reshape(len(d_blocks), blocks.size) @ blocks.ravel()
-        )
-
     def _field_directions(self) -> Array:
         """The field's share of the columns d of `information`."""
         field, variance, z = self._posterior.field, self._posterior.variance, self._z
@@ -145,7 +181,7 @@ class Score:
                 d_matrix = self._model.operator.matrix(coefficients)
                 noise[i], load[i] = -(d_matrix @ self._mean.w), -(d_matrix.T @ z)
         if self._model.noise.outputs:
-            d_shift, d_variance = self._noise_tangents
+            d_shift, d_variance = self._of_noise
             noise += d_variance * z + np.sqrt(2) * d_shift
         rhs = load.T + field.transposed @ (noise / variance).T
         active, directions = rhs.any(axis=0), np.zeros((len(self._alpha), len(noise)))
@@ -156,7 +192,7 @@ class Score:
         return directions
 
     def _family_directions(self) -> Array:
-        d_offset, d_blocks = self._family_tangents
+        d_offset, d_blocks = self._of_family
         spread = [times_blocks(blocks, self._alpha) for blocks in d_blocks]
         return (np.reshape(spread, d_offset.shape) + np.sqrt(2) * d_offset).T
 
@@ -165,7 +201,7 @@ class Score:
         return self._model.noise.eta_effects(self._posterior.field.values, self._posterior.mixing.v)
 
     @cached_property
-    def _noise_tangents(self) -> tuple[Array, Array]:
+    def _of_noise(self) -> tuple[Array, Array]:
         """Derivatives of the noise's mean and variance."""
         noise, posterior = self._model.noise, self._posterior
         d_v = self._tangents.log_eta @ self._eta_effects[0]
@@ -173,6 +209,6 @@ class Score:
         return self._tangents.skew * (posterior.mixing.v - noise.h) + skew * d_v, d_v
 
     @cached_property
-    def _family_tangents(self) -> tuple[Array, Array]:
+    def _of_family(self) -> tuple[Array, Array]:
         posterior = self._posterior
         return posterior.family.tangents(self._seen, posterior.mixing.u, self._tangents.probe)

@@ -1,9 +1,11 @@
 """The solver interface, and the built-in solver."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from .._threads import in_parallel
 from .._typing import Array
@@ -32,6 +34,9 @@ class Factor(Protocol):
     def selected_inverse(self) -> Array:
         """The entries of Q^-1 on the pattern of Q."""
 
+    def covariance_of(self, rows: sparse.csr_array) -> Array:
+        """M Q^-1 M' for a few sparse rows M. It is quick if they lie close together."""
+
 
 class Cholesky:
     """The analysis of a pattern, done once, from which any matrix on it is factorised."""
@@ -56,6 +61,21 @@ class Cholesky:
         restored[self.order] = permuted
         return restored
 
+    @cached_property
+    def rank(self) -> Array:
+        """The inverse of the `order`."""
+        return np.argsort(self.order)
+
+    def reached_from(self, columns: Array) -> Array:
+        """The supernodes of these columns of the factor, and all above them."""
+        reached = np.zeros(len(self.nodes.parent) + 1, bool)  # The last is the roots' parent.
+        latest = np.searchsorted(self.nodes.first, columns, "right") - 1
+        reached[-1] = True
+        while len(latest := latest[~reached[latest]]):
+            reached[latest] = True
+            latest = self.nodes.parent[latest]
+        return reached[:-1]
+
     def _panels(self, values: Array) -> Array:
         return self.schedule.factorise(values)
 
@@ -70,10 +90,12 @@ class _SupernodalFactor:
         if rhs.ndim == 1 or rhs.shape[1] < _FEWEST_TOGETHER:
             return self._substitute(rhs[self.analysis.order], (False, True))
         analysis, solved = self.analysis, np.empty(rhs.shape)
+        every = np.arange(len(analysis.nodes.parent))
 
         def together(columns: slice) -> None:
             x = np.ascontiguousarray(rhs[analysis.order, columns], dtype=float)
-            solve_columns(analysis.nodes, self.panels, x)
+            solve_columns(analysis.nodes, self.panels, x, every, True)
+            solve_columns(analysis.nodes, self.panels, x, every[::-1].copy(), False)
             solved[analysis.order, columns] = x
 
         cuts = np.linspace(0, rhs.shape[1], -(-rhs.shape[1] // _MOST_TOGETHER) + 1).astype(int)
@@ -85,6 +107,15 @@ class _SupernodalFactor:
 
     def selected_inverse(self) -> Array:
         return self.analysis.schedule.invert(self.panels)
+
+    def covariance_of(self, rows: sparse.csr_array) -> Array:
+        analysis, count = self.analysis, rows.shape[0]
+        columns, x = analysis.rank[rows.indices], np.zeros((rows.shape[1], count))
+        np.add.at(x, (columns, np.repeat(np.arange(count), np.diff(rows.indptr))), rows.data)
+        reached = analysis.reached_from(columns)
+        solve_columns(analysis.nodes, self.panels, x, np.flatnonzero(reached), True)
+        x = x[np.repeat(reached, np.diff(analysis.nodes.first))]
+        return x.T @ x
 
     def _substitute(self, permuted: Array, passes: tuple[bool, ...]) -> Array:
         x = np.array(permuted.T, dtype=float, order="C", ndmin=2)

@@ -235,43 +235,29 @@ def substitute(
 
 
 @kernel
-def solve_columns(nodes: Supernodes, panels: Array, x: Array) -> None:
-    """Overwrite the columns of x with Q^-1 times them. BLAS sees x as its transpose."""
-    (n, count), flat, last = x.shape, x.reshape(-1), len(nodes.parent) - 1
+def solve_columns(nodes: Supernodes, panels: Array, x: Array, order: Array, forward: bool) -> None:
+    """Overwrite the columns of x with L^-1 or L^-T times them. BLAS sees x as its transpose.
+
+    Only the supernodes in `order` are visited.
+    """
+    (n, count), flat = x.shape, x.reshape(-1)
     below = np.empty(n * count)
-    right, lower, plain, one, ld = ref(RIGHT), ref(LOWER), ref(PLAIN), ref(1.0), ref(count)
-    for step in range(2 * last + 2):
-        forward, s = step <= last, min(step, 2 * last + 1 - step)
+    right, lower, one, ld = ref(RIGHT), ref(LOWER), ref(1.0), ref(count)
+    plain, flip, zero, rest = ref(PLAIN), ref(TRANSPOSED), ref(0.0), at(below, 0)
+    for s in order:
         w, h = nodes.first[s + 1] - nodes.first[s], nodes.start[s + 1] - nodes.start[s]
-        rows, own = (
-            nodes.rows[nodes.start[s] + w : nodes.start[s + 1]],
-            at(flat, nodes.first[s] * count),
-        )
-        l11, l21, rest = at(panels, nodes.panel[s]), at(panels, nodes.panel[s] + w), at(below, 0)
-        width, height, depth = ref(w), ref(h), ref(h - w)
+        rows = nodes.rows[nodes.start[s] + w : nodes.start[s + 1]]
+        l11, l21 = at(panels, nodes.panel[s]), at(panels, nodes.panel[s] + w)
+        own, width, height, depth = at(flat, nodes.first[s] * count), ref(w), ref(h), ref(h - w)
         if forward:
-            trsm(right, lower, ref(TRANSPOSED), plain, ld, width, one, l11, height, own, ld)
-            gemm(
-                plain,
-                ref(TRANSPOSED),
-                ld,
-                depth,
-                width,
-                one,
-                own,
-                ld,
-                l21,
-                height,
-                ref(0.0),
-                rest,
-                ld,
-            )
-        for i in range(h - w):
-            for k in range(count):
-                if forward:
+            trsm(right, lower, flip, plain, ld, width, one, l11, height, own, ld)
+            gemm(plain, flip, ld, depth, width, one, own, ld, l21, height, zero, rest, ld)
+            for i in range(h - w):
+                for k in range(count):
                     flat[np.uint64(rows[i] * count + k)] -= below[np.uint64(i * count + k)]
-                else:
+        else:
+            for i in range(h - w):
+                for k in range(count):
                     below[np.uint64(i * count + k)] = flat[np.uint64(rows[i] * count + k)]
-        if not forward:
             gemm(plain, plain, ld, width, depth, ref(-1.0), rest, ld, l21, height, one, own, ld)
             trsm(right, lower, plain, plain, ld, width, one, l11, height, own, ld)

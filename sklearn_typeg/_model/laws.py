@@ -25,6 +25,10 @@ class Law(ABC):
         """The law as GIG(c, a, b)."""
 
     @abstractmethod
+    def log_constant(self, eta: Scalars, h: Array) -> Array:
+        """What makes v^(c - 1) exp(-(a v + b / v) / 2) a density."""
+
+    @abstractmethod
     def score(self, v: Array, eta: Scalars, h: Array) -> Array:
         """d log p(v) / d log eta."""
 
@@ -35,6 +39,11 @@ class Law(ABC):
     @abstractmethod
     def log_laplace(self, s: Array, eta: Scalars) -> Array:
         """log E exp(-s v) for h = 1; it is proportional to h."""
+
+    def table(self, eta: Scalars, h: Array, mu: Scalars, floor: Array) -> Array:
+        """A row for each variable: c, a and b, the `log_constant`, h, and the noise's two."""
+        columns = (*self.gig(eta, h), self.log_constant(eta, h), h, mu, floor)
+        return np.column_stack(np.broadcast_arrays(*columns))
 
     def sample(self, eta: Scalars, h: Array, rng: np.random.Generator) -> Array:
         c, a, b = self.gig(eta, h)
@@ -53,6 +62,9 @@ class NormalInverseGaussian(Law):
 
     def gig(self, eta: Scalars, h: Array) -> tuple[Scalars, Scalars, Array]:
         return -0.5, eta, eta * h**2
+
+    def log_constant(self, eta: Scalars, h: Array) -> Array:
+        return eta * h + np.log(eta * h**2 / (2 * np.pi)) / 2
 
     def score(self, v: Array, eta: Scalars, h: Array) -> Array:
         return (1 - eta * (v - h) ** 2 / v) / 2
@@ -82,6 +94,9 @@ class GeneralisedLaplace(Law):
 
     def gig(self, eta: Scalars, h: Array) -> tuple[Scalars, Scalars, Array]:
         return eta * h, 2 * eta, 0 * h
+
+    def log_constant(self, eta: Scalars, h: Array) -> Array:
+        return eta * h * np.log(eta) - special.gammaln(eta * h)
 
     def score(self, v: Array, eta: Scalars, h: Array) -> Array:
         return eta * (h * (np.log(eta * v) + 1 - special.digamma(eta * h)) - v)

@@ -67,7 +67,8 @@ class Sharing:
 class DrivingNoise:
     """The noise in each row of K. Rows of Gaussian outputs, and of further fields, keep v = h."""
 
-    def __init__(self, operator: Operator, sharing: Sharing) -> None:
+    def __init__(self, operator: Operator, sharing: Sharing, floor: float = 0.0) -> None:
+        """A law that has a floor gets at least this one."""
         p, self.h, laws = operator.n_outputs, operator.h, sharing.laws
         self.across_nodes, self.outputs = sharing.across_nodes, sharing.outputs
         self.sharing, self.owner = sharing, sharing.owner
@@ -81,9 +82,38 @@ class DrivingNoise:
             if self.across_nodes:
                 rows, size = rows.reshape(1, -1), np.ones(1)
             else:
-                size, self._floor[rows] = self.h[rows[:, 0]], law.floor * self.h[rows]
+                share = law.floor and max(law.floor, floor)
+                size, self._floor[rows] = self.h[rows[:, 0]], share * self.h[rows]
             scale = self.h[rows] / size[:, None]
             self._variables.append(_Variables(law, outputs[0], rows, size, scale))
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether most v may be as good as zero, as they are in GAL noise."""
+        return bool(self._floor.any())
+
+    @property
+    def tells_rotation(self) -> bool:
+        """Whether rotating the outputs' noises changes their law, as it would not if normal.
+
+        Noises that all share one variable would only have their mu rotated.
+        """
+        return len(self.outputs) > 0 and len(self.sharing.sets[0]) < len(self.owner)
+
+    @property
+    def single_rows(self) -> Array:
+        """Those that have a variable to themselves."""
+        single = [one.rows[:, 0] for one in self._variables if one.rows.shape[1] == 1]
+        return np.concatenate([np.zeros(0, int), *single])
+
+    def single_priors(self, values: Values, rows: Array) -> Array:
+        """The `Law.table` of some of those."""
+        table = np.empty((len(rows), 7))
+        for one in self._variables:
+            own, eta = self._row_output[rows] == one.owner, values["eta"][one.owner]
+            h, floor = self.h[rows[own]], self._floor[rows[own]]
+            table[own] = one.law.table(eta, h, values["mu"][one.owner], floor)
+        return table
 
     def skew(self, mu: Array) -> Array:
         """mu for each row of K, along the last axis."""

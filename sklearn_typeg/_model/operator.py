@@ -11,6 +11,7 @@ from .._mesh import Elements, Location
 from .._threads import together
 from .._typing import Array, Values
 from .component import Component, Placed, Term
+from .partitions import Partition, partitions_of
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
 _LARGE = 2000
@@ -83,6 +84,11 @@ class Operator(Component):
     def driven_nodes(self) -> Array:
         """Those whose rows of K may have type G noise."""
         return np.arange(self.mesh.n_nodes)
+
+    @cached_property
+    def partitions(self) -> list[Partition]:
+        """Of those nodes, into patches within which a sampler may move a peak."""
+        return partitions_of(self.points, self.h[:: self.n_outputs], self.driven_nodes)
 
     def variance_factor(self, values: Values, noise: Array) -> Array:
         """The prior variance at each node over that of `covariance`, shape (nodes, p)."""

@@ -79,7 +79,7 @@ _DESCRIPTION = OneOf(
     ),
     type_g=Record(
         TypeGField,
-        "own_mesh nu dimension dependence laws construction shrinkage discrete",
+        "own_mesh nu dimension dependence laws construction shrinkage discrete floor",
         renamed=_AUTOMATIC,
         parts=_PARTS,
         nugget=_NUGGET,

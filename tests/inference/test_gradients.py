@@ -107,7 +107,10 @@ def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget)
     score = Score(posterior, posterior.mean(beta), Tangents(posterior.field, space.probe(x)))
     expected = differences(value, np.append(x, beta))
     assert_allclose(
-        np.append(score.gradient(), score.trend_gradient()), expected, rtol=1e-4, atol=1e-4
+        np.append(score.gradient(score.slopes()), score.trend_gradient()),
+        expected,
+        rtol=1e-4,
+        atol=1e-4,
     )
 
     def restricted(x):
@@ -116,7 +119,8 @@ def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget)
         return posterior.log_likelihood(posterior.mean(trend.beta)) + trend.restriction + log_prior
 
     trend, tangents = trend_of([posterior]), Tangents(posterior.field, space.probe(x))
-    gradient = Score(posterior, posterior.mean(trend.beta), tangents).gradient(trend.root)
+    score = Score(posterior, posterior.mean(trend.beta), tangents)
+    gradient = score.gradient(score.slopes(trend.root))
     assert_allclose(gradient, differences(restricted, x), rtol=1e-4, atol=1e-4)
 
     class EveryDirection:
@@ -128,9 +132,10 @@ def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget)
         def standard_normal(self, _):
             return next(self.blocks)
 
-    score, probes = Score(posterior, posterior.mean(trend.beta), tangents), EveryDirection()
-    sampled = score.sampled_gradient(probes.count, probes, trend.root)
-    assert_allclose(sampled, differences(restricted, x), rtol=1e-4, atol=1e-4)
+    sampled = score.sampled_slopes(EveryDirection.count, EveryDirection(), trend.root)
+    assert_allclose(score.gradient(sampled), differences(restricted, x), rtol=1e-4, atol=1e-4)
+    shares = score.by_region(sampled, np.arange(len(h)) % 3, np.arange(len(seen.rows)) % 3, 3)
+    assert_allclose(shares.sum(axis=0), np.append(gradient, score.trend_gradient()), atol=1e-4)
     penalty = differences(lambda x: (departures(model, space.values(x)) ** 2).sum(), x)
     assert_allclose(Objective(model, space, 2.0).penalty(x)[0], penalty, rtol=1e-5, atol=1e-8)
 

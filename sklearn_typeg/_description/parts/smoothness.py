@@ -59,6 +59,11 @@ class Smoothness(Part):
             raise ValueError("A held range or kappa needs nu to be a number, not 'auto'.")
         return self
 
+    def for_another_fit(self) -> Self:
+        """With the same nu and its evidence, but nothing that was built for this fit."""
+        held = np.zeros_like(self.estimated)
+        return replace(self, estimated=held, used=False, approximations=(), mesh=None)
+
     def standard_errors(self) -> Values:
         return self.errors
 

@@ -168,6 +168,16 @@ class Stage(Generic[OnMesh]):
             mapper=workers.map,
         )
         tol = problem.tolerance * (1 if exact else _ROUGH)
-        maximum = maximise(likelihood, space, problem.settings.max_iter, tol, workers.tick, to_beat)
+        try:
+            maximum = maximise(
+                likelihood, space, problem.settings.max_iter, tol, workers.tick, to_beat
+            )
+        except np.linalg.LinAlgError:
+            # At a very long range rounding spoils the precision, so start from a shorter one.
+            start = space.values(space.start)
+            ranges = {name: 2 * x for name, x in start.items() if name.endswith("kappa")}
+            if np.allclose((shorter := space.starting_at(start | ranges)).start, space.start):
+                raise
+            return self._maximum(trial, shorter, exact, to_beat)
         self.iterations.append(maximum.n_iter)
         return maximum

@@ -14,9 +14,9 @@ from .vecchia import Vecchia
 
 _ELONGATED = 3
 """Sites whose spreads along the axes differ more may be in unrelated units."""
-_IN_ONE_UNIT = 3
-"""How many times each parameter of a metric counts otherwise. Isotropy is then the norm, and a
-direction can be found in almost any uneven field of a few hundred values."""
+_EASILY_MIMICKED = 3
+"""How many times a parameter counts if other things can pass for it. Where the axes share a unit,
+isotropy is the norm, and a direction can be found in almost any uneven field."""
 
 
 def first_fits(
@@ -39,27 +39,31 @@ def choose_anisotropy(part: Anisotropy, plain: Vecchia, fit: Vecchia) -> tuple[A
         return part, plain
     if not part.wanted:
         one_unit = _evening(fit.data, len(fit.base)) is None
-        decision = _judged(fit, plain, _IN_ONE_UNIT if one_unit else 1)
+        decision = _judged(fit, plain, _EASILY_MIMICKED if one_unit else 1)
         part = part.decided(decision)
         if not decision.kept:
             return part, plain
     return replace(part, used=True, metric=fit.metric, errors=_metric_errors(fit)), fit
 
 
-def choose_smoothness(part: Smoothness, fit: Vecchia) -> tuple[Smoothness, Vecchia]:
-    """Each estimated nu returns to the usual one, unless the rule prefers it."""
+def choose_smoothness(part: Smoothness, fit: Vecchia, peaked: bool) -> tuple[Smoothness, Vecchia]:
+    """Each estimated nu returns to the usual one, unless the rule prefers it.
+
+    A field that may be `peaked` is smooth between its peaks, whatever its nu.
+    """
     free, usual = part.estimated, part.nu
     for k in np.flatnonzero(part.estimated):
         others = free & (np.arange(len(free)) != k)
         held = fit.freeing("nu", others, usual)
-        decision = _judged(fit, held)
+        lookalike = peaked and fit.values["nu"][k] > usual[k]
+        decision = _judged(fit, held, _EASILY_MIMICKED if lookalike else 1)
         part = part.decided(decision, f" at {fit.values['nu'][k]:.2f}")
         if not decision.kept:
             fit, free = held, others
     slopes = tangent(fit.maximum.space.probe(fit.maximum.x)["nu"])
     errors = np.where(free, np.linalg.norm(slopes.T @ fit.covariance_root(), axis=1), np.nan)
     nu = np.where(free, np.round(fit.values["nu"], 2), usual)
-    return replace(part, nu=nu, errors={"nu": errors} if free.any() else {}), fit
+    return replace(part, nu=nu, errors={"nu": errors} if free.any() else part.errors), fit
 
 
 def _judged(larger: Vecchia, smaller: Vecchia, weight: int = 1) -> Decision:

@@ -2,8 +2,8 @@
 
 Draws of v and u given all the data have seen the value that is left out, and no weights can
 repair that: without an extreme value, its neighbours are explained by states that the chain never
-visited. So each value is predicted from a new chain that has never seen it, as in a refit. One
-chain serves many rows that lie far apart, since the rows between them screen them from each other.
+visited. So each value is predicted from a chain that runs on without it, until it has forgotten it.
+One chain serves many rows that lie far apart, since the rows between screen them from each other.
 """
 
 from collections.abc import Iterator
@@ -19,53 +19,62 @@ from ..._typing import Array
 from ..family import Family
 from ..gibbs import Chain
 from ..observations import Observations, times_blocks
-from ..outliers import Outliers
-from ..posterior import Posterior, Weights
+from ..posterior import Mixing, Posterior, Weights
 from .field import FittedField
 
 _GROUPS = 20
 """Chains for each replicate. A row's nearest dozen neighbours are then not hidden with it."""
-_BURN_IN, _THINNING, _FEWEST_DRAWS = 15, 2, 40
-"""Draws thrown away, and sweeps for each draw, which costs a selected inverse."""
-_SMALL, _RERUN, _WIDE_THINNING = 2500, 0.25, 8
+_BURN_IN, _DRAWS_PER_DRAW, _FEWEST_DRAWS = 6, 5, 12
+"""Draws thrown away. A chain keeps one for so many of the fit's, and at least that many."""
+_PER_COVARIANCE = 3
+"""Successive draws that share one selected inverse."""
+_SMALL, _RERUN, _WIDE_THINNING = 2500, 0.2, 4
 """Below this many weights sweeps are cheap, and the share of the chains whose draws disagree most
-is run again for longer. Those have the neighbours of extremes, where v moves slowly."""
+goes on for longer. Those have the neighbours of extremes, where v moves slowly."""
 
 
 def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> tuple[Array, Array]:
     """Means and variances of equally likely normals, shape (n, p, m); NaN where not measured."""
-    data, count = fitted.data, max(fitted.n_draws, _FEWEST_DRAWS)
+    data, count = fitted.data, max(fitted.n_draws // _DRAWS_PER_DRAW, _FEWEST_DRAWS)
     means, variances = np.zeros((2, *data.y.shape, count))
     with_others, done = np.zeros((2, *data.y.shape), bool)
-    outliers, rng = Outliers.of(data), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
 
-    def run(seen: Observations, hidden: Array, thinning: int, rng: np.random.Generator) -> float:
-        """Fill in the hidden values' components, and give the largest spread of their means."""
+    def blind_chain(code: int, hidden: Array) -> Chain:
+        """From one of the fit's draws."""
+        seen, draws = fitted.replicates[code], fitted.draws
+        assert draws is not None
+        v, u, imputed = draws[code].row(int(rng.integers(fitted.n_draws)))
+        imputed = None if imputed is None else imputed[~hidden.ravel()[seen.censored]]
         blind = replace(seen, measured=seen.measured & ~hidden, y=seen.y * ~hidden.ravel())
-        chain = Chain(blind, rng, outliers.first_state(fitted.field, blind))
-        sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN * thinning, thinning)
-        block, entry = np.nonzero(hidden)
+        return Chain(blind, offspring(rng), Mixing(v, u, imputed))
+
+    def run(code: int, hidden: Array, chain: Chain, thinning: int) -> float:
+        """Fill in the hidden values' components, and give the largest spread of their means."""
+        seen, (block, entry) = fitted.replicates[code], np.nonzero(hidden)
         index = seen.rows[block], seen.output[block, entry]
+        sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN, thinning)
         for draw, (posterior, mean) in enumerate(sweeps):
-            moments = _predicted(posterior, mean, seen, fitted.beta)
+            if thinning > 1 or draw % _PER_COVARIANCE == 0:
+                covariance = seen.covariances(posterior.covariance)
+            moments = _predicted(posterior, mean, covariance, seen, fitted.beta)
             means[*index, draw], variances[*index, draw] = (one[hidden] for one in moments)
-        done[index], with_others[index] = True, blind.measured[block].any(axis=1)
+        done[index], with_others[index] = True, chain.observations.measured[block].any(axis=1)
         return float(means[index].std(axis=-1).max())
 
     points, operator = data.sites.points, fitted.field.model.operator
     if data.sites.time is not None:  # One step counts like the distance between neighbours.
         steps = np.unique(data.sites.group, return_inverse=True)[1]
         points = np.column_stack([points, steps / np.sqrt(fitted.mesh.n_nodes)])
-    sets = [
-        (one, x) for one in fitted.replicates for x in _hidden_sets(one, points, by_site, wanted)
+    runs = [
+        partial(run, code, hidden, blind_chain(code, hidden))
+        for code, seen in enumerate(fitted.replicates)
+        for hidden in _hidden_sets(seen, points, by_site, wanted)
     ]
-    small = operator.n_weights < _SMALL
-    chains = (partial(run, seen, hidden, _THINNING, offspring(rng)) for seen, hidden in sets)
-    spreads = together(*chains, worthwhile=not small)
-    if small:
-        for k in np.argsort(spreads)[::-1][: round(_RERUN * len(sets))]:
-            seen, hidden = sets[k]
-            run(seen, hidden, _WIDE_THINNING, offspring(rng))
+    spreads = together(*(partial(one, 1) for one in runs), worthwhile=operator.is_large)
+    if operator.n_weights < _SMALL:
+        widest = np.argsort(spreads)[::-1][: round(_RERUN * len(runs))]
+        together(*(partial(runs[k], _WIDE_THINNING) for k in widest), worthwhile=operator.is_large)
 
     scale = operator.scale_at(operator.mesh.locate(data.sites.points)) * data.sites.noise_factor
     noisy = Family(fitted.field).predictive(scale, means, variances)
@@ -104,7 +113,7 @@ def _far_apart(points: Array) -> Array:
 
 
 def _predicted(
-    posterior: Posterior, mean: Weights, seen: Observations, beta: Array
+    posterior: Posterior, mean: Weights, covariance: Array, seen: Observations, beta: Array
 ) -> tuple[Array, Array]:
     """The mean and variance, by block, of the values of `seen` that the posterior was not given.
 
@@ -113,7 +122,6 @@ def _predicted(
     """
     shape, blind = seen.output.shape, posterior.observations
     means = (seen.design @ beta + seen.projector @ mean.w).reshape(shape)
-    covariance = seen.covariances(posterior.covariance)
     alone = covariance.diagonal(0, 1, 2) + seen.known
     if shape[1] == 1:
         return means, alone

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from threading import Lock
 
 import numpy as np
 
@@ -41,8 +42,8 @@ class Tables:
         per_covariance: int = 1,
     ) -> "Tables":
         tabulator = Tabulator(field, count, n_coefficients, per_covariance)
-        for posterior, weights in draws:
-            tabulator.add(posterior, weights)
+        for draw, (posterior, weights) in enumerate(draws):
+            tabulator.add(draw, posterior, weights)
         return tabulator.tables
 
     def pooled(self) -> "Tables":
@@ -81,7 +82,7 @@ class Tables:
 
 
 class Tabulator:
-    """Fills the `tables` of one replicate, a draw at a time."""
+    """Fills the `tables` of one replicate, a draw at a time, in any order and on any thread."""
 
     def __init__(self, field: Field, count: int, n_coefficients: int, per_covariance: int) -> None:
         operator = field.model.operator
@@ -92,7 +93,9 @@ class Tabulator:
         )
         shares = operator.transfer(field.values, np.zeros(1))[0] ** 2
         self._shares = shares / (shares @ np.diag(field.noise_covariance))[:, None]
-        self._field, self._per_covariance, self._draw = field, per_covariance, 0
+        self._field, self._per_covariance = field, per_covariance
+        self._waiting: dict[int, tuple[Array, Array]] = {}
+        self._n_summed, self._lock = 0, Lock()
         self.tables = Tables(
             edges,
             mean=np.empty((n, p, count)),
@@ -102,14 +105,9 @@ class Tabulator:
             trend_information=np.zeros((n_coefficients,) * 2),
         )
 
-    def add(self, posterior: Posterior, weights: Weights) -> None:
-        field, operator, own, draw = (
-            self._field,
-            self._field.model.operator,
-            self.tables,
-            self._draw,
-        )
-        n, p, count = own.mean.shape
+    def add(self, draw: int, posterior: Posterior, weights: Weights) -> None:
+        field, operator, own = self._field, self._field.model.operator, self.tables
+        n, p, _ = own.mean.shape
         own.mean[..., draw] = weights.w[: n * p].reshape(n, p)
         if draw % self._per_covariance == 0:
             sharing = slice(draw, draw + self._per_covariance)
@@ -120,10 +118,19 @@ class Tabulator:
         if operator.activity is not None:
             own.activity[: len(operator.activity), :, draw] *= operator.activity
         if draw % _GAIN_EVERY == 0:
-            share = 1 / -(-count // _GAIN_EVERY)
-            own.gain[...] += share * posterior.gain[: n * p].reshape(own.gain.shape)
-            own.trend_information[...] += share * posterior.trend_information
-        self._draw += 1
+            gain = posterior.gain[: n * p].reshape(own.gain.shape)
+            self._average(draw // _GAIN_EVERY, gain, posterior.trend_information)
+
+    def _average(self, turn: int, gain: Array, information: Array) -> None:
+        """In the order of the draws, so that the rounding does not depend on the threads."""
+        share = 1 / -(-self.tables.mean.shape[-1] // _GAIN_EVERY)
+        with self._lock:
+            self._waiting[turn] = gain, information
+            while self._n_summed in self._waiting:
+                gain, information = self._waiting.pop(self._n_summed)
+                self.tables.gain[...] += share * gain
+                self.tables.trend_information[...] += share * information
+                self._n_summed += 1
 
 
 def interpolate(location: Location, table: Array) -> Array:

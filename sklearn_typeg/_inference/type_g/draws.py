@@ -1,21 +1,31 @@
-"""The draws of v and u that a fitted type G field predicts from."""
+"""The draws of v and u that a fitted type G field predicts from.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+At least two chains share them. Their burn-in shows how much the predictions vary and how slowly,
+and so how many sweeps each draw needs. If they still disagree, they go on with the most allowed.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..._model.field import Field, FieldModel
 from ..._runtime import Mapper
+from ..._threads import together
 from ..._typing import Array
 from ..gibbs import Chain, sweep_with_trend
 from ..posterior import Mixing, Posterior, Weights
 from ..prediction.tables import Tables, Tabulator
 from ..trend import Trend, invert_information
+from .mixing import Watch
 from .settings import SamplerSettings
 
-_BURN_IN = 5
-"""Sweeps to adjust from the optimiser's last iterate to its average."""
+DISAGREEMENT = 0.25
+"""A Monte Carlo error of this share of the spread adds 3% to the CRPS."""
+
+_Visit = Callable[[int, int, Posterior, Weights], None]
+"""Takes the number of a draw, that of a replicate, and its posterior with the mean."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,10 @@ class Draws:
     mixings: list[Mixing]
     """For each replicate, with one draw to a row."""
     tables: list[Tables]
-    trend_information: Array | None = None
+    trend_information: Array | None
+    per_covariance: int
+    error: float = 0.0
+    """The Monte Carlo error of the predicted means, as a share of their spread."""
 
 
 def is_sampled(model: FieldModel, chains: list[Chain]) -> bool:
@@ -32,48 +45,73 @@ def is_sampled(model: FieldModel, chains: list[Chain]) -> bool:
 
 
 def draw(
+    field: Field, beta: Array, chains: list[list[Chain]], sampler: SamplerSettings, mapper: Mapper
+) -> Draws:
+    """Continue the chains, each a list by replicate."""
+    run = partial(_run, field, beta, chains, sampler.draws_trend, mapper)
+
+    def kept(count: int, thinning: int) -> Draws:
+        per_covariance = sampler.per_covariance(thinning)
+        tabulators = [Tabulator(field, count, len(beta), per_covariance) for _ in chains[0]]
+        mixings: list[dict[int, Mixing]] = [{} for _ in chains[0]]
+
+        def keep(number: int, code: int, posterior: Posterior, mean: Weights) -> None:
+            mixings[code][number] = posterior.mixing
+            tabulators[code].add(number, posterior, mean)
+
+        trends = run(count, thinning, keep)
+        return Draws(
+            [_stacked([own[number] for number in range(count)]) for own in mixings],
+            [one.tables for one in tabulators],
+            _information(trends) if trends else None,
+            per_covariance,
+        )
+
+    if not is_sampled(field.model, chains[0]):
+        return kept(1, 1)
+    watch = Watch(field, [one.observations for one in chains[0]])
+    run(sampler.burn_in * len(chains), 1, watch.add)
+    for thinning in sorted(
+        {sampler.thinning(watch.sweeps_for(sampler.error)), sampler.most_thinning}
+    ):
+        draws = kept(sampler.n_draws, thinning)
+        if (error := watch.error_of([one.mean for one in draws.tables])) < DISAGREEMENT:
+            break
+    return replace(draws, error=error)
+
+
+def _run(
     field: Field,
     beta: Array,
     chains: list[list[Chain]],
-    sampler: SamplerSettings,
+    draws_trend: bool,
     mapper: Mapper,
-) -> Draws:
-    """Continue the chains, each a list by replicate."""
-    count = sampler.n_draws if is_sampled(field.model, chains[0]) else 1
-    shares = [len(one) for one in np.array_split(np.arange(count), len(chains))]
-    tabulators = [Tabulator(field, count, len(beta), sampler.per_covariance) for _ in chains[0]]
-    kept: list[list[Mixing]] = [[] for _ in chains[0]]
+    count: int,
+    thinning: int,
+    visit: _Visit,
+) -> list[Trend]:
+    """Visit `count` draws, of which each chain gives a stretch. Returns any laws of beta."""
 
-    def keep(code: int, posterior: Posterior, mean: Weights | None = None) -> None:
-        kept[code].append(posterior.mixing)
-        tabulators[code].add(posterior, mean or posterior.mean(beta))
+    def swept(number: int, code: int, chain: Chain) -> None:
+        visit(number, code, *next(chain.run(field, beta, 1, thinning=thinning)))
 
-    def run(code: int) -> None:
-        for own, share in zip(chains, shares):
-            for sweep in own[code].run(field, beta, share, _BURN_IN, sampler.thinning):
-                keep(code, *sweep)
+    def stretch(own: list[Chain], numbers: Array) -> list[Trend]:
+        trends, codes = [], range(len(own))
+        for number in numbers.tolist():
+            if draws_trend:  # All replicates then move together.
+                for _ in range(thinning):
+                    posteriors, trend = sweep_with_trend(own, field, mapper)
+                means = [one.mean(beta) for one in posteriors]
+                list(mapper(partial(visit, number), codes, posteriors, means))
+                trends.append(trend)
+            else:
+                list(mapper(partial(swept, number), codes, own))
+        return trends
 
-    information = None
-    if sampler.draws_trend:
-        trends = []
-        for posteriors, trend in _with_trend(field, chains, shares, sampler.thinning, mapper):
-            list(mapper(keep, range(len(kept)), posteriors))
-            trends.append(trend)
-        information = _information(trends)
-    else:
-        list(mapper(run, range(len(kept))))
-    return Draws(list(map(_stacked, kept)), [one.tables for one in tabulators], information)
-
-
-def _with_trend(
-    field: Field, chains: list[list[Chain]], shares: list[int], thinning: int, mapper: Mapper
-) -> Iterator[tuple[list[Posterior], Trend]]:
-    """The sweeps to keep, in which all replicates move together."""
-    for own, share in zip(chains, shares):
-        for sweep in range(-_BURN_IN, (share - 1) * thinning + 1):
-            swept = sweep_with_trend(own, field, mapper)
-            if sweep >= 0 and sweep % thinning == 0:
-                yield swept
+    shares = np.array_split(np.arange(count), len(chains))
+    stretches = (partial(stretch, own, share) for own, share in zip(chains, shares))
+    each = together(*stretches, worthwhile=field.model.operator.is_large)
+    return [trend for trends in each for trend in trends]
 
 
 def _information(trends: list[Trend]) -> Array:

@@ -1,51 +1,111 @@
-"""The Fisher information of a type G model, by simulation."""
+"""The Fisher information of a type G model, from a few simulated data sets.
+
+It is the variance of the score, which one data set cannot show. But the score is a sum over the
+map, and distant regions are nearly independent, so each region counts as a data set of its own.
+That misses what regions share, as they do in the range and the trend. So the regions only tell
+what fraction of the information given v and u survives without them. That information is exact.
+"""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._model.field import Field
-from ..._runtime import progress_if_slow
+from ..._runtime import offspring, progress_if_slow
+from ..._threads import together
 from ..._typing import Array
 from ..family import Family
 from ..gibbs import Chain
 from ..observations import Observations
 from ..posterior import Mixing
 from ..score import Score, Tangents
-from .stochastic import Objective
+from .stochastic import PROBES, Objective
 
-_N_DATA_SETS, _N_SWEEPS, _BURN_IN = 120, 8, 4
-"""Enough for standard errors within 10 to 20%."""
+_REGIONS, _PER_PARAMETER, _FEWEST_SETS = 96, 4, 6
+"""In all data sets together, for standard errors within about 20%."""
+_FEWEST_VALUES, _MOST_CUTS = 16, 5
+"""Of a region, and the times that the map is halved."""
+_N_SWEEPS, _BURN_IN = 14, 4
 
 
 def fisher_information(
     objective: Objective, x: Array, beta: Array, replicates: list[Observations]
 ) -> Array:
-    """The variance of the score over data sets drawn from the fit, plus the penalty's curvature.
-
-    A chain that starts at the simulated v and u is already stationary. Two of them give two
-    estimates of the score, whose product is free of either's Monte Carlo noise.
-    """
-    rng, size = np.random.default_rng(0), len(x)
+    """On the free parameters and then beta, with the curvature of the penalty and the prior."""
+    rng, size, large = np.random.default_rng(0), len(x), objective.model.operator.is_large
     field = Field(objective.model, objective.space.values(x))
     tangents = Tangents(field, objective.space.probe(x))
 
-    def score(chain: Chain) -> Array:
-        sweeps = chain.run(field, beta, _N_SWEEPS, _BURN_IN)
-        scores = (Score(posterior, mean, tangents) for posterior, mean in sweeps)
-        return np.mean([np.append(one.gradient(), one.trend_gradient()) for one in scores], axis=0)
+    def moments(seen: Observations, regions: tuple[Array, Array, int]) -> Array:
+        """The information given v and u, what the regions make of it, and of that without them.
 
-    repeats = -(-_N_DATA_SETS // len(replicates))
-    information = np.zeros((size + len(beta),) * 2)
-    title = "Standard errors, which summary(standard_errors=False) skips"
-    for seen in progress_if_slow(replicates * repeats, title):
+        Two chains give two estimates of a score, whose product is free of either's noise.
+        """
         simulated, mixing = _simulate(field, beta, seen, rng)
-        information += np.outer(*(score(Chain(simulated, rng, mixing)) for _ in range(2))) / repeats
-    values, vectors = np.linalg.eigh((information + information.T) / 2)
-    information = (vectors * np.abs(values)) @ vectors.T
+        chains = (Chain(simulated, offspring(rng), mixing) for _ in range(2))
+        runs = (partial(_scores, chain, field, beta, tangents, regions) for chain in chains)
+        given, scores = map(np.array, zip(*together(*runs, worthwhile=large)))
+        each = np.einsum("csri,csrj->ij", scores, scores) / (2 * _N_SWEEPS * (1 + 1 / PROBES))
+        first, second = scores.mean(axis=1)
+        return np.array([given.mean(axis=0), each, (first.T @ second + second.T @ first) / 2])
+
+    regions = [_regions(field, seen) for seen in replicates]
+    wanted = max(_REGIONS, _PER_PARAMETER * (size + len(beta))) / sum(one[2] for one in regions)
+    repeats = int(np.ceil(max(wanted, _FEWEST_SETS / len(replicates))))
+    title = "Standard errors, which summary(standard_errors=False) skips"
+    sets = progress_if_slow(list(zip(replicates, regions)) * repeats, title)
+    information = _carried(*np.sum([moments(*one) for one in sets], axis=0) / repeats)
     information[:size, :size] += objective.penalty(x)[1]
     information[size:, size:] += np.diag(replicates[0].prior[0])
     return information
+
+
+def _scores(
+    chain: Chain, field: Field, beta: Array, tangents: Tangents, regions: tuple[Array, Array, int]
+) -> tuple[Array, Array]:
+    """One information given v and u, and scores of shape (sweeps, regions, parameters)."""
+    shares = []
+    for posterior, mean in chain.run(field, beta, _N_SWEEPS, _BURN_IN):
+        score = Score(posterior, mean, tangents)
+        shares.append(score.by_region(score.sampled_slopes(PROBES, chain.rng), *regions))
+    return score.information(with_trend=True), np.array(shares)
+
+
+def _carried(exact: Array, regional: Array, wanted: Array) -> Array:
+    """T `wanted` T', for the T = (exact regional^-1)^(1/2) that takes `regional` to `exact`."""
+    units = np.sqrt(np.maximum(np.diag(exact), 1e-300))
+    exact, regional, wanted = (x / np.outer(units, units) for x in (exact, regional, wanted))
+    root, inverse = _power(regional, 0.5), _power(regional, -0.5)
+    carry = root @ _power(inverse @ exact @ inverse, 0.5)
+    information = carry @ _power(inverse @ wanted @ inverse, 1) @ carry.T
+    return information * np.outer(units, units)
+
+
+def _power(matrix: Array, power: float) -> Array:
+    """Of a symmetric matrix, whose eigenvalues noise or rounding may have made negative."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(np.abs(values), 1e-12) ** power) @ vectors.T
+
+
+def _regions(field: Field, seen: Observations) -> tuple[Array, Array, int]:
+    """The region of each row of K and of each block of R, and how many there are.
+
+    A mixing variable that all nodes share leaves no two regions independent.
+    """
+    nodes = np.repeat(field.model.operator.points, field.model.operator.n_outputs, axis=0)
+    places = (seen.projector @ nodes)[:: seen.output.shape[1]]
+    places /= np.maximum(seen.projector.sum(axis=1)[:: seen.output.shape[1], None], 1e-9)
+    cuts = int(np.clip(np.log2(len(places) / _FEWEST_VALUES), 0, _MOST_CUTS))
+    regions = [np.arange(len(places))]
+    for _ in range(0 if field.model.noise.across_nodes else cuts):
+        orders = (np.argsort(places[x, places[x].std(axis=0).argmax()]) for x in regions)
+        regions = [half for x, by in zip(regions, orders) for half in np.array_split(x[by], 2)]
+    of_block = np.empty(len(places), int)
+    for label, blocks in enumerate(regions):
+        of_block[blocks] = label
+    return of_block[KDTree(places).query(nodes)[1]], of_block, len(regions)
 
 
 def _simulate(

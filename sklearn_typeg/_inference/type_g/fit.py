@@ -1,8 +1,10 @@
 """The whole fit of a type G field."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from ..._description.matern import MaternField
 from ..._description.parts import Anisotropy
@@ -10,90 +12,138 @@ from ..._description.type_g import TypeGField
 from ..._model.field import Field
 from ..._model.nugget import Nugget
 from ..._model.parameters import Space
-from ..._runtime import offspring
+from ..._runtime import offspring, thread_map
 from ..._typing import Array
 from ..._warnings import warn
 from ..data import Data
 from ..gaussian.search import fit_matern
 from ..gaussian.stage import Fit
 from ..gibbs import Chain
-from ..observations import observe
+from ..observations import Observations, observe
 from ..outliers import Outliers
-from ..posterior import Posterior
+from ..posterior import Mixing, Posterior
 from ..prediction.field import FittedField
 from ..prediction.loo import value_precisions
 from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..problem import Problem, Solution
-from .draws import draw, is_sampled
+from .draws import DISAGREEMENT, draw, is_sampled
+from .rotation import with_best_rotations
 from .settings import SamplerSettings
-from .stochastic import Objective, ascend, potential_scale_reduction
+from .stand_ins import StandIns
+from .stochastic import Ascent, Objective, ascend, potential_scale_reduction
 
 _SOFTNESS = 0.2
 """The least noise on a censored value, as a share of its spread given all the others. With less,
 the sampler could hardly move it; this much adds 2% to that spread."""
 _ROUNDING = 1e-6
 """The share by which rounding may move the posterior. Peaks of v can raise it a thousandfold."""
+_HIGHEST_FLOOR = 0.03
+"""Beyond it, the bound on eta has long made the noise nearly normal."""
+_SETTLING = 15
+"""Sweeps in which v from the prior comes to suit the data."""
 
 
 @dataclass(frozen=True)
-class TypeGFit:
-    solved: Solved
-    trace: Array
-    """Shape (chains, iterations, parameters and coefficients)."""
+class TypeGSearch:
+    """A type G model at its Gaussian start, with all that an ascent needs."""
 
+    problem: Problem[TypeGField]
+    """With the start's mesh and parts."""
+    start: Fit[MaternField]
+    objective: Objective
+    replicates: list[Observations]
+    outliers: Outliers
+    sampler: SamplerSettings
 
-def fit_type_g(
-    problem: Problem[TypeGField],
-    gaussian: Problem[MaternField],
-    n_chains: int,
-    n_draws: int | None,
-    rng: np.random.Generator,
-) -> TypeGFit:
-    """Solve the `gaussian` problem, ascend from there, and draw v and u at the estimate."""
-    _check_identified(problem)
-    start, outliers = _gaussian_start(gaussian, problem.description.nugget)
-    chosen, data = start.trial.description, _softened(problem.data, start)
-    description = replace(
-        problem.description,
-        nu=chosen.nu,
-        mesh=chosen.mesh,
-        own_mesh=chosen.own_mesh,
-        parts=chosen.parts,
-    )
-    objective = _objective(problem, description, start, outliers.lone)
-    model = objective.model
-    replicates = observe(data, model.operator, model.nugget.correlated)
-    first = Field(model, objective.space.values(objective.space.start))
-    chains = [
-        [Chain(seen, offspring(rng), outliers.first_state(first, seen)) for seen in replicates]
-        for _ in range(n_chains)
-    ]
+    @classmethod
+    def of(
+        cls, problem: Problem[TypeGField], gaussian: Problem[MaternField], n_draws: int | None
+    ) -> "TypeGSearch":
+        """Solve the `gaussian` problem."""
+        _check_identified(problem)
+        start, outliers = _gaussian_start(gaussian, problem.description.nugget)
+        chosen, (least_eta, floor) = start.trial.description, _rounding(start)
+        description = replace(
+            problem.description,
+            nu=chosen.nu,
+            mesh=chosen.mesh,
+            own_mesh=chosen.own_mesh,
+            parts=chosen.parts,
+            floor=floor,
+        )
+        problem = replace(problem, description=description, data=_softened(problem.data, start))
+        objective = _objective(problem, start, outliers.lone, least_eta)
+        model = objective.model
+        replicates = observe(problem.data, model.operator, model.nugget.correlated)
+        sampler = SamplerSettings.of(problem, model.operator.n_weights, n_draws)
+        return cls(problem, start, objective, replicates, outliers, sampler)
 
-    sampler = SamplerSettings.of(problem, model.operator.n_weights, n_draws)
-    with problem.settings.workers("Type G fit") as team:
-        ascent = ascend(objective, start.maximum.beta, chains, sampler, team)
-        field = Field(model, objective.space.values(ascent.x))
-        draws = draw(field, ascent.beta, chains, sampler, team.map)
+    def estimate(
+        self, n_chains: int, rng: np.random.Generator, stand_ins: StandIns | None = None
+    ) -> Ascent:
+        """Ascend, from the best rotations if any are free and no earlier fit gives them."""
+        objective = self.objective
+        if objective.model.noise.tells_rotation and "theta" not in self.problem.warm:
+            objective = with_best_rotations(objective, partial(self.ascend, rng))
+        return self.ascend(rng, replace(objective, stand_ins=stand_ins), None, n_chains)
 
-    solution = Solution(
-        description=description,
-        data=data,
-        space=objective.space,
-        x=ascent.x,
-        beta=ascent.beta,
-        n_iter=ascent.trace.shape[1],
-        converged=bool(ascent.converged),
-        draws=draws.mixings if is_sampled(model, chains[0]) else None,
-        r_hat=potential_scale_reduction(ascent.trace),
-        restricted=problem.restricted,
-        trend_information=draws.trend_information,
-        draws_per_covariance=sampler.per_covariance,
-        smoothed=description.automatic,
-    )
-    start.warn()
-    predictor = MeshPredictor(FittedField(model, solution, replicates, draws.tables))
-    return TypeGFit(Solved(solution, predictor), ascent.trace)
+    def ascend(
+        self, rng: np.random.Generator, objective: Objective, n_iter: int | None, n_chains: int = 1
+    ) -> Ascent:
+        """With new chains, for so many iterations or else until they settle."""
+        sampler, space = self.sampler, objective.space
+        if n_iter is not None:
+            sampler = replace(sampler, max_iter=min(n_iter, sampler.max_iter), first_check=np.inf)
+        first = Field(objective.model, space.values(space.start))
+        chains = [
+            [self._chain(first, seen, rng) for seen in self.replicates] for _ in range(n_chains)
+        ]
+        with self.problem.settings.workers("Type G fit") as team:
+            return ascend(objective, self.start.maximum.beta, chains, sampler, team)
+
+    def _chain(self, field: Field, seen: Observations, rng: np.random.Generator) -> Chain:
+        """From v = h, sparse noise would swell fivefold first, and mislead the ascent for long."""
+        chain = Chain(seen, offspring(rng), self.outliers.first_state(field, seen))
+        if (noise := field.model.noise).is_sparse:
+            u = chain.mixing.u if chain.mixing else np.ones(len(seen.rows))
+            chain.mixing = Mixing(noise.sample(field.values, chain.rng), u)
+            for _ in range(_SETTLING):
+                chain.sweep(field, self.start.maximum.beta)
+        return chain
+
+    def finish(self, ascent: Ascent, rng: np.random.Generator) -> Solved:
+        """Draw v and u at the estimate."""
+        problem, model, space = self.problem, self.objective.model, self.objective.space
+        field = Field(model, space.values(ascent.x))
+        chains = [[replace(one, rng=offspring(rng)) for one in own] for own in ascent.chains]
+        with thread_map(problem.settings.n_jobs) as mapper:
+            draws = draw(field, ascent.beta, chains, self.sampler, mapper)
+        solution = Solution(
+            description=problem.description,
+            data=problem.data,
+            space=space,
+            x=ascent.x,
+            beta=ascent.beta,
+            n_iter=ascent.trace.shape[1],
+            converged=bool(ascent.converged),
+            draws=draws.mixings if is_sampled(model, chains[0]) else None,
+            r_hat=potential_scale_reduction(ascent.trace),
+            restricted=problem.restricted,
+            trend_information=draws.trend_information,
+            draws_per_covariance=draws.per_covariance,
+            smoothed=problem.description.automatic,
+        )
+        self.start.warn()
+        if draws.error > DISAGREEMENT:
+            warn(
+                "The sampler's chains still disagree: the Monte Carlo error of the predicted means "
+                f"is {draws.error:.0%} of their spread, so that they depend on random_state. "
+                "Raise n_draws or n_chains.",
+                ConvergenceWarning,
+            )
+        fitted = FittedField(model, solution, self.replicates, draws.tables)
+        return Solved(solution, MeshPredictor(fitted))
 
 
 def _check_identified(problem: Problem[TypeGField]) -> None:
@@ -137,29 +187,30 @@ def _softened(data: Data, start: Fit[MaternField]) -> Data:
     return replace(data, known=known)
 
 
-def _least_eta(start: Fit[MaternField]) -> float:
-    """The heaviest tails of the driving noise at which rounding still spares the posterior.
+def _rounding(start: Fit[MaternField]) -> tuple[float, float]:
+    """The least eta, and the least floor of v / h, at which rounding still spares the posterior.
 
-    Rounding Q moves the posterior by a share of about eps sum(Q_ii Sigma_ii). For a small eta most
-    v are near eta h^2, which multiplies Q_ii by 1 / (eta h). Only very smooth, precise data get
-    near this limit.
+    Rounding Q moves the posterior by a share of about eps sum(Q_ii Sigma_ii), and a v multiplies
+    Q_ii by h / v. For a small eta most v are near eta h^2, or in GAL noise at the floor. Only very
+    smooth, precise data get near these limits.
     """
     field, operator = Field(start.trial.model, start.values), start.trial.model.operator
     sparsest = min(start.trial.replicates, key=lambda seen: len(seen.y))
     diagonal = operator.pattern.rows == operator.pattern.columns
     precision = operator.gram.product(field.matrix.data, 1 / operator.h)[diagonal]
     variance = Posterior(field, sparsest).covariance[diagonal]
-    return float(np.finfo(float).eps * (precision * variance / operator.h).sum() / _ROUNDING)
+    shares = np.finfo(float).eps * precision * variance / _ROUNDING
+    return float((shares / operator.h).sum()), min(float(shares.sum()), _HIGHEST_FLOOR)
 
 
 def _objective(
-    problem: Problem[TypeGField], description: TypeGField, start: Fit[MaternField], lone: Array
+    problem: Problem[TypeGField], start: Fit[MaternField], lone: Array, least_eta: float
 ) -> Objective:
-    operator = start.trial.model.operator
+    description, operator = problem.description, start.trial.model.operator
     if description.dependence != start.trial.description.dependence:
         operator = description.operator(operator.elements)
     parameters = start.maximum.space.parameters | description.noise_parameters(
-        start.values, operator.kappa(start.values), _least_eta(start)
+        start.values, operator.kappa(start.values), least_eta
     )
     space = Space(parameters).starting_at(start.values)
     space = space.starting_at(description.nugget_start(start.values, lone)).starting_at(

@@ -14,9 +14,11 @@ _VALUES_PER_TOL = 200
 the values grow in number. So beyond this many, an automatic model stops sooner."""
 _FEWEST_DRAWS, _MOST_DRAWS, _STORED_NUMBERS = 40, 100, 400_000
 """The default number of draws falls between these as they come to fill that much memory."""
-_SMALL = 4000
-"""Weights. Below this many, sweeps are cheap enough to keep only some of them."""
-_SPECIFIED_THINNING, _AUTOMATIC_THINNING, _PER_COVARIANCE = 3, 2, 3
+_SPECIFIED_ERROR, _AUTOMATIC_ERROR = 0.03, 0.05
+"""The Monte Carlo error of the predicted means to aim at, as a share of their spread."""
+_MOST_THINNING, _MOST_WORK = 8, 32_000
+"""Sweeps for each draw, and those times the weights. Errors average out over a large map."""
+_BURN_IN, _PER_COVARIANCE = 6, 3
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,12 @@ class SamplerSettings:
     """The iteration from which on the ascent may stop."""
     tol: float
     n_draws: int
-    thinning: int
-    """Sweeps for each draw."""
-    per_covariance: int
-    """Successive draws that are alike enough to share one selected inverse."""
+    error: float
+    most_thinning: int
     draws_trend: bool
     """Whether the draws for prediction include beta, which costs a solve for each coefficient."""
+    burn_in: int = _BURN_IN
+    """Sweeps of each chain, to adjust from the optimiser's iterates to their average."""
 
     @classmethod
     def of(
@@ -47,11 +49,15 @@ class SamplerSettings:
             first_check=max(first_check, _EARLIEST_CHECK),
             tol=ease * problem.settings.tol,
             n_draws=n_draws or affordable,
-            thinning=1
-            if size >= _SMALL
-            else _AUTOMATIC_THINNING
-            if automatic
-            else _SPECIFIED_THINNING,
+            error=_AUTOMATIC_ERROR * np.sqrt(ease) if automatic else _SPECIFIED_ERROR,
+            most_thinning=int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING)),
             draws_trend=problem.restricted and not automatic,
-            per_covariance=_PER_COVARIANCE if size >= _SMALL else 1,
         )
+
+    def thinning(self, n_sweeps: float) -> int:
+        """The sweeps for each draw, when all draws should have so many."""
+        return int(np.clip(np.ceil(n_sweeps / self.n_draws), 1, self.most_thinning))
+
+    def per_covariance(self, thinning: int) -> int:
+        """Successive draws that are alike enough to share one selected inverse."""
+        return _PER_COVARIANCE if thinning == 1 else 1

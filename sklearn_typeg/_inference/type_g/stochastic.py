@@ -5,7 +5,7 @@ given the mixing variables, scaled by a running mean of its information. The est
 of the later half of the iterates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from scipy.linalg import block_diag
 from ..._model.field import Field, FieldModel
 from ..._model.parameters import Space, tangent
 from ..._model.shrinkage import departures
-from ..._runtime import Mapper, Workers
+from ..._runtime import Mapper, Workers, offspring
+from ..._threads import together
 from ..._typing import Array
 from ..gibbs import Chain, sweep_with_trend
 from ..newton import bounded_step
@@ -23,6 +24,7 @@ from ..score import Score, Tangents
 from ..trend import Trend, without_trend
 from .draws import is_sampled
 from .settings import SamplerSettings
+from .stand_ins import StandIns
 
 _RATE, _MOMENTUM = 0.4, 0.5
 """Together a little under a full Newton step, spread over a few noisy gradients."""
@@ -36,7 +38,7 @@ _OVERSHOOT = 4.0
 _DAMPING = 0.5
 """Added to the information, so that parameters the data say nothing about wander slowly."""
 _CHECK_EVERY = 10
-_PROBES = 2
+PROBES = 2
 """On a large mesh these stand in for a selected inverse. Their noise is less than the sampler's."""
 
 
@@ -48,6 +50,8 @@ class Objective:
     space: Space
     shrinkage: float
     restricted: bool = False
+    stand_ins: StandIns | None = None
+    """Whose slopes are to be found along the way."""
 
     def penalty(self, x: Array) -> tuple[Array, Array]:
         """The penalty's gradient and Gauss-Newton curvature."""
@@ -63,7 +67,11 @@ class Ascent:
     beta: Array
     trace: Array
     """Shape (chains, iterations, parameters and coefficients)."""
+    slopes: Array
+    """The mean gradient over the later half, followed by the slopes of any stand-ins."""
     converged: bool
+    chains: list[list[Chain]]
+    """At least two for each replicate, whose states the draws can start from."""
 
 
 class _Path:
@@ -72,6 +80,7 @@ class _Path:
     def __init__(self, objective: Objective, beta: Array, chains: list[Chain]) -> None:
         self.objective, self.chains = objective, chains
         self.iterates: list[Array] = []
+        self.slopes: list[Array] = []
         self._size = objective.space.size
         self._position = np.concatenate([objective.space.start, beta])
         self._velocity = np.zeros(len(self._position))
@@ -95,7 +104,7 @@ class _Path:
         """Sweep each chain, and give the gradient and, with `refresh`, the information."""
         space, (x, beta) = self.objective.space, np.split(self._position, [self._size])
         field = Field(self.objective.model, space.values(x))
-        tangents = Tangents(field, space.probe(x))
+        tangents, large = Tangents(field, space.probe(x)), field.model.operator.is_large
 
         trend: Trend | None = None
         posteriors: list[Any] = [None] * len(self.chains)
@@ -103,18 +112,26 @@ class _Path:
             posteriors, trend = sweep_with_trend(self.chains, field, mapper)
 
         def share(chain: Chain, swept: Posterior | None) -> tuple[Array, Array | float]:
-            """One replicate's."""
-            at = (swept, swept.mean(trend.beta)) if swept and trend else chain.sweep(field, beta)
-            score, root = Score(*at, tangents), trend.root if trend else None
-            if field.model.operator.is_large and is_sampled(field.model, self.chains):
-                gradient = score.sampled_gradient(_PROBES, chain.rng, root)
-            else:
-                gradient = score.gradient(root)
-            information = score.information(with_trend=True) if refresh else 0.0
-            return np.append(gradient, score.trend_gradient()), information
+            """One replicate's. The next state does not depend on the score, so both go at once."""
+            posterior, _ = together(
+                lambda: swept or Posterior(field, chain.observations, chain.mixing),
+                lambda: field.prior,
+                worthwhile=large,
+            )
+            mean = posterior.mean(trend.beta if trend else beta)
+            score, rng = Score(posterior, mean, tangents), offspring(chain.rng)
+            slopes, information, _ = together(
+                lambda: self._slopes(posterior, score, trend.root if trend else None, rng),
+                lambda: score.information(with_trend=True) if refresh else 0.0,
+                lambda: None if swept else chain.advance(posterior, mean, beta),
+                worthwhile=large,
+            )
+            return slopes, information
 
         shares = mapper(share, self.chains, posteriors)
-        gradient, information = (np.sum(each, axis=0) for each in zip(*shares))
+        slopes, information = (np.sum(each, axis=0) for each in zip(*shares))
+        self.slopes.append(slopes)
+        gradient = slopes[: len(self._position)].copy()
         if trend:  # beta has no part in the restricted likelihood; its iterates follow its mean.
             gradient[self._size :] = trend.information @ (trend.beta - beta)
             if refresh:
@@ -124,6 +141,15 @@ class _Path:
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             raise FloatingPointError("The gradient overflowed. Check y for absurd values.")
         return gradient, information
+
+    def _slopes(
+        self, posterior: Posterior, score: Score, root: Array | None, rng: np.random.Generator
+    ) -> Array:
+        model, stand_ins = self.objective.model, self.objective.stand_ins
+        probing = model.operator.is_large and is_sampled(model, self.chains)
+        slopes = score.sampled_slopes(PROBES, rng, root) if probing else score.slopes(root)
+        further = stand_ins.slopes(posterior, score, slopes) if stand_ins else np.zeros(0)
+        return np.concatenate([score.gradient(slopes), score.trend_gradient(), further])
 
     def _advance(self, gradient: Array, information: Array | None) -> None:
         """Take one step, or undo the last if this gradient shows that it overshot."""
@@ -173,16 +199,23 @@ def ascend(
     over_paths = len(paths) > len(chains[0])  # Give the threads whichever there are more of.
     outer, inner = (workers.map, map) if over_paths else (map, workers.map)
     converged = len(beta) + objective.space.size == 0  # The iterations then only burn in.
+    states = [[chain.mixing for chain in chains[0]]]
     for iteration in range(1, sampler.max_iter + 1):
         workers.tick()
         list(outer(lambda path: path.step(inner), paths))
+        if iteration % _CHECK_EVERY == 0:
+            states = [*states[-1:], [chain.mixing for chain in chains[0]]]
         if iteration >= sampler.first_check and iteration % _CHECK_EVERY == 0:
             converged = converged or _unsettled(paths) < sampler.tol
             if converged:
                 break
     trace = np.array([path.iterates for path in paths])
     x, beta = np.split(trace[:, iteration // 2 :].mean(axis=(0, 1)), [objective.space.size])
-    return Ascent(x, beta, trace, converged)
+    if len(chains) == 1:  # A second one starts from where the first was a while ago.
+        each = zip(chains[0], states[0])
+        chains = [*chains, [replace(one, mixing=x) for one, x in each]]
+    slopes = np.mean([one for path in paths for one in path.slopes[len(path.slopes) // 2 :]], 0)
+    return Ascent(x, beta, trace, slopes, converged, chains)
 
 
 def _quarters(trace: Array) -> Array:

@@ -29,6 +29,7 @@ def uneven(n, seed=0):
 def model(request):
     X, y, _, _ = uneven(400)
     estimator = request.param(replicate=2, local_scale="auto", warp=False, random_state=0)
+    estimator.set_params(tol=min(estimator.tol, 0.02))  # Coverage is judged to within 0.01.
     return estimator.fit(np.column_stack([X, 0 * y]), y)
 
 

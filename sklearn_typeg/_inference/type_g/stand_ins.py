@@ -1,0 +1,60 @@
+"""How a type G likelihood changes with the parts that can stand in for its noise.
+
+The pilot knows only Gaussian fields, so it takes skewed noise for a warp and peaks for a local
+scale. Let t run from 0, without such a part, to 1, with it. At the other parameters' estimates, the
+slope in t is that of the profile likelihood.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..._description.parts import LocalScale
+from ..._mesh.triangulation import stretched
+from ..._model.operator import Operator
+from ..._typing import Array
+from ..data import Data
+from ..posterior import Posterior
+from ..score import Score, Slopes
+
+
+@dataclass(frozen=True)
+class StandIns:
+    """Derivatives in t. Those of the first two are by row of the data, with shape (n, p)."""
+
+    values: Array
+    log_nugget: Array
+    log_entries: Array
+    """Of those of K."""
+    log_det: float
+
+    @classmethod
+    def of(cls, values: Array, scale: LocalScale | None, operator: Operator, data: Data) -> Self:
+        """The `scale` is taken about its mean, since sigma and the nugget are free."""
+        if scale is None:
+            return cls(values, 0 * values, np.zeros(operator.structure.nnz), 0.0)
+        metric, p = operator.mesh.metric, operator.n_outputs
+        nodes = stretched(operator.points, None if metric is None else np.linalg.inv(metric))
+        at_sites, at_nodes = np.log(scale.at(data.sites.points)), np.log(scale.at(nodes))
+        level = np.average(at_sites, axis=0, weights=data.observed)
+        entries = (level - at_nodes)[operator.entry_rows // p, operator.structure.indices % p]
+        return cls(values, at_sites - level, entries, float((level - at_nodes).sum()))
+
+    def slopes(self, posterior: Posterior, score: Score, slopes: Slopes) -> Array:
+        """One replicate's share: for each warp, for the scale, and then each warp's information."""
+        seen, working, by_value = posterior.observations, posterior.working, score.data_gradient
+        index, p = (seen.rows[:, None], seen.output), self.values.shape[1]
+        changes = self.values[index].reshape(-1, 1) * np.eye(p)[seen.output.ravel()]
+        information = (changes * posterior.solve(changes)).sum(axis=0)
+        logs, known = self.log_nugget[index], seen.known[..., None] * np.eye(seen.known.shape[1])
+        scale = 2 * (logs[..., None] * (working.covariance - known) * slopes.blocks).sum()
+        scale -= by_value @ (logs.ravel() * working.offset)
+        scale += slopes.matrix @ (self.log_entries * posterior.field.matrix.data)
+        scale += 0 if slopes.centred else self.log_det
+        return np.concatenate([by_value @ changes, [scale], information])
+
+    def among(self, slopes: Array) -> tuple[Array, float, Array]:
+        """The three, from the end of an ascent's slopes."""
+        p = self.values.shape[1]
+        return slopes[-2 * p - 1 : -p - 1], float(slopes[-p - 1]), slopes[-p:]
