@@ -1,15 +1,19 @@
 """The papers' tables and simulations.
 
-Usage: python benchmarks/published.py [type_g] [left_out] [argo] [nugget] [systems] [conditional]
+Usage: python benchmarks/published.py [part ...], with the parts named at the end of this file.
 """
 
 import time
+from functools import partial
+from unittest import mock
 
 import numpy as np
 from common import external, main, show
 from joblib import Parallel, delayed
 
 import sklearn_typeg as st
+from sklearn_typeg._inference.type_g.fit import TypeGSearch
+from sklearn_typeg._inference.type_g.rotation import profile
 from sklearn_typeg.datasets import load_pacific_northwest, make_field
 from sklearn_typeg.diagnostics import residual_nugget
 
@@ -53,8 +57,27 @@ def type_g():
     show("Median leave-one-out scores, and estimates", each(median_scores, models))
 
 
+def rotation():
+    """The profile log-likelihood of theta in the general NIG model, and leave-one-out at two."""
+    model = st.TypeGFieldRegressor(dependence="general", noise=["nig", "normal"], **PAPER)
+    estimate, profiles = TypeGSearch.estimate, []
+
+    def with_profile(search, n_chains, rng):
+        profiles.append(profile(search.objective, partial(search.ascend, rng), 0, 16, 100))
+        return estimate(search, n_chains, rng)
+
+    with mock.patch.object(TypeGSearch, "estimate", with_profile):
+        theta = model.fit(X, Y).theta_[0]
+    show(f"Estimate {theta:.2f}", {f"{x:.2f}": {"profile": y} for x, y in zip(*profiles[0])})
+    table = {}
+    for held in (theta, -0.89):
+        left = model.set_params(fixed={"theta": held}, n_draws=300).fit(X, Y).loo_distribution()
+        table[f"{held:.2f}"] = {"log score": left.logpdf(Y).sum(), "rho": model.rho_[0]}
+    show("With theta held", table)
+
+
 def left_out():
-    """Type G leave-one-out against refits without each site, and its cost."""
+    """Type G leave-one-out against refits without each site."""
     fixed = {"intercept": 148, "sigma": 222, "kappa": 0.72, "nugget_std": 45.4}
     model = st.TypeGFieldRegressor(fixed=fixed | {"mu": -0.014, "eta": 0.21}, **PAPER)
     y, rows = Y[:, 0], [44, 57, 64]
@@ -66,16 +89,6 @@ def left_out():
     ]
     table = {k: {"left out": crps[k], "refitted": refit} for k, refit in zip(rows, refits)}
     show("CRPS at the published parameters", table | {"mean": {"left out": crps.mean()}})
-    table = {}
-    for noise in ("normal", "nig"):
-        data, start = make_field(2000, noise=noise, eta=20, random_state=0), time.perf_counter()
-        model, middle = st.TypeGFieldRegressor(random_state=0).fit(*data), time.perf_counter()
-        model.loo_distribution()
-        table[noise] = {
-            "fit": middle - start,
-            "fits": (time.perf_counter() - middle) / (middle - start),
-        }
-    show("Seconds for a fit to 2,000 rows, and leave-one-out in fits", table)
 
 
 def mean_scores(model, X, y):
@@ -186,4 +199,4 @@ def conditional():
 
 
 if __name__ == "__main__":
-    main(type_g, left_out, argo, nugget, systems, conditional)
+    main(type_g, rotation, left_out, argo, nugget, systems, conditional)

@@ -188,6 +188,37 @@ def prediction():
     show("A million predictions", {k: isolated(predict_a_million, m) for k, m in OURS.items()})
 
 
+def seconds_of(function, *arguments):
+    return timeit.timeit(lambda: function(*arguments), number=1)
+
+
+def in_fits(n, n_threads):
+    X, y = make_field(n, noise="nig", eta=100, random_state=0)
+    with threadpool_limits(n_threads):
+        fit = seconds_of(TYPE_G.fit, X, y)
+        calls = {"standard errors": TYPE_G.summary, "leave-one-out": TYPE_G.loo_distribution}
+        return {"fit, seconds": fit} | {k: seconds_of(call) / fit for k, call in calls.items()}
+
+
+def under_a_warp():
+    (X, y), new = make_field(500, random_state=0), np.random.default_rng(0).random((10**5, 2))
+    gaussian, warped = GAUSSIAN.fit(X, np.exp(y)), TYPE_G.fit(X, np.exp(y))
+    assert warped.warp_.bends
+    calls = {
+        "mean": warped.predict,
+        "mean and spread": lambda X: warped.predict(X, return_std=True),
+        "interval": lambda X: warped.predict_distribution(X).interval(0.9),
+    }
+    unit = fastest(lambda: gaussian.predict(new, return_std=True), 2)
+    return {name: fastest(lambda x=call: x(new), 2) / unit for name, call in calls.items()}
+
+
+def after_a_fit():
+    sizes = {"300 rows, one thread": (in_fits, 300, 1), "2,000 rows": (in_fits, 2000, 2)}
+    alternating("Type G, in fits", sizes)
+    alternating("Under a warp, over the Gaussian mean and spread", {"TypeG": (under_a_warp,)})
+
+
 def million():
     X, y = make_field(1_005_000, kappa=50, nugget_std=0.3, random_state=0)
     data = X[5000:], y[5000:], X[:5000], y[:5000]
@@ -214,6 +245,7 @@ if __name__ == "__main__":
         compilation,
         growth,
         prediction,
+        after_a_fit,
         million,
         search,
     )

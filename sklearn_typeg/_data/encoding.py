@@ -1,7 +1,7 @@
 """Converting between the user's units and the centred, scaled ones used everywhere below."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -26,6 +26,15 @@ from .trend import least_squares_trend
 
 _RIDGE = 1e-6
 """A precision about the pilot's estimate, which keeps collinear effects apart in an exact fit."""
+
+
+class Share(NamedTuple):
+    """One covariate's, of the base trend, of `Sites.unknown` and `keys`, and of log `noise`."""
+
+    mean: Array
+    unknown: Array
+    keys: Array
+    log_noise: Array
 
 
 @dataclass(frozen=True)
@@ -178,13 +187,8 @@ class Encoding:
         errors = np.concatenate(unknown, axis=-1), np.hstack(keys)
         return Sites(points, design, replicate, time, None, *errors, noise), offset + sum(means)
 
-    def shrunken(
-        self, j: int, x: Array, points: Array, design: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """Covariate j's share of the base trend, of `Sites.unknown` and `keys`, and of log `noise`.
-
-        The columns of its refitted coefficients are written into `design`.
-        """
+    def shrunken(self, j: int, x: Array, points: Array, design: Array) -> Share:
+        """Covariate j's. The columns of its refitted coefficients are written into `design`."""
         assert self.covariates is not None
         covariate, (owner, output) = self.covariates[j], self.refitted
         mean, held, log_noise = np.zeros((3, len(x), self.n_outputs))
@@ -198,7 +202,7 @@ class Encoding:
         share, keys = unknown_share(covariate, x)
         unknown = np.stack([held, np.outer(share, size**2)], axis=-1) / self.scale[:, None] ** 2
         keys = np.column_stack([np.nan_to_num(x) * bool(covariate.levels), keys])
-        return mean, unknown, keys, log_noise
+        return Share(mean, unknown, keys, log_noise)
 
     def coefficients(self, beta: Array) -> Array:
         """Each output's intercept and coefficients in the user's units, shape (p, 1 + q).

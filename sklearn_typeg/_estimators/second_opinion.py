@@ -72,11 +72,17 @@ class Candidate:
 
 
 class _End(NamedTuple):
-    """One fit, and for each warp and the scale the slope and the information in their t."""
+    """One fit, with the slope in the t of each warp and of the scale."""
 
+    search: TypeGSearch
+    stand_ins: StandIns
     ascent: Ascent
     slopes: Array
-    information: Array
+
+    def information(self) -> Array:
+        """On each t. The scale's is about the same at both ends, and only their ratio counts."""
+        each = map(self.stand_ins.information, self.search.posteriors(self.ascent))
+        return np.append(np.sum(list(each), axis=0), 1.0)
 
 
 def estimated(
@@ -92,13 +98,14 @@ def estimated(
     if not limits.any():
         return first, first.search.estimate(n_chains, rng)
     with_them = _end(first, first, 1.0, targets, n_chains)
-    counts = np.append(np.ones(len(choices.warps)), 2)
-    doubted = (limits > 0) & (-with_them.slopes > counts * penalty(1, n_values))
-    if not (-with_them.slopes > limits)[doubted].any():
+    falls = np.where(limits > 0, -with_them.slopes, 0)
+    clear = falls > penalty(1, n_values) * np.append(np.ones(len(choices.warps)), 2)
+    if not (doubted := clear & (falls > limits)).any():
         return first, with_them.ascent
+    doubted[-1] = clear[-1]  # A scale was estimated under the warp, and so goes more readily.
     second = prepare(first.without(doubted))
     without = _end(second, first, 0.0, targets, n_chains)
-    decision = accept(_gain(without, with_them, doubted), counts[doubted].sum(), n_values)
+    decision = accept(_gain(without, with_them, doubted), doubted[:-1].sum(), n_values)
     names = ["warp"] * bool(doubted[:-1].any()) + ["local_scale"] * bool(doubted[-1])
     best, end = (first, with_them) if decision.kept else (second, without)
     return best.noting(f"{' and '.join(names)} under type G noise: {decision}"), end.ascent
@@ -119,10 +126,10 @@ def _end(own: Candidate, first: Candidate, t: float, targets: Targets, n_chains:
         values = np.nan_to_num(change - np.nanmean(change, axis=0)) / encoding.scale
     stand_ins = StandIns.of(values, first.scale, own.search.objective.model.operator, data)
     ascent = own.search.estimate(n_chains, np.random.default_rng(0), stand_ins)
-    warps, scale, information = stand_ins.among(ascent.slopes)
+    slopes = ascent.slopes[-data.n_outputs - 1 :].copy()
     # The scale was fitted to these data, which adds its degrees of freedom to its slope.
-    scale -= first.scale.freedom if first.scale else 0
-    return _End(ascent, np.append(warps, scale), np.append(information, 1.0))
+    slopes[-1] -= first.scale.freedom if first.scale else 0
+    return _End(own.search, stand_ins, ascent, slopes)
 
 
 def _gain(without: _End, with_them: _End, doubted: Array) -> float:
@@ -132,6 +139,6 @@ def _gain(without: _End, with_them: _End, doubted: Array) -> float:
     two ends would meet if lengthened alike. With equal information that is the trapezoidal rule.
     """
     first, last = without.slopes[doubted], with_them.slopes[doubted]
-    forward = np.maximum(first, 0) / without.information[doubted]
-    zero = forward / (forward - last / with_them.information[doubted])
+    forward = np.maximum(first, 0) / without.information()[doubted]
+    zero = forward / (forward - last / with_them.information()[doubted])
     return float(np.sum(np.where(first > 0, zero, 1.0) * first + (1 - zero) * last) / 2)

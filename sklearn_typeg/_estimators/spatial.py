@@ -204,7 +204,7 @@ class SpatialRegressor(Regressor, ABC):
         Parameters
         ----------
         standard_errors : bool, default=True
-            A type G model simulates them at the first call, which takes many times as long as the
+            A type G model simulates them at the first call, which takes up to twice as long as the
             fit. False leaves them out.
 
         Returns

@@ -58,7 +58,7 @@ class TypeGFieldRegressor(MaternRegressor):
         default finds a pile of ties at y's minimum or maximum, in an automatic model.
     dependence : {None, "conditional", "triangular", "diagonal", "general"}
         %(dependence)s
-        "general" is "triangular" with the rotation theta estimated too.
+        "general" is "triangular" with the rotation theta estimated too, round the whole circle.
     noise : {"nig", "gal", "normal"} or a list of them, default="nig"
         The driving noise, for all outputs or for each: normal inverse Gaussian, generalised
         asymmetric Laplace, or Gaussian. Small counts and classes have no tails to estimate, so an
@@ -75,13 +75,14 @@ class TypeGFieldRegressor(MaternRegressor):
     n_chains : int, default=1
         Independent runs of the optimiser, which must agree for the fit to have converged.
     n_draws : int, optional
-        Draws of v kept for prediction. By default 100, falling to 40 for large meshes.
+        Draws of v kept for prediction. By default 40 to 100: fewer on a large mesh, and in an
+        automatic model whose draws vary little.
     max_iter : int, default=1000
         The most stochastic-gradient steps.
     tol : float, default=0.2
         Stop when the last quarter of the iterations gained less log-likelihood than this, and
         the chains agree as closely. The check begins at 100 iterations. An automatic model begins
-        at 30 to 50, and allows this much for every 200 values.
+        at 20 to 50, and allows this much for every 200 values.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.

@@ -91,12 +91,7 @@ class SeparateModels:
         return _Forecasts(self.models, table)
 
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
-        each = [model.terms(table) for model in self.models]
-        absent = TermPrediction(*np.zeros((2, table.n_rows, 1)))  # An output's interactions.
-        return {
-            name: TermPrediction(*map(np.hstack, zip(*(one.get(name, absent) for one in each))))
-            for name in max(each, key=len)
-        }
+        return joined_terms([model.terms(table) for model in self.models])
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
@@ -170,6 +165,16 @@ class _Forecasts:
             results.append(method(forecast, *arguments))
             self.n_outside = max(self.n_outside, forecast.n_outside)
         return results
+
+
+def joined_terms(each: list[dict[str | int, TermPrediction]]) -> dict[str | int, TermPrediction]:
+    """Those of single outputs. One that an output lacks, such as interactions, is zero there."""
+    absent = TermPrediction(*np.zeros((2, *each[0]["field"].mean.shape)))
+    names = dict.fromkeys(name for one in sorted(each, key=len, reverse=True) for name in one)
+    return {
+        name: TermPrediction(*map(np.hstack, zip(*(one.get(name, absent) for one in each))))
+        for name in names
+    }
 
 
 def side_by_side(distributions: list[PredictiveDistribution]) -> PredictiveDistribution:

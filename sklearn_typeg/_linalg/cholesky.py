@@ -14,7 +14,7 @@ from .supernodal import solve_columns
 from .symbolic import Entries, analyse_pattern, panel_positions, permuted_entries
 from .tasks import Schedule
 
-_FEWEST_TOGETHER, _MOST_TOGETHER = 12, 32
+_FEWEST_TOGETHER, _MOST_TOGETHER = 6, 32
 """Vectors that one thread solves for at once, which BLAS does faster than one at a time."""
 
 

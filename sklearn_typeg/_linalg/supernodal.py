@@ -33,6 +33,18 @@ _FIRST = np.int64(0)
 
 
 @kernel
+def scatter(
+    nodes: Supernodes, begin: int, end: int, entries: Entries, values: Array, panels: Array
+) -> None:
+    """Fill a subtree's panels with the matrix."""
+    for s in range(begin, end):
+        for i in range(nodes.panel[s], nodes.panel[s + 1]):
+            panels[np.uint64(i)] = 0.0
+        for k in range(entries.start[s], entries.start[s + 1]):
+            panels[np.uint64(entries.place[k])] = values[np.uint64(entries.slot[k])]
+
+
+@kernel
 def factorise(nodes: Supernodes, begin: int, end: int, panels: Array, work: Array) -> bool:
     """Overwrite a subtree's panels with their Cholesky factor; False unless positive definite.
 

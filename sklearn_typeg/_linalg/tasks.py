@@ -84,16 +84,15 @@ class Schedule:
 
     def _factorise(self, values: Array, panels: Array, task: Task) -> Array:
         """Gives the update for the parent."""
-        nodes, entries = self._nodes, self._entries
+        nodes = self._nodes
         updates = in_parallel(partial(self._factorise, values, panels), task.children)
-        own, panel = slice(*entries.start[[task.begin, task.end]]), self._panels_of(task, panels)
-        panel[:] = 0
-        panels[entries.place[own]] = values[entries.slot[own]]
+        supernodal.scatter(nodes, task.begin, task.end, self._entries, values, panels)
         if not updates:
             work = np.empty(task.workspace)
             _check(supernodal.factorise(nodes, task.begin, task.end, panels, work))
             return work
         w, h, update = task.width, len(task.rows), np.zeros(len(task.places) ** 2)
+        panel = self._panels_of(task, panels)
         for child in task.children:
             supernodal.extend_add(updates.pop(0), child.places, panel, w, h, update)
         _check(supernodal.pivot(panel, w, h))

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sklearn_typeg import MaternSPDERegressor, PredictiveDistribution, metrics
+from sklearn_typeg._distribution.normal import density, mills
 from sklearn_typeg.datasets import make_field
 
 
@@ -107,3 +108,9 @@ def test_quantiles_invert_the_cdf_of_awkward_mixtures(seed):
         assert_allclose(mixture.cdf(mixture.ppf(q)), q, rtol=1e-7)
     atoms = PredictiveDistribution([[0.0, 1.0, 5.0]], [[0.0, 0.0, 0.0]])
     assert_allclose([atoms.ppf(q)[0] for q in (0.2, 0.5, 0.9)], [0, 1, 5], atol=1e-12)
+
+
+def test_mills_ratio_gives_the_normal_tail():
+    for t in [*np.linspace(-8, 37, 451), 0.0]:
+        assert_allclose((t < 0) + density(t) * mills(t), stats.norm.sf(t), rtol=1e-12)
+    assert mills(np.inf) == 0

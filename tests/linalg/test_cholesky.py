@@ -50,6 +50,8 @@ def test_matches_dense_algebra(solver, n, density, block):
     assert_allclose(factor.selected_inverse(), inverse[pattern.rows, pattern.columns], atol=1e-10)
     draws = factor.draw(np.eye(len(dense)))
     assert_allclose(draws @ draws.T, inverse, atol=1e-10)
+    rows = matrix[[0, len(dense) // 2]]
+    assert_allclose(factor.covariance_of(rows), rows @ inverse @ rows.T, atol=1e-8)
 
 
 @each_solver

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array
-from .parents import Parent
+from .parents import Parent, effect_of
 
 _LEAST_SAMPLE, _PER_QUANTILE = 100, 4
 _BLUR = 0.15
@@ -60,10 +60,7 @@ class Cascade:
 
     def shift(self, parents: list[Parent], reference: Array) -> Array:
         """The sample of the parents' effect, less that at their `reference` values."""
-        shift = np.zeros(self._shape)
-        for one, at in zip(parents, reference.T):
-            shift += one.effect(self.samples[one.output]) - one.effect(at)[:, None]
-        return shift
+        return np.zeros(self._shape) + effect_of(parents, self.samples, reference)
 
     def log_noise(self, parents: list[Parent], reference: Array) -> Array:
         """The same for their effect on the logarithm of the nugget."""

@@ -17,7 +17,7 @@ from ..._inference.prediction.predictor import Averaging, Joint
 from ..._typing import Array
 from ..model import FittedModel
 from .cascade import Cascade, Normals
-from .parents import Parent, with_parents
+from .parents import Parent, effect_of, with_parents
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,7 @@ class Chain:
             own = (joint.sample if conditional else joint.simulate)(count, rng, self._noisy)[:, 0]
             z = step.offset + link.model.encoding.scale * own
             z = (z if link.response is None else z + step.moved @ normals)[source]
-            for one, at in zip(link.parents, step.reference[source].T):
-                z += one.effect(passed[one.output]) - one.effect(at)[:, None]
+            z += effect_of(link.parents, passed, step.reference[source])
             passed[k], (rows, values, deviations) = z.copy(), self._known(k)
             passed[k][rows] = values[:, None] + deviations @ normals
             draws[:, k] = (passed[k] if self._noisy else z)[self._chosen[k]]

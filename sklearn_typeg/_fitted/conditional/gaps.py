@@ -8,6 +8,7 @@ gradients with the outputs' own factorisations, so no joint matrix is formed.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -43,6 +44,11 @@ class Filled:
         """The gaps that are inferred. Those in a replicate without any value keep their doubt."""
         return (self.doubt > 0) & (self.replicate >= 0)
 
+    @cached_property
+    def index(self) -> Array:
+        """Each unknown value's place among them."""
+        return np.cumsum(self.unknown).reshape(self.values.shape) - 1
+
 
 @dataclass(frozen=True)
 class Gaps:
@@ -61,7 +67,6 @@ class Completion:
     ) -> None:
         self._models, self._parents, self._filled = models, parents, filled
         self._unknown = filled.unknown
-        self._index = np.cumsum(self._unknown).reshape(self._unknown.shape) - 1
         self.start = filled.values[self._unknown]
         own = [[k, *(one.output for one in each)] for k, each in enumerate(parents)]
         self.touched = [x[0] for x in sorted(own, key=len) if self._unknown[:, x].any()]
@@ -82,7 +87,7 @@ class Completion:
         encoding, entries = self._models[k].encoding, []
         for one in (None, *self._parents[k]):
             rows = np.flatnonzero(self._unknown[:, one.output if one else k])
-            gaps = self._index[rows, one.output if one else k]
+            gaps = self._filled.index[rows, one.output if one else k]
             entries.append((-one.slope_at(x[gaps]) if one else np.ones(len(rows)), rows, gaps))
         slopes, rows, gaps = map(np.concatenate, zip(*entries))
         shape = len(encoding.order), len(x)

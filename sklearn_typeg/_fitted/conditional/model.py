@@ -13,7 +13,7 @@ from ..._inference.prediction.sensitivity import Sensitivity
 from ..._runtime import our_threads
 from ..._typing import Array, Values
 from ..averages import NoiseShape, like_y, sampled_averages
-from ..separate import SeparateModels
+from ..separate import SeparateModels, joined_terms
 from ..terms import TermPrediction
 from ..variogram import Residuals
 from .cascade import sample_size
@@ -70,9 +70,9 @@ class ConditionalModel(SeparateModels):
             model.terms(with_parents(table, np.tile([x.centre for x in own], (table.n_rows, 1))))
             for model, own in zip(self.models, self._parents)
         ]
-        absent, terms = TermPrediction(*np.zeros((2, table.n_rows, 1))), {}
-        for name in dict.fromkeys(name for one in each for name in one if name != "further"):
-            mean, std = map(np.hstack, zip(*(one.get(name, absent) for one in each)))
+        terms = joined_terms(each)
+        terms.pop("further", None)
+        for name, (mean, std) in terms.items():
             mixing = np.eye(len(each)) if name == "intercept" else self.mixing
             terms[name] = TermPrediction(mean @ mixing.T, np.sqrt(std**2 @ mixing.T**2))
         spread, rest = terms.pop("field").std, sum(one.mean for one in terms.values())
@@ -141,8 +141,7 @@ class ConditionalModel(SeparateModels):
         values = np.where(measured, self.filled.values[training[rows]], np.nan)
         deviations = np.zeros((*values.shape, sample_size(len(self.models))))
         if self.gaps is not None:
-            index = np.cumsum(self.filled.unknown).reshape(self.filled.unknown.shape) - 1
-            own = index[training[rows]][unknown]
+            own = self.filled.index[training[rows]][unknown]
             values[unknown], deviations[unknown] = self.gaps.mean[own], self.gaps.deviations[own]
         with our_threads():
             return Chain(self._links, table, Old(rows, measured, values, deviations), noisy)

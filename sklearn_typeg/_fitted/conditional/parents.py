@@ -96,3 +96,9 @@ def parents_of(model: FittedModel, earlier: Sequence[tuple[int, FittedModel]]) -
         line = covariate.centre, slopes[j], size
         parents.append(Parent(output, limits_of(other), *line, knots, curve, log_noise))
     return parents
+
+
+def effect_of(parents: list[Parent], samples: dict[int, Array], reference: Array) -> Array | float:
+    """That of `samples` of the outputs, less that at the parents' `reference` values."""
+    each = zip(parents, reference.T)
+    return sum((x.effect(samples[x.output]) - x.effect(at)[:, None] for x, at in each), 0.0)

@@ -1,7 +1,7 @@
 """The draws of v and u that a fitted type G field predicts from.
 
 At least two chains share them. Their burn-in shows how much the predictions vary and how slowly,
-and so how many sweeps each draw needs. If they still disagree, they go on with the most allowed.
+and so how many draws and sweeps they need. A slow peak may show only in the draws themselves.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,10 +19,12 @@ from ..posterior import Mixing, Posterior, Weights
 from ..prediction.tables import Tables, Tabulator
 from ..trend import Trend, invert_information
 from .mixing import Watch
-from .settings import SamplerSettings
+from .settings import Plan, SamplerSettings
 
-DISAGREEMENT = 0.25
-"""A Monte Carlo error of this share of the spread adds 3% to the CRPS."""
+_BURN_IN = 6
+"""Sweeps of each chain, to adjust from the optimiser's iterates to their average."""
+_WORTH_REPEATING = 3
+"""The draws are taken again if they turn out to need this many times the sweeps that they had."""
 
 _Visit = Callable[[int, int, Posterior, Weights], None]
 """Takes the number of a draw, that of a replicate, and its posterior with the mean."""
@@ -50,8 +52,8 @@ def draw(
     """Continue the chains, each a list by replicate."""
     run = partial(_run, field, beta, chains, sampler.draws_trend, mapper)
 
-    def kept(count: int, thinning: int) -> Draws:
-        per_covariance = sampler.per_covariance(thinning)
+    def kept(plan: Plan) -> Draws:
+        count, per_covariance = plan.n_draws, plan.per_covariance
         tabulators = [Tabulator(field, count, len(beta), per_covariance) for _ in chains[0]]
         mixings: list[dict[int, Mixing]] = [{} for _ in chains[0]]
 
@@ -59,7 +61,7 @@ def draw(
             mixings[code][number] = posterior.mixing
             tabulators[code].add(number, posterior, mean)
 
-        trends = run(count, thinning, keep)
+        trends = run(count, plan.thinning, keep)
         return Draws(
             [_stacked([own[number] for number in range(count)]) for own in mixings],
             [one.tables for one in tabulators],
@@ -68,16 +70,17 @@ def draw(
         )
 
     if not is_sampled(field.model, chains[0]):
-        return kept(1, 1)
+        return kept(Plan(1))
     watch = Watch(field, [one.observations for one in chains[0]])
-    run(sampler.burn_in * len(chains), 1, watch.add)
-    for thinning in sorted(
-        {sampler.thinning(watch.sweeps_for(sampler.error)), sampler.most_thinning}
-    ):
-        draws = kept(sampler.n_draws, thinning)
-        if (error := watch.error_of([one.mean for one in draws.tables])) < DISAGREEMENT:
-            break
-    return replace(draws, error=error)
+    run(_BURN_IN * len(chains), 1, watch.add)
+    plan = sampler.plan(_BURN_IN * len(chains), watch.error_of_burn_in())
+    while True:
+        draws = kept(plan)
+        error = watch.error_of([one.mean for one in draws.tables])
+        longer = sampler.plan(plan.n_draws * plan.thinning, error)
+        if longer.thinning < _WORTH_REPEATING * plan.thinning:
+            return replace(draws, error=error)
+        plan = longer
 
 
 def _run(

@@ -1,5 +1,6 @@
 """The whole fit of a type G field."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -27,7 +28,7 @@ from ..prediction.loo import value_precisions
 from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..problem import Problem, Solution
-from .draws import DISAGREEMENT, draw, is_sampled
+from .draws import draw, is_sampled
 from .rotation import with_best_rotations
 from .settings import SamplerSettings
 from .stand_ins import StandIns
@@ -40,6 +41,8 @@ _ROUNDING = 1e-6
 """The share by which rounding may move the posterior. Peaks of v can raise it a thousandfold."""
 _HIGHEST_FLOOR = 0.03
 """Beyond it, the bound on eta has long made the noise nearly normal."""
+_DISAGREEMENT = 0.25
+"""A Monte Carlo error of this share of the spread adds 3% to the CRPS."""
 _SETTLING = 15
 """Sweeps in which v from the prior comes to suit the data."""
 
@@ -112,6 +115,11 @@ class TypeGSearch:
                 chain.sweep(field, self.start.maximum.beta)
         return chain
 
+    def posteriors(self, ascent: Ascent) -> Iterator[Posterior]:
+        """Each replicate's, at the estimate and the last state of the first chain."""
+        field = Field(self.objective.model, self.objective.space.values(ascent.x))
+        return (Posterior(field, one.observations, one.mixing) for one in ascent.chains[0])
+
     def finish(self, ascent: Ascent, rng: np.random.Generator) -> Solved:
         """Draw v and u at the estimate."""
         problem, model, space = self.problem, self.objective.model, self.objective.space
@@ -135,7 +143,7 @@ class TypeGSearch:
             smoothed=problem.description.automatic,
         )
         self.start.warn()
-        if draws.error > DISAGREEMENT:
+        if draws.error > _DISAGREEMENT:
             warn(
                 "The sampler's chains still disagree: the Monte Carlo error of the predicted means "
                 f"is {draws.error:.0%} of their spread, so that they depend on random_state. "

@@ -31,10 +31,9 @@ class Watch:
             variances = posterior.covariance[self._diagonal].reshape(-1, self._p)[nodes]
             self._variances[code] = np.maximum(variances, 0) + self._nugget
 
-    def sweeps_for(self, error: float) -> float:
-        """How many it would take, in all chains, to bring the error down to this."""
+    def error_of_burn_in(self) -> float:
         means = [np.stack([own[k] for k in sorted(own)], axis=-1) for own in self._means.values()]
-        return means[0].shape[-1] * (self._error(np.concatenate(means)) / error) ** 2
+        return self._error(np.concatenate(means))
 
     def error_of(self, means: list[Array]) -> float:
         """Of the average of some draws, of shape (nodes, p, draws) for each replicate.

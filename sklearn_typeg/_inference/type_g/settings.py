@@ -7,7 +7,7 @@ import numpy as np
 from ..._description.type_g import TypeGField
 from ..problem import Problem
 
-_SPECIFIED_CHECK, _AUTOMATIC_CHECK, _EARLIEST_CHECK = 100, 50, 30
+_SPECIFIED_CHECK, _AUTOMATIC_CHECK, _EARLIEST_CHECK = 100, 50, 20
 """Iterations. Shorter runs leave the estimates, and then the predictions, dependent on the seed."""
 _VALUES_PER_TOL = 200
 """The same error of the estimates, in standard errors, matters ever less to the predictions as
@@ -17,8 +17,22 @@ _FEWEST_DRAWS, _MOST_DRAWS, _STORED_NUMBERS = 40, 100, 400_000
 _SPECIFIED_ERROR, _AUTOMATIC_ERROR = 0.03, 0.05
 """The Monte Carlo error of the predicted means to aim at, as a share of their spread."""
 _MOST_THINNING, _MOST_WORK = 8, 32_000
-"""Sweeps for each draw, and those times the weights. Errors average out over a large map."""
-_BURN_IN, _PER_COVARIANCE = 6, 3
+"""Sweeps for each draw, and those times the weights."""
+_PER_COVARIANCE = 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Of the draws for prediction."""
+
+    n_draws: int
+    thinning: int = 1
+    """Sweeps for each draw."""
+
+    @property
+    def per_covariance(self) -> int:
+        """Successive draws that are alike enough to share one selected inverse."""
+        return _PER_COVARIANCE if self.thinning == 1 and self.n_draws >= _FEWEST_DRAWS else 1
 
 
 @dataclass(frozen=True)
@@ -27,13 +41,13 @@ class SamplerSettings:
     first_check: float
     """The iteration from which on the ascent may stop."""
     tol: float
-    n_draws: int
     error: float
-    most_thinning: int
+    ease: float
+    """Errors average out over a large map, so it may have this many times fewer sweeps."""
+    fewest_draws: int
+    most: Plan
     draws_trend: bool
     """Whether the draws for prediction include beta, which costs a solve for each coefficient."""
-    burn_in: int = _BURN_IN
-    """Sweeps of each chain, to adjust from the optimiser's iterates to their average."""
 
     @classmethod
     def of(
@@ -43,21 +57,21 @@ class SamplerSettings:
         size, automatic = n_weights * problem.data.n_replicates, problem.description.automatic
         ease = max(problem.data.n_values / _VALUES_PER_TOL, 1) if automatic else 1
         first_check = (_AUTOMATIC_CHECK if automatic else _SPECIFIED_CHECK) / np.sqrt(ease)
-        affordable = int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
+        most = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
         return cls(
             max_iter=problem.settings.max_iter,
             first_check=max(first_check, _EARLIEST_CHECK),
             tol=ease * problem.settings.tol,
-            n_draws=n_draws or affordable,
-            error=_AUTOMATIC_ERROR * np.sqrt(ease) if automatic else _SPECIFIED_ERROR,
-            most_thinning=int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING)),
+            error=_AUTOMATIC_ERROR if automatic else _SPECIFIED_ERROR,
+            ease=ease,
+            fewest_draws=_FEWEST_DRAWS if automatic and not n_draws else most,
+            most=Plan(most, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING))),
             draws_trend=problem.restricted and not automatic,
         )
 
-    def thinning(self, n_sweeps: float) -> int:
-        """The sweeps for each draw, when all draws should have so many."""
-        return int(np.clip(np.ceil(n_sweeps / self.n_draws), 1, self.most_thinning))
-
-    def per_covariance(self, thinning: int) -> int:
-        """Successive draws that are alike enough to share one selected inverse."""
-        return _PER_COVARIANCE if thinning == 1 else 1
+    def plan(self, n_done: int, error: float) -> Plan:
+        """For chains whose Monte Carlo error was this, after so many sweeps in all."""
+        n_sweeps = n_done * (error / self.error) ** 2
+        n_draws = int(np.clip(n_sweeps, self.fewest_draws, self.most.n_draws))
+        thinning = np.ceil(n_sweeps / self.ease / self.most.n_draws)
+        return Plan(n_draws, int(np.clip(thinning, 1, self.most.thinning)))

@@ -15,6 +15,7 @@ from ..._mesh.triangulation import stretched
 from ..._model.operator import Operator
 from ..._typing import Array
 from ..data import Data
+from ..observations import Observations
 from ..posterior import Posterior
 from ..score import Score, Slopes
 
@@ -42,19 +43,22 @@ class StandIns:
         return cls(values, at_sites - level, entries, float((level - at_nodes).sum()))
 
     def slopes(self, posterior: Posterior, score: Score, slopes: Slopes) -> Array:
-        """One replicate's share: for each warp, for the scale, and then each warp's information."""
+        """One replicate's share: for each output's warp, and then for the local scale."""
         seen, working, by_value = posterior.observations, posterior.working, score.data_gradient
-        index, p = (seen.rows[:, None], seen.output), self.values.shape[1]
-        changes = self.values[index].reshape(-1, 1) * np.eye(p)[seen.output.ravel()]
-        information = (changes * posterior.solve(changes)).sum(axis=0)
+        index = seen.rows[:, None], seen.output
         logs, known = self.log_nugget[index], seen.known[..., None] * np.eye(seen.known.shape[1])
         scale = 2 * (logs[..., None] * (working.covariance - known) * slopes.blocks).sum()
         scale -= by_value @ (logs.ravel() * working.offset)
         scale += slopes.matrix @ (self.log_entries * posterior.field.matrix.data)
         scale += 0 if slopes.centred else self.log_det
-        return np.concatenate([by_value @ changes, [scale], information])
+        return np.append(by_value @ self._by_output(seen), scale)
 
-    def among(self, slopes: Array) -> tuple[Array, float, Array]:
-        """The three, from the end of an ascent's slopes."""
-        p = self.values.shape[1]
-        return slopes[-2 * p - 1 : -p - 1], float(slopes[-p - 1]), slopes[-p:]
+    def information(self, posterior: Posterior) -> Array:
+        """Its share of that on each warp's t, given v and u."""
+        changes = self._by_output(posterior.observations)
+        return (changes * posterior.solve(changes)).sum(axis=0)
+
+    def _by_output(self, seen: Observations) -> Array:
+        """A column of the values' derivatives for each warp."""
+        changes, p = self.values[seen.rows[:, None], seen.output], self.values.shape[1]
+        return changes.reshape(-1, 1) * np.eye(p)[seen.output.ravel()]

@@ -1,0 +1,95 @@
+"""A default fit tells type G noise from a warp and a local scale, and finds any rotation."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import PLAIN
+
+from sklearn_typeg import TypeGFieldRegressor
+from sklearn_typeg._description.parts import LocalScale
+from sklearn_typeg._inference.observations import observe
+from sklearn_typeg._inference.posterior import Posterior
+from sklearn_typeg._inference.score import Score, Tangents
+from sklearn_typeg._inference.type_g.stand_ins import StandIns
+from sklearn_typeg._model.field import Field
+from sklearn_typeg.datasets import make_field
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.parametrize("nugget", ["independent", "correlated"])
+def test_the_slopes_towards_the_stand_ins_are_finite_differences(nugget):
+    X, y = make_field(60, n_outputs=2, noise="nig", mu=2, rho=0.8, random_state=0)
+    model = TypeGFieldRegressor(local_scale=True, nugget=nugget, mesh=200, n_draws=1, **PLAIN)
+    model.set_params(random_state=0).fit(X, y * X[:, :1], np.full(y.shape, 0.02))
+    fitted, solution = model._fitted.on_mesh, model._fitted.solution
+    field, data, operator = solution.description, solution.data, fitted.field.model.operator
+    rng, scale = np.random.default_rng(0), field.part(LocalScale)
+    changes, logs = rng.normal(size=y.shape), rng.normal(size=scale.logs.shape)
+    towards = replace(scale, logs=logs)
+    level = np.log(towards.at(data.sites.points)).mean(axis=0)
+
+    def posterior(t):
+        built = field.using(replace(scale, logs=scale.logs + t[2] * logs)).build(operator.elements)
+        values, shrunk = solution.values, np.exp(-t[2] * level)
+        values |= {name: shrunk * values[name] for name in ("sigma", "nugget_std")}
+        moved = replace(data, y=data.y + t[:2] * changes)
+        (seen,) = observe(moved, built.operator, built.nugget.correlated)
+        return Posterior(Field(built, values), seen, fitted.draws[0].row(0))
+
+    def value(t):
+        return (own := posterior(t)).log_likelihood(own.mean(fitted.beta))
+
+    at = posterior(np.zeros(3))
+    score = Score(at, at.mean(fitted.beta), Tangents(at.field, solution.space.probe(solution.x)))
+    found = StandIns.of(changes, towards, operator, data).slopes(at, score, score.slopes())
+    expected = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    # The nugget's factor is interpolated from the nodes, and the slope takes it at the sites.
+    assert_allclose(found[:2], expected[:2], rtol=1e-4)
+    assert_allclose(found[2], expected[2], atol=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["nig", "gal"])
+def test_skewed_noise_is_not_taken_for_a_warp(noise):
+    X, y = make_field(800, noise=noise, eta=30, mu=5, random_state=5)
+    own, specified = (
+        TypeGFieldRegressor(noise=noise, random_state=0, **given).fit(X, y) for given in ({}, PLAIN)
+    )
+    assert not (own.warp_.bends or own.local_scale_)
+    assert "under type G noise: gain" in own.summary(standard_errors=False)
+    assert abs(np.log(own.eta_ / 30)) < abs(np.log(specified.eta_ / 30)) + np.log(1.5)
+    assert abs(own.mu_ - 5) < abs(specified.mu_ - 5) + 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["normal", "nig"])
+def test_a_true_warp_stays(noise):
+    X, y = make_field(300, noise=noise, eta=20, random_state=2)
+    assert TypeGFieldRegressor(random_state=0).fit(X, np.exp(y / y.std())).warp_.bends
+
+
+@pytest.mark.parametrize(
+    ("noise", "dimension", "truth"),
+    [
+        ("gal", 1, lambda X: np.sin(5 * X[:, 0]) * np.cos(3 * X[:, 0])),
+        pytest.param("gal", 2, lambda X: X @ [1, 2], marks=pytest.mark.slow),
+        pytest.param("nig", 2, lambda X: X @ [1, 2], marks=pytest.mark.slow),
+    ],
+)
+def test_smooth_exact_data_are_interpolated(noise, dimension, truth):
+    X = np.random.default_rng(1).random((200, dimension))
+    model = TypeGFieldRegressor(noise=noise, random_state=0).fit(X[:100], truth(X[:100]))
+    assert np.median(np.abs(model.predict(X[100:]) - truth(X[100:]))) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("theta", [-1.2, 1.4])
+def test_a_rotation_far_from_zero_is_found_up_to_half_a_turn(theta):
+    laws = ["nig", "normal"]
+    X, y = make_field(
+        600, n_outputs=2, n_dimensions=1, kappa=60, noise=laws, theta=theta, rho=0.5, random_state=0
+    )
+    model = TypeGFieldRegressor(dependence="general", noise=laws, random_state=0, **PLAIN).fit(X, y)
+    assert abs(np.sin(model.theta_[0] - theta)) < 0.15
