@@ -67,7 +67,7 @@ def piloted(
     if anisotropy.is_piloted:
         both = (plain, fit) if at_first.used else (fit, stretched)
         anisotropy, fit = choose_anisotropy(anisotropy, *(x.on(fit.data, fit.scale) for x in both))
-    smoothness, fit = choose_smoothness(smoothness, fit, heavy_tailed)
+    smoothness, fit = choose_smoothness(smoothness, fit, heavy_tailed and field.automatic)
 
     field = replace(field, nu=smoothness.nu).using(anisotropy, smoothness, scale)
     if smoothness.errors and (field.nu > 2 - field.dimension / 2).all():

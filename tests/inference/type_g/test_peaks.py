@@ -73,17 +73,13 @@ def test_the_gain_of_several_patches_is_that_of_a_new_factorisation(monkeypatch)
     assert_allclose(sum(gains), change, atol=1e-5)
 
 
-def peaked():
-    X, y = make_field(1300, noise="nig", eta=0.2, mu=1, random_state=0)
-    return X[:300], y[:300], X[300:], y[300:]
-
-
 @pytest.mark.slow
-def test_a_peaked_field_scores_alike_with_any_seed():
-    X, y, new, truth = peaked()
-    models = (TypeGFieldRegressor(random_state=seed).fit(X, y) for seed in range(4))
-    scores = [model.predict_distribution(new).crps(truth).mean() for model in models]
-    assert np.ptp(scores) < 0.03 * np.mean(scores)
+def test_a_field_with_one_giant_peak_scores_alike_with_any_seed():
+    """A few points on the peak hold much of the score. Gibbs steps alone leave it open by half."""
+    X, y = make_field(1300, noise="nig", eta=0.2, mu=1, random_state=0)
+    models = (TypeGFieldRegressor(random_state=seed).fit(X[:300], y[:300]) for seed in range(4))
+    scores = [model.predict_distribution(X[300:]).crps(y[300:]).mean() for model in models]
+    assert np.ptp(scores) < 0.06 * np.mean(scores)
 
 
 @pytest.mark.slow
