@@ -39,9 +39,14 @@ class Candidate:
 
     @property
     def scale(self) -> LocalScale | None:
-        """The local scale, if the pilot chose one."""
+        """The local scale, if the pilot chose one and it can go on its own."""
         part = self.search.problem.description.part(LocalScale)
-        return part if part.used and part.wanted is None else None
+        return part if part.used and part.wanted is None and not self._has_noise else None
+
+    @property
+    def _has_noise(self) -> bool:
+        """Whether the nugget depends on covariates, which is settled together with the scale."""
+        return self.training.data.sites.noise is not None
 
     def limits(self, targets: Targets) -> Array:
         """The fall that would put each warp in doubt, and then the scale; zero if none could.
@@ -57,10 +62,11 @@ class Candidate:
     def without(self, doubted: Array) -> MaternChoices:
         """The pilot may not put a new scale or smoothness in the place of what goes."""
         each, scale = zip(self.choices.warps, doubted), self.choices.local_scale
+        stays = self._has_noise or (self.scale and not doubted[-1])
         return replace(
             self.choices,
             warps=[WarpWish(False, _REASON) if goes else wish for wish, goes in each],
-            local_scale=scale if self.scale and not doubted[-1] else scale.settled(False, _REASON),
+            local_scale=scale if stays else scale.settled(False, _REASON),
             smoothness=self.search.problem.description.part(Smoothness).for_another_fit(),
         )
 

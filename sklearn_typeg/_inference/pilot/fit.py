@@ -58,7 +58,9 @@ def piloted(
     scale, data, fit = choose_noise(scale, outputs, warps, data, fit)
     if any(one.noise for one in outputs):  # The precise rows now show what the others had drowned.
         data, fit = choose_interactions(outputs, warps, data, fit)
-    fit = fit.on(_changes(winsorised(data, fit.metric) if robust else data))
+    calm = winsorised(data, fit.metric) if robust else data
+    peaked = heavy_tailed and field.automatic and not np.array_equal(calm.y, data.y, equal_nan=True)
+    fit = fit.on(_changes(calm))
     scale = choose_scale(
         scale, fit.data if heavy_tailed else _changes(data), fit, problem.spherical
     )
@@ -67,7 +69,7 @@ def piloted(
     if anisotropy.is_piloted:
         both = (plain, fit) if at_first.used else (fit, stretched)
         anisotropy, fit = choose_anisotropy(anisotropy, *(x.on(fit.data, fit.scale) for x in both))
-    smoothness, fit = choose_smoothness(smoothness, fit, heavy_tailed and field.automatic)
+    smoothness, fit = choose_smoothness(smoothness, fit, peaked)
 
     field = replace(field, nu=smoothness.nu).using(anisotropy, smoothness, scale)
     if smoothness.errors and (field.nu > 2 - field.dimension / 2).all():

@@ -49,7 +49,7 @@ def choose_anisotropy(part: Anisotropy, plain: Vecchia, fit: Vecchia) -> tuple[A
 def choose_smoothness(part: Smoothness, fit: Vecchia, peaked: bool) -> tuple[Smoothness, Vecchia]:
     """Each estimated nu returns to the usual one, unless the rule prefers it.
 
-    A field that may be `peaked` is smooth between its peaks, whatever its nu.
+    A `peaked` field, one with outliers, is smooth between its peaks, whatever its nu.
     """
     free, usual = part.estimated, part.nu
     for k in np.flatnonzero(part.estimated):

@@ -28,7 +28,7 @@ _BURN_IN, _DRAWS_PER_DRAW, _FEWEST_DRAWS = 6, 5, 12
 """Draws thrown away. A chain keeps one for so many of the fit's, and at least that many."""
 _PER_COVARIANCE = 3
 """Successive draws that share one selected inverse."""
-_SMALL, _RERUN, _WIDE_THINNING = 2500, 0.2, 4
+_SMALL, _RERUN, _WIDE_THINNING = 2500, 0.3, 4
 """Below this many weights sweeps are cheap, and the share of the chains whose draws disagree most
 goes on for longer. Those have the neighbours of extremes, where v moves slowly."""
 
@@ -73,8 +73,10 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
     ]
     spreads = together(*(partial(one, 1) for one in runs), worthwhile=operator.is_large)
     if operator.n_weights < _SMALL:
-        widest = np.argsort(spreads)[::-1][: round(_RERUN * len(runs))]
-        together(*(partial(runs[k], _WIDE_THINNING) for k in widest), worthwhile=operator.is_large)
+        share = _RERUN * max(len(runs), _GROUPS)
+        widest = np.argsort(spreads)[::-1][: round(share)]
+        thinning = round(_WIDE_THINNING * share / max(len(widest), 1))  # Fewer have longer each.
+        together(*(partial(runs[k], thinning) for k in widest), worthwhile=operator.is_large)
 
     scale = operator.scale_at(operator.mesh.locate(data.sites.points)) * data.sites.noise_factor
     noisy = Family(fitted.field).predictive(scale, means, variances)

@@ -12,12 +12,13 @@ _BATCHES, _SHORTEST = 4, 10
 
 
 class Watch:
-    """It follows the corners of the cells that hold sites."""
+    """It follows the corners of the cells that hold values. Beyond a bound, no error shows."""
 
     def __init__(self, field: Field, replicates: list[Observations]) -> None:
         operator = field.model.operator
         p, driven = operator.n_outputs, operator.driven_nodes
-        self._nodes = [np.intersect1d(seen.projector.indices // p, driven) for seen in replicates]
+        exact = (seen.projector[seen.side == 0] for seen in replicates)
+        self._nodes = [np.intersect1d(one.indices // p, driven) for one in exact]
         self._p, self._diagonal = p, operator.pattern.indptr[1:] - 1
         self._nugget = field.model.nugget.total_variance(field.values)
         self._means: dict[int, dict[int, Array]] = {code: {} for code in range(len(replicates))}
@@ -46,6 +47,8 @@ class Watch:
 
     def _error(self, means: Array) -> float:
         """By batch means: its root mean square over the mean spread, for the worst output."""
+        if not len(means):
+            return 0.0
         batches = [one.mean(axis=-1) for one in np.array_split(means, _BATCHES, axis=-1)]
         variance = np.var(batches, axis=0, ddof=1).mean(axis=0) / _BATCHES
         given = np.concatenate([self._variances[code] for code in self._means])

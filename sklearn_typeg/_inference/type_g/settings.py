@@ -14,11 +14,11 @@ _VALUES_PER_TOL = 200
 the values grow in number. So beyond this many, an automatic model stops sooner."""
 _FEWEST_DRAWS, _MOST_DRAWS, _STORED_NUMBERS = 40, 100, 400_000
 """The default number of draws falls between these as they come to fill that much memory."""
-_SPECIFIED_ERROR, _AUTOMATIC_ERROR = 0.03, 0.05
+_ERROR = 0.05
 """The Monte Carlo error of the predicted means to aim at, as a share of their spread."""
 _MOST_THINNING, _MOST_WORK = 8, 32_000
 """Sweeps for each draw, and those times the weights."""
-_PER_COVARIANCE = 3
+_SPECIFIED_THINNING, _PER_COVARIANCE = 3, 3
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,9 @@ class SamplerSettings:
     first_check: float
     """The iteration from which on the ascent may stop."""
     tol: float
-    error: float
     ease: float
     """Errors average out over a large map, so it may have this many times fewer sweeps."""
-    fewest_draws: int
+    least: Plan
     most: Plan
     draws_trend: bool
     """Whether the draws for prediction include beta, which costs a solve for each coefficient."""
@@ -58,20 +57,20 @@ class SamplerSettings:
         ease = max(problem.data.n_values / _VALUES_PER_TOL, 1) if automatic else 1
         first_check = (_AUTOMATIC_CHECK if automatic else _SPECIFIED_CHECK) / np.sqrt(ease)
         most = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
+        thinning = _SPECIFIED_THINNING if size * _MOST_THINNING < _MOST_WORK else 1
         return cls(
             max_iter=problem.settings.max_iter,
             first_check=max(first_check, _EARLIEST_CHECK),
             tol=ease * problem.settings.tol,
-            error=_AUTOMATIC_ERROR if automatic else _SPECIFIED_ERROR,
             ease=ease,
-            fewest_draws=_FEWEST_DRAWS if automatic and not n_draws else most,
+            least=Plan(n_draws or _FEWEST_DRAWS) if automatic else Plan(most, thinning),
             most=Plan(most, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING))),
             draws_trend=problem.restricted and not automatic,
         )
 
     def plan(self, n_done: int, error: float) -> Plan:
         """For chains whose Monte Carlo error was this, after so many sweeps in all."""
-        n_sweeps = n_done * (error / self.error) ** 2
-        n_draws = int(np.clip(n_sweeps, self.fewest_draws, self.most.n_draws))
+        n_sweeps = n_done * (error / _ERROR) ** 2
+        n_draws = int(np.clip(n_sweeps, self.least.n_draws, self.most.n_draws))
         thinning = np.ceil(n_sweeps / self.ease / self.most.n_draws)
-        return Plan(n_draws, int(np.clip(thinning, 1, self.most.thinning)))
+        return Plan(n_draws, int(np.clip(thinning, self.least.thinning, self.most.thinning)))

@@ -152,7 +152,7 @@ def test_rain_has_a_calibrated_chance_of_none_and_is_never_negative(fitted):
 def test_the_mean_of_rain_is_on_average_no_worse_than_a_gaussian_one():
     """On any one field the two differ by a few percent either way."""
     ratios = []
-    for X, y, new, truth in map(rain, range(4)):
+    for X, y, new, truth in map(rain, range(8)):
         model = TypeGFieldRegressor(n_draws=40, random_state=0).fit(X, y)
         ratios.append(rmse(model.predict(new), truth) / rmse(model.gaussian_.predict(new), truth))
     assert np.mean(ratios) < 1
