@@ -40,6 +40,7 @@ from sklearn_typeg.datasets import load_pacific_northwest, make_field
 
 GAUSSIAN, TYPE_G = MaternSPDERegressor(), TypeGFieldRegressor(random_state=0)
 OURS = {"MaternSPDE": GAUSSIAN, "TypeG": TYPE_G}
+EXACT = GaussianProcess(nus=(0.5,))
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
 
 
@@ -64,9 +65,15 @@ def side_by_side(title, models, data):
 
 def peers():
     if (split := satellite_split()) is not None:
-        models = OURS | {"GP": GaussianProcess(nus=(0.5,)), "GPBoost": GPBoost()}
-        for n in (1000, 5000):
-            side_by_side(f"{n} points", models, subset(split, n))
+        models = OURS | {"GPBoost": GPBoost()}
+        side_by_side("1000 points", models | {"GP": EXACT}, subset(split, 1000))
+        side_by_side("5000 points", models, subset(split, 5000))
+
+
+def exact():
+    """It takes minutes, so once is enough."""
+    if (split := satellite_split()) is not None:
+        alternating("5000 points", {"GP": (measure, EXACT, *subset(split, 5000))}, rounds=1)
 
 
 def satellite():
@@ -99,7 +106,7 @@ def subsets():
         return
     table = {}
     for n, name, peer in [
-        (1000, "GP", GaussianProcess(nus=(0.5,))),
+        (1000, "GP", EXACT),
         (1000, "GPBoost", GPBoost()),
         (5000, "GPBoost", GPBoost()),
     ]:
@@ -237,6 +244,7 @@ def search():
 if __name__ == "__main__":
     main(
         peers,
+        exact,
         subsets,
         satellite,
         threads,
