@@ -24,6 +24,8 @@ PEAKED = {
     "short range": (1000, {"eta": 1, "mu": 1, "kappa": 20}),
 }
 DATA_SEEDS = (10, 11)
+GIANT = [("symmetric", 1), ("few sites", 0)]
+"""Fields that were picked for a giant peak."""
 
 
 def split(n, seed, **parameters):
@@ -51,10 +53,10 @@ def seeds():
     show("Default fits with four seeds, each on one thread", table)
 
 
-def effective_size(name, n_sweeps=100, n_chains=8, n_reference=2500):
+def effective_size(name, data_seed, n_sweeps=100, n_chains=8, n_reference=2500):
     """The variance of the predicted means over the squared error of a short chain's average."""
     n, parameters = PEAKED[name]
-    X, y, X_test, _ = split(n, DATA_SEEDS[0], **parameters)
+    X, y, X_test, _ = split(n, data_seed, **parameters)
     model = TypeGFieldRegressor(warp=False, local_scale=False, random_state=0).fit(X, y)
     fitted, mesh = model._fitted.on_mesh, model._fitted.on_mesh.mesh
     projector = mesh.locate(model._fitted.frame.inward(X_test)).projector(mesh.n_nodes)
@@ -75,9 +77,9 @@ def effective_size(name, n_sweeps=100, n_chains=8, n_reference=2500):
     return row
 
 
-def mixing():
-    rows = each(effective_size, [(name,) for name in PEAKED])
-    show("Effective draws of the predicted means per second", dict(zip(PEAKED, rows)))
+def mixing(fields=(*product(PEAKED, DATA_SEEDS[:1]), *GIANT)):
+    rows = each(effective_size, fields)
+    show("Effective draws of the predicted means per second", dict(zip(fields, rows)))
 
 
 def recovered(noise, eta, mu, seed):

@@ -192,6 +192,7 @@ def model():
     return st.TypeGFieldRegressor(dependence="conditional", **QUICK).fit(X[:300], BLIND)
 
 
+@pytest.mark.slow
 def test_type_g_fills_gaps_from_the_rest_of_the_row(model):
     gaps, predicted = np.isnan(BLIND), model.predict_distribution(X[:300])
     assert 0.8 < np.mean(np.abs(predicted.cdf(Y[:300]) - 0.5)[gaps] < 0.45) < 0.97

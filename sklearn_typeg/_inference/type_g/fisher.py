@@ -23,7 +23,7 @@ from ..posterior import Mixing
 from ..score import Score, Tangents
 from .stochastic import PROBES, Objective
 
-_REGIONS, _PER_PARAMETER, _FEWEST_SETS = 96, 4, 6
+_REGIONS, _PER_PARAMETER, _FEWEST_SETS = 96, 4, 4
 """In all data sets together, for standard errors within about 20%."""
 _FEWEST_VALUES, _MOST_CUTS = 16, 5
 """Of a region, and the times that the map is halved."""

@@ -129,6 +129,7 @@ def test_published_estimates_of_the_triangular_model(weather):
     assert np.median(model.loo_distribution().crps(weather[1])[:, 0]) == pytest.approx(31, abs=1.5)
 
 
+@pytest.mark.slow
 def test_three_outputs_are_recovered():
     truth = {
         "kappa": [8, 12, 10],

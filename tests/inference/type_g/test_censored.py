@@ -59,6 +59,7 @@ def test_a_gaussian_field_matches_quadrature(y, bounds, nugget):
     assert_allclose(std, true_std, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_correlated_nuggets_match_quadrature():
     field = {"kappa": [2.0, 1.5], "sigma": [0.8, 1.0], "rho": 0.6}
     y, fixed = np.array([[0, 1.0], [1.2, 0.3], [0.4, -0.8]]), {"nugget_correlation": -0.7}
@@ -81,6 +82,7 @@ def test_correlated_nuggets_match_quadrature():
     assert_allclose(std, true_std, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_heavy_tails_match_importance_sampling():
     field, rng, count = {"kappa": 2.0, "sigma": 0.8}, np.random.default_rng(0), 400_000
     fixed = field | {"mu": 0.7, "eta": 2, "nugget_std": 0.5, "nugget_mu": 0.4, "nugget_eta": 1}

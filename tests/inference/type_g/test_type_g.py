@@ -97,6 +97,7 @@ def test_parameters_are_recovered(noise):
     assert model.summary().standard_errors["eta"] < 0.6 * model.eta_
 
 
+@pytest.mark.slow
 def test_a_plane_nig_field_is_recovered():
     truth = {"kappa": 15, "sigma": 1, "mu": 3, "eta": 30, "nugget_std": 0.1}
     X, y = make_field(1000, noise="nig", random_state=0, **truth)
@@ -106,6 +107,7 @@ def test_a_plane_nig_field_is_recovered():
     assert 1 < model.mu_ < 6
 
 
+@pytest.mark.slow
 def test_theta_is_recovered():
     truth = {
         "kappa": 60,
