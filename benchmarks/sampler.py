@@ -77,7 +77,8 @@ def effective_size(name, data_seed, n_sweeps=100, n_chains=8, n_reference=2500):
     return row
 
 
-def mixing(fields=(*product(PEAKED, DATA_SEEDS[:1]), *GIANT)):
+def mixing():
+    fields = [*product(PEAKED, DATA_SEEDS[:1]), *GIANT]
     rows = each(effective_size, fields)
     show("Effective draws of the predicted means per second", dict(zip(fields, rows)))
 
