@@ -204,8 +204,8 @@ class SpatialRegressor(Regressor, ABC):
         Parameters
         ----------
         standard_errors : bool, default=True
-            A type G model simulates them at the first call, which takes up to twice as long as the
-            fit. False leaves them out.
+            A type G model simulates them at the first call, which usually takes a fit or two,
+            and far longer for G1 and G2. False leaves them out.
 
         Returns
         -------
