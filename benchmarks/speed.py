@@ -132,7 +132,7 @@ def factorisations(model):
     predictor = model._fitted.on_mesh
     operator, seen = predictor.field.model.operator, predictor.replicates[0]
     values = operator.gram.product(predictor.field.matrix.data, 1 / operator.h)
-    values += seen.precision(Posterior(predictor.field, seen).nugget_precision)
+    values += seen.precision(Posterior(predictor.field, seen).working.precision)
     matrix = sparse.csc_matrix(operator.pattern.matrix(values))
     theirs = cholmod.analyze(matrix, ordering_method="nesdis")
     adapter = analyse(operator.pattern, operator.points, "cholmod")

@@ -132,7 +132,7 @@ def _end(own: Candidate, first: Candidate, t: float, targets: Targets, n_chains:
         values = np.nan_to_num(change - np.nanmean(change, axis=0)) / encoding.scale
     stand_ins = StandIns.of(values, first.scale, own.search.objective.model.operator, data)
     ascent = own.search.estimate(n_chains, np.random.default_rng(0), stand_ins)
-    slopes = ascent.slopes[-data.n_outputs - 1 :].copy()
+    slopes = ascent.stand_in_slopes.copy()
     # The scale was fitted to these data, which adds its degrees of freedom to its slope.
     slopes[-1] -= first.scale.freedom if first.scale else 0
     return _End(own.search, stand_ins, ascent, slopes)

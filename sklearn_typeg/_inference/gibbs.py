@@ -18,6 +18,9 @@ from .peaks import Peaks
 from .posterior import Mixing, Posterior, Weights, trend_of
 from .trend import Trend
 
+PER_COVARIANCE = 3
+"""Successive sweeps that are alike enough to share one selected inverse."""
+
 
 @dataclass
 class Chain:

@@ -55,6 +55,8 @@ class Peaks:
         priors, score, information = self._given(posterior, mean, chosen.variables)
         new, spare = x[chosen.variables], sample_gig(priors[:, 0], priors[:, 1], priors[:, 2], rng)
         gain = jump(new, spare, priors, chosen.least, score, information, chosen.starts, rng)
+        if np.array_equal(new, x[chosen.variables]):
+            return posterior, mean
         x[chosen.variables], v, u = new, v.copy(), u.copy()
         v[self._rows], u[self._values] = np.split(x, [len(self._rows)])
         try:

@@ -13,7 +13,7 @@ import numpy as np
 from ..._arrays import row_numbers
 from ..._description.matern import MaternField
 from ..._description.parameters import FEW_VALUES
-from ..._description.parts import Anisotropy, Domain, LocalScale, LongRange, Smoothness
+from ..._description.parts import Anisotropy, Domain, LocalScale, Smoothness
 from ..._description.parts.smoothness import SMALLEST_NU
 from ..._mesh import Triangulation
 from ..._mesh.build import is_global
@@ -59,7 +59,7 @@ def piloted(
     if any(one.noise for one in outputs):  # The precise rows now show what the others had drowned.
         data, fit = choose_interactions(outputs, warps, data, fit)
     calm = winsorised(data, fit.metric) if robust else data
-    peaked = heavy_tailed and field.automatic and not np.array_equal(calm.y, data.y, equal_nan=True)
+    peaked = field.automatic and not np.array_equal(calm.y, data.y, equal_nan=True)
     fit = fit.on(_changes(calm))
     scale = choose_scale(
         scale, fit.data if heavy_tailed else _changes(data), fit, problem.spherical
@@ -72,9 +72,6 @@ def piloted(
     smoothness, fit = choose_smoothness(smoothness, fit, peaked)
 
     field = replace(field, nu=smoothness.nu).using(anisotropy, smoothness, scale)
-    if smoothness.errors and (field.nu > 2 - field.dimension / 2).all():
-        # A second field's kinks, along its coarse cells, would spoil it.
-        field = field.using(field.part(LongRange).settled(False, "the field is smooth"))
     return replace(problem, description=field, pilot=fit.values)
 
 

@@ -17,7 +17,7 @@ from ..._runtime import offspring
 from ..._threads import together
 from ..._typing import Array
 from ..family import Family
-from ..gibbs import Chain
+from ..gibbs import PER_COVARIANCE, Chain
 from ..observations import Observations, times_blocks
 from ..posterior import Mixing, Posterior, Weights
 from .field import FittedField
@@ -26,8 +26,6 @@ _GROUPS = 20
 """Chains for each replicate. A row's nearest dozen neighbours are then not hidden with it."""
 _BURN_IN, _DRAWS_PER_DRAW, _FEWEST_DRAWS = 6, 5, 12
 """Draws thrown away. A chain keeps one for so many of the fit's, and at least that many."""
-_PER_COVARIANCE = 3
-"""Successive draws that share one selected inverse."""
 _SMALL, _RERUN, _WIDE_THINNING = 2500, 0.3, 4
 """Below this many weights sweeps are cheap, and the share of the chains whose draws disagree most
 goes on for longer. Those have the neighbours of extremes, where v moves slowly."""
@@ -55,7 +53,7 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
         index = seen.rows[block], seen.output[block, entry]
         sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN, thinning)
         for draw, (posterior, mean) in enumerate(sweeps):
-            if thinning > 1 or draw % _PER_COVARIANCE == 0:
+            if thinning > 1 or draw % PER_COVARIANCE == 0:
                 covariance = seen.covariances(posterior.covariance)
             moments = _predicted(posterior, mean, covariance, seen, fitted.beta)
             means[*index, draw], variances[*index, draw] = (one[hidden] for one in moments)

@@ -62,6 +62,6 @@ def _slope(objective: Objective, ascend: Ascend, pair: int, angle: float, n_iter
     value = np.where(np.arange(len(theta.value)) == pair, angle, theta.value)
     pinned = replace(theta, value=value, lower=value, upper=value)
     space = Space(objective.space.parameters | {"theta": pinned})
-    gradient = ascend(replace(objective, space=space), n_iter).slopes[: space.size]
+    gradient = ascend(replace(objective, space=space), n_iter).gradient
     rates = tangent(space.probe(space.start)["theta"][:, pair])
     return float(gradient @ rates / (rates @ rates))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._description.type_g import TypeGField
+from ..gibbs import PER_COVARIANCE
 from ..problem import Problem
 
 _SPECIFIED_CHECK, _AUTOMATIC_CHECK, _EARLIEST_CHECK = 100, 50, 20
@@ -18,7 +19,7 @@ _ERROR = 0.05
 """The Monte Carlo error of the predicted means to aim at, as a share of their spread."""
 _MOST_THINNING, _MOST_WORK = 8, 32_000
 """Sweeps for each draw, and those times the weights."""
-_SPECIFIED_THINNING, _PER_COVARIANCE = 3, 3
+_SPECIFIED_THINNING = 3
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Plan:
     @property
     def per_covariance(self) -> int:
         """Successive draws that are alike enough to share one selected inverse."""
-        return _PER_COVARIANCE if self.thinning == 1 and self.n_draws >= _FEWEST_DRAWS else 1
+        return PER_COVARIANCE if self.thinning == 1 and self.n_draws >= _FEWEST_DRAWS else 1
 
 
 @dataclass(frozen=True)

@@ -67,8 +67,10 @@ class Ascent:
     beta: Array
     trace: Array
     """Shape (chains, iterations, parameters and coefficients)."""
-    slopes: Array
-    """The mean gradient over the later half, followed by the slopes of any stand-ins."""
+    gradient: Array
+    """The mean over the later half, in the free parameters."""
+    stand_in_slopes: Array
+    """The same for any `StandIns`."""
     converged: bool
     chains: list[list[Chain]]
     """At least two for each replicate, whose states the draws can start from."""
@@ -215,7 +217,8 @@ def ascend(
         each = zip(chains[0], states[0])
         chains = [*chains, [replace(one, mixing=x) for one, x in each]]
     slopes = np.mean([one for path in paths for one in path.slopes[len(path.slopes) // 2 :]], 0)
-    return Ascent(x, beta, trace, slopes, converged, chains)
+    gradient, _, further = np.split(slopes, [len(x), len(x) + len(beta)])
+    return Ascent(x, beta, trace, gradient, further, converged, chains)
 
 
 def _quarters(trace: Array) -> Array:

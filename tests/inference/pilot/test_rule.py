@@ -101,6 +101,14 @@ def test_the_long_range_field_is_kept_where_there_is_one():
     assert sum(is_kept(seed, 2) for seed in range(10)) >= 8
 
 
+def test_a_smooth_field_may_have_a_long_range_one_too():
+    X, y = sample(0, (0.03, 0.03), nu=2.5, noise=0.01, n=1000)
+    y += 3 * surface(100, [0.5, 0.5], nu=3)(X)
+    model = MaternSPDERegressor(anisotropy=False).fit(X, y)
+    assert model.nu_ > 1
+    assert "long_range: no (chosen by BIC); gain" in model.summary() or model.long_range_
+
+
 def test_the_summary_gives_each_decision_with_its_evidence():
     model = MaternSPDERegressor(warp="auto", local_scale="auto").fit(*skewed(0))
     notes = {line.split(":")[0]: line for line in model.summary().notes}
