@@ -29,4 +29,5 @@ __all__ = [
     "Part",
     "Situation",
     "Smoothness",
+    "Time",
 ]

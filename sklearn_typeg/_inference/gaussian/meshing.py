@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._description.matern import MaternField
 from ..._description.parameters import LEAST_START, PRECISE_NUGGET, SMALLEST_STD, Initial
+from ..._description.parts import Anisotropy, Time
 from ..._description.system import SPDESystem
 from ..._mesh import Mesher, Need, Triangulation
 from ..._mesh.build import Plan
@@ -14,7 +15,7 @@ from ..._mesh.specified import specified_mesh
 from ..._typing import Array
 from ..problem import Problem
 from ..variogram import initial_values
-from .resolution import Resolution
+from .resolution import NOTICEABLE, Resolution
 
 _LEAST_SIGMA = 0.1
 
@@ -86,6 +87,10 @@ class Meshing:
         )
         return self.mesher.following(need, range_, self.n_sites, self.problem.data.n_outputs)
 
+    def shortfall(self, plan: Plan) -> float:
+        """Its share of the predictions' variance."""
+        return max(one.share(plan.spacing) for one in self.resolutions)
+
     def specified(self, range_: float) -> Triangulation:
         """The user's mesh, or else that of a fully specified model."""
         problem, initial, wish = self.problem, self.initial, self.problem.mesh
@@ -98,6 +103,16 @@ class Meshing:
         noise = float(np.min(np.sqrt(nugget + problem.data.known.mean(axis=0)) / initial.sigma))
         nu = problem.description.nu
         return specified_mesh(self.mesher, range_, nu.max(), self.n_sites, len(nu), noise)
+
+
+def loss_at_the_limit(problem: Problem[MaternField]) -> float:
+    """The log-likelihood that a value loses if the limit on nodes stops an automatic mesh."""
+    field = problem.description
+    if not field.automatic or problem.mesh is not None or field.has(Time):
+        return 0.0
+    meshing = Meshing.of(problem, field.part(Anisotropy).metric)
+    share = meshing.shortfall(meshing.plan(float(meshing.initial.range_.min())))
+    return float(np.log1p(share) / 2) if share > NOTICEABLE else 0.0
 
 
 def _is_smooth(field: MaternField | SPDESystem) -> bool:

@@ -111,9 +111,8 @@ def _specified(stage: Stage[OnMesh], range_: float) -> Stage[OnMesh]:
 
 def _refined_for_error(stage: Stage[MaternField], range_: float) -> Stage[MaternField]:
     mesher, plan = stage.meshing.mesher, stage.meshing.plan(range_)
-    shortfall = max(one.share(plan.spacing) for one in stage.meshing.resolutions)
     build = cache(partial(mesher.triangulate, plan.nodes))  # Another thread may call it first.
-    stage = replace(stage, build=build, shortfall=shortfall)
+    stage = replace(stage, build=build, shortfall=stage.meshing.shortfall(plan))
     if len(plan.nodes) <= _LARGE or stage.problem.description.part(LongRange).wanted is not None:
         return stage
     factor = _COARSER ** (1 / mesher.dimension)

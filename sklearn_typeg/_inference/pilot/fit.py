@@ -5,7 +5,7 @@ warp sees the values whole, and so does the scale unless heavy tails will take u
 wrong shape could pass for either, so both are judged with nu free and any anisotropy that shows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,15 +26,20 @@ from .noise import choose_noise
 from .output import Output
 from .scale import choose_scale
 from .shape import choose_anisotropy, choose_smoothness, first_fits
+from .vecchia import Vecchia
 from .warp import WarpSearch
 
 
 def piloted(
-    problem: Problem[MaternField], outputs: Sequence[Output] = (), heavy_tailed: bool = False
+    problem: Problem[MaternField],
+    outputs: Sequence[Output],
+    heavy_tailed: bool,
+    mesh_loss: Callable[[Problem[MaternField]], float],
 ) -> Problem[MaternField]:
     """The problem with those parts settled. Any `outputs` are left with their warps.
 
     A fully specified model has its outliers winsorised only if its nugget is `heavy_tailed`.
+    `mesh_loss` gives the log-likelihood that each value of a problem would lose on its mesh.
     """
     field = problem.description
     anisotropy, scale = _anisotropy(problem), field.part(LocalScale)
@@ -69,9 +74,14 @@ def piloted(
     if anisotropy.is_piloted:
         both = (plain, fit) if at_first.used else (fit, stretched)
         anisotropy, fit = choose_anisotropy(anisotropy, *(x.on(fit.data, fit.scale) for x in both))
-    smoothness, fit = choose_smoothness(smoothness, fit, peaked)
+    field = field.using(anisotropy, scale)
 
-    field = replace(field, nu=smoothness.nu).using(anisotropy, smoothness, scale)
+    def lost(fit: Vecchia) -> float:
+        shaped = replace(field, nu=fit.values["nu"])
+        return mesh_loss(replace(problem, description=shaped, pilot=fit.values))
+
+    smoothness, fit = choose_smoothness(smoothness, fit, peaked, lost)
+    field = replace(field, nu=smoothness.nu).using(smoothness)
     return replace(problem, description=field, pilot=fit.values)
 
 

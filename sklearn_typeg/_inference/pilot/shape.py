@@ -1,5 +1,6 @@
 """The shape of the field: its anisotropy and its smoothness, both of which shape the mesh."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -46,17 +47,23 @@ def choose_anisotropy(part: Anisotropy, plain: Vecchia, fit: Vecchia) -> tuple[A
     return replace(part, used=True, metric=fit.metric, errors=_metric_errors(fit)), fit
 
 
-def choose_smoothness(part: Smoothness, fit: Vecchia, peaked: bool) -> tuple[Smoothness, Vecchia]:
+def choose_smoothness(
+    part: Smoothness, fit: Vecchia, peaked: bool, lost: Callable[[Vecchia], float]
+) -> tuple[Smoothness, Vecchia]:
     """Each estimated nu returns to the usual one, unless the rule prefers it.
 
-    A `peaked` field, one with outliers, is smooth between its peaks, whatever its nu.
+    A `peaked` field, one with outliers, is smooth between its peaks, whatever its nu. A smoother
+    field needs a finer mesh, so its gain is net of what each value has `lost` for want of that.
     """
     free, usual = part.estimated, part.nu
     for k in np.flatnonzero(part.estimated):
         others = free & (np.arange(len(free)) != k)
         held = fit.freeing("nu", others, usual)
-        lookalike = peaked and fit.values["nu"][k] > usual[k]
-        decision = _judged(fit, held, _EASILY_MIMICKED if lookalike else 1)
+        smoother = fit.values["nu"][k] > usual[k]
+        decision = _judged(fit, held, _EASILY_MIMICKED if smoother and peaked else 1)
+        if smoother and decision.kept and (loss := lost(fit)):
+            loss = fit.likelihood.n_values * max(loss - lost(held), 0)
+            decision = replace(decision, gain=decision.gain - loss)
         part = part.decided(decision, f" at {fit.values['nu'][k]:.2f}")
         if not decision.kept:
             fit, free = held, others

@@ -14,6 +14,7 @@ from sklearn_typeg._estimators.piloting import WarpWish, after_pilot
 from sklearn_typeg._inference.data import Data, Sites
 from sklearn_typeg._inference.outliers import Outliers
 from sklearn_typeg._inference.pilot import student
+from sklearn_typeg._mesh import build
 
 N = 250
 
@@ -102,11 +103,17 @@ def test_the_long_range_field_is_kept_where_there_is_one():
 
 
 def test_a_smooth_field_may_have_a_long_range_one_too():
-    X, y = sample(0, (0.03, 0.03), nu=2.5, noise=0.01, n=1000)
-    y += 3 * surface(100, [0.5, 0.5], nu=3)(X)
-    model = MaternSPDERegressor(anisotropy=False).fit(X, y)
+    X, y = sample(0, nu=2.5, noise=0.01)
+    model = MaternSPDERegressor().fit(X, y)
     assert model.nu_ > 1
-    assert "long_range: no (chosen by BIC); gain" in model.summary() or model.long_range_
+    assert re.search(r"long_range: \w+ \(chosen by BIC\); gain", repr(model.summary()))
+
+
+def test_a_field_is_not_made_smoother_than_its_mesh_can_resolve(monkeypatch):
+    X, y = sample(0, (0.05, 0.05), nu=1.8, noise=0.001, n=1500)
+    assert MaternSPDERegressor()._pilot(X, y)[1].description.nu > 1
+    monkeypatch.setitem(build._SMOOTH_NODES, 2, 300)
+    assert MaternSPDERegressor()._pilot(X, y)[1].description.nu == 1
 
 
 def test_the_summary_gives_each_decision_with_its_evidence():
