@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import stats
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
@@ -128,6 +128,10 @@ def evaluate(model, X, y, X_test, y_test, confidence=0.9):
         "coverage": (lower <= y_test) & (y_test <= upper),
     }
     return scores, seconds
+
+
+def pooled(model, X, y, splits):
+    return summarise([evaluate(clone(model), X[a], y[a], X[b], y[b]) for a, b in splits])
 
 
 def isolated(function, *arguments):

@@ -13,7 +13,7 @@ from ._data.codes import check_covariate
 from ._data.points import fitted_on_points
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
-from ._fitted.interface import SingleField, spatial_model
+from ._fitted.interface import SingleField, scope_of, spatial_model
 from ._fitted.kriging import FittedKriging
 from ._maps.covariates import Covariates
 from ._maps.grid import Grid
@@ -23,6 +23,7 @@ from ._maps.polygons import Polygons, clipped
 from ._maps.raster import Raster
 from ._maps.resolution import quadrature_for
 from ._warnings import warn
+from ._wrappers import Unwrapped
 
 __all__ = ["block_average", "predict_grid"]
 
@@ -58,7 +59,9 @@ def predict_grid(
     quantiles : array-like, default=()
         Probabilities, each of which gives a variable named like ``quantile_0.05``.
     time : number, date, or a list of them, optional
-        For a model in time. A list gives the result a dimension ``time``, before y.
+        For a model in time. A list gives the result a dimension ``time``, before y. If
+        variables of `like` vary in time, each map takes their layers of exactly its time, and the
+        default is all of their times.
     mask : polygons, "hull" or float, optional
         Predict only the cells whose centres lie within polygons, given as for `block_average`;
         within the convex hull of the training sites; or within this distance of one of them, in the
@@ -75,6 +78,13 @@ def predict_grid(
         several outputs. They are NaN wherever a covariate has no data, and outside any domain or
         mask.
     """
+    if (
+        time is None
+        and like is not None
+        and scope_of(Unwrapped.of(model).regressor).time is not None
+    ):
+        own = Grid.like(like, crs_of(model)).times
+        time = None if own is None else own.values
     probabilities, times = _probabilities(quantiles), np.ravel(np.asarray(time))
     if not len(times):
         raise ValueError("time is empty. Give one time, or a list of them.")

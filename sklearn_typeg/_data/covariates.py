@@ -10,6 +10,7 @@ from scipy.stats import rankdata
 from .._checks import check_choice
 from .._description.rule import FEWEST_VALUES
 from .._description.terms import Factor, Interaction
+from .._mesh.nodes import far_apart
 from .._typing import Array
 from .._warnings import warn
 from .labels import Label
@@ -88,7 +89,8 @@ class Covariate:
             kind = "linear"
         rows = np.argsort(x)[np.linspace(0, len(x) - 1, _QUANTILES).round().astype(int)]
         ranks = np.unique([x[rows], (rankdata(x)[rows] - 0.5) / len(x)], axis=1)
-        centres = _far_apart(points) if kind == "varying" else None
+        sites = np.unique(points, axis=0) if kind == "varying" else None
+        centres = None if sites is None else sites[far_apart(sites, _CENTRES)]
         centre, spread = float(x.mean()), float(x.std()) * bool(np.ptp(x))
         own = replace(own, kind=kind, n_cosines=min(n_cosines, len(np.unique(x)) - 1))
         return replace(own, centre=centre, spread=spread, ranks=ranks, centres=centres)
@@ -172,13 +174,3 @@ _AS_CATEGORY = (
     "Mark any gaps as NaN, give it the effect 'category' if it holds labels, or name it as `time` "
     "or `replicate` if it is one."
 )
-
-
-def _far_apart(points: Array) -> Array:
-    """Each next one is the site farthest from those before."""
-    sites = np.unique(points, axis=0)
-    chosen, distances = [sites[0]], np.full(len(sites), np.inf)
-    while len(chosen) < min(_CENTRES, len(sites)):
-        distances = np.minimum(distances, np.linalg.norm(sites - chosen[-1], axis=1))
-        chosen.append(sites[distances.argmax()])
-    return np.array(chosen)

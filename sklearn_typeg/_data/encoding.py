@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._description.cycles import Cycles
 from .._description.units import Units
 from .._distribution import Warp
 from .._inference.data import Data, Sites
@@ -71,6 +72,8 @@ class Encoding:
     noise: Array | None = None
     """Shape (3, p), if the nugget depends on the covariates: the constant in the logarithm of its
     factor, and the least and the greatest logarithm among the training rows."""
+    cycles: Cycles | None = None
+    """In internal units. Their refitted amplitudes begin beta."""
 
     @classmethod
     def learn(
@@ -154,8 +157,8 @@ class Encoding:
 
     @property
     def has_slopes(self) -> bool:
-        """Whether the coefficient of any covariate is estimated."""
-        return bool(self.basis[:, 1:].any()) or bool(self.refitted[0].size)
+        """Whether the coefficient of any covariate or wave is estimated."""
+        return bool(self.basis[:, 1:].any() or self.refitted[0].size or self.cycles)
 
     def resembles(self, other: "Encoding") -> bool:
         """Whether `other` data are within a factor of two, and their estimates a sensible start."""
@@ -176,6 +179,8 @@ class Encoding:
         regressors = _regressors(self.covariates, values)
         design = np.einsum("nq,pqr->npr", regressors, self.basis)
         offset, shrunken, noise = np.einsum("nq,pq->np", regressors, self.base), [], None
+        if self.cycles and time is not None:
+            offset += self.cyclic(points, time, design)
         for j, covariate in enumerate(self.covariates or ()):
             if not covariate.is_plain or np.isnan(values[:, j]).any():
                 shrunken.append(self.shrunken(j, values[:, j], points, design))
@@ -186,6 +191,13 @@ class Encoding:
             noise = np.exp(np.clip(self.noise[0] + sum(log_noise), *self.noise[1:]))
         errors = np.concatenate(unknown, axis=-1), np.hstack(keys)
         return Sites(points, design, replicate, time, None, *errors, noise), offset + sum(means)
+
+    def cyclic(self, points: Array, times: Array, design: Array) -> Array:
+        """The cycles' share of the base trend. Their columns are written into `design`."""
+        assert self.cycles is not None
+        mean, columns = self.cycles.at(points, times)
+        design[..., : columns.shape[-1]] = columns
+        return self.scale * mean
 
     def shrunken(self, j: int, x: Array, points: Array, design: Array) -> Share:
         """Covariate j's. The columns of its refitted coefficients are written into `design`."""
@@ -232,6 +244,8 @@ class Encoding:
     def prior(self) -> Array:
         """See `Data`."""
         prior = np.zeros((2, self.basis.shape[-1] - len(self.refitted[0])))
+        if self.cycles:
+            prior[:, : self.cycles.prior.shape[1]] = self.cycles.prior
         for by_output in self.effects or ():
             for own, scale in zip(by_output, self.scale):
                 unit, std, mean = (x[own.unit > 0] for x in (own.unit, own.prior_std, own.mean))

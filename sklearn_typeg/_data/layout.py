@@ -42,7 +42,8 @@ class Layout:
         d, timed = len(self.coords), self.time is not None
         end = d + n_covariates
         replicate = None if self.replicate is None else end + timed
-        return Roles(list(range(d)), list(range(d, end)), replicate, end if timed else None)
+        time = end if timed else None
+        return Roles(list(range(d)), list(range(d, end)), replicate, time, self.dated)
 
     def adapt(self, estimator: Any, table: Table, n_covariates: int) -> None:
         """Change an estimator's arguments to match, so that it also reads them as a plain array."""

@@ -34,6 +34,8 @@ class Roles:
     covariates: list[int]
     replicate: int | None
     time: int | None = None
+    in_days: bool = False
+    """Whether a wrapper has turned dates into these numbers."""
 
 
 class Further(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from .._description.base import Description
+from .._description.cycles import Cycles
 from .._description.terms import Basis, Interaction
 from .._description.units import Units
 from .._inference.data import Data
@@ -27,6 +28,7 @@ from .region import Region
 from .table import Roles, Table
 from .targets import Targets
 from .terms import terms_of
+from .transform import Transform
 
 _Described = TypeVar("_Described", bound=Description)
 
@@ -176,6 +178,32 @@ class Encoded:
             prior=encoding.prior,
         )
         return replace(self, encoding=encoding, data=data)
+
+    def with_cycles(self, cycles: Cycles) -> Self:
+        """The same about these, whose refitted amplitudes come first in beta."""
+        old, data = self.encoding, self.data
+        assert data.sites.time is not None
+        mean, design = cycles.at(data.sites.points, data.sites.time)
+        encoding = replace(
+            old,
+            basis=np.pad(old.basis, ((0, 0), (0, 0), (design.shape[-1], 0))),
+            offset=old.offset + (old.scale * mean)[np.argsort(old.order)],
+            cycles=cycles,
+        )
+        data = replace(
+            data,
+            sites=replace(data.sites, design=np.concatenate([design, data.sites.design], axis=-1)),
+            y=data.y - mean,
+            bounds=None if data.bounds is None else data.bounds - mean[..., None],
+            prior=encoding.prior,
+        )
+        return replace(self, encoding=encoding, data=data)
+
+    def noting(self, *notes: str) -> Self:
+        """The same with more lines for the summary."""
+        old = self.encoding.transform or Transform.plain(self.encoding.n_outputs)
+        transform = replace(old, notes=[*old.notes, *notes])
+        return replace(self, encoding=replace(self.encoding, transform=transform))
 
     def with_noise(self, levels: Array, factors: Array) -> Self:
         """The same, with these `factors` on the nugget; see `Encoding.noise`."""

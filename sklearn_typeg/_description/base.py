@@ -105,8 +105,8 @@ class MeshDescription(Description):
     def build(self, elements: Elements) -> FieldModel:
         """The model on the finite elements of its mesh."""
 
-    def levelled_at(self, values: Values) -> Self | None:
-        """The model with its variance levelled along a shore, or None if it suits these values."""
+    def adapted_to(self, values: Values) -> Self | None:
+        """The model rebuilt for these estimates, or None if it suits them as it is."""
         return None
 
     @property

@@ -20,7 +20,7 @@ from .parameters import (
     kappa_parameter,
     rho_parameter,
 )
-from .parts import Anisotropy, Domain, LocalScale, LongRange, Part, Situation, Smoothness
+from .parts import Anisotropy, Domain, LocalScale, LongRange, Part, Situation, Smoothness, Time
 from .units import Units, refuse_unless_zero, with_kappa
 
 _Part = TypeVar("_Part", bound=Part)
@@ -52,12 +52,20 @@ class MaternField(MeshDescription):
         meshes = self.part(Smoothness).mesh, self.part(LongRange).mesh
         return sum(mesh.n_nodes for mesh in meshes if mesh)
 
+    @property
+    def in_stretches(self) -> bool:
+        """Whether it is a series that is too long for one factorisation."""
+        return self.has(Time) and self.part(Time).cuts is not None
+
     def operator(self, elements: Elements) -> Operator:
         softness = 1.0 * (self.nu == 4 - self.dimension / 2)
         blocks = [MaternBlock(elements, softness, self.dependence)]
         for part in self.parts:
             blocks = part.blocks(blocks)
         main: Operator = MaternOperator(blocks)
+        if self.has(Time) and self.part(Time).meshless:
+            terms = [x for part in self.parts if part.used for x in part.terms(self)]
+            return self.part(Time).by_neighbours(main, terms, self.dependence)
         others = [x for part in self.parts if part.used for x in part.components(self, elements)]
         for part in self.parts:
             main = part.around(main)
@@ -74,10 +82,9 @@ class MaternField(MeshDescription):
     def build(self, elements: Elements) -> FieldModel:
         return FieldModel.gaussian(self.operator(elements), self.nugget)
 
-    def levelled_at(self, values: Values) -> Self | None:
-        if not self.has(Domain) or self.part(Domain).suits(values):
-            return None
-        return self.using(self.part(Domain).levelled_at(values))
+    def adapted_to(self, values: Values) -> Self | None:
+        adapted = list(filter(None, (part.adapted_to(values) for part in self.parts)))
+        return self.using(*adapted) if adapted else None
 
     def parameters(self, situation: Situation) -> Parameters:
         parameters = {

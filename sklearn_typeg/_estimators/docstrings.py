@@ -20,8 +20,12 @@ _PARAGRAPHS = {
         Whether to estimate a constant mean for each output.""",
     "setting": """time : int or str, optional
         A column of numbers or dates, which may be uneven and differ between sites. The field is
-        then autoregressive in time. A lasting field and an effect for each site are added if
-        anything lasts, by the BIC. By default it has nu = 2 - d/2 and no long-range field.
+        then autoregressive in time. The BIC may add a lasting field, an effect and an
+        autoregression for each site, a series that all sites share, and a drift.
+    period : None, False, float or list of float, default=None
+        With `time`: the lengths of cycles, in that column's units, or in days for dates. Their
+        shape may vary across the map. For dates, None tries the year and the day in an automatic
+        model. False gives no cycles.
     domain : polygon, several polygons, or list of rings, optional
         Where the field exists, such as a lake: correlation goes round its outside. It may be
         anything with ``__geo_interface__``, in the coordinates of X, or a GeoDataFrame in any CRS
@@ -40,7 +44,11 @@ _PARAGRAPHS = {
         With `time`: the standard deviations of the lasting field and of the sites' own effects, or
         zero for a part that the model lacks.
     lasting_kappa_, lasting_rho_ : float or ndarray
-        The lasting field's other parameters; NaN and zero if there is none.""",
+        The lasting field's other parameters; NaN and zero if there is none.
+    local_std_, shared_std_ : float or ndarray of shape (n_outputs,)
+        With `time`: the same of each site's own autoregression, and of the one that all share.
+    local_time_range_, shared_time_range_ : float
+        Their ranges in time, or NaN.""",
     "mesh": """mesh : "auto", int or Mesh, default="auto"
         The mesh, or its approximate number of nodes. "auto" follows the sites and the range, and
         in an automatic model it is refined until its own error is negligible.""",

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from .._data.covariates import kinds_of
 from .._data.table import Roles, Table
 from .._data.training import Source
-from .._description.parts import PARTS, LongRange, Smoothness
+from .._description.parts import PARTS, LongRange, Smoothness, Time
+from .._description.parts.time import is_meshless
 from .._description.units import Units
 from .._distribution import Warp
 from .._fitted.interface import SingleField, single_field
@@ -23,6 +24,7 @@ from .choices import RANGE_HELD, SPECIFIED, MaternChoices, positive_values
 from .dependence import Form, form_of
 from .in_order import fit_in_order
 from .many_outputs import many
+from .periods import lengths_of
 from .spatial import SpatialRegressor
 
 _IN_TIME = "the field is in time"
@@ -34,6 +36,7 @@ class MaternRegressor(SpatialRegressor):
 
     dependence: str | None
     nugget: str
+    period: Any
 
     @abstractmethod
     def _fit_jointly(self, source: Source) -> None:
@@ -44,6 +47,7 @@ class MaternRegressor(SpatialRegressor):
         return self.nugget == "independent"
 
     def _fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any) -> Self:
+        lengths_of(self.period, self.time is not None)
         if many(y) and self.dependence == "diagonal" and self._shares_only_fields():
             return self._fit_separately(X, y, y_err, censored)
         last = self._last_fit()
@@ -77,8 +81,9 @@ class MaternRegressor(SpatialRegressor):
         -------
         dict
             Pairs of a ``mean`` and a ``std``, shaped like predictions, under ``"intercept"``, each
-            covariate's name or position, any ``"interactions"``, and ``"field"``. The means add up
-            to the prediction. The errors are correlated, so the variances do not.
+            covariate's name or position, any ``"interactions"``, any ``"cycles"`` with the drift,
+            and ``"field"``. The means add up to the prediction. The errors are correlated, so the
+            variances do not.
         """
         table = self._read(X)
         terms = single_field(self).terms(table)
@@ -115,12 +120,17 @@ class MaternRegressor(SpatialRegressor):
 
 def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[str, Any]:
     """Those of `MaternField`, but for the nugget."""
-    smoothness = choices.smoothness or _smoothness(estimator, choices, units)
     long_range, arguments = LongRange.asked(estimator.long_range), estimator.get_params(deep=False)
+    meshless = is_meshless(arguments, choices.automatic)
     if estimator.time is not None:
         long_range = long_range.settled(False, _IN_TIME)
-    further = filter(None, (kind.of(arguments, choices.automatic) for kind in PARTS.values()))
-    anisotropy = replace(choices.anisotropy, by_metric=choices.automatic or units.dimension > 2)
+    timed = estimator.time is not None and not meshless
+    smoothness = choices.smoothness or _smoothness(estimator, choices, units, timed)
+    parts = filter(None, (kind.of(arguments, choices.automatic) for kind in PARTS.values()))
+    divisible = units.y_is_1d and not estimator._type_g
+    further = [replace(x, divisible=divisible) if isinstance(x, Time) else x for x in parts]
+    by_metric = choices.automatic or meshless or units.dimension > 2
+    anisotropy = replace(choices.anisotropy, by_metric=by_metric)
     anisotropy = estimator._shared_anisotropy or anisotropy
     return {
         "nu": smoothness.nu,
@@ -131,10 +141,11 @@ def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[
     }
 
 
-def _smoothness(estimator: Any, choices: MaternChoices, units: Units) -> Smoothness:
+def _smoothness(estimator: Any, choices: MaternChoices, units: Units, timed: bool) -> Smoothness:
+    """`timed` says that the field is in time and on a mesh."""
     if estimator.nu is not None:
         return Smoothness.given(estimator.nu, units)
-    timed, usual = estimator.time is not None, 2 - units.dimension / 2
+    usual = 2 - units.dimension / 2
     free = choices.automatic & (not timed) & ~choices.held.range
     part = Smoothness.given(np.where(free, np.nan, usual), units)
     obstacle = _IN_TIME if timed else RANGE_HELD if choices.automatic else SPECIFIED

@@ -71,6 +71,7 @@ class MaternSPDERegressor(MaternRegressor):
         coords: Any = None,
         replicate: int | str | None = None,
         time: int | str | None = None,
+        period: Any = None,
         domain: Any = None,
         geometry: str = "euclidean",
         fit_intercept: bool = True,
@@ -95,6 +96,7 @@ class MaternSPDERegressor(MaternRegressor):
         self.coords = coords
         self.replicate = replicate
         self.time = time
+        self.period = period
         self.domain = domain
         self.geometry = geometry
         self.fit_intercept = fit_intercept
@@ -131,7 +133,8 @@ class MaternSPDERegressor(MaternRegressor):
 
     def _piloted(self, encoded: AnyEncoded) -> tuple[AnyEncoded, Problem[MaternField]]:
         warps = MaternChoices.of(self, encoded.units.n_outputs).warps
-        return after_pilot(encoded, self._problem, warps, bounds_for(self, encoded.targets))
+        bounds = bounds_for(self, encoded.targets)
+        return after_pilot(encoded, self._problem, warps, bounds, period=self.period)
 
     def _problem(self, training: Encoded) -> Problem[MaternField]:
         shared = shared_fields(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .._inference.pilot.fit import piloted
 from .._inference.pilot.output import Output, noise_factors
 from .._inference.problem import Problem
 from .._typing import Array
+from .periods import with_cycles
 
 
 class WarpWish(NamedTuple):
@@ -35,20 +36,22 @@ def after_pilot(
     wishes: list[WarpWish],
     bounds: Array,
     heavy_tailed: bool = False,
+    period: Any = False,
 ) -> tuple[AnyEncoded, Problem[MaternField]]:
     """The data under each output's warp, and their Gaussian problem as the pilot has settled it.
 
-    `bounds` has shape (2, p), and `heavy_tailed` says whether the nugget will be.
+    `bounds` has shape (2, p), and `heavy_tailed` says whether the nugget will be. Any cycles are
+    found last, on the scale of the warp.
     """
     problem, outputs, basis = problem_of(encoded), [], encoded.basis
     if any(map(any, wishes)) or np.isfinite(bounds).any() or encoded.targets.sides.any() or basis:
         outputs = _outputs(encoded, basis, wishes, bounds)
     problem = piloted(problem, outputs, heavy_tailed, loss_at_the_limit)
-    if not outputs:
-        return encoded, problem
-    encoded = _with_effects(_warped(encoded, outputs, wishes, bounds), encoded, outputs)
-    gains = [x.decision.gain if x.decision and x.decision.kept else 0.0 for x in outputs]
-    encoded = replace(encoded, warp_gains=np.array(gains))
+    if outputs:
+        encoded = _with_effects(_warped(encoded, outputs, wishes, bounds), encoded, outputs)
+        gains = [x.decision.gain if x.decision and x.decision.kept else 0.0 for x in outputs]
+        encoded = replace(encoded, warp_gains=np.array(gains))
+    encoded = with_cycles(encoded, period, problem.description.automatic)
     return encoded, replace(
         problem_of(encoded), description=problem.description, pilot=problem.pilot
     )

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._data.targets import Targets
 from .._data.training import Training
-from .._data.transform import Transform
 from .._description.parts import LocalScale, Smoothness
 from .._description.rule import accept, penalty
 from .._inference.type_g.fit import TypeGSearch
@@ -70,12 +69,6 @@ class Candidate:
             smoothness=self.search.problem.description.part(Smoothness).for_another_fit(),
         )
 
-    def noting(self, note: str) -> "Candidate":
-        encoding = self.training.encoding
-        old = encoding.transform or Transform.plain(encoding.n_outputs)
-        encoding = replace(encoding, transform=replace(old, notes=[*old.notes, note]))
-        return replace(self, training=replace(self.training, encoding=encoding))
-
 
 class _End(NamedTuple):
     """One fit, with the slope in the t of each warp and of the scale."""
@@ -114,7 +107,8 @@ def estimated(
     decision = accept(_gain(without, with_them, doubted), doubted[:-1].sum(), n_values)
     names = ["warp"] * bool(doubted[:-1].any()) + ["local_scale"] * bool(doubted[-1])
     best, end = (first, with_them) if decision.kept else (second, without)
-    return best.noting(f"{' and '.join(names)} under type G noise: {decision}"), end.ascent
+    training = best.training.noting(f"{' and '.join(names)} under type G noise: {decision}")
+    return replace(best, training=training), end.ascent
 
 
 def _end(own: Candidate, first: Candidate, t: float, targets: Targets, n_chains: int) -> _End:

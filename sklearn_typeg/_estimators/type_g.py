@@ -131,6 +131,7 @@ class TypeGFieldRegressor(MaternRegressor):
         coords: Any = None,
         replicate: int | str | None = None,
         time: int | str | None = None,
+        period: Any = None,
         domain: Any = None,
         geometry: str = "euclidean",
         fit_intercept: bool = True,
@@ -162,6 +163,7 @@ class TypeGFieldRegressor(MaternRegressor):
         self.coords = coords
         self.replicate = replicate
         self.time = time
+        self.period = period
         self.domain = domain
         self.geometry = geometry
         self.fit_intercept = fit_intercept
@@ -230,6 +232,7 @@ class TypeGFieldRegressor(MaternRegressor):
                     choices.warps,
                     bounds,
                     field.nugget.heavy_tailed,
+                    self.period,
                 )
                 problem = training.problem(field, self.fixed, settings_of(self), self.mesh)
                 return Candidate(choices, training, TypeGSearch.of(problem, start, self.n_draws))

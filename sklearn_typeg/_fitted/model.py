@@ -20,6 +20,7 @@ from .._inference.dense.predictor import DensePredictor
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.mesh_predictor import MeshPredictor
 from .._inference.prediction.predictor import Predictor
+from .._inference.prediction.stretches import Stretches
 from .._inference.problem import Solution
 from .._inference.type_g.fisher import fisher_information
 from .._inference.type_g.stochastic import Objective
@@ -31,6 +32,9 @@ from .forecast import Forecast, in_user_units
 from .scope import Scope
 from .terms import TermPrediction, Terms
 from .variogram import Residuals
+
+_OF_A_SITE = ("site_std", "local_std")
+"""At any one time these look like more of the nugget."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ class FittedModel:
         solution, description = self.solution, self.solution.description
         if isinstance(description, DenseDescription):
             return DensePredictor(description.build(), solution, self.frame.spherical)
+        if isinstance(description, MaternField) and description.in_stretches:
+            return Stretches(solution)
         assert isinstance(description, MeshDescription)
         model = description.build(Elements(description.fitted_mesh))
         return MeshPredictor(FittedField(model, solution))
@@ -110,6 +116,8 @@ class FittedModel:
     @property
     def on_mesh(self) -> FittedField:
         """The inner state of a model on a mesh, in internal units."""
+        if isinstance(self.predictor, Stretches):
+            return self.predictor.predictor(0).fitted
         assert isinstance(self.predictor, MeshPredictor)
         return self.predictor.fitted
 
@@ -174,7 +182,7 @@ class FittedModel:
                     y[seen.rows[block], seen.output[block, place]] = draws.imputed[-1]
         rows = data.observed[:, output]
         nugget = solution.description.nugget.total_variance(solution.values)[output]
-        nugget += solution.values.get("site_std", np.zeros(data.n_outputs))[output] ** 2
+        nugget += sum(solution.values[x][output] ** 2 for x in _OF_A_SITE if x in solution.values)
         return Residuals(
             sites=self.frame.outward(data.sites.points[rows]),
             group=data.sites.group[rows],

@@ -19,7 +19,13 @@ from .scope import Scope
 from .terms import TermPrediction
 from .variogram import Residuals
 
-SHARED = ("anisotropy_ratio", "anisotropy_angle", "time_range")
+SHARED = (
+    "anisotropy_ratio",
+    "anisotropy_angle",
+    "time_range",
+    "local_time_range",
+    "shared_time_range",
+)
 """The estimates that the outputs of a field on a mesh have in common."""
 _PER_PAIR = ("rho", "theta", "long_rho", "lasting_rho")
 _MATRICES = ("correlation", "nugget_correlation", "peak_correlation", "amplitude")

@@ -13,7 +13,7 @@ from .._inference.problem import Solution
 from .._inference.trend import invert_information, square_root
 from .._typing import Array
 
-_RESERVED = ("intercept", "interactions", "further", "field")
+_RESERVED = ("intercept", "interactions", "further", "cycles", "field")
 
 
 class TermPrediction(NamedTuple):
@@ -37,6 +37,13 @@ class Terms:
         for j, name in enumerate(self._names(table)):
             own = self._linear(j, values[:, j], sites.points)
             linear[name] = tuple(map(np.add, linear.get(name, (0, 0, 0)), own))
+        if encoding.cycles and sites.time is not None:
+            columns = 0 * design
+            linear["cycles"] = (
+                encoding.cyclic(sites.points, sites.time, columns),
+                columns,
+                np.zeros(1),
+            )
         for name, (mean, columns, variance) in linear.items():
             terms[name] = self._with_beta(mean, columns, variance)
             offset, design = offset - mean, design - columns

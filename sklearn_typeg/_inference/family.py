@@ -115,22 +115,16 @@ class Family:
         return scale[..., None] * errors.reshape(len(scale), count, -1).swapaxes(1, 2)
 
     def predictive(self, scale: Array, means: Array, variances: Array) -> tuple[Array, Array]:
-        """From equally likely normals for m, of shape (n, p, draws), as many or more for y.
-
-        Draws are paired with strata of the nugget, giving neighbours in the chain distant ones.
-        """
-        n_draws, added = means.shape[-1], self.variance(scale)
+        """From equally likely normals for m, of shape (n, p, draws), as many or more for y."""
+        n_draws = means.shape[-1]
         if not self._nugget.heavy_tailed:
-            return means, variances + added[..., None]
-        total = means.var(axis=-1) + variances.mean(axis=-1) + added
+            return means, variances + self.variance(scale)[..., None]
         repeats = -(-_FEWEST_COMPONENTS // n_draws)
-        strata = np.argsort(np.arange(repeats * n_draws) * _GOLDEN % 1)
-        shifts, extra = self._nugget.components(self._values, len(strata))
-        means = np.tile(means, repeats) + scale[..., None] * shifts[:, strata]
-        variances = np.tile(variances, repeats) + scale[..., None] ** 2 * extra[:, strata]
-        # Undo the pairing's chance correlation, which the true mixture does not have.
-        share = np.maximum(total - means.var(axis=-1), 0) / variances.mean(axis=-1)
-        return means, variances * share[..., None]
+        shifts, extra = self._nugget.components(self._values, repeats * n_draws)
+        means, variances = np.tile(means, repeats), np.tile(variances, repeats)
+        return with_strata(
+            means, variances, scale[..., None] * shifts, scale[..., None] ** 2 * extra
+        )
 
     def _blocks(self, seen: Observations) -> Array:
         return seen.blocks(self._field.nugget_covariance)
@@ -141,3 +135,18 @@ class Family:
     def _eta(self, seen: Observations, values: Values) -> Array:
         """The tail parameter of each block."""
         return values["nugget_eta"][..., self._nugget.owner[seen.output[:, 0]]]
+
+
+def with_strata(
+    means: Array, variances: Array, shifts: Array, extra: Array, turn: float = _GOLDEN
+) -> tuple[Array, Array]:
+    """A mixture of normals plus an independent one, whose components are in order of size.
+
+    Neighbours in the first are paired with distant ones. Each further sum needs another `turn`.
+    """
+    total = sum(x.var(axis=-1) for x in (means, shifts)) + (variances + extra).mean(axis=-1)
+    strata = np.argsort(np.arange(means.shape[-1]) * turn % 1)
+    means, variances = means + shifts[..., strata], variances + extra[..., strata]
+    # Undo the pairing's chance correlation, which the true mixture does not have.
+    share = np.maximum(total - means.var(axis=-1), 0) / np.maximum(variances.mean(axis=-1), 1e-300)
+    return means, variances * share[..., None]

@@ -13,7 +13,16 @@ from .._data.points import WGS84
 from .._extras import geo_library
 from .._typing import Array
 from .._warnings import collecting_all
-from .reading import Layer, as_dataset, find_axes, grid_mapping, in_degrees, is_mapping, unit_of
+from .reading import (
+    Layer,
+    as_dataset,
+    find_axes,
+    grid_mapping,
+    in_degrees,
+    is_mapping,
+    is_time,
+    unit_of,
+)
 
 MAX_CELLS = 200_000_000
 _CELLS_ACROSS = 200
@@ -98,6 +107,28 @@ class Grid:
     def selected(self) -> list[Hashable]:
         """The names of further coordinates, such as the depth that ``sel`` leaves behind."""
         return self._among(self.source.coords) if self.source is not None else []
+
+    @property
+    def times(self) -> Any:
+        """The coordinate of the layers' times, if they have several; else None."""
+        for dim, own in self.source.coords.items() if self.source is not None else ():
+            if own.dims == (dim,) and own.size > 1 and dim not in self.dims and is_time(own):
+                return own
+        return None
+
+    def at(self, time: Any) -> "Grid":
+        """With the layers of one time."""
+        if time is None or (own := self.times) is None:
+            return self
+        have, (wanted,) = _as_times(own.values), _as_times(np.ravel(np.asarray(time)))
+        dated = have.dtype.kind == "M"
+        comparable = dated == (wanted.dtype.kind == "M") and wanted.dtype.kind in "fiuM"
+        if not (comparable and len(found := np.flatnonzero(have == wanted))):
+            raise ValueError(
+                f"like has no layer for the time {wanted}; its own run from {have.min()} to "
+                f"{have.max()}. Give times that it has, or fill it in with interp or reindex."
+            )
+        return replace(self, source=self.source.isel({own.name: found[0]}))
 
     def within(self, bounds: Any) -> "Grid":
         """The cells whose centres lie within the bounds; if curved, their rows and columns."""

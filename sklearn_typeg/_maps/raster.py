@@ -3,8 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +31,17 @@ class Raster:
 
     @classmethod
     def of(cls, inputs: Inputs, grid: Grid, time: Any) -> "Raster":
-        layers = {name: grid.values(name) for name in inputs.sources.values() if name is not TIME}
-        valid = have_data(layers.values(), grid.shape)
-        if not valid.any():
+        """With the layers of one time."""
+        own = cls(inputs, grid, {}, np.zeros(0))._at(time)
+        example = {name: layer.flat[own.cells[0]] for name, layer in own.layers.items()}
+        return replace(own, inputs=inputs.probed(example | {TIME: time}))
+
+    def _at(self, time: Any) -> "Raster":
+        names, grid = [x for x in self.inputs.sources.values() if x is not TIME], self.grid
+        layers = {name: grid.at(time).values(name) for name in names}
+        if not (valid := have_data(layers.values(), grid.shape)).any():
             raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
-        example = {name: layer.flat[valid.argmax()] for name, layer in layers.items()}
-        return cls(inputs.probed(example | {TIME: time}), grid, layers, np.flatnonzero(valid))
+        return replace(self, layers=layers, cells=np.flatnonzero(valid))
 
     def maps(
         self, mask: Mask, times: Array, probabilities: list[float], noisy: bool, verbose: int
@@ -45,16 +49,18 @@ class Raster:
         """The mean, the spread and each quantile, shape (those, p, times, y, x)."""
         count, p = 2 + len(probabilities), self.inputs.fitted.training_values().shape[1]
         maps = np.full((count, p, len(times), *self.grid.shape), np.nan)
-        batches = np.array_split(self.cells, len(self.cells) * p // _CELLS_AT_ONCE + 1)
         bar = progress(verbose, "Cells", len(self.cells) * len(times))
         with _each_warning_once(), bar, our_threads():
-            for (k, time), batch in product(enumerate(times), batches):
-                cells, X = self._predicted(batch[mask(*np.divmod(batch, self.grid.shape[1]))], time)
-                if len(cells):
-                    found = _summaries(self.inputs.model.regressor, X, probabilities, noisy)
-                    i, j = np.divmod(cells, self.grid.shape[1])
-                    maps[:, :, k, i, j] = np.reshape(found, (count, -1, p)).swapaxes(1, 2)
-                bar.update(len(batch))
+            for k, time in enumerate(times):
+                own = self._at(time) if k and self.grid.times is not None else self
+                for batch in np.array_split(own.cells, len(own.cells) * p // _CELLS_AT_ONCE + 1):
+                    kept = mask(*np.divmod(batch, self.grid.shape[1]))
+                    cells, X = own._predicted(batch[kept], time)
+                    if len(cells):
+                        found = _summaries(self.inputs.model.regressor, X, probabilities, noisy)
+                        i, j = np.divmod(cells, self.grid.shape[1])
+                        maps[:, :, k, i, j] = np.reshape(found, (count, -1, p)).swapaxes(1, 2)
+                    bar.update(len(batch))
         return maps
 
     def _predicted(self, cells: Array, time: Any) -> tuple[Array, Any]:

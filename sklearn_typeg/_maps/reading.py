@@ -102,6 +102,12 @@ def grid_mapping(dataset: Any) -> tuple[Any, dict[str, Any]]:
     return found[0], described[0] if described else {}
 
 
+def is_time(coordinate: Any) -> bool:
+    """By its dates, its name or its CF attributes."""
+    names = {str(coordinate.name).lower(), coordinate.attrs.get("standard_name")}
+    return coordinate.dtype.kind == "M" or "time" in names or coordinate.attrs.get("axis") == "T"
+
+
 def is_mapping(variable: Any) -> bool:
     return variable.size == 1 and any(name in variable.attrs for name in _OF_A_CRS)
 

@@ -141,3 +141,12 @@ def _subdivide_sphere(step: float, near: _Near) -> Array:
 
 def _normalised(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def far_apart(points: Array, count: int) -> Array:
+    """Indices of the first point, and then each time of the one farthest from those before."""
+    chosen, distances = [0], np.full(len(points), np.inf)
+    while len(chosen) < min(count, len(points)):
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        chosen.append(int(distances.argmax()))
+    return np.array(chosen)

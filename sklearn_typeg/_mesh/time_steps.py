@@ -17,7 +17,7 @@ def steps_of(times: Array, points: Array, n_replicates: int) -> Array:
     if len(distinct) <= 2 * most:
         return distinct
     gap = np.sort(np.diff(distinct))[: -int(most)].sum() / most / 2
-    while len(steps := _thinned(distinct, gap)) > most:
+    while len(steps := thinned(distinct, gap)) > most:
         gap *= _GROWTH
     return steps
 
@@ -31,7 +31,7 @@ def nearest_step(steps: Array, times: Array) -> Array:
     return np.searchsorted((steps[1:] + steps[:-1]) / 2, times)
 
 
-def _thinned(times: Array, gap: float) -> Array:
+def thinned(times: Array, gap: float) -> Array:
     """The first time, each next one that is over `gap` later, and the last."""
     kept = [0]
     while kept[-1] < len(times) - 1:
@@ -39,3 +39,9 @@ def _thinned(times: Array, gap: float) -> Array:
             min(int(np.searchsorted(times, times[kept[-1]] + gap, "right")), len(times) - 1)
         )
     return times[kept]
+
+
+def share_of_interval(steps: Array, times: Array) -> tuple[Array, Array]:
+    """`interval_of` each time, and how far through it that is, from zero to one."""
+    interval = interval_of(steps, times)
+    return interval, np.clip((times - steps[interval]) / np.diff(steps)[interval], 0, 1)

@@ -22,6 +22,7 @@ class Location:
 
     nodes: Array
     weights: Array
+    """Shaped like `nodes`, or with a further axis if they differ between the outputs."""
 
     def __getitem__(self, rows: Array | slice) -> "Location":
         return Location(self.nodes[rows], self.weights[rows])
@@ -30,6 +31,11 @@ class Location:
     def at_nodes(cls, nodes: Array, n_corners: int) -> "Location":
         weights = np.tile(np.eye(n_corners)[0], (len(nodes), 1))
         return cls(np.repeat(nodes[:, None], n_corners, axis=1), weights)
+
+    def by_output(self) -> list["Location"]:
+        """One for each output if their weights differ, and otherwise none."""
+        each = np.moveaxis(self.weights, -1, 0) if self.weights.ndim == 3 else ()
+        return [Location(self.nodes, own) for own in each]
 
     @property
     def inside(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._mesh import Location
-from .._mesh.time_steps import interval_of
+from .._mesh.time_steps import share_of_interval
 from .._typing import Array, Values
 from .component import Placed, Prior, Term
 from .composite import Composite
@@ -55,8 +55,7 @@ class AR1(Composite):
 
     def locate(self, rows: Placed) -> Location:
         assert rows.time is not None
-        interval = interval_of(self.steps, rows.time)
-        share = np.clip((rows.time - self.steps[interval]) / np.diff(self.steps)[interval], 0, 1)
+        interval, share = share_of_interval(self.steps, rows.time)
         return self.between(rows, interval, np.column_stack([1 - share, share]))
 
     def between(self, rows: Placed, interval: Array, ends: Array) -> Location:

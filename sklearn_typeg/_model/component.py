@@ -58,6 +58,9 @@ class Term:
     matrix: sparse.coo_array
     rows: Array
     columns: Array
+    coefficient: Array | None = None
+    """If it has many, the number of the one that multiplies each entry."""
+    n_coefficients: int = 1
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,16 @@ class Component(ABC):
         entries = np.searchsorted(
             self.entry_rows * n_weights + self.structure.indices, rows * n_weights + columns
         )
-        starts = np.cumsum([0] + [term.matrix.nnz for term in terms])
+        starts = np.cumsum([0] + [term.n_coefficients for term in terms])
+        owners = [
+            start
+            + (np.zeros(term.matrix.nnz, int) if term.coefficient is None else term.coefficient)
+            for start, term in zip(starts, terms)
+        ]
         values = np.concatenate([term.matrix.data for term in terms])
-        self.basis = sparse.csr_array((values, entries, starts), (len(terms), self.structure.nnz))
+        self.basis = sparse.csr_array(
+            (values, (np.concatenate(owners), entries)), (starts[-1], self.structure.nnz)
+        )
         """Row t holds the entries of K that a unit of coefficient t contributes."""
         self._basis_transposed = self.basis.T
 
@@ -135,6 +145,13 @@ class Component(ABC):
         entries = self._basis_transposed @ coefficients
         structure = self.structure
         return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
+
+    def as_term(self, weights: Array) -> Term:
+        """The whole of K, at these rows and columns of a larger one."""
+        basis, structure = self.basis.tocoo(), self.structure
+        places = self.entry_rows[basis.col], structure.indices[basis.col]
+        matrix = sparse.coo_array((basis.data, places), structure.shape)
+        return Term(matrix, weights, weights, basis.row, basis.shape[0])
 
     def term_matrices(self) -> list[sparse.coo_array]:
         """Each term in the shape of K."""

@@ -34,9 +34,13 @@ class Composite(Operator):
     def scale(self) -> Array | None:
         return self.main.scale
 
+    @property
+    def n_nodes(self) -> int:
+        return self.n_weights // self.n_outputs
+
     @cached_property
     def edges(self) -> Pattern:
-        cells, n_nodes = self.mesh.cells, self.n_weights // self.n_outputs
+        cells, n_nodes = self.mesh.cells, self.n_nodes
         rows = Placed.anonymous(Location(cells, np.ones(cells.shape)), self.mesh, None)
         nodes = self.locate(self.probes(rows)).nodes
         seen = rows_of(np.ones(nodes.shape, bool), nodes, n_nodes)
@@ -53,11 +57,7 @@ class Sum(Composite):
         self.parts = [main, *others]
         self.starts = np.cumsum([0, *(part.n_weights for part in self.parts)])
         weights = np.arange(self.starts[-1])
-        terms = [
-            Term(matrix, weights[start:], weights[start:])
-            for part, start in zip(self.parts, self.starts)
-            for matrix in part.term_matrices()
-        ]
+        terms = [part.as_term(weights[start:]) for part, start in zip(self.parts, self.starts)]
         super().__init__(main, np.concatenate([part.h for part in self.parts]), terms)
 
     def coefficients(self, values: Values) -> Array:

@@ -1,6 +1,7 @@
 """The p x p matrices that tie outputs together. Pairs run (2, 1), (3, 1), (3, 2), (4, 1), ..."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,13 @@ DEPENDENCES = ("diagonal", "triangular", "general")
 def pairs(n_outputs: int) -> tuple[Array, ...]:
     """The row and column of each entry below the diagonal."""
     return np.tril_indices(n_outputs, -1)
+
+
+def cells_of(dependence: str, n_outputs: int) -> list[tuple[int, int]]:
+    """The entries of the `dependence_matrix` that may be non-zero."""
+    lower, upper = dependence != "diagonal", dependence == "general"
+    every = product(range(n_outputs), repeat=2)
+    return [(i, j) for i, j in every if i == j or (lower if j < i else upper)]
 
 
 def correlation_root(rho: Array, n_outputs: int) -> Array:

@@ -12,7 +12,7 @@ from .._mesh import Elements
 from .._typing import Array, Values
 from . import anisotropy
 from .component import Term
-from .dependence import correlation_root, dependence_matrix
+from .dependence import cells_of, correlation_root, dependence_matrix
 from .parameters import tangent
 from .rational import log_variance
 from .shore_variance import inflation
@@ -62,10 +62,7 @@ class MaternBlock:
 
     @cached_property
     def cells(self) -> list[tuple[int, int]]:
-        """The entries of D that may be non-zero."""
-        lower, upper = self.dependence != "diagonal", self.dependence == "general"
-        pairs = product(range(self.p), repeat=2)
-        return [(i, j) for i, j in pairs if i == j or (lower if j < i else upper)]
+        return cells_of(self.dependence, self.p)
 
     def terms(self, row: int, column: int, right: sparse.csr_array | None = None) -> list[Term]:
         """The terms of K, or of K `right`, placed from a row and a column on."""

@@ -76,6 +76,11 @@ class Operator(Component):
         return rows.on_mesh
 
     @property
+    def n_nodes(self) -> int:
+        """Those that a row can see."""
+        return self.mesh.n_nodes
+
+    @property
     def edges(self) -> Pattern:
         """The pairs of nodes that can share a `Location`."""
         return self.elements.pattern

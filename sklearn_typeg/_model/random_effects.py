@@ -8,12 +8,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._mesh import Location, Triangulation
+from .._mesh.reference import site_of
 from .._typing import Array, Values
 from .component import Component, Placed, Prior, Term
 from .parameters import tangent
-
-SAME_SITE = 1e-6
-"""Points nearer than this, in extents of the sites, are one site."""
 
 
 class IID(Component):
@@ -55,9 +53,7 @@ class BySite(IID):
         super().__init__(std, len(sites), n_outputs)
 
     def level_of(self, rows: Placed) -> Array:
-        near = SAME_SITE * np.ptp(self._sites, axis=0).max()
-        distance, site = self._tree.query(rows.points, distance_upper_bound=near)
-        return np.where(distance < near, site, -1)
+        return site_of(self._tree, rows.points)
 
     def keys(self, rows: Placed) -> Array:
         return rows.points

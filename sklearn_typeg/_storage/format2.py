@@ -1,7 +1,7 @@
 """From format 2 to format 3.
 
-Format 2 had no attributes for a long-range or a lasting field that the model went without. The keys
-that format 3 adds all have defaults.
+Format 2 had no attributes for a long-range or a lasting field that the model went without, and
+no local or shared series. The keys that format 3 adds all have defaults.
 """
 
 import numpy as np
@@ -16,4 +16,7 @@ def upgraded(state: Plain) -> Plain:
             zeros = np.zeros_like(attributes["sigma_"])[()]
             absent[prefix + "kappa_"], absent[prefix + "sigma_"] = zeros + np.nan, zeros
             absent[prefix + "rho_"] = np.zeros_like(attributes["rho_"])
+    for prefix in ("local_", "shared_") if "time_range_" in attributes else ():
+        absent[prefix + "std_"] = np.zeros_like(attributes["sigma_"])[()]
+        absent[prefix + "time_range_"] = np.float64("nan")
     return state | {"format": 3, "attributes": absent | attributes}

@@ -43,11 +43,15 @@ class OneOf:
     def __init__(self, **kinds: Record) -> None:
         self._kinds = kinds
 
-    def write(self, value: Any) -> dict[str, Any]:
+    def write(self, value: Any) -> dict[str, Any] | None:
+        if value is None:
+            return None
         (kind,) = (kind for kind, record in self._kinds.items() if record.cls is type(value))
         return {"kind": kind} | (self._kinds[kind].write(value) or {})
 
-    def read(self, plain: dict[str, Any]) -> Any:
+    def read(self, plain: dict[str, Any] | None) -> Any:
+        if plain is None:
+            return None
         return self._kinds[plain.get("kind", next(iter(self._kinds)))].read(plain)
 
 

@@ -16,6 +16,7 @@ from .._data.times import TimeColumn
 from .._data.training import Source
 from .._data.transform import Transform
 from .._description.conditional import ConditionalField
+from .._description.cycles import Cycles
 from .._description.matern import MaternField
 from .._description.multivariate import MultivariateField
 from .._description.parts import PARTS
@@ -35,6 +36,7 @@ from .._inference.data import Data, Sites
 from .._inference.posterior import Mixing
 from .._inference.problem import Solution
 from .._mesh import Frame, Triangulation
+from .._mesh.reference import Network, Scattered
 from .._model.nugget import Nugget
 from .._model.parameters import Parameter, Space
 from .._model.rational import Rational
@@ -49,12 +51,19 @@ _MESH = Record(Triangulation, "points cells metric reach")
 _NUGGET = Record(Nugget, "n_outputs correlated heavy_tailed")
 _PART = "wanted reason used evidence "
 _RATIONALS = Each(Record(Rational, "kappa sigma softness second_kappa second_sigma"), tuple)
+_NODES = OneOf(
+    network=Record(Network, "sites metric steps"),
+    scattered=Record(Scattered, "sites metric site time"),
+)
 _OWN_KEYS: dict[str, tuple[str, dict[str, Any]]] = {
     "smoothness": ("nu estimated errors", {"approximations": _RATIONALS, "mesh": _MESH}),
     "anisotropy": ("by_metric metric errors", {}),
     "local_scale": ("logs freedom", {"mesh": _MESH}),
     "long_range": ("", {"mesh": _MESH}),
-    "time": ("", {"renamed": {"knots": "steps"}}),
+    "time": (
+        "meshless pace volume n_sampled cuts margin",
+        {"renamed": {"knots": "steps"}, "nodes": _NODES},
+    ),
     "site_effects": ("sites", {}),
     "domain": ("kappas", {}),
 }
@@ -122,7 +131,7 @@ _SOLUTION = Record(
 _WARP = Record(Warp, "centre pole first last low high")
 _ALIASING_KEY = {"blind_spots": "aliasing"}
 _ALIASING = Record(Aliasing, "covariates combinations blamed slack")
-_ROLES = Record(Roles, "coords covariates replicate time")
+_ROLES = Record(Roles, "coords covariates replicate time in_days")
 _REGION = Record(Region, "polygons")
 _ENCODING = Record(
     Encoding,
@@ -143,6 +152,7 @@ _ENCODING = Record(
     effects=Each(
         Each(Record(Coefficients, "mean std prior_std unit linear level size note noise"))
     ),
+    cycles=Record(Cycles, "frequencies phases shared refitted prior centres varying"),
     clock=Record(Clock, "origin duration dated"),
     region=_REGION,
     renamed={"link": "transform", **_ALIASING_KEY},

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import as_frame
+from .._data.labels import moment
 from .._data.points import framed, geometry_name
 from .._data.table import Table
 from .._extras import geo_library
@@ -58,6 +59,7 @@ def plot_mean(
     model: Any,
     X: Any,
     *,
+    time: Any = None,
     output: int = 0,
     resolution: int = 150,
     ax: Axes | None = None,
@@ -69,8 +71,10 @@ def plot_mean(
     ----------
     model : fitted estimator
     X : array-like or DataFrame
-        Rows like those of the fit, which are marked. Columns other than the coordinates, such as
-        a time, are held at their values in the first row. Outside any domain the map is blank.
+        Rows like those of the fit, which are marked. Columns other than the coordinates are held at
+        their values in the first row. Outside any domain the map is blank.
+    time : number or date, optional
+        For a model in time, that of the map; by default the first row's.
     output : int, default=0
     resolution : int, default=150
         Pixels along each side.
@@ -78,20 +82,21 @@ def plot_mean(
     **style
         Passed to ``pcolormesh``, or in one dimension to ``plot``.
     """
-    return _plot_prediction(model, X, 0, output, resolution, ax or new_axes(), style)
+    return _plot_prediction(model, X, 0, time, output, resolution, ax or new_axes(), style)
 
 
 def plot_std(
     model: Any,
     X: Any,
     *,
+    time: Any = None,
     output: int = 0,
     resolution: int = 150,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
     """Map the standard deviation of a new measurement. The arguments are those of `plot_mean`."""
-    return _plot_prediction(model, X, 1, output, resolution, ax or new_axes(), style)
+    return _plot_prediction(model, X, 1, time, output, resolution, ax or new_axes(), style)
 
 
 def plot_windows(
@@ -154,8 +159,29 @@ def _like_first_row(model: Any, X: Any, pixels: Array) -> Any:
     return grid
 
 
+def _at_time(model: Any, grid: Any, time: Any) -> Any:
+    """The rows of `_like_first_row`, with another time."""
+    if (column := scope_of(model).time) is None:
+        raise ValueError("The model has no time. Drop that argument, or fit with `time`.")
+    if isinstance(grid, np.ndarray):
+        grid[:, column] = time
+        return grid
+    # The points of a GeoDataFrame count as two columns, so a frame's is found by its name.
+    name, frame = Table.read(model, grid, reset=False).names[column], as_frame(grid)
+    times = np.repeat(np.datetime64(date) if (date := moment(time)) else time, len(frame))
+    new = nw.from_dict({name: times}, backend=nw.get_native_namespace(frame))
+    return nw.maybe_reset_index(frame).with_columns(new[name]).to_native()
+
+
 def _plot_prediction(
-    model: Any, X: Any, moment: int, output: int, resolution: int, ax: Axes, style: dict[str, Any]
+    model: Any,
+    X: Any,
+    which: int,
+    time: Any,
+    output: int,
+    resolution: int,
+    ax: Axes,
+    style: dict[str, Any],
 ) -> Axes:
     columns, names, spherical = coordinates(model)
     if len(columns) > 2:
@@ -168,15 +194,16 @@ def _plot_prediction(
     region = scope_of(model).region
     inside = np.ones(len(pixels), bool) if region is None else region.contains(pixels, spherical)
     grid = _like_first_row(model, X, pixels[inside])
+    grid = grid if time is None else _at_time(model, grid, time)
     values = np.full(len(pixels), np.nan)
-    predicted = model.predict(grid, return_std=True)[1] if moment else model.predict(grid)
+    predicted = model.predict(grid, return_std=True)[1] if which else model.predict(grid)
     values[inside] = predicted.reshape(inside.sum(), -1)[:, output]
-    label = f"{('mean', 'standard deviation')[moment]} of {output_name(model, output)}"
+    label = f"{('mean', 'standard deviation')[which]} of {output_name(model, output)}"
     if len(columns) == 1:
         ax.plot(axes[0], values, **style)
         ax.set(xlabel=names[0], ylabel=label)
         return ax
-    style = {"cmap": ("viridis", "magma")[moment]} | style
+    style = {"cmap": ("viridis", "magma")[which]} | style
     colour_bar(ax, ax.pcolormesh(*axes, values.reshape(resolution, resolution), **style), label)
     if len(sites) <= _MOST_MARKED:
         ax.plot(*sites.T, ".", color="white", markeredgecolor="black", markersize=4, mew=0.3)

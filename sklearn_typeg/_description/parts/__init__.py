@@ -2,11 +2,13 @@
 
 from .anisotropy import Anisotropy
 from .domain import Domain
+from .lasting import LastingField, SiteEffects
 from .local_scale import LocalScale
 from .long_range import LongRange
 from .part import Part, Situation
+from .series import LocalSeries, SharedSeries
 from .smoothness import Smoothness
-from .time import LastingField, SiteEffects, Time
+from .time import Time
 
 PARTS: dict[str, type[Part]] = {
     "smoothness": Smoothness,
@@ -16,6 +18,8 @@ PARTS: dict[str, type[Part]] = {
     "time": Time,
     "site_effects": SiteEffects,
     "lasting_field": LastingField,
+    "local_series": LocalSeries,
+    "shared_series": SharedSeries,
     "domain": Domain,
 }
 """By the name under which each is stored, and in the order in which they are tried."""
@@ -24,6 +28,7 @@ __all__ = [
     "PARTS",
     "Anisotropy",
     "Domain",
+    "LastingField",
     "LocalScale",
     "LongRange",
     "Part",

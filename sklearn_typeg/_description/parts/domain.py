@@ -27,15 +27,13 @@ class Domain(Part):
     def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
         return None if arguments["domain"] is None else replace(cls.asked(True), used=True)
 
-    def levelled_at(self, values: Values) -> Self:
-        return replace(self, kappas={k: x for k, x in values.items() if k.endswith("kappa")})
-
-    def suits(self, values: Values) -> bool:
-        wanted = self.levelled_at(values).kappas
-        return wanted.keys() <= self.kappas.keys() and all(
+    def adapted_to(self, values: Values) -> Self | None:
+        wanted = {name: x for name, x in values.items() if name.endswith("kappa")}
+        suits = wanted.keys() <= self.kappas.keys() and all(
             np.abs(np.log(kappa / self.kappas[name])).max() < _CLOSE
             for name, kappa in wanted.items()
         )
+        return None if suits else replace(self, kappas=wanted)
 
     def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
         return [replace(x, levelled_at=self.kappas.get(x.prefix + "kappa")) for x in blocks]

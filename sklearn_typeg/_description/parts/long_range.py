@@ -8,6 +8,7 @@ import numpy as np
 from ..._mesh import Elements, Mesher, Triangulation
 from ..._model.matern_block import MaternBlock
 from ..._model.parameters import Parameter
+from ..._model.separable import Separable
 from ..._typing import Values
 from ..parameters import (
     LONGEST_RANGE,
@@ -19,7 +20,7 @@ from ..parameters import (
 )
 from ..rule import FEWEST_VALUES
 from ..units import Units, holds, refuse_unless_zero
-from .part import Part, Situation
+from .part import Host, Part, Situation
 
 _SITES_PER_CELL = 3
 """The coarse mesh's spacing, in typical spacings of the sites."""
@@ -83,7 +84,7 @@ class LongRange(Part):
         return {
             "long_kappa": Parameter(root / range_, lowest, highest),
             "long_sigma": std_parameter(_SHARE * initial.sigma),
-            "long_rho": rho_parameter(len(range_), situation.dependent),
+            "long_rho": rho_parameter(len(range_), situation.dependent and not situation.nodes),
         }
 
     def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
@@ -108,6 +109,9 @@ class LongRange(Part):
         tied = "diagonal" if first.dependence == "diagonal" else "triangular"
         coarse = Elements(self.mesh, first.elements.solver)
         return [*blocks, MaternBlock(coarse, np.zeros(first.p), tied, prefix="long_")]
+
+    def terms(self, field: Host) -> list[Separable]:
+        return [Separable("long_sigma", "long_kappa", "time_range", 2 - field.dimension / 2)]
 
     def silenced(self, n_outputs: int) -> Values:
         return {"long_sigma": np.full(n_outputs, SMALLEST_STD)}

@@ -5,13 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, Self
 
 from ..._mesh import Elements, Mesher, Triangulation
+from ..._mesh.reference import ReferenceSet
 from ..._model.component import Component
 from ..._model.matern_block import MaternBlock
 from ..._model.operator import Operator
+from ..._model.separable import Separable
 from ..._typing import Array, Values
 from ..parameters import Initial, Parameters
 from ..rule import Decision
 from ..units import Units
+
+_VISITS = 1.5
 
 
 class Host(Protocol):
@@ -20,6 +24,9 @@ class Host(Protocol):
     @property
     def nu(self) -> Array:
         """The smoothness of each output."""
+
+    @property
+    def dimension(self) -> int: ...
 
     def further_field(self, elements: Elements, prefix: str) -> Operator: ...
 
@@ -45,6 +52,13 @@ class Situation:
     times: Array | None
     """Those of the rows that hold a value."""
     n_replicates: int
+    nodes: ReferenceSet | None = None
+    """Those of a field in time that goes without the mesh."""
+
+    @property
+    def revisits(self) -> bool:
+        """Whether the sites have rows enough for what is their own to be told from the nugget."""
+        return len(self.points) / self.n_replicates / self.mesher().n_sites >= _VISITS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +146,10 @@ class Part:
         """Starting values, from the fit without it and from any warm start."""
         return warm | simpler
 
+    def fresh_start(self, situation: Situation) -> Values | None:
+        """Another start to try, which owes nothing to the fit without it."""
+        return None
+
     def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
         """The fields that add up to the whole, given those without this part."""
         return blocks
@@ -143,6 +161,18 @@ class Part:
     def components(self, field: Host, elements: Elements) -> list[Component]:
         """Those that it adds to the model when it is in use."""
         return []
+
+    def terms(self, field: Host) -> list[Separable]:
+        """What it adds in their place to the covariance of a field that goes without the mesh."""
+        return []
+
+    def on_the_mesh(self) -> Self:
+        """The part in a field in time that turns out too large to go without the mesh."""
+        return self
+
+    def adapted_to(self, values: Values) -> Self | None:
+        """The part rebuilt for these estimates, or None if it suits them as it is."""
+        return None
 
     def standard_errors(self) -> Values:
         """Of those attributes that the pilot estimated, and the fit then held."""

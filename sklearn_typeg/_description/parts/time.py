@@ -1,4 +1,4 @@
-"""Time, and the two parts that do not change with it: a lasting field, and the sites' effects."""
+"""Time: an autoregression of the field, on the mesh or at the data's own sites and times."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,151 +6,146 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._mesh import Elements
-from ..._mesh.nodes import thin
+from ..._mesh.reference import Network, ReferenceSet, Scattered
 from ..._mesh.time_steps import steps_of
 from ..._model.autoregression import AR1
-from ..._model.component import Component
+from ..._model.nearest_neighbours import Covariance, NearestNeighbours, WithLevels, pace_of
 from ..._model.operator import Operator
 from ..._model.parameters import Parameter
-from ..._model.random_effects import SAME_SITE, BySite
+from ..._model.separable import Separable
 from ..._typing import Array, Values
-from ..parameters import (
-    Parameters,
-    absent_field,
-    kappa_parameter,
-    rho_parameter,
-)
+from ..parameters import Parameters
 from ..units import Units
-from .effect import Effect
 from .part import Host, Part, Situation
 
 _SHORTEST, _STARTING = 0.3, 5
 """The range's bound, at which steps are as good as independent, and its start; in typical steps."""
 _LONGEST = 100
 """In durations of the data."""
-_RANGES_IN_A_STRETCH = 4
-"""With fewer, a stretch of the series cannot tell what lasts from what moves slowly."""
-_VISITS = 1.5
-"""Rows to a site, on average, below which its effect cannot be told from the nugget."""
+_OUT_OF_PACE = 2.0
+"""The neighbours of scattered data are chosen again when the pace has changed by this factor."""
+_SLOW = 1e-3
+"""Of the pace: for what lasts, time only settles which of a site's visits are nearest."""
+_MESHLESS_ONLY = ("local_std", "local_time_range", "shared_std", "shared_time_range")
+
+
+def is_meshless(arguments: Mapping[str, Any], automatic: bool) -> bool:
+    """Whether an estimator's field in time goes without the mesh, which only a shore needs.
+
+    A fully specified model, or one that is given a mesh, does so only for the parts that it holds.
+    """
+    fixed = arguments["fixed"] or {}
+    named = fixed.keys() & _MESHLESS_ONLY
+    needed = any(np.any(np.nan_to_num(np.asarray(fixed[name], float))) for name in named)
+    free = isinstance(arguments["mesh"], str) and (automatic or bool(named))
+    return arguments["time"] is not None and arguments["domain"] is None and (needed or free)
+
+
+def time_range_parameter(situation: Situation, shortest: float = _SHORTEST) -> Parameter:
+    """Its bound is `shortest` typical steps."""
+    assert situation.times is not None
+    steps = steps_of(situation.times, situation.points, situation.n_replicates)
+    finest = np.unique(situation.nodes.node_times) if situation.nodes else steps
+    gap, least = (np.median(np.diff(x)) for x in (steps, finest))
+    return Parameter(np.array([_STARTING * gap]), shortest * min(gap, least), _LONGEST)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Time(Part):
     name = "time"
 
+    meshless: bool = False
     steps: Array | None = None
+    """On a mesh."""
+    nodes: ReferenceSet | None = None
+    pace: float = 1.0
+    """The distance that one unit of time is worth, when neighbours are chosen."""
+    volume: float = 1.0
+    """The h of each node's noise: kappa^-d at the start, so that eta has its usual size."""
+    n_sampled: int = 0
+    """The values that the parameters were estimated from, if not all."""
+    divisible: bool = False
+    """Whether a series that is too long for one factorisation may be cut into stretches."""
+    cuts: Array | None = None
+    margin: float = 0.0
+    """The times that part any stretches, and how far beyond them each also sees the data."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
-        return None if arguments["time"] is None else cls.asked(True)
+        if arguments["time"] is None:
+            return None
+        return replace(cls.asked(True), meshless=is_meshless(arguments, automatic))
 
     def units(self, units: Units) -> Values:
         return {"time_range": np.array(units.duration)}
 
     def as_parameters(self, values: Values) -> Values:
-        return {name: np.atleast_1d(x) if name == "time_range" else x for name, x in values.items()}
+        return {k: np.atleast_1d(x) if k.endswith("time_range") else x for k, x in values.items()}
 
     def added(self, situation: Situation) -> Self:
         assert situation.times is not None
+        if self.meshless:
+            scales = situation.initial.range_ / np.sqrt(8 * situation.nu)
+            volume = float(np.exp(np.log(scales).mean()) ** situation.mesh.dimension)
+            return replace(self, used=True, nodes=situation.nodes, volume=volume)
         steps = steps_of(situation.times, situation.points, situation.n_replicates)
         return replace(self, used=True, steps=steps)
 
     def parameters(self, situation: Situation) -> Parameters:
-        assert self.steps is not None
-        gap = np.median(np.diff(self.steps))
-        return {"time_range": Parameter(np.array([_STARTING * gap]), _SHORTEST * gap, _LONGEST)}
+        return {"time_range": time_range_parameter(situation)}
+
+    def on_the_mesh(self) -> Self:
+        return replace(self, meshless=False)
+
+    def adapted_to(self, values: Values) -> Self | None:
+        pace = pace_of(values)
+        suits = abs(np.log(pace / self.pace)) < np.log(_OUT_OF_PACE)
+        return replace(self, pace=pace) if isinstance(self.nodes, Scattered) and not suits else None
 
     def around(self, main: Operator) -> Operator:
         assert self.steps is not None
         return AR1(main, self.steps)
 
+    def terms(self, field: Host) -> list[Separable]:
+        return [Separable("sigma", "kappa", "time_range", field.nu)]
+
+    def by_neighbours(self, main: Operator, terms: list[Separable], dependence: str) -> Operator:
+        """The whole model. What lasts has its own weights in a network, whose sites recur."""
+        nodes, moving = self.nodes, [term for term in terms if term.time_range]
+        lasting = [term for term in terms if not term.time_range]
+        assert nodes is not None
+
+        def field(nodes: ReferenceSet, covariance: Covariance) -> NearestNeighbours:
+            in_place = any(x.kappa == np.inf or not x.time_range for x in covariance.terms)
+            paces = [self.pace, *[_SLOW * self.pace] * in_place]
+            return NearestNeighbours(main, nodes, covariance, paces, self.volume)
+
+        if not (lasting and isinstance(nodes, Network)):
+            return field(nodes, Covariance(terms, dependence))
+        tied = "diagonal" if dependence == "diagonal" else "triangular"
+        levels = field(nodes.lasting, Covariance(lasting, tied, "lasting_rho"))
+        return WithLevels(field(nodes, Covariance(moving, dependence)), [levels])
+
+    def stretch(self, number: int) -> Self:
+        """One of those between the `cuts`, with its margins."""
+        assert self.nodes is not None and self.cuts is not None
+        first, last = np.r_[-np.inf, self.cuts, np.inf][number : number + 2]
+        nodes = self.nodes.between(first - self.margin, last + self.margin)
+        return replace(self, nodes=nodes, cuts=None)
+
     def traced(self, values: Values, units: Units) -> Values:
         return {"time_range": values["time_range"][..., 0][()] * units.duration}
 
     def summary_line(self) -> str:
+        cut = "" if self.cuts is None else f", in {len(self.cuts) + 1} stretches"
+        cut += f"; the Gaussian parameters are from {self.n_sampled:,} values" * bool(
+            self.n_sampled
+        )
+        if isinstance(nodes := self.nodes, Network):
+            return (
+                f"time: a network of {len(nodes.sites):,} sites and {len(nodes.steps):,} steps{cut}"
+            )
+        if nodes:
+            return f"time: scattered data, at {len(nodes):,} places and times{cut}"
         assert self.steps is not None
         return f"time: autoregressive, over {len(self.steps)} steps"
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Lasting(Effect):
-    """A part that is the same at all times."""
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
-        return None if arguments["time"] is None else cls.asked("auto")
-
-    def doubtful(self, values: Values, cheap: Situation) -> bool:
-        assert cheap.times is not None
-        return bool(_RANGES_IN_A_STRETCH * values["time_range"] > np.ptp(cheap.times))
-
-
-@dataclass(frozen=True, kw_only=True)
-class LastingField(_Lasting):
-    """A Gaussian field of the usual smoothness, on the spatio-temporal field's mesh.
-
-    A few dozen sites can rarely prove it, and yet it is what tells of a new site. So once sites
-    differ for good, the fit estimates how much of that is regional, and does not test it.
-    """
-
-    name = "lasting field"
-    comes_with = "site effects"
-    std = "lasting_sigma"
-    restarts = True
-
-    def units(self, units: Units) -> Values:
-        return {
-            "lasting_kappa": 1 / units.lengths,
-            "lasting_sigma": units.scale,
-            "lasting_rho": units.per_pair,
-        }
-
-    def components(self, field: Host, elements: Elements) -> list[Component]:
-        return [field.further_field(elements, "lasting_")]
-
-    def n_informative(self, situation: Situation) -> int:
-        return situation.mesher().n_sites * situation.n_replicates * len(situation.nu)
-
-    def parameters(self, situation: Situation) -> Parameters:
-        if not self.used:
-            return {}
-        return {
-            "lasting_kappa": kappa_parameter(situation.initial, 2 - situation.mesh.dimension / 2),
-            **super().parameters(situation),
-            "lasting_rho": rho_parameter(len(situation.nu), situation.dependent),
-        }
-
-    def traced(self, values: Values, units: Units) -> Values:
-        if not self.used:
-            return {}
-        kappa = units.like_y(values["lasting_kappa"] / units.length)
-        own = {"lasting_kappa": kappa, "lasting_rho": values["lasting_rho"]}
-        return super().traced(values, units) | own
-
-    def attributes(self, values: Values, units: Units) -> Values:
-        return absent_field("lasting_", units) | self.traced(values, units)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SiteEffects(_Lasting):
-    """Normal, and independent between sites and between outputs."""
-
-    name = "site effects"
-    std = "site_std"
-    obstacle = "the sites are rarely revisited"
-
-    sites: Array | None = None
-
-    def possible(self, situation: Situation) -> bool:
-        visits = len(situation.points) / situation.n_replicates / situation.mesher().n_sites
-        return bool(self.wanted) or visits >= _VISITS
-
-    def added(self, situation: Situation) -> Self:
-        sites = np.unique(situation.points, axis=0)
-        sites = sites[thin(sites, SAME_SITE * np.ptp(sites, axis=0).max() / 2)]
-        return replace(self, used=True, sites=sites)
-
-    def components(self, field: Host, elements: Elements) -> list[Component]:
-        assert self.sites is not None
-        return [BySite(self.std, self.sites, elements.mesh, len(field.nu))]

@@ -50,7 +50,7 @@ def combined(each: list[Values], order: list[int]) -> Values:
         return correlation_of(whole + np.diag(1e-12 * whole.diagonal() + 1e-300))
 
     whole = {name: x for name, x in each[order[0]].items() if name in SHARED}
-    for name in own.keys() & {*_PARTS, "nugget_std", "site_std"}:
+    for name in own.keys() & {*_PARTS, "nugget_std", "site_std", "local_std", "shared_std"}:
         whole[name] = np.sqrt(covariance(own[name] ** 2).diagonal())
     for name in own.keys() & _PARTS.keys():
         whole[_PARTS[name]] = rho_of(correlation(own[name] ** 2))

@@ -1,7 +1,7 @@
-"""The Gaussian fit of a field in time.
+"""Setting up the Gaussian fit of a field in time.
 
-A factorisation costs the number of steps times the cube of the mesh's size. So the mesh is small,
-and the parts of a long series are chosen on a stretch of it.
+A factorisation costs the number of steps times the cube of the weights in one. So the parts are
+chosen on a small sample of the data, and the parameters of large data come from a larger one.
 """
 
 from dataclasses import replace
@@ -11,13 +11,17 @@ import numpy as np
 from scipy.linalg import orth
 
 from ..._description.matern import MaternField
+from ..._description.parts import Time
 from ..._mesh import Triangulation
+from ..._mesh.reference import Network, ReferenceSet, Scattered
 from ..._mesh.time_steps import nearest_step
+from ..._typing import Array
 from ..data import Data
+from .all_rows import MOST_NUMBERS, numbers_of
 from .stage import Stage
 
 MAX_SIZE = 200_000_000
-"""Steps x weights of a step x (those + the sites' effects), to which memory is proportional."""
+"""On a mesh: steps x weights of a step x (those + the sites' effects), as memory grows."""
 _NODES_PER_SITE, _SPARE_NODES = 2, 180
 _MOST_WEIGHTS, _CHEAP = 220, 12_000
 """Of one step, unless the series is so short that all steps together have under the second."""
@@ -28,21 +32,70 @@ _LEAST_NUGGET = 0.2
 """The start, over the field's. Roughness in time can stand in for a nugget that starts too low."""
 _COLLINEAR = 1e-6
 _STRETCH = 60
-"""Steps on which the parts are chosen, if there are over twice as many."""
+"""The fewest steps of a sample."""
+_FOR_PARTS, _FOR_PARAMETERS = (64, 5000), (160, 30_000)
+"""The stations and the nodes of each sample. Data that are not twice as many stay whole."""
 
 
 def stage_in_time(stage: Stage[MaternField]) -> Stage[MaternField]:
-    """The same stage on a small mesh, with a stretch of a long series as its cheaper one."""
+    """The stage at the data's own sites or on a small mesh, with a sample as its cheaper one."""
     initial, data, wish = stage.meshing.initial, stage.data, stage.problem.mesh
-    _check_size(data, wish.n_nodes if isinstance(wish, Triangulation) else wish or _n_nodes(data))
+    field = stage.problem.description
+    nodes = nodes_of(data, stage.meshing.metric) if field.part(Time).meshless else None
+    if nodes and not field.part(Time).divisible and numbers_of(nodes, data) > MOST_NUMBERS:
+        meshed = field.using(*(part.on_the_mesh() for part in field.parts))
+        nodes, stage = None, replace(stage, problem=replace(stage.problem, description=meshed))
+    if nodes is None:
+        _check_size(
+            data, wish.n_nodes if isinstance(wish, Triangulation) else wish or _n_nodes(data)
+        )
+
     nugget = np.maximum(initial.nugget_std, _LEAST_NUGGET * initial.sigma)
     meshing = replace(stage.meshing, initial=replace(initial, nugget_std=nugget))
     mesh = meshing.mesher.sized(_n_nodes(data)) if wish is None else stage.build()
-    stage = replace(
-        stage, meshing=meshing, build=lambda: mesh, check_size=partial(_check_size, data)
-    )
-    stretch = _fullest_stretch(data)
+    stage = replace(stage, meshing=meshing, build=lambda: mesh, nodes=nodes)
+    if nodes is not None:
+        stage = _sampled(stage, *_FOR_PARAMETERS) or stage
+        return replace(stage, cheaper=_sampled(stage, *_FOR_PARTS))
+    stage = replace(stage, check_size=partial(_check_size, data), shortfall=_shortfall(stage))
+    stretch = _fullest_stretch(data, data.time_steps(), _STRETCH)
     return stage if stretch is None else replace(stage, cheaper=replace(stage, data=stretch))
+
+
+def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
+    sites = data.sites[data.measured_rows]
+    assert sites.time is not None
+    return ReferenceSet.of(sites.points, sites.time, metric)
+
+
+def _sampled(stage: Stage[MaternField], n_stations: int, n_nodes: int) -> Stage[MaternField] | None:
+    """Some of the sites, and for a network some of its steps; None if there is no need.
+
+    Most of the sites lie together, to show the short distances, and the rest anywhere.
+    """
+    data, nodes = stage.data, stage.nodes
+    assert nodes is not None
+    sites, n_nodes = nodes.sites, n_nodes // (data.n_outputs * data.n_replicates)
+    count = n_nodes * len(sites) // len(nodes)
+    count = max(count if isinstance(nodes, Scattered) else 0, n_stations // data.n_outputs, 2)
+    if len(sites) > 2 * count:
+        centre = sites[np.linalg.norm(sites - np.median(sites, axis=0), axis=1).argmin()]
+        distances = np.linalg.norm(sites - centre, axis=1)
+        distances[np.random.default_rng(0).permutation(len(sites))[: count // 2]] = 0
+        chosen = np.isin(nodes.site_of(data.sites.points), np.argsort(distances)[:count])
+        data, sites = _part_of(data, chosen) or data, sites[:count]
+    if isinstance(nodes, Network):
+        data = _fullest_stretch(data, nodes.steps, max(n_nodes // len(sites), _STRETCH)) or data
+    if data is stage.data:
+        return None
+    return replace(stage, data=data, nodes=nodes_of(data, nodes.metric))
+
+
+def _shortfall(stage: Stage[MaternField]) -> float:
+    """The share of the predictions' variance that is due to a small automatic mesh."""
+    if not (stage.problem.description.automatic and stage.problem.mesh is None):
+        return 0.0
+    return max(one.share(np.array(stage.spacing)) for one in stage.meshing.resolutions)
 
 
 def _check_size(data: Data, n_nodes: int) -> None:
@@ -54,7 +107,8 @@ def _check_size(data: Data, n_nodes: int) -> None:
             f"{n_steps:,} time steps on a mesh of {n_nodes:,} nodes, with {n_sites:,} sites and "
             f"{data.n_outputs} output(s), are beyond the limit, which here is "
             f"{int(MAX_SIZE // per_step):,} steps. Coarsen the times by rounding them, as to "
-            "weeks; fit a shorter period; or give a smaller number of nodes as `mesh`."
+            "weeks; fit a shorter period; or give a smaller number of nodes as `mesh`. "
+            "MaternSPDERegressor has no limit for a 1-D y, without a `mesh` or a `domain`."
         )
 
 
@@ -71,21 +125,23 @@ def _n_nodes(data: Data) -> int:
     return int(max(min(_NODES_PER_SITE * n_sites + _SPARE_NODES, affordable), _FEWEST_NODES))
 
 
-def _fullest_stretch(data: Data) -> Data | None:
-    """The rows of the successive steps that hold the most values; None for a short series."""
-    own = data[data.measured_rows]
-    assert own.sites.time is not None
-    steps = data.time_steps()
-    if len(steps) <= 2 * _STRETCH:
+def _fullest_stretch(data: Data, steps: Array, length: int) -> Data | None:
+    """The rows of so many successive steps that hold the most values; None for a short series."""
+    assert data.sites.time is not None
+    if len(steps) <= 2 * length:
         return None
-    step = nearest_step(steps, own.sites.time)
-    first = np.convolve(
-        np.bincount(step, own.observed.sum(axis=1)), np.ones(_STRETCH), "valid"
-    ).argmax()
-    stretch = own[(first <= step) & (step < first + _STRETCH)]
-    if not stretch.observed.any(axis=0).all():
+    step = nearest_step(steps, data.sites.time)
+    counts = np.bincount(step, data.observed.sum(axis=1), len(steps))
+    first = np.convolve(counts, np.ones(length), "valid").argmax()
+    return _part_of(data, (first <= step) & (step < first + length))
+
+
+def _part_of(data: Data, rows: Array) -> Data | None:
+    """None if it would lack an output."""
+    part = data[rows & data.measured_rows]
+    if not part.observed.any(axis=0).all():
         return None
-    # A covariate may be constant within it, so the trend keeps only what the stretch can estimate.
-    design = stretch.sites.design
-    estimable = orth(design[stretch.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))
-    return replace(stretch, sites=replace(stretch.sites, design=design @ estimable), prior=None)
+    # A covariate may be constant within it, so the trend keeps only what it can estimate.
+    design = part.sites.design
+    estimable = orth(design[part.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))
+    return replace(part, sites=replace(part.sites, design=design @ estimable), prior=None)

@@ -17,7 +17,8 @@ from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..prediction.tables import Tables
 from ..problem import Problem, Solution
-from .in_time import stage_in_time
+from .all_rows import on_all_rows, solved_in_stretches
+from .in_time import nodes_of, stage_in_time
 from .meshing import Meshing
 from .selection import fit_parts
 from .stage import Fit, OnMesh, Stage
@@ -32,7 +33,9 @@ def fit_matern(problem: Problem[MaternField], workers: Workers) -> Fit[MaternFie
     """Of a problem that has been through the pilot."""
     meshing = Meshing.of(problem, problem.description.part(Anisotropy).metric)
     if problem.data.sites.time is not None:
-        return _fit(stage_in_time(_stage(problem, workers, meshing)), fit_parts, None)
+        stage = stage_in_time(_stage(problem, workers, meshing))
+        fit, sampled = _fit(stage, fit_parts, None), stage.data is not problem.data
+        return on_all_rows(fit, stage, nodes_of(problem.data, meshing.metric)) if sampled else fit
     for_range = _refined_for_error if problem.description.automatic else _specified
     return _fit(_stage(problem, workers, meshing), fit_parts, for_range)
 
@@ -57,6 +60,8 @@ def solve(
         if not quietly:
             fit.warn()
         solution = Solution.at(fit.maximum, fit.trial.description, problem)
+        if isinstance(solution.description, MaternField) and solution.description.in_stretches:
+            return solved_in_stretches(solution, workers.tick)
         point, tables = fit.maximum.point, None
         if isinstance(point, GaussianLikelihood):
             ends = zip(point.posteriors, point.means)
@@ -76,7 +81,9 @@ def _fit(
     for_range = for_range if problem.mesh is None else None
     stage = for_range(stage, meshed) if for_range else stage
     fit = rough(stage, None)
-    structured = beats_noise(problem, fit.maximum, lambda: _noise_only(stage, fit).maximum)
+    structured = beats_noise(
+        replace(problem, data=stage.data), fit.maximum, lambda: _noise_only(stage, fit).maximum
+    )
     for _ in range(_REFINEMENTS):
         if not (for_range and structured and _calls_for_finer(stage, fit, meshed)):
             break

@@ -74,6 +74,10 @@ def _with_or_without(
         return stage.maximise(trial, space)
     counts = space.size - fit.maximum.space.size, part.n_informative(situation)
     larger = stage.maximise(trial, space, to_beat=fit.maximum.value + penalty(*counts))
+    if (fresh := part.fresh_start(situation)) is not None:
+        to_beat = max(larger.maximum.value, fit.maximum.value + penalty(*counts))
+        other = stage.maximise(trial, stage.space(parameters, fresh), to_beat=to_beat)
+        larger = max(larger, other, key=lambda one: one.maximum.value)
     decision = accept(larger.maximum.value - fit.maximum.value, *counts)
     fit, part = (larger, added) if decision.kept else (fit, part)
     field = fit.trial.description.using(part.decided(decision))
@@ -109,6 +113,7 @@ def _situation(stage: Stage[MaternField]) -> Situation:
         points=sites.points,
         times=sites.time,
         n_replicates=stage.data.n_replicates,
+        nodes=stage.nodes,
         initial=stage.initial,
         mesh=stage.elements.mesh,
         mesher=lambda: stage.meshing.mesher,

@@ -11,6 +11,7 @@ from ..._description.matern import MaternField
 from ..._description.parameters import Initial, Parameters, nugget_parameters
 from ..._description.system import SPDESystem
 from ..._mesh import Elements, Triangulation
+from ..._mesh.reference import ReferenceSet
 from ..._model.field import FieldModel
 from ..._model.parameters import Space
 from ..._runtime import Workers
@@ -34,7 +35,7 @@ _NEAR_THE_BOUND = 1.25
 """A range within this factor of that bound was probably stopped by it."""
 _ROUGH = 30
 """How much looser than `tol` a fit may be that only serves a comparison."""
-_LEVELLINGS = 4
+_ADAPTATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ class Stage(Generic[OnMesh]):
     """See `Fit`."""
     check_size: Callable[[int], None] = field(default_factory=lambda: lambda n_nodes: None)
     """Refuses a model with so many nodes, if it would not fit in memory."""
+    nodes: ReferenceSet | None = None
+    """Those of a field in time that goes without the mesh."""
     iterations: list[int] = field(default_factory=list)
     """Of every maximisation so far, on this stage and on those that it came from."""
 
@@ -109,11 +112,17 @@ class Stage(Generic[OnMesh]):
 
         Below that, a node's variance depends on its cell's size, which the fit would exploit.
         """
-        mesh, initial = self.elements.mesh, self.meshing.initial
-        location = mesh.locate(self.problem.data.typical_points)
-        volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
-        shortest = _FEWEST_CELLS * np.median(volumes) ** (1 / mesh.dimension)
+        initial = self.meshing.initial
+        # Without the mesh, the covariance is exact at any range.
+        shortest = self.nodes.spacing / 2 if self.nodes else _FEWEST_CELLS * self.spacing
         return replace(initial, shortest_range=min(shortest, initial.extent))
+
+    @property
+    def spacing(self) -> float:
+        """The mesh's, at a typical site."""
+        location = self.elements.mesh.locate(self.problem.data.typical_points)
+        volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
+        return float(np.median(volumes) ** (1 / self.elements.mesh.dimension))
 
     def stopped(self, fit: Fit[OnMesh]) -> Array:
         """For each output, whether its range ended at that bound."""
@@ -146,13 +155,13 @@ class Stage(Generic[OnMesh]):
         """Give up once it is clear that the likelihood will stay below `to_beat`.
 
         An `exact` fit is the `last`, and keeps its factorisations for the predictions.
-        Within a shore, the variance is levelled for the present ranges, until they stay.
+        A model that is built for its ranges, as within a shore, is rebuilt until they stay.
         """
-        for _ in range(_LEVELLINGS):
-            if levelled := trial.description.levelled_at(space.values(space.start)):
-                trial = self.trial(levelled)
+        for _ in range(_ADAPTATIONS):
+            if adapted := trial.description.adapted_to(space.values(space.start)):
+                trial = self.trial(adapted)
             maximum = self._maximum(trial, space, exact, to_beat)
-            if maximum.value < to_beat or not trial.description.levelled_at(maximum.values):
+            if maximum.value < to_beat or not trial.description.adapted_to(maximum.values):
                 break
             space = space.starting_at(maximum.values)
         return Fit(trial, maximum if exact or last else replace(maximum, point=None))

@@ -1,6 +1,7 @@
 """Whether the data show any spatial structure."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,14 +28,17 @@ def beats_noise(
     data, fixed = problem.data, problem.fixed
     if not maximum.converged or problem.keeps_field or holds(fixed, "sigma", "kappa", "b_own"):
         return True
+    # A few gross values can hide structure from the likelihood, but not from the ranks.
+    agree = cache(partial(_neighbours_agree, data))
     # The data are scaled to unit variance, which gives the likelihood of plain noise.
     plain = -data.n_values * (np.log(2 * np.pi) + 1) / 2
     constant = (np.nanmax(np.abs(data.y), axis=0) < 0.5).any()
     correlated = problem.description.nugget.correlated
     if data.known.any() or correlated or constant or problem.restricted or "nugget_std" in fixed:
+        if agree():
+            return True
         plain = noise_only().value
-    # A few gross values can hide structure from the likelihood, but not from the ranks.
-    return bool(maximum.value - plain > _EVIDENCE) or _neighbours_agree(data)
+    return bool(maximum.value - plain > _EVIDENCE) or agree()
 
 
 def without_nugget(values: Values) -> Values:

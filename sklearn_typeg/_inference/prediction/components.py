@@ -15,12 +15,14 @@ from ..._model.autoregression import AR1, decay
 from ..._model.component import Component, Placed
 from ..._model.composite import Sum
 from ..._model.field import Field, FieldModel
+from ..._model.nearest_neighbours import NearestNeighbours
 from ..._model.noise import DrivingNoise
 from ..._model.operator import Operator
 from ..._model.random_effects import IID, BySite
 from ..._typing import Array
 from .field import FittedField
 from .in_space import FieldInSpace
+from .kriged import Kriged
 from .process import Course, FittedComponent, Independent, Process, Remainder
 from .second_release import SecondReleaseField
 from .smoothing import Smoothed
@@ -44,6 +46,8 @@ def _fitted(part: Component, whole: Component, fitted: FittedField) -> FittedCom
         return _FittedSum(part, [_fitted(one, whole, fitted) for one in part.parts])
     if isinstance(part, AR1):
         return _FittedAR1(part, fitted)
+    if isinstance(part, NearestNeighbours):
+        return Kriged(part, fitted)
     if isinstance(part, IID):
         return _FittedIID(part, fitted.field.values[part.std] ** 2)
     if fitted.in_space:

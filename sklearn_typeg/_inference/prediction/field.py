@@ -31,7 +31,7 @@ class FittedField:
         self.field, self.mesh = Field(model, solution.values), model.operator.mesh
         self.data, self.beta, self.draws = solution.data, solution.beta, solution.draws
         self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
-        self.replicates = replicates or observe(self.data, model.operator, model.nugget.correlated)
+        self._replicates = replicates
         self._solution, self.inflation = solution, solution.inflation
         self.per_covariance = solution.draws_per_covariance
         self.in_space = self.data.sites.time is None
@@ -39,6 +39,11 @@ class FittedField:
         self.seamless = solution.description.automatic and self.in_space
         """Whether the field tapers into its prior, and has continuous draws within the cells."""
         self._keep(tables or [])
+
+    @cached_property
+    def replicates(self) -> list[Observations]:
+        model = self.field.model
+        return self._replicates or observe(self.data, model.operator, model.nugget.correlated)
 
     def tables(self, mapper: Mapper = map) -> list[Tables]:
         """One for each replicate."""
@@ -48,13 +53,13 @@ class FittedField:
             return Tables.of(self.field, draws, self.n_draws, count, self.per_covariance)
 
         if not self._tables:
-            self._keep(list(mapper(tabulate, range(len(self.replicates)))))
+            self._keep(list(mapper(tabulate, range(self.data.n_replicates))))
         return self._tables
 
     @cached_property
     def taper(self) -> Array:
         """The factor on the weights at each node. A user's mesh or domain is taken as it is."""
-        taper, data = np.ones(self.field.model.operator.edges.n), self.data
+        taper, data = np.ones(self.field.model.operator.n_nodes), self.data
         if self.seamless and self._solution.description.own_mesh and not self.mesh.has_shore:
             taper[: self.mesh.n_nodes] = taper_of(self.field, data.sites.points[data.measured_rows])
         return taper

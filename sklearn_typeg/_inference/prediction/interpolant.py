@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..._mesh import Location
+from ..._mesh import Location, rows_of
 from ..._typing import Array
 from .field import FittedField
 from .tables import interpolate
@@ -75,11 +75,10 @@ class Interpolant:
 
 def projector_of(location: Location, spread: Array, n_weights: int) -> sparse.csr_array:
     """From all the weights, each times its `spread` of shape (nodes, p), to the points' outputs."""
-    nodes, p = location.projector(len(spread)), spread.shape[1]
-    projector = sparse.kron(nodes, sparse.eye_array(p), "csr")
-    projector.data = projector.data * spread.ravel()[projector.indices]
-    projector.resize((projector.shape[0], n_weights))
-    return projector
+    (n, width), p = location.nodes.shape, spread.shape[1]
+    weights = location.weights.reshape(n, width, -1) * spread[location.nodes]
+    columns = p * location.nodes[:, None, :] + np.arange(p)[:, None]
+    return rows_of(weights.swapaxes(1, 2).reshape(n * p, width), columns, n_weights)
 
 
 def in_batches(columns: Array, length: int) -> list[Array]:

@@ -9,7 +9,7 @@ from ..._mesh import Location
 from ..._model.component import Placed
 from ..._typing import Array
 from ..data import Sites
-from ..family import Family
+from ..family import Family, with_strata
 from .field import FittedField
 from .process import FittedComponent, Independent, Process, Remainder
 from .tables import Tables, interpolate
@@ -46,7 +46,7 @@ class FieldMarginal:
         placed = fitted.field.model.operator.place(sites.points, sites.time)
         self._on_mesh, self.n_outside = placed.on_mesh, int((~placed.on_mesh.inside).sum())
         self.groups = [
-            Group(component, rows, placed[rows], code if code < len(fitted.replicates) else None)
+            Group(component, rows, placed[rows], code if code < fitted.data.n_replicates else None)
             for code, rows in sites.groups()
         ]
         self._known = [(one.replicate, one) for one in self.groups if one.replicate is not None]
@@ -62,6 +62,12 @@ class FieldMarginal:
     def components(self, noisy: bool) -> tuple[Array, Array]:
         fitted = self._fitted
         means, variances = self._means(fitted.tables()), self._variances(fitted.tables())
+        for group in self.groups:
+            for process in group.remainder.processes:
+                if tails := process.tails(means.shape[-1]):
+                    rest = np.maximum(variances[group.rows] - process.variance[..., None], 0)
+                    own = with_strata(means[group.rows], rest, *tails, turn=np.sqrt(2))
+                    means[group.rows], variances[group.rows] = own
         if noisy:
             means, variances = self.family.predictive(self.scale, means, variances)
         return self.inflated(means), fitted.inflation * variances

@@ -32,6 +32,10 @@ class Process(ABC):
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Shape (n, p, count)."""
 
+    def tails(self, count: int) -> tuple[Array, Array] | None:
+        """Unless it is normal, the means and variances of normals that mix to it; (n, p, count)."""
+        return None
+
     def sum_variance(self, weights: sparse.csr_array, rng: np.random.Generator) -> Array:
         """Of weighted sums, shape (sums, p). A sum of very many rows is taken on some of them."""
         variance = np.zeros((weights.shape[0], self.variance.shape[1]))

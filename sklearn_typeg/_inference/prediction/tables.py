@@ -15,6 +15,8 @@ from ..posterior import Posterior, Weights
 
 _GAIN_EVERY = 5
 """The trend is a small part of the spread, so one draw in this many is enough for it."""
+_PAIRS = 2_000_000
+"""Of nodes, that are looked up at once."""
 
 
 @dataclass(frozen=True)
@@ -72,13 +74,22 @@ class Tables:
         return replace(self, mean=taper * self.mean, covariance=covariance, gain=taper * self.gain)
 
     def variance_at(self, location: Location) -> Array:
-        nodes, weights = location.nodes, location.weights
-        slots = self.edges.slots(nodes[:, :, None], nodes[:, None, :])
-        products = (weights[:, :, None] * weights[:, None, :]).reshape(len(nodes), -1)
-        flat = rows_of(products, slots, self.edges.size) @ self.covariance.reshape(
-            self.edges.size, -1
-        )
-        return np.maximum(flat, 0).reshape(len(nodes), *self.covariance.shape[1:])
+        """Two nodes that share no edge are far apart among the data, and count as independent."""
+        if each := location.by_output():
+            return np.stack([self.variance_at(own)[:, k] for k, own in enumerate(each)], axis=1)
+        (first, second), table = np.triu_indices(location.nodes.shape[1]), self.covariance
+        variance = np.empty((len(location.nodes), table[0].size))
+        for rows in np.array_split(
+            np.arange(len(variance)), len(variance) * len(first) // _PAIRS + 1
+        ):
+            nodes, weights = location.nodes[rows], location.weights[rows]
+            slots = self.edges.slots(nodes[:, first], nodes[:, second])
+            products = (
+                weights[:, first] * weights[:, second] * (1 + (first < second)) * (slots >= 0)
+            )
+            pairs = rows_of(products, np.maximum(slots, 0), len(table))
+            variance[rows] = pairs @ table.reshape(len(table), -1)
+        return np.maximum(variance, 0).reshape(len(variance), *table.shape[1:])
 
 
 class Tabulator:
@@ -135,5 +146,7 @@ class Tabulator:
 
 def interpolate(location: Location, table: Array) -> Array:
     """A table over the nodes, at located points."""
+    if each := location.by_output():
+        return np.stack([interpolate(own, table[:, k]) for k, own in enumerate(each)], axis=1)
     flat = table.reshape(len(table), table[0].size)
     return (location.projector(len(table)) @ flat).reshape(len(location.nodes), *table.shape[1:])

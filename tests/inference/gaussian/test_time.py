@@ -238,4 +238,4 @@ def test_bad_times():
             st.MaternSPDERegressor(**arguments).fit(rows, y)
     long = np.array([[*site, t] for t in range(20_000) for site in X[:18:6, :2]])
     with pytest.raises(ValueError, match=r"20,000 time steps.*Coarsen the times"):
-        st.TypeGFieldRegressor(time=2).fit(long, np.sin(np.arange(len(long))))
+        st.TypeGFieldRegressor(time=2, mesh=200).fit(long, np.sin(np.arange(len(long))))

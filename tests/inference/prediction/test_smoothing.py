@@ -67,7 +67,8 @@ def test_so_it_has_in_time_where_draws_and_covariances_still_agree_with_it(time)
     rng = np.random.default_rng(0)
     X = np.column_stack([np.tile(rng.random((25, 2)), (6, 1)), np.repeat(np.arange(6), 25)])
     y = surface(0, [0.3, 0.3, 3], nu=1)(X) + 0.1 * rng.standard_normal(len(X))
-    model, line = MaternSPDERegressor(time=2).fit(X, y), np.c_[LINE, np.full(len(LINE), time)]
+    model = MaternSPDERegressor(time=2, mesh=230).fit(X, y)
+    line = np.c_[LINE, np.full(len(LINE), time)]
     std, earlier = (x.predict(line, True)[1] for x in (model, unsmoothed(model)))
     assert roughness(std) < 0.5 * roughness(earlier)
     assert_allclose(np.diag(model.predict(line[::200], return_cov=True)[1]), std[::200] ** 2)

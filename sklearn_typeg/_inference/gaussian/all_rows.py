@@ -1,0 +1,118 @@
+"""Carrying a field in time, whose parameters came from a sample, to all the rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._description.matern import MaternField
+from ..._description.parts import LastingField, Time
+from ..._mesh.reference import Network, ReferenceSet, Scattered
+from ..._typing import Array
+from ..._warnings import warn
+from ..data import Data
+from ..likelihood import GaussianLikelihood
+from ..posterior import Posterior
+from ..prediction.predictor import Solved
+from ..prediction.stretches import Stretches
+from ..prediction.tables import Tables
+from ..problem import Solution
+from ..trend import invert_information
+from .stage import Fit, Stage
+
+MOST_NUMBERS, _PER_STRETCH = 600_000_000, 250_000_000
+"""In the memory of one factorisation, and of each if there have to be several."""
+_PER_NODE, _FILL, _SCATTERED_WIDTH = 600, 6, 150
+"""A node takes so many numbers, and so many more for each site of its step."""
+_MARGIN, _FEWEST_STEPS = 1 / 8, 8
+"""Of a stretch."""
+
+
+def numbers_of(nodes: ReferenceSet, data: Data) -> float:
+    """About how many a factorisation holds, with its inverse."""
+    width = len(nodes.sites) if isinstance(nodes, Network) else _SCATTERED_WIDTH
+    return len(nodes) * (_PER_NODE + _FILL * width) * data.n_outputs**2 * data.n_replicates
+
+
+def on_all_rows(
+    fit: Fit[MaternField], stage: Stage[MaternField], nodes: ReferenceSet
+) -> Fit[MaternField]:
+    """With beta estimated again; or, if that takes stretches, left for `solved_in_stretches`."""
+    problem, field, maximum = stage.problem, fit.trial.description, fit.maximum
+    time = replace(field.part(Time), nodes=nodes, n_sampled=stage.data.n_values)
+    if numbers_of(nodes, problem.data) > MOST_NUMBERS:
+        time = _cut(time, numbers_of(nodes, problem.data) / _PER_STRETCH, fit)
+    field = field.using(time)
+    if time.cuts is not None:
+        return replace(fit, trial=replace(fit.trial, description=field))
+    trial = replace(stage, data=problem.data).trial(field)
+    point = GaussianLikelihood(
+        trial.model,
+        trial.replicates,
+        maximum.space,
+        maximum.x,
+        problem.restricted,
+        stage.workers.map,
+    )
+    maximum = replace(maximum, beta=point.beta, value=point.value, plain=point.plain, point=point)
+    return replace(fit, trial=trial, maximum=maximum)
+
+
+def _cut(time: Time, count: float, fit: Fit[MaternField]) -> Time:
+    """Into about so many stretches with their margins, of equal numbers of nodes."""
+    assert time.nodes is not None
+    times = time.nodes.node_times
+    steps = np.unique(times)
+    count = int(np.ceil(min(count, len(steps) / _FEWEST_STEPS) / (1 - 2 * _MARGIN)))
+    if count < 2:
+        return time
+    step = np.unique(np.searchsorted(steps, np.quantile(times, np.arange(1, count) / count)))
+    cuts, range_ = (steps[step - 1] + steps[step]) / 2, float(fit.values["time_range"][0])
+    margin = min(_MARGIN / (1 - 2 * _MARGIN) / count, range_)
+    lasts = isinstance(time.nodes, Scattered) and fit.trial.description.part(LastingField).used
+    if lasts or (margin < range_ / 2 and isinstance(time.nodes, Scattered)):
+        warn(
+            f"These data are too many for one factorisation, so each time is predicted from about "
+            f"1/{count} of the series, although the field changes slowly. That adds to the errors. "
+            "Fit a smaller region, or use MovingWindowRegressor."
+        )
+    return replace(time, cuts=cuts, margin=margin)
+
+
+def solved_in_stretches(solution: Solution, tick: Callable[[], object]) -> Solved:
+    """One pass tabulates each stretch at beta = 0, and sums what they tell of beta.
+
+    A stretch counts for the share of its rows that do not lie in its margins.
+    """
+    data = solution.data
+    size = data.sites.design.shape[-1]
+    precision, centre = np.zeros((2, size)) if data.prior is None else data.prior
+    stretches = Stretches(replace(solution, beta=np.zeros(size)))
+    tables: dict[int, list[Tables]] = {}
+    information, score, value = np.zeros((size, size)), np.zeros(size), 0.0
+    for number, own in stretches.split(data.sites):
+        tick()
+        (fitted, rows), tables[number] = stretches.field(number), []
+        fitted.field.model.operator.analyse()
+        for seen in fitted.replicates:
+            posterior, share = Posterior(fitted.field, seen), len(own) / len(rows)
+            mean = posterior.mean(fitted.beta)
+            tables[number].append(Tables.of(fitted.field, [(posterior, mean)], 1, size))
+            information += share * posterior.trend_information
+            score += share * posterior.trend_score()
+            value += share * posterior.log_likelihood(mean)
+            del posterior  # Its factorisation is large.
+
+    beta = invert_information(information + np.diag(precision)) @ (score + precision * centre)
+    solution = replace(
+        solution,
+        beta=beta,
+        log_likelihood=value + float(beta @ (score - information @ beta / 2)),
+        trend_information=information + np.diag(precision),
+    )
+    moved = {k: [_moved(one, beta) for one in own] for k, own in tables.items()}
+    return Solved(solution, Stretches(solution, moved))
+
+
+def _moved(tables: Tables, beta: Array) -> Tables:
+    return replace(tables, mean=tables.mean - (tables.gain @ beta)[..., None])
