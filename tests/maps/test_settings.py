@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import xarray as xr
 from fields import rmse, surface
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
@@ -44,6 +45,42 @@ def test_a_grid_takes_times_and_is_blank_on_land(model):
     assert_allclose(single["mean"], grid["mean"][0])
     with pytest.raises(ValueError, match="a `time` too"):
         predict_grid(model)
+
+
+def test_covariate_rasters_may_change_in_time():
+    def heat(x, day):
+        return np.cos(5 * x + day)
+
+    frame = X.assign(heat=heat(ROWS[:, 0], ROWS[:, 2]))
+    model = st.MaternSPDERegressor(time="day").fit(frame, y + 2 * frame.heat)
+    like = xr.Dataset(coords={"x": [0.1, 0.2, 0.3], "y": [0.4, 0.5], "date": DAYS[:3]})
+    like["heat"] = heat(like.x, xr.DataArray([0, 1, 2], dims="date")) + 0 * like.y
+    like["heat"][0, 1, 0] = np.nan
+    grid, cells = predict_grid(model, like), like.to_dataframe(["date", "y", "x"]).reset_index()
+    known = cells.heat.notna()
+    assert_array_equal(grid.time, DAYS[:3])
+    assert_array_equal(grid["mean"].notnull().values.ravel(), known)
+    expected = model.predict(cells[known].rename(columns={"date": "day"})[frame.columns])
+    assert_allclose(grid["mean"].values.ravel()[known], expected)
+    assert_allclose(predict_grid(model, like, time="2021-05-03")["mean"], grid["mean"][2])
+    with pytest.raises(ValueError, match="no layer for the time 2021-05-04"):
+        predict_grid(model, like, time="2021-05-04")
+
+
+@pytest.mark.parametrize("kind", ["frame", "points", "array"])
+def test_a_plot_takes_a_time(kind):
+    points = gpd.GeoDataFrame(X[["day"]], geometry=gpd.points_from_xy(X.x, X.y))
+    rows, column, time = (ROWS, 2, 3) if kind == "array" else (X, "day", "2021-05-04")
+    rows = points if kind == "points" else rows
+    model = st.MaternSPDERegressor(time=column, tol=1).fit(rows, y)
+    from_then = np.roll(np.arange(len(y)), -3 * len(SITES))
+    from_then = rows[from_then] if kind == "array" else rows.iloc[from_then]
+    given, first = (
+        plotting.plot_mean(model, own, resolution=5, time=when).collections[0].get_array()
+        for own, when in ((rows, time), (from_then, None))
+    )
+    plotting.plt.close("all")
+    assert_allclose(given, first)
 
 
 def test_a_time_reaches_through_a_pipeline(model):

@@ -34,8 +34,10 @@ def fit_matern(problem: Problem[MaternField], workers: Workers) -> Fit[MaternFie
     meshing = Meshing.of(problem, problem.description.part(Anisotropy).metric)
     if problem.data.sites.time is not None:
         stage = stage_in_time(_stage(problem, workers, meshing))
-        fit, sampled = _fit(stage, fit_parts, None), stage.data is not problem.data
-        return on_all_rows(fit, stage, nodes_of(problem.data, meshing.metric)) if sampled else fit
+        fit = _fit(stage, fit_parts, None)
+        if stage.data is not problem.data:
+            return on_all_rows(fit, stage, nodes_of(problem.data, meshing.metric))
+        return fit
     for_range = _refined_for_error if problem.description.automatic else _specified
     return _fit(_stage(problem, workers, meshing), fit_parts, for_range)
 

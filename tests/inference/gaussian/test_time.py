@@ -1,4 +1,4 @@
-"""The field in time, against dense algebra and known parameters."""
+"""The field in time, mostly on a mesh, against dense algebra and known parameters."""
 
 import pickle
 
@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import reference
 from fields import coverage, rmse
+from in_time import TRUTH, covariance, network
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import block_diag
-from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import sklearn_typeg as st
@@ -18,27 +18,7 @@ from sklearn_typeg._inference.gaussian import in_time
 from sklearn_typeg._inference.likelihood import GaussianLikelihood
 from sklearn_typeg._model.parameters import Space
 
-TRUTH = {"range": 0.6, "sigma": 1, "time_range": 5, "lasting_sigma": 0.8, "site_std": 0.5}
-TRUTH |= {"lasting_kappa": 5, "nugget_std": 0.3}
 EXACT = {"anisotropy": False, "long_range": False}
-
-
-def covariance(a, b, truth=TRUTH):
-    distance, lag = cdist(a[:, :2], b[:, :2]), np.abs(a[:, 2:3] - b[:, 2])
-    moving = reference.matern(distance, np.sqrt(8) / truth["range"], 1)
-    moving *= truth["sigma"] ** 2 * np.exp(-2 * lag / truth["time_range"])
-    lasting = truth["lasting_sigma"] ** 2 * reference.matern(distance, truth["lasting_kappa"], 1)
-    return moving + lasting + truth["site_std"] ** 2 * (distance == 0)
-
-
-def network(n_sites, times, seed=0, truth=TRUTH, jitter=0):
-    rng = np.random.default_rng(seed)
-    X = np.array([[*site, t] for site in rng.random((n_sites, 2)) for t in times])
-    X[:, 2] += jitter * rng.random(len(X))
-    full = covariance(X, X, truth) + truth["nugget_std"] ** 2 * np.eye(len(X))
-    return X, np.linalg.cholesky(full) @ rng.standard_normal(len(X))
-
-
 UNEVEN = np.array([0, 1, 1.5, 4, 5, 9])
 X, y = network(14, UNEVEN)
 # At a station and away from any: on a knot, between two, before the first, and after the last.
@@ -117,10 +97,13 @@ def test_two_outputs_equal_dense_algebra_on_the_mesh_and_have_the_right_gradient
 
 
 @pytest.mark.slow
-def test_known_parameters_are_recovered_when_the_parts_are_chosen_on_a_stretch(monkeypatch):
+@pytest.mark.parametrize("mesh", ["auto", 220])
+def test_known_parameters_are_recovered_when_the_parts_are_chosen_on_a_stretch(monkeypatch, mesh):
     monkeypatch.setattr(in_time, "_STRETCH", 10)
+    monkeypatch.setattr(in_time, "_FOR_PARTS", (64, 700))
     truth = TRUTH | {"lasting_sigma": 1.5}
-    model = st.MaternSPDERegressor(time=2, anisotropy=False).fit(*network(70, range(24), 1, truth))
+    model = st.MaternSPDERegressor(time=2, anisotropy=False, mesh=mesh)
+    model.fit(*network(70, range(24), 1, truth))
     wanted = {name: truth[name] for name in ("sigma", "time_range", "lasting_sigma", "site_std")}
     assert np.abs(reference.z_scores(model, wanted)).max() < 3
     assert_allclose([model.range_, model.time_range_, model.nugget_std_], [0.6, 5, 0.3], rtol=0.2)
@@ -130,7 +113,7 @@ def test_known_parameters_are_recovered_when_the_parts_are_chosen_on_a_stretch(m
 def test_parts_that_the_data_lack_are_left_out():
     bare = TRUTH | {"lasting_sigma": 0, "site_std": 0}
     model = st.MaternSPDERegressor(time=2).fit(*network(30, range(20), 0, bare))
-    assert model.lasting_sigma_ == model.site_std_ == 0
+    assert model.lasting_sigma_ == model.site_std_ == model.local_std_ == model.shared_std_ == 0
     assert "site effects: no (chosen by BIC)" in model.summary()
     assert model.set_params(warm_start=True).fit(*network(30, range(20), 0, bare)).site_std_ == 0
 
@@ -146,10 +129,11 @@ def test_the_sites_own_effects_do_not_pass_for_anisotropy():
 
 
 @pytest.mark.slow
-def test_every_site_may_have_times_of_its_own():
+@pytest.mark.parametrize("mesh", ["auto", 110])
+def test_every_site_may_have_times_of_its_own(mesh):
     X, y = network(25, range(30), jitter=1)
     test = np.arange(len(y)) % 4 == 0
-    model = st.MaternSPDERegressor(time=2, mesh=110).fit(X[~test], y[~test])
+    model = st.MaternSPDERegressor(time=2, mesh=mesh).fit(X[~test], y[~test])
     full = covariance(X[~test], X[~test]) + 0.3**2 * np.eye((~test).sum())
     ideal = covariance(X[test], X[~test]) @ np.linalg.solve(full, y[~test])
     assert rmse(model.predict(X[test]), y[test]) < 1.05 * rmse(ideal, y[test])
@@ -165,6 +149,7 @@ def test_the_spread_of_a_forecast_holds_when_all_sites_move_as_one():
 
 def test_a_covariate_may_be_constant_for_a_long_stretch(monkeypatch):
     monkeypatch.setattr(in_time, "_STRETCH", 5)
+    monkeypatch.setattr(in_time, "_FOR_PARTS", (64, 60))
     X, y = network(12, range(15))
     late = (X[:, 2] > 11) & (X[:, 0] > 0.5)
     model = st.MaternSPDERegressor(time=2).fit(np.column_stack([X, late]), y + 9 * late)
@@ -203,14 +188,15 @@ def test_leaving_one_out_is_a_refit(held):
 
 
 @pytest.mark.slow
-def test_type_g_noise_withstands_spikes():
+@pytest.mark.parametrize("mesh", ["auto", 100])
+def test_type_g_noise_withstands_spikes(mesh):
     X, clean = network(20, range(16))
     rng = np.random.default_rng(0)
     y, test = (
         clean + 15 * (rng.random(len(X)) < 0.03) * rng.choice([-1, 1], len(X)),
         rng.random(len(X)) < 0.25,
     )
-    model = st.TypeGFieldRegressor(time=2, mesh=100, n_draws=20, random_state=0).fit(
+    model = st.TypeGFieldRegressor(time=2, mesh=mesh, n_draws=20, random_state=0).fit(
         X[~test], y[~test]
     )
     own, gaussian = (rmse(one.predict(X[test]), clean[test]) for one in (model, model.gaussian_))
