@@ -10,9 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
+from scipy.stats import rankdata
 
 from .._arrays import row_numbers
 from .._inference.data import Data
+from .._mesh.earlier import nearest_of
 from .._mesh.shore import Shore
 from .._mesh.time_steps import nearest_step
 from .._typing import Array
@@ -21,12 +23,16 @@ _NEIGHBOURS = 14
 """As many as the pilot conditions on."""
 _CROSSING = 0.02
 """The share of a patch's pairs of neighbours that may have land between them."""
+_LONGER, _ALIKE, _JUDGED = 4, 4, 5000
+"""The factor between the lengths that are tried; the neighbours and the rows that judge them."""
 
 
-def with_patches(data: Data, shore: Shore | None) -> Data:
+def with_patches(data: Data, shore: Shore | None, merging: bool = False) -> Data:
+    """With `merging`, successive time steps may share a patch."""
     sites, keys = data.sites, [data.sites.replicate]
     if sites.time is not None:
-        keys.append(nearest_step(data.time_steps(), sites.time))
+        steps = nearest_step(data.time_steps(), sites.time)
+        keys.append(_merged(data, steps) if merging else steps)
     if shore is not None:
         distinct, site = np.unique(shore.flat(sites.points), axis=0, return_inverse=True)
         keys.append(_open_waters(distinct, shore)[site.ravel()])
@@ -34,6 +40,32 @@ def with_patches(data: Data, shore: Shore | None) -> Data:
         return data
     patch = row_numbers(np.column_stack(keys))
     return replace(data, sites=replace(sites, patch=patch))
+
+
+def _merged(data: Data, steps: Array) -> Array:
+    """Runs of steps, of the length within which neighbours are most alike.
+
+    Where the field changes slowly, a single step of scattered data would show too little of it.
+    """
+    own, k = data.measured_rows, data.observed.sum(axis=0).argmax()
+    if 2 * len(np.unique(data.sites.points[own], axis=0)) <= own.sum():  # Sites are revisited.
+        return steps
+    rows = np.flatnonzero(data.observed[:, k])
+    ranks, sites = rankdata(data.y[rows, k]), data.sites[rows]
+
+    def misfit(length: int) -> float:
+        patch = row_numbers(np.column_stack([sites.replicate, steps[rows] // length]))
+        points, some = (
+            replace(sites, patch=patch).apart,
+            slice(None, None, len(rows) // _JUDGED + 1),
+        )
+        near = nearest_of(points, points[some], _ALIKE + 1)[:, 1:]
+        return float(np.mean((ranks[some] - ranks[near].mean(axis=1)) ** 2))
+
+    lengths = [
+        _LONGER**power for power in range(int(np.log(steps.max() + 1) / np.log(_LONGER)) + 2)
+    ]
+    return np.asarray(steps // min(lengths, key=misfit))
 
 
 def _open_waters(sites: Array, shore: Shore) -> Array:

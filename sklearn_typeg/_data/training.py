@@ -48,6 +48,8 @@ class Source:
     region: Region | None = None
     kinds: list[str] | None = None
     """Of the covariates' effects, if the estimator has more than plain slopes."""
+    meshless: bool = False
+    """Whether the field is in time, and goes without a mesh."""
 
     @cached_property
     def shore(self) -> Shore | None:
@@ -72,7 +74,8 @@ class Source:
             self.robust,
             self.kinds,
         )
-        encoding, data = replace(encoding, region=self.region), with_patches(data, self.shore)
+        encoding = replace(encoding, region=self.region)
+        data = with_patches(data, self.shore, merging=self.meshless)
         values = encoding.read(self.table)[encoding.order]
         return Training(
             encoding=encoding,

@@ -52,6 +52,8 @@ class MaternRegressor(SpatialRegressor):
             return self._fit_separately(X, y, y_err, censored)
         last = self._last_fit()
         source = self._source(X, y, y_err, censored)
+        automatic = MaternChoices.of(self, source.targets.n_outputs).automatic
+        source = replace(source, meshless=is_meshless(self.get_params(deep=False), automatic))
         if self.warp == "log":
             positive_values(self, source.targets)
         if (form := form_of(self, source)).in_order:

@@ -183,7 +183,7 @@ WINDOW = Record(Window, "estimator trends longitude message structured")
 TIMES = Each(Record(TimeColumn, "position zones span time_of_day"))
 _SOURCE = Record(
     Source,
-    "geometry held robust last kinds",
+    "geometry held robust last kinds meshless",
     table=Record(Table, "names", data=Record(Columns, "arrays")),
     roles=_ROLES,
     targets=Record(Targets, "values errors names censored"),

@@ -19,6 +19,8 @@ from .part import Host, Situation
 
 _RANGES_IN_A_STRETCH = 4
 """With fewer, a stretch of the series cannot tell what lasts from what moves slowly."""
+_SPACINGS = 4
+"""Of the sites, in the range of a field that starts in place of the nugget."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +61,18 @@ class LastingField(_Lasting):
 
     def terms(self, field: Host) -> list[Separable]:
         return [Separable(self.std, "lasting_kappa", None, 2 - field.dimension / 2)]
+
+    def other_start(self, simpler: Values, situation: Situation) -> Values | None:
+        """In scattered data: it has the whole field, and the moving one most of the nugget."""
+        if not isinstance(situation.nodes, Scattered):
+            return None
+        return simpler | {
+            "lasting_kappa": simpler["kappa"],
+            "lasting_sigma": simpler["sigma"],
+            "kappa": np.sqrt(8 * situation.nu) / (_SPACINGS * situation.nodes.spacing),
+            "sigma": simpler["nugget_std"],
+            "nugget_std": simpler["nugget_std"] / 2,
+        }
 
     def n_informative(self, situation: Situation) -> int:
         return situation.mesher().n_sites * situation.n_replicates * len(situation.nu)

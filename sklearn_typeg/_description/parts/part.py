@@ -146,8 +146,8 @@ class Part:
         """Starting values, from the fit without it and from any warm start."""
         return warm | simpler
 
-    def fresh_start(self, situation: Situation) -> Values | None:
-        """Another start to try, which owes nothing to the fit without it."""
+    def other_start(self, simpler: Values, situation: Situation) -> Values | None:
+        """A second one to try, if the likelihood may have two maxima."""
         return None
 
     def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:

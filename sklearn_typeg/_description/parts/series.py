@@ -55,8 +55,8 @@ class _Series(Effect):
         slower = {self.time_range: _APART * simpler["time_range"]}
         return slower | super().start(simpler, warm, situation)
 
-    def fresh_start(self, situation: Situation) -> Values | None:
-        """A field that has had to stand in for a quick series would not give that up."""
+    def other_start(self, simpler: Values, situation: Situation) -> Values | None:
+        """Afresh: a field that has had to stand in for a quick series would not give that up."""
         return {self.time_range: time_range_parameter(situation).value / _APART}
 
     def terms(self, field: Host) -> list[Separable]:

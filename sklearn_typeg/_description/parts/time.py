@@ -20,10 +20,8 @@ from .part import Host, Part, Situation
 
 _SHORTEST, _STARTING = 0.3, 5
 """The range's bound, at which steps are as good as independent, and its start; in typical steps."""
-_LONGEST = 100
-"""In durations of the data."""
-_OUT_OF_PACE = 2.0
-"""The neighbours of scattered data are chosen again when the pace has changed by this factor."""
+_LONGEST_ON_A_MESH, _LONGEST = 100, 1e6
+"""In durations of the data. At the second even precise data are as good as static."""
 _SLOW = 1e-3
 """Of the pace: for what lasts, time only settles which of a site's visits are nearest."""
 _MESHLESS_ONLY = ("local_std", "local_time_range", "shared_std", "shared_time_range")
@@ -47,7 +45,8 @@ def time_range_parameter(situation: Situation, shortest: float = _SHORTEST) -> P
     steps = steps_of(situation.times, situation.points, situation.n_replicates)
     finest = np.unique(situation.nodes.node_times) if situation.nodes else steps
     gap, least = (np.median(np.diff(x)) for x in (steps, finest))
-    return Parameter(np.array([_STARTING * gap]), shortest * min(gap, least), _LONGEST)
+    longest = _LONGEST if situation.nodes else _LONGEST_ON_A_MESH
+    return Parameter(np.array([_STARTING * gap]), shortest * min(gap, least), longest)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +58,8 @@ class Time(Part):
     """On a mesh."""
     nodes: ReferenceSet | None = None
     pace: float = 1.0
-    """The distance that one unit of time is worth, when neighbours are chosen."""
+    """The distance that one unit of time is worth, when neighbours are chosen. It follows the
+    fit to within a factor of two."""
     volume: float = 1.0
     """The h of each node's noise: kappa^-d at the start, so that eta has its usual size."""
     n_sampled: int = 0
@@ -98,9 +98,10 @@ class Time(Part):
         return replace(self, meshless=False)
 
     def adapted_to(self, values: Values) -> Self | None:
-        pace = pace_of(values)
-        suits = abs(np.log(pace / self.pace)) < np.log(_OUT_OF_PACE)
-        return replace(self, pace=pace) if isinstance(self.nodes, Scattered) and not suits else None
+        if not isinstance(self.nodes, Scattered):
+            return None
+        pace = max(pace_of(values), self.nodes.spacing)  # A slower one changes no neighbours.
+        return replace(self, pace=pace) if abs(np.log2(pace / self.pace)) > 1 else None
 
     def around(self, main: Operator) -> Operator:
         assert self.steps is not None

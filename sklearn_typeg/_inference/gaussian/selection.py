@@ -74,9 +74,9 @@ def _with_or_without(
         return stage.maximise(trial, space)
     counts = space.size - fit.maximum.space.size, part.n_informative(situation)
     larger = stage.maximise(trial, space, to_beat=fit.maximum.value + penalty(*counts))
-    if (fresh := part.fresh_start(situation)) is not None:
+    if (start := part.other_start(fit.values, situation)) is not None:
         to_beat = max(larger.maximum.value, fit.maximum.value + penalty(*counts))
-        other = stage.maximise(trial, stage.space(parameters, fresh), to_beat=to_beat)
+        other = stage.maximise(trial, stage.space(parameters, start), to_beat=to_beat)
         larger = max(larger, other, key=lambda one: one.maximum.value)
     decision = accept(larger.maximum.value - fit.maximum.value, *counts)
     fit, part = (larger, added) if decision.kept else (fit, part)

@@ -33,7 +33,7 @@ _ALIASED = 0.05
 """A wave that keeps less than this share beside the others cannot be seen at these times."""
 _RATIOS = np.geomspace(1, 1e10, 200)
 """Of an amplitude's whole variance to that of its error."""
-_PASSES = 2
+_PASSES = 3
 
 
 class Wish(NamedTuple):
@@ -144,9 +144,9 @@ class _Output:
         for _ in range(_PASSES):
             estimates: list[_Estimate] = []
             for harmonic, own in zip(self._harmonics, np.split(np.arange(ends[-1]), ends)):
-                amplitudes[:, own] = 0
-                others = self._patterns @ amplitudes
-                estimates.append(self._estimate(harmonic, others, harmonic.wish in present))
+                estimates.append(
+                    self._estimate(harmonic, amplitudes, own, harmonic.wish in present)
+                )
                 amplitudes[:, own] = estimates[-1].amplitudes
                 present |= {harmonic.wish} if amplitudes[:, own].any() else set()
         return estimates
@@ -156,15 +156,18 @@ class _Output:
         raw = linalg.solve_triangular(self._triangle, amplitudes)
         return raw[0], self._to_bumps @ raw[1:]
 
-    def _estimate(self, harmonic: _Harmonic, others: Array, present: bool) -> _Estimate:
-        """`others` has every wave's amplitude at each centre."""
-        own, nearby = waves(self._times, *harmonic.columns), self._nearby(harmonic)
+    def _estimate(
+        self, harmonic: _Harmonic, last: Array, columns: Array, present: bool
+    ) -> _Estimate:
+        """From the `last` amplitudes of all waves, among which its own are these `columns`."""
+        own, nearby = self._waves[:, columns], self._nearby(harmonic)
         amplitudes = np.zeros((len(self._band), own.shape[1]))
         gram = self._gram(own, own)
         seen = gram.sum(axis=0).diagonal() > _ALIASED * self._n_values
         if not seen.any() or nearby.shape[1] < (1 if harmonic.wanted else _FEWEST_NEARBY):
             return _Estimate(amplitudes, amplitudes[0], [])
-        (scores, sizes), (errors, norms) = (self._scores(x, others) for x in (own[:, seen], nearby))
+        (scores, sizes), (errors, norms) = (self._scores(x, last) for x in (own[:, seen], nearby))
+        scores += sizes * last[:, columns[seen]]  # Each pattern's, with all others taken out.
         noise = np.maximum(np.mean(errors**2 / norms, axis=1), 1e-20)
 
         # In units of its error, each pattern's scores follow Student's t times sqrt(ratio).
@@ -187,16 +190,16 @@ class _Output:
         normal = normal.reshape(sizes.size, sizes.size) + np.diag(
             (sizes / signal[kept, None]).ravel()
         )
-        solved = np.linalg.solve(normal, scores[kept].ravel())
+        others = last * ~np.isin(np.arange(last.shape[1]), columns)
+        solved = np.linalg.solve(normal, self._scores(own[:, seen], others)[0][kept].ravel())
         amplitudes[np.ix_(kept, seen)] = solved.reshape(sizes.shape)
         prior_std = np.sqrt(signal[0] * noise[0] / self._n_values) * seen
         return _Estimate(amplitudes, prior_std, decisions)
 
-    def _scores(self, columns: Array, others: Array) -> tuple[Array, Array]:
+    def _scores(self, columns: Array, amplitudes: Array) -> tuple[Array, Array]:
         """Each pattern times each column: its product with what is left of y, and with itself."""
-        left = self._sums @ columns - np.einsum(
-            "cij,cj->ci", self._gram(columns, self._waves), others
-        )
+        gram, at_centres = self._gram(columns, self._waves), self._patterns @ amplitudes
+        left = self._sums @ columns - np.einsum("cij,cj->ci", gram, at_centres)
         squares = self._gram(columns, columns).diagonal(0, 1, 2)
         return self._patterns.T @ left, np.maximum(self._patterns.T**2 @ squares, 1e-9)
 

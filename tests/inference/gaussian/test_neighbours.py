@@ -180,14 +180,10 @@ def test_the_series_are_found_with_their_parameters():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("data", [track, survey])
-@pytest.mark.parametrize("times", ["as they are", "shuffled"])
-def test_giving_the_time_is_no_worse_than_leaving_it_out(data, times):
-    X, y = data(1500)
-    rng = np.random.default_rng(0)
-    X[:, 2], out = (
-        X[:, 2] if times == "as they are" else rng.permutation(X[:, 2]),
-        np.arange(1500) % 4 == 0,
-    )
+@pytest.mark.parametrize("time_range", [5, 1e9], ids=["moving", "static"])
+def test_giving_the_time_is_no_worse_than_leaving_it_out(data, time_range):
+    X, out = data(1500)[0], np.arange(1500) % 4 == 0
+    y = drawn(X, np.random.default_rng(1), NO_SITES | {"time_range": time_range})
     timed = st.MaternSPDERegressor(time=2).fit(X[~out], y[~out]).predict_distribution(X[out])
     plain = st.MaternSPDERegressor().fit(X[~out, :2], y[~out]).predict_distribution(X[out, :2])
     assert timed.crps(y[out]).mean() < 1.03 * plain.crps(y[out]).mean()
@@ -249,7 +245,7 @@ def test_a_model_that_cannot_be_cut_goes_to_the_mesh(monkeypatch):
 
 def test_a_mesh_that_is_too_small_for_a_track_is_warned_of():
     t, box = np.linspace(0, 20, 1500), [[(-1, -1), (2, -1), (2, 2), (-1, 2)]]
-    X = np.column_stack([0.5 + 0.5 * np.sin(2.9 * t), 0.5 + 0.5 * np.sin(1.7 * t + 1), t.round(-1)])
+    X = np.column_stack([0.5 + 0.5 * np.sin(2.9 * t), 0.5 + 0.5 * np.sin(1.7 * t + 1), t.round()])
     y = np.sin(40 * X[:, 0]) * np.cos(35 * X[:, 1]) + np.random.default_rng(0).normal(0, 0.02, 1500)
     with pytest.warns(UserWarning) as caught:
         st.MaternSPDERegressor(time=2, domain=box, tol=10).fit(X, y)

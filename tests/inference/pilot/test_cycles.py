@@ -51,7 +51,10 @@ def test_forecasts_follow_a_cycle_that_varies_and_a_drift(monthly):
     model, X, y, past = monthly
     assert "varying across the map (as requested)" in model.summary()
     assert "drift: yes" in model.summary()
-    assert rmse(model.predict(X[~past]), y[~past]) < 0.6  # The weather alone leaves 0.42 to 0.52.
+    climate = seasons(X) + 0.04 * X[:, 2]
+    levels = np.tile((y - climate).reshape(-1, 16)[:72].mean(axis=0), 84)
+    ideal = climate + levels * (X[:, 0] != X[0, 0])
+    assert rmse(model.predict(X[~past]), y[~past]) < 1.2 * rmse(ideal[~past], y[~past])
     assert 0.8 < coverage(model.predict_distribution(X[~past]), y[~past]) < 0.99
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(X, True), model.predict(X, True))
 
