@@ -116,6 +116,13 @@ class Operator(Component):
         """Do now, side by side, what the first factorisation would do in turn."""
         together(lambda: self.cholesky, lambda: self.gram, worthwhile=self.is_large)
 
+    def share_analysis(self, other: "Operator") -> None:
+        """Take over whatever `other` has worked out, if its K has the same entries."""
+        ours, theirs = self.structure, other.structure
+        if all(map(np.array_equal, (ours.indptr, ours.indices), (theirs.indptr, theirs.indices))):
+            known = vars(other).keys() & {"edges", "pattern", "gram", "cholesky"}
+            vars(self).update({name: vars(other)[name] for name in known})
+
     @property
     def points(self) -> Array:
         return self.mesh.points

@@ -14,7 +14,7 @@ from ..data import Data
 from ..likelihood import GaussianLikelihood
 from ..posterior import Posterior
 from ..prediction.predictor import Solved
-from ..prediction.stretches import Stretches
+from ..prediction.stretches import Stretches, compact
 from ..prediction.tables import Tables
 from ..problem import Solution
 from ..trend import invert_information
@@ -64,13 +64,16 @@ def _cut(time: Time, count: float, fit: Fit[MaternField]) -> Time:
     times = time.nodes.node_times
     steps = np.unique(times)
     count = int(np.ceil(min(count, len(steps) / _FEWEST_STEPS) / (1 - 2 * _MARGIN)))
-    if count < 2:
+    length = max(
+        np.searchsorted(times, times[len(times) // max(count, 2)]), 1
+    )  # Whole steps of a network.
+    step = np.setdiff1d(np.searchsorted(steps, times[length::length]), 0)
+    if count < 2 or not len(step):
         return time
-    step = np.unique(np.searchsorted(steps, np.quantile(times, np.arange(1, count) / count)))
     cuts, range_ = (steps[step - 1] + steps[step]) / 2, float(fit.values["time_range"][0])
     margin = min(_MARGIN / (1 - 2 * _MARGIN) / count, range_)
     lasts = isinstance(time.nodes, Scattered) and fit.trial.description.part(LastingField).used
-    if lasts or (margin < range_ / 2 and isinstance(time.nodes, Scattered)):
+    if lasts or margin < range_ / 2:
         warn(
             f"These data are too many for one factorisation, so each time is predicted from about "
             f"1/{count} of the series, although the field changes slowly. That adds to the errors. "
@@ -97,7 +100,7 @@ def solved_in_stretches(solution: Solution, tick: Callable[[], object]) -> Solve
         for seen in fitted.replicates:
             posterior, share = Posterior(fitted.field, seen), len(own) / len(rows)
             mean = posterior.mean(fitted.beta)
-            tables[number].append(Tables.of(fitted.field, [(posterior, mean)], 1, size))
+            tables[number].append(compact(Tables.of(fitted.field, [(posterior, mean)], 1, size)))
             information += share * posterior.trend_information
             score += share * posterior.trend_score()
             value += share * posterior.log_likelihood(mean)

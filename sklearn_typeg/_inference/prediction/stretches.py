@@ -11,12 +11,19 @@ import numpy as np
 from ..._description.matern import MaternField
 from ..._description.parts import Time
 from ..._mesh import Elements
+from ..._mesh.reference import Network
+from ..._model.operator import Operator
 from ..._typing import Array, Values
 from ..data import Sites
 from ..problem import Solution
 from .field import FittedField
 from .mesh_predictor import MeshPredictor
 from .tables import Tables
+
+
+def compact(tables: Tables) -> Tables:
+    """In single precision, since those of all stretches are most of the memory."""
+    return replace(tables, covariance=tables.covariance.astype(np.float32))
 
 
 class Stretches:
@@ -27,6 +34,7 @@ class Stretches:
         self._solution, self._field = solution, solution.description
         self._time, self._tables = self._field.part(Time), tables or {}
         self._elements = Elements(self._field.fitted_mesh)
+        self._operator: Operator | None = None
         self._last: tuple[int, MeshPredictor] | None = None
 
     @property
@@ -50,12 +58,16 @@ class Stretches:
         description = self._field.using(time)
         solution = replace(self._solution, description=description, data=data[rows])
         model = description.build(self._elements)
+        if self._operator is not None and isinstance(time.nodes, Network):
+            model.operator.share_analysis(self._operator)
+        self._operator = model.operator
         return FittedField(model, solution, tables=self._tables.get(number)), rows
 
     def predictor(self, number: int) -> MeshPredictor:
         if (last := self._last) is None or last[0] != number:
+            if number not in self._tables:
+                self._tables[number] = list(map(compact, self.field(number)[0].tables()))
             self._last = last = number, MeshPredictor(self.field(number)[0])
-            self._tables[number] = last[1].fitted.tables()
         return last[1]
 
     def marginal(self, sites: Sites) -> "_Gathered":

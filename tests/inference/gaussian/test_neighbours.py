@@ -223,7 +223,7 @@ def test_stretches_agree_with_one_factorisation(data, monkeypatch):
     assert rmse(cut.loo_distribution().mean(), whole.loo_distribution().mean()) < 0.05
     assert_allclose(cut.predict(new, return_cov=True)[1].diagonal(), std**2, rtol=0.03)
     assert_allclose(cut.sample_y(new, 1000, 0).std(axis=1), std, rtol=0.15)
-    assert_allclose(pickle.loads(pickle.dumps(cut)).predict(new, True), (mean, std), atol=1e-8)
+    assert_allclose(pickle.loads(pickle.dumps(cut)).predict(new, True), (mean, std), atol=1e-6)
 
 
 def test_the_parameters_of_large_data_come_from_a_sample_but_all_rows_are_used(monkeypatch):
