@@ -215,7 +215,7 @@ def _joined_traces(traces: list[Values]) -> Values:
         for name, iterates in trace.items():
             if name not in joined:
                 joined[name] = np.full((length, iterates.shape[1], len(traces)), np.nan)
-            joined[name][: len(iterates), :, k] = iterates[..., 0]
+            joined[name][: len(iterates), :, k] = iterates.reshape(iterates.shape[:2])
     return joined
 
 

@@ -26,6 +26,9 @@ _SAME_TIME = 12
 """Decimals of the data's duration."""
 _MOST_PER_ROW = 4
 """The nodes of a network. With more of them empty, the data count as scattered."""
+_STEPS_PER_WAIT = 20, 3
+"""At most, in the typical wait between a site's visits: the first that the nodes allow. Rows at
+other times are interpolated."""
 _STATIONS, _STATIONS_AROUND = 12, 16
 """The sites on which a network's node is conditioned, and from which a new place is kriged."""
 _EARLIER, _AROUND = 16, 24
@@ -69,15 +72,12 @@ class ReferenceSet(ABC):
 
     @staticmethod
     def of(points: Array, times: Array, metric: Array | None) -> "ReferenceSet":
-        """For rows at these places and times. Where sites keep their own hours, steps are twice
-        as frequent as a site's visits, and rows are interpolated between them."""
+        """For rows at these places and times."""
         sites, times = distinct_sites(points), np.round(times, _SAME_TIME)
         visits = np.unique(np.column_stack([site_of(KDTree(sites), points), times]), axis=0)
         waits = np.diff(visits[:, 1])[np.diff(visits[:, 0]) == 0]
-        if 2 * len(waits) >= len(visits):
-            steps = np.unique(times)
-            if len(sites) * len(steps) > _MOST_PER_ROW * len(visits):
-                steps = thinned(steps, np.median(waits) / 3)
+        for per_wait in _STEPS_PER_WAIT if 2 * len(waits) >= len(visits) else ():
+            steps = thinned(np.unique(times), np.median(waits) / per_wait)
             if len(sites) * len(steps) <= _MOST_PER_ROW * len(visits):
                 return Network(sites[far_apart(sites, len(sites))], metric, steps)
         visits = np.random.default_rng(0).permutation(visits)
@@ -178,7 +178,8 @@ class Network(ReferenceSet):
         if ((node := self.node_at(points, times)) >= 0).all():
             return Location.at_nodes(node, 1)
         interval, share = share_of_interval(self.steps, times)
-        nodes = self.site_of(points)[:, None] + len(self.sites) * (interval[:, None] + [0, 1])
+        site = self.site_of(points)[:, None]
+        nodes = np.where(site < 0, -1, site + len(self.sites) * (interval[:, None] + [0, 1]))
         return Location(nodes, np.column_stack([1 - share, share]))
 
     def node_at(self, points: Array, times: Array) -> Array:

@@ -105,7 +105,9 @@ class NearestNeighbours(Composite):
         return _Triangular(self, self.weights(values), self.law.mixing(values))
 
     def locate(self, rows: Placed) -> Location:
-        return self.nodes.locate(rows.points, self.times_of(rows))
+        location = self.nodes.locate(rows.points, self.times_of(rows))
+        assert (location.nodes >= 0).all(), "Each row of a fit is at a node, or between two."
+        return location
 
     def times_of(self, rows: Placed) -> Array:
         assert rows.time is not None

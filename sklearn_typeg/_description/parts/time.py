@@ -42,7 +42,10 @@ def is_meshless(arguments: Mapping[str, Any], automatic: bool) -> bool:
 def time_range_parameter(situation: Situation, shortest: float = _SHORTEST) -> Parameter:
     """Its bound is `shortest` typical steps."""
     assert situation.times is not None
-    steps = steps_of(situation.times, situation.points, situation.n_replicates)
+    if isinstance(situation.nodes, Network):
+        steps = situation.nodes.steps
+    else:
+        steps = steps_of(situation.times, situation.points, situation.n_replicates)
     finest = np.unique(situation.nodes.node_times) if situation.nodes else steps
     gap, least = (np.median(np.diff(x)) for x in (steps, finest))
     longest = _LONGEST if situation.nodes else _LONGEST_ON_A_MESH

@@ -63,7 +63,8 @@ def stage_in_time(stage: Stage[MaternField]) -> Stage[MaternField]:
 
 
 def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
-    sites = data.sites[data.measured_rows]
+    """A single output has them in its gaps too, which other outputs may come to fill."""
+    sites = data.sites if data.n_outputs == 1 else data.sites[data.measured_rows]
     assert sites.time is not None
     return ReferenceSet.of(sites.points, sites.time, metric)
 

@@ -163,6 +163,20 @@ def test_independent_outputs_are_each_kriged_with_their_own_range():
     assert_allclose(both.predict(new, return_cov=True, include_noise=False)[1].diagonal().T, std**2)
 
 
+@pytest.mark.parametrize(
+    ("data", "estimator"),
+    [(network(10, UNEVEN), st.TypeGFieldRegressor), (survey(100), st.MaternSPDERegressor)],
+    ids=["network", "survey"],
+)
+def test_conditional_outputs_may_each_lack_whole_sites_and_times(data, estimator):
+    X, y = data
+    Y = np.c_[y, 2 * y + np.random.default_rng(0).normal(0, 0.1, len(y))]
+    lacking = (X[:, 0] == X[0, 0]) | (X[:, 2] == 0)
+    Y[lacking, 0], Y[~lacking & (np.arange(len(y)) % 2 == 0), 1] = np.nan, np.nan
+    model = estimator(time=2, dependence="conditional", random_state=0).fit(X, Y)
+    assert rmse(model.predict(X[lacking])[:, 0], y[lacking]) < 0.15
+
+
 @pytest.mark.slow
 def test_the_series_are_found_with_their_parameters():
     truth = SERIES | {"time_range": 20, "local_time_range": 6, "shared_time_range": 2}
@@ -202,6 +216,8 @@ def test_steps_that_are_unrelated_are_predicted_as_replicates_are():
     assert timed.crps(y[out]).mean() < 1.01 * apart.crps(y[out]).mean()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These data are too many")
 @pytest.mark.parametrize("data", [network(10, range(80), truth=ONE_RANGE), track(800)])
 def test_stretches_agree_with_one_factorisation(data, monkeypatch):
     X, y = data
@@ -226,6 +242,14 @@ def test_stretches_agree_with_one_factorisation(data, monkeypatch):
     assert_allclose(pickle.loads(pickle.dumps(cut)).predict(new, True), (mean, std), atol=1e-6)
 
 
+def test_stretches_that_are_short_for_the_field_are_warned_of(monkeypatch):
+    monkeypatch.setattr(in_time, "_FOR_PARAMETERS", (4, 300))
+    monkeypatch.setattr(all_rows, "MOST_NUMBERS", 100_000)
+    monkeypatch.setattr(all_rows, "_PER_STRETCH", 100_000)
+    with pytest.warns(UserWarning, match="although the field changes slowly"):
+        held(ONE_RANGE | {"time_range": 50}).fit(*network(10, range(40), truth=ONE_RANGE))
+
+
 def test_the_parameters_of_large_data_come_from_a_sample_but_all_rows_are_used(monkeypatch):
     monkeypatch.setattr(in_time, "_FOR_PARAMETERS", (5, 10_000))
     X, y = network(12, range(30), truth=ONE_RANGE)
@@ -243,6 +267,7 @@ def test_a_model_that_cannot_be_cut_goes_to_the_mesh(monkeypatch):
     assert "local series: no (the field is on a mesh)" in model.summary()
 
 
+@pytest.mark.slow
 def test_a_mesh_that_is_too_small_for_a_track_is_warned_of():
     t, box = np.linspace(0, 20, 1500), [[(-1, -1), (2, -1), (2, 2), (-1, 2)]]
     X = np.column_stack([0.5 + 0.5 * np.sin(2.9 * t), 0.5 + 0.5 * np.sin(1.7 * t + 1), t.round()])
