@@ -49,6 +49,17 @@ def test_so_do_those_with_time_a_domain_and_a_crs(number, name):
         assert_allclose(found, expected[name], rtol=1e-6)
 
 
+@pytest.mark.parametrize("file", sorted(STORED.glob("*/time/*.pickle")), ids=lambda x: x.stem)
+def test_so_do_those_in_time_without_a_mesh(file):
+    with np.load(file.with_name("expected.npz")) as expected:
+        found = (
+            PublicOnly(io.BytesIO(file.read_bytes())).load().predict_distribution(expected["new"])
+        )
+        assert_allclose(
+            [found.mean(), found.std(), found.ppf(0.99)], expected[file.stem], rtol=1e-6
+        )
+
+
 @pytest.mark.parametrize(
     "file", sorted(STORED.glob("*/automatic/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
 )

@@ -20,18 +20,25 @@ from ..problem import Solution
 from ..trend import invert_information
 from .stage import Fit, Stage
 
-MOST_NUMBERS, _PER_STRETCH = 600_000_000, 250_000_000
-"""In the memory of one factorisation, and of each if there have to be several."""
+_UNCUT, _PER_STRETCH, _MOST = 600_000_000, 250_000_000, 1_200_000_000
+"""Numbers in memory: for one factorisation, for each of several, and if there cannot be several."""
+_FOR_DRAWS = 4000
+"""What the tables of a type G model add for each node."""
 _PER_NODE, _FILL, _SCATTERED_WIDTH = 600, 6, 150
 """A node takes so many numbers, and so many more for each site of its step."""
 _MARGIN, _FEWEST_STEPS = 1 / 8, 8
 """Of a stretch."""
 
 
-def numbers_of(nodes: ReferenceSet, data: Data) -> float:
+def is_affordable(time: Time, nodes: ReferenceSet, data: Data) -> bool:
+    return time.divisible or _numbers(nodes, data, _FOR_DRAWS) <= _MOST
+
+
+def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
     """About how many a factorisation holds, with its inverse."""
     width = len(nodes.sites) if isinstance(nodes, Network) else _SCATTERED_WIDTH
-    return len(nodes) * (_PER_NODE + _FILL * width) * data.n_outputs**2 * data.n_replicates
+    per_weight = extra + (_PER_NODE + _FILL * width) * data.n_outputs
+    return len(nodes) * data.n_outputs * data.n_replicates * per_weight
 
 
 def on_all_rows(
@@ -40,8 +47,8 @@ def on_all_rows(
     """With beta estimated again; or, if that takes stretches, left for `solved_in_stretches`."""
     problem, field, maximum = stage.problem, fit.trial.description, fit.maximum
     time = replace(field.part(Time), nodes=nodes, n_sampled=stage.data.n_values)
-    if numbers_of(nodes, problem.data) > MOST_NUMBERS:
-        time = _cut(time, numbers_of(nodes, problem.data) / _PER_STRETCH, fit)
+    if time.divisible and (numbers := _numbers(nodes, problem.data)) > _UNCUT:
+        time = _cut(time, numbers / _PER_STRETCH, fit)
     field = field.using(time)
     if time.cuts is not None:
         return replace(fit, trial=replace(fit.trial, description=field))

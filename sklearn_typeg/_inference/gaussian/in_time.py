@@ -17,7 +17,7 @@ from ..._mesh.reference import Network, ReferenceSet, Scattered
 from ..._mesh.time_steps import nearest_step
 from ..._typing import Array
 from ..data import Data
-from .all_rows import MOST_NUMBERS, numbers_of
+from .all_rows import is_affordable
 from .stage import Stage
 
 MAX_SIZE = 200_000_000
@@ -42,7 +42,7 @@ def stage_in_time(stage: Stage[MaternField]) -> Stage[MaternField]:
     initial, data, wish = stage.meshing.initial, stage.data, stage.problem.mesh
     field = stage.problem.description
     nodes = nodes_of(data, stage.meshing.metric) if field.part(Time).meshless else None
-    if nodes and not field.part(Time).divisible and numbers_of(nodes, data) > MOST_NUMBERS:
+    if nodes and not is_affordable(field.part(Time), nodes, data):
         meshed = field.using(*(part.on_the_mesh() for part in field.parts))
         nodes, stage = None, replace(stage, problem=replace(stage.problem, description=meshed))
     if nodes is None:

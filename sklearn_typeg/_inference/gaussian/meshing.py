@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._description.matern import MaternField
 from ..._description.parameters import LEAST_START, PRECISE_NUGGET, SMALLEST_STD, Initial
-from ..._description.parts import Anisotropy, Time
+from ..._description.parts import Anisotropy
 from ..._description.system import SPDESystem
 from ..._mesh import Mesher, Need, Triangulation
 from ..._mesh.build import Plan
@@ -108,7 +108,7 @@ class Meshing:
 def loss_at_the_limit(problem: Problem[MaternField]) -> float:
     """The log-likelihood that a value loses if the limit on nodes stops an automatic mesh."""
     field = problem.description
-    if not field.automatic or problem.mesh is not None or field.has(Time):
+    if not field.automatic or problem.mesh is not None or problem.data.sites.time is not None:
         return 0.0
     meshing = Meshing.of(problem, field.part(Anisotropy).metric)
     share = meshing.shortfall(meshing.plan(float(meshing.initial.range_.min())))

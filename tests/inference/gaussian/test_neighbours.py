@@ -226,7 +226,7 @@ def test_stretches_agree_with_one_factorisation(data, monkeypatch):
     model, new = st.MaternSPDERegressor(time=2, fixed=fixed), X[::-7] + np.array([0, 0, 0.3, 0])
     whole = clone(model).fit(X, y)
     monkeypatch.setattr(in_time, "_FOR_PARAMETERS", (4, 300))
-    monkeypatch.setattr(all_rows, "MOST_NUMBERS", 100_000)
+    monkeypatch.setattr(all_rows, "_UNCUT", 100_000)
     monkeypatch.setattr(all_rows, "_PER_STRETCH", 400_000)
     cut = model.fit(X, y)
     assert "stretches" in cut.summary() and "stretches" not in whole.summary()
@@ -244,7 +244,7 @@ def test_stretches_agree_with_one_factorisation(data, monkeypatch):
 
 def test_stretches_that_are_short_for_the_field_are_warned_of(monkeypatch):
     monkeypatch.setattr(in_time, "_FOR_PARAMETERS", (4, 300))
-    monkeypatch.setattr(all_rows, "MOST_NUMBERS", 100_000)
+    monkeypatch.setattr(all_rows, "_UNCUT", 100_000)
     monkeypatch.setattr(all_rows, "_PER_STRETCH", 100_000)
     with pytest.warns(UserWarning, match="although the field changes slowly"):
         held(ONE_RANGE | {"time_range": 50}).fit(*network(10, range(40), truth=ONE_RANGE))
@@ -261,7 +261,7 @@ def test_the_parameters_of_large_data_come_from_a_sample_but_all_rows_are_used(m
 
 
 def test_a_model_that_cannot_be_cut_goes_to_the_mesh(monkeypatch):
-    monkeypatch.setattr(in_time, "MOST_NUMBERS", 1000)
+    monkeypatch.setattr(all_rows, "_MOST", 1000)
     X, y = network(8, UNEVEN)
     model = st.MaternSPDERegressor(time=2).fit(X, y[:, None])
     assert "local series: no (the field is on a mesh)" in model.summary()
