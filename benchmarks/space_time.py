@@ -10,7 +10,7 @@ from common import external, isolated, main, measure, pooled, show
 from scipy import signal
 from sklearn.base import BaseEstimator, clone
 from sklearn.gaussian_process.kernels import Matern
-from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
+from sklearn.model_selection import GroupKFold
 
 from sklearn_typeg import MaternSPDERegressor, PredictiveDistribution, TypeGFieldRegressor
 
@@ -141,42 +141,17 @@ def piemonte():
     show("Piemonte, log PM10", table)
 
 
-def with_replicates_trend(X, y):
-    """A field in time, with the coefficients of a fit that takes the days for independent."""
-    coef = clone(REPLICATES).fit(X, y).coef_
-    return clone(IN_TIME).set_params(fixed={"coef": coef}).fit(X, y)
-
-
-def ozone_scores(fit, X, y, splits):
-    """The model is of the square root."""
-    errors, slopes = [], []
-    for train, test in splits:
-        model = fit(X[train], np.sqrt(y[train]))
-        mean, std = model.predict(X[test], return_std=True)
-        errors.append(mean**2 + std**2 - y[test])
-        slopes.append(model.coef_[0])
-    rmse = np.sqrt(np.mean(np.concatenate(errors) ** 2))
-    return {"RMSE": rmse, "temperature's coefficient": np.mean(slopes)}
-
-
 def new_york():
+    """The model is of the square root, and the published stations are held out."""
     if (frame := external("space_time/new_york_ozone.csv")) is None:
         return
-    frame = frame.dropna(subset="ozone_ppb")
+    frame, table = frame.dropna(subset="ozone_ppb"), {}
     X = frame[["x_m", "y_m", "day", "tmax_c", "wind_knots", "humidity"]].to_numpy()
     y, out = frame["ozone_ppb"].to_numpy(), frame["holdout"].to_numpy() == 1
-    fits = {
-        "time": clone(IN_TIME).fit,
-        "replicate": clone(REPLICATES).fit,
-        "time, with replicate's trend": with_replicates_trend,
-    }
-    tasks = {
-        "the published split": [(~out, out)],
-        "each station in turn": list(LeaveOneGroupOut().split(X, groups=frame["station"])),
-    }
-    for task, splits in tasks.items():
-        table = {name: ozone_scores(fit, X, y, splits) for name, fit in fits.items()}
-        show(f"New York ozone, {task}", table)
+    for name, model in {"time": IN_TIME, "replicate": REPLICATES}.items():
+        mean, std = clone(model).fit(X[~out], np.sqrt(y[~out])).predict(X[out], return_std=True)
+        table[name] = {"RMSE": np.sqrt(np.mean((mean**2 + std**2 - y[out]) ** 2))}
+    show("New York ozone", table)
 
 
 def held_out(name):

@@ -28,7 +28,8 @@ from .periods import lengths_of
 from .spatial import SpatialRegressor
 
 _IN_TIME = "the field is in time"
-"""A second field, or a smoother one, would multiply a cost that is the cube of the mesh's size."""
+"""The lasting field and the shared series take the long-range field's place. On a mesh, it or a
+smoother field would multiply a cost that is the cube of the mesh's size."""
 
 
 class MaternRegressor(SpatialRegressor):

@@ -145,6 +145,9 @@ class Network(ReferenceSet):
 
     steps: Array
 
+    def __str__(self) -> str:
+        return f"a network of {len(self.sites):,} sites and {len(self.steps):,} steps"
+
     @property
     def node_sites(self) -> Array:
         return np.tile(np.arange(len(self.sites)), len(self.steps))
@@ -214,6 +217,9 @@ class Scattered(ReferenceSet):
 
     site: Array
     time: Array
+
+    def __str__(self) -> str:
+        return f"scattered data, at {len(self):,} places and times"
 
     @property
     def node_sites(self) -> Array:

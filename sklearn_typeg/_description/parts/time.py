@@ -141,15 +141,12 @@ class Time(Part):
         return {"time_range": values["time_range"][..., 0][()] * units.duration}
 
     def summary_line(self) -> str:
-        cut = "" if self.cuts is None else f", in {len(self.cuts) + 1} stretches"
-        cut += f"; the Gaussian parameters are from {self.n_sampled:,} values" * bool(
-            self.n_sampled
-        )
-        if isinstance(nodes := self.nodes, Network):
-            return (
-                f"time: a network of {len(nodes.sites):,} sites and {len(nodes.steps):,} steps{cut}"
-            )
-        if nodes:
-            return f"time: scattered data, at {len(nodes):,} places and times{cut}"
-        assert self.steps is not None
-        return f"time: autoregressive, over {len(self.steps)} steps"
+        if self.nodes is None:
+            assert self.steps is not None
+            return f"time: autoregressive, over {len(self.steps)} steps"
+        line = f"time: {self.nodes}"
+        if self.cuts is not None:
+            line += f", in {len(self.cuts) + 1} stretches"
+        if self.n_sampled:
+            line += f"; the Gaussian parameters are from {self.n_sampled:,} values"
+        return line

@@ -8,7 +8,6 @@ import numpy as np
 from ..._description.matern import MaternField
 from ..._description.parts import LastingField, Time
 from ..._mesh.reference import Network, ReferenceSet, Scattered
-from ..._typing import Array
 from ..._warnings import warn
 from ..data import Data
 from ..likelihood import GaussianLikelihood
@@ -31,7 +30,11 @@ _MARGIN, _FEWEST_STEPS = 1 / 8, 8
 
 
 def is_affordable(time: Time, nodes: ReferenceSet, data: Data) -> bool:
-    return time.divisible or _numbers(nodes, data, _FOR_DRAWS) <= _MOST
+    return _can_cut(time, data) or _numbers(nodes, data, _FOR_DRAWS) <= _MOST
+
+
+def _can_cut(time: Time, data: Data) -> bool:
+    return time.divisible and data.n_replicates == 1
 
 
 def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
@@ -47,7 +50,8 @@ def on_all_rows(
     """With beta estimated again; or, if that takes stretches, left for `solved_in_stretches`."""
     problem, field, maximum = stage.problem, fit.trial.description, fit.maximum
     time = replace(field.part(Time), nodes=nodes, n_sampled=stage.data.n_values)
-    if time.divisible and (numbers := _numbers(nodes, problem.data)) > _UNCUT:
+    time = time.adapted_to(fit.values) or time
+    if _can_cut(time, problem.data) and (numbers := _numbers(nodes, problem.data)) > _UNCUT:
         time = _cut(time, numbers / _PER_STRETCH, fit)
     field = field.using(time)
     if time.cuts is not None:
@@ -71,9 +75,8 @@ def _cut(time: Time, count: float, fit: Fit[MaternField]) -> Time:
     times = time.nodes.node_times
     steps = np.unique(times)
     count = int(np.ceil(min(count, len(steps) / _FEWEST_STEPS) / (1 - 2 * _MARGIN)))
-    length = max(
-        np.searchsorted(times, times[len(times) // max(count, 2)]), 1
-    )  # Whole steps of a network.
+    # In a network this is a whole number of steps, so that its stretches are all alike.
+    length = np.searchsorted(times, times[len(times) // max(count, 2)]) or 1
     step = np.setdiff1d(np.searchsorted(steps, times[length::length]), 0)
     if count < 2 or not len(step):
         return time
@@ -98,20 +101,19 @@ def solved_in_stretches(solution: Solution, tick: Callable[[], object]) -> Solve
     size = data.sites.design.shape[-1]
     precision, centre = np.zeros((2, size)) if data.prior is None else data.prior
     stretches = Stretches(replace(solution, beta=np.zeros(size)))
-    tables: dict[int, list[Tables]] = {}
+    tables: dict[int, Tables] = {}
     information, score, value = np.zeros((size, size)), np.zeros(size), 0.0
     for number, own in stretches.split(data.sites):
         tick()
-        (fitted, rows), tables[number] = stretches.field(number), []
+        fitted, rows = stretches.field(number)
         fitted.field.model.operator.analyse()
-        for seen in fitted.replicates:
-            posterior, share = Posterior(fitted.field, seen), len(own) / len(rows)
-            mean = posterior.mean(fitted.beta)
-            tables[number].append(compact(Tables.of(fitted.field, [(posterior, mean)], 1, size)))
-            information += share * posterior.trend_information
-            score += share * posterior.trend_score()
-            value += share * posterior.log_likelihood(mean)
-            del posterior  # Its factorisation is large.
+        posterior, share = Posterior(fitted.field, fitted.replicates[0]), len(own) / len(rows)
+        mean = posterior.mean(fitted.beta)
+        tables[number] = compact(Tables.of(fitted.field, [(posterior, mean)], 1, size))
+        information += share * posterior.trend_information
+        score += share * posterior.trend_score()
+        value += share * posterior.log_likelihood(mean)
+        del posterior  # Its factorisation is large.
 
     beta = invert_information(information + np.diag(precision)) @ (score + precision * centre)
     solution = replace(
@@ -120,9 +122,6 @@ def solved_in_stretches(solution: Solution, tick: Callable[[], object]) -> Solve
         log_likelihood=value + float(beta @ (score - information @ beta / 2)),
         trend_information=information + np.diag(precision),
     )
-    moved = {k: [_moved(one, beta) for one in own] for k, own in tables.items()}
-    return Solved(solution, Stretches(solution, moved))
-
-
-def _moved(tables: Tables, beta: Array) -> Tables:
-    return replace(tables, mean=tables.mean - (tables.gain @ beta)[..., None])
+    for number, one in tables.items():
+        tables[number] = replace(one, mean=one.mean - (one.gain @ beta)[..., None])
+    return Solved(solution, Stretches(solution, tables))

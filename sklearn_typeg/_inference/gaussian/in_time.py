@@ -8,16 +8,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import orth
 
 from ..._description.matern import MaternField
 from ..._description.parts import Time
 from ..._mesh import Triangulation
-from ..._mesh.reference import Network, ReferenceSet, Scattered
-from ..._mesh.time_steps import nearest_step
-from ..._typing import Array
+from ..._warnings import warn
 from ..data import Data
 from .all_rows import is_affordable
+from .samples import fullest_stretch, nodes_of, sampled
 from .stage import Stage
 
 MAX_SIZE = 200_000_000
@@ -30,11 +28,13 @@ _STEPS_AT_ONCE = 5
 """Of sites that change from step to step, the mesh need only resolve those of this many."""
 _LEAST_NUGGET = 0.2
 """The start, over the field's. Roughness in time can stand in for a nugget that starts too low."""
-_COLLINEAR = 1e-6
 _STRETCH = 60
 """The fewest steps of a sample."""
 _FOR_PARTS, _FOR_PARAMETERS = (64, 5000), (160, 30_000)
 """The stations and the nodes of each sample. Data that are not twice as many stay whole."""
+_UNLIMITED = (
+    "MaternSPDERegressor has no limit for a 1-D y, unless it is given a mesh, domain or replicate."
+)
 
 
 def stage_in_time(stage: Stage[MaternField]) -> Stage[MaternField]:
@@ -42,54 +42,25 @@ def stage_in_time(stage: Stage[MaternField]) -> Stage[MaternField]:
     initial, data, wish = stage.meshing.initial, stage.data, stage.problem.mesh
     field = stage.problem.description
     nodes = nodes_of(data, stage.meshing.metric) if field.part(Time).meshless else None
-    if nodes and not is_affordable(field.part(Time), nodes, data):
+    too_large = nodes is not None and not is_affordable(field.part(Time), nodes, data)
+    if nodes is None or too_large:
+        asked = wish.n_nodes if isinstance(wish, Triangulation) else wish
+        _check_size(data, asked or _n_nodes(data))
+    if too_large:
+        warn(f"These data are too many to go without a mesh, which is less accurate. {_UNLIMITED}")
         meshed = field.using(*(part.on_the_mesh() for part in field.parts))
         nodes, stage = None, replace(stage, problem=replace(stage.problem, description=meshed))
-    if nodes is None:
-        _check_size(
-            data, wish.n_nodes if isinstance(wish, Triangulation) else wish or _n_nodes(data)
-        )
 
     nugget = np.maximum(initial.nugget_std, _LEAST_NUGGET * initial.sigma)
     meshing = replace(stage.meshing, initial=replace(initial, nugget_std=nugget))
     mesh = meshing.mesher.sized(_n_nodes(data)) if wish is None else stage.build()
     stage = replace(stage, meshing=meshing, build=lambda: mesh, nodes=nodes)
     if nodes is not None:
-        stage = _sampled(stage, *_FOR_PARAMETERS) or stage
-        return replace(stage, cheaper=_sampled(stage, *_FOR_PARTS))
+        stage = sampled(stage, *_FOR_PARAMETERS, _STRETCH) or stage
+        return replace(stage, cheaper=sampled(stage, *_FOR_PARTS, _STRETCH))
     stage = replace(stage, check_size=partial(_check_size, data), shortfall=_shortfall(stage))
-    stretch = _fullest_stretch(data, data.time_steps(), _STRETCH)
+    stretch = fullest_stretch(data, data.time_steps(), _STRETCH)
     return stage if stretch is None else replace(stage, cheaper=replace(stage, data=stretch))
-
-
-def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
-    """A single output has them in its gaps too, which other outputs may come to fill."""
-    sites = data.sites if data.n_outputs == 1 else data.sites[data.measured_rows]
-    assert sites.time is not None
-    return ReferenceSet.of(sites.points, sites.time, metric)
-
-
-def _sampled(stage: Stage[MaternField], n_stations: int, n_nodes: int) -> Stage[MaternField] | None:
-    """Some of the sites, and for a network some of its steps; None if there is no need.
-
-    Most of the sites lie together, to show the short distances, and the rest anywhere.
-    """
-    data, nodes = stage.data, stage.nodes
-    assert nodes is not None
-    sites, n_nodes = nodes.sites, n_nodes // (data.n_outputs * data.n_replicates)
-    count = n_nodes * len(sites) // len(nodes)
-    count = max(count if isinstance(nodes, Scattered) else 0, n_stations // data.n_outputs, 2)
-    if len(sites) > 2 * count:
-        centre = sites[np.linalg.norm(sites - np.median(sites, axis=0), axis=1).argmin()]
-        distances = np.linalg.norm(sites - centre, axis=1)
-        distances[np.random.default_rng(0).permutation(len(sites))[: count // 2]] = 0
-        chosen = np.isin(nodes.site_of(data.sites.points), np.argsort(distances)[:count])
-        data, sites = _part_of(data, chosen) or data, sites[:count]
-    if isinstance(nodes, Network):
-        data = _fullest_stretch(data, nodes.steps, max(n_nodes // len(sites), _STRETCH)) or data
-    if data is stage.data:
-        return None
-    return replace(stage, data=data, nodes=nodes_of(data, nodes.metric))
 
 
 def _shortfall(stage: Stage[MaternField]) -> float:
@@ -109,7 +80,7 @@ def _check_size(data: Data, n_nodes: int) -> None:
             f"{data.n_outputs} output(s), are beyond the limit, which here is "
             f"{int(MAX_SIZE // per_step):,} steps. Coarsen the times by rounding them, as to "
             "weeks; fit a shorter period; or give a smaller number of nodes as `mesh`. "
-            "MaternSPDERegressor has no limit for a 1-D y, without a `mesh` or a `domain`."
+            f"{_UNLIMITED}"
         )
 
 
@@ -124,25 +95,3 @@ def _n_nodes(data: Data) -> int:
     n_sites = min(n_sites, _STEPS_AT_ONCE * int(data.measured_rows.sum()) // n_steps)
     affordable = max(_MOST_WEIGHTS, _CHEAP / n_steps) / data.n_outputs
     return int(max(min(_NODES_PER_SITE * n_sites + _SPARE_NODES, affordable), _FEWEST_NODES))
-
-
-def _fullest_stretch(data: Data, steps: Array, length: int) -> Data | None:
-    """The rows of so many successive steps that hold the most values; None for a short series."""
-    assert data.sites.time is not None
-    if len(steps) <= 2 * length:
-        return None
-    step = nearest_step(steps, data.sites.time)
-    counts = np.bincount(step, data.observed.sum(axis=1), len(steps))
-    first = np.convolve(counts, np.ones(length), "valid").argmax()
-    return _part_of(data, (first <= step) & (step < first + length))
-
-
-def _part_of(data: Data, rows: Array) -> Data | None:
-    """None if it would lack an output."""
-    part = data[rows & data.measured_rows]
-    if not part.observed.any(axis=0).all():
-        return None
-    # A covariate may be constant within it, so the trend keeps only what it can estimate.
-    design = part.sites.design
-    estimable = orth(design[part.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))
-    return replace(part, sites=replace(part.sites, design=design @ estimable), prior=None)

@@ -18,8 +18,9 @@ from ..prediction.predictor import Solved
 from ..prediction.tables import Tables
 from ..problem import Problem, Solution
 from .all_rows import on_all_rows, solved_in_stretches
-from .in_time import nodes_of, stage_in_time
+from .in_time import stage_in_time
 from .meshing import Meshing
+from .samples import nodes_of
 from .selection import fit_parts
 from .stage import Fit, OnMesh, Stage
 from .structure import beats_noise, without_nugget

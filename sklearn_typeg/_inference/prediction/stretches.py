@@ -29,7 +29,7 @@ def compact(tables: Tables) -> Tables:
 class Stretches:
     """Implements `Predictor`. Rows of different stretches count as independent."""
 
-    def __init__(self, solution: Solution, tables: dict[int, list[Tables]] | None = None) -> None:
+    def __init__(self, solution: Solution, tables: dict[int, Tables] | None = None) -> None:
         assert isinstance(solution.description, MaternField)
         self._solution, self._field = solution, solution.description
         self._time, self._tables = self._field.part(Time), tables or {}
@@ -61,12 +61,13 @@ class Stretches:
         if self._operator is not None and isinstance(time.nodes, Network):
             model.operator.share_analysis(self._operator)
         self._operator = model.operator
-        return FittedField(model, solution, tables=self._tables.get(number)), rows
+        tables = [self._tables[number]] if number in self._tables else None
+        return FittedField(model, solution, tables=tables), rows
 
     def predictor(self, number: int) -> MeshPredictor:
         if (last := self._last) is None or last[0] != number:
             if number not in self._tables:
-                self._tables[number] = list(map(compact, self.field(number)[0].tables()))
+                self._tables[number] = compact(*self.field(number)[0].tables())
             self._last = last = number, MeshPredictor(self.field(number)[0])
         return last[1]
 

@@ -263,7 +263,8 @@ def test_the_parameters_of_large_data_come_from_a_sample_but_all_rows_are_used(m
 def test_a_model_that_cannot_be_cut_goes_to_the_mesh(monkeypatch):
     monkeypatch.setattr(all_rows, "_MOST", 1000)
     X, y = network(8, UNEVEN)
-    model = st.MaternSPDERegressor(time=2).fit(X, y[:, None])
+    with pytest.warns(UserWarning, match="too many to go without a mesh"):
+        model = st.MaternSPDERegressor(time=2).fit(X, y[:, None])
     assert "local series: no (the field is on a mesh)" in model.summary()
 
 
