@@ -40,7 +40,7 @@ def test_released_calls_still_mean_the_same(commit, path):
         if (name, default) == ("dependence", "'triangular'"):  # None is that, unless automatic.
             default = "None"
         assert (own.kind.name, given) == (kind, default), name
-        assert kind == "KEYWORD_ONLY" or present[position] is own, name
+        assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or present[position] is own, name
     assert all(added.default is not added.empty for added in by_name.values())
 
 

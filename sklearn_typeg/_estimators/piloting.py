@@ -13,7 +13,7 @@ from .._data.transform import Transform
 from .._description.matern import MaternField
 from .._description.terms import Basis
 from .._distribution import Warp
-from .._inference.gaussian.meshing import loss_at_the_limit
+from .._inference.gaussian.meshing import is_unresolved
 from .._inference.pilot.fit import piloted
 from .._inference.pilot.output import Output, noise_factors
 from .._inference.problem import Problem
@@ -46,7 +46,7 @@ def after_pilot(
     problem, outputs, basis = problem_of(encoded), [], encoded.basis
     if any(map(any, wishes)) or np.isfinite(bounds).any() or encoded.targets.sides.any() or basis:
         outputs = _outputs(encoded, basis, wishes, bounds)
-    problem = piloted(problem, outputs, heavy_tailed, loss_at_the_limit)
+    problem = piloted(problem, outputs, heavy_tailed, is_unresolved)
     if outputs:
         encoded = _with_effects(_warped(encoded, outputs, wishes, bounds), encoded, outputs)
         gains = [x.decision.gain if x.decision and x.decision.kept else 0.0 for x in outputs]

@@ -105,14 +105,13 @@ class Meshing:
         return specified_mesh(self.mesher, range_, nu.max(), self.n_sites, len(nu), noise)
 
 
-def loss_at_the_limit(problem: Problem[MaternField]) -> float:
-    """The log-likelihood that a value loses if the limit on nodes stops an automatic mesh."""
+def is_unresolved(problem: Problem[MaternField]) -> bool:
+    """Whether the limit on nodes would stop an automatic mesh in space noticeably short."""
     field = problem.description
     if not field.automatic or problem.mesh is not None or problem.data.sites.time is not None:
-        return 0.0
+        return False
     meshing = Meshing.of(problem, field.part(Anisotropy).metric)
-    share = meshing.shortfall(meshing.plan(float(meshing.initial.range_.min())))
-    return float(np.log1p(share) / 2) if share > NOTICEABLE else 0.0
+    return meshing.shortfall(meshing.plan(float(meshing.initial.range_.min()))) > NOTICEABLE
 
 
 def _is_smooth(field: MaternField | SPDESystem) -> bool:

@@ -34,12 +34,12 @@ def piloted(
     problem: Problem[MaternField],
     outputs: Sequence[Output],
     heavy_tailed: bool,
-    mesh_loss: Callable[[Problem[MaternField]], float],
+    is_unresolved: Callable[[Problem[MaternField]], bool],
 ) -> Problem[MaternField]:
     """The problem with those parts settled. Any `outputs` are left with their warps.
 
     A fully specified model has its outliers winsorised only if its nugget is `heavy_tailed`.
-    `mesh_loss` gives the log-likelihood that each value of a problem would lose on its mesh.
+    `is_unresolved` says whether a problem would need more nodes than a mesh may have.
     """
     field = problem.description
     anisotropy, scale = _anisotropy(problem), field.part(LocalScale)
@@ -76,11 +76,11 @@ def piloted(
         anisotropy, fit = choose_anisotropy(anisotropy, *(x.on(fit.data, fit.scale) for x in both))
     field = field.using(anisotropy, scale)
 
-    def lost(fit: Vecchia) -> float:
+    def unresolved(fit: Vecchia) -> bool:
         shaped = replace(field, nu=fit.values["nu"])
-        return mesh_loss(replace(problem, description=shaped, pilot=fit.values))
+        return is_unresolved(replace(problem, description=shaped, pilot=fit.values))
 
-    smoothness, fit = choose_smoothness(smoothness, fit, peaked, lost)
+    smoothness, fit = choose_smoothness(smoothness, fit, peaked, unresolved)
     field = replace(field, nu=smoothness.nu).using(smoothness)
     return replace(problem, description=field, pilot=fit.values)
 

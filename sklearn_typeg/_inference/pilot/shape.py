@@ -18,6 +18,9 @@ _ELONGATED = 3
 _EASILY_MIMICKED = 3
 """How many times a parameter counts if other things can pass for it. Where the axes share a unit,
 isotropy is the norm, and a direction can be found in almost any uneven field."""
+_UNRESOLVED = 0.1
+"""For each value. A field that gains less is about as well served by the usual smoothness, whose
+mesh needs only the sites; one that is truly smooth gains several times as much."""
 
 
 def first_fits(
@@ -48,12 +51,12 @@ def choose_anisotropy(part: Anisotropy, plain: Vecchia, fit: Vecchia) -> tuple[A
 
 
 def choose_smoothness(
-    part: Smoothness, fit: Vecchia, peaked: bool, lost: Callable[[Vecchia], float]
+    part: Smoothness, fit: Vecchia, peaked: bool, unresolved: Callable[[Vecchia], bool]
 ) -> tuple[Smoothness, Vecchia]:
     """Each estimated nu returns to the usual one, unless the rule prefers it.
 
     A `peaked` field, one with outliers, is smooth between its peaks, whatever its nu. A smoother
-    field needs a finer mesh, so its gain is net of what each value has `lost` for want of that.
+    field needs a finer mesh, and pays for it if the limit on nodes leaves it `unresolved`.
     """
     free, usual = part.estimated, part.nu
     for k in np.flatnonzero(part.estimated):
@@ -61,9 +64,9 @@ def choose_smoothness(
         held = fit.freeing("nu", others, usual)
         smoother = fit.values["nu"][k] > usual[k]
         decision = _judged(fit, held, _EASILY_MIMICKED if smoother and peaked else 1)
-        if smoother and decision.kept and (loss := lost(fit)):
-            loss = fit.likelihood.n_values * max(loss - lost(held), 0)
-            decision = replace(decision, gain=decision.gain - loss)
+        if smoother and decision.kept and unresolved(fit):
+            loss = _UNRESOLVED * fit.likelihood.n_values
+            decision = replace(decision, penalty=decision.penalty + loss)
         part = part.decided(decision, f" at {fit.values['nu'][k]:.2f}")
         if not decision.kept:
             fit, free = held, others

@@ -109,11 +109,15 @@ def test_a_smooth_field_may_have_a_long_range_one_too():
     assert re.search(r"long_range: \w+ \(chosen by BIC\); gain", repr(model.summary()))
 
 
-def test_a_field_is_not_made_smoother_than_its_mesh_can_resolve(monkeypatch):
-    X, y = sample(0, (0.05, 0.05), nu=1.8, noise=0.001, n=1500)
-    assert MaternSPDERegressor()._pilot(X, y)[1].description.nu > 1
+def test_only_a_clearly_smooth_field_is_worth_a_mesh_that_cannot_resolve_it(monkeypatch):
+    def nus():
+        each = (sample(0, (0.05, 0.05), nu=nu, noise=0.001, n=1500) for nu in (1.5, 3))
+        return [MaternSPDERegressor()._pilot(*data)[1].description.nu[0] for data in each]
+
+    assert min(nus()) > 1
     monkeypatch.setitem(build._SMOOTH_NODES, 2, 300)
-    assert MaternSPDERegressor()._pilot(X, y)[1].description.nu == 1
+    slightly, clearly = nus()
+    assert slightly == 1 < clearly
 
 
 def test_the_summary_gives_each_decision_with_its_evidence():
