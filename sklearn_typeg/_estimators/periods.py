@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._data.training import AnyEncoded
-from .._inference.pilot.cycles import Wish, find_cycles
+from .._inference.pilot.cycles import Finding, Wish, find_cycles
 from .._warnings import warn
 
 _OF_DATES = {"year": 365.2425, "day": 1.0}
+_UNSEEN = "the times are too few, or too far apart, to show it"
 
 
 def lengths_of(period: Any, timed: bool) -> list[float]:
@@ -50,8 +51,22 @@ def with_cycles(encoded: AnyEncoded, period: Any, automatic: bool) -> AnyEncoded
     cycles, found = find_cycles(encoded.data, wishes)
     notes = []
     for k, own in enumerate(found):
-        for wish, note in zip(wishes, own):
-            notes.append(f"{wish.name}{f' in output {k}' * (len(found) > 1)}: {note}")
-            if wish.wanted and note.startswith("no "):
-                warn(f"The model has no {notes[-1]}. Check that period is in the times' units.")
+        for wish, finding in zip(wishes, own):
+            notes.append(
+                f"{wish.name}{f' in output {k}' * (len(found) > 1)}: {_note(wish, finding)}"
+            )
+            if wish.wanted and finding.decision is None:
+                warn(
+                    f"The model has no {wish.name}: {_UNSEEN}. Check that period is in the units "
+                    "of the times, or in days."
+                )
     return (encoded.with_cycles(cycles) if cycles else encoded).noting(*notes)
+
+
+def _note(wish: Wish, finding: Finding) -> str:
+    if finding.decision is None:
+        return f"no ({_UNSEEN})"
+    shape = "varying across the map" if finding.varies else "the same everywhere"
+    kept = f"{finding.n_harmonics} harmonic(s), {shape}" if wish.frequency else "yes"
+    reason = "as requested" if wish.wanted else "chosen by BIC"
+    return f"{kept if finding.n_harmonics else 'no'} ({reason}); {finding.decision}"

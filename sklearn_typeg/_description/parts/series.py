@@ -14,7 +14,6 @@ from .effect import Effect
 from .part import Host, Situation
 from .time import is_meshless, time_range_parameter
 
-_ON_A_MESH = "the field is on a mesh"
 _APART = 4.0
 """A series starts this many times slower than the field, or quicker."""
 _BRIEFEST = 4.0
@@ -36,13 +35,13 @@ class _Series(Effect):
         return part if is_meshless(arguments, automatic) else part.on_the_mesh()
 
     def on_the_mesh(self) -> Self:
-        return replace(self, wanted=False, reason=_ON_A_MESH)
+        return replace(self, wanted=False, reason="the field is on a mesh")
 
     def units(self, units: Units) -> Values:
         return super().units(units) | {self.time_range: np.array(units.duration)}
 
     def holding(self, fixed: Values, dimension: int) -> Self:
-        if self.reason == _ON_A_MESH:
+        if self.wanted is False:
             held = {self.std: fixed.get(self.std, 0) > np.array(SMALLEST_STD)}
             refuse_unless_zero(held, self.std, f"Within a domain there is no {self.name}.")
         return super().holding(fixed, dimension)

@@ -23,8 +23,9 @@ _UNCUT, _PER_STRETCH, _MOST = 600_000_000, 250_000_000, 1_200_000_000
 """Numbers in memory: for one factorisation, for each of several, and if there cannot be several."""
 _FOR_DRAWS = 4000
 """What the tables of a type G model add for each node."""
-_PER_NODE, _FILL, _SCATTERED_WIDTH = 600, 6, 150
-"""A node takes so many numbers, and so many more for each site of its step."""
+_PER_NODE, _PER_STATION, _PER_ROOT = 600, 6, 28
+"""A node takes so many numbers, and the fill of the factor adds so many for each station. For n
+scattered nodes it adds at worst a multiple of sqrt(n), which is where they fill space and time."""
 _MARGIN, _FEWEST_STEPS = 1 / 8, 8
 """Of a stretch."""
 
@@ -39,8 +40,9 @@ def _can_cut(time: Time, data: Data) -> bool:
 
 def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
     """About how many a factorisation holds, with its inverse."""
-    width = len(nodes.sites) if isinstance(nodes, Network) else _SCATTERED_WIDTH
-    per_weight = extra + (_PER_NODE + _FILL * width) * data.n_outputs
+    network = isinstance(nodes, Network)
+    fill = _PER_STATION * len(nodes.sites) if network else _PER_ROOT * len(nodes) ** 0.5
+    per_weight = extra + (_PER_NODE + fill) * data.n_outputs
     return len(nodes) * data.n_outputs * data.n_replicates * per_weight
 
 
@@ -52,7 +54,8 @@ def on_all_rows(
     time = replace(field.part(Time), nodes=nodes, n_sampled=stage.data.n_values)
     time = time.adapted_to(fit.values) or time
     if _can_cut(time, problem.data) and (numbers := _numbers(nodes, problem.data)) > _UNCUT:
-        time = _cut(time, numbers / _PER_STRETCH, fit)
+        growth = 1 if isinstance(nodes, Network) else 1.5  # That of the numbers with the nodes.
+        time = _cut(time, (numbers / _PER_STRETCH) ** (1 / growth), fit)
     field = field.using(time)
     if time.cuts is not None:
         return replace(fit, trial=replace(fit.trial, description=field))

@@ -13,6 +13,8 @@ from ..data import Data
 from .stage import Stage
 
 _COLLINEAR = 1e-6
+_MOST_SCATTERED = 15_000
+"""Nodes. The time for these grows as their number squared."""
 
 
 def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
@@ -32,7 +34,7 @@ def sampled(
     data, nodes = stage.data, stage.nodes
     assert nodes is not None
     sites, n_nodes = nodes.sites, n_nodes // (data.n_outputs * data.n_replicates)
-    count = n_nodes * len(sites) // len(nodes)
+    count = min(n_nodes, _MOST_SCATTERED) * len(sites) // len(nodes)
     count = max(count if isinstance(nodes, Scattered) else 0, n_stations // data.n_outputs, 2)
     if len(sites) > 2 * count:
         centre = sites[np.linalg.norm(sites - np.median(sites, axis=0), axis=1).argmin()]
