@@ -23,8 +23,9 @@ _FEWEST_TURNS = 1.8
 _CENTRES, _VALUES_PER_CENTRE = 400, 20
 _BAND = 4
 """Each band of patterns ends this many times later than the last."""
-_NEARBY, _FEWEST_NEARBY = 4, 3
-"""The frequencies that show an error, and the fewest of their waves that will do."""
+_NEARBY, _FEWEST_NEARBY = (4, 12), 3
+"""The frequencies that show an error: one for each turn of the wave, within these limits, so that
+they stay near it. And the fewest of their waves that will do."""
 _RATIOS = np.geomspace(1, 1e10, 200)
 """Of an amplitude's whole variance to that of its error."""
 _PASSES = 3
@@ -161,12 +162,13 @@ def _gains(scores: Array, freedom: int, band: Array) -> Array:
 def _nearby(regression: HarmonicRegression, own: _Harmonic, harmonics: list[_Harmonic]) -> Array:
     """Waves a few whole turns from its own, less whatever they have of those that are tested."""
     times, tested = regression.times, np.array([0.0, *(one.frequency for one in harmonics)])
-    turns = np.repeat(np.arange(1, _NEARBY * _HARMONICS), 2)
+    count = int(np.clip(own.frequency, *_NEARBY))
+    turns = np.repeat(np.arange(1, count * _HARMONICS), 2)
     frequencies = own.frequency + turns * (-1) ** np.arange(len(turns))
     apart = (frequencies > 0) & (np.abs(frequencies[:, None] - tested).min(axis=1) > 0.5)
     # Where times are few, the higher harmonics would leave no room.
     known = np.hstack([waves(times, *own.waves), regression.waves[:, : len(times) // 2 - 1]])
-    return regression.beside(known, waves(times, *_pairs(frequencies[apart][:_NEARBY])))
+    return regression.beside(known, waves(times, *_pairs(frequencies[apart][:count])))
 
 
 def _pairs(frequencies: Array) -> Array:
