@@ -52,19 +52,15 @@ def _merged(data: Data, steps: Array) -> Array:
         return steps
     rows = np.flatnonzero(data.observed[:, k])
     ranks, sites = rankdata(data.y[rows, k]), data.sites[rows]
+    some = slice(None, None, len(rows) // _JUDGED + 1)
 
     def misfit(length: int) -> float:
         patch = row_numbers(np.column_stack([sites.replicate, steps[rows] // length]))
-        points, some = (
-            replace(sites, patch=patch).apart,
-            slice(None, None, len(rows) // _JUDGED + 1),
-        )
+        points = replace(sites, patch=patch).apart
         near = nearest_of(points, points[some], _ALIKE + 1)[:, 1:]
         return float(np.mean((ranks[some] - ranks[near].mean(axis=1)) ** 2))
 
-    lengths = [
-        _LONGER**power for power in range(int(np.log(steps.max() + 1) / np.log(_LONGER)) + 2)
-    ]
+    lengths = _LONGER ** np.arange(int(np.log(steps.max() + 1) / np.log(_LONGER)) + 2)
     return np.asarray(steps // min(lengths, key=misfit))
 
 

@@ -48,7 +48,7 @@ class MaternRegressor(SpatialRegressor):
         return self.nugget == "independent"
 
     def _fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any) -> Self:
-        lengths_of(self.period, self.time is not None)
+        lengths_of(self.period, self.time is not None)  # Refuses a bad one before any work.
         if many(y) and self.dependence == "diagonal" and self._shares_only_fields():
             return self._fit_separately(X, y, y_err, censored)
         last = self._last_fit()

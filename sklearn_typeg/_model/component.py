@@ -58,7 +58,7 @@ class Term:
     matrix: sparse.coo_array
     rows: Array
     columns: Array
-    coefficient: Array | None = None
+    coefficient: Array | int = 0
     """If it has many, the number of the one that multiplies each entry."""
     n_coefficients: int = 1
 
@@ -105,11 +105,7 @@ class Component(ABC):
             self.entry_rows * n_weights + self.structure.indices, rows * n_weights + columns
         )
         starts = np.cumsum([0] + [term.n_coefficients for term in terms])
-        owners = [
-            start
-            + (np.zeros(term.matrix.nnz, int) if term.coefficient is None else term.coefficient)
-            for start, term in zip(starts, terms)
-        ]
+        owners = [np.full(x.matrix.nnz, start) + x.coefficient for start, x in zip(starts, terms)]
         values = np.concatenate([term.matrix.data for term in terms])
         self.basis = sparse.csr_array(
             (values, (np.concatenate(owners), entries)), (starts[-1], self.structure.nnz)

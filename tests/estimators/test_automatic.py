@@ -192,6 +192,7 @@ def test_a_smooth_type_g_field_predicts_the_rows_that_it_leaves_out():
     assert abs(own / gaussian - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_a_type_g_fit_does_not_take_a_section_s_steep_axis_for_outliers():
     rng = np.random.default_rng(0)
     X = np.column_stack([np.repeat(rng.random(40), 12), 3000 * rng.random(480) ** 2])

@@ -326,6 +326,7 @@ def test_a_covariate_acts_through_the_parents_too():
 @pytest.mark.parametrize(
     "setting", [pytest.param("time", marks=pytest.mark.slow), "replicate", "domain"]
 )
+@pytest.mark.slow
 def test_gaps_are_filled_in_time_in_replicates_and_within_a_shore(setting):
     rng = np.random.default_rng(0)
     sites, step = np.tile(rng.random((40, 2)), (6, 1)), np.repeat(np.arange(6), 40)

@@ -94,6 +94,7 @@ TIES = {
 @pytest.mark.filterwarnings("ignore:Many values")
 @pytest.mark.parametrize("kind", TIES)
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+@pytest.mark.slow
 def test_a_map_of_tied_values_keeps_their_mean(kind, seed):
     rng = np.random.default_rng(seed)
     X = rng.random((200, 2))

@@ -89,6 +89,7 @@ def test_predictions_follow_shifts_scalings_and_signs(factor, shift):
     assert_allclose([(moved - shift) / factor, spread / abs(factor)], [mean, std], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gaussian_data_are_left_alone():
     """The criterion has a false alarm in about one data set in twenty."""
     models = [

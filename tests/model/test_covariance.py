@@ -117,6 +117,7 @@ def test_tabulated_matern(nu):
     assert_allclose(matern_of_log(np.log(distance), 2.0, nu), matern(distance, 2, nu), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_g3_outputs_are_uncorrelated_but_dependent():
     def draws(construction):
         X, y = make_field(20, n_outputs=2, random_state=0)

@@ -47,11 +47,13 @@ def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
 
 
 def on_all_rows(
-    fit: Fit[MaternField], stage: Stage[MaternField], nodes: ReferenceSet
+    fit: Fit[MaternField], stage: Stage[MaternField], n_sampled: int
 ) -> Fit[MaternField]:
     """With beta estimated again; or, if that takes stretches, left for `solved_in_stretches`."""
     problem, field, maximum = stage.problem, fit.trial.description, fit.maximum
-    time = replace(field.part(Time), nodes=nodes, n_sampled=stage.data.n_values)
+    nodes = stage.nodes
+    assert nodes is not None
+    time = replace(field.part(Time), nodes=nodes, n_sampled=n_sampled)
     time = time.adapted_to(fit.values) or time
     if _can_cut(time, problem.data) and (numbers := _numbers(nodes, problem.data)) > _UNCUT:
         growth = 1 if isinstance(nodes, Network) else 1.5  # That of the numbers with the nodes.
@@ -59,7 +61,7 @@ def on_all_rows(
     field = field.using(time)
     if time.cuts is not None:
         return replace(fit, trial=replace(fit.trial, description=field))
-    trial = replace(stage, data=problem.data).trial(field)
+    trial = stage.trial(field)
     point = GaussianLikelihood(
         trial.model,
         trial.replicates,

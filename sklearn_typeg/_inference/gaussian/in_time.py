@@ -38,7 +38,7 @@ _UNLIMITED = (
 
 
 def stage_in_time(stage: Stage[MaternField]) -> Stage[MaternField]:
-    """The stage at the data's own sites or on a small mesh, with a sample as its cheaper one."""
+    """The stage at the data's own sites or on a small mesh."""
     initial, data, wish = stage.meshing.initial, stage.data, stage.problem.mesh
     field = stage.problem.description
     nodes = nodes_of(data, stage.meshing.metric) if field.part(Time).meshless else None
@@ -56,10 +56,16 @@ def stage_in_time(stage: Stage[MaternField]) -> Stage[MaternField]:
     mesh = meshing.mesher.sized(_n_nodes(data)) if wish is None else stage.build()
     stage = replace(stage, meshing=meshing, build=lambda: mesh, nodes=nodes)
     if nodes is not None:
+        return stage
+    return replace(stage, check_size=partial(_check_size, data), shortfall=_shortfall(stage))
+
+
+def for_parameters(stage: Stage[MaternField]) -> Stage[MaternField]:
+    """The same or a sample of it, with a smaller one as its cheaper stage."""
+    if stage.nodes is not None:
         stage = sampled(stage, *_FOR_PARAMETERS, _STRETCH) or stage
         return replace(stage, cheaper=sampled(stage, *_FOR_PARTS, _STRETCH))
-    stage = replace(stage, check_size=partial(_check_size, data), shortfall=_shortfall(stage))
-    stretch = fullest_stretch(data, data.time_steps(), _STRETCH)
+    stretch = fullest_stretch(stage.data, stage.data.time_steps(), _STRETCH)
     return stage if stretch is None else replace(stage, cheaper=replace(stage, data=stretch))
 
 

@@ -18,9 +18,8 @@ from ..prediction.predictor import Solved
 from ..prediction.tables import Tables
 from ..problem import Problem, Solution
 from .all_rows import on_all_rows, solved_in_stretches
-from .in_time import stage_in_time
+from .in_time import for_parameters, stage_in_time
 from .meshing import Meshing
-from .samples import nodes_of
 from .selection import fit_parts
 from .stage import Fit, OnMesh, Stage
 from .structure import beats_noise, without_nugget
@@ -34,11 +33,9 @@ def fit_matern(problem: Problem[MaternField], workers: Workers) -> Fit[MaternFie
     """Of a problem that has been through the pilot."""
     meshing = Meshing.of(problem, problem.description.part(Anisotropy).metric)
     if problem.data.sites.time is not None:
-        stage = stage_in_time(_stage(problem, workers, meshing))
-        fit = _fit(stage, fit_parts, None)
-        if stage.data is not problem.data:
-            return on_all_rows(fit, stage, nodes_of(problem.data, meshing.metric))
-        return fit
+        whole = stage_in_time(_stage(problem, workers, meshing))
+        fit = _fit(stage := for_parameters(whole), fit_parts, None)
+        return fit if stage.data is whole.data else on_all_rows(fit, whole, stage.data.n_values)
     for_range = _refined_for_error if problem.description.automatic else _specified
     return _fit(_stage(problem, workers, meshing), fit_parts, for_range)
 

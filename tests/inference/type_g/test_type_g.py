@@ -148,6 +148,7 @@ def test_standard_errors_match_the_spread_over_simulations():
     assert (np.abs(np.log(ratio)) < np.log(1.6)).all()
 
 
+@pytest.mark.slow
 def test_standard_errors_can_be_skipped_and_a_long_wait_says_so(capsys, monkeypatch):
     model = TypeGFieldRegressor(mesh=MESH, n_draws=2, random_state=0, **PAPER)
     model.set_params(fixed={"kappa": 1.2, "mu": 0, "eta": ETA}).fit(X, Y[:, 0])
