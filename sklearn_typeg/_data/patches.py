@@ -61,7 +61,7 @@ def _merged(data: Data, steps: Array) -> Array:
         return float(np.mean((ranks[some] - ranks[near].mean(axis=1)) ** 2))
 
     lengths = _LONGER ** np.arange(int(np.log(steps.max() + 1) / np.log(_LONGER)) + 2)
-    return np.asarray(steps // min(lengths, key=misfit))
+    return np.asarray(steps // min(lengths.tolist(), key=misfit))
 
 
 def _open_waters(sites: Array, shore: Shore) -> Array:
