@@ -1,6 +1,7 @@
 """Scikit-learn regressors for spatial data, built on Gaussian and type G Matérn SPDE fields."""
 
 from ._distribution import PredictiveDistribution
+from ._estimators.classifier import MaternSPDEClassifier
 from ._estimators.conditional_matern import ConditionalMaternRegressor
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.moving_window import MovingWindowRegressor
@@ -15,6 +16,7 @@ from ._public import _blank  # noqa: F401
 __version__ = "0.1.0"
 __all__ = [
     "ConditionalMaternRegressor",
+    "MaternSPDEClassifier",
     "MaternSPDERegressor",
     "Mesh",
     "MovingWindowRegressor",

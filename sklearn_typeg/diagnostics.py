@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.utils import Bunch
 
 from ._checks import check_number
 from ._data.targets import read_y
 from ._description.parameters import SMALLEST_STD
-from ._distribution import WarpedDistribution
+from ._distribution import PredictiveDistribution, WarpedDistribution
+from ._estimators.arguments import check_normal
 from ._estimators.matern_spde import MaternSPDERegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._fitted.interface import single_field, spatial_model
@@ -47,9 +48,11 @@ def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = Non
     Returns
     -------
     ndarray shaped like y
-        NaN where an output was not measured. A value at a bound stands for a whole interval of
-        probabilities, and gets a seeded uniform draw from it.
+        NaN where an output was not measured. A count, or a value at a bound, stands for a whole
+        interval of probabilities, and gets a seeded uniform draw from it.
     """
+    if is_classifier(model):
+        raise ValueError("Classes have no PIT. Use sklearn.calibration.calibration_curve.")
     if (X is None) != (y is None):
         raise ValueError("Give both X and y for held-out data, or neither for leave-one-out.")
     distribution = model.loo_distribution() if X is None else model.predict_distribution(X)
@@ -57,9 +60,10 @@ def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = Non
     values = (
         spatial_model(model).training_values().reshape(shape) if y is None else read_y(y, shape[0])
     )
-    if not isinstance(distribution, WarpedDistribution):
+    if type(distribution) is PredictiveDistribution:
         return distribution.cdf(values)
-    values = distribution.recorded(values)
+    is_warped = isinstance(distribution, WarpedDistribution)
+    values = distribution.recorded(values) if is_warped else values
     below, up_to = distribution.cdf(np.nextafter(values, -np.inf)), distribution.cdf(values)
     return below + np.random.default_rng(0).random(shape) * (up_to - below)
 
@@ -132,6 +136,7 @@ def residual_nugget(
     """
     check_number("max_iter", max_iter, Integral, 1)
     model = clone(estimator)
+    check_normal(model, "residual_nugget")
     if isinstance(model, MaternSPDERegressor) and model.dependence in (None, "conditional"):
         model.dependence = "triangular"  # A conditional output's nugget is not all its own.
     model.fit(X, y)

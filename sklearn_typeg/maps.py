@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
 
 from ._arrays import floats
 from ._data.codes import check_covariate
@@ -50,7 +51,8 @@ def predict_grid(
         If it has a CRS the result keeps it;
         otherwise it is taken to be in the model's. Its variables give the model's columns other
         than the first two coordinates: by name, or in order if X had no names. A variable may be a
-        single value, such as a replicate's label or a depth.
+        single value, such as a replicate's label or a depth. Outside a pipeline, an exposure that
+        has no variable is one, which maps a rate or a prevalence.
     spacing : float or (float, float), optional
         Without `like`, the size of a cell along x and y, in the coordinates' units, or in degrees
         on the sphere. By default the longer side has 200 cells.
@@ -76,7 +78,8 @@ def predict_grid(
     xarray.Dataset
         ``mean``, ``std`` and any quantiles, with the dimensions (y, x), or (output, y, x) for
         several outputs. They are NaN wherever a covariate has no data, and outside any domain or
-        mask.
+        mask. For a classifier they are of the probability of the second of two classes, or with
+        more of each, which is then an output.
     """
     if (
         time is None
@@ -98,6 +101,8 @@ def predict_grid(
         verbose,
     )
     outputs = inputs.fitted.scope.outputs or np.arange(maps.shape[1]).tolist()
+    if is_classifier(inputs.model.regressor) and len(outputs) > 1:
+        outputs = inputs.model.regressor.classes_.tolist()
     named = dict(zip(["mean", "std", *probabilities], maps))
     return grid.dataset(named, outputs if len(outputs) > 1 else None, time)
 
@@ -108,7 +113,8 @@ def block_average(
     """The distribution of the mean over each polygon.
 
     The errors within a polygon partly cancel, so its mean is better known than any point in it.
-    Under a warp or bounds, the mean is taken in the units of y.
+    Under a warp or bounds, the mean is taken in the units of y. For counts it is that of the
+    expected count, and for a classifier it is the share of the area that a class has.
 
     Parameters
     ----------
@@ -124,8 +130,8 @@ def block_average(
         They take the place of columns of the same names. Only the part with data counts.
     include_noise : bool, default=False
         Whether it is the mean of measurements all over the polygon, or else of the field. The
-        noise itself averages out, so this matters only under a warp or bounds. There it gives the
-        mean of `predict_grid`'s default map, which is the one to use for a total.
+        noise itself averages out, so this matters only under a warp, bounds or a logit. There it
+        gives the mean of `predict_grid`'s default map, which is the one to use for a total.
 
     Returns
     -------

@@ -65,6 +65,12 @@ def canonical(label: Any) -> Label:
     return str(label)
 
 
+def is_missing(value: Any) -> bool:
+    """None, or anything that is not plainly equal to itself, as NaN, NaT and NA are not."""
+    same = value == value
+    return value is None or not (isinstance(same, bool | np.bool_) and same)
+
+
 def is_word(text: str | bytes) -> bool:
     """Whether text is neither a number, nor one beyond a limit such as "<0.5", nor a date."""
     text = text.decode(errors="replace") if isinstance(text, bytes) else text

@@ -11,8 +11,9 @@ from .table import Column, Roles, Table
 def field_roles(table: Table, estimator: Any) -> Roles:
     """From a spatial estimator's arguments, unless a wrapper has given the table its own."""
     any_number, time = estimator._any_dimension, estimator.time
+    coords, exposure = estimator.coords, estimator.exposure
     return table.roles or roles_of(
-        table, estimator.coords, estimator.replicate, any_number=any_number, time=time
+        table, coords, estimator.replicate, any_number=any_number, time=time, exposure=exposure
     )
 
 
@@ -23,11 +24,13 @@ def roles_of(
     argument: str = "replicate",
     any_number: bool = False,
     time: Column | None = None,
+    exposure: Column | None = None,
 ) -> Roles:
     """`argument` is what errors call the column that is set aside."""
     label = None if replicate is None else table.position(replicate, argument)
     when = None if time is None else table.position(time, "time")
-    others = [position for position in range(table.n_columns) if position not in (label, when)]
+    effort = None if exposure is None else table.position(exposure, "exposure")
+    others = [k for k in range(table.n_columns) if k not in (label, when, effort)]
     listed = [coords] if np.ndim(coords) == 0 else coords
     if table.points is not None:
         positions = _with_points(table, table.points, None if coords is None else list(listed))
@@ -43,7 +46,10 @@ def roles_of(
         )
     if when is not None and when in (label, *positions):
         raise ValueError(f"time needs a column of its own, but {time!r} has another role too.")
-    return Roles(positions, [one for one in others if one not in positions], label, when)
+    if effort is not None and effort in (label, when, *positions):
+        raise ValueError(f"exposure needs a column of its own, but {exposure!r} has another role.")
+    covariates = [one for one in others if one not in positions]
+    return Roles(positions, covariates, label, when, exposure=effort)
 
 
 def _with_points(table: Table, points: PointColumns, listed: list[Any] | None) -> list[int]:

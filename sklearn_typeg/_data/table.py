@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._arrays import as_frame, column_of, floats
 from .._typing import Array
-from .labels import Label, codes_of, is_word, moment, sorted_labels, zone_of
+from .labels import Label, codes_of, is_missing, is_word, moment, sorted_labels, zone_of
 from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
 
 Column = int | str
@@ -36,6 +36,7 @@ class Roles:
     time: int | None = None
     in_days: bool = False
     """Whether a wrapper has turned dates into these numbers."""
+    exposure: int | None = None
 
 
 class Further(NamedTuple):
@@ -197,7 +198,7 @@ class Table:
             return False
         text = Counter(x for x in np.ma.compressed(column) if isinstance(x, str | bytes))
         n_words = sum(count for value, count in text.items() if is_word(value))
-        return bool(2 * n_words > np.sum([not _is_missing(x) for x in np.ma.compressed(column)]))
+        return bool(2 * n_words > np.sum([not is_missing(x) for x in np.ma.compressed(column)]))
 
     def complete(self, positions: Sequence[int]) -> list[int]:
         """Those of these columns that hold a number in every row."""
@@ -276,14 +277,8 @@ class Table:
         column = self.column(position)
         seen: dict[Any, int] = {}
         rows = zip(np.asarray(column), np.ma.getmaskarray(column))
-        index = [-1 if gap or _is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
+        index = [-1 if gap or is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
         return list(seen), np.array(index)
-
-
-def _is_missing(value: Any) -> bool:
-    """None, or anything that is not plainly equal to itself, as NaN, NaT and NA are not."""
-    same = value == value
-    return value is None or not (isinstance(same, bool | np.bool_) and same)
 
 
 def _as_matrix(estimator: BaseEstimator | None, X: Any) -> Array:

@@ -11,7 +11,7 @@ from .._description.base import Description
 from .._description.cycles import Cycles
 from .._description.terms import Basis, Interaction
 from .._description.units import Units
-from .._inference.data import Data
+from .._inference.data import Counts, Data
 from .._inference.outliers import without_wild
 from .._inference.problem import Problem, Settings
 from .._mesh import Frame, Mesh
@@ -19,6 +19,7 @@ from .._mesh.shore import Shore
 from .._model.dense import shifting_latitude
 from .._model.nugget import Nugget
 from .._typing import Array, Values
+from .counts import with_link
 from .covariates import Covariate
 from .effects import Coefficients
 from .encoding import Encoding
@@ -50,6 +51,8 @@ class Source:
     """Of the covariates' effects, if the estimator has more than plain slopes."""
     meshless: bool = False
     """Whether the field is in time, and goes without a mesh."""
+    counts: Counts | None = None
+    """What the targets stand for, if they are working values."""
 
     @cached_property
     def shore(self) -> Shore | None:
@@ -76,6 +79,7 @@ class Source:
         )
         encoding = replace(encoding, region=self.region)
         data = with_patches(data, self.shore, merging=self.meshless)
+        data = replace(data, counts=self.counts and self.counts[encoding.order])
         values = encoding.read(self.table)[encoding.order]
         return Training(
             encoding=encoding,
@@ -179,6 +183,7 @@ class Encoded:
             if data.bounds is None
             else (data.bounds - shift[..., None]) / share[:, None],
             prior=encoding.prior,
+            counts=data.counts and replace(data.counts, doubt=variance),
         )
         return replace(self, encoding=encoding, data=data)
 
@@ -242,9 +247,9 @@ class Encoded:
             raise ValueError("A domain needs a mesh that follows it. Give mesh='auto' or a number.")
         return Problem(
             description=description.holding(held),
-            data=self.data,
+            data=with_link(self.data, self.encoding) if self.data.counts else self.data,
             spherical=frame.spherical,
-            restricted=self.encoding.has_slopes,
+            restricted=self.encoding.has_slopes or self.data.counts is not None,
             fixed=held,
             warm=description.warm_start(self.warm, self.units),
             mesh=internal_mesh(mesh, frame, self.data),

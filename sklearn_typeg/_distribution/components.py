@@ -67,6 +67,10 @@ class Components:
         warp = self.warp and self.warp.map(lambda numbers: numbers + offset)
         return Components(self.means + offset, self.stds, self.weights, warp)
 
+    def times(self, factor: Array) -> "Components":
+        warp = self.warp and self.warp.map(lambda numbers: numbers * factor)
+        return Components(self.means * factor, self.stds * factor, self.weights, warp)
+
     def distribution(self) -> PredictiveDistribution:
         latent = PredictiveDistribution(self.means, self.stds, self.weights)
         return latent if self.warp is None else WarpedDistribution(latent, self.warp)

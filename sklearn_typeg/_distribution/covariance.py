@@ -1,11 +1,12 @@
 """The correlations of warped normal variables."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 from scipy import special
 
 from .._typing import Array
-from .warp import Warp
 
 _ORDERS = 24
 """Of the series. A bound makes a kink, which still leaves under 1% to the later ones."""
@@ -14,14 +15,16 @@ _AT_ONCE = 50_000
 """Pairs whose series are summed at once, which keeps them in the cache."""
 
 
-def warp_covariance(covariance: Array, mean: Array, warp: Warp, std: Array) -> None:
+def warp_covariance(
+    covariance: Array, mean: Array, measured: Callable[[Array], Array], std: Array
+) -> None:
     """Overwrite the covariance of normals z with that of what is `measured`, whose `std` is known.
 
     By Mehler's formula, two variables with the Hermite coefficients a and b have the covariance
     sum a_k b_k rho^k over k > 0, where rho is the correlation of their z.
     """
     spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    values = warp.measured(mean[:, None] + spread[:, None] * _SCORES)
+    values = measured(mean[:, None] + spread[:, None] * _SCORES)
     weights = special.softmax(-(_SCORES**2) / 2)
     values -= (values @ weights)[:, None]
     values /= np.maximum(np.sqrt(values**2 @ weights), 1e-300)[:, None]

@@ -33,6 +33,9 @@ class PredictiveDistribution:
     methods, and the components' ``means`` and ``stds``, are in the units of ``y`` too. At a bound,
     `logpdf` is the logarithm of the probability of that value.
 
+    A model of counts returns a discrete subclass with the same methods. Its quantiles are whole
+    numbers, and `logpdf` is the logarithm of a count's probability.
+
     Parameters
     ----------
     means, stds : array-like of shape (..., n_components)
@@ -113,7 +116,7 @@ class PredictiveDistribution:
         flat = [np.broadcast_to(x, (*shape, count)).reshape(-1, count) for x in self._components]
         by_row = [np.broadcast_to(x, shape).ravel() for x in (q, special.ndtri(q))]
         step = _COMPONENTS_PER_CALL // count + 1
-        return _by_rows(_quantiles, [*flat, *by_row], step).reshape(shape)[()]
+        return by_rows(_quantiles, [*flat, *by_row], step).reshape(shape)[()]
 
     def _bisect(self, each: Array, q: Array) -> Array:
         """The quantile, which lies between `each` component's own."""
@@ -158,11 +161,11 @@ class PredictiveDistribution:
         if count == 1:
             return 2 / np.sqrt(np.pi) * self.stds[..., 0]
         flat = [each.reshape(-1, count) for each in self._components]
-        sums = _by_rows(_pair_sums, flat, _PAIRS_PER_CALL // count**2 + 1)
+        sums = by_rows(_pair_sums, flat, _PAIRS_PER_CALL // count**2 + 1)
         return sums.reshape(self.means.shape[:-1])
 
 
-def _by_rows(function: Callable[..., Array], arrays: list[Array], step: int) -> Array:
+def by_rows(function: Callable[..., Array], arrays: list[Array], step: int) -> Array:
     """A kernel on `step` rows at a time. Short calls keep Ctrl-C working."""
 
     def part(start: int) -> Array:

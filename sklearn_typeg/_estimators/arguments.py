@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from sklearn.base import is_classifier
+
 from .._checks import check_choice, check_number
 from .._linalg import SOLVERS
 from .._mesh import GEOMETRIES
@@ -36,6 +38,16 @@ _NUMBERS = {
     "shrinkage": (Real, 0, False),
     "margin": (Real, 0, True),
 }
+
+
+def check_normal(estimator: Any, user: str) -> None:
+    """Refuse a model of counts or classes, for a `user` that needs residuals in the units of y."""
+    arguments = estimator.get_params(deep=False)
+    if is_classifier(estimator) or arguments.get("family", "normal") != "normal":
+        raise ValueError(
+            f"{user} needs measurements, and so family='normal'. Fit counts or classes with the "
+            "estimator alone, whose `effects` may bend and interact."
+        )
 
 
 def check_arguments(estimator: Any) -> None:

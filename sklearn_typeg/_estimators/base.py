@@ -20,12 +20,51 @@ from .arguments import Choices, check_arguments
 from .coefficients import Coefficients
 
 
-class Regressor(RegressorMixin, BaseEstimator):
-    """A regressor of any number of outputs, with gaps, whose pickles carry a format number."""
+class Estimator(BaseEstimator):
+    """It reads X as a table, and its pickles carry a format number."""
 
     _choices: ClassVar[Choices] = {}
     _fitted: Fitted
     coef_: Any = Coefficients()
+
+    def _check_arguments(self) -> None:
+        check_arguments(self)
+
+    def _begin_fit(self, X: ArrayLike) -> Table:
+        """Check the arguments, and forget the last fit."""
+        self._check_arguments()
+        for name in left_by_fit(self):
+            delattr(self, name)
+        return Table.read(self, X, reset=True)
+
+    def _screen(self, table: Table, roles: Roles, coords: Any, spherical: bool) -> None:
+        """Warn of suspect columns. `coords` is the argument of that name."""
+        self._times = screen_columns(table, roles, coords is None, spherical)
+
+    def _read(self, X: ArrayLike) -> Table:
+        """X for a fitted estimator."""
+        check_is_fitted(self)
+        table = Table.read(self, X, reset=False)
+        for column in vars(self).get("_times", ()):  # Those of older pickles were not recorded.
+            column.check(table)
+        if self._fitted.scope.aliasing is not None:
+            self._fitted.scope.aliasing.check(table)
+        return table
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    __reduce_ex__ = reduce_publicly
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _storage.state_of(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_storage.attributes_of(state, type(self)))
+
+
+class Regressor(RegressorMixin, Estimator):
+    """Of any number of outputs, with gaps."""
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination, averaged over outputs and skipping NaN in `y`.
@@ -56,45 +95,15 @@ class Regressor(RegressorMixin, BaseEstimator):
         ]
         return float(np.mean(scores))
 
-    def _check_arguments(self) -> None:
-        check_arguments(self)
-
-    def _begin_fit(self, X: ArrayLike) -> Table:
-        """Check the arguments, and forget the last fit."""
-        self._check_arguments()
-        for name in [name for name in vars(self) if name.endswith("_") or name in _storage.STATE]:
-            delattr(self, name)
-        return Table.read(self, X, reset=True)
-
-    def _screen(self, table: Table, roles: Roles, coords: Any, spherical: bool) -> None:
-        """Warn of suspect columns. `coords` is the argument of that name."""
-        self._times = screen_columns(table, roles, coords is None, spherical)
-
-    def _read(self, X: ArrayLike) -> Table:
-        """X for a fitted estimator."""
-        check_is_fitted(self)
-        table = Table.read(self, X, reset=False)
-        for column in vars(self).get("_times", ()):  # Those of older pickles were not recorded.
-            column.check(table)
-        if self._fitted.scope.aliasing is not None:
-            self._fitted.scope.aliasing.check(table)
-        return table
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
-    __reduce_ex__ = reduce_publicly
 
-    def __getstate__(self) -> dict[str, Any]:
-        return _storage.state_of(self.__dict__)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(_storage.attributes_of(state, type(self)))
+def left_by_fit(estimator: Estimator) -> dict[str, Any]:
+    """Its fitted attributes, public and private."""
+    return {k: x for k, x in vars(estimator).items() if k.endswith("_") or k in _storage.STATE}
 
 
 def squeezed(array: Array, axis: int) -> Array:

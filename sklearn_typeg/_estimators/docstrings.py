@@ -31,12 +31,26 @@ _PARAGRAPHS = {
         anything with ``__geo_interface__``, in the coordinates of X, or a GeoDataFrame in any CRS
         if X is one. Of rings, each of shape (n_corners, 2), one within another is a hole. It needs
         two coordinates and the ``geo`` extra.""",
+    "family": """family : {"normal", "poisson", "negative_binomial", "binomial", "count"}
+        The law of y given the field; by default "normal". The next three take counts, through a
+        logarithm or a logit, and have a Gaussian field in either estimator. "count" is the
+        likelier of a negative binomial and the estimator's own warped model, rounded. With any of
+        these, predictive distributions are discrete, and ``include_noise=False`` gives the
+        expected count.
+    exposure : int or str, optional
+        The column of X with the effort behind each count, such as an area or a duration, or with a
+        binomial's number of trials. By default it is one.""",
+    "family_attributes": """family_ : str
+        The family, with "negative_binomial" or "rounded" for "count"; an array if outputs differ.
+        Under a law of counts, the trend and all standard deviations are on the scale of the link.
+        The nugget is then the overdispersion: a negative binomial of mean m has the variance
+        ``m + (nugget_std_ * m) ** 2``.""",
     "effects": """effects : None, "auto", "linear" or dict
         How the covariates act. "auto" shrinks weak effects, and adds curves and interactions where
         the data ask for them. A dict gives some columns one of "auto", "linear", "smooth",
         "category" or "varying", which is a slope that varies across the map. Text and categorical
         columns are categories, and any covariate may have gaps. The default is "auto" in an
-        automatic type G model with an intercept, and otherwise "linear".""",
+        automatic type G model or classifier with an intercept, and otherwise "linear".""",
     "time_attributes": """time_range_ : float
         With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
         column's units, or in days. `sigma_` and `range_` are then those of the moving field.

@@ -15,8 +15,14 @@ from .._fitted.conditional.samples import Incomplete
 from .._fitted.interface import SingleField
 from .._fitted.separate import SeparateModels
 from .._runtime import offspring, our_threads, progress, random_generator
-from .._warnings import Collected, NoStructureWarning, collecting
-from .many_outputs import aliasing_of, for_output, set_attributes, warn_by_output
+from .._warnings import Collected, collecting
+from .many_outputs import (
+    aliasing_of,
+    for_output,
+    set_attributes,
+    unless_all_lack_structure,
+    warn_by_output,
+)
 from .spatial import start_of
 
 _MOST_OUTPUTS = 200
@@ -78,7 +84,7 @@ def fit_in_order(
             note=note,
         ).with_gaps()
     _set_attributes(estimator, copies)
-    _warn(caught)
+    warn_by_output(unless_all_lack_structure(caught))
 
 
 def _set_attributes(estimator: Any, copies: list[Any]) -> None:
@@ -95,10 +101,3 @@ def _set_attributes(estimator: Any, copies: list[Any]) -> None:
             )
         for name in ("rho", "theta"):
             traces[name] = np.tile(whole[name], (*traces["kappa"].shape[:2], 1))
-
-
-def _warn(caught: list[Collected]) -> None:
-    """An output without structure is no cause for alarm, unless all are."""
-    expected = not all(NoStructureWarning in own.values() for own in caught)
-    dropped = NoStructureWarning if expected else None
-    warn_by_output([{x: kind for x, kind in own.items() if kind is not dropped} for own in caught])

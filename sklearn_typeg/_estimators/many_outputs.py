@@ -19,7 +19,7 @@ from .._fitted.separate import SHARED, SeparateModels
 from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
 from .._typing import Values
-from .._warnings import Collected, collecting, warn
+from .._warnings import Collected, NoStructureWarning, collecting, warn
 from .choices import Held
 
 MOST_JOINED = 8
@@ -42,8 +42,13 @@ _NOT_PER_OUTPUT = (
 
 def many(y: Any) -> bool:
     """Whether y has too many outputs to share one fit when they need not."""
+    return n_outputs_of(y) > MOST_JOINED
+
+
+def n_outputs_of(y: Any) -> int:
+    """Before y has been checked."""
     shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
-    return len(shape) == 2 and shape[1] > MOST_JOINED
+    return int(shape[1]) if len(shape) == 2 else 1
 
 
 def check_dependent_count(n_outputs: int) -> None:
@@ -91,7 +96,14 @@ def fit_each_output(
         _join(gaussian, [one.gaussian_ for one in copies], targets.names, aliasing)
     if shared and shared.metric is not None:  # Each output's own criterion takes it for known.
         gaussian.aic_ += 2 * n_stretches(len(shared.metric))
-    warn_by_output(caught)
+    warn_by_output(caught if estimator.family == "normal" else unless_all_lack_structure(caught))
+
+
+def unless_all_lack_structure(caught: list[Collected]) -> list[Collected]:
+    """A child, a rare class or a rare species without any is no cause for alarm."""
+    expected = not all(NoStructureWarning in own.values() for own in caught)
+    dropped = NoStructureWarning if expected else None
+    return [{x: kind for x, kind in own.items() if kind is not dropped} for own in caught]
 
 
 def aliasing_of(estimator: Any, table: Table, roles: Roles, targets: Targets) -> Aliasing | None:
@@ -159,8 +171,8 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     It comes from one Gaussian field, of which the standardised outputs are replicates.
     """
     gaussian = estimator._gaussian_estimator()
-    if gaussian is None or gaussian.domain is not None:  # Each output's own pilot knows the land.
-        return None
+    if gaussian is None or gaussian.domain is not None or gaussian.family != "normal":
+        return None  # Only each output's own pilot knows the land, or the scale of its counts.
     fixed, wish = estimator.fixed or {}, gaussian.anisotropy
     refused = Held(fixed, targets.n_outputs).anisotropy(wish).wanted is False
     if refused or "anisotropy_ratio" in fixed:
@@ -223,6 +235,7 @@ _COMBINED: dict[str, Any] = {
     **dict.fromkeys(("log_likelihood_", "aic_"), sum),
     **dict.fromkeys(("n_iter_", "r_hat_"), max),
     **dict.fromkeys(("long_range_", "anisotropy_"), any),
+    **dict.fromkeys(("mu_", "eta_", "nugget_mu_", "nugget_eta_"), np.hstack),
     "converged_": all,
     "axis_ranges_": np.vstack,
     "mesh_": _finest,

@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import check_choice
 from .._data.covariates import kinds_of
 from .._data.table import Roles, Table
 from .._data.training import Source
@@ -21,9 +22,10 @@ from .._model.dependence import DEPENDENCES
 from .._typing import Array
 from .base import squeezed
 from .choices import RANGE_HELD, SPECIFIED, MaternChoices, positive_values
+from .counting import FAMILIES, check_family, fit_counts
 from .dependence import Form, form_of
 from .in_order import fit_in_order
-from .many_outputs import many
+from .many_outputs import MOST_JOINED, n_outputs_of
 from .periods import lengths_of
 from .spatial import SpatialRegressor
 
@@ -38,6 +40,8 @@ class MaternRegressor(SpatialRegressor):
     dependence: str | None
     nugget: str
     period: Any
+    _shrinks: ClassVar[bool] = False
+    """Whether an automatic model's effects are "auto" by default."""
 
     @abstractmethod
     def _fit_jointly(self, source: Source) -> None:
@@ -49,7 +53,7 @@ class MaternRegressor(SpatialRegressor):
 
     def _fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any) -> Self:
         lengths_of(self.period, self.time is not None)  # Refuses a bad one before any work.
-        if many(y) and self.dependence == "diagonal" and self._shares_only_fields():
+        if self._is_one_at_a_time(n_outputs_of(y)):
             return self._fit_separately(X, y, y_err, censored)
         last = self._last_fit()
         source = self._source(X, y, y_err, censored)
@@ -57,7 +61,9 @@ class MaternRegressor(SpatialRegressor):
         source = replace(source, meshless=is_meshless(self.get_params(deep=False), automatic))
         if self.warp == "log":
             positive_values(self, source.targets)
-        if (form := form_of(self, source)).in_order:
+        if self.family != "normal":
+            self._fit_counts(source)
+        elif (form := form_of(self, source)).in_order:
             self._fit_in_order(source, form, last)
         else:
             self._fit_jointly(source)
@@ -66,6 +72,21 @@ class MaternRegressor(SpatialRegressor):
                 self._fitted = replace(self._fitted, note=str(form))
         return self
 
+    def _is_one_at_a_time(self, n_outputs: int) -> bool:
+        """Whether the outputs are independent, and each is to have a fit of its own."""
+        if self.family != "normal":
+            return n_outputs > 1 and self.dependence != "triangular"
+        independent = self.dependence == "diagonal" and self._shares_only_fields()
+        return independent and n_outputs > MOST_JOINED
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_choice("family", self.family, FAMILIES)
+        check_family(self)
+
+    def _fit_counts(self, source: Source) -> None:
+        fit_counts(self, source)
+
     def _fit_in_order(self, source: Source, form: Form, last: SingleField | None = None) -> None:
         fit_in_order(self, source, form.name == "conditional", str(form), last)
 
@@ -73,8 +94,12 @@ class MaternRegressor(SpatialRegressor):
     def dependence_(self) -> str:
         return single_field(self).dependence
 
+    @property
+    def family_(self) -> Any:
+        return single_field(self).family
+
     def predict_terms(self, X: ArrayLike) -> dict[str | int, TermPrediction]:
-        """The effect of each covariate, and the field, on the scale of any warp.
+        """The effect of each covariate, and the field, on the scale of any warp or link.
 
         Parameters
         ----------
@@ -96,7 +121,7 @@ class MaternRegressor(SpatialRegressor):
         """That of a numeric column which `effects` does not name."""
         if isinstance(self.effects, str):
             return self.effects
-        free = self._type_g and self.fit_intercept and MaternChoices.of(self, n_outputs).automatic
+        free = self._shrinks and self.fit_intercept and MaternChoices.of(self, n_outputs).automatic
         return "auto" if free else "linear"
 
     def _effect_kinds(self, table: Table, roles: Roles, held: Array) -> list[str]:

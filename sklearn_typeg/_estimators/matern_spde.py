@@ -33,6 +33,7 @@ class MaternSPDERegressor(MaternRegressor):
     ----------
     %(data)s
     %(setting)s
+    %(family)s
     %(effects)s
     %(mesh)s
     %(matern)s
@@ -51,6 +52,7 @@ class MaternSPDERegressor(MaternRegressor):
     %(anisotropy_attributes)s
     %(shape_attributes)s
     %(time_attributes)s
+    %(family_attributes)s
     %(attributes)s
     %(likelihood)s
 
@@ -74,6 +76,8 @@ class MaternSPDERegressor(MaternRegressor):
         period: Any = None,
         domain: Any = None,
         geometry: str = "euclidean",
+        family: str = "normal",
+        exposure: int | str | None = None,
         fit_intercept: bool = True,
         effects: Any = "linear",
         mesh: str | int | Mesh = "auto",
@@ -99,6 +103,8 @@ class MaternSPDERegressor(MaternRegressor):
         self.period = period
         self.domain = domain
         self.geometry = geometry
+        self.family = family
+        self.exposure = exposure
         self.fit_intercept = fit_intercept
         self.effects = effects
         self.mesh = mesh

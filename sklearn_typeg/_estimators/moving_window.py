@@ -33,7 +33,7 @@ from .._windows.layout import Rows, WindowLayout
 from .._windows.run import run
 from .._windows.table import report, window_table
 from .._windows.tiling import Tiling
-from .arguments import Choices, check_arguments
+from .arguments import Choices, check_normal
 from .base import Regressor, squeezed
 from .choices import bounds_for, positive_values
 from .conditional_matern import ConditionalMaternRegressor
@@ -200,7 +200,8 @@ class MovingWindowRegressor(Regressor):
                 "estimator must be one of this package's spatial regressors, such as "
                 f"MaternSPDERegressor(); got {self.estimator!r}."
             )
-        check_arguments(self.estimator)
+        check_normal(self.estimator, "MovingWindowRegressor")
+        self.estimator._check_arguments()
         if not (self.trend is None or hasattr(self.trend, "fit")):
             raise ValueError(f"trend must be a regressor or None; got {self.trend!r}.")
         if self.window is not None:

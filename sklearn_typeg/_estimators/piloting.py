@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.counts import working_targets
 from .._data.effects import coefficients_of, with_noise
 from .._data.targets import Targets
 from .._data.training import AnyEncoded, Encoded
@@ -44,11 +45,16 @@ def after_pilot(
     found last, on the scale of the warp.
     """
     problem, outputs, basis = problem_of(encoded), [], encoded.basis
-    if any(map(any, wishes)) or np.isfinite(bounds).any() or encoded.targets.sides.any() or basis:
+    censored, counted = (
+        np.isfinite(bounds).any() or encoded.targets.sides.any(),
+        encoded.data.counts,
+    )
+    if any(map(any, wishes)) or censored or counted or basis:
         outputs = _outputs(encoded, basis, wishes, bounds)
     problem = piloted(problem, outputs, heavy_tailed, is_unresolved)
     if outputs:
-        encoded = _with_effects(_warped(encoded, outputs, wishes, bounds), encoded, outputs)
+        own = _renewed(encoded, outputs) if counted else _warped(encoded, outputs, wishes, bounds)
+        encoded = _with_effects(own, encoded, outputs)
         gains = [x.decision.gain if x.decision and x.decision.kept else 0.0 for x in outputs]
         encoded = replace(encoded, warp_gains=np.array(gains))
     encoded = with_cycles(encoded, period, problem.description.automatic)
@@ -87,6 +93,13 @@ def _with_effects(encoded: AnyEncoded, seen: Encoded, outputs: list[Output]) -> 
     if (factors := noise_factors(noises)) is None:
         return encoded
     return encoded.with_noise(np.array([x.level if x else 0.0 for x in noises]), factors[rows])
+
+
+def _renewed(training: AnyEncoded, outputs: list[Output]) -> AnyEncoded:
+    """With the pilot's last working values for the counts."""
+    given = np.argsort(training.encoding.order)
+    values, errors = np.transpose([(one.y[given], one.errors[given]) for one in outputs], (1, 2, 0))
+    return training.with_targets(working_targets(training.targets, values, errors))
 
 
 def _warped(

@@ -26,7 +26,7 @@ from .._fitted.kriging import FittedKriging, KrigingColumns, dealt
 from .._fitted.summary import Summary
 from .._typing import Array
 from .._warnings import NoStructureWarning, collecting, warn
-from .arguments import check_arguments
+from .arguments import check_normal
 from .base import Regressor
 from .choices import MaternChoices, positive_values
 from .matern_family import MaternRegressor
@@ -201,7 +201,8 @@ class RegressionKriging(Regressor):
             raise ValueError(
                 "The regressor has the covariates, so the field's effects cannot name any."
             )
-        check_arguments(_spatial(self.field))
+        check_normal(_spatial(self.field), "RegressionKriging")
+        _spatial(self.field)._check_arguments()
 
     def _folds(
         self, X: Any, y: Any, coordinates: Array, plots: Plots | None

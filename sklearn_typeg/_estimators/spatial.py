@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import check_choice, check_number
+from .._data.counts import check_counts, exposure_of
 from .._data.encoding import Encoding
 from .._data.region import Region
 from .._data.roles import field_roles
@@ -31,7 +32,7 @@ from .._mesh import Mesh, to_user
 from .._runtime import our_threads, random_generator
 from .._typing import Array, Values
 from .._warnings import warn
-from .base import Regressor, squeezed
+from .base import Estimator, Regressor, squeezed
 from .many_outputs import check_dependent_count, fit_each_output
 
 
@@ -53,6 +54,8 @@ class SpatialRegressor(Regressor, ABC):
     domain: Any = None
     bounds: Any = False
     effects: Any = None
+    family: str = "normal"
+    exposure: int | str | None = None
     warp: str | bool | None = False
     mesh: Any = None
     solver: str = ""
@@ -112,7 +115,7 @@ class SpatialRegressor(Regressor, ABC):
         """
         if return_std and return_cov:
             raise ValueError("At most one of return_std and return_cov can be requested.")
-        with self._forecast(X) as forecast:
+        with forecast_at(self, X) as forecast:
             if return_std:
                 mean, std = forecast.mean_and_std(include_noise)
                 return squeezed(mean, 1), squeezed(std, 1)
@@ -136,7 +139,7 @@ class SpatialRegressor(Regressor, ABC):
         -------
         PredictiveDistribution
         """
-        with self._forecast(X) as forecast:
+        with forecast_at(self, X) as forecast:
             return forecast.distribution(include_noise)
 
     def loo_distribution(self, by: str = "site") -> PredictiveDistribution:
@@ -250,7 +253,11 @@ class SpatialRegressor(Regressor, ABC):
         roles = field_roles(table, self)
         geometry = table.geometry(self.geometry)
         self._screen(table, roles, self.coords, geometry == "lonlat")
-        targets = screened(table, roles.coords, geometry == "lonlat", targets, self._type_g)
+        if counted := self.family != "normal":
+            exposure = exposure_of(table, roles.exposure, self.family == "binomial")
+            check_counts(targets, exposure, self.family)
+        robust = self._type_g and not counted
+        targets = screened(table, roles.coords, geometry == "lonlat", targets, robust)
         held = held_trend(
             self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
         )
@@ -264,26 +271,27 @@ class SpatialRegressor(Regressor, ABC):
         """The one to start from."""
         return self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
 
-    @contextmanager
-    def _forecast(self, X: ArrayLike) -> Iterator[Any]:
-        """The predictions at X, followed by a warning if some of its points were far away."""
-        table = self._read(X)
-        forecast = self._fitted.at(table)
-        yield forecast
-        if outside := forecast.n_outside:
-            warn(
-                f"{outside / table.n_rows:.1%} of the points ({outside} of {table.n_rows}) lie far "
-                "outside the region of the training data, where predictions tend to the trend "
-                "with the prior's spread. Check that their coordinates are in the same units."
-            )
-
     def _draw(
         self, X: ArrayLike, count: int, random_state: Any, noisy: bool, conditional: bool
     ) -> Array:
         check_number("n_samples", count, Integral, 1)
-        with self._forecast(X) as forecast:
+        with forecast_at(self, X) as forecast:
             draws = forecast.draws(count, random_generator(random_state), noisy, conditional)
         return squeezed(draws, 1)
+
+
+@contextmanager
+def forecast_at(estimator: Estimator, X: ArrayLike) -> Iterator[Any]:
+    """The predictions at X, followed by a warning if some of its points were far away."""
+    table = estimator._read(X)
+    forecast = single_field(estimator).at(table)
+    yield forecast
+    if outside := forecast.n_outside:
+        warn(
+            f"{outside / table.n_rows:.1%} of the points ({outside} of {table.n_rows}) lie far "
+            "outside the region of the training data, where predictions tend to the trend "
+            "with the prior's spread. Check that their coordinates are in the same units."
+        )
 
 
 @contextmanager

@@ -48,6 +48,7 @@ class TypeGFieldRegressor(MaternRegressor):
     ----------
     %(data)s
     %(setting)s
+    %(family)s
     %(effects)s
     %(mesh)s
     %(matern)s
@@ -93,6 +94,7 @@ class TypeGFieldRegressor(MaternRegressor):
     %(anisotropy_attributes)s
     %(shape_attributes)s
     %(time_attributes)s
+    %(family_attributes)s
     bounds_ : tuple
         The lower and the upper bound, each None if there is none. For a 2-D y each is otherwise an
         array, with infinity for an output that lacks it.
@@ -122,7 +124,7 @@ class TypeGFieldRegressor(MaternRegressor):
         "dependence": (None, "conditional", *DEPENDENCES),
         "construction": CONSTRUCTIONS,
     }
-    _type_g = True
+    _type_g = _shrinks = True
     _deferred: Deferred | DeferredOutputs
 
     def __init__(
@@ -134,6 +136,8 @@ class TypeGFieldRegressor(MaternRegressor):
         period: Any = None,
         domain: Any = None,
         geometry: str = "euclidean",
+        family: str = "normal",
+        exposure: int | str | None = None,
         fit_intercept: bool = True,
         effects: Any = None,
         mesh: str | int | Mesh = "auto",
@@ -166,6 +170,8 @@ class TypeGFieldRegressor(MaternRegressor):
         self.period = period
         self.domain = domain
         self.geometry = geometry
+        self.family = family
+        self.exposure = exposure
         self.fit_intercept = fit_intercept
         self.effects = effects
         self.mesh = mesh
@@ -257,12 +263,33 @@ class TypeGFieldRegressor(MaternRegressor):
         gaussian = self._gaussian_estimator().set_params(dependence=form.name)
         self._deferred = DeferredOutputs.of(gaussian, gaussian._with_own_effects(source))
 
+    def _fit_counts(self, source: Source) -> None:
+        super()._fit_counts(source)
+        if self.family_ != "rounded":
+            self._set_gaussian_noise()
+        gaussian = self._gaussian_estimator()
+        gaussian.dependence = self.dependence
+        self._deferred = DeferredOutputs.of(gaussian, gaussian._with_own_effects(source))
+
+    def _set_gaussian_noise(self) -> None:
+        """The attributes of a fit without tails to estimate, whose one iterate is its last."""
+        zeros, estimates = 0 * self._fitted.estimates["sigma"], self._fitted.estimates
+        tails = {name: zeros + (np.inf if name.endswith("eta") else 0) for name in TAILS}
+        self.__dict__.update({f"{name}_": x for name, x in tails.items()}, r_hat_=np.nan)
+        last = tails | {x: estimates[x] for x in ("kappa", "sigma", "nugget_std", "intercept")}
+        self.trace_ = {
+            x: np.tile(y, (1, self.n_chains, *[1] * np.ndim(y))) for x, y in last.items()
+        }
+        del vars(self)["log_likelihood_"], vars(self)["aic_"]
+
     @cached_property
     def gaussian_(self) -> MaternSPDERegressor:
         check_is_fitted(self)
         gaussian = copy(self._deferred.estimator)
         with our_threads(), collecting():
-            if isinstance(self._deferred, DeferredOutputs):
+            if isinstance(self._deferred, DeferredOutputs) and gaussian.family != "normal":
+                gaussian._fit_counts(self._deferred.source)
+            elif isinstance(self._deferred, DeferredOutputs):
                 form = Form(gaussian.dependence, "that of the type G model", True)
                 gaussian._fit_in_order(self._deferred.source, form)
             else:

@@ -11,13 +11,15 @@ from .._description.type_g import TypeGField
 from .._description.units import EXACT_NUGGET
 from .._inference.prediction.predictor import Solved
 from .._typing import Array, Values
+from .counts import CountModel
 from .model import FittedModel
 
 
 def finished(encoding: Encoding, solved: Solved, fixed: Mapping[str, Any] | None) -> FittedModel:
     """The fitted model. Held values are reported as given, without the units' rounding."""
     solution = solved.solution
-    fitted = FittedModel(encoding, solution, {}, solved.predictor)
+    kind = FittedModel if solution.data.counts is None else CountModel
+    fitted = kind(encoding, solution, {}, solved.predictor)
     estimates = fitted.attributes_at(solution.values, solution.beta)
     for name, value in estimates.items():
         held = np.asarray((fixed or {}).get(name, np.nan), dtype=float)
@@ -38,6 +40,7 @@ def attributes(fitted: FittedModel) -> dict[str, Any]:
     if solution.log_likelihood is not None:
         jacobian = solution.data.observed.sum(axis=0) @ np.log(fitted.encoding.scale)
         jacobian -= fitted.transform.log_slopes
+        jacobian *= solution.data.counts is None  # A probability has no units.
         own["log_likelihood"] = float(solution.log_likelihood - jacobian)
         count = len(solution.x) + len(solution.beta) + description.n_piloted()
         count += fitted.transform.n_estimated

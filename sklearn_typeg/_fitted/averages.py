@@ -1,5 +1,6 @@
 """The distribution of weighted means of the field, such as those over polygons."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -10,6 +11,9 @@ from .._distribution import Components, PredictiveDistribution, Warp
 from .._inference.prediction.predictor import batches
 from .._typing import Array
 from .forecast import Forecast
+
+Draws = Callable[[Array, int], Array]
+"""Gives so many joint draws at some of the points, shape (points, p, count)."""
 
 _DRAWS, _STRATA = 1000, 100
 _SMOOTHING = 2
@@ -70,12 +74,9 @@ class NoiseShape:
         return expected
 
 
-def sampled_averages(
-    forecast: Drawable, weights: sparse.csr_array, warp: Warp, noise: NoiseShape | None
-) -> Components:
-    """From joint draws, as one normal for each stratum of them. Without `noise`, of the field."""
-    p, rng, draws = len(warp.low), np.random.default_rng(0), []
-    noise_std = None if noise is None else forecast.noise_std()
+def expected_draws(forecast: Drawable, warp: Warp, noise: NoiseShape | None) -> Draws:
+    """Seeded joint draws of the mean measurement. Without `noise`, of the field."""
+    rng, noise_std = np.random.default_rng(0), None if noise is None else forecast.noise_std()
 
     def measured(points: Array, count: int) -> Array:
         if noise is None or noise_std is None:
@@ -83,20 +84,46 @@ def sampled_averages(
         latent = forecast[points].latent_draws(count, rng, False, True)
         return noise.expected(latent, noise_std[points], warp)
 
-    for own, points in batches(weights, _NUMBERS // (p * _DRAWS) + 1):
-        rounds = len(points) * p * _DRAWS // (2 * _NUMBERS) + 1
-        counts = map(len, np.array_split(np.arange(_DRAWS), min(rounds, _DRAWS)))
-        sums = [own @ measured(points, count).reshape(len(points), -1) for count in counts]
-        draws.append(np.concatenate([one.reshape(len(one), p, -1) for one in sums], axis=-1))
-    strata = np.sort(np.concatenate(draws)).reshape(weights.shape[0], p, _STRATA, -1)
-    means, stds = strata.mean(axis=-1), strata.std(axis=-1)
-    stds[..., 1:-1] *= _SMOOTHING
+    return measured
+
+
+def sampled_averages(
+    forecast: Drawable, weights: sparse.csr_array, warp: Warp, noise: NoiseShape | None
+) -> Components:
+    """From joint draws, as one normal for each stratum of them. Without `noise`, of the field."""
+    p = len(warp.low)
+    means, stds = _strata(expected_draws(forecast, warp, noise), weights, p)
     # The mean is known exactly. Moving the draws to it would lift a point mass off its bound.
     bounded = np.isfinite(warp.low) | np.isfinite(warp.high)
     exact = weights @ forecast.mean(noise is not None)
     means += np.where(bounded, 0, exact - means.mean(axis=-1))[..., None]
     limits = replace(Warp.identity((p,)), low=warp.low, high=warp.high)[:, None]
     return Components(means, stds, np.ones(_STRATA), limits if bounded.any() else None)
+
+
+def scaled_averages(
+    draws: Draws, weights: sparse.csr_array, exact: Array, most: Array | float
+) -> Components:
+    """The same for what lies from zero to `most`, which a factor takes to its `exact` mean."""
+    means, stds = _strata(draws, weights, exact.shape[1])
+    factor = (exact / np.maximum(means.mean(axis=-1), 1e-300))[..., None]
+    limits = replace(Warp.identity(), low=np.zeros(()), high=np.asarray(most)[..., None])
+    limits = limits.map(lambda x: np.broadcast_to(x, factor.shape))
+    return Components(factor * means, factor * stds, np.ones(_STRATA), limits)
+
+
+def _strata(draws: Draws, weights: sparse.csr_array, p: int) -> tuple[Array, Array]:
+    """The means and spreads of equal shares of the averages' sorted draws."""
+    averages = []
+    for own, points in batches(weights, _NUMBERS // (p * _DRAWS) + 1):
+        rounds = len(points) * p * _DRAWS // (2 * _NUMBERS) + 1
+        counts = map(len, np.array_split(np.arange(_DRAWS), min(rounds, _DRAWS)))
+        sums = [own @ draws(points, count).reshape(len(points), -1) for count in counts]
+        averages.append(np.concatenate([one.reshape(len(one), p, -1) for one in sums], axis=-1))
+    strata = np.sort(np.concatenate(averages)).reshape(weights.shape[0], p, _STRATA, -1)
+    stds = strata.std(axis=-1)
+    stds[..., 1:-1] *= _SMOOTHING
+    return strata.mean(axis=-1), stds
 
 
 def like_y(components: Components, y_is_1d: bool) -> PredictiveDistribution:

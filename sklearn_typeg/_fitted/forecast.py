@@ -74,7 +74,7 @@ class Forecast:
                 return latent, covariance
             mean, std = self.mean_and_std(noisy)
             for k in range(len(self._scale)):
-                warp_covariance(covariance[..., k], latent[:, k], self._warp[k], std[:, k])
+                warp_covariance(covariance[..., k], latent[:, k], self._warp[k].measured, std[:, k])
         return mean, covariance
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:

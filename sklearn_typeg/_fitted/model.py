@@ -48,7 +48,7 @@ class FittedModel:
     ready: Predictor | None = None
     """The predictor, if the fit left one."""
     note: str = ""
-    """For the summary: how the outputs' dependence was settled."""
+    """For the summary: how the outputs' dependence, or the family, was settled."""
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -70,9 +70,9 @@ class FittedModel:
     @property
     def scope(self) -> Scope:
         own, roles = self.encoding, self.encoding.roles
-        places = own.region, own.meridian
+        optional = own.region, own.meridian, roles.exposure
         return Scope(
-            roles.coords, roles.time, own.frame.spherical, own.outputs, own.aliasing, *places
+            roles.coords, roles.time, own.frame.spherical, own.outputs, own.aliasing, *optional
         )
 
     @property
@@ -104,6 +104,10 @@ class FittedModel:
     def dependence(self) -> str:
         assert isinstance(self.solution.description, MaternField)
         return self.solution.description.dependence
+
+    @property
+    def family(self) -> str:
+        return "normal"
 
     @property
     def y_is_1d(self) -> bool:
@@ -142,9 +146,12 @@ class FittedModel:
         if self.has_normal_averages:
             components = normal_averages(forecast, weights)
         else:
-            noise = self._noise_shape() if noisy and self.encoding.warp else None
-            components = sampled_averages(forecast, weights, self.transform.warp, noise)
+            components = sampled_averages(forecast, weights, self.transform.warp, self.noise(noisy))
         return like_y(components, self.y_is_1d), forecast.n_outside
+
+    def noise(self, noisy: bool) -> NoiseShape | None:
+        """That which averages must allow for, which it takes a warp to matter."""
+        return self._noise_shape() if noisy and self.encoding.warp else None
 
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
         """For the training rows in the mask `wanted`, or for all, in the order they were given."""
@@ -154,6 +161,11 @@ class FittedModel:
             parts = self.predictor.leave_one_out(by_site, wanted[encoding.order])
         means, variances = (part[self._given_order[wanted]] for part in parts)
         return in_user_units(means, variances, encoding.offset[wanted], encoding)
+
+    def sample_of_rows(self, most: int) -> Array:
+        """A mask of training rows that hold a value, which does not depend on their order."""
+        rows = self.encoding.order[self.solution.data.measured_rows]
+        return np.isin(np.arange(len(self.encoding.order)), rows[:: len(rows) // most + 1])
 
     def training_sites(self) -> Array:
         """The coordinates of the rows that hold any value, in no particular order."""
@@ -182,14 +194,18 @@ class FittedModel:
                     y[seen.rows[block], seen.output[block, place]] = draws.imputed[-1]
         rows = data.observed[:, output]
         nugget = solution.description.nugget.total_variance(solution.values)[output]
-        nugget += sum(solution.values[x][output] ** 2 for x in _OF_A_SITE if x in solution.values)
         return Residuals(
             sites=self.frame.outward(data.sites.points[rows]),
             group=data.sites.group[rows],
             values=scale * (y - data.sites.design @ solution.beta)[rows, output],
-            noise=float(scale**2 * (nugget + data.known[rows, output].mean())),
+            noise=scale**2 * (nugget + data.known[rows, output].mean()) + self.site_noise(output),
             spherical=self.frame.spherical,
         )
+
+    def site_noise(self, output: int) -> float:
+        """The variance of what each site has to itself in time."""
+        values, scale = self.solution.values, self.encoding.scale[output]
+        return float(sum((scale * values[x][output]) ** 2 for x in _OF_A_SITE if x in values))
 
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None

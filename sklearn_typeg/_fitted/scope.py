@@ -21,3 +21,4 @@ class Scope:
     """The domain to which the model is confined, if any."""
     meridian: float | None = None
     """The longitude about which new ones are renumbered, if they are."""
+    exposure: int | None = None

@@ -1,5 +1,6 @@
 """Independent outputs that were fitted one at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,7 +11,8 @@ from scipy import sparse
 from .._data.aliasing import Aliasing
 from .._data.table import Table
 from .._data.transform import Transform
-from .._distribution import Components, PredictiveDistribution
+from .._distribution import PredictiveDistribution
+from .._distribution.side_by_side import side_by_side
 from .._mesh import Frame
 from .._typing import Array, Values
 from .forecast import Forecast, check_covariance_size
@@ -71,6 +73,12 @@ class SeparateModels:
     @property
     def dependence(self) -> str:
         return "diagonal"
+
+    @property
+    def family(self) -> Any:
+        """One name, or one for each output if they differ."""
+        names = [model.family for model in self.models]
+        return names[0] if len(set(names)) == 1 else np.array(names)
 
     @property
     def y_is_1d(self) -> bool:
@@ -146,29 +154,29 @@ class _Forecasts:
         self._models, self._table, self.n_outside = models, table, 0
 
     def mean(self, noisy: bool) -> Array:
-        return np.hstack(self._each(Forecast.mean, noisy))
+        return np.hstack(self._each(lambda one: one.mean(noisy)))
 
     def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
-        means, stds = zip(*self._each(Forecast.mean_and_std, noisy))
+        means, stds = zip(*self._each(lambda one: one.mean_and_std(noisy)))
         return np.hstack(means), np.hstack(stds)
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
-        return side_by_side(self._each(Forecast.distribution, noisy))
+        return side_by_side(self._each(lambda one: one.distribution(noisy)))
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
         check_covariance_size(self._table.n_rows, len(self._models))
-        means, covariances = zip(*self._each(Forecast.mean_and_covariance, noisy))
+        means, covariances = zip(*self._each(lambda one: one.mean_and_covariance(noisy)))
         return np.hstack(means), np.dstack(covariances)
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
-        return np.hstack(self._each(Forecast.draws, count, rng, noisy, conditional))
+        return np.hstack(self._each(lambda one: one.draws(count, rng, noisy, conditional)))
 
-    def _each(self, method: Any, *arguments: Any) -> list[Any]:
-        """What a method of `Forecast` gives for each output."""
+    def _each(self, wanted: Callable[[Forecast], Any]) -> list[Any]:
+        """What is `wanted` of each output's forecast."""
         results = []
         for model in self._models:
             forecast = model.at(self._table)
-            results.append(method(forecast, *arguments))
+            results.append(wanted(forecast))
             self.n_outside = max(self.n_outside, forecast.n_outside)
         return results
 
@@ -181,8 +189,3 @@ def joined_terms(each: list[dict[str | int, TermPrediction]]) -> dict[str | int,
         name: TermPrediction(*map(np.hstack, zip(*(one.get(name, absent) for one in each))))
         for name in names
     }
-
-
-def side_by_side(distributions: list[PredictiveDistribution]) -> PredictiveDistribution:
-    """Distributions of shape (n, 1) as one."""
-    return Components.stacked([Components.of(one) for one in distributions], axis=1).distribution()

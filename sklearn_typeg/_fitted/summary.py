@@ -9,6 +9,7 @@ from .._data.encoding import Encoding
 from .._runtime import our_threads
 from .._typing import Array, Values
 from .attributes import attributes
+from .classes import Classes
 from .conditional.estimates import combined, own_estimates
 from .conditional.model import ConditionalModel
 from .model import FittedModel
@@ -58,11 +59,12 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
     if isinstance(fitted, ConditionalModel):
         return _of_conditional(fitted, title, standard_errors)
     if isinstance(fitted, SeparateModels):
-        each = [
-            summarise(model, f"output {k}", standard_errors)
-            for k, model in enumerate(fitted.models)
-        ]
-        notes = [f"{title}: {len(each)} independent outputs, fitted one at a time"]
+        names = [f"output {k}" for k in range(len(fitted.models))]
+        notes = [f"{title}: {len(names)} independent outputs, fitted one at a time"]
+        if isinstance(fitted, Classes):
+            names = [f"class {name}" for name in fitted.outputs]
+            notes = [f"{title}: {len(names)} classes, each against the rest", fitted.note]
+        each = [summarise(*one, standard_errors) for one in zip(fitted.models, names)]
         notes += ["; ".join(one.notes) for one in each]
         errors = joined([one.standard_errors for one in each])
         return Summary(dict(fitted.estimates), errors, notes)

@@ -28,19 +28,26 @@ class GaussianLikelihood:
         mapper: Mapper = map,
     ) -> None:
         self._field, self._probe, self._map = Field(model, space.values(x)), space.probe(x), mapper
+        self.posteriors: list[Posterior]
+        self._size, self._restricted = len(x), restricted
+        self.condition(replicates)
+
+    def condition(self, replicates: list[Observations]) -> None:
+        """Take these data, at the same parameters."""
+        self.posteriors, restricted = [], self._restricted  # The last factorisations are large.
         self.posteriors, _ = together(
-            lambda: list(mapper(partial(Posterior, self._field), replicates)),
+            lambda: list(self._map(partial(Posterior, self._field), replicates)),
             lambda: self._field.prior,
-            worthwhile=model.operator.is_large,
+            worthwhile=self._field.model.operator.is_large,
         )
         trend = trend_of(self.posteriors)
-        self.beta, self._size, self._root = trend.beta, len(x), trend.root if restricted else None
+        self.beta, self._root = trend.beta, trend.root if restricted else None
         self.means = [posterior.mean(self.beta) for posterior in self.posteriors]
         self.plain = sum(map(Posterior.log_likelihood, self.posteriors, self.means))
         precision, centre = replicates[0].prior
         self.value = self.plain + (trend.restriction if restricted else 0.0)
         self.value -= precision @ (self.beta - centre) ** 2 / 2
-        self._precision = np.append(np.zeros(len(x)), precision if restricted else [])
+        self._precision = np.append(np.zeros(self._size), precision if restricted else [])
 
     def derivatives(self) -> tuple[Array, Array]:
         tangents = Tangents(self._field, self._probe)

@@ -89,6 +89,11 @@ class Observations:
             assembly.T,
         )
 
+    @property
+    def index(self) -> tuple[Array, Array]:
+        """Picks the blocks' values from an array shaped like the data's y."""
+        return self.rows[:, None], self.output
+
     @cached_property
     def side(self) -> Array:
         """For each value, -1 if it was censored from below, 1 if from above, and otherwise 0."""

@@ -37,6 +37,8 @@ class Inputs:
     """The layer of each other column that is used."""
     affine: Array | None = None
     """Takes (x, y, 1) to the regressor's coordinates, if that is what any pipeline does."""
+    unit: Any = None
+    """The column of the exposure, if it has no layer and so is one."""
 
     @classmethod
     def of(
@@ -74,10 +76,12 @@ class Inputs:
         if len(located_by) == 1 and has_third_coordinate(model.regressor):
             wanted.append(_HEIGHT)
         given |= {x: x for x in wanted if isinstance(x, str) and x in spare and x not in offered}
-        sources = given | _matched([x for x in wanted if x not in given], offered, remedy)
+        wanted = [column for column in wanted if column not in given]
+        unit = _unit_exposure(model, columns, wanted, offered)
+        sources = given | _matched([x for x in wanted if x != unit], offered, remedy)
         if northing_first(located_by):
-            return cls(model, columns, located_by[::-1], sources, np.eye(3, 2)[:, ::-1])
-        return cls(model, columns, located_by, sources, np.eye(3, 2))
+            return cls(model, columns, located_by[::-1], sources, np.eye(3, 2)[:, ::-1], unit)
+        return cls(model, columns, located_by, sources, np.eye(3, 2), unit)
 
     def probed(self, example: Layers) -> "Inputs":
         """With what a pipeline does to x and y, such as swap them, given one place's layers."""
@@ -160,7 +164,7 @@ class Inputs:
             values[self.located_by[0]] = geopandas.points_from_xy(*places.T, heights, crs)
         else:
             values |= dict(zip(self.located_by, places.T))
-        unused = np.full(len(places), np.nan)
+        unused, values[self.unit] = np.full(len(places), np.nan), np.ones(len(places))
         table = {column: values.get(column, unused) for column in self.columns}
         X = geo_library("pandas", "A map").DataFrame(table)
         if len(self.located_by) == 1:
@@ -224,6 +228,17 @@ def _dropped(step: Any, columns: list[Any]) -> list[Any]:
                 (by_name.loc if named else by_name.iloc)[own if isinstance(own, slice) else keys]
             )
     return [column for column in columns if column not in used]
+
+
+def _unit_exposure(
+    model: Unwrapped, columns: list[Any], wanted: list[Any], offered: list[Hashable]
+) -> Any:
+    """The exposure's column, if no layer is left for it. A pipeline hides which that is."""
+    position = scope_of(model.regressor).exposure
+    if model.steps or position is None or (column := columns[position]) not in wanted:
+        return None
+    in_order = isinstance(column, int) or offered == [None]
+    return column if (len(offered) < len(wanted) if in_order else column not in offered) else None
 
 
 def _matched(wanted: list[Any], offered: list[Hashable], remedy: str) -> dict[Any, Hashable]:

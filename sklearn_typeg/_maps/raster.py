@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 
 from .._extras import geo_library
 from .._runtime import our_threads, progress
@@ -57,7 +58,7 @@ class Raster:
                     kept = mask(*np.divmod(batch, self.grid.shape[1]))
                     cells, X = own._predicted(batch[kept], time)
                     if len(cells):
-                        found = _summaries(self.inputs.model.regressor, X, probabilities, noisy)
+                        found = summaries(self.inputs.model.regressor, X, probabilities, noisy)
                         i, j = np.divmod(cells, self.grid.shape[1])
                         maps[:, :, k, i, j] = np.reshape(found, (count, -1, p)).swapaxes(1, 2)
                     bar.update(len(batch))
@@ -90,10 +91,14 @@ def have_data(layers: Iterable[Array], shape: tuple[int, ...]) -> Array:
     return valid
 
 
-def _summaries(regressor: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
-    if not probabilities:
-        return list(regressor.predict(X, return_std=True, include_noise=noisy))
-    predicted = regressor.predict_distribution(X, include_noise=noisy)
+def summaries(estimator: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
+    """The mean, the spread and each quantile: of y, or of the probabilities of classes."""
+    if is_classifier(estimator):
+        predicted = estimator._probabilities(X)
+    elif probabilities:
+        predicted = estimator.predict_distribution(X, include_noise=noisy)
+    else:
+        return list(estimator.predict(X, return_std=True, include_noise=noisy))
     return [predicted.mean(), predicted.std(), *map(predicted.ppf, probabilities)]
 
 

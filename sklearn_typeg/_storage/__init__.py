@@ -18,6 +18,7 @@ FORMAT = 3
 _MIGRATIONS = {1: format1.upgraded, 2: format2.upgraded}
 AS_RELEASED: dict[str, Any] = dict.fromkeys(("anisotropy", "warp", "local_scale", "bounds"), False)
 AS_RELEASED |= {"time": None, "period": None, "domain": None, "effects": "linear"}
+AS_RELEASED |= {"family": "normal", "exposure": None}
 """For each argument added since the first release, the value that switches its feature off."""
 
 

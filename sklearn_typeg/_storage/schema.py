@@ -24,15 +24,17 @@ from .._description.system import SPDESystem
 from .._description.terms import Factor, Interaction
 from .._description.type_g import TypeGField
 from .._distribution import Warp
+from .._fitted.classes import Classes
 from .._fitted.conditional.gaps import Filled, Gaps
 from .._fitted.conditional.model import ConditionalModel
 from .._fitted.conditional.samples import Incomplete
+from .._fitted.counts import CountModel, RoundedModel
 from .._fitted.deferred import Deferred, DeferredOutputs
 from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.model import FittedModel
 from .._fitted.seasonal import FittedTrend
 from .._fitted.separate import SeparateModels
-from .._inference.data import Data, Sites
+from .._inference.data import Counts, Data, Sites
 from .._inference.posterior import Mixing
 from .._inference.problem import Solution
 from .._mesh import Frame, Triangulation
@@ -117,7 +119,10 @@ _DESCRIPTION = OneOf(
     ),
 )
 _DATA = Record(
-    Data, "y known bounds prior", sites=Record(Sites, "points design replicate time patch noise")
+    Data,
+    "y known bounds prior",
+    sites=Record(Sites, "points design replicate time patch noise"),
+    counts=Record(Counts, "family y exposure offset scale doubt"),
 )
 _SOLUTION = Record(
     Solution,
@@ -131,7 +136,7 @@ _SOLUTION = Record(
 _WARP = Record(Warp, "centre pole first last low high")
 _ALIASING_KEY = {"blind_spots": "aliasing"}
 _ALIASING = Record(Aliasing, "covariates combinations blamed slack")
-_ROLES = Record(Roles, "coords covariates replicate time in_days")
+_ROLES = Record(Roles, "coords covariates replicate time in_days exposure")
 _REGION = Record(Region, "polygons")
 _ENCODING = Record(
     Encoding,
@@ -165,6 +170,13 @@ _ENCODING = Record(
     blind_spots=_ALIASING,
 )
 _MODEL = Record(FittedModel, "estimates note", encoding=_ENCODING, solution=_SOLUTION)
+_MODELS = {
+    "model": _MODEL,
+    "counts": Record(CountModel, "estimates note", encoding=_ENCODING, solution=_SOLUTION),
+    "rounded": Record(
+        RoundedModel, "estimates note counts exposure", encoding=_ENCODING, solution=_SOLUTION
+    ),
+}
 _TILING = Record(
     Tiling,
     "side members home",
@@ -196,9 +208,16 @@ DEFERRED = OneOf(
 """What a type G model keeps for its Gaussian fit."""
 
 FITTED = OneOf(
-    model=_MODEL,
+    **_MODELS,
     separate=Record(
-        SeparateModels, "outputs", renamed=_ALIASING_KEY, models=Each(_MODEL), blind_spots=_ALIASING
+        SeparateModels,
+        "outputs",
+        renamed=_ALIASING_KEY,
+        models=Each(OneOf(**_MODELS)),
+        blind_spots=_ALIASING,
+    ),
+    classes=Record(
+        Classes, "outputs factor note", models=Each(_MODELS["counts"]), aliasing=_ALIASING
     ),
     conditional=Record(
         ConditionalModel,

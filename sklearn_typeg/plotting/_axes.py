@@ -5,11 +5,13 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from sklearn.base import is_classifier
 
 from .._data.points import fitted_on_points
-from .._fitted.interface import scope_of
+from .._fitted.interface import scope_of, single_field
 from .._typing import Array
 
+_LINKS = {"poisson": "log ", "negative_binomial": "log ", "binomial": "logit "}
 LONLAT = ["longitude (degrees)", "latitude (degrees)"]
 
 
@@ -33,7 +35,17 @@ def coordinates(model: Any) -> tuple[list[int], list[str], bool]:
 
 def output_name(model: Any, output: int) -> str:
     names = scope_of(model).outputs
+    if is_classifier(model):
+        return f"P({model.classes_[output if names else 1]})"
     return names[output] if names else f"output {output}"
+
+
+def latent_name(model: Any, output: int) -> str:
+    """The output on the scale of its field."""
+    fitted = single_field(model)
+    family = np.resize(fitted.family, output + 1)[output]
+    warped = "warped " * bool(fitted.transform.warp.bends[output])
+    return _LINKS.get(family, warped) + output_name(model, output)
 
 
 def as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None:

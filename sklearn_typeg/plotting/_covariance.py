@@ -10,7 +10,7 @@ from .._checks import check_number
 from .._fitted.interface import single_field
 from .._fitted.kriging import field_of
 from .._typing import Array
-from ._axes import coordinates, new_axes, output_name
+from ._axes import coordinates, latent_name, new_axes, output_name
 
 _MARKER_AREA = 50
 _WIDEST_RATIO = 10
@@ -70,7 +70,8 @@ def plot_variogram(
 
     An anisotropic model gets its longest and its shortest direction, or with more than two
     coordinates each axis. Pairs within 22.5 degrees of one count for it, in the model's own metric.
-    A marker's area shows its number of pairs. Under a warp, all is on the warped scale.
+    A marker's area shows its number of pairs. Under a warp, all is on the warped scale. For
+    counts and classes, the residuals are one draw of the field given the data.
 
     Parameters
     ----------
@@ -105,10 +106,9 @@ def plot_variogram(
         covariance = model.covariance(np.outer(lags, directions[k]))
         covariance = covariance if covariance.ndim == 1 else covariance[:, output, output]
         ax.plot(lags, residuals.noise + covariance[0] - covariance, color=f"C{k}")
-    warped = "warped " * bool(fitted.transform.warp.bends[output])
     ax.set(
         xlabel="lag (km)" if fitted.scope.spherical else "lag",
-        ylabel=f"semivariance of {warped}{output_name(model, output)}",
+        ylabel=f"semivariance of {latent_name(model, output)}",
         xscale="log" if reach.max() > _WIDEST_RATIO * reach.min() else "linear",
         ylim=(0, None),
     )
@@ -131,7 +131,10 @@ def _principal_ranges(model: Any, output: int, dimension: int) -> tuple[Array, A
     if dimension > 2:
         names = [f"along {name}" for name in coordinates(model)[1]]
         return np.eye(dimension), np.atleast_2d(model.axis_ranges_)[output], names
-    angles = model.anisotropy_angle_ + np.array([0, 90])
+    ratio, angle = (
+        np.resize(x, output + 1)[output] for x in (model.anisotropy_ratio_, model.anisotropy_angle_)
+    )
+    angles = angle + np.array([0, 90])
     directions = np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
-    ranges = range_ * model.anisotropy_ratio_ ** np.array([0.5, -0.5])
+    ranges = range_ * ratio ** np.array([0.5, -0.5])
     return directions, ranges, [f"at {round(angle) % 180}°" for angle in angles]

@@ -13,21 +13,21 @@ from .._fitted.separate import SeparateModels
 from .._fitted.terms import Terms
 from .._mesh.frame import unwrapped
 from .._typing import Array
-from ._axes import as_map, colour_bar, coordinates, output_name
+from ._axes import as_map, colour_bar, coordinates, latent_name
 
 _MOST_LEVELS = 30
 _BAND = stats.norm.ppf(0.975)
 
 
 def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
-    """Draw each covariate's effect with its 95% band, on the scale of any warp.
+    """Draw each covariate's effect with its 95% band, on the scale of any warp or link.
 
     A category shows its levels, up to the thirty largest effects. A varying slope is mapped at the
     training sites.
 
     Parameters
     ----------
-    model : fitted MaternSPDERegressor or TypeGFieldRegressor
+    model : fitted MaternSPDERegressor, TypeGFieldRegressor or MaternSPDEClassifier
     output : int, default=0
     axes : sequence of matplotlib Axes, optional
         One for each covariate.
@@ -49,9 +49,7 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
         raise ValueError(f"axes must have one for each of the {len(covariates)} covariates.")
     terms = Terms(fitted.encoding, fitted.solution, fitted.predictor)
     points = np.unique(fitted.solution.data.sites.points, axis=0)
-    label = (
-        f"effect on {'warped ' * bool(fitted.transform.warp.bends[k])}{output_name(model, output)}"
-    )
+    label = f"effect on {latent_name(model, output)}"
     for j, (covariate, ax) in enumerate(zip(covariates, axes)):
         name = covariate.name if isinstance(covariate.name, str) else f"column {covariate.name}"
         if covariate.kind == "varying":

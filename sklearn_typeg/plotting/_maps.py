@@ -17,6 +17,7 @@ from .._data.points import framed, geometry_name
 from .._data.table import Table
 from .._extras import geo_library
 from .._fitted.interface import scope_of
+from .._maps.raster import summaries
 from .._mesh import Mesh
 from .._mesh.frame import unwrapped
 from .._typing import Array
@@ -70,6 +71,7 @@ def plot_mean(
     Parameters
     ----------
     model : fitted estimator
+        Of a classifier, the probability of the second of two classes, or of the class `output`.
     X : array-like or DataFrame
         Rows like those of the fit, which are marked. Columns other than the coordinates are held at
         their values in the first row. Outside any domain the map is blank.
@@ -196,7 +198,7 @@ def _plot_prediction(
     grid = _like_first_row(model, X, pixels[inside])
     grid = grid if time is None else _at_time(model, grid, time)
     values = np.full(len(pixels), np.nan)
-    predicted = model.predict(grid, return_std=True)[1] if which else model.predict(grid)
+    predicted = summaries(model, grid, [], noisy=True)[which]
     values[inside] = predicted.reshape(inside.sum(), -1)[:, output]
     label = f"{('mean', 'standard deviation')[which]} of {output_name(model, output)}"
     if len(columns) == 1:

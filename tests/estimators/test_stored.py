@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from stored import write_counts
 from stored.write import predictions, windows
 from stored.write_automatic import results
 from stored.write_settings import frame
@@ -57,6 +58,15 @@ def test_so_do_those_in_time_without_a_mesh(file):
         )
         assert_allclose(
             [found.mean(), found.std(), found.ppf(0.99)], expected[file.stem], rtol=1e-6
+        )
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("*/counts/*.pickle")), ids=lambda x: x.stem)
+def test_so_do_those_of_counts_and_classes(file):
+    model = PublicOnly(io.BytesIO(file.read_bytes())).load()
+    with np.load(file.with_name("expected.npz")) as expected:
+        assert_allclose(
+            write_counts.results(model, expected["new"]), expected[file.stem], rtol=1e-6
         )
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from ..._data.table import Table
 from ..._distribution import Components, PredictiveDistribution, Warp
 from ..._distribution.covariance import warp_covariance
+from ..._distribution.side_by_side import side_by_side
 from ..._runtime import our_threads
 from ..._typing import Array
 from ..forecast import check_covariance_size
-from ..separate import side_by_side
 from .cascade import Normals
 from .chain import Chain
 
@@ -57,7 +57,9 @@ class ConditionalForecast:
             (mean, std), covariance = self._moments(chain, self.warps), chain.covariance()
             for k, warp in enumerate(self.warps):
                 if warp is not None:
-                    warp_covariance(covariance[..., k], chain.mixtures[k].mean, warp[0], std[:, k])
+                    warp_covariance(
+                        covariance[..., k], chain.mixtures[k].mean, warp[0].measured, std[:, k]
+                    )
         self.n_outside = chain.n_outside
         return mean, covariance
 

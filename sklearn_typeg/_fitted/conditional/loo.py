@@ -7,8 +7,8 @@ earlier one in other rows.
 import numpy as np
 
 from ..._distribution import Components, PredictiveDistribution
+from ..._distribution.side_by_side import side_by_side
 from ..._typing import Array
-from ..separate import side_by_side
 from .cascade import Cascade, Normals
 from .chain import Link
 from .forecast import distribution_of

@@ -10,7 +10,6 @@ from ..._description.parts import LastingField, Time
 from ..._mesh.reference import Network, ReferenceSet, Scattered
 from ..._warnings import warn
 from ..data import Data
-from ..likelihood import GaussianLikelihood
 from ..posterior import Posterior
 from ..prediction.predictor import Solved
 from ..prediction.stretches import Stretches, compact
@@ -35,7 +34,7 @@ def is_affordable(time: Time, nodes: ReferenceSet, data: Data) -> bool:
 
 
 def _can_cut(time: Time, data: Data) -> bool:
-    return time.divisible and data.n_replicates == 1
+    return time.divisible and data.n_replicates == 1 and data.counts is None
 
 
 def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
@@ -50,8 +49,7 @@ def on_all_rows(
     fit: Fit[MaternField], stage: Stage[MaternField], n_sampled: int
 ) -> Fit[MaternField]:
     """With beta estimated again; or, if that takes stretches, left for `solved_in_stretches`."""
-    problem, field, maximum = stage.problem, fit.trial.description, fit.maximum
-    nodes = stage.nodes
+    problem, field, nodes = stage.problem, fit.trial.description, stage.nodes
     assert nodes is not None
     time = replace(field.part(Time), nodes=nodes, n_sampled=n_sampled)
     time = time.adapted_to(fit.values) or time
@@ -61,17 +59,7 @@ def on_all_rows(
     field = field.using(time)
     if time.cuts is not None:
         return replace(fit, trial=replace(fit.trial, description=field))
-    trial = stage.trial(field)
-    point = GaussianLikelihood(
-        trial.model,
-        trial.replicates,
-        maximum.space,
-        maximum.x,
-        problem.restricted,
-        stage.workers.map,
-    )
-    maximum = replace(maximum, beta=point.beta, value=point.value, plain=point.plain, point=point)
-    return replace(fit, trial=trial, maximum=maximum)
+    return replace(fit, trial=stage.trial(field)).evaluated(problem, stage.workers.map)
 
 
 def _cut(time: Time, count: float, fit: Fit[MaternField]) -> Time:

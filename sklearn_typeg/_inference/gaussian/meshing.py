@@ -71,7 +71,7 @@ class Meshing:
             self.problem.description.nu,
             pilot["nugget_std"] if pilot else initial.nugget_std,
         )
-        noise = np.sqrt(nugget**2 + data.known.mean(axis=0)) / initial.sigma
+        noise = data.typical_noise(nugget) / initial.sigma
         # One replicate of one output may have fewer sites than there are in all.
         sparser = np.maximum(mesher.n_sites * data.n_replicates / data.observed.sum(axis=0), 1)
         spacings = mesher.spacing * sparser[:, None] ** (1 / mesher.dimension)
@@ -99,8 +99,8 @@ class Meshing:
         if wish is not None:
             return self.mesher.sized(wish)
         held = problem.fixed.get("nugget_std", np.nan)
-        nugget = np.where(np.isnan(held), initial.nugget_std, held) ** 2
-        noise = float(np.min(np.sqrt(nugget + problem.data.known.mean(axis=0)) / initial.sigma))
+        nugget = np.where(np.isnan(held), initial.nugget_std, held)
+        noise = float(np.min(problem.data.typical_noise(nugget) / initial.sigma))
         nu = problem.description.nu
         return specified_mesh(self.mesher, range_, nu.max(), self.n_sites, len(nu), noise)
 

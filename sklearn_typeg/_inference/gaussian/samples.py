@@ -65,6 +65,8 @@ def _part_of(data: Data, rows: Array) -> Data | None:
     part = data[rows & data.measured_rows]
     if not part.observed.any(axis=0).all():
         return None
+    if data.counts is not None:  # Every coefficient has a proper prior.
+        return part
     # A covariate may be constant within it, so the trend keeps only what it can estimate.
     design = part.sites.design
     estimable = orth(design[part.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))

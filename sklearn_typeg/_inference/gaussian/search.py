@@ -17,6 +17,7 @@ from ..prediction.mesh_predictor import MeshPredictor
 from ..prediction.predictor import Solved
 from ..prediction.tables import Tables
 from ..problem import Problem, Solution
+from ..propagation import CountLikelihood
 from .all_rows import on_all_rows, solved_in_stretches
 from .in_time import for_parameters, stage_in_time
 from .meshing import Meshing
@@ -59,6 +60,8 @@ def solve(
         fit = method(problem, workers)
         if not quietly:
             fit.warn()
+        if problem.data.counts is not None:
+            fit, problem = _with_settled_sites(fit, problem, workers)
         solution = Solution.at(fit.maximum, fit.trial.description, problem)
         if isinstance(solution.description, MaternField) and solution.description.in_stretches:
             return solved_in_stretches(solution, workers.tick)
@@ -69,6 +72,17 @@ def solve(
         fitted = FittedField(fit.trial.model, solution, fit.trial.replicates, tables)
         fitted.tables(workers.map)
         return Solved(solution, MeshPredictor(fitted))
+
+
+def _with_settled_sites(
+    fit: Fit[OnMesh], problem: Problem[OnMesh], workers: Workers
+) -> tuple[Fit[OnMesh], Problem[OnMesh]]:
+    """Counts are predicted from their working data at the estimates."""
+    fit = fit.evaluated(problem, workers.map)
+    point = fit.maximum.point
+    assert isinstance(point, CountLikelihood)
+    trial = replace(fit.trial, replicates=[one.observations for one in point.posteriors])
+    return replace(fit, trial=trial), replace(problem, data=point.data)
 
 
 def _fit(

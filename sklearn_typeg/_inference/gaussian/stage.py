@@ -14,7 +14,7 @@ from ..._mesh import Elements, Triangulation
 from ..._mesh.reference import ReferenceSet
 from ..._model.field import FieldModel
 from ..._model.parameters import Space
-from ..._runtime import Workers
+from ..._runtime import Mapper, Workers
 from ..._threads import together
 from ..._typing import Array, Values
 from ..._warnings import warn
@@ -23,6 +23,7 @@ from ..likelihood import GaussianLikelihood
 from ..newton import Maximum, maximise
 from ..observations import Observations, observe
 from ..problem import Problem
+from ..propagation import CountLikelihood
 from .meshing import Meshing
 from .resolution import NOTICEABLE
 from .structure import warn_of_no_structure
@@ -45,6 +46,15 @@ class Trial(Generic[OnMesh]):
     description: OnMesh
     model: FieldModel
     replicates: list[Observations]
+    data: Data
+
+    def likelihood(
+        self, space: Space, x: Array, problem: Problem[OnMesh], mapper: Mapper, tol: float
+    ) -> GaussianLikelihood:
+        """That of the data's family. Counts have it to within about `tol`."""
+        if self.data.counts is not None:
+            return CountLikelihood(self.model, self.replicates, self.data, space, x, tol, mapper)
+        return GaussianLikelihood(self.model, self.replicates, space, x, problem.restricted, mapper)
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,13 @@ class Fit(Generic[OnMesh]):
     @property
     def ranges(self) -> Array:
         return np.sqrt(8 * self.trial.description.nu) / self.values["kappa"]
+
+    def evaluated(self, problem: Problem[OnMesh], mapper: Mapper) -> "Fit[OnMesh]":
+        """With the likelihood of its trial's data at hand, and beta estimated from those."""
+        old = self.maximum
+        point = self.trial.likelihood(old.space, old.x, problem, mapper, problem.tolerance)
+        maximum = replace(old, beta=point.beta, value=point.value, plain=point.plain, point=point)
+        return replace(self, maximum=maximum)
 
     def warn(self) -> None:
         if not self.structured:
@@ -137,7 +154,8 @@ class Stage(Generic[OnMesh]):
             worthwhile=operator.is_large,
         )
         own = not isinstance(self.problem.mesh, Triangulation)
-        return Trial(replace(description, mesh=self.elements.mesh, own_mesh=own), model, replicates)
+        description = replace(description, mesh=self.elements.mesh, own_mesh=own)
+        return Trial(description, model, replicates, self.data)
 
     def space(self, parameters: Parameters, start: Values) -> Space:
         """The field's `parameters` and the nugget's, less those that the user holds."""
@@ -168,15 +186,8 @@ class Stage(Generic[OnMesh]):
 
     def _maximum(self, trial: Trial[OnMesh], space: Space, exact: bool, to_beat: float) -> Maximum:
         problem, workers = self.problem, self.workers
-        likelihood = partial(
-            GaussianLikelihood,
-            trial.model,
-            trial.replicates,
-            space,
-            restricted=problem.restricted,
-            mapper=workers.map,
-        )
         tol = problem.tolerance * (1 if exact else _ROUGH)
+        likelihood = partial(trial.likelihood, space, problem=problem, mapper=workers.map, tol=tol)
         try:
             maximum = maximise(
                 likelihood, space, problem.settings.max_iter, tol, workers.tick, to_beat

@@ -1,6 +1,7 @@
 """Whether the data show any spatial structure."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -28,6 +29,8 @@ def beats_noise(
     data, fixed = problem.data, problem.fixed
     if not maximum.converged or problem.keeps_field or holds(fixed, "sigma", "kappa", "b_own"):
         return True
+    if data.counts is not None:  # Working values have taken on some of their neighbours'.
+        data = replace(data, y=data.counts.y / data.counts.exposure)
     # A few gross values can hide structure from the likelihood, but not from the ranks.
     agree = cache(partial(_neighbours_agree, data))
     # The data are scaled to unit variance, which gives the likelihood of plain noise.

@@ -21,6 +21,7 @@ from ..._model.parameters import Parameter
 from ..data import Data
 from ..outliers import winsorised
 from ..problem import Problem
+from .counts import SiteSearch
 from .interactions import choose_interactions
 from .noise import choose_noise
 from .output import Output
@@ -44,8 +45,9 @@ def piloted(
     field = problem.description
     anisotropy, scale = _anisotropy(problem), field.part(LocalScale)
     smoothness = _smoothness(problem)
-    robust = field.automatic or heavy_tailed
-    warps = WarpSearch(problem.data, outputs, robust, heavy_tailed)
+    counted = problem.data.counts is not None
+    robust = (field.automatic or heavy_tailed) and not counted
+    warps = (SiteSearch if counted else WarpSearch)(problem.data, outputs, robust, heavy_tailed)
     asked = smoothness.estimated.any() or anisotropy.is_piloted or scale.wanted is not False
     if not (field.automatic or asked or warps.is_needed):
         return replace(problem, description=field.using(anisotropy, smoothness))
@@ -54,7 +56,7 @@ def piloted(
     largest = (2 if field.has(Domain) else 4) - field.dimension / 2
     nu = Parameter(field.nu, SMALLEST_NU, largest, free=smoothness.estimated)
     first = warps.start() if warps.is_needed else _changes(warps.start())
-    held = warps.rescaled(problem.fixed) if field.automatic else {}
+    held = warps.rescaled(problem.fixed) if field.automatic or counted else {}
     plain, stretched = first_fits(first, field.dimension, anisotropy, nu, held)
     at_first, fit = choose_anisotropy(anisotropy, plain, stretched)
 
@@ -112,7 +114,7 @@ def _changes(data: Data) -> Data:
     sites = data.sites
     if sites.time is None:
         return data
-    site = row_numbers(np.c_[sites.points, sites.replicate])
+    site, known = row_numbers(np.c_[sites.points, sites.replicate]), data.known.copy()
     order, changes = np.lexsort((sites.time, site)), np.full(data.y.shape, np.nan)
     for k, y in enumerate(data.y.T):
         rows = order[data.observed[order, k]]
@@ -120,4 +122,5 @@ def _changes(data: Data) -> Data:
         if 2 * again.sum() < len(rows):
             return data
         changes[rows[1:][again], k] = np.diff(y[rows])[again] / np.sqrt(2)
-    return replace(data, y=changes)
+        known[rows[1:], k] = (known[rows[1:], k] + known[rows[:-1], k]) / 2
+    return replace(data, y=changes, known=known)

@@ -77,7 +77,10 @@ def choose_smoothness(
 
 
 def _judged(larger: Vecchia, smaller: Vecchia, weight: int = 1) -> Decision:
+    """The working values of counts are skewed by nature, so Student's t would misjudge them."""
     gain = larger.likelihood.robust_value - smaller.likelihood.robust_value
+    if larger.data.counts is not None:
+        gain = larger.likelihood.value - smaller.likelihood.value
     added = larger.maximum.space.size - smaller.maximum.space.size
     return accept(gain, weight * added, larger.likelihood.n_values)
 

@@ -34,8 +34,11 @@ class WarpSearch:
         self._given, self._outputs = data, outputs
         self._robust, self._heavy_tailed = robust, heavy_tailed
         self._censored, self._rng = any(x.is_censored for x in outputs), np.random.default_rng(0)
-        self.is_needed = any(one.needs_every_row or len(one.candidates) > 1 for one in outputs)
         self._left_out = np.zeros(data.y.shape, bool)
+
+    @property
+    def is_needed(self) -> bool:
+        return any(one.needs_every_row or len(one.candidates) > 1 for one in self._outputs)
 
     def start(self) -> Data:
         """Under the warps that suit independent values.
@@ -46,7 +49,7 @@ class WarpSearch:
             return self._given
         for k, one in enumerate(self._outputs):
             one.impute_independently(self._rng)
-            one.choose(Whitening.independent(self._given, k))
+            one.choose(self._independent(k))
         data, censored = self.data()[0], np.transpose([x.side != 0 for x in self._outputs])
         enough = (data.observed & ~censored).sum(axis=0) >= FEW_VALUES
         return replace(data, y=np.where(censored & enough, np.nan, data.y))
@@ -97,6 +100,9 @@ class WarpSearch:
             if one.decision.kept:
                 one.warp, one.effects = chosen[k]
 
+    def _independent(self, k: int) -> Whitening:
+        return Whitening.independent(self._given, k)
+
     def _without_lone(self, data: Data) -> Data:
         return replace(data, y=np.where(self._left_out, np.nan, data.y))
 
@@ -110,7 +116,7 @@ class WarpSearch:
             fitted, variance = (one.effects.fitted, one.effects.variance) if one.effects else (0, 0)
             latent = one.latent(one.warp) - fitted
             bulk = without_wild(latent) if self._heavy_tailed else latent
-            residuals = Whitening.independent(data, k).residuals(bulk - one.offset)
+            residuals = self._independent(k).residuals(bulk - one.offset)
             scales.append(np.sqrt(np.mean(residuals[data.observed[:, k]] ** 2)) or 1.0)
             ys.append((residuals + (latent - bulk)) / scales[k])
             error = np.nan_to_num(one.errors * one.warp.slope(one.y))

@@ -1,0 +1,159 @@
+"""Distributions of whole numbers, whose quantiles and scores all follow from the cdf."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._typing import Array
+from .mixture import PredictiveDistribution
+
+Terms = Callable[[Array, Array], list[Array]]
+"""Functions of a count k, less the median, and of the cdf at k."""
+
+_LARGEST = 2.0**52
+"""Beyond it, floats skip whole numbers."""
+_TAIL, _TOLERANCE, _MOST_PROBABILITY = 1e-10, 1e-3, 0.25
+"""Sums end where so much probability is left. A run of counts is halved until a straight line
+would sum it to this share of the spread, and until it has no more mass than this."""
+
+
+class DiscreteDistribution(PredictiveDistribution, ABC):
+    """Of counts from zero up, as one component. `logpdf` is the logarithm of a probability.
+
+    A subclass works on its flattened values, of which `index` picks any, perhaps many times.
+    """
+
+    def __init__(self, shape: tuple[int, ...], most: Array | float = np.inf) -> None:
+        self.weights, self._shape = np.ones((*shape, 1)), shape
+        self._most, self._all = np.broadcast_to(most, shape).ravel(), np.arange(self.weights.size)
+
+    @abstractmethod
+    def _cdf(self, index: Array, k: Array) -> Array:
+        """For whole k, from zero to below the greatest possible."""
+
+    @abstractmethod
+    def _log_mass(self, index: Array, k: Array) -> Array:
+        """For whole k, from zero to the greatest possible."""
+
+    def _moments(self) -> tuple[Array, Array]:
+        """The mean and the variance, by summation about the median."""
+        median = self._median
+        below = self._sums(lambda k, cdf: [cdf, -(2 * k + 1) * cdf], 0 * median, median)
+        above = self._sums(lambda k, cdf: [1 - cdf, (2 * k + 1) * (1 - cdf)], median, self._end)
+        shift = above[0] - below[0]
+        return median + shift, np.maximum(above[1] + below[1] - shift**2, 0)
+
+    @cached_property
+    def _mean_and_variance(self) -> Array:
+        return np.reshape(self._moments(), (2, *self._shape, 1))
+
+    @property
+    def means(self) -> Array:  # type: ignore[override]
+        return self._mean_and_variance[0]
+
+    @property
+    def stds(self) -> Array:  # type: ignore[override]
+        return np.sqrt(self._mean_and_variance[1])
+
+    def cdf(self, y: ArrayLike) -> Array:
+        index, y, shape = self._paired(self._per_value(y, "y"))
+        return self._cdf_anywhere(index, np.floor(y)).reshape(shape)
+
+    def logpdf(self, y: ArrayLike) -> Array:
+        index, y, shape = self._paired(self._per_value(y, "y"))
+        possible = (y == np.floor(y)) & (y >= 0) & (y <= np.minimum(self._most[index], _LARGEST))
+        logs = np.where(np.isnan(y), np.nan, -np.inf)
+        logs[possible] = self._log_mass(index[possible], y[possible])
+        return logs.reshape(shape)
+
+    def _paired(self, given: Array) -> tuple[Array, Array, tuple[int, ...]]:
+        index, given = np.broadcast_arrays(self._all.reshape(self._shape), given)
+        return index.ravel(), given.ravel(), index.shape
+
+    def _cdf_anywhere(self, index: Array, k: Array) -> Array:
+        cdf = np.where(np.isnan(k), np.nan, k >= 0)
+        inside = (k >= 0) & (k < self._most[index])
+        cdf[inside] = np.clip(self._cdf(index[inside], k[inside]), 0, 1)
+        return cdf
+
+    def _quantile(self, q: Array) -> Array:
+        index, q, shape = self._paired(q)
+        return np.where(q == 1, self._most[index], self._least_with(index, q)).reshape(shape)
+
+    def _least_with(self, index: Array, q: Array) -> Array:
+        """The least count whose cdf reaches q. It is bracketed, and then found by bisection."""
+        low, high, rows = np.full(len(q), -1.0), np.full(len(q), _LARGEST), np.arange(len(q))
+        while len(rows):
+            k = np.minimum(4 * low[rows] + 4, np.floor((low[rows] + high[rows]) / 2))
+            excess = self._cdf_anywhere(index[rows], k) - q[rows]
+            low[rows[excess < 0]], high[rows[excess >= 0]] = k[excess < 0], k[excess >= 0]
+            high[rows[np.isnan(excess)]] = np.nan
+            rows = rows[high[rows] - low[rows] > 1]
+        return high
+
+    @cached_property
+    def _median(self) -> Array:
+        return self._least_with(self._all, np.full(len(self._all), 0.5))
+
+    @cached_property
+    def _end(self) -> Array:
+        """A count beyond which there is next to no probability."""
+        end, rows = self._median + 1, self._all
+        while len(rows):
+            rows = rows[(self._cdf_anywhere(rows, end[rows]) < 1 - _TAIL) & (end[rows] < _LARGEST)]
+            end[rows] += 3 * (end[rows] - self._median[rows])
+        return end
+
+    @cached_property
+    def _spread(self) -> Array:
+        """Roughly, from the upper quartile, or from the chance of exceeding the median."""
+        quartile = self._least_with(self._all, np.full(len(self._all), 0.75))
+        return quartile - self._median + 1 - self._cdf_anywhere(self._all, self._median)
+
+    def _error(self, y: ArrayLike) -> Array:
+        """E|X - y| is E X - y, plus twice the integral of the cdf up to y."""
+        index, y, shape = self._paired(self._per_value(y, "y"))
+        whole = np.floor(np.clip(y, 0, self._end[index]))
+        (area,) = self._sums(lambda _, cdf: [cdf], 0 * whole, whole, index)
+        area += np.maximum(y - whole, 0) * self._cdf_anywhere(index, whole)
+        return np.maximum(self.mean().ravel()[index] - y + 2 * area, 0).reshape(shape)
+
+    def _dispersion(self) -> Array:
+        """E|X - X'| is twice the sum of F (1 - F). The mean stands in for its slow tail."""
+        (squares,) = self._sums(lambda _, cdf: [(1 - cdf) ** 2], 0 * self._end, self._end)
+        return np.maximum(2 * (self.mean() - squares.reshape(self._shape)), 1e-150)
+
+    def _sums(self, terms: Terms, start: Array, end: Array, index: Array | None = None) -> Array:
+        """Of each term over the counts from `start` to before `end`.
+
+        A run of counts is summed as the parabola through its ends and its middle, which is exact
+        for runs of one or two. An S would fool that, so the run that it is half of must pass too.
+        """
+        index = self._all if index is None else index
+        rows, sums = np.flatnonzero(start < end), np.array(terms(0 * start, 0 * start)) * (0 * end)
+        k = np.array([start[rows], end[rows]])
+        cdf = np.array([self._cdf_anywhere(index[rows], x) for x in k])
+        was_rough = np.ones(len(rows), bool)
+        while len(rows):
+            k = np.insert(k, 1, np.floor(k.mean(axis=0)), axis=0)
+            cdf = np.insert(cdf, 1, self._cdf_anywhere(index[rows], k[1]), axis=0)
+            line, bend = _run_weights(k)
+            rough = np.abs((bend * cdf).sum(axis=0)) > _TOLERANCE * self._spread[index[rows]]
+            rough |= cdf[2] - cdf[0] > _MOST_PROBABILITY
+            halve = (rough | was_rough) & (k[2] - k[0] > 2)
+            for total, term in zip(sums, terms(k - self._median[index[rows]], cdf)):
+                total += np.bincount(rows, ((line + bend) * term).sum(axis=0) * ~halve, len(total))
+            rows, was_rough = np.tile(rows[halve], 2), np.tile(rough[halve], 2)
+            k, cdf = (np.hstack([x[:2, halve], x[1:, halve]]) for x in (k, cdf))
+        return sums
+
+
+def _run_weights(k: Array) -> tuple[Array, Array]:
+    """On a term at the three counts k: for the sum of its chord, and for what a parabola adds."""
+    width, first, second = k[2] - k[0], k[1] - k[0], k[2] - k[1]
+    line = np.array([width + 1, 0 * width, width - 1]) / 2
+    bulge = (width**3 - width) / (6 * np.maximum(first, 1) * second)
+    return line, bulge * np.array([-second, width, -first]) / width

@@ -1,0 +1,210 @@
+"""The Matérn-SPDE classifier."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+
+from .._data.classes import read_classes
+from .._distribution import PredictiveDistribution
+from .._fitted.classes import Classes
+from .._fitted.interface import SingleField, single_field
+from .._fitted.summary import Summary, summarise
+from .._fitted.terms import TermPrediction
+from .._mesh import Mesh
+from .._typing import Array
+from .base import Estimator, left_by_fit, squeezed
+from .docstrings import shared_docstring
+from .matern_spde import MaternSPDERegressor
+from .spatial import forecast_at
+
+_OF_OUTPUTS = ("rho_", "theta_", "long_rho_", "lasting_rho_", "correlation_", "nugget_")
+"""The beginnings of the regressor's attributes that have no meaning for classes."""
+
+
+class _Logistic(MaternSPDERegressor):
+    """The regressor that does the work."""
+
+    _shrinks = True
+
+
+@shared_docstring
+class MaternSPDEClassifier(ClassifierMixin, Estimator):
+    """Presence or classes, from a logistic regression with a Gaussian Matérn field on a mesh.
+
+    It is fitted by expectation propagation, and its probabilities allow for the uncertainty of the
+    field and of the coefficients. With more than two classes, each is fitted against the rest.
+
+    Parameters
+    ----------
+    %(data)s
+    %(setting)s
+    %(effects)s
+    %(mesh)s
+    %(matern)s
+    fixed : dict, optional
+        Parameters to hold, by attribute name without the underscore, such as ``{"range": 40}``.
+        With more than two classes, each is one number or one for each class.
+    %(solver)s
+    %(newton)s
+    %(run)s
+    %(no_randomness)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted.
+    intercept_, coef_, sigma_ : float or ndarray
+        The trend, and the field's standard deviation, on the scale of the logit. With two classes
+        they are those of the second. With more, each has a first axis of classes, as do the others.
+    range_, kappa_, nu_, anisotropy_ratio_, anisotropy_angle_, long_sigma_, time_range_
+        As in `MaternSPDERegressor`, whose other attributes of the field it has too.
+    log_likelihood_, aic_ : float
+        Expectation propagation's log-likelihood of the labels, summed over any classes that were
+        fitted against the rest, and Akaike's information criterion.
+    n_iter_ : int
+        The iterations of the longest maximisation.
+    converged_ : bool
+        Whether it stopped before `max_iter`.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X was a DataFrame.
+
+    Examples
+    --------
+    >>> from sklearn_typeg.datasets import load_meuse
+    >>> X, metals = load_meuse(return_X_y=True)
+    >>> model = MaternSPDEClassifier().fit(X, metals[:, 3] > 500)
+    >>> model.predict_proba(X[:5]).shape
+    (5, 2)
+    """
+
+    _fitted: SingleField
+
+    def __init__(
+        self,
+        *,
+        coords: Any = None,
+        replicate: int | str | None = None,
+        time: int | str | None = None,
+        period: Any = None,
+        domain: Any = None,
+        geometry: str = "euclidean",
+        fit_intercept: bool = True,
+        effects: Any = None,
+        mesh: str | int | Mesh = "auto",
+        nu: Any = None,
+        long_range: bool | str = "auto",
+        anisotropy: bool | str = "auto",
+        fixed: Mapping[str, Any] | None = None,
+        solver: str = "auto",
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.coords = coords
+        self.replicate = replicate
+        self.time = time
+        self.period = period
+        self.domain = domain
+        self.geometry = geometry
+        self.fit_intercept = fit_intercept
+        self.effects = effects
+        self.mesh = mesh
+        self.nu = nu
+        self.long_range = long_range
+        self.anisotropy = anisotropy
+        self.fixed = fixed
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Estimate the parameters, and condition the field on the labels.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            Coordinates, any times or replicate labels, and any covariates. The points of a
+            GeoDataFrame are its coordinates.
+        y : array-like of shape (n_samples,)
+            Labels of any one type.
+
+        Returns
+        -------
+        self
+        """
+        regressor = _Logistic(family="binomial", **self.get_params(deep=False))
+        if self.warm_start and self.__sklearn_is_fitted__():
+            regressor._fitted = self._fitted
+        classes, codes = read_classes(y, self._begin_fit(X).n_rows)
+        present = 1.0 * (codes == 1 if len(classes) == 2 else codes[:, None] == range(len(classes)))
+        fitted = left_by_fit(regressor.fit(X, present))
+        self.__dict__.update({k: x for k, x in fitted.items() if not k.startswith(_OF_OUTPUTS)})
+        self.classes_ = classes
+        if len(classes) > 2:
+            self._fitted = Classes.of(fitted["_fitted"], list(map(str, classes)))
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """The likeliest class of each row.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """The probability of each class, averaged over what the field and the trend may be.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            In the order of `classes_`. None is exactly zero or one.
+        """
+        mean = self._probabilities(X).mean()
+        mean = np.column_stack([1 - mean, mean]) if mean.ndim == 1 else mean
+        mean = np.maximum(mean, 2 * np.finfo(float).eps)
+        return mean / mean.sum(axis=1, keepdims=True)
+
+    def predict_log_proba(self, X: ArrayLike) -> Array:
+        """The logarithm of `predict_proba`."""
+        return np.log(self.predict_proba(X))
+
+    def predict_terms(self, X: ArrayLike) -> dict[str | int, TermPrediction]:
+        """The effect of each covariate, and the field, as `MaternSPDERegressor` gives them.
+
+        They add up to the logit of the second of two classes, or to that of each against the rest.
+        """
+        table = self._read(X)
+        terms = single_field(self).terms(table)
+        return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
+
+    def summary(self, *, standard_errors: bool = True) -> Summary:
+        """What was chosen automatically, and the estimates with their standard errors."""
+        return summarise(single_field(self), type(self).__name__, standard_errors)
+
+    def _probabilities(self, X: ArrayLike) -> PredictiveDistribution:
+        """The distribution of the second class's probability, or of each of more than two."""
+        with forecast_at(self, X) as forecast:
+            return forecast.distribution(False)

@@ -1,0 +1,111 @@
+"""The probabilities of classes, each of which has been fitted against the rest.
+
+At each row all the classes' logits move alike, until their probabilities add up to one. A class's
+own fit does not know that a rival is sure of a place, so the logits' means may also be multiplied
+by one factor (temperature scaling), if that predicts left-out labels better.
+"""
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import minimize_scalar
+
+from .._data.table import Table
+from .._description.rule import accept
+from .._distribution import PredictiveDistribution
+from .._distribution.counts import Binomial
+from .._distribution.rates import RateDistribution
+from .._distribution.tilted import tilted
+from .._runtime import our_threads
+from .._typing import Array
+from .averages import scaled_averages
+from .counts import CountModel
+from .forecast import Forecast
+from .model import FittedModel
+from .separate import SeparateModels
+
+_MOST_STEPS, _LONGEST_STEP, _TOLERANCE = 50, 4.0, 1e-10
+_FACTORS, _JUDGED = (0.5, 2.0), 1000
+"""The limits of the factor, and rows enough to estimate it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Classes(SeparateModels):
+    factor: float
+    note: str
+
+    @classmethod
+    def of(cls, fits: SeparateModels, names: list[str]) -> "Classes":
+        wanted, labels = fits.models[0].sample_of_rows(_JUDGED), fits.training_values()
+        each = [cast(CountModel, one).cavities(True, wanted)[:2] for one in fits.models]
+        mean, variance = (np.hstack(x) for x in zip(*each))
+
+        def loss(factor: float) -> float:
+            own = (_probabilities(factor * mean, variance).mean() * labels[wanted]).sum(axis=1)
+            return -float(np.log(own + 1e-300).sum())
+
+        best = minimize_scalar(loss, bounds=_FACTORS, options={"xatol": 0.02})
+        decision = accept(loss(1.0) - best.fun, 1, len(mean))
+        factor = float(best.x) if decision.kept else 1.0
+        note = f"factor on the logits: {factor:.3g} (chosen by BIC); {decision}"
+        return cls(fits.models, names, fits.aliasing, factor=factor, note=note)
+
+    def at(self, table: Table) -> "ClassForecast":
+        return ClassForecast([FittedModel.at(model, table) for model in self.models], self.factor)
+
+    def averages(
+        self, table: Table, weights: sparse.csr_array, noisy: bool
+    ) -> tuple[PredictiveDistribution, int]:
+        forecast, rng = self.at(table), np.random.default_rng(0)
+        mean, variance = forecast.logits()
+        moved = _normalised(self.factor * mean, variance)
+
+        def draws(points: Array, count: int) -> Array:
+            each = [one[points].latent_draws(count, rng, False, True) for one in forecast.each]
+            return Binomial.rate(np.hstack(each) + (moved - mean)[points, :, None])
+
+        shares = weights @ _probabilities(moved, variance).mean()
+        return scaled_averages(draws, weights, shares, 1.0).distribution(), forecast.n_outside
+
+
+@dataclass(frozen=True)
+class ClassForecast:
+    """Stands in for a `CountForecast` of presence, without its noise."""
+
+    each: list[Forecast]
+    factor: float
+
+    @property
+    def n_outside(self) -> int:
+        return max(one.n_outside for one in self.each)
+
+    def logits(self) -> tuple[Array, Array]:
+        """The mean and the variance of each class's against the rest, shape (n, classes)."""
+        means, variances = zip(*(one.latent_moments(False) for one in self.each))
+        return np.hstack(means), np.hstack(variances)
+
+    def distribution(self, noisy: bool) -> PredictiveDistribution:
+        mean, variance = self.logits()
+        return _probabilities(self.factor * mean, variance)
+
+
+def _probabilities(mean: Array, variance: Array) -> RateDistribution:
+    return RateDistribution(Binomial, _normalised(mean, variance), variance, np.ones(1))
+
+
+def _normalised(mean: Array, variance: Array) -> Array:
+    """The logits' means, moved by Newton's method on the logarithm of the probabilities' sum."""
+    mean, rows = mean.copy(), np.arange(len(mean))
+    with our_threads():
+        for step in range(_MOST_STEPS):
+            own = tilted(1, 1, mean[rows].ravel(), variance[rows].ravel())
+            logs, slopes = (x.reshape(len(rows), -1) for x in (own.log_total, own.slope))
+            total = np.logaddexp.reduce(logs, axis=1, keepdims=True)
+            slope = np.maximum((np.exp(logs - total) * slopes).sum(axis=1, keepdims=True), 1e-300)
+            reach = _LONGEST_STEP * 2**step
+            mean[rows] -= np.clip(total / slope, -reach, reach)
+            if not len(rows := rows[np.abs(total[:, 0]) > _TOLERANCE]):
+                break
+    return mean

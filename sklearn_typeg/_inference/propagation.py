@@ -1,0 +1,130 @@
+"""The likelihood of counts, by expectation propagation (Minka 2001).
+
+Each count is replaced by a *site*: a working value with a known variance, which Gaussian inference
+takes as it takes any data. The posterior without a row's own site is its *cavity*, and the site is
+renewed so that it moves the cavity's mean and variance as the count would. Once the sites have
+settled, the gradient in the field's parameters is that of the working data.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._description.units import is_optional_std
+from .._distribution.counts import Site
+from .._model.field import FieldModel
+from .._model.parameters import Space, tangent
+from .._runtime import Mapper
+from .._typing import Array, Values
+from .data import Data
+from .likelihood import GaussianLikelihood
+from .observations import Observations
+from .posterior import Posterior, Weights
+
+DAMPING = 0.8
+_MOST_ROUNDS, _SETTLED = 60, 3
+"""The sites have settled when their `_distance` is this many times the likelihood's tolerance."""
+_STEP = 1e-3
+
+
+class CountLikelihood(GaussianLikelihood):
+    """Implements `Likelihood`, to within about `tol`. Beta is always integrated out."""
+
+    def __init__(
+        self,
+        model: FieldModel,
+        replicates: list[Observations],
+        data: Data,
+        space: Space,
+        x: Array,
+        tol: float,
+        mapper: Mapper = map,
+    ) -> None:
+        assert data.counts is not None
+        self._data, self._counts, self._values = data, data.counts, space.values(x)
+        self._nugget = self._values["nugget_std"]
+        y, known = self._counts.last_sites or (data.y, data.known)
+        site = Site(y, np.maximum(known + self._nugget**2, self._nugget**2 / 10), 0 * y)
+        super().__init__(model, self._with(site, replicates), space, x, True, mapper)
+
+        damping, last = DAMPING, np.inf
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            self._cavity = self._cavities()
+            renewed = self._counts.site(*self._cavity, self._nugget)
+            distance = _distance(site, renewed, *self._cavity)
+            damping, last = (
+                damping / 2 if distance > last else min(1.2 * damping, DAMPING),
+                distance,
+            )
+            if not np.isfinite(distance):
+                raise np.linalg.LinAlgError("The counts are impossible at these parameters.")
+            if distance < _SETTLED * tol or not rounds_left:
+                break
+            site = site.towards(renewed, damping)
+            self.condition(self._with(site, replicates))
+
+        ahead = site.towards(renewed, damping)
+        self._counts.last_sites[:] = ahead.value, ahead.variance - self._nugget**2
+        self.data = replace(data, y=site.value, known=site.variance - self._nugget**2)
+        """With the sites as they have settled."""
+        spread, gap = self._cavity[1] + site.variance, site.value - self._cavity[0]
+        working = -(gap**2 / spread + np.log(2 * np.pi * spread)) / 2
+        correction = float((renewed.log_mass - working)[data.observed].sum())
+        self.plain += correction
+        self.value += correction - float(self._penalty(self._values))
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The nugget belongs to the law, so its slope is that of each count under its cavity."""
+        gradient, information = super().derivatives()
+        if (moves := tangent(np.log(self._probe["nugget_std"]))).any():
+            less, more = (
+                self._counts.site(*self._cavity, self._nugget * np.exp(step)).log_mass
+                for step in (-_STEP, _STEP)
+            )
+            slopes = np.where(self._data.observed, more - less, 0).sum(axis=0) / (2 * _STEP)
+            gradient = np.where(moves.any(axis=1), moves @ slopes, gradient)
+        return gradient - tangent(self._penalty(self._probe)), information
+
+    def _penalty(self, values: Values) -> Array:
+        """A half-Cauchy prior on each standard deviation, on the scale of the link.
+
+        Without it, a sharp border between presence and absence would make the field infinite.
+        """
+        names = [x for x in values if x in ("sigma", "nugget_std") or is_optional_std(x)]
+        stds = np.array([values[name] * self._counts.scale for name in names])
+        return np.log(1 + stds**2).sum(axis=(0, -1))
+
+    def _with(self, site: Site, replicates: list[Observations]) -> list[Observations]:
+        """The Gaussian model adds the nugget's variance, which a site's already has."""
+        known = site.variance - self._nugget**2
+        return [
+            replace(seen, y=site.value[seen.index].ravel(), known=known[seen.index])
+            for seen in replicates
+        ]
+
+    def _cavities(self) -> tuple[Array, Array]:
+        """The mean and the variance of each row's predictor, given all the other sites."""
+        mean, variance = np.zeros((2, *self._data.y.shape))
+
+        def fill(posterior: Posterior, weights: Weights) -> None:
+            seen, own = posterior.observations, posterior.working.covariance.ravel()
+            lever = (seen.design - seen.projector @ posterior.gain) @ self._root
+            given_all = seen.covariances(posterior.covariance).ravel() + (lever**2).sum(axis=1)
+            left = np.maximum(1 - given_all / own, 1e-12)
+            mean[seen.index] = (seen.y - weights.residual / left)[:, None]
+            variance[seen.index] = (given_all / left)[:, None]
+
+        list(self._map(fill, self.posteriors, self.means))
+        return mean, variance
+
+
+def _distance(old: Site, new: Site, mean: Array, variance: Array) -> float:
+    """About twice the most log-likelihood that the change of all sites together could be worth.
+
+    It compares the slope and the curvature that each gives its cavity's marginal likelihood.
+    """
+    measured = ~np.isnan(old.value)
+    before, after = (1 / (site.variance + variance) for site in (old, new))
+    slopes = after * (new.value - mean) - before * (old.value - mean)
+    each = slopes**2 / (before + after) + variance * (after - before) ** 2 / (before + after) / 2
+    return float(each[measured].sum())

@@ -1,0 +1,74 @@
+"""Maps and block averages of counts and classes."""
+
+from functools import cache
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import special
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sklearn_typeg import MaternSPDEClassifier, MaternSPDERegressor
+from sklearn_typeg.maps import block_average, predict_grid
+
+SQUARE, CENTRES = shapely.box(0.2, 0.2, 0.6, 0.6), np.linspace(0.21, 0.59, 20)
+PLACES = pd.DataFrame({"x": np.tile(CENTRES, 20), "y": CENTRES.repeat(20)})
+
+
+def sites(n=200):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.random((n, 2)), columns=["x", "y"])
+    return X, np.sin(6 * X.x) + np.cos(5 * X.y), rng
+
+
+@cache
+def counts(family):
+    X, m, rng = sites()
+    X["effort"] = rng.integers(5, 30, len(X))
+    y = {
+        "poisson": rng.poisson(X.effort * np.exp(m - 2)),
+        "binomial": rng.binomial(X.effort, special.expit(m - 2 + rng.normal(0, 0.8, len(X)))),
+        "count": np.rint(X.effort * (3 + m + rng.normal(0, 0.05, len(X)))),
+    }[family]
+    return MaternSPDERegressor(family=family, exposure="effort", nu=1).fit(X, y)
+
+
+@pytest.mark.parametrize("noisy", [True, False])
+@pytest.mark.parametrize("family", ["poisson", "binomial", "count"])
+def test_block_averages_are_those_of_the_expected_counts(family, noisy):
+    model, rows = counts(family), PLACES.assign(effort=10)
+    found = block_average(
+        model, gpd.GeoDataFrame({"effort": [10]}, geometry=[SQUARE]), include_noise=noisy
+    )
+    assert_allclose(found.mean(), model.predict(rows, include_noise=noisy).mean(), rtol=0.01)
+    draws = model.sample_y(rows, 1000, random_state=0, include_noise=False).mean(axis=0)
+    assert_allclose(found.std() / found.mean(), draws.std() / draws.mean(), rtol=0.15)
+
+
+def test_a_map_has_the_given_exposure_or_else_one():
+    model, like = counts("poisson"), xr.Dataset({"effort": 10}, {"x": CENTRES, "y": CENTRES})
+    grid = predict_grid(model, like, quantiles=[0.9])
+    expected = model.predict_distribution(PLACES.assign(effort=10))
+    assert_allclose(grid["mean"].values.ravel(), expected.mean())
+    assert_allclose(grid["quantile_0.9"].values.ravel(), expected.ppf(0.9))
+    assert_allclose(predict_grid(model, like.drop_vars("effort"))["mean"], grid["mean"] / 10)
+    assert_allclose(block_average(model, SQUARE).mean(), expected.mean().mean() / 10, rtol=0.01)
+
+
+@pytest.mark.parametrize("edges", [[0], [-0.5, 0.5]])
+def test_a_classifier_maps_its_probabilities(edges):
+    X, m, rng = sites()
+    y = 10 * np.digitize(m + rng.normal(0, 0.3, len(X)), edges)
+    model = make_pipeline(StandardScaler(), MaternSPDEClassifier(nu=1)).fit(X, y)
+    grid = predict_grid(model, xr.Dataset(coords={"x": CENTRES, "y": CENTRES}), quantiles=[0.05])
+    expected = model.predict_proba(PLACES).T.reshape(-1, 20, 20)
+    expected = expected[1] if len(edges) == 1 else expected
+    assert_allclose(grid["mean"], expected, atol=1e-9)
+    assert (grid["quantile_0.05"] < grid["mean"]).all() and (grid["std"] < 0.5).all()
+    assert len(edges) == 1 or grid["output"].values.tolist() == [0, 10, 20]
+    assert_allclose(block_average(model, SQUARE).mean()[0], expected.mean(axis=(-1, -2)), atol=0.01)
