@@ -36,6 +36,10 @@ assert len(list(SpatialBlockKFold().split(X))) == 5
 days = [[*site, day] for day in range(2) for site in X]
 readings = [*y[:, 1], *(y[:, 1] + y[:, 0] / 200)]
 assert st.MaternSPDERegressor(time=2).fit(days, readings).time_range_ > 0
+warm = y[:, 1] > 0
+assert st.MaternSPDEClassifier().fit(X[::2], warm[::2]).score(X[1::2], warm[1::2]) > 0.6
+counted = st.MaternSPDERegressor(family="negative_binomial").fit(X, y[:, 1].clip(0).round())
+assert crps_scorer(counted, X, y[:, 1].clip(0).round()) > -1
 try:
     maps.predict_grid(model)
 except ImportError as error:
