@@ -15,6 +15,8 @@ from .._typing import Array
 from .discrete import DiscreteDistribution
 from .tilted import tilted
 
+NO_NUGGET = 1e-12
+"""Stands for zero, at which a negative binomial would have an infinite shape."""
 _SCORES, _WEIGHTS = special.roots_hermitenorm(32)
 _FARTHEST, _LEAST_PRECISION = 50.0, 1e-8
 """A working value lies no farther from the predictor, and has no less weight."""
@@ -126,7 +128,7 @@ class CountLaw(DiscreteDistribution):
 
     def _exceeds(self, a: Array, b: Array, t: Array) -> Array:
         """P(T > t), where T is the logit of a beta variable with the shapes a and b."""
-        return special.betaincc(a, b, special.expit(t))
+        return special.betainc(b, a, special.expit(-t))
 
     def _thresholds(self, a: Array, b: Array) -> Array:
         """The quantiles of T at the normal `_SCORES`."""

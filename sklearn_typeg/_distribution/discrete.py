@@ -1,6 +1,6 @@
 """Distributions of whole numbers, whose quantiles and scores all follow from the cdf."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._typing import Array
-from .mixture import PredictiveDistribution
+from .single import SingleComponent
 
 Terms = Callable[[Array, Array], list[Array]]
 """Functions of a count k, less the median, and of the cdf at k."""
@@ -17,17 +17,17 @@ _LARGEST = 2.0**52
 """Beyond it, floats skip whole numbers."""
 _TAIL, _TOLERANCE, _MOST_PROBABILITY = 1e-10, 1e-3, 0.25
 """Sums end where so much probability is left. A run of counts is halved until a straight line
-would sum it to this share of the spread, and until it has no more mass than this."""
+would sum it to this share of its tail or of the spread, and until it has no more mass than this."""
 
 
-class DiscreteDistribution(PredictiveDistribution, ABC):
-    """Of counts from zero up, as one component. `logpdf` is the logarithm of a probability.
+class DiscreteDistribution(SingleComponent):
+    """Of counts from zero up. `logpdf` is the logarithm of a probability.
 
     A subclass works on its flattened values, of which `index` picks any, perhaps many times.
     """
 
     def __init__(self, shape: tuple[int, ...], most: Array | float = np.inf) -> None:
-        self.weights, self._shape = np.ones((*shape, 1)), shape
+        super().__init__(shape)
         self._most, self._all = np.broadcast_to(most, shape).ravel(), np.arange(self.weights.size)
 
     @abstractmethod
@@ -45,18 +45,6 @@ class DiscreteDistribution(PredictiveDistribution, ABC):
         above = self._sums(lambda k, cdf: [1 - cdf, (2 * k + 1) * (1 - cdf)], median, self._end)
         shift = above[0] - below[0]
         return median + shift, np.maximum(above[1] + below[1] - shift**2, 0)
-
-    @cached_property
-    def _mean_and_variance(self) -> Array:
-        return np.reshape(self._moments(), (2, *self._shape, 1))
-
-    @property
-    def means(self) -> Array:  # type: ignore[override]
-        return self._mean_and_variance[0]
-
-    @property
-    def stds(self) -> Array:  # type: ignore[override]
-        return np.sqrt(self._mean_and_variance[1])
 
     def cdf(self, y: ArrayLike) -> Array:
         index, y, shape = self._paired(self._per_value(y, "y"))
@@ -141,7 +129,9 @@ class DiscreteDistribution(PredictiveDistribution, ABC):
             k = np.insert(k, 1, np.floor(k.mean(axis=0)), axis=0)
             cdf = np.insert(cdf, 1, self._cdf_anywhere(index[rows], k[1]), axis=0)
             line, bend = _run_weights(k)
-            rough = np.abs((bend * cdf).sum(axis=0)) > _TOLERANCE * self._spread[index[rows]]
+            tail = (k[2] - k[0]) * np.maximum(np.minimum(cdf[1], 1 - cdf[1]), _TAIL)
+            size = np.maximum(self._spread[index[rows]], tail)
+            rough = np.abs((bend * cdf).sum(axis=0)) > _TOLERANCE * size
             rough |= cdf[2] - cdf[0] > _MOST_PROBABILITY
             halve = (rough | was_rough) & (k[2] - k[0] > 2)
             for total, term in zip(sums, terms(k - self._median[index[rows]], cdf)):

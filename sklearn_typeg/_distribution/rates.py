@@ -1,40 +1,28 @@
 """The distribution of an expected count or a probability, which is a normal seen through a link."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from .._typing import Array
-from .counts import CountLaw
-from .mixture import PredictiveDistribution
+from .counts import NO_NUGGET, CountLaw
+from .single import SingleComponent
 
 _NODES, _WEIGHTS = special.roots_legendre(96)
 _TAIL = 8.0
 """In standard deviations of the predictor."""
 
 
-class RateDistribution(PredictiveDistribution):
+class RateDistribution(SingleComponent):
     """Of the exposure times the law's rate at a normal predictor: lognormal, or logit-normal."""
 
     def __init__(self, law: type[CountLaw], mean: Array, variance: Array, exposure: Array) -> None:
         self._law, std = law, np.sqrt(np.maximum(variance, 1e-24))
         self._mean, self._std, self._exposure = np.broadcast_arrays(mean, std, exposure)
-        self.weights = np.ones((*self._mean.shape, 1))
+        super().__init__(self._mean.shape)
 
-    @cached_property
-    def _moments(self) -> Array:
-        law = self._law(self._mean, self._std**2, self._exposure, 1e-12)
-        return np.reshape(law.rate_moments(), (2, *self.weights.shape))
-
-    @property
-    def means(self) -> Array:  # type: ignore[override]
-        return self._moments[0]
-
-    @property
-    def stds(self) -> Array:  # type: ignore[override]
-        return np.sqrt(self._moments[1])
+    def _moments(self) -> tuple[Array, Array]:
+        return self._law(self._mean, self._std**2, self._exposure, NO_NUGGET).rate_moments()
 
     def cdf(self, y: ArrayLike) -> Array:
         return special.ndtr(self._score(y))

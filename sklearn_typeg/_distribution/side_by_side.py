@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._typing import Array
 from .components import Components
 from .mixture import PredictiveDistribution
+from .single import SingleComponent
 from .warped import WarpedDistribution
 
 
@@ -18,19 +19,16 @@ def side_by_side(outputs: Sequence[PredictiveDistribution]) -> PredictiveDistrib
     return _SideBySide(outputs)
 
 
-class _SideBySide(PredictiveDistribution):
-    """Of any kinds, each of which counts as one component."""
+class _SideBySide(SingleComponent):
+    """Outputs whose distributions are of any kinds."""
 
     def __init__(self, outputs: Sequence[PredictiveDistribution]) -> None:
-        self._outputs, self.weights = outputs, np.ones((len(outputs[0].weights), len(outputs), 1))
+        super().__init__((len(outputs[0].weights), len(outputs)))
+        self._outputs = outputs
 
-    @property
-    def means(self) -> Array:  # type: ignore[override]
-        return np.hstack([one.mean() for one in self._outputs])[..., None]
-
-    @property
-    def stds(self) -> Array:  # type: ignore[override]
-        return np.hstack([one.std() for one in self._outputs])[..., None]
+    def _moments(self) -> tuple[Array, Array]:
+        means, stds = zip(*((one.mean(), one.std()) for one in self._outputs))
+        return np.hstack(means), np.hstack(stds) ** 2
 
     def cdf(self, y: ArrayLike) -> Array:
         return self._each(lambda one, own: one.cdf(own), y)

@@ -27,7 +27,7 @@ _OF_OUTPUTS = ("rho_", "theta_", "long_rho_", "lasting_rho_", "correlation_", "n
 class _Logistic(MaternSPDERegressor):
     """The regressor that does the work."""
 
-    _shrinks = True
+    _shrinks, _title = True, "MaternSPDEClassifier"
 
 
 @shared_docstring

@@ -75,6 +75,8 @@ def _under_a_law(estimator: Any, source: Source, family: str) -> Any:
     counts, working = first_sites(law, source.targets, exposure)
     held = {"nugget_std": np.where(counts.is_presence, 0, np.nan)} if law.is_bounded else {}
     gaussian.set_params(warp=False, local_scale=False, fixed=held | dict(gaussian.fixed or {}))
+    gaussian.max_iter = estimator.max_iter
+    gaussian._title = estimator._title or type(estimator).__name__
     gaussian._fit_jointly(replace(source, targets=working, counts=counts, robust=False))
     return gaussian
 

@@ -65,6 +65,8 @@ class SpatialRegressor(Regressor, ABC):
     """Whether it has heavy tails, which withstand wild values, and a `gaussian_` fit beside it."""
     _shared_anisotropy: Anisotropy | None = None
     """In the copy that fits one of many outputs, the anisotropy of them all."""
+    _title: str = ""
+    """In a copy that works for an estimator of another class, the name of that."""
 
     @abstractmethod
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
@@ -335,8 +337,8 @@ def keep(estimator: SpatialRegressor, encoding: Encoding, solved: Solved) -> Fit
         setattr(estimator, f"{name}_", value)
     if not solved.solution.converged:
         warn(
-            f"{type(estimator).__name__} did not converge in max_iter={estimator.max_iter} "
-            "iterations. Raise max_iter or tol.",
+            f"{estimator._title or type(estimator).__name__} did not converge in "
+            f"max_iter={estimator.max_iter} iterations. Raise max_iter or tol.",
             ConvergenceWarning,
         )
     return fitted

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._data.counts import exposure_of
 from .._data.table import Table
 from .._distribution import Components, PredictiveDistribution
-from .._distribution.counts import CountLaw
+from .._distribution.counts import NO_NUGGET, CountLaw
 from .._distribution.covariance import warp_covariance
 from .._distribution.rates import RateDistribution
 from .._distribution.rounded import RoundedDistribution
@@ -78,7 +78,7 @@ class LawForecast(CountForecast):
         """Different rows are independent given their rates."""
         latent, covariance = self.inner.mean_and_covariance(False)
         (mean, std), rows = self.mean_and_std(noisy), np.arange(len(latent))
-        nugget = self.nugget if noisy else 1e-12
+        nugget = self.nugget if noisy else NO_NUGGET
         law = self.law(latent, covariance[rows, rows], self.exposure, nugget)
         spread = np.sqrt(law.rate_moments()[1]).reshape(mean.shape)
         covariance[rows, rows] += law.normal_nugget

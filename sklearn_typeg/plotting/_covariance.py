@@ -49,7 +49,7 @@ def plot_covariance(
     lags = np.linspace(-(i != j), 1, 201) * (max_lag or 1.5 * longest)
     direction = np.zeros(frame.dimension + 1)
     direction[:2] = np.cos(np.radians(angle)), np.sin(np.radians(angle))
-    covariance = model.covariance(np.outer(lags, direction[:-1]))
+    covariance = single_field(model).covariance(np.outer(lags, direction[:-1]))
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.plot(lags, covariance if covariance.ndim == 1 else covariance[:, i, j], **style)
     names = output_name(model, i), output_name(model, j)
@@ -103,7 +103,7 @@ def plot_variogram(
         sizes = _MARKER_AREA * np.maximum(counts / counts.max(initial=1), 0.1)
         ax.scatter(reach[k] * lags, semivariance, sizes, color=f"C{k}", label=name)
         lags = np.linspace(0, reach[k], 201)
-        covariance = model.covariance(np.outer(lags, directions[k]))
+        covariance = fitted.covariance(np.outer(lags, directions[k]))
         covariance = covariance if covariance.ndim == 1 else covariance[:, output, output]
         ax.plot(lags, residuals.noise + covariance[0] - covariance, color=f"C{k}")
     ax.set(

@@ -102,6 +102,15 @@ def test_a_predictor_that_is_absurdly_far_or_wide():
     assert_allclose(none, stats.norm.logcdf(-mean / std), rtol=0.01)
 
 
+def test_a_tail_that_outweighs_the_rest_is_summed_in_few_steps(monkeypatch):
+    law, sizes = NegativeBinomial(np.array([2.0]), 9.0, np.ones(1), 27.0), []
+    cdf = law._cdf
+    monkeypatch.setattr(law, "_cdf", lambda index, k: sizes.append(len(k)) or cdf(index, k))
+    k = np.append(np.arange(1000), np.geomspace(1000, 1e13, 3000).round())
+    assert_allclose(law.crps(0), (1 - cdf(0 * k.astype(int), k)[:-1]) ** 2 @ np.diff(k), rtol=0.01)
+    assert sum(sizes) < 2000
+
+
 def test_a_huge_count_and_an_impossible_one():
     law = Poisson(np.array([0.0, 0.0, 0.0, 0.0]), 9.0, np.ones(4), 0.0)
     found = law.logpdf([1e9, 0.5, -1, np.nan])
