@@ -99,6 +99,7 @@ def test_a_dataclass_as_the_trend_gets_checkpoints(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_a_trend_that_workers_cannot_import_is_named_as_the_cause(tmp_path, monkeypatch):
     (path := tmp_path / "mine.py").write_text(
         "import sklearn.linear_model as m\nclass Mine(m.Ridge): pass"

@@ -63,6 +63,7 @@ def test_directions_follow_the_anisotropy_also_on_a_sample_of_the_pairs(monkeypa
         assert np.median(np.abs(empirical / fitted - 1)) < 0.2
 
 
+@pytest.mark.slow
 def test_other_models():
     X, y, _, _ = survey(n=80)
     dense = st.MultivariateMaternRegressor(nu=1)

@@ -21,7 +21,8 @@ from .likelihood import GaussianLikelihood
 from .observations import Observations
 from .posterior import Posterior, Weights
 
-DAMPING = 0.8
+DAMPING, _RECOVERY = 0.8, 1.2
+"""The share of a step that the sites take. It halves when they oscillate, and then grows back."""
 _MOST_ROUNDS, _SETTLED = 60, 3
 """The sites have settled when their `_distance` is this many times the likelihood's tolerance."""
 _STEP = 1e-3
@@ -44,6 +45,7 @@ class CountLikelihood(GaussianLikelihood):
         self._data, self._counts, self._values = data, data.counts, space.values(x)
         self._nugget = self._values["nugget_std"]
         y, known = self._counts.last_sites or (data.y, data.known)
+        # A negative binomial's `known` may be negative, and so outweigh a nugget that has shrunk.
         site = Site(y, np.maximum(known + self._nugget**2, self._nugget**2 / 10), 0 * y)
         super().__init__(model, self._with(site, replicates), space, x, True, mapper)
 
@@ -52,15 +54,12 @@ class CountLikelihood(GaussianLikelihood):
             self._cavity = self._cavities()
             renewed = self._counts.site(*self._cavity, self._nugget)
             distance = _distance(site, renewed, *self._cavity)
-            damping, last = (
-                damping / 2 if distance > last else min(1.2 * damping, DAMPING),
-                distance,
-            )
+            damping = damping / 2 if distance > last else min(_RECOVERY * damping, DAMPING)
             if not np.isfinite(distance):
                 raise np.linalg.LinAlgError("The counts are impossible at these parameters.")
             if distance < _SETTLED * tol or not rounds_left:
                 break
-            site = site.towards(renewed, damping)
+            site, last = site.towards(renewed, damping), distance
             self.condition(self._with(site, replicates))
 
         ahead = site.towards(renewed, damping)

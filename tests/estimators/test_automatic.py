@@ -51,6 +51,7 @@ def test_errors_are_near_those_of_ideal_kriging(scales, nu, noise):
     )
 
 
+@pytest.mark.slow
 def test_the_mesh_follows_the_noise():
     sizes = [
         st.MaternSPDERegressor(nu=2).fit(*survey(n=600, noise=x)[:2]).mesh_.n_nodes
@@ -167,6 +168,7 @@ def test_plots_and_diagnostics_describe_the_fitted_field(fit):
     )
 
 
+@pytest.mark.slow
 def test_the_residual_nugget_is_that_of_the_model_that_was_chosen():
     rng = np.random.default_rng(0)
     X = rng.random((300, 2))

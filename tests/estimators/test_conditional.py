@@ -219,6 +219,7 @@ def test_its_means_spreads_covariances_and_draws_agree(model, noisy):
         )
 
 
+@pytest.mark.slow
 def test_grids_and_averages_agree_with_predictions(model):
     grid = predict_grid(model, spacing=0.025, bounds=(0.2, 0.2, 0.6, 0.6))
     cells = np.column_stack([x.ravel() for x in np.meshgrid(grid.x, grid.y)])

@@ -63,6 +63,7 @@ def test_predictions_are_discrete_and_calibrated(family):
         assert stats.kstest(pit, "uniform").statistic < 0.09
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [True, False])
 @pytest.mark.parametrize("family", [*LAWS, "rounded"])
 def test_draws_have_the_predicted_means_covariances_and_scores(family, noisy):

@@ -35,6 +35,7 @@ INTERACTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", INTERACTIONS)
 def test_an_interaction_is_found_and_is_a_term_of_its_own(kind):
     mean = MEAN + INTERACTIONS[kind].to_numpy()

@@ -24,6 +24,7 @@ QUICK = [
 each = pytest.mark.parametrize("model", QUICK, ids=lambda model: type(model).__name__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("code", "count"), [(-9999, 1), (-3.4e38, 3), (-99, 90), (123456, 2)])
 @pytest.mark.parametrize("model", [TYPE_G, st.MovingWindowRegressor(TYPE_G)], ids=["one", "many"])
 def test_type_g_goes_without_no_data_codes(model, code, count):

@@ -55,6 +55,7 @@ def test_skewed_data_get_a_warp_that_pays(model):
     assert_allclose(getattr(model, "gaussian_", plain).predict(NEW), plain.predict(NEW))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [True, False])
 def test_spreads_covariances_and_draws_agree(model, noisy):
     new = np.array([[0.3, 0.3], [0.32, 0.3], [0.4, 0.33], [0.9, 0.1], [1.05, 0.1]])
@@ -123,6 +124,7 @@ def test_a_fully_specified_model_has_none_unless_asked():
     assert not np.allclose(MaternSPDERegressor(warp=None).fit(X, Y).warp_(Y), Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_outputs", [3, 9])
 def test_each_output_has_its_own(n_outputs):
     y = np.column_stack([Y, Z, *[-Y] * (n_outputs - 2)])

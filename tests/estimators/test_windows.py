@@ -32,6 +32,7 @@ def runs(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_windows_beat_one_field_and_blend_without_steps(model, runs):
     model.fit(X[TRAIN], y[TRAIN])
     stationary = model.estimator.fit(X[TRAIN], y[TRAIN])

@@ -83,6 +83,7 @@ def test_against_the_covariance_with_covariates_replicates_and_outputs(arguments
         assert_allclose(found.std()[k], std, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_the_true_means_of_known_fields_are_within_the_spread():
     squares = [
         shapely.box(a, b, a + 0.2, b + 0.2) for a, b in np.indices((5, 5)).reshape(2, -1).T / 5
@@ -103,6 +104,7 @@ def test_a_speck_is_a_point():
     assert_allclose([found.mean(), found.std()], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "values"),
     [

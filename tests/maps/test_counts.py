@@ -38,6 +38,7 @@ def counts(family):
     return MaternSPDERegressor(family=family, exposure="effort", nu=1).fit(X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [True, False])
 @pytest.mark.parametrize("family", ["poisson", "binomial", "count"])
 def test_block_averages_are_those_of_the_expected_counts(family, noisy):

@@ -72,6 +72,7 @@ def test_covariance_is_the_matern_formula(dimension, alpha):
     assert_allclose(model.range_, np.sqrt(8 * nu) / 4)
 
 
+@pytest.mark.slow
 def test_theta_leaves_the_covariance_and_correlation_is_pearsons():
     X, y = make_field(30, n_outputs=2, random_state=0)
     fixed = {

@@ -87,6 +87,7 @@ def test_a_wrapper_hands_on_that_the_times_are_dates():
     assert rmse(model.fit(frame[past], y[past]).predict(frame[~past]), y[~past]) < 0.7
 
 
+@pytest.mark.slow
 def test_scattered_data_show_a_cycle_and_a_covariate_keeps_its_slope():
     rng = np.random.default_rng(0)
     X = rng.random((1200, 3)) * [1, 1, 60]
