@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._distribution.counts import CountLaw
+from .._distribution.discrete import LARGEST_COUNT
 from .._inference.data import Counts, Data
 from .._typing import Array
 from .encoding import Encoding
@@ -15,7 +16,6 @@ from .targets import Targets
 _PRIOR_STD = 5.0
 """On the scale of the link: of the level, and of each standardised combination of covariates. It
 hardly moves what the data can tell, and keeps the slope finite where a covariate separates them."""
-_LARGEST = 2.0**52
 
 
 def exposure_of(table: Table, position: int | None, trials: bool) -> Array:
@@ -45,7 +45,7 @@ def check_counts(targets: Targets, exposure: Array, family: str) -> None:
         faults = [
             (y < 0, "is negative", "Drop any no-data codes, or use family='normal'."),
             (y % 1 > 0, "is not a whole number", "For a rate, give the count and its `exposure`."),
-            (y > _LARGEST, "is too large for a count", "Drop any no-data codes."),
+            (y > LARGEST_COUNT, "is too large for a count", "Drop any no-data codes."),
             (
                 (y > exposure[:, 0]) & (family == "binomial"),
                 "has more successes than trials",

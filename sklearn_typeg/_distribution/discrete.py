@@ -13,7 +13,7 @@ from .single import SingleComponent
 Terms = Callable[[Array, Array], list[Array]]
 """Functions of a count k, less the median, and of the cdf at k."""
 
-_LARGEST = 2.0**52
+LARGEST_COUNT = 2.0**52
 """Beyond it, floats skip whole numbers."""
 _TAIL, _TOLERANCE, _MOST_PROBABILITY = 1e-10, 1e-3, 0.25
 """Sums end where so much probability is left. A run of counts is halved until a straight line
@@ -52,7 +52,9 @@ class DiscreteDistribution(SingleComponent):
 
     def logpdf(self, y: ArrayLike) -> Array:
         index, y, shape = self._paired(self._per_value(y, "y"))
-        possible = (y == np.floor(y)) & (y >= 0) & (y <= np.minimum(self._most[index], _LARGEST))
+        possible = (
+            (y == np.floor(y)) & (y >= 0) & (y <= np.minimum(self._most[index], LARGEST_COUNT))
+        )
         logs = np.where(np.isnan(y), np.nan, -np.inf)
         logs[possible] = self._log_mass(index[possible], y[possible])
         return logs.reshape(shape)
@@ -73,7 +75,7 @@ class DiscreteDistribution(SingleComponent):
 
     def _least_with(self, index: Array, q: Array) -> Array:
         """The least count whose cdf reaches q. It is bracketed, and then found by bisection."""
-        low, high, rows = np.full(len(q), -1.0), np.full(len(q), _LARGEST), np.arange(len(q))
+        low, high, rows = np.full(len(q), -1.0), np.full(len(q), LARGEST_COUNT), np.arange(len(q))
         while len(rows):
             k = np.minimum(4 * low[rows] + 4, np.floor((low[rows] + high[rows]) / 2))
             excess = self._cdf_anywhere(index[rows], k) - q[rows]
@@ -91,7 +93,9 @@ class DiscreteDistribution(SingleComponent):
         """A count beyond which there is next to no probability."""
         end, rows = self._median + 1, self._all
         while len(rows):
-            rows = rows[(self._cdf_anywhere(rows, end[rows]) < 1 - _TAIL) & (end[rows] < _LARGEST)]
+            rows = rows[
+                (self._cdf_anywhere(rows, end[rows]) < 1 - _TAIL) & (end[rows] < LARGEST_COUNT)
+            ]
             end[rows] += 3 * (end[rows] - self._median[rows])
         return end
 

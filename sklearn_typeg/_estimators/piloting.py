@@ -45,10 +45,8 @@ def after_pilot(
     found last, on the scale of the warp.
     """
     problem, outputs, basis = problem_of(encoded), [], encoded.basis
-    censored, counted = (
-        np.isfinite(bounds).any() or encoded.targets.sides.any(),
-        encoded.data.counts,
-    )
+    censored = np.isfinite(bounds).any() or encoded.targets.sides.any()
+    counted = encoded.data.counts is not None
     if any(map(any, wishes)) or censored or counted or basis:
         outputs = _outputs(encoded, basis, wishes, bounds)
     problem = piloted(problem, outputs, heavy_tailed, is_unresolved)

@@ -19,11 +19,9 @@ from .._inference.data import Counts
 from .._runtime import our_threads
 from .._typing import Array
 from .averages import expected_draws, like_y, scaled_averages
-from .forecast import Forecast
+from .forecast import CHUNK, Forecast
 from .model import FittedModel
 from .variogram import Residuals
-
-_CHUNK = 20_000
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class CountForecast(ABC):
     def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
         moments, n, n_outside = [], len(self.exposure), 0
         with our_threads():
-            for rows in np.array_split(np.arange(n), n // _CHUNK + 1):
+            for rows in np.array_split(np.arange(n), n // CHUNK + 1):
                 own = (part := self[rows]).distribution(noisy)
                 moments.append([x.reshape(len(rows), -1) for x in (own.mean(), own.std())])
                 n_outside += part.n_outside

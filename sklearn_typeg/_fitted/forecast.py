@@ -15,7 +15,7 @@ from .._typing import Array
 
 MAX_COVARIANCE = 100_000_000
 """The most entries that ``return_cov`` gives."""
-_CHUNK = 20_000
+CHUNK = 20_000
 """Rows predicted at once, which bounds the memory that their components take."""
 
 
@@ -112,8 +112,8 @@ class Forecast:
         """What is `wanted` of the marginal predictions and the base trend, for all rows."""
         results, self.n_outside = [], 0
         with our_threads():
-            for start in range(0, self.n_rows, _CHUNK):
-                rows = slice(start, start + _CHUNK)
+            for start in range(0, self.n_rows, CHUNK):
+                rows = slice(start, start + CHUNK)
                 marginal = self._predictor.marginal(self._sites[rows])
                 results.append(wanted(marginal, self._offset[rows]))
                 self.n_outside += marginal.n_outside

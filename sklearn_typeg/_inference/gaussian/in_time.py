@@ -33,7 +33,8 @@ _STRETCH = 60
 _FOR_PARTS, _FOR_PARAMETERS = (64, 5000), (160, 30_000)
 """The stations and the nodes of each sample. Data that are not twice as many stay whole."""
 _UNLIMITED = (
-    "MaternSPDERegressor has no limit for a 1-D y, unless it is given a mesh, domain or replicate."
+    "MaternSPDERegressor has no limit for a 1-D y, unless it is given a mesh, domain, replicate or "
+    "family of counts."
 )
 
 
