@@ -102,7 +102,7 @@ class SpatialBlockKFold(BaseCrossValidator):
             table.geometry(self.geometry) == "lonlat",
         )
         check_coordinates(table, coords, self.coords is None, spherical)
-        coordinates = table.numbers(coords)
+        coordinates = table.coordinates(coords)
         points = cartesian(coordinates, spherical)
         blocks = self._blocks(coordinates, spherical)
         rng = random_generator(0 if self.random_state is None else self.random_state)

@@ -171,6 +171,6 @@ def covariates_of(
 
 
 _AS_CATEGORY = (
-    "Mark any gaps as NaN, give it the effect 'category' if it holds labels, or name it as `time` "
-    "or `replicate` if it is one."
+    "Name it as `time` or `replicate` if it is one, or give it the effect 'category' if it holds "
+    "labels. Mark any gaps as NaN."
 )

@@ -92,7 +92,7 @@ class Encoding:
         the covariates' effects, of which all but the plain ones are left to `with_effects`.
         """
         values, errors = (x.reshape(table.n_rows, -1) for x in (targets.values, targets.errors))
-        coordinates, used = table.numbers(roles.coords), ~np.isnan(values).all(axis=1)
+        coordinates, used = table.coordinates(roles.coords), ~np.isnan(values).all(axis=1)
         frame, rows = Frame.around(coordinates[used], geometry), np.flatnonzero(used)
         labels, covariates, whole = (
             table.distinct_labels(roles.replicate, rows),
@@ -173,7 +173,7 @@ class Encoding:
 
     def sites(self, table: Table) -> tuple[Sites, Array]:
         """The internal form of X, and the base trend there."""
-        values, points = self.read(table), self.frame.inward(table.numbers(self.roles.coords))
+        values, points = self.read(table), self.frame.inward(table.coordinates(self.roles.coords))
         replicate, column = table.codes(self.roles.replicate, self.labels), self.roles.time
         time = None if self.clock is None or column is None else self.clock.inward(table, column)
         regressors = _regressors(self.covariates, values)

@@ -29,7 +29,7 @@ class Layout:
         return positions | {"labels": labels, "dated": dated}
 
     def numbers(self, table: Table, covariates: Array) -> Array:
-        columns = [table.numbers(self.coords), covariates]
+        columns = [table.coordinates(self.coords), covariates]
         if self.time is not None:
             check_dating(table, self.time, self.dated)
             columns.append(table.days(self.time))

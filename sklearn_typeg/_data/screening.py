@@ -41,7 +41,7 @@ def screened(
     Only a `robust` model leaves no-data codes out. To any other they are data, as they were given.
     """
     values = targets.by_output.copy()
-    coordinates, measured = table.numbers(coords), np.flatnonzero(~np.isnan(values).all(axis=1))
+    coordinates, measured = table.coordinates(coords), np.flatnonzero(~np.isnan(values).all(axis=1))
     lost = measured[_lost_sites(coordinates[measured], spherical, measured, values[measured])]
     values[lost] = np.nan
     for k, y in enumerate(values.T):

@@ -22,8 +22,9 @@ Column = int | str
 _DAY = np.timedelta64(1, "D")
 _AS_NUMBERS = (
     "Encode it as numbers, drop it, or name it as `time` or `replicate` if it is one. Only "
-    "MaternSPDERegressor and TypeGFieldRegressor take categories."
+    "MaternSPDERegressor, TypeGFieldRegressor and MaternSPDEClassifier take categories."
 )
+_AS_COORDINATE = "It is taken as a coordinate. If it is none, name those that are in `coords`."
 
 
 @dataclass(frozen=True)
@@ -183,6 +184,9 @@ class Table:
             if not (np.isfinite(numbers[:, out]) | (gaps & np.isnan(numbers[:, out]))).all():
                 raise ValueError(f"{name} contains NaN or inf. Drop those rows or fill them in.")
         return numbers
+
+    def coordinates(self, positions: Sequence[int]) -> Array:
+        return self.numbers(positions, _AS_COORDINATE)
 
     def regressors(self, covariates: Sequence[int], gaps: bool = False) -> Array:
         """A column of ones, and these columns."""

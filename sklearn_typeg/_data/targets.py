@@ -57,7 +57,7 @@ def read_y(y: Any, n_rows: int) -> Array:
     """y as float64, of one or two dimensions, in which only NaN marks a gap."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    values = floats(y, "y", "Give measurements as numbers.")
+    values = floats(y, "y", "Give measurements as numbers, or labels to MaternSPDEClassifier.")
     if values.ndim not in (1, 2) or len(values) != n_rows or values.size == 0:
         raise ValueError(
             f"X has {n_rows} rows, so y must have shape ({n_rows},) or ({n_rows}, n_outputs); "

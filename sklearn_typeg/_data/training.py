@@ -60,7 +60,7 @@ class Source:
         if self.region is None:
             return None
         used = np.flatnonzero(~np.isnan(self.targets.by_output).all(axis=1))
-        sites = self.table.numbers(self.roles.coords)[used]
+        sites = self.table.coordinates(self.roles.coords)[used]
         frame = Frame.around(sites, self.geometry)
         shore = self.region.around(frame.inward(sites), frame)
         self.region.check_sites(shore, frame, sites, used)

@@ -35,7 +35,7 @@ def order_of(source: Source) -> list[int]:
     Among equals the smoothest leads, as it is the best known between the sites. Nothing depends on
     the order of the columns.
     """
-    points, keys = source.table.numbers(source.roles.coords), []
+    points, keys = source.table.coordinates(source.roles.coords), []
     for y in source.targets.by_output.T:
         ranks, sites = rankdata(y[~np.isnan(y)]), points[~np.isnan(y)]
         neighbours = KDTree(sites).query(sites, [min(2, len(sites))])[1][:, 0]

@@ -178,7 +178,7 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     if refused or "anisotropy_ratio" in fixed:
         return None
     coordinates, regressors = (
-        table.numbers(roles.coords),
+        table.coordinates(roles.coords),
         table.regressors(_numeric(estimator, table, roles)),
     )
     codes = table.codes(roles.replicate, [])

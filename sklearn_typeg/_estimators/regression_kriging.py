@@ -105,7 +105,7 @@ class RegressionKriging(Regressor):
         columns, field = KrigingColumns(**Layout.fields_of(table, roles)), clone(self.field)
         field.geometry = table.geometry(field.geometry or spatial.geometry)
         columns.adapt(_spatial(field), table, targets.n_outputs)
-        spherical, coordinates = field.geometry == "lonlat", table.numbers(roles.coords)
+        spherical, coordinates = field.geometry == "lonlat", table.coordinates(roles.coords)
         self._screen(table, roles, spatial.coords, spherical)
 
         by_number = isinstance(self.cv, Integral)

@@ -58,7 +58,7 @@ class FittedKriging:
 
     def field_input(self, table: Table) -> Table:
         scope = self.scope
-        coordinates = table.numbers(scope.coords)
+        coordinates = table.coordinates(scope.coords)
         if scope.meridian is not None:  # To the regressor a longitude is only a number.
             longitudes = renumbered(coordinates[:, 0], scope.meridian)
             if (longitudes != coordinates[:, 0]).any():

@@ -42,7 +42,7 @@ class FittedTrend:
         cls, table: Table, y: Array, roles: Roles, n_harmonics: int, geometry: str
     ) -> "FittedTrend":
         time, covariates = roles.time, roles.covariates
-        coordinates = table.numbers(roles.coords)[~np.isnan(y.reshape(len(y), -1)).all(axis=1)]
+        coordinates = table.coordinates(roles.coords)[~np.isnan(y.reshape(len(y), -1)).all(axis=1)]
         frame = Frame.around(coordinates, geometry)
         east = (coordinates[:, 0] - frame.centre[0] + 180) % 360 - 180
         trend = cls(
@@ -71,7 +71,7 @@ class FittedTrend:
 
     def _design(self, table: Table) -> tuple[Array, Array]:
         """The columns of the surface and the covariates, and those of the harmonics."""
-        coordinates = table.numbers(self.coords)
+        coordinates = table.coordinates(self.coords)
         offsets = coordinates - self.centre
         if self.spherical:
             points = Frame(self.centre, 1.0, True).inward(coordinates)

@@ -1,6 +1,6 @@
 """The table of estimates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,9 @@ class Summary:
         The lines above the table: the data, the model, and what was chosen automatically.
     """
 
+    _covariates: Sequence[str | int] = ()
+    """Their names or positions, in the order of the coefficients, if they are known."""
+
     def __init__(self, estimates: Values, standard_errors: Values, notes: list[str]) -> None:
         self.estimates, self.standard_errors, self.notes = estimates, standard_errors, notes
 
@@ -46,9 +49,9 @@ class Summary:
                 if np.isnan(value) or (name.endswith("correlation") and index[0] <= index[1]):
                     continue
                 label = name + (str(list(index)) if index else "")
-                lines.append(
-                    f"{label:<28}{value:>z12.5g}{'-' if np.isnan(error) else f'{error:.3g}':>12}"
-                )
+                line = f"{label:<28}{value:>z12.5g}{'-' if np.isnan(error) else f'{error:.3g}':>12}"
+                column = self._covariates[index[-1]] if name == "coef" and self._covariates else 0
+                lines.append(f"{line}  {column}" if isinstance(column, str) else line)
         return "\n".join(lines)
 
     def __contains__(self, text: str) -> bool:
@@ -57,17 +60,17 @@ class Summary:
 
 def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors: bool) -> Summary:
     if isinstance(fitted, ConditionalModel):
-        return _of_conditional(fitted, title, standard_errors)
-    if isinstance(fitted, SeparateModels):
-        names = [f"output {k}" for k in range(len(fitted.models))]
-        notes = [f"{title}: {len(names)} independent outputs, fitted one at a time"]
-        if isinstance(fitted, Classes):
-            names = [f"class {name}" for name in fitted.outputs]
-            notes = [f"{title}: {len(names)} classes, each against the rest", fitted.note]
-        each = [summarise(*one, standard_errors) for one in zip(fitted.models, names)]
-        notes += ["; ".join(one.notes) for one in each]
-        errors = joined([one.standard_errors for one in each])
-        return Summary(dict(fitted.estimates), errors, notes)
+        summary = _of_conditional(fitted, title, standard_errors)
+    elif isinstance(fitted, SeparateModels):
+        summary = _of_separate(fitted, title, standard_errors)
+    else:
+        summary = _of_one(fitted, title, standard_errors)
+    first = fitted.models[0] if isinstance(fitted, SeparateModels) else fitted
+    summary._covariates = [one.name for one in first.encoding.covariates or ()]
+    return summary
+
+
+def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> Summary:
     solution, data, known = fitted.solution, fitted.solution.data, attributes(fitted)
     notes = [
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
@@ -95,13 +98,28 @@ def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors:
     return Summary(dict(fitted.estimates), errors, notes)
 
 
+def _of_separate(fitted: SeparateModels, title: str, standard_errors: bool) -> Summary:
+    names = [f"output {k}" for k in range(len(fitted.models))]
+    notes = [f"{title}: {len(names)} independent outputs, fitted one at a time"]
+    if isinstance(fitted, Classes):
+        names = [f"class {name}" for name in fitted.outputs]
+        notes = [f"{title}: {len(names)} classes, each against the rest", fitted.note]
+    each = [_of_one(*one, standard_errors) for one in zip(fitted.models, names)]
+    notes += [line for one in each for line in _indented(one.notes)]
+    return Summary(dict(fitted.estimates), joined([one.standard_errors for one in each]), notes)
+
+
+def _indented(notes: list[str]) -> list[str]:
+    """All but the first, which is their heading."""
+    return [notes[0], *(f"  {line}" for line in notes[1:])]
+
+
 def _of_conditional(fitted: ConditionalModel, title: str, standard_errors: bool) -> Summary:
     """The likelihood is a product over the outputs, so their estimates are independent."""
     models, order = fitted.models, fitted.order
     notes = [f"{title}: {len(models)} outputs, fitted in the order {order}", fitted.note]
     for k in order:
-        first, *others = summarise(models[k], f"output {k}", False).notes
-        notes += [first, *(f"  {line}" for line in others)]
+        notes += _indented(_of_one(models[k], f"output {k}", False).notes)
     if not standard_errors:
         return Summary(dict(fitted.estimates), _unknown(fitted.estimates), notes)
     each = [own_estimates(one, one.solution.values, one.solution.beta) for one in models]
