@@ -58,6 +58,7 @@ def report(name, model, X, X_test, y, y_test):
 def stationary():
     model = st.MaternSPDERegressor(geometry="lonlat", dependence="triangular")
     report("one Gaussian field", model, *argo())
+    report("the same without a long-range field", model.set_params(long_range=False), *argo())
 
 
 def compare_nuggets(name, estimator):

@@ -50,6 +50,9 @@ class Coefficients:
     note: str
     noise: Array | None = None
     """The coefficients of the same columns in the logarithm of the nugget, if it has any."""
+    borrowed: Array | None = None
+    """Shape (1 + q, m): what a weak curve adds to the intercept and to the slopes of all q
+    covariates, beyond `linear`. It can stand in for another one, as a curve in x does for x²."""
 
     @property
     def n_refitted(self) -> int:
@@ -78,11 +81,52 @@ def coefficients_of(
     signals = [x.signal for term, x in zip(flat, estimates) if not term.is_sparse]
     most = int(_MOST_REFITTED * min(np.sqrt(_UP_TO_ROWS / len(values)), 1))
     least = np.sort(np.concatenate([*signals, np.ones(most + 1)]))[-most - 1]
-    each = iter(estimates)
-    return [
-        _coefficients(covariate, x, list(zip(own, each)), least)
-        for covariate, x, own in zip(covariates, values.T, terms)
-    ]
+    each, plane, found = iter(estimates), _Plane(covariates, values), []
+    for covariate, x, own in zip(covariates, values.T, terms):
+        pairs = list(zip(own, each))
+        coefficients = _coefficients(covariate, x, pairs, least)
+        found.append(replace(coefficients, borrowed=plane.borrowed(covariate, x, pairs)))
+    return found
+
+
+class _Plane:
+    """Least squares on all the covariates of X whose effects are "auto".
+
+    With a ridge of one row, collinear ones cannot magnify a chance correlation with a curve to
+    more than about half of that curve's size.
+    """
+
+    def __init__(self, covariates: list[Covariate], values: Array) -> None:
+        self._used = np.array([x.kind == "auto" and x.further is None for x in covariates])
+        moments = np.array([(x.centre, x.spread) for x in covariates])
+        self._centres, self._spreads = moments[self._used].T
+        self._scores = np.nan_to_num((values[:, self._used] - self._centres) / self._spreads)
+        self._inverse = np.linalg.inv(self._scores.T @ self._scores + np.eye(self._used.sum()))
+
+    def borrowed(
+        self, covariate: Covariate, x: Array, pairs: list[tuple[Term, Estimate]]
+    ) -> Array | None:
+        """See `Coefficients`."""
+        weak = [term.kind == "curve" and not own.decision.kept for term, own in pairs]
+        if not (any(weak) and covariate.kind == "auto" and covariate.further is None):
+            return None
+        blocks = []
+        for (term, _), is_weak in zip(pairs, weak):
+            level, slope = _nearest_line(x, term.columns)
+            bends = is_weak * np.nan_to_num(term.columns - level - np.outer(x, slope))
+            slopes = self._inverse @ (self._scores.T @ bends) / self._spreads[:, None]
+            blocks.append(np.vstack([-self._centres @ slopes, slopes]))
+        borrowed = np.zeros((1 + len(self._used), sum(one.shape[1] for one in blocks)))
+        borrowed[np.append(True, self._used)] = np.hstack(blocks)
+        return borrowed
+
+
+def _nearest_line(x: Array, columns: Array) -> tuple[Array, Array]:
+    """The intercept and the slope of each column, over the rows without a gap."""
+    known = ~np.isnan(x)
+    centred = np.nan_to_num(x - x[known].mean())
+    slope = centred @ columns / (centred @ centred)
+    return columns[known].mean(axis=0) - slope * x[known].mean(), slope
 
 
 def with_noise(
@@ -100,13 +144,11 @@ def _coefficients(
     covariate: Covariate, x: Array, pairs: list[tuple[Term, Estimate]], least: float
 ) -> Coefficients:
     known, parts, effect = ~np.isnan(x), [np.zeros((6, 0))], np.zeros(len(x))
-    centred = np.nan_to_num(x - x[known].mean())
     for term, own in pairs:
         unit = np.sqrt((term.columns**2).mean(axis=0)) * (own.signal > least) * (not term.is_sparse)
         level = slope = 0 * own.mean
         if covariate.kind != "category":
-            slope = centred @ term.columns / (centred @ centred)
-            level = term.columns[known].mean(axis=0) - slope * x[known].mean()
+            level, slope = _nearest_line(x, term.columns)
         parts.append(np.array([own.mean, own.std, 0 * unit + own.prior_std, unit, level, slope]))
         effect += term.columns @ own.mean
     table, size = np.hstack(parts), float(effect[known].std())

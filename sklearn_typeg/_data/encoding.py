@@ -237,6 +237,8 @@ class Encoding:
                 steps = beta[len(beta) - len(owner) :][(owner == j) & (output == k)]
                 mean[refitted] += self.scale[k] * steps / own.unit[refitted]
                 coefficients[k, [0, 1 + j]] += own.linear @ mean
+                if own.borrowed is not None:
+                    coefficients[k] += own.borrowed @ mean
         coefficients[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
         return coefficients
 

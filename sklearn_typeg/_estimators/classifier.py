@@ -15,10 +15,10 @@ from .._fitted.summary import Summary, summarise
 from .._fitted.terms import TermPrediction
 from .._mesh import Mesh
 from .._typing import Array
-from .base import Estimator, left_by_fit, squeezed
+from .base import Estimator, left_by_fit
 from .docstrings import shared_docstring
 from .matern_spde import MaternSPDERegressor
-from .spatial import forecast_at
+from .spatial import forecast_at, terms_at
 
 _OF_OUTPUTS = ("rho_", "theta_", "long_rho_", "lasting_rho_", "correlation_", "nugget_")
 """The beginnings of the regressor's attributes that have no meaning for classes."""
@@ -196,9 +196,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
 
         They add up to the logit of the second of two classes, or to that of each against the rest.
         """
-        table = self._read(X)
-        terms = single_field(self).terms(table)
-        return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
+        return terms_at(self, X)
 
     def summary(self, *, standard_errors: bool = True) -> Summary:
         """What was chosen automatically, and the estimates with their standard errors."""

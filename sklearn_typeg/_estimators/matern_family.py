@@ -20,14 +20,13 @@ from .._fitted.model import FittedModel
 from .._fitted.terms import TermPrediction
 from .._model.dependence import DEPENDENCES
 from .._typing import Array
-from .base import squeezed
 from .choices import RANGE_HELD, SPECIFIED, MaternChoices, positive_values
 from .counting import FAMILIES, check_family, fit_counts
 from .dependence import Form, form_of
 from .in_order import fit_in_order
 from .many_outputs import MOST_JOINED, n_outputs_of
 from .periods import lengths_of
-from .spatial import SpatialRegressor
+from .spatial import SpatialRegressor, terms_at
 
 _IN_TIME = "the field is in time"
 """The lasting field and the shared series take the long-range field's place. On a mesh, it or a
@@ -113,9 +112,7 @@ class MaternRegressor(SpatialRegressor):
             and ``"field"``. The means add up to the prediction. The errors are correlated, so the
             variances do not.
         """
-        table = self._read(X)
-        terms = single_field(self).terms(table)
-        return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
+        return terms_at(self, X)
 
     def _usual_effect(self, n_outputs: int) -> str:
         """That of a numeric column which `effects` does not name."""

@@ -26,6 +26,7 @@ from .._fitted.attributes import attributes, finished
 from .._fitted.interface import SingleField, single_field
 from .._fitted.model import FittedModel
 from .._fitted.summary import Summary, summarise
+from .._fitted.terms import TermPrediction
 from .._inference.prediction.predictor import Solved
 from .._inference.problem import Settings
 from .._mesh import Mesh, to_user
@@ -294,6 +295,13 @@ def forecast_at(estimator: Estimator, X: ArrayLike) -> Iterator[Any]:
             "outside the region of the training data, where predictions tend to the trend "
             "with the prior's spread. Check that their coordinates are in the same units."
         )
+
+
+def terms_at(estimator: Estimator, X: ArrayLike) -> dict[str | int, TermPrediction]:
+    """Those of the linear predictor, shaped like predictions."""
+    table = estimator._read(X)
+    terms = single_field(estimator).terms(table)
+    return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
 
 
 @contextmanager

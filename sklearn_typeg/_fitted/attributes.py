@@ -38,10 +38,7 @@ def attributes(fitted: FittedModel) -> dict[str, Any]:
     if solution.r_hat is not None:
         own["r_hat"] = solution.r_hat
     if solution.log_likelihood is not None:
-        jacobian = solution.data.observed.sum(axis=0) @ np.log(fitted.encoding.scale)
-        jacobian -= fitted.transform.log_slopes
-        jacobian *= solution.data.counts is None  # A probability has no units.
-        own["log_likelihood"] = float(solution.log_likelihood - jacobian)
+        own["log_likelihood"] = float(solution.log_likelihood + fitted.log_jacobian)
         count = len(solution.x) + len(solution.beta) + description.n_piloted()
         count += fitted.transform.n_estimated
         own["aic"] = 2 * (count - own["log_likelihood"])

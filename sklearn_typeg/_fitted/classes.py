@@ -22,8 +22,7 @@ from .._runtime import our_threads
 from .._typing import Array
 from .averages import scaled_averages
 from .counts import CountModel
-from .forecast import Forecast
-from .model import FittedModel
+from .forecast import Forecast, Marginals
 from .separate import SeparateModels
 
 _MOST_STEPS, _LONGEST_STEP, _TOLERANCE = 50, 4.0, 1e-10
@@ -53,7 +52,7 @@ class Classes(SeparateModels):
         return cls(fits.models, names, fits.aliasing, factor=factor, note=note)
 
     def at(self, table: Table) -> "ClassForecast":
-        return ClassForecast([FittedModel.at(model, table) for model in self.models], self.factor)
+        return ClassForecast([model.field_at(table) for model in self.models], self.factor)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
@@ -71,8 +70,8 @@ class Classes(SeparateModels):
 
 
 @dataclass(frozen=True)
-class ClassForecast:
-    """Stands in for a `CountForecast` of presence, without its noise."""
+class ClassForecast(Marginals):
+    """Of each class's probability, which has no noise."""
 
     each: list[Forecast]
     factor: float

@@ -1,9 +1,9 @@
 """Fitted models of counts: under one of the laws, or as a rounded model of their rates."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -19,14 +19,14 @@ from .._inference.data import Counts
 from .._runtime import our_threads
 from .._typing import Array
 from .averages import expected_draws, like_y, scaled_averages
-from .forecast import CHUNK, Forecast
+from .forecast import CHUNK, Forecast, Predictions
 from .model import FittedModel
 from .variogram import Residuals
 
 
 @dataclass(frozen=True)
-class CountForecast(ABC):
-    """Stands in for a `Forecast`. Unless `noisy`, it is of the expected count given the field."""
+class CountForecast(Predictions):
+    """Counts at some exposures, from the forecast of a field."""
 
     inner: Forecast
     exposure: Array
@@ -36,25 +36,28 @@ class CountForecast(ABC):
     def n_outside(self) -> int:
         return self.inner.n_outside
 
-    def __getitem__(self, rows: Array) -> "CountForecast":
+    def __getitem__(self, rows: Array) -> Self:
         return replace(self, inner=self.inner[rows], exposure=self.exposure[rows])
 
-    @abstractmethod
-    def distribution(self, noisy: bool) -> PredictiveDistribution: ...
-
     def mean(self, noisy: bool) -> Array:
-        return self.mean_and_std(noisy)[0]
+        return self._moments(noisy, lambda own: [own.mean()])[0]
 
     def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
+        mean, std = self._moments(noisy, lambda own: [own.mean(), own.std()])
+        return mean, std
+
+    def _moments(
+        self, noisy: bool, wanted: Callable[[PredictiveDistribution], list[Array]]
+    ) -> Array:
+        """From the distributions of a few rows at a time, since those of all may be large."""
         moments, n, n_outside = [], len(self.exposure), 0
         with our_threads():
             for rows in np.array_split(np.arange(n), n // CHUNK + 1):
                 own = (part := self[rows]).distribution(noisy)
-                moments.append([x.reshape(len(rows), -1) for x in (own.mean(), own.std())])
+                moments.append([x.reshape(len(rows), -1) for x in wanted(own)])
                 n_outside += part.n_outside
         self.inner.n_outside = n_outside
-        mean, std = np.concatenate(moments, axis=1)
-        return mean, std
+        return np.concatenate(moments, axis=1)
 
 
 @dataclass(frozen=True)
@@ -109,12 +112,17 @@ class CountModel(FittedModel):
     def family(self) -> str:
         return self._counts.law.name
 
-    def at(self, table: Table) -> LawForecast:  # type: ignore[override]
+    @property
+    def log_jacobian(self) -> float:
+        """A probability has no units."""
+        return 0.0
+
+    def at(self, table: Table) -> LawForecast:
         law, like_y = self._counts.law, self.encoding.units.like_y
         exposure = exposure_of(table, self.encoding.roles.exposure, law.is_bounded)
         nugget = self.solution.values["nugget_std"] * self.encoding.scale
         nugget = np.sqrt(self.solution.inflation) * nugget
-        return LawForecast(super().at(table), exposure, law, nugget, like_y)
+        return LawForecast(self.field_at(table), exposure, law, nugget, like_y)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
@@ -122,9 +130,7 @@ class CountModel(FittedModel):
         forecast, rng = self.at(table), np.random.default_rng(0)
 
         def draws(points: Array, count: int) -> Array:
-            own = forecast[points]
-            assert isinstance(own, LawForecast)
-            return own.expected_draws(count, rng, noisy)
+            return forecast[points].expected_draws(count, rng, noisy)
 
         mean = weights @ forecast.mean(noisy)
         most = weights @ forecast.exposure if forecast.law.is_bounded else np.inf
@@ -206,9 +212,9 @@ class RoundedModel(FittedModel):
     def family(self) -> str:
         return "rounded"
 
-    def at(self, table: Table) -> RoundedForecast:  # type: ignore[override]
+    def at(self, table: Table) -> RoundedForecast:
         exposure = exposure_of(table, self.encoding.roles.exposure, False)
-        return RoundedForecast(super().at(table), exposure)
+        return RoundedForecast(self.field_at(table), exposure)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool

@@ -1,6 +1,7 @@
 """The predictions of a fitted model at the rows of one X."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,19 +20,44 @@ CHUNK = 20_000
 """Rows predicted at once, which bounds the memory that their components take."""
 
 
-class Forecast:
-    """Results are in the user's units, and keep their axis of outputs unless they say otherwise.
+class Marginals(Protocol):
+    """What every fitted model says of each of some rows, in the user's units.
 
-    Each method locates every point once, and leaves the count of those beyond the model's
-    domain in `n_outside`.
+    With `noisy` it is of new measurements, and otherwise of their expected value given the field.
     """
+
+    @property
+    def n_outside(self) -> int:
+        """How many of the rows the last call found to lie beyond the model's domain."""
+
+    def distribution(self, noisy: bool) -> PredictiveDistribution:
+        """Shaped like y."""
+
+
+class Predictions(Marginals, Protocol):
+    """What a regressor's model says of them. Arrays keep their axis of outputs."""
+
+    def mean(self, noisy: bool) -> Array: ...
+
+    def mean_and_std(self, noisy: bool) -> tuple[Array, Array]: ...
+
+    def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]: ...
+
+    def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
+        """Joint draws, given the data or not."""
+
+
+class Forecast(Predictions):
+    """Those of one field. Each method locates every point once."""
+
+    n_outside = 0
 
     def __init__(
         self, predictor: Predictor, sites: Sites, offset: Array, encoding: Encoding
     ) -> None:
         self._predictor, self._sites, self._offset = predictor, sites, offset
         self._encoding, self._scale, self._warp = encoding, encoding.scale, encoding.warp
-        self.n_rows, self.n_outside = len(sites), 0
+        self.n_rows = len(sites)
 
     def __getitem__(self, rows: Array) -> "Forecast":
         return Forecast(self._predictor, self._sites[rows], self._offset[rows], self._encoding)
@@ -60,7 +86,6 @@ class Forecast:
         return self._offset + self._scale * mean, self._scale**2 * variance
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
-        """Shaped like y."""
         means, variances = self._in_chunks(lambda marginal, _: marginal.components(noisy))
         return in_user_units(means, variances, self._offset, self._encoding)
 
@@ -78,14 +103,13 @@ class Forecast:
         return mean, covariance
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
-        """Joint draws, given the data or not."""
         draws = self.latent_draws(count, rng, noisy, conditional)
         return draws if self._warp is None else self._warp[:, None].measured(draws)
 
     def latent_draws(
         self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
     ) -> Array:
-        """The same on the scale of any warp, and whatever the bounds."""
+        """The `draws` on the scale of any warp, and whatever the bounds."""
         with our_threads():
             joint = self._joint()
             draws = (joint.sample if conditional else joint.simulate)(count, rng, noisy)

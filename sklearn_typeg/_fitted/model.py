@@ -28,7 +28,7 @@ from .._mesh import Elements, Frame
 from .._runtime import our_threads
 from .._typing import Array, Values
 from .averages import NOISE_STRATA, NoiseShape, like_y, normal_averages, sampled_averages
-from .forecast import Forecast, in_user_units
+from .forecast import Forecast, Predictions, in_user_units
 from .scope import Scope
 from .terms import TermPrediction, Terms
 from .variogram import Residuals
@@ -125,8 +125,18 @@ class FittedModel:
         assert isinstance(self.predictor, MeshPredictor)
         return self.predictor.fitted
 
-    def at(self, table: Table) -> Forecast:
+    @property
+    def log_jacobian(self) -> float:
+        """What carries the log-likelihood from the internal values to y."""
+        scaling = self.solution.data.observed.sum(axis=0) @ np.log(self.encoding.scale)
+        return float(self.transform.log_slopes - scaling)
+
+    def at(self, table: Table) -> Predictions:
         """The predictions at the rows of X."""
+        return self.field_at(table)
+
+    def field_at(self, table: Table) -> Forecast:
+        """The same before any family of counts has had its say."""
         sites, offset = self.encoding.sites(table)
         with our_threads():
             return Forecast(self.predictor, sites, offset, self.encoding)
@@ -142,7 +152,7 @@ class FittedModel:
 
         With `noisy` they are of endless measurements, whose noise matters only through a warp.
         """
-        forecast = self.at(table)
+        forecast = self.field_at(table)
         if self.has_normal_averages:
             components = normal_averages(forecast, weights)
         else:

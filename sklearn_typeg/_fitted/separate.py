@@ -15,7 +15,7 @@ from .._distribution import PredictiveDistribution
 from .._distribution.side_by_side import side_by_side
 from .._mesh import Frame
 from .._typing import Array, Values
-from .forecast import Forecast, check_covariance_size
+from .forecast import Predictions, check_covariance_size
 from .model import FittedModel
 from .scope import Scope
 from .terms import TermPrediction
@@ -147,11 +147,13 @@ def joined(each: list[Values]) -> Values:
     return values
 
 
-class _Forecasts:
-    """Stands in for a `Forecast`."""
+class _Forecasts(Predictions):
+    """Those of each output's model, side by side."""
+
+    n_outside = 0
 
     def __init__(self, models: list[FittedModel], table: Table) -> None:
-        self._models, self._table, self.n_outside = models, table, 0
+        self._models, self._table = models, table
 
     def mean(self, noisy: bool) -> Array:
         return np.hstack(self._each(lambda one: one.mean(noisy)))
@@ -171,7 +173,7 @@ class _Forecasts:
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
         return np.hstack(self._each(lambda one: one.draws(count, rng, noisy, conditional)))
 
-    def _each(self, wanted: Callable[[Forecast], Any]) -> list[Any]:
+    def _each(self, wanted: Callable[[Predictions], Any]) -> list[Any]:
         """What is `wanted` of each output's forecast."""
         results = []
         for model in self._models:

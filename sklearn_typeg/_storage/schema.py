@@ -155,7 +155,7 @@ _ENCODING = Record(
         )
     ),
     effects=Each(
-        Each(Record(Coefficients, "mean std prior_std unit linear level size note noise"))
+        Each(Record(Coefficients, "mean std prior_std unit linear level size note noise borrowed"))
     ),
     cycles=Record(Cycles, "frequencies phases shared refitted prior centres varying"),
     clock=Record(Clock, "origin duration dated"),

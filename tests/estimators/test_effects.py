@@ -59,6 +59,26 @@ def test_each_effect_is_recovered_within_its_band(model):
     assert "'a': curved" in summary and "'b': straight" in summary and "3 levels" in summary
 
 
+def test_the_summary_names_the_columns_of_the_slopes(model):
+    rows = [x.split() for x in str(model.summary(standard_errors=False)).splitlines()]
+    assert [(x[0], x[-1]) for x in rows[-2:]] == [("coef[1]", "a"), ("coef[2]", "b")]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_weak_curves_leave_the_slopes_of_a_polynomial_to_its_terms(seed):
+    """A curve in a can stand in for a squared, so its own average slope is not the whole of it."""
+    rows, _, parts = table(400, seed)
+    rows = rows[["x", "y", "a"]].assign(a=np.tanh(rows.a) + 1, square=lambda x: x.a**2)
+    noise = np.random.default_rng(seed).standard_normal(400)
+    values = parts.field + 2 * rows.a - 1.5 * rows.square + 0.05 * np.cos(7 * rows.a) + 0.3 * noise
+    model = st.MaternSPDERegressor(effects="auto").fit(rows, values)
+    terms, design = model.predict_terms(rows), np.c_[np.ones(400), rows.a, rows.square]
+    trend = sum(terms[name].mean for name in ("intercept", "a", "square"))
+    nearest = design @ np.linalg.lstsq(design, trend)[0]
+    assert "curved" not in model.summary()
+    assert_allclose(design @ np.r_[model.intercept_, model.coef_], nearest, atol=0.01)
+
+
 def test_it_equals_dense_algebra():
     """Given the variances, the effects are more of the covariance, and REML is the likelihood."""
     mesh, rng = reference.grid_mesh(11), np.random.default_rng(0)

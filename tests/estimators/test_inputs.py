@@ -158,6 +158,8 @@ def spoiled(array, value):
             y,
             "'soil' of X is not numeric",
         ),
+        (pd.DataFrame({"plot": "P1", "a": X[:, 0]}), y, "'plot' of X is not numeric.*`coords`"),
+        (X, np.where(y > 0, "wet", "dry"), "labels to MaternSPDEClassifier"),
         (X, spoiled(Y, np.inf), "infinity in column 1"),
         (X, spoiled(y, np.nan), "only a 2-D y"),
         (X, np.ma.masked_greater(y, y.mean()), "only a 2-D y"),

@@ -44,7 +44,7 @@ class Filling:
             return
         later = self._order[len(self._earlier) + 1 :]
         if len(rows := np.flatnonzero(~self.measured[:, k] & self.measured[:, later].any(axis=1))):
-            forecast = model.at(with_parents(source.table[rows], self._values()[rows]))
+            forecast = model.field_at(with_parents(source.table[rows], self._values()[rows]))
             mean, variance = (x[:, 0] for x in forecast.latent_moments(True))
             for one in parents_of(model, self._earlier):
                 variance = variance + one.size**2 * filled.doubt[rows, one.output]

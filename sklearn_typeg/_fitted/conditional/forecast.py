@@ -11,7 +11,7 @@ from ..._distribution.covariance import warp_covariance
 from ..._distribution.side_by_side import side_by_side
 from ..._runtime import our_threads
 from ..._typing import Array
-from ..forecast import check_covariance_size
+from ..forecast import Predictions, check_covariance_size
 from .cascade import Normals
 from .chain import Chain
 
@@ -20,8 +20,8 @@ _VALUES = 40_000
 
 
 @dataclass
-class ConditionalForecast:
-    """Stands in for a `Forecast`."""
+class ConditionalForecast(Predictions):
+    """Those of outputs that each depend on the earlier ones."""
 
     chain: Callable[[Table, bool, bool], Chain]
     """At some rows, with noise or not, and given the data or not."""

@@ -65,7 +65,7 @@ def _part_of(data: Data, rows: Array) -> Data | None:
     part = data[rows & data.measured_rows]
     if not part.observed.any(axis=0).all():
         return None
-    if data.counts is not None:  # Every coefficient has a proper prior.
+    if data.prior is not None and data.prior[0].all():  # No coefficient depends on the data alone.
         return part
     # A covariate may be constant within it, so the trend keeps only what it can estimate.
     design = part.sites.design

@@ -9,14 +9,14 @@ from ..._distribution.counts import Site
 from ..._mesh import rows_of
 from ..data import Data
 from ..propagation import DAMPING
+from .search import Search
 from .vecchia import Vecchia
-from .warp import WarpSearch
 from .whitening import Whitening
 
 _ROUNDS = 5
 
 
-class SiteSearch(WarpSearch):
+class SiteSearch(Search):
     """Leaves each output with working values and their errors. None is warped or winsorised."""
 
     @property

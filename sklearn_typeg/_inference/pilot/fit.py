@@ -46,26 +46,29 @@ def piloted(
     anisotropy, scale = _anisotropy(problem), field.part(LocalScale)
     smoothness = _smoothness(problem)
     counted = problem.data.counts is not None
-    robust = (field.automatic or heavy_tailed) and not counted
-    warps = (SiteSearch if counted else WarpSearch)(problem.data, outputs, robust, heavy_tailed)
+    search = (
+        SiteSearch(problem.data, outputs)
+        if counted
+        else WarpSearch(problem.data, outputs, field.automatic or heavy_tailed, heavy_tailed)
+    )
     asked = smoothness.estimated.any() or anisotropy.is_piloted or scale.wanted is not False
-    if not (field.automatic or asked or warps.is_needed):
+    if not (field.automatic or asked or search.is_needed):
         return replace(problem, description=field.using(anisotropy, smoothness))
 
     # A smooth field would have to meet a shore at a right angle, which real ones do not.
     largest = (2 if field.has(Domain) else 4) - field.dimension / 2
     nu = Parameter(field.nu, SMALLEST_NU, largest, free=smoothness.estimated)
-    first = warps.start() if warps.is_needed else _changes(warps.start())
-    held = warps.rescaled(problem.fixed) if field.automatic or counted else {}
+    first = search.start() if search.is_needed else _changes(search.start())
+    held = search.rescaled(problem.fixed) if field.automatic or counted else {}
     plain, stretched = first_fits(first, field.dimension, anisotropy, nu, held)
     at_first, fit = choose_anisotropy(anisotropy, plain, stretched)
 
-    data, fit = warps.run(fit)
-    data, fit = choose_interactions(outputs, warps, data, fit)
-    scale, data, fit = choose_noise(scale, outputs, warps, data, fit)
+    data, fit = search.run(fit)
+    data, fit = choose_interactions(outputs, search, data, fit)
+    scale, data, fit = choose_noise(scale, outputs, search, data, fit)
     if any(one.noise for one in outputs):  # The precise rows now show what the others had drowned.
-        data, fit = choose_interactions(outputs, warps, data, fit)
-    calm = winsorised(data, fit.metric) if robust else data
+        data, fit = choose_interactions(outputs, search, data, fit)
+    calm = winsorised(data, fit.metric) if search.robust else data
     peaked = field.automatic and not np.array_equal(calm.y, data.y, equal_nan=True)
     fit = fit.on(_changes(calm))
     scale = choose_scale(

@@ -19,8 +19,8 @@ from ..._typing import Array
 from ..data import Data
 from .output import Output
 from .regression import Regressed
+from .search import Search
 from .vecchia import Vecchia
-from .warp import WarpSearch
 from .whitening import Whitening
 
 _MOST = 12
@@ -30,7 +30,7 @@ _BINS, _BINS_PER_RAMP = 64, 8
 
 
 def choose_interactions(
-    outputs: Sequence[Output], search: WarpSearch, data: Data, fit: Vecchia
+    outputs: Sequence[Output], search: Search, data: Data, fit: Vecchia
 ) -> tuple[Data, Vecchia]:
     """Adds to the outputs' basis the interactions that any of them needs."""
     if not outputs or "auto" not in (basis := outputs[0].basis).kinds or len(basis.kinds) < 2:

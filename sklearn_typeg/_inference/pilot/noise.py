@@ -18,8 +18,8 @@ from . import student
 from .output import Noise, Output
 from .regression import Regression
 from .scale import WIDEST
+from .search import Search
 from .vecchia import Vecchia
-from .warp import WarpSearch
 from .whitening import Whitening
 
 _MOST_ROUNDS, _SETTLED = 8, 0.1
@@ -27,7 +27,7 @@ _MOST_ROUNDS, _SETTLED = 8, 0.1
 
 
 def choose_noise(
-    part: LocalScale, outputs: Sequence[Output], search: WarpSearch, data: Data, fit: Vecchia
+    part: LocalScale, outputs: Sequence[Output], search: Search, data: Data, fit: Vecchia
 ) -> tuple[LocalScale, Data, Vecchia]:
     """Leaves each output with its `noise`, if the rule keeps that.
 

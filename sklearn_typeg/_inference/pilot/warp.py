@@ -11,30 +11,24 @@ import numpy as np
 
 from ..._description.parameters import FEW_VALUES
 from ..._description.rule import accept
-from ..._typing import Array, Values
 from ..data import Data
-from ..outliers import Outliers, winsorised, without_wild
-from .output import Output, noise_factors
+from ..outliers import Outliers
+from .output import Output
+from .search import Search
 from .vecchia import Vecchia
 from .whitening import Whitening
 
 _CENSORED_ROUNDS = 5
 
 
-class WarpSearch:
-    """Leaves each of the `outputs` with its warp and its depths.
-
-    If `robust`, the covariance is fitted to winsorised values. A `heavy_tailed` nugget will take
-    the lone outliers for errors of measurement, so they are left out.
-    """
+class WarpSearch(Search):
+    """Leaves each of the `outputs` with its warp and its depths."""
 
     def __init__(
         self, data: Data, outputs: Sequence[Output], robust: bool, heavy_tailed: bool
     ) -> None:
-        self._given, self._outputs = data, outputs
-        self._robust, self._heavy_tailed = robust, heavy_tailed
+        super().__init__(data, outputs, robust, heavy_tailed)
         self._censored, self._rng = any(x.is_censored for x in outputs), np.random.default_rng(0)
-        self._left_out = np.zeros(data.y.shape, bool)
 
     @property
     def is_needed(self) -> bool:
@@ -54,15 +48,7 @@ class WarpSearch:
         enough = (data.observed & ~censored).sum(axis=0) >= FEW_VALUES
         return replace(data, y=np.where(censored & enough, np.nan, data.y))
 
-    def rescaled(self, fixed: Values) -> Values:
-        """Held parameters, in the units of the data under the present warps."""
-        if not (self._outputs and "nugget_std" in fixed):
-            return fixed
-        factors = np.array([one.scale for one in self._outputs]) / self.data()[1]
-        return fixed | {"nugget_std": factors * fixed["nugget_std"]}
-
     def run(self, fit: Vecchia) -> tuple[Data, Vecchia]:
-        """From a fit to the `start`, the data under the chosen warps and the latest fit."""
         outputs = self._outputs
         if self._heavy_tailed:
             exact = np.transpose([one.side == 0 for one in outputs]) if outputs else True
@@ -102,25 +88,3 @@ class WarpSearch:
 
     def _independent(self, k: int) -> Whitening:
         return Whitening.independent(self._given, k)
-
-    def _without_lone(self, data: Data) -> Data:
-        return replace(data, y=np.where(self._left_out, np.nan, data.y))
-
-    def refit(self, fit: Vecchia, data: Data) -> Vecchia:
-        return fit.on(winsorised(data, fit.metric) if self._robust else data)
-
-    def data(self) -> tuple[Data, Array]:
-        """At the present warps and depths, centred and scaled; and the scales."""
-        data, ys, known, scales = self._given, [], [], []
-        for k, one in enumerate(self._outputs):
-            fitted, variance = (one.effects.fitted, one.effects.variance) if one.effects else (0, 0)
-            latent = one.latent(one.warp) - fitted
-            bulk = without_wild(latent) if self._heavy_tailed else latent
-            residuals = self._independent(k).residuals(bulk - one.offset)
-            scales.append(np.sqrt(np.mean(residuals[data.observed[:, k]] ** 2)) or 1.0)
-            ys.append((residuals + (latent - bulk)) / scales[k])
-            error = np.nan_to_num(one.errors * one.warp.slope(one.y))
-            known.append((error / scales[k]) ** 2 + variance / scales[k] ** 2)
-        sites = replace(data.sites, noise=noise_factors([one.noise for one in self._outputs]))
-        data = replace(data, sites=sites, y=np.transpose(ys), known=np.transpose(known))
-        return self._without_lone(data), np.array(scales)
