@@ -154,7 +154,8 @@ def _predictive(estimator: Any, X: Any) -> PredictiveDistribution:
     if not any(one.name == "return_std" or one.kind is one.VAR_KEYWORD for one in parameters):
         raise ValueError(
             f"{type(estimator).__name__} gives no spread to score. Use an estimator with "
-            "predict(return_std=True), or a scorer of point predictions such as 'r2'."
+            "predict(return_std=True), or another scorer, such as 'r2' or for classes "
+            "'neg_log_loss'."
         )
     mean, std = map(np.asarray, estimator.predict(X, return_std=True))
     return PredictiveDistribution(mean[..., None], std.reshape(mean.shape)[..., None])

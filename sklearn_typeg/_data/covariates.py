@@ -171,6 +171,6 @@ def covariates_of(
 
 
 _AS_CATEGORY = (
-    "Name it as `time` or `replicate` if it is one, or give it the effect 'category' if it holds "
-    "labels. Mark any gaps as NaN."
+    "If it holds times, name it as `time` or `replicate`. If it holds labels, give it the effect "
+    "'category'. Mark any gaps as NaN."
 )

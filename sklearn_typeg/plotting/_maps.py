@@ -37,6 +37,8 @@ def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = 
         Sites to mark.
     ax : matplotlib Axes, optional
     """
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a Mesh, not a {type(mesh).__name__}. Give a model's mesh_.")
     if mesh.nodes.shape[1] == 3:
         raise ValueError("Only meshes in one or two dimensions can be drawn.")
     ax, spherical = ax or new_axes(), mesh.geometry == "lonlat"

@@ -157,6 +157,8 @@ def test_plots_and_diagnostics_describe_the_fitted_field(fit):
     for plot in (plotting.plot_mean, plotting.plot_std):
         assert plot(model, X, resolution=20).has_data()
     assert plotting.plot_mesh(model.mesh_, X).has_data()
+    with pytest.raises(ValueError, match="Give a model's mesh_"):
+        plotting.plot_mesh(model)
     lags, values = plotting.plot_covariance(model).lines[-1].get_data()
     assert plotting.plot_qq(model, n_simulations=4, random_state=0).has_data()
     plt.close("all")
