@@ -155,8 +155,9 @@ def solver_row(n):
 
 def weather_row(outputs):
     X, y = load_pacific_northwest(return_X_y=True)
-    seconds = fastest(lambda: TYPE_G.fit(X, y[:, outputs]).predict(X, return_std=True), 3)
-    row = factorisations(TYPE_G)
+    model = clone(TYPE_G).set_params(dependence="triangular")  # One factorisation serves both.
+    seconds = fastest(lambda: model.fit(X, y[:, outputs]).predict(X, return_std=True), 3)
+    row = factorisations(model)
     cost = {"seconds": seconds, "in factorisations": 1e3 * seconds / row["CHOLMOD"]}
     return {"unknowns": row["unknowns"], "CHOLMOD ms": row["CHOLMOD"]} | cost
 
