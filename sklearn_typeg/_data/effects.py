@@ -97,18 +97,22 @@ class _Plane:
     """
 
     def __init__(self, covariates: list[Covariate], values: Array) -> None:
-        self._used = np.array([x.kind == "auto" and x.further is None for x in covariates])
+        self._used = np.array([self._takes(x) for x in covariates])
         moments = np.array([(x.centre, x.spread) for x in covariates])
         self._centres, self._spreads = moments[self._used].T
         self._scores = np.nan_to_num((values[:, self._used] - self._centres) / self._spreads)
         self._inverse = np.linalg.inv(self._scores.T @ self._scores + np.eye(self._used.sum()))
+
+    @staticmethod
+    def _takes(covariate: Covariate) -> bool:
+        return covariate.kind == "auto" and covariate.further is None
 
     def borrowed(
         self, covariate: Covariate, x: Array, pairs: list[tuple[Term, Estimate]]
     ) -> Array | None:
         """See `Coefficients`."""
         weak = [term.kind == "curve" and not own.decision.kept for term, own in pairs]
-        if not (any(weak) and covariate.kind == "auto" and covariate.further is None):
+        if not (any(weak) and self._takes(covariate)):
             return None
         blocks = []
         for (term, _), is_weak in zip(pairs, weak):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,11 +36,16 @@ class Summary:
         The lines above the table: the data, the model, and what was chosen automatically.
     """
 
-    _covariates: Sequence[str | int] = ()
-    """Their names or positions, in the order of the coefficients, if they are known."""
-
-    def __init__(self, estimates: Values, standard_errors: Values, notes: list[str]) -> None:
+    def __init__(
+        self,
+        estimates: Values,
+        standard_errors: Values,
+        notes: list[str],
+        covariates: Sequence[str | int] = (),
+    ) -> None:
+        """`covariates` are their names or positions, in the order of the coefficients."""
         self.estimates, self.standard_errors, self.notes = estimates, standard_errors, notes
+        self._covariates = covariates
 
     def __repr__(self) -> str:
         lines = [*self.notes, "", f"{'parameter':<28}{'estimate':>12}{'std. error':>12}"]
@@ -58,19 +64,24 @@ class Summary:
         return text in repr(self)
 
 
+class _Report(NamedTuple):
+    standard_errors: Values
+    notes: list[str]
+
+
 def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors: bool) -> Summary:
     if isinstance(fitted, ConditionalModel):
-        summary = _of_conditional(fitted, title, standard_errors)
+        errors, notes = _of_conditional(fitted, title, standard_errors)
     elif isinstance(fitted, SeparateModels):
-        summary = _of_separate(fitted, title, standard_errors)
+        errors, notes = _of_separate(fitted, title, standard_errors)
     else:
-        summary = _of_one(fitted, title, standard_errors)
+        errors, notes = _of_one(fitted, title, standard_errors)
     first = fitted.models[0] if isinstance(fitted, SeparateModels) else fitted
-    summary._covariates = [one.name for one in first.encoding.covariates or ()]
-    return summary
+    covariates = [one.name for one in first.encoding.covariates or ()]
+    return Summary(dict(fitted.estimates), errors, notes, covariates)
 
 
-def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> Summary:
+def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> _Report:
     solution, data, known = fitted.solution, fitted.solution.data, attributes(fitted)
     notes = [
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
@@ -90,15 +101,15 @@ def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> Summary:
     if solution.log_likelihood is not None:
         notes.append(f"log-likelihood {known['log_likelihood']:.2f}, AIC {known['aic']:.2f}")
     if not standard_errors:
-        return Summary(dict(fitted.estimates), _unknown(fitted.estimates), notes)
+        return _Report(_unknown(fitted.estimates), notes)
     with our_threads():
         errors = _standard_errors(fitted, fitted.attributes_at)
     piloted = solution.description.standard_errors().items()
     errors |= {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in piloted}
-    return Summary(dict(fitted.estimates), errors, notes)
+    return _Report(errors, notes)
 
 
-def _of_separate(fitted: SeparateModels, title: str, standard_errors: bool) -> Summary:
+def _of_separate(fitted: SeparateModels, title: str, standard_errors: bool) -> _Report:
     names = [f"output {k}" for k in range(len(fitted.models))]
     notes = [f"{title}: {len(names)} independent outputs, fitted one at a time"]
     if isinstance(fitted, Classes):
@@ -106,7 +117,7 @@ def _of_separate(fitted: SeparateModels, title: str, standard_errors: bool) -> S
         notes = [f"{title}: {len(names)} classes, each against the rest", fitted.note]
     each = [_of_one(*one, standard_errors) for one in zip(fitted.models, names)]
     notes += [line for one in each for line in _indented(one.notes)]
-    return Summary(dict(fitted.estimates), joined([one.standard_errors for one in each]), notes)
+    return _Report(joined([one.standard_errors for one in each]), notes)
 
 
 def _indented(notes: list[str]) -> list[str]:
@@ -114,14 +125,14 @@ def _indented(notes: list[str]) -> list[str]:
     return [notes[0], *(f"  {line}" for line in notes[1:])]
 
 
-def _of_conditional(fitted: ConditionalModel, title: str, standard_errors: bool) -> Summary:
+def _of_conditional(fitted: ConditionalModel, title: str, standard_errors: bool) -> _Report:
     """The likelihood is a product over the outputs, so their estimates are independent."""
     models, order = fitted.models, fitted.order
     notes = [f"{title}: {len(models)} outputs, fitted in the order {order}", fitted.note]
     for k in order:
         notes += _indented(_of_one(models[k], f"output {k}", False).notes)
     if not standard_errors:
-        return Summary(dict(fitted.estimates), _unknown(fitted.estimates), notes)
+        return _Report(_unknown(fitted.estimates), notes)
     each = [own_estimates(one, one.solution.values, one.solution.beta) for one in models]
 
     def report(k: int, values: Values, beta: Array) -> Values:
@@ -134,7 +145,7 @@ def _of_conditional(fitted: ConditionalModel, title: str, standard_errors: bool)
     piloted = [one.solution.description.standard_errors() for one in models]
     errors["nu"] = np.concatenate([own.get("nu", [np.nan]) for own in piloted])
     errors |= {name: x[()] for name, x in piloted[order[0]].items() if name != "nu"}
-    return Summary(dict(fitted.estimates), errors, notes)
+    return _Report(errors, notes)
 
 
 def _unknown(estimates: Values) -> Values:

@@ -19,7 +19,6 @@ from ..._mesh import Triangulation
 from ..._mesh.build import is_global
 from ..._model.parameters import Parameter
 from ..data import Data
-from ..outliers import winsorised
 from ..problem import Problem
 from .counts import SiteSearch
 from .interactions import choose_interactions
@@ -68,7 +67,7 @@ def piloted(
     scale, data, fit = choose_noise(scale, outputs, search, data, fit)
     if any(one.noise for one in outputs):  # The precise rows now show what the others had drowned.
         data, fit = choose_interactions(outputs, search, data, fit)
-    calm = winsorised(data, fit.metric) if search.robust else data
+    calm = search.calmed(data, fit)
     peaked = field.automatic and not np.array_equal(calm.y, data.y, equal_nan=True)
     fit = fit.on(_changes(calm))
     scale = choose_scale(

@@ -29,7 +29,7 @@ class Search(ABC):
         heavy_tailed: bool = False,
     ) -> None:
         self._given, self._outputs = data, outputs
-        self.robust, self._heavy_tailed = robust, heavy_tailed
+        self._robust, self._heavy_tailed = robust, heavy_tailed
         self._left_out = np.zeros(data.y.shape, bool)
 
     @property
@@ -60,7 +60,11 @@ class Search(ABC):
         return replace(data, y=np.where(self._left_out, np.nan, data.y))
 
     def refit(self, fit: Vecchia, data: Data) -> Vecchia:
-        return fit.on(winsorised(data, fit.metric) if self.robust else data)
+        return fit.on(self.calmed(data, fit))
+
+    def calmed(self, data: Data, fit: Vecchia) -> Data:
+        """The values that a covariance is fitted to."""
+        return winsorised(data, fit.metric) if self._robust else data
 
     def data(self) -> tuple[Data, Array]:
         """At the present warps and depths, centred and scaled; and the scales."""
