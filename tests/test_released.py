@@ -17,8 +17,9 @@ from sklearn_typeg._storage import AS_RELEASED
 RELEASED = Path(__file__).parent / "released"
 SIGNATURES = {
     commit: json.loads((RELEASED / f"signatures_{commit}.json").read_text(encoding="utf-8"))
-    for commit in ("74973fd", "adfde2f")
+    for commit in ("74973fd", "adfde2f", "09ee53b")
 }
+ESTIMATORS = ("Regressor", "Kriging", "Classifier")
 CALLS = [(commit, path) for commit, paths in SIGNATURES.items() for path in paths]
 
 
@@ -45,7 +46,7 @@ def test_released_calls_still_mean_the_same(commit, path):
 
 
 @pytest.mark.parametrize(
-    ("commit", "path"), [call for call in CALLS if call[1].endswith(("Regressor", "Kriging"))]
+    ("commit", "path"), [call for call in CALLS if call[1].endswith(ESTIMATORS)]
 )
 def test_every_later_argument_has_a_value_for_older_pickles(commit, path):
     released = {one[0] for one in SIGNATURES[commit][path]}

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from stored import write_counts
+from stored import write_counts, write_defaults
 from stored.write import predictions, windows
 from stored.write_automatic import results
 from stored.write_settings import frame
@@ -27,6 +27,14 @@ class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         assert module == "sklearn_typeg" or module.split(".")[0] == "numpy", (module, name)
         return super().find_class(module, name)
+
+
+def stored_with_results(file):
+    """A compressed model after one more round of pickling, and what it gave when it was stored."""
+    prefix = file.name.replace(".pickle.gz", "/")
+    with np.load(file.with_name("expected.npz")) as stored:
+        expected = {key[len(prefix) :]: stored[key] for key in stored if key.startswith(prefix)}
+    return pickle.loads(pickle.dumps(pickle.loads(gzip.decompress(file.read_bytes())))), expected
 
 
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))
@@ -74,11 +82,8 @@ def test_so_do_those_of_counts_and_classes(file):
     "file", sorted(STORED.glob("*/automatic/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
 )
 def test_so_do_automatic_fits_with_all_their_attributes(file):
-    prefix = file.name.replace(".pickle.gz", "/")
-    with np.load(file.with_name("expected.npz")) as stored:
-        expected = {key[len(prefix) :]: stored[key] for key in stored if key.startswith(prefix)}
-    model = pickle.loads(gzip.decompress(file.read_bytes()))
-    model, X = pickle.loads(pickle.dumps(model)), expected.pop("X")
+    model, expected = stored_with_results(file)
+    X = expected.pop("X")
     for name, found in results(model, X).items():
         then = expected.pop(name)
         assert_allclose(found, then, rtol=1e-6, atol=1e-7 * np.abs(then).max(), err_msg=name)
@@ -150,3 +155,19 @@ def test_an_older_model_gets_the_attributes_of_the_field_that_it_went_without():
     model = pickle.loads(gzip.decompress(stored))
     assert (model.long_range_, model.long_sigma_, model.long_rho_.shape) == (False, 0, (0,))
     assert np.isnan(model.long_kappa_)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("*/defaults/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
+)
+def test_default_fits_to_tables_open_whole(file):
+    model, expected = stored_with_results(file)
+    for name, found in write_defaults.results(model, write_defaults.frame_of(expected)).items():
+        if found.dtype.kind == "f":
+            assert_allclose(found, expected[name], 1e-6, 1e-7 * np.abs(found).max(), err_msg=name)
+        else:
+            assert_array_equal(found, expected[name], name)
+    attributes = write_defaults.attributes(model)
+    assert attributes.keys() >= {name for name in expected if name.endswith("_")}
+    for name in attributes.keys() & expected.keys():
+        assert_array_equal(attributes[name], expected[name], name, strict=True)
