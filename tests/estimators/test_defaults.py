@@ -63,13 +63,18 @@ def awkward_table(seed):
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 7)) for k in range(70)]
 )
-def test_default_fits_survive_and_stay_on_the_scale_of_the_data(estimator, seed):
+def test_default_fits_of_awkward_tables_are_no_worse_than_a_regression(estimator, seed):
     X, y, d = awkward_table(seed)
     mean, std = estimator(coords=range(d)).fit(X, y).predict(X, return_std=True)
     spread = y.std() or 1.0
     assert abs(mean.mean() - y.mean()) < 0.35 * spread
-    assert rmse(mean, y) < 1.15 * spread
     assert (std >= 0).all() and np.median(std) < 3 * spread
+    design = np.column_stack([np.ones(len(y)), X[:, d:]])
+    residuals = y - design @ np.linalg.lstsq(design, y)[0]
+    of_regression = np.sqrt(residuals @ residuals / (len(y) - design.shape[1]))
+    assert rmse(mean, y) < 1.15 * of_regression + 1e-6 * spread
+    if seed % 7 == 2:  # A surface without noise is interpolated.
+        assert rmse(mean, y) < 0.1 * spread
 
 
 def test_tight_towns_with_a_covariate_and_no_field():

@@ -27,7 +27,7 @@ def sample(seed, scales=(0.15, 0.15), nu=1.0, noise=0.2, n=N):
 
 def with_outliers(seed):
     X, y = sample(seed)
-    y[:4] += 15 * np.random.default_rng(seed).choice([-1, 1], 4)
+    y[:4] += [15, -15, 15, -15]
     return X, y
 
 
@@ -70,9 +70,7 @@ def rates(data, n_seeds):
 @pytest.mark.slow
 @pytest.mark.parametrize("data", [sample, heavy_tailed, with_outliers])
 def test_parts_that_are_not_there_are_rarely_kept(data):
-    """Gross errors on one side are skewness of a kind, which a warp is there to take up."""
     found = rates(data, 50)
-    assert data is not with_outliers or found.pop("warp") <= 0.2
     assert max(found.values()) <= 0.1, found
 
 
