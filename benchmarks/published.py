@@ -82,7 +82,7 @@ def left_out():
     model = st.TypeGFieldRegressor(fixed=fixed | {"mu": -0.014, "eta": 0.21}, **PAPER)
     y, rows = Y[:, 0], [44, 57, 64]
     crps = model.fit(X, y).loo_distribution().crps(y)
-    model.set_params(mesh=model.mesh_, n_draws=1000)
+    model.set_params(mesh=model.mesh_, n_draws=3000)
     refits = [
         model.fit(np.delete(X, k, 0), np.delete(y, k)).predict_distribution(X[[k]]).crps(y[[k]])[0]
         for k in rows

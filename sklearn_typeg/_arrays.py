@@ -8,6 +8,9 @@ import numpy as np
 
 from ._typing import Array
 
+TEXT = "UST"
+"""The kinds of NumPy's types of text."""
+
 
 def as_frame(given: Any) -> Any:
     """A narwhals frame or series of `given`, or else `given` itself."""
@@ -21,9 +24,20 @@ def as_frame(given: Any) -> Any:
 
 
 def column_of(series: Any) -> Array:
-    """In its own type, with any nulls masked."""
-    values, missing = series.to_numpy(), series.is_null().to_numpy()
-    return np.ma.array(values, mask=missing) if missing.any() else values
+    """A series in its own type, with any nulls masked."""
+    missing = series.is_null().to_numpy()
+    present = series.drop_nulls().to_numpy()  # Beside a null, integers would become floats.
+    if not missing.any():
+        return present
+    values = np.ma.array(np.zeros(len(missing), present.dtype), mask=True)
+    values[~missing] = present
+    return values
+
+
+def keeping_types(given: Any) -> Any:
+    """A list that holds any text as an array of objects, since NumPy would make text of it all."""
+    is_text = isinstance(given, list | tuple) and np.asarray(given).dtype.kind in TEXT
+    return np.array(given, dtype=object) if is_text else given
 
 
 def floats(given: Any, name: str, remedy: str) -> Array:
@@ -36,9 +50,10 @@ def floats(given: Any, name: str, remedy: str) -> Array:
     array = array if np.ma.isMaskedArray(array) else np.asarray(array)
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}. {remedy}")
-    if array.dtype.kind in "mM" or (array.size and is_date(np.asarray(array).flat[0])):
+    first = np.ma.compressed(array)[:1] if array.dtype.kind == "O" else ()
+    if array.dtype.kind in "mM" or any(map(is_date, first)):
         raise ValueError(f"{name} holds dates or durations, not numbers. {remedy}")
-    if array.size and hasattr(np.asarray(array).flat[0], "__geo_interface__"):
+    if any(hasattr(one, "__geo_interface__") for one in first):
         raise ValueError(
             f"{name} holds geometries, not numbers. Only one geometry column of a data frame can "
             "give coordinates; in a pipeline, keep the frame with set_output(transform='pandas')."

@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from sklearn.exceptions import ConvergenceWarning
+
 _OURS = (__package__, "contextlib")
 
 Collected = dict[str, type[Warning]]
@@ -21,6 +23,10 @@ class NoStructureWarning(UserWarning):
     """The data look like independent noise."""
 
 
+class PeakWarning(UserWarning):
+    """An isolated value was taken for an error of measurement."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn on behalf of the nearest caller outside this package."""
     if (collected := _collected.get()) is not None:
@@ -30,6 +36,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unconverged(iteration: str, remedy: str) -> None:
+    """Say that an inner iteration, which `max_iter` does not govern, has met its limit."""
+    warn(
+        f"{iteration} did not converge, so the results may be inexact. {remedy}", ConvergenceWarning
+    )
 
 
 class _Collector:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from ._checks import check_number
@@ -22,6 +23,7 @@ from ._model import marginal
 from ._model.field import Field
 from ._runtime import random_generator
 from ._typing import Array
+from ._warnings import warn
 
 __all__ = [
     "characteristic_function",
@@ -141,7 +143,7 @@ def residual_nugget(
         model.dependence = "triangular"  # A conditional output's nugget is not all its own.
     model.fit(X, y)
     if isinstance(model, MaternSPDERegressor):
-        model.set_params(**_choices_of(model))
+        model._with(**_choices_of(model))
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
         values = spatial_model(model).training_values().reshape(left_out.weights.shape[:-1])
@@ -155,7 +157,13 @@ def residual_nugget(
         if (np.abs(updated - nugget) <= tol * typical).all():
             break
         fixed = dict(model.fixed or {}) | {"nugget_std": updated}
-        model.set_params(fixed=fixed, warm_start=True).fit(X, y)
+        model._with(fixed=fixed, warm_start=True).fit(X, y)
+    else:
+        warn(
+            f"residual_nugget did not converge in max_iter={max_iter} iterations. Raise max_iter "
+            "or tol.",
+            ConvergenceWarning,
+        )
     return updated
 
 

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 
 from ._arrays import floats
-from ._data.codes import check_covariate
-from ._data.points import fitted_on_points
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
 from ._fitted.interface import SingleField, scope_of, spatial_model
 from ._fitted.kriging import FittedKriging
+from ._fitted.rates import average_rates
 from ._maps.covariates import Covariates
 from ._maps.grid import Grid
 from ._maps.inputs import TIME, Inputs, crs_of
@@ -23,6 +22,7 @@ from ._maps.masks import mask_of
 from ._maps.polygons import Polygons, clipped
 from ._maps.raster import Raster
 from ._maps.resolution import quadrature_for
+from ._typing import Array
 from ._warnings import warn
 from ._wrappers import Unwrapped
 
@@ -51,8 +51,9 @@ def predict_grid(
         If it has a CRS the result keeps it;
         otherwise it is taken to be in the model's. Its variables give the model's columns other
         than the first two coordinates: by name, or in order if X had no names. A variable may be a
-        single value, such as a replicate's label or a depth. Outside a pipeline, an exposure that
-        has no variable is one, which maps a rate or a prevalence.
+        single value, such as a replicate's label or a depth. Outside a pipeline, the exposure may
+        go without a variable. The map is then of the rate or the prevalence, and its spread and
+        quantiles say how well that is known, whatever `include_noise` is.
     spacing : float or (float, float), optional
         Without `like`, the size of a cell along x and y, in the coordinates' units, or in degrees
         on the sphere. By default the longer side has 200 cells.
@@ -81,17 +82,9 @@ def predict_grid(
         mask. For a classifier they are of the probability of the second of two classes, or with
         more of each, which is then an output.
     """
-    if (
-        time is None
-        and like is not None
-        and scope_of(Unwrapped.of(model).regressor).time is not None
-    ):
-        own = Grid.like(like, crs_of(model)).times
-        time = None if own is None else own.values
-    probabilities, times = _probabilities(quantiles), np.ravel(np.asarray(time))
-    if not len(times):
-        raise ValueError("time is empty. Give one time, or a list of them.")
-    inputs, grid = _inputs_and_grid(model, like, spacing, bounds, times[0])
+    probabilities = _probabilities(quantiles)
+    inputs, grid, time = _inputs_and_grid(model, like, spacing, bounds, time)
+    times = _listed(time)
     raster = Raster.of(inputs, grid, times[0])
     maps = raster.maps(
         mask_of(mask, raster.inputs, grid),
@@ -114,7 +107,8 @@ def block_average(
 
     The errors within a polygon partly cancel, so its mean is better known than any point in it.
     Under a warp or bounds, the mean is taken in the units of y. For counts it is that of the
-    expected count, and for a classifier it is the share of the area that a class has.
+    expected count, or if no exposure is given that of the rate or the prevalence. For a classifier
+    it is the share of the area that a class has.
 
     Parameters
     ----------
@@ -147,7 +141,10 @@ def block_average(
         grid = Grid.like(like, crs_of(model))
         inputs = Inputs.of(model, grid.layers, remedy, spare=[*given.layers, *grid.selected])
         offered = [*grid.layers, *(name for name in grid.selected if name not in given.layers)]
-        rasters = Covariates.of(grid, [name for name in inputs.sources.values() if name in offered])
+        inputs.check_unused(grid.layers, "like")
+        rasters = Covariates.of(inputs, grid, [x for x in inputs.sources.values() if x in offered])
+    numeric = [name for name, column in given.layers.items() if column.dtype.kind in "fiu"]
+    inputs.check_unused(numeric, "the polygons")
     regressor, varying = inputs.model.regressor, rasters.example() if rasters else {}
     fitted = inputs.fitted
     field = spatial_model(fitted.field) if isinstance(fitted, FittedKriging) else fitted
@@ -155,10 +152,11 @@ def block_average(
         raise ValueError("Moving windows define no joint distribution. Use a single field.")
     columns = {name: given.layers[name] for name in inputs.sources.values() if name not in varying}
     for name, column in columns.items():
-        check_covariate(column, f"Column {name!r} of the polygons", "Drop those, or fill it in.")
+        title = f"Column {name!r} of the polygons"
+        inputs.check_layer(name, column, title, "Drop those polygons, or fill it in.")
     inputs = inputs.probed({name: column[0] for name, column in columns.items()} | varying)
 
-    shapes = given.in_crs(inputs.crs, (fitted_on_points(regressor) and regressor.crs_ is not None))
+    shapes = given.in_crs(inputs.crs, inputs.states_crs)
     shapes = shapes if (region := inputs.region()) is None else clipped(shapes, region)
     if rasters and varying:
         rule = quadrature_for(inputs, shapes, rasters.cell_area(inputs.crs))
@@ -168,7 +166,10 @@ def block_average(
     X = inputs.at(rule.places, {name: x[rule.polygon] for name, x in columns.items()} | varying)
     table, weights = regressor._read(X), rule.weights(inputs.spherical)
     table = fitted.field_input(table) if isinstance(fitted, FittedKriging) else table
-    averages, n_outside = field.averages(table, weights, include_noise)
+    if inputs.is_of_rates and not is_classifier(regressor):
+        averages, n_outside = average_rates(field, table, weights)
+    else:
+        averages, n_outside = field.averages(table, weights, include_noise)
     if n_outside:
         warn(
             "Some of the polygons reach far outside the region of the training data, where "
@@ -179,21 +180,35 @@ def block_average(
 
 def _inputs_and_grid(
     model: Any, like: Any, spacing: Any, bounds: Any, time: Any
-) -> tuple[Inputs, Grid]:
+) -> tuple[Inputs, Grid, Any]:
+    """The model's inputs, the grid, and the `time` or its default."""
     remedy, timed = "Give them as variables of `like`.", time is not None
     geo_library("xarray", "predict_grid")
     if like is None:
-        inputs = Inputs.of(model, [], remedy, timed).probed({TIME: time})
+        inputs = Inputs.of(model, [], remedy, timed).probed({TIME: _listed(time)[0]})
         if bounds is None:
             if (sites := inputs.outward(inputs.fitted.training_sites())) is None:
                 raise ValueError("The pipeline bends the coordinates, so give bounds or like.")
             bounds = [*sites.min(axis=0), *sites.max(axis=0)]
-        return inputs, Grid.regular(bounds, spacing, inputs.crs, inputs.spherical)
+        return inputs, Grid.regular(bounds, spacing, inputs.crs, inputs.spherical), time
     if spacing is not None:
         raise ValueError("like already has a spacing. Drop one of them, or resample like.")
-    grid = Grid.like(like, crs_of(model))
-    grid = grid if bounds is None else grid.within(bounds)
-    return Inputs.of(model, grid.layers, remedy, timed, grid.selected), grid
+    whole = Grid.like(like, crs_of(model))
+    whole = whole if bounds is None else whole.within(bounds)
+    in_time = scope_of(Unwrapped.of(model).regressor).time is not None
+    by_default = not timed and in_time and whole.times is not None
+    inputs = Inputs.of(model, whole.layers, remedy, timed or by_default, whole.selected)
+    inputs.check_unused(whole.layers, "like")
+    grid = whole.keeping(list(inputs.sources.values()))
+    if by_default:
+        time = np.asarray((whole if grid.times is None else grid).times.to_index())
+    return inputs, grid, time
+
+
+def _listed(time: Any) -> Array:
+    if not len(times := np.ravel(np.asarray(time))):
+        raise ValueError("time is empty. Give one time, or a list of them.")
+    return times
 
 
 def _probabilities(quantiles: ArrayLike) -> dict[str, float]:

@@ -67,7 +67,7 @@ _LOSSES = {
 class _Scorer:
     loss: str
     multioutput: str | tuple[float, ...] = "uniform_average"
-    weights_request: bool | str | None = field(default=False, compare=False)
+    weights_request: bool | str | None = field(default=None, compare=False)
 
     def __call__(
         self, estimator: Any, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -104,8 +104,7 @@ class _Scorer:
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=repr(self))
-        if self.weights_request is not False:
-            request.score.add_request(param="sample_weight", alias=self.weights_request)
+        request.score.add_request(param="sample_weight", alias=self.weights_request)
         return request
 
     def _accept_sample_weight(self) -> bool:

@@ -11,7 +11,6 @@ from sklearn.model_selection import BaseCrossValidator
 
 from ._arrays import row_numbers
 from ._checks import check_choice, check_number
-from ._data.names import check_coordinates
 from ._data.roles import roles_of
 from ._data.table import Table
 from ._mesh import GEOMETRIES
@@ -97,11 +96,8 @@ class SpatialBlockKFold(BaseCrossValidator):
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of each fold's training and test rows. Only X is read."""
         table = Table.of(X)
-        coords, spherical = (
-            roles_of(table, self.coords, None).coords,
-            table.geometry(self.geometry) == "lonlat",
-        )
-        check_coordinates(table, coords, self.coords is None, spherical)
+        coords = roles_of(table, self.coords, self.geometry, None).coords
+        spherical = table.geometry(self.geometry) == "lonlat"
         coordinates = table.coordinates(coords)
         points = cartesian(coordinates, spherical)
         blocks = self._blocks(coordinates, spherical)

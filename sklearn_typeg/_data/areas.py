@@ -35,13 +35,10 @@ def area_of(shape: Any) -> Any:
 
 def mended(shape: Any) -> Any:
     """Where moving its corners has made a shape cross itself, the area within its outer rings and
-    outside its holes. ``make_valid`` alone would take two overlapping parts for a hole."""
-    shapely = _shapely()
+    outside its holes."""
     if shape.is_valid:
         return shape
-    polygons = shapely.get_parts(shapely.get_parts(shape))
-    rings = (shapely.get_rings(one) for one in polygons[shapely.area(polygons) > 0])
-    return _assembled([[_inside(shapely.get_coordinates(x)) for x in own] for own in rings])
+    return _shapely().make_valid(shape, method="structure", keep_collapsed=False)
 
 
 def repeated(shape: Any) -> Any:

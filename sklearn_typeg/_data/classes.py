@@ -4,49 +4,75 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import column_or_1d
 
-from .._arrays import as_frame, column_of
+from .._arrays import as_frame, column_of, keeping_types
 from .._typing import Array
-from .labels import is_missing
+from .labels import Labels, canonical
 from .screening import listed_rows
 
+MOST_CLASSES = 100
+"""Each class costs a fit of its own."""
+_FEW_ROWS = 20
+"""With more rows than this, a class for every second one means that y is a measurement."""
+_FOR_MEASUREMENTS = "For measurements or counts, use TypeGFieldRegressor."
 
-def read_classes(y: Any, n_rows: int) -> tuple[Array, Array]:
-    """The sorted classes, and each row's place among them."""
+
+def read_labels(y: Any, n_rows: int) -> tuple[Array, Labels]:
+    """y as an array of one dimension without gaps, and its labels."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     given = as_frame(y)
-    given = column_of(given) if isinstance(given, nw.Series) else y
+    given = column_of(given) if isinstance(given, nw.Series) else keeping_types(y)
     masked = np.ma.getmaskarray(given) if np.ma.isMaskedArray(given) else np.zeros(1, bool)
-    labels = np.asarray(given)
-    if labels.ndim != 1 and labels.shape[1:] != (1,):
+    values = np.asarray(given)
+    if values.ndim != 1 and values.shape[1:] != (1,):
         raise ValueError(
-            f"y should be a 1d array of labels; got shape {labels.shape}. For the presence of "
+            f"y should be a 1d array of labels; got shape {values.shape}. For the presence of "
             "several species, give MaternSPDERegressor(family='binomial') a column for each."
         )
-    labels = column_or_1d(labels, warn=True) if labels.ndim > 1 else labels
-    if len(labels) != n_rows:
-        raise ValueError(f"X has {n_rows} rows, but y has {len(labels)} labels.")
-    if len(rows := np.flatnonzero(masked.ravel() | np.array([is_missing(x) for x in labels]))):
+    values = column_or_1d(values, warn=True) if values.ndim > 1 else values
+    if len(values) != n_rows:
+        raise ValueError(f"X has {n_rows} rows, but y has {len(values)} labels.")
+    labels = Labels.of(values, "y")
+    if len(rows := np.flatnonzero(masked.ravel() | labels.gaps)):
         raise ValueError(
             f"Input y contains NaN or missing labels, in {listed_rows(rows)}. Drop them."
         )
-    if labels.dtype.kind == "f" and np.isinf(labels).any():
+    return (np.asarray(y).ravel() if isinstance(y, list | tuple) else values), labels
+
+
+def read_classes(y: Any, n_rows: int) -> tuple[Array, Array]:
+    """The sorted classes, each in its commonest spelling, and each row's place among them."""
+    values, labels = read_labels(y, n_rows)
+    numbers = np.array([canonical(x) for x in labels.values if not isinstance(x, str | bytes)])
+    if numbers.dtype.kind == "f" and np.isinf(numbers).any():
         raise ValueError("Input y contains infinity. Drop those rows.")
-    if labels.dtype.kind in "fc" and type_of_target(labels, "y") == "continuous":
+    if values.dtype.kind == "c" or (numbers.dtype.kind == "f" and (numbers % 1).any()):
         raise ValueError(
-            "Unknown label type: continuous. y must hold classes, such as y > 0. For measurements "
-            "or counts, use TypeGFieldRegressor."
+            "Unknown label type: continuous. y must hold classes, such as y > 0. "
+            + _FOR_MEASUREMENTS
         )
+    levels = labels.levels()
+    _check_count(levels, n_rows)
+    codes = labels.codes(levels)
+    commonest_first = np.argsort(-np.bincount(labels.index)[labels.index], kind="stable")
+    classes = values[commonest_first[np.unique(codes[commonest_first], return_index=True)[1]]]
     try:
-        classes, codes = np.unique(labels, return_inverse=True)
+        order = np.argsort(classes)
     except TypeError as error:
         raise ValueError(f"The labels of y cannot be sorted ({error}). Give one type.") from error
+    return classes[order], np.argsort(order)[codes]
+
+
+def _check_count(classes: list[Any], n_rows: int) -> None:
     if len(classes) < 2:
         raise ValueError(
-            f"y has only one class, {classes.tolist()[0]!r}, in {n_rows} sample(s). A classifier "
+            f"y has only one class, {classes[0]!r}, in {n_rows} sample(s). A classifier "
             "needs rows of at least two classes, such as absences as well as presences."
         )
-    return classes, codes
+    if len(classes) > MOST_CLASSES or _FEW_ROWS < n_rows < 2 * len(classes):
+        raise ValueError(
+            f"y has {len(classes):,} classes in {n_rows:,} rows, but the limit is {MOST_CLASSES} "
+            f"classes, with two rows for each on average. Merge the rare ones. {_FOR_MEASUREMENTS}"
+        )

@@ -18,7 +18,9 @@ _CODE = re.compile(r"-?(99+(\.9+)?|3276[78]|65535)")
 _PLAIN_CODE = re.compile(r"-99+(\.9+)?|9999+(\.9+)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d+")
 """One that is a code even beside so few other values that they show no scale."""
 _REPEATS = 3
-"""How many times more often a detection limit recurs than a measured value does."""
+"""How many times more often a code or a detection limit recurs than a measured value does."""
+_APART = 2
+"""The gap between a recurring code and the least measurement, in their standard deviations."""
 _NAMED = 10
 
 
@@ -52,24 +54,47 @@ def spelled_out(values: Array) -> str:
 
 def check_covariate(values: Array, name: str, remedy: str) -> None:
     """Warn of any no-data code among values of any type."""
-    if values.dtype.kind in "fiu" and len(codes := no_data_codes(np.ma.compressed(values))):
+    if values.dtype.kind not in "fiu":
+        return
+    values = np.ma.compressed(values)
+    if len(codes := no_data_codes(values)):
         warn(
             f"{name} has the value {spelled_out(codes)}, so far from the rest that it looks like a "
             f"no-data code. It is used as it stands. {remedy}"
         )
-
-
-def check_non_detects(y: Array, name: str) -> None:
-    """Warn if a few negative values recur among positive ones that do not."""
-    (limits, repeats), (measured, usual) = (
-        np.unique(part, return_counts=True) for part in (y[y < 0], y[y > 0])
-    )
-    if not len(limits) or len(measured) < _BULK or repeats.sum() < _BULK:
-        return
-    like_limits = measured[0] / _ABSURD < -limits[-1] and -limits[0] < measured[-1]
-    if like_limits and np.median(repeats) >= _REPEATS * np.median(usual):
+    elif len(codes := _negative_codes(values)) and not (codes % 1).any():
         warn(
-            f"The only negative values of {name} are repeats of {spelled_out(limits)}, which look "
-            "like non-detects written as minus their limit. They are fitted as they stand. Replace "
-            "each by its limit, and mark it with -1 in `censored` of TypeGFieldRegressor.fit."
+            f"{name} often has the value {spelled_out(codes)}, below all the rest, which looks "
+            f"like a no-data code. It is used as it stands. If it means no data: {remedy}"
         )
+
+
+def check_negative_codes(y: Array, name: str) -> None:
+    """Warn of recurring negative values of y, which may be no-data codes or non-detects."""
+    if len(codes := _negative_codes(y)):
+        warn(
+            f"The lowest values of {name} are repeats of {spelled_out(codes)}, which look like "
+            "no-data codes, or like non-detects written as minus their limit. They are fitted as "
+            "they stand. If they mean no data, drop them, or mark them NaN in a 2-D y. Otherwise "
+            "replace each by its limit, and mark it with -1 in `censored` of "
+            "TypeGFieldRegressor.fit."
+        )
+
+
+def _negative_codes(values: Array) -> Array:
+    """Negative values that recur among positive ones that do not, or one that lies far below."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    negative, positive = distinct < 0, distinct > 0
+    if len(distinct) <= _FEW or counts[negative].sum() < _BULK:
+        return distinct[:0]
+    rest = values[values > distinct[0]]
+    if (
+        counts[0] >= _BULK
+        and distinct[1] - distinct[0] > _APART * rest.std()
+        and distinct[0] % 1 == 0
+    ):
+        return distinct[:1]
+    if positive.sum() < _BULK:
+        return distinct[:0]
+    recur = np.median(counts[negative]) >= _REPEATS * np.median(counts[positive])
+    return distinct[negative & recur]

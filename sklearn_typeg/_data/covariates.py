@@ -40,12 +40,10 @@ def kinds_of(table: Table, roles: Roles, effects: Any, default: str) -> list[str
         check_choice(f"The effect of {table.describe(column).lower()}", kind, KINDS)
         if column not in roles.covariates:
             raise ValueError(f"{table.describe(column)} is in effects, but is not a covariate.")
-    return [
-        "category"
-        if given.get(column, "auto") == "auto" and table.is_categorical(column)
-        else given.get(column, default)
-        for column in roles.covariates
-    ]
+    undeclared = [column for column in roles.covariates if given.get(column, "auto") == "auto"]
+    categories = [column for column in undeclared if table.is_categorical(column)]
+    table.refuse_text(column for column in undeclared if column not in categories)
+    return ["category" if k in categories else given.get(k, default) for k in roles.covariates]
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ class Covariate:
         cls, table: Table, column: int, kind: str, used: Array, points: Array, n_cosines: int
     ) -> "Covariate":
         """From the `used` rows, which lie at `points`. A curve has at most `n_cosines`."""
-        levels = table.levels(column, used) if kind == "category" else []
+        levels = table.labels(column).levels(used) if kind == "category" else []
         own = cls(column, table.names[column] if table.names else column, kind, True, levels)
         values = own.read(table)
         x = values[used][~np.isnan(values[used])]

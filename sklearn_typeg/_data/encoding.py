@@ -20,6 +20,7 @@ from .clock import Clock
 from .covariates import Covariate, covariates_of
 from .effects import Coefficients, effects_at, unknown_share
 from .region import Region
+from .samples import Stacking
 from .table import Roles, Table
 from .targets import Targets
 from .transform import Transform
@@ -74,6 +75,7 @@ class Encoding:
     factor, and the least and the greatest logarithm among the training rows."""
     cycles: Cycles | None = None
     """In internal units. Their refitted amplitudes begin beta."""
+    stacking: Stacking | None = None
 
     @classmethod
     def learn(

@@ -1,8 +1,15 @@
-"""Labels and dates in one form, however they were typed."""
+"""Labels and dates in one form, however they were typed.
+
+Categories, classes, replicates and times are all read here.
+"""
 
 import re
+import unicodedata
+from collections import defaultdict
 from contextlib import suppress
-from datetime import UTC, datetime
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,10 +17,123 @@ import numpy as np
 
 from .._arrays import is_date
 from .._typing import Array
+from .._warnings import warn
 
 Label = int | float | str
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
+_SHOWN = 3
+"""The labels that a message lists."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column of labels, as its distinct values and each row's place among them."""
+
+    name: str
+    """What messages call the column."""
+    values: list[Any]
+    """The distinct values as they were typed, in the order in which they come."""
+    index: Array
+    """Each row's place among the `values`, or -1 in a gap."""
+
+    @classmethod
+    def of(cls, column: Array, name: str) -> "Labels":
+        seen: dict[Any, int] = {}
+        rows = zip(np.asarray(column), np.ma.getmaskarray(column))
+        index = [-1 if gap or is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
+        return cls(name, list(seen), np.array(index, np.int64))
+
+    @property
+    def gaps(self) -> Array:
+        """A mask of the rows without a label, as those with blank text are."""
+        return np.array([*(canonical(x) == "" for x in self.values), True])[self.index]
+
+    def levels(self, rows: Array | slice = slice(None)) -> list[Label]:
+        """The sorted labels of the rows of a fit. Warns of any that may be one label, mistyped."""
+        found = {canonical(self.values[k]) for k in np.unique(self.index[rows]) if k >= 0} - {""}
+        levels = sorted(found, key=lambda x: (isinstance(x, str), x))
+        if twins := [group for group in _alike(levels).values() if len(group) > 1]:
+            pairs = "; ".join(" and ".join(map(repr, group)) for group in twins[:_SHOWN])
+            warn(
+                f"{self.name} has labels that differ only in letter case or leading zeros: "
+                f"{pairs}. They are kept apart. If they mean the same, write them alike."
+            )
+        return levels
+
+    def codes(self, known: list[Label]) -> Array:
+        """Each row's place in the `known` labels, or -1 in a gap. New labels count on from there.
+
+        A label that is not known stands for a known one if only that one is `_alike`.
+        """
+        # A model from an earlier release knows its labels as they printed.
+        places = {x: k for k, x in enumerate(known)}
+        codes, alike = (
+            {"": -1} | {canonical(x): k for x, k in places.items()} | places,
+            _alike(known),
+        )
+        new: dict[Label, int] = {}
+        found = []
+        for value in self.values:
+            label = canonical(value)
+            code = places.get(str(value), codes.get(label))
+            if code is None and len(matches := alike.get(_loosely(label), [])) == 1:
+                code = places[matches[0]]
+            found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
+        return np.array([*found, -1], np.int64)[self.index]
+
+    def refuse_strangers(self, known: list[Label]) -> None:
+        """For a column without any `known` level: refuse numbers for names, or the reverse.
+
+        Several new levels of the right kind may be abbreviations, or else a fold of new groups.
+        """
+        given = list(dict.fromkeys(x for x in map(canonical, self.values) if x != ""))
+        both = f"it holds {_listed(given)}, where the fit had {_listed(known)}"
+        if {isinstance(x, str) for x in given}.isdisjoint(isinstance(x, str) for x in known):
+            raise ValueError(
+                f"{self.name} has no level that the model knows: {both}. Replace codes by their "
+                "names, or names by their codes, as the fit had them."
+            )
+        if len(given) > 1:
+            warn(
+                f"{self.name} has no level that the model knows: {both}. Every row gets the "
+                "average effect, with a wider spread. If the levels are the same, spell them alike."
+            )
+
+
+def canonical(label: Any) -> Label:
+    """The same built-in value for all ways to type one label. A duration counts in nanoseconds.
+
+    Text counts as a number only if it is how that number prints, so "01" and "1" stay apart.
+    """
+    if (time := moment(label)) is not None:
+        return str(time)
+    if isinstance(label, timedelta | np.timedelta64):
+        return int(np.timedelta64(label).astype("m8[ns]").astype(np.int64))
+    if isinstance(label, Integral | np.bool_) or _is_whole_decimal(label):
+        return int(label)
+    if isinstance(label, Real | Decimal):
+        number = float(label)
+        single = abs(number) < 2**23 and float(np.float32(number)) == number
+        return float(str(np.float32(number))) if single else number
+    text = tidy(label)
+    for kind in (int, float):
+        with suppress(ValueError):
+            if str(parsed := kind(text)) == text and np.isfinite(float(parsed)):
+                return canonical(parsed)
+    return text
+
+
+def tidy(value: Any) -> str:
+    """A value as text in one Unicode form, without stray spaces."""
+    text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+    return " ".join(unicodedata.normalize("NFKC", text).split())
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a value is None, or not plainly equal to itself, as NaN, NaT and NA are not."""
+    same = value == value
+    return value is None or not (isinstance(same, bool | np.bool_) and same)
 
 
 def moment(value: Any) -> datetime | None:
@@ -28,6 +148,12 @@ def moment(value: Any) -> datetime | None:
     return time if isinstance(time, datetime) else None
 
 
+def date_as_text(value: Any) -> str:
+    """A date of any type as ISO text, which keeps its zone."""
+    value = _parsed(value)
+    return str(value if isinstance(value, datetime) else moment(value))
+
+
 def zone_of(value: Any) -> str:
     """Whether a date has "none", is in "UTC", or has a "local" one."""
     value = _parsed(value)
@@ -35,65 +161,31 @@ def zone_of(value: Any) -> str:
     return "none" if offset is None else "local" if offset else "UTC"
 
 
+def _is_whole_decimal(label: Any) -> bool:
+    return isinstance(label, Decimal) and label.is_finite() and label == int(label)
+
+
 def _parsed(value: Any) -> Any:
     """ISO text as a datetime, and anything else as it is."""
-    if isinstance(value, str) and _ISO.fullmatch(value):
+    if isinstance(value, str | bytes) and _ISO.fullmatch(text := tidy(value).upper()):
         with suppress(ValueError):
-            return datetime.fromisoformat(value + "-01" * (len(value) == len("2000-01")))
+            return datetime.fromisoformat(text + "-01" * (len(text) == len("2000-01")))
     return value
 
 
-def canonical(label: Any) -> Label:
-    """The same built-in value for all ways to type one label.
-
-    Text counts as a number only if it is how that number prints, so "01" and "1" stay apart.
-    """
-    if (time := moment(label)) is not None:
-        return str(time)
-    if isinstance(label, bytes):
-        label = label.decode(errors="backslashreplace")
-    if isinstance(label, Integral | np.bool_):
-        return int(label)
-    if isinstance(label, Real):
-        number = float(label)
-        single = abs(number) < 2**23 and float(np.float32(number)) == number
-        return float(str(np.float32(number))) if single else number
-    for kind in (int, float):
-        with suppress(ValueError):
-            if str(parsed := kind(str(label))) == str(label) and np.isfinite(float(parsed)):
-                return canonical(parsed)
-    return str(label)
+def _alike(labels: list[Label]) -> dict[Label, list[Label]]:
+    """The labels in groups that differ only in letter case, or in leading zeros."""
+    groups = defaultdict(list)
+    for label in labels:
+        groups[_loosely(label)].append(label)
+    return groups
 
 
-def is_missing(value: Any) -> bool:
-    """None, or anything that is not plainly equal to itself, as NaN, NaT and NA are not."""
-    same = value == value
-    return value is None or not (isinstance(same, bool | np.bool_) and same)
+def _loosely(label: Label) -> Label:
+    if not isinstance(label, str):
+        return label
+    return int(label) if label.isdecimal() else label.casefold()
 
 
-def is_word(text: str | bytes) -> bool:
-    """Whether text is neither a number, nor one beyond a limit such as "<0.5", nor a date."""
-    text = text.decode(errors="replace") if isinstance(text, bytes) else text
-    with suppress(ValueError):
-        float(text.strip().lstrip("<>=").replace(",", ".") or 0)
-        return False
-    return moment(text) is None
-
-
-def codes_of(values: list[Any], known: list[Label]) -> Array:
-    """Each value's place in the `known` labels; new ones count on from there."""
-    # A model from an earlier release knows its labels as they printed.
-    codes = {canonical(x): k for k, x in enumerate(known)} | {x: k for k, x in enumerate(known)}
-    new: dict[Label, int] = {}
-    found = []
-    for value in values:
-        label = canonical(value)
-        code = codes.get(label, codes.get(str(value)))
-        found.append(len(known) + new.setdefault(label, len(new)) if code is None else code)
-    return np.array(found, np.int64)
-
-
-def sorted_labels(values: list[Any], index: Array, rows: Array) -> list[Label]:
-    """Those of some rows, from the distinct values and each row's place among them."""
-    labels = {canonical(values[k]) for k in np.unique(index[rows]) if k >= 0}
-    return sorted(labels, key=lambda x: (isinstance(x, str), x))
+def _listed(labels: list[Label]) -> str:
+    return ", ".join(map(repr, labels[:_SHOWN])) + " and others" * (len(labels) > _SHOWN)

@@ -48,8 +48,8 @@ class Layout:
     def adapt(self, estimator: Any, table: Table, n_covariates: int) -> None:
         """Change an estimator's arguments to match, so that it also reads them as a plain array."""
         roles = self.roles(n_covariates)
-        estimator.set_params(coords=roles.coords, replicate=None if self.replicate is None else -1)
+        estimator._with(coords=roles.coords, replicate=None if self.replicate is None else -1)
         if self.time is not None:
-            estimator.set_params(time=roles.time)
+            estimator._with(time=roles.time)
         if region := Region.read(estimator.domain, table, self.coords):
-            estimator.set_params(domain=region.geojson)
+            estimator._with(domain=region.geojson)

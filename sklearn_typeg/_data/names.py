@@ -31,24 +31,33 @@ def northing_first(names: Sequence[Any]) -> bool:
     return [axis_of(name) for name in names[:2]] == ["Y", "X"]
 
 
-def check_coordinates(table: Table, coords: list[int], by_default: bool, spherical: bool) -> None:
-    """Warn if the names contradict the columns that are taken for the coordinates."""
-    if not table.names or table.points is not None or len(coords) < 2:
-        return
-    axes, (first, second) = list(map(axis_of, table.names)), (table.names[k] for k in coords[:2])
-    taken = [axes[k] for k in coords[:2]]
-    if by_default and {"X", "Y"} <= set(axes) and set(taken) != {"X", "Y"}:
-        named = [table.names[axes.index(axis)] for axis in "XY"]
-        warn(
-            f"The coordinates are taken to be the first two columns, {first!r} and {second!r}, but "
-            f"X also has {' and '.join(repr(x) for x in named if x not in (first, second))}. Say "
-            f"which they are, as in coords={named!r}."
+def default_coordinates(table: Table, candidates: list[int]) -> list[int]:
+    """The first two of these columns, unless the names say that two others are the coordinates."""
+    axes = {k: axis_of(table.names[k]) for k in candidates if table.names}
+    first, named = candidates[:2], [[k for k in axes if axes[k] == axis] for axis in "XY"]
+    if not all(named) or {axes[k] for k in first} == {"X", "Y"}:
+        return first
+    names = [table.names[k] for k in named[0] + named[1]]
+    if len(names) > 2:
+        raise ValueError(
+            f"The coordinates are not the first two columns of X, and any of {names} could be "
+            "meant. Name the right ones in `coords`."
         )
-    elif spherical and (taken[0] == "Y" or taken[1] == "X"):
+    if not all(map(is_geographic, names)):
         warn(
-            f"With geometry='lonlat' the longitude comes first, but the coordinates are {first!r} "
-            f"and then {second!r}. If they are swapped, give coords={[second, first]!r}."
+            f"The first two columns are {table.names[first[0]]!r} and {table.names[first[1]]!r}, "
+            f"but the coordinates are taken to be {names[0]!r} and {names[1]!r}, by their names. "
+            f"Say which they are, as in coords={names!r}."
         )
+    return named[0] + named[1]
+
+
+def longitude_first(table: Table, coords: list[int]) -> list[int]:
+    """Two coordinates on the sphere, exchanged if their names say that the latitude comes first."""
+    if not table.names or len(coords) != 2:
+        return coords
+    first, second = (axis_of(table.names[k]) for k in coords)
+    return coords[::-1] if first != second and (first == "Y" or second == "X") else coords
 
 
 def check_domain_axes(table: Table, coords: list[int]) -> None:

@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 
 from .._arrays import row_numbers
 from .._inference.data import Data
-from .._mesh.earlier import nearest_of
+from .._mesh.nodes import nearest_others
 from .._mesh.shore import Shore
 from .._mesh.time_steps import nearest_step
 from .._typing import Array
@@ -57,7 +57,7 @@ def _merged(data: Data, steps: Array) -> Array:
     def misfit(length: int) -> float:
         patch = row_numbers(np.column_stack([sites.replicate, steps[rows] // length]))
         points = replace(sites, patch=patch).apart
-        near = nearest_of(points, points[some], _ALIKE + 1)[:, 1:]
+        near = nearest_others(points, _ALIKE, some)
         return float(np.mean((ranks[some] - ranks[near].mean(axis=1)) ** 2))
 
     lengths = _LONGER ** np.arange(int(np.log(steps.max() + 1) / np.log(_LONGER)) + 2)

@@ -4,22 +4,31 @@ from typing import Any
 
 import numpy as np
 
+from .names import default_coordinates, longitude_first
 from .points import PointColumns
 from .table import Column, Roles, Table
 
 
-def field_roles(table: Table, estimator: Any) -> Roles:
-    """From a spatial estimator's arguments, unless a wrapper has given the table its own."""
-    any_number, time = estimator._any_dimension, estimator.time
-    coords, exposure = estimator.coords, estimator.exposure
+def field_roles(table: Table, estimator: Any, geometry: str | None = None) -> Roles:
+    """The roles that a spatial estimator's arguments give, unless a wrapper has set the table's.
+
+    A wrapper's `geometry` overrides the estimator's.
+    """
     return table.roles or roles_of(
-        table, coords, estimator.replicate, any_number=any_number, time=time, exposure=exposure
+        table,
+        estimator.coords,
+        geometry or estimator.geometry,
+        estimator.replicate,
+        any_number=estimator._any_dimension,
+        time=estimator.time,
+        exposure=estimator.exposure,
     )
 
 
 def roles_of(
     table: Table,
     coords: Any,
+    geometry: str,
     replicate: Column | None,
     argument: str = "replicate",
     any_number: bool = False,
@@ -35,9 +44,11 @@ def roles_of(
     if table.points is not None:
         positions = _with_points(table, table.points, None if coords is None else list(listed))
     elif coords is None:
-        positions = others[:2]
+        positions = default_coordinates(table, others)
     else:
         positions = [table.position(column, "coords") for column in listed]
+    if geometry == "lonlat" and table.points is None:
+        positions = longitude_first(table, positions)
     most, count = (table.n_columns, "one or more") if any_number else (3, "one to three")
     if not 1 <= len(set(positions)) == len(positions) <= most or label in positions:
         raise ValueError(

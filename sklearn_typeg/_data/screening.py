@@ -1,14 +1,15 @@
 """Training data that are legal but almost surely not what was meant."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._mesh.frame import to_vectors
 from .._typing import Array
 from .._warnings import warn
-from .codes import check_covariate, check_non_detects, gaps, no_data_codes, spelled_out
-from .names import check_coordinates
+from .codes import check_covariate, check_negative_codes, gaps, no_data_codes, spelled_out
 from .table import Roles, Table
 from .targets import Targets
 from .times import TimeColumn
@@ -19,16 +20,19 @@ beyond the second it is left out, since a mesh that reached it could not resolve
 _NAMED_ROWS = 10
 
 
-def screen_columns(
-    table: Table, roles: Roles, by_default: bool, spherical: bool
-) -> list[TimeColumn]:
-    """Warn of misplaced coordinates, no-data codes and misread times; give the columns of times."""
+def screen_columns(table: Table, roles: Roles, effects: Any) -> list[TimeColumn]:
+    """Warn of no-data codes and misread times, and give the columns of times.
+
+    The levels of a category may be any numbers, whether its type or `effects` makes it one.
+    """
     if table.roles:
         return []
-    check_coordinates(table, roles.coords, by_default, spherical)
+    given = effects.items() if isinstance(effects, Mapping) else ()
+    declared = [table.position(column, "effects") for column, kind in given if kind == "category"]
     for column in roles.covariates:
-        remedy = "Drop those rows, or fill them in."
-        check_covariate(table.column(column), f"{table.describe(column)} of X", remedy)
+        if column not in declared and not table.is_categorical(column):
+            remedy = "Mark those values as NaN."
+            check_covariate(table.column(column), f"{table.describe(column)} of X", remedy)
     timed = {roles.replicate: False, roles.time: True}
     return [TimeColumn.of(table, k, continuous) for k, continuous in timed.items() if k is not None]
 
@@ -54,7 +58,7 @@ def screened(
                 f"{effect}. Drop them, or mark them NaN in a 2-D y; if they are real, transform y."
             )
             y[rows] = np.nan if robust else y[rows]
-        check_non_detects(y, targets.describe(k))
+        check_negative_codes(y[~np.isin(y, codes)], targets.describe(k))
     return replace(targets, values=values.reshape(targets.values.shape))
 
 

@@ -1,6 +1,5 @@
 """Reading X. Every estimator's input enters here."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -12,10 +11,11 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from .._arrays import as_frame, column_of, floats
+from .._arrays import TEXT, as_frame, column_of, floats, keeping_types
 from .._typing import Array
-from .labels import Label, codes_of, is_missing, is_word, moment, sorted_labels, zone_of
+from .labels import Label, Labels, canonical, moment, zone_of
 from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
+from .text import content_of
 
 Column = int | str
 
@@ -80,6 +80,13 @@ class Table:
         self.data, self.names, self.points, self.roles = data, list(names), points, roles
         self.n_rows, self.n_columns = data.shape
         self.further: tuple[Further, ...] = ()
+        self.identity: Array | None = None
+        """Numbers that tell samples at one place apart, if a wrapper derived the covariates."""
+
+    def identified_by(self, identity: Array | None) -> "Table":
+        table = copy(self)
+        table.identity = identity
+        return table
 
     def with_further(self, further: Iterable[Further]) -> "Table":
         table = copy(self)
@@ -91,7 +98,20 @@ class Table:
         columns = Columns([self.column(k)[rows] for k in range(self.n_columns)])
         parts = {table: table[rows] for table in {one.table for one in self.further}}
         further = (one._replace(table=parts[one.table]) for one in self.further)
-        return Table(columns, self.names, self.points, self.roles).with_further(further)
+        some = Table(columns, self.names, self.points, self.roles).with_further(further)
+        return some.identified_by(None if self.identity is None else self.identity[rows])
+
+    def plain_copy(self) -> "Table":
+        """X's own columns as plain data for storage, in which categories stay categories."""
+        arrays = []
+        for k in range(self.n_columns):
+            column = self.column(k).copy()
+            if column.dtype.kind == "O" or self.is_categorical(k):
+                labels, as_text = self.labels(k), self.is_categorical(k)
+                plain = [str(x) if as_text else x for x in map(canonical, labels.values)]
+                column = np.array([*plain, None], object)[labels.index]
+            arrays.append(column)
+        return Table(Columns(arrays), self.names, self.points, self.roles)
 
     @classmethod
     def of(cls, X: Any, estimator: BaseEstimator | None = None, fitted: bool = False) -> "Table":
@@ -115,7 +135,7 @@ class Table:
             check_same_kind(X, estimator)
         table = cls.of(X, estimator, fitted=not reset)
         named = X if hasattr(X, "columns") else table.data
-        validate_data(estimator, named, reset=reset, skip_check_array=True)
+        _check_columns(estimator, named, [] if table.points else table.names, reset)
         if table.points is None:
             table.names = list(getattr(estimator, "feature_names_in_", table.names))
         elif reset:
@@ -148,7 +168,7 @@ class Table:
             column = nw.new_series(name, numbers, backend=backend)
             data = nw.maybe_reset_index(self.data).with_columns(column)
         else:
-            data = self.data.astype(object if self.data.dtype.kind in "OUS" else float)
+            data = self.data.astype(object if self.data.dtype.kind in "O" + TEXT else float)
             data[:, position] = numbers
         return Table(data, self.names, self.points)
 
@@ -193,48 +213,68 @@ class Table:
         return np.column_stack([np.ones(self.n_rows), self.numbers(covariates, gaps=gaps)])
 
     def is_categorical(self, position: int) -> bool:
-        """Whether its type says so, or it holds text that is mostly neither numbers nor dates."""
-        own = self.data[:, position]
-        if isinstance(own, nw.Series) and own.dtype in (nw.Categorical, nw.Enum):
+        """Whether a column's type says so, or it holds text that is mostly labels."""
+        column = self.data[:, position]
+        if isinstance(column, nw.Series) and column.dtype in (nw.Categorical, nw.Enum):
             return True
+        return self._content(position) == "labels"
+
+    def refuse_text(self, positions: Iterable[int]) -> None:
+        """Refuse text in columns that would get a slope, even if Python could parse it."""
+        all_is_text = isinstance(self.data, np.ndarray) and self.data.dtype.kind in TEXT
+        for position in positions:
+            content, name = self._content(position), f"{self.describe(position)} of X"
+            if content == "labels":
+                raise ValueError(f"{name} is not numeric, but text. {_AS_NUMBERS}")
+            if content == "amounts" and not all_is_text:  # There NumPy made text of the numbers.
+                values = self.labels(position).values
+                example = next((x for x in values if not str(x).isdecimal()), values[0])
+                raise ValueError(
+                    f"{name} is not numeric, but text that looks like amounts, such as "
+                    f"{str(example)!r}. Convert it to numbers. Mark any gaps as NaN. If it holds "
+                    "labels, give it the effect 'category'."
+                )
+
+    def _content(self, position: int) -> str:
         column = self.column(position)
-        if column.dtype.kind not in "OUS":
-            return False
-        text = Counter(x for x in np.ma.compressed(column) if isinstance(x, str | bytes))
-        n_words = sum(count for value, count in text.items() if is_word(value))
-        return bool(2 * n_words > np.sum([not is_missing(x) for x in np.ma.compressed(column)]))
+        may_be_text = column.dtype.kind in "O" + TEXT
+        may_be_text = may_be_text and any(isinstance(x, str | bytes) for x in np.asarray(column))
+        return content_of(self.labels(position)) if may_be_text else "other"
 
     def complete(self, positions: Sequence[int]) -> list[int]:
         """Those of these columns that hold a number in every row."""
         numeric = [k for k in positions if not self.is_categorical(k)]
         return [k for k in numeric if not np.isnan(self.numbers([k], gaps=True)).any()]
 
-    def levels(self, position: int, rows: Array) -> list[Label]:
-        """The labels in these rows, sorted, where gaps are allowed."""
-        return sorted_labels(*self._with_gaps(position), rows)
+    def labels(self, position: int) -> Labels:
+        return Labels.of(self.column(position), f"{self.describe(position)} of X")
 
     def places(self, position: int, levels: list[Label]) -> Array:
-        """The same as `codes`, with NaN in any gaps."""
-        values, index = self._with_gaps(position)
-        return np.append(codes_of(values, levels), np.nan)[index]
+        """Each row's place in a category's `levels`, or NaN in a gap. New ones count on."""
+        labels = self.labels(position)
+        codes = labels.codes(levels)
+        present = codes[codes >= 0]
+        if levels and self.roles is None and len(present) and present.min() >= len(levels):
+            labels.refuse_strangers(levels)
+        return np.where(codes < 0, np.nan, codes)
 
     def is_dated(self, position: int) -> bool:
         column = self.column(position)
-        kind = column.dtype.kind
-        return kind == "M" or (kind not in "fiub" and moment(column[0]) is not None)
+        kind, first = column.dtype.kind, np.ma.getmaskarray(column).argmin()
+        return kind == "M" or (kind not in "fiub" and moment(column[first]) is not None)
 
     def holds_only_dates(self, position: int) -> bool:
         """Labels may mix them with other text."""
         if not self.is_dated(position) or self.column(position).dtype.kind == "M":
             return self.is_dated(position)
-        return all(moment(value) is not None for value in self._distinct(position, "dates")[0])
+        return all(moment(value) is not None for value in self._gapless(position, "dates").values)
 
     def zones(self, position: int) -> list[str]:
         """The kinds of time zone in a column of dates; see `zone_of`."""
         column = self.data[:, position]
         if isinstance(column, nw.Series) and column.dtype == nw.Datetime:
             return sorted(set(map(zone_of, column.drop_nulls().unique().to_list())))
-        return sorted(set(map(zone_of, self._distinct(position, "dates")[0])))
+        return sorted(set(map(zone_of, self._gapless(position, "dates").values)))
 
     def days(self, position: int) -> Array:
         """A column of day numbers, or of dates, which count from 1970 in UTC."""
@@ -248,8 +288,8 @@ class Table:
             return self.numbers([position], remedy)[:, 0]
         dates = self.column(position)
         if dates.dtype.kind != "M":
-            values, index = self._distinct(position, "dates")
-            dates = np.array([moment(value) for value in values], "datetime64[us]")[index]
+            labels = self._gapless(position, "dates")
+            dates = np.array(list(map(moment, labels.values)), "datetime64[us]")[labels.index]
         days = (np.ma.filled(dates, np.datetime64("NaT")) - np.datetime64(0, "ms")) / _DAY
         if np.isnan(days).any():
             raise ValueError(
@@ -262,35 +302,38 @@ class Table:
         """Each row's place in the `known` labels; new labels count on from there."""
         if position is None:
             return np.zeros(self.n_rows, np.int64)
-        values, index = self._distinct(position, "labels")
-        return codes_of(values, known)[index]
+        return self._gapless(position, "labels").codes(known)
 
     def distinct_labels(self, position: int | None, rows: Array) -> list[Label]:
         """The labels in these rows, sorted."""
-        return [0] if position is None else sorted_labels(*self._distinct(position, "labels"), rows)
+        return [0] if position is None else self._gapless(position, "labels").levels(rows)
 
-    def _distinct(self, position: int, noun: str) -> tuple[list[Any], Array]:
-        """The same as `_with_gaps`, but a gap is an error that names the `noun`."""
-        values, index = self._with_gaps(position)
-        if (index < 0).any():
+    def _gapless(self, position: int, noun: str) -> Labels:
+        """A column's labels, in which a gap is an error that names the `noun`."""
+        labels = self.labels(position)
+        if labels.gaps.any():
             raise ValueError(f"{self.describe(position)} has missing {noun}. Give every row one.")
-        return values, index
+        return labels
 
-    def _with_gaps(self, position: int) -> tuple[list[Any], Array]:
-        """A column's distinct values in the order they come, and each row's place, or -1."""
-        column = self.column(position)
-        seen: dict[Any, int] = {}
-        rows = zip(np.asarray(column), np.ma.getmaskarray(column))
-        index = [-1 if gap or is_missing(x) else seen.setdefault(x, len(seen)) for x, gap in rows]
-        return list(seen), np.array(index)
+
+def _check_columns(estimator: BaseEstimator, X: Any, names: list[str], reset: bool) -> None:
+    """Record or check the columns of X. Before 1.9, scikit-learn misses some frames' `names`."""
+    known = list(getattr(estimator, "feature_names_in_", []))
+    if reset or not names or names != known:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    if reset and names:
+        estimator.feature_names_in_ = np.array(names, object)
+    elif names and known and names != known:
+        raise ValueError(
+            f"The feature names should match those that were passed during fit, which are {known}."
+        )
 
 
 def _as_matrix(estimator: BaseEstimator | None, X: Any) -> Array:
     """X as a 2-D array that keeps any mask."""
     if isinstance(X, list | tuple) and any(map(np.ma.isMaskedArray, X)):
         X = np.ma.array(X)
-    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
-        X = np.array(X, dtype=object)  # Keep numbers as numbers beside labels.
+    X = keeping_types(X)
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
         return X  # Windows come this way, in threads, where check_array would disturb warnings.
     matrix = check_array(

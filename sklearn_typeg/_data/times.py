@@ -29,7 +29,7 @@ class TimeColumn:
 
     @classmethod
     def of(cls, table: Table, position: int, continuous: bool) -> "TimeColumn":
-        """Warns of what is likely to be misread. Labels are not `continuous`."""
+        """Refuses or warns of what would be misread. Labels are not `continuous`."""
         if table.is_dated(position) and (continuous or table.holds_only_dates(position)):
             column = cls(position, table.zones(position), None, _time_of_day(table, position))
             column.check(table)
@@ -38,10 +38,11 @@ class TimeColumn:
             return cls(position, [], None)
         times = np.unique(table.days(position))
         if layout := _compact_layout(times):
-            warn(
+            raise ValueError(
                 f"{table.describe(position)}, the time, looks like dates written as numbers, such "
                 f"as {times[0]:.0f}. As numbers they jump at the end of each month or year. "
-                f"Convert them, as with pandas.to_datetime(column.astype(str), format={layout!r})."
+                f"Convert them, as with pandas.to_datetime(column.astype(str), format={layout!r}). "
+                "If they are plain numbers, subtract the first of them."
             )
         return cls(position, [], (float(times[0]), float(times[-1])))
 
@@ -73,9 +74,9 @@ def _time_of_day(table: Table, position: int) -> float | None:
 
 
 def _compact_layout(times: Array) -> str | None:
-    """The format in which all these sorted numbers are dates, if their differences are wrong."""
+    """The format in which all these sorted numbers are dates, if there is one."""
     layout = _COMPACT.get(len(f"{times[0]:.0f}"))
-    if layout is None or (times % 1).any() or times[0] // 100 == times[-1] // 100:
+    if layout is None or (times % 1).any():
         return None
     with suppress(ValueError):
         if all(datetime.strptime(f"{time:.0f}", layout).year in _YEARS for time in times):

@@ -26,6 +26,7 @@ from .encoding import Encoding
 from .meshes import internal_mesh
 from .patches import with_patches
 from .region import Region
+from .samples import Stacking
 from .table import Roles, Table
 from .targets import Targets
 from .terms import terms_of
@@ -53,6 +54,8 @@ class Source:
     """Whether the field is in time, and goes without a mesh."""
     counts: Counts | None = None
     """What the targets stand for, if they are working values."""
+    stacking: Stacking | None = None
+    """How the targets were moved, if some outputs came as separate rows of one sample."""
 
     @cached_property
     def shore(self) -> Shore | None:
@@ -66,6 +69,13 @@ class Source:
         self.region.check_sites(shore, frame, sites, used)
         return shore
 
+    @property
+    def given_targets(self) -> Targets:
+        """The targets with their values in the rows in which they were given."""
+        if self.stacking is None:
+            return self.targets
+        return replace(self.targets, values=self.stacking.as_given(self.targets.values))
+
     def training(self, targets: Targets | None = None) -> "Training":
         """With y itself, or with other `targets` at the same rows."""
         encoding, data = Encoding.learn(
@@ -77,7 +87,7 @@ class Source:
             self.robust,
             self.kinds,
         )
-        encoding = replace(encoding, region=self.region)
+        encoding = replace(encoding, region=self.region, stacking=self.stacking)
         data = with_patches(data, self.shore, merging=self.meshless)
         data = replace(data, counts=self.counts and self.counts[encoding.order])
         values = encoding.read(self.table)[encoding.order]

@@ -128,7 +128,9 @@ class CountLaw(DiscreteDistribution):
 
     def _exceeds(self, a: Array, b: Array, t: Array) -> Array:
         """P(T > t), where T is the logit of a beta variable with the shapes a and b."""
-        return special.betainc(b, a, special.expit(-t))
+        low = t < 0  # There expit(-t) would round to one, so the other tail is taken.
+        tail = special.betainc(np.where(low, a, b), np.where(low, b, a), special.expit(-np.abs(t)))
+        return np.where(low, 1 - tail, tail)
 
     def _thresholds(self, a: Array, b: Array) -> Array:
         """The quantiles of T at the normal `_SCORES`."""

@@ -42,7 +42,7 @@ _NUMBERS = {
 
 def check_normal(estimator: Any, user: str) -> None:
     """Refuse a model of counts or classes, for a `user` that needs residuals in the units of y."""
-    arguments = estimator.get_params(deep=False)
+    arguments = vars(estimator)
     if is_classifier(estimator) or arguments.get("family", "normal") != "normal":
         raise ValueError(
             f"{user} needs measurements, and so family='normal'. Fit counts or classes with the "
@@ -52,7 +52,7 @@ def check_normal(estimator: Any, user: str) -> None:
 
 def check_arguments(estimator: Any) -> None:
     """Check whichever of the shared arguments an estimator has, and its own `_choices`."""
-    arguments = estimator.get_params(deep=False)
+    arguments = vars(estimator)
     for name, allowed in {**_CHOICES, **estimator._choices}.items():
         if name in arguments:
             check_choice(name, arguments[name], allowed)

@@ -1,6 +1,6 @@
 """What every estimator shares: its place in scikit-learn, and its one fitted model."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,11 @@ class Estimator(BaseEstimator):
     def _check_arguments(self) -> None:
         check_arguments(self)
 
+    def _with(self, **arguments: Any) -> Self:
+        """Set arguments. Unlike `set_params`, it takes those that a subclass does not offer."""
+        self.__dict__.update(arguments)
+        return self
+
     def _begin_fit(self, X: ArrayLike) -> Table:
         """Check the arguments, and forget the last fit."""
         self._check_arguments()
@@ -37,9 +42,9 @@ class Estimator(BaseEstimator):
             delattr(self, name)
         return Table.read(self, X, reset=True)
 
-    def _screen(self, table: Table, roles: Roles, coords: Any, spherical: bool) -> None:
-        """Warn of suspect columns. `coords` is the argument of that name."""
-        self._times = screen_columns(table, roles, coords is None, spherical)
+    def _screen(self, table: Table, roles: Roles, effects: Any = None) -> None:
+        """Warn of suspect columns. `effects` is the argument of that name."""
+        self._times = screen_columns(table, roles, effects)
 
     def _read(self, X: ArrayLike) -> Table:
         """X for a fitted estimator."""
@@ -99,6 +104,15 @@ class Regressor(RegressorMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def allowing_gaps(tags: Tags, coords: Any) -> Tags:
+    """The tags of an estimator whose covariates may have gaps, if `coords` says which those are.
+
+    The tag stands for every column, so scikit-learn would otherwise put NaN in the coordinates.
+    """
+    tags.input_tags.allow_nan = coords is not None
+    return tags
 
 
 def left_by_fit(estimator: Estimator) -> dict[str, Any]:

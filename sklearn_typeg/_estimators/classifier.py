@@ -6,8 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
 
-from .._data.classes import read_classes
+from .._data.classes import read_classes, read_labels
+from .._data.labels import canonical
 from .._distribution import PredictiveDistribution
 from .._fitted.classes import Classes
 from .._fitted.interface import SingleField, single_field
@@ -15,7 +18,7 @@ from .._fitted.summary import Summary, summarise
 from .._fitted.terms import TermPrediction
 from .._mesh import Mesh
 from .._typing import Array
-from .base import Estimator, left_by_fit
+from .base import Estimator, allowing_gaps, left_by_fit
 from .docstrings import shared_docstring
 from .matern_spde import MaternSPDERegressor
 from .spatial import forecast_at, terms_at
@@ -67,7 +70,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
     n_iter_ : int
         The iterations of the longest maximisation.
     converged_ : bool
-        Whether it stopped before `max_iter`.
+        Whether every maximisation stopped before `max_iter`, and the working data settled.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -138,13 +141,14 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
             Coordinates, any times or replicate labels, and any covariates. The points of a
             GeoDataFrame are its coordinates.
         y : array-like of shape (n_samples,)
-            Labels of any one type.
+            Labels of any one type, of at most 100 classes. Stray spaces do not count.
 
         Returns
         -------
         self
         """
-        regressor = _Logistic(family="binomial", **self.get_params(deep=False))
+        arguments = {name: getattr(self, name) for name in MaternSPDEClassifier().get_params()}
+        regressor = _Logistic(family="binomial", **arguments)
         if self.warm_start and self.__sklearn_is_fitted__():
             regressor._fitted = self._fitted
         classes, codes = read_classes(y, self._begin_fit(X).n_rows)
@@ -191,6 +195,12 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
         """The logarithm of `predict_proba`."""
         return np.log(self.predict_proba(X))
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The share of rows whose likeliest class is their label in `y`, however it is typed."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        codes = read_labels(y, len(likeliest))[1].codes(list(map(canonical, self.classes_)))
+        return float(accuracy_score(codes, likeliest, sample_weight=sample_weight))
+
     def predict_terms(self, X: ArrayLike) -> dict[str | int, TermPrediction]:
         """The effect of each covariate, and the field, as `MaternSPDERegressor` gives them.
 
@@ -201,6 +211,9 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
     def summary(self, *, standard_errors: bool = True) -> Summary:
         """What was chosen automatically, and the estimates with their standard errors."""
         return summarise(single_field(self), type(self).__name__, standard_errors)
+
+    def __sklearn_tags__(self) -> Tags:
+        return allowing_gaps(super().__sklearn_tags__(), self.coords)
 
     def _probabilities(self, X: ArrayLike) -> PredictiveDistribution:
         """The distribution of the second class's probability, or of each of more than two."""

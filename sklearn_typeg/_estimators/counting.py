@@ -13,6 +13,7 @@ from .._description.rule import FEWEST_VALUES, Decision, accept
 from .._description.type_g import TAILS
 from .._description.units import TREND, is_optional_std
 from .._distribution.counts import COUNT_LAWS
+from .._fitted.attributes import attributes
 from .._fitted.counts import RoundedModel
 from .._typing import Array
 from .._warnings import collecting, warn
@@ -20,13 +21,15 @@ from .base import left_by_fit
 from .choices import Held
 
 FAMILIES = ("normal", *COUNT_LAWS, "count")
+_USUAL_TOL = 0.2
+"""The default `tol` of a type G model."""
 _JUDGED = 5000
 """Rows enough to compare two models."""
 
 
 def check_family(estimator: Any) -> None:
     """Refuse the arguments that have no meaning for the estimator's family."""
-    family, given = estimator.family, estimator.get_params(deep=False)
+    family, given = estimator.family, vars(estimator)
     if family == "normal":
         if estimator.exposure is not None:
             raise ValueError(
@@ -74,8 +77,10 @@ def _under_a_law(estimator: Any, source: Source, family: str) -> Any:
     exposure = exposure_of(source.table, source.roles.exposure, law.is_bounded)
     counts, working = first_sites(law, source.targets, exposure)
     held = {"nugget_std": np.where(counts.is_presence, 0, np.nan)} if law.is_bounded else {}
-    gaussian.set_params(warp=False, local_scale=False, fixed=held | dict(gaussian.fixed or {}))
+    gaussian._with(warp=False, local_scale=False, fixed=held | dict(gaussian.fixed or {}))
     gaussian.max_iter = estimator.max_iter
+    if estimator._type_g:  # Newton's tolerance keeps its proportion to that of the ascent.
+        gaussian.tol *= estimator.tol / _USUAL_TOL
     gaussian._title = estimator._title or type(estimator).__name__
     gaussian._fit_jointly(replace(source, targets=working, counts=counts, robust=False))
     return gaussian
@@ -94,6 +99,7 @@ def _rounded(estimator: Any, source: Source) -> Any:
     shaped = Targets(rates.reshape(targets.values.shape), targets.errors, targets.names, zeros)
     own._fit_jointly(replace(source, targets=shaped))
     own._fitted = RoundedModel.of(own._fitted, targets.by_output, exposure)
+    vars(own).update({f"{name}_": x for name, x in attributes(own._fitted).items()})
     return own
 
 
@@ -116,5 +122,5 @@ def _likelier(estimator: Any, source: Source) -> Any:
 
 def _judged(rounded: Any, plain: Any, y: Array) -> Decision:
     wanted = rounded._fitted.sample_of_rows(_JUDGED)
-    first, second = (x._fitted.leave_one_out(True, wanted) for x in (rounded, plain))
+    first, second = (x._fitted.leave_one_out(True, wanted, rough=True) for x in (rounded, plain))
     return accept((first.logpdf(y[wanted]) - second.logpdf(y[wanted])).sum(), 1, wanted.sum())

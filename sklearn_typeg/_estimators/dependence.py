@@ -58,9 +58,7 @@ def _piloted(estimator: Any, source: Source) -> tuple[str, str]:
     order, targets = order_of(source), source.targets
     wishes = MaternChoices.of(estimator, targets.n_outputs).warps
     gaussian = copy(estimator._gaussian_estimator())
-    gaussian.set_params(
-        nu=2 - len(source.roles.coords) / 2, local_scale=False, dependence="diagonal"
-    )
+    gaussian._with(nu=2 - len(source.roles.coords) / 2, local_scale=False, dependence="diagonal")
     with collecting(), fitting(replace(source, targets=targets[order], last=None)) as training:
         bounds = bounds_for(estimator, targets)[:, order]
         _, problem = after_pilot(training, gaussian._problem, wishes, bounds)

@@ -156,7 +156,7 @@ _PARAGRAPHS = {
     n_iter_ : int
         The iterations of the longest maximisation.
     converged_ : bool
-        Whether it stopped before `max_iter`.
+        Whether every maximisation stopped before `max_iter`, and any working data settled.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str

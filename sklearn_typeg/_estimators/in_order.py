@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
 from .._data.training import Source
@@ -14,6 +13,7 @@ from .._fitted.conditional.model import ConditionalModel
 from .._fitted.conditional.samples import Incomplete
 from .._fitted.interface import SingleField
 from .._fitted.separate import SeparateModels
+from .._mesh.nodes import nearest_others
 from .._runtime import offspring, our_threads, progress, random_generator
 from .._warnings import Collected, collecting
 from .many_outputs import (
@@ -38,8 +38,8 @@ def order_of(source: Source) -> list[int]:
     points, keys = source.table.coordinates(source.roles.coords), []
     for y in source.targets.by_output.T:
         ranks, sites = rankdata(y[~np.isnan(y)]), points[~np.isnan(y)]
-        neighbours = KDTree(sites).query(sites, [min(2, len(sites))])[1][:, 0]
-        roughness = np.abs(ranks - ranks[neighbours]).sum() if np.ptp(ranks) else np.inf
+        neighbours = ranks[nearest_others(sites, 1)]
+        roughness = np.abs(ranks[:, None] - neighbours).sum() if np.ptp(ranks) else np.inf
         keys.append((-len(ranks), roughness, np.nan_to_num(y).tolist()))
     return sorted(range(len(keys)), key=keys.__getitem__)
 
@@ -63,7 +63,7 @@ def fit_in_order(
     table, caught = Filling(source, order if linked else []), [Collected() for _ in copies]
     with our_threads(), progress(estimator.verbose, "Outputs", p) as bar:
         for k in order:
-            copies[k].set_params(random_state=offspring(rng), n_jobs=estimator.n_jobs)
+            copies[k]._with(random_state=offspring(rng), n_jobs=estimator.n_jobs)
             own = table.source_of(k, estimator._usual_effect(p))
             with collecting() as caught[k]:
                 copies[k]._fit_jointly(replace(own, last=start_of(starts[k])))
@@ -82,6 +82,7 @@ def fit_in_order(
             incomplete=Incomplete.of(source.table, leading, table.measured & linked),
             whole=combined([own | one.estimates for own, one in zip(each, models)], order),
             note=note,
+            stacking=source.stacking,
         ).with_gaps()
     _set_attributes(estimator, copies)
     warn_by_output(unless_all_lack_structure(caught))

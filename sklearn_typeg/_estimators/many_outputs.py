@@ -15,6 +15,7 @@ from .._data.table import Roles, Table
 from .._data.targets import Targets
 from .._data.trend import held_trend, least_squares_trend
 from .._description.parts import Anisotropy
+from .._fitted.deferred import DeferredEach
 from .._fitted.separate import SHARED, SeparateModels
 from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
@@ -89,13 +90,10 @@ def fit_each_output(
             caught.append(own)
     estimator._times = copies[0]._times
     aliasing = aliasing_of(estimator, table, roles, targets)
-    _join(estimator, copies, targets.names, aliasing)
-    gaussian = estimator
+    join_outputs(estimator, copies, targets.names, aliasing)
     if estimator._type_g:
-        estimator.gaussian_ = gaussian = estimator._gaussian_estimator()
-        _join(gaussian, [one.gaussian_ for one in copies], targets.names, aliasing)
-    if shared and shared.metric is not None:  # Each output's own criterion takes it for known.
-        gaussian.aic_ += 2 * n_stretches(len(shared.metric))
+        each, gaussian = [one._deferred for one in copies], estimator._gaussian_estimator()
+        estimator._deferred = DeferredEach(gaussian, each, targets.names, aliasing)
     warn_by_output(caught if estimator.family == "normal" else unless_all_lack_structure(caught))
 
 
@@ -141,7 +139,7 @@ def share_of(name: str, given: Any, k: int, p: int) -> Any:
 
 def for_output(estimator: Any, k: int, p: int, q: int, shared: Anisotropy | None = None) -> Any:
     """A copy with output k's share of every argument that has an entry for each."""
-    copy = clone(estimator).set_params(n_jobs=None, verbose=0)
+    copy = clone(estimator)._with(n_jobs=None, verbose=0)
     copy._keep_output(k, p)
     fixed = {}
     for name, value in (estimator.fixed or {}).items():
@@ -202,10 +200,15 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     return replace(part, wanted=part.used, errors={})
 
 
-def _join(estimator: Any, copies: list[Any], names: list[str], aliasing: Aliasing | None) -> None:
+def join_outputs(
+    estimator: Any, copies: list[Any], names: list[str], aliasing: Aliasing | None
+) -> None:
     """Give the estimator the fitted model and the attributes of all its fitted copies."""
     estimator._fitted = fitted = SeparateModels([one._fitted for one in copies], names, aliasing)
     set_attributes(estimator, fitted.estimates | fitted.pairwise(), copies)
+    shared = copies[0]._shared_anisotropy
+    if shared and shared.metric is not None and not estimator._type_g:
+        estimator.aic_ += 2 * n_stretches(len(shared.metric))  # Each output took it for known.
 
 
 def set_attributes(estimator: Any, estimates: Values, copies: list[Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 
 from .._checks import check_choice
 from .._data.covariates import kinds_of
@@ -17,9 +18,11 @@ from .._description.units import Units
 from .._distribution import Warp
 from .._fitted.interface import SingleField, single_field
 from .._fitted.model import FittedModel
+from .._fitted.peaks import warn_of_peaks
 from .._fitted.terms import TermPrediction
 from .._model.dependence import DEPENDENCES
 from .._typing import Array
+from .base import allowing_gaps
 from .choices import RANGE_HELD, SPECIFIED, MaternChoices, positive_values
 from .counting import FAMILIES, check_family, fit_counts
 from .dependence import Form, form_of
@@ -57,7 +60,7 @@ class MaternRegressor(SpatialRegressor):
         last = self._last_fit()
         source = self._source(X, y, y_err, censored)
         automatic = MaternChoices.of(self, source.targets.n_outputs).automatic
-        source = replace(source, meshless=is_meshless(self.get_params(deep=False), automatic))
+        source = replace(source, meshless=is_meshless(vars(self), automatic))
         if self.warp == "log":
             positive_values(self, source.targets)
         if self.family != "normal":
@@ -69,6 +72,7 @@ class MaternRegressor(SpatialRegressor):
             assert isinstance(self._fitted, FittedModel)
             if source.targets.n_outputs > 1:
                 self._fitted = replace(self._fitted, note=str(form))
+        warn_of_peaks(self._fitted.errors, source.given_targets)
         return self
 
     def _is_one_at_a_time(self, n_outputs: int) -> bool:
@@ -88,6 +92,9 @@ class MaternRegressor(SpatialRegressor):
 
     def _fit_in_order(self, source: Source, form: Form, last: SingleField | None = None) -> None:
         fit_in_order(self, source, form.name == "conditional", str(form), last)
+
+    def __sklearn_tags__(self) -> Tags:
+        return allowing_gaps(super().__sklearn_tags__(), self.coords)
 
     @property
     def dependence_(self) -> str:
@@ -145,7 +152,7 @@ class MaternRegressor(SpatialRegressor):
 
 def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[str, Any]:
     """Those of `MaternField`, but for the nugget."""
-    long_range, arguments = LongRange.asked(estimator.long_range), estimator.get_params(deep=False)
+    long_range, arguments = LongRange.asked(estimator.long_range), vars(estimator)
     meshless = is_meshless(arguments, choices.automatic)
     if estimator.time is not None:
         long_range = long_range.settled(False, _IN_TIME)

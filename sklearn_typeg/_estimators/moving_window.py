@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_number
@@ -17,13 +18,14 @@ from .._data.bounds import are_given
 from .._data.covariates import kinds_of
 from .._data.layout import Layout
 from .._data.region import Region
-from .._data.roles import roles_of
+from .._data.roles import field_roles
 from .._data.screening import screened
 from .._data.table import Roles, Table
 from .._data.targets import Targets, read_targets
 from .._data.times import TimeColumn
 from .._description.conditional import edges_of
 from .._distribution import PredictiveDistribution
+from .._fitted.peaks import warn_of_peaks
 from .._mesh import GEOMETRIES
 from .._storage.checkpoints import Checkpoints
 from .._typing import Array
@@ -133,7 +135,7 @@ class MovingWindowRegressor(Regressor):
         table = self._begin_fit(X)
         targets, layout = read_targets(y, y_err, table.n_rows), self._layout(table)
         roles = Roles(layout.coords, layout.covariates, layout.replicate, layout.time)
-        self._screen(table, roles, self.estimator.coords, layout.spherical)
+        self._screen(table, roles, self.estimator.effects)
         if layout.season is not None and layout.season != layout.time:
             self._times.append(replace(TimeColumn.of(table, layout.season, True), span=None))
         targets = screened(table, layout.coords, layout.spherical, targets, self.estimator._type_g)
@@ -157,6 +159,7 @@ class MovingWindowRegressor(Regressor):
         self.windows_ = window_table(fitted)
         self.converged_ = report(self.windows_, windows, self.min_samples)
         self._fitted = fitted
+        warn_of_peaks(fitted.errors, targets)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False, include_noise: bool = True) -> Any:
@@ -194,6 +197,12 @@ class MovingWindowRegressor(Regressor):
         check_is_fitted(self)
         return self._fitted.leave_one_out(by == "site", self.n_jobs)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        is_ours = isinstance(self.estimator, SpatialRegressor)
+        tags.input_tags.allow_nan = is_ours and get_tags(self.estimator).input_tags.allow_nan
+        return tags
+
     def _check_arguments(self) -> None:
         if not isinstance(self.estimator, SpatialRegressor):
             raise ValueError(
@@ -230,9 +239,7 @@ class MovingWindowRegressor(Regressor):
         return bounds if np.isfinite(bounds).any() else None
 
     def _layout(self, table: Table) -> WindowLayout:
-        roles = roles_of(
-            table, self.estimator.coords, self.estimator.replicate, time=self.estimator.time
-        )
+        roles = field_roles(table, self.estimator, self.geometry)
         seasonal, time = isinstance(self.trend, SeasonalTrendRegressor), None
         if seasonal and self.trend.time is not None:
             time = table.position(self.trend.time, "trend's time")
@@ -242,10 +249,10 @@ class MovingWindowRegressor(Regressor):
         # Any other trend would take the categories' numbers for amounts.
         if isinstance(self.estimator, MaternRegressor) and (self.trend is None or seasonal):
             kinds = kinds_of(table, roles, self.estimator.effects, "linear")
-            rows = np.arange(table.n_rows)
-            levels = {
-                k: table.levels(k, rows) for k, x in zip(roles.covariates, kinds) if x == "category"
-            }
+            categories = [k for k, kind in zip(roles.covariates, kinds) if kind == "category"]
+            levels = {k: table.labels(k).levels() for k in categories}
+        else:
+            table.refuse_text(roles.covariates)
         return WindowLayout(
             **Layout.fields_of(table, roles),
             covariates=roles.covariates,
@@ -268,7 +275,7 @@ class MovingWindowRegressor(Regressor):
     ) -> tuple[SpatialRegressor, Any]:
         """The estimator and the trend for a window's columns and outputs, which have no names."""
         geometry = "lonlat" if layout.spherical else "euclidean"
-        estimator, trend = clone(self.estimator).set_params(geometry=geometry), self.trend
+        estimator, trend = clone(self.estimator)._with(geometry=geometry), self.trend
         layout.adapt(estimator, table, len(layout.covariates))
         if layout.levels or isinstance(estimator.effects, Mapping):
             roles = Roles(layout.coords, layout.covariates, None)
@@ -286,5 +293,5 @@ class MovingWindowRegressor(Regressor):
             children, parents = edges_of(estimator.parents, outputs, len(outputs)).T
             estimator.parents = {k: parents[children == k].tolist() for k in range(len(outputs))}
         if layout.seasonal:
-            trend = clone(trend).set_params(coords=estimator.coords, time=None, geometry=geometry)
+            trend = clone(trend)._with(coords=estimator.coords, time=None, geometry=geometry)
         return estimator, trend

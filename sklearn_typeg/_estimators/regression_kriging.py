@@ -8,8 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -101,12 +102,14 @@ class RegressionKriging(Regressor):
         """Fit the trend and then the field. The arguments are those of the field's ``fit``."""
         table = self._begin_fit(X)
         targets, spatial = read_targets(y, y_err, table.n_rows), _spatial(self.field)
-        roles = field_roles(table, spatial)
-        columns, field = KrigingColumns(**Layout.fields_of(table, roles)), clone(self.field)
+        roles = field_roles(table, spatial, self.field.geometry)
+        covariates = roles.covariates if targets.n_outputs > 1 else []
+        columns = KrigingColumns(**Layout.fields_of(table, roles), covariates=covariates)
+        field = clone(self.field)
         field.geometry = table.geometry(field.geometry or spatial.geometry)
         columns.adapt(_spatial(field), table, targets.n_outputs)
         spherical, coordinates = field.geometry == "lonlat", table.coordinates(roles.coords)
-        self._screen(table, roles, spatial.coords, spherical)
+        self._screen(table, roles)
 
         by_number = isinstance(self.cv, Integral)
         plots = Plots.of(coordinates, spherical, int(self.cv)) if by_number else None
@@ -183,6 +186,13 @@ class RegressionKriging(Regressor):
         check_is_fitted(self)
         return self.field_.summary(standard_errors=standard_errors)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags, parts = super().__sklearn_tags__(), (self.regressor, self.field)
+        tags.input_tags.allow_nan = all(
+            isinstance(one, BaseEstimator) and get_tags(one).input_tags.allow_nan for one in parts
+        )
+        return tags
+
     def _field_input(self, X: ArrayLike) -> Table:
         table = self._read(X)
         return self._fitted.field_input(table)
@@ -246,6 +256,7 @@ def _further(field: Any, table: Table, roles: Roles, targets: Targets) -> dict[i
             if table.is_categorical(column):
                 kind, values = "category", table.places(column, [])
             else:
+                table.refuse_text([column])
                 kind, values = "auto", table.numbers([column], gaps=True)[:, 0]
             if used[~np.isnan(values)].sum(axis=0).min() >= FEWEST_VALUES:
                 kinds[column] = kind

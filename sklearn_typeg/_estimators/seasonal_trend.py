@@ -79,10 +79,11 @@ class SeasonalTrendRegressor(Regressor):
         """
         table = self._begin_fit(X)
         targets = read_targets(y, None, table.n_rows)
-        roles = roles_of(table, self.coords, self.time, "time")
+        roles = roles_of(table, self.coords, self.geometry, self.time, "time")
         geometry = table.geometry(self.geometry)
         timed = seasonal_roles(roles)
-        self._screen(table, timed, self.coords, geometry == "lonlat")
+        table.refuse_text(timed.covariates)
+        self._screen(table, timed)
         self._times = [replace(one, span=None) for one in self._times]  # Seasons recur for ever.
         values = screened(table, roles.coords, geometry == "lonlat", targets, robust=False).values
         self._fitted = FittedTrend.of(table, values, timed, self.n_harmonics, geometry)

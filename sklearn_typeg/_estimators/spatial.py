@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,6 +16,7 @@ from .._data.counts import check_counts, exposure_of
 from .._data.encoding import Encoding
 from .._data.region import Region
 from .._data.roles import field_roles
+from .._data.samples import Stacking
 from .._data.screening import screened
 from .._data.table import Roles, Table
 from .._data.targets import read_targets
@@ -23,6 +25,7 @@ from .._data.trend import held_trend
 from .._description.parts import Anisotropy
 from .._distribution import PredictiveDistribution
 from .._fitted.attributes import attributes, finished
+from .._fitted.forecast import warn_of_outside
 from .._fitted.interface import SingleField, single_field
 from .._fitted.model import FittedModel
 from .._fitted.summary import Summary, summarise
@@ -221,7 +224,8 @@ class SpatialRegressor(Regressor, ABC):
         return summarise(single_field(self), type(self).__name__, standard_errors)
 
     def _effect_kinds(self, table: Table, roles: Roles, held: Array) -> list[str] | None:
-        """Of each covariate; None if the estimator has only plain slopes."""
+        """Each covariate's kind of effect; None if the estimator has only plain slopes."""
+        table.refuse_text(roles.covariates)
         return None
 
     def _keep_output(self, k: int, p: int) -> None:
@@ -255,7 +259,7 @@ class SpatialRegressor(Regressor, ABC):
         targets = read_targets(y, y_err, table.n_rows, censored)
         roles = field_roles(table, self)
         geometry = table.geometry(self.geometry)
-        self._screen(table, roles, self.coords, geometry == "lonlat")
+        self._screen(table, roles, self.effects)
         if counted := self.family != "normal":
             exposure = exposure_of(table, roles.exposure, self.family == "binomial")
             check_counts(targets, exposure, self.family)
@@ -266,9 +270,13 @@ class SpatialRegressor(Regressor, ABC):
         )
         region = Region.read(self.domain, table, roles.coords)
         kinds = self._effect_kinds(table, roles, held)
-        return Source(
+        source = Source(
             table, roles, geometry, targets, held, self._type_g, start_of(last), region, kinds
         )
+        stacking = Stacking.of(table, roles, kinds, targets.by_output, geometry == "lonlat")
+        if counted or stacking is None:  # The counts of one sample share no noise.
+            return source
+        return replace(source, targets=stacking.joined(targets), stacking=stacking)
 
     def _last_fit(self) -> SingleField | None:
         """The one to start from."""
@@ -289,12 +297,7 @@ def forecast_at(estimator: Estimator, X: ArrayLike) -> Iterator[Any]:
     table = estimator._read(X)
     forecast = single_field(estimator).at(table)
     yield forecast
-    if outside := forecast.n_outside:
-        warn(
-            f"{outside / table.n_rows:.1%} of the points ({outside} of {table.n_rows}) lie far "
-            "outside the region of the training data, where predictions tend to the trend "
-            "with the prior's spread. Check that their coordinates are in the same units."
-        )
+    warn_of_outside(forecast.n_outside, table.n_rows)
 
 
 def terms_at(estimator: Estimator, X: ArrayLike) -> dict[str | int, TermPrediction]:
@@ -343,7 +346,7 @@ def keep(estimator: SpatialRegressor, encoding: Encoding, solved: Solved) -> Fit
         public["mesh"] = mesh and (given if own else to_user(mesh, encoding.frame))
     for name, value in public.items():
         setattr(estimator, f"{name}_", value)
-    if not solved.solution.converged:
+    if not solved.solution.converged and solved.solution.n_iter >= estimator.max_iter:
         warn(
             f"{estimator._title or type(estimator).__name__} did not converge in "
             f"max_iter={estimator.max_iter} iterations. Raise max_iter or tol.",

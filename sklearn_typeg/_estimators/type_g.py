@@ -13,7 +13,7 @@ from .._data.bounds import are_discrete, are_given, given_bounds
 from .._data.training import Source, Training
 from .._description.type_g import OWN_PARAMETERS, TAILS, TypeGField, noise_laws
 from .._fitted.attributes import traces
-from .._fitted.deferred import Deferred, DeferredOutputs
+from .._fitted.deferred import AnyDeferred, Deferred, DeferredEach, DeferredOutputs
 from .._fitted.interface import SingleField, single_field
 from .._inference.gaussian.search import fit_matern, solve
 from .._inference.type_g.fit import TypeGSearch
@@ -27,7 +27,7 @@ from .arguments import Choices
 from .choices import MaternChoices, bounds_for
 from .dependence import Form
 from .docstrings import shared_docstring
-from .many_outputs import share_of
+from .many_outputs import join_outputs, share_of
 from .matern_family import MaternRegressor, shared_fields
 from .matern_spde import MaternSPDERegressor
 from .piloting import after_pilot
@@ -83,7 +83,8 @@ class TypeGFieldRegressor(MaternRegressor):
     tol : float, default=0.2
         Stop when the last quarter of the iterations gained less log-likelihood than this, and
         the chains agree as closely. The check begins at 100 iterations. An automatic model begins
-        at 20 to 50, and allows this much for every 200 values.
+        at 20 to 50, and allows this much for every 200 values. Under a law of counts, Newton's
+        method gets a two-hundredth of it.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.
@@ -125,7 +126,7 @@ class TypeGFieldRegressor(MaternRegressor):
         "construction": CONSTRUCTIONS,
     }
     _type_g = _shrinks = True
-    _deferred: Deferred | DeferredOutputs
+    _deferred: AnyDeferred
 
     def __init__(
         self,
@@ -285,17 +286,13 @@ class TypeGFieldRegressor(MaternRegressor):
     @cached_property
     def gaussian_(self) -> MaternSPDERegressor:
         check_is_fitted(self)
-        gaussian = copy(self._deferred.estimator)
         with our_threads(), collecting():
-            if isinstance(self._deferred, DeferredOutputs) and gaussian.family != "normal":
-                gaussian._fit_counts(self._deferred.source)
-            elif isinstance(self._deferred, DeferredOutputs):
-                form = Form(gaussian.dependence, "that of the type G model", True)
-                gaussian._fit_in_order(self._deferred.source, form)
-            else:
-                encoded, problem = gaussian._piloted(self._deferred.encoded())
-                keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
-        return gaussian
+            return _gaussian_fit(self._deferred)
+
+    def __dir__(self) -> list[str]:
+        """scikit-learn's own would read every attribute, and so fit `gaussian_`."""
+        names = set(object.__dir__(self)) - ({"gaussian_"} - vars(self).keys())
+        return [name for name in names if hasattr(self, name)]
 
     @property
     def bounds_(self) -> tuple[Any, Any]:
@@ -350,3 +347,20 @@ class TypeGFieldRegressor(MaternRegressor):
             name: value for name, value in self.fixed.items() if name not in OWN_PARAMETERS
         }
         return gaussian
+
+
+def _gaussian_fit(deferred: AnyDeferred) -> MaternSPDERegressor:
+    """Make the Gaussian fit that a type G model has put off."""
+    gaussian = copy(deferred.estimator)
+    if isinstance(deferred, DeferredEach):
+        copies = [_gaussian_fit(one) for one in deferred.each]
+        join_outputs(gaussian, copies, deferred.outputs, deferred.aliasing)
+    elif isinstance(deferred, Deferred):
+        encoded, problem = gaussian._piloted(deferred.encoded())
+        keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
+    elif gaussian.family != "normal":
+        gaussian._fit_counts(deferred.source)
+    else:
+        form = Form(gaussian.dependence, "that of the type G model", True)
+        gaussian._fit_in_order(deferred.source, form)
+    return gaussian

@@ -14,6 +14,8 @@ from .forecast import Forecast
 
 Draws = Callable[[Array, int], Array]
 """Gives so many joint draws at some of the points, shape (points, p, count)."""
+MeanOf = Callable[[int, Array, Array], Array]
+"""Gives an output's mean measurement, from the means and spreads of each row's latent normals."""
 
 _DRAWS, _STRATA = 1000, 100
 _SMOOTHING = 2
@@ -56,8 +58,8 @@ class NoiseShape:
     means: Array
     stds: Array
 
-    def expected(self, latent: Array, noise_std: Array, warp: Warp) -> Array:
-        """The mean measurement at each draw of the field, shape (n, p, draws).
+    def expected(self, latent: Array, noise_std: Array, mean_of: MeanOf) -> Array:
+        """The mean measurement at each value of the field, shape (n, p, values).
 
         Drawing the noise would leave some of it in the average of a few points. Its effect is
         tabulated instead, once for each size that it has.
@@ -69,8 +71,8 @@ class NoiseShape:
                 own = latent[sizes == size, k]
                 std = noise_std[sizes == size, k].mean() + 1e-100
                 knots = np.linspace(own.min(), own.max(), _KNOTS)
-                table, _ = warp[k].moments(knots[:, None] + std * self.means[k], std * self.stds[k])
-                expected[sizes == size, k] = np.interp(own, knots, table.mean(axis=1))
+                table = mean_of(k, knots[:, None] + std * self.means[k], std * self.stds[k])
+                expected[sizes == size, k] = np.interp(own, knots, table)
         return expected
 
 
@@ -78,11 +80,14 @@ def expected_draws(forecast: Drawable, warp: Warp, noise: NoiseShape | None) -> 
     """Seeded joint draws of the mean measurement. Without `noise`, of the field."""
     rng, noise_std = np.random.default_rng(0), None if noise is None else forecast.noise_std()
 
+    def mean_of(k: int, means: Array, stds: Array) -> Array:
+        return warp[k].moments(means, stds)[0].mean(axis=1)
+
     def measured(points: Array, count: int) -> Array:
         if noise is None or noise_std is None:
             return forecast[points].draws(count, rng, False, True)
         latent = forecast[points].latent_draws(count, rng, False, True)
-        return noise.expected(latent, noise_std[points], warp)
+        return noise.expected(latent, noise_std[points], mean_of)
 
     return measured
 

@@ -20,6 +20,7 @@ from .._distribution.rates import RateDistribution
 from .._distribution.tilted import tilted
 from .._runtime import our_threads
 from .._typing import Array
+from .._warnings import warn_unconverged
 from .averages import scaled_averages
 from .counts import CountModel
 from .forecast import Forecast, Marginals
@@ -107,4 +108,6 @@ def _normalised(mean: Array, variance: Array) -> Array:
             mean[rows] -= np.clip(total / slope, -reach, reach)
             if not len(rows := rows[np.abs(total[:, 0]) > _TOLERANCE]):
                 break
+        else:
+            warn_unconverged("The scaling of the classes' probabilities", "Merge the rare classes.")
     return mean

@@ -136,7 +136,9 @@ class CountModel(FittedModel):
         most = weights @ forecast.exposure if forecast.law.is_bounded else np.inf
         return like_y(scaled_averages(draws, weights, mean, most), self.y_is_1d), forecast.n_outside
 
-    def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
+    def leave_one_out(
+        self, by_site: bool, wanted: Array | None = None, rough: bool = False
+    ) -> PredictiveDistribution:
         wanted = np.ones(len(self.encoding.order), bool) if wanted is None else wanted
         return self._counts.law(*map(self.encoding.units.like_y, self.cavities(by_site, wanted)))
 
@@ -212,6 +214,11 @@ class RoundedModel(FittedModel):
     def family(self) -> str:
         return "rounded"
 
+    @property
+    def log_jacobian(self) -> float:
+        """What carries the log-likelihood to the counts, so that the exposure's unit drops out."""
+        return super().log_jacobian - float(np.log(self.exposure[~np.isnan(self.counts)]).sum())
+
     def at(self, table: Table) -> RoundedForecast:
         exposure = exposure_of(table, self.encoding.roles.exposure, False)
         return RoundedForecast(self.field_at(table), exposure)
@@ -228,8 +235,10 @@ class RoundedModel(FittedModel):
         components = scaled_averages(draws, weights, weights @ forecast.mean(noisy), np.inf)
         return like_y(components, self.y_is_1d), forecast.n_outside
 
-    def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
-        rate = super().leave_one_out(by_site, wanted)
+    def leave_one_out(
+        self, by_site: bool, wanted: Array | None = None, rough: bool = False
+    ) -> PredictiveDistribution:
+        rate = super().leave_one_out(by_site, wanted, rough)
         exposure = self.exposure if wanted is None else self.exposure[wanted]
         return RoundedDistribution(rate, self.encoding.units.like_y(exposure))
 

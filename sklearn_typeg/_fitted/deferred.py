@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.aliasing import Aliasing
 from .._data.encoding import Encoding
 from .._data.training import Encoded, Source
 from .._inference.data import Data
@@ -37,6 +38,18 @@ class DeferredOutputs:
     @classmethod
     def of(cls, estimator: Any, source: Source) -> "DeferredOutputs":
         """With a copy of X's own columns, and no warm start."""
-        table = source.table[np.arange(source.table.n_rows)]
-        table.further = ()
+        table = source.table.plain_copy()
         return cls(estimator, replace(source, table=table, robust=False, last=None))
+
+
+@dataclass(frozen=True)
+class DeferredEach:
+    """The deferred fits of independent outputs, which are joined once they are made."""
+
+    estimator: Any
+    each: list[Deferred | DeferredOutputs]
+    outputs: list[str]
+    aliasing: Aliasing | None
+
+
+AnyDeferred = Deferred | DeferredOutputs | DeferredEach

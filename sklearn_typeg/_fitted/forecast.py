@@ -13,6 +13,7 @@ from .._inference.data import Sites
 from .._inference.prediction.predictor import Averaging, Joint, Marginal, Predictor
 from .._runtime import our_threads
 from .._typing import Array
+from .._warnings import warn
 
 MAX_COVARIANCE = 100_000_000
 """The most entries that ``return_cov`` gives."""
@@ -89,6 +90,14 @@ class Forecast(Predictions):
         means, variances = self._in_chunks(lambda marginal, _: marginal.components(noisy))
         return in_user_units(means, variances, self._offset, self._encoding)
 
+    def latent_distribution(self) -> PredictiveDistribution:
+        """The distribution of the bare field with the trend, on the scale of any warp; (n, p)."""
+        means, variances = self._in_chunks(lambda marginal, _: marginal.components(False))
+        scale = self._scale[:, None]
+        return PredictiveDistribution(
+            self._offset[..., None] + scale * means, scale * np.sqrt(variances)
+        )
+
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
         check_covariance_size(self.n_rows, len(self._scale))
         with our_threads():
@@ -142,6 +151,15 @@ class Forecast(Predictions):
                 results.append(wanted(marginal, self._offset[rows]))
                 self.n_outside += marginal.n_outside
         return [np.concatenate(chunks) for chunks in zip(*results)]
+
+
+def warn_of_outside(n_outside: int, n_rows: int) -> None:
+    if n_outside:
+        warn(
+            f"{n_outside / n_rows:.1%} of the points ({n_outside} of {n_rows}) lie far "
+            "outside the region of the training data, where predictions tend to the trend "
+            "with the prior's spread. Check that their coordinates are in the same units."
+        )
 
 
 def check_covariance_size(n_rows: int, n_outputs: int) -> None:

@@ -1,5 +1,6 @@
 """A fitted regressor with a fitted field beneath it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from .._data.layout import Layout
 from .._data.plots import Plots
+from .._data.samples import identity_of
 from .._data.table import Further, Table
 from .._distribution import Warp
 from .._mesh.frame import renumbered
@@ -28,6 +30,8 @@ class KrigingColumns(Layout):
     """What the trends go through, once they are raised to its lower bound."""
     further: dict[int, str] | None = None
     """The kind of effect of each column that the field gets beside the trends."""
+    covariates: Sequence[int] = ()
+    """The columns that tell the samples at one place apart, for cokriging."""
 
     def for_regressor(self, table: Table, rows: Array | slice = slice(None)) -> Any:
         return table.native(rows, without=[self.replicate, self.time])
@@ -36,6 +40,7 @@ class KrigingColumns(Layout):
         """The coordinates, each output's trend as a covariate, any time, and any replicate."""
         trends = trends if self.warp is None else self.warp(np.maximum(trends, self.warp.low))
         own = Table(self.numbers(table, trends), roles=self.roles(trends.shape[1]))
+        own = own.identified_by(identity_of(table, self.covariates))
         return own.with_further(Further(table, *one) for one in (self.further or {}).items())
 
 
@@ -52,8 +57,10 @@ class FittedKriging:
     @property
     def scope(self) -> Scope:
         own = self.columns
+        categories = [k for k, kind in (own.further or {}).items() if kind == "category"]
+        scope = spatial_model(self.field).scope
         return replace(
-            spatial_model(self.field).scope, coords=own.coords, time=own.time, aliasing=None
+            scope, coords=own.coords, time=own.time, aliasing=None, categories=categories
         )
 
     def field_input(self, table: Table) -> Table:

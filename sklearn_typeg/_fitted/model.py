@@ -70,7 +70,8 @@ class FittedModel:
     @property
     def scope(self) -> Scope:
         own, roles = self.encoding, self.encoding.roles
-        optional = own.region, own.meridian, roles.exposure
+        categories = [x.column for x in own.covariates or () if x.levels and x.further is None]
+        optional = own.region, own.meridian, roles.exposure, self.family == "binomial", categories
         return Scope(
             roles.coords, roles.time, own.frame.spherical, own.outputs, own.aliasing, *optional
         )
@@ -163,14 +164,19 @@ class FittedModel:
         """That which averages must allow for, which it takes a warp to matter."""
         return self._noise_shape() if noisy and self.encoding.warp else None
 
-    def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
+    def leave_one_out(
+        self, by_site: bool, wanted: Array | None = None, rough: bool = False
+    ) -> PredictiveDistribution:
         """For the training rows in the mask `wanted`, or for all, in the order they were given."""
         encoding = self.encoding
         wanted = np.ones(len(encoding.order), bool) if wanted is None else wanted
+        stacking = encoding.stacking
+        rows = wanted if stacking is None else stacking.holding(wanted)
         with our_threads():
-            parts = self.predictor.leave_one_out(by_site, wanted[encoding.order])
-        means, variances = (part[self._given_order[wanted]] for part in parts)
-        return in_user_units(means, variances, encoding.offset[wanted], encoding)
+            parts = self.predictor.leave_one_out(by_site, rows[encoding.order], rough)
+        means, variances = (part[self._given_order[rows]] for part in parts)
+        found = in_user_units(means, variances, encoding.offset[rows], encoding)
+        return found if stacking is None else stacking.distribution_as_given(found, wanted)
 
     def sample_of_rows(self, most: int) -> Array:
         """A mask of training rows that hold a value, which does not depend on their order."""
@@ -186,7 +192,16 @@ class FittedModel:
         """The y that was fitted, shape (n, p). A censored value is at its bound."""
         encoding = self.encoding
         latent = encoding.offset + encoding.scale * self.solution.data.y[self._given_order]
-        return latent if encoding.warp is None else encoding.warp.measured(latent)
+        values = latent if encoding.warp is None else encoding.warp.measured(latent)
+        return values if encoding.stacking is None else encoding.stacking.as_given(values)
+
+    @property
+    def errors(self) -> Array:
+        """`Solution.errors` in the order in which the rows were given, or zeros; shape (n, p)."""
+        if self.solution.errors is None:
+            return np.zeros(self.solution.data.y.shape)
+        errors, stacking = self.solution.errors[self._given_order], self.encoding.stacking
+        return errors if stacking is None else stacking.as_given(errors, 0)
 
     def training_trend(self) -> Array:
         """The fitted one at every training row, on the scale of any warp."""

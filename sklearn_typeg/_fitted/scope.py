@@ -1,5 +1,6 @@
 """What every fitted model knows of its X and y."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._data.aliasing import Aliasing
@@ -22,3 +23,7 @@ class Scope:
     meridian: float | None = None
     """The longitude about which new ones are renumbered, if they are."""
     exposure: int | None = None
+    trials: bool = False
+    """Whether y counts the successes among trials."""
+    categories: Sequence[int] = ()
+    """The positions of the columns that are categories."""

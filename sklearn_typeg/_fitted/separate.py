@@ -125,6 +125,10 @@ class SeparateModels:
     def training_values(self) -> Array:
         return np.hstack([model.training_values() for model in self.models])
 
+    @property
+    def errors(self) -> Array:
+        return np.hstack([model.errors for model in self.models])
+
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None
     ) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.encoding import Encoding
+from .._data.screening import listed_rows
 from .._runtime import our_threads
 from .._typing import Array, Values
 from .attributes import attributes
@@ -14,6 +15,7 @@ from .classes import Classes
 from .conditional.estimates import combined, own_estimates
 from .conditional.model import ConditionalModel
 from .model import FittedModel
+from .peaks import large_errors
 from .separate import SeparateModels, joined
 
 _STEP = 1e-6
@@ -90,6 +92,7 @@ def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> _Report:
         *solution.description.summary_lines(),
         *fitted.transform.notes,
         *_effect_notes(fitted.encoding),
+        *_error_notes(fitted.errors),
     ]
     if solution.restricted:
         notes.append("restricted likelihood, which allows for the estimated coefficients")
@@ -158,6 +161,15 @@ def _effect_notes(encoding: Encoding) -> list[str]:
         for covariate, each in zip(encoding.covariates or (), encoding.effects or ())
         for k, own in enumerate(each)
         if not covariate.is_plain
+    ]
+
+
+def _error_notes(errors: Array) -> list[str]:
+    return [
+        f"taken for errors of measurement{f' in output {k}' * (errors.shape[1] > 1)}, the largest "
+        f"first: {listed_rows(rows)}"
+        for k, one in enumerate(errors.T)
+        if len(rows := large_errors(one))
     ]
 
 

@@ -1,6 +1,6 @@
 """Centred, scaled data."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,8 +69,6 @@ class Counts:
     scale: Array
     doubt: Array
     """The variance of the offset's error."""
-    last_sites: list[Array] = field(default_factory=list)
-    """The `y` and `known` at which the last propagation ended, and the next one starts."""
 
     def __getitem__(self, rows: Array | slice) -> "Counts":
         y, exposure, offset = self.y[rows], self.exposure[rows], self.offset[rows]

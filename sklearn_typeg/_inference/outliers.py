@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._description.parameters import FEW_VALUES
-from .._mesh import nearest
+from .._mesh.nodes import nearest_others
 from .._model.field import Field
 from .._typing import Array
 from .data import Data
@@ -50,10 +49,7 @@ class Outliers:
             rows = np.flatnonzero(data.observed[:, k])
             if len(rows) < FEW_VALUES:
                 continue
-            points, y = data.sites[rows].apart, data.y[rows, k]
-            near = y[nearest(KDTree(points), points, _NEIGHBOURS + 1)[1][:, 1:]]
-            centre = np.median(near, axis=1)
-            residual, reach = y - centre, np.abs(near - centre[:, None]).max(axis=1)
+            residual, reach = _from_neighbours(data, rows, k)
             noise = data.sites.noise_factor[rows, k]
             limit = _GROSS * robust_std(residual) * np.maximum(noise / np.median(noise), 1)
             if limit.any():
@@ -72,6 +68,25 @@ class Outliers:
             return None
         usual = np.minimum(field.values["nugget_eta"][field.model.nugget.owner], 1)[seen.output]
         return Mixing(field.model.operator.h, (usual + errors**2).max(axis=1))
+
+
+def _from_neighbours(data: Data, rows: Array, k: int) -> tuple[Array, Array]:
+    """Output k less its neighbours' median at these rows, and the farthest neighbour from that."""
+    y = data.y[rows, k]
+    near = y[nearest_others(data.sites[rows].apart, _NEIGHBOURS)]
+    centre = np.median(near, axis=1)
+    return y - centre, np.abs(near - centre[:, None]).max(axis=1)
+
+
+def scaled_errors(data: Data, fitted: Array) -> Array:
+    """The exact values less the `fitted` ones, in typical differences between neighbours."""
+    errors = np.zeros(data.y.shape)
+    for k in range(data.n_outputs):
+        rows = np.flatnonzero((data.observed & ~data.censored)[:, k])
+        if len(rows) >= FEW_VALUES and (usual := robust_std(_from_neighbours(data, rows, k)[0])):
+            spread = np.sqrt(data.known[rows, k] + (usual * data.sites.noise_factor[rows, k]) ** 2)
+            errors[rows, k] = (data.y - fitted)[rows, k] / spread
+    return errors
 
 
 def winsorised(data: Data, metric: Array | None) -> Data:

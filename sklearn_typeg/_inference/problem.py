@@ -106,6 +106,8 @@ class Solution:
     """How many successive draws take the covariance of w from the first of them."""
     smoothed: bool = False
     """Whether the spread hides the mesh, as an automatic model's does from stored format 3 on."""
+    errors: Array | None = None
+    """What a heavy-tailed nugget took of each value, in typical differences between neighbours."""
 
     @classmethod
     def at(

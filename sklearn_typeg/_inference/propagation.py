@@ -29,7 +29,10 @@ _STEP = 1e-3
 
 
 class CountLikelihood(GaussianLikelihood):
-    """Implements `Likelihood`, to within about `tol`. Beta is always integrated out."""
+    """Implements `Likelihood`, to within about `tol`. Beta is always integrated out.
+
+    The sites start from the working values in `data`.
+    """
 
     def __init__(
         self,
@@ -44,9 +47,9 @@ class CountLikelihood(GaussianLikelihood):
         assert data.counts is not None
         self._data, self._counts, self._values = data, data.counts, space.values(x)
         self._nugget = self._values["nugget_std"]
-        y, known = self._counts.last_sites or (data.y, data.known)
         # A negative binomial's `known` may be negative, and so outweigh a nugget that has shrunk.
-        site = Site(y, np.maximum(known + self._nugget**2, self._nugget**2 / 10), 0 * y)
+        variance = np.maximum(data.known + self._nugget**2, self._nugget**2 / 10)
+        site = Site(data.y, variance, 0 * data.y)
         super().__init__(model, self._with(site, replicates), space, x, True, mapper)
 
         damping, last = DAMPING, np.inf
@@ -57,13 +60,15 @@ class CountLikelihood(GaussianLikelihood):
             damping = damping / 2 if distance > last else min(_RECOVERY * damping, DAMPING)
             if not np.isfinite(distance):
                 raise np.linalg.LinAlgError("The counts are impossible at these parameters.")
-            if distance < _SETTLED * tol or not rounds_left:
+            self.settled = distance < _SETTLED * tol
+            if self.settled or not rounds_left:
                 break
             site, last = site.towards(renewed, damping), distance
             self.condition(self._with(site, replicates))
 
         ahead = site.towards(renewed, damping)
-        self._counts.last_sites[:] = ahead.value, ahead.variance - self._nugget**2
+        self.ahead = replace(data, y=ahead.value, known=ahead.variance - self._nugget**2)
+        """The data with the sites one step on, where a later propagation may start."""
         self.data = replace(data, y=site.value, known=site.variance - self._nugget**2)
         """With the sites as they have settled."""
         spread, gap = self._cavity[1] + site.variance, site.value - self._cavity[0]

@@ -8,8 +8,9 @@ import numpy as np
 from .._typing import Array
 from .._warnings import warn
 from .grid import Grid
+from .inputs import Inputs
 from .polygons import Quadrature
-from .raster import have_data
+from .raster import have_data, layers_of
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,8 @@ class Covariates:
     """Where all of them have data."""
 
     @classmethod
-    def of(cls, grid: Grid, names: list[Hashable]) -> "Covariates":
-        layers = {name: grid.values(name) for name in names}
+    def of(cls, inputs: Inputs, grid: Grid, names: list[Hashable]) -> "Covariates":
+        layers = layers_of(inputs, grid, names)
         return cls(grid, layers, have_data(layers.values(), grid.shape))
 
     def example(self) -> dict[Hashable, Array]:

@@ -1,6 +1,6 @@
 """The cells of a map, and writing them to xarray by the CF conventions."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,9 +13,10 @@ from .._data.points import WGS84
 from .._extras import geo_library
 from .._typing import Array
 from .._warnings import collecting_all
+from .layers import Layer
 from .reading import (
-    Layer,
     as_dataset,
+    counting_in,
     find_axes,
     grid_mapping,
     in_degrees,
@@ -72,21 +73,20 @@ class Grid:
     def like(cls, given: Any, model_crs: str | None) -> "Grid":
         """The cells of a raster. One that tells no CRS is taken to be in the model's."""
         dataset = as_dataset(given)
-        (crs, mapping), straight = grid_mapping(dataset), find_axes(dataset, 1)
-        curved = find_axes(dataset, 2)
-        # Beside longitudes and latitudes, an x and a y without a CRS may be mere indices.
-        if straight and not (curved and crs is None and model_crs and in_degrees(curved[0])):
-            (x, y), labels = straight, {}
-            dims = y.name, x.name
-        elif curved:
-            (x, y), dims = curved, curved[0].dims
-            labels = {dim: dataset[dim].variable for dim in dims if dim in dataset.coords}
-        else:
+        straight, curved = find_axes(dataset, 1), find_axes(dataset, 2)
+        if (axes := straight or curved) is None:
             raise ValueError(
                 "like must have dimensions x and y, or lon and lat, with the centres of the cells "
                 "as their coordinates, or else two-dimensional coordinates of those names. Its "
                 f"dimensions are {list(dataset.dims)} and its coordinates {list(dataset.coords)}."
             )
+        crs, mapping = grid_mapping(dataset, axes[0])
+        # Beside longitudes and latitudes, an x and a y without a CRS may be mere indices.
+        x, y = curved if curved and crs is None and model_crs and in_degrees(curved[0]) else axes
+        dims = (y.name, x.name) if x.ndim == 1 else x.dims
+        labels = {
+            dim: dataset[dim].variable for dim in dims if x.ndim > 1 and dim in dataset.coords
+        }
         if crs is None or (x.ndim == 2 and not _is_lonlat(crs)):
             fallback = crs or _parsed(model_crs)
             on_globe = fallback is not None and in_degrees(x) and not _is_lonlat(fallback)
@@ -110,17 +110,30 @@ class Grid:
 
     @property
     def times(self) -> Any:
-        """The coordinate of the layers' times, if they have several; else None."""
+        """The dimension of the layers' times, as a coordinate; None if there is none."""
         for dim, own in self.source.coords.items() if self.source is not None else ():
-            if own.dims == (dim,) and own.size > 1 and dim not in self.dims and is_time(own):
+            if own.dims == (dim,) and dim not in self.dims and is_time(own):
                 return own
         return None
+
+    def keeping(self, names: Collection[Hashable]) -> "Grid":
+        """The same cells with only these layers, and only the dimensions that they have."""
+        if self.source is None:
+            return self
+        used = {
+            dim for name in self.source.variables.keys() & names for dim in self.source[name].dims
+        }
+        unused = [dim for dim in self.source.dims if dim not in (*used, *self.dims)]
+        return replace(self, source=self.source.drop_dims(unused))
 
     def at(self, time: Any) -> "Grid":
         """With the layers of one time."""
         if time is None or (own := self.times) is None:
             return self
-        have, (wanted,) = _as_times(own.values), _as_times(np.ravel(np.asarray(time)))
+        have, (wanted,) = (
+            _as_times(np.asarray(own.to_index())),
+            _as_times(np.ravel(np.asarray(time))),
+        )
         dated = have.dtype.kind == "M"
         comparable = dated == (wanted.dtype.kind == "M") and wanted.dtype.kind in "fiuM"
         if not (comparable and len(found := np.flatnonzero(have == wanted))):
@@ -195,9 +208,11 @@ class Grid:
         xarray, coords = geo_library("xarray", "predict_grid"), dict(self.labels)
         axes = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
         if self.crs is not None:
+            # GDAL ignores the units of the axes, so the CRS itself must count in them.
+            crs = counting_in(self.crs, unit_of(self.x, self.crs))
             with collecting_all():  # What CF's parameters cannot say is in the well-known text.
-                axes |= {attrs["axis"]: attrs for attrs in self.crs.cs_to_cf() if "axis" in attrs}
-                coords[_GRID_MAPPING] = ((), 0, self.crs.to_cf() | self._geotransform())
+                axes |= {attrs["axis"]: attrs for attrs in crs.cs_to_cf() if "axis" in attrs}
+                coords[_GRID_MAPPING] = ((), 0, crs.to_cf() | self._geotransform())
         for axis, one in (("Y", self.y), ("X", self.x)):
             own = {"units": one.attrs["units"]} if unit_of(one, self.crs) != 1 else {}
             attributes = axes[axis] | own if one.ndim == 1 else one.attrs

@@ -1,19 +1,24 @@
 """The X that a fitted model, or a pipeline around one, wants for places on a map."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import sys
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.compose import ColumnTransformer
 
+from .._data.codes import check_covariate
 from .._data.names import axis_of, northing_first
 from .._data.points import WGS84, fitted_on_points, has_third_coordinate
 from .._data.table import Table
 from .._extras import geo_library
 from .._fitted.interface import FittedSpatial, scope_of, spatial_model
+from .._fitted.kriging import FittedKriging
 from .._mesh.frame import renumbered, unwrapped
 from .._typing import Array
+from .._warnings import collecting, warn
 from .._wrappers import Unwrapped
 
 Layers = Mapping[Hashable, Any]
@@ -38,7 +43,9 @@ class Inputs:
     affine: Array | None = None
     """Takes (x, y, 1) to the regressor's coordinates, if that is what any pipeline does."""
     unit: Any = None
-    """The column of the exposure, if it has no layer and so is one."""
+    """The column of the exposure, if it has no layer."""
+    library: Any = "pandas"
+    """That of the frames that the model gets."""
 
     @classmethod
     def of(
@@ -84,10 +91,30 @@ class Inputs:
         return cls(model, columns, located_by, sources, np.eye(3, 2), unit)
 
     def probed(self, example: Layers) -> "Inputs":
-        """With what a pipeline does to x and y, such as swap them, given one place's layers."""
-        if not self.model.steps or len(self.located_by) == 1:
-            return self
+        """With what a pipeline takes and does, such as swap x and y, given one place's layers."""
         layers = {name: np.repeat(value, len(_PROBES)) for name, value in example.items()}
+        if len(self.located_by) == 1:
+            return self
+        own = self._in_accepted_frames(layers)
+        return own._with_affine(layers) if self.model.steps else own
+
+    def _in_accepted_frames(self, layers: Layers) -> "Inputs":
+        """The user's own steps may be written for one library, and do not record which."""
+        if not (self.model.steps or isinstance(self.fitted, FittedKriging)):
+            return self
+        errors = []
+        for library in ["pandas", *(name for name in ("polars", "pyarrow") if name in sys.modules)]:
+            try:
+                with collecting():
+                    X = replace(self, affine=None, library=library).at(_PROBES, layers)
+                    if isinstance(self.fitted, FittedKriging):
+                        self.fitted.field_input(Table.of(X))
+                return replace(self, library=library)
+            except Exception as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _with_affine(self, layers: Layers) -> "Inputs":
         images = Table.of(replace(self, affine=None).at(_PROBES, layers)).numbers(
             self.fitted.scope.coords[:2]
         )
@@ -98,7 +125,7 @@ class Inputs:
                 "Fit it on a data frame, so that its columns have names."
             )
         if not slopes.diagonal().any() and list(map(axis_of, self.located_by)) != ["X", "Y"]:
-            return replace(self, located_by=self.located_by[::-1]).probed(example)
+            return replace(self, located_by=self.located_by[::-1])._with_affine(layers)
         steps = (_PROBES[3] - _PROBES[0]) @ slopes
         is_affine = np.allclose(steps, images[3] - images[0], rtol=1e-6, atol=0)
         affine = np.vstack([slopes, images[0] - _PROBES[0] @ slopes])
@@ -113,6 +140,33 @@ class Inputs:
         """That of x and y, if it is known."""
         known = self.keeps_coordinates or len(self.located_by) == 1
         return crs_of(self.model.regressor) if known else None
+
+    @property
+    def states_crs(self) -> bool:
+        """Whether the model was fitted on points that had a CRS."""
+        return fitted_on_points(self.model.regressor) and self.model.regressor.crs_ is not None
+
+    @property
+    def is_of_rates(self) -> bool:
+        """Whether no exposure is given, so that a map or an average is of the rate."""
+        scope = self.fitted.scope
+        return self.unit is not None or (scope.trials and scope.exposure is None)
+
+    def check_layer(self, source: Hashable, values: Array, title: str, remedy: str) -> None:
+        """Warn of no-data codes in a layer, unless it gives the levels of a category."""
+        categories = [] if self.model.steps else self.fitted.scope.categories
+        if source not in (self.sources.get(self.columns[k]) for k in categories):
+            check_covariate(values, title, remedy)
+
+    def check_unused(self, offered: Iterable[Hashable], holder: str) -> None:
+        """Warn of layers that are left over while the exposure has none."""
+        unused = [name for name in offered if name not in self.sources.values()]
+        if self.unit is not None and unused:
+            warn(
+                f"The model does not use {unused} of {holder}, and has no values of the exposure "
+                f"{self.unit!r}, so the result is a rate. For counts, give the exposure that name. "
+                "For the rate, drop what is unused."
+            )
 
     @property
     def spherical(self) -> bool:
@@ -169,7 +223,18 @@ class Inputs:
         X = geo_library("pandas", "A map").DataFrame(table)
         if len(self.located_by) == 1:
             X = geopandas.GeoDataFrame(X, geometry=self.located_by[0])
-        return self.model.transform(X.to_numpy() if isinstance(self.columns[0], int) else X)
+        if isinstance(self.columns[0], int):
+            X = X.to_numpy()
+        elif self.library != "pandas":
+            X = nw.from_dict(
+                {k: _listed(x) for k, x in table.items()}, backend=self.library
+            ).to_native()
+        return self.model.transform(X)
+
+
+def _listed(values: Array) -> Any:
+    """Objects as a list, in which polars and pyarrow find their type."""
+    return values.tolist() if values.dtype.kind == "O" else values
 
 
 def crs_of(model: Any) -> str | None:

@@ -29,7 +29,9 @@ def mask_of(argument: Any, inputs: Inputs, grid: Grid) -> Mask:
             raise ValueError("The pipeline bends the coordinates, so give the mask as polygons.")
         holds = (_hull if isinstance(argument, str) else _near)(argument, sites, inputs.spherical)
     else:
-        holds, crs = _inside(Polygons.read(argument, "mask"), inputs)
+        polygons = Polygons.read(argument, "mask")
+        polygons.check_crs(crs or grid.crs, inputs.states_crs, "mask")
+        holds, crs = _inside(polygons, inputs)
 
     def kept(rows: Array, columns: Array) -> Array:
         places = grid.places(rows, columns, crs)

@@ -44,11 +44,16 @@ class Polygons:
         crs, bare = getattr(given, "crs", None), not hasattr(given, "to_crs")
         return cls(_checked(shapes, argument), layers, crs, bare)
 
+    def check_crs(self, crs: Any, stated: bool, noun: str) -> None:
+        """Refuse a CRS on one side only. The model's is `stated`, or implied by its geometry."""
+        if not self.bare and (self.crs is not None or stated):
+            check_both_or_neither(self.crs, crs, noun)
+
     def in_crs(self, crs: str | None, stated: bool) -> Array:
         """The shapes in a model's CRS, which is either `stated` or implied by its geometry."""
-        if self.bare or (self.crs is None and not stated) or (crs and self.crs == crs):
+        self.check_crs(crs, stated, "polygons")
+        if self.crs is None or self.crs == crs:
             return self.shapes
-        check_both_or_neither(self.crs, crs, "polygons")
         transformer, shapes = transformer_between(self.crs, crs), self.shapes.copy()
         for k, shape in enumerate(shapes):
             shapes[k] = carried(shape, transformer)

@@ -10,11 +10,15 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from .._extras import geo_library
+from .._fitted.forecast import warn_of_outside
+from .._fitted.interface import single_field
+from .._fitted.rates import rates_at
 from .._runtime import our_threads, progress
 from .._typing import Array
 from .._warnings import collecting, warn
 from .grid import Grid
 from .inputs import TIME, Inputs
+from .layers import title_of
 from .masks import Mask
 
 _CELLS_AT_ONCE = 20_000
@@ -39,7 +43,7 @@ class Raster:
 
     def _at(self, time: Any) -> "Raster":
         names, grid = [x for x in self.inputs.sources.values() if x is not TIME], self.grid
-        layers = {name: grid.at(time).values(name) for name in names}
+        layers = layers_of(self.inputs, grid.at(time), names)
         if not (valid := have_data(layers.values(), grid.shape)).any():
             raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
         return replace(self, layers=layers, cells=np.flatnonzero(valid))
@@ -58,11 +62,20 @@ class Raster:
                     kept = mask(*np.divmod(batch, self.grid.shape[1]))
                     cells, X = own._predicted(batch[kept], time)
                     if len(cells):
-                        found = summaries(self.inputs.model.regressor, X, probabilities, noisy)
+                        found = self._summaries(X, probabilities, noisy)
                         i, j = np.divmod(cells, self.grid.shape[1])
                         maps[:, :, k, i, j] = np.reshape(found, (count, -1, p)).swapaxes(1, 2)
                     bar.update(len(batch))
         return maps
+
+    def _summaries(self, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
+        estimator = self.inputs.model.regressor
+        if is_classifier(estimator) or not self.inputs.is_of_rates:
+            return summaries(estimator, X, probabilities, noisy)
+        rates = rates_at(single_field(estimator), estimator._read(X))
+        found = np.concatenate([one.summaries(probabilities) for one in rates], axis=-1)
+        warn_of_outside(max(one.n_outside for one in rates), found.shape[1])
+        return list(found)
 
     def _predicted(self, cells: Array, time: Any) -> tuple[Array, Any]:
         """Those of the cells that lie on the globe and in any domain, and the regressor's X."""
@@ -81,6 +94,15 @@ class Raster:
         layers = {name: layer[i, j] for name, layer in self.layers.items()}
         layers[TIME] = np.repeat(time, len(cells))
         return self.inputs.at(places, layers)
+
+
+def layers_of(inputs: Inputs, grid: Grid, names: list[Any]) -> dict[Any, Array]:
+    """The values of some of a grid's layers, with a warning of any undeclared no-data code."""
+    layers = {name: grid.values(name) for name in names}
+    remedy = "Mark it with the attribute _FillValue, or mask it with where."
+    for name, values in layers.items():
+        inputs.check_layer(name, values, title_of(name), remedy)
+    return layers
 
 
 def have_data(layers: Iterable[Array], shape: tuple[int, ...]) -> Array:

@@ -37,6 +37,18 @@ def nearest(tree: KDTree, points: Array, k: Any = 1, within: float = np.inf) -> 
     return tree.query(points, k, distance_upper_bound=within, workers=workers)
 
 
+def nearest_others(points: Array, count: int, rows: Array | slice = slice(None)) -> Array:
+    """The indices of the nearest other points to each of some `rows`, or of all if there are fewer.
+
+    Among points at one site, a search need not give the point itself first.
+    """
+    ranks = np.arange(min(count + 1, len(points))) + 1
+    found = nearest(KDTree(points), points[rows], ranks)[1]
+    dropped = found == np.arange(len(points))[rows, None]
+    dropped[:, -1] |= ~dropped.any(axis=1)
+    return found[~dropped].reshape(len(found), -1)
+
+
 def thin(points: Array, radius: Array | float) -> Array:
     """Indices of points to keep so that none lies within its `radius` of an earlier one."""
     kept, radii = np.arange(len(points)), np.broadcast_to(radius, len(points))

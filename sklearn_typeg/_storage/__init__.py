@@ -9,13 +9,13 @@ brought up to date one format at a time, as plain data, and then read like a new
 from inspect import signature
 from typing import Any
 
-from . import format1, format2
+from . import format1, format2, format3
 from .records import Codec
-from .schema import DEFERRED, FITTED, TIMES
+from .schema import ANISOTROPY, DEFERRED, FITTED, TIMES
 
-FORMAT = 3
+FORMAT = 4
 """Raise this, and add a migration, whenever an older release could misread a state."""
-_MIGRATIONS = {1: format1.upgraded, 2: format2.upgraded}
+_MIGRATIONS = {1: format1.upgraded, 2: format2.upgraded, 3: format3.upgraded}
 AS_RELEASED: dict[str, Any] = dict.fromkeys(("anisotropy", "warp", "local_scale", "bounds"), False)
 AS_RELEASED |= {"time": None, "period": None, "domain": None, "effects": "linear"}
 AS_RELEASED |= {"family": "normal", "exposure": None}
@@ -24,12 +24,14 @@ AS_RELEASED |= {"family": "normal", "exposure": None}
 
 STATE: dict[str, Codec] = {"_fitted": FITTED, "_deferred": DEFERRED, "_times": TIMES}
 """The private attributes that a fit leaves."""
+_ALL_STATE = STATE | {"_shared_anisotropy": ANISOTROPY}
+"""The same with what a copy that works on one of many outputs is given beforehand."""
 
 
 def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
-    public = {name: value for name, value in attributes.items() if name not in STATE}
+    public = {name: value for name, value in attributes.items() if name not in _ALL_STATE}
     private = {
-        name[1:]: x.write(attributes[name]) for name, x in STATE.items() if name in attributes
+        name[1:]: x.write(attributes[name]) for name, x in _ALL_STATE.items() if name in attributes
     }
     return {"format": FORMAT, "attributes": public, "fitted": None} | private
 
@@ -45,5 +47,7 @@ def attributes_of(state: dict[str, Any], estimator_class: type) -> dict[str, Any
         state = _MIGRATIONS[number](state)
     added = AS_RELEASED.keys() & signature(estimator_class).parameters.keys()
     attributes = {name: AS_RELEASED[name] for name in added} | state["attributes"]
-    private = {name: x.read(state[name[1:]]) for name, x in STATE.items() if state.get(name[1:])}
+    private = {
+        name: x.read(state[name[1:]]) for name, x in _ALL_STATE.items() if state.get(name[1:])
+    }
     return attributes | private

@@ -55,7 +55,7 @@ class Checkpoints:
         """Up to format 2, dependence="triangular" was the default, and so had no part in a key."""
         if not _is_triangular(task.estimator):
             return None
-        key = self._key(replace(task, estimator=copy(task.estimator).set_params(dependence=None)))
+        key = self._key(replace(task, estimator=copy(task.estimator)._with(dependence=None)))
         window = self._read(key) if key else None
         return window if window and _is_triangular(window.estimator) else None
 

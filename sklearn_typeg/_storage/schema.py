@@ -10,6 +10,7 @@ from .._data.encoding import Encoding
 from .._data.layout import Layout
 from .._data.plots import Plots
 from .._data.region import Region
+from .._data.samples import Stacking
 from .._data.table import Columns, Roles, Table
 from .._data.targets import Targets
 from .._data.times import TimeColumn
@@ -29,7 +30,7 @@ from .._fitted.conditional.gaps import Filled, Gaps
 from .._fitted.conditional.model import ConditionalModel
 from .._fitted.conditional.samples import Incomplete
 from .._fitted.counts import CountModel, RoundedModel
-from .._fitted.deferred import Deferred, DeferredOutputs
+from .._fitted.deferred import Deferred, DeferredEach, DeferredOutputs
 from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.model import FittedModel
 from .._fitted.seasonal import FittedTrend
@@ -127,7 +128,7 @@ _DATA = Record(
 _SOLUTION = Record(
     Solution,
     "x beta n_iter converged log_likelihood information r_hat restricted trend_information "
-    "draws_per_covariance smoothed",
+    "draws_per_covariance smoothed errors",
     description=_DESCRIPTION,
     data=_DATA,
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),
@@ -138,6 +139,7 @@ _ALIASING_KEY = {"blind_spots": "aliasing"}
 _ALIASING = Record(Aliasing, "covariates combinations blamed slack")
 _ROLES = Record(Roles, "coords covariates replicate time in_days exposure")
 _REGION = Record(Region, "polygons")
+_STACKING = Record(Stacking, "holders")
 _ENCODING = Record(
     Encoding,
     "labels base basis scale order offset y_is_1d outputs meridian noise",
@@ -158,6 +160,7 @@ _ENCODING = Record(
         Each(Record(Coefficients, "mean std prior_std unit linear level size note noise borrowed"))
     ),
     cycles=Record(Cycles, "frequencies phases shared refitted prior centres varying"),
+    stacking=_STACKING,
     clock=Record(Clock, "origin duration dated"),
     region=_REGION,
     renamed={"link": "transform", **_ALIASING_KEY},
@@ -192,18 +195,26 @@ _TILING = Record(
 WINDOW = Record(Window, "estimator trends longitude message structured")
 """Also the payload of a checkpoint. Its estimators are pickled in their own right."""
 
+ANISOTROPY = _part("anisotropy")
 TIMES = Each(Record(TimeColumn, "position zones span time_of_day"))
 _SOURCE = Record(
     Source,
     "geometry held robust last kinds meshless",
     table=Record(Table, "names", data=Record(Columns, "arrays")),
     roles=_ROLES,
+    stacking=_STACKING,
     targets=Record(Targets, "values errors names censored"),
     region=_REGION,
 )
+_DEFERRED: dict[str, Any] = {
+    "joint": Record(Deferred, "estimator values", encoding=_ENCODING, data=_DATA),
+    "in_order": Record(DeferredOutputs, "estimator", source=_SOURCE),
+}
 DEFERRED = OneOf(
-    joint=Record(Deferred, "estimator values", encoding=_ENCODING, data=_DATA),
-    in_order=Record(DeferredOutputs, "estimator", source=_SOURCE),
+    **_DEFERRED,
+    each=Record(
+        DeferredEach, "estimator outputs", each=Each(OneOf(**_DEFERRED)), aliasing=_ALIASING
+    ),
 )
 """What a type G model keeps for its Gaussian fit."""
 
@@ -228,6 +239,7 @@ FITTED = OneOf(
         incomplete=Record(
             Incomplete, "rows keys", layout=Record(Layout, "coords replicate labels time dated")
         ),
+        stacking=_STACKING,
         gaps=Record(Gaps, "mean deviations"),
     ),
     trend=Record(
@@ -240,7 +252,9 @@ FITTED = OneOf(
         FittedKriging,
         "regressors field",
         plots=Record(Plots, "sites plot radius spherical"),
-        columns=Record(KrigingColumns, "coords replicate labels time dated further", warp=_WARP),
+        columns=Record(
+            KrigingColumns, "coords replicate labels time dated further covariates", warp=_WARP
+        ),
     ),
     windows=Record(
         FittedWindows,

@@ -42,7 +42,8 @@ class FittedWindows:
     def scope(self) -> Scope:
         own = self.tiling.layout
         meridian = middle_meridian(self.tiling.rows.spatial) if own.spherical else None
-        return Scope(own.coords, own.time, own.spherical, [], self.aliasing, self.region, meridian)
+        scope = Scope(own.coords, own.time, own.spherical, [], self.aliasing, self.region, meridian)
+        return replace(scope, categories=list(own.levels or ()))
 
     def moments(self, table: Table, wanted: Wanted, noisy: bool, n_jobs: int | None) -> Array:
         """The mean and the standard deviation, shape (2, n, p)."""
@@ -85,6 +86,14 @@ class FittedWindows:
     def training_values(self) -> Array:
         values = self.y.reshape(len(self.y), -1)
         return values if self.bounds is None else np.clip(values, *self.bounds)
+
+    @property
+    def errors(self) -> Array:
+        """Each row's `Solution.errors`, in the window of its own box; shape (n, p)."""
+        errors = np.zeros(self.training_values().shape)
+        for window, rows, own in self._homes():
+            errors[rows] = window.model.errors[own]
+        return errors
 
     def latent_draws(self, count: int, rng: np.random.Generator) -> Array:
         draws = [window.model.latent_draws(count, rng, own) for window, _, own in self._homes()]

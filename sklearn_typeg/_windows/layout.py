@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._data.layout import Layout
-from .._data.table import Table
+from .._data.table import Roles, Table
 from .._typing import Array
 
 
@@ -18,9 +18,16 @@ class Rows:
     trend: Array
     seasonal: bool
     """Whether the trend is a `SeasonalTrendRegressor`, which knows of the date line."""
+    identity: Array | None = None
+    """See `Table.identity`."""
 
     def __getitem__(self, rows: Array) -> "Rows":
-        return replace(self, spatial=self.spatial[rows], trend=self.trend[rows])
+        identity = None if self.identity is None else self.identity[rows]
+        return replace(self, spatial=self.spatial[rows], trend=self.trend[rows], identity=identity)
+
+    def table(self, roles: Roles) -> Table:
+        """The spatial estimator's X."""
+        return Table(self.spatial, roles=roles).identified_by(self.identity)
 
     def for_trend(self, longitude: float | None) -> Array:
         """The trend's columns, with no jump in longitude near this one."""
@@ -50,7 +57,7 @@ class WindowLayout(Layout):
                 covariates[:, j] = table.numbers([k], gaps=self.levels is not None)[:, 0]
         spatial = self.numbers(table, covariates)
         if not self.seasonal:
-            return Rows(spatial, spatial[:, : d + len(self.covariates)], False)
+            return Rows(spatial, spatial[:, : d + len(self.covariates)], False, table.identity)
         days = [] if self.season is None else [table.days(self.season)]
         return Rows(spatial, np.column_stack([spatial[:, :d], *days]), True)
 

@@ -7,12 +7,13 @@ from typing import Any, Literal, cast
 import numpy as np
 from sklearn.base import clone
 
+from .._data.roles import field_roles
 from .._data.table import Roles, Table
 from .._distribution import Components, PredictiveDistribution
 from .._fitted.interface import single_field
 from .._fitted.model import FittedModel
 from .._typing import Array
-from .._warnings import NoStructureWarning, collecting_all
+from .._warnings import NoStructureWarning, PeakWarning, collecting_all
 from .layout import Rows
 
 Wanted = Literal["mean", "std", "distribution"]
@@ -36,7 +37,8 @@ class Window:
 
     def predict(self, rows: Rows, wanted: Wanted, noisy: bool) -> Components:
         """Sites that huddle in a corner have a small mesh, beyond which the prior is right."""
-        forecast = self.model.at(Table(rows.spatial))
+        roles = field_roles(Table(rows.spatial), self.estimator)
+        forecast = self.model.at(rows.table(roles))
         if wanted == "distribution":
             return self._about_trend(rows, forecast.distribution(noisy))
         mean, std = forecast.mean_and_std(noisy) if wanted == "std" else (forecast.mean(noisy), 0.0)
@@ -71,11 +73,13 @@ class Task:
             try:
                 trends, y = self._fit_trends(), self.y.reshape(len(self.y), -1)
                 residuals = (y - _trend_at(trends, self.rows, self.longitude)).reshape(self.y.shape)
-                table = Table(self.rows.spatial, roles=self.roles)
-                estimator = clone(self.estimator).fit(table, residuals, self.y_err)
+                table = self.rows.table(self.roles)
+                estimator = copy.deepcopy(self.estimator).fit(table, residuals, self.y_err)
             except Exception as error:
                 return Window(None, [], self.longitude, f"{type(error).__name__}: {error}")
-        message, structured = " ".join(sorted(caught)), NoStructureWarning not in caught.values()
+        # A window's own row numbers would mislead, so peaks are named once for all windows.
+        messages = sorted(text for text, category in caught.items() if category is not PeakWarning)
+        message, structured = " ".join(messages), NoStructureWarning not in caught.values()
         # A copy goes through the stored form, and so leaves the large tables behind.
         return Window(copy.deepcopy(estimator), trends, self.longitude, message, structured)
 

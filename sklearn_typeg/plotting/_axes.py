@@ -20,7 +20,14 @@ def new_axes() -> Axes:
 
 
 def colour_bar(ax: Axes, artist: Any, label: str) -> None:
-    ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    bar.set_label(label, parse_math=False)
+
+
+def label_axes(ax: Axes, x: str, y: str) -> None:
+    """Label both axes with text that may be the user's, in which "$" is no mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
 
 
 def coordinates(model: Any) -> tuple[list[int], list[str], bool]:
@@ -52,6 +59,7 @@ def as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None:
     low, high = points.min(axis=0), points.max(axis=0)
     aspect = 1 / max(np.cos(np.radians((low[1] + high[1]) / 2)), 0.2) if spherical else 1.0
     shape = aspect * (high[1] - low[1]) / (high[0] - low[0])
-    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    label_axes(ax, labels[0], labels[1])
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_aspect(aspect if 0.1 < shape < 10 else "auto")
     ax.locator_params(nbins=5)

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import diagnostics
 from .._estimators.type_g import TypeGFieldRegressor
-from ._axes import new_axes, output_name
+from ._axes import label_axes, new_axes, output_name
 
 
 def plot_trace(model: Any, parameter: str = "eta", *, ax: Axes | None = None) -> Axes:
@@ -65,7 +65,8 @@ def plot_pit(
     low, high = np.array(stats.binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
     ax.hist(values, bins=bins, range=(0, 1), density=True, edgecolor="white")
     ax.axhspan(low, high, color="0.3", alpha=0.2, linewidth=0)
-    ax.set(xlabel=f"PIT of {output_name(model, output)}", ylabel="density", xlim=(0, 1))
+    label_axes(ax, f"PIT of {output_name(model, output)}", "density")
+    ax.set_xlim(0, 1)
     return ax
 
 
@@ -97,5 +98,5 @@ def plot_qq(
     ax.fill_between(x, *band, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.axhline(0, color="black", linewidth=0.8)
     name = output_name(model, output)
-    ax.set(xlabel=f"quantile of the {name} field given the data", ylabel="simulated less observed")
+    label_axes(ax, f"quantile of the {name} field given the data", "simulated less observed")
     return ax

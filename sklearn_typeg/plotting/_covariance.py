@@ -10,7 +10,7 @@ from .._checks import check_number
 from .._fitted.interface import single_field
 from .._fitted.kriging import field_of
 from .._typing import Array
-from ._axes import coordinates, latent_name, new_axes, output_name
+from ._axes import coordinates, label_axes, latent_name, new_axes, output_name
 
 _MARKER_AREA = 50
 _WIDEST_RATIO = 10
@@ -54,7 +54,7 @@ def plot_covariance(
     ax.plot(lags, covariance if covariance.ndim == 1 else covariance[:, i, j], **style)
     names = output_name(model, i), output_name(model, j)
     label = f"covariance of {names[0]}" + (f"\nwith {names[1]}" if i != j else "")
-    ax.set(xlabel="lag (km)" if frame.spherical else "lag", ylabel=label)
+    label_axes(ax, "lag (km)" if frame.spherical else "lag", label)
     return ax
 
 
@@ -106,13 +106,14 @@ def plot_variogram(
         covariance = fitted.covariance(np.outer(lags, directions[k]))
         covariance = covariance if covariance.ndim == 1 else covariance[:, output, output]
         ax.plot(lags, residuals.noise + covariance[0] - covariance, color=f"C{k}")
+    label = f"semivariance of {latent_name(model, output)}"
+    label_axes(ax, "lag (km)" if fitted.scope.spherical else "lag", label)
     ax.set(
-        xlabel="lag (km)" if fitted.scope.spherical else "lag",
-        ylabel=f"semivariance of {latent_name(model, output)}",
         xscale="log" if reach.max() > _WIDEST_RATIO * reach.min() else "linear",
         ylim=(0, None),
     )
-    ax.legend(title="lines: fitted", loc="lower right")
+    for text in ax.legend(title="lines: fitted", loc="lower right").get_texts():
+        text.set_parse_math(False)
     return ax
 
 

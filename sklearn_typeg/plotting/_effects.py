@@ -13,7 +13,7 @@ from .._fitted.separate import SeparateModels
 from .._fitted.terms import Terms
 from .._mesh.frame import unwrapped
 from .._typing import Array
-from ._axes import as_map, colour_bar, coordinates, latent_name
+from ._axes import as_map, colour_bar, coordinates, label_axes, latent_name
 
 _MOST_LEVELS = 30
 _BAND = stats.norm.ppf(0.975)
@@ -63,12 +63,12 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
             shown = np.sort(np.argsort(-np.abs(mean))[:_MOST_LEVELS])
             names = [str(covariate.levels[level]) for level in shown]
             ax.errorbar(np.arange(len(shown)), mean[shown], _BAND * std[shown], fmt="o")
-            ax.set_xticks(np.arange(len(shown)), names, rotation=45, ha="right")
+            ax.set_xticks(np.arange(len(shown)), names, rotation=45, ha="right", parse_math=False)
         else:
             ax.plot(x, mean)
             ax.fill_between(x, mean - _BAND * std, mean + _BAND * std, alpha=0.25, linewidth=0)
         ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-        ax.set(xlabel=name, ylabel=label)
+        label_axes(ax, name, label)
     return np.asarray(axes[: len(covariates)])
 
 
@@ -85,7 +85,7 @@ def _map_slopes(ax: Axes, model: Any, sites: Array, slopes: Array, label: str) -
     _, names, spherical = coordinates(model)
     if sites.shape[1] == 1:
         ax.plot(sites[:, 0], slopes, ".")
-        ax.set(xlabel=names[0], ylabel=label)
+        label_axes(ax, names[0], label)
         return
     sites = unwrapped(sites, sites) if spherical else sites
     colour_bar(ax, ax.scatter(sites[:, 0], sites[:, 1], 12, slopes), label)

@@ -1,5 +1,6 @@
 """Maps of meshes, predictions and windows."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import as_frame
-from .._data.labels import moment
+from .._data.labels import date_as_text, moment
 from .._data.points import framed, geometry_name
 from .._data.table import Table
 from .._extras import geo_library
@@ -21,10 +22,12 @@ from .._maps.raster import summaries
 from .._mesh import Mesh
 from .._mesh.frame import unwrapped
 from .._typing import Array
-from ._axes import LONLAT, as_map, colour_bar, coordinates, new_axes, output_name
+from ._axes import LONLAT, as_map, colour_bar, coordinates, label_axes, new_axes, output_name
 
 _MOST_MARKED = 2000
 """More sites would hide the map."""
+_MOST_HELD, _CAPTION_WIDTH = 12, 60
+"""The columns that a caption names, and the characters in one of its lines."""
 
 
 def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
@@ -76,7 +79,8 @@ def plot_mean(
         Of a classifier, the probability of the second of two classes, or of the class `output`.
     X : array-like or DataFrame
         Rows like those of the fit, which are marked. Columns other than the coordinates are held at
-        their values in the first row. Outside any domain the map is blank.
+        their values in the first row, which a caption gives. Outside any domain the map is blank.
+        For a map that follows the covariates, use `maps.predict_grid` with their rasters.
     time : number or date, optional
         For a model in time, that of the map; by default the first row's.
     output : int, default=0
@@ -172,9 +176,35 @@ def _at_time(model: Any, grid: Any, time: Any) -> Any:
         return grid
     # The points of a GeoDataFrame count as two columns, so a frame's is found by its name.
     name, frame = Table.read(model, grid, reset=False).names[column], as_frame(grid)
-    times = np.repeat(np.datetime64(date) if (date := moment(time)) else time, len(frame))
+    times = np.repeat(date_as_text(time) if moment(time) else time, len(frame))
     new = nw.from_dict({name: times}, backend=nw.get_native_namespace(frame))
     return nw.maybe_reset_index(frame).with_columns(new[name]).to_native()
+
+
+def _say_what_is_held(ax: Axes, row: Table, coords: list[int]) -> None:
+    """Write the value of each column but the coordinates below the plot."""
+    held = []
+    for k in (k for k in range(row.n_columns) if k not in coords):
+        labels, name = row.labels(k), row.names[k] if row.names else f"column {k}"
+        value = "missing" if labels.gaps[0] else labels.values[0]
+        text = date_as_text(value).removesuffix(" 00:00:00") if moment(value) else str(value)
+        held.append(
+            f"{name} = {f'{value:.5g}' if isinstance(value, float | np.floating) else text}"
+        )
+    if held:
+        more = f", and {len(held) - _MOST_HELD} more as in the first row" * (len(held) > _MOST_HELD)
+        caption = textwrap.fill(f"at {', '.join(held[:_MOST_HELD])}{more}", _CAPTION_WIDTH)
+        place: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
+        ax.annotate(
+            caption,
+            (0.5, 0),
+            (0, -4),
+            **place,
+            ha="center",
+            va="top",
+            size="small",
+            parse_math=False,
+        )
 
 
 def _plot_prediction(
@@ -203,9 +233,10 @@ def _plot_prediction(
     predicted = summaries(model, grid, [], noisy=True)[which]
     values[inside] = predicted.reshape(inside.sum(), -1)[:, output]
     label = f"{('mean', 'standard deviation')[which]} of {output_name(model, output)}"
+    _say_what_is_held(ax, Table.read(model, grid, reset=False)[:1], columns)
     if len(columns) == 1:
         ax.plot(axes[0], values, **style)
-        ax.set(xlabel=names[0], ylabel=label)
+        label_axes(ax, names[0], label)
         return ax
     style = {"cmap": ("viridis", "magma")[which]} | style
     colour_bar(ax, ax.pcolormesh(*axes, values.reshape(resolution, resolution), **style), label)

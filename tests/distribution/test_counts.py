@@ -153,3 +153,8 @@ def test_outputs_of_different_kinds_side_by_side():
         expected = [getattr(one, method)(y[:, [k]]) for k, one in enumerate(each)]
         assert_allclose(getattr(side_by_side(each), method)(y), np.hstack(expected))
     assert_array_equal(side_by_side(each).median(), np.hstack([one.median() for one in each]))
+
+
+def test_a_negative_binomial_without_a_nugget_keeps_the_chance_of_a_rare_event():
+    law = NegativeBinomial(np.log([1e-6, 1e-3, 2.0]), 0.0, np.ones(3), 1e-6)
+    assert_allclose(1 - law.cdf(0), stats.poisson.sf(0, [1e-6, 1e-3, 2.0]), rtol=1e-6)

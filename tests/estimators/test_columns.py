@@ -44,22 +44,25 @@ def test_the_axis_that_a_name_stands_for(axis, names):
 
 
 @wrappers()
-def test_coordinates_that_do_not_come_first_are_named(model):
-    frame = pd.DataFrame({"id": RNG.random(60), "x": X[:, 0], "y": X[:, 1]})
-    with pytest.warns(
-        UserWarning, match=r"'id' and 'x'.*also has 'y'.*coords=\['x', 'y'\]"
-    ) as said:
-        clone(model).fit(frame, y)
-    assert sum("coords=" in str(one.message) for one in said) == 1
+def test_coordinates_that_do_not_come_first_are_known_by_their_names(model):
+    frame = pd.DataFrame({"id": RNG.random(60), "y": X[:, 1], "x": X[:, 0]})
+    expected = clone(model).fit(ordered := frame[["x", "y", "id"]], y).predict(ordered)
+    with pytest.warns(UserWarning, match=r"'id' and 'y'.*coords=\['x', 'y'\]") as said:
+        assert_allclose(clone(model).fit(frame, y).predict(frame), expected, atol=1e-6)
+    assert len(said) == 1
+    frame.columns = ["id", "Latitude", "Longitude"]
+    assert_allclose(clone(model).fit(frame, y).predict(frame), expected, atol=1e-6)
+    with pytest.raises(ValueError, match=r"any of.*'easting'.*coords"):
+        clone(model).fit(frame.assign(easting=X[:, 0]), y)
 
 
-def test_the_splitter_checks_names_too():
-    frame = pd.DataFrame({"id": range(60), "lat": X[:, 0], "lon": X[:, 1]})
-    with pytest.warns(UserWarning, match=r"coords=\['lon', 'lat'\]"):
-        list(SpatialBlockKFold().split(frame))
-    with pytest.warns(UserWarning, match="longitude comes first"):
-        list(SpatialBlockKFold(coords=[1, 2], geometry="lonlat").split(frame))
-    assert len(list(SpatialBlockKFold(coords=["id", "lon"]).split(frame))) == 5
+def test_the_splitter_follows_the_names_too():
+    lonlat = np.array([100, 55]) + X * [20, 5]
+    frame = pd.DataFrame({"id": range(60), "lat": lonlat[:, 1], "lon": lonlat[:, 0]})
+    expected = [test.tolist() for _, test in SpatialBlockKFold(geometry="lonlat").split(lonlat)]
+    for coords in (None, [1, 2]):
+        folds = SpatialBlockKFold(coords=coords, geometry="lonlat").split(frame)
+        assert [test.tolist() for _, test in folds] == expected
 
 
 @wrappers()
@@ -77,6 +80,17 @@ def test_non_detects_are_named_and_rounded_values_are_not():
     assert st.SeasonalTrendRegressor().fit(X, np.round(3 * y)).coef_.any()
 
 
+@pytest.mark.parametrize(
+    "values", [np.exp(y - y.mean()), 900 + 100 * y, y - y.mean(), np.round(y + 5)]
+)
+def test_a_small_negative_code_is_named_in_y_and_in_a_covariate(values):
+    coded = np.where(np.arange(60) % 6 == 0, -9, values)
+    with pytest.warns(UserWarning, match="-9.*no-data"):
+        st.SeasonalTrendRegressor().fit(X, coded)
+    with pytest.warns(UserWarning, match="Column 3 of X.*-9.*no-data"):
+        st.SeasonalTrendRegressor().fit(np.c_[X, np.arange(60), coded], y)
+
+
 STEP = np.arange(8).repeat(8)
 STATIONS = pd.DataFrame(np.tile(X[:8], (8, 1)), columns=["x", "y"])
 SERIES = surface(0, [0.4, 0.4, 6])(np.c_[STATIONS, STEP]) + RNG.normal(0, 0.1, 64)
@@ -88,9 +102,9 @@ HOURS = pd.Timestamp("2023-12-31 20:00", tz="Etc/GMT+8") + pd.to_timedelta(STEP,
 def test_dates_written_as_numbers_get_a_remedy_that_works(model, layout, unit):
     dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(STEP - 4, unit)
     numbers = pd.Series(dates.strftime(layout).astype(int))
-    with pytest.warns(UserWarning, match=f"'when'.*dates written as numbers.*'{layout}'") as said:
-        clone(model).fit(STATIONS.assign(when=numbers), SERIES)
-    assert sum("dates" in str(one.message) for one in said) == 1
+    for rows in (slice(None), slice(32)):  # The second lies within one month or day.
+        with pytest.raises(ValueError, match=f"'when'.*dates written as numbers.*'{layout}'"):
+            clone(model).fit(STATIONS.assign(when=numbers)[rows], SERIES[rows])
     assert (pd.to_datetime(numbers.astype(str), format=layout) == dates).all()
 
 
@@ -116,6 +130,19 @@ def test_so_is_one_in_labels_or_in_part_of_a_column():
         model.fit(STATIONS.assign(when=text), SERIES).predict(STATIONS.assign(when=text[0][:19]))
     with pytest.warns(UserWarning, match="without a zone"):
         model.fit(STATIONS.assign(when=[one[:19] for one in text[:8]] + text[8:]), SERIES)
+
+
+def test_a_period_is_a_duration_only_for_dates_and_is_checked_against_the_steps():
+    months = STATIONS.assign(when=pd.date_range("2020", periods=64, freq="MS"))
+    season = SERIES + 3 * np.cos(np.pi * np.arange(64) / 6)
+    model = st.MaternSPDERegressor(time="when", nu=1, period=np.timedelta64(1, "Y"))
+    assert "cycle of 365.243: " in model.fit(months, season).summary(standard_errors=False)
+    with pytest.raises(ValueError, match=r"period is the duration.*unknown unit"):
+        model.fit(months.assign(when=np.arange(64)), season)
+    with pytest.warns(
+        UserWarning, match="cycle of 12.*(shorter than the usual step|too far apart)"
+    ):
+        model.set_params(period=12).fit(months, season)
 
 
 @wrappers(time="when", mesh=100)

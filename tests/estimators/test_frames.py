@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,8 +13,10 @@ import pytest
 from fields import survey
 from numpy.testing import assert_allclose
 from reference import PLAIN
+from sklearn.utils.validation import validate_data
 
 import sklearn_typeg as st
+from sklearn_typeg._data import table as table_module
 from sklearn_typeg._data.labels import canonical
 from sklearn_typeg.metrics import crps_scorer
 from sklearn_typeg.plotting import plot_mean
@@ -139,3 +142,18 @@ def test_labels_stored_as_they_printed_still_match():
     old = pickle.loads(pickle.dumps(fitted))
     old._fitted.encoding.labels[:] = ["2020Q1", "2020Q2"]
     assert_allclose(old.predict(table), fitted.predict(table))
+
+
+def test_names_are_kept_even_if_scikit_learn_does_not_see_them(monkeypatch):
+    """Its releases before 1.9 take a frame of polars 2 for a plain array."""
+
+    def without_names(estimator, frame, **arguments):
+        with warnings.catch_warnings(action="ignore"):
+            validate_data(estimator, frame.to_numpy(), **arguments)
+
+    monkeypatch.setattr(table_module, "validate_data", without_names)
+    frame = pl.DataFrame({"a": X[:, 0], "b": X[:, 1]})
+    fitted = model().fit(frame, y)
+    assert fitted.feature_names_in_.tolist() == ["a", "b"]
+    with pytest.raises(ValueError, match="feature names should match"):
+        fitted.predict(frame.select("b", "a"))

@@ -9,6 +9,8 @@ from reference import PLAIN
 from sklearn.base import clone
 
 import sklearn_typeg as st
+from sklearn_typeg._inference.data import Data, Sites
+from sklearn_typeg._inference.outliers import Outliers
 from sklearn_typeg.datasets import load_sic2004
 
 X, y, NEW, TRUTH = survey()
@@ -47,7 +49,31 @@ def test_other_models_name_the_code(model):
 @pytest.mark.parametrize("errors", [[30], [-150], [120, -120, 90]])
 def test_lone_errors_too_small_to_be_codes_do_not_move_a_type_g_map(errors):
     spoiled = y + np.pad(errors, (0, 150 - len(errors)))
-    assert rmse(clone(TYPE_G).fit(X, spoiled).predict(NEW), TRUTH) < 0.3
+    with pytest.warns(UserWarning, match=rf"rows? (\d(, )?){{{len(errors)}}} of y for an error"):
+        model = clone(TYPE_G).fit(X, spoiled)
+    assert rmse(model.predict(NEW), TRUTH) < 0.3
+
+
+@pytest.mark.parametrize("window", [None, 0.7])
+def test_a_peak_that_is_taken_for_an_error_is_named_with_a_remedy_that_works(window):
+    content = np.exp(y) * np.where(np.arange(150) == 7, 50, 1)
+    model = st.TypeGFieldRegressor(warp="log", n_draws=10, mesh=400, random_state=0)
+    whole = st.MovingWindowRegressor(model, window=window) if window else model
+    with pytest.warns(UserWarning, match="row 7 of y.*nugget_noise='normal'") as said:
+        whole.fit(X, content)
+    assert len(said) == 1 and whole.predict(X)[7] < content[7] / 4
+    if not window:
+        assert "the largest first: row 7" in model.summary(standard_errors=False)
+        model.set_params(nugget_noise="normal", mesh="auto").fit(X, content)
+        assert model.predict(X)[7] > content[7] / 2
+
+
+def test_a_lone_outlier_is_found_at_a_repeated_site():
+    points, values = X[:40].repeat(5, axis=0), y[:40].repeat(5) + np.tile(np.arange(5), 40) / 50
+    for row in range(5):
+        spoiled = (values + 40 * (np.arange(200) == row))[:, None]
+        data = Data(Sites(points, np.ones((200, 1, 1)), np.zeros(200, int)), spoiled, 0 * spoiled)
+        assert np.flatnonzero(Outliers.of(data).lone).tolist() == [row]
 
 
 def test_real_peaks_and_dry_days_are_no_codes():
@@ -77,11 +103,12 @@ def test_a_remote_site_within_reach_is_named_and_kept():
 
 @each
 @pytest.mark.parametrize("names", [["lat", "lon"], ["decimalLatitude", "x"], ["y", "LONG_DD"]])
-def test_latitude_first_gets_the_remedy(model, names):
-    model, frame = clone(model).set_params(geometry="lonlat"), pd.DataFrame(X, columns=names)
-    with pytest.warns(UserWarning, match=rf"coords=\['{names[1]}', '{names[0]}'\]"):
-        model.fit(frame[:60], y[:60])
-    model.fit(frame[names[::-1]][:60], y[:60])
+def test_a_latitude_that_comes_first_is_known_by_its_name(model, names):
+    model = clone(model).set_params(geometry="lonlat")
+    lonlat = np.array([100, 55]) + X[:60] * [20, 5]
+    frame = pd.DataFrame(lonlat[:, ::-1], columns=names)
+    found = clone(model).fit(frame, y[:60]).predict(frame)
+    assert_allclose(found, model.fit(lonlat, y[:60]).predict(lonlat))
 
 
 @each

@@ -21,6 +21,7 @@ from sklearn_typeg._storage.records import Record
 from sklearn_typeg._windows.task import Task
 
 STORED = Path(__file__).parents[1] / "stored"
+RELEASED = [1, 2, 3]
 
 
 class PublicOnly(pickle.Unpickler):
@@ -37,7 +38,7 @@ def stored_with_results(file):
     return pickle.loads(pickle.dumps(pickle.loads(gzip.decompress(file.read_bytes())))), expected
 
 
-@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+@pytest.mark.parametrize("number", RELEASED)
 @pytest.mark.parametrize("name", [name for name in st.__all__ if name.endswith("Regressor")])
 def test_pickles_open_and_predict_as_they_did(number, name):
     folder = STORED / f"format{number}"
@@ -48,7 +49,7 @@ def test_pickles_open_and_predict_as_they_did(number, name):
         assert_allclose(predictions(again, expected["X"][44:]), expected[name], rtol=1e-6)
 
 
-@pytest.mark.parametrize("number", range(2, FORMAT + 1))
+@pytest.mark.parametrize("number", RELEASED[1:])
 @pytest.mark.parametrize("name", ["gaussian", "type_g", "kriging", "windows"])
 def test_so_do_those_with_time_a_domain_and_a_crs(number, name):
     folder = STORED / f"format{number}" / "settings"
@@ -93,7 +94,7 @@ def test_so_do_automatic_fits_with_all_their_attributes(file):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+@pytest.mark.parametrize("number", RELEASED)
 def test_checkpoints_are_still_recognised(number, tmp_path, monkeypatch):
     folder = STORED / f"format{number}"
     shutil.copytree(folder / "checkpoints", tmp_path, dirs_exist_ok=True)
@@ -115,7 +116,7 @@ def test_so_are_those_that_named_the_former_default_dependence(tmp_path, monkeyp
         assert_allclose(found, expected["MovingWindowRegressor"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+@pytest.mark.parametrize("number", RELEASED)
 @pytest.mark.parametrize("name", ["MaternSPDE", "SPDESystem", "ConditionalMatern"])
 def test_summaries_survive(number, name):
     model = pickle.loads((STORED / f"format{number}" / f"{name}Regressor.pickle").read_bytes())

@@ -3,8 +3,10 @@
 import warnings
 
 import geopandas as gpd
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyproj
 import pytest
 import rasterio
@@ -23,6 +25,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sklearn_typeg as st
 from sklearn_typeg.maps import block_average, predict_grid
+from sklearn_typeg.plotting import plot_mean
 
 UNIT, y, _, _ = survey(n=60)
 RNG, UTM, CORNER = np.random.default_rng(0), 32633, np.array([4e5, 55e5])
@@ -123,6 +126,18 @@ def test_values_that_the_attributes_rule_out_are_blank(model, expected, code, at
     assert_allclose(found, np.where(HOLE, np.nan, expected), atol=1e-5)
 
 
+def test_a_valid_range_that_arithmetic_has_outdated_blanks_nothing(model, expected):
+    kelvin = terrain(ELEV + 273.15, valid_min=20.0)
+    with pytest.warns(UserWarning, match="'elev'.*valid range.*They are kept.*drop_attrs"):
+        assert_allclose(predict_grid(model, kelvin - 273.15)["mean"], expected)
+    limits = np.array([100, 600], "int16")
+    packed = terrain(
+        10 * ELEV + np.int16(100), scale_factor=0.1, add_offset=-10, valid_range=limits
+    )
+    for changed in (xr.decode_cf(packed).where(kelvin.x > 0), xr.decode_cf(packed).astype("f4")):
+        assert_allclose(predict_grid(model, changed)["mean"], expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("code", [-9999, -3.4e38])
 @pytest.mark.parametrize("values", [ELEV, np.full((8, 8), 25)])
 def test_an_undeclared_code_is_named(model, values, code):
@@ -156,6 +171,98 @@ def test_axes_in_kilometres(model, expected, with_crs):
     grid = predict_grid(model, like.rio.write_crs(UTM) if with_crs else like)
     assert_allclose(grid["mean"], expected)
     assert grid.x.units == "km" and grid.x[0] == 400.25
+
+
+@pytest.mark.parametrize(
+    ("units", "metres"),
+    [
+        ("km", 1000),
+        ("1000 m", 1000),
+        ("ft", 0.3048),
+        ("US_survey_feet", 1200 / 3937),
+        ("meters", 1),
+    ],
+)
+def test_axes_and_their_false_origin_in_any_length_are_read_and_written(
+    model, expected, tmp_path, units, metres
+):
+    mapping = pyproj.CRS(UTM).to_cf() | {"false_easting": 5e5 / metres}
+    del mapping["crs_wkt"]
+    axes = {name: (name, centres / metres, {"units": units}) for name, centres in AXES.items()}
+    grid = predict_grid(model, terrain().assign_coords(axes).assign(crs=((), 0, mapping)))
+    assert_allclose(grid["mean"], expected, atol=1e-6)
+    grid["mean"].rio.to_raster(tmp_path / "mean.tif")
+    with rioxarray.open_rasterio(tmp_path / "mean.tif") as written:
+        assert_allclose(written.rio.transform_bounds(UTM), [*CORNER, *(CORNER + 4000)], atol=0.01)
+    assert_allclose(predict_grid(model, grid.assign(elev=(("y", "x"), ELEV)))["mean"], expected)
+
+
+def test_an_unknown_unit_is_refused(model):
+    with pytest.raises(ValueError, match="'x' of like has the units 'leagues'"):
+        predict_grid(model, terrain().assign_coords(x=("x", AXES["x"], {"units": "leagues"})))
+
+
+@pytest.mark.parametrize("text", ["grid: x y globe: lat lon", "globe: lat lon grid: x y"])
+def test_each_grid_mapping_goes_with_its_own_coordinates(model, expected, text):
+    crss = {"grid": UTM, "globe": 4326}
+    mappings = {name: ((), 0, pyproj.CRS(code).to_cf()) for name, code in crss.items()}
+    found = predict_grid(model, terrain(grid_mapping=text).assign(mappings))["mean"]
+    assert_allclose(found, expected)
+
+
+def test_axes_are_known_by_their_units_and_their_bounds_are_no_layers():
+    model = field(geometry="lonlat").fit(np.c_[UNIT, HEIGHT], y)
+    centres, height = np.array([0.25, 0.75]), np.array([[5.0, 9], [30, 2]])
+    like = xr.Dataset({"h": (("j", "i"), height), "edges": (("i", "side"), [[0, 0.5], [0.5, 1]])})
+    like["i"] = "i", centres, {"units": "degrees_east", "bounds": "edges"}
+    like["j"] = "j", centres, {"units": "degrees_north"}
+    expected = model.predict(np.c_[cells(centres, centres), height.ravel()])
+    assert_allclose(predict_grid(model, like)["mean"].values.ravel(), expected)
+
+
+def test_only_the_dates_of_used_layers_count_however_few_and_in_their_own_zone():
+    days = pd.date_range("2024-03-01", periods=6, freq="25h", tz="Asia/Tokyo")
+    rows = points(np.tile(XY[:10], (6, 1)), elev=HEIGHT, day=days.repeat(10))
+    model = st.MaternSPDERegressor(time="day", nu=1).fit(
+        rows, np.tile(y[:10], 6) + HEIGHT / 10 + y / 9
+    )
+    expected = model.predict(points(cells(**AXES), elev=ELEV.ravel(), day=[days[2]] * 64))
+    one_day = terrain().expand_dims(time=days[2:3])
+    assert_allclose(predict_grid(model, one_day)["mean"].values.ravel(), expected)
+    with pytest.raises(ValueError, match="no layer for the time"):
+        predict_grid(model, one_day, time=days[3])
+    with_other = terrain().assign(rain=terrain().elev.expand_dims(time=days[4:]))
+    assert_allclose(predict_grid(model, with_other, time=days[2])["mean"].values.ravel(), expected)
+    assert "day = 2024-03-03 02:00:00+09:00" in plot_mean(
+        model, rows, time=days[2], resolution=3
+    ).texts[0].get_text().replace("\n", " ")
+    plt.close("all")
+
+
+@pytest.mark.parametrize("wrapper", ["pipeline", "kriging"])
+def test_steps_that_were_written_for_polars_get_polars(wrapper):
+    step = FunctionTransformer(lambda frame: frame.select(pl.all().abs()).to_numpy())
+    model = make_pipeline(step, field())
+    if wrapper == "kriging":
+        model = st.RegressionKriging(make_pipeline(step, LinearRegression()), field())
+    model.fit(pl.DataFrame({"x": XY[:, 0], "y": XY[:, 1], "elev": HEIGHT}), y + 0.1 * HEIGHT)
+    rows = pl.DataFrame(np.c_[cells(**AXES), ELEV.ravel()], ["x", "y", "elev"])
+    assert_allclose(predict_grid(model, terrain())["mean"].values.ravel(), model.predict(rows))
+
+
+def test_a_raster_of_a_category_may_have_the_level_9999():
+    levels = np.array([1, 2, 3, 4, 5, 6, 9999])
+    rows = points(XY, elev=pd.Categorical(levels[np.arange(60) % 7]))
+    model = st.MaternSPDERegressor(nu=1, long_range=False).fit(rows, y)
+    assert predict_grid(model, terrain(levels[ELEV % 7]))["mean"].notnull().all()
+
+
+def test_a_mask_needs_a_crs_if_and_only_if_the_map_has_one(model):
+    disc = shapely.Point(CORNER + 1500).buffer(1200)
+    with pytest.raises(ValueError, match="mask has none"):
+        predict_grid(model, terrain(), mask=gpd.GeoSeries([disc]))
+    with pytest.raises(ValueError, match=r"CRS of mask.*without one"):
+        predict_grid(field().fit(XY, y), mask=gpd.GeoSeries([disc], crs=UTM).to_crs(4326))
 
 
 def test_a_curvilinear_grid_and_its_crop(model, expected):

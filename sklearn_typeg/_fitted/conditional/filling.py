@@ -31,7 +31,8 @@ class Filling:
         table = with_parents(
             source.table, self._values(), "auto" if bends else "shrunk", names, doubt
         )
-        return replace(source, table=table, targets=source.targets[[k]], held=source.held[[k]])
+        targets, held = source.targets[[k]], source.held[[k]]
+        return replace(source, table=table, targets=targets, held=held, stacking=None)
 
     def add(self, k: int, model: FittedModel) -> None:
         """With a prediction in each gap that a later output needs, and its mean in any other."""

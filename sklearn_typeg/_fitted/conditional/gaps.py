@@ -12,17 +12,20 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, splu
 
 from ..._inference.posterior import Mixing
 from ..._inference.prediction.mesh_predictor import MeshPredictor
 from ..._inference.prediction.sensitivity import Sensitivity
+from ..._linalg import conjugate_gradients
 from ..._typing import Array
+from ..._warnings import warn_unconverged
 from ..model import FittedModel
 from .cascade import sample_size
 from .parents import Parent
 
-_STEPS, _HALVINGS = 8, 8
+_REMEDY = "Drop any output that nearly repeats another, or use dependence='triangular'."
+_STEPS, _HALVINGS = 30, 8
 _MEAN_ERROR, _SAMPLE_ERROR = 1e-6, 1e-3
 """The relative residuals at which conjugate gradients stop."""
 _SETTLED = 1e-3
@@ -161,7 +164,8 @@ def infer_gaps(completion: Completion, n_outputs: int) -> Gaps:
             shape, lambda flat: local.solve(flat.reshape(len(x), -1)).ravel(), dtype=float
         )
         whole = LinearOperator(shape, curvature, dtype=float)
-        return -cg(whole, np.ravel(load), rtol=error, M=nearly)[0].reshape(len(x), -1)
+        step = conjugate_gradients(whole, np.ravel(load), nearly, error, "the gaps in y", _REMEDY)
+        return -step.reshape(len(x), -1)
 
     value, pulls = 0.0, first
     for _ in range(_STEPS):
@@ -172,6 +176,8 @@ def infer_gaps(completion: Completion, n_outputs: int) -> Gaps:
                 break
         if last - value < _SETTLED * len(x):
             break
+    else:
+        warn_unconverged("The search for the likeliest values in the gaps of y", _REMEDY)
     size = sample_size(n_outputs)
     sample = solve(x, {k: one.random_pulls(size, rng) for k, one in fields.items()}, _SAMPLE_ERROR)
     return Gaps(x, (sample - sample.mean(axis=1, keepdims=True)) * np.sqrt(size / (size - 1)))

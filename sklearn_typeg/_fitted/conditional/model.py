@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from ..._data.samples import Precision, Stacking
 from ..._data.table import Table
 from ..._distribution import PredictiveDistribution
 from ..._inference.prediction.sensitivity import Sensitivity
@@ -41,6 +42,7 @@ class ConditionalModel(SeparateModels):
     note: str
     """For the summary: the form, and why."""
     gaps: Gaps | None = None
+    stacking: Stacking | None = None
 
     def with_gaps(self) -> Self:
         """The same with the posterior of any gaps that are not nested."""
@@ -97,7 +99,19 @@ class ConditionalModel(SeparateModels):
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
         wanted = np.ones(len(self.filled.values), bool) if wanted is None else wanted
         links = [Link(k, self.models[k], self._parents[k], None) for k in self.order]
-        return leave_one_out(links, self.filled, by_site, wanted)
+        if self.stacking is None:
+            return leave_one_out(links, self.filled, by_site, wanted)
+        joined = leave_one_out(links, self.filled, by_site, self.stacking.holding(wanted))
+        return self.stacking.distribution_as_given(joined, wanted)
+
+    def training_values(self) -> Array:
+        values = super().training_values()
+        return values if self.stacking is None else self.stacking.as_given(values)
+
+    @property
+    def errors(self) -> Array:
+        errors = super().errors
+        return errors if self.stacking is None else self.stacking.as_given(errors, 0)
 
     def residuals(self, output: int) -> Residuals:
         """About the whole trend, so with all that the output has from its parents."""
@@ -135,7 +149,9 @@ class ConditionalModel(SeparateModels):
 
     def _chain(self, table: Table, noisy: bool, with_old: bool) -> Chain:
         """Unless `with_old`, every row is a new sample."""
-        training = self.incomplete.matching(table, self.models[self.order[0]].encoding)
+        training = self.incomplete.matching(
+            table, self.models[self.order[0]].encoding, self._precision
+        )
         rows = np.flatnonzero((training >= 0) & with_old)
         measured, unknown = self._measured[training[rows]], self.filled.unknown[training[rows]]
         values = np.where(measured, self.filled.values[training[rows]], np.nan)
@@ -148,4 +164,9 @@ class ConditionalModel(SeparateModels):
 
     @cached_property
     def _measured(self) -> Array:
-        return ~np.isnan(self.training_values())
+        return ~np.isnan(super().training_values())
+
+    @cached_property
+    def _precision(self) -> Precision | None:
+        sites = self.models[self.order[0]].training_sites()
+        return self.incomplete.precision(sites, self.frame.spherical)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import row_numbers
 from ..._data.encoding import Encoding
 from ..._data.layout import Layout
+from ..._data.samples import Precision, matching_rows
 from ..._data.table import Table
 from ..._typing import Array
 
@@ -26,24 +26,22 @@ class Incomplete:
         rows = np.flatnonzero(measured.any(axis=1) & ~measured.all(axis=1))
         return cls(layout, rows, _keys(layout, encoding, table)[rows])
 
-    def matching(self, table: Table, encoding: Encoding) -> Array:
-        """For each row of X, the only one that is at its place, or -1.
+    def precision(self, sites: Array, spherical: bool) -> Precision | None:
+        """How closely a row must repeat one of these; None if there are none."""
+        timed = self.layout.time is not None
+        return Precision.of(self.keys, sites, timed, spherical) if len(self.rows) else None
 
-        Where several share a place, the covariates must tell them apart.
-        """
-        found, count = np.full(table.n_rows, -1), len(self.rows)
-        if not count:
-            return found
-        keys = np.vstack([self.keys, _keys(self.layout, encoding, table)])
-        for width in {keys.shape[1], keys.shape[1] - len(encoding.roles.covariates)}:
-            own, new = np.split(row_numbers(keys[:, :width]), [count])
-            only = np.full(len(keys), -1)
-            only[own] = np.where(np.bincount(own)[own] == 1, self.rows, -1)
-            found = np.maximum(found, only[new])
-        return found
+    def matching(self, table: Table, encoding: Encoding, precision: Precision | None) -> Array:
+        """For each row of X, the only training row that is of the same sample, or -1."""
+        if precision is None:
+            return np.full(table.n_rows, -1)
+        new = _keys(self.layout, encoding, table)
+        keys = self.keys[:, : new.shape[1]], new  # An identity may have no columns.
+        return np.append(self.rows, -1)[matching_rows(*map(precision.scaled, keys))]
 
 
 def _keys(layout: Layout, encoding: Encoding, table: Table) -> Array:
     covariates = (encoding.covariates or [])[: len(encoding.roles.covariates)]
     values = [np.nan_to_num(one.read(table), nan=np.inf) for one in covariates]
+    values = values if table.identity is None else [table.identity]
     return np.column_stack([layout.numbers(table, np.zeros((table.n_rows, 0))), *values]) + 0.0

@@ -41,7 +41,9 @@ class DensePredictor:
     def joint(self, sites: Sites) -> "_Joint":
         return _Joint(self, sites)
 
-    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
+    def leave_one_out(
+        self, by_site: bool, wanted: Array, rough: bool = False
+    ) -> tuple[Array, Array]:
         means, variances = np.full((2, *self.data.y.shape), np.nan)
         for one, alpha in zip(self.replicates, self.alphas):
             index = (np.cumsum(one.measured) - 1).reshape(one.measured.shape)

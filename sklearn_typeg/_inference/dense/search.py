@@ -117,7 +117,7 @@ class _DenseSearch:
         check_several_sites(self._points)
         self._nu = np.nan_to_num(problem.fixed.get("nu", np.ones(self._p)), nan=1.0)
         self.initial = initial_values(self.data.in_metric(metric), self._nu)
-        self._most_iterations = 0
+        self._most_iterations, self._all_converged = 0, True
         self._thorough = self.data.n_values <= _SEVERAL_STARTS and not problem.warm
 
     def multivariate(self, description: MultivariateField) -> Maximum:
@@ -189,7 +189,7 @@ class _DenseSearch:
         if not beats_noise(self.problem, maximum, noise_only):
             maximum = noise_only()
             warn_of_no_structure()
-        maximum = replace(maximum, n_iter=self._most_iterations)
+        maximum = replace(maximum, n_iter=self._most_iterations, converged=self._all_converged)
         solution = Solution.at(maximum, description, self.problem)
         return Solved(solution, DensePredictor(model, solution, self.problem.spherical))
 
@@ -276,4 +276,5 @@ class _DenseSearch:
             likelihood, space, problem.settings.max_iter, problem.tolerance, self._workers.tick
         )
         self._most_iterations = max(self._most_iterations, maximum.n_iter)
+        self._all_converged &= maximum.converged
         return maximum

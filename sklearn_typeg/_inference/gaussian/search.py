@@ -11,6 +11,7 @@ from ..._description.parts import Anisotropy, LongRange
 from ..._description.system import SPDESystem
 from ..._mesh.build import WORTHWHILE
 from ..._runtime import Workers
+from ..._warnings import warn_unconverged
 from ..likelihood import GaussianLikelihood
 from ..prediction.field import FittedField
 from ..prediction.mesh_predictor import MeshPredictor
@@ -81,6 +82,10 @@ def _with_settled_sites(
     fit = fit.evaluated(problem, workers.map)
     point = fit.maximum.point
     assert isinstance(point, CountLikelihood)
+    if not point.settled:
+        remedy = "Check the counts and their exposure for absurd values, or raise tol."
+        warn_unconverged("Expectation propagation", remedy)
+        fit = replace(fit, maximum=replace(fit.maximum, converged=False))
     trial = replace(fit.trial, replicates=[one.observations for one in point.posteriors])
     return replace(fit, trial=trial), replace(problem, data=point.data)
 
@@ -112,9 +117,10 @@ def _fit(
         fit = _noise_only(stage, fit)
     elif unfinished and fit.maximum.converged:
         fit = stage.maximise(fit.trial, fit.maximum.space.starting_at(fit.values), exact=True)
+    iterations, converged = zip(*stage.runs)
     return Fit(
         fit.trial,
-        replace(fit.maximum, n_iter=max(stage.iterations)),
+        replace(fit.maximum, n_iter=max(iterations), converged=all(converged)),
         structured,
         unresolved=bool(structured and problem.mesh is not None and stage.stopped(fit).any()),
         shortfall=stage.shortfall,

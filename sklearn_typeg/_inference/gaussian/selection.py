@@ -26,7 +26,7 @@ def fit_parts(stage: Stage[MaternField], previous: Fit[MaternField] | None) -> F
     again = [name for part in field.parts if part.restarts for name in part.parameters(situation)]
     start = {name: value for name, value in chosen.values.items() if name not in again}
     space = stage.space(field.parameters(situation), start)
-    first = stage.maximise(_trial(stage, field), space, last=True)
+    first = stage.maximise(_trial(stage, field, chosen), space, last=True)
     fit = _within_variance(stage, first)
     # A range that was held up may have stood in for a second field.
     held_up = fit is not first
@@ -49,7 +49,8 @@ def _with_parts(stage: Stage[MaternField], previous: Fit[MaternField] | None) ->
     untried = parts[max((k + 1 for k, part in enumerate(parts) if part.used), default=0) :]
     at_once = [part for part in untried if part.wanted and not part.grows_from_a_fit]
     field = field.using(*(part.added(situation) for part in at_once))
-    fit = stage.maximise(_trial(stage, field), stage.space(field.parameters(situation), start))
+    space = stage.space(field.parameters(situation), start)
+    fit = stage.maximise(_trial(stage, field, previous), space)
     fit = _within_variance(stage, fit)
     for part in untried:
         if part not in at_once:
@@ -69,7 +70,8 @@ def _with_or_without(
     field = simpler.using(added)
     parameters = field.parameters(situation) | {"sigma": fit.maximum.space.parameters["sigma"]}
     space = stage.space(parameters, part.start(fit.values, warm, situation))
-    trial = _trial(stage, field) if part.changes_operator else replace(fit.trial, description=field)
+    same = replace(fit.trial, description=field)
+    trial = _trial(stage, field, fit) if part.changes_operator else same
     if part.wanted:
         return stage.maximise(trial, space)
     counts = space.size - fit.maximum.space.size, part.n_informative(situation)
@@ -101,10 +103,12 @@ def _within_variance(stage: Stage[MaternField], fit: Fit[MaternField]) -> Fit[Ma
     return stage.maximise(fit.trial, space.starting_at(values), last=fit.maximum.point is not None)
 
 
-def _trial(stage: Stage[MaternField], field: MaternField) -> Trial[MaternField]:
+def _trial(
+    stage: Stage[MaternField], field: MaternField, last: Fit[MaternField] | None
+) -> Trial[MaternField]:
     """A shore adds nodes of its own, and so does a part with a mesh."""
     stage.check_size(stage.elements.mesh.n_nodes + field.n_further_nodes)
-    return stage.trial(field)
+    return stage.trial(field, last.trial if last else None)
 
 
 def _situation(stage: Stage[MaternField]) -> Situation:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -55,6 +55,10 @@ class Trial(Generic[OnMesh]):
         if self.data.counts is not None:
             return CountLikelihood(self.model, self.replicates, self.data, space, x, tol, mapper)
         return GaussianLikelihood(self.model, self.replicates, space, x, problem.restricted, mapper)
+
+    def after(self, point: GaussianLikelihood) -> "Trial[OnMesh]":
+        """The same trial, whose next likelihood starts from any working data of this one."""
+        return replace(self, data=point.ahead) if isinstance(point, CountLikelihood) else self
 
 
 @dataclass(frozen=True)
@@ -116,8 +120,9 @@ class Stage(Generic[OnMesh]):
     """Refuses a model with so many nodes, if it would not fit in memory."""
     nodes: ReferenceSet | None = None
     """Those of a field in time that goes without the mesh."""
-    iterations: list[int] = field(default_factory=list)
-    """Of every maximisation so far, on this stage and on those that it came from."""
+    runs: list[tuple[int, bool]] = field(default_factory=list)
+    """The iterations of every maximisation so far, and whether it converged, on this stage and on
+    those that it came from."""
 
     @cached_property
     def elements(self) -> Elements:
@@ -145,7 +150,8 @@ class Stage(Generic[OnMesh]):
         """For each output, whether its range ended at that bound."""
         return fit.ranges < _NEAR_THE_BOUND * self.initial.shortest_range
 
-    def trial(self, description: OnMesh) -> Trial[OnMesh]:
+    def trial(self, description: OnMesh, last: Trial[OnMesh] | None = None) -> Trial[OnMesh]:
+        """A model on this stage. Counts go on from the working data of the `last` one kept."""
         model = description.build(self.elements)
         operator, joint = model.operator, model.nugget.correlated
         _, replicates = together(
@@ -155,7 +161,8 @@ class Stage(Generic[OnMesh]):
         )
         own = not isinstance(self.problem.mesh, Triangulation)
         description = replace(description, mesh=self.elements.mesh, own_mesh=own)
-        return Trial(description, model, replicates, self.data)
+        data = last.data if last and last.data.sites is self.data.sites else self.data
+        return Trial(description, model, replicates, data)
 
     def space(self, parameters: Parameters, start: Values) -> Space:
         """The field's `parameters` and the nugget's, less those that the user holds."""
@@ -177,17 +184,27 @@ class Stage(Generic[OnMesh]):
         """
         for _ in range(_ADAPTATIONS):
             if adapted := trial.description.adapted_to(space.values(space.start)):
-                trial = self.trial(adapted)
-            maximum = self._maximum(trial, space, exact, to_beat)
+                trial = self.trial(adapted, trial)
+            trial, maximum = self._maximum(trial, space, exact, to_beat)
             if maximum.value < to_beat or not trial.description.adapted_to(maximum.values):
                 break
             space = space.starting_at(maximum.values)
         return Fit(trial, maximum if exact or last else replace(maximum, point=None))
 
-    def _maximum(self, trial: Trial[OnMesh], space: Space, exact: bool, to_beat: float) -> Maximum:
-        problem, workers = self.problem, self.workers
+    def _maximum(
+        self, trial: Trial[OnMesh], space: Space, exact: bool, to_beat: float
+    ) -> tuple[Trial[OnMesh], Maximum]:
+        problem, workers, best = self.problem, self.workers, -np.inf
         tol = problem.tolerance * (1 if exact else _ROUGH)
-        likelihood = partial(trial.likelihood, space, problem=problem, mapper=workers.map, tol=tol)
+
+        def likelihood(x: Array) -> GaussianLikelihood:
+            """A step that is rejected leaves no trace in the working data."""
+            nonlocal trial, best
+            point = trial.likelihood(space, x, problem, workers.map, tol)
+            if point.value > best:
+                trial, best = trial.after(point), point.value
+            return point
+
         try:
             maximum = maximise(
                 likelihood, space, problem.settings.max_iter, tol, workers.tick, to_beat
@@ -199,5 +216,5 @@ class Stage(Generic[OnMesh]):
             if np.allclose((shorter := space.starting_at(start | ranges)).start, space.start):
                 raise
             return self._maximum(trial, shorter, exact, to_beat)
-        self.iterations.append(maximum.n_iter)
-        return maximum
+        self.runs.append((maximum.n_iter, maximum.converged))
+        return trial, maximum

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator
 
 from ..._description.rule import accept
 from ..._description.terms import Basis, Estimate
+from ..._linalg import conjugate_gradients
 from ..._typing import Array
 from .whitening import Whitening
 
@@ -143,7 +144,8 @@ class Regression:
                 shape, lambda x: many.T @ left(many @ x) + self._ridge[m:] * x, dtype=float
             )
             scaling = sparse.diags_array(self._diagonal[m:])
-            levels = cg(normal, many.T @ left(errors), rtol=1e-4, maxiter=100, M=scaling)[0]
+            load, remedy = many.T @ left(errors), "Drop any category that nearly repeats another."
+            levels = conjugate_gradients(normal, load, scaling, 1e-4, "the levels' effects", remedy)
             errors = errors - many @ levels
         coefficients = self._inverse @ (errors @ dense)
         return np.append(coefficients, levels), errors - dense @ coefficients

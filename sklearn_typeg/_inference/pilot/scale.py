@@ -21,6 +21,7 @@ from ..._model.matern_operator import MaternOperator
 from ..._model.nugget import Nugget
 from ..._model.parameters import Parameter, Space
 from ..._typing import Array
+from ..._warnings import warn_unconverged
 from ..data import Data, Sites
 from ..likelihood import GaussianLikelihood
 from ..newton import Maximum, maximise
@@ -37,7 +38,7 @@ _FEWEST_CELLS, _LONGEST = 2.5, 2.0
 """The bounds of its range, in cells and in extents."""
 _STD = 0.02, 0.3, 1.5
 """Of its logarithm: the least, the start and the most."""
-_ROUNDS, _MAX_ITER, _TOL = 4, 20, 0.1
+_ROUNDS, _MAX_ITER, _TOL = 4, 100, 0.1
 WIDEST = np.log(30.0)
 """Where y is flat the logarithm would fall without end."""
 
@@ -103,6 +104,8 @@ class _Kriging:
             constant = -n * (np.log(2 * np.pi * seen.y.var()) + 1) / 2
             bar = -np.inf if wanted or round_ else constant + penalty(2, n)
             maximum = maximise(likelihood, space, _MAX_ITER, _TOL, to_beat=bar)
+            if not maximum.converged:
+                warn_unconverged("The pilot fit of the local scale", "Give local_scale=False.")
             if not round_:
                 decision = accept(maximum.value - constant, 2, n)
             if not (wanted or decision.kept):

@@ -15,13 +15,15 @@ from ..._description.parameters import (
 from ..._model.metric import metric_of, n_stretches
 from ..._model.parameters import Parameter, Space
 from ..._typing import Array, Values
+from ..._warnings import warn_unconverged
 from ..data import Data
 from ..newton import Maximum, maximise
 from ..variogram import initial_values
 from .neighbours import Neighbourhoods, VecchiaLikelihood
 
-TOL, MAX_ITER = 0.05, 30
+TOL, MAX_ITER = 0.05, 100
 """Far below any penalty, and far more steps than a smooth likelihood needs."""
+_REMEDY = "Check y for absurd values, or give nu and anisotropy yourself."
 _STRIDE, _SETTLED, _ROUNDS = 2.5, 0.7, 4
 """A metric moves this far on one choice of neighbours. They are chosen again unless it was less."""
 _LARGEST_STD = 30.0
@@ -121,5 +123,7 @@ class Vecchia:
         near = near or [Neighbourhoods.of(data, k, base) for k in range(data.n_outputs)]
         likelihood = partial(VecchiaLikelihood, near, base, scale, space)
         maximum = maximise(likelihood, space, MAX_ITER, TOL)
+        if not maximum.converged:
+            warn_unconverged("The pilot fit of the covariance", _REMEDY)
         at_hand = isinstance(maximum.point, VecchiaLikelihood) and maximum.point
         return cls(data, scale, base, near, maximum, at_hand or likelihood(maximum.x))

@@ -26,13 +26,24 @@ _GROUPS = 20
 """Chains for each replicate. A row's nearest dozen neighbours are then not hidden with it."""
 _BURN_IN, _DRAWS_PER_DRAW, _FEWEST_DRAWS = 6, 5, 12
 """Draws thrown away. A chain keeps one for so many of the fit's, and at least that many."""
-_SMALL, _RERUN, _WIDE_THINNING = 2500, 0.3, 4
-"""Below this many weights sweeps are cheap, and the share of the chains whose draws disagree most
-goes on for longer. Those have the neighbours of extremes, where v moves slowly."""
+_SWEEPS = 1200
+"""Beside extremes, v matters much and moves slowly. A chain in which v doubles a variance goes on
+for this many sweeps. Others go on in proportion to what v adds in them, and to the most that it
+adds in any chain, which shows how slowly the peaks move."""
+_WORTH_REPEATING = 4
+"""A chain runs again if it needs this many times the sweeps that it had."""
+_MOST_SWEEPS, _SMALL = 6000, 1300
+"""The further sweeps of all chains together. Beyond so many weights, a sweep costs more and one
+row counts for less, so they fall as the square of that number."""
 
 
-def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> tuple[Array, Array]:
-    """Means and variances of equally likely normals, shape (n, p, m); NaN where not measured."""
+def leave_out_by_sampling(
+    fitted: FittedField, by_site: bool, wanted: Array, rough: bool
+) -> tuple[Array, Array]:
+    """Means and variances of equally likely normals, shape (n, p, m); NaN where not measured.
+
+    `rough` results are good enough to be summed over the rows, and come from short chains alone.
+    """
     data, count = fitted.data, max(fitted.n_draws // _DRAWS_PER_DRAW, _FEWEST_DRAWS)
     means, variances = np.zeros((2, *data.y.shape, count))
     with_others, done = np.zeros((2, *data.y.shape), bool)
@@ -47,19 +58,23 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
         blind = replace(seen, measured=seen.measured & ~hidden, y=seen.y * ~hidden.ravel())
         return Chain(blind, offspring(rng), Mixing(v, u, imputed))
 
-    def run(code: int, hidden: Array, chain: Chain, thinning: int) -> float:
-        """Fill in the hidden values' components, and give the largest spread of their means."""
+    def run(code: int, hidden: Array, chain: Chain, per_component: int) -> float:
+        """Fill in the hidden values' components, and give the most that v adds to a variance."""
         seen, (block, entry) = fitted.replicates[code], np.nonzero(hidden)
-        index = seen.rows[block], seen.output[block, entry]
-        sweeps = chain.run(fitted.field, fitted.beta, count, _BURN_IN, thinning)
+        index, normals = (seen.rows[block], seen.output[block, entry]), []
+        sweeps = chain.run(fitted.field, fitted.beta, count * per_component, _BURN_IN)
         for draw, (posterior, mean) in enumerate(sweeps):
-            if thinning > 1 or draw % PER_COVARIANCE == 0:
+            if draw % PER_COVARIANCE == 0:
                 covariance = seen.covariances(posterior.covariance)
             moments = _predicted(posterior, mean, covariance, seen, fitted.beta)
-            means[*index, draw], variances[*index, draw] = (one[hidden] for one in moments)
+            normals.append([one[hidden] for one in moments])
+        by_sweep: Array = np.moveaxis(np.array(normals), 0, -1)
+        means[index], variances[index] = _merged(by_sweep[0], by_sweep[1], count)
         done[index], with_others[index] = True, chain.observations.measured[block].any(axis=1)
-        return float(means[index].std(axis=-1).max())
+        shares = means[index].var(axis=-1) / (variances[index].mean(axis=-1) + nugget[index[1]])
+        return min(float(shares.max()), 1.0)
 
+    nugget = fitted.field.values["nugget_std"] ** 2
     points, operator = data.sites.points, fitted.field.model.operator
     if data.sites.time is not None:  # One step counts like the distance between neighbours.
         steps = np.unique(data.sites.group, return_inverse=True)[1]
@@ -69,12 +84,13 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
         for code, seen in enumerate(fitted.replicates)
         for hidden in _hidden_sets(seen, points, by_site, wanted)
     ]
-    spreads = together(*(partial(one, 1) for one in runs), worthwhile=operator.is_large)
-    if operator.n_weights < _SMALL:
-        share = _RERUN * max(len(runs), _GROUPS)
-        widest = np.argsort(spreads)[::-1][: round(share)]
-        thinning = round(_WIDE_THINNING * share / max(len(widest), 1))  # Fewer have longer each.
-        together(*(partial(runs[k], thinning) for k in widest), worthwhile=operator.is_large)
+    shares = np.array(together(*(partial(x, 1) for x in runs), worthwhile=operator.is_large))
+    needed = (not rough) * _SWEEPS * shares * shares.max(initial=0)
+    budget = _MOST_SWEEPS * min(_SMALL / operator.n_weights, 1) ** 2
+    needed *= budget / max(needed.sum(), budget)
+    lengths = (needed // count).astype(int).tolist()
+    longer = [partial(x, length) for x, length in zip(runs, lengths) if length >= _WORTH_REPEATING]
+    together(*longer, worthwhile=operator.is_large)
 
     scale = operator.scale_at(operator.mesh.locate(data.sites.points)) * data.sites.noise_factor
     noisy = Family(fitted.field).predictive(scale, means, variances)
@@ -84,6 +100,15 @@ def leave_out_by_sampling(fitted: FittedField, by_site: bool, wanted: Array) -> 
         for own, added in zip((means, variances), noisy)
     )
     return means, np.where(done[..., None], variances, np.nan)
+
+
+def _merged(means: Array, variances: Array, count: int) -> tuple[Array, Array]:
+    """Each row's normals as `count` of them, each with the moments of some whose means are near."""
+    order = np.argsort(means, axis=1)
+    means, variances = (
+        np.take_along_axis(x, order, 1).reshape(len(x), count, -1) for x in (means, variances)
+    )
+    return means.mean(axis=-1), variances.mean(axis=-1) + means.var(axis=-1)
 
 
 def _hidden_sets(

@@ -35,12 +35,14 @@ class MeshPredictor:
     def _component(self) -> FittedComponent:
         return fitted_component(self.fitted)
 
-    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
+    def leave_one_out(
+        self, by_site: bool, wanted: Array, rough: bool = False
+    ) -> tuple[Array, Array]:
         fitted = self.fitted
         if fitted.draws is None:
             means, variances = leave_one_out(fitted, by_site)
         else:
-            means, variances = leave_out_by_sampling(fitted, by_site, wanted)
+            means, variances = leave_out_by_sampling(fitted, by_site, wanted, rough)
         if not fitted.in_space:  # A site's other values show its subgrid.
             return means, variances
         location = fitted.mesh.locate(fitted.data.sites.points)

@@ -64,10 +64,12 @@ class Predictor(Protocol):
 
     def joint(self, sites: Sites) -> Joint: ...
 
-    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
+    def leave_one_out(
+        self, by_site: bool, wanted: Array, rough: bool = False
+    ) -> tuple[Array, Array]:
         """Means and variances of equally likely normals for the training rows, shape (n, p, m).
 
-        Only the rows in the mask `wanted` need be right.
+        Only the rows in the mask `wanted` need be right. `rough` ones are only to be summed.
         """
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:

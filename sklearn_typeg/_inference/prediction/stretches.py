@@ -77,7 +77,9 @@ class Stretches:
     def joint(self, sites: Sites) -> "_Gathered":
         return _Gathered(self, sites)
 
-    def leave_one_out(self, by_site: bool, wanted: Array) -> tuple[Array, Array]:
+    def leave_one_out(
+        self, by_site: bool, wanted: Array, rough: bool = False
+    ) -> tuple[Array, Array]:
         results = np.full((2, *self._solution.data.y.shape, 1), np.nan)
         for number, own in self.split(self._solution.data.sites):
             if wanted[own].any():

@@ -15,13 +15,13 @@ from ..._model.nugget import Nugget
 from ..._model.parameters import Space
 from ..._runtime import offspring, thread_map
 from ..._typing import Array
-from ..._warnings import warn
+from ..._warnings import warn, warn_unconverged
 from ..data import Data
 from ..gaussian.search import fit_matern
 from ..gaussian.stage import Fit
 from ..gibbs import Chain
 from ..observations import Observations, observe
-from ..outliers import Outliers
+from ..outliers import Outliers, scaled_errors
 from ..posterior import Mixing, Posterior
 from ..prediction.field import FittedField
 from ..prediction.loo import value_precisions
@@ -143,6 +143,9 @@ class TypeGSearch:
             smoothed=problem.description.automatic,
         )
         self.start.warn()
+        if not self.start.maximum.converged:
+            remedy = "Check y for absurd values, or hold a parameter with `fixed`."
+            warn_unconverged("The Gaussian fit that the type G fit starts from", remedy)
         if draws.error > _DISAGREEMENT:
             warn(
                 "The sampler's chains still disagree: the Monte Carlo error of the predicted means "
@@ -151,7 +154,12 @@ class TypeGSearch:
                 ConvergenceWarning,
             )
         fitted = FittedField(model, solution, self.replicates, draws.tables)
-        return Solved(solution, MeshPredictor(fitted))
+        predictor = MeshPredictor(fitted)
+        if model.nugget.heavy_tailed:
+            data = problem.data.in_metric(problem.description.part(Anisotropy).metric)
+            means = predictor.marginal(problem.data.sites).mean()
+            solution = replace(solution, errors=scaled_errors(data, means))
+        return Solved(solution, predictor)
 
 
 def _check_identified(problem: Problem[TypeGField]) -> None:

@@ -69,12 +69,13 @@ def test_type_g_does_not_leak_the_left_out_value(nugget_noise):
 
 @pytest.mark.slow
 def test_neighbours_of_extremes_score_as_in_a_refit(weather):
+    """All rows are left out, with the default number of draws. Only the refits have more."""
     X, y, rows = weather[0], weather[1][:, :1], [44, 57, 64]
     fixed = {"intercept": 148, "sigma": 222, "kappa": 0.72, "nugget_std": 45.4}
     fixed |= {"mu": -0.014, "eta": 0.21}
-    model = TypeGFieldRegressor(fixed=fixed, mesh=500, n_draws=400, random_state=0, **PAPER)
-    model.fit(X, y).set_params(mesh=model.mesh_)
-    crps = model._fitted.leave_one_out(True, np.isin(np.arange(157), rows)).crps(y[rows])
+    model = TypeGFieldRegressor(fixed=fixed, mesh=500, random_state=0, **PAPER).fit(X, y)
+    crps = model.loo_distribution().crps(y)[rows]
+    model.set_params(mesh=model.mesh_, n_draws=1500)
     honest = [refitted(model, X, y, row, [0]).crps(y[[row]])[0] for row in rows]
     assert_allclose(crps, honest, rtol=0.2)
 

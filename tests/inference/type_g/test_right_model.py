@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from reference import PLAIN
+from scipy.spatial import KDTree
 
-from sklearn_typeg import TypeGFieldRegressor
+from sklearn_typeg import Mesh, TypeGFieldRegressor
 from sklearn_typeg._description.parts import LocalScale
 from sklearn_typeg._inference.observations import observe
 from sklearn_typeg._inference.posterior import Posterior
@@ -17,11 +18,14 @@ from sklearn_typeg._model.field import Field
 from sklearn_typeg.datasets import make_field
 
 
-@pytest.mark.filterwarnings("ignore:.*too coarse")
+@pytest.mark.filterwarnings("ignore:.*(too coarse|error of measurement)")
 @pytest.mark.parametrize("nugget", ["independent", "correlated"])
 def test_the_slopes_towards_the_stand_ins_are_finite_differences(nugget):
     X, y = make_field(60, n_outputs=2, noise="nig", mu=2, rho=0.8, random_state=0)
-    model = TypeGFieldRegressor(local_scale=True, nugget=nugget, mesh=200, n_draws=1, **PLAIN)
+    # The nugget's factor is interpolated from the nodes, so the slopes are exact at nodes alone.
+    mesh = Mesh.from_points(X, n_nodes=200)
+    X = mesh.nodes[KDTree(mesh.nodes).query(X)[1]]
+    model = TypeGFieldRegressor(local_scale=True, nugget=nugget, mesh=mesh, n_draws=1, **PLAIN)
     model.set_params(random_state=0).fit(X, y * X[:, :1], np.full(y.shape, 0.02))
     fitted, solution = model._fitted.on_mesh, model._fitted.solution
     field, data, operator = solution.description, solution.data, fitted.field.model.operator
@@ -45,22 +49,24 @@ def test_the_slopes_towards_the_stand_ins_are_finite_differences(nugget):
     score = Score(at, at.mean(fitted.beta), Tangents(at.field, solution.space.probe(solution.x)))
     found = StandIns.of(changes, towards, operator, data).slopes(at, score, score.slopes())
     expected = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(3)]
-    # The nugget's factor is interpolated from the nodes, and the slope takes it at the sites.
-    assert_allclose(found[:2], expected[:2], rtol=1e-4)
-    assert_allclose(found[2], expected[2], atol=0.5)
+    assert_allclose(found, expected, rtol=1e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", ["nig", "gal"])
 def test_skewed_noise_is_not_taken_for_a_warp(noise):
-    X, y = make_field(800, noise=noise, eta=30, mu=5, random_state=5)
-    own, specified = (
-        TypeGFieldRegressor(noise=noise, random_state=0, **given).fit(X, y) for given in ({}, PLAIN)
-    )
-    assert not (own.warp_.bends or own.local_scale_)
-    assert "under type G noise: gain" in own.summary(standard_errors=False)
-    assert abs(np.log(own.eta_ / 30)) < abs(np.log(specified.eta_ / 30)) + np.log(1.5)
-    assert abs(own.mu_ - 5) < abs(specified.mu_ - 5) + 1.5
+    """Over the first few seeds, the defaults estimate what a fit of the true model does."""
+    ratios = []
+    for seed in range(4):
+        X, y = make_field(800, noise=noise, eta=30, mu=5, random_state=seed)
+        default, plain = (
+            TypeGFieldRegressor(noise=noise, random_state=0, **given).fit(X, y)
+            for given in ({}, PLAIN)
+        )
+        assert not (default.warp_.bends or default.local_scale_)
+        assert "under type G noise: gain" in default.summary(standard_errors=False)
+        ratios.append([default.eta_ / plain.eta_, default.mu_ / plain.mu_])
+    assert_allclose(np.log(ratios).mean(axis=0), 0, atol=0.2)
 
 
 @pytest.mark.slow

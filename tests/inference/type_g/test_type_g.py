@@ -179,10 +179,9 @@ def test_outliers_barely_harm_it():
     spoiled = y[:250].copy()
     spoiled[::25] += 60 * np.tile([1, -1], 5)
     clean = crps_scorer(MaternSPDERegressor().fit(X[:250], y[:250]), X[250:], y[250:])
-    robust = crps_scorer(
-        TypeGFieldRegressor(random_state=0).fit(X[:250], spoiled), X[250:], y[250:]
-    )
-    assert robust / clean < 1.2
+    with pytest.warns(UserWarning, match=r"rows (\d*[05], ){9}\d*[05] of y for an error"):
+        robust = TypeGFieldRegressor(random_state=0).fit(X[:250], spoiled)
+    assert crps_scorer(robust, X[250:], y[250:]) / clean < 1.2
 
 
 @pytest.mark.slow

@@ -1,0 +1,189 @@
+"""Telling which rows are about one sample, such as a soil core that has several outputs.
+
+They are if their site, time, replicate and covariates agree to within rounding, which float32 or a
+change of CRS leaves.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from zlib import crc32
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from .._arrays import row_numbers
+from .._distribution import Components, PredictiveDistribution
+from .._mesh.frame import middle_meridian, renumbered
+from .._typing import Array
+from .._warnings import warn
+from .labels import canonical
+from .table import Roles, Table
+from .targets import Targets
+
+_OF_THE_SIZE, _OF_THE_EXTENT = 2 * np.finfo(np.float32).eps, 1e-5
+"""Rounding moves a number by up to the first share of its size, and a site by up to the second of
+the sites' extent."""
+_OF_THE_SPACING = 0.05
+"""Places that differ by more than this share of the usual distance to a neighbour stay apart."""
+_GAP = 1e12
+"""Stands for a missing covariate, in units of its rounding."""
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How far apart the keys of one sample may lie.
+
+    A row's key is its coordinates, any time, any replicate, and then its covariates.
+    """
+
+    tolerances: Array
+    meridian: float | None
+    """On the sphere, the longitude about which all others are numbered."""
+
+    @classmethod
+    def of(cls, keys: Array, sites: Array, timed: bool, spherical: bool) -> "Precision":
+        """From the keys of some training rows, and the `sites` at which one output was measured."""
+        meridian, d = middle_meridian(sites) if spherical else None, sites.shape[1]
+        sizes = np.abs(np.nan_to_num(keys, posinf=0)).max(axis=0)
+        tolerances = _OF_THE_SIZE * sizes
+        tolerances[:d] = _rounding(_about(sites, meridian))
+        if timed:
+            tolerances[d] = _rounding(keys[:, [d]])[0]
+        return cls(np.maximum(tolerances, 1e-100), meridian)
+
+    def scaled(self, keys: Array) -> Array:
+        """Keys that lie within one of each other in every column if they are of one sample."""
+        scaled = _about(keys, self.meridian) / self.tolerances[: keys.shape[1]]
+        return np.where(np.isfinite(keys), scaled, _GAP)
+
+
+def _about(keys: Array, meridian: float | None) -> Array:
+    return keys if meridian is None else np.c_[renumbered(keys[:, 0], meridian), keys[:, 1:]]
+
+
+def _rounding(places: Array) -> Array:
+    """How far rounding may move sites or times, along each axis."""
+    places = np.unique(places, axis=0)
+    size, extents = np.abs(places).max(), np.ptp(places, axis=0)
+    rounding = _OF_THE_SIZE * size + _OF_THE_EXTENT * extents
+    if len(places) < 2:
+        return rounding
+    extents = np.where(extents > 0, extents, extents.max())
+    spacing = np.median(KDTree(places / extents).query(places / extents, [2])[0])
+    return np.minimum(rounding, _OF_THE_SPACING * spacing * extents)
+
+
+def identity_of(table: Table, columns: Sequence[int]) -> Array:
+    """Columns of any type as numbers, with a checksum for each label and NaN in any gap."""
+    identity = np.empty((table.n_rows, len(columns)))
+    for j, column in enumerate(columns):
+        if table.column(column).dtype.kind == "f":
+            identity[:, j] = np.ma.filled(table.column(column), np.nan)
+        else:
+            labels = table.labels(column)
+            each = map(canonical, labels.values)
+            numbers = [crc32(x.casefold().encode()) if isinstance(x, str) else x for x in each]
+            identity[:, j] = np.array([*numbers, np.nan], float)[labels.index]
+    return identity
+
+
+def matching_rows(known: Array, new: Array) -> Array:
+    """For each of the `new` scaled keys, the only `known` one of the same sample, or -1."""
+    distinct, first, counts = np.unique(known, axis=0, return_index=True, return_counts=True)
+    near = KDTree(distinct).query(new, [1, 2], p=np.inf, distance_upper_bound=1)[1]
+    only = np.append(np.where(counts == 1, first, -1), -1)[near[:, 0]]
+    return np.where(near[:, 1] == len(distinct), only, -1)
+
+
+@dataclass(frozen=True)
+class Stacking:
+    """Outputs that came as separate rows of one sample, and were moved into one of those rows."""
+
+    holders: Array
+    """For each row and output as they were given, the row that holds the value, or -1; (n, p)."""
+
+    @classmethod
+    def of(
+        cls, table: Table, roles: Roles, kinds: list[str] | None, y: Array, spherical: bool
+    ) -> "Stacking | None":
+        """None if no rows are to be joined. `kinds` are those of the covariates' effects."""
+        measured = ~np.isnan(y)
+        rows = np.flatnonzero(measured.any(axis=1) & ~measured.all(axis=1))
+        if len(rows) < 2:
+            return None
+        keys = _keys(table, roles, kinds)
+        sites = keys[measured[:, measured.sum(axis=0).argmax()], : len(roles.coords)]
+        precision = Precision.of(keys[rows], sites, roles.time is not None, spherical)
+        sample = _samples(precision.scaled(keys[rows]))
+        counts = np.transpose([np.bincount(sample, one) for one in measured[rows].T])
+        repeated = counts.max(axis=1) > 1
+        if (repeated & (np.count_nonzero(counts, axis=1) > 1)).any() and measured.sum(1).max() == 1:
+            warn(
+                "Each row of y holds one output, but some places have several rows of the same "
+                "output, so it is unknown which belong to one sample. Those rows count as separate "
+                "samples. Put the outputs of each sample in one row."
+            )
+        # Each sample stays in the row of its first output, whatever the order of the rows.
+        order = np.lexsort((measured[rows].argmax(axis=1), sample))
+        first = rows[order[np.unique(sample[order], return_index=True)[1]]]
+        holders = np.arange(len(y))
+        holders[rows] = np.where(repeated[sample], rows, first[sample])
+        if (holders[rows] == rows).all():
+            return None
+        return cls(np.where(measured, holders[:, None], -1))
+
+    def joined(self, targets: Targets) -> Targets:
+        """The targets with each sample in one row, and no values in its other rows."""
+        rows, outputs = np.nonzero(self.holders >= 0)
+
+        def moved(given: Array, empty: float) -> Array:
+            joined = np.full_like(given, empty)
+            joined[self.holders[rows, outputs], outputs] = given[rows, outputs]
+            return joined
+
+        values, errors = moved(targets.values, np.nan), moved(targets.errors, 0)
+        censored = None if targets.censored is None else moved(targets.censored, 0)
+        return replace(targets, values=values, errors=errors, censored=censored)
+
+    def as_given(self, joined: Array, empty: float = np.nan) -> Array:
+        """An array of shape (n, p), with each entry back in the row in which it was given."""
+        return np.where(self.holders >= 0, np.take_along_axis(joined, self.holders, 0), empty)
+
+    def holding(self, wanted: Array) -> Array:
+        """A mask of the rows that hold the values of the `wanted` ones, and of those themselves."""
+        return wanted | np.isin(np.arange(len(wanted)), self.holders[wanted])
+
+    def distribution_as_given(
+        self, joined: PredictiveDistribution, wanted: Array
+    ) -> PredictiveDistribution:
+        """From the distributions at the rows that are `holding` values, those at the `wanted`."""
+        holders = self.holders[wanted][..., None]
+        places = (np.cumsum(self.holding(wanted)) - 1)[holders]
+        found = Components.joined(
+            [Components.of(joined)], lambda each, _: np.take_along_axis(each[0], places, 0)
+        )
+        gaps = np.where(holders < 0, np.nan, 0)
+        return replace(found, means=found.means + gaps, stds=found.stds + gaps).distribution()
+
+
+def _keys(table: Table, roles: Roles, kinds: list[str] | None) -> Array:
+    """Each row's key; see `Precision`."""
+    columns = [table.coordinates(roles.coords)]
+    columns += [] if roles.time is None else [table.days(roles.time)]
+    columns.append(table.codes(roles.replicate, []))
+    if table.identity is not None:
+        return np.column_stack([*columns, table.identity])
+    for column, kind in zip(roles.covariates, kinds or ["linear"] * len(roles.covariates)):
+        labelled = kind == "category"
+        columns.append(table.places(column, []) if labelled else table.numbers([column], gaps=True))
+    return np.column_stack(columns)
+
+
+def _samples(keys: Array) -> Array:
+    """A number for each row, which rows of one sample share, from their scaled keys."""
+    distinct = np.unique(keys, axis=0)
+    first, second = KDTree(distinct).query_pairs(1, p=np.inf, output_type="ndarray").T
+    links = sparse.coo_array((np.ones(len(first)), (first, second)), (len(distinct),) * 2)
+    return np.asarray(connected_components(links, directed=False)[1][row_numbers(keys)])

@@ -1,0 +1,38 @@
+"""Naming the measured peaks that a heavy-tailed nugget has taken for errors.
+
+The data alone cannot tell a narrow peak from a mistake, but the user often can.
+"""
+
+import numpy as np
+
+from .._data.codes import gaps
+from .._data.screening import listed_rows
+from .._data.targets import Targets
+from .._typing import Array
+from .._warnings import PeakWarning, warn
+
+_LARGE = 4.0
+"""The least error that is named, in typical differences between neighbours."""
+_APART, _SHARE = 2.5, 0.05
+"""Isolated errors are this many times larger than all others, and at most this share of them."""
+
+
+def large_errors(errors: Array) -> Array:
+    """The rows of one output whose `Solution.errors` are large, the largest first."""
+    order = np.argsort(-np.abs(errors), kind="stable")
+    return order[np.abs(errors[order]) > _LARGE]
+
+
+def warn_of_peaks(errors: Array, targets: Targets) -> None:
+    """Name each output's few large errors, unless they are only the tail of heavy-tailed noise."""
+    for k, sizes in enumerate(np.abs(errors).T):
+        top, ratios = gaps(sizes[sizes > 0], _SHARE)
+        if len(apart := top[(ratios > _APART) & (top > _LARGE)]):
+            rows = large_errors(sizes)[: (sizes >= apart[-1]).sum()]
+            warn(
+                f"The fit takes {listed_rows(rows)} of {targets.describe(k)} for an error of "
+                f"measurement, since {targets.by_output[rows[0], k]:.6g} lies so far from its "
+                "neighbours, and the map hardly shows it. If it is a real peak, give "
+                "nugget_noise='normal'.",
+                PeakWarning,
+            )

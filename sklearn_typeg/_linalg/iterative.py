@@ -1,0 +1,21 @@
+"""Solving a positive definite system that is known only through its products."""
+
+from typing import Any
+
+from scipy.sparse.linalg import cg
+
+from .._typing import Array
+from .._warnings import warn_unconverged
+
+_MOST_STEPS = 2000
+"""A preconditioned system needs tens of steps."""
+
+
+def conjugate_gradients(
+    matrix: Any, load: Array, preconditioner: Any, tolerance: float, unknowns: str, remedy: str
+) -> Array:
+    """The solution, to a relative residual of `tolerance`, or else a warning with the `remedy`."""
+    solution, failed = cg(matrix, load, rtol=tolerance, maxiter=_MOST_STEPS, M=preconditioner)
+    if failed:
+        warn_unconverged(f"The solver for {unknowns}", remedy)
+    return solution
