@@ -144,6 +144,7 @@ def residual_nugget(
     model.fit(X, y)
     if isinstance(model, MaternSPDERegressor):
         model._with(**_choices_of(model))
+    damping, last_step = 1.0, 0.0
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
         values = spatial_model(model).training_values().reshape(left_out.weights.shape[:-1])
@@ -154,7 +155,11 @@ def residual_nugget(
         excess = np.nansum(squares / variance - 1, axis=0) / np.nansum(1 / variance, axis=0)
         typical = np.sqrt(np.nanmean(squares, axis=0))
         updated = np.sqrt(np.maximum(nugget**2 + excess, (SMALLEST_STD * typical) ** 2))
-        if (np.abs(updated - nugget) <= tol * typical).all():
+        # The other estimates follow the nugget, so full steps can swing about the solution.
+        damping = np.where((updated - nugget) * last_step < 0, damping / 2, damping)
+        last_step = damping * (updated - nugget)
+        updated = nugget + last_step
+        if (np.abs(last_step) <= tol * typical).all():
             break
         fixed = dict(model.fixed or {}) | {"nugget_std": updated}
         model._with(fixed=fixed, warm_start=True).fit(X, y)

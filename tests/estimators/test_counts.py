@@ -69,7 +69,7 @@ def test_predictions_are_discrete_and_calibrated(family):
 def test_draws_have_the_predicted_means_covariances_and_scores(family, noisy):
     model = fitted(family)[0]
     new = np.array([[0.5, 0.5, 0, 3], [0.51, 0.5, 0.5, 8], [0.2, 0.7, -1, 1]])
-    draws = model.sample_y(new, 8000, random_state=0, include_noise=noisy)
+    draws = model.sample_y(new, 40_000, random_state=0, include_noise=noisy)
     mean, covariance = model.predict(new, return_cov=True, include_noise=noisy)
     std = model.predict(new, return_std=True, include_noise=noisy)[1]
     assert (draws % 1).any() != noisy

@@ -168,6 +168,7 @@ def test_rows_with_gaps_are_calibrated_and_do_not_blur_the_others():
 
 @pytest.mark.parametrize("n_levels", [400, 1500], ids=["a few rows to a level", "an identifier"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Column .plot. of X has no level")
 def test_very_many_levels_stay_sparse_and_calibrated(n_levels):
     rng = np.random.default_rng(0)
     rows, values, parts = table(1500)

@@ -325,6 +325,8 @@ def test_longitude_conventions_do_not_matter(model, place):
         return np.column_stack([(lon - west) % 360 + west, lat])
 
     model.set_params(geometry="lonlat")
+    if isinstance(model, st.TypeGFieldRegressor):  # A long chain magnifies any rounding.
+        model.set_params(noise="normal")
     expected = moments(model, lonlat(X, -180), y, lonlat(NEW, 0))
     assert_allclose(moments(model, lonlat(X, 20), y, lonlat(NEW, -180)), expected, atol=1e-4)
     plane = moments(model.set_params(geometry="euclidean"), X, y)

@@ -196,9 +196,9 @@ def test_type_g_noise_withstands_spikes(mesh):
         clean + 15 * (rng.random(len(X)) < 0.03) * rng.choice([-1, 1], len(X)),
         rng.random(len(X)) < 0.25,
     )
-    model = st.TypeGFieldRegressor(time=2, mesh=mesh, n_draws=20, random_state=0).fit(
-        X[~test], y[~test]
-    )
+    model = st.TypeGFieldRegressor(time=2, mesh=mesh, n_draws=20, random_state=0)
+    with pytest.warns(UserWarning, match="of measurement"):
+        model.fit(X[~test], y[~test])
     own, gaussian = (rmse(one.predict(X[test]), clean[test]) for one in (model, model.gaussian_))
     assert own < 0.8 * gaussian
     assert model.trace_["time_range"].shape == (model.n_iter_, 1)

@@ -70,6 +70,7 @@ def test_skewed_noise_is_not_taken_for_a_warp(noise):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit takes row")
 @pytest.mark.parametrize("noise", ["normal", "nig"])
 def test_a_true_warp_stays(noise):
     X, y = make_field(300, noise=noise, eta=20, random_state=2)
