@@ -19,7 +19,7 @@ from accuracy import OURS
 from common import main, show, tasks, wide_tasks
 from sklearn.base import clone
 
-from sklearn_typeg import MaternSPDERegressor, MultivariateMaternRegressor, TypeGFieldRegressor
+from sklearn_typeg import TypeGFieldRegressor
 from sklearn_typeg.datasets import load_meuse
 
 SWITCHED_OFF = {
@@ -44,7 +44,7 @@ SWITCHED_OFF = {
         "_inference.peaks._LOWEST": np.inf,
     },
 }
-"""By model: each special case of automatic fits, and the value of its constant that removes it."""
+"""By model: each special case of default fits, and the value of its constant that removes it."""
 
 
 def switch(constant, value):
@@ -127,18 +127,10 @@ def constants_read():
 
 
 def count():
-    """A constant that a fully specified model reads cannot change, as its results are promised."""
-    meuse, held = load_meuse(as_frame=True).frame, {"range": 900, "sigma": 300}
-    X, y = meuse[["x", "y"]], meuse["zinc"]
+    meuse = load_meuse(as_frame=True).frame
     with constants_read() as default:
-        TypeGFieldRegressor(random_state=0).fit(X, y)
-    with constants_read() as specified:
-        asked = {"warp": "auto", "local_scale": True, "nu": "auto", "random_state": 0}
-        TypeGFieldRegressor(long_range=False, anisotropy=False, **asked).fit(X, y)
-        MaternSPDERegressor(fixed=held, long_range=True).fit(X, y)
-        MultivariateMaternRegressor(fixed=held, nu=1, anisotropy=True).fit(X, y)
-    counts = {"all": len(default), "also read by fully specified fits": len(default & specified)}
-    show("Constants that a default type G fit reads", {"count": counts})
+        TypeGFieldRegressor(random_state=0).fit(meuse[["x", "y"]], meuse["zinc"])
+    show("Constants that a default type G fit reads", {"count": {"all": len(default)}})
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ def families():
 
 def published():
     """Each with the published model's covariates and smoothness, and nothing automatic."""
-    plain, table = {"long_range": False, "anisotropy": False}, {}
+    plain, table = {"specification": "plain"}, {}
     if (data := load("cod")) is not None:
         for title, arguments in (("cod, default", {}), ("cod, as published", plain)):
             model = MaternSPDEClassifier(**arguments).fit(*data[:2])

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_typeg._linalg import analyse, symbolic
 from sklearn_typeg._mesh import Elements, Mesher
-from sklearn_typeg._mesh.specified import specified_mesh
 from sklearn_typeg._model.matern_block import MaternBlock
 from sklearn_typeg._model.matern_operator import MaternOperator
 
@@ -23,7 +22,8 @@ def operators():
 
     def block(points, alpha=(2,), spherical=False):
         mesher = Mesher(points if spherical else points - points.mean(axis=0), spherical)
-        mesh = specified_mesh(mesher, mesher.extent / 8, 1.0, len(points), len(alpha))
+        wanted, budget = mesher.wanted(mesher.extent / 8, 1), mesher.budget(len(points), len(alpha))
+        mesh = mesher.triangulate(mesher.affordable(wanted, np.inf, budget).nodes)
         return [MaternBlock(Elements(mesh), np.array(alpha) / 2 - 1, "triangular")], mesher
 
     for n in (150, 5000, 80_000):

@@ -17,7 +17,7 @@ from sklearn_typeg._inference.type_g.rotation import profile
 from sklearn_typeg.datasets import load_pacific_northwest, make_field
 from sklearn_typeg.diagnostics import residual_nugget
 
-PLAIN = {"long_range": False, "anisotropy": False}
+PLAIN = {"specification": "plain"}
 PAPER = PLAIN | {"nugget_noise": "normal", "shrinkage": 0, "random_state": 0}
 X, Y = load_pacific_northwest(return_X_y=True)
 

@@ -86,7 +86,7 @@ def mixing():
 def recovered(noise, eta, mu, seed):
     X, y, X_test, y_test = split(1000, seed, noise=noise, eta=eta, mu=mu)
     row = {}
-    for name, given in (("default", {}), ("specified", {"long_range": False, "anisotropy": False})):
+    for name, given in (("default", {}), ("plain", {"specification": "plain"})):
         model = TypeGFieldRegressor(noise=noise, random_state=0, **given).fit(X, y)
         crps = model.predict_distribution(X_test).crps(y_test).mean()
         row |= {f"{name} eta": model.eta_, f"{name} mu": model.mu_, f"{name} CRPS": crps}

@@ -149,7 +149,7 @@ def factorisations(model):
 def solver_row(n):
     fixed = {"kappa": 20, "sigma": 1, "nugget_std": 0.3}
     X = np.random.default_rng(0).random((n * 3 // 4, 2))
-    model = MaternSPDERegressor(mesh=n, fixed=fixed, long_range=False, anisotropy=False)
+    model = MaternSPDERegressor(mesh=n, fixed=fixed, specification="plain")
     return factorisations(model.fit(X, X[:, 0]))
 
 

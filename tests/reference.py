@@ -5,7 +5,7 @@ from scipy import linalg, special, stats
 
 from sklearn_typeg import Mesh
 
-PLAIN = {"long_range": False, "anisotropy": False}
+PLAIN = {"specification": "plain"}
 PAPER = PLAIN | {"nugget_noise": "normal", "shrinkage": 0}
 
 

@@ -25,8 +25,6 @@ class Description(ABC):
 
     nugget: Nugget
     mesh: Triangulation | None = None
-    automatic: bool = False
-    """Whether the fit may go beyond what the arguments ask for; see `_estimators.choices`."""
     own_mesh: bool = False
     """Whether the mesh was built in the fit, and so reaches well beyond the data."""
 

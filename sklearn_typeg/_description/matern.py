@@ -168,5 +168,4 @@ class MaternField(MeshDescription):
     def summary_lines(self) -> list[str]:
         head = f"mesh of {self.fitted_mesh.n_nodes} nodes"
         head += f", {self.dependence} dependence" * (self.nugget.n_outputs > 1)
-        kind = "automatic" if self.automatic else "fully specified by the arguments"
-        return [head, *(part.summary_line() for part in reversed(self.parts)), f"model {kind}"]
+        return [head, *(part.summary_line() for part in reversed(self.parts))]

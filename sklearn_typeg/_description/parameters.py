@@ -21,7 +21,7 @@ LARGEST_STD = 100.0
 LONGEST_RANGE = 10.0
 """In extents of the data, which cannot tell longer ranges apart."""
 FEW_VALUES, _KEPT_STD = 20, 0.5
-"""With fewer values one can rarely tell a field from noise, so automatic models keep it."""
+"""With fewer values one can rarely tell a field from noise, so the field is kept."""
 LARGEST_RHO = 200.0
 """A correlation of 0.99999, at which the precision is still well conditioned."""
 
@@ -35,8 +35,6 @@ class Initial:
     nugget_std: Array
     shortest_range: float
     extent: float
-    grain: Array | None
-    """The direction, in the first two coordinates, along which values differ least."""
     smallest_nugget: float = SMALLEST_STD
 
 

@@ -23,6 +23,7 @@ _CHOICES: Choices = {
     "anisotropy": ("auto", *_SWITCH),
     "warp": (None, "auto", "log", False),
     "local_scale": (None, "auto", *_SWITCH),
+    "specification": (None, "plain"),
     "fit_intercept": _SWITCH,
     "warm_start": _SWITCH,
 }

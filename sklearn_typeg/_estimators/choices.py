@@ -1,8 +1,7 @@
 """Which choices an estimator's arguments leave to the data.
 
-A model is fully specified if it refuses all of its optional parts, or if `fixed` holds both a range
-and sigma. It then gets no more than it asks for. Any other is automatic, and a held parameter rules
-out only the choices that would change its meaning.
+Each argument decides its own choice and no other. `specification="plain"` says no to all that they
+leave open, and a held parameter rules out the choices that would change its meaning.
 """
 
 from collections.abc import Mapping
@@ -23,7 +22,7 @@ _RANGES = ("range", "kappa")
 _OTHER_RANGES = ("long_kappa", "lasting_kappa")
 _IN_UNITS_OF_Y = ("sigma", "nugget_std", *TREND)
 
-SPECIFIED = "the model is fully specified"
+PLAIN = "the specification is plain"
 RANGE_HELD = "a range is held"
 _VALUE_HELD = "a value in y's units is held"
 _TIED = "too many values are tied"
@@ -71,7 +70,8 @@ class Held:
 class MaternChoices:
     """The arguments of the two Matérn estimators, with nothing left to a default."""
 
-    automatic: bool
+    plain: bool
+    """Whether every choice that the arguments leave open is refused."""
     held: Held
     warps: list[WarpWish]
     local_scale: LocalScale
@@ -83,10 +83,10 @@ class MaternChoices:
     def of(cls, estimator: Any, n_outputs: int, discrete: Array | bool = False) -> "MaternChoices":
         """A local scale is not tried on `discrete` outputs, since it would shrink on to a tie."""
         held = Held(estimator.fixed, n_outputs)
-        automatic = bool(estimator.long_range or estimator.anisotropy) and not held.covariance
+        plain = is_plain(estimator)
         optional = filter(is_optional_std, map(str, estimator.fixed or ()))
-        free = automatic & ~held.of(*_IN_UNITS_OF_Y, *optional, but_zero=True)
-        obstacle = _VALUE_HELD if automatic else SPECIFIED
+        free = (not plain) & ~held.of(*_IN_UNITS_OF_Y, *optional, but_zero=True)
+        obstacle = PLAIN if plain else _VALUE_HELD
 
         warps = [WarpWish(estimator.warp)] * n_outputs
         if estimator.warp is None:
@@ -95,14 +95,26 @@ class MaternChoices:
         if estimator.local_scale is None:
             tried, why_not = free & ~np.asarray(discrete), _TIED if free.any() else obstacle
             scale = replace(scale, outputs=tried) if tried.any() else scale.settled(False, why_not)
-        return cls(automatic, held, warps, scale, held.anisotropy(estimator.anisotropy))
+        anisotropy = held.anisotropy(estimator.anisotropy)
+        anisotropy = anisotropy.settled(False, PLAIN) if plain else anisotropy
+        return cls(plain, held, warps, scale, anisotropy)
+
+    @property
+    def seeks_cycles(self) -> bool:
+        """Whether a drift and cycles are tried unasked. They would add to a held covariance."""
+        return not (self.plain or self.held.covariance)
+
+
+def is_plain(estimator: Any) -> bool:
+    """Whether an estimator says no to every choice that its arguments leave open."""
+    return bool(estimator.specification == "plain")
 
 
 def bounds_for(estimator: Any, targets: Targets) -> Array:
-    """Shape (2, p), and infinite where there is none."""
-    argument = estimator.bounds
-    detect = argument is None and MaternChoices.of(estimator, targets.n_outputs).automatic
-    return bounds_of(argument, targets, detect)
+    """The lower and upper bounds of y, with shape (2, p), and infinite where there is none."""
+    return bounds_of(
+        estimator.bounds, targets, estimator.bounds is None and not is_plain(estimator)
+    )
 
 
 def positive_values(estimator: Any, targets: Targets) -> Array:

@@ -50,6 +50,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
     fixed : dict, optional
         Parameters to hold, by attribute name without the underscore, such as ``{"range": 40}``.
         With more than two classes, each is one number or one for each class.
+    %(specification)s
     %(solver)s
     %(newton)s
     %(run)s
@@ -103,6 +104,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
         long_range: bool | str = "auto",
         anisotropy: bool | str = "auto",
         fixed: Mapping[str, Any] | None = None,
+        specification: str | None = None,
         solver: str = "auto",
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -124,6 +126,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
         self.long_range = long_range
         self.anisotropy = anisotropy
         self.fixed = fixed
+        self.specification = specification
         self.solver = solver
         self.max_iter = max_iter
         self.tol = tol

@@ -11,7 +11,6 @@ from .._inference.dense.search import fit_conditional
 from .._mesh import Mesh
 from .._model.conditional import INTERACTIONS
 from .arguments import Choices
-from .choices import Held
 from .docstrings import shared_docstring
 from .many_outputs import many, share_of
 from .spatial import SpatialRegressor, keep, settings_of
@@ -107,7 +106,6 @@ class ConditionalMaternRegressor(SpatialRegressor):
             field = ConditionalField(
                 interaction=self.interaction,
                 edges=edges[:0] if self.interaction == "none" else edges,
-                automatic=not Held(self.fixed, training.units.n_outputs).anything,
                 latitude=training.latitude,
                 nugget=training.nugget(self.nugget),
             )

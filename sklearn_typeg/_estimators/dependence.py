@@ -10,7 +10,7 @@ from .._data.training import Source
 from .._description.rule import FEWEST_VALUES
 from .._inference.pilot.dependence import choose_dependence
 from .._warnings import collecting
-from .choices import SPECIFIED, MaternChoices, bounds_for
+from .choices import PLAIN, MaternChoices, bounds_for
 from .in_order import order_of
 from .piloting import after_pilot
 from .spatial import fitting
@@ -46,8 +46,8 @@ def form_of(estimator: Any, source: Source) -> Form:
 def _obstacle(estimator: Any, n_outputs: int) -> str | None:
     """What the arguments say that has its meaning only in one joint model."""
     choices = MaternChoices.of(estimator, n_outputs)
-    if not choices.automatic:
-        return SPECIFIED
+    if choices.plain:
+        return PLAIN
     if choices.held.anything or not estimator.fit_intercept:
         return "a parameter is held"
     return None if estimator._shares_only_fields() else "the outputs share their noise"

@@ -24,8 +24,8 @@ _PARAGRAPHS = {
         autoregression for each site, a series that all sites share, and a drift.
     period : None, False, float or list of float, default=None
         With `time`: the lengths of cycles, in that column's units, or in days for dates. Their
-        shape may vary across the map. For dates, None tries the year and the day in an automatic
-        model. False gives no cycles.
+        shape may vary across the map. For dates, None tries the year and the day. False gives no
+        cycles.
     domain : polygon, several polygons, or list of rings, optional
         Where the field exists, such as a lake: correlation goes round its outside. It may be
         anything with ``__geo_interface__``, in the coordinates of X, or a GeoDataFrame in any CRS
@@ -49,8 +49,8 @@ _PARAGRAPHS = {
         How the covariates act. "auto" shrinks weak effects, and adds curves and interactions where
         the data ask for them. A dict gives some columns one of "auto", "linear", "smooth",
         "category" or "varying", which is a slope that varies across the map. Text and categorical
-        columns are categories, and any covariate may have gaps. The default is "auto" in an
-        automatic type G model or classifier with an intercept, and otherwise "linear".""",
+        columns are categories, and any covariate may have gaps. The default is "auto" in a
+        type G model or classifier with an intercept, and otherwise "linear".""",
     "time_attributes": """time_range_ : float
         With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
         column's units, or in days. `sigma_` and `range_` are then those of the moving field.
@@ -65,12 +65,11 @@ _PARAGRAPHS = {
         Their ranges in time, or NaN.""",
     "mesh": """mesh : "auto", int or Mesh, default="auto"
         The mesh, or its approximate number of nodes. "auto" follows the sites and the range, and
-        in an automatic model it is refined until its own error is negligible.""",
+        is refined until its own error is negligible.""",
     "matern": """nu : "auto", float or array-like of shape (n_outputs,), optional
         The smoothness, from 0.5 to 4 - d/2 for d coordinates. "auto", or a NaN, estimates it if
         that improves the BIC, and otherwise takes 2 - d/2, which is the cheapest. The default is
-        "auto", unless `fixed` holds a range or the model is fully specified: `long_range` and
-        `anisotropy` are both False, or a range and sigma are both held. It is then 2 - d/2.
+        "auto", unless `fixed` holds a range.
     long_range : "auto" or bool, default="auto"
         Add a second, Gaussian field on a coarse mesh. "auto" does so if it improves the BIC.
     anisotropy : "auto" or bool, default="auto"
@@ -79,9 +78,8 @@ _PARAGRAPHS = {
     "shape": """warp : {None, "auto", "log", False}
         Fit the field to a monotone transform of y. "auto" takes a shifted logarithm, of y or of
         minus y, if that improves the BIC. "log" needs positive y, and never predicts below zero.
-        None is "auto", unless the model is fully specified or `fixed` holds a value in y's units
-        other than zero. The default is None for type G, and otherwise False.
-        Predictions and scores stay in y's units.
+        None is "auto", unless `fixed` holds a value in y's units other than zero. The default is
+        None for type G, and otherwise False. Predictions and scores stay in y's units.
     local_scale : {None, "auto", True, False}
         Let the variability of the field and of the nugget change smoothly across the map, and that
         of the nugget with any covariates whose effects are shrunk. "auto" does so if it improves
@@ -97,12 +95,17 @@ _PARAGRAPHS = {
         those before it, in an order of its own choosing, and adds a field and a nugget of its own.
         It takes up to 200. "triangular" correlates their fields in one joint fit, and "diagonal"
         keeps them independent. None chooses among the three from the data, but is "triangular" if
-        the model is fully specified, holds a parameter or shares noise between outputs.""",
+        the model holds a parameter or shares noise between outputs.""",
     "nugget": """nugget : {"independent", "correlated"}, default="independent"
         Whether the measurement errors of the outputs in one row are correlated.
     fixed : dict, optional
         Parameters to hold, by attribute name without the underscore and in your units, such as
         ``{"nugget_std": 0.1}``. NaN leaves one entry free.""",
+    "specification": """specification : {None, "plain"}, default=None
+        None makes from the data every choice that the other arguments leave open. "plain" says no
+        to each of them, which gives the papers' model: one isotropic field with nu = 2 - d/2,
+        straight slopes, triangular dependence, and no warp, local scale, bounds or cycles. An
+        argument that is not at its default still holds.""",
     "solver": """solver : {"auto", "builtin", "cholmod"}, default="auto"
         The sparse Cholesky solver. "auto" is the built-in one, which measures faster.""",
     "newton": """max_iter : int, default=100

@@ -64,7 +64,7 @@ def fit_in_order(
     with our_threads(), progress(estimator.verbose, "Outputs", p) as bar:
         for k in order:
             copies[k]._with(random_state=offspring(rng), n_jobs=estimator.n_jobs)
-            own = table.source_of(k, estimator._usual_effect(p))
+            own = table.source_of(k, estimator._usual_effect())
             with collecting() as caught[k]:
                 copies[k]._fit_jointly(replace(own, last=start_of(starts[k])))
                 table.add(k, copies[k]._fitted)

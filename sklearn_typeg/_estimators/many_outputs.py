@@ -21,7 +21,7 @@ from .._model.metric import n_stretches
 from .._runtime import offspring, random_generator, workers
 from .._typing import Values
 from .._warnings import Collected, NoStructureWarning, collecting, warn
-from .choices import Held
+from .choices import MaternChoices
 
 MOST_JOINED = 8
 """Independent outputs that share one fit. Its cost grows as their number cubed."""
@@ -172,7 +172,7 @@ def _anisotropy(estimator: Any, table: Table, roles: Roles, targets: Targets) ->
     if gaussian is None or gaussian.domain is not None or gaussian.family != "normal":
         return None  # Only each output's own pilot knows the land, or the scale of its counts.
     fixed, wish = estimator.fixed or {}, gaussian.anisotropy
-    refused = Held(fixed, targets.n_outputs).anisotropy(wish).wanted is False
+    refused = MaternChoices.of(gaussian, targets.n_outputs).anisotropy.wanted is False
     if refused or "anisotropy_ratio" in fixed:
         return None
     coordinates, regressors = (

@@ -12,7 +12,7 @@ from .._checks import check_choice
 from .._data.covariates import kinds_of
 from .._data.table import Roles, Table
 from .._data.training import Source
-from .._description.parts import PARTS, LongRange, Smoothness, Time
+from .._description.parts import PARTS, LongRange, Part, Smoothness, Time
 from .._description.parts.time import is_meshless
 from .._description.units import Units
 from .._distribution import Warp
@@ -23,7 +23,7 @@ from .._fitted.terms import TermPrediction
 from .._model.dependence import DEPENDENCES
 from .._typing import Array
 from .base import allowing_gaps
-from .choices import RANGE_HELD, SPECIFIED, MaternChoices, positive_values
+from .choices import PLAIN, RANGE_HELD, MaternChoices, is_plain, positive_values
 from .counting import FAMILIES, check_family, fit_counts
 from .dependence import Form, form_of
 from .in_order import fit_in_order
@@ -43,7 +43,7 @@ class MaternRegressor(SpatialRegressor):
     nugget: str
     period: Any
     _shrinks: ClassVar[bool] = False
-    """Whether an automatic model's effects are "auto" by default."""
+    """Whether the covariates' effects are "auto" by default."""
 
     @abstractmethod
     def _fit_jointly(self, source: Source) -> None:
@@ -59,8 +59,7 @@ class MaternRegressor(SpatialRegressor):
             return self._fit_separately(X, y, y_err, censored)
         last = self._last_fit()
         source = self._source(X, y, y_err, censored)
-        automatic = MaternChoices.of(self, source.targets.n_outputs).automatic
-        source = replace(source, meshless=is_meshless(vars(self), automatic))
+        source = replace(source, meshless=is_meshless(vars(self)))
         if self.warp == "log":
             positive_values(self, source.targets)
         if self.family != "normal":
@@ -121,16 +120,16 @@ class MaternRegressor(SpatialRegressor):
         """
         return terms_at(self, X)
 
-    def _usual_effect(self, n_outputs: int) -> str:
-        """That of a numeric column which `effects` does not name."""
+    def _usual_effect(self) -> str:
+        """The kind of effect of a numeric column that `effects` does not name."""
         if isinstance(self.effects, str):
             return self.effects
-        free = self._shrinks and self.fit_intercept and MaternChoices.of(self, n_outputs).automatic
+        free = self._shrinks and self.fit_intercept and not is_plain(self)
         return "auto" if free else "linear"
 
     def _effect_kinds(self, table: Table, roles: Roles, held: Array) -> list[str]:
         """A held coefficient is a plain slope."""
-        kinds = kinds_of(table, roles, self.effects, self._usual_effect(len(held)))
+        kinds = kinds_of(table, roles, self.effects, self._usual_effect())
         for j in np.flatnonzero(~np.isnan(held[:, 1:]).all(axis=0)):
             if kinds[j] not in ("auto", "linear") or not table.complete([roles.covariates[j]]):
                 raise ValueError(
@@ -151,25 +150,28 @@ class MaternRegressor(SpatialRegressor):
 
 
 def shared_fields(estimator: Any, choices: MaternChoices, units: Units) -> dict[str, Any]:
-    """Those of `MaternField`, but for the nugget."""
-    long_range, arguments = LongRange.asked(estimator.long_range), vars(estimator)
-    meshless = is_meshless(arguments, choices.automatic)
+    """The arguments of `MaternField` that an estimator implies, but for the nugget."""
+    long_range: Part = LongRange.asked(estimator.long_range)
+    arguments = vars(estimator)
+    meshless = is_meshless(arguments)
     if estimator.time is not None:
         long_range = long_range.settled(False, _IN_TIME)
     timed = estimator.time is not None and not meshless
     smoothness = choices.smoothness or _smoothness(estimator, choices, units, timed)
-    parts = filter(None, (kind.of(arguments, choices.automatic) for kind in PARTS.values()))
+    parts = filter(None, (kind.of(arguments) for kind in PARTS.values()))
     divisible = units.y_is_1d and not estimator._type_g
     further = [replace(x, divisible=divisible) if isinstance(x, Time) else x for x in parts]
-    by_metric = choices.automatic or meshless or units.dimension > 2
-    anisotropy = replace(choices.anisotropy, by_metric=by_metric)
-    anisotropy = estimator._shared_anisotropy or anisotropy
+    if choices.plain:  # A part stays open if `fixed` names its parameters, and so decides it.
+        long_range, *further = (
+            part if choices.held.of(*part.units(units)).any() else part.settled(False, PLAIN)
+            for part in (long_range, *further)
+        )
+    anisotropy = estimator._shared_anisotropy or choices.anisotropy
     return {
         "nu": smoothness.nu,
         "dimension": units.dimension,
         "dependence": estimator.dependence if estimator.dependence in DEPENDENCES else "triangular",
         "parts": (smoothness, anisotropy, long_range, choices.local_scale, *further),
-        "automatic": choices.automatic,
     }
 
 
@@ -178,7 +180,7 @@ def _smoothness(estimator: Any, choices: MaternChoices, units: Units, timed: boo
     if estimator.nu is not None:
         return Smoothness.given(estimator.nu, units)
     usual = 2 - units.dimension / 2
-    free = choices.automatic & (not timed) & ~choices.held.range
+    free = (not choices.plain and not timed) & ~choices.held.range
     part = Smoothness.given(np.where(free, np.nan, usual), units)
-    obstacle = _IN_TIME if timed else RANGE_HELD if choices.automatic else SPECIFIED
+    obstacle = PLAIN if choices.plain else _IN_TIME if timed else RANGE_HELD
     return part if free.any() else replace(part, reason=obstacle)

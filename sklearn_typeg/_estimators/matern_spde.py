@@ -41,6 +41,7 @@ class MaternSPDERegressor(MaternRegressor):
     dependence : {None, "conditional", "triangular", "diagonal"}
         %(dependence)s
     %(nugget)s
+    %(specification)s
     %(solver)s
     %(newton)s
     %(run)s
@@ -89,6 +90,7 @@ class MaternSPDERegressor(MaternRegressor):
         dependence: str | None = None,
         nugget: str = "independent",
         fixed: Mapping[str, Any] | None = None,
+        specification: str | None = None,
         solver: str = "auto",
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -116,6 +118,7 @@ class MaternSPDERegressor(MaternRegressor):
         self.dependence = dependence
         self.nugget = nugget
         self.fixed = fixed
+        self.specification = specification
         self.solver = solver
         self.max_iter = max_iter
         self.tol = tol
@@ -138,9 +141,15 @@ class MaternSPDERegressor(MaternRegressor):
             return self._piloted(training)
 
     def _piloted(self, encoded: AnyEncoded) -> tuple[AnyEncoded, Problem[MaternField]]:
-        warps = MaternChoices.of(self, encoded.units.n_outputs).warps
-        bounds = bounds_for(self, encoded.targets)
-        return after_pilot(encoded, self._problem, warps, bounds, period=self.period)
+        choices = MaternChoices.of(self, encoded.units.n_outputs)
+        return after_pilot(
+            encoded,
+            self._problem,
+            choices.warps,
+            bounds_for(self, encoded.targets),
+            period=self.period,
+            seeks_cycles=choices.seeks_cycles,
+        )
 
     def _problem(self, training: Encoded) -> Problem[MaternField]:
         shared = shared_fields(

@@ -1,7 +1,6 @@
 """The regressor for multivariate Matérn covariances."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
@@ -113,9 +112,8 @@ class MultivariateMaternRegressor(SpatialRegressor):
             field = MultivariateField(
                 name=model_name(self.model, training.units.n_outputs),
                 dimension=training.data.sites.points.shape[1],
-                anisotropy=replace(anisotropy, by_metric=True),
+                anisotropy=anisotropy,
                 spherical=training.encoding.frame.spherical,
-                automatic=not (held.anything if wish is False else held.covariance),
                 latitude=training.latitude,
                 nugget=training.nugget(self.nugget),
             )

@@ -38,17 +38,17 @@ def lengths_of(period: Any, timed: bool, dated: bool = True) -> list[float]:
     return sorted(set(map(float, lengths)), reverse=True)
 
 
-def with_cycles(encoded: AnyEncoded, period: Any, automatic: bool) -> AnyEncoded:
-    """An automatic model also tries a drift, and for dates by default the year and the day."""
+def with_cycles(encoded: AnyEncoded, period: Any, seeking: bool) -> AnyEncoded:
+    """Add the cycles of `period`. If `seeking`, try a drift too, and for dates a year and a day."""
     encoding, clock = encoded.encoding, encoded.encoding.clock
     if clock is None:
         return encoded
     dated = clock.dated or encoding.roles.in_days
     lengths = lengths_of(period, True, dated)
     wishes = [Wish(f"cycle of {x:g}", clock.duration / x, True) for x in lengths]
-    if automatic and period is None and dated:
+    if seeking and period is None and dated:
         wishes = [Wish(f"cycle of a {k}", clock.duration / x, False) for k, x in _OF_DATES.items()]
-    wishes += [Wish("drift", 0.0, False)] * automatic
+    wishes += [Wish("drift", 0.0, False)] * seeking
     if not wishes:
         return encoded
 

@@ -38,11 +38,12 @@ def after_pilot(
     bounds: Array,
     heavy_tailed: bool = False,
     period: Any = False,
+    seeks_cycles: bool = True,
 ) -> tuple[AnyEncoded, Problem[MaternField]]:
     """The data under each output's warp, and their Gaussian problem as the pilot has settled it.
 
     `bounds` has shape (2, p), and `heavy_tailed` says whether the nugget will be. Any cycles are
-    found last, on the scale of the warp.
+    found last, on the scale of the warp: those of `period`, and others if it `seeks_cycles`.
     """
     problem, outputs, basis = problem_of(encoded), [], encoded.basis
     censored = np.isfinite(bounds).any() or encoded.targets.sides.any()
@@ -55,7 +56,7 @@ def after_pilot(
         encoded = _with_effects(own, encoded, outputs)
         gains = [x.decision.gain if x.decision and x.decision.kept else 0.0 for x in outputs]
         encoded = replace(encoded, warp_gains=np.array(gains))
-    encoded = with_cycles(encoded, period, problem.description.automatic)
+    encoded = with_cycles(encoded, period, seeks_cycles)
     return encoded, replace(
         problem_of(encoded), description=problem.description, pilot=problem.pilot
     )

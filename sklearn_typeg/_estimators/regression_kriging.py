@@ -245,9 +245,7 @@ def _further(field: Any, table: Table, roles: Roles, targets: Targets) -> dict[i
 
     Trees make a smooth effect into steps, which it then mends.
     """
-    shrinks = (
-        isinstance(field, MaternRegressor) and field._usual_effect(targets.n_outputs) == "auto"
-    )
+    shrinks = isinstance(field, MaternRegressor) and field._usual_effect() == "auto"
     if not shrinks or len(roles.covariates) > _MOST_FURTHER:
         return {}
     kinds, used = {}, ~np.isnan(targets.by_output)

@@ -94,7 +94,7 @@ def estimated(
     """The candidate that stands, and its ascent."""
     first = prepare(choices)
     limits, n_values = first.limits(targets), first.training.data.n_values
-    if not (choices.automatic and limits.any()):
+    if not limits.any():
         return first, first.search.estimate(n_chains, rng)
     with_them = _end(first, first, 1.0, targets, n_chains)
     falls = np.where(limits > 0, -with_them.slopes, 0)

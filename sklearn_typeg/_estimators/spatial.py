@@ -58,6 +58,7 @@ class SpatialRegressor(Regressor, ABC):
     domain: Any = None
     bounds: Any = False
     effects: Any = None
+    specification: str | None = None
     family: str = "normal"
     exposure: int | str | None = None
     warp: str | bool | None = False

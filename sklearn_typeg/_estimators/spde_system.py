@@ -13,7 +13,6 @@ from .._inference.gaussian.search import fit_system, solve
 from .._mesh import Mesh
 from .._typing import Array
 from .arguments import Choices
-from .choices import Held
 from .docstrings import shared_docstring
 from .spatial import SpatialRegressor, keep, settings_of
 
@@ -114,7 +113,6 @@ class SPDESystemRegressor(SpatialRegressor):
                 order=order,
                 dimension=training.units.dimension,
                 full=full,
-                automatic=not Held(self.fixed, training.units.n_outputs).anything,
                 tied=bool(self.tie_noise),
                 nugget=training.nugget(self.nugget),
             )

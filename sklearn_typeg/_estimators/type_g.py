@@ -56,14 +56,14 @@ class TypeGFieldRegressor(MaternRegressor):
     bounds : None, False or (low, high), default=None
         Values at or beyond a bound are censored there, as dry days, detection limits and capped
         prices are. Each bound is a number, None for no bound, or a list of those by output. The
-        default finds a pile of ties at y's minimum or maximum, in an automatic model.
+        default finds a pile of ties at y's minimum or maximum.
     dependence : {None, "conditional", "triangular", "diagonal", "general"}
         %(dependence)s
         "general" is "triangular" with the rotation theta estimated too, round the whole circle.
     noise : {"nig", "gal", "normal"} or a list of them, default="nig"
         The driving noise, for all outputs or for each: normal inverse Gaussian, generalised
-        asymmetric Laplace, or Gaussian. Small counts and classes have no tails to estimate, so an
-        automatic model gives such an output normal noise in place of "nig", in the nugget too.
+        asymmetric Laplace, or Gaussian. Small counts and classes have no tails to estimate, so such
+        an output gets normal noise in place of "nig", in the nugget too, unless the model is plain.
     construction : {"G1", "G2", "G3", "G4"}, default="G4"
         One v in all, one per output, one per node, or one per node and output. G1 and G2 need
         replicates.
@@ -72,19 +72,19 @@ class TypeGFieldRegressor(MaternRegressor):
     shrinkage : float, default=1.0
         The weight of a penalty towards the Gaussian model; 0 is plain maximum likelihood.
     %(nugget)s
+    %(specification)s
     %(solver)s
     n_chains : int, default=1
         Independent runs of the optimiser, which must agree for the fit to have converged.
     n_draws : int, optional
-        Draws of v kept for prediction. By default 40 to 100: fewer on a large mesh, and in an
-        automatic model whose draws vary little.
+        Draws of v kept for prediction. By default 40 to 100: fewer on a large mesh, and where
+        the draws vary little.
     max_iter : int, default=1000
         The most stochastic-gradient steps.
     tol : float, default=0.2
         Stop when the last quarter of the iterations gained less log-likelihood than this, and
-        the chains agree as closely. The check begins at 100 iterations. An automatic model begins
-        at 20 to 50, and allows this much for every 200 values. Under a law of counts, Newton's
-        method gets a two-hundredth of it.
+        the chains agree as closely. The check begins at 20 to 50 iterations, and allows this much
+        for every 200 values. Under a law of counts, Newton's method gets a two-hundredth of it.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.
@@ -155,6 +155,7 @@ class TypeGFieldRegressor(MaternRegressor):
         shrinkage: float = 1.0,
         nugget: str = "independent",
         fixed: Mapping[str, Any] | None = None,
+        specification: str | None = None,
         solver: str = "auto",
         n_chains: int = 1,
         n_draws: int | None = None,
@@ -189,6 +190,7 @@ class TypeGFieldRegressor(MaternRegressor):
         self.shrinkage = shrinkage
         self.nugget = nugget
         self.fixed = fixed
+        self.specification = specification
         self.solver = solver
         self.n_chains = n_chains
         self.n_draws = n_draws
@@ -240,6 +242,7 @@ class TypeGFieldRegressor(MaternRegressor):
                     bounds,
                     field.nugget.heavy_tailed,
                     self.period,
+                    choices.seeks_cycles,
                 )
                 problem = training.problem(field, self.fixed, settings_of(self), self.mesh)
                 return Candidate(choices, training, TypeGSearch.of(problem, start, self.n_draws))
@@ -315,9 +318,9 @@ class TypeGFieldRegressor(MaternRegressor):
     def _description(
         self, training: Training, choices: MaternChoices, discrete: Array
     ) -> TypeGField:
-        """An automatic model gives `discrete` outputs normal noise, unless its tails are given."""
+        """The field to fit. `discrete` outputs get normal noise, unless their tails are held."""
         laws = noise_laws(self.noise, self.construction, training.units.n_outputs)
-        discrete = discrete & choices.automatic & ~choices.held.of(*TAILS)
+        discrete = discrete & (not choices.plain) & ~choices.held.of(*TAILS)
         return TypeGField(
             **shared_fields(self, choices, training.units),
             nugget=training.nugget(self.nugget, "normal" if discrete.all() else self.nugget_noise),

@@ -71,9 +71,7 @@ class Problem(Generic[Described]):
     def keeps_field(self) -> bool:
         """Whether the values are too few, though not all equal, to be taken for noise."""
         varies = (np.nanmax(np.abs(self.data.y), axis=0) > 0.5).all()
-        return bool(
-            self.description.automatic and varies and self.data.measured_rows.sum() < FEW_VALUES
-        )
+        return bool(varies and self.data.measured_rows.sum() < FEW_VALUES)
 
     @property
     def start(self) -> Values:
@@ -101,11 +99,9 @@ class Solution:
     r_hat: float | None = None
     restricted: bool = False
     trend_information: Array | None = None
-    """The inverse of beta's covariance, if the sampler drew beta too."""
+    """The inverse of beta's covariance, where one posterior's tables do not give it."""
     draws_per_covariance: int = 1
     """How many successive draws take the covariance of w from the first of them."""
-    smoothed: bool = False
-    """Whether the spread hides the mesh, as an automatic model's does from stored format 3 on."""
     errors: Array | None = None
     """What a heavy-tailed nugget took of each value, in typical differences between neighbours."""
 
@@ -124,7 +120,6 @@ class Solution:
             converged=bool(maximum.converged),
             log_likelihood=float(maximum.plain),
             information=maximum.information,
-            smoothed=description.automatic,
         )
 
     @property

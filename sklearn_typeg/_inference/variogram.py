@@ -1,4 +1,4 @@
-"""Starting values from a variogram, for the pilot and for fully specified models."""
+"""Starting values from a variogram, for the pilot and for the models that have none."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,8 +12,8 @@ _SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7])
 """The nugget's shares of the variance that are tried."""
 _ALL_PAIRS, _NEAR_PAIRS, _NEIGHBOURS = 400, 2000, 12
 """Rows of which every pair is taken, and rows that add their nearest neighbours for short lags."""
-_FEWEST_PAIRS, _FEWEST_FOR_GRAIN, _CLOSEST = 10, 100, 0.15
-"""Pairs needed for a variogram and for a direction, and the share of them that shows the latter."""
+_FEWEST_PAIRS = 10
+"""The pairs of rows that a variogram needs."""
 _GUESS = 0.5, 0.8, 0.5, 0.1
 """What `_fit_variogram` gives with fewer: a field and a nugget of similar size."""
 _OFF_GRID = 0.123
@@ -26,7 +26,7 @@ _SHORT_LAGS = 200
 
 def initial_values(data: Data, nu: Array) -> Initial:
     """Fit a Matérn variogram to each output, by a search over ranges and nugget shares."""
-    extent, fits, lean = data.extent, [], 0j
+    extent, fits = data.extent, []
     for k in range(data.n_outputs):
         own = data[data.observed[:, k]]
         first, second = _pairs(own)
@@ -34,12 +34,9 @@ def initial_values(data: Data, nu: Array) -> Initial:
         lags = np.linalg.norm(vectors, axis=1)
         halves = (own.y[first, k] - own.y[second, k]) ** 2 / 2
         fits.append(_fit_variogram(lags / extent, halves, nu[k]))
-        lean += _lean(vectors, lags, halves)
     range_, sigma, nugget_std, shortest = np.transpose(fits)
-    angle = np.angle(-lean) / 2
-    grain = np.array([np.cos(angle), np.sin(angle)]) if abs(lean) > 1e-9 else None
     shortest_range = float(shortest.min()) * extent / 2
-    return Initial(range_ * extent, sigma, nugget_std, shortest_range, extent, grain)
+    return Initial(range_ * extent, sigma, nugget_std, shortest_range, extent)
 
 
 def _pairs(data: Data) -> tuple[Array, Array]:
@@ -53,16 +50,6 @@ def _pairs(data: Data) -> tuple[Array, Array]:
         first, second = np.append(first, np.repeat(more, _NEIGHBOURS)), np.append(second, near)
     same = data.sites.group[first] == data.sites.group[second]
     return first[same], second[same]
-
-
-def _lean(vectors: Array, lags: Array, halves: Array) -> complex:
-    """The covariance, over the closest pairs, of their differences with exp(2i direction)."""
-    if vectors.shape[1] < 2 or len(lags) < _FEWEST_FOR_GRAIN:
-        return 0j
-    close = (lags > 0) & (lags <= 1.001 * np.quantile(lags, _CLOSEST))
-    twice = ((vectors[close, 0] + 1j * vectors[close, 1]) / lags[close]) ** 2
-    sizes = halves[close] ** 0.25  # Nearly normal, and so not ruled by a few pairs.
-    return complex(((sizes - sizes.mean()) * twice).mean()) if close.any() else 0j
 
 
 def _fit_variogram(lags: Array, halves: Array, nu: float) -> tuple[float, float, float, float]:

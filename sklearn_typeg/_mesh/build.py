@@ -31,7 +31,7 @@ _CELLS_PER_RANGE = 6
 """With fewer, the variance at the nodes is visibly off."""
 _ROUND = 9
 """With this many, the spread around a lone site is round, and not a hexagon."""
-NODES_PER_SITE, _EXTRA_PER_SITE, _MOST_EXTRA = 1.2, 2, 2500
+_NODES_PER_SITE, _EXTRA_PER_SITE, _MOST_EXTRA = 1.2, 2, 2500
 """The budget: a node for each site and some between, and more on small data, which are cheap."""
 _FIRST_TRY, _TRIES, _AIM, _DAMPING = 0.7, 12, 0.85, 0.85
 """The search for a spacing starts a little fine, aims below the budget, and takes shorter steps."""
@@ -43,8 +43,8 @@ _CONDITION = 4
 """Range over spacing stays below 10^(this / nu), which leaves the precision half its digits."""
 _CLOSEST = 0.02
 """Sites closer than this many spacings always share a node, or they would make slivers."""
-_TIE_BREAK, _GRAIN = 1e-4, 0.02
-"""Shears that decide which diagonal cuts a grid's square: at all, and along the field's grain."""
+_TIE_BREAK = 1e-4
+"""A shear that decides which diagonal cuts a grid's square."""
 _NODES_PER_DOUBLING = {1: 130, 2: 130, 3: 400}
 """An allowance for each ring of the extension."""
 
@@ -86,17 +86,14 @@ class Mesher:
     """Builds meshes around one set of sites, given in a `Frame`'s internal coordinates.
 
     It works along axes that the sites themselves define, so a mesh turns with its data and does
-    not depend on the order of the rows. `grain` is a unit vector in the plane along which the
-    field varies least: the squares of a grid are cut along their nearer diagonal, which
-    represents an anisotropic field far better than the other. With a `metric`, all lengths and
-    directions are those in it. With a `shore`, every mesh ends there.
+    not depend on the order of the rows. With a `metric`, all lengths and directions are those
+    in it. With a `shore`, every mesh ends there.
     """
 
     def __init__(
         self,
         points: Array,
         spherical: bool,
-        grain: Array | None = None,
         metric: Array | None = None,
         shore: Shore | None = None,
     ) -> None:
@@ -108,8 +105,6 @@ class Mesher:
         self._axes = _own_axes(flat)
         generic = GENERIC[: len(self._axes)]
         self._shear = np.eye(len(self._axes)) + _TIE_BREAK * np.outer(generic, generic)
-        if grain is not None and len(self._axes) == 2:
-            self._shear -= _GRAIN * np.outer(self._axes @ grain, self._axes @ grain)
         self.extent = 2.0 if self._closed else 2 * float(np.linalg.norm(flat, axis=1).max())
         self._sites = _distinct(flat @ self._axes.T, self.extent)
         check_several_sites(self._sites)
@@ -129,6 +124,11 @@ class Mesher:
             budget,
         )
         return Plan(nodes, np.maximum(wanted, factor * self.spacing))
+
+    def resolving(self, range_: float, nu: float, n_sites: float) -> Triangulation:
+        """A mesh for the sites and a field of this range, within the budget of so many sites."""
+        plan = self.affordable(self.wanted(range_, nu), np.inf, self.budget(n_sites, 1))
+        return self.triangulate(plan.nodes)
 
     def following(self, need: Need, range_: float, n_sites: float, n_outputs: int) -> Plan:
         """A mesh as fine as `need` asks, up to a limit on nodes."""
@@ -163,7 +163,7 @@ class Mesher:
         doublings = np.log2(self.extent / np.median(self.spacing))
         spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
         extra = min(_EXTRA_PER_SITE * n_sites, _MOST_EXTRA) / n_outputs
-        wanted = NODES_PER_SITE * n_sites + extra + spare
+        wanted = _NODES_PER_SITE * n_sites + extra + spare
         return float(min(wanted, _AUTOMATIC_NODES[self.dimension] / n_outputs**1.5))
 
     def calls_for_finer(self, meshed_range: float, range_: float, nu: float) -> bool:

@@ -1,5 +1,6 @@
 """Finite-element matrices of piecewise linear functions."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,20 +27,15 @@ class Elements:
 
     def __init__(self, mesh: Triangulation, solver: str = "auto") -> None:
         self.mesh, self.solver = mesh, solver
-        basis, self._node = _basis(mesh)
-        self.h = np.bincount(self._node, skfem.LinearForm(lambda v, _: v).assemble(basis))
-        self.stiffness = self._assemble(_laplace, basis)
-        self._flat: dict[bool, Array] = {}
+        basis, node = _basis(mesh)
+        self.h = np.bincount(node, skfem.LinearForm(lambda v, _: v).assemble(basis))
+        entries, shape = skfem.BilinearForm(_laplace).coo_data(basis), (mesh.n_nodes,) * 2
+        self.stiffness = sparse.csr_array((entries.data, tuple(node[entries.indices])), shape)
 
-    def parts(self, directional: bool) -> list[sparse.csr_array]:
-        """C and G, and if `directional` the two matrices that make any anisotropy on a surface."""
-        return [self.mass, self.stiffness, *(self._directional if directional else ())]
-
-    def on_pattern(self, directional: bool) -> Array:
-        """The same, as flat arrays."""
-        if directional not in self._flat:
-            self._flat[directional] = np.array([*map(self.pattern.values, self.parts(directional))])
-        return self._flat[directional]
+    @cached_property
+    def on_pattern(self) -> Array:
+        """The entries of C and of G on the `pattern`, as two rows."""
+        return np.array([self.pattern.values(self.mass), self.pattern.values(self.stiffness)])
 
     @property
     def mass(self) -> sparse.csr_array:
@@ -55,10 +51,9 @@ class Elements:
     def cholesky(self) -> Cholesky:
         return analyse(self.pattern, self.mesh.isotropic(self.mesh.points), self.solver)
 
-    @cached_property
-    def _directional(self) -> list[sparse.csr_array]:
-        basis, _ = _basis(self.mesh)
-        return [self._assemble(form, basis) for form in (_stretch, _shear)]
+    def without_metric(self) -> "Elements":
+        """The elements of an isotropic field on the same nodes."""
+        return Elements(replace(self.mesh, metric=None), self.solver)
 
     def gradient(self) -> tuple[sparse.csr_array, Array]:
         """B, which gives each cell's slope along each axis, and the volumes a: G = B' diag(a) B."""
@@ -68,24 +63,9 @@ class Elements:
         matrix = rows_of(slopes.reshape(columns.shape), columns, self.mesh.n_nodes)
         return matrix, np.tile(basis.dx.sum(axis=1), self.mesh.dimension)
 
-    def _assemble(self, form: Any, basis: Any) -> sparse.csr_array:
-        entries = skfem.BilinearForm(form).coo_data(basis)
-        shape = (self.mesh.n_nodes,) * 2
-        return sparse.csr_array((entries.data, tuple(self._node[entries.indices])), shape)
-
 
 def _laplace(u: Any, v: Any, _: Any) -> Array:
     return (u.grad * v.grad).sum(axis=0)
-
-
-def _stretch(u: Any, v: Any, _: Any) -> Array:
-    """The form of G_xx - G_yy."""
-    return u.grad[0] * v.grad[0] - u.grad[1] * v.grad[1]
-
-
-def _shear(u: Any, v: Any, _: Any) -> Array:
-    """The form of G_xy + G_yx."""
-    return u.grad[0] * v.grad[1] + u.grad[1] * v.grad[0]
 
 
 def _basis(mesh: Triangulation) -> tuple[Any, Array]:

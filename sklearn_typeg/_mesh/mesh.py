@@ -10,7 +10,6 @@ from .._public import reduce_publicly
 from .._typing import Array
 from .build import MAX_NODES, Mesher
 from .frame import GEOMETRIES, Frame, to_vectors
-from .specified import specified_mesh
 from .triangulation import Triangulation
 
 
@@ -82,7 +81,7 @@ class Mesh:
             check_node_count(n_nodes, frame.dimension, 1)
         mesher = Mesher(frame.inward(coordinates), frame.spherical)
         if n_nodes is None:
-            return to_user(specified_mesh(mesher, mesher.extent / 4, 1.0, mesher.n_sites, 1), frame)
+            return to_user(mesher.resolving(mesher.extent / 4, 1.0, mesher.n_sites), frame)
         return to_user(mesher.sized(n_nodes), frame)
 
     @property

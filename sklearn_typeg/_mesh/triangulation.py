@@ -80,6 +80,10 @@ class Triangulation:
         """Points or lags in the field's own metric."""
         return stretched(vectors, self.metric)
 
+    def lengths(self, vectors: Array) -> Array:
+        """The lengths of vectors in the mesh's metric."""
+        return np.linalg.norm(self.isotropic(vectors), axis=-1)
+
     @property
     def n_nodes(self) -> int:
         return len(self.points)

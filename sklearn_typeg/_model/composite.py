@@ -95,9 +95,6 @@ class Sum(Composite):
     def longest_range(self, values: Values) -> float:
         return self.main.longest_range(values)
 
-    def distances(self, values: Values, lags: Array) -> Array:
-        return self.main.distances(values, lags)
-
     @property
     def activity(self) -> Array | None:
         return self.main.activity

@@ -10,7 +10,6 @@ from scipy import sparse, special
 from .._linalg import Factor
 from .._mesh import Elements
 from .._typing import Array, Values
-from . import anisotropy
 from .component import Term
 from .dependence import cells_of, correlation_root, dependence_matrix
 from .parameters import tangent
@@ -28,21 +27,22 @@ class MaternBlock:
 
     An output whose `softness` s is zero lacks the last two factors, and has alpha = 2; s = 1 gives
     alpha = 4. The parameters are `kappa`, `sigma`, `rho` and `theta` after a `prefix`, the first
-    two times this block's own factors, and if it is `directional` also `anisotropy`. A `scale`,
-    of shape (nodes, p), divides the rows of each L, and so multiplies the noise that drives it.
+    two times this block's own factors. G is that of the mesh's metric. A `scale`, of shape
+    (nodes, p), divides the rows of each L, and so multiplies the noise that drives it.
     On a mesh with a shore, the columns are multiplied by `inflation`, which levels the variance.
     """
 
     elements: Elements
     softness: Array
     dependence: str
-    directional: bool = False
     prefix: str = ""
     kappa_factor: Array | float = 1.0
     sigma_factor: Array | float = 1.0
     scale: Array | None = None
     levelled_at: Array | None = None
     """The `kappa` for which that is done."""
+    levelled_isotropically: bool = False
+    """Whether it is done without the mesh's metric; see `Domain.isotropic`."""
 
     @property
     def p(self) -> int:
@@ -58,7 +58,8 @@ class MaternBlock:
         if self.levelled_at is None:
             return np.ones((self.n, self.p))
         each = zip(self.levelled_at * self.kappa_factor, self.softness)
-        return np.column_stack([inflation(self.elements, *one) for one in each])
+        elements = self.elements.without_metric() if self.levelled_isotropically else self.elements
+        return np.column_stack([inflation(elements, *one) for one in each])
 
     @cached_property
     def cells(self) -> list[tuple[int, int]]:
@@ -66,7 +67,7 @@ class MaternBlock:
 
     def terms(self, row: int, column: int, right: sparse.csr_array | None = None) -> list[Term]:
         """The terms of K, or of K `right`, placed from a row and a column on."""
-        parts = self.elements.parts(self.directional)
+        parts = [self.elements.mass, self.elements.stiffness]
         by_order = [parts]
         if self.softness.any():
             inverse_mass = sparse.diags_array(1 / self.elements.h)
@@ -109,12 +110,10 @@ class MaternBlock:
         return dependence_matrix(rho, theta, self.p) * np.exp(self.log_scale(values))[..., None, :]
 
     def weights(self, values: Values) -> tuple[Array, Array]:
-        """For each output, the multiples of `Elements.parts` in the two factors of L."""
+        """For each output, the multiples of C and of G in the two factors of L."""
         kappa = self.kappa(values)
-        first = np.ones((*kappa.shape, 4 if self.directional else 2), kappa.dtype)
+        first = np.ones((*kappa.shape, 2), kappa.dtype)
         first[..., 0] = kappa**2
-        if self.directional:
-            first[..., 1:] = anisotropy.stiffness_weights(values["anisotropy"])[..., None, :]
         second = first.copy()
         second[..., 1:] *= self.softness[:, None]
         return first, second
@@ -124,17 +123,12 @@ class MaternBlock:
         symbol = (squared + each) * np.where(self.softness, squared + self.softness * each, 1)
         return np.linalg.inv(self.mixing(values)) / symbol[:, :, None]
 
-    def distances(self, values: Values, lags: Array) -> Array:
-        """The lengths of vectors, as this field sees them."""
-        own = values["anisotropy"] if self.directional else None
-        return anisotropy.distance(self.elements.mesh.isotropic(lags), own)
-
     def spectrum(self, values: Values, noise: Array) -> Spectrum:
         """That of the exact field, given the white noises' p x p covariance."""
         return spectrum_of(partial(self.transfer, values), noise)
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
-        kappa, distances = float(self.kappa(values).min()), self.distances(values, lags)
+        kappa, distances = float(self.kappa(values).min()), self.elements.mesh.lengths(lags)
         return isotropic_covariance(
             self.spectrum(values, noise), self.elements.mesh, kappa, distances
         )
@@ -166,7 +160,7 @@ class MaternBlock:
         widths = alpha * (alpha - elements.mesh.dimension / 2) / (4 * (alpha + 1))
         factors = np.empty(self.scale.shape)
         for k, a in enumerate(widths / self.kappa(values) ** 2):
-            smoother = elements.cholesky.factor(np.array([1, a]) @ elements.on_pattern(False))
+            smoother = elements.cholesky.factor(np.array([1, a]) @ elements.on_pattern)
             factors[:, k] = smoother.solve(elements.h * self.scale[:, k] ** 2)
         return np.maximum(factors, self.scale.min(axis=0) ** 2)
 
@@ -191,10 +185,7 @@ class BlockPrior:
 
     def __init__(self, block: MaternBlock, values: Values) -> None:
         self._block, self._values, self._h = block, values, block.elements.h
-        self._parts, cholesky = (
-            block.elements.on_pattern(block.directional),
-            block.elements.cholesky,
-        )
+        self._parts, cholesky = block.elements.on_pattern, block.elements.cholesky
         self._scale = np.ones((1, 1, 1)) if block.scale is None else block.scale[..., None]
         self._factors: list[list[Factor]] = []
         for first, second, softness in zip(*block.weights(values), block.softness):

@@ -84,9 +84,6 @@ class MaternOperator(Operator):
         ranges = (np.sqrt(8 * (usual + 2 * x.softness)) / x.kappa(values) for x in self.blocks)
         return float(max(one.max() for one in ranges))
 
-    def distances(self, values: Values, lags: Array) -> Array:
-        return self.blocks[0].distances(values, lags)
-
     def whole_spectrum(self, values: Values, noise: Array) -> Spectrum:
         spectra = [block.spectrum(values, np.eye(self.n_outputs)) for block in self.blocks[1:]]
         first = self.spectrum(values, noise)

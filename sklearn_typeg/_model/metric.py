@@ -28,6 +28,12 @@ def metric_at(values: Values, base: Array) -> Array:
     return metric_of(values.get("stretch", np.zeros(n_stretches(len(base)))), base)
 
 
+def planar_metric(ratio: float, angle: float) -> Array:
+    """The metric whose longest range is `ratio` times its shortest, and at `angle` degrees."""
+    cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+    return np.array([[cos, sin], [-sin, cos]]) * np.sqrt([[1 / ratio], [ratio]])
+
+
 def ratio_and_angle_of(metric: Array) -> tuple[float, float]:
     """The longest range over the shortest, and the longest's direction in the first two axes."""
     _, scales, axes = np.linalg.svd(metric)

@@ -42,7 +42,7 @@ class Operator(Component):
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         """The covariance of the exact field at vectors `lags`, shape (m, p, p)."""
         spectrum, kappa = self.spectrum(values, noise), float(self.kappa(values).min())
-        return isotropic_covariance(spectrum, self.mesh, kappa, self.distances(values, lags))
+        return isotropic_covariance(spectrum, self.mesh, kappa, self.mesh.lengths(lags))
 
     def kappa(self, values: Values) -> Array:
         """Each output's inverse scale in `transfer`."""
@@ -102,10 +102,6 @@ class Operator(Component):
     def longest_range(self, values: Values) -> float:
         """The distance beyond which the field's correlation is slight; infinite if unknown."""
         return np.inf
-
-    def distances(self, values: Values, lags: Array) -> Array:
-        """The lengths of vectors, as the field sees them."""
-        return np.linalg.norm(lags, axis=-1)
 
     @property
     def is_large(self) -> bool:

@@ -19,7 +19,7 @@ def inflation(elements: Elements, kappa: float, softness: float) -> Array:
     """
     shifts = kappa**2 * (np.append(_FIRST, _SECOND / softness) if softness else _FIRST)
     weights = 1 / (shifts - shifts[:, None] + np.eye(len(shifts))).prod(axis=1)
-    parts, diagonal = elements.on_pattern(False), elements.pattern.indptr[1:] - 1
+    parts, diagonal = elements.on_pattern, elements.pattern.indptr[1:] - 1
     factors = (elements.cholesky.factor(np.array([shift, 1]) @ parts) for shift in shifts)
     variance = weights @ np.array([factor.selected_inverse()[diagonal] for factor in factors])
     return np.sqrt(variance / (weights @ -np.log(shifts) / (4 * np.pi)))

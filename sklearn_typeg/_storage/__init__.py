@@ -18,7 +18,7 @@ FORMAT = 4
 _MIGRATIONS = {1: format1.upgraded, 2: format2.upgraded, 3: format3.upgraded}
 AS_RELEASED: dict[str, Any] = dict.fromkeys(("anisotropy", "warp", "local_scale", "bounds"), False)
 AS_RELEASED |= {"time": None, "period": None, "domain": None, "effects": "linear"}
-AS_RELEASED |= {"family": "normal", "exposure": None}
+AS_RELEASED |= {"family": "normal", "exposure": None, "specification": None}
 """For each argument added since the first release, the value that switches its feature off."""
 
 

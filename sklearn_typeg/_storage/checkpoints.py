@@ -14,6 +14,7 @@ import cloudpickle
 from .._folders import ensure_writable
 from .._warnings import warn
 from .._windows.task import Task, Window
+from . import FORMAT
 from .fingerprint import fingerprint
 from .schema import WINDOW
 
@@ -30,6 +31,7 @@ class Checkpoints:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._folder, self._warned = Path(folder), False
         self._keys: dict[int, str] = {}
+        self._formats: set[int | None] = set()
         try:
             ensure_writable(self._folder)
         except OSError as error:
@@ -49,7 +51,20 @@ class Checkpoints:
             return None
         content = path.read_bytes()
         payload = content[len(_HEADER) + hashlib.sha256().digest_size :]
-        return WINDOW.read(pickle.loads(payload)) if content == _sealed(key, payload) else None
+        if content != _sealed(key, payload):
+            return None
+        stored = pickle.loads(payload)
+        self._note_format(stored.get("format"))
+        return WINDOW.read(stored)
+
+    def _note_format(self, number: int | None) -> None:
+        """Warn once windows of two releases meet. Those before format 4 have no number."""
+        self._formats.add(number)
+        if len(self._formats) > 1:
+            self._warn_once(
+                "checkpoint_dir holds windows that an earlier release fitted, by methods that "
+                "differ from those of the other windows. Empty the folder to fit them all alike."
+            )
 
     def _read_earlier(self, task: Task) -> Window | None:
         """Up to format 2, dependence="triangular" was the default, and so had no part in a key."""
@@ -63,8 +78,10 @@ class Checkpoints:
         if (key := self._keys.get(id(task))) is None:
             return
         partial = self._folder / f"{key}.{uuid.uuid4().hex}.partial"
+        self._note_format(FORMAT)
+        stored = (WINDOW.write(window) or {}) | {"format": FORMAT}
         try:
-            partial.write_bytes(_sealed(key, cloudpickle.dumps(WINDOW.write(window), protocol=4)))
+            partial.write_bytes(_sealed(key, cloudpickle.dumps(stored, protocol=4)))
             partial.replace(self._folder / f"{key}.window")
         except (OSError, pickle.PicklingError, TypeError) as error:
             partial.unlink(missing_ok=True)

@@ -60,15 +60,16 @@ _NODES = OneOf(
 )
 _OWN_KEYS: dict[str, tuple[str, dict[str, Any]]] = {
     "smoothness": ("nu estimated errors", {"approximations": _RATIONALS, "mesh": _MESH}),
-    "anisotropy": ("by_metric metric errors", {}),
+    "anisotropy": ("metric errors", {}),
     "local_scale": ("logs freedom", {"mesh": _MESH}),
     "long_range": ("", {"mesh": _MESH}),
     "time": (
         "meshless pace volume n_sampled cuts margin",
         {"renamed": {"knots": "steps"}, "nodes": _NODES},
     ),
+    "lasting_field": ("isotropic", {}),
     "site_effects": ("sites", {}),
-    "domain": ("kappas", {}),
+    "domain": ("kappas isotropic", {}),
 }
 """The plain and the nested keys of each part that stores more than how it was decided."""
 
@@ -79,12 +80,10 @@ def _part(kind: str) -> Record:
 
 
 _PARTS = Each(OneOf(**{kind: _part(kind) for kind in PARTS}), tuple)
-_AUTOMATIC = {"open": "automatic"}
 _DESCRIPTION = OneOf(
     matern=Record(
         MaternField,
         "own_mesh nu dimension dependence",
-        renamed=_AUTOMATIC,
         parts=_PARTS,
         nugget=_NUGGET,
         mesh=_MESH,
@@ -92,7 +91,6 @@ _DESCRIPTION = OneOf(
     type_g=Record(
         TypeGField,
         "own_mesh nu dimension dependence laws construction shrinkage discrete floor",
-        renamed=_AUTOMATIC,
         parts=_PARTS,
         nugget=_NUGGET,
         mesh=_MESH,
@@ -100,21 +98,18 @@ _DESCRIPTION = OneOf(
     system=Record(
         SPDESystem,
         "own_mesh alpha order dimension full tied",
-        renamed=_AUTOMATIC,
         nugget=_NUGGET,
         mesh=_MESH,
     ),
     multivariate=Record(
         MultivariateField,
         "name dimension correlation latitude spherical",
-        renamed=_AUTOMATIC,
         anisotropy=_part("anisotropy"),
         nugget=_NUGGET,
     ),
     conditional=Record(
         ConditionalField,
         "interaction edges latitude",
-        renamed=_AUTOMATIC,
         nugget=_NUGGET,
         mesh=_MESH,
     ),
@@ -128,7 +123,7 @@ _DATA = Record(
 _SOLUTION = Record(
     Solution,
     "x beta n_iter converged log_likelihood information r_hat restricted trend_information "
-    "draws_per_covariance smoothed errors",
+    "draws_per_covariance errors",
     description=_DESCRIPTION,
     data=_DATA,
     space=Record(Space, "", parameters=Named(Record(Parameter, "value lower upper scale free"))),

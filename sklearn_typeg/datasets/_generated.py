@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from .._checks import broadcast, check_choice, check_number
 from .._description.units import correlation_rho
 from .._mesh import Elements, Mesher
-from .._mesh.specified import specified_mesh
 from .._model.field import Field, FieldModel
 from .._model.laws import LAWS
 from .._model.matern_block import MaternBlock
@@ -86,7 +85,7 @@ def make_field(
     points, nu = X.reshape(-1, n_dimensions) - 0.5, 2 - n_dimensions / 2
     with our_threads():
         range_ = np.sqrt(8 * nu) / values["kappa"].max()
-        mesh = specified_mesh(Mesher(points, False), range_ / 2, nu, 2 * len(points), 1)
+        mesh = Mesher(points, False).resolving(range_ / 2, nu, 2 * len(points))
         operator = MaternOperator([MaternBlock(Elements(mesh), np.zeros(p), "general")])
         driver = DrivingNoise(operator, Sharing(tuple(laws), construction))
         field = Field(FieldModel(operator, driver, Nugget(p)), values)

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(No spatial structure|too coar
 
 
 def wrappers(**roles):
-    field = st.MaternSPDERegressor(nu=1, anisotropy=False, long_range=False, **roles)
+    field = st.MaternSPDERegressor(nu=1, specification="plain", **roles)
     return pytest.mark.parametrize(
         "model",
         [field, st.MovingWindowRegressor(field), st.RegressionKriging(LinearRegression(), field)],

@@ -286,7 +286,7 @@ def test_the_default_finds_the_form(truth, n_seeds):
 @pytest.mark.parametrize(
     ("arguments", "reason"),
     [
-        (reference.PLAIN, "fully specified"),
+        (reference.PLAIN, "the specification is plain"),
         ({"fixed": {"nugget_std": 0.3}}, "held"),
         ({"nugget": "correlated"}, "share their noise"),
     ],

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from fields import rmse, surface, survey
+from in_time import network
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import PLAIN
 
@@ -39,7 +40,7 @@ def test_a_nugget_of_zero_interpolates_with_the_smoothness_that_this_needs(noise
 def test_a_range_rules_out_the_smoothness_and_the_anisotropy_unless_they_are_asked_for():
     model = st.MaternSPDERegressor(fixed={"range": 0.5}).fit(X * [1, 3], y)
     assert (model.range_, model.nu_, model.anisotropy_) == (0.5, 1, False)
-    for line in ("nu: 1 (a range is held)", "anisotropy: no (a range is held)", "model automatic"):
+    for line in ("nu: 1 (a range is held)", "anisotropy: no (a range is held)"):
         assert line in model.summary()
     model.set_params(anisotropy=True).fit(X * [1, 3], y)
     assert model.range_ == 0.5 and model.anisotropy_ratio_ == pytest.approx(3, rel=0.3)
@@ -102,3 +103,32 @@ def test_the_gaussian_fit_of_many_outputs_shares_their_anisotropy():
     arguments = {"noise": "normal", "nugget_noise": "normal", "dependence": "diagonal", "nu": 1}
     model = st.TypeGFieldRegressor(**QUICK | arguments).fit(X[:60], Y)
     assert model.gaussian_.anisotropy_ratio_ == model.anisotropy_ratio_ > 2
+
+
+def test_refusing_two_parts_leaves_the_other_choices_open():
+    refusing = st.TypeGFieldRegressor(**QUICK | {"long_range": False, "anisotropy": False})
+    assert refusing.fit(X, np.exp(y)).warp_.bends
+
+
+def test_a_plain_model_has_only_what_its_arguments_name():
+    stretched, skewed = X * [1, 5], np.exp(y)
+    plain = st.TypeGFieldRegressor(**QUICK | {"specification": "plain"}).fit(stretched, skewed)
+    assert not (plain.warp_.bends or plain.anisotropy_ or plain.long_range_ or plain.local_scale_)
+    assert plain.nu_ == 1 and not plain.gaussian_.anisotropy_
+    plain.set_params(warp="auto", anisotropy=True, fixed={"long_kappa": 0.5}).fit(stretched, skewed)
+    assert plain.warp_.bends and plain.anisotropy_ and plain.long_range_
+
+
+def test_a_plain_model_in_time_has_only_the_parts_that_are_held():
+    rows, values = network(12, range(8))
+    model = st.MaternSPDERegressor(time=2, specification="plain").fit(rows, values)
+    assert model.site_std_ == model.lasting_sigma_ == model.local_std_ == model.shared_std_ == 0
+    model.set_params(fixed={"site_std": 0.4}).fit(rows, values)
+    assert (model.site_std_, model.lasting_sigma_) == (pytest.approx(0.4), 0)
+
+
+def test_the_classifier_can_be_plain_too():
+    model = st.MaternSPDEClassifier(specification="plain", mesh=150).fit(
+        X * [1, 5], y > np.median(y)
+    )
+    assert "anisotropy: no (the specification is plain)" in model.summary()

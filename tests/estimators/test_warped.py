@@ -118,7 +118,7 @@ def test_the_criterion_counts_the_warp_and_the_summary_names_it():
     assert_allclose(diagnostics.residual_nugget(model, X, Y), nugget, rtol=1e-4)
 
 
-def test_a_fully_specified_model_has_none_unless_asked():
+def test_a_plain_model_has_none_unless_asked():
     for estimator in (MaternSPDERegressor(), MaternSPDERegressor(warp=None, **PLAIN)):
         assert_allclose(estimator.fit(X, Y).warp_(Y), Y)
     assert not np.allclose(MaternSPDERegressor(warp=None).fit(X, Y).warp_(Y), Y)

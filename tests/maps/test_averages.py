@@ -65,7 +65,7 @@ def test_against_ordinary_block_kriging():
 
 
 @pytest.mark.filterwarnings("ignore:.*far outside")
-@pytest.mark.parametrize("arguments", [{}, reference.PLAIN], ids=["automatic", "specified"])
+@pytest.mark.parametrize("arguments", [{}, reference.PLAIN], ids=["default", "plain"])
 @pytest.mark.slow
 def test_against_the_covariance_with_covariates_replicates_and_outputs(arguments):
     frame = pd.DataFrame(X, columns=["x", "y"]).assign(year=[1, 2] * 40, slope=np.arange(80) % 7)

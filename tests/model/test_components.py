@@ -41,7 +41,7 @@ def model(request):
     """A field, the sum of its autoregression and an intercept, their parameters, and a point."""
     p = request.param
     X, y = make_field(30, n_outputs=p, kappa=4, random_state=0)
-    fit = MaternSPDERegressor(mesh=30, long_range=False, anisotropy=False, tol=1).fit(X, y)
+    fit = MaternSPDERegressor(mesh=30, specification="plain", tol=1).fit(X, y)
     field = fit._fitted.on_mesh.field.model.operator
     own = {
         "time_range": Parameter(np.array([0.7]), 0.01, 100),

@@ -22,9 +22,11 @@ class Domain(Part):
 
     kappas: Values = field(default_factory=dict)
     """Those of each field for which the variance is level. They follow the fit in rounds."""
+    isotropic: bool = False
+    """Whether the levelling ignores the mesh's metric, as in some models of formats 2 and 3."""
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+    def of(cls, arguments: Mapping[str, Any]) -> Self | None:
         return None if arguments["domain"] is None else replace(cls.asked(True), used=True)
 
     def adapted_to(self, values: Values) -> Self | None:
@@ -36,7 +38,14 @@ class Domain(Part):
         return None if suits else replace(self, kappas=wanted)
 
     def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
-        return [replace(x, levelled_at=self.kappas.get(x.prefix + "kappa")) for x in blocks]
+        return [
+            replace(
+                x,
+                levelled_at=self.kappas.get(x.prefix + "kappa"),
+                levelled_isotropically=self.isotropic,
+            )
+            for x in blocks
+        ]
 
     def possible(self, situation: Situation) -> bool:
         return False

@@ -28,7 +28,7 @@ class _Lasting(Effect):
     """A part that is the same at all times."""
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+    def of(cls, arguments: Mapping[str, Any]) -> Self | None:
         return None if arguments["time"] is None else cls.asked("auto")
 
     def doubtful(self, values: Values, cheap: Situation) -> bool:
@@ -49,6 +49,9 @@ class LastingField(_Lasting):
     std = "lasting_sigma"
     restarts = True
 
+    isotropic: bool = False
+    """Whether it ignores the mesh's metric, as in some models of stored formats 2 and 3."""
+
     def units(self, units: Units) -> Values:
         return {
             "lasting_kappa": 1 / units.lengths,
@@ -57,6 +60,7 @@ class LastingField(_Lasting):
         }
 
     def components(self, field: Host, elements: Elements) -> list[Component]:
+        elements = elements.without_metric() if self.isotropic else elements
         return [field.further_field(elements, "lasting_")]
 
     def terms(self, field: Host) -> list[Separable]:

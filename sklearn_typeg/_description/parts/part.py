@@ -98,7 +98,7 @@ class Part:
         return cls(wanted=bool(argument), reason="as requested")
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+    def of(cls, arguments: Mapping[str, Any]) -> Self | None:
         """The part for an estimator with these arguments, or None if they give it no place."""
         return None
 

@@ -28,11 +28,11 @@ class _Series(Effect):
     kappa: ClassVar[float]
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+    def of(cls, arguments: Mapping[str, Any]) -> Self | None:
         if arguments["time"] is None:
             return None
         part = cls.asked("auto")
-        return part if is_meshless(arguments, automatic) else part.on_the_mesh()
+        return part if is_meshless(arguments) else part.on_the_mesh()
 
     def on_the_mesh(self) -> Self:
         return replace(self, wanted=False, reason="the field is on a mesh")

@@ -41,8 +41,8 @@ class Smoothness(Part):
     def given(cls, nu: Any, units: Units) -> Self:
         """From the argument `nu`: "auto", or numbers, with NaN for one to estimate."""
         usual, largest = 2 - units.dimension / 2, 4 - units.dimension / 2
-        automatic = isinstance(nu, str) and nu == "auto"
-        each = broadcast("nu", np.nan if automatic else nu, (units.n_outputs,))
+        is_auto = isinstance(nu, str) and nu == "auto"
+        each = broadcast("nu", np.nan if is_auto else nu, (units.n_outputs,))
         if ((each < SMALLEST_NU) | (each > largest)).any():
             raise ValueError(
                 f"With {units.dimension} coordinate(s), nu must be 'auto' or lie from "

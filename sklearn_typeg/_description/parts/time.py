@@ -27,15 +27,15 @@ _SLOW = 1e-3
 _MESHLESS_ONLY = ("local_std", "local_time_range", "shared_std", "shared_time_range")
 
 
-def is_meshless(arguments: Mapping[str, Any], automatic: bool) -> bool:
+def is_meshless(arguments: Mapping[str, Any]) -> bool:
     """Whether an estimator's field in time goes without the mesh, which only a shore needs.
 
-    A fully specified model, or one that is given a mesh, does so only for the parts that it holds.
+    One that is given a mesh does so only if it holds a series, which a mesh cannot carry.
     """
     fixed = arguments["fixed"] or {}
     named = fixed.keys() & _MESHLESS_ONLY
     needed = any(np.any(np.nan_to_num(np.asarray(fixed[name], float))) for name in named)
-    free = isinstance(arguments["mesh"], str) and (automatic or bool(named))
+    free = isinstance(arguments["mesh"], str)
     return arguments["time"] is not None and arguments["domain"] is None and (needed or free)
 
 
@@ -74,10 +74,10 @@ class Time(Part):
     """The times that part any stretches, and how far beyond them each also sees the data."""
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], automatic: bool) -> Self | None:
+    def of(cls, arguments: Mapping[str, Any]) -> Self | None:
         if arguments["time"] is None:
             return None
-        return replace(cls.asked(True), meshless=is_meshless(arguments, automatic))
+        return replace(cls.asked(True), meshless=is_meshless(arguments))
 
     def units(self, units: Units) -> Values:
         return {"time_range": np.array(units.duration)}

@@ -77,7 +77,7 @@ def _piloted(problem: Problem[MultivariateField]) -> MultivariateField:
         nu = Parameter(
             np.nan_to_num(given, nan=1.0), SMALLEST_NU, _PILOTED_NU, free=np.isnan(given)
         )
-        plain, fit = first_fits(data, dimension, part, nu, problem.fixed if field.automatic else {})
+        plain, fit = first_fits(data, dimension, part, nu, problem.fixed)
         part, _ = choose_anisotropy(part, plain, fit)
     return replace(field, anisotropy=part)
 

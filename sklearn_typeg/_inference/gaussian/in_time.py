@@ -72,7 +72,7 @@ def for_parameters(stage: Stage[MaternField]) -> Stage[MaternField]:
 
 def _shortfall(stage: Stage[MaternField]) -> float:
     """The share of the predictions' variance that is due to a small automatic mesh."""
-    if not (stage.problem.description.automatic and stage.problem.mesh is None):
+    if stage.problem.mesh is not None:
         return 0.0
     return max(one.share(np.array(stage.spacing)) for one in stage.meshing.resolutions)
 

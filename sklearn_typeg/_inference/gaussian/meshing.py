@@ -11,7 +11,6 @@ from ..._description.parts import Anisotropy
 from ..._description.system import SPDESystem
 from ..._mesh import Mesher, Need, Triangulation
 from ..._mesh.build import Plan
-from ..._mesh.specified import specified_mesh
 from ..._typing import Array
 from ..problem import Problem
 from ..variogram import initial_values
@@ -28,10 +27,10 @@ class Meshing:
 
     @classmethod
     def of(cls, problem: Problem[MaternField | SPDESystem], metric: Array | None) -> "Meshing":
-        """An automatic model starts from its pilot fit, and any other from a variogram."""
+        """Start from the pilot fit, or from a variogram in a model that has no pilot."""
         field, pilot = problem.description, problem.pilot
         data, root = problem.data.in_metric(metric), np.sqrt(8 * field.nu)
-        if pilot is None or not field.automatic:
+        if pilot is None:
             initial = initial_values(data, field.nu)
             held = root / problem.fixed.get("kappa", np.nan)
             ranges = np.where(np.isnan(held), initial.range_, held)
@@ -42,7 +41,6 @@ class Meshing:
             nugget_std=np.maximum(pilot["nugget_std"], LEAST_START),
             shortest_range=0.0,
             extent=data.extent,
-            grain=None,
             smallest_nugget=PRECISE_NUGGET if _is_smooth(field) else SMALLEST_STD,
         )
         return cls(problem, metric, initial)
@@ -51,7 +49,7 @@ class Meshing:
     def mesher(self) -> Mesher:
         problem, points = self.problem, self.problem.data.sites.points
         points = points[problem.data.measured_rows]
-        return Mesher(points, problem.spherical, self.initial.grain, self.metric, problem.shore)
+        return Mesher(points, problem.spherical, self.metric, problem.shore)
 
     @property
     def n_sites(self) -> float:
@@ -79,7 +77,7 @@ class Meshing:
         return [Resolution.of(*own, mesher.dimension) for own in each]
 
     def plan(self, range_: float) -> Plan:
-        """Of an automatic model: refined until its share of the error is negligible."""
+        """The automatic mesh's nodes, refined until its share of the error is negligible."""
         need = Need(
             spacing=np.min([one.needed() for one in self.resolutions], axis=0),
             distinct=min(one.distinct for one in self.resolutions),
@@ -91,24 +89,20 @@ class Meshing:
         """Its share of the predictions' variance."""
         return max(one.share(plan.spacing) for one in self.resolutions)
 
-    def specified(self, range_: float) -> Triangulation:
-        """The user's mesh, or else that of a fully specified model."""
-        problem, initial, wish = self.problem, self.initial, self.problem.mesh
+    def mesh(self) -> Triangulation:
+        """The mesh that the user asked for, or else the automatic one for the starting range."""
+        wish = self.problem.mesh
         if isinstance(wish, Triangulation):
             return replace(wish, metric=self.metric)
         if wish is not None:
             return self.mesher.sized(wish)
-        held = problem.fixed.get("nugget_std", np.nan)
-        nugget = np.where(np.isnan(held), initial.nugget_std, held)
-        noise = float(np.min(problem.data.typical_noise(nugget) / initial.sigma))
-        nu = problem.description.nu
-        return specified_mesh(self.mesher, range_, nu.max(), self.n_sites, len(nu), noise)
+        return self.mesher.triangulate(self.plan(float(self.initial.range_.min())).nodes)
 
 
 def is_unresolved(problem: Problem[MaternField]) -> bool:
     """Whether the limit on nodes would stop an automatic mesh in space noticeably short."""
     field = problem.description
-    if not field.automatic or problem.mesh is not None or problem.data.sites.time is not None:
+    if problem.mesh is not None or problem.data.sites.time is not None:
         return False
     meshing = Meshing.of(problem, field.part(Anisotropy).metric)
     return meshing.shortfall(meshing.plan(float(meshing.initial.range_.min()))) > NOTICEABLE

@@ -9,7 +9,7 @@ import numpy as np
 from ..._description.matern import MaternField
 from ..._description.parts import Anisotropy, LongRange
 from ..._description.system import SPDESystem
-from ..._mesh.build import WORTHWHILE
+from ..._mesh.build import WORTHWHILE, Plan
 from ..._runtime import Workers
 from ..._warnings import warn_unconverged
 from ..likelihood import GaussianLikelihood
@@ -38,8 +38,7 @@ def fit_matern(problem: Problem[MaternField], workers: Workers) -> Fit[MaternFie
         whole = stage_in_time(_stage(problem, workers, meshing))
         fit = _fit(stage := for_parameters(whole), fit_parts, None)
         return fit if stage.data is whole.data else on_all_rows(fit, whole, stage.data.n_values)
-    for_range = _refined_for_error if problem.description.automatic else _specified
-    return _fit(_stage(problem, workers, meshing), fit_parts, for_range)
+    return _fit(_stage(problem, workers, meshing), fit_parts, _with_cheaper_stage)
 
 
 def fit_system(problem: Problem[SPDESystem], workers: Workers) -> Fit[SPDESystem]:
@@ -48,7 +47,7 @@ def fit_system(problem: Problem[SPDESystem], workers: Workers) -> Fit[SPDESystem
         space = stage.space(system.parameters(stage.initial), start)
         return stage.maximise(stage.trial(system), space)
 
-    return _fit(_stage(problem, workers, Meshing.of(problem, None)), rough, _specified)
+    return _fit(_stage(problem, workers, Meshing.of(problem, None)), rough, _refined_for_error)
 
 
 def solve(
@@ -128,18 +127,22 @@ def _fit(
 
 
 def _stage(problem: Problem[OnMesh], workers: Workers, meshing: Meshing) -> Stage[OnMesh]:
-    build = partial(meshing.specified, float(meshing.initial.range_.min()))
-    return Stage(problem, workers, meshing, problem.data, build)
+    return Stage(problem, workers, meshing, problem.data, meshing.mesh)
 
 
-def _specified(stage: Stage[OnMesh], range_: float) -> Stage[OnMesh]:
-    return replace(stage, build=partial(stage.meshing.specified, range_))
+def _refined_for_error(stage: Stage[OnMesh], range_: float) -> Stage[OnMesh]:
+    return _on_plan(stage, stage.meshing.plan(range_))
 
 
-def _refined_for_error(stage: Stage[MaternField], range_: float) -> Stage[MaternField]:
+def _on_plan(stage: Stage[OnMesh], plan: Plan) -> Stage[OnMesh]:
+    build = cache(partial(stage.meshing.mesher.triangulate, plan.nodes))  # Threads may share it.
+    return replace(stage, build=build, shortfall=stage.meshing.shortfall(plan))
+
+
+def _with_cheaper_stage(stage: Stage[MaternField], range_: float) -> Stage[MaternField]:
+    """The refined stage, with a coarse one on which to judge a long-range field if it is large."""
     mesher, plan = stage.meshing.mesher, stage.meshing.plan(range_)
-    build = cache(partial(mesher.triangulate, plan.nodes))  # Another thread may call it first.
-    stage = replace(stage, build=build, shortfall=stage.meshing.shortfall(plan))
+    stage = _on_plan(stage, plan)
     if len(plan.nodes) <= _LARGE or stage.problem.description.part(LongRange).wanted is not None:
         return stage
     factor = _COARSER ** (1 / mesher.dimension)

@@ -96,7 +96,7 @@ def _within_variance(stage: Stage[MaternField], fit: Fit[MaternField]) -> Fit[Ma
     room = np.sqrt(np.maximum(variance - values["nugget_std"] ** 2, _LEAST_SHARE * variance))
     sigma = space.parameters["sigma"]
     inflated = stage.stopped(fit) & (values["sigma"] > np.maximum(room, sigma.lower))
-    if not (stage.problem.description.automatic and inflated.any()):
+    if not inflated.any():
         return fit
     upper = np.where(inflated, np.maximum(room, sigma.lower), sigma.upper)
     space = Space(space.parameters | {"sigma": replace(sigma, upper=upper)})

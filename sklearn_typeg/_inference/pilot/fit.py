@@ -38,7 +38,6 @@ def piloted(
 ) -> Problem[MaternField]:
     """The problem with those parts settled. Any `outputs` are left with their warps.
 
-    A fully specified model has its outliers winsorised only if its nugget is `heavy_tailed`.
     `is_unresolved` says whether a problem would need more nodes than a mesh may have.
     """
     field = problem.description
@@ -48,17 +47,13 @@ def piloted(
     search = (
         SiteSearch(problem.data, outputs)
         if counted
-        else WarpSearch(problem.data, outputs, field.automatic or heavy_tailed, heavy_tailed)
+        else WarpSearch(problem.data, outputs, heavy_tailed)
     )
-    asked = smoothness.estimated.any() or anisotropy.is_piloted or scale.wanted is not False
-    if not (field.automatic or asked or search.is_needed):
-        return replace(problem, description=field.using(anisotropy, smoothness))
-
     # A smooth field would have to meet a shore at a right angle, which real ones do not.
     largest = (2 if field.has(Domain) else 4) - field.dimension / 2
     nu = Parameter(field.nu, SMALLEST_NU, largest, free=smoothness.estimated)
     first = search.start() if search.is_needed else _changes(search.start())
-    held = search.rescaled(problem.fixed) if field.automatic or counted else {}
+    held = search.rescaled(problem.fixed)
     plain, stretched = first_fits(first, field.dimension, anisotropy, nu, held)
     at_first, fit = choose_anisotropy(anisotropy, plain, stretched)
 
@@ -68,7 +63,7 @@ def piloted(
     if any(one.noise for one in outputs):  # The precise rows now show what the others had drowned.
         data, fit = choose_interactions(outputs, search, data, fit)
     calm = search.calmed(data, fit)
-    peaked = field.automatic and not np.array_equal(calm.y, data.y, equal_nan=True)
+    peaked = not np.array_equal(calm.y, data.y, equal_nan=True)
     fit = fit.on(_changes(calm))
     scale = choose_scale(
         scale, fit.data if heavy_tailed else _changes(data), fit, problem.spherical

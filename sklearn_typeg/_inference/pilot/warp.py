@@ -24,10 +24,8 @@ _CENSORED_ROUNDS = 5
 class WarpSearch(Search):
     """Leaves each of the `outputs` with its warp and its depths."""
 
-    def __init__(
-        self, data: Data, outputs: Sequence[Output], robust: bool, heavy_tailed: bool
-    ) -> None:
-        super().__init__(data, outputs, robust, heavy_tailed)
+    def __init__(self, data: Data, outputs: Sequence[Output], heavy_tailed: bool) -> None:
+        super().__init__(data, outputs, robust=True, heavy_tailed=heavy_tailed)
         self._censored, self._rng = any(x.is_censored for x in outputs), np.random.default_rng(0)
 
     @property

@@ -24,7 +24,6 @@ from .field import FittedField
 from .in_space import FieldInSpace
 from .kriged import Kriged
 from .process import Course, FittedComponent, Independent, Process, Remainder
-from .second_release import SecondReleaseField
 from .smoothing import Smoothed
 from .snapshot import Snapshot
 
@@ -36,8 +35,6 @@ def fitted_component(fitted: FittedField) -> FittedComponent:
     """That of the whole model."""
     operator = fitted.field.model.operator
     whole = _fitted(operator, operator, fitted)
-    if not fitted.smoothed:
-        return whole
     return Smoothed(whole, fitted, Rings(fitted.mesh, operator.elements.pattern))
 
 
@@ -51,7 +48,7 @@ def _fitted(part: Component, whole: Component, fitted: FittedField) -> FittedCom
     if isinstance(part, IID):
         return _FittedIID(part, fitted.field.values[part.std] ** 2)
     if fitted.in_space:
-        return FieldInSpace(fitted) if fitted.smoothed else SecondReleaseField(fitted)
+        return FieldInSpace(fitted)
     assert isinstance(part, Operator) and isinstance(whole, Sum)
     snapshot = _snapshot(FieldModel.gaussian(part, fitted.field.model.nugget), fitted)
     return _FittedStatic(snapshot, [one for one in whole.parts if isinstance(one, BySite)])

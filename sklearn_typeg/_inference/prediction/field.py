@@ -35,9 +35,6 @@ class FittedField:
         self._solution, self.inflation = solution, solution.inflation
         self.per_covariance = solution.draws_per_covariance
         self.in_space = self.data.sites.time is None
-        self.smoothed = solution.smoothed
-        self.seamless = solution.description.automatic and self.in_space
-        """Whether the field tapers into its prior, and has continuous draws within the cells."""
         self._keep(tables or [])
 
     @cached_property
@@ -60,7 +57,7 @@ class FittedField:
     def taper(self) -> Array:
         """The factor on the weights at each node. A user's mesh or domain is taken as it is."""
         taper, data = np.ones(self.field.model.operator.n_nodes), self.data
-        if self.seamless and self._solution.description.own_mesh and not self.mesh.has_shore:
+        if self.in_space and self._solution.description.own_mesh and not self.mesh.has_shore:
             taper[: self.mesh.n_nodes] = taper_of(self.field, data.sites.points[data.measured_rows])
         return taper
 
@@ -81,7 +78,7 @@ class FittedField:
         Data cannot raise a Gaussian field's variance, so any excess over the prior's is the mesh's.
         """
         spread = np.repeat(self.taper[:, None], self.data.n_outputs, axis=1)
-        if self.seamless and not self.field.model.noise.outputs:
+        if self.in_space and not self.field.model.noise.outputs:
             room = (np.diag(self.field.site_covariance) - self.subgrid.missing) * self.prior_factor
             variance = tables.variance[: len(room)].mean(axis=-1)
             spread[: len(room)] *= np.sqrt(np.clip(room / variance, 0, 1))
@@ -89,7 +86,7 @@ class FittedField:
 
     def _keep(self, tables: list[Tables]) -> None:
         self.spreads = [self._spread(one) for one in tables]
-        if self.seamless:
+        if self.in_space:
             tables = [one.scaled(self.taper, spread) for one, spread in zip(tables, self.spreads)]
         self._tables = tables
 

@@ -9,8 +9,8 @@ from ..._model.component import Placed
 from ..._typing import Array
 from .field import FittedField
 from .interpolant import projector_of
-from .prior import correlation_root_of, prior_weights
-from .process import Independent, Process, Remainder
+from .prior import prior_weights
+from .process import Process, Remainder
 from .spectral import ExactPrior, OffMesh
 from .tables import Tables, interpolate
 
@@ -55,10 +55,6 @@ def _remainder(fitted: FittedField, rows: Placed, pooled: Tables | None) -> Rema
     else:
         activity = interpolate(location, pooled.activity)[..., 0]
         nodes = pooled.variance[: fitted.mesh.n_nodes, :, 0] / fitted.prior_factor
-    if not fitted.seamless:
-        variance = fitted.subgrid(location) * activity
-        subgrid = Independent(variance, rows.points, correlation_root_of(field))
-        return Remainder(far if share.any() else [], subgrid, follows_noise=True)
     parts = fitted.subgrid.parts(location, nodes).times(present * activity)
     # The interpolant of a new field has only its sag to make up.
     variance = np.maximum(np.minimum(parts.excess, parts.sag) + parts.missing, 0)

@@ -10,7 +10,7 @@ from ..._typing import Array
 from .field import FittedField
 from .predictor import batches
 from .prior import correlation_root_of, mesh_correlation
-from .process import Independent, Process, scaled
+from .process import Process, scaled
 from .waves import Waves
 
 _LAGS = 1_000_000
@@ -65,7 +65,7 @@ class OffMesh(_Spectral):
 
 
 class ExactPrior(_Spectral):
-    """A new field. A fully specified model draws it as if its sites were independent."""
+    """A new field with the exact Matérn covariance, which no data tell of."""
 
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
         field, points, variance = self.fitted.field, self.placed.points[rows], self.variance[rows]
@@ -87,7 +87,4 @@ class ExactPrior(_Spectral):
         return covariance
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        if self.fitted.seamless:
-            return self._simulated(count, rng, whole=True)
-        root = correlation_root_of(self.fitted.field)
-        return Independent(self.variance, self.placed.points, root).draws(count, rng)
+        return self._simulated(count, rng, whole=True)

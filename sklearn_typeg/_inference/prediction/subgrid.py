@@ -34,7 +34,7 @@ class Subgrid:
     """
 
     def __init__(self, field: Field, training: Location) -> None:
-        self._field, operator = field, field.model.operator
+        operator = field.model.operator
         self._mesh = operator.mesh
         spectrum = operator.spectrum(field.values, field.noise_covariance)
         kappa = float(operator.kappa(field.values).min())
@@ -76,7 +76,7 @@ class Subgrid:
         point = np.einsum("nc,ncd->nd", weights, corners)
         first, second = np.triu_indices(weights.shape[1], 1)
         lags = np.hstack([corners - point[:, None], corners[:, first] - corners[:, second]])
-        distances = self._field.model.operator.distances(self._field.values, lags)
+        distances = self._mesh.lengths(lags)
         variogram = self._sill - self._covariance(distances).diagonal(0, -2, -1)
         to_corners, between = np.split(variogram, [weights.shape[1]], axis=1)
         sag = 2 * np.einsum("nc,ncp->np", weights[:, first] * weights[:, second], between)

@@ -14,10 +14,9 @@ from ..._model.field import Field, FieldModel
 from ..._runtime import Mapper
 from ..._threads import together
 from ..._typing import Array
-from ..gibbs import Chain, sweep_with_trend
+from ..gibbs import Chain
 from ..posterior import Mixing, Posterior, Weights
 from ..prediction.tables import Tables, Tabulator
-from ..trend import Trend, invert_information
 from .mixing import Watch
 from .settings import Plan, SamplerSettings
 
@@ -35,7 +34,6 @@ class Draws:
     mixings: list[Mixing]
     """For each replicate, with one draw to a row."""
     tables: list[Tables]
-    trend_information: Array | None
     per_covariance: int
     error: float = 0.0
     """The Monte Carlo error of the predicted means, as a share of their spread."""
@@ -50,7 +48,7 @@ def draw(
     field: Field, beta: Array, chains: list[list[Chain]], sampler: SamplerSettings, mapper: Mapper
 ) -> Draws:
     """Continue the chains, each a list by replicate."""
-    run = partial(_run, field, beta, chains, sampler.draws_trend, mapper)
+    run = partial(_run, field, beta, chains, mapper)
 
     def kept(plan: Plan) -> Draws:
         count, per_covariance = plan.n_draws, plan.per_covariance
@@ -61,11 +59,10 @@ def draw(
             mixings[code][number] = posterior.mixing
             tabulators[code].add(number, posterior, mean)
 
-        trends = run(count, plan.thinning, keep)
+        run(count, plan.thinning, keep)
         return Draws(
             [_stacked([own[number] for number in range(count)]) for own in mixings],
             [one.tables for one in tabulators],
-            _information(trends) if trends else None,
             per_covariance,
         )
 
@@ -87,41 +84,23 @@ def _run(
     field: Field,
     beta: Array,
     chains: list[list[Chain]],
-    draws_trend: bool,
     mapper: Mapper,
     count: int,
     thinning: int,
     visit: _Visit,
-) -> list[Trend]:
-    """Visit `count` draws, of which each chain gives a stretch. Returns any laws of beta."""
+) -> None:
+    """Visit `count` draws, of which each chain gives an equal share."""
 
     def swept(number: int, code: int, chain: Chain) -> None:
         visit(number, code, *next(chain.run(field, beta, 1, thinning=thinning)))
 
-    def stretch(own: list[Chain], numbers: Array) -> list[Trend]:
-        trends, codes = [], range(len(own))
+    def continued(own: list[Chain], numbers: Array) -> None:
         for number in numbers.tolist():
-            if draws_trend:  # All replicates then move together.
-                for _ in range(thinning):
-                    posteriors, trend = sweep_with_trend(own, field, mapper)
-                means = [one.mean(beta) for one in posteriors]
-                list(mapper(partial(visit, number), codes, posteriors, means))
-                trends.append(trend)
-            else:
-                list(mapper(partial(swept, number), codes, own))
-        return trends
+            list(mapper(partial(swept, number), range(len(own)), own))
 
     shares = np.array_split(np.arange(count), len(chains))
-    stretches = (partial(stretch, own, share) for own, share in zip(chains, shares))
-    each = together(*stretches, worthwhile=field.model.operator.is_large)
-    return [trend for trends in each for trend in trends]
-
-
-def _information(trends: list[Trend]) -> Array:
-    """beta's covariance is its mean one plus that of its means."""
-    covariance = np.mean([invert_information(trend.information) for trend in trends], axis=0)
-    covariance += np.cov([trend.beta for trend in trends], rowvar=False, ddof=0)
-    return invert_information(covariance)
+    runs = (partial(continued, own, share) for own, share in zip(chains, shares))
+    together(*runs, worthwhile=field.model.operator.is_large)
 
 
 def _stacked(draws: Sequence[Mixing]) -> Mixing:

@@ -138,9 +138,7 @@ class TypeGSearch:
             draws=draws.mixings if is_sampled(model, chains[0]) else None,
             r_hat=potential_scale_reduction(ascent.trace),
             restricted=problem.restricted,
-            trend_information=draws.trend_information,
             draws_per_covariance=draws.per_covariance,
-            smoothed=problem.description.automatic,
         )
         self.start.warn()
         if not self.start.maximum.converged:

@@ -8,18 +8,17 @@ from ..._description.type_g import TypeGField
 from ..gibbs import PER_COVARIANCE
 from ..problem import Problem
 
-_SPECIFIED_CHECK, _AUTOMATIC_CHECK, _EARLIEST_CHECK = 100, 50, 20
+_USUAL_CHECK, _EARLIEST_CHECK = 50, 20
 """Iterations. Shorter runs leave the estimates, and then the predictions, dependent on the seed."""
 _VALUES_PER_TOL = 200
 """The same error of the estimates, in standard errors, matters ever less to the predictions as
-the values grow in number. So beyond this many, an automatic model stops sooner."""
+the values grow in number. So beyond this many, the ascent stops sooner."""
 _FEWEST_DRAWS, _MOST_DRAWS, _STORED_NUMBERS = 40, 100, 400_000
 """The default number of draws falls between these as they come to fill that much memory."""
 _ERROR = 0.05
 """The Monte Carlo error of the predicted means to aim at, as a share of their spread."""
 _MOST_THINNING, _MOST_WORK = 8, 32_000
 """Sweeps for each draw, and those times the weights."""
-_SPECIFIED_THINNING = 3
 
 
 @dataclass(frozen=True)
@@ -46,27 +45,22 @@ class SamplerSettings:
     """Errors average out over a large map, so it may have this many times fewer sweeps."""
     least: Plan
     most: Plan
-    draws_trend: bool
-    """Whether the draws for prediction include beta, which costs a solve for each coefficient."""
 
     @classmethod
     def of(
         cls, problem: Problem[TypeGField], n_weights: int, n_draws: int | None
     ) -> "SamplerSettings":
-        """An automatic model is there for its predictions, and any other for its estimates too."""
-        size, automatic = n_weights * problem.data.n_replicates, problem.description.automatic
-        ease = max(problem.data.n_values / _VALUES_PER_TOL, 1) if automatic else 1
-        first_check = (_AUTOMATIC_CHECK if automatic else _SPECIFIED_CHECK) / np.sqrt(ease)
+        """The settings for a problem whose field has so many weights in each replicate."""
+        size = n_weights * problem.data.n_replicates
+        ease = max(problem.data.n_values / _VALUES_PER_TOL, 1)
         most = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
-        thinning = _SPECIFIED_THINNING if size * _MOST_THINNING < _MOST_WORK else 1
         return cls(
             max_iter=problem.settings.max_iter,
-            first_check=max(first_check, _EARLIEST_CHECK),
+            first_check=max(_USUAL_CHECK / np.sqrt(ease), _EARLIEST_CHECK),
             tol=ease * problem.settings.tol,
             ease=ease,
-            least=Plan(n_draws or _FEWEST_DRAWS) if automatic else Plan(most, thinning),
+            least=Plan(n_draws or _FEWEST_DRAWS),
             most=Plan(most, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING))),
-            draws_trend=problem.restricted and not automatic,
         )
 
     def plan(self, n_done: int, error: float) -> Plan:

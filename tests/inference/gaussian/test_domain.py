@@ -74,6 +74,8 @@ def test_the_variance_is_level_and_correlation_goes_round(nu):
     model = st.MaternSPDERegressor(domain=LAKE, nu=nu, fixed=fixed, mesh=3000).fit(X, y)
     field, mesh = model._fitted.on_mesh.field, model._fitted.on_mesh.mesh
     points = np.array([[0.25, 0.5], [0.25, 0.6], [0, 0], [1.3, 0.5], [0.499, 0.2], [0.501, 0.2]])
+    # Between its nodes a rough field's weights lack the variance that predictions add.
+    points[:2] = model.mesh_.nodes[cdist(points[:2], model.mesh_.nodes).argmin(axis=1)]
     projector = mesh.locate(model._fitted.frame.inward(points)).projector(
         len(field.model.operator.h)
     )
@@ -81,7 +83,7 @@ def test_the_variance_is_level_and_correlation_goes_round(nu):
     covariance *= model._fitted.encoding.scale**2
     assert_allclose(np.sqrt(np.diag(covariance)), 1, atol=0.1)
     assert covariance[0, 1] == pytest.approx(
-        reference.matern(0.1, np.sqrt(8 * nu) / 0.3, nu), abs=0.1
+        reference.matern(np.hypot(*(points[0] - points[1])), np.sqrt(8 * nu) / 0.3, nu), abs=0.1
     )
     assert abs(covariance[4, 5]) < 0.01
 
@@ -107,7 +109,7 @@ def test_along_a_straight_shore_the_covariance_is_that_of_the_images():
     weights = np.linalg.solve(full, levelled(sites, new))
     expected = np.sqrt(1 - (weights * levelled(sites, new)).sum(axis=0))
     assert np.abs((mean - weights.T @ values) / expected).max() < 0.1
-    assert rmse(std / expected, 1) < 0.04  # Fully specified, it sags within wider cells.
+    assert rmse(std / expected, 1) < 0.04
     assert_allclose(
         model.log_likelihood_, stats.multivariate_normal(cov=full).logpdf(values), atol=0.5
     )

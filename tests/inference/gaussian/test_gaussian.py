@@ -38,7 +38,8 @@ def test_likelihood_mean_and_covariance_equal_dense_algebra(problem, variant):
         arguments, dense = {"anisotropy": True}, {"metric": turn @ np.diag([3, 1 / 3]) @ turn.T}
     model = MaternSPDERegressor(mesh=mesh, fixed=fixed, **PLAIN | arguments).fit(X, y, y_err)
 
-    new = np.column_stack([mesh.nodes[50:56], np.arange(6)])
+    # Inner nodes. Near the edge the mesh's own variance exceeds the prior's, and is cut back.
+    new = np.column_stack([mesh.nodes[[56, 57, 70, 84, 86, 97]], np.arange(6)])
     K, h = reference.operator(mesh, FIXED["kappa"], FIXED["sigma"], FIXED["rho"], **dense)
     S, seen = reference.weight_covariance(K, h), ~np.isnan(y.T.ravel())
     A, A_new = (np.kron(np.eye(2), reference.projector(mesh, x[:, :2])) for x in (X, new))

@@ -107,10 +107,10 @@ def test_weather_alone_is_rarely_taken_for_a_cycle_or_a_drift(memory):
     assert np.mean(found) <= 0.2
 
 
-def test_a_fully_specified_model_has_a_cycle_only_if_asked():
+def test_a_plain_model_has_a_cycle_only_if_asked():
     X, y = weather(6, 60)
     frame, y = dated(X, "h"), y + seasons(X, 24)
-    model = st.MaternSPDERegressor(time="date", long_range=False, anisotropy=False)
+    model = st.MaternSPDERegressor(time="date", specification="plain")
     assert model._pilot(frame, y)[0].encoding.cycles is None
     assert model.set_params(period=1)._pilot(frame, y)[0].encoding.cycles is not None
 

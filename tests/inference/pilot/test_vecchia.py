@@ -67,7 +67,7 @@ def test_the_smoothness_is_recovered(nu):
     assert f"nu: {model.nu_:.3g} (chosen by BIC)" in model.summary()
 
 
-def test_a_fully_specified_model_estimates_the_smoothness_only_if_asked():
+def test_a_plain_model_estimates_the_smoothness_only_if_asked():
     X = np.random.default_rng(1).random((400, 2))
     y = exact_field(X, 2.0, 0.4, seed=3)
     assert MaternSPDERegressor(**PLAIN).fit(X, y).nu_ == 1

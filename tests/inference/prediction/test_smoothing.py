@@ -1,5 +1,7 @@
 """Spreads that do not show the mesh."""
 
+import pickle
+
 import numpy as np
 import pytest
 import reference
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from sklearn_typeg import MaternSPDERegressor
+from sklearn_typeg._inference.prediction import components
 from sklearn_typeg._mesh import Elements, Mesher
 from sklearn_typeg._mesh.rings import Rings
 
@@ -37,39 +40,36 @@ def roughness(std):
     return np.sqrt(np.mean(np.diff(std, 2) ** 2))
 
 
-def unsmoothed(model):
-    state = model.__getstate__()
-    del state["fitted"]["solution"]["smoothed"]
-    earlier = MaternSPDERegressor()
-    earlier.__setstate__(state)
-    return earlier
+def unsmoothed(model, monkeypatch):
+    """The same model with the interpolant's own variance, which sags within the cells."""
+    monkeypatch.setattr(components, "Smoothed", lambda inner, *_: inner)
+    return pickle.loads(pickle.dumps(model))
 
 
 LINE = np.linspace([0.1, 0.23], [0.9, 0.81], 2000)
 
 
-def test_in_space_it_has_the_shape_of_exact_kriging_and_has_few_kinks():
+def test_in_space_it_has_the_shape_of_exact_kriging_and_has_few_kinks(monkeypatch):
     X, y, _, _ = survey(3, n=100)
     model = MaternSPDERegressor(nu=1, long_range=False).fit(X, y)
-    std, earlier = (
-        x.predict(LINE, True, include_noise=False)[1] for x in (model, unsmoothed(model))
-    )
+    std = model.predict(LINE, True, include_noise=False)[1]
+    sagging = unsmoothed(model, monkeypatch).predict(LINE, True, include_noise=False)[1]
     own, cross = (model.covariance(cdist(x, X).ravel()).reshape(len(x), -1) for x in (X, LINE))
     own += model.nugget_std_**2 * np.eye(len(X))
     prior, ones = model.sigma_**2 * np.eye(len(LINE)), np.ones((len(LINE), 1))
     exact = np.sqrt(np.diag(reference.krige(own, y, ones[: len(X)], cross, prior, ones)[3]))
     assert np.corrcoef(std, exact)[0, 1] > 0.95
-    assert roughness(std) < 0.5 * roughness(earlier)
+    assert roughness(std) < 0.5 * roughness(sagging)
 
 
 @pytest.mark.parametrize("time", [2, 2.5, 7], ids=["on a step", "between two", "ahead"])
-def test_so_it_has_in_time_where_draws_and_covariances_still_agree_with_it(time):
+def test_so_it_has_in_time_where_draws_and_covariances_still_agree_with_it(time, monkeypatch):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.tile(rng.random((25, 2)), (6, 1)), np.repeat(np.arange(6), 25)])
     y = surface(0, [0.3, 0.3, 3], nu=1)(X) + 0.1 * rng.standard_normal(len(X))
     model = MaternSPDERegressor(time=2, mesh=230).fit(X, y)
     line = np.c_[LINE, np.full(len(LINE), time)]
-    std, earlier = (x.predict(line, True)[1] for x in (model, unsmoothed(model)))
-    assert roughness(std) < 0.5 * roughness(earlier)
+    std = model.predict(line, True)[1]
     assert_allclose(np.diag(model.predict(line[::200], return_cov=True)[1]), std[::200] ** 2)
     assert_allclose(model.sample_y(line[::200], 4000, 0).std(axis=1), std[::200], rtol=0.06)
+    assert roughness(std) < 0.5 * roughness(unsmoothed(model, monkeypatch).predict(line, True)[1])

@@ -218,11 +218,12 @@ def test_a_pile_is_told_from_rounding():
 
 @pytest.mark.filterwarnings("ignore:.*(converge|too coarse)")
 @pytest.mark.parametrize(
-    "arguments", [PLAIN, {"fixed": {"range": 1, "sigma": 1}}, {"bounds": False}]
+    ("arguments", "low"),
+    [(PLAIN, None), ({"bounds": False}, None), ({"fixed": {"range": 1, "sigma": 1}}, 0)],
 )
-def test_only_an_automatic_model_looks_for_bounds(arguments):
+def test_bounds_are_sought_unless_they_are_refused(arguments, low):
     model = TypeGFieldRegressor(mesh=150, max_iter=1, n_draws=1, **arguments).fit(*rain(n=60)[:2])
-    assert model.bounds_ == (None, None)
+    assert model.bounds_ == (low, None)
 
 
 @pytest.mark.parametrize(
