@@ -12,7 +12,7 @@ from common import external, main, show
 from joblib import Parallel, delayed
 
 import sklearn_typeg as st
-from sklearn_typeg._inference.type_g.fit import TypeGSearch
+from sklearn_typeg._fitting.type_g import TypeGSearch
 from sklearn_typeg._inference.type_g.rotation import profile
 from sklearn_typeg.datasets import load_pacific_northwest, make_field
 from sklearn_typeg.diagnostics import residual_nugget

@@ -11,7 +11,8 @@ from ._estimators.seasonal_trend import SeasonalTrendRegressor
 from ._estimators.spde_system import SPDESystemRegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._mesh import Mesh
-from ._public import _blank  # noqa: F401
+from ._public import _blank
+from ._storage import _stored_specification
 
 __version__ = "0.1.0"
 __all__ = [

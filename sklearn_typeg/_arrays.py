@@ -77,3 +77,11 @@ def is_date(value: Any) -> bool:
 def row_numbers(rows: Array) -> Array:
     """The same number for equal rows, counting from 0 in their sorted order."""
     return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+
+
+def as_tuples(value: Any) -> Any:
+    """An array, or nested lists, as nested tuples that compare equal. NaN becomes None."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple | range):
+        return tuple(map(as_tuples, value))
+    return None if isinstance(value, float) and np.isnan(value) else value

@@ -12,15 +12,15 @@ from sklearn.utils import Bunch
 
 from ._checks import check_number
 from ._data.targets import read_y
-from ._description.parameters import SMALLEST_STD
 from ._distribution import PredictiveDistribution, WarpedDistribution
-from ._estimators.arguments import check_normal
 from ._estimators.matern_spde import MaternSPDERegressor
+from ._estimators.spatial import SpatialEstimator
 from ._estimators.type_g import TypeGFieldRegressor
+from ._fitted import marginal
 from ._fitted.interface import single_field, spatial_model
-from ._fitted.separate import SeparateModels
-from ._model import marginal
+from ._fitted.outputs import OutputModels
 from ._model.field import Field
+from ._model.starts import SMALLEST_STD
 from ._runtime import random_generator
 from ._typing import Array
 from ._warnings import warn
@@ -138,13 +138,13 @@ def residual_nugget(
     """
     check_number("max_iter", max_iter, Integral, 1)
     model = clone(estimator)
-    check_normal(model, "residual_nugget")
+    _check_normal(model)
     if isinstance(model, MaternSPDERegressor) and model.dependence in (None, "conditional"):
         model.dependence = "triangular"  # A conditional output's nugget is not all its own.
     model.fit(X, y)
     if isinstance(model, MaternSPDERegressor):
         model._with(**_choices_of(model))
-    damping, last_step = 1.0, 0.0
+    damping, last_step = np.ones(()), np.zeros(())
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
         values = spatial_model(model).training_values().reshape(left_out.weights.shape[:-1])
@@ -241,7 +241,7 @@ def _fields(model: Any) -> list[tuple[Field, Array]]:
     fitted = single_field(model)
     if fitted.scope.time is not None:
         raise ValueError("The law of a field in time has no such form. Draw it with simulate.")
-    if not isinstance(fitted, SeparateModels):
+    if not isinstance(fitted, OutputModels):
         return [(fitted.on_mesh.field, np.diag(fitted.encoding.scale))]
     each = zip(fitted.models, fitted.mixing.T)
     return [(one.on_mesh.field, column[:, None] * one.encoding.scale) for one, column in each]
@@ -261,3 +261,10 @@ def _density(model: Any, grids: list[ArrayLike], outputs: list[int]) -> Array:
     return marginal.density(
         partial(_characteristic, fields), covariance, [np.ravel(x) for x in grids]
     )
+
+
+def _check_normal(model: Any) -> None:
+    """Refuse a model that has no residuals in the units of y."""
+    spatial = getattr(model, "estimator", model)
+    if isinstance(spatial, SpatialEstimator):
+        spatial._arguments().check_normal("residual_nugget")

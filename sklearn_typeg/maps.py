@@ -12,9 +12,8 @@ from sklearn.base import is_classifier
 from ._arrays import floats
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
-from ._fitted.interface import SingleField, scope_of, spatial_model
+from ._fitted.interface import SingleField, average_rates, scope_of, spatial_model
 from ._fitted.kriging import FittedKriging
-from ._fitted.rates import average_rates
 from ._maps.covariates import Covariates
 from ._maps.grid import Grid
 from ._maps.inputs import TIME, Inputs, crs_of

@@ -22,22 +22,18 @@ _DISCRETE = 0.25
 tail has no maximum (Fernandez and Steel 1999), and the fit is drawn to the tie well before that."""
 
 
-def bounds_of(argument: Any, targets: Targets, detect: bool) -> Array:
-    """Shape (2, p), and infinite where there is none, from the argument `bounds` or the data."""
-    bounds = np.repeat([[-np.inf], [np.inf]], targets.n_outputs, axis=1)
-    if detect:
-        for k, y in enumerate(targets.exact.T):
-            bounds[:, k] = low, high = _pile(y[~np.isnan(y)]), -_pile(-y[~np.isnan(y)])
-            if len(strays := np.flatnonzero((y < low) | (y > high))):
-                bound = low if y[strays[0]] < low else high
-                warn(
-                    f"Many values of {targets.describe(k)} are tied at {bound:.6g}, which is taken "
-                    f"for a bound, so {listed_rows(strays)} beyond it will count as lying there. "
-                    "If there is no such bound, give bounds=False."
-                )
-    elif are_given(argument):
-        given = given_bounds(argument, targets.n_outputs)
-        bounds = np.where(np.isnan(given), bounds, given)
+def found_bounds(targets: Targets) -> Array:
+    """The values at which each output piles up, shape (2, p), and infinite where there is none."""
+    bounds = np.empty((2, targets.n_outputs))
+    for k, y in enumerate(targets.exact.T):
+        bounds[:, k] = low, high = _pile(y[~np.isnan(y)]), -_pile(-y[~np.isnan(y)])
+        if len(strays := np.flatnonzero((y < low) | (y > high))):
+            bound = low if y[strays[0]] < low else high
+            warn(
+                f"Many values of {targets.describe(k)} are tied at {bound:.6g}, which is taken "
+                f"for a bound, so {listed_rows(strays)} beyond it will count as lying there. "
+                "If there is no such bound, give bounds=False."
+            )
     return bounds
 
 
@@ -55,7 +51,8 @@ def are_given(argument: Any) -> bool:
 
 
 def given_bounds(argument: Any, n_outputs: int) -> Array:
-    """Shape (2, p), with NaN for None."""
+    """The argument `bounds` in shape (2, p), and infinite where there is none."""
+    argument = argument if are_given(argument) else (None, None)
     try:
         low, high = (np.broadcast_to(np.array(x, dtype=float), n_outputs) for x in argument)
     except (TypeError, ValueError):
@@ -65,7 +62,7 @@ def given_bounds(argument: Any, n_outputs: int) -> Array:
         ) from None
     if ((low >= high) | (low == np.inf) | (high == -np.inf)).any():
         raise ValueError(f"In bounds=(low, high), low must lie below high; got {argument!r}.")
-    return np.array([low, high])
+    return np.array([np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)])
 
 
 def _pile(y: Array) -> float:

@@ -1,28 +1,79 @@
 """Which column of X means what."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._typing import Array
 from .names import default_coordinates, longitude_first
 from .points import PointColumns
+from .samples import Stacking
 from .table import Column, Roles, Table
+from .targets import Targets
 
 
-def field_roles(table: Table, estimator: Any, geometry: str | None = None) -> Roles:
-    """The roles that a spatial estimator's arguments give, unless a wrapper has set the table's.
+@dataclass(frozen=True, kw_only=True)
+class ColumnRoles:
+    """The arguments that say which column of X means what, by name or by position."""
 
-    A wrapper's `geometry` overrides the estimator's.
-    """
-    return table.roles or roles_of(
-        table,
-        estimator.coords,
-        geometry or estimator.geometry,
-        estimator.replicate,
-        any_number=estimator._any_dimension,
-        time=estimator.time,
-        exposure=estimator.exposure,
-    )
+    coords: Any = None
+    time: Column | None = None
+    replicate: Column | None = None
+    exposure: Column | None = None
+    geometry: str = "euclidean"
+    any_dimension: bool = False
+    """Whether there may be more than three coordinates."""
+    names: tuple[str, ...] = ()
+    """The names of all columns of X, if a fit has seen them."""
+
+    def in_table(self, table: Table) -> Roles:
+        """The positions of the columns, unless a wrapper has set the table's roles."""
+        return table.roles or roles_of(
+            table,
+            self.coords,
+            self.geometry,
+            self.replicate,
+            any_number=self.any_dimension,
+            time=self.time,
+            exposure=self.exposure,
+        )
+
+    def as_found(self, table: Table, roles: Roles) -> "ColumnRoles":
+        """The same roles by position. The points of a GeoDataFrame keep their name."""
+        coords = roles.coords if table.points is None else self.coords
+        return replace(
+            self,
+            coords=None if coords is None else tuple(np.array(coords, object, ndmin=1)),
+            time=roles.time,
+            replicate=roles.replicate,
+            exposure=roles.exposure,
+            names=tuple(table.names),
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """X as a fit sees it."""
+
+    table: Table
+    roles: Roles
+    geometry: str
+    stacking: Stacking | None = None
+    """How y was moved, if some outputs came as separate rows of one sample."""
+
+    @classmethod
+    def of(cls, X: Any, columns: ColumnRoles) -> "Rows":
+        table = Table.of(X)
+        return cls(table, columns.in_table(table), table.geometry(columns.geometry))
+
+    @property
+    def spherical(self) -> bool:
+        return self.geometry == "lonlat"
+
+    @property
+    def coordinates(self) -> Array:
+        return self.table.coordinates(self.roles.coords)
 
 
 def roles_of(
@@ -72,3 +123,18 @@ def _with_points(table: Table, points: PointColumns, listed: list[Any] | None) -
             f"Leave coords unset, or to add a third coordinate give [{points.name!r}, its column]."
         )
     return [*points.columns, *(table.position(column, "coords") for column in others)]
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """The arguments and the data of a fit that is made only if someone asks for it."""
+
+    arguments: dict[str, Any]
+    rows: Rows
+    y: Targets
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any], rows: Rows, y: Targets) -> "Deferred":
+        """The fit to a copy of X's own columns, and to y without any censoring."""
+        copied = replace(y, values=y.values.copy(), censored=None)
+        return cls(arguments, replace(rows, table=rows.table.plain_copy()), copied)

@@ -4,7 +4,7 @@ They are if their site, time, replicate and covariates agree to within rounding,
 change of CRS leaves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from zlib import crc32
 
@@ -106,14 +106,14 @@ class Stacking:
 
     @classmethod
     def of(
-        cls, table: Table, roles: Roles, kinds: list[str] | None, y: Array, spherical: bool
+        cls, table: Table, roles: Roles, categories: Collection[int], y: Array, spherical: bool
     ) -> "Stacking | None":
-        """None if no rows are to be joined. `kinds` are those of the covariates' effects."""
+        """None if no rows are to be joined. `categories` are the positions of those columns."""
         measured = ~np.isnan(y)
         rows = np.flatnonzero(measured.any(axis=1) & ~measured.all(axis=1))
         if len(rows) < 2:
             return None
-        keys = _keys(table, roles, kinds)
+        keys = _keys(table, roles, categories)
         sites = keys[measured[:, measured.sum(axis=0).argmax()], : len(roles.coords)]
         precision = Precision.of(keys[rows], sites, roles.time is not None, spherical)
         sample = _samples(precision.scaled(keys[rows]))
@@ -168,15 +168,15 @@ class Stacking:
         return replace(found, means=found.means + gaps, stds=found.stds + gaps).distribution()
 
 
-def _keys(table: Table, roles: Roles, kinds: list[str] | None) -> Array:
+def _keys(table: Table, roles: Roles, categories: Collection[int]) -> Array:
     """Each row's key; see `Precision`."""
     columns = [table.coordinates(roles.coords)]
     columns += [] if roles.time is None else [table.days(roles.time)]
     columns.append(table.codes(roles.replicate, []))
     if table.identity is not None:
         return np.column_stack([*columns, table.identity])
-    for column, kind in zip(roles.covariates, kinds or ["linear"] * len(roles.covariates)):
-        labelled = kind == "category"
+    for column in roles.covariates:
+        labelled = column in categories or table.is_categorical(column)
         columns.append(table.places(column, []) if labelled else table.numbers([column], gaps=True))
     return np.column_stack(columns)
 

@@ -1,8 +1,7 @@
 """Training data that are legal but almost surely not what was meant."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,15 +19,13 @@ beyond the second it is left out, since a mesh that reached it could not resolve
 _NAMED_ROWS = 10
 
 
-def screen_columns(table: Table, roles: Roles, effects: Any) -> list[TimeColumn]:
+def screen_columns(table: Table, roles: Roles, declared: Collection[int]) -> list[TimeColumn]:
     """Warn of no-data codes and misread times, and give the columns of times.
 
-    The levels of a category may be any numbers, whether its type or `effects` makes it one.
+    The levels of a category may be any numbers, whether its type makes it one or it is `declared`.
     """
     if table.roles:
         return []
-    given = effects.items() if isinstance(effects, Mapping) else ()
-    declared = [table.position(column, "effects") for column, kind in given if kind == "category"]
     for column in roles.covariates:
         if column not in declared and not table.is_categorical(column):
             remedy = "Mark those values as NaN."

@@ -45,6 +45,13 @@ class Targets:
         names = [self.names[k] for k in outputs if self.names]
         return Targets(self.values[:, outputs], self.errors[:, outputs], names, sides)
 
+    def with_values(self, values: Array, errors: Array, sides: Array | None = None) -> "Targets":
+        """Other values of the same outputs, from arrays of shape (n, p)."""
+        shape = self.values.shape
+        censored = None if sides is None else sides.reshape(shape)
+        errors = np.nan_to_num(errors).reshape(shape)
+        return Targets(values.reshape(shape), errors, self.names, censored)
+
     def name_of(self, k: int) -> str:
         return f"column {self.names[k]!r}" if self.names else f"column {k}"
 

@@ -14,14 +14,11 @@ _COLLINEAR = 1e-7
 """A smaller singular value would leave its coefficient with hardly a correct digit."""
 
 
-def held_trend(fixed: Mapping[str, Any], fit_intercept: bool, p: int, q: int) -> Array:
+def held_trend(fixed: Mapping[str, Any], p: int, q: int) -> Array:
     """Each output's intercept and coefficients, with NaN for those to estimate."""
-    if not fit_intercept and np.any(np.nan_to_num(fixed.get("intercept", 0.0))):
-        raise ValueError("fixed['intercept'] contradicts fit_intercept=False. Drop one of them.")
-    intercept = fixed.get("intercept", np.nan) if fit_intercept else 0.0
     held = np.column_stack(
         [
-            broadcast("fixed['intercept']", intercept, (p,)),
+            broadcast("fixed['intercept']", fixed.get("intercept", np.nan), (p,)),
             broadcast("fixed['coef']", fixed.get("coef", np.nan), (p, q)),
         ]
     )

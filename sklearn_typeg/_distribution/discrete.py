@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._typing import Array
 from .single import SingleComponent
 
-Terms = Callable[[Array, Array], list[Array]]
+_Summands = Callable[[Array, Array], list[Array]]
 """Functions of a count k, less the median, and of the cdf at k."""
 
 LARGEST_COUNT = 2.0**52
@@ -28,7 +28,7 @@ class DiscreteDistribution(SingleComponent):
 
     def __init__(self, shape: tuple[int, ...], most: Array | float = np.inf) -> None:
         super().__init__(shape)
-        self._most, self._all = np.broadcast_to(most, shape).ravel(), np.arange(self.weights.size)
+        self._most = np.broadcast_to(most, shape).ravel()
 
     @abstractmethod
     def _cdf(self, index: Array, k: Array) -> Array:
@@ -58,10 +58,6 @@ class DiscreteDistribution(SingleComponent):
         logs = np.where(np.isnan(y), np.nan, -np.inf)
         logs[possible] = self._log_mass(index[possible], y[possible])
         return logs.reshape(shape)
-
-    def _paired(self, given: Array) -> tuple[Array, Array, tuple[int, ...]]:
-        index, given = np.broadcast_arrays(self._all.reshape(self._shape), given)
-        return index.ravel(), given.ravel(), index.shape
 
     def _cdf_anywhere(self, index: Array, k: Array) -> Array:
         cdf = np.where(np.isnan(k), np.nan, k >= 0)
@@ -118,7 +114,9 @@ class DiscreteDistribution(SingleComponent):
         (squares,) = self._sums(lambda _, cdf: [(1 - cdf) ** 2], 0 * self._end, self._end)
         return np.maximum(2 * (self.mean() - squares.reshape(self._shape)), 1e-150)
 
-    def _sums(self, terms: Terms, start: Array, end: Array, index: Array | None = None) -> Array:
+    def _sums(
+        self, terms: _Summands, start: Array, end: Array, index: Array | None = None
+    ) -> Array:
         """Of each term over the counts from `start` to before `end`.
 
         A run of counts is summed as the parabola through its ends and its middle, which is exact

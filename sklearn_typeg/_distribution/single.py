@@ -14,6 +14,7 @@ class SingleComponent(PredictiveDistribution, ABC):
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.weights, self._shape = np.ones((*shape, 1)), shape
+        self._all = np.arange(self.weights.size)
 
     @abstractmethod
     def _moments(self) -> tuple[Array, Array]:
@@ -33,3 +34,8 @@ class SingleComponent(PredictiveDistribution, ABC):
 
     def std(self) -> Array:
         return self.stds[..., 0]
+
+    def _paired(self, given: Array) -> tuple[Array, Array, tuple[int, ...]]:
+        """The flat index of each value, what is `given` for it, and their common shape."""
+        index, given = np.broadcast_arrays(self._all.reshape(self._shape), given)
+        return index.ravel(), given.ravel(), index.shape

@@ -1,18 +1,26 @@
-"""Checking the constructors' arguments."""
+"""The constructors' arguments: checking them, and reading those of any estimator alike."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any
-
-from sklearn.base import is_classifier
+from typing import Any, Self
 
 from .._checks import check_choice, check_number
+from .._data.roles import ColumnRoles, Rows
+from .._families import FAMILIES
+from .._families.family import Family
+from .._fitting.problem import Settings
 from .._linalg import SOLVERS
 from .._mesh import GEOMETRIES
 from .._model.nugget import NUGGET_NOISES, NUGGETS
+from .._runtime import random_generator
+from .._specification import AnySpecification, Written
+from .._terms.covariates import kinds_of
+from .._terms.effects import Levels
 
 Choices = Mapping[str, tuple[Any, ...]]
 
+_ROLES = ("coords", "time", "replicate", "exposure", "geometry")
 _SWITCH = (True, False)
 _CHOICES: Choices = {
     "geometry": GEOMETRIES,
@@ -23,7 +31,6 @@ _CHOICES: Choices = {
     "anisotropy": ("auto", *_SWITCH),
     "warp": (None, "auto", "log", False),
     "local_scale": (None, "auto", *_SWITCH),
-    "specification": (None, "plain"),
     "fit_intercept": _SWITCH,
     "warm_start": _SWITCH,
 }
@@ -41,20 +48,174 @@ _NUMBERS = {
 }
 
 
-def check_normal(estimator: Any, user: str) -> None:
-    """Refuse a model of counts or classes, for a `user` that needs residuals in the units of y."""
-    arguments = vars(estimator)
-    if is_classifier(estimator) or arguments.get("family", "normal") != "normal":
-        raise ValueError(
-            f"{user} needs measurements, and so family='normal'. Fit counts or classes with the "
-            "estimator alone, whose `effects` may bend and interact."
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """A spatial estimator's arguments. The defaults are what one does that lacks an argument."""
+
+    title: str = ""
+    sampled: bool = False
+    """Whether the estimator has type G noise, and is fitted by sampling."""
+    shrinks: bool = False
+    """Whether the covariates' effects are "auto" by default."""
+    any_dimension: bool = False
+    explicit: frozenset[str] = frozenset()
+    """The arguments that make a choice: those that are neither at their default nor "auto"."""
+
+    coords: Any = None
+    replicate: Any = None
+    time: Any = None
+    period: Any = None
+    domain: Any = None
+    geometry: str = "euclidean"
+    family: str = "normal"
+    exposure: Any = None
+    fit_intercept: bool = True
+    effects: Any = None
+    mesh: Any = "auto"
+    nu: Any = None
+    long_range: bool | str = "auto"
+    anisotropy: Any = "auto"
+    warp: str | bool | None = False
+    local_scale: str | bool | None = False
+    bounds: Any = False
+    dependence: str | None = None
+    noise: Any = "nig"
+    construction: str = "G4"
+    nugget_noise: str = "normal"
+    shrinkage: float = 1.0
+    nugget: str = "independent"
+    fixed: Mapping[str, Any] | None = None
+    specification: Any = None
+    solver: str = "auto"
+    n_chains: int = 1
+    n_draws: int | None = None
+    max_iter: int = 100
+    tol: float = 1e-3
+    n_jobs: int | None = None
+    verbose: int = 0
+    random_state: Any = None
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], defaults: Mapping[str, Any], **traits: Any) -> Self:
+        """Read an estimator's attributes. Any given specification supplies the columns' roles."""
+        given = {one.name: values[one.name] for one in fields(cls) if one.name in values}
+        explicit = frozenset(
+            name
+            for name, value in given.items()
+            if not (isinstance(value, str | Real | None) and value in (defaults.get(name), "auto"))
+        )
+        arguments = cls(**given | traits, explicit=explicit)
+        if arguments.given is None:
+            return arguments
+        first = arguments.given.joint[0]
+        supplied = {name: getattr(first.columns, name) for name in _ROLES} | {"mesh": first.mesh}
+        supplied["family"] = next(k for k, kind in FAMILIES.items() if kind is type(first.family))
+        if first.field.domain is not None:
+            supplied["domain"] = {
+                "type": "MultiPolygon",
+                "coordinates": first.field.domain.polygons,
+            }
+        return replace(
+            arguments, **{k: x for k, x in supplied.items() if k not in {*explicit, *traits}}
         )
 
+    @property
+    def given(self) -> AnySpecification | None:
+        """The argument `specification`, if it is that of a fitted model."""
+        return self.specification if isinstance(self.specification, Written) else None  # type: ignore[return-value]
 
-def check_arguments(estimator: Any) -> None:
-    """Check whichever of the shared arguments an estimator has, and its own `_choices`."""
-    arguments = vars(estimator)
-    for name, allowed in {**_CHOICES, **estimator._choices}.items():
+    @property
+    def is_plain(self) -> bool:
+        """Whether every choice that the arguments leave open is refused."""
+        return isinstance(self.specification, str)
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the model has heavy tails that withstand wild values of y."""
+        return self.sampled and self.family == "normal"
+
+    @property
+    def columns(self) -> ColumnRoles:
+        roles = {name: getattr(self, name) for name in _ROLES}
+        return ColumnRoles(**roles, any_dimension=self.any_dimension)
+
+    @property
+    def family_class(self) -> type[Family]:
+        return FAMILIES[self.family]
+
+    @property
+    def usual_effect(self) -> str:
+        """The kind of effect of a numeric column that `effects` does not name."""
+        if isinstance(self.effects, str):
+            return self.effects
+        return "auto" if self.shrinks and self.fit_intercept and not self.is_plain else "linear"
+
+    @property
+    def settings(self) -> Settings:
+        """How the fit is to run. A type G estimator's `tol` keeps its proportion in Newton's."""
+        shared = ("title", "solver", "max_iter", "n_chains", "n_draws", "n_jobs", "verbose")
+        settings = Settings(**{x: getattr(self, x) for x in shared}, tol=self.tol)
+        if not self.sampled:
+            return settings
+        tol, rng = (
+            Settings.tol * self.tol / Settings.ascent_tol,
+            random_generator(self.random_state),
+        )
+        return replace(settings, tol=tol, ascent_tol=self.tol, random_state=rng)
+
+    def categories(self, rows: Rows) -> list[int]:
+        """The positions of the columns that `effects` or the specification makes categories."""
+        named = self.effects.items() if isinstance(self.effects, Mapping) else ()
+        kinds = {rows.table.position(column, "effects"): kind for column, kind in named}
+        terms = self.given.joint[0].effects if self.given else ()
+        levels = [term.covariate for term in terms if isinstance(term, Levels)]
+        specified = {k: "category" for j, k in enumerate(rows.roles.covariates) if j in levels}
+        return [k for k, kind in (specified | kinds).items() if kind == "category"]
+
+    def kinds(self, rows: Rows) -> list[str]:
+        """Each covariate's kind of effect."""
+        effects = self.effects
+        if self.given and (isinstance(effects, Mapping) or effects in (None, "auto", "linear")):
+            named = effects if isinstance(effects, Mapping) else {}
+            effects = {**named, **dict.fromkeys(self.categories(rows), "category")}
+        return kinds_of(rows.table, rows.roles, effects, self.usual_effect)
+
+    def check_family(self) -> None:
+        """Refuse the arguments that have no meaning for the family."""
+        check_choice("family", self.family, tuple(FAMILIES))
+        if self.exposure is not None and not self.family_class.takes_exposure:
+            raise ValueError(
+                "exposure needs a family of counts, such as family='poisson'. Otherwise divide y "
+                "by it yourself."
+            )
+        for name, allowed in self.family_class.allowed.items():
+            value = getattr(self, name)
+            if not (isinstance(value, str | bool | None) and value in allowed):
+                raise ValueError(
+                    f"With family={self.family!r}, {name} must be one of {allowed}; got {value!r}."
+                )
+        if self.given is None:
+            self.family_class.check_held(self.fixed or {})
+
+    def check_normal(self, user: str) -> None:
+        """Refuse a family that has no residuals in the units of y, for a `user` that needs them."""
+        if self.family != "normal":
+            raise ValueError(
+                f"{user} needs measurements, and so family='normal'. Fit counts or classes with "
+                "the estimator alone, whose `effects` may bend and interact."
+            )
+
+
+def check_arguments(arguments: Mapping[str, Any], choices: Choices) -> None:
+    """Check whichever of the shared arguments an estimator has, and its own `choices`."""
+    given = arguments.get("specification")
+    if not (
+        given is None or isinstance(given, Written) or (isinstance(given, str) and given == "plain")
+    ):
+        raise ValueError(
+            f"specification must be None, 'plain' or a model's specification_; got {given!r}."
+        )
+    for name, allowed in {**_CHOICES, **choices}.items():
         if name in arguments:
             check_choice(name, arguments[name], allowed)
     for name, (kind, least, optional) in _NUMBERS.items():

@@ -1,5 +1,6 @@
 """What every estimator shares: its place in scikit-learn, and its one fitted model."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._fitted.interface import Fitted
 from .._public import reduce_publicly
 from .._typing import Array
 from .arguments import Choices, check_arguments
-from .coefficients import Coefficients
+from .coefficients import SlopesAttribute
 
 
 class Estimator(BaseEstimator):
@@ -25,10 +26,10 @@ class Estimator(BaseEstimator):
 
     _choices: ClassVar[Choices] = {}
     _fitted: Fitted
-    coef_: Any = Coefficients()
+    coef_: Any = SlopesAttribute()
 
     def _check_arguments(self) -> None:
-        check_arguments(self)
+        check_arguments(vars(self), self._choices)
 
     def _with(self, **arguments: Any) -> Self:
         """Set arguments. Unlike `set_params`, it takes those that a subclass does not offer."""
@@ -38,13 +39,13 @@ class Estimator(BaseEstimator):
     def _begin_fit(self, X: ArrayLike) -> Table:
         """Check the arguments, and forget the last fit."""
         self._check_arguments()
-        for name in left_by_fit(self):
+        for name in [x for x in vars(self) if x.endswith("_") or x in _storage.STATE]:
             delattr(self, name)
         return Table.read(self, X, reset=True)
 
-    def _screen(self, table: Table, roles: Roles, effects: Any = None) -> None:
-        """Warn of suspect columns. `effects` is the argument of that name."""
-        self._times = screen_columns(table, roles, effects)
+    def _screen(self, table: Table, roles: Roles, categories: Collection[int] = ()) -> None:
+        """Warn of suspect columns, other than those that are declared to be `categories`."""
+        self._times = screen_columns(table, roles, categories)
 
     def _read(self, X: ArrayLike) -> Table:
         """X for a fitted estimator."""
@@ -113,11 +114,6 @@ def allowing_gaps(tags: Tags, coords: Any) -> Tags:
     """
     tags.input_tags.allow_nan = coords is not None
     return tags
-
-
-def left_by_fit(estimator: Estimator) -> dict[str, Any]:
-    """Its fitted attributes, public and private."""
-    return {k: x for k, x in vars(estimator).items() if k.endswith("_") or k in _storage.STATE}
 
 
 def squeezed(array: Array, axis: int) -> Array:

@@ -1,40 +1,35 @@
 """The Matérn-SPDE classifier."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
-from sklearn.utils import Tags
 
 from .._data.classes import read_classes, read_labels
 from .._data.labels import canonical
+from .._data.roles import Rows
+from .._data.targets import Targets, read_targets
 from .._distribution import PredictiveDistribution
-from .._fitted.classes import Classes
-from .._fitted.interface import SingleField, single_field
+from .._fitted.interface import single_field
 from .._fitted.summary import Summary, summarise
 from .._fitted.terms import TermPrediction
 from .._mesh import Mesh
+from .._specification import AnySpecification, SpecificationByOutput
 from .._typing import Array
-from .base import Estimator, allowing_gaps, left_by_fit
+from .arguments import Arguments
 from .docstrings import shared_docstring
-from .matern_spde import MaternSPDERegressor
+from .matern_family import MaternEstimator
 from .spatial import forecast_at, terms_at
 
 _OF_OUTPUTS = ("rho_", "theta_", "long_rho_", "lasting_rho_", "correlation_", "nugget_")
 """The beginnings of the regressor's attributes that have no meaning for classes."""
 
 
-class _Logistic(MaternSPDERegressor):
-    """The regressor that does the work."""
-
-    _shrinks, _title = True, "MaternSPDEClassifier"
-
-
 @shared_docstring
-class MaternSPDEClassifier(ClassifierMixin, Estimator):
+class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
     """Presence or classes, from a logistic regression with a Gaussian Matérn field on a mesh.
 
     It is fitted by expectation propagation, and its probabilities allow for the uncertainty of the
@@ -58,6 +53,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
 
     Attributes
     ----------
+    %(specification_attribute)s
     classes_ : ndarray of shape (n_classes,)
         The labels, sorted.
     intercept_, coef_, sigma_ : float or ndarray
@@ -86,7 +82,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
     (5, 2)
     """
 
-    _fitted: SingleField
+    _traits: ClassVar[Mapping[str, Any]] = {"family": "binomial", "shrinks": True}
 
     def __init__(
         self,
@@ -104,7 +100,7 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
         long_range: bool | str = "auto",
         anisotropy: bool | str = "auto",
         fixed: Mapping[str, Any] | None = None,
-        specification: str | None = None,
+        specification: Any = None,
         solver: str = "auto",
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -150,18 +146,34 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
         -------
         self
         """
-        arguments = {name: getattr(self, name) for name in MaternSPDEClassifier().get_params()}
-        regressor = _Logistic(family="binomial", **arguments)
-        if self.warm_start and self.__sklearn_is_fitted__():
-            regressor._fitted = self._fitted
-        classes, codes = read_classes(y, self._begin_fit(X).n_rows)
-        present = 1.0 * (codes == 1 if len(classes) == 2 else codes[:, None] == range(len(classes)))
-        fitted = left_by_fit(regressor.fit(X, present))
-        self.__dict__.update({k: x for k, x in fitted.items() if not k.startswith(_OF_OUTPUTS)})
-        self.classes_ = classes
-        if len(classes) > 2:
-            self._fitted = Classes.of(fitted["_fitted"], list(map(str, classes)))
+
+        def presences(n_rows: int) -> Targets:
+            """Whether each row is of the second of two classes, or of each of more."""
+            self.classes_, codes = read_classes(y, n_rows)
+            count = len(self.classes_)
+            return read_targets(
+                1.0 * (codes == 1 if count == 2 else codes[:, None] == range(count)), None, n_rows
+            )
+
+        self._fit(X, presences)
+        for name in [name for name in vars(self) if name.startswith(_OF_OUTPUTS)]:
+            delattr(self, name)
         return self
+
+    def _specification(self, arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
+        classes, given = tuple(map(str, self.classes_)) * (y.n_outputs > 1), arguments.given
+        if given and (
+            getattr(given, "classes", ()) != classes or not given.joint[0].family.has_trials
+        ):
+            raise ValueError(
+                f"The specification is not that of a classifier of {self.classes_.tolist()}. Give "
+                "the same classes, or leave specification unset."
+            )
+        specification = super()._specification(arguments, rows, y)
+        if isinstance(specification, SpecificationByOutput) or not classes:
+            return specification
+        each = tuple(map(specification.of_output, range(len(classes))))
+        return SpecificationByOutput(each, classes=classes, scales_logits=None)
 
     def predict(self, X: ArrayLike) -> Array:
         """The likeliest class of each row.
@@ -214,9 +226,6 @@ class MaternSPDEClassifier(ClassifierMixin, Estimator):
     def summary(self, *, standard_errors: bool = True) -> Summary:
         """What was chosen automatically, and the estimates with their standard errors."""
         return summarise(single_field(self), type(self).__name__, standard_errors)
-
-    def __sklearn_tags__(self) -> Tags:
-        return allowing_gaps(super().__sklearn_tags__(), self.coords)
 
     def _probabilities(self, X: ArrayLike) -> PredictiveDistribution:
         """The distribution of the second class's probability, or of each of more than two."""

@@ -6,7 +6,7 @@ from typing import Any
 from .._warnings import warn
 
 
-class Coefficients:
+class SlopesAttribute:
     """The trend's slopes: one for each covariate, and not one for each column of X."""
 
     def __get__(self, estimator: Any, owner: type | None = None) -> Any:

@@ -1,19 +1,19 @@
 """The regressor for outputs conditioned on one another."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, ClassVar
 
-from numpy.typing import ArrayLike
-
-from .._description.conditional import ConditionalField, edges_of
-from .._description.dense import with_nu
-from .._inference.dense.search import fit_conditional
+from .._data.roles import Rows
+from .._data.targets import Targets
 from .._mesh import Mesh
-from .._model.conditional import INTERACTIONS
-from .arguments import Choices
+from .._specification import AnySpecification
+from .._terms.conditional import INTERACTIONS, ConditionalField, edges_of
+from .._terms.dense import with_nu
+from .arguments import Arguments, Choices
 from .docstrings import shared_docstring
-from .many_outputs import many, share_of
-from .spatial import SpatialRegressor, keep, settings_of
+from .request import requested
+from .spatial import SpatialRegressor
 
 
 @shared_docstring
@@ -94,22 +94,13 @@ class ConditionalMaternRegressor(SpatialRegressor):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _keep_output(self, k: int, p: int) -> None:
-        self.nu = share_of("nu", self.nu, k, p)
-        self.parents = None
-
-    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
-        if many(y) and self.interaction == "none" and self.nugget == "independent":
-            return self._fit_separately(X, y, y_err)
-        with self._training(X, y, y_err) as training:
-            edges = edges_of(self.parents, training.encoding.outputs, training.units.n_outputs)
-            field = ConditionalField(
-                interaction=self.interaction,
-                edges=edges[:0] if self.interaction == "none" else edges,
-                latitude=training.latitude,
-                nugget=training.nugget(self.nugget),
-            )
-            fixed = with_nu(self.fixed, self.nu, training.units.n_outputs)
-            problem = training.problem(field, fixed, settings_of(self), self.mesh)
-            keep(self, training.encoding, fit_conditional(problem))
-        return self
+    def _specification(self, arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
+        edges = edges_of(self.parents, y.names, y.n_outputs)
+        field = ConditionalField(
+            n_outputs=y.n_outputs,
+            interaction=self.interaction,
+            edges=edges[:0] if self.interaction == "none" else edges,
+        )
+        return requested(
+            replace(arguments, fixed=with_nu(self.fixed, self.nu, y.n_outputs)), rows, y, field
+        )

@@ -2,8 +2,6 @@
 
 from typing import TypeVar
 
-from .spatial import SpatialRegressor
-
 _Class = TypeVar("_Class", bound=type)
 
 _PARAGRAPHS = {
@@ -101,11 +99,16 @@ _PARAGRAPHS = {
     fixed : dict, optional
         Parameters to hold, by attribute name without the underscore and in your units, such as
         ``{"nugget_std": 0.1}``. NaN leaves one entry free.""",
-    "specification": """specification : {None, "plain"}, default=None
+    "specification": """specification : None, "plain" or a ``specification_``, default=None
         None makes from the data every choice that the other arguments leave open. "plain" says no
         to each of them, which gives the papers' model: one isotropic field with nu = 2 - d/2,
-        straight slopes, triangular dependence, and no warp, local scale, bounds or cycles. An
-        argument that is not at its default still holds.""",
+        straight slopes, triangular dependence, and no warp, local scale, bounds or cycles. Another
+        model's ``specification_`` is fitted as it stands, with no search, to data with the same
+        columns. In each case, an argument that is not at its default still holds.""",
+    "specification_attribute": """specification_ : object
+        The model that was fitted, without its estimates. It prints as an equation, and compares
+        with ``==``. Its ``names`` list what can be left out, and ``without(*names)`` gives a copy
+        that lacks those.""",
     "solver": """solver : {"auto", "builtin", "cholmod"}, default="auto"
         The sparse Cholesky solver. "auto" is the built-in one, which measures faster.""",
     "newton": """max_iter : int, default=100
@@ -173,9 +176,7 @@ _PARAGRAPHS = {
 
 
 def shared_docstring(estimator: _Class) -> _Class:
-    """Fill the ``%(name)s`` fields of a class's docstring, and give `fit` that of its base."""
-    fit = vars(estimator)["fit"]
-    fit.__doc__ = fit.__doc__ or SpatialRegressor.fit.__doc__
+    """Fill the ``%(name)s`` fields of a class's docstring."""
     if estimator.__doc__:
         # Python 3.13 removes the indentation of docstrings; earlier versions keep it.
         indent = "\n    " if "\n    Parameters" in estimator.__doc__ else "\n"

@@ -1,25 +1,12 @@
 """The Gaussian Matérn-SPDE regressor."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-from numpy.typing import ArrayLike
-
-from .._data.training import AnyEncoded, Encoded, Source, Training
-from .._description.matern import MaternField
-from .._inference.gaussian.search import fit_matern, solve
-from .._inference.problem import Problem
 from .._mesh import Mesh
-from .._typing import Array
-from .._warnings import collecting
 from .arguments import Choices
-from .choices import MaternChoices, bounds_for
 from .docstrings import shared_docstring
-from .many_outputs import share_of
-from .matern_family import MaternRegressor, shared_fields
-from .piloting import after_pilot
-from .spatial import fitting, keep, settings_of
+from .matern_family import MaternRegressor
 
 
 @shared_docstring
@@ -49,6 +36,7 @@ class MaternSPDERegressor(MaternRegressor):
 
     Attributes
     ----------
+    %(specification_attribute)s
     %(matern_attributes)s
     %(anisotropy_attributes)s
     %(shape_attributes)s
@@ -90,7 +78,7 @@ class MaternSPDERegressor(MaternRegressor):
         dependence: str | None = None,
         nugget: str = "independent",
         fixed: Mapping[str, Any] | None = None,
-        specification: str | None = None,
+        specification: Any = None,
         solver: str = "auto",
         max_iter: int = 100,
         tol: float = 1e-3,
@@ -126,44 +114,3 @@ class MaternSPDERegressor(MaternRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
-
-    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
-        return self._fit(X, y, y_err, None)
-
-    def _fit_jointly(self, source: Source) -> None:
-        with fitting(source) as training:
-            training, problem = self._piloted(training)
-            keep(self, training.encoding, solve(fit_matern, problem))
-
-    def _pilot(self, X: Any, y: Array) -> tuple[Training, Problem[MaternField]]:
-        """Only what is settled before there is a mesh, and without any warning."""
-        with collecting(), self._training(X, y, None) as training:
-            return self._piloted(training)
-
-    def _piloted(self, encoded: AnyEncoded) -> tuple[AnyEncoded, Problem[MaternField]]:
-        choices = MaternChoices.of(self, encoded.units.n_outputs)
-        return after_pilot(
-            encoded,
-            self._problem,
-            choices.warps,
-            bounds_for(self, encoded.targets),
-            period=self.period,
-            seeks_cycles=choices.seeks_cycles,
-        )
-
-    def _problem(self, training: Encoded) -> Problem[MaternField]:
-        shared = shared_fields(
-            self, MaternChoices.of(self, training.units.n_outputs), training.units
-        )
-        field = MaternField(**shared, nugget=training.nugget(self.nugget))
-        return training.problem(field, self.fixed, settings_of(self), self.mesh)
-
-    def _with_own_effects(self, source: Source) -> Source:
-        """The source of a type G fit, as this estimator would have read it."""
-        return replace(source, kinds=self._effect_kinds(source.table, source.roles, source.held))
-
-    def _keep_output(self, k: int, p: int) -> None:
-        self.nu = share_of("nu", self.nu, k, p)
-
-    def _gaussian_estimator(self) -> Self:
-        return self

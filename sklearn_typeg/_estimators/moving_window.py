@@ -14,30 +14,30 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_number
 from .._data.aliasing import Aliasing
-from .._data.bounds import are_given
-from .._data.covariates import kinds_of
 from .._data.layout import Layout
 from .._data.region import Region
-from .._data.roles import field_roles
+from .._data.roles import Rows
 from .._data.screening import screened
-from .._data.table import Roles, Table
+from .._data.table import Table
 from .._data.targets import Targets, read_targets
 from .._data.times import TimeColumn
-from .._description.conditional import edges_of
 from .._distribution import PredictiveDistribution
+from .._families.family import Family
+from .._families.normal import Normal, positive_values
 from .._fitted.peaks import warn_of_peaks
 from .._mesh import GEOMETRIES
 from .._storage.checkpoints import Checkpoints
+from .._terms.conditional import edges_of
 from .._typing import Array
+from .._warnings import collecting
 from .._windows.boxes import default_side
 from .._windows.fitted import FittedWindows
-from .._windows.layout import Rows, WindowLayout
+from .._windows.layout import WindowLayout, WindowRows
 from .._windows.run import run
 from .._windows.table import report, window_table
 from .._windows.tiling import Tiling
-from .arguments import Choices, check_normal
+from .arguments import Arguments, Choices
 from .base import Regressor, squeezed
-from .choices import bounds_for, positive_values
 from .conditional_matern import ConditionalMaternRegressor
 from .matern_family import MaternRegressor
 from .seasonal_trend import SeasonalTrendRegressor
@@ -88,7 +88,7 @@ class MovingWindowRegressor(Regressor):
         ``converged``, and the parameters, suffixed by output if there are several.
     estimators_ : list
         Each window's fitted estimator, or None. Their columns are the coordinates, the
-        covariates, any time as numbers, and any replicate's number.
+        covariates, any time as numbers, any exposure, and any replicate's number.
     converged_ : bool
         Whether every fitted window converged.
     window_, margin_ : float
@@ -133,17 +133,22 @@ class MovingWindowRegressor(Regressor):
         A window that fails is reported by a warning and in `windows_`, and the rest are kept.
         """
         table = self._begin_fit(X)
-        targets, layout = read_targets(y, y_err, table.n_rows), self._layout(table)
-        roles = Roles(layout.coords, layout.covariates, layout.replicate, layout.time)
-        self._screen(table, roles, self.estimator.effects)
-        if layout.season is not None and layout.season != layout.time:
-            self._times.append(replace(TimeColumn.of(table, layout.season, True), span=None))
-        targets = screened(table, layout.coords, layout.spherical, targets, self.estimator._type_g)
+        arguments = self.estimator._arguments()
+        arguments = replace(arguments, geometry=self.geometry or arguments.geometry)
+        targets, (rows, season) = read_targets(y, y_err, table.n_rows), self._rows(table, arguments)
+        layout, family = self._layout(rows, season, arguments), arguments.family_class
+        self._screen(table, rows.roles, arguments.categories(rows))
+        if season is not None and season != layout.time:
+            self._times.append(replace(TimeColumn.of(table, season, True), span=None))
+        family.check(targets, family.exposure_in(table, layout.exposure))
+        targets = screened(table, layout.coords, layout.spherical, targets, arguments.is_robust)
         tiling = self._tiling(layout, layout.read(table), targets)
-
-        estimator, trend = self._for_layout(layout, table, targets.names)
-        region = Region.read(self.estimator.domain, table, layout.coords)
-        bounds = self._share_bounds(estimator, targets)
+        estimator, trend = self._for_layout(layout, rows, arguments, targets.names)
+        region = Region.read(arguments.domain, table, layout.coords)
+        with collecting():
+            specification = self.estimator._specification(arguments, rows, targets)
+        families = [one.family for one in specification.joint]
+        bounds = self._share_bounds(estimator, families, targets)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
         done = run(tasks, store, self.n_jobs, self.verbose)
@@ -153,7 +158,9 @@ class MovingWindowRegressor(Regressor):
             targets.by_output,
         )
         windows = [done.get(box) for box in range(len(tiling.boxes))]
-        fitted = FittedWindows(tiling, windows, targets.values, aliasing, bounds, region)
+        fitted = FittedWindows(
+            tiling, windows, targets.values, aliasing, bounds, region, families[0]
+        )
 
         self.estimators_ = [window and window.estimator for window in fitted.windows]
         self.windows_ = window_table(fitted)
@@ -209,48 +216,59 @@ class MovingWindowRegressor(Regressor):
                 "estimator must be one of this package's spatial regressors, such as "
                 f"MaternSPDERegressor(); got {self.estimator!r}."
             )
-        check_normal(self.estimator, "MovingWindowRegressor")
         self.estimator._check_arguments()
+        if self.trend is not None:
+            self.estimator._arguments().check_normal("A trend in moving windows")
         if not (self.trend is None or hasattr(self.trend, "fit")):
             raise ValueError(f"trend must be a regressor or None; got {self.trend!r}.")
         if self.window is not None:
             check_number("window", self.window, Real, 1e-300)
         super()._check_arguments()
 
-    def _share_bounds(self, estimator: Any, targets: Targets) -> Array | None:
+    def _share_bounds(
+        self, estimator: SpatialRegressor, families: list[Family], targets: Targets
+    ) -> Array | None:
         """Give every window the bounds of all the data, and return the limits of predictions.
 
         One window may show no pile, or nothing else. The residuals of a trend have no bounds.
         """
-        logarithmic = estimator.warp == "log"
+        normal = [one for one in families if isinstance(one, Normal) and not one.is_discrete]
+        if not normal:
+            return None
+        logarithmic = np.array([warp.kind == "log" for one in normal for warp in one.warps])
         if self.trend is not None:
-            if logarithmic or are_given(estimator.bounds):
+            if logarithmic.any() or any("bounds" in one.optional for one in normal):
                 raise ValueError(
                     "With a trend the estimator is fitted to residuals, which are neither positive "
                     "nor bounded. Drop the trend, or else the estimator's warp='log' and bounds."
                 )
             return None
-        bounds = bounds_for(estimator, targets)
+        bounds = np.hstack([one.with_bounds(targets).limits for one in normal])
         if np.isfinite(bounds).any():
-            estimator.bounds = bounds.tolist()
-        if logarithmic:
-            positive_values(estimator, targets)
-            bounds[0] = np.maximum(bounds[0], 0)
+            estimator._with(bounds=bounds.tolist())
+        if logarithmic.any():
+            positive_values(targets, bounds)
+            bounds[0] = np.where(logarithmic, np.maximum(bounds[0], 0), bounds[0])
         return bounds if np.isfinite(bounds).any() else None
 
-    def _layout(self, table: Table) -> WindowLayout:
-        roles = field_roles(table, self.estimator, self.geometry)
-        seasonal, time = isinstance(self.trend, SeasonalTrendRegressor), None
-        if seasonal and self.trend.time is not None:
-            time = table.position(self.trend.time, "trend's time")
-        elif seasonal:
-            time = next(iter(roles.covariates), None) if roles.time is None else roles.time
-        roles, levels = replace(roles, covariates=[k for k in roles.covariates if k != time]), None
+    def _rows(self, table: Table, arguments: Arguments) -> tuple[Rows, int | None]:
+        """X as the spatial estimator sees it, and the column of a seasonal trend's times."""
+        rows, season = Rows.of(table, arguments.columns), None
+        roles = rows.roles
+        if isinstance(self.trend, SeasonalTrendRegressor):
+            season = next(iter(roles.covariates), None) if roles.time is None else roles.time
+            if self.trend.time is not None:
+                season = table.position(self.trend.time, "trend's time")
+        covariates = [k for k in roles.covariates if k != season]
+        return replace(rows, roles=replace(roles, covariates=covariates)), season
+
+    def _layout(self, rows: Rows, season: int | None, arguments: Arguments) -> WindowLayout:
+        table, roles, levels = rows.table, rows.roles, None
+        seasonal = isinstance(self.trend, SeasonalTrendRegressor)
         # Any other trend would take the categories' numbers for amounts.
         if isinstance(self.estimator, MaternRegressor) and (self.trend is None or seasonal):
-            kinds = kinds_of(table, roles, self.estimator.effects, "linear")
-            categories = [k for k, kind in zip(roles.covariates, kinds) if kind == "category"]
-            levels = {k: table.labels(k).levels() for k in categories}
+            kinds = zip(roles.covariates, arguments.kinds(rows))
+            levels = {k: table.labels(k).levels() for k, kind in kinds if kind == "category"}
         else:
             table.refuse_text(roles.covariates)
         return WindowLayout(
@@ -258,11 +276,11 @@ class MovingWindowRegressor(Regressor):
             covariates=roles.covariates,
             levels=levels,
             seasonal=seasonal,
-            season=time,
-            spherical=table.geometry(self.geometry or self.estimator.geometry) == "lonlat",
+            season=season,
+            spherical=rows.spherical,
         )
 
-    def _tiling(self, layout: WindowLayout, rows: Rows, targets: Targets) -> Tiling:
+    def _tiling(self, layout: WindowLayout, rows: WindowRows, targets: Targets) -> Tiling:
         """The windows of the rows that hold any value. Sets `window_` and `margin_`."""
         used = np.flatnonzero(~np.isnan(targets.by_output).all(axis=1))
         coordinates = layout.coordinates(rows)[used]
@@ -271,20 +289,25 @@ class MovingWindowRegressor(Regressor):
         return Tiling.of(layout, rows, used, self.window_, self.margin_)
 
     def _for_layout(
-        self, layout: WindowLayout, table: Table, outputs: list[str]
+        self, layout: WindowLayout, rows: Rows, arguments: Arguments, outputs: list[str]
     ) -> tuple[SpatialRegressor, Any]:
         """The estimator and the trend for a window's columns and outputs, which have no names."""
         geometry = "lonlat" if layout.spherical else "euclidean"
         estimator, trend = clone(self.estimator)._with(geometry=geometry), self.trend
-        layout.adapt(estimator, table, len(layout.covariates))
-        if layout.levels or isinstance(estimator.effects, Mapping):
-            roles = Roles(layout.coords, layout.covariates, None)
-            kinds = estimator._effect_kinds(table, roles, np.full((1, 1), np.nan))
+        layout.adapt(estimator, rows.table, len(layout.covariates))
+        if layout.levels or isinstance(arguments.effects, Mapping):
+            kinds = arguments.kinds(rows)
             if "category" in kinds and not layout.levels:
                 raise ValueError(
                     "A regressor as the windows' trend cannot take categories. Drop it."
                 )
-            estimator.effects = dict(enumerate(kinds, len(layout.coords)))
+            effects = dict(enumerate(kinds, len(layout.coords)))
+            if arguments.given:
+                named = arguments.effects if isinstance(arguments.effects, Mapping) else ()
+                places = [layout.covariates.index(rows.table.position(x, "effects")) for x in named]
+                effects = {len(layout.coords) + j: kinds[j] for j in places}
+                estimator._with(specification=layout.numbering_levels(arguments.given))
+            estimator._with(effects=effects or arguments.effects)
         if (
             isinstance(estimator, ConditionalMaternRegressor)
             and estimator.parents is not None
@@ -293,5 +316,5 @@ class MovingWindowRegressor(Regressor):
             children, parents = edges_of(estimator.parents, outputs, len(outputs)).T
             estimator.parents = {k: parents[children == k].tolist() for k in range(len(outputs))}
         if layout.seasonal:
-            trend = clone(trend)._with(coords=estimator.coords, time=None, geometry=geometry)
+            trend = clone(trend)._with(coords=layout.roles(0).coords, time=None, geometry=geometry)
         return estimator, trend

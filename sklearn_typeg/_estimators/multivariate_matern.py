@@ -1,20 +1,20 @@
 """The regressor for multivariate Matérn covariances."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, ClassVar
 
-from numpy.typing import ArrayLike
-
-from .._description.dense import with_nu
-from .._description.multivariate import MultivariateField, model_name
-from .._description.parts import Anisotropy
-from .._inference.dense.search import fit_multivariate
-from .._model.multivariate_matern import MODELS
-from .arguments import Choices
-from .choices import Held
+from .._data.roles import Rows
+from .._data.targets import Targets
+from .._model.held import Held
+from .._specification import AnySpecification
+from .._terms.anisotropy import Anisotropy
+from .._terms.dense import with_nu
+from .._terms.multivariate import MODELS, MultivariateField, model_name
+from .arguments import Arguments, Choices
 from .docstrings import shared_docstring
-from .many_outputs import many, share_of
-from .spatial import SpatialRegressor, keep, settings_of
+from .request import requested, requested_anisotropy
+from .spatial import SpatialRegressor
 
 
 @shared_docstring
@@ -62,7 +62,7 @@ class MultivariateMaternRegressor(SpatialRegressor):
     """
 
     _choices: ClassVar[Choices] = {"model": MODELS, "anisotropy": (None, "auto", True, False)}
-    _any_dimension = True
+    _traits: ClassVar[Mapping[str, Any]] = {"any_dimension": True}
 
     def __init__(
         self,
@@ -99,25 +99,15 @@ class MultivariateMaternRegressor(SpatialRegressor):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _keep_output(self, k: int, p: int) -> None:
-        self.nu = share_of("nu", self.nu, k, p)
-
-    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
-        if many(y) and self.model == self.nugget == "independent":
-            return self._fit_separately(X, y, y_err)
-        with self._training(X, y, y_err) as training:
-            held = Held(self.fixed, training.units.n_outputs)
-            wish = self.anisotropy
-            anisotropy = held.anisotropy("auto") if wish is None else Anisotropy.asked(wish)
-            field = MultivariateField(
-                name=model_name(self.model, training.units.n_outputs),
-                dimension=training.data.sites.points.shape[1],
-                anisotropy=anisotropy,
-                spherical=training.encoding.frame.spherical,
-                latitude=training.latitude,
-                nugget=training.nugget(self.nugget),
-            )
-            fixed = with_nu(self.fixed, self.nu, training.units.n_outputs)
-            problem = training.problem(field, fixed, settings_of(self))
-            keep(self, training.encoding, fit_multivariate(problem))
-        return self
+    def _specification(self, arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
+        unasked = requested_anisotropy("auto", Held(self.fixed or {}, y.n_outputs))
+        field = MultivariateField(
+            n_outputs=y.n_outputs,
+            form=model_name(self.model, y.n_outputs),
+            dimension=len(rows.roles.coords) + rows.spherical,
+            anisotropy=unasked if self.anisotropy is None else Anisotropy.asked(self.anisotropy),
+            spherical=rows.spherical,
+        )
+        return requested(
+            replace(arguments, fixed=with_nu(self.fixed, self.nu, y.n_outputs)), rows, y, field
+        )

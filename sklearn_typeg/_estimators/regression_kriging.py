@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,21 +18,25 @@ from .._arrays import row_numbers
 from .._checks import check_number
 from .._data.layout import Layout
 from .._data.plots import Plots
-from .._data.roles import field_roles
+from .._data.roles import Rows
 from .._data.table import Roles, Table
 from .._data.targets import Targets, read_targets
-from .._description.rule import FEWEST_VALUES
 from .._distribution import PredictiveDistribution, Warp
+from .._families.normal import Normal, positive_values
 from .._fitted.kriging import FittedKriging, KrigingColumns, dealt
 from .._fitted.summary import Summary
+from .._fitting.draft import Draft
+from .._fitting.pilot.values import settle_values
+from .._fitting.problem import Settings
+from .._model.rule import FEWEST_VALUES
+from .._runtime import our_threads
 from .._typing import Array
 from .._warnings import NoStructureWarning, collecting, warn
-from .arguments import check_normal
+from .arguments import Arguments
 from .base import Regressor
-from .choices import MaternChoices, positive_values
 from .matern_family import MaternRegressor
-from .matern_spde import MaternSPDERegressor
 from .moving_window import MovingWindowRegressor
+from .request import requested_matern
 from .spatial import SpatialRegressor
 
 _MOST_FURTHER = 100
@@ -101,12 +105,13 @@ class RegressionKriging(Regressor):
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
         """Fit the trend and then the field. The arguments are those of the field's ``fit``."""
         table = self._begin_fit(X)
-        targets, spatial = read_targets(y, y_err, table.n_rows), _spatial(self.field)
-        roles = field_roles(table, spatial, self.field.geometry)
+        targets, spatial = read_targets(y, y_err, table.n_rows), _spatial(self.field)._arguments()
+        geometry = self.field.geometry if isinstance(self.field, MovingWindowRegressor) else None
+        roles = replace(spatial.columns, geometry=geometry or spatial.geometry).in_table(table)
         covariates = roles.covariates if targets.n_outputs > 1 else []
         columns = KrigingColumns(**Layout.fields_of(table, roles), covariates=covariates)
         field = clone(self.field)
-        field.geometry = table.geometry(field.geometry or spatial.geometry)
+        field.geometry = table.geometry(geometry or spatial.geometry)
         columns.adapt(_spatial(field), table, targets.n_outputs)
         spherical, coordinates = field.geometry == "lonlat", table.coordinates(roles.coords)
         self._screen(table, roles)
@@ -207,12 +212,12 @@ class RegressionKriging(Regressor):
             )
         if isinstance(self.field, MovingWindowRegressor) and self.field.trend is not None:
             raise ValueError("The regressor is the trend, so give the windows trend=None.")
-        if isinstance(_spatial(self.field).effects, Mapping):
+        if isinstance(getattr(_spatial(self.field), "effects", None), Mapping):
             raise ValueError(
                 "The regressor has the covariates, so the field's effects cannot name any."
             )
-        check_normal(_spatial(self.field), "RegressionKriging")
         _spatial(self.field)._check_arguments()
+        _spatial(self.field)._arguments().check_normal("RegressionKriging")
 
     def _folds(
         self, X: Any, y: Any, coordinates: Array, plots: Plots | None
@@ -245,7 +250,7 @@ def _further(field: Any, table: Table, roles: Roles, targets: Targets) -> dict[i
 
     Trees make a smooth effect into steps, which it then mends.
     """
-    shrinks = isinstance(field, MaternRegressor) and field._usual_effect() == "auto"
+    shrinks = isinstance(field, MaternRegressor) and field._arguments().usual_effect == "auto"
     if not shrinks or len(roles.covariates) > _MOST_FURTHER:
         return {}
     kinds, used = {}, ~np.isnan(targets.by_output)
@@ -263,21 +268,28 @@ def _further(field: Any, table: Table, roles: Roles, targets: Targets) -> dict[i
 
 def _likely_warp(field: Any, X: Any, targets: Targets) -> Warp | None:
     """About the one that the field will have. Its covariates are linear on that scale."""
-    spatial = _spatial(field)
-    if spatial.warp is False:
+    if not isinstance(spatial := _spatial(field), MaternRegressor):
         return None
-    wishes = [wish.kind for wish in MaternChoices.of(spatial, targets.n_outputs).warps]
+    arguments = replace(spatial._arguments(), geometry=field.geometry)
+    rows = Rows.of(X, arguments.columns)
+    with collecting():
+        specification = arguments.given or requested_matern(arguments, rows, targets)
+        families = [cast(Normal, one.family.with_bounds(targets)) for one in specification.joint]
+    wishes, limits = (
+        [x.kind for one in families for x in one.warps],
+        np.hstack([x.limits for x in families]),
+    )
     if "log" in wishes:
-        values = positive_values(spatial, targets)
-        least, centre, most = np.nanquantile(values, [0, 0.5, 1], axis=0)
+        least, centre, most = np.nanquantile(positive_values(targets, limits), [0, 0.5, 1], axis=0)
         # A regressor may predict zero or less, so its trend stops at the least value of y.
         return Warp(centre, 0 * centre, least, most, low=least, high=np.inf * most)
-    if not any(wishes):
+    if set(wishes) == {"none"}:
         return None
-    pilot = MaternSPDERegressor(geometry=field.geometry, time=spatial.time, domain=spatial.domain)
-    training, _ = pilot.set_params(warp="auto")._pilot(X, targets.by_output)
-    assert training.encoding.transform is not None
-    warp = training.encoding.transform.warp
-    straight = [not wish for wish in wishes]
+    simple = Arguments(geometry=field.geometry, domain=arguments.domain, warp="auto")
+    y = targets.with_values(targets.by_output, 0 * targets.errors)
+    with collecting(), our_threads():
+        draft = Draft.of(requested_matern(simple, rows, y), rows, y, Settings())
+        warp = draft.through([settle_values]).specification.family.transform.warp
+    straight = [wish == "none" for wish in wishes]
     first, last = (np.where(straight, warp.centre, x) for x in (warp.first, warp.last))
     return replace(warp, first=first, last=last)

@@ -1,79 +1,79 @@
-"""The public methods of an estimator that has one spatial model."""
+"""The estimators that have one spatial model: their fit, and their public methods."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from inspect import signature
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import check_choice, check_number
-from .._data.counts import check_counts, exposure_of
-from .._data.encoding import Encoding
-from .._data.region import Region
-from .._data.roles import field_roles
-from .._data.samples import Stacking
+from .._data.roles import Rows
 from .._data.screening import screened
-from .._data.table import Roles, Table
-from .._data.targets import read_targets
-from .._data.training import Source, Training
-from .._data.trend import held_trend
-from .._description.parts import Anisotropy
+from .._data.targets import Targets, read_targets
 from .._distribution import PredictiveDistribution
-from .._fitted.attributes import attributes, finished
 from .._fitted.forecast import warn_of_outside
 from .._fitted.interface import SingleField, single_field
-from .._fitted.model import FittedModel
+from .._fitted.peaks import warn_of_peaks
 from .._fitted.summary import Summary, summarise
 from .._fitted.terms import TermPrediction
-from .._inference.prediction.predictor import Solved
-from .._inference.problem import Settings
-from .._mesh import Mesh, to_user
-from .._runtime import our_threads, random_generator
-from .._typing import Array, Values
-from .._warnings import warn
+from .._fitting.fit import search_and_fit
+from .._runtime import random_generator
+from .._specification import AnySpecification
+from .._typing import Array
+from .arguments import Arguments
+from .attributes import public_attributes
 from .base import Estimator, Regressor, squeezed
-from .many_outputs import check_dependent_count, fit_each_output
 
 
-class SpatialRegressor(Regressor, ABC):
-    """A subclass's `fit` describes its model, has it solved, and hands the result to `keep`."""
+class SpatialEstimator(Estimator, ABC):
+    """An estimator of one spatial model. A subclass says which specification it asks for."""
 
-    coords: Any
-    replicate: int | str | None
-    geometry: str
-    fit_intercept: bool
-    fixed: Mapping[str, Any] | None
-    max_iter: int
-    tol: float
     warm_start: bool
-    n_jobs: int | None
-    verbose: int
-    # What an estimator that lacks one of these arguments does without it.
-    time: int | str | None = None
-    domain: Any = None
-    bounds: Any = False
-    effects: Any = None
-    specification: str | None = None
-    family: str = "normal"
-    exposure: int | str | None = None
-    warp: str | bool | None = False
-    mesh: Any = None
-    solver: str = ""
     _fitted: SingleField
-    _any_dimension: ClassVar[bool] = False
-    _type_g: ClassVar[bool] = False
-    """Whether it has heavy tails, which withstand wild values, and a `gaussian_` fit beside it."""
-    _shared_anisotropy: Anisotropy | None = None
-    """In the copy that fits one of many outputs, the anisotropy of them all."""
-    _title: str = ""
-    """In a copy that works for an estimator of another class, the name of that."""
+    _traits: ClassVar[Mapping[str, Any]] = {}
+    """The fields of `Arguments` that the class decides, and not the user."""
 
     @abstractmethod
+    def _specification(self, arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
+        """The model that the arguments ask for, with the choices that they leave open."""
+
+    def _arguments(self) -> Arguments:
+        parameters = signature(type(self)).parameters
+        defaults = {name: getattr(Arguments, name, None) for name in vars(self)}
+        defaults |= {name: parameter.default for name, parameter in parameters.items()}
+        return Arguments.of(vars(self), defaults, title=type(self).__name__, **self._traits)
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        self._arguments().check_family()
+
+    def _fit(self, X: ArrayLike, read_y: Callable[[int], Targets]) -> tuple[Rows, Targets]:
+        """Read X and then y, which needs the number of rows; search, fit, and keep the model."""
+        last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
+        table, arguments = self._begin_fit(X), self._arguments()
+        y, rows, family = (
+            read_y(table.n_rows),
+            Rows.of(table, arguments.columns),
+            arguments.family_class,
+        )
+        self._screen(table, rows.roles, arguments.categories(rows))
+        family.check(y, family.exposure_in(table, rows.roles.exposure))
+        y = screened(table, rows.roles.coords, rows.spherical, y, arguments.is_robust)
+        specification = self._specification(arguments, rows, y)
+        fitted = search_and_fit(specification, rows, y, arguments.settings, last)
+        publish(self, fitted, arguments)
+        warn_of_peaks(fitted.errors, y)
+        return rows, y
+
+
+class SpatialRegressor(Regressor, SpatialEstimator):
+    """The public methods of a regressor that has one spatial model."""
+
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
         """Estimate the parameters, and condition the field on the data.
 
@@ -91,6 +91,8 @@ class SpatialRegressor(Regressor, ABC):
         -------
         self
         """
+        self._fit(X, partial(read_targets, y, y_err))
+        return self
 
     def predict(
         self,
@@ -224,65 +226,6 @@ class SpatialRegressor(Regressor, ABC):
         """
         return summarise(single_field(self), type(self).__name__, standard_errors)
 
-    def _effect_kinds(self, table: Table, roles: Roles, held: Array) -> list[str] | None:
-        """Each covariate's kind of effect; None if the estimator has only plain slopes."""
-        table.refuse_text(roles.covariates)
-        return None
-
-    def _keep_output(self, k: int, p: int) -> None:
-        """Cut the arguments that have an entry for each of p outputs down to those of output k."""
-
-    def _gaussian_estimator(self) -> Any:
-        """The `MaternSPDERegressor` that shares these arguments; None outside that family."""
-        return None
-
-    def _fit_separately(
-        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any = None
-    ) -> Self:
-        """The fit of `many` outputs that the model holds independent."""
-        last = self._last_fit()
-        table = self._begin_fit(X)
-        fit_each_output(self, X, table, read_targets(y, y_err, table.n_rows, censored), last)
-        return self
-
-    def _training(
-        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None
-    ) -> AbstractContextManager[Training]:
-        """The data of a fit, which runs inside this block."""
-        return fitting(self._source(X, y, y_err))
-
-    def _source(
-        self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None, censored: Any = None
-    ) -> Source:
-        """Begin a fit, and read and check its data."""
-        last = self._last_fit()
-        table = self._begin_fit(X)
-        targets = read_targets(y, y_err, table.n_rows, censored)
-        roles = field_roles(table, self)
-        geometry = table.geometry(self.geometry)
-        self._screen(table, roles, self.effects)
-        if counted := self.family != "normal":
-            exposure = exposure_of(table, roles.exposure, self.family == "binomial")
-            check_counts(targets, exposure, self.family)
-        robust = self._type_g and not counted
-        targets = screened(table, roles.coords, geometry == "lonlat", targets, robust)
-        held = held_trend(
-            self.fixed or {}, self.fit_intercept, targets.n_outputs, len(roles.covariates)
-        )
-        region = Region.read(self.domain, table, roles.coords)
-        kinds = self._effect_kinds(table, roles, held)
-        source = Source(
-            table, roles, geometry, targets, held, self._type_g, start_of(last), region, kinds
-        )
-        stacking = Stacking.of(table, roles, kinds, targets.by_output, geometry == "lonlat")
-        if counted or stacking is None:  # The counts of one sample share no noise.
-            return source
-        return replace(source, targets=stacking.joined(targets), stacking=stacking)
-
-    def _last_fit(self) -> SingleField | None:
-        """The one to start from."""
-        return self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
-
     def _draw(
         self, X: ArrayLike, count: int, random_state: Any, noisy: bool, conditional: bool
     ) -> Array:
@@ -308,49 +251,8 @@ def terms_at(estimator: Estimator, X: ArrayLike) -> dict[str | int, TermPredicti
     return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
 
 
-@contextmanager
-def fitting(source: Source) -> Iterator[Training]:
-    """The data of one joint fit, which runs inside this block."""
-    check_dependent_count(source.targets.n_outputs)
-    with our_threads():
-        try:
-            yield source.training()
-        except np.linalg.LinAlgError as error:
-            raise ValueError(
-                "The model's covariance is not positive definite. Use a smaller nu or a coarser "
-                "mesh, free any fixed nugget or correlation, and check y for absurd values."
-            ) from error
-
-
-def start_of(last: SingleField | None) -> tuple[Encoding, Values] | None:
-    """What a joint fit can use of the `last` one."""
-    return (last.encoding, last.estimates) if isinstance(last, FittedModel) else None
-
-
-def settings_of(estimator: SpatialRegressor) -> Settings:
-    """How an estimator's arguments say that its fit should run."""
-    return Settings(
-        solver=estimator.solver or "auto",
-        max_iter=estimator.max_iter,
-        tol=estimator.tol,
-        n_jobs=estimator.n_jobs,
-        verbose=estimator.verbose,
-    )
-
-
-def keep(estimator: SpatialRegressor, encoding: Encoding, solved: Solved) -> FittedModel:
+def publish(estimator: SpatialEstimator, fitted: SingleField, arguments: Arguments) -> None:
     """Give an estimator its fitted model and its public attributes."""
-    estimator._fitted = fitted = finished(encoding, solved, estimator.fixed)
-    public, mesh = attributes(fitted), solved.solution.description.mesh
-    if (given := estimator.mesh) is not None:
-        own = isinstance(given, Mesh)
-        public["mesh"] = mesh and (given if own else to_user(mesh, encoding.frame))
-    for name, value in public.items():
+    estimator._fitted = fitted
+    for name, value in public_attributes(fitted, arguments).items():
         setattr(estimator, f"{name}_", value)
-    if not solved.solution.converged and solved.solution.n_iter >= estimator.max_iter:
-        warn(
-            f"{estimator._title or type(estimator).__name__} did not converge in "
-            f"max_iter={estimator.max_iter} iterations. Raise max_iter or tol.",
-            ConvergenceWarning,
-        )
-    return fitted

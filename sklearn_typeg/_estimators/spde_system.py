@@ -1,20 +1,23 @@
 """The regressor for Gaussian systems of SPDEs."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._description.system import SPDESystem, orders
+from .._data.roles import Rows
+from .._data.targets import Targets
 from .._fitted.model import FittedModel
-from .._inference.gaussian.search import fit_system, solve
 from .._mesh import Mesh
+from .._specification import AnySpecification
+from .._terms.system import SPDESystem, orders
 from .._typing import Array
-from .arguments import Choices
+from .arguments import Arguments, Choices
 from .docstrings import shared_docstring
-from .spatial import SpatialRegressor, keep, settings_of
+from .request import requested
+from .spatial import SpatialRegressor
 
 
 @shared_docstring
@@ -104,21 +107,12 @@ class SPDESystemRegressor(SpatialRegressor):
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
-        with self._training(X, y, y_err) as training:
-            full = self.structure == "full"
-            alpha, order = orders(self.cell_order, self.noise_order, full, training.units)
-            system = SPDESystem(
-                alpha=alpha,
-                order=order,
-                dimension=training.units.dimension,
-                full=full,
-                tied=bool(self.tie_noise),
-                nugget=training.nugget(self.nugget),
-            )
-            problem = training.problem(system, self.fixed, settings_of(self), self.mesh)
-            keep(self, training.encoding, solve(fit_system, problem))
-        return self
+    def _specification(self, arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
+        full, dimension = self.structure == "full", len(rows.roles.coords)
+        alpha, order = orders(self.cell_order, self.noise_order, full, dimension, y.n_outputs)
+        tied = bool(self.tie_noise)
+        system = SPDESystem(alpha=alpha, order=order, dimension=dimension, full=full, tied=tied)
+        return requested(arguments, rows, y, system)
 
     def spectrum(self, wavenumbers: ArrayLike) -> Array:
         """The spectra and cross-spectra, which integrate over wave vectors to the covariance.

@@ -1,38 +1,34 @@
 """The type G Matérn-SPDE regressor."""
 
 from collections.abc import Mapping
-from copy import copy
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.bounds import are_discrete, are_given, given_bounds
-from .._data.training import Source, Training
-from .._description.type_g import OWN_PARAMETERS, TAILS, TypeGField, noise_laws
-from .._fitted.attributes import traces
-from .._fitted.deferred import AnyDeferred, Deferred, DeferredEach, DeferredOutputs
-from .._fitted.interface import SingleField, single_field
-from .._inference.gaussian.search import fit_matern, solve
-from .._inference.type_g.fit import TypeGSearch
+from .._data.roles import Deferred, Rows
+from .._data.targets import read_targets
+from .._fitted.interface import single_field
+from .._fitting.fit import search_and_fit
 from .._mesh import Mesh
 from .._model.dependence import DEPENDENCES
 from .._model.noise import CONSTRUCTIONS
-from .._runtime import our_threads, random_generator
-from .._typing import Array
+from .._model.units import TAILS
 from .._warnings import collecting
-from .arguments import Choices
-from .choices import MaternChoices, bounds_for
-from .dependence import Form
+from .arguments import Arguments, Choices
 from .docstrings import shared_docstring
-from .many_outputs import join_outputs, share_of
-from .matern_family import MaternRegressor, shared_fields
+from .matern_family import MaternRegressor
 from .matern_spde import MaternSPDERegressor
-from .piloting import after_pilot
-from .second_opinion import Candidate, estimated
-from .spatial import fitting, keep, settings_of
+from .request import requested_matern
+from .spatial import publish
+
+_NOT_SHARED = {"max_iter", "tol", "warm_start", "warp", "local_scale"}
+"""The arguments that `gaussian_` leaves at its own defaults."""
+_OF_THE_COLUMNS = ("n_features_in_", "feature_names_in_", "crs_", "_times")
+"""The attributes that say how X was read."""
 
 
 @shared_docstring
@@ -91,6 +87,7 @@ class TypeGFieldRegressor(MaternRegressor):
 
     Attributes
     ----------
+    %(specification_attribute)s
     %(matern_attributes)s
     %(anisotropy_attributes)s
     %(shape_attributes)s
@@ -125,8 +122,8 @@ class TypeGFieldRegressor(MaternRegressor):
         "dependence": (None, "conditional", *DEPENDENCES),
         "construction": CONSTRUCTIONS,
     }
-    _type_g = _shrinks = True
-    _deferred: AnyDeferred
+    _traits: ClassVar[Mapping[str, Any]] = {"sampled": True, "shrinks": True}
+    _deferred: Deferred
 
     def __init__(
         self,
@@ -155,7 +152,7 @@ class TypeGFieldRegressor(MaternRegressor):
         shrinkage: float = 1.0,
         nugget: str = "independent",
         fixed: Mapping[str, Any] | None = None,
-        specification: str | None = None,
+        specification: Any = None,
         solver: str = "auto",
         n_chains: int = 1,
         n_draws: int | None = None,
@@ -222,75 +219,25 @@ class TypeGFieldRegressor(MaternRegressor):
         -------
         self
         """
-        return self._fit(X, y, y_err, censored)
-
-    def _fit_jointly(self, source: Source) -> None:
-        with fitting(source) as plain:
-            gaussian, targets = self._gaussian_estimator(), source.targets
-            bounds = bounds_for(self, targets)
-            discrete = are_discrete(targets, bounds)
-            rng = random_generator(self.random_state)
-
-            def prepare(choices: MaternChoices) -> Candidate:
-                field = self._description(plain, choices, discrete)
-                training, start = after_pilot(
-                    plain,
-                    lambda data: data.problem(
-                        field.gaussian(), gaussian.fixed, settings_of(gaussian), self.mesh
-                    ),
-                    choices.warps,
-                    bounds,
-                    field.nugget.heavy_tailed,
-                    self.period,
-                    choices.seeks_cycles,
-                )
-                problem = training.problem(field, self.fixed, settings_of(self), self.mesh)
-                return Candidate(choices, training, TypeGSearch.of(problem, start, self.n_draws))
-
-            choices = MaternChoices.of(self, targets.n_outputs, discrete)
-            best, ascent = estimated(prepare, choices, targets, self.n_chains, rng)
-            fitted = keep(self, best.training.encoding, best.search.finish(ascent, rng))
-        self.trace_ = traces(fitted, ascent.trace)
-        if (straight := gaussian._with_own_effects(source)).kinds != source.kinds:
-            with our_threads():
-                plain = straight.training()
-        self._deferred = Deferred(gaussian, plain.encoding, plain.data, plain.values)
-
-    def _fit_in_order(self, source: Source, form: Form, last: SingleField | None = None) -> None:
-        noise_laws(self.noise, self.construction, source.targets.n_outputs)
-        if self.construction in ("G1", "G3"):
-            raise ValueError(
-                f"Conditional outputs each have a noise of their own, but {self.construction} "
-                "shares one. Use G2 or G4, or dependence='triangular'."
-            )
-        super()._fit_in_order(source, form, last)
-        gaussian = self._gaussian_estimator().set_params(dependence=form.name)
-        self._deferred = DeferredOutputs.of(gaussian, gaussian._with_own_effects(source))
-
-    def _fit_counts(self, source: Source) -> None:
-        super()._fit_counts(source)
-        if self.family_ != "rounded":
-            self._set_gaussian_noise()
-        gaussian = self._gaussian_estimator()
-        gaussian.dependence = self.dependence
-        self._deferred = DeferredOutputs.of(gaussian, gaussian._with_own_effects(source))
-
-    def _set_gaussian_noise(self) -> None:
-        """The attributes of a fit without tails to estimate, whose one iterate is its last."""
-        zeros, estimates = 0 * self._fitted.estimates["sigma"], self._fitted.estimates
-        tails = {name: zeros + (np.inf if name.endswith("eta") else 0) for name in TAILS}
-        self.__dict__.update({f"{name}_": x for name, x in tails.items()}, r_hat_=np.nan)
-        last = tails | {x: estimates[x] for x in ("kappa", "sigma", "nugget_std", "intercept")}
-        self.trace_ = {
-            x: np.tile(y, (1, self.n_chains, *[1] * np.ndim(y))) for x, y in last.items()
-        }
-        del vars(self)["log_likelihood_"], vars(self)["aic_"]
+        rows, targets = self._fit(X, partial(read_targets, y, y_err, censored=censored))
+        self._deferred = Deferred.of(self._gaussian_arguments(rows), rows, targets)
+        return self
 
     @cached_property
     def gaussian_(self) -> MaternSPDERegressor:
         check_is_fitted(self)
-        with our_threads(), collecting():
-            return _gaussian_fit(self._deferred)
+        deferred, region = self._deferred, self._fitted.scope.region
+        arguments = Arguments.of(deferred.arguments, {}, title=MaternSPDERegressor.__name__)
+        arguments = replace(arguments, domain=region and region.geojson)
+        with collecting():
+            specification = requested_matern(arguments, deferred.rows, deferred.y)
+            fitted = search_and_fit(specification, deferred.rows, deferred.y, arguments.settings)
+        gaussian = MaternSPDERegressor(**deferred.arguments)
+        gaussian.__dict__.update(
+            {name: x for name, x in vars(self).items() if name in _OF_THE_COLUMNS}
+        )
+        publish(gaussian, fitted, arguments)
+        return gaussian
 
     def __dir__(self) -> list[str]:
         """scikit-learn's own would read every attribute, and so fit `gaussian_`."""
@@ -306,64 +253,16 @@ class TypeGFieldRegressor(MaternRegressor):
         )
         return low, high
 
-    def _shares_only_fields(self) -> bool:
-        return super()._shares_only_fields() and self.construction in ("G2", "G4")
-
-    def _keep_output(self, k: int, p: int) -> None:
-        self.nu = share_of("nu", self.nu, k, p)
-        self.noise = share_of("noise", self.noise, k, p)
-        if are_given(self.bounds):
-            self.bounds = tuple(given_bounds(self.bounds, p)[:, k])
-
-    def _description(
-        self, training: Training, choices: MaternChoices, discrete: Array
-    ) -> TypeGField:
-        """The field to fit. `discrete` outputs get normal noise, unless their tails are held."""
-        laws = noise_laws(self.noise, self.construction, training.units.n_outputs)
-        discrete = discrete & (not choices.plain) & ~choices.held.of(*TAILS)
-        return TypeGField(
-            **shared_fields(self, choices, training.units),
-            nugget=training.nugget(self.nugget, "normal" if discrete.all() else self.nugget_noise),
-            laws=tuple("normal" if tied and x == "nig" else x for x, tied in zip(laws, discrete)),
-            construction=self.construction,
-            shrinkage=self.shrinkage,
-            discrete=tuple(np.flatnonzero(discrete).tolist()),
-        )
-
-    def _gaussian_estimator(self) -> MaternSPDERegressor:
-        """One with the arguments and the columns of this one, as far as they apply."""
-        gaussian = MaternSPDERegressor()
-        shared = gaussian.get_params().keys() - {
-            "max_iter",
-            "tol",
-            "warm_start",
-            "warp",
-            "local_scale",
+    def _gaussian_arguments(self, rows: Rows) -> dict[str, Any]:
+        """The arguments of `gaussian_`, which are this estimator's as far as they apply."""
+        arguments, fitted = self._arguments(), self._fitted
+        shared = MaternSPDERegressor().get_params().keys() - _NOT_SHARED
+        given = {name: getattr(arguments, name) for name in shared}
+        given["effects"] = dict.fromkeys(arguments.categories(rows), "category") or "linear"
+        given["specification"] = "plain" if arguments.is_plain else None
+        if arguments.family == "normal":
+            given["dependence"] = fitted.dependence.replace("general", "triangular")
+        held = {} if arguments.given else arguments.fixed  # Beside one, they refer to its warp.
+        return given | {
+            "fixed": {x: y for x, y in (held or {}).items() if x not in ("theta", *TAILS)} or None
         }
-        shared |= {"n_features_in_", "feature_names_in_", "crs_", "_times", "_shared_anisotropy"}
-        for name in shared & vars(self).keys():
-            setattr(gaussian, name, getattr(self, name))
-        given = self.effects.items() if isinstance(self.effects, Mapping) else ()
-        gaussian.effects = {column: x for column, x in given if x == "category"} or "linear"
-        gaussian.dependence = "diagonal" if self.dependence == "diagonal" else "triangular"
-        gaussian.fixed = self.fixed and {
-            name: value for name, value in self.fixed.items() if name not in OWN_PARAMETERS
-        }
-        return gaussian
-
-
-def _gaussian_fit(deferred: AnyDeferred) -> MaternSPDERegressor:
-    """Make the Gaussian fit that a type G model has put off."""
-    gaussian = copy(deferred.estimator)
-    if isinstance(deferred, DeferredEach):
-        copies = [_gaussian_fit(one) for one in deferred.each]
-        join_outputs(gaussian, copies, deferred.outputs, deferred.aliasing)
-    elif isinstance(deferred, Deferred):
-        encoded, problem = gaussian._piloted(deferred.encoded())
-        keep(gaussian, encoded.encoding, solve(fit_matern, problem, quietly=True))
-    elif gaussian.family != "normal":
-        gaussian._fit_counts(deferred.source)
-    else:
-        form = Form(gaussian.dependence, "that of the type G model", True)
-        gaussian._fit_in_order(deferred.source, form)
-    return gaussian

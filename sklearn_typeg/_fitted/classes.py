@@ -5,26 +5,30 @@ own fit does not know that a rival is sure of a place, so the logits' means may 
 by one factor (temperature scaling), if that predicts left-out labels better.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.optimize import minimize_scalar
 
 from .._data.table import Table
-from .._description.rule import accept
 from .._distribution import PredictiveDistribution
-from .._distribution.counts import Binomial
-from .._distribution.rates import RateDistribution
 from .._distribution.tilted import tilted
+from .._families.averages import scaled_averages
+from .._families.counts import Binomial
+from .._families.linked import Linked, RateDistribution
+from .._inference.prediction.latent import Latent
+from .._model.choice import AS_SPECIFIED, BY_BIC
+from .._model.nugget import Nugget
+from .._model.rule import accept
 from .._runtime import our_threads
+from .._specification import SpecificationByOutput
 from .._typing import Array
 from .._warnings import warn_unconverged
-from .averages import scaled_averages
-from .counts import CountModel
-from .forecast import Forecast, Marginals
-from .separate import SeparateModels
+from .forecast import Marginals
+from .outputs import OutputModels
 
 _MOST_STEPS, _LONGEST_STEP, _TOLERANCE = 50, 4.0, 1e-10
 _FACTORS, _JUDGED = (0.5, 2.0), 1000
@@ -32,14 +36,19 @@ _FACTORS, _JUDGED = (0.5, 2.0), 1000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Classes(SeparateModels):
+class Classes(OutputModels):
+    """The models of three classes or more, whose `outputs` are the labels."""
+
     factor: float
-    note: str
 
     @classmethod
-    def of(cls, fits: SeparateModels, names: list[str]) -> "Classes":
+    def of(cls, fits: OutputModels, names: Sequence[str], scales: bool | None) -> "Classes":
+        """The classes, with a factor on their logits if it `scales`. The rule decides a None."""
         wanted, labels = fits.models[0].sample_of_rows(_JUDGED), fits.training_values()
-        each = [cast(CountModel, one).cavities(True, wanted)[:2] for one in fits.models]
+        each = [
+            cast(Linked, one.family).cavities(one.solution, *one.left_out(True, wanted))[:2]
+            for one in fits.models
+        ]
         mean, variance = (np.hstack(x) for x in zip(*each))
 
         def loss(factor: float) -> float:
@@ -47,13 +56,21 @@ class Classes(SeparateModels):
             return -float(np.log(own + 1e-300).sum())
 
         best = minimize_scalar(loss, bounds=_FACTORS, options={"xatol": 0.02})
-        decision = accept(loss(1.0) - best.fun, 1, len(mean))
-        factor = float(best.x) if decision.kept else 1.0
-        note = f"factor on the logits: {factor:.3g} (chosen by BIC); {decision}"
-        return cls(fits.models, names, fits.aliasing, factor=factor, note=note)
+        how = f"({AS_SPECIFIED})"
+        if scales is None:
+            decision = accept(loss(1.0) - best.fun, 1, len(mean))
+            scales, how = decision.kept, f"({BY_BIC}); {decision}"
+        factor = float(best.x) if scales else 1.0
+        notes = (f"factor on the logits: {factor:.3g} {how}",)
+        return cls(fits.models, list(names), fits.aliasing, notes=notes, factor=factor)
+
+    @property
+    def specification(self) -> SpecificationByOutput:
+        classes = tuple(self.outputs)
+        return replace(super().specification, classes=classes, scales_logits=self.factor != 1)
 
     def at(self, table: Table) -> "ClassForecast":
-        return ClassForecast([model.field_at(table) for model in self.models], self.factor)
+        return ClassForecast([model.latent_at(table) for model in self.models], self.factor)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
@@ -63,8 +80,8 @@ class Classes(SeparateModels):
         moved = _normalised(self.factor * mean, variance)
 
         def draws(points: Array, count: int) -> Array:
-            each = [one[points].latent_draws(count, rng, False, True) for one in forecast.each]
-            return Binomial.rate(np.hstack(each) + (moved - mean)[points, :, None])
+            each = [one[points].draws(count, rng, False, True) for one in forecast.each]
+            return special.expit(np.hstack(each) + (moved - mean)[points, :, None])
 
         shares = weights @ _probabilities(moved, variance).mean()
         return scaled_averages(draws, weights, shares, 1.0).distribution(), forecast.n_outside
@@ -74,7 +91,7 @@ class Classes(SeparateModels):
 class ClassForecast(Marginals):
     """Of each class's probability, which has no noise."""
 
-    each: list[Forecast]
+    each: list[Latent]
     factor: float
 
     @property
@@ -83,7 +100,7 @@ class ClassForecast(Marginals):
 
     def logits(self) -> tuple[Array, Array]:
         """The mean and the variance of each class's against the rest, shape (n, classes)."""
-        means, variances = zip(*(one.latent_moments(False) for one in self.each))
+        means, variances = zip(*(one.moments(False) for one in self.each))
         return np.hstack(means), np.hstack(variances)
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
@@ -92,7 +109,9 @@ class ClassForecast(Marginals):
 
 
 def _probabilities(mean: Array, variance: Array) -> RateDistribution:
-    return RateDistribution(Binomial, _normalised(mean, variance), variance, np.ones(1))
+    return RateDistribution(
+        Binomial.asked(Nugget(1)), _normalised(mean, variance), variance, np.ones(1)
+    )
 
 
 def _normalised(mean: Array, variance: Array) -> Array:

@@ -3,15 +3,20 @@
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.table import Table
+from .._distribution import PredictiveDistribution
+from .._distribution.side_by_side import side_by_side
+from .._families.rates import Rates
 from .._typing import Array
 from .model import FittedModel
+from .outputs import OutputModels
 from .scope import Scope
 from .seasonal import FittedTrend
-from .separate import SeparateModels
 
-SingleField = FittedModel | SeparateModels
+SingleField = FittedModel | OutputModels
 """A model with one set of parameters for each output, and so one covariance function."""
 
 
@@ -64,3 +69,17 @@ def _held(estimator: Any) -> Any:
             "or a search, give its last step or its best_estimator_."
         )
     return estimator._fitted
+
+
+def rates_at(fitted: SingleField, table: Table) -> list[Rates]:
+    """The rates of each joint model at the rows of X, whose exposure is one."""
+    return [model.family.rates(model.latent_at(table)) for model in fitted.models]
+
+
+def average_rates(
+    fitted: SingleField, table: Table, weights: sparse.csr_array
+) -> tuple[PredictiveDistribution, int]:
+    """The mean rate under each row of weights, and how many rows of X lie far outside."""
+    rates = rates_at(fitted, table)
+    each, n_outside = [x.averages(weights) for x in rates], max(x.latent.n_outside for x in rates)
+    return side_by_side(each) if len(each) > 1 else each[0], n_outside

@@ -2,35 +2,38 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from .._data.encoding import Encoding
 from .._data.table import Table
-from .._data.transform import Transform
-from .._description.base import MeshDescription
-from .._description.dense import DenseDescription
-from .._description.matern import MaternField
-from .._description.parts import LocalScale
-from .._description.type_g import TypeGField
 from .._distribution import PredictiveDistribution
+from .._families.averages import like_y
+from .._families.family import Family, Forecast, MeansAndVariances
+from .._families.transform import Transform
+from .._inference.data import Sites
 from .._inference.dense.predictor import DensePredictor
 from .._inference.prediction.field import FittedField
+from .._inference.prediction.latent import Latent
 from .._inference.prediction.mesh_predictor import MeshPredictor
 from .._inference.prediction.predictor import Predictor
-from .._inference.prediction.stretches import Stretches
-from .._inference.problem import Solution
+from .._inference.solution import Solution
 from .._inference.type_g.fisher import fisher_information
 from .._inference.type_g.stochastic import Objective
 from .._mesh import Elements, Frame
+from .._model.units import EXACT_NUGGET
 from .._runtime import our_threads
+from .._specification import Specification
+from .._terms.dense import DenseField
+from .._terms.local_scale import LocalScale
+from .._terms.matern import Matern
 from .._typing import Array, Values
-from .averages import NOISE_STRATA, NoiseShape, like_y, normal_averages, sampled_averages
-from .forecast import Forecast, Predictions, in_user_units
+from .encoding import Encoding
 from .scope import Scope
-from .terms import TermPrediction, Terms
+from .stretches import Stretches
+from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals
 
 _OF_A_SITE = ("site_std", "local_std")
@@ -39,29 +42,51 @@ _OF_A_SITE = ("site_std", "local_std")
 
 @dataclass(frozen=True)
 class FittedModel:
-    """A solution and the encoding of its data. All that goes in or out is in the user's units."""
+    """A specification with its estimates. All that goes in or out is in the user's units."""
 
+    specification: Specification[Any]
     encoding: Encoding
     solution: Solution
     estimates: Values
     """The parameters, by attribute name."""
     ready: Predictor | None = None
     """The predictor, if the fit left one."""
-    note: str = ""
-    """For the summary: how the outputs' dependence, or the family, was settled."""
+    trace: Array | None = None
+    """The iterates of a type G fit that has just ended, by chain."""
+
+    @classmethod
+    def of(
+        cls,
+        specification: Specification[Any],
+        encoding: Encoding,
+        solution: Solution,
+        predictor: Predictor,
+    ) -> "FittedModel":
+        """The model at the end of a fit. Held values are reported without the units' rounding."""
+        fitted = cls(specification, encoding, solution, {}, predictor)
+        estimates, fixed = fitted.attributes_at(solution.values, solution.beta), specification.fixed
+        fixed = specification.family.held(solution.data) | fixed
+        for name, value in estimates.items():
+            held = np.asarray(fixed.get(name, np.nan), dtype=float)
+            if held.size in (1, np.size(value)):
+                held = held.reshape(np.shape(value) if held.size != 1 else ())
+                floor = 2 * EXACT_NUGGET * encoding.scale.max() * (name == "nugget_std")
+                same = np.isclose(value, held, rtol=1e-9, atol=floor)
+                estimates[name] = np.where(same, held, value)[()]
+        return replace(fitted, estimates=estimates)
 
     @cached_property
     def predictor(self) -> Predictor:
         if self.ready is not None:
             return self.ready
-        solution, description = self.solution, self.solution.description
-        if isinstance(description, DenseDescription):
-            return DensePredictor(description.build(), solution, self.frame.spherical)
-        if isinstance(description, MaternField) and description.in_stretches:
-            return Stretches(solution)
-        assert isinstance(description, MeshDescription)
-        model = description.build(Elements(description.fitted_mesh))
-        return MeshPredictor(FittedField(model, solution))
+        specification, field = self.specification, self.specification.field
+        if isinstance(field, DenseField):
+            nugget = specification.family.nugget
+            return DensePredictor(field.build(), nugget, self.solution, self.frame.spherical)
+        if isinstance(field, Matern) and field.in_stretches:
+            return Stretches(specification, self.solution)
+        model = specification.model(Elements(field.fitted_mesh))
+        return MeshPredictor(FittedField(model, self.solution))
 
     def light(self) -> "FittedModel":
         """The same without its large tables, which it builds again when it needs them."""
@@ -71,7 +96,7 @@ class FittedModel:
     def scope(self) -> Scope:
         own, roles = self.encoding, self.encoding.roles
         categories = [x.column for x in own.covariates or () if x.levels and x.further is None]
-        optional = own.region, own.meridian, roles.exposure, self.family == "binomial", categories
+        optional = own.region, own.meridian, roles.exposure, self.family.has_trials, categories
         return Scope(
             roles.coords, roles.time, own.frame.spherical, own.outputs, own.aliasing, *optional
         )
@@ -84,7 +109,7 @@ class FittedModel:
     def axis_ranges(self) -> Array:
         """Each output's range along each coordinate, shape (p, d)."""
         range_ = np.atleast_1d(self.estimates["range"])
-        ranges = self.solution.description.axis_ranges(range_, self.solution.values)
+        ranges = self.specification.field.axis_ranges(range_, self.solution.values)
         return np.outer(range_, np.ones(self.frame.dimension)) if ranges is None else ranges
 
     @property
@@ -93,30 +118,28 @@ class FittedModel:
 
     @property
     def transform(self) -> Transform:
-        return self.encoding.transform or Transform.plain(self.encoding.n_outputs)
+        return self.family.transform
 
     @property
     def local_scale(self) -> bool:
-        return isinstance(field := self.solution.description, MaternField) and any(
-            part.used for part in field.parts if isinstance(part, LocalScale)
-        )
+        return any(isinstance(x, LocalScale) and x.used for x in self.specification.choices)
 
     @property
     def dependence(self) -> str:
-        assert isinstance(self.solution.description, MaternField)
-        return self.solution.description.dependence
+        return str(self.specification.field.joint_dependence)
 
     @property
-    def family(self) -> str:
-        return "normal"
+    def family(self) -> Family:
+        return self.specification.family
+
+    @property
+    def models(self) -> list["FittedModel"]:
+        """The joint models that it is made of, which is this one alone."""
+        return [self]
 
     @property
     def y_is_1d(self) -> bool:
         return self.encoding.y_is_1d
-
-    @property
-    def has_normal_averages(self) -> bool:
-        return self.solution.draws is None and not (self.encoding.warp or self.encoding.clock)
 
     @property
     def on_mesh(self) -> FittedField:
@@ -127,24 +150,36 @@ class FittedModel:
         return self.predictor.fitted
 
     @property
-    def log_jacobian(self) -> float:
-        """What carries the log-likelihood from the internal values to y."""
-        scaling = self.solution.data.observed.sum(axis=0) @ np.log(self.encoding.scale)
-        return float(self.transform.log_slopes - scaling)
+    def log_likelihood(self) -> float | None:
+        """That of y in the user's units, unless the model is fitted by sampling."""
+        if (internal := self.solution.log_likelihood) is None:
+            return None
+        return float(internal + self.family.log_jacobian(self.solution.data, self.encoding.scale))
 
-    def at(self, table: Table) -> Predictions:
+    @property
+    def aic(self) -> float | None:
+        if (log_likelihood := self.log_likelihood) is None:
+            return None
+        count = len(self.solution.x) + len(self.solution.beta) + self.specification.field.n_piloted
+        return float(2 * (count + self.transform.n_estimated - log_likelihood))
+
+    def at(self, table: Table) -> Forecast:
         """The predictions at the rows of X."""
-        return self.field_at(table)
+        return Forecast(self.family, self.latent_at(table))
 
-    def field_at(self, table: Table) -> Forecast:
-        """The same before any family of counts has had its say."""
-        sites, offset = self.encoding.sites(table)
+    def latent_at(self, table: Table) -> Latent:
+        """The predictions of the linear predictor there."""
+        exposure = self.family.exposure_in(table, self.encoding.roles.exposure)
+        return self._latent(*self.encoding.sites(table), exposure)
+
+    def _latent(self, sites: Sites, offset: Array, exposure: Array) -> Latent:
         with our_threads():
-            return Forecast(self.predictor, sites, offset, self.encoding)
+            predictor = self.predictor
+        return Latent(predictor, self.solution, self.encoding.units, sites, offset, exposure)
 
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
         with our_threads():
-            return Terms(self.encoding, self.solution, self.predictor).at(table)
+            return TermPredictor(self.encoding, self.solution, self.predictor).at(table)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
@@ -153,16 +188,8 @@ class FittedModel:
 
         With `noisy` they are of endless measurements, whose noise matters only through a warp.
         """
-        forecast = self.field_at(table)
-        if self.has_normal_averages:
-            components = normal_averages(forecast, weights)
-        else:
-            components = sampled_averages(forecast, weights, self.transform.warp, self.noise(noisy))
-        return like_y(components, self.y_is_1d), forecast.n_outside
-
-    def noise(self, noisy: bool) -> NoiseShape | None:
-        """That which averages must allow for, which it takes a warp to matter."""
-        return self._noise_shape() if noisy and self.encoding.warp else None
+        latent = self.latent_at(table)
+        return like_y(self.family.averages(latent, weights, noisy), self.y_is_1d), latent.n_outside
 
     def leave_one_out(
         self, by_site: bool, wanted: Array | None = None, rough: bool = False
@@ -172,11 +199,20 @@ class FittedModel:
         wanted = np.ones(len(encoding.order), bool) if wanted is None else wanted
         stacking = encoding.stacking
         rows = wanted if stacking is None else stacking.holding(wanted)
-        with our_threads():
-            parts = self.predictor.leave_one_out(by_site, rows[encoding.order], rough)
-        means, variances = (part[self._given_order[rows]] for part in parts)
-        found = in_user_units(means, variances, encoding.offset[rows], encoding)
+        data, (inner, normals) = self.solution.data, self.left_out(by_site, rows, rough)
+        exposure = data.responses.exposure[inner] if data.responses else np.ones((len(inner), 1))
+        at = self._latent(data.sites[inner], encoding.offset[rows], exposure)
+        found = self.family.left_out(at, inner, normals)
         return found if stacking is None else stacking.distribution_as_given(found, wanted)
+
+    def left_out(
+        self, by_site: bool, wanted: Array, rough: bool = False
+    ) -> tuple[Array, MeansAndVariances]:
+        """The `wanted` rows' places in the data, and their working values given the others."""
+        with our_threads():
+            found = self.predictor.leave_one_out(by_site, wanted[self.encoding.order], rough)
+        rows = self._given_order[wanted]
+        return rows, (found[0][rows], found[1][rows])
 
     def sample_of_rows(self, most: int) -> Array:
         """A mask of training rows that hold a value, which does not depend on their order."""
@@ -190,9 +226,8 @@ class FittedModel:
 
     def training_values(self) -> Array:
         """The y that was fitted, shape (n, p). A censored value is at its bound."""
-        encoding = self.encoding
-        latent = encoding.offset + encoding.scale * self.solution.data.y[self._given_order]
-        values = latent if encoding.warp is None else encoding.warp.measured(latent)
+        encoding, data = self.encoding, self.solution.data[self._given_order]
+        values = self.family.measured(data, encoding.offset + encoding.scale * data.y)
         return values if encoding.stacking is None else encoding.stacking.as_given(values)
 
     @property
@@ -218,12 +253,16 @@ class FittedModel:
                     block, place = np.divmod(seen.censored, seen.output.shape[1])
                     y[seen.rows[block], seen.output[block, place]] = draws.imputed[-1]
         rows = data.observed[:, output]
-        nugget = solution.description.nugget.total_variance(solution.values)[output]
+        values = scale * (y - data.sites.design @ solution.beta)[:, output]
+        noise = self.family.nugget.total_variance(solution.values) + data.known[rows].mean(axis=0)
+        if self.family.is_propagated:  # Working values are no residuals, so a draw stands for them.
+            sample = self.latent_draws(1, np.random.default_rng(0))
+            values, noise = sample[0, self.encoding.order, output, 0], 0 * noise
         return Residuals(
             sites=self.frame.outward(data.sites.points[rows]),
             group=data.sites.group[rows],
-            values=scale * (y - data.sites.design @ solution.beta)[rows, output],
-            noise=scale**2 * (nugget + data.known[rows, output].mean()) + self.site_noise(output),
+            values=values[rows],
+            noise=scale**2 * noise[output] + self.site_noise(output),
             spherical=self.frame.spherical,
         )
 
@@ -268,7 +307,7 @@ class FittedModel:
         units, coefficients = self.encoding.units, self.encoding.coefficients(beta)
         no_lag = np.zeros((1, self.solution.data.sites.points.shape[1]))
         covariance = self.predictor.prior_covariance(values, no_lag)[0]
-        return self.solution.description.outward(values, units, covariance) | {
+        return self.specification.outward(values, units, covariance) | {
             "intercept": units.like_y(coefficients[:, 0]),
             "coef": units.like_y(coefficients[:, 1:], 0),
         }
@@ -276,22 +315,16 @@ class FittedModel:
     @cached_property
     def information(self) -> Array:
         """On the free parameters and then beta, which in a Gaussian model are orthogonal."""
-        solution, description = self.solution, self.solution.description
-        if not isinstance(description, TypeGField):
+        solution, tails = self.solution, self.specification.tails
+        if tails is None:
             return block_diag(solution.information, self.predictor.trend_information)
-        objective = Objective(self.on_mesh.field.model, solution.space, description.shrinkage)
+        objective = Objective(self.on_mesh.field.model, solution.space, tails.shrinkage)
         return fisher_information(objective, solution.x, solution.beta, self.on_mesh.replicates)
 
     @property
     def _given_order(self) -> Array:
         """Puts the internal rows back in the user's order."""
         return np.argsort(self.encoding.order)
-
-    def _noise_shape(self) -> NoiseShape:
-        nugget, values = self.solution.description.nugget, self.solution.values
-        means, variances = nugget.components(values, NOISE_STRATA if nugget.heavy_tailed else 1)
-        std = np.sqrt(nugget.total_variance(values))[:, None]
-        return NoiseShape(means / std, np.sqrt(variances) / std)
 
     def _per_pair(self, matrices: Array) -> Array:
         """Drop the two axes of outputs if y had none."""

@@ -6,17 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.encoding import Encoding
 from .._data.screening import listed_rows
 from .._runtime import our_threads
 from .._typing import Array, Values
-from .attributes import attributes
 from .classes import Classes
-from .conditional.estimates import combined, own_estimates
-from .conditional.model import ConditionalModel
+from .encoding import Encoding
+from .estimates import combined, joined, own_estimates
 from .model import FittedModel
+from .outputs import OutputModels
 from .peaks import large_errors
-from .separate import SeparateModels, joined
 
 _STEP = 1e-6
 """On the optimiser's scale: of the finite differences, and the distance that is "at a bound"."""
@@ -71,26 +69,23 @@ class _Report(NamedTuple):
     notes: list[str]
 
 
-def summarise(fitted: FittedModel | SeparateModels, title: str, standard_errors: bool) -> Summary:
-    if isinstance(fitted, ConditionalModel):
-        errors, notes = _of_conditional(fitted, title, standard_errors)
-    elif isinstance(fitted, SeparateModels):
+def summarise(fitted: FittedModel | OutputModels, title: str, standard_errors: bool) -> Summary:
+    if isinstance(fitted, OutputModels) and fitted.links:
+        errors, notes = _of_conditional(fitted, fitted.links.order, title, standard_errors)
+    elif isinstance(fitted, OutputModels):
         errors, notes = _of_separate(fitted, title, standard_errors)
     else:
         errors, notes = _of_one(fitted, title, standard_errors)
-    first = fitted.models[0] if isinstance(fitted, SeparateModels) else fitted
-    covariates = [one.name for one in first.encoding.covariates or ()]
+    covariates = [one.name for one in fitted.models[0].encoding.covariates or ()]
     return Summary(dict(fitted.estimates), errors, notes, covariates)
 
 
 def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> _Report:
-    solution, data, known = fitted.solution, fitted.solution.data, attributes(fitted)
+    solution, data = fitted.solution, fitted.solution.data
     notes = [
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
         f"{data.n_replicates} replicate(s)",
-        *filter(None, [fitted.note]),
-        *solution.description.summary_lines(),
-        *fitted.transform.notes,
+        *fitted.specification.summary_lines(),
         *_effect_notes(fitted.encoding),
         *_error_notes(fitted.errors),
     ]
@@ -102,24 +97,24 @@ def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> _Report:
         f"{'' if solution.converged else 'not '}converged after {solution.n_iter} iterations"
     )
     if solution.log_likelihood is not None:
-        notes.append(f"log-likelihood {known['log_likelihood']:.2f}, AIC {known['aic']:.2f}")
+        notes.append(f"log-likelihood {fitted.log_likelihood:.2f}, AIC {fitted.aic:.2f}")
     if not standard_errors:
         return _Report(_unknown(fitted.estimates), notes)
     with our_threads():
         errors = _standard_errors(fitted, fitted.attributes_at)
-    piloted = solution.description.standard_errors().items()
+    piloted = fitted.specification.field.piloted_errors.items()
     errors |= {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in piloted}
     return _Report(errors, notes)
 
 
-def _of_separate(fitted: SeparateModels, title: str, standard_errors: bool) -> _Report:
+def _of_separate(fitted: OutputModels, title: str, standard_errors: bool) -> _Report:
     names = [f"output {k}" for k in range(len(fitted.models))]
     notes = [f"{title}: {len(names)} independent outputs, fitted one at a time"]
     if isinstance(fitted, Classes):
         names = [f"class {name}" for name in fitted.outputs]
-        notes = [f"{title}: {len(names)} classes, each against the rest", fitted.note]
+        notes = [f"{title}: {len(names)} classes, each against the rest"]
     each = [_of_one(*one, standard_errors) for one in zip(fitted.models, names)]
-    notes += [line for one in each for line in _indented(one.notes)]
+    notes += [*fitted.notes] + [line for one in each for line in _indented(one.notes)]
     return _Report(joined([one.standard_errors for one in each]), notes)
 
 
@@ -128,10 +123,12 @@ def _indented(notes: list[str]) -> list[str]:
     return [notes[0], *(f"  {line}" for line in notes[1:])]
 
 
-def _of_conditional(fitted: ConditionalModel, title: str, standard_errors: bool) -> _Report:
+def _of_conditional(
+    fitted: OutputModels, order: list[int], title: str, standard_errors: bool
+) -> _Report:
     """The likelihood is a product over the outputs, so their estimates are independent."""
-    models, order = fitted.models, fitted.order
-    notes = [f"{title}: {len(models)} outputs, fitted in the order {order}", fitted.note]
+    models = fitted.models
+    notes = [f"{title}: {len(models)} outputs, fitted in the order {order}", *fitted.notes]
     for k in order:
         notes += _indented(_of_one(models[k], f"output {k}", False).notes)
     if not standard_errors:
@@ -145,7 +142,7 @@ def _of_conditional(fitted: ConditionalModel, title: str, standard_errors: bool)
         shares = [_standard_errors(one, partial(report, k)) for k, one in enumerate(models)]
     variances = {name: np.nansum([x[name] ** 2 for x in shares], axis=0) for name in shares[0]}
     errors = {name: np.sqrt(np.where(x > 0, x, np.nan))[()] for name, x in variances.items()}
-    piloted = [one.solution.description.standard_errors() for one in models]
+    piloted = [one.specification.field.piloted_errors for one in models]
     errors["nu"] = np.concatenate([own.get("nu", [np.nan]) for own in piloted])
     errors |= {name: x[()] for name, x in piloted[order[0]].items() if name != "nu"}
     return _Report(errors, notes)

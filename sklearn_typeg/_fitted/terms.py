@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.encoding import Encoding
 from .._data.table import Table
 from .._inference.prediction.predictor import Predictor
-from .._inference.problem import Solution
+from .._inference.solution import Solution
 from .._inference.trend import invert_information, square_root
+from .._terms.effects import VaryingSlope
 from .._typing import Array
+from .encoding import Encoding
 
 _RESERVED = ("intercept", "interactions", "further", "cycles", "field")
 
@@ -22,7 +23,7 @@ class TermPrediction(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
+class TermPredictor:
     """All results have shape (n, p), in the user's units on the scale of any warp."""
 
     encoding: Encoding
@@ -77,7 +78,7 @@ class Terms:
         if not encoding.covariates:
             return offset, design, 0.0
         mean, unknown, *_ = encoding.shrunken(j, x, points, design)
-        if encoding.effects and encoding.covariates[j].kind != "varying":
+        if encoding.effects and not encoding.covariates[j].has(VaryingSlope):
             # Centred on the training rows, or the intercept's error would swamp the effect's own.
             owner, training = encoding.refitted[0], self.solution.data.sites.design
             own = design.shape[-1] - len(owner) + np.flatnonzero(owner == j)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._distribution.counts import COUNT_LAWS, CountLaw, Site
+from .._distribution.sites import LawOf, Site
 from .._mesh import stretched
 from .._mesh.time_steps import steps_of
 from .._typing import Array
@@ -58,46 +58,37 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Counts:
-    """What working data stand for. Their linear predictor is `offset` + `scale` m, of the link."""
+class Responses:
+    """The measured y, where the data hold only working values that stand for it.
 
-    family: str
+    The linear predictor on the scale of the family's link is `offset` + `scale` m.
+    """
+
     y: Array
     exposure: Array
     """Shape (n, 1)."""
     offset: Array
     scale: Array
-    doubt: Array
-    """The variance of the offset's error."""
+    offset_variance: Array
 
-    def __getitem__(self, rows: Array | slice) -> "Counts":
+    @classmethod
+    def of(cls, y: Array, exposure: Array) -> "Responses":
+        """The responses before any trend is taken out."""
+        return cls(y, exposure, np.zeros(y.shape), np.ones(y.shape[1]), np.zeros(y.shape))
+
+    def __getitem__(self, rows: Array | slice) -> "Responses":
         y, exposure, offset = self.y[rows], self.exposure[rows], self.offset[rows]
-        return Counts(self.family, y, exposure, offset, self.scale, self.doubt[rows])
+        return Responses(y, exposure, offset, self.scale, self.offset_variance[rows])
 
-    @property
-    def law(self) -> type[CountLaw]:
-        return COUNT_LAWS[self.family]
-
-    @property
-    def level(self) -> Array:
-        """The predictor of each output's pooled rate, which half a count keeps finite."""
-        exposure = (self.exposure * ~np.isnan(self.y)).sum(axis=0) + self.law.is_bounded
-        return self.law.link((np.nansum(self.y, axis=0) + 0.5) / exposure)
-
-    @property
-    def is_presence(self) -> Array:
-        """For each output, whether all of its values are single trials."""
-        return ((self.exposure == 1) | np.isnan(self.y)).all(axis=0) & self.law.is_bounded
-
-    def arguments(self, mean: Array, variance: Array, nugget: Array) -> tuple[Array, ...]:
-        """Those of the law, from internal ones."""
-        predictor = self.offset + self.scale * mean, self.doubt + self.scale**2 * variance
+    def law_arguments(self, mean: Array, variance: Array, nugget: Array) -> tuple[Array, ...]:
+        """The predictor's mean and variance, the exposure and the nugget, on the link's scale."""
+        predictor = self.offset + self.scale * mean, self.offset_variance + self.scale**2 * variance
         return *predictor, self.exposure, self.scale * nugget
 
-    def site(self, mean: Array, variance: Array, nugget: Array) -> Site:
-        """In internal units, from each row's cavity."""
-        value, spread, log_mass = self.law(*self.arguments(mean, variance, nugget)).site(self.y)
-        spread = np.where(np.isnan(self.y), 1.0, spread + self.doubt)
+    def site(self, law: LawOf, mean: Array, variance: Array, nugget: Array) -> Site:
+        """Each value's site in internal units, from the mean and the variance of its cavity."""
+        value, spread, log_mass = law(*self.law_arguments(mean, variance, nugget)).site(self.y)
+        spread = np.where(np.isnan(self.y), 1.0, spread + self.offset_variance)
         return Site((value - self.offset) / self.scale, spread / self.scale**2, log_mass)
 
 
@@ -112,20 +103,13 @@ class Data:
     """Shape (n, p, 2). A y beyond them was censored, and is only imputed."""
     prior: Array | None = None
     """Shape (2, r): the precision and the mean of beta's normal prior. By default it is flat."""
-    counts: Counts | None = None
-    """If y and `known` are only working data."""
+    responses: Responses | None = None
+    """What was measured, if y and `known` are only working data."""
 
     def __getitem__(self, rows: Array | slice) -> "Data":
         bounds = None if self.bounds is None else self.bounds[rows]
-        counts = self.counts and self.counts[rows]
-        return Data(self.sites[rows], self.y[rows], self.known[rows], bounds, self.prior, counts)
-
-    def typical_noise(self, nugget: Array) -> Array:
-        """The standard deviation of each output's errors. Most counts may tell next to nothing."""
-        if self.counts is None:
-            return np.sqrt(nugget**2 + self.known.mean(axis=0))
-        precision = np.divide(1, nugget**2 + self.known, out=0 * self.known, where=self.observed)
-        return np.sqrt(self.observed.sum(axis=0) / precision.sum(axis=0))
+        responses = self.responses and self.responses[rows]
+        return Data(self.sites[rows], self.y[rows], self.known[rows], bounds, self.prior, responses)
 
     def in_metric(self, metric: Array | None) -> "Data":
         """With the sites moved so that plain distances are those of the metric."""

@@ -56,7 +56,7 @@ class Chain:
         v = field.model.noise.sample_given(
             field.values, v, draw.innovation + posterior.shift, self.rng
         )
-        u = posterior.family.sample_u(
+        u = posterior.errors.sample_u(
             self.observations, u, posterior.working, draw.residual, self.rng
         )
         self.mixing = Mixing(v, u, imputed)

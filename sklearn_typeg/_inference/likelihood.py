@@ -9,6 +9,7 @@ from .._model.parameters import Space
 from .._runtime import Mapper
 from .._threads import together
 from .._typing import Array
+from .data import Data
 from .observations import Observations
 from .posterior import Posterior, Weights, trend_of
 from .score import Score, Tangents
@@ -17,6 +18,13 @@ from .trend import without_trend
 
 class GaussianLikelihood:
     """The log-likelihood at x, plain or `restricted`, with beta at its best estimate."""
+
+    settled = True
+    """Whether any iteration for working data has converged."""
+    working: Data | None = None
+    """The working data at x, if they depend on the parameters."""
+    ahead: Data | None = None
+    """Those data one step on, from which the next evaluation may start."""
 
     def __init__(
         self,

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._description.parameters import FEW_VALUES
 from .._mesh.nodes import nearest_others
 from .._model.field import Field
+from .._model.starts import FEW_VALUES
 from .._typing import Array
 from .data import Data
 from .observations import Observations

@@ -108,7 +108,7 @@ class Peaks:
         """
         field, seen, is_v = posterior.field, self._seen, variables < len(self._rows)
         rows, values = self._rows[variables[is_v]], self._values[variables[~is_v] - len(self._rows)]
-        stds, of_values = posterior.family.single_priors(seen, values)
+        stds, of_values = posterior.errors.single_priors(seen, values)
         priors = np.vstack([field.model.noise.single_priors(field.values, rows), of_values])
         nuggets = posterior.working.covariance[values, 0, 0] / stds**2
         variance = np.append(posterior.variance[rows], nuggets)

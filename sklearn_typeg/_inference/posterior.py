@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model.field import Field
 from .._typing import Array
-from .family import Family
+from .errors import Errors
 from .observations import Observations, block_roots, times_blocks
 from .trend import Trend, invert_information
 
@@ -52,8 +52,8 @@ class Posterior:
         self.mixing = mixing or Mixing(operator.h, np.ones(len(seen.rows)))
         self.shift, self.variance = model.noise.moments(field.values, self.mixing.v)
 
-        self.family = Family(field)
-        self.working = self.family.working(seen, self.mixing.u, self.mixing.imputed)
+        self.errors = Errors(field)
+        self.working = self.errors.working(seen, self.mixing.u, self.mixing.imputed)
         precision = operator.gram.product(field.matrix.data, 1 / self.variance)
         self.factor = operator.cholesky.factor(precision + seen.precision(self.working.precision))
         self._covariance: Array | None = None

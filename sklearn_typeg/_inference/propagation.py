@@ -1,19 +1,20 @@
-"""The likelihood of counts, by expectation propagation (Minka 2001).
+"""The likelihood of data that are not normal, by expectation propagation (Minka 2001).
 
-Each count is replaced by a *site*: a working value with a known variance, which Gaussian inference
+Each value is replaced by a *site*: a working value with a known variance, which Gaussian inference
 takes as it takes any data. The posterior without a row's own site is its *cavity*, and the site is
-renewed so that it moves the cavity's mean and variance as the count would. Once the sites have
+renewed so that it moves the cavity's mean and variance as the value would. Once the sites have
 settled, the gradient in the field's parameters is that of the working data.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .._description.units import is_optional_std
-from .._distribution.counts import Site
+from .._distribution.sites import LawOf, Site
 from .._model.field import FieldModel
 from .._model.parameters import Space, tangent
+from .._model.units import is_optional_std
 from .._runtime import Mapper
 from .._typing import Array, Values
 from .data import Data
@@ -28,7 +29,7 @@ _MOST_ROUNDS, _SETTLED = 60, 3
 _STEP = 1e-3
 
 
-class CountLikelihood(GaussianLikelihood):
+class PropagatedLikelihood(GaussianLikelihood):
     """Implements `Likelihood`, to within about `tol`. Beta is always integrated out.
 
     The sites start from the working values in `data`.
@@ -38,14 +39,17 @@ class CountLikelihood(GaussianLikelihood):
         self,
         model: FieldModel,
         replicates: list[Observations],
-        data: Data,
         space: Space,
         x: Array,
+        *,
+        law: LawOf,
+        data: Data,
         tol: float,
         mapper: Mapper = map,
     ) -> None:
-        assert data.counts is not None
-        self._data, self._counts, self._values = data, data.counts, space.values(x)
+        assert data.responses is not None
+        self._data, self._responses, self._values = data, data.responses, space.values(x)
+        self._site = partial(data.responses.site, law)
         self._nugget = self._values["nugget_std"]
         # A negative binomial's `known` may be negative, and so outweigh a nugget that has shrunk.
         variance = np.maximum(data.known + self._nugget**2, self._nugget**2 / 10)
@@ -55,11 +59,11 @@ class CountLikelihood(GaussianLikelihood):
         damping, last = DAMPING, np.inf
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             self._cavity = self._cavities()
-            renewed = self._counts.site(*self._cavity, self._nugget)
+            renewed = self._site(*self._cavity, self._nugget)
             distance = _distance(site, renewed, *self._cavity)
             damping = damping / 2 if distance > last else min(_RECOVERY * damping, DAMPING)
             if not np.isfinite(distance):
-                raise np.linalg.LinAlgError("The counts are impossible at these parameters.")
+                raise np.linalg.LinAlgError("The data are impossible at these parameters.")
             self.settled = distance < _SETTLED * tol
             if self.settled or not rounds_left:
                 break
@@ -68,9 +72,7 @@ class CountLikelihood(GaussianLikelihood):
 
         ahead = site.towards(renewed, damping)
         self.ahead = replace(data, y=ahead.value, known=ahead.variance - self._nugget**2)
-        """The data with the sites one step on, where a later propagation may start."""
-        self.data = replace(data, y=site.value, known=site.variance - self._nugget**2)
-        """With the sites as they have settled."""
+        self.working = replace(data, y=site.value, known=site.variance - self._nugget**2)
         spread, gap = self._cavity[1] + site.variance, site.value - self._cavity[0]
         working = -(gap**2 / spread + np.log(2 * np.pi * spread)) / 2
         correction = float((renewed.log_mass - working)[data.observed].sum())
@@ -78,11 +80,11 @@ class CountLikelihood(GaussianLikelihood):
         self.value += correction - float(self._penalty(self._values))
 
     def derivatives(self) -> tuple[Array, Array]:
-        """The nugget belongs to the law, so its slope is that of each count under its cavity."""
+        """The nugget belongs to the law, so its slope is that of each value under its cavity."""
         gradient, information = super().derivatives()
         if (moves := tangent(np.log(self._probe["nugget_std"]))).any():
             less, more = (
-                self._counts.site(*self._cavity, self._nugget * np.exp(step)).log_mass
+                self._site(*self._cavity, self._nugget * np.exp(step)).log_mass
                 for step in (-_STEP, _STEP)
             )
             slopes = np.where(self._data.observed, more - less, 0).sum(axis=0) / (2 * _STEP)
@@ -95,7 +97,7 @@ class CountLikelihood(GaussianLikelihood):
         Without it, a sharp border between presence and absence would make the field infinite.
         """
         names = [x for x in values if x in ("sigma", "nugget_std") or is_optional_std(x)]
-        stds = np.array([values[name] * self._counts.scale for name in names])
+        stds = np.array([values[name] * self._responses.scale for name in names])
         return np.log(1 + stds**2).sum(axis=(0, -1))
 
     def _with(self, site: Site, replicates: list[Observations]) -> list[Observations]:

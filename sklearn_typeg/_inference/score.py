@@ -61,7 +61,7 @@ class Score:
 
     def gradient(self, slopes: Slopes) -> Array:
         """In the free parameters."""
-        operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_family
+        operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_errors
         gradient = tangents.coefficients @ (operator.basis @ slopes.matrix)
         gradient += d_offset @ self._alpha + np.tensordot(d_blocks, slopes.blocks, 3)
         if not slopes.centred:
@@ -132,7 +132,7 @@ class Score:
 
         The slopes must be centred. `of_row` and `of_block` give the regions of K's rows and R's.
         """
-        operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_family
+        operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_errors
 
         def regions(labels: Array, weights: Array) -> sparse.csr_array:
             return rows_of(weights[:, None], labels[:, None], count)
@@ -161,7 +161,7 @@ class Score:
 
         Its expectation is the Fisher information given v and u, and it needs solves only.
         """
-        directions = self._field_directions() + self._family_directions()
+        directions = self._field_directions() + self._error_directions()
         if with_trend:
             directions = np.hstack([directions, np.sqrt(2) * self._seen.design])
         information = directions.T @ self._posterior.solve(directions) / 2
@@ -191,8 +191,8 @@ class Score:
             )
         return directions
 
-    def _family_directions(self) -> Array:
-        d_offset, d_blocks = self._of_family
+    def _error_directions(self) -> Array:
+        d_offset, d_blocks = self._of_errors
         spread = [times_blocks(blocks, self._alpha) for blocks in d_blocks]
         return (np.reshape(spread, d_offset.shape) + np.sqrt(2) * d_offset).T
 
@@ -209,6 +209,6 @@ class Score:
         return self._tangents.skew * (posterior.mixing.v - noise.h) + skew * d_v, d_v
 
     @cached_property
-    def _of_family(self) -> tuple[Array, Array]:
+    def _of_errors(self) -> tuple[Array, Array]:
         posterior = self._posterior
-        return posterior.family.tangents(self._seen, posterior.mixing.u, self._tangents.probe)
+        return posterior.errors.tangents(self._seen, posterior.mixing.u, self._tangents.probe)

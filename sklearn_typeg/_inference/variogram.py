@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._description.parameters import Initial
 from .._model.matern import matern
+from .._model.starts import Initial
 from .._typing import Array
 from .data import Data
 

@@ -11,8 +11,7 @@ from sklearn.base import is_classifier
 
 from .._extras import geo_library
 from .._fitted.forecast import warn_of_outside
-from .._fitted.interface import single_field
-from .._fitted.rates import rates_at
+from .._fitted.interface import SingleField, rates_at, single_field
 from .._runtime import our_threads, progress
 from .._typing import Array
 from .._warnings import collecting, warn
@@ -72,9 +71,11 @@ class Raster:
         estimator = self.inputs.model.regressor
         if is_classifier(estimator) or not self.inputs.is_of_rates:
             return summaries(estimator, X, probabilities, noisy)
+        if not isinstance(self.inputs.fitted, SingleField):  # Windows blend the expected values.
+            return summaries(estimator, X, probabilities, False)
         rates = rates_at(single_field(estimator), estimator._read(X))
         found = np.concatenate([one.summaries(probabilities) for one in rates], axis=-1)
-        warn_of_outside(max(one.n_outside for one in rates), found.shape[1])
+        warn_of_outside(max(one.latent.n_outside for one in rates), found.shape[1])
         return list(found)
 
     def _predicted(self, cells: Array, time: Any) -> tuple[Array, Any]:

@@ -24,7 +24,7 @@ def quadrature_for(inputs: Inputs, shapes: Array, cell_area: float = np.inf) -> 
     field = field_of(inputs.model.regressor)
     sites = inputs.outward(inputs.fitted.training_sites())
     areas = geo_library("shapely", "block_average").area(shapes)
-    most = _MOST if field.solver else _MOST_WITHOUT_MESH
+    most = _MOST if hasattr(field, "solver") else _MOST_WITHOUT_MESH
     counts = np.minimum(_PER_CELL * areas / cell_area, most)
     if sites is None or inputs.affine is None:  # No lengths of the model's are known in x and y.
         return Quadrature.of(shapes, np.maximum(counts, _FEWEST * _PER_SITE), np.ones(2))

@@ -52,7 +52,7 @@ class BlockDiagonal:
 
 
 @dataclass(frozen=True)
-class Term:
+class MatrixTerm:
     """A fixed matrix, and the rows and columns of K at which a multiple of it is added."""
 
     matrix: sparse.coo_array
@@ -91,7 +91,7 @@ class Component(ABC):
     factor. `h` is the mean variance of the noise in each row of K.
     """
 
-    def __init__(self, n_outputs: int, h: Array, n_weights: int, terms: list[Term]) -> None:
+    def __init__(self, n_outputs: int, h: Array, n_weights: int, terms: list[MatrixTerm]) -> None:
         self.n_outputs, self.h, self.n_weights = n_outputs, h, n_weights
         rows = np.concatenate([term.rows[term.matrix.row] for term in terms], dtype=np.int64)
         columns = np.concatenate([term.columns[term.matrix.col] for term in terms])
@@ -142,12 +142,12 @@ class Component(ABC):
         structure = self.structure
         return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
 
-    def as_term(self, weights: Array) -> Term:
+    def as_term(self, weights: Array) -> MatrixTerm:
         """The whole of K, at these rows and columns of a larger one."""
         basis, structure = self.basis.tocoo(), self.structure
         places = self.entry_rows[basis.col], structure.indices[basis.col]
         matrix = sparse.coo_array((basis.data, places), structure.shape)
-        return Term(matrix, weights, weights, basis.row, basis.shape[0])
+        return MatrixTerm(matrix, weights, weights, basis.row, basis.shape[0])
 
     def term_matrices(self) -> list[sparse.coo_array]:
         """Each term in the shape of K."""

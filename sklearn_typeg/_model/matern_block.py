@@ -10,7 +10,7 @@ from scipy import sparse, special
 from .._linalg import Factor
 from .._mesh import Elements
 from .._typing import Array, Values
-from .component import Term
+from .component import MatrixTerm
 from .dependence import cells_of, correlation_root, dependence_matrix
 from .parameters import tangent
 from .rational import log_variance
@@ -65,7 +65,9 @@ class MaternBlock:
     def cells(self) -> list[tuple[int, int]]:
         return cells_of(self.dependence, self.p)
 
-    def terms(self, row: int, column: int, right: sparse.csr_array | None = None) -> list[Term]:
+    def terms(
+        self, row: int, column: int, right: sparse.csr_array | None = None
+    ) -> list[MatrixTerm]:
         """The terms of K, or of K `right`, placed from a row and a column on."""
         parts = [self.elements.mass, self.elements.stiffness]
         by_order = [parts]
@@ -78,7 +80,7 @@ class MaternBlock:
         ]
         rows, columns = self.p * np.arange(self.n), self.p * np.arange(matrices[0][0].shape[1])
         return [
-            Term(matrix, row + rows + i, column + columns + j)
+            MatrixTerm(matrix, row + rows + i, column + columns + j)
             for i, j in self.cells
             for matrix in matrices[j]
         ]

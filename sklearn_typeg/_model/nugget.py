@@ -1,5 +1,6 @@
 """Measurement noise: e = s mu (u - 1) + sqrt(u) z, with z ~ N(0, Sigma) and s^2 its diagonal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,23 @@ import numpy as np
 from .._typing import Array, Values
 from .dependence import correlation_matrix, correlation_root
 from .laws import NormalInverseGaussian
+from .parameters import Parameter
+from .starts import (
+    HEAVIEST_TAILS,
+    LARGEST_MU,
+    LIGHTEST_TAILS,
+    SMALLEST_STD,
+    Parameters,
+    has_own_field,
+)
+from .units import of_owners
 
 NUGGETS = ("independent", "correlated")
 NUGGET_NOISES = ("nig", "normal")
+
+
+_STARTING_ETA = 2.0
+"""Tails heavy enough to have a gradient, and light enough to be harmless."""
 
 
 @dataclass(frozen=True)
@@ -65,3 +80,45 @@ class Nugget:
             u = self.law.sample(values["nugget_eta"], u, rng)[:, self.owner]
         root = values["nugget_std"][:, None] * correlation_root(values["nugget_rho"], p)
         return self.skew(values) * (u - 1) + np.sqrt(u) * (rng.normal(size=(n_rows, p)) @ root.T)
+
+    def tail_parameters(self, gaussian: Values, discrete: Sequence[int]) -> Parameters:
+        """The eta and mu that heavy tails add to a fit whose estimates are `gaussian`."""
+        if not self.heavy_tailed:
+            return {}
+        output = np.arange(self.n_outputs)
+        has_noise = has_own_field(gaussian) | (gaussian["nugget_std"] > 10 * SMALLEST_STD)
+        has_noise &= ~np.isin(output, discrete)
+        eta, owns = np.where(has_noise, _STARTING_ETA, LIGHTEST_TAILS), self.owner == output
+        return {
+            "nugget_eta": Parameter(eta, HEAVIEST_TAILS, LIGHTEST_TAILS, free=has_noise & owns),
+            "nugget_mu": Parameter(0 * eta, -LARGEST_MU, LARGEST_MU, 1.0, free=has_noise),
+        }
+
+    def tail_start(self, gaussian: Values, lone: Array) -> Values:
+        """A start with tails that reach the `lone` errors, and the Gaussian nugget as its core.
+
+        For small eta the core's width is std sqrt(eta). An error of m such widths costs m eta in
+        log-likelihood, and the default penalty 1 / (8 eta); this eta has the least sum.
+        """
+        if not (self.heavy_tailed and lone.any()):
+            return {}
+        widths = np.abs(lone).sum(axis=0) / gaussian["nugget_std"]
+        widths = np.full(len(widths), widths.max()) if self.correlated else widths
+        eta = np.where(widths > 0, 1 / np.sqrt(1 + 8 * widths), np.nan)
+        return {"nugget_eta": eta, "nugget_std": gaussian["nugget_std"] / np.sqrt(eta)}
+
+    def held_tails(self, fixed: Values) -> Values:
+        """The held values of its eta and mu, in the entries that it uses."""
+        output, held = np.arange(self.n_outputs), {}
+        for name, owner in (("nugget_mu", output), ("nugget_eta", self.owner)):
+            if name in fixed:
+                if np.nan_to_num(fixed[name]).any() and not self.heavy_tailed:
+                    raise ValueError(f"fixed[{name!r}] needs nugget_noise='nig'.")
+                held[name] = of_owners(name, fixed[name], output, owner)
+        return held
+
+    def traced_tails(self, values: Values) -> Values:
+        """Each output's eta and mu for a batch of values. A normal nugget has infinity and zero."""
+        zeros = 0 * values["nugget_std"]
+        eta = values.get("nugget_eta", zeros + np.inf)[..., self.owner]
+        return {"nugget_mu": values.get("nugget_mu", zeros), "nugget_eta": eta}

@@ -10,7 +10,7 @@ from .._linalg import Cholesky, Gram, Pattern, analyse
 from .._mesh import Elements, Location
 from .._threads import together
 from .._typing import Array, Values
-from .component import Component, Placed, Term
+from .component import Component, MatrixTerm, Placed
 from .partitions import Partition, partitions_of
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
@@ -22,7 +22,7 @@ class Operator(Component):
     """Its first nodes are those of the mesh. Any further weights come after theirs."""
 
     def __init__(
-        self, elements: Elements, n_outputs: int, h: Array, n_weights: int, terms: list[Term]
+        self, elements: Elements, n_outputs: int, h: Array, n_weights: int, terms: list[MatrixTerm]
     ) -> None:
         self.elements, self.mesh = elements, elements.mesh
         super().__init__(n_outputs, h, n_weights, terms)

@@ -166,3 +166,8 @@ def substitute(sets: Array, alike: Array, weights: Array, x: Array, transposed: 
         if not transposed:
             for column in range(x.shape[1]):
                 x[row, column] /= own[-1]
+
+
+def pace_of(values: Values) -> float:
+    """The distance over which the main field changes as much as in one unit of time."""
+    return float(2 / values["time_range"][0] / np.exp(np.log(values["kappa"]).mean()))

@@ -6,12 +6,14 @@ dates were read, and a type G model adds "deferred", the data of its Gaussian fi
 brought up to date one format at a time, as plain data, and then read like a new one.
 """
 
+import copyreg
 from inspect import signature
 from typing import Any
 
+from .._specification import AnySpecification, Specification, SpecificationByOutput
 from . import format1, format2, format3
 from .records import Codec
-from .schema import ANISOTROPY, DEFERRED, FITTED, TIMES
+from .schema import DEFERRED, FITTED, SPECIFICATION, TIMES
 
 FORMAT = 4
 """Raise this, and add a migration, whenever an older release could misread a state."""
@@ -24,30 +26,47 @@ AS_RELEASED |= {"family": "normal", "exposure": None, "specification": None}
 
 STATE: dict[str, Codec] = {"_fitted": FITTED, "_deferred": DEFERRED, "_times": TIMES}
 """The private attributes that a fit leaves."""
-_ALL_STATE = STATE | {"_shared_anisotropy": ANISOTROPY}
-"""The same with what a copy that works on one of many outputs is given beforehand."""
 
 
 def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
-    public = {name: value for name, value in attributes.items() if name not in _ALL_STATE}
+    public = {name: value for name, value in attributes.items() if name not in STATE}
     private = {
-        name[1:]: x.write(attributes[name]) for name, x in _ALL_STATE.items() if name in attributes
+        name[1:]: x.write(attributes[name]) for name, x in STATE.items() if name in attributes
     }
     return {"format": FORMAT, "attributes": public, "fitted": None} | private
 
 
 def attributes_of(state: dict[str, Any], estimator_class: type) -> dict[str, Any]:
     """An estimator's ``__dict__``, from a state of any released format."""
+    _check_format(state)
+    for number in range(state["format"], FORMAT):
+        state = _MIGRATIONS[number](state)
+    added = AS_RELEASED.keys() & signature(estimator_class).parameters.keys()
+    attributes = {name: AS_RELEASED[name] for name in added} | state["attributes"]
+    private = {name: x.read(state[name[1:]]) for name, x in STATE.items() if state.get(name[1:])}
+    return attributes | private
+
+
+def _check_format(state: dict[str, Any]) -> None:
     if state["format"] > FORMAT:
         raise ValueError(
             f"This model was stored in format {state['format']}, but this version of "
             f"sklearn-typeg reads formats up to {FORMAT}. Upgrade the package."
         )
-    for number in range(state["format"], FORMAT):
-        state = _MIGRATIONS[number](state)
-    added = AS_RELEASED.keys() & signature(estimator_class).parameters.keys()
-    attributes = {name: AS_RELEASED[name] for name in added} | state["attributes"]
-    private = {
-        name: x.read(state[name[1:]]) for name, x in _ALL_STATE.items() if state.get(name[1:])
-    }
-    return attributes | private
+
+
+def _stored_specification(state: dict[str, Any]) -> Any:
+    """A specification from its state. Pickles find this function in the package's own module."""
+    _check_format(state)
+    return SPECIFICATION.read(state["specification"])
+
+
+def _reduced(specification: AnySpecification) -> Any:
+    return _stored_specification, (
+        {"format": FORMAT, "specification": SPECIFICATION.write(specification)},
+    )
+
+
+_stored_specification.__module__ = __name__.partition(".")[0]
+copyreg.pickle(Specification, _reduced)
+copyreg.pickle(SpecificationByOutput, _reduced)

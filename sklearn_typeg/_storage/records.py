@@ -1,6 +1,7 @@
 """Objects as dicts of plain data, under keys that do not change when the code does."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import Any, Protocol
 
 
@@ -80,3 +81,28 @@ class Named:
 
     def read(self, plain: dict[str, Any]) -> dict[str, Any]:
         return {name: self.codec.read(value) for name, value in plain.items()}
+
+
+class Declared:
+    """Dataclasses within one another and within tuples, each under its kind and its fields' names.
+
+    A class that declares its `name` needs no entry of its own, so a new term or family has none.
+    """
+
+    def __init__(self, named: Iterable[Any], **others: Record) -> None:
+        self._records = others | {
+            cls.name: Record(cls, " ".join(one.name for one in fields(cls))) for cls in named
+        }
+        self._kinds = {record.cls: kind for kind, record in self._records.items()}
+
+    def write(self, value: Any) -> Any:
+        if (kind := self._kinds.get(type(value))) is not None:
+            plain = self._records[kind].write(value) or {}
+            return {"class": kind} | {key: self.write(x) for key, x in plain.items()}
+        return tuple(map(self.write, value)) if type(value) is tuple else value
+
+    def read(self, plain: Any) -> Any:
+        if isinstance(plain, dict) and "class" in plain:
+            values = {key: self.read(x) for key, x in plain.items() if key != "class"}
+            return self._records[plain["class"]].read(values)
+        return tuple(map(self.read, plain)) if type(plain) is tuple else plain

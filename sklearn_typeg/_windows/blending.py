@@ -1,5 +1,7 @@
 """Combining the predictions of neighbouring windows, and what stands in where there is none."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -10,7 +12,7 @@ _NEIGHBOURS = 10
 _LEAST_OVERALL = 0.05
 """The overall mean's weight even among close neighbours, which keeps the spread above zero."""
 
-Part = tuple[Array, Array, Components]
+Part = tuple[Array, Array, Any]
 """Rows, the share of each, and what is predicted there."""
 
 

@@ -1,30 +1,34 @@
 """The fitted windows together, and predictions from them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from .._data.aliasing import Aliasing
 from .._data.region import Region
-from .._data.table import Table
+from .._data.table import Roles, Table
 from .._distribution import Components, PredictiveDistribution, Warp
+from .._distribution.blend import blend
+from .._families.family import Family
+from .._families.normal import Normal
 from .._fitted.scope import Scope
 from .._mesh.frame import middle_meridian
+from .._model.nugget import Nugget
 from .._typing import Array
 from .._warnings import warn
 from .blending import Part, mixture, neighbour_average, taper
 from .boxes import cartesian
-from .layout import Rows
+from .layout import WindowRows
 from .parallel import in_order
-from .task import Wanted, Window
+from .task import Prediction, Wanted, Window
 from .tiling import Tiling
 
 _BLEND = 0.25
 """How far beyond its box a window's predictions count, in sides."""
 _CHUNK = 200_000
-"""Rows blended at once, which bounds the memory that their components take."""
+"""WindowRows blended at once, which bounds the memory that their components take."""
 
 
 @dataclass(frozen=True)
@@ -37,30 +41,31 @@ class FittedWindows:
     bounds: Array | None = None
     """The least and the greatest value of each output that can be predicted, shape (2, p)."""
     region: Region | None = None
+    family: Family = field(default_factory=lambda: Normal.plain(Nugget(1)))
+    """The family that the windows were asked for."""
 
     @cached_property
     def scope(self) -> Scope:
         own = self.tiling.layout
         meridian = middle_meridian(self.tiling.rows.spatial) if own.spherical else None
         scope = Scope(own.coords, own.time, own.spherical, [], self.aliasing, self.region, meridian)
-        return replace(scope, categories=list(own.levels or ()))
+        categories, trials = list(own.levels or ()), self.family.has_trials
+        return replace(scope, categories=categories, exposure=own.exposure, trials=trials)
 
     def moments(self, table: Table, wanted: Wanted, noisy: bool, n_jobs: int | None) -> Array:
         """The mean and the standard deviation, shape (2, n, p)."""
-        rows, moments, uncovered = self.tiling.layout.read(table), [], 0
+        rows, moments, uncovered = self._read(table), [], 0
         for some in np.array_split(np.arange(table.n_rows), table.n_rows // _CHUNK + 1):
             parts, count = self._parts(rows[some], wanted, noisy, n_jobs)
-            blend, uncovered = mixture(parts, len(some)).distribution(), uncovered + count
-            moments.append([blend.mean(), blend.std()])
+            blended, uncovered = mixture(parts, len(some)).distribution(), uncovered + count
+            moments.append([blended.mean(), blended.std()])
         _warn_of_fallback(uncovered, table.n_rows)
         return np.concatenate(moments, axis=1)
 
     def distribution(self, table: Table, noisy: bool, n_jobs: int | None) -> PredictiveDistribution:
-        parts, uncovered = self._parts(
-            self.tiling.layout.read(table), "distribution", noisy, n_jobs
-        )
+        parts, uncovered = self._parts(self._read(table), "distribution", noisy, n_jobs)
         _warn_of_fallback(uncovered, table.n_rows)
-        return self._like_y(parts, table.n_rows)
+        return self._like_y(parts, table.n_rows, noisy)
 
     def leave_one_out(self, by_site: bool, n_jobs: int | None) -> PredictiveDistribution:
         homes, covered = list(self._homes()), np.zeros(len(self.y), bool)
@@ -73,11 +78,15 @@ class FittedWindows:
             covered[index] = True
         if len(rest := np.flatnonzero(~covered)):
             parts.append(
-                (rest, np.ones(len(rest)), self._fallback(self.tiling.rows[rest], skip_self=True))
+                (
+                    rest,
+                    np.ones(len(rest)),
+                    self._fallback(self.tiling.rows[rest], "distribution", True, skip_self=True),
+                )
             )
         measured = ~np.isnan(self.training_values()[rest]).all(axis=1)
         _warn_of_fallback(int(measured.sum()), len(covered))
-        return self._like_y(parts, len(covered))
+        return self._like_y(parts, len(covered), True)
 
     def training_sites(self) -> Array:
         measured = ~np.isnan(self.training_values()).all(axis=1)
@@ -100,6 +109,17 @@ class FittedWindows:
         return np.concatenate(draws, axis=1)
 
     @property
+    def _roles(self) -> Roles:
+        return self.tiling.layout.roles(len(self.tiling.layout.covariates))
+
+    def _read(self, table: Table) -> WindowRows:
+        self.family.exposure_in(table, self.tiling.layout.exposure)  # Its errors name X's own rows.
+        return self.tiling.layout.read(table)
+
+    def _exposure(self, rows: WindowRows) -> Array:
+        return self.family.exposure_in(Table(rows.spatial), self._roles.exposure)
+
+    @property
     def _usable(self) -> dict[int, Window]:
         """The windows that were fitted, by box."""
         return {
@@ -114,7 +134,7 @@ class FittedWindows:
                 yield window, self.tiling.members[box][own], own
 
     def _parts(
-        self, rows: Rows, wanted: Wanted, noisy: bool, n_jobs: int | None
+        self, rows: WindowRows, wanted: Wanted, noisy: bool, n_jobs: int | None
     ) -> tuple[list[Part], int]:
         """Each window's share of the predictions, and how many rows need the fallback."""
         usable, width = self._usable, _BLEND * self.tiling.side
@@ -126,7 +146,10 @@ class FittedWindows:
             for window, (own, distance) in zip(usable.values(), found)
             if len(own)
         ]
-        jobs = (partial(window.predict, rows[own], wanted, noisy) for window, own, _ in near)
+        jobs = (
+            partial(window.predict, rows[own], self._roles, wanted, noisy)
+            for window, own, _ in near
+        )
         outcomes = in_order(jobs, n_jobs)
         parts: list[Part] = [(own, share, one) for (_, own, share), one in zip(near, outcomes)]
         lacking = np.ones(len(rows.spatial))
@@ -134,25 +157,46 @@ class FittedWindows:
             lacking[own] -= share
         # The fallback comes in only once the windows' weights are half gone.
         if len(rest := np.flatnonzero(lacking > 0.5)):
-            parts.append((rest, 2 * lacking[rest] - 1, self._fallback(rows[rest], skip_self=False)))
+            parts.append(
+                (
+                    rest,
+                    2 * lacking[rest] - 1,
+                    self._fallback(rows[rest], wanted, noisy, skip_self=False),
+                )
+            )
         return parts, len(rest)
 
-    def _fallback(self, rows: Rows, skip_self: bool) -> Components:
+    def _fallback(
+        self, rows: WindowRows, wanted: Wanted, noisy: bool, skip_self: bool
+    ) -> Prediction:
         training, points = (
             cartesian(self.tiling.layout.coordinates(one), self.scope.spherical)
             for one in (self.tiling.rows, rows)
         )
-        values, side = self.training_values(), self.tiling.side
+        values, side = self.training_values() / self._exposure(self.tiling.rows), self.tiling.side
         average = neighbour_average(training, values, points, side, skip_self)
+        if self.family.takes_exposure:
+            arrays = np.broadcast_arrays(
+                average.means[..., 0], average.stds[..., 0], self._exposure(rows)
+            )
+            mean, std, exposure = (x.reshape(len(x), *self.y.shape[1:]) for x in arrays)
+            law = self.family.stand_in(mean, std, exposure, noisy)
+            if wanted == "distribution":
+                return law
+            mean, std = (x.reshape(average.means.shape) for x in (law.mean(), law.std()))
+            return Components(mean, std, np.ones(1))
         if self.bounds is None:
             return average
         low, high = self.bounds[..., None]
         return replace(average, warp=replace(Warp.identity(), low=low, high=high))
 
-    def _like_y(self, parts: list[Part], n_rows: int) -> PredictiveDistribution:
+    def _like_y(self, parts: list[Part], n_rows: int, noisy: bool) -> PredictiveDistribution:
         """The mixture of the parts, without an axis of outputs if y had none."""
-        blend = mixture(parts, n_rows)
-        return blend.map(lambda x: x[:, 0] if self.y.ndim == 1 else x).distribution()
+        if self.family.takes_exposure:
+            return blend(parts, n_rows, noisy and self.family.is_discrete)
+        return (
+            mixture(parts, n_rows).map(lambda x: x[:, 0] if self.y.ndim == 1 else x).distribution()
+        )
 
 
 def _warn_of_fallback(count: int, total: int) -> None:

@@ -7,11 +7,13 @@ import numpy as np
 
 from .._data.layout import Layout
 from .._data.table import Roles, Table
+from .._specification import AnySpecification, Specification, SpecificationByOutput
+from .._terms.effects import Hinge, Interaction
 from .._typing import Array
 
 
 @dataclass(frozen=True)
-class Rows:
+class WindowRows:
     """Columns of numbers. Both sets begin with the coordinates."""
 
     spatial: Array
@@ -21,7 +23,7 @@ class Rows:
     identity: Array | None = None
     """See `Table.identity`."""
 
-    def __getitem__(self, rows: Array) -> "Rows":
+    def __getitem__(self, rows: Array) -> "WindowRows":
         identity = None if self.identity is None else self.identity[rows]
         return replace(self, spatial=self.spatial[rows], trend=self.trend[rows], identity=identity)
 
@@ -47,7 +49,7 @@ class WindowLayout(Layout):
     levels: dict[int, list[Any]] | None = None
     """Those of each category, by column; None if the estimator takes neither those nor gaps."""
 
-    def read(self, table: Table) -> Rows:
+    def read(self, table: Table) -> WindowRows:
         levels, d = self.levels or {}, len(self.coords)
         covariates = np.zeros((table.n_rows, len(self.covariates)))
         for j, k in enumerate(self.covariates):
@@ -57,9 +59,28 @@ class WindowLayout(Layout):
                 covariates[:, j] = table.numbers([k], gaps=self.levels is not None)[:, 0]
         spatial = self.numbers(table, covariates)
         if not self.seasonal:
-            return Rows(spatial, spatial[:, : d + len(self.covariates)], False, table.identity)
+            return WindowRows(
+                spatial, spatial[:, : d + len(self.covariates)], False, table.identity
+            )
         days = [] if self.season is None else [table.days(self.season)]
-        return Rows(spatial, np.column_stack([spatial[:, :d], *days]), True)
+        return WindowRows(spatial, np.column_stack([spatial[:, :d], *days]), True)
 
-    def coordinates(self, rows: Rows) -> Array:
+    def coordinates(self, rows: WindowRows) -> Array:
         return rows.spatial[:, : len(self.coords)]
+
+    def numbering_levels(self, specification: AnySpecification) -> AnySpecification:
+        """The specification for a window's columns, in which each level is a number."""
+        if isinstance(specification, SpecificationByOutput):
+            return replace(specification, outputs=tuple(map(self._numbered, specification.outputs)))
+        return self._numbered(specification)
+
+    def _numbered(self, specification: Specification[Any]) -> Specification[Any]:
+        def numbered(hinge: Hinge) -> Hinge:
+            levels = (self.levels or {}).get(self.covariates[hinge.covariate])
+            return replace(hinge, level=hinge.place_among(levels)) if levels else hinge
+
+        effects = (
+            replace(x, hinges=tuple(map(numbered, x.hinges))) if isinstance(x, Interaction) else x
+            for x in specification.effects
+        )
+        return replace(specification, effects=tuple(effects))

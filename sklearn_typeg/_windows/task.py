@@ -7,16 +7,17 @@ from typing import Any, Literal, cast
 import numpy as np
 from sklearn.base import clone
 
-from .._data.roles import field_roles
-from .._data.table import Roles, Table
+from .._data.table import Roles
 from .._distribution import Components, PredictiveDistribution
 from .._fitted.interface import single_field
 from .._fitted.model import FittedModel
 from .._typing import Array
 from .._warnings import NoStructureWarning, PeakWarning, collecting_all
-from .layout import Rows
+from .layout import WindowRows
 
 Wanted = Literal["mean", "std", "distribution"]
+Prediction = Components | PredictiveDistribution
+"""Normals that can be mixed with those of other windows, or else a law of any kind."""
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,8 @@ class Window:
         """Predicting builds large tables, which hundreds of windows should not all keep."""
         return cast(FittedModel, single_field(self.estimator)).light()
 
-    def predict(self, rows: Rows, wanted: Wanted, noisy: bool) -> Components:
+    def predict(self, rows: WindowRows, roles: Roles, wanted: Wanted, noisy: bool) -> Prediction:
         """Sites that huddle in a corner have a small mesh, beyond which the prior is right."""
-        roles = field_roles(Table(rows.spatial), self.estimator)
         forecast = self.model.at(rows.table(roles))
         if wanted == "distribution":
             return self._about_trend(rows, forecast.distribution(noisy))
@@ -45,12 +45,15 @@ class Window:
         trend = _trend_at(self.trends, rows, self.longitude)
         return Components((mean + trend)[..., None], np.asarray(std)[..., None], np.ones(1))
 
-    def leave_one_out(self, rows: Rows, own: Array, by_site: bool) -> Components:
+    def leave_one_out(self, rows: WindowRows, own: Array, by_site: bool) -> Prediction:
         """For the window's training rows in the mask `own`, which are `rows`."""
         return self._about_trend(rows, self.model.leave_one_out(by_site, own))
 
-    def _about_trend(self, rows: Rows, residual: PredictiveDistribution) -> Components:
+    def _about_trend(self, rows: WindowRows, residual: PredictiveDistribution) -> Prediction:
         """The components of a residual's distribution, with the trend put back."""
+        if single_field(self.estimator).models[0].family.takes_exposure:
+            # Such a family has no trend, and its law is no mixture of normals.
+            return residual
         components = Components.of(residual).map(lambda x: x.reshape(len(x), -1, x.shape[-1]))
         return components.shifted(_trend_at(self.trends, rows, self.longitude)[..., None])
 
@@ -61,7 +64,7 @@ class Task:
 
     estimator: Any
     trend: Any
-    rows: Rows
+    rows: WindowRows
     roles: Roles
     y: Array
     y_err: Array
@@ -90,7 +93,7 @@ class Task:
         return [clone(self.trend).fit(X[~np.isnan(y)], y[~np.isnan(y)]) for y in outputs]
 
 
-def _trend_at(trends: list[Any], rows: Rows, longitude: float | None) -> Array:
+def _trend_at(trends: list[Any], rows: WindowRows, longitude: float | None) -> Array:
     """Shape (n, p), or a column of zeros if there is no trend."""
     if not trends:
         return np.zeros((len(rows.spatial), 1))

@@ -8,7 +8,7 @@ import numpy as np
 from .._data.targets import Targets
 from .._typing import Array
 from .boxes import Boxes
-from .layout import Rows, WindowLayout
+from .layout import WindowLayout, WindowRows
 from .task import Task
 
 
@@ -17,7 +17,7 @@ class Tiling:
     """The boxes that hold any data, and the rows within the margin of each."""
 
     layout: WindowLayout
-    rows: Rows
+    rows: WindowRows
     side: float
     boxes: Boxes
     members: list[Array]
@@ -26,7 +26,7 @@ class Tiling:
 
     @classmethod
     def of(
-        cls, layout: WindowLayout, rows: Rows, used: Array, side: float, margin: float
+        cls, layout: WindowLayout, rows: WindowRows, used: Array, side: float, margin: float
     ) -> "Tiling":
         """Only the rows numbered in `used` go into windows."""
         coordinates = layout.coordinates(rows)[used]

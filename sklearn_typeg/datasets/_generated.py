@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import broadcast, check_choice, check_number
-from .._description.units import correlation_rho
 from .._mesh import Elements, Mesher
 from .._model.field import Field, FieldModel
 from .._model.laws import LAWS
 from .._model.matern_block import MaternBlock
-from .._model.matern_operator import MaternOperator
 from .._model.noise import CONSTRUCTIONS, DrivingNoise, Sharing
 from .._model.nugget import Nugget
+from .._model.units import correlation_rho
 from .._runtime import our_threads, random_generator
+from .._terms.matern_operator import MaternOperator
 from .._typing import Array
 
 

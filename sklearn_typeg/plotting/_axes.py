@@ -11,7 +11,6 @@ from .._data.points import fitted_on_points
 from .._fitted.interface import scope_of, single_field
 from .._typing import Array
 
-_LINKS = {"poisson": "log ", "negative_binomial": "log ", "binomial": "logit "}
 LONLAT = ["longitude (degrees)", "latitude (degrees)"]
 
 
@@ -50,9 +49,9 @@ def output_name(model: Any, output: int) -> str:
 def latent_name(model: Any, output: int) -> str:
     """The output on the scale of its field."""
     fitted = single_field(model)
-    family = np.resize(fitted.family, output + 1)[output]
-    warped = "warped " * bool(fitted.transform.warp.bends[output])
-    return _LINKS.get(family, warped) + output_name(model, output)
+    link = fitted.models[output % len(fitted.models)].family.link_name
+    scale = link or "warped" * bool(fitted.transform.warp.bends[output])
+    return f"{scale} " * bool(scale) + output_name(model, output)
 
 
 def as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None:

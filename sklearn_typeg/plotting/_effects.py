@@ -9,9 +9,10 @@ from scipy import stats
 
 from .._fitted.interface import single_field
 from .._fitted.kriging import field_of
-from .._fitted.separate import SeparateModels
-from .._fitted.terms import Terms
+from .._fitted.outputs import OutputModels
+from .._fitted.terms import TermPredictor
 from .._mesh.frame import unwrapped
+from .._terms.effects import VaryingSlope
 from .._typing import Array
 from ._axes import as_map, colour_bar, coordinates, label_axes, latent_name
 
@@ -38,7 +39,7 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
     """
     model = field_of(model)
     fitted, k = single_field(model), output
-    fitted, k = (fitted.models[k], 0) if isinstance(fitted, SeparateModels) else (fitted, k)
+    fitted, k = (fitted.models[k], 0) if isinstance(fitted, OutputModels) else (fitted, k)
     if not (covariates := [one for one in fitted.encoding.covariates or () if not one.interaction]):
         raise ValueError(
             "The model has no effects to draw. Fit MaternSPDERegressor or TypeGFieldRegressor to "
@@ -47,12 +48,12 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
     axes = _new_panels(len(covariates)) if axes is None else np.ravel(axes)
     if len(axes) < len(covariates):
         raise ValueError(f"axes must have one for each of the {len(covariates)} covariates.")
-    terms = Terms(fitted.encoding, fitted.solution, fitted.predictor)
+    terms = TermPredictor(fitted.encoding, fitted.solution, fitted.predictor)
     points = np.unique(fitted.solution.data.sites.points, axis=0)
     label = f"effect on {latent_name(model, output)}"
     for j, (covariate, ax) in enumerate(zip(covariates, axes)):
         name = covariate.name if isinstance(covariate.name, str) else f"column {covariate.name}"
-        if covariate.kind == "varying":
+        if covariate.has(VaryingSlope):
             step = np.full(len(points), covariate.centre + covariate.spread)
             slopes = terms.effect(j, step, points).mean[:, k] / covariate.spread
             _map_slopes(ax, model, fitted.frame.outward(points), slopes, f"slope of {name}")

@@ -7,38 +7,42 @@ from scipy import integrate, special, stats
 
 from sklearn_typeg import PredictiveDistribution
 from sklearn_typeg._distribution import Warp, WarpedDistribution
-from sklearn_typeg._distribution.counts import Binomial, NegativeBinomial, Poisson
-from sklearn_typeg._distribution.rates import RateDistribution
 from sklearn_typeg._distribution.rounded import RoundedDistribution
 from sklearn_typeg._distribution.side_by_side import side_by_side
+from sklearn_typeg._families.counts import Binomial, NegativeBinomial, Poisson
+from sklearn_typeg._families.linked import RateDistribution
+from sklearn_typeg._model.nugget import Nugget
 
+POISSON, NEGATIVE_BINOMIAL, BINOMIAL = (
+    kind.asked(Nugget(1)) for kind in (Poisson, NegativeBinomial, Binomial)
+)
 CASES = {
-    "sparse": (Poisson, -3.0, 2.0, 1.5, 0.0),
-    "sure": (Poisson, 1.0, 0.0, 2.0, 0.0),
-    "large": (Poisson, 2.0, 0.01, 300.0, 0.2),
-    "overdispersed": (NegativeBinomial, 1.0, 0.5, 2.0, 2.5),
-    "nearly Poisson": (NegativeBinomial, 3.0, 0.3, 1.0, 1e-3),
-    "presence": (Binomial, 6.0, 60.0, 1.0, 0.0),
-    "prevalence": (Binomial, -1.0, 0.8, 150.0, 0.3),
+    "sparse": (POISSON, -3.0, 2.0, 1.5, 0.0),
+    "sure": (POISSON, 1.0, 0.0, 2.0, 0.0),
+    "large": (POISSON, 2.0, 0.01, 300.0, 0.2),
+    "overdispersed": (NEGATIVE_BINOMIAL, 1.0, 0.5, 2.0, 2.5),
+    "nearly Poisson": (NEGATIVE_BINOMIAL, 3.0, 0.3, 1.0, 1e-3),
+    "presence": (BINOMIAL, 6.0, 60.0, 1.0, 0.0),
+    "prevalence": (BINOMIAL, -1.0, 0.8, 150.0, 0.3),
 }
 
 
 def law_of(name):
     law, mean, *others = CASES[name]
-    return law(np.array([mean]), *others)
+    return law.law(np.array([mean]), *others)
 
 
 def mixed(name, function):
     """The mean over the predictor of a function of SciPy's law given it, on a fine grid."""
     law, mean, variance, exposure, nugget = CASES[name]
     z, weights = np.linspace(-10, 10, 4001), stats.norm.pdf(np.linspace(-10, 10, 4001)) / 200
-    t = mean + np.sqrt(variance + nugget**2 * (law is not NegativeBinomial)) * z
+    t = mean + np.sqrt(variance + nugget**2 * (law is not NEGATIVE_BINOMIAL)) * z
     given = {
-        Poisson: lambda: stats.poisson(exposure * np.exp(t - nugget**2 / 2)),
-        NegativeBinomial: lambda: stats.nbinom(
+        POISSON: lambda: stats.poisson(exposure * np.exp(t - nugget**2 / 2)),
+        NEGATIVE_BINOMIAL: lambda: stats.nbinom(
             nugget**-2, 1 / (1 + nugget**2 * exposure * np.exp(t))
         ),
-        Binomial: lambda: stats.binom(int(exposure), special.expit(t)),
+        BINOMIAL: lambda: stats.binom(int(exposure), special.expit(t)),
     }[law]()
     return function(given, t) @ weights
 
@@ -77,7 +81,7 @@ def test_moments_quantiles_and_scores_agree_with_sums(name):
 @pytest.mark.parametrize("name", CASES)
 def test_draws_follow_the_law(name):
     law, mean, *others = CASES[name]
-    draws = law(np.full(20_000, mean), *others).sample(np.random.default_rng(0))
+    draws = law.law(np.full(20_000, mean), *others).sample(np.random.default_rng(0))
     k = np.unique(np.quantile(draws, [0.1, 0.5, 0.9], method="lower"))
     assert_allclose((draws[:, None] <= k).mean(axis=0), law_of(name).cdf(k), atol=0.012)
 
@@ -87,7 +91,7 @@ def test_a_site_moves_the_predictor_as_its_count_does(name):
     law, mean, variance, _, nugget = CASES[name]
     y = law_of(name).ppf(0.9)
     total, first, second = (mixed(name, lambda x, t, j=j: x.pmf(y) * t**j) for j in range(3))
-    spread, site = variance + nugget**2 * (law is not NegativeBinomial), law_of(name).site(y)
+    spread, site = variance + nugget**2 * (law is not NEGATIVE_BINOMIAL), law_of(name).site(y)
     gain = spread / (variance + site.variance)
     assert_allclose(mean + gain * (site.value - mean), first / total, atol=1e-5)
     assert_allclose(spread * (1 - gain), second / total - (first / total) ** 2, rtol=1e-4)
@@ -96,14 +100,14 @@ def test_a_site_moves_the_predictor_as_its_count_does(name):
 def test_a_predictor_that_is_absurdly_far_or_wide():
     mean, std = np.array([1e6, -1e9, 1e4]), np.array([1e6, 2e9, 1.0])
     assert_allclose(
-        Binomial(mean, std**2, np.ones(1), 0.0).mean(), stats.norm.cdf(mean / std), 1e-4
+        BINOMIAL.law(mean, std**2, np.ones(1), 0.0).mean(), stats.norm.cdf(mean / std), 1e-4
     )
-    none = Poisson(mean, std**2, np.ones(1), 0.0).logpdf(0)
+    none = POISSON.law(mean, std**2, np.ones(1), 0.0).logpdf(0)
     assert_allclose(none, stats.norm.logcdf(-mean / std), rtol=0.01)
 
 
 def test_a_tail_that_outweighs_the_rest_is_summed_in_few_steps(monkeypatch):
-    law, sizes = NegativeBinomial(np.array([2.0]), 9.0, np.ones(1), 27.0), []
+    law, sizes = NEGATIVE_BINOMIAL.law(np.array([2.0]), 9.0, np.ones(1), 27.0), []
     cdf = law._cdf
     monkeypatch.setattr(law, "_cdf", lambda index, k: sizes.append(len(k)) or cdf(index, k))
     k = np.append(np.arange(1000), np.geomspace(1000, 1e13, 3000).round())
@@ -112,12 +116,12 @@ def test_a_tail_that_outweighs_the_rest_is_summed_in_few_steps(monkeypatch):
 
 
 def test_a_huge_count_and_an_impossible_one():
-    law = Poisson(np.array([0.0, 0.0, 0.0, 0.0]), 9.0, np.ones(4), 0.0)
+    law = POISSON.law(np.array([0.0, 0.0, 0.0, 0.0]), 9.0, np.ones(4), 0.0)
     found = law.logpdf([1e9, 0.5, -1, np.nan])
     assert_allclose(found[0], stats.lognorm(3).logpdf(1e9), atol=1e-4)
     assert_array_equal(found[1:], [-np.inf, -np.inf, np.nan])
     assert_array_equal(law.interval(1), [np.zeros(4), np.full(4, np.inf)])
-    assert np.isnan(Poisson(np.array([np.nan]), 1.0, np.ones(1), 0.0).crps(1)).all()
+    assert np.isnan(POISSON.law(np.array([np.nan]), 1.0, np.ones(1), 0.0).crps(1)).all()
 
 
 @pytest.mark.parametrize(("means", "stds"), [([0.0, 3.0], [2.0, 0.2]), ([40.0, 44.0], [3.0, 9.0])])
@@ -131,11 +135,11 @@ def test_rounding_a_warped_mixture(means, stds):
     check_against_masses(rounded, mass, 1e-4)
 
 
-@pytest.mark.parametrize(("law", "std"), [(Poisson, 0.1), (Poisson, 1.5), (Binomial, 3.0)])
+@pytest.mark.parametrize(("law", "std"), [(POISSON, 0.1), (POISSON, 1.5), (BINOMIAL, 3.0)])
 def test_expected_counts_are_lognormal_or_logit_normal(law, std):
     found = RateDistribution(law, np.array([0.5]), np.array([std**2]), np.array([4.0]))
     exact = stats.lognorm(std, scale=4 * np.exp(0.5))
-    exact = exact if law is Poisson else stats.johnsonsb(-0.5 / std, 1 / std, scale=4)
+    exact = exact if law is POISSON else stats.johnsonsb(-0.5 / std, 1 / std, scale=4)
     y = exact.ppf([0.1, 0.7])
     assert_allclose([found.mean()[0], found.std()[0]], [exact.mean(), exact.std()], rtol=1e-6)
     assert_allclose([found.cdf(y), found.logpdf(y)], [exact.cdf(y), exact.logpdf(y)])
@@ -148,7 +152,7 @@ def test_expected_counts_are_lognormal_or_logit_normal(law, std):
 def test_outputs_of_different_kinds_side_by_side():
     mean, y = np.array([[0.0], [2.0]]), np.array([[1.0, 0.0], [np.nan, 3.0]])
     rounded = RoundedDistribution(PredictiveDistribution(mean[..., None], 1), np.ones(1))
-    each = [Poisson(mean, 0.5, np.ones(1), 0.1), rounded]
+    each = [POISSON.law(mean, 0.5, np.ones(1), 0.1), rounded]
     for method in ("cdf", "logpdf", "crps"):
         expected = [getattr(one, method)(y[:, [k]]) for k, one in enumerate(each)]
         assert_allclose(getattr(side_by_side(each), method)(y), np.hstack(expected))
@@ -156,5 +160,5 @@ def test_outputs_of_different_kinds_side_by_side():
 
 
 def test_a_negative_binomial_without_a_nugget_keeps_the_chance_of_a_rare_event():
-    law = NegativeBinomial(np.log([1e-6, 1e-3, 2.0]), 0.0, np.ones(3), 1e-6)
+    law = NEGATIVE_BINOMIAL.law(np.log([1e-6, 1e-3, 2.0]), 0.0, np.ones(3), 1e-6)
     assert_allclose(1 - law.cdf(0), stats.poisson.sf(0, [1e-6, 1e-3, 2.0]), rtol=1e-6)

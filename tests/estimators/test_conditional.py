@@ -15,7 +15,7 @@ import sklearn_typeg as st
 from sklearn_typeg import diagnostics
 from sklearn_typeg._fitted.conditional import cascade
 from sklearn_typeg._inference.prediction.field import FittedField
-from sklearn_typeg._inference.problem import Solution
+from sklearn_typeg._inference.solution import Solution
 from sklearn_typeg.maps import block_average, predict_grid
 
 QUICK = {"n_draws": 20, "tol": 5, "mesh": 300, "nu": 1, "random_state": 0}

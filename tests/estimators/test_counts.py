@@ -240,7 +240,7 @@ def test_so_is_a_use_that_counts_do_not_have():
     with pytest.raises(ValueError, match="neither y_err nor censored"):
         clone(model).fit(X, y, y_err=np.ones(len(y)))
     for use in (
-        st.MovingWindowRegressor(model).fit,
+        st.MovingWindowRegressor(model, trend=LinearRegression()).fit,
         st.RegressionKriging(LinearRegression(), model).fit,
         lambda X, y: diagnostics.residual_nugget(model, X, y),
     ):

@@ -7,7 +7,7 @@ from reference import matern
 from scipy import linalg, stats
 
 from sklearn_typeg import ConditionalMaternRegressor, MultivariateMaternRegressor
-from sklearn_typeg._model.multivariate_matern import MultivariateMatern
+from sklearn_typeg._terms.multivariate import MultivariateMatern
 from sklearn_typeg.datasets import make_field
 
 PUBLISHED = {"geometry": "lonlat", "fit_intercept": False}

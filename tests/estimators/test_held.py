@@ -1,6 +1,7 @@
 """A held parameter rules out only the choices that would change its meaning."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import PLAIN
 
 import sklearn_typeg as st
-from sklearn_typeg._inference.gaussian.stage import Stage
+from sklearn_typeg._fitting.gaussian.stage import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 X, y, NEW, TRUTH = survey(noise=0.05)
@@ -58,7 +59,8 @@ def test_a_range_rules_out_the_smoothness_and_the_anisotropy_unless_they_are_ask
     ids=str,
 )
 def test_a_value_in_the_units_of_y_rules_out_the_warp(arguments, warped):
-    model = st.TypeGFieldRegressor(**QUICK | arguments).fit(X, np.exp(y))
+    with nullcontext() if warped else pytest.warns(UserWarning, match="specification=model"):
+        model = st.TypeGFieldRegressor(**QUICK | arguments).fit(X, np.exp(y))
     assert model.warp_.bends == warped
     summary = model.summary(standard_errors=False)
     assert ("warp: no (a value in y's units is held)" in summary) != warped
@@ -67,7 +69,8 @@ def test_a_value_in_the_units_of_y_rules_out_the_warp(arguments, warped):
 def test_each_output_has_only_its_own_choices_ruled_out():
     Y = np.exp(np.column_stack([y, surface(5, [0.2, 0.2])(X)]))
     fixed = {"nugget_std": [0.1, np.nan], "range": [np.nan, 0.5]}
-    model = st.MaternSPDERegressor(warp=None, fixed=fixed, mesh=300).fit(X, Y)
+    with pytest.warns(UserWarning, match="The data call for a warp"):
+        model = st.MaternSPDERegressor(warp=None, fixed=fixed, mesh=300).fit(X, Y)
     assert model.warp_.bends.tolist() == [False, True]
     assert model.nu_[1] == 1
 

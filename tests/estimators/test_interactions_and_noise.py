@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from drafts import piloted
 from fields import coverage, rmse, surface
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
@@ -96,7 +97,7 @@ def test_false_alarms_are_rare(errors):
         heavy = np.random.default_rng(seed).standard_t(3, 300)
         y = mean + 0.3 * {"heavy-tailed": heavy, "uneven": noise * 9**rows.c}.get(errors, noise)
         y = np.round(y) if errors == "tied" else y
-        encoding = st.MaternSPDERegressor(**GAUSSIAN)._pilot(rows, y)[0].encoding
+        encoding = piloted(st.MaternSPDERegressor(**GAUSSIAN), rows, y).training.encoding
         interactions += any(one.interaction for one in encoding.covariates)
         nuggets += encoding.noise is not None
     assert interactions <= 2

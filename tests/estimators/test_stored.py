@@ -224,3 +224,22 @@ def test_default_fits_to_tables_open_whole(file):
     assert attributes.keys() >= {name for name in expected if name.endswith("_")}
     for name in attributes.keys() & expected.keys():
         assert_array_equal(attributes[name], expected[name], name, strict=True)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("*/*/*.gz")), ids=lambda x: "-".join(x.parts[-3:])
+)
+def test_a_stored_model_says_what_it_is(file):
+    """Its specification agrees with its attributes, and leaves nothing to a search."""
+    model = pickle.loads(gzip.decompress(file.read_bytes()))
+    if not hasattr(model, "nu_") or not hasattr(model, "long_range_"):
+        assert not hasattr(model, "specification_")
+        return
+    specification = model.specification_
+    assert not specification.open_choices
+    assert pickle.loads(pickle.dumps(specification)) == specification
+    for name in ("long_range", "anisotropy"):
+        assert (name in specification.names) == getattr(model, f"{name}_")
+    if hasattr(model, "warp_"):
+        assert ("warp" in specification.names) == model.warp_.bends.any()
+    assert ("cycle" in str(specification)) == ("harmonic" in model.summary(standard_errors=False))

@@ -7,6 +7,7 @@ import pytest
 from fields import coverage, survey
 from numpy.testing import assert_allclose
 from reference import PLAIN
+from sklearn.base import clone
 
 from sklearn_typeg import (
     MaternSPDERegressor,
@@ -16,6 +17,7 @@ from sklearn_typeg import (
     diagnostics,
     plotting,
 )
+from sklearn_typeg._mesh import Mesh
 
 X, Z, NEW, TRUTH = survey(noise=0.2)
 Y, NEW_Y = np.exp(Z), np.exp(TRUTH + np.random.default_rng(1).normal(0, 0.2, len(TRUTH)))
@@ -109,7 +111,8 @@ def test_gaussian_data_are_left_alone():
 
 @pytest.mark.slow
 def test_the_criterion_counts_the_warp_and_the_summary_names_it():
-    model, plain = MaternSPDERegressor(warp="auto", **PLAIN).fit(X, Y), MaternSPDERegressor(**PLAIN)
+    plain = MaternSPDERegressor(**PLAIN | {"mesh": Mesh.from_points(X)})
+    model = clone(plain).set_params(warp="auto").fit(X, Y)
     plain.fit(X, model.warp_(Y))
     slopes = np.log((model.warp_(Y + 1e-7) - model.warp_(Y - 1e-7)) / 2e-7).sum()
     assert_allclose(model.aic_, plain.aic_ - 2 * slopes + 2, rtol=1e-6)

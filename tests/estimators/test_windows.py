@@ -175,3 +175,25 @@ def test_seasonal_trend_stays_bounded_with_part_of_a_year(span):
     model = SeasonalTrendRegressor().fit(rows, seasonal(rows) + 0.2 * rng.normal(size=200))
     assert_allclose(model.predict(rows), seasonal(rows), atol=0.2)
     assert np.abs(model.predict(rng.random((500, 3)) * [1, 1, 365]) - 4).max() < 6
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_windows_of_counts_blend_their_laws(family):
+    """Where two windows meet, and beyond all of them, the law is still one of whole numbers."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.random((240, 2)) * [2, 1], rng.integers(5, 20, 240)])
+    counts = rng.binomial(X[:, 2].astype(int), 0.3 + 0.2 * np.sin(3 * X[:, 0]))
+    base = MaternSPDERegressor(family=family, exposure=2, specification="plain")
+    model = MovingWindowRegressor(base, window=1).fit(X, counts)
+    new = np.column_stack([[0.3, 0.95, 1.05, 9], np.full(4, 0.5), np.full(4, 10)])
+    with pytest.warns(UserWarning, match="outside every"):
+        law, (mean, std) = model.predict_distribution(new), model.predict(new, return_std=True)
+    k = np.arange(200)[:, None]
+    mass = np.exp([law.logpdf(one) for one in k[:, 0]])
+    assert_allclose(mass.sum(axis=0), 1, atol=1e-4)
+    assert_allclose(
+        [(k * mass).sum(axis=0), ((k - mean) ** 2 * mass).sum(axis=0)], [mean, std**2], 0.01
+    )
+    assert_allclose(law.crps(3), ((mass.cumsum(axis=0) - (k >= 3)) ** 2).sum(axis=0), 0.01)
+    assert_allclose(mean[:3], 3 + 2 * np.sin(3 * new[:3, 0]), rtol=0.2)
+    assert abs(model.loo_distribution().mean().sum() / counts.sum() - 1) < 0.03

@@ -7,7 +7,6 @@ from reference import PLAIN, line_mesh, operator, projector, weight_covariance
 from scipy import special, stats
 
 from sklearn_typeg import MaternSPDERegressor
-from sklearn_typeg._inference.propagation import CountLikelihood
 
 MESH = line_mesh(np.linspace(-1, 2, 121))
 HELD = {"kappa": 6.0, "sigma": 1.5, "intercept": -0.5}
@@ -104,8 +103,8 @@ def test_the_gradient_is_that_of_the_value(family):
     solution, on_mesh = own.solution, own.on_mesh
 
     def at(x):
-        arguments = on_mesh.field.model, on_mesh.replicates, solution.data, solution.space
-        return CountLikelihood(*arguments, x, 1e-12)
+        likelihood = own.family.likelihood(solution.data, True, 1e-12)
+        return likelihood(on_mesh.field.model, on_mesh.replicates, solution.space, x)
 
     x = np.array([solution.x[0] + 0.3, solution.x[1] - 0.2, -1.5])
     differences = [(at(x + step).value - at(x - step).value) / 2e-3 for step in 1e-3 * np.eye(3)]

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from sklearn_typeg import MaternSPDERegressor
-from sklearn_typeg._model.autoregression import AR1
-from sklearn_typeg._model.composite import Sum
 from sklearn_typeg._model.parameters import Parameter, Space
-from sklearn_typeg._model.random_effects import IID
+from sklearn_typeg._terms.autoregression import AR1
+from sklearn_typeg._terms.composite import Sum
+from sklearn_typeg._terms.random_effects import IID
 from sklearn_typeg.datasets import make_field
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")

@@ -8,7 +8,6 @@ from reference import PLAIN
 from scipy import integrate
 
 from sklearn_typeg import MaternSPDERegressor, Mesh
-from sklearn_typeg._description.parts import Smoothness
 from sklearn_typeg.datasets import make_field
 
 FIXED = {"kappa": 5.0, "sigma": 1.5, "nugget_std": 0.2}
@@ -32,7 +31,7 @@ def fitted(nu):
     X, y = make_field(40, random_state=0)
     mesh = reference.grid_mesh(17, -0.3, 1.3)
     model = MaternSPDERegressor(nu=nu, mesh=mesh, fixed=FIXED, **PLAIN).fit(X, y)
-    return model, mesh, X, y, model._fitted.solution.description.part(Smoothness)
+    return model, mesh, X, y, model._fitted.specification.field.smoothness
 
 
 def assert_kriges_with(S, model, mesh, X, y):

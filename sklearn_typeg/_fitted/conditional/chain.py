@@ -21,7 +21,7 @@ from .parents import Parent, effect_of, with_parents
 
 
 @dataclass(frozen=True)
-class Link:
+class ChainedOutput:
     """One output's place in the chain."""
 
     output: int
@@ -55,10 +55,10 @@ class _Step:
     """The sample of what the gaps add to its mean."""
 
 
-class Chain:
+class OutputChain:
     """Its rows are those of X, and then the old samples. All is on the warped scales."""
 
-    def __init__(self, links: list[Link], table: Table, old: Old, noisy: bool) -> None:
+    def __init__(self, links: list[ChainedOutput], table: Table, old: Old, noisy: bool) -> None:
         self._links, self._old, self._noisy, n = links, old, noisy, table.n_rows
         self._source = np.append(np.arange(n), old.rows)
         self._chosen = np.tile(np.arange(n), (len(links), 1))
@@ -68,7 +68,7 @@ class Chain:
         self._steps: dict[int, _Step] = {}
         self.mixtures = {link.output: self._predict(link, table) for link in links}
 
-    def _predict(self, link: Link, table: Table) -> Normals:
+    def _predict(self, link: ChainedOutput, table: Table) -> Normals:
         k, cascade, source, encoding = link.output, self._cascade, self._source, link.model.encoding
         chosen, scale = self._chosen[k], encoding.scale[0]
         reference = cascade.expected(link.parents)[chosen]
@@ -101,7 +101,7 @@ class Chain:
         own = np.flatnonzero(~np.isnan(self._old.values[:, k]))
         return self._chosen.shape[1] + own, self._old.values[own, k], self._old.deviations[own, k]
 
-    def _joint(self, link: Link) -> Joint:
+    def _joint(self, link: ChainedOutput) -> Joint:
         return link.model.predictor.joint(self._steps[link.output].sites)
 
     def draws(self, count: int, rng: np.random.Generator, conditional: bool) -> Array:

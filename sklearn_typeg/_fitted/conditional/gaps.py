@@ -1,4 +1,4 @@
-"""Gaps that are not nested: an output is missing in a row where a later one was measured.
+"""GapPosterior that are not nested: an output is missing in a row where a later one was measured.
 
 The fit takes such a gap at its prediction from the earlier outputs, and allows for that one's
 variance. With the parameters then held, the gaps x have the posterior exp(-sum r_k' Sigma_k^-1 r_k
@@ -54,7 +54,7 @@ class Filled:
 
 
 @dataclass(frozen=True)
-class Gaps:
+class GapPosterior:
     """The posterior of the unknown values, in the order of ``np.nonzero``."""
 
     mean: Array
@@ -124,7 +124,7 @@ class Completion:
             for rows in [group[completed.observed[group, 0]]]
         ]
         solution = replace(model.solution, data=completed, draws=draws)
-        return FittedModel(encoding, solution, model.estimates)
+        return FittedModel(model.specification, encoding, solution, model.estimates)
 
 
 def _with_rows(draws: Mixing, added: Array, change: Array, censored: Array) -> Mixing:
@@ -134,7 +134,7 @@ def _with_rows(draws: Mixing, added: Array, change: Array, censored: Array) -> M
     return Mixing(draws.v, u, None if draws.imputed is None else draws.imputed + change[censored])
 
 
-def infer_gaps(completion: Completion, n_outputs: int) -> Gaps:
+def infer_gaps(completion: Completion, n_outputs: int) -> GapPosterior:
     x, rng = completion.start, np.random.default_rng(0)
     fields = {k: Sensitivity(completion.model(k, x).on_mesh) for k in completion.touched}
     first = {k: field.pull() for k, field in fields.items()}
@@ -180,4 +180,6 @@ def infer_gaps(completion: Completion, n_outputs: int) -> Gaps:
         warn_unconverged("The search for the likeliest values in the gaps of y", _REMEDY)
     size = sample_size(n_outputs)
     sample = solve(x, {k: one.random_pulls(size, rng) for k, one in fields.items()}, _SAMPLE_ERROR)
-    return Gaps(x, (sample - sample.mean(axis=1, keepdims=True)) * np.sqrt(size / (size - 1)))
+    return GapPosterior(
+        x, (sample - sample.mean(axis=1, keepdims=True)) * np.sqrt(size / (size - 1))
+    )

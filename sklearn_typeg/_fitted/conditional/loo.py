@@ -10,14 +10,14 @@ from ..._distribution import Components, PredictiveDistribution
 from ..._distribution.side_by_side import side_by_side
 from ..._typing import Array
 from .cascade import Cascade, Normals
-from .chain import Link
+from .chain import ChainedOutput
 from .forecast import distribution_of
 from .gaps import Filled
 from .parents import spread_of
 
 
-def leave_one_out(
-    links: list[Link], filled: Filled, by_site: bool, wanted: Array
+def chain_left_out(
+    links: list[ChainedOutput], filled: Filled, by_site: bool, wanted: Array
 ) -> PredictiveDistribution:
     """For the training rows in the mask `wanted`."""
     values = filled.values[wanted]
@@ -34,11 +34,11 @@ def leave_one_out(
             mixture, weights = _with_children(k, links, own, measured, values)
         gap = np.where(measured[k], 0, np.nan)[:, None]
         mixture = Normals(mixture.means + gap, mixture.variances + gap)
-        each[k] = distribution_of(mixture, link.model.encoding.warp, weights)
+        each[k] = distribution_of(mixture, link.model.transform.warp_if_any, weights)
     return side_by_side([each[k] for k in sorted(each)])
 
 
-def _own(link: Link, filled: Filled, wanted: Array) -> Normals:
+def _own(link: ChainedOutput, filled: Filled, wanted: Array) -> Normals:
     """Given the parents' values in the row. In a gap it is an ordinary prediction."""
     model, k = link.model, link.output
     left_out = Components.of(model.leave_one_out(False, wanted))
@@ -50,7 +50,11 @@ def _own(link: Link, filled: Filled, wanted: Array) -> Normals:
 
 
 def _with_children(
-    k: int, links: list[Link], own: dict[int, Normals], measured: dict[int, Array], values: Array
+    k: int,
+    links: list[ChainedOutput],
+    own: dict[int, Normals],
+    measured: dict[int, Array],
+    values: Array,
 ) -> tuple[Normals, Array]:
     """Each child's error in the row counts as one more measurement of the value.
 

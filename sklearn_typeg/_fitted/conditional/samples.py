@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._data.encoding import Encoding
 from ..._data.layout import Layout
 from ..._data.samples import Precision, matching_rows
 from ..._data.table import Table
 from ..._typing import Array
+from ..encoding import Encoding
 
 
 @dataclass(frozen=True)

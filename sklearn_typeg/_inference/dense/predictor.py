@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._model.dense import Covariance, displaced
+from ..._model.nugget import Nugget
 from ..._typing import Array, Values
 from ..data import Sites
 from ..prediction.loo import left_out
 from ..prediction.predictor import batches
-from ..problem import Solution
+from ..solution import Solution
 from ..trend import invert_information, square_root
 from .likelihood import MAX_VALUES, replicates_of
 
@@ -26,9 +27,11 @@ _REACH = 2.4
 class DensePredictor:
     """Implements `Predictor`."""
 
-    def __init__(self, model: Covariance, solution: Solution, spherical: bool) -> None:
+    def __init__(
+        self, model: Covariance, nugget: Nugget, solution: Solution, spherical: bool
+    ) -> None:
         self.model, self.values, self.beta = model, solution.values, solution.beta
-        self.data, self.nugget = solution.data, solution.description.nugget
+        self.data, self.nugget = solution.data, nugget
         self._spherical, self.inflation = spherical, solution.inflation
         self.replicates = replicates_of(model, self.values, self.data)
         self.alphas = [one.solve(one.y - one.design @ self.beta) for one in self.replicates]

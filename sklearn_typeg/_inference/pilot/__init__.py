@@ -1,1 +1,1 @@
-"""The pilot fit, which settles what must be known before there is a mesh. `fit` has the order."""
+"""The pilot's cheap likelihood, its regression, and the Gaussian values that it works on."""

@@ -1,18 +1,19 @@
 """One output in the pilot: its warp, its shrunken effects and its imputed values."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ..._description.parameters import FEW_VALUES
-from ..._description.rule import Decision
-from ..._description.terms import Basis, Estimate
 from ..._distribution import Warp
+from ..._model.rule import Decision
+from ..._model.starts import FEW_VALUES
 from ..._typing import Array
 from ..outliers import without_wild
 from . import student
+from .basis import Basis, Estimate
 from .regression import Regressed, Regression
 from .whitening import Whitening
 
@@ -48,8 +49,9 @@ def noise_factors(each: list[Noise | None]) -> Array | None:
 class Output:
     """One output in the user's units, by row of the data, with the search's present state."""
 
-    wish: str | bool
-    """ "auto", "log" or False."""
+    number: int
+    wish: str | Warp
+    """The kind of its warp, as `WarpChoice` names them, or a warp that is held."""
     y: Array
     """Clipped to the bounds."""
     errors: Array
@@ -71,7 +73,6 @@ class Output:
         self.side = np.where(self.censored * ~np.isnan(self.y), self.censored, self.side)
         self.effects: Regressed | None = None
         self.noise: Noise | None = None
-        self.noise_decision: Decision | None = None
         self.is_censored = bool(self.side.any())
         self.depth = np.zeros(len(self.y))
         """How far each censored value lies beyond its bound, in multiples of `unit`."""
@@ -81,12 +82,18 @@ class Output:
 
     @cached_property
     def candidates(self) -> list[Warp]:
-        """The first is the one that needs no evidence."""
+        """The warps to choose among. In an open choice, the first needs no evidence."""
         least, centre, most = np.quantile(self.values, [0, 0.5, 1])
 
         def warp(pole: float, first: float, last: float, low: float = self.low) -> Warp:
             return Warp(*map(np.asarray, (centre, pole, first, last, low, self.high)))
 
+        if isinstance(self.wish, Warp):
+            return [
+                replace(
+                    self.wish, low=np.maximum(self.wish.low, self.low), high=np.asarray(self.high)
+                )
+            ]
         if self.wish == "log":
             return [warp(0.0, _LOG_BELOW * least, _LOG_ABOVE * most, max(self.low, 0.0))]
         deviation = np.abs(self.values - centre).mean()
@@ -95,12 +102,16 @@ class Output:
             centre,
             centre,
         )
-        if not self.wish or len(np.unique(self.values)) < FEW_VALUES:
+        if self.wish == "none" or len(np.unique(self.values)) < FEW_VALUES:
             return [straight]
         lower, upper = np.quantile(self.values, [_TAIL, 1 - _TAIL])
-        warps = [warp(least - deviation * gap, least, upper) for gap in _GAPS]
-        warps += [warp(most + deviation * gap, lower, most) for gap in _GAPS]
-        return [straight, *(one for one in warps if not one.first <= one.pole <= one.last)]
+        tails = {
+            "right": [warp(least - deviation * gap, least, upper) for gap in _GAPS],
+            "left": [warp(most + deviation * gap, lower, most) for gap in _GAPS],
+        }
+        warps = [one for side, each in tails.items() if self.wish in (side, "auto") for one in each]
+        warps = [one for one in warps if not one.first <= one.pole <= one.last]
+        return [straight, *warps] if self.wish == "auto" or not warps else warps
 
     def unit(self, warp: Warp) -> float:
         """The standard deviation of the warped values, had they been normal and not censored."""
@@ -120,7 +131,9 @@ class Output:
         if not self.basis:
             return whitening
         regression = Regression(whitening, self.basis)
-        self.effects = regression.fit(without_wild(self.latent(self.warp) - self.offset))
+        self.effects = regression.fit(
+            without_wild(self.latent(self.warp) - self.offset), self.number
+        )
         return regression
 
     def log_likelihood(
@@ -155,3 +168,28 @@ class Output:
         """Those of a normal sample that is censored as often."""
         n, below, above = len(self.values), (self.side < 0).sum(), (self.side > 0).sum()
         return special.ndtri(np.clip(np.arange(n) + 0.5, below, n - above) / n)
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """All outputs in the user's units, by row of the pilot's data; shape (n, p)."""
+
+    y: Array
+    errors: Array
+    sides: Array
+    offset: Array
+    scale: Array
+    basis: Basis
+
+    def outputs(self, wishes: Sequence[str | Warp], bounds: Array) -> list[Output]:
+        """Each output, with what is asked of its warp and within its `bounds`."""
+        y, errors, offset, sides = (
+            np.clip(self.y, *bounds).T,
+            self.errors.T,
+            self.offset.T,
+            self.sides.T,
+        )
+        return [
+            Output(k, wish, y[k], errors[k], offset[k], scale, low, high, sides[k], self.basis)
+            for k, (wish, scale, low, high) in enumerate(zip(wishes, self.scale, *bounds))
+        ]

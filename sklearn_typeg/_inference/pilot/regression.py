@@ -1,15 +1,17 @@
 """Estimating shrunken effects by generalised least squares, and their variances by REML."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..._description.rule import accept
-from ..._description.terms import Basis, Estimate
 from ..._linalg import conjugate_gradients
+from ..._model.rule import Decision, accept
 from ..._typing import Array
+from .basis import Basis, Estimate
 from .whitening import Whitening
 
 _STEPS, _JUDGEMENTS = 12, 2
@@ -42,9 +44,9 @@ class Regression:
     """
 
     def __init__(self, whitening: Whitening, basis: Basis) -> None:
-        self._covariates, self._whitening = basis.terms, whitening
+        self._covariates, self._whitening = basis.groups, whitening
         self._gaps, self._unknown = basis.gaps, basis.unknown
-        self._terms, self.rows = [x for own in basis.terms for x in own], whitening.rows
+        self._terms, self.rows = [x for own in basis.groups for x in own], whitening.rows
         flat, matrix = whitening.design[:, whitening.design.any(axis=0)], whitening.matrix
         order = np.argsort([term.is_sparse for term in self._terms], kind="stable")
         dense = [term.columns for term in self._terms if not term.is_sparse]
@@ -57,31 +59,39 @@ class Regression:
         self._term = np.repeat([-1, *order], sizes)
         """That of each column, or -1 for an ordinary coefficient."""
 
-    def fit(self, y: Array) -> Regressed:
+    def fit(self, y: Array, output: int) -> Regressed:
+        """Estimate the effects on the mean of one output."""
         errors = self._whitening.matrix @ np.nan_to_num(y)
-        return self.fit_whitened(errors, float(np.var(y[self.rows])))
+        strong = [group.strong and group.strong[output] for group in self._terms]
+        return self.fit_whitened(errors, float(np.var(y[self.rows])), strong)
 
-    def fit_whitened(self, errors: Array, start: float) -> Regressed:
-        """The terms of one kind share a variance, until the rule gives one its own."""
+    def fit_whitened(self, errors: Array, start: float, strong: Sequence[Any]) -> Regressed:
+        """Groups of one kind share a variance unless they are `strong`. The rule decides a None."""
         count = len(self._terms)
         self._noise = float(np.mean(errors**2)) or 1e-30  # A constant y leaves nothing.
         self._variances = np.full(count, max(start, self._noise * 1e-9))
         own = np.arange(count)
         shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
         alike = np.bincount(shared)[shared]
-        shared = np.where([term.may_share for term in self._terms], shared, own)
-        coefficients = self._reml(errors, shared)
+        is_strong, undecided = (
+            list(map(bool, strong)),
+            [k for k in range(count) if strong[k] is None],
+        )
+        decisions: list[Decision | None] = [None] * count
+        coefficients = self._reml(errors, np.where(is_strong, own, shared))
         for _ in range(_JUDGEMENTS):
-            gains = [self._gain(k, coefficients) for k in range(count)]
-            decisions = [accept(gain, 1, len(errors), m) for gain, m in zip(gains, alike)]
-            coefficients = self._reml(errors, np.where([x.kept for x in decisions], own, shared))
-
+            for k in undecided:
+                decisions[k] = decision = accept(
+                    self._gain(k, coefficients), 1, len(errors), alike[k]
+                )
+                is_strong[k] = decision.kept
+            coefficients = self._reml(errors, np.where(is_strong, own, shared))
         signal = self._information / self._ridge
         given_others = 1 / (self._information + self._ridge)
         std = np.sqrt(self._noise * np.where(signal > 1, given_others, self._diagonal))
         estimates = [
-            Estimate(coefficients[its], std[its], float(np.sqrt(variance)), signal[its], decision)
-            for k, (variance, decision) in enumerate(zip(self._variances, decisions))
+            Estimate(coefficients[its], std[its], prior, signal[its], is_strong[k], decisions[k])
+            for k, prior in enumerate(np.sqrt(self._variances).tolist())
             for its in [self._term == k]
         ]
         freedom = float((1 - self._ridge * self._diagonal)[self._term >= 0].sum())

@@ -5,15 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ..._description.parameters import (
-    LEAST_START,
-    LONGEST_RANGE,
-    PRECISE_NUGGET,
-    SMALLEST_STD,
-    Parameters,
-)
 from ..._model.metric import metric_of, n_stretches
 from ..._model.parameters import Parameter, Space
+from ..._model.starts import LEAST_START, LONGEST_RANGE, PRECISE_NUGGET, SMALLEST_STD, Parameters
 from ..._typing import Array, Values
 from ..._warnings import warn_unconverged
 from ..data import Data

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ..._mesh import Location
+from ..._model.component import Component
 from ..._model.field import Field, FieldModel
 from ..._runtime import Mapper
 from ..._typing import Array
 from ..observations import Observations, observe
 from ..posterior import Posterior, Weights
-from ..problem import Solution
+from ..solution import Solution
 from ..trend import invert_information, square_root
+from .process import FittedComponent
 from .subgrid import Subgrid
 from .tables import Tables, interpolate
 from .taper import taper_of
@@ -57,7 +60,7 @@ class FittedField:
     def taper(self) -> Array:
         """The factor on the weights at each node. A user's mesh or domain is taken as it is."""
         taper, data = np.ones(self.field.model.operator.n_nodes), self.data
-        if self.in_space and self._solution.description.own_mesh and not self.mesh.has_shore:
+        if self.in_space and self._solution.own_mesh and not self.mesh.has_shore:
             taper[: self.mesh.n_nodes] = taper_of(self.field, data.sites.points[data.measured_rows])
         return taper
 
@@ -118,3 +121,17 @@ class FittedField:
     @cached_property
     def subgrid(self) -> Subgrid:
         return Subgrid(self.field, self.mesh.locate(self.data.typical_points))
+
+
+@runtime_checkable
+class Predictable(Protocol):
+    """A component that can carry its weights to new rows."""
+
+    def fitted(self, field: FittedField) -> FittedComponent:
+        """The component's projector and remainder at new rows, within the fitted `field`."""
+
+
+def predicting(component: Component, field: FittedField) -> FittedComponent:
+    """A component of a fitted field, as it is carried to new rows."""
+    assert isinstance(component, Predictable), "A term's component must define `fitted`."
+    return component.fitted(field)

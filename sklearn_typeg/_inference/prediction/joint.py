@@ -36,7 +36,7 @@ class FieldJoint:
             covariance += process.covariance(np.arange(len(lever)), np.random.default_rng(0))
         diagonal = np.arange(len(self._sites))
         covariance[:, diagonal, diagonal] += (
-            noisy * self.marginal.family.variance(self.marginal.scale).T
+            noisy * self.marginal.errors.variance(self.marginal.scale).T
         )
         covariance *= self._fitted.inflation
         return np.moveaxis(covariance, 0, -1)
@@ -76,7 +76,7 @@ class FieldJoint:
             for process in group.remainder.all:
                 draws[group.rows] += process.draws(count, rng)
         if noisy:
-            draws += self.marginal.family.draws(self.marginal.scale, count, rng)
+            draws += self.marginal.errors.draws(self.marginal.scale, count, rng)
         return draws
 
     def _interpolant(self, group: Group) -> Interpolant | None:

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ..._runtime import offspring
 from ..._threads import together
 from ..._typing import Array
-from ..family import Family
+from ..errors import Errors
 from ..gibbs import PER_COVARIANCE, Chain
 from ..observations import Observations, times_blocks
 from ..posterior import Mixing, Posterior, Weights
@@ -93,7 +93,7 @@ def leave_out_by_sampling(
     together(*longer, worthwhile=operator.is_large)
 
     scale = operator.scale_at(operator.mesh.locate(data.sites.points)) * data.sites.noise_factor
-    noisy = Family(fitted.field).predictive(scale, means, variances)
+    noisy = Errors(fitted.field).predictive(scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (
         np.where(with_others[..., None], np.tile(own, repeats), added)
@@ -150,7 +150,7 @@ def _predicted(
     alone = covariance.diagonal(0, 1, 2) + seen.known
     if shape[1] == 1:
         return means, alone
-    shift, nugget = posterior.family.errors(seen, posterior.mixing.u)
+    shift, nugget = posterior.errors.moments(seen, posterior.mixing.u)
     regression = nugget @ posterior.working.precision
     shift += times_blocks(regression, mean.residual).reshape(shape)
     rest = np.eye(shape[1]) - regression

@@ -9,7 +9,7 @@ from ..._mesh import Location
 from ..._model.component import Placed
 from ..._typing import Array
 from ..data import Sites
-from ..family import Family, with_strata
+from ..errors import Errors, with_strata
 from .field import FittedField
 from .process import FittedComponent, Independent, Process, Remainder
 from .tables import Tables, interpolate
@@ -42,7 +42,7 @@ class FieldMarginal:
     """
 
     def __init__(self, fitted: FittedField, component: FittedComponent, sites: Sites) -> None:
-        self._fitted, self._sites, self.family = fitted, sites, Family(fitted.field)
+        self._fitted, self._sites, self.errors = fitted, sites, Errors(fitted.field)
         placed = fitted.field.model.operator.place(sites.points, sites.time)
         self._on_mesh, self.n_outside = placed.on_mesh, int((~placed.on_mesh.inside).sum())
         self.groups = [
@@ -57,7 +57,7 @@ class FieldMarginal:
     def variance(self, noisy: bool) -> Array:
         fitted = self._fitted
         field = self._variances(fitted.pooled)[..., 0]
-        return fitted.inflation * (field + noisy * self.family.variance(self.scale))
+        return fitted.inflation * (field + noisy * self.errors.variance(self.scale))
 
     def components(self, noisy: bool) -> tuple[Array, Array]:
         fitted = self._fitted
@@ -69,7 +69,7 @@ class FieldMarginal:
                     own = with_strata(means[group.rows], rest, *tails, turn=np.sqrt(2))
                     means[group.rows], variances[group.rows] = own
         if noisy:
-            means, variances = self.family.predictive(self.scale, means, variances)
+            means, variances = self.errors.predictive(self.scale, means, variances)
         return self.inflated(means), fitted.inflation * variances
 
     def inflated(self, values: Array) -> Array:

@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..._mesh.rings import Rings
 from ..._model.field import Field
 from ..._typing import Array, Values
 from ..data import Sites
-from .components import fitted_component
-from .field import FittedField
+from .field import FittedField, predicting
 from .joint import FieldJoint
 from .loo import leave_one_out
 from .loo_sampled import leave_out_by_sampling
 from .marginal import FieldMarginal
 from .process import FittedComponent
+from .smoothing import Smoothed
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class MeshPredictor:
 
     @cached_property
     def _component(self) -> FittedComponent:
-        return fitted_component(self.fitted)
+        fitted, operator = self.fitted, self.fitted.field.model.operator
+        whole = predicting(operator, fitted)
+        return Smoothed(whole, fitted, Rings(fitted.mesh, operator.elements.pattern))
 
     def leave_one_out(
         self, by_site: bool, wanted: Array, rough: bool = False

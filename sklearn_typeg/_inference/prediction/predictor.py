@@ -4,14 +4,13 @@ With `noisy`, predictions are of new measurements and not of the field.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
 
 from ..._typing import Array, Values
 from ..data import Sites
-from ..problem import Solution
 
 
 class Marginal(Protocol):
@@ -74,13 +73,6 @@ class Predictor(Protocol):
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
         """Cov(x(s), x(s + lag)) at any parameters, for vectors `lags`; shape (m, p, p)."""
-
-
-class Solved(NamedTuple):
-    """The end of a fit. The predictor could be rebuilt from the solution, but is at hand."""
-
-    solution: Solution
-    predictor: Predictor
 
 
 def batches(weights: sparse.csr_array, size: int) -> Iterator[tuple[sparse.csr_array, Array]]:

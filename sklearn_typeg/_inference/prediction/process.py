@@ -159,7 +159,7 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Separable(Process):
+class SeparableProcess(Process):
     """The product of a correlation in space and one in time."""
 
     variance: Array
@@ -187,3 +187,8 @@ def scaled(correlation: Array, variance: Array) -> Array:
     """Covariances of shape (p, m, m), from variances of shape (m, p)."""
     stds = np.sqrt(variance).T
     return stds[:, :, None] * correlation * stds[:, None, :]
+
+
+def remainder_of(*processes: Process) -> Remainder:
+    """The remainder that is made of those processes that have any variance."""
+    return Remainder([process for process in processes if process.variance.any()])

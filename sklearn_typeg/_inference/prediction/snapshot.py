@@ -7,11 +7,12 @@ import numpy as np
 
 from ..._mesh import Location
 from ..._model.component import Placed
-from ..._model.field import Field
+from ..._model.field import Field, FieldModel
 from ..._typing import Array
+from .field import FittedField
 from .interpolant import projector_of
 from .prior import correlation_root_of, mesh_correlation, noise_variance, prior_weights
-from .process import Course, Process, Separable
+from .process import Course, Process, SeparableProcess
 from .subgrid import Parts, Subgrid
 from .waves import Waves
 
@@ -25,14 +26,14 @@ class Snapshot:
     def on_mesh(self, rows: Placed, share: Array | float, course: Course) -> Process:
         """This share of a new interpolant."""
         variance = share * self.interpolant_variance(rows.on_mesh)
-        return Separable(variance, lambda _: _OnMesh(self, rows), course)
+        return SeparableProcess(variance, lambda _: _OnMesh(self, rows), course)
 
     def subgrid(self, rows: Placed, share: Array | float, course: Course) -> Process:
         """This share of what the mesh does not resolve. Outside it, that is all."""
         field, location = self.field, rows.on_mesh
         variance = self._subgrid(location) * field.model.operator.activity_at(location)
         variance = np.where(location.inside[:, None], variance, np.diag(field.site_covariance))
-        return Separable(
+        return SeparableProcess(
             share * variance,
             lambda rng: _OffMesh(field, rows, Waves.like(field, rng, whole=False)),
             course,
@@ -98,3 +99,9 @@ class _OffMesh:
 
     def at(self, rows: Array, state: Array) -> Array:
         return self.waves.draws(self.placed.points[rows], self.placed.on_mesh[rows], state)
+
+
+def snapshot_of(model: FieldModel, fitted: FittedField) -> Snapshot:
+    """One field of a model in time, at the estimates and as the training sites see it."""
+    sites = np.unique(fitted.data.sites.points[fitted.data.measured_rows], axis=0)
+    return Snapshot(Field(model, fitted.field.values), fitted.mesh.locate(sites))

@@ -16,7 +16,7 @@ from ..._model.field import Field
 from ..._runtime import offspring, progress_if_slow
 from ..._threads import together
 from ..._typing import Array
-from ..family import Family
+from ..errors import Errors
 from ..gibbs import Chain
 from ..observations import Observations
 from ..posterior import Mixing
@@ -112,8 +112,8 @@ def _simulate(
     field: Field, beta: Array, seen: Observations, rng: np.random.Generator
 ) -> tuple[Observations, Mixing]:
     """New values at the same sites, censored at the same bounds, and the v and u behind them."""
-    noise, family, values = field.model.noise, Family(field), field.values
-    v, u = noise.sample(values, rng), family.prior_u(seen, rng)
+    noise, errors, values = field.model.noise, Errors(field), field.values
+    v, u = noise.sample(values, rng), errors.prior_u(seen, rng)
     w = field.prior.field(noise.sample_noise(values, v, rng)[:, None])[:, 0]
-    y = family.simulate(seen, seen.design @ beta + seen.projector @ w, u, rng)
+    y = errors.simulate(seen, seen.design @ beta + seen.projector @ w, u, rng)
     return replace(seen, y=y), Mixing(v, u)

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._description.type_g import TypeGField
+from ..data import Data
 from ..gibbs import PER_COVARIANCE
-from ..problem import Problem
 
 _USUAL_CHECK, _EARLIEST_CHECK = 50, 20
 """Iterations. Shorter runs leave the estimates, and then the predictions, dependent on the seed."""
@@ -48,16 +47,16 @@ class SamplerSettings:
 
     @classmethod
     def of(
-        cls, problem: Problem[TypeGField], n_weights: int, n_draws: int | None
+        cls, data: Data, n_weights: int, max_iter: int, tol: float, n_draws: int | None
     ) -> "SamplerSettings":
-        """The settings for a problem whose field has so many weights in each replicate."""
-        size = n_weights * problem.data.n_replicates
-        ease = max(problem.data.n_values / _VALUES_PER_TOL, 1)
+        """The settings for a field that has so many weights in each replicate of the data."""
+        size = n_weights * data.n_replicates
+        ease = max(data.n_values / _VALUES_PER_TOL, 1)
         most = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
         return cls(
-            max_iter=problem.settings.max_iter,
+            max_iter=max_iter,
             first_check=max(_USUAL_CHECK / np.sqrt(ease), _EARLIEST_CHECK),
-            tol=ease * problem.settings.tol,
+            tol=ease * tol,
             ease=ease,
             least=Plan(n_draws or _FEWEST_DRAWS),
             most=Plan(most, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING))),

@@ -5,12 +5,12 @@ scale. Let t run from 0, without such a part, to 1, with it. At the other parame
 slope in t is that of the profile likelihood.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from ..._description.parts import LocalScale
 from ..._mesh.triangulation import stretched
 from ..._model.operator import Operator
 from ..._typing import Array
@@ -31,13 +31,15 @@ class StandIns:
     log_det: float
 
     @classmethod
-    def of(cls, values: Array, scale: LocalScale | None, operator: Operator, data: Data) -> Self:
-        """The `scale` is taken about its mean, since sigma and the nugget are free."""
+    def of(
+        cls, values: Array, scale: Callable[[Array], Array] | None, operator: Operator, data: Data
+    ) -> Self:
+        """The `scale` at any points is taken about its mean, as sigma and the nugget are free."""
         if scale is None:
             return cls(values, 0 * values, np.zeros(operator.structure.nnz), 0.0)
         metric, p = operator.mesh.metric, operator.n_outputs
         nodes = stretched(operator.points, None if metric is None else np.linalg.inv(metric))
-        at_sites, at_nodes = np.log(scale.at(data.sites.points)), np.log(scale.at(nodes))
+        at_sites, at_nodes = np.log(scale(data.sites.points)), np.log(scale(nodes))
         level = np.average(at_sites, axis=0, weights=data.observed)
         entries = (level - at_nodes)[operator.entry_rows // p, operator.structure.indices % p]
         return cls(values, at_sites - level, entries, float((level - at_nodes).sum()))

@@ -8,7 +8,6 @@ from reference import PLAIN, z_scores
 from scipy import linalg, stats
 
 from sklearn_typeg import MaternSPDERegressor, Mesh
-from sklearn_typeg._description.parts import LongRange
 from sklearn_typeg.datasets import make_field
 
 FIXED = {"kappa": [2.5, 2.0], "sigma": [1.5, 20.0], "rho": -0.6, "nugget_std": [0.3, 2.0]}
@@ -77,7 +76,7 @@ def test_two_fields_equal_dense_algebra():
     model = MaternSPDERegressor(
         mesh=mesh, fixed=fixed | long, anisotropy=False, fit_intercept=False
     ).fit(X, y)
-    inner = model._fitted.solution.description.part(LongRange).mesh
+    inner = model._fitted.specification.used_terms[0].mesh
     coarse = Mesh(model._fitted.encoding.frame.outward(inner.points), inner.cells)
     P, A = reference.projector(coarse, mesh.nodes), reference.projector(mesh, X)
     S = reference.weight_covariance(*reference.operator(mesh, 6, 1))

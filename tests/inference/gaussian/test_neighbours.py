@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import sklearn_typeg as st
-from sklearn_typeg._inference.gaussian import all_rows, in_time
+from sklearn_typeg._fitting.gaussian import all_rows, in_time
 from sklearn_typeg._inference.likelihood import GaussianLikelihood
 from sklearn_typeg._mesh.earlier import nearest_earlier
 from sklearn_typeg._model.parameters import Space

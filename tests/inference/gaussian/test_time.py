@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from sklearn.base import clone
 
 import sklearn_typeg as st
-from sklearn_typeg._inference.gaussian import in_time
+from sklearn_typeg._fitting.gaussian import in_time
 from sklearn_typeg._inference.likelihood import GaussianLikelihood
 from sklearn_typeg._model.parameters import Space
 

@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
+from drafts import piloted
 from fields import coverage, rmse
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -35,8 +36,8 @@ def dated(X, unit="D"):
 
 
 def cycles_of(X, y, **arguments):
-    training, _ = st.MaternSPDERegressor(time=2, nu=1, anisotropy=False, **arguments)._pilot(X, y)
-    return training.encoding.cycles, " ".join(training.encoding.transform.notes)
+    draft = piloted(st.MaternSPDERegressor(time=2, nu=1, anisotropy=False, **arguments), X, y)
+    return draft.training.encoding.cycles, " ".join(draft.specification.notes)
 
 
 @pytest.fixture(scope="module")
@@ -111,8 +112,8 @@ def test_a_plain_model_has_a_cycle_only_if_asked():
     X, y = weather(6, 60)
     frame, y = dated(X, "h"), y + seasons(X, 24)
     model = st.MaternSPDERegressor(time="date", specification="plain")
-    assert model._pilot(frame, y)[0].encoding.cycles is None
-    assert model.set_params(period=1)._pilot(frame, y)[0].encoding.cycles is not None
+    assert piloted(model, frame, y).training.encoding.cycles is None
+    assert piloted(model.set_params(period=1), frame, y).training.encoding.cycles is not None
 
 
 def test_bad_periods():

@@ -4,13 +4,12 @@ import re
 
 import numpy as np
 import pytest
+from drafts import piloted
 from fields import surface
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from sklearn_typeg import MaternSPDERegressor
-from sklearn_typeg._description.parts import Anisotropy, LocalScale
-from sklearn_typeg._estimators.piloting import WarpWish, after_pilot
 from sklearn_typeg._inference.data import Data, Sites
 from sklearn_typeg._inference.outliers import Outliers
 from sklearn_typeg._inference.pilot import student
@@ -48,15 +47,13 @@ def uneven(seed):
 
 def kept(X, y):
     """By the pilot of a model with heavy tails."""
-    model = MaternSPDERegressor(local_scale="auto")
-    with model._training(X, y, None) as plain:
-        unbounded = np.array([[-np.inf], [np.inf]])
-        training, problem = after_pilot(plain, model._problem, [WarpWish("auto")], unbounded, True)
-    field = problem.description
+    model = MaternSPDERegressor(local_scale="auto", warp="auto")
+    specification = piloted(model, X, y, heavy_tailed=True).specification
+    field = specification.field
     return {
-        "warp": bool(training.encoding.transform.warp.bends[0]),
-        "scale": field.part(LocalScale).used,
-        "anisotropy": field.part(Anisotropy).used,
+        "warp": bool(specification.family.transform.warp.bends[0]),
+        "scale": field.local_scale.used,
+        "anisotropy": field.anisotropy.used,
         "rough": field.nu[0] < 1,
         "smooth": field.nu[0] > 1,
     }
@@ -110,7 +107,7 @@ def test_a_smooth_field_may_have_a_long_range_one_too():
 def test_only_a_clearly_smooth_field_is_worth_a_mesh_that_cannot_resolve_it(monkeypatch):
     def nus():
         each = (sample(0, (0.05, 0.05), nu=nu, noise=0.001, n=1500) for nu in (1.5, 3))
-        return [MaternSPDERegressor()._pilot(*data)[1].description.nu[0] for data in each]
+        return [piloted(MaternSPDERegressor(), *data).specification.field.nu[0] for data in each]
 
     assert min(nus()) > 1
     monkeypatch.setitem(build._SMOOTH_NODES, 2, 300)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from reference import PLAIN
 
 from sklearn_typeg import MaternSPDERegressor, TypeGFieldRegressor
-from sklearn_typeg._description.parts import LocalScale
 
 
 def scale(points):
@@ -38,7 +37,7 @@ def test_it_equals_dense_algebra():
     X, y = np.round(6 * X) / 6, np.column_stack([y, y[::-1]])
     model = MaternSPDERegressor(mesh=mesh, local_scale=True, nugget="correlated", **PLAIN)
     fitted = model.set_params(fixed={"kappa": 6}).fit(X, y)._fitted
-    factors = fitted.solution.description.part(LocalScale).at(fitted.frame.inward(mesh.nodes))
+    factors = fitted.specification.field.local_scale.at(fitted.frame.inward(mesh.nodes))
     assert factors[:, 0].max() > 2 * factors[:, 0].min()
 
     K, h = reference.operator(mesh, model.kappa_, model.sigma_, model.rho_[0])

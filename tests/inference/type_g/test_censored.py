@@ -11,7 +11,7 @@ from reference import PAPER, PLAIN
 from scipy import sparse, special, stats
 
 from sklearn_typeg import MovingWindowRegressor, TypeGFieldRegressor, diagnostics
-from sklearn_typeg._data.bounds import bounds_of
+from sklearn_typeg._data.bounds import found_bounds
 from sklearn_typeg._data.targets import Targets
 from sklearn_typeg._inference.pilot.whitening import Whitening
 from sklearn_typeg.metrics import log_score_scorer
@@ -196,7 +196,7 @@ def test_windows_share_the_bounds_of_all_the_data():
 def test_a_pile_is_told_from_rounding():
     def found(columns):
         values = np.transpose(columns)
-        return bounds_of(None, Targets(values, 0 * values, []), detect=True)
+        return found_bounds(Targets(values, 0 * values, []))
 
     rng = np.random.default_rng(0)
     z, far = rng.standard_normal(500), np.inf

@@ -9,7 +9,6 @@ from reference import PLAIN
 from scipy.spatial import KDTree
 
 from sklearn_typeg import Mesh, TypeGFieldRegressor
-from sklearn_typeg._description.parts import LocalScale
 from sklearn_typeg._inference.observations import observe
 from sklearn_typeg._inference.posterior import Posterior
 from sklearn_typeg._inference.score import Score, Tangents
@@ -28,14 +27,17 @@ def test_the_slopes_towards_the_stand_ins_are_finite_differences(nugget):
     model = TypeGFieldRegressor(local_scale=True, nugget=nugget, mesh=mesh, n_draws=1, **PLAIN)
     model.set_params(random_state=0).fit(X, y * X[:, :1], np.full(y.shape, 0.02))
     fitted, solution = model._fitted.on_mesh, model._fitted.solution
-    field, data, operator = solution.description, solution.data, fitted.field.model.operator
-    rng, scale = np.random.default_rng(0), field.part(LocalScale)
+    specification, data = model._fitted.specification, solution.data
+    operator = fitted.field.model.operator
+    rng, scale = np.random.default_rng(0), specification.field.local_scale
     changes, logs = rng.normal(size=y.shape), rng.normal(size=scale.logs.shape)
     towards = replace(scale, logs=logs)
     level = np.log(towards.at(data.sites.points)).mean(axis=0)
 
     def posterior(t):
-        built = field.using(replace(scale, logs=scale.logs + t[2] * logs)).build(operator.elements)
+        built = specification.using(replace(scale, logs=scale.logs + t[2] * logs)).model(
+            operator.elements
+        )
         values, shrunk = solution.values, np.exp(-t[2] * level)
         values |= {name: shrunk * values[name] for name in ("sigma", "nugget_std")}
         moved = replace(data, y=data.y + t[:2] * changes)
@@ -47,7 +49,7 @@ def test_the_slopes_towards_the_stand_ins_are_finite_differences(nugget):
 
     at = posterior(np.zeros(3))
     score = Score(at, at.mean(fitted.beta), Tangents(at.field, solution.space.probe(solution.x)))
-    found = StandIns.of(changes, towards, operator, data).slopes(at, score, score.slopes())
+    found = StandIns.of(changes, towards.at, operator, data).slopes(at, score, score.slopes())
     expected = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(3)]
     assert_allclose(found, expected, rtol=1e-4)
 

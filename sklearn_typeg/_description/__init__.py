@@ -1,1 +1,0 @@
-"""What each model is: its structure, and its parameters with their units and starting values."""

@@ -1,0 +1,115 @@
+"""An estimator's public attributes, from its fitted model."""
+
+from typing import Any
+
+import numpy as np
+
+from .._fitted.estimates import OF_THE_SUMMARY
+from .._fitted.interface import SingleField
+from .._fitted.model import FittedModel
+from .._fitted.outputs import OutputModels
+from .._mesh import Mesh, to_user
+from .._model.held import MATRICES, PER_PAIR
+from .._model.units import TAILS
+from .._terms.anisotropy import Anisotropy
+from .._terms.long_range import LongRange
+from .._terms.multivariate import MultivariateField
+from .._typing import Array, Values
+from .arguments import Arguments
+
+
+def public_attributes(fitted: SingleField, arguments: Arguments) -> dict[str, Any]:
+    """The attributes by name, without their underscores."""
+    each = [_of_joint_model(model, arguments) for model in fitted.models]
+    if isinstance(fitted, FittedModel):
+        return each[0]
+    attributes = {
+        x: _COMBINED[x]([one[x] for one in each]) for x in _COMBINED.keys() & each[0].keys()
+    }
+    if "aic" in attributes:  # Each output took what they share for known.
+        attributes["aic"] += 2 * fitted.n_shared
+    if fitted.links is None:
+        return attributes | fitted.estimates | _of_pairs(fitted)
+    whole = {name: x for name, x in fitted.estimates.items() if name not in OF_THE_SUMMARY}
+    if trace := attributes.get("trace"):  # Each output's iterates, with its parents' share held.
+        for name in ("sigma", "nugget_std", "intercept"):
+            trace[name] += whole[name] - np.concatenate([one[name] for one in each])
+        trace |= {x: np.tile(whole[x], (*trace["kappa"].shape[:2], 1)) for x in ("rho", "theta")}
+    return whole | attributes
+
+
+def _of_joint_model(fitted: FittedModel, arguments: Arguments) -> dict[str, Any]:
+    solution, field = fitted.solution, fitted.specification.field
+    found: dict[str, Any] = {"n_iter": solution.n_iter, "converged": solution.converged}
+    switches = (x for x in fitted.specification.choices if isinstance(x, LongRange | Anisotropy))
+    found |= {choice.name: choice.used for choice in switches}
+    if (ranges := field.axis_ranges(fitted.estimates["range"], solution.values)) is not None:
+        found["axis_ranges"] = ranges
+    if not isinstance(field, MultivariateField):
+        given = fitted.specification.mesh
+        found["mesh"] = field.mesh and (
+            given if isinstance(given, Mesh) else to_user(field.mesh, fitted.frame)
+        )
+    if fitted.trace is not None:
+        found |= {"r_hat": solution.r_hat, "trace": _traces(fitted, fitted.trace)}
+    elif arguments.sampled:
+        found |= _without_tails(fitted.estimates, arguments.n_chains)
+    else:
+        found |= {"log_likelihood": fitted.log_likelihood, "aic": fitted.aic}
+    return fitted.estimates | found
+
+
+def _without_tails(estimates: Values, n_chains: int) -> dict[str, Any]:
+    """A type G estimator's attributes for a Gaussian fit, whose one iterate is its last."""
+    tails = {x: 0 * estimates["sigma"] + (np.inf if x.endswith("eta") else 0) for x in TAILS}
+    last = tails | {x: estimates[x] for x in ("kappa", "sigma", "nugget_std", "intercept")}
+    trace = {name: np.tile(x, (1, n_chains, *[1] * np.ndim(x))) for name, x in last.items()}
+    return tails | {"r_hat": np.nan, "trace": trace}
+
+
+def _traces(fitted: FittedModel, trace: Array) -> Values:
+    """A type G fit's iterates by attribute, each of shape (iterations, chains, ...)."""
+    encoding, space = fitted.encoding, fitted.solution.space
+    iterates, betas = np.split(trace.swapaxes(0, 1), [space.size], axis=-1)
+    traced = fitted.specification.traced(space.values(iterates), encoding.units)
+    intercept = encoding.base[:, 0] + encoding.scale * (betas @ encoding.basis[:, 0].T)
+    intercept += fitted.encoding.coefficients(fitted.solution.beta)[:, 0] - (
+        encoding.base[:, 0] + encoding.scale * (encoding.basis[:, 0] @ fitted.solution.beta)
+    )  # What any shrunken effects add to it.
+    traced["intercept"] = encoding.units.like_y(intercept)
+    return {name: one for name, one in traced.items() if one.size}
+
+
+def _of_pairs(fitted: OutputModels) -> Values:
+    """The attributes of each pair of independent outputs."""
+    p, first = len(fitted.models), fitted.models[0].estimates
+    pairs = {name: np.zeros(p * (p - 1) // 2) for name in first.keys() & PER_PAIR}
+    return pairs | {name: first[name] * np.eye(p) for name in first.keys() & MATRICES}
+
+
+def _finest(meshes: list[Any]) -> Any:
+    return max(meshes, key=lambda mesh: mesh.n_nodes if mesh else 0)
+
+
+def _joined_traces(traces: list[Values]) -> Values:
+    """Outputs that stopped sooner, or that lack a parameter, have NaN."""
+    length, joined = max(len(one["kappa"]) for one in traces), {}
+    for k, trace in enumerate(traces):
+        for name, iterates in trace.items():
+            if name not in joined:
+                joined[name] = np.full((length, iterates.shape[1], len(traces)), np.nan)
+            joined[name][: len(iterates), :, k] = iterates.reshape(iterates.shape[:2])
+    return joined
+
+
+_COMBINED: dict[str, Any] = {
+    **dict.fromkeys(("log_likelihood", "aic"), sum),
+    **dict.fromkeys(("n_iter", "r_hat"), max),
+    **dict.fromkeys(("long_range", "anisotropy"), any),
+    **dict.fromkeys(("mu", "eta", "nugget_mu", "nugget_eta"), np.hstack),
+    "converged": all,
+    "axis_ranges": np.vstack,
+    "mesh": _finest,
+    "trace": _joined_traces,
+}
+"""How each attribute that is not an estimate follows from those of the outputs."""

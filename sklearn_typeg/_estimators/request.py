@@ -1,0 +1,237 @@
+"""From an estimator's arguments to a specification, with open choices where they leave any.
+
+Each argument decides its own choice and no other. `specification="plain"` says no to all that they
+leave open, and a held parameter rules out the choices that would change its meaning.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._arrays import as_tuples
+from .._data.bounds import given_bounds
+from .._data.region import Region
+from .._data.roles import Rows
+from .._data.targets import Targets
+from .._data.trend import held_trend
+from .._families.family import Family
+from .._families.normal import Normal, WarpChoice
+from .._fitting.steps import VALUE_HELD
+from .._model.choice import AS_REQUESTED
+from .._model.held import Held
+from .._model.nugget import Nugget
+from .._specification import Specification
+from .._terms import LATENT_TERMS
+from .._terms.anisotropy import Anisotropy
+from .._terms.covariates import covariate_effects
+from .._terms.cycles import Cycle
+from .._terms.domain import Domain
+from .._terms.effects import Effect, Slope
+from .._terms.local_scale import LocalScale
+from .._terms.long_range import LongRange
+from .._terms.matern import Matern
+from .._terms.smoothness import Smoothness
+from .._terms.tails import Tails, noise_laws
+from .._terms.term import LatentTerm, MainField, Setting
+from .._terms.time import IN_TIME, Time
+from .._typing import Array
+from .arguments import Arguments
+
+_PLAIN = "the specification is plain"
+_RANGE_HELD, _COVARIANCE_HELD = "a range is held", "range and sigma are held"
+_MESHLESS_ONLY = ("local_std", "local_time_range", "shared_std", "shared_time_range")
+_OF_DATES = {"year": 365.2425, "day": 1.0}
+
+
+def requested(arguments: Arguments, rows: Rows, y: Targets, field: MainField) -> Specification[Any]:
+    """The specification of a main field with plain slopes and a normal nugget."""
+    fixed, p = dict(arguments.fixed or {}), y.n_outputs
+    if not arguments.fit_intercept:
+        if np.any(np.nan_to_num(np.asarray(fixed.get("intercept", 0.0), float))):
+            raise ValueError(
+                "fixed['intercept'] contradicts fit_intercept=False. Drop one of them."
+            )
+        fixed["intercept"] = 0.0
+    if not field.takes_effects:
+        rows.table.refuse_text(rows.roles.covariates)
+    return Specification(
+        columns=arguments.columns.as_found(rows.table, rows.roles),
+        family=Normal.plain(Nugget(p, arguments.nugget == "correlated")),
+        field=field,
+        n_covariates=len(rows.roles.covariates),
+        mesh=arguments.mesh,
+        outputs=tuple(y.names),
+    ).with_held(fixed)
+
+
+def requested_matern(arguments: Arguments, rows: Rows, y: Targets) -> Specification[Matern]:
+    """The specification of a Matérn model, as far as the arguments decide it."""
+    held = Held(arguments.fixed or {}, y.n_outputs)
+    field = _field(arguments, rows, held)
+    specification = requested(arguments, rows, y, field)
+    effects = _effects(arguments, rows, y, specification.fixed)
+    specification = replace(
+        specification,
+        terms=_latent_terms(arguments, field, held),
+        effects=effects,
+        cycles=_cycles(arguments, rows, held),
+        seeks_interactions=any(isinstance(x, Slope) and x.adaptive for x in effects),
+        is_adaptive=arguments.usual_effect == "auto",
+    )
+    return specification.under(_family(arguments, field, held))
+
+
+def requested_anisotropy(argument: bool | str, held: Held) -> Anisotropy:
+    """The anisotropy. A range that is given as one number is meant for every direction."""
+    anisotropy = Anisotropy.asked(argument)
+    if held.covariance:
+        return anisotropy.settled(False, _COVARIANCE_HELD)
+    return anisotropy.settled(False, _RANGE_HELD) if held.any_range else anisotropy
+
+
+def _field(arguments: Arguments, rows: Rows, held: Held) -> Matern:
+    plain, dimension = arguments.is_plain, len(rows.roles.coords)
+    region, time, tails = Region.read(arguments.domain, rows.table, rows.roles.coords), None, None
+    if rows.roles.time is not None:
+        # Only a shore needs a mesh. One that is given yields to a series, which it cannot carry.
+        needed = held.of(*_MESHLESS_ONLY, but_zero=True).any()
+        time = Time(meshless=region is None and bool(needed or isinstance(arguments.mesh, str)))
+    if arguments.sampled:
+        tails = Tails(
+            wanted=plain or None,
+            laws=noise_laws(arguments.noise, arguments.construction, held.n_outputs),
+            construction=arguments.construction,
+            shrinkage=arguments.shrinkage,
+        )
+    anisotropy, is_open = (
+        requested_anisotropy(arguments.anisotropy, held),
+        arguments.dependence is None,
+    )
+    return Matern(
+        dimension=dimension,
+        dependence="triangular"
+        if plain and is_open and arguments.family_class.shares_samples
+        else arguments.dependence,
+        dependence_reason=_PLAIN if is_open else AS_REQUESTED,
+        smoothness=_smoothness(arguments, dimension, held, bool(time and not time.meshless)),
+        anisotropy=anisotropy.settled(False, _PLAIN) if plain else anisotropy,
+        local_scale=_local_scale(arguments, held),
+        time=time,
+        domain=Domain(polygons=as_tuples(region.polygons)) if region else None,
+        tails=tails,
+    )
+
+
+def _smoothness(arguments: Arguments, dimension: int, held: Held, stepped: bool) -> Smoothness:
+    """The smoothness of a field, which is `stepped` if it is in time and on a mesh."""
+    if arguments.nu is not None:
+        return Smoothness.given(arguments.nu, dimension, held.n_outputs)
+    free = (not arguments.is_plain and not stepped) & ~held.range
+    choice = Smoothness.given(np.where(free, np.nan, 2 - dimension / 2), dimension, held.n_outputs)
+    obstacle = _PLAIN if arguments.is_plain else IN_TIME if stepped else _RANGE_HELD
+    return choice if free.any() else replace(choice, reason=obstacle)
+
+
+def _may_rescale(arguments: Arguments, held: Held) -> tuple[Array, str]:
+    """Which outputs may get a warp or a local scale unasked, and what stops the others."""
+    return (
+        not arguments.is_plain
+    ) & ~held.in_units_of_y, _PLAIN if arguments.is_plain else VALUE_HELD
+
+
+def _local_scale(arguments: Arguments, held: Held) -> LocalScale:
+    if arguments.local_scale is None:
+        free, obstacle = _may_rescale(arguments, held)
+        scale = replace(LocalScale.asked("auto"), yields_to_ties=True)
+        scale = scale if free.any() else scale.settled(False, obstacle)
+    else:
+        free, scale = np.ones(held.n_outputs, bool), LocalScale.asked(arguments.local_scale)
+    scale = scale.settled(False, _COVARIANCE_HELD) if held.covariance else scale
+    return replace(scale, outputs=as_tuples(np.flatnonzero(free & (scale.wanted is not False))))
+
+
+def _family(arguments: Arguments, field: Matern, held: Held) -> Family:
+    p, (free, obstacle) = held.n_outputs, _may_rescale(arguments, held)
+    warps = [WarpChoice(str(arguments.warp or "none"))] * p
+    if arguments.warp is None:
+        warps = [WarpChoice("auto") if one else WarpChoice("none", obstacle) for one in free]
+    finds_bounds = arguments.bounds is None and not arguments.is_plain
+    return arguments.family_class.asked(
+        Nugget(p, arguments.nugget == "correlated", arguments.nugget_noise == "nig"),
+        arguments.sampled,
+        warps=tuple(warps),
+        bounds=None if finds_bounds else as_tuples(given_bounds(arguments.bounds, p).T),
+        nugget_effects=tuple(None if k in field.local_scale.outputs else False for k in range(p)),
+    )
+
+
+def _latent_terms(arguments: Arguments, field: Matern, held: Held) -> tuple[LatentTerm, ...]:
+    setting = Setting(field.time is not None, arguments.replicate is not None, field.is_meshless)
+    terms = []
+    for term in filter(None, (kind.offered(setting) for kind in LATENT_TERMS)):
+        if isinstance(term, LongRange) and arguments.long_range != "auto":
+            term = LongRange.asked(arguments.long_range)
+        # A term stays open if `fixed` names its parameters, which then decide it.
+        if (arguments.is_plain or held.covariance) and not held.of(*term.parameter_names).any():
+            term = term.settled(False, _PLAIN if arguments.is_plain else _COVARIANCE_HELD)
+        terms.append(term)
+    return tuple(terms)
+
+
+def _effects(
+    arguments: Arguments, rows: Rows, y: Targets, fixed: Mapping[str, Any]
+) -> tuple[Effect, ...]:
+    """The covariates' terms. A held coefficient makes a plain slope, unless they are specified."""
+    table, covariates, kinds = rows.table, rows.roles.covariates, arguments.kinds(rows)
+    held = held_trend(fixed, y.n_outputs, len(covariates))[:, 1:]
+    for j in np.flatnonzero(~np.isnan(held).all(axis=0) & (arguments.given is None)):
+        if kinds[j] not in ("auto", "linear") or not table.complete([covariates[j]]):
+            raise ValueError(
+                f"{table.describe(covariates[j])} has gaps or is more than a straight slope, so "
+                "that cannot be held. Give it NaN in fixed['coef']."
+            )
+        kinds[j] = "linear"
+    return covariate_effects(
+        {j: (table, k, kinds[j]) for j, k in enumerate(covariates)}, y.by_output
+    )
+
+
+def _cycles(arguments: Arguments, rows: Rows, held: Held) -> tuple[Cycle, ...]:
+    """The cycles of `period`. Unasked, a drift is tried, and for dates a year and a day."""
+    time = rows.roles.time
+    dated = time is not None and (rows.table.is_dated(time) or rows.roles.in_days)
+    lengths = _lengths_of(arguments.period, time is not None, dated)
+    cycles = [Cycle(label=f"cycle of {x:g}", period=x, requested=True) for x in lengths]
+    if time is None or arguments.is_plain or held.covariance:  # They would add to that covariance.
+        return tuple(cycles)
+    if arguments.period is None and dated:
+        cycles = [Cycle(label=f"cycle of a {name}", period=x) for name, x in _OF_DATES.items()]
+    return *cycles, Cycle(label="drift", period=np.inf)
+
+
+def _lengths_of(period: Any, timed: bool, dated: bool) -> list[float]:
+    """The lengths of the cycles that are asked for, in the units of the times or in days."""
+    if period is None or period is False:
+        return []
+    if not timed:
+        raise ValueError("period needs a column of times. Name that as `time`, or drop period.")
+    lengths = list(period) if np.ndim(period) == 1 else [period]
+    for k, length in enumerate(lengths):
+        if isinstance(length, timedelta | np.timedelta64):
+            if not dated:
+                raise ValueError(
+                    f"period is the duration {length!r}, but the times are numbers of an unknown "
+                    "unit. Give period as a number in their unit, or give the times as dates."
+                )
+            # The cast gives a calendar's year or month its average length.
+            lengths[k] = np.timedelta64(length).astype("m8[us]") / np.timedelta64(1, "D")
+    if not all(isinstance(x, Real) and x is not True and 0 < float(x) < np.inf for x in lengths):
+        raise ValueError(
+            "period must be None, False, or one or more positive lengths, in the units of the time "
+            f"column or in days; got {period!r}."
+        )
+    return sorted(set(map(float, lengths)), reverse=True)

@@ -1,0 +1,122 @@
+"""The distribution of weighted means of the field, such as those over polygons."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from .._distribution import Components, PredictiveDistribution, Warp
+from .._inference.prediction.predictor import batches
+from .._typing import Array
+
+Draws = Callable[[Array, int], Array]
+"""Gives so many joint draws at some of the points, shape (points, p, count)."""
+MeanOf = Callable[[int, Array, Array], Array]
+"""Gives an output's mean measurement, from the means and spreads of each row's latent normals."""
+
+_DRAWS, _STRATA = 1000, 100
+_SMOOTHING = 2
+"""Neighbouring strata must overlap to give a smooth density. This adds under 1% to the variance."""
+_NUMBERS = 15_000_000
+"""Values of draws held at once."""
+NOISE_STRATA, _KNOTS, _SIZE_STEP = 40, 400, 0.05
+"""Of the table of the noise's effect: the normals that make up the noise, the values of the field,
+and the step in the logarithm of its standard deviation."""
+
+
+class Drawable(Protocol):
+    """What sampled averages need of a linear predictor, on the scale of any warp."""
+
+    def __getitem__(self, rows: Array) -> "Drawable": ...
+
+    def noise_std(self) -> Array: ...
+
+    def draws(
+        self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    ) -> Array: ...
+
+
+@dataclass(frozen=True)
+class NoiseShape:
+    """The measurement noise over its standard deviation, as equally likely normals; (p, m)."""
+
+    means: Array
+    stds: Array
+
+    def expected(self, latent: Array, noise_std: Array, mean_of: MeanOf) -> Array:
+        """The mean measurement at each value of the field, shape (n, p, values).
+
+        Drawing the noise would leave some of it in the average of a few points. Its effect is
+        tabulated instead, once for each size that it has.
+        """
+        expected = np.empty(latent.shape)
+        for k in range(latent.shape[1]):
+            sizes = np.round(np.log(np.maximum(noise_std[:, k], 1e-100)) / _SIZE_STEP)
+            for size in np.unique(sizes):
+                own = latent[sizes == size, k]
+                std = noise_std[sizes == size, k].mean() + 1e-100
+                knots = np.linspace(own.min(), own.max(), _KNOTS)
+                table = mean_of(k, knots[:, None] + std * self.means[k], std * self.stds[k])
+                expected[sizes == size, k] = np.interp(own, knots, table)
+        return expected
+
+
+def expected_draws(latent: Drawable, warp: Warp, noise: NoiseShape | None) -> Draws:
+    """Seeded joint draws of the mean measurement, or without `noise` of the field in y's units."""
+    rng, noise_std = np.random.default_rng(0), None if noise is None else latent.noise_std()
+
+    def mean_of(k: int, means: Array, stds: Array) -> Array:
+        return warp[k].moments(means, stds)[0].mean(axis=1)
+
+    def measured(points: Array, count: int) -> Array:
+        draws = latent[points].draws(count, rng, False, True)
+        if noise is None or noise_std is None:
+            return warp[:, None].measured(draws)
+        return noise.expected(draws, noise_std[points], mean_of)
+
+    return measured
+
+
+def sampled_averages(
+    draws: Draws, weights: sparse.csr_array, exact: Array, warp: Warp
+) -> Components:
+    """Averages whose mean is `exact`, as one normal for each stratum of their draws."""
+    p = len(warp.low)
+    means, stds = _strata(draws, weights, p)
+    # The mean is known exactly. Moving the draws to it would lift a point mass off its bound.
+    bounded = np.isfinite(warp.low) | np.isfinite(warp.high)
+    means += np.where(bounded, 0, exact - means.mean(axis=-1))[..., None]
+    limits = replace(Warp.identity((p,)), low=warp.low, high=warp.high)[:, None]
+    return Components(means, stds, np.ones(_STRATA), limits if bounded.any() else None)
+
+
+def scaled_averages(
+    draws: Draws, weights: sparse.csr_array, exact: Array, most: Array | float
+) -> Components:
+    """The same for what lies from zero to `most`, which a factor takes to its `exact` mean."""
+    means, stds = _strata(draws, weights, exact.shape[1])
+    factor = (exact / np.maximum(means.mean(axis=-1), 1e-300))[..., None]
+    limits = replace(Warp.identity(), low=np.zeros(()), high=np.asarray(most)[..., None])
+    limits = limits.map(lambda x: np.broadcast_to(x, factor.shape))
+    return Components(factor * means, factor * stds, np.ones(_STRATA), limits)
+
+
+def _strata(draws: Draws, weights: sparse.csr_array, p: int) -> tuple[Array, Array]:
+    """The means and spreads of equal shares of the averages' sorted draws."""
+    averages = []
+    for own, points in batches(weights, _NUMBERS // (p * _DRAWS) + 1):
+        rounds = len(points) * p * _DRAWS // (2 * _NUMBERS) + 1
+        counts = map(len, np.array_split(np.arange(_DRAWS), min(rounds, _DRAWS)))
+        sums = [own @ draws(points, count).reshape(len(points), -1) for count in counts]
+        averages.append(np.concatenate([one.reshape(len(one), p, -1) for one in sums], axis=-1))
+    strata = np.sort(np.concatenate(averages)).reshape(weights.shape[0], p, _STRATA, -1)
+    stds = strata.std(axis=-1)
+    stds[..., 1:-1] *= _SMOOTHING
+    return strata.mean(axis=-1), stds
+
+
+def like_y(components: Components, y_is_1d: bool) -> PredictiveDistribution:
+    whole = Components.of(components.distribution())
+    return whole.map(lambda x: x[:, 0] if y_is_1d else x).distribution()

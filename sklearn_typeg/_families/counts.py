@@ -1,0 +1,253 @@
+"""The families of counts. Each has a nugget, which is a row's own departure from the predictor m.
+
+In all three, the likelihood has the form of `tilted` in a variable t, and the count is at most k if
+t is below a random threshold T_k. That makes them far quicker than general quadrature.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from .._arrays import row_numbers
+from .._distribution.discrete import LARGEST_COUNT, DiscreteDistribution
+from .._distribution.sites import LinkedLaw, Site
+from .._distribution.tilted import tilted
+from .._typing import Array
+from .family import Faults
+from .linked import Linked
+
+_SCORES, _WEIGHTS = special.roots_hermitenorm(32)
+
+_LARGEST_LOG = 40.0
+"""Of a rate that NumPy can draw from."""
+
+_KNOTS = 400
+"""The values of the predictor at which the mean prevalence is tabulated."""
+
+
+def count_faults(y: Array) -> Faults:
+    """The ways in which values may be no counts."""
+    return [
+        (y < 0, "is negative", "Drop any no-data codes, or use family='normal'."),
+        (y % 1 > 0, "is not a whole number", "For a rate, give the count and its `exposure`."),
+        (y > LARGEST_COUNT, "is too large for a count", "Drop any no-data codes."),
+    ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CountFamily(Linked):
+    """What the three families share. Unless one says otherwise, T_k is the logit of a beta."""
+
+    is_discrete = True
+
+    @classmethod
+    def faults(cls, y: Array, exposure: Array) -> Faults:
+        return count_faults(y)
+
+    def law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
+        return CountLaw(self, mean, variance, exposure, nugget)
+
+    def pilot_law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
+        return self.law(mean, variance, exposure, nugget)
+
+    @abstractmethod
+    def shift(self, exposure: Array, nugget: Array) -> Array:
+        """The mean of t - m, whose variance is the `nugget_variance`."""
+
+    @abstractmethod
+    def form(self, k: Array, exposure: Array, nugget: Array) -> tuple[Array, Array]:
+        """The n of `tilted` for the count k, and the constant of its log-likelihood."""
+
+    @abstractmethod
+    def count_moments(
+        self, mean: Array, variance: Array, exposure: Array, nugget: Array
+    ) -> tuple[Array, Array]:
+        """The mean and the variance of a count, from those of m."""
+
+    @abstractmethod
+    def drawn(self, t: Array, exposure: Array, nugget: Array, rng: np.random.Generator) -> Array:
+        """One count for each t."""
+
+    def exceeds(self, a: Array, b: Array, t: Array) -> Array:
+        """P(T > t), where T is the logit of a beta variable with the shapes a and b."""
+        low = t < 0  # There expit(-t) would round to one, so the other tail is taken.
+        tail = special.betainc(np.where(low, a, b), np.where(low, b, a), special.expit(-np.abs(t)))
+        return np.where(low, 1 - tail, tail)
+
+    def thresholds(self, a: Array, b: Array) -> Array:
+        """The quantiles of T at the normal `_SCORES`."""
+        below, above = special.ndtr(_SCORES), special.ndtr(-_SCORES)
+        share, rest = special.betaincinv(a, b, below), special.betaincinv(b, a, above)
+        return np.log(np.maximum(share, 1e-300) / np.maximum(rest, 1e-300))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(CountFamily):
+    """Poisson counts, whose nugget multiplies the rate by a lognormal factor of mean one."""
+
+    name = "poisson"
+
+    def shift(self, exposure: Array, nugget: Array) -> Array:
+        return np.log(exposure) - nugget**2 / 2
+
+    def nugget_variance(self, nugget: Array) -> Array:
+        return nugget**2
+
+    def form(self, k: Array, exposure: Array, nugget: Array) -> tuple[Array, Array]:
+        return np.full(len(k), np.inf), -special.gammaln(k + 1)
+
+    def count_moments(
+        self, mean: Array, variance: Array, exposure: Array, nugget: Array
+    ) -> tuple[Array, Array]:
+        expected, spread = self.rate_moments(
+            mean + self.shift(exposure, nugget), variance + nugget**2
+        )
+        return expected, expected + spread
+
+    def drawn(self, t: Array, exposure: Array, nugget: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(np.minimum(t, _LARGEST_LOG)))
+
+    def exceeds(self, a: Array, b: Array, t: Array) -> Array:
+        """Here T is the logarithm of a gamma variable."""
+        return special.gammaincc(a, np.exp(np.minimum(t, _LARGEST_LOG)))
+
+    def thresholds(self, a: Array, b: Array) -> Array:
+        return np.log(np.maximum(special.gammainccinv(a, special.ndtr(-_SCORES)), 1e-300))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NegativeBinomial(CountFamily):
+    """Poisson counts whose nugget is a gamma factor of mean one, with the shape 1 / nugget^2."""
+
+    name = "negative_binomial"
+
+    def pilot_law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
+        return Poisson.asked(self.nugget).law(mean, variance, exposure, nugget)
+
+    def shift(self, exposure: Array, nugget: Array) -> Array:
+        return np.log(exposure * nugget**2)
+
+    def form(self, k: Array, exposure: Array, nugget: Array) -> tuple[Array, Array]:
+        shape = nugget**-2
+        return k + shape, -special.betaln(shape, k + 1) - np.log(k + shape)
+
+    def count_moments(
+        self, mean: Array, variance: Array, exposure: Array, nugget: Array
+    ) -> tuple[Array, Array]:
+        expected, spread = self.rate_moments(mean + np.log(exposure), variance)
+        with np.errstate(over="ignore"):
+            return expected, expected + spread + nugget**2 * (expected**2 + spread)
+
+    def drawn(self, t: Array, exposure: Array, nugget: Array, rng: np.random.Generator) -> Array:
+        rate = np.exp(np.minimum(t, _LARGEST_LOG)) * rng.standard_gamma(nugget**-2)
+        return rng.poisson(np.minimum(rate, np.exp(_LARGEST_LOG)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binomial(CountFamily):
+    """Successes among trials, whose nugget is normal on the scale of the logit."""
+
+    name, link_name, has_trials = "binomial", "logit", True
+
+    @classmethod
+    def faults(cls, y: Array, exposure: Array) -> Faults:
+        remedy = "Name the column of trials as `exposure`; without one, each row is one trial."
+        return [*count_faults(y), (y > exposure, "has more successes than trials", remedy)]
+
+    def link(self, rate: Array) -> Array:
+        return special.logit(rate)
+
+    def rate(self, predictor: Array) -> Array:
+        return special.expit(predictor)
+
+    def rate_slope(self, rate: Array) -> Array:
+        return rate * (1 - rate)
+
+    def rate_moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        flat = -np.abs(mean).ravel(), np.broadcast_to(variance, mean.shape).ravel()
+        rarer, square = (np.exp(tilted(k, k, *flat).log_total).reshape(mean.shape) for k in (1, 2))
+        return np.where(mean < 0, rarer, 1 - rarer), np.maximum(square - rarer**2, 0)
+
+    def expected_rate(self, predictor: Array, nugget: Array) -> Array:
+        """Under a logit, the nugget moves the mean."""
+        knots = np.linspace(predictor.min() - 1, predictor.max() + 1, _KNOTS)
+        means = self.law(knots[:, None], 0.0, np.ones(1), nugget).mean()
+        curves = (CubicSpline(knots, np.log(np.maximum(one, 1e-300))) for one in means.T)
+        logs = np.stack([curve(predictor[:, k]) for k, curve in enumerate(curves)], axis=1)
+        return np.exp(np.minimum(logs, 0))
+
+    def shift(self, exposure: Array, nugget: Array) -> Array:
+        return 0 * nugget
+
+    def nugget_variance(self, nugget: Array) -> Array:
+        return nugget**2
+
+    def form(self, k: Array, exposure: Array, nugget: Array) -> tuple[Array, Array]:
+        return exposure, -special.betaln(exposure - k + 1, k + 1) - np.log(exposure + 1)
+
+    def count_moments(
+        self, mean: Array, variance: Array, exposure: Array, nugget: Array
+    ) -> tuple[Array, Array]:
+        share, spread = self.rate_moments(mean, variance + nugget**2)
+        return exposure * share, exposure * (share * (1 - share) + (exposure - 1) * spread)
+
+    def drawn(self, t: Array, exposure: Array, nugget: Array, rng: np.random.Generator) -> Array:
+        return rng.binomial(exposure.astype(np.int64), special.expit(t))
+
+
+class CountLaw(DiscreteDistribution, LinkedLaw):
+    """The law of a family's counts, given a normal predictor. The arguments broadcast."""
+
+    def __init__(
+        self, family: CountFamily, mean: Array, variance: Any, exposure: Array, nugget: Any
+    ) -> None:
+        arrays = np.broadcast_arrays(mean, variance, exposure, nugget)
+        super().__init__(arrays[0].shape, arrays[2] if family.has_trials else np.inf)
+        self._mean, self._variance, self._exposure, self._nugget = (x.ravel() for x in arrays)
+        self._family, self._shift = family, family.shift(self._exposure, self._nugget)
+        self._extra = family.nugget_variance(self._nugget)
+
+    def site(self, y: Array) -> Site:
+        n, constant = self._form(self._all, y.ravel())
+        given = tilted(y.ravel(), n, *self._t(self._all))
+        site = Site.of(given.mean, given.slope, given.precision, given.log_total + constant)
+        found = site.value - self._shift, site.variance + self._extra, site.log_mass
+        return Site(*(x.reshape(self._shape) for x in found))
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        mean, variance = self._t(self._all)
+        t = rng.normal(mean, np.sqrt(variance))
+        counts = self._family.drawn(t, self._exposure, self._nugget, rng)
+        return counts.astype(float).reshape(self._shape)
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self._family.count_moments(self._mean, self._variance, self._exposure, self._nugget)
+
+    def _form(self, index: Array, k: Array) -> tuple[Array, Array]:
+        return self._family.form(k, self._exposure[index], self._nugget[index])
+
+    def _t(self, index: Array) -> tuple[Array, Array]:
+        return self._mean[index] + self._shift[index], self._variance[index] + self._extra[index]
+
+    def _log_mass(self, index: Array, k: Array) -> Array:
+        n, constant = self._form(index, k)
+        return tilted(k, n, *self._t(index)).log_total + constant
+
+    def _cdf(self, index: Array, k: Array) -> Array:
+        """P(t < T_k), by quadrature over whichever of the two varies less."""
+        (mean, variance), a = self._t(index), k + 1
+        b = self._form(index, k)[0] - k
+        narrow, each = variance < 1 / a + 1 / b + 1 / b**2, np.empty((len(k), len(_SCORES)))
+        mean, std, shapes = mean[:, None], np.sqrt(variance)[:, None], np.array([a, b]).T
+        t = mean[narrow] + std[narrow] * _SCORES
+        each[narrow] = self._family.exceeds(a[narrow, None], b[narrow, None], t)
+        if (wide := ~narrow).any():
+            which = row_numbers(np.nan_to_num(shapes[wide]))
+            distinct = shapes[wide][np.unique(which, return_index=True)[1]]
+            thresholds = self._family.thresholds(*distinct.T[..., None])[which]
+            each[wide] = special.ndtr((thresholds - mean[wide]) / std[wide])
+        return each @ _WEIGHTS / _WEIGHTS.sum()

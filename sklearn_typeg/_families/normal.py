@@ -1,0 +1,266 @@
+"""The normal family: y is the linear predictor plus a nugget, perhaps warped and within bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import as_tuples
+from .._data.bounds import found_bounds
+from .._data.targets import Targets
+from .._distribution import Components, PredictiveDistribution, Warp, WarpedDistribution
+from .._distribution.covariance import warp_covariance
+from .._inference.data import Data, Responses
+from .._inference.likelihood import GaussianLikelihood
+from .._inference.pilot.output import Measurements, Output
+from .._inference.pilot.values import PilotValues
+from .._inference.pilot.warped import WarpedValues
+from .._inference.prediction.latent import Latent
+from .._inference.solution import Solution
+from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, estimate, remark
+from .._model.nugget import Nugget
+from .._runtime import our_threads
+from .._typing import Array
+from .._warnings import collecting
+from .averages import NOISE_STRATA, NoiseShape, expected_draws, sampled_averages
+from .family import Family, LikelihoodOf, MeansAndVariances, Settled
+from .transform import Transform
+
+_SHIFTED = {"right": "log({y} + c)", "left": "-log(c - {y})", "log": "log({y})"}
+
+
+@dataclass(frozen=True)
+class WarpChoice:
+    """What a specification says of one output's warp."""
+
+    kind: str
+    """ "none"; "log"; a shifted logarithm for a long "right" or "left" tail; or "auto" if open."""
+    obstacle: str | None = estimate()
+    """What ruled a warp out, unless the user did."""
+    numbers: tuple[float, ...] = remark(())
+    """The fitted warp. A value in y's units refers to it, so holding such a value holds it too."""
+    is_held: bool = estimate(False)
+
+    @property
+    def wish(self) -> str | Warp:
+        """What the pilot is asked for."""
+        return Warp(*map(np.asarray, self.numbers)) if self.is_held and self.numbers else self.kind
+
+    def found(self, warp: Warp) -> "WarpChoice":
+        """The choice once the pilot has fitted this warp."""
+        side = "none" if not warp.bends else "left" if warp.pole > warp.centre else "right"
+        kind = side if self.kind == "auto" else self.kind
+        return replace(self, kind=kind, numbers=tuple(map(float, warp.numbers)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Normal(Family):
+    """On the scale of its warp, each output is normal given the field and the nugget's tails."""
+
+    name = "normal"
+    takes_exposure = False
+    shares_samples = True
+
+    warps: tuple[WarpChoice, ...]
+    bounds: tuple[tuple[float, float], ...] | None
+    """The limits at which each output is censored, or infinite ones. None leaves them open."""
+    fitted: Transform | None = estimate()
+
+    @classmethod
+    def asked(cls, nugget: Nugget, sampled: bool = False, **choices: Any) -> Self:
+        return cls(nugget=nugget, **choices)
+
+    @classmethod
+    def plain(cls, nugget: Nugget) -> Self:
+        """The family without a warp, bounds, or any effect on the nugget."""
+        p = nugget.n_outputs
+        warps, bounds = (WarpChoice("none"),) * p, ((-np.inf, np.inf),) * p
+        return cls(nugget=nugget, warps=warps, bounds=bounds, nugget_effects=(False,) * p)
+
+    @property
+    def open_choices(self) -> list[str]:
+        warp = any(one.kind == "auto" for one in self.warps)
+        return super().open_choices + ["warp"] * warp + ["bounds"] * (self.bounds is None)
+
+    @property
+    def optional(self) -> dict[str, str]:
+        kinds = sorted({_SHIFTED.get(one.kind, "").format(y="y") for one in self.warps} - {""})
+        limits = [f"{x:.6g}" for pair in self.bounds or () for x in pair if np.isfinite(x)]
+        optional = {"warp": " or ".join(kinds), "bounds": ", ".join(limits)}
+        optional["bounds"] = "censored at " * bool(limits) + optional["bounds"]
+        return {name: x for name, x in optional.items() if x} | super().optional
+
+    def without(self, name: str) -> Self:
+        if name == "warp":
+            return replace(self, warps=(WarpChoice("none"),) * len(self.warps))
+        if name == "bounds":
+            return replace(self, bounds=((-np.inf, np.inf),) * len(self.warps))
+        return super().without(name)
+
+    def equation(self, y: str, predictor: str) -> str:
+        kinds = {_SHIFTED.get(one.kind, "{y}") for one in self.warps}
+        left = kinds.pop() if len(kinds) == 1 else "warp({y})"
+        return f"{left.format(y=y)} = {predictor} + nugget"
+
+    def of_output(self, k: int) -> Self:
+        bounds = self.bounds and self.bounds[k : k + 1]
+        return replace(super().of_output(k), warps=self.warps[k : k + 1], bounds=bounds)
+
+    def with_bounds(self, targets: Targets) -> Self:
+        return self if self.bounds else replace(self, bounds=as_tuples(found_bounds(targets).T))
+
+    @property
+    def limits(self) -> Array:
+        """The bounds in shape (2, p)."""
+        assert self.bounds is not None
+        return np.transpose(self.bounds)
+
+    def working(self, targets: Targets, exposure: Array) -> tuple[Targets, Responses | None]:
+        if any(one.kind == "log" for one in self.warps):
+            with collecting():
+                positive_values(targets, self.with_bounds(targets).limits)
+        return targets, None
+
+    def pilot_values(self, data: Data, measured: Measurements) -> PilotValues:
+        outputs = measured.outputs([one.wish for one in self.warps], self.limits)
+        return WarpedValues(data, outputs, self.nugget.heavy_tailed)
+
+    def settled(self, outputs: Sequence[Output], targets: Targets) -> Settled:
+        """The working values are the warped ones, with those that are censored imputed."""
+        values, errors, sides = (
+            np.transpose([getattr(one, name) for one in outputs])
+            for name in ("y", "errors", "censored")
+        )
+        warp = Warp.joined([one.warp for one in outputs], np.array)
+        n_estimated = sum(len(one.candidates) > 1 and bool(one.warp.bends) for one in outputs)
+        log_slopes = float(np.nansum(np.log(warp.slope(values))))
+        transform = Transform(warp, self.limits, n_estimated, log_slopes)
+        warps = tuple(choice.found(one.warp) for choice, one in zip(self.warps, outputs))
+        notes = [x for one in outputs for x in _notes(one, self.warps[one.number], targets)]
+        family, limits = replace(self, warps=warps, fitted=transform), None
+        if transform.is_plain and not sides.any():
+            return Settled(family, None, None, notes)
+        if any(one.is_censored for one in outputs):
+            shared = warp(np.where([x.varies for x in outputs], self.limits, [[-np.inf], [np.inf]]))
+            limits = np.where(
+                sides == np.reshape([-1, 1], (2, 1, 1)), warp(values), shared[:, None]
+            )
+        latent = np.column_stack([one.latent(one.warp) for one in outputs])
+        return Settled(family, (latent, errors * warp.slope(values)), limits, notes)
+
+    def likelihood(self, data: Data, restricted: bool, tol: float) -> LikelihoodOf:
+        return partial(GaussianLikelihood, restricted=restricted)
+
+    def typical_noise(self, data: Data, nugget: Array) -> Array:
+        return np.sqrt(nugget**2 + data.known.mean(axis=0))
+
+    @property
+    def transform(self) -> Transform:
+        return self.fitted or super().transform
+
+    def log_jacobian(self, data: Data, scale: Array) -> float:
+        return float(self.transform.log_slopes - data.observed.sum(axis=0) @ np.log(scale))
+
+    def left_out(
+        self, at: Latent, rows: Array, normals: MeansAndVariances
+    ) -> PredictiveDistribution:
+        (means, variances), scale = normals, at.units.scale[:, None]
+        return self._mixture(at.offset[..., None] + scale * means, scale * np.sqrt(variances), at)
+
+    def distribution(self, latent: Latent, noisy: bool) -> PredictiveDistribution:
+        return self._mixture(*latent.normals(noisy), latent)
+
+    def moments(self, latent: Latent, noisy: bool, with_std: bool) -> list[Array]:
+        """The noise moves the mean only through a warp or a bound."""
+        if not self.transform.is_plain:
+            return super().moments(latent, noisy, with_std)
+        if not with_std:
+            return [latent.mean()]
+        mean, variance = latent.moments(noisy)
+        return [mean, np.sqrt(variance)]
+
+    def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
+        centre, covariance = latent.mean_and_covariance(noisy)
+        if self.transform.is_plain:
+            return centre, covariance
+        (mean, std), warp = self.moments(latent, noisy, True), self.transform.warp
+        with our_threads():
+            for k in range(mean.shape[1]):
+                warp_covariance(covariance[..., k], centre[:, k], warp[k].measured, std[:, k])
+        return mean, covariance
+
+    def draws(
+        self, latent: Latent, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    ) -> Array:
+        draws = latent.draws(count, rng, noisy, conditional)
+        return draws if self.transform.is_plain else self.transform.warp[:, None].measured(draws)
+
+    def has_normal_averages(self, solution: Solution) -> bool:
+        """Whether averages are exactly normal, and so need no draws."""
+        in_space = solution.data.sites.time is None
+        return solution.draws is None and self.transform.is_plain and in_space
+
+    def averages(self, latent: Latent, weights: sparse.csr_array, noisy: bool) -> Components:
+        warp = self.transform.warp
+        exact = weights @ self.moments(latent, noisy, False)[0]
+        if self.has_normal_averages(latent.solution):
+            std = np.sqrt(latent.average_variance(weights))
+            return Components(exact[..., None], std[..., None], np.ones(1))
+        noise = self.noise_shape(latent) if noisy and not self.transform.is_plain else None
+        return sampled_averages(expected_draws(latent, warp, noise), weights, exact, warp)
+
+    def noise_shape(self, latent: Latent) -> NoiseShape:
+        """The shape of the nugget. Under a warp it raises the mean, so averages need it."""
+        nugget, values = self.nugget, latent.solution.values
+        means, variances = nugget.components(values, NOISE_STRATA if nugget.heavy_tailed else 1)
+        std = np.sqrt(nugget.total_variance(values))[:, None]
+        return NoiseShape(means / std, np.sqrt(variances) / std)
+
+    def _mixture(self, means: Array, stds: Array, at: Latent) -> PredictiveDistribution:
+        """The even mixture of normals of shape (n, p, m), through any warp and shaped like y."""
+        normals = PredictiveDistribution(at.units.like_y(means, 1), at.units.like_y(stds, 1))
+        if self.transform.is_plain:
+            return normals
+        return WarpedDistribution(normals, self.transform.warp[:, None])
+
+
+def positive_values(targets: Targets, bounds: Array) -> Array:
+    """y within its bounds, or an error if it has no logarithm."""
+    values = np.clip(targets.by_output, *bounds)
+    for k in np.flatnonzero((values <= 0).any(axis=0)).tolist():
+        name = targets.describe(k)
+        raise ValueError(
+            f"warp='log' needs positive y, but {name} has {(values[:, k] <= 0).sum()} value(s) at "
+            f"or below zero, down to {np.nanmin(values[:, k]):.6g}. Use warp='auto', which shifts "
+            "y first. For values below a detection limit, TypeGFieldRegressor takes "
+            "bounds=(limit, None)."
+        )
+    return values
+
+
+def _notes(output: Output, asked: WarpChoice, targets: Targets) -> list[str]:
+    """The summary's lines on one output's warp and bounds."""
+    of, notes = f" of {targets.name_of(output.number)}" * (targets.n_outputs > 1), []
+    pole, is_open = float(output.warp.pole), asked.kind == "auto"
+    if asked.kind == "log":
+        notes.append(f"warp{of}: log(y) ({AS_REQUESTED})")
+    elif output.warp.bends:
+        shifted = f"y {'-+'[pole < 0]} {abs(pole):.4g}"
+        inside = f"{pole:.4g} - y" if pole > output.warp.centre else shifted
+        how = f"({BY_BIC}); {output.decision}" if is_open else f"({AS_SPECIFIED})"
+        notes.append(f"warp{of}: log({inside}) {how}")
+    elif is_open and len(output.candidates) > 1:
+        evidence = output.decision or "none is likelier than y itself"
+        notes.append(f"warp{of}: no ({BY_BIC}); {evidence}")
+    elif asked.kind != "none" or asked.obstacle:
+        notes.append(f"warp{of}: no ({asked.obstacle or 'too few distinct values'})")
+    if count := np.count_nonzero(output.censored):
+        notes.append(f"censored{of}: {count} value(s) at limits of their own")
+    for bound, name in ((output.low, "below"), (output.high, "above")):
+        if np.isfinite(bound):
+            count = (output.y == bound).sum()
+            notes.append(f"bounds{of}: {count} value(s) censored at or {name} {bound:.6g}")
+    return notes

@@ -1,0 +1,173 @@
+"""Counts that are a warped normal rate, times the exposure and rounded."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from .._data.targets import Targets
+from .._distribution import Components, PredictiveDistribution, WarpedDistribution
+from .._distribution.rounded import RoundedDistribution
+from .._inference.data import Data, Responses
+from .._inference.prediction.latent import Latent
+from .._model.held import Held
+from .._model.nugget import Nugget
+from .._model.rule import FEWEST_VALUES
+from .._typing import Array
+from .averages import expected_draws, scaled_averages
+from .counts import NegativeBinomial, count_faults
+from .family import MeansAndVariances, Rivalry, refuse_faults
+from .normal import Normal, WarpChoice
+from .rates import Rates
+from .transform import Transform
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rounded(Normal):
+    """The family "count" while it is `contested`, and "rounded" if it beats a negative binomial."""
+
+    name = "rounded"
+    takes_exposure = is_discrete = True
+    shares_samples = False
+    allowed: ClassVar[Mapping[str, tuple[Any, ...]]] = {
+        "nugget": ("independent",),
+        "bounds": (None, False),
+        "dependence": (None, "diagonal"),
+        "warp": (None, False, "auto"),
+    }
+
+    censors_zeros: bool = False
+    """Whether a zero is any count below a half, which takes a model that is fitted by sampling."""
+    contested: bool = False
+
+    @classmethod
+    def asked(cls, nugget: Nugget, sampled: bool = False, **choices: Any) -> Self:
+        """Only the type G estimator has tails, so a Gaussian one always tries a warp."""
+        p = nugget.n_outputs
+        choices["bounds"] = ((-np.inf, np.inf),) * p
+        choices["warps"] = choices["warps"] if sampled else (WarpChoice("auto"),) * p
+        return cls(nugget=nugget, censors_zeros=sampled, contested=True, **choices)
+
+    @classmethod
+    def check_held(cls, fixed: Mapping[str, Any]) -> None:
+        if (held := Held(fixed, 1)).in_units_of_y.any():
+            raise ValueError(
+                "family='count' compares models on different scales, so fixed cannot hold "
+                f"{held.names_in_units_of_y}. Use family='negative_binomial'."
+            )
+
+    @classmethod
+    def check(cls, targets: Targets, exposure: Array) -> None:
+        refuse_faults("count", targets, count_faults)
+
+    @property
+    def open_choices(self) -> list[str]:
+        return ["family"] * self.contested + super().open_choices
+
+    def equation(self, y: str, predictor: str) -> str:
+        return f"{y} is the rate times its exposure, rounded, with " + super().equation(
+            "rate", predictor
+        )
+
+    def rival(self, targets: Targets) -> Rivalry | None:
+        if not self.contested:
+            return None
+        y = targets.by_output
+        enough = (y > 0).sum() >= FEWEST_VALUES and np.nanmin(y) < np.nanmax(y)
+        obstacle = None if enough else "too few counts above zero for another"
+        return Rivalry(
+            NegativeBinomial.asked(self.nugget), replace(self, contested=False), obstacle
+        )
+
+    def working(self, targets: Targets, exposure: Array) -> tuple[Targets, Responses]:
+        counts, errors = targets.by_output, np.zeros(targets.by_output.shape)
+        rates, zeros = counts / exposure, None
+        if self.censors_zeros:
+            rates, zeros = np.maximum(rates, 0.5 / exposure), -1 * (counts == 0)
+        return targets.with_values(rates, errors, zeros), Responses.of(counts, exposure)
+
+    @property
+    def transform(self) -> Transform:
+        """The rate's, which is never negative."""
+        fitted = super().transform
+        warp = replace(fitted.warp, low=np.zeros(1))
+        return replace(fitted, warp=warp, bounds=np.array([warp.low, warp.high]))
+
+    @property
+    def _of_rates(self) -> Normal:
+        """The normal family of the rates."""
+        shared = {one.name: getattr(self, one.name) for one in fields(Normal)}
+        return replace(Normal(**shared), fitted=self.transform)
+
+    def log_jacobian(self, data: Data, scale: Array) -> float:
+        """The likelihood is that of the counts, so that the exposure's unit drops out."""
+        return super().log_jacobian(data, scale) - float(np.log(_exposures(data)).sum())
+
+    def left_out(
+        self, at: Latent, rows: Array, normals: MeansAndVariances
+    ) -> PredictiveDistribution:
+        return RoundedDistribution(
+            super().left_out(at, rows, normals), at.units.like_y(at.exposure)
+        )
+
+    def distribution(self, latent: Latent, noisy: bool) -> PredictiveDistribution:
+        rate, exposure = super().distribution(latent, noisy), latent.units.like_y(latent.exposure)
+        if noisy:
+            return RoundedDistribution(rate, exposure)
+        return Components.of(rate).times(exposure[..., None]).distribution()
+
+    def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
+        """Rounding is taken to add noise of its own to each row."""
+        _, covariance = self._of_rates.mean_and_covariance(latent, noisy)
+        (mean, std), rows = self.moments(latent, noisy, True), np.arange(len(latent))
+        factor = np.minimum(latent.exposure, std / np.sqrt(covariance[rows, rows] + 1e-300))
+        covariance *= factor * factor[:, None]
+        covariance[rows, rows] = std**2
+        return mean, covariance
+
+    def draws(
+        self, latent: Latent, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    ) -> Array:
+        draws = latent.exposure[..., None] * super().draws(latent, count, rng, noisy, conditional)
+        return np.rint(draws) if noisy else draws
+
+    def averages(self, latent: Latent, weights: sparse.csr_array, noisy: bool) -> Components:
+        noise = self.noise_shape(latent) if noisy else None
+        rates = expected_draws(latent, self.transform.warp, noise)
+
+        def draws(points: Array, count: int) -> Array:
+            return latent.exposure[points, None] * rates(points, count)
+
+        mean = weights @ self.moments(latent, noisy, False)[0]
+        return scaled_averages(draws, weights, mean, np.inf)
+
+    def rates(self, latent: Latent) -> Rates:
+        """Rounding is part of what was fitted, so the rate is that at a typical exposure."""
+        exposure, noise = np.median(_exposures(latent.solution.data)), self.noise_shape(latent)
+        typical, warp = (
+            replace(latent, exposure=np.full((len(latent), 1), exposure)),
+            self.transform.warp,
+        )
+
+        def mean_of(k: int, means: Array, stds: Array) -> Array:
+            rate = WarpedDistribution(PredictiveDistribution(means, stds), warp[k])
+            return RoundedDistribution(rate, np.array(exposure)).mean() / exposure
+
+        return Rates(
+            typical,
+            lambda: self.moments(typical, True, False)[0] / exposure,
+            lambda at, values: noise.expected(values, at.noise_std(), mean_of),
+        )
+
+    def stand_in(
+        self, mean: Array, std: Array, exposure: Array, noisy: bool
+    ) -> PredictiveDistribution:
+        return NegativeBinomial.asked(self.nugget).stand_in(mean, std, exposure, noisy)
+
+
+def _exposures(data: Data) -> Array:
+    """The exposure of each count that was measured."""
+    assert data.responses is not None
+    return data.responses.exposure[data.observed]

@@ -1,0 +1,309 @@
+"""The model of outputs that were fitted one at a time, each perhaps given the earlier ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from .._data.aliasing import Aliasing
+from .._data.samples import Precision, Stacking
+from .._data.table import Table
+from .._distribution import PredictiveDistribution
+from .._distribution.side_by_side import side_by_side
+from .._families.averages import NoiseShape, expected_draws, like_y, sampled_averages
+from .._families.transform import Transform
+from .._inference.prediction.latent import check_covariance_size
+from .._inference.prediction.sensitivity import Sensitivity
+from .._mesh import Frame
+from .._runtime import our_threads
+from .._specification import SpecificationByOutput
+from .._typing import Array, Values
+from .conditional.cascade import sample_size
+from .conditional.chain import ChainedOutput, Old, OutputChain
+from .conditional.forecast import ConditionalForecast
+from .conditional.gaps import Completion, Filled, GapPosterior, infer_gaps
+from .conditional.loo import chain_left_out
+from .conditional.parents import Parent, parents_of, with_parents
+from .conditional.samples import Incomplete
+from .estimates import joined, mixing_of
+from .forecast import Predictions
+from .model import FittedModel
+from .scope import Scope
+from .terms import TermPrediction
+from .variogram import Residuals
+
+
+@dataclass(frozen=True, kw_only=True)
+class Links:
+    """What ties conditional outputs together. Each takes those before it for covariates."""
+
+    order: list[int]
+    filled: Filled
+    incomplete: Incomplete
+    whole: Values
+    """The estimates; see `estimates.combined`."""
+    gaps: GapPosterior | None = None
+    stacking: Stacking | None = None
+
+
+@dataclass(frozen=True)
+class OutputModels:
+    """One model for each column of y, with an axis for it. Without `links` they are independent."""
+
+    models: list[FittedModel]
+    outputs: list[str]
+    aliasing: Aliasing | None = None
+    links: Links | None = None
+    notes: tuple[str, ...] = ()
+    """The summary's lines on how the outputs' dependence was settled."""
+    n_shared: int = 0
+    """The number of parameters that were estimated from all outputs, and held in each."""
+
+    def with_gaps(self) -> Self:
+        """The same model with the posterior of any gaps that are not nested."""
+        if self.links is None or not self.links.filled.unknown.any():
+            return self
+        completion = Completion(self.models, self._parents, self.links.filled)
+        links = replace(self.links, gaps=infer_gaps(completion, len(self.models)))
+        return replace(self.light(), links=links)
+
+    @property
+    def specification(self) -> SpecificationByOutput:
+        order = tuple(self.links.order) if self.links and any(self._parents) else None
+        return SpecificationByOutput(tuple(model.specification for model in self.models), order)
+
+    def light(self) -> Self:
+        return replace(self, models=[model.light() for model in self.models])
+
+    @property
+    def scope(self) -> Scope:
+        return replace(self.models[0].scope, outputs=self.outputs, aliasing=self.aliasing)
+
+    @property
+    def frame(self) -> Frame:
+        return self.models[0].frame
+
+    @property
+    def axis_ranges(self) -> Array:
+        return np.vstack([model.axis_ranges for model in self.models])
+
+    @property
+    def converged(self) -> bool:
+        return all(model.converged for model in self.models)
+
+    @property
+    def transform(self) -> Transform:
+        return Transform.joined([model.transform for model in self.models])
+
+    @property
+    def local_scale(self) -> bool:
+        return any(model.local_scale for model in self.models)
+
+    @property
+    def dependence(self) -> str:
+        return "conditional" if any(self._parents) else "diagonal"
+
+    @property
+    def y_is_1d(self) -> bool:
+        return False
+
+    @cached_property
+    def estimates(self) -> Values:
+        """Independent outputs go without those of pairs, which are many and all trivial."""
+        return self.links.whole if self.links else joined([one.estimates for one in self.models])
+
+    @property
+    def mixing(self) -> Array:
+        """The matrix that takes the outputs' own fields to their whole ones."""
+        if self.links is None:
+            return np.eye(len(self.models))
+        return mixing_of(np.nan_to_num(self.links.whole["slope"]))
+
+    def at(self, table: Table) -> Any:
+        """The predictions at the rows of X."""
+        if self.links is None:
+            return _SideBySide(self.models, table)
+        warps = [model.transform.warp_if_any for model in self.models]
+        return ConditionalForecast(self._chain, table[:], warps)
+
+    def terms(self, table: Table) -> dict[str | int, TermPrediction]:
+        """A covariate acts on an output both directly and through its parents."""
+        if self.links is None:
+            return _joined_terms([model.terms(table) for model in self.models])
+        each = [
+            model.terms(with_parents(table, np.tile([x.centre for x in own], (table.n_rows, 1))))
+            for model, own in zip(self.models, self._parents)
+        ]
+        terms = _joined_terms(each)
+        terms.pop("further", None)
+        for name, (mean, std) in terms.items():
+            mixing = np.eye(len(each)) if name == "intercept" else self.mixing
+            terms[name] = TermPrediction(mean @ mixing.T, np.sqrt(std**2 @ mixing.T**2))
+        spread, rest = terms.pop("field").std, sum(one.mean for one in terms.values())
+        mean = self.at(table).latent.mean(True)
+        return terms | {"field": TermPrediction(mean - rest, spread)}
+
+    def averages(
+        self, table: Table, weights: sparse.csr_array, noisy: bool
+    ) -> tuple[PredictiveDistribution, int]:
+        """The means with each row of weights, and how many rows of X lie far outside."""
+        if self.links is None:
+            each, outside = zip(*(one.averages(table, weights, noisy) for one in self.models))
+            return side_by_side(list(each)), max(outside)
+        linear = all(one.is_linear for parents in self._parents for one in parents)
+        if linear and all(one.family.has_normal_averages(one.solution) for one in self.models):
+            with our_threads():
+                chain = self._chain(table, False, False)
+                std = np.sqrt(chain.average_variance(weights, self.mixing))
+            mean = weights @ np.transpose([chain.mixtures[k].mean for k in range(len(self.models))])
+            return PredictiveDistribution(mean[..., None], std[..., None]), chain.n_outside
+        forecast, shape, warp = self.at(table), (len(self.models), 1), self.transform.warp
+        noise = NoiseShape(np.zeros(shape), np.ones(shape)) if noisy else None
+        draws, exact = expected_draws(forecast.latent, warp, noise), weights @ forecast.mean(noisy)
+        return like_y(sampled_averages(draws, weights, exact, warp), False), forecast.n_outside
+
+    def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
+        """The distribution of each training row in the mask `wanted`, given all other rows."""
+        if (links := self.links) is None:
+            return side_by_side([model.leave_one_out(by_site, wanted) for model in self.models])
+        wanted = np.ones(len(links.filled.values), bool) if wanted is None else wanted
+        chained = [ChainedOutput(k, self.models[k], self._parents[k], None) for k in links.order]
+        if links.stacking is None:
+            return chain_left_out(chained, links.filled, by_site, wanted)
+        found = chain_left_out(chained, links.filled, by_site, links.stacking.holding(wanted))
+        return links.stacking.distribution_as_given(found, wanted)
+
+    def residuals(self, output: int) -> Residuals:
+        """One output less its whole trend, so with all that it has from its parents."""
+        if self.links is None:
+            return self.models[output].residuals(0)
+        trends = np.hstack([model.training_trend() for model in self.models])
+        shares = self.mixing[output] - np.eye(len(self.models))[output]
+        inherited, model = (self.links.filled.values - trends) @ shares, self.models[output]
+        each = [one.residuals(0) for one in self.models]
+        rows = model.encoding.order[model.solution.data.observed[:, 0]]
+        noise = float(self.mixing[output] ** 2 @ [one.noise for one in each])
+        return replace(each[output], values=each[output].values + inherited[rows], noise=noise)
+
+    def training_sites(self) -> Array:
+        return np.unique(np.vstack([model.training_sites() for model in self.models]), axis=0)
+
+    def training_values(self) -> Array:
+        return self._as_given(np.hstack([model.training_values() for model in self.models]), np.nan)
+
+    @property
+    def errors(self) -> Array:
+        return self._as_given(np.hstack([model.errors for model in self.models]), 0)
+
+    def latent_draws(
+        self, count: int, rng: np.random.Generator, wanted: Array | None = None
+    ) -> Array:
+        order = self.links.order if self.links else range(len(self.models))
+        each = {k: self.models[k].latent_draws(count, rng, wanted) for k in order}
+        draws = np.concatenate([each[k] for k in sorted(each)], axis=2)
+        return self.mixing @ draws if self.links else draws
+
+    def covariance(self, lags: Array) -> Array:
+        own = np.hstack([model.covariance(lags)[:, 0] for model in self.models])
+        return self.mixing * own[:, None] @ self.mixing.T
+
+    def _as_given(self, values: Array, empty: float) -> Array:
+        stacking = self.links and self.links.stacking
+        return stacking.as_given(values, empty) if stacking else values
+
+    @cached_property
+    def _parents(self) -> list[list[Parent]]:
+        ordered = [(k, self.models[k]) for k in self.links.order] if self.links else []
+        return [parents_of(model, ordered) if ordered else [] for model in self.models]
+
+    @cached_property
+    def _chained(self) -> list[ChainedOutput]:
+        """The outputs in their order, with the models of the completed table."""
+        assert self.links is not None
+        each = {
+            k: ChainedOutput(k, self.models[k], self._parents[k], None) for k in self.links.order
+        }
+        if (gaps := self.links.gaps) is not None:
+            completion = Completion(self.models, self._parents, self.links.filled)
+            for k in completion.touched:
+                model = completion.model(k, gaps.mean)
+                changes = completion.jacobian(k, gaps.mean) @ gaps.deviations
+                response = Sensitivity(model.on_mesh).weights(changes)
+                each[k] = replace(each[k], model=model, response=response)
+        return list(each.values())
+
+    def _chain(self, table: Table, noisy: bool, with_old: bool) -> OutputChain:
+        """The chain at the rows of X. Unless `with_old`, every row is a new sample."""
+        assert self.links is not None
+        links, filled = self.links, self.links.filled
+        training = links.incomplete.matching(
+            table, self.models[links.order[0]].encoding, self._precision
+        )
+        rows = np.flatnonzero((training >= 0) & with_old)
+        measured, unknown = self._measured[training[rows]], filled.unknown[training[rows]]
+        values = np.where(measured, filled.values[training[rows]], np.nan)
+        deviations = np.zeros((*values.shape, sample_size(len(self.models))))
+        if (gaps := links.gaps) is not None:
+            places = filled.index[training[rows]][unknown]
+            values[unknown], deviations[unknown] = gaps.mean[places], gaps.deviations[places]
+        with our_threads():
+            return OutputChain(self._chained, table, Old(rows, measured, values, deviations), noisy)
+
+    @cached_property
+    def _measured(self) -> Array:
+        return ~np.isnan(np.hstack([model.training_values() for model in self.models]))
+
+    @cached_property
+    def _precision(self) -> Precision | None:
+        assert self.links is not None
+        sites = self.models[self.links.order[0]].training_sites()
+        return self.links.incomplete.precision(sites, self.frame.spherical)
+
+
+class _SideBySide(Predictions):
+    """Those of each output's model, side by side."""
+
+    n_outside = 0
+
+    def __init__(self, models: list[FittedModel], table: Table) -> None:
+        self._models, self._table = models, table
+
+    def mean(self, noisy: bool) -> Array:
+        return np.hstack(self._each(lambda one: one.mean(noisy)))
+
+    def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
+        means, stds = zip(*self._each(lambda one: one.mean_and_std(noisy)))
+        return np.hstack(means), np.hstack(stds)
+
+    def distribution(self, noisy: bool) -> PredictiveDistribution:
+        return side_by_side(self._each(lambda one: one.distribution(noisy)))
+
+    def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
+        check_covariance_size(self._table.n_rows, len(self._models))
+        means, covariances = zip(*self._each(lambda one: one.mean_and_covariance(noisy)))
+        return np.hstack(means), np.dstack(covariances)
+
+    def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
+        return np.hstack(self._each(lambda one: one.draws(count, rng, noisy, conditional)))
+
+    def _each(self, wanted: Callable[[Predictions], Any]) -> list[Any]:
+        """What is `wanted` of each output's forecast."""
+        results = []
+        for model in self._models:
+            forecast = model.at(self._table)
+            results.append(wanted(forecast))
+            self.n_outside = max(self.n_outside, forecast.n_outside)
+        return results
+
+
+def _joined_terms(each: list[dict[str | int, TermPrediction]]) -> dict[str | int, TermPrediction]:
+    """Those of single outputs. One that an output lacks, such as interactions, is zero there."""
+    absent = TermPrediction(*np.zeros((2, *each[0]["field"].mean.shape)))
+    names = dict.fromkeys(name for one in sorted(each, key=len, reverse=True) for name in one)
+    return {
+        name: TermPrediction(*map(np.hstack, zip(*(one.get(name, absent) for one in each))))
+        for name in names
+    }

@@ -1,0 +1,140 @@
+"""A series that is too long for one factorisation, as overlapping stretches with one model.
+
+Each row is predicted from the stretch that holds its time. Only the stretches' tables are kept.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._inference.data import Sites
+from .._inference.prediction.field import FittedField
+from .._inference.prediction.mesh_predictor import MeshPredictor
+from .._inference.prediction.tables import Tables
+from .._inference.solution import Solution
+from .._mesh import Elements
+from .._mesh.reference import Network
+from .._model.operator import Operator
+from .._specification import Specification
+from .._terms.matern import Matern
+from .._typing import Array, Values
+
+
+def compact(tables: Tables) -> Tables:
+    """In single precision, since those of all stretches are most of the memory."""
+    return replace(tables, covariance=tables.covariance.astype(np.float32))
+
+
+class Stretches:
+    """Implements `Predictor`. Rows of different stretches count as independent."""
+
+    def __init__(
+        self,
+        specification: Specification[Matern],
+        solution: Solution,
+        tables: dict[int, Tables] | None = None,
+    ) -> None:
+        assert specification.field.time is not None
+        self._specification, self._solution = specification, solution
+        self._time, self._tables = specification.field.time, tables or {}
+        self._elements = Elements(specification.field.fitted_mesh)
+        self._operator: Operator | None = None
+        self._last: tuple[int, MeshPredictor] | None = None
+
+    @property
+    def trend_information(self) -> Array:
+        assert self._solution.trend_information is not None
+        return self._solution.trend_information
+
+    def split(self, sites: Sites) -> Iterator[tuple[int, Array]]:
+        """Each stretch that holds any of the rows, with those."""
+        assert self._time.cuts is not None and sites.time is not None
+        return iter(replace(sites, replicate=np.searchsorted(self._time.cuts, sites.time)).groups())
+
+    def field(self, number: int) -> tuple[FittedField, Array]:
+        """That of a stretch, and the rows of the data that it sees."""
+        time, data = self._time.stretch(number), self._solution.data
+        assert time.nodes is not None and data.sites.time is not None
+        first, last = time.nodes.node_times[[0, -1]]
+        rows = np.flatnonzero(
+            (first - 1e-12 <= data.sites.time) & (data.sites.time <= last + 1e-12)
+        )
+        solution = replace(self._solution, data=data[rows])
+        model = self._specification.using(time).model(self._elements)
+        if self._operator is not None and isinstance(time.nodes, Network):
+            model.operator.share_analysis(self._operator)
+        self._operator = model.operator
+        tables = [self._tables[number]] if number in self._tables else None
+        return FittedField(model, solution, tables=tables), rows
+
+    def predictor(self, number: int) -> MeshPredictor:
+        if (last := self._last) is None or last[0] != number:
+            if number not in self._tables:
+                self._tables[number] = compact(*self.field(number)[0].tables())
+            self._last = last = number, MeshPredictor(self.field(number)[0])
+        return last[1]
+
+    def marginal(self, sites: Sites) -> "_Gathered":
+        return _Gathered(self, sites)
+
+    def joint(self, sites: Sites) -> "_Gathered":
+        return _Gathered(self, sites)
+
+    def leave_one_out(
+        self, by_site: bool, wanted: Array, rough: bool = False
+    ) -> tuple[Array, Array]:
+        results = np.full((2, *self._solution.data.y.shape, 1), np.nan)
+        for number, own in self.split(self._solution.data.sites):
+            if wanted[own].any():
+                fitted, rows = self.field(number)
+                found = MeshPredictor(fitted).leave_one_out(by_site, wanted[rows])
+                results[:, own] = np.array(found)[:, np.searchsorted(rows, own)]
+        return results[0], results[1]
+
+    def prior_covariance(self, values: Values, lags: Array) -> Array:
+        return self.predictor(self._last[0] if self._last else 0).prior_covariance(values, lags)
+
+
+class _Gathered:
+    """Implements `Marginal` and `Joint`. It holds one stretch at a time."""
+
+    def __init__(self, stretches: Stretches, sites: Sites) -> None:
+        self._stretches, self._sites, self.marginal = stretches, sites, self
+        each = self._by_row(_moments)
+        self._mean, self._bare, self._noisy, outside = each.swapaxes(0, 1)
+        self.n_outside = round(outside[:, 0].sum())
+
+    def mean(self) -> Array:
+        return self._mean
+
+    def variance(self, noisy: bool) -> Array:
+        return self._noisy if noisy else self._bare
+
+    def components(self, noisy: bool) -> tuple[Array, Array]:
+        return self._mean[..., None], self.variance(noisy)[..., None]
+
+    def covariance(self, noisy: bool) -> Array:
+        covariance = np.zeros((len(self._sites), *self._mean.shape))
+        for number, rows in self._stretches.split(self._sites):
+            joint = self._stretches.predictor(number).joint(self._sites[rows])
+            covariance[np.ix_(rows, rows)] = joint.covariance(noisy)
+        return covariance
+
+    def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
+        return self._by_row(lambda predictor, own: predictor.joint(own).sample(count, rng, noisy))
+
+    def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
+        return self._by_row(lambda predictor, own: predictor.joint(own).simulate(count, rng, noisy))
+
+    def _by_row(self, wanted: Callable[[MeshPredictor, Sites], Array]) -> Array:
+        numbers, rows = zip(*self._stretches.split(self._sites))
+        each = [wanted(self._stretches.predictor(k), self._sites[x]) for k, x in zip(numbers, rows)]
+        return np.concatenate(each)[np.argsort(np.concatenate(rows))]
+
+
+def _moments(predictor: MeshPredictor, sites: Sites) -> Array:
+    """By row: the mean, the variance without and with noise, and a share of `n_outside`."""
+    own = predictor.marginal(sites)
+    each = own.mean(), own.variance(False), own.variance(True), own.n_outside / len(sites)
+    return np.stack(np.broadcast_arrays(*each), axis=1)

@@ -1,0 +1,166 @@
+"""Fitting a specification, and searching for one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data.roles import Rows
+from .._data.samples import Stacking
+from .._data.targets import Targets
+from .._families.family import Family, Rivalry
+from .._fitted.interface import SingleField
+from .._fitted.model import FittedModel
+from .._model.choice import BY_BIC
+from .._model.rule import accept
+from .._runtime import our_threads, random_generator
+from .._specification import AnySpecification, Specification, SpecificationByOutput
+from .._terms.effects import Levels
+from .._warnings import Collected, collecting, warn
+from .dependence import choose_dependence
+from .draft import Draft
+from .outputs import fit_by_output
+from .problem import Settings
+from .steps import steps_for
+from .training import with_further
+
+_JUDGED = 5000
+"""Rows enough to compare two families."""
+
+
+def fit(
+    specification: AnySpecification,
+    rows: Rows,
+    y: Targets,
+    settings: Settings = Settings(),
+    start: Draft | SingleField | None = None,
+) -> SingleField:
+    """Estimate the parameters of a specification that leaves no choice open.
+
+    The `start` is an earlier model, or what the search has already estimated of this one.
+    """
+    if choices := specification.open_choices:
+        raise ValueError(f"The specification leaves {choices} open. Use search_and_fit.")
+    with _guarded():
+        if isinstance(start, Draft):
+            return _finished(start)
+        rows, y = _with_samples_joined(specification, rows, y)
+        if isinstance(specification, SpecificationByOutput):
+            return fit_by_output(fit, specification, rows, y, settings, start)
+        draft = Draft.of(specification, rows, y, settings, _joint(start))
+        return _finished(draft.through(steps_for(specification, searching=False)))
+
+
+def search_and_fit(
+    specification: AnySpecification,
+    rows: Rows,
+    y: Targets,
+    settings: Settings = Settings(),
+    last: SingleField | None = None,
+) -> SingleField:
+    """Make the open choices of a specification, and fit the result.
+
+    The outputs' dependence comes first, then the family, and then the `SEARCH` of one joint model.
+    """
+    with _guarded():
+        joined = _with_samples_joined(specification, rows, y)
+        if isinstance(specification, Specification):
+            specification = choose_dependence(specification, *joined, settings)
+        if isinstance(specification, SpecificationByOutput):
+            rows, y = joined if specification.order else (rows, y)
+            return fit_by_output(search_and_fit, specification, rows, y, settings, last)
+        specification = with_further(specification, rows, y)
+        if rivalry := specification.family.rival(y):
+            return _likelier(rivalry, specification, rows, y, settings, last)
+        draft = Draft.of(specification, *joined, settings, _joint(last))
+        draft.through(steps_for(specification, searching=True))
+        return fit(draft.specification, *joined, settings, start=draft)
+
+
+def _finished(draft: Draft) -> FittedModel:
+    """The model of a draft that has been through its steps. A type G model is sampled here."""
+    solved, settings, ascent = draft.solved, draft.settings, draft.ascent
+    if solved is None:
+        assert draft.sampling is not None
+        rng = random_generator(settings.random_state)
+        ascent = ascent or draft.sampling.estimate(rng)
+        solved = draft.sampling.finish(ascent, rng)
+    if not solved.solution.converged and solved.solution.n_iter >= settings.max_iter:
+        warn(
+            f"{settings.title} did not converge in max_iter={settings.max_iter} iterations. Raise "
+            "max_iter or tol.",
+            ConvergenceWarning,
+        )
+    encoding = draft.training.encoding
+    fitted = FittedModel.of(draft.specification, encoding, solved.solution, solved.predictor)
+    return replace(fitted, trace=ascent.trace) if ascent else fitted
+
+
+def _likelier(
+    rivalry: Rivalry,
+    specification: Specification[Any],
+    rows: Rows,
+    y: Targets,
+    settings: Settings,
+    last: SingleField | None,
+) -> FittedModel:
+    """The better of two families, by leaving values out, since type G has no likelihood."""
+
+    def fitted(family: Family) -> tuple[FittedModel, Collected]:
+        with collecting() as caught:
+            model = search_and_fit(specification.under(family), rows, y, settings, last)
+        return cast(FittedModel, model), caught
+
+    (best, caught), note = fitted(rivalry.usual), rivalry.obstacle
+    if note is None:
+        challenger, caught_too = fitted(rivalry.challenger)
+        wanted = challenger.sample_of_rows(_JUDGED)
+        first, second = (
+            one.leave_one_out(True, wanted, rough=True).logpdf(y.values[wanted])
+            for one in (challenger, best)
+        )
+        decision = accept((first - second).sum(), 1, wanted.sum())
+        note = f"{BY_BIC}; the {challenger.family.name} model's {decision}"
+        best, caught = (challenger, caught_too) if decision.kept else (best, caught)
+    for message, category in caught.items():
+        warn(message, category)
+    return replace(
+        best, specification=best.specification.noting(f"family: {best.family.name} ({note})")
+    )
+
+
+def _with_samples_joined(
+    specification: AnySpecification, rows: Rows, y: Targets
+) -> tuple[Rows, Targets]:
+    """X and y with the outputs of each sample in one row, if they may depend on one another."""
+    if isinstance(specification, SpecificationByOutput):
+        if specification.order is None:
+            return rows, y
+        specification = specification.outputs[0]
+    if rows.stacking is not None or not specification.family.shares_samples:
+        return rows, y
+    levels = [x.covariate for x in specification.effects if isinstance(x, Levels)]
+    categories = [k for j, k in enumerate(rows.roles.covariates) if j in levels]
+    stacking = Stacking.of(rows.table, rows.roles, categories, y.by_output, rows.spherical)
+    return (rows, y) if stacking is None else (replace(rows, stacking=stacking), stacking.joined(y))
+
+
+def _joint(model: SingleField | None) -> FittedModel | None:
+    """What a joint fit can start from."""
+    return model if isinstance(model, FittedModel) else None
+
+
+@contextmanager
+def _guarded() -> Iterator[None]:
+    """Run a fit on the package's threads, and explain a failure of its algebra."""
+    with our_threads():
+        try:
+            yield
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                "The model's covariance is not positive definite. Use a smaller nu or a coarser "
+                "mesh, free any fixed nugget or correlation, and check y for absurd values."
+            ) from error

@@ -1,0 +1,149 @@
+"""Fitting a Matérn field with its latent terms, and choosing among those that are open."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._model.parameters import Space
+from ..._model.rule import accept, penalty
+from ..._model.starts import Parameters
+from ..._specification import Specification
+from ..._terms.matern import Matern
+from ..._terms.term import LatentTerm, Situation
+from ..._threads import together
+from ..._typing import Values
+from .stage import Fit, Stage, Trial
+
+_LEAST_SHARE = 0.1
+"""Of the variance, that the field may always have."""
+
+
+def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]:
+    """A rough fit with the terms that are wanted or that the rule keeps, from any earlier mesh."""
+    if (cheaper := stage.cheaper) is None:
+        return _with_terms(stage, previous)
+    chosen, _ = together(lambda: _with_terms(cheaper, previous), stage.build)
+    specification, situation = chosen.trial.specification, _situation(stage)
+    specification = replace(specification, field=specification.field.built(situation))
+    specification = specification.using(*(x.added(situation) for x in specification.used_terms))
+    restarting = (term for term in specification.used_terms if term.restarts)
+    again = [name for term in restarting for name in term.parameters(situation)]
+    start = {name: value for name, value in chosen.values.items() if name not in again}
+    space = stage.space(_parameters(specification, situation), start)
+    first = stage.maximise(_trial(stage, specification, chosen), space, last=True)
+    fit = _within_variance(stage, first)
+    # A range that was held up may have stood in for a second field.
+    held_up = fit is not first
+    for term in specification.terms:
+        doubtful = held_up or term.doubtful(first.values, _situation(cheaper))
+        if doubtful and term.is_open and not term.used and term.possible(situation):
+            fit = _with_or_without(stage, term, fit, {})
+    return fit
+
+
+def _with_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]:
+    """Add the terms in turn. On a finer mesh, go on from the last one that was kept."""
+    situation, specification, start = (
+        _situation(stage),
+        stage.problem.specification,
+        stage.problem.start,
+    )
+    if previous is None:
+        specification = replace(specification, field=specification.field.built(situation))
+    else:
+        specification, start = previous.trial.specification, previous.values
+    barred = [x for x in specification.terms if x.is_open and not x.possible(situation)]
+    terms = [x for x in specification.terms if x.wanted or (x.is_open and x.possible(situation))]
+    specification = specification.using(*(replace(x, reason=x.obstacle) for x in barred))
+    space = stage.space(_parameters(specification, situation), start)
+    fit = _within_variance(stage, stage.maximise(_trial(stage, specification, previous), space))
+    for term in terms[max((k + 1 for k, term in enumerate(terms) if term.used), default=0) :]:
+        fit = _with_or_without(stage, term, fit, start)
+    return fit
+
+
+def _with_or_without(
+    stage: Stage[Matern], term: LatentTerm, fit: Fit[Matern], warm: Values
+) -> Fit[Matern]:
+    """The fit with one more term, if that is wanted or the rule keeps it."""
+    situation, simpler, term = (
+        _situation(stage),
+        fit.trial.specification,
+        replace(term, evidence=""),
+    )
+    if any(one.name == term.comes_with for one in simpler.used_terms):
+        term = term.settled(True, f"it comes with the {term.comes_with}")
+    added = term.added(situation)
+    specification = simpler.using(added)
+    sigma = fit.maximum.space.parameters["sigma"]
+    parameters = _parameters(specification, situation) | {"sigma": sigma}
+    space = stage.space(parameters, term.start(fit.values, warm, situation))
+    trial = _trial(stage, specification, fit)
+    sizes = space.size - fit.maximum.space.size, term.n_informative(situation)
+    bar = -np.inf if term.wanted else fit.maximum.value + penalty(*sizes)
+    larger = stage.maximise(trial, space, to_beat=bar)
+    if (start := term.other_start(fit.values, situation)) is not None:
+        bar = max(larger.maximum.value, bar)
+        other = stage.maximise(trial, stage.space(parameters, start), to_beat=bar)
+        larger = max(larger, other, key=lambda one: one.maximum.value)
+    if term.wanted:
+        return larger
+    decision = accept(larger.maximum.value - fit.maximum.value, *sizes)
+    fit, term = (larger, added) if decision.kept else (fit, term)
+    specification = fit.trial.specification.using(term.decided(decision))
+    return replace(fit, trial=replace(fit.trial, specification=specification))
+
+
+def _parameters(specification: Specification[Matern], situation: Situation) -> Parameters:
+    """The parameters of the field and of the terms in use."""
+    parameters = specification.field.parameters(situation)
+    for term in specification.used_terms:
+        parameters |= term.parameters(situation)
+    return parameters
+
+
+def _within_variance(stage: Stage[Matern], fit: Fit[Matern]) -> Fit[Matern]:
+    """Keep a field that the mesh cannot resolve from varying more than the data do.
+
+    With the range held up by its bound, the likelihood would match the differences between
+    neighbours by inflating sigma, and so every spread away from them.
+    """
+    values, space, variance = fit.values, fit.maximum.space, np.nanvar(stage.data.y, axis=0)
+    room = np.sqrt(np.maximum(variance - values["nugget_std"] ** 2, _LEAST_SHARE * variance))
+    sigma = space.parameters["sigma"]
+    inflated = stage.stopped(fit) & (values["sigma"] > np.maximum(room, sigma.lower))
+    if not inflated.any():
+        return fit
+    upper = np.where(inflated, np.maximum(room, sigma.lower), sigma.upper)
+    space = Space(space.parameters | {"sigma": replace(sigma, upper=upper)})
+    return stage.maximise(fit.trial, space.starting_at(values), last=fit.maximum.point is not None)
+
+
+def _trial(
+    stage: Stage[Matern], specification: Specification[Matern], last: Fit[Matern] | None
+) -> Trial[Matern]:
+    """A trial, unless it has too many nodes with those of a shore and of any further meshes."""
+    meshes = (
+        getattr(one, "mesh", None) for one in (specification.field.smoothness, *specification.terms)
+    )
+    stage.check_size(sum(mesh.n_nodes for mesh in (stage.elements.mesh, *meshes) if mesh))
+    return stage.trial(specification, last.trial if last else None)
+
+
+def _situation(stage: Stage[Matern]) -> Situation:
+    sites, field = stage.data.sites[stage.data.measured_rows], stage.problem.field
+    return Situation(
+        points=sites.points,
+        times=sites.time,
+        n_replicates=stage.data.n_replicates,
+        nodes=stage.nodes,
+        initial=stage.initial,
+        mesh=stage.elements.mesh,
+        mesher=lambda: stage.meshing.mesher,
+        n_values=stage.data.n_values,
+        nu=field.nu,
+        band=lambda: np.array([one.band for one in stage.meshing.resolutions]),
+        coarseness=stage.coarseness,
+        keeps_field=stage.problem.keeps_field,
+        dependent=field.dependence != "diagonal",
+    )

@@ -1,0 +1,219 @@
+"""Maximising the likelihood of Gaussian models on one mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..._inference.data import Data
+from ..._inference.likelihood import GaussianLikelihood
+from ..._inference.newton import Maximum, maximise
+from ..._inference.observations import Observations, observe
+from ..._mesh import Elements, Triangulation
+from ..._mesh.reference import ReferenceSet
+from ..._model.field import FieldModel
+from ..._model.parameters import Space
+from ..._model.starts import Initial, Parameters, nugget_parameters
+from ..._runtime import Mapper, Workers
+from ..._specification import Specification
+from ..._terms.matern import Matern
+from ..._terms.system import SPDESystem
+from ..._threads import together
+from ..._typing import Array, Values
+from ..._warnings import warn
+from ..problem import Problem
+from .meshing import Meshing
+from .resolution import NOTICEABLE
+from .structure import warn_of_no_structure
+
+OnMesh = TypeVar("OnMesh", Matern, SPDESystem)
+
+_FEWEST_CELLS = 2.0
+"""The shortest range, in spacings of the mesh."""
+_NEAR_THE_BOUND = 1.25
+"""A range within this factor of that bound was probably stopped by it."""
+_ROUGH = 30
+"""How much looser than `tol` a fit may be that only serves a comparison."""
+_ADAPTATIONS = 4
+
+
+@dataclass(frozen=True)
+class Trial(Generic[OnMesh]):
+    """One model, tied to the data on one mesh."""
+
+    specification: Specification[OnMesh]
+    model: FieldModel
+    replicates: list[Observations]
+    data: Data
+
+    def likelihood(
+        self, space: Space, x: Array, problem: Problem[OnMesh], mapper: Mapper, tol: float
+    ) -> GaussianLikelihood:
+        """The likelihood under the problem's family, which need be right only to about `tol`."""
+        likelihood = problem.family.likelihood(self.data, problem.restricted, tol)
+        return likelihood(self.model, self.replicates, space, x, mapper=mapper)
+
+    def after(self, point: GaussianLikelihood) -> "Trial[OnMesh]":
+        """The same trial, whose next likelihood starts from any working data of this one."""
+        return replace(self, data=point.ahead or self.data)
+
+
+@dataclass(frozen=True)
+class Fit(Generic[OnMesh]):
+    trial: Trial[OnMesh]
+    maximum: Maximum
+    structured: bool = True
+    unresolved: bool = False
+    """Whether a mesh of the user's choice is too coarse for the fitted range."""
+    shortfall: float = 0.0
+    """The mesh's share of the predictions' variance, if the limit on nodes stopped it."""
+
+    @property
+    def values(self) -> Values:
+        return self.maximum.values
+
+    @property
+    def ranges(self) -> Array:
+        return np.sqrt(8 * self.trial.specification.field.nu) / self.values["kappa"]
+
+    def evaluated(self, problem: Problem[OnMesh], mapper: Mapper) -> "Fit[OnMesh]":
+        """With the likelihood of its trial's data at hand, and beta estimated from those."""
+        old = self.maximum
+        point = self.trial.likelihood(old.space, old.x, problem, mapper, problem.tolerance)
+        maximum = replace(old, beta=point.beta, value=point.value, plain=point.plain, point=point)
+        return replace(self, maximum=maximum)
+
+    def warn(self) -> None:
+        if not self.structured and self.trial.specification.field.is_open:
+            warn_of_no_structure()
+        if self.unresolved:
+            warn(
+                "The mesh is too coarse for the fitted range, which biases the estimates. Use "
+                "more nodes, or mesh='auto'."
+            )
+        if self.shortfall > NOTICEABLE and self.structured:
+            warn(
+                f"The mesh stopped at its limit, with {self.trial.model.operator.mesh.n_nodes:,} "
+                "nodes, before it resolved these precise data, so that it adds noticeably to the "
+                "errors. Give a larger number as `mesh`, or use MovingWindowRegressor."
+            )
+
+
+@dataclass(frozen=True)
+class Stage(Generic[OnMesh]):
+    """A problem's data, or some of them, on one mesh that is built when it is first needed."""
+
+    problem: Problem[OnMesh]
+    workers: Workers
+    meshing: Meshing
+    data: Data
+    build: Callable[[], Triangulation]
+    cheaper: "Stage[OnMesh] | None" = None
+    """One on a coarser mesh, or with fewer rows, on which to choose the parts."""
+    coarseness: float = 1.0
+    shortfall: float = 0.0
+    """See `Fit`."""
+    check_size: Callable[[int], None] = field(default_factory=lambda: lambda n_nodes: None)
+    """Refuses a model with so many nodes, if it would not fit in memory."""
+    nodes: ReferenceSet | None = None
+    """Those of a field in time that goes without the mesh."""
+    runs: list[tuple[int, bool]] = field(default_factory=list)
+    """The iterations of every maximisation so far, and whether it converged, on this stage and on
+    those that it came from."""
+
+    @cached_property
+    def elements(self) -> Elements:
+        return Elements(self.build(), self.problem.settings.solver)
+
+    @cached_property
+    def initial(self) -> Initial:
+        """With the range kept above the mesh's spacing at the sites.
+
+        Below that, a node's variance depends on its cell's size, which the fit would exploit.
+        """
+        initial = self.meshing.initial
+        # Without the mesh, the covariance is exact at any range.
+        shortest = self.nodes.spacing / 2 if self.nodes else _FEWEST_CELLS * self.spacing
+        return replace(initial, shortest_range=min(shortest, initial.extent))
+
+    @property
+    def spacing(self) -> float:
+        """The mesh's, at a typical site."""
+        location = self.elements.mesh.locate(self.problem.data.typical_points)
+        volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
+        return float(np.median(volumes) ** (1 / self.elements.mesh.dimension))
+
+    def stopped(self, fit: Fit[OnMesh]) -> Array:
+        """For each output, whether its range ended at that bound."""
+        return fit.ranges < _NEAR_THE_BOUND * self.initial.shortest_range
+
+    def trial(
+        self, specification: Specification[OnMesh], last: Trial[OnMesh] | None = None
+    ) -> Trial[OnMesh]:
+        """A model on this stage. Any working data go on from those of the `last` one kept."""
+        model = specification.model(self.elements)
+        operator, joint = model.operator, model.nugget.correlated
+        _, replicates = together(
+            operator.analyse,
+            lambda: observe(self.data, operator, joint),
+            worthwhile=operator.is_large,
+        )
+        data = last.data if last and last.data.sites is self.data.sites else self.data
+        return Trial(specification.with_field(mesh=self.elements.mesh), model, replicates, data)
+
+    def space(self, parameters: Parameters, start: Values) -> Space:
+        """The field's `parameters` and the nugget's, less those that the user holds."""
+        nugget = nugget_parameters(self.initial, self.problem.family.nugget.correlated)
+        return Space(parameters | nugget).holding(self.problem.fixed).starting_at(start)
+
+    def maximise(
+        self,
+        trial: Trial[OnMesh],
+        space: Space,
+        exact: bool = False,
+        last: bool = False,
+        to_beat: float = -np.inf,
+    ) -> Fit[OnMesh]:
+        """Give up once it is clear that the likelihood will stay below `to_beat`.
+
+        An `exact` fit is the `last`, and keeps its factorisations for the predictions.
+        A model that is built for its ranges, as within a shore, is rebuilt until they stay.
+        """
+        for _ in range(_ADAPTATIONS):
+            if adapted := trial.specification.field.adapted_to(space.values(space.start)):
+                trial = self.trial(replace(trial.specification, field=adapted), trial)
+            trial, maximum = self._maximum(trial, space, exact, to_beat)
+            if maximum.value < to_beat or not trial.specification.field.adapted_to(maximum.values):
+                break
+            space = space.starting_at(maximum.values)
+        return Fit(trial, maximum if exact or last else replace(maximum, point=None))
+
+    def _maximum(
+        self, trial: Trial[OnMesh], space: Space, exact: bool, to_beat: float
+    ) -> tuple[Trial[OnMesh], Maximum]:
+        problem, workers, best = self.problem, self.workers, -np.inf
+        tol = problem.tolerance * (1 if exact else _ROUGH)
+
+        def likelihood(x: Array) -> GaussianLikelihood:
+            """A step that is rejected leaves no trace in the working data."""
+            nonlocal trial, best
+            point = trial.likelihood(space, x, problem, workers.map, tol)
+            if point.value > best:
+                trial, best = trial.after(point), point.value
+            return point
+
+        try:
+            maximum = maximise(
+                likelihood, space, problem.settings.max_iter, tol, workers.tick, to_beat
+            )
+        except np.linalg.LinAlgError:
+            # At a very long range rounding spoils the precision, so start from a shorter one.
+            start = space.values(space.start)
+            ranges = {name: 2 * x for name, x in start.items() if name.endswith("kappa")}
+            if np.allclose((shorter := space.starting_at(start | ranges)).start, space.start):
+                raise
+            return self._maximum(trial, shorter, exact, to_beat)
+        self.runs.append((maximum.n_iter, maximum.converged))
+        return trial, maximum

@@ -1,0 +1,71 @@
+"""Whether the data show any spatial structure."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import rankdata, zscore
+
+from ..._inference.data import Data
+from ..._inference.newton import Maximum
+from ..._model.units import holds
+from ..._terms.term import MainField
+from ..._typing import Values
+from ..._warnings import NoStructureWarning, warn
+from ..problem import Problem
+
+_EVIDENCE = 3.0
+"""The gain in log-likelihood over pure noise below which no spatial structure is claimed."""
+_FEWEST_RANKS, _NEIGHBOURS, _CLEAR = 20, 4, 3.5
+"""Moran's test: the values for which it is normal enough, and a z that chance hardly gives."""
+
+
+def beats_noise(
+    problem: Problem[MainField], maximum: Maximum, noise_only: Callable[[], Maximum]
+) -> bool:
+    """Whether a fit is clearly better than independent noise, or the user has said it is."""
+    data, fixed = problem.data, problem.fixed
+    if problem.field.wanted is not None:
+        return problem.field.wanted
+    if not maximum.converged or problem.keeps_field or holds(fixed, "sigma", "kappa", "b_own"):
+        return True
+    data = replace(data, y=problem.family.independent_values(data))
+    # A few gross values can hide structure from the likelihood, but not from the ranks.
+    agree = cache(partial(_neighbours_agree, data))
+    # The data are scaled to unit variance, which gives the likelihood of plain noise.
+    plain = -data.n_values * (np.log(2 * np.pi) + 1) / 2
+    constant = (np.nanmax(np.abs(data.y), axis=0) < 0.5).any()
+    correlated = problem.family.nugget.correlated
+    if data.known.any() or correlated or constant or problem.restricted or "nugget_std" in fixed:
+        if agree():
+            return True
+        plain = noise_only().value
+    return bool(maximum.value - plain > _EVIDENCE) or agree()
+
+
+def without_nugget(values: Values) -> Values:
+    return {name: value for name, value in values.items() if not name.startswith("nugget")}
+
+
+def warn_of_no_structure() -> None:
+    warn(
+        "No spatial structure was found: the data look like independent noise, so predictions are "
+        "the trend. Check that `coords` names the coordinate columns.",
+        NoStructureWarning,
+    )
+
+
+def _neighbours_agree(data: Data) -> bool:
+    """Whether any output's ranks are clearly correlated between neighbours, by Moran's test."""
+    for k in range(data.n_outputs):
+        own = data[data.observed[:, k]]
+        if len(own.y) >= _FEWEST_RANKS and np.ptp(own.y[:, k]) > 1e-9:
+            ranks, points = zscore(rankdata(own.y[:, k])), own.sites.apart
+            neighbours = KDTree(points).query(points, _NEIGHBOURS + 1)[1]
+            others = neighbours != np.arange(len(points))[:, None]
+            products = (ranks[:, None] * ranks[neighbours])[others]
+            if products.sum() > _CLEAR * np.sqrt(2 * len(products)):
+                return True
+    return False

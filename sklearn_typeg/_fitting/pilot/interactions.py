@@ -1,0 +1,157 @@
+"""Finding interactions: products of steps or ramps in two covariates, which additive effects miss.
+
+With the pilot's errors e = W r and such a product z, the score of its effect is s = (W z)' e. Its
+gain is s^2 / 2v, where v is the sum of the squares of each site's share of s (White 1980). So
+neither outliers, nor a noisy corner, nor a site with many visits can pass for an effect. They are
+added one at a time, for as long as the rule keeps the best one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from ..._arrays import row_numbers
+from ..._data.labels import Label
+from ..._inference.pilot.basis import Basis
+from ..._inference.pilot.regression import Regressed
+from ..._inference.pilot.whitening import Whitening
+from ..._model.rule import Decision, accept
+from ..._specification import Specification
+from ..._terms.covariates import Covariate
+from ..._terms.effects import Hinge, Interaction
+from ..._terms.matern import Matern
+from ..._typing import Array
+from ..draft import Draft
+
+_MOST = 12
+"""Interactions for each output, and covariates among which they are sought."""
+_BINS, _BINS_PER_RAMP = 64, 8
+"""A step may mark off a small group. Where a ramp starts matters less."""
+
+
+def settle_interactions(
+    specification: Specification[Matern], draft: Draft
+) -> Specification[Matern]:
+    """Add the specification's interactions to the pilot, and any that an output needs."""
+    pilot, covariates = draft.pilot, draft.training.encoding.covariates or []
+    basis, given = (
+        pilot.outputs[0].basis,
+        [x for x in specification.effects if isinstance(x, Interaction)],
+    )
+    n_groups, found = len(basis.groups), []
+
+    def add(interaction: Interaction) -> None:
+        if np.ptp(product := interaction(basis.values, covariates)):
+            groups = Covariate.of_interaction(interaction, product).groups(product, product)
+            basis.groups = [*basis.groups, groups]
+
+    present = [each[0].term for each in basis.groups[len(covariates) :]]
+    for interaction in given:
+        if interaction not in present:
+            add(interaction)
+    seeks = specification.seeks_interactions and len(covariates) > 1
+    seeks = seeks and any(x.is_adaptive and not (x.is_plain or x.is_parent) for x in covariates)
+    if not seeks and len(basis.groups) == n_groups:
+        return specification
+    site, always = row_numbers(pilot.data.sites.points), (True,) * len(pilot.outputs)
+    whitenings = [pilot.whitening(k) for k in range(len(pilot.outputs))]
+    for one, whitening in zip(pilot.outputs, whitenings) if seeks else ():
+        assert one.effects is not None
+        axes = _strongest(covariates, basis, one.effects)
+        for _ in range(_MOST if len(axes) > 1 else 0):
+            errors, _ = one.regress(whitening).marginal(one.latent(one.warp) - one.offset)
+            hinges, decision = _best(axes, whitening, errors, site[whitening.rows])
+            if not decision.kept:
+                break
+            name = " times ".join(x.describe(covariates[x.covariate].label) for x in hinges)
+            kept = Interaction(hinges=hinges, column=name, strong=always, strong_in_nugget=always)
+            found.append(replace(kept, evidence=str(decision)))
+            add(found[-1])
+    for one, whitening in zip(pilot.outputs, whitenings):
+        if len(basis.groups) > len(covariates):
+            one.regress(whitening)
+    pilot.refit()
+    return replace(specification, effects=(*specification.effects, *found))
+
+
+def close_interactions(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
+    """Look once more if the nugget varies, since precise rows then show what the others drowned."""
+    if any(one.noise for one in draft.pilot.outputs):
+        specification = settle_interactions(specification, draft)
+    return replace(specification, seeks_interactions=False)
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One covariate in bins, and the hinges that an interaction may have of it."""
+
+    bins: Array
+    """That of each row. The last is for the gaps."""
+    hinges: list[Hinge]
+    at_rows: Callable[[Hinge], Array]
+    table: Array
+    """Each hinge at the mean of each bin."""
+
+    @classmethod
+    def of(cls, j: int, x: Array, levels: list[Label]) -> "_Axis":
+        """The hinges are single levels, or steps and ramps from the quantiles."""
+        values = np.unique(x[~np.isnan(x)])
+        cuts = (values[1:] + values[:-1]) / 2
+        if levels:
+            hinges = [Hinge(j, level=levels[int(place)]) for place in values if place < len(levels)]
+        else:
+            quantiles = np.nanquantile(x, np.arange(1, _BINS) / _BINS, method="lower")
+            cuts = cuts[np.unique(np.minimum(np.searchsorted(cuts, quantiles), len(cuts) - 1))]
+            hinges = [
+                Hinge(j, *ends) for cut in cuts.tolist() for ends in ((-np.inf, cut), (cut, np.inf))
+            ]
+            hinges += [Hinge(j, cut, values[-1], 1) for cut in cuts[::_BINS_PER_RAMP]]
+            hinges += [Hinge(j, values[0], cut, -1) for cut in cuts[::-_BINS_PER_RAMP]]
+        bins = np.where(np.isnan(x), len(cuts) + 1, np.searchsorted(cuts, x))
+        means = np.bincount(bins, x) / np.bincount(bins)
+        table = np.array([hinge(means, levels) for hinge in hinges])
+        return cls(bins, hinges, lambda hinge: hinge(x, levels), table)
+
+
+def _strongest(covariates: list[Covariate], basis: Basis, effects: Regressed) -> list[_Axis]:
+    """Of the covariates that may interact, those with the largest effects of their own."""
+    free = [
+        j
+        for j, (one, groups) in enumerate(zip(covariates, basis.groups))
+        if groups
+        and ((one.is_adaptive and not one.is_parent) or one.levels)
+        and not groups[0].is_sparse
+        and np.nanmin(basis.values[:, j]) < np.nanmax(basis.values[:, j])
+    ]
+    chosen = sorted(sorted(free, key=lambda j: -effects.sizes[j])[:_MOST])
+    return [_Axis.of(j, basis.values[:, j], covariates[j].levels) for j in chosen]
+
+
+def _best(
+    axes: list[_Axis], whitening: Whitening, errors: Array, site: Array
+) -> tuple[tuple[Hinge, ...], Decision]:
+    """The best pair of hinges, and the rule's decision on it. It has an effect and two cuts."""
+    pull, pairs = errors @ whitening.matrix, list(combinations(axes, 2))
+    each = [_best_of_pair(*pair, pull) for pair in pairs]
+    pair, (_, hinges) = max(zip(pairs, each), key=lambda found: found[1][0])
+    product = pair[0].at_rows(hinges[0]) * pair[1].at_rows(hinges[1])
+    scores = np.bincount(site, (whitening.matrix @ product) * errors)
+    gain = scores.sum() ** 2 / (2 * scores @ scores + 1e-300)
+    return hinges, accept(gain, 3, len(errors), among=len(pairs))
+
+
+def _best_of_pair(first: _Axis, second: _Axis, pull: Array) -> tuple[float, tuple[Hinge, ...]]:
+    """By a rough gain, which takes the rows' pulls W' e for independent."""
+    shape = first.table.shape[1], second.table.shape[1]
+    cell = np.ravel_multi_index((first.bins, second.bins), shape)
+    score, variance = (
+        first.table**k
+        @ np.bincount(cell, pull**k, np.prod(shape)).reshape(shape)
+        @ second.table.T**k
+        for k in (1, 2)
+    )
+    gains = score**2 / (variance + 1e-300)
+    i, j = np.unravel_index(gains.argmax(), gains.shape)
+    return gains[i, j], (first.hinges[i], second.hinges[j])

@@ -1,0 +1,126 @@
+"""Estimating how the nugget depends on the covariates.
+
+The logarithm of its standard deviation is a sum of shrunken effects, with the same terms as the
+mean. The pilot's errors are W y, so a change d in those logarithms moves the logarithms of the
+errors' own standard deviations by G d, where G_ij = W_ij^2 nugget_j^2. Fisher scoring regresses the
+errors' sizes on G times the terms.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._inference.data import Data
+from ..._inference.pilot import student
+from ..._inference.pilot.output import Noise, Output
+from ..._inference.pilot.regression import Regression
+from ..._inference.pilot.vecchia import Vecchia
+from ..._inference.pilot.whitening import Whitening
+from ..._model.choice import AS_SPECIFIED, BY_BIC
+from ..._model.rule import FEWEST_VALUES, Decision, accept
+from ..._specification import Specification
+from ..._terms.matern import Matern
+from ..draft import Draft, Pilot
+from .scale import WIDEST
+
+_MOST_ROUNDS, _SETTLED = 8, 0.1
+"""A round divides a factor by at most 2.4. The last moves the logarithms by less than this."""
+
+
+def settle_nugget(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
+    """Estimate the covariates' effects on the nugget of each output that has or may have them.
+
+    The first round is a score test, which spares most outputs the others. It would also take the
+    field's own variation for the nugget's, so the end is judged again by the likelihood itself.
+    """
+    pilot, scale, family = draft.pilot, specification.field.local_scale, specification.family
+    possible = (pilot.data.observed.sum(axis=0) >= FEWEST_VALUES) & bool(pilot.outputs[0].basis)
+    decisions: dict[int, Decision] = {}
+    before = {}
+    for k, (one, wanted) in enumerate(zip(pilot.outputs, family.nugget_effects)):
+        if not (possible[k] and (wanted or (wanted is None and scale.wanted is not False))):
+            continue
+        whitening = pilot.whitening(k)
+        noise, evidence, count = _step(one, whitening, pilot.data, k, pilot.fit)
+        if wanted is None:
+            decisions[k] = accept(evidence, 2, count)
+        if noise and (wanted or decisions[k].kept):
+            before[k] = one.log_likelihood(one.warp, one.regress(whitening), True), one.effects
+            one.noise = noise
+    if before:
+        _converge(pilot, list(before))
+        for k, (plain, effects) in before.items():
+            one = pilot.outputs[k]
+            model = one.regress(pilot.whitening(k))
+            if k in decisions and one.noise:
+                gain = one.log_likelihood(one.warp, model, robust=True) - plain
+                decisions[k] = accept(gain, one.noise.freedom, len(model.rows))
+                if not decisions[k].kept:
+                    one.noise, one.effects = None, effects
+        pilot.refit()
+    noises = [one.noise for one in pilot.outputs]
+    kept = tuple(bool(wanted or x) for wanted, x in zip(family.nugget_effects, noises))
+    notes = [_note(draft, k, decisions.get(k)) for k in sorted({*decisions, *before})]
+    scale = replace(scale, freedom=sum(noise.freedom for noise in noises if noise))
+    return replace(specification.using(scale), family=replace(family, nugget_effects=kept)).noting(
+        *notes
+    )
+
+
+def _converge(pilot: Pilot, numbers: list[int]) -> None:
+    """Improve the covariance, and these outputs' effects on the mean and the nugget, in turn."""
+    for _ in range(_MOST_ROUNDS):
+        pilot.refit()
+        moved = 0.0
+        for k in numbers:
+            output, whitening = pilot.outputs[k], pilot.whitening(k)
+            output.regress(whitening)
+            output.noise = noise = _step(output, whitening, pilot.data, k, pilot.fit)[0]
+            assert noise is not None
+            moved = max(moved, np.log(noise.factor / pilot.data.sites.noise_factor[:, k]).std())
+        if moved < _SETTLED:
+            break
+    pilot.refit()
+
+
+def _note(draft: Draft, k: int, decision: Decision | None) -> str:
+    targets, noise = draft.training.targets, draft.pilot.outputs[k].noise
+    found = f"{'yes' if noise else 'no'} ({BY_BIC if decision else AS_SPECIFIED})"
+    if noise:
+        found += f", a factor from {noise.factor.min():.2g} to {noise.factor.max():.2g}"
+    of = f" of {targets.name_of(k)}" * (targets.n_outputs > 1)
+    return f"nugget{of} depends on the covariates: {found}" + f"; {decision}" * bool(decision)
+
+
+def _step(
+    output: Output, whitening: Whitening, data: Data, k: int, fit: Vecchia
+) -> tuple[Noise | None, float, int]:
+    """The next estimate, and the log-likelihood that it gains on so many working values.
+
+    A value that ties with a neighbour is left out, or the nugget would shrink on to the ties.
+    """
+    factor, matrix, latent = (
+        data.sites.noise_factor[:, k],
+        whitening.matrix,
+        output.latent(output.warp),
+    )
+    members = np.repeat(np.arange(len(whitening.rows)), np.diff(matrix.indptr))
+    equal = (latent[matrix.indices] == latent[whitening.rows[members]]) & (matrix.data != 0)
+    untied = np.bincount(members, equal) < 2
+    if untied.sum() < FEWEST_VALUES:
+        return output.noise, 0.0, len(untied)
+    shares, rows, errors = matrix[untied], whitening.rows, whitening.errors(data.y[:, k])[untied]
+    shares.data = (shares.data * fit.values["nugget_std"][k] * factor[shares.indices]) ** 2
+    common = student.log_scale(errors)
+    working = shares @ np.log(factor) + student.scoring_step(errors, common) - common
+    constant = np.ones((len(factor), 1))
+    regression = Regression(Whitening(shares, rows[untied], constant), output.basis)
+    groups = (group for each in output.basis.groups for group in each)
+    strong = [group.strong_in_nugget and group.strong_in_nugget[k] for group in groups]
+    found = regression.fit_whitened(working, 1.0, strong)
+
+    middle = float(np.median(found.fitted[rows]))
+    factor = np.exp(np.clip(found.fitted - middle, -WIDEST, WIDEST))
+    size = float(np.sqrt(np.mean(factor[rows] ** 2)))
+    noise = Noise(found.estimates, -middle - np.log(size), factor / size, found.freedom)
+    return noise, regression.evidence(working), len(working)

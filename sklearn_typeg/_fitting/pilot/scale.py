@@ -1,0 +1,148 @@
+"""Estimating how the variability changes across the map.
+
+Under a stationary model the pilot's errors are independent and alike, so any spatial pattern in
+their sizes is the local scale. Its logarithm is taken to be a Matérn field in its own right, and
+is kriged from the errors by iterated least squares (Breslow and Clayton 1993). The likelihood then
+sets its range, and how far it is shrunk towards a constant.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._inference.data import Data, Sites
+from ..._inference.likelihood import GaussianLikelihood
+from ..._inference.newton import Maximum, maximise
+from ..._inference.observations import Observations
+from ..._inference.pilot import student
+from ..._inference.pilot.values import changes_in_time
+from ..._inference.pilot.vecchia import Vecchia
+from ..._inference.pilot.whitening import Whitening
+from ..._inference.posterior import Posterior
+from ..._inference.prediction.taper import taper_of
+from ..._mesh import Elements, Mesher
+from ..._model.field import Field, FieldModel
+from ..._model.matern_block import MaternBlock
+from ..._model.nugget import Nugget
+from ..._model.parameters import Parameter, Space
+from ..._model.rule import FEWEST_VALUES, Decision, accept, penalty
+from ..._model.starts import rho_parameter
+from ..._specification import Specification
+from ..._terms.local_scale import LocalScale
+from ..._terms.matern import Matern
+from ..._terms.matern_operator import MaternOperator
+from ..._typing import Array
+from ..._warnings import warn_unconverged
+from ..draft import Draft
+
+_SITES_PER_CELL, _MARGIN, _MOST_NODES = 2.0, 0.5, {1: 2000, 2: 3000, 3: 1200}
+"""The spacing of its mesh in those of the sites, that mesh's reach in extents, and its size."""
+_FEWEST_CELLS, _LONGEST = 2.5, 2.0
+"""The bounds of its range, in cells and in extents."""
+_STD = 0.02, 0.3, 1.5
+"""Of its logarithm: the least, the start and the most."""
+_ROUNDS, _MAX_ITER, _TOL = 4, 100, 0.1
+WIDEST = np.log(30.0)
+"""Where y is flat the logarithm would fall without end."""
+
+
+def settle_local_scale(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
+    """Estimate the local scale. It sees the values whole, unless heavy tails will take outliers."""
+    pilot, scale = draft.pilot, specification.field.local_scale
+    calm = pilot.values.calmed(pilot.data, pilot.fit)
+    pilot.is_peaked = not np.array_equal(calm.y, pilot.data.y, equal_nan=True)
+    fit = pilot.fit = pilot.fit.on(changes_in_time(calm))
+    if scale.wanted is not False:
+        data = fit.data if specification.family.nugget.heavy_tailed else changes_in_time(pilot.data)
+        scale = _estimated(scale, data, fit, pilot.problem.spherical)
+    if scale.used:  # Or else the most variable region would have the whole say in the shape.
+        pilot.fit = fit.on(fit.data, scale.at(pilot.data.sites.points))
+    return specification.using(scale.closed())
+
+
+def _estimated(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) -> LocalScale:
+    """The choice with a factor for each output that wants one or that supports one, if any does."""
+    enough = data.observed.sum(axis=0) >= FEWEST_VALUES
+    if not (tried := [k for k in part.outputs if part.wanted or enough[k]]):
+        return replace(part, reason="too few values")
+    metric = None if np.array_equal(fit.metric, np.eye(len(fit.metric))) else fit.metric
+    mesher = Mesher(data.sites.points[data.measured_rows], spherical, metric=metric)
+    spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, mesher.extent / (2 * _FEWEST_CELLS))
+    kriging = _Kriging(mesher, spacing, data.typical_points)
+    logs, freedom = np.zeros((kriging.mesh.n_nodes, data.n_outputs)), {}
+    for k in tried:
+        whitening = Whitening.of(data, k, fit, every=True)
+        points, errors = data.sites.points[whitening.rows], whitening.errors(data.y[:, k])
+        decision, logs[:, k], freedom[k] = kriging.run(points, errors, bool(part.wanted))
+        part = part.decided(decision) if decision else part
+    if not (outputs := tuple(k for k in tried if part.wanted or freedom[k])):
+        return part
+    whole = part.freedom + sum(freedom.values())
+    return replace(part, used=True, outputs=outputs, mesh=kriging.mesh, logs=logs, freedom=whole)
+
+
+class _Kriging:
+    def __init__(self, mesher: Mesher, spacing: Array, typical_points: Array) -> None:
+        self.mesh = mesher.lattice(spacing, _MARGIN, _MOST_NODES[mesher.dimension])
+        elements, location = Elements(self.mesh), self.mesh.locate(typical_points)
+        operator = MaternOperator([MaternBlock(elements, np.zeros(1), "diagonal")])
+        self._model = FieldModel.gaussian(operator, Nugget(1))
+        cell = np.median(elements.h[location.nodes]) ** (1 / mesher.dimension)
+        root, longest = np.sqrt(16 - 4 * mesher.dimension), _LONGEST * mesher.extent
+        lowest, highest = root / longest, root / min(_FEWEST_CELLS * cell, longest)
+        least, start, most = _STD
+        self._space = Space(
+            {
+                "kappa": Parameter(np.array([np.sqrt(lowest * highest)]), lowest, highest),
+                "sigma": Parameter(np.array([start]), least, most),
+                "nugget_std": Parameter(np.ones(1), 0.5, 10.0),
+                "rho": rho_parameter(1, False),
+                "nugget_rho": rho_parameter(1, False),
+            }
+        )
+
+    def run(
+        self, points: Array, errors: Array, wanted: bool
+    ) -> tuple[Decision | None, Array, float]:
+        """The logarithm at the nodes and its degrees of freedom, or zeros if it is not kept.
+
+        The first round is a score test of a constant scale, and decides.
+        """
+        n, space, zeros = len(errors), self._space, np.zeros(self.mesh.n_nodes)
+        if not np.median(np.abs(errors)) > 1e-9:
+            return None if wanted else accept(0, 2, n), zeros, 0
+        sites, nothing = Sites(points, np.ones((n, 1, 1)), np.zeros(n, int)), np.zeros((n, 1))
+        seen = Observations.of(
+            Data(sites, nothing, nothing), np.arange(n), self._model.operator, False
+        )
+        at_sites: Array | float = student.log_scale(errors, _ROUNDS)
+        decision = None
+        for round_ in range(_ROUNDS):
+            seen = replace(seen, y=student.scoring_step(errors, at_sites))
+            likelihood = partial(GaussianLikelihood, self._model, [seen], space)
+            constant = -n * (np.log(2 * np.pi * seen.y.var()) + 1) / 2
+            bar = -np.inf if wanted or round_ else constant + penalty(2, n)
+            maximum = maximise(likelihood, space, _MAX_ITER, _TOL, to_beat=bar)
+            if not maximum.converged:
+                warn_unconverged("The pilot fit of the local scale", "Give local_scale=False.")
+            if not (wanted or round_):
+                decision = accept(maximum.value - constant, 2, n)
+                if not decision.kept:
+                    return decision, zeros, 0
+            posterior = Posterior(Field(self._model, maximum.values), seen)
+            at_sites = seen.y - posterior.mean(maximum.beta).residual
+            space = space.starting_at(maximum.values)
+        return decision, *self._expected(posterior, maximum, points)
+
+    def _expected(
+        self, posterior: Posterior, maximum: Maximum, points: Array
+    ) -> tuple[Array, float]:
+        """log E(scale), with a root mean square of one over the sites and far from them."""
+        pattern, seen = self._model.operator.pattern, posterior.observations
+        variance, prior = posterior.covariance[pattern.indptr[1:] - 1], maximum.values["sigma"] ** 2
+        logs = posterior.mean(maximum.beta).w + np.minimum(variance, prior) / 2
+        logs = np.clip(logs, -WIDEST, WIDEST)
+        logs -= np.log(np.mean(np.exp(2 * (seen.projector @ logs)))) / 2
+        leverages = seen.covariances(posterior.covariance) * posterior.working.precision
+        return taper_of(posterior.field, points) * logs, float(leverages.sum())

@@ -1,0 +1,146 @@
+"""The shape of the field: its anisotropy and its smoothness, both of which shape the mesh."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._inference.data import Data
+from ..._inference.pilot.vecchia import Vecchia
+from ..._mesh import Triangulation
+from ..._mesh.build import is_global
+from ..._model.metric import metric_of, ratio_and_angle_of
+from ..._model.parameters import Parameter, tangent
+from ..._model.rule import Decision, accept
+from ..._model.starts import FEW_VALUES
+from ..._specification import Specification
+from ..._terms.anisotropy import Anisotropy
+from ..._terms.matern import Matern
+from ..._terms.smoothness import Smoothness
+from ..._typing import Array, Values
+from ..draft import Draft
+from ..gaussian.meshing import is_unresolved
+from ..problem import Problem
+
+_ELONGATED = 3
+"""Sites whose spreads along the axes differ more may be in unrelated units."""
+_EASILY_MIMICKED = 3
+"""How many times a parameter counts if other things can pass for it. Where the axes share a unit,
+isotropy is the norm, and a direction can be found in almost any uneven field."""
+_UNRESOLVED = 0.1
+"""For each value. A field that gains less is about as well served by the usual smoothness, whose
+mesh needs only the sites; one that is truly smooth gains several times as much."""
+
+
+Gain = Callable[[Vecchia, Vecchia], float]
+"""What the larger of two models adds to the log-likelihood; see `PilotValues.gain`."""
+
+
+def possible_shape(problem: Problem[Matern]) -> tuple[Smoothness, Anisotropy]:
+    """The smoothness and the anisotropy as the data and their space allow them."""
+    field, data = problem.field, problem.data
+    smoothness, points = field.smoothness, data.sites.points[data.measured_rows]
+    varies = np.nanmax(data.y, axis=0) - np.nanmin(data.y, axis=0) > 1e-9
+    # A constant would pass for perfectly smooth.
+    free = smoothness.open_outputs & varies & (data.observed.sum(axis=0) >= FEW_VALUES)
+    if smoothness.is_open and not free.any():
+        smoothness = replace(smoothness, reason="too few values")
+    nu = tuple(None if is_free else x for is_free, x in zip(free, field.nu.tolist()))
+    whole_sphere = problem.spherical and is_global(points)
+    if isinstance(problem.mesh, Triangulation):
+        whole_sphere = problem.mesh.closed
+    return replace(smoothness, nu=nu), field.anisotropy.where(field.dimension, whole_sphere)
+
+
+def settle_anisotropy(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
+    """Estimate the metric under the final warp, effects and local scale."""
+    pilot, anisotropy = draft.pilot, specification.field.anisotropy
+    if anisotropy.is_piloted:
+        (plain, stretched), fit = pilot.first_fits, pilot.fit
+        both = (plain, fit) if pilot.is_stretched else (fit, stretched)
+        plain, stretched = (one.on(fit.data, fit.scale) for one in both)
+        anisotropy, pilot.fit = choose_anisotropy(anisotropy, plain, stretched, pilot.values.gain)
+    return specification.using(anisotropy.closed())
+
+
+def settle_smoothness(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
+    """Return each open nu to the usual one, unless the rule prefers its estimate.
+
+    A field with outliers is smooth between its peaks, whatever its nu. A smoother field needs a
+    finer mesh, and pays for that if the limit on nodes leaves it unresolved.
+    """
+    pilot, choice = draft.pilot, specification.field.smoothness
+    fit, free, usual = pilot.fit, choice.open_outputs, specification.field.nu
+
+    def unresolved(fit: Vecchia) -> bool:
+        shaped = specification.gaussian().using(replace(choice, nu=tuple(fit.values["nu"])))
+        return is_unresolved(replace(pilot.problem, specification=shaped, pilot=fit.values))
+
+    for k in np.flatnonzero(free):
+        others = free & (np.arange(len(free)) != k)
+        held, smoother = fit.freeing("nu", others, usual), fit.values["nu"][k] > usual[k]
+        weight = _EASILY_MIMICKED if smoother and pilot.is_peaked else 1
+        decision = _judged(fit, held, pilot.values.gain, weight)
+        if smoother and decision.kept and unresolved(fit):
+            loss = _UNRESOLVED * fit.likelihood.n_values
+            decision = replace(decision, penalty=decision.penalty + loss)
+        choice = choice.decided(decision, f" at {fit.values['nu'][k]:.2f}")
+        if not decision.kept:
+            fit, free = held, others
+    slopes = tangent(fit.maximum.space.probe(fit.maximum.x)["nu"])
+    errors = np.where(free, np.linalg.norm(slopes.T @ fit.covariance_root(), axis=1), np.nan)
+    pilot.fit, nu = fit, np.where(free, np.round(fit.values["nu"], 2), usual)
+    choice = replace(choice, errors={"nu": errors}) if free.any() else choice
+    return specification.using(replace(choice, nu=tuple(nu.tolist())))
+
+
+def first_fits(
+    data: Data, dimension: int, anisotropy: Anisotropy, nu: Parameter, fixed: Values
+) -> tuple[Vecchia, Vecchia]:
+    """Without estimating a metric, and with that if the part asks for it."""
+    base = np.eye(dimension) if anisotropy.metric is None else anisotropy.metric
+    plain = Vecchia.first(data, base, nu, fixed)
+    if not anisotropy.is_piloted:
+        return plain, plain
+    fits = [plain.freeing("stretch", True, plain.values["stretch"])]
+    if (even := _evening(data, dimension)) is not None:
+        fits.append(Vecchia.first(data, even, nu, fixed, stretching=True))
+    return plain, max(fits, key=lambda one: one.maximum.value).settled()
+
+
+def choose_anisotropy(
+    part: Anisotropy, plain: Vecchia, fit: Vecchia, gain: Gain
+) -> tuple[Anisotropy, Vecchia]:
+    """The part, and whichever of the fits without and with a metric goes with it."""
+    if not part.is_piloted:
+        return part, plain
+    if not part.wanted:
+        one_unit = _evening(fit.data, len(fit.base)) is None
+        decision = _judged(fit, plain, gain, _EASILY_MIMICKED if one_unit else 1)
+        part = part.decided(decision)
+        if not decision.kept:
+            return part, plain
+    return replace(part, used=True, metric=fit.metric, errors=_metric_errors(fit)), fit
+
+
+def _judged(larger: Vecchia, smaller: Vecchia, gain: Gain, weight: int) -> Decision:
+    added = larger.maximum.space.size - smaller.maximum.space.size
+    return accept(gain(larger, smaller), weight * added, larger.likelihood.n_values)
+
+
+def _evening(data: Data, dimension: int) -> Array | None:
+    """The metric that evens out the sites' spreads, if the axes may be in unrelated units."""
+    spreads = data.sites.points[data.measured_rows, :dimension].std(axis=0)
+    if not 0 < _ELONGATED * spreads.min() < spreads.max():
+        return None
+    return np.diag(np.exp(np.log(spreads).mean()) / spreads)
+
+
+def _metric_errors(fit: Vecchia) -> Values:
+    maximum, step = fit.maximum, 1e-6
+    moved = maximum.space.values(maximum.x + step * np.eye(len(maximum.x)))["stretch"]
+    shapes = [ratio_and_angle_of(metric_of(stretch, fit.base)) for stretch in moved]
+    changes = np.subtract(shapes, ratio_and_angle_of(fit.metric))
+    changes[:, 1] = (changes[:, 1] + 90) % 180 - 90
+    ratio, angle = np.linalg.norm(changes.T @ fit.covariance_root(), axis=1) / step
+    return {"anisotropy_ratio": np.array(ratio), "anisotropy_angle": np.array(angle)}

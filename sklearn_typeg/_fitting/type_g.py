@@ -1,0 +1,229 @@
+"""The whole fit of a type G field."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._inference.data import Data
+from .._inference.gibbs import Chain
+from .._inference.observations import Observations, observe
+from .._inference.outliers import Outliers, scaled_errors
+from .._inference.posterior import Mixing, Posterior
+from .._inference.prediction.field import FittedField
+from .._inference.prediction.loo import value_precisions
+from .._inference.prediction.mesh_predictor import MeshPredictor
+from .._inference.type_g.draws import draw, is_sampled
+from .._inference.type_g.rotation import with_best_rotations
+from .._inference.type_g.settings import SamplerSettings
+from .._inference.type_g.stand_ins import StandIns
+from .._inference.type_g.stochastic import Ascent, Objective, ascend, potential_scale_reduction
+from .._model.field import Field
+from .._model.noise import Sharing
+from .._model.nugget import Nugget
+from .._model.parameters import Parameter, Space
+from .._runtime import offspring, thread_map
+from .._terms.matern import Matern
+from .._typing import Array
+from .._warnings import warn, warn_unconverged
+from .gaussian.search import fit_matern
+from .gaussian.stage import Fit
+from .problem import Problem, Settings, Solved
+
+_SOFTNESS = 0.2
+"""The least noise on a censored value, as a share of its spread given all the others. With less,
+the sampler could hardly move it; this much adds 2% to that spread."""
+_ROUNDING = 1e-6
+"""The share by which rounding may move the posterior. Peaks of v can raise it a thousandfold."""
+_HIGHEST_FLOOR = 0.03
+"""Beyond it, the bound on eta has long made the noise nearly normal."""
+_DISAGREEMENT = 0.25
+"""A Monte Carlo error of this share of the spread adds 3% to the CRPS."""
+_SETTLING = 15
+"""Sweeps in which v from the prior comes to suit the data."""
+
+
+@dataclass(frozen=True)
+class TypeGSearch:
+    """A type G model at its Gaussian start, with all that an ascent needs."""
+
+    problem: Problem[Matern]
+    """With the start's mesh and parts."""
+    start: Fit[Matern]
+    objective: Objective
+    replicates: list[Observations]
+    outliers: Outliers
+    sampler: SamplerSettings
+
+    @classmethod
+    def of(cls, problem: Problem[Matern], gaussian: Problem[Matern]) -> "TypeGSearch":
+        """Solve the `gaussian` problem, and take its mesh and its terms."""
+        asked, settings = problem.specification, problem.settings
+        assert asked.tails is not None
+        _check_identified(asked.tails.sharing, problem.data)
+        usual = replace(settings, max_iter=Settings.max_iter, tol=Settings.tol)
+        gaussian = replace(gaussian, settings=usual, divisible=False)
+        start, outliers = _gaussian_start(gaussian, problem.family.nugget)
+        least_eta, floor = _rounding(start)
+        chosen = start.trial.specification.closed(start.structured)
+        chosen = replace(chosen, family=asked.family, held=asked.held).with_field(
+            dependence=asked.field.dependence, tails=replace(asked.tails, floor=floor)
+        )
+        problem = replace(problem, specification=chosen, data=_softened(problem.data, start))
+        objective = _objective(problem, start, outliers.lone, least_eta)
+        model, data = objective.model, problem.data
+        replicates = observe(data, model.operator, model.nugget.correlated)
+        sampler = SamplerSettings.of(
+            data, model.operator.n_weights, settings.max_iter, settings.ascent_tol, settings.n_draws
+        )
+        return cls(problem, start, objective, replicates, outliers, sampler)
+
+    def estimate(self, rng: np.random.Generator, stand_ins: StandIns | None = None) -> Ascent:
+        """Ascend, from the best rotations if any are free and no earlier fit gives them."""
+        objective = self.objective
+        if objective.model.noise.tells_rotation and "theta" not in self.problem.warm:
+            objective = with_best_rotations(objective, partial(self.ascend, rng))
+        return self.ascend(
+            rng, replace(objective, stand_ins=stand_ins), None, self.problem.settings.n_chains
+        )
+
+    def ascend(
+        self, rng: np.random.Generator, objective: Objective, n_iter: int | None, n_chains: int = 1
+    ) -> Ascent:
+        """With new chains, for so many iterations or else until they settle."""
+        sampler, space = self.sampler, objective.space
+        if n_iter is not None:
+            sampler = replace(sampler, max_iter=min(n_iter, sampler.max_iter), first_check=np.inf)
+        first = Field(objective.model, space.values(space.start))
+        chains = [
+            [self._chain(first, seen, rng) for seen in self.replicates] for _ in range(n_chains)
+        ]
+        with self.problem.settings.workers("Type G fit") as team:
+            return ascend(objective, self.start.maximum.beta, chains, sampler, team)
+
+    def _chain(self, field: Field, seen: Observations, rng: np.random.Generator) -> Chain:
+        """From v = h, sparse noise would swell fivefold first, and mislead the ascent for long."""
+        chain = Chain(seen, offspring(rng), self.outliers.first_state(field, seen))
+        if (noise := field.model.noise).is_sparse:
+            u = chain.mixing.u if chain.mixing else np.ones(len(seen.rows))
+            chain.mixing = Mixing(noise.sample(field.values, chain.rng), u)
+            for _ in range(_SETTLING):
+                chain.sweep(field, self.start.maximum.beta)
+        return chain
+
+    def posteriors(self, ascent: Ascent) -> Iterator[Posterior]:
+        """Each replicate's, at the estimate and the last state of the first chain."""
+        field = Field(self.objective.model, self.objective.space.values(ascent.x))
+        return (Posterior(field, one.observations, one.mixing) for one in ascent.chains[0])
+
+    def finish(self, ascent: Ascent, rng: np.random.Generator) -> Solved:
+        """Draw v and u at the estimate."""
+        problem, model, space = self.problem, self.objective.model, self.objective.space
+        field = Field(model, space.values(ascent.x))
+        chains = [[replace(one, rng=offspring(rng)) for one in own] for own in ascent.chains]
+        with thread_map(problem.settings.n_jobs) as mapper:
+            draws = draw(field, ascent.beta, chains, self.sampler, mapper)
+        solution = problem.solution(
+            problem.specification,
+            space=space,
+            x=ascent.x,
+            beta=ascent.beta,
+            n_iter=ascent.trace.shape[1],
+            converged=bool(ascent.converged),
+            draws=draws.mixings if is_sampled(model, chains[0]) else None,
+            r_hat=potential_scale_reduction(ascent.trace),
+            draws_per_covariance=draws.per_covariance,
+        )
+        self.start.warn()
+        if not self.start.maximum.converged:
+            remedy = "Check y for absurd values, or hold a parameter with `fixed`."
+            warn_unconverged("The Gaussian fit that the type G fit starts from", remedy)
+        if draws.error > _DISAGREEMENT:
+            warn(
+                "The sampler's chains still disagree: the Monte Carlo error of the predicted means "
+                f"is {draws.error:.0%} of their spread, so that they depend on random_state. "
+                "Raise n_draws or n_chains.",
+                ConvergenceWarning,
+            )
+        fitted = FittedField(model, solution, self.replicates, draws.tables)
+        predictor = MeshPredictor(fitted)
+        if model.nugget.heavy_tailed:
+            data = problem.data.in_metric(problem.field.anisotropy.metric)
+            means = predictor.marginal(problem.data.sites).mean()
+            solution = replace(solution, errors=scaled_errors(data, means))
+        return Solved(problem.specification, solution, predictor)
+
+
+def _check_identified(sharing: Sharing, data: Data) -> None:
+    if sharing.across_nodes and sharing.outputs and data.n_replicates == 1:
+        warn(
+            f"One realisation of a {sharing.construction} field looks Gaussian, so mu and eta are "
+            "not identified without replicates. Give `replicate`, or use G3 or G4."
+        )
+
+
+def _gaussian_start(problem: Problem[Matern], nugget: Nugget) -> tuple[Fit[Matern], Outliers]:
+    """The Gaussian fit to start from, and the gross errors.
+
+    Those can hide the field and mislead the choices, so the start has them winsorised. A value is
+    compared with its neighbours in the field's metric, where they should be most alike.
+    """
+    outliers = Outliers.of(problem.data.in_metric(problem.field.anisotropy.metric))
+    gross = outliers.excess.any()
+    with problem.settings.workers("Gaussian fit") as team:
+        fit = None if gross and nugget.heavy_tailed else fit_matern(problem, team)
+        if fit is None or (gross and not fit.structured):
+            winsorised = replace(problem.data, y=problem.data.y - outliers.excess)
+            fit = fit_matern(replace(problem, data=winsorised), team)
+    return replace(fit, maximum=replace(fit.maximum, point=None)), outliers
+
+
+def _softened(data: Data, start: Fit[Matern]) -> Data:
+    """With a known error on any censored value whose nugget is too small for the sampler."""
+    if data.bounds is None:
+        return data
+    field, known = Field(start.trial.model, start.values), data.known.copy()
+    for seen in start.trial.replicates:
+        posterior = Posterior(field, seen)
+        least = _SOFTNESS**2 / np.maximum(value_precisions(posterior), 1e-6)
+        nugget = posterior.working.covariance.diagonal(0, 1, 2)
+        censored = seen.side.reshape(least.shape) != 0
+        known[seen.rows[:, None], seen.output] += censored * np.maximum(least - nugget, 0)
+    return replace(data, known=known)
+
+
+def _rounding(start: Fit[Matern]) -> tuple[float, float]:
+    """The least eta, and the least floor of v / h, at which rounding still spares the posterior.
+
+    Rounding Q moves the posterior by a share of about eps sum(Q_ii Sigma_ii), and a v multiplies
+    Q_ii by h / v. For a small eta most v are near eta h^2, or in GAL noise at the floor. Only very
+    smooth, precise data get near these limits.
+    """
+    field, operator = Field(start.trial.model, start.values), start.trial.model.operator
+    sparsest = min(start.trial.replicates, key=lambda seen: len(seen.y))
+    diagonal = operator.pattern.rows == operator.pattern.columns
+    precision = operator.gram.product(field.matrix.data, 1 / operator.h)[diagonal]
+    variance = Posterior(field, sparsest).covariance[diagonal]
+    shares = np.finfo(float).eps * precision * variance / _ROUNDING
+    return float((shares / operator.h).sum()), min(float(shares.sum()), _HIGHEST_FLOOR)
+
+
+def _objective(
+    problem: Problem[Matern], start: Fit[Matern], lone: Array, least_eta: float
+) -> Objective:
+    field, nugget, operator = problem.field, problem.family.nugget, start.trial.model.operator
+    tails, gaussian, fixed = field.tails, start.values, problem.fixed
+    assert tails is not None
+    if rotated := field.dependence == "general":
+        operator = field.operator(operator.elements, problem.specification.used_terms)
+    theta = Parameter(0 * gaussian["rho"], -2 * np.pi, 2 * np.pi, 1.0, free=rotated)
+    parameters = start.maximum.space.parameters | {"theta": theta}
+    parameters |= tails.parameters(gaussian, operator.kappa(gaussian), field.dimension, least_eta)
+    space = Space(parameters | nugget.tail_parameters(gaussian, tails.discrete))
+    for values in (gaussian, nugget.tail_start(gaussian, lone), problem.warm):
+        space = space.starting_at(values)
+    held = {"theta": fixed["theta"]} if "theta" in fixed else {}
+    space = space.holding(held | tails.held(fixed) | nugget.held_tails(fixed))
+    return Objective(field.driving(operator, nugget), space, tails.shrinkage, problem.restricted)

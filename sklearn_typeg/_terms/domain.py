@@ -1,0 +1,52 @@
+"""A field that ends at a shore."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._model.choice import Choice, estimate
+from .._model.matern_block import MaternBlock
+from .._typing import Values
+
+_CLOSE = 0.15
+"""A change in log kappa that moves no standard deviation by more than about as much."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Domain(Choice):
+    """The area in which a field exists. Its variance would pile up on the shore, so is levelled."""
+
+    name = "domain"
+    meaning = "correlation goes round the outside of a polygon"
+
+    polygons: tuple[Any, ...]
+    """The rings of each polygon, as nested tuples of the user's coordinates."""
+    wanted: bool | None = True
+    kappas: Values = estimate({})
+    """The kappa of each field for which the variance is level. They follow the fit in rounds."""
+    isotropic: bool = estimate(False)
+    """Whether the levelling ignores the mesh's metric, as in some models of formats 2 and 3."""
+
+    def adapted_to(self, values: Values) -> Self | None:
+        """The choice levelled for these estimates, or None if it suits them as it is."""
+        wanted = {name: x for name, x in values.items() if name.endswith("kappa")}
+        suits = wanted.keys() <= self.kappas.keys() and all(
+            np.abs(np.log(kappa / self.kappas[name])).max() < _CLOSE
+            for name, kappa in wanted.items()
+        )
+        return None if suits else replace(self, kappas=wanted)
+
+    def blocks(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
+        """The fields with their variance levelled."""
+        return [
+            replace(
+                x,
+                levelled_at=self.kappas.get(x.prefix + "kappa"),
+                levelled_isotropically=self.isotropic,
+            )
+            for x in blocks
+        ]
+
+    def summary_line(self) -> str:
+        return "domain: the mesh ends at its shore"

@@ -1,0 +1,313 @@
+"""The terms of a covariate's effect: columns whose coefficients are normal, with one variance.
+
+Weak terms of one kind share their variance. A strong one has its own, and for a curve that is what
+the summary calls "curved".
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import PchipInterpolator
+from scipy.spatial.distance import cdist
+
+from .._data.labels import Label, Labels
+from .._model.choice import estimate, remark
+from .._model.matern import matern
+from .._typing import Array
+
+KINDS = ("auto", "linear", "smooth", "category", "varying")
+"""The values of the argument `effects`, each of which stands for some terms."""
+_MANY_LEVELS = 100
+"""The columns of a category with more levels stay sparse."""
+_VARYING_RANGES = 1.0, 0.3
+"""The ranges of a varying slope's two fields, in extents. The data set the variance of each."""
+_COSINES, _ALL_COSINES = 12, 400
+"""The columns of one curve, and of all that were not asked for, whose cost is that number cubed."""
+
+
+@dataclass(frozen=True)
+class SlopeFields:
+    """Two Matérn fields with nu = 3/2, as far as their values at some centres tell (Nyström)."""
+
+    centres: Array
+    patterns: Array
+    """Each field's eigenvectors over the roots of their values, shape (2, m, m). They are stored,
+    since their signs differ between machines."""
+
+    @classmethod
+    def of(cls, centres: Array) -> "SlopeFields":
+        values, vectors = np.linalg.eigh(_correlations(centres, centres))
+        return cls(centres, vectors / np.sqrt(np.maximum(values, 1e-9))[:, None])
+
+    def at(self, points: Array) -> Array:
+        """The columns of each field, shape (2, n, m)."""
+        return np.asarray(_correlations(points, self.centres) @ self.patterns)
+
+
+def _correlations(points: Array, centres: Array) -> Array:
+    kappas = np.sqrt(12) / (np.array(_VARYING_RANGES) * cdist(centres, centres).max())
+    return np.array([matern(kappa * cdist(points, centres), 1.5) for kappa in kappas])
+
+
+class Learnt(Protocol):
+    """What the training rows showed of a covariate; see `Covariate`."""
+
+    @property
+    def levels(self) -> list[Label]: ...
+
+    @property
+    def ranks(self) -> Array | None: ...
+
+    @property
+    def slope_fields(self) -> SlopeFields | None: ...
+
+    @property
+    def n_cosines(self) -> int: ...
+
+    def standardised(self, x: Array) -> Array: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effect(ABC):
+    """One term of a covariate's effect."""
+
+    name: ClassVar[str]
+
+    covariate: int
+    """The covariate's place among all covariates."""
+    column: str = remark("")
+    """What the user calls the covariate."""
+    strong: tuple[bool, ...] | None = None
+    """For each output, whether the term has a variance of its own. None leaves that open."""
+    strong_in_nugget: tuple[bool, ...] | None = None
+    """The same for its effect on the logarithm of the nugget."""
+
+    @abstractmethod
+    def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        """One matrix for each variance, at the covariate's values x in rows at `points`."""
+
+    @property
+    def label(self) -> str:
+        """The term's name in the model's equation."""
+        return f"{self.name}({self.column})"
+
+    @property
+    def meaning(self) -> str:
+        """A few words on the term, for a printed specification."""
+        return self.name
+
+    @property
+    def is_open(self) -> bool:
+        return self.strong is None
+
+    def of_output(self, k: int) -> Self:
+        """The term of output k alone."""
+        mean, nugget = (x and x[k : k + 1] for x in (self.strong, self.strong_in_nugget))
+        return replace(self, strong=mean, strong_in_nugget=nugget)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slope(Effect):
+    """A straight line. Unless it is `shrunk`, or its column has gaps, it has a flat prior."""
+
+    name = "slope"
+
+    shrunk: bool = False
+    adaptive: bool = False
+    """Whether it belongs to an effect of the kind "auto", which may bend and interact."""
+
+    @property
+    def meaning(self) -> str:
+        return "a straight line" + ", shrunk towards zero" * self.shrunk
+
+    def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        return [covariate.standardised(x)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve(Effect):
+    """A smooth departure from the slope."""
+
+    name = "curve"
+
+    n_cosines: int = _COSINES
+
+    @property
+    def meaning(self) -> str:
+        return "a smooth curve" if any(self.strong or ()) else "a curve that is nearly straight"
+
+    def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        assert covariate.ranks is not None
+        count = covariate.n_cosines
+        return [_cosines(x, covariate.ranks, count)] if count > 1 else []
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaryingSlope(Effect):
+    """A change of the slope across the map, as the sum of two smooth fields."""
+
+    name = "varying"
+
+    @property
+    def meaning(self) -> str:
+        return "a slope that varies across the map"
+
+    def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        assert covariate.slope_fields is not None
+        return list(covariate.standardised(x) * covariate.slope_fields.at(points))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Levels(Effect):
+    """An effect of each level of a category."""
+
+    name = "levels"
+
+    @property
+    def meaning(self) -> str:
+        return "a category, whose levels are shrunk towards their mean"
+
+    def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        count = len(covariate.levels)
+        rows = np.flatnonzero(x < count)
+        levels = sparse.csr_array(
+            (np.ones(len(rows)), (rows, x[rows].astype(int))), (len(x), count)
+        )
+        return [levels if count > _MANY_LEVELS else levels.toarray()]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gaps(Effect):
+    """An effect of having no value. A specification lists it only if it is strong, or open."""
+
+    name = "gap"
+
+    @property
+    def meaning(self) -> str:
+        return "an effect of having no value"
+
+    def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        return [1.0 * np.isnan(x)[:, None]]
+
+
+@dataclass(frozen=True)
+class Hinge:
+    """A step or a ramp in one covariate, or one level of a category. It is zero in any gap."""
+
+    covariate: int
+    lower: float = 0.0
+    upper: float = 0.0
+    direction: int = 0
+    """With 0 it is one in (lower, upper]. With 1 it rises from zero to one there, and with -1 it
+    falls."""
+    level: Label | None = None
+    """The level at which it is one, in place of the two ends."""
+
+    def __call__(self, x: Array, levels: Sequence[Label] = ()) -> Array:
+        """Its value at x, which for a category is the place among the `levels`."""
+        if self.level is not None:
+            place = self.place_among(levels)
+            return 1.0 * (x == place) * (place < len(levels))
+        if not self.direction:
+            return np.where((self.lower < x) & (x <= self.upper), 1.0, 0.0)
+        ends = [0.0, 1.0][:: self.direction]
+        return np.nan_to_num(np.interp(x, [self.lower, self.upper], ends))
+
+    def place_among(self, levels: Sequence[Label]) -> int:
+        """The place of its level, or one beyond the last if it is none of them."""
+        return int(Labels.of(np.array([self.level], object), "A level").codes(list(levels))[0])
+
+    def describe(self, name: str) -> str:
+        """The hinge in words, for a covariate of this name."""
+        lower, upper = f"{self.lower:.6g}", f"{self.upper:.6g}"
+        if self.level is not None:
+            return f"({name} is {self.level!r})"
+        if self.direction:
+            return "(a ramp in {} from {} to {})".format(name, *[lower, upper][:: self.direction])
+        return f"({name} > {lower})" if np.isfinite(self.lower) else f"({name} <= {upper})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interaction(Effect):
+    """The product of two hinges, as in Friedman's (1991) adaptive regression splines."""
+
+    name = "interaction"
+
+    hinges: tuple[Hinge, ...]
+    covariate: int = -1
+    evidence: str = estimate("")
+
+    @property
+    def label(self) -> str:
+        return self.column
+
+    @property
+    def meaning(self) -> str:
+        return "an interaction"
+
+    def __call__(self, values: Array, covariates: Sequence[Learnt]) -> Array:
+        """The product in each row of the covariates' `values`."""
+        each = [x(values[:, x.covariate], covariates[x.covariate].levels) for x in self.hinges]
+        return np.prod(each, axis=0)
+
+    def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        return [x[:, None]]
+
+
+def effects_of(
+    kinds: Mapping[int, str], names: Mapping[int, str], n_rows: int, n_outputs: int
+) -> tuple[Effect, ...]:
+    """The terms that each covariate's kind of effect stands for.
+
+    Beside the `KINDS` there is "shrunk", which is a slope that cannot bend.
+    """
+    terms: list[Effect] = []
+    for j, kind in kinds.items():
+        open_: dict[str, Any] = {"covariate": j, "column": names[j]}
+        strong: dict[str, Any] = open_ | dict.fromkeys(
+            ("strong", "strong_in_nugget"), (True,) * n_outputs
+        )
+        by_kind: dict[str, list[Effect]] = {
+            "linear": [Slope(**strong)],
+            "shrunk": [Slope(**open_, shrunk=True)],
+            "auto": [Slope(**open_, shrunk=True, adaptive=True), Curve(**open_)],
+            "smooth": [Slope(**strong, shrunk=True), Curve(**strong)],
+            "varying": [Slope(**strong, shrunk=True), VaryingSlope(**strong)],
+            "category": [Levels(**open_)],
+        }
+        terms += [*by_kind[kind], Gaps(**open_)]
+    return with_cosines_shared(terms, n_rows)
+
+
+def with_cosines_shared(terms: Sequence[Effect], n_rows: int) -> tuple[Effect, ...]:
+    """The terms, with the columns that the rows can afford shared among the open curves."""
+    curves = [term for term in terms if isinstance(term, Curve) and term.is_open]
+    budget = min(_ALL_COSINES, n_rows // 2)  # More could stand in for the nugget.
+    count = min(_COSINES, budget // max(len(curves), 1))
+    return tuple(
+        replace(x, n_cosines=count) if isinstance(x, Curve) and x.is_open else x for x in terms
+    )
+
+
+def _cosines(x: Array, ranks: Array, count: int) -> Array:
+    """cos(pi j u) / j^2, which penalises curvature as a cubic spline does, less its own slope.
+
+    u runs from zero to one, and is the mean of x's smoothed rank and its place in the range. So
+    the curve can bend both where the data are dense and in a long tail. It is flat beyond them,
+    and leaves the straight line to the slope's term, which goes on.
+    """
+    (low, high), j = ranks[0, [0, -1]], np.arange(1, count + 1)
+    rank = (ranks[1] - ranks[1, 0]) / np.ptp(ranks[1])
+
+    def cosines(x: Array) -> Array:
+        u = (PchipInterpolator(ranks[0], rank)(x) + (x - low) / (high - low)) / 2
+        return np.cos(np.pi * u[:, None] * j) / j**2
+
+    typical = PchipInterpolator(rank, ranks[0])(np.linspace(0, 1, 8 * count + 1))
+    x, centred = np.clip(x, low, high), typical - typical.mean()
+    slopes = centred @ cosines(typical) / (centred @ centred)
+    return np.nan_to_num(cosines(x) - np.outer(x - typical.mean(), slopes))

@@ -1,0 +1,143 @@
+"""A second, Gaussian field of longer range, on a coarse mesh."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._mesh import Elements, Mesher, Triangulation
+from .._model.choice import estimate
+from .._model.matern_block import MaternBlock
+from .._model.parameters import Parameter
+from .._model.rule import FEWEST_VALUES
+from .._model.separable import Separable
+from .._model.starts import (
+    LONGEST_RANGE,
+    SMALLEST_STD,
+    Parameters,
+    absent_field,
+    rho_parameter,
+    std_parameter,
+)
+from .._model.units import Units, holds, refuse_unless_zero
+from .._typing import Values
+from .term import Host, LatentTerm, Setting, Situation
+from .time import IN_TIME
+
+_SITES_PER_CELL = 3
+"""The coarse mesh's spacing, in typical spacings of the sites."""
+_FINEST, _WIDEST = {1: 1 / 2000, 2: 1 / 60, 3: 1 / 12}, {1: 1 / 30, 2: 1 / 12, 3: 1 / 5}
+"""Its limits by dimension, in extents: a few thousand nodes at most, and a field at least."""
+_FEWEST_CELLS, _STARTING_CELLS = 2, 6
+"""The range's bound, below which the field would become noise, and its least starting value."""
+_LEAST_SHRINK, _MOST_SHRINK = 1.5, 3
+"""At the start the first field's range is divided by this much, to leave room for the second."""
+_STRETCH, _SHARE = 1.5, 0.8
+"""The second field's starting range and standard deviation, over those of the single field."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongRange(LatentTerm):
+    name = "long_range"
+    meaning = "a second, Gaussian field of longer range"
+    obstacle = "too few values"
+
+    mesh: Triangulation | None = estimate()
+
+    @classmethod
+    def offered(cls, setting: Setting) -> Self:
+        """In time, the lasting field and the shared series take its place."""
+        term = cls.asked("auto")
+        return term.settled(False, IN_TIME) if setting.has_time else term
+
+    def units(self, units: Units) -> Values:
+        return {
+            "long_kappa": 1 / units.lengths,
+            "long_sigma": units.scale,
+            "long_rho": units.per_pair,
+        }
+
+    def as_parameters(self, values: Values) -> Values:
+        """Zero for every output refuses the field. For only some, it makes theirs negligible."""
+        sigma = values.get("long_sigma", np.zeros(0))
+        return values | (
+            {"long_sigma": np.where(sigma, sigma, SMALLEST_STD)} if sigma.any() else {}
+        )
+
+    def holding(self, fixed: Values) -> Self:
+        for name in ("long_sigma", "long_kappa") if self.wanted is False else ():
+            refuse_unless_zero(fixed, name, "Use long_range=True.")
+        refused = not np.any(fixed.get("long_sigma", np.nan))
+        if refused and self.wanted:
+            raise ValueError("fixed['long_sigma'] of zero contradicts long_range=True. Drop one.")
+        held = holds(fixed, "long_sigma", "long_kappa")
+        return self.settled(not refused, "held in fixed") if held else self
+
+    def possible(self, situation: Situation) -> bool:
+        return situation.n_values >= FEWEST_VALUES
+
+    def added(self, situation: Situation) -> Self:
+        mesher = situation.mesher()
+        most = np.inf if situation.times is None else situation.mesh.n_nodes / 2  # At every step.
+        return replace(self, used=True, mesh=mesher.lattice(_spacing(mesher), most=most))
+
+    def parameters(self, situation: Situation) -> Parameters:
+        initial, root, spacing = situation.initial, _root(situation), _spacing(situation.mesher())
+        range_ = np.maximum(_STRETCH * initial.range_, _STARTING_CELLS * spacing)
+        lowest, highest = root / (LONGEST_RANGE * initial.extent), root / (_FEWEST_CELLS * spacing)
+        return {
+            "long_kappa": Parameter(root / range_, lowest, highest),
+            "long_sigma": std_parameter(_SHARE * initial.sigma),
+            "long_rho": rho_parameter(len(range_), situation.dependent and not situation.nodes),
+        }
+
+    def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
+        """Two fields that together resemble one, unless the warm start already has two."""
+        if holds(warm, "long_sigma"):
+            return warm
+        range_, spacing = np.sqrt(8 * situation.nu) / simpler["kappa"], _spacing(situation.mesher())
+        shrink = np.clip(range_ / (_FEWEST_CELLS * spacing), _LEAST_SHRINK, _MOST_SHRINK)
+        long_range = np.maximum(_STRETCH * range_, _STARTING_CELLS * spacing)
+        return simpler | {
+            "kappa": simpler["kappa"] * shrink,
+            "sigma": simpler["sigma"] / shrink**situation.nu,
+            "long_kappa": _root(situation) / long_range,
+            "long_sigma": _SHARE * simpler["sigma"],
+            "long_rho": simpler["rho"],
+        }
+
+    def nested(self, first: MaternBlock) -> MaternBlock:
+        assert self.mesh is not None
+        tied = "diagonal" if first.dependence == "diagonal" else "triangular"
+        coarse = Elements(self.mesh, first.elements.solver)
+        return MaternBlock(coarse, np.zeros(first.p), tied, prefix="long_")
+
+    def separable(self, field: Host) -> Separable:
+        return Separable("long_sigma", "long_kappa", "time_range", 2 - field.dimension / 2)
+
+    def silenced(self, n_outputs: int) -> Values:
+        return {"long_sigma": np.full(n_outputs, SMALLEST_STD)}
+
+    def attributes(self, values: Values, units: Units) -> Values:
+        return absent_field("long_", units) | self.traced(values, units)
+
+    def traced(self, values: Values, units: Units) -> Values:
+        if not self.used:
+            return {}
+        return {
+            "long_kappa": units.like_y(values["long_kappa"] / units.length),
+            "long_sigma": units.like_y(values["long_sigma"] * units.scale),
+            "long_rho": values["long_rho"],
+        }
+
+
+def _root(situation: Situation) -> float:
+    """sqrt(8 nu) of the coarse field, whose alpha is 2."""
+    return float(np.sqrt(8 * (2 - situation.mesh.dimension / 2)))
+
+
+def _spacing(mesher: Mesher) -> float:
+    """Of the coarse mesh."""
+    share = _SITES_PER_CELL * np.median(mesher.spacing) / mesher.extent
+    finest, widest = _FINEST[mesher.dimension], _WIDEST[mesher.dimension]
+    return float(mesher.extent * np.clip(share, finest, widest))

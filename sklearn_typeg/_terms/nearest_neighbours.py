@@ -1,0 +1,435 @@
+"""A field in space and time that needs no mesh: a nearest-neighbour process (Vecchia 1988)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import row_numbers
+from .._inference.prediction.field import FittedField
+from .._inference.prediction.process import FittedComponent, Process, Remainder, scaled
+from .._linalg import Pattern
+from .._mesh import Location
+from .._mesh.reference import Network, ReferenceSet, earlier_at, in_space_time
+from .._model.component import MatrixTerm, Placed, Prior
+from .._model.dependence import cells_of, dependence_matrix
+from .._model.field import Field
+from .._model.laws import LAWS
+from .._model.matern import matern
+from .._model.nugget import Nugget
+from .._model.operator import Operator
+from .._model.parameters import tangent
+from .._model.separable import Separable, conditionals, pace_of, substitute, table_of
+from .._typing import Array, Values
+from .composite import Composite, Sum
+
+
+@dataclass(frozen=True)
+class SeparableSum:
+    """Each output has a sum of `terms`, and their noises are mixed as on a mesh."""
+
+    terms: Sequence[Separable]
+    dependence: str
+    rho: str = "rho"
+
+    def mixing(self, values: Values) -> Array:
+        """D."""
+        rho = values.get(self.rho, 0 * values["rho"])
+        theta = values.get("theta", 0 * rho) if self.dependence == "general" else 0 * rho
+        return dependence_matrix(rho, theta, values["sigma"].shape[-1])
+
+
+class NearestNeighbours(Composite):
+    """K = (D kron I) blockdiag(L_1 .. L_p) sqrt(h), with a weight for each node of a reference set.
+
+    A row of L is the standardised error of kriging its node from a few earlier ones, so L is
+    triangular, and type G noise drives those errors. The `main` field lends its mesh, which carries
+    only any local scale. `volume` is the h of every row.
+    """
+
+    def __init__(
+        self,
+        main: Operator,
+        nodes: ReferenceSet,
+        covariance: SeparableSum,
+        paces: Sequence[float],
+        volume: float,
+    ) -> None:
+        self.nodes, self.law, self.paces, self.volume = nodes, covariance, paces, volume
+        self.moves = any(term.time_range for term in covariance.terms)
+        n, p = len(nodes), main.n_outputs
+        earlier, alike = nodes.conditioning(paces)
+        self.sets = np.column_stack([earlier, np.arange(n)]).astype(np.int32)
+        self._distinct, self.alike = np.unique(alike, return_inverse=True)
+        scale = main.scale_at(main.mesh.locate(nodes.sites)) if self.moves else 1.0
+        self.gain = (np.sqrt(volume) / scale * np.ones((len(nodes.sites), p)))[nodes.node_sites]
+        """The factor on each row of each L."""
+        self._cells = cells_of(covariance.dependence, p)
+        self._last: tuple[bytes, tuple[Array, Array]] = b"", (np.zeros(0), np.zeros(0))
+
+        row, slot = np.nonzero(self.sets >= 0)
+        width, weights = self.sets.shape[1], p * np.arange(n)
+        terms = [
+            MatrixTerm(
+                sparse.coo_array((self.gain[row, j], (row, self.sets[row, slot])), (n, n)),
+                weights + i,
+                weights + j,
+                width * self.alike[row] + slot,
+                width * len(self._distinct),
+            )
+            for i, j in self._cells
+        ]
+        super().__init__(main, np.full(n * p, volume), terms)
+
+    def weights(self, values: Values) -> Array:
+        """The distinct rows of each L, shape (..., p, rows, size of a set)."""
+        table = table_of(self.law.terms, values)
+        if table.size == 0:  # A probe of no parameters.
+            return np.zeros((*table.shape[:-2], *self.sets[self._distinct].shape))
+        real, is_probe = table.real.reshape(-1, *table.shape[-3:])[0], np.iscomplexobj(table)
+        weights, slopes = self._conditionals(real, is_probe)
+        if not is_probe:
+            return weights
+        steps = (table.imag / np.maximum(real, 1e-300)).reshape(*table.shape[:2], -1)
+        return weights + 1j * np.einsum("pnks,xps->xpnk", slopes, steps, optimize=True)
+
+    def coefficients(self, values: Values) -> Array:
+        mixing, weights = self.law.mixing(values), self.weights(values)
+        weights = weights.reshape(*weights.shape[:-2], np.prod(weights.shape[-2:]))
+        return np.concatenate(
+            [mixing[..., i, j, None] * weights[..., j, :] for i, j in self._cells], axis=-1
+        )
+
+    def prior(self, values: Values) -> Prior:
+        return _Triangular(self, self.weights(values), self.law.mixing(values))
+
+    def locate(self, rows: Placed) -> Location:
+        location = self.nodes.locate(rows.points, self.times_of(rows))
+        assert (location.nodes >= 0).all(), "Each row of a fit is at a node, or between two."
+        return location
+
+    def fitted(self, field: FittedField) -> FittedComponent:
+        return Kriged(self, field)
+
+    def times_of(self, rows: Placed) -> Array:
+        assert rows.time is not None
+        return rows.time * self.moves
+
+    def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        """Between two outputs it is approximate, unless their terms are alike."""
+        distances = np.linalg.norm(self.mesh.isotropic(lags), axis=-1)
+        each = np.zeros((len(lags), self.n_outputs))
+        for term in (term for term in self.law.terms if term.kappa != np.inf):
+            nus = np.broadcast_to(term.nu, self.n_outputs)
+            for k, (sigma, kappa, _) in enumerate(term.table(values)):
+                each[:, k] += sigma**2 * matern(kappa * distances, nus[k])
+        root, stds = np.linalg.inv(self.law.mixing(values)), np.sqrt(each)
+        return stds[:, :, None] * (root @ noise @ root.T) * stds[:, None, :]
+
+    @property
+    def driven_nodes(self) -> Array:
+        return np.arange(len(self.nodes))
+
+    @property
+    def points(self) -> Array:
+        return in_space_time(self.nodes.places, self.nodes.node_times, self.paces[0])
+
+    @cached_property
+    def edges(self) -> Pattern:
+        """In scattered data, nearly all nodes that lie around one place share a set."""
+        if isinstance(self.nodes, Network):
+            return Pattern(self.pairs())
+        by_node = self.structure[self.n_outputs - 1 :: self.n_outputs]
+        by_node = by_node[:, self.n_outputs - 1 :: self.n_outputs]
+        return Pattern(by_node.T @ by_node)
+
+    def pairs(self, lasting: bool = False) -> sparse.sparray:
+        """Those of a network's nodes that a row can see together, with any `lasting` step last."""
+        assert isinstance(self.nodes, Network)
+        count, probes = len(self.nodes.steps), self.mesh.points
+        steps = sparse.diags_array(
+            [1.0, 1.0], offsets=[0, -1], shape=(count + lasting,) * 2
+        ).tolil()
+        steps[count:] = 1
+        return sparse.kron(steps.astype(bool), self.nodes.pairs(probes), "csr")
+
+    def _conditionals(self, table: Array, with_slopes: bool) -> tuple[Array, Array]:
+        """K and its prior ask for the same in turn, and so do their derivatives."""
+        key, (known, found) = table.tobytes(), self._last
+        if key != known or (with_slopes and not found[1].size):
+            nodes, sets = self.nodes, self.sets[self._distinct]
+            found = conditionals(
+                self.law.terms, table, nodes.places, nodes.node_times, sets, with_slopes
+            )
+            self._last = key, found
+        return found
+
+
+class WithLevels(Sum):
+    """A network's moving field, and what lasts at its sites."""
+
+    main: NearestNeighbours
+
+    @cached_property
+    def edges(self) -> Pattern:
+        return Pattern(self.main.pairs(lasting=True))
+
+
+class WithOthers(Sum):
+    """A field without a mesh, and components whose weights any row may see with any of its."""
+
+    @cached_property
+    def edges(self) -> Pattern:
+        main = self.main.edges
+        inner, count = main.matrix(np.ones(main.size, bool)), self.n_nodes - self.main.n_nodes
+        across = np.ones((count, self.main.n_nodes), bool)
+        blocks = [[inner, across.T], [across, np.ones((count, count), bool)]]
+        return Pattern(sparse.block_array([list(map(sparse.csr_array, x)) for x in blocks]).tocsr())
+
+
+@dataclass(frozen=True)
+class _Triangular:
+    component: NearestNeighbours
+    weights: Array
+    mixing: Array
+
+    @property
+    def log_det(self) -> float:
+        own = self.component
+        constant = 2 * np.log(own.gain).sum() - np.log(own.h).sum()
+        return float(self._log_det(self.weights, self.mixing) + constant)
+
+    def log_det_gradient(self, probe: Values) -> Array:
+        own = self.component
+        return tangent(self._log_det(own.weights(probe), own.law.mixing(probe)))
+
+    def solve(self, rhs: Array, v: Array) -> Array:
+        cube = self._substituted(self._by_node(rhs), True) / self.component.gain[..., None]
+        return self.field(v[:, None] * (np.linalg.inv(self.mixing).T @ cube).reshape(rhs.shape))
+
+    def field(self, noise: Array) -> Array:
+        cube = np.linalg.inv(self.mixing) @ self._by_node(noise) / self.component.gain[..., None]
+        return self._substituted(cube, False).reshape(noise.shape)
+
+    def _by_node(self, columns: Array) -> Array:
+        return columns.reshape(*self.component.gain.shape, columns.shape[1])
+
+    def _substituted(self, cube: Array, transposed: bool) -> Array:
+        own, by_output = self.component, np.array(cube.swapaxes(0, 1), float, order="C")
+        for weights, x in zip(self.weights, by_output):
+            substitute(own.sets, own.alike, weights, x, transposed)
+        return by_output.swapaxes(0, 1)
+
+    def _log_det(self, weights: Array, mixing: Array) -> Array:
+        own = self.component
+        diagonal = np.log(weights[..., -1]).sum(axis=-2) @ np.bincount(own.alike)
+        return 2 * diagonal + len(own.nodes) * np.log(np.linalg.det(mixing) ** 2)
+
+
+_TYPICAL = 500
+"""Training rows, enough to tell what they lose between the time steps."""
+
+
+class _Kriging(NamedTuple):
+    around: Array
+    """The nodes that each row is kriged from, or -1."""
+    weights: Array
+    """Shape (n, nodes, p)."""
+    variance: Array
+    """Of the error, for Gaussian noise and without any local scale; shape (n, p)."""
+
+
+class Kriged:
+    """Implements `FittedComponent`."""
+
+    def __init__(self, component: NearestNeighbours, fitted: FittedField) -> None:
+        field, sites = fitted.field, fitted.data.sites[fitted.data.measured_rows]
+        self.component, self.table = component, table_of(component.law.terms, field.values)
+        self.paces = [pace_of(field.values) * pace / component.paces[0] for pace in component.paces]
+        self.innovations = Innovations(component, field)
+        self._last: tuple[Placed, _Kriging] | None = None
+        sites = sites[:: len(sites) // _TYPICAL + 1]
+        typical = self._kriging(component.place(sites.points, sites.time))
+        self._absorbed = typical.variance.mean(axis=0)
+        """What lies between the time steps has gone into the fitted nugget."""
+
+    def locate(self, rows: Placed) -> Location:
+        around, weights, _ = self._kriging(rows)
+        nodes = np.where(around < 0, around[:, :1], around)
+        return Location(nodes, weights if weights.shape[-1] > 1 else weights[..., 0])
+
+    def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
+        if replicate is None:
+            around = np.zeros((len(rows), 0), int)
+            own = seen = np.tile((self.table[..., 0] ** 2).sum(axis=1), (len(rows), 1))
+        else:
+            around, _, own = self._kriging(rows)
+            seen = np.maximum(own - self._absorbed, 0)
+        scale = self.component.scale_at(rows.on_mesh) if self.component.moves else 1.0
+        variance = seen * scale**2 * self.innovations.variance
+        return Remainder([_Error(variance, own, self, rows, around)] if variance.any() else [])
+
+    def given(self, places: Array, times: Array, around: Array, earlier: Array) -> Array:
+        """`conditionals` of new points, given the nodes `around` and some `earlier` points."""
+        nodes, own = self.component.nodes, np.column_stack([earlier, np.arange(len(places))])
+        sets = np.hstack([around, np.where(own < 0, -1, own + len(nodes))])
+        places, times = np.vstack([nodes.places, places]), np.append(nodes.node_times, times)
+        return conditionals(self.component.law.terms, self.table, places, times, sets)[0]
+
+    def _kriging(self, rows: Placed) -> _Kriging:
+        """Both methods ask for the same rows in turn."""
+        if (last := self._last) and last[0] is rows:
+            return last[1]
+        nodes, times, p = self.component.nodes, self.component.times_of(rows), len(self.table)
+        node = nodes.node_at(rows.points, times)
+        around, new = node[:, None], np.flatnonzero(node < 0)
+        weights, variance = np.ones((len(rows), 1, p)), np.zeros((len(rows), p))
+        if len(new):
+            near = nodes.around(rows.points[new], times[new], self.paces)
+            u = self.given(nodes.place(rows.points[new]), times[new], near, near[:, :0])
+            more = (0, 0), (0, near.shape[1] - 1)
+            around, weights = (
+                np.pad(around, more, constant_values=-1),
+                np.pad(weights, (*more, (0, 0))),
+            )
+            around[new], variance[new] = near, u[..., -1].T ** -2
+            weights[new] = np.moveaxis(-u[..., :-1] / u[..., -1:], 0, -1)
+        self._last = rows, (found := _Kriging(around, weights, variance))
+        return found
+
+
+@dataclass(frozen=True)
+class _Error(Process):
+    """Jointly, each row is also conditioned on the nearest earlier ones, as the nodes are."""
+
+    variance: Array
+    kriging_variance: Array
+    field: Kriged
+    placed: Placed
+    around: Array
+
+    def tails(self, count: int) -> tuple[Array, Array] | None:
+        if (own := self.field.innovations.mixture(self.kriging_variance, count)) is None:
+            return None
+        return np.sqrt(self.variance)[..., None] * own[0], self.variance[..., None] * own[1]
+
+    def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
+        sequence = _Sequence(self, rows)
+        count, correlation = len(sequence.first), []
+        for k in range(self.variance.shape[1]):
+            own = sequence.solved(k, sequence.solved(k, np.eye(count), True), False)
+            own = np.pad(own / np.sqrt(np.outer(own.diagonal(), own.diagonal())), (0, 1))
+            correlation.append(own[sequence.index[:, None], sequence.index])
+        return scaled(np.array(correlation), self.variance[rows])
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        sequence = _Sequence(self, np.arange(len(self.variance)))
+        noise = self.field.innovations.sample(len(sequence.first), count, rng)
+        draws = np.stack([sequence.solved(k, x, False) for k, x in enumerate(noise)], axis=1)
+        gain = np.sqrt(self.variance / np.maximum(self.kriging_variance, 1e-300))
+        return gain[..., None] * draws[sequence.index]
+
+
+class _Sequence:
+    """The distinct ones among some rows that have an error, in order of time."""
+
+    def __init__(self, error: _Error, rows: Array) -> None:
+        self._field, placed = error.field, error.placed[rows]
+        component, new = self._field.component, np.flatnonzero(error.kriging_variance[rows, 0])
+        places, times = component.nodes.place(placed.points), component.times_of(placed)
+        same = row_numbers(np.column_stack([places, times])[new])
+        first = np.random.default_rng(0).permutation(np.unique(same, return_index=True)[1])
+        first = first[np.argsort(times[new[first]], kind="stable")]
+        self.first, self.index = new[first], np.full(len(rows), -1)
+        """The rows in order, and each row's place in it."""
+        self.index[new] = np.argsort(same[first])[same]
+        self._points = places[self.first], times[self.first]
+        self._around = error.around[rows[self.first]]
+
+    def solved(self, k: int, x: Array, transposed: bool) -> Array:
+        """With output k's triangular factor."""
+        (sets, weights), x = self._factor, np.array(x, order="C")
+        substitute(sets, np.arange(len(sets)), np.ascontiguousarray(weights[k]), x, transposed)
+        return x
+
+    @cached_property
+    def _factor(self) -> tuple[Array, Array]:
+        earlier = earlier_at(*self._points, self._field.paces)
+        weights = self._field.given(*self._points, self._around, earlier)
+        sets = np.column_stack([earlier, np.arange(len(earlier))]).astype(np.int32)
+        return sets, weights[..., self._around.shape[1] :]
+
+
+_PROBES = 8
+"""Nodes whose make-up stands for that of any row."""
+
+
+class Innovations:
+    """Each is mu (v - h) + sqrt(v) z over its standard deviation. What lasts is Gaussian."""
+
+    def __init__(self, component: NearestNeighbours, field: Field) -> None:
+        self._component, self._values, noise = component, field.values, field.model.noise
+        self._root = np.linalg.inv(component.law.mixing(field.values))
+        self._laws, self._owner = noise.sharing.laws, noise.owner
+        self._outputs = noise.outputs if component.moves and not noise.across_nodes else []
+        own = field.noise_covariance if component.moves else np.eye(len(self._root))
+        self.variance = np.diag(self._root @ own @ self._root.T)
+        """Of each output's noise, over that of Gaussian noise."""
+
+    def sample(self, n: int, count: int, rng: np.random.Generator) -> Array:
+        """Shape (p, n, count), correlated as the outputs are."""
+        noise = rng.standard_normal((len(self._root), n * count))
+        for k in self._outputs:
+            law, (eta, mu) = LAWS[self._laws[k]], self._shape(k, 1)
+            assert law is not None
+            u = law.sample(eta, np.ones(n * count), rng)
+            noise[k] = (mu * (u - 1) + np.sqrt(u) * noise[k]) / np.sqrt(1 + mu**2 / eta)
+        return (self._root @ noise).reshape(len(noise), n, count)
+
+    def mixture(self, variance: Array, count: int) -> tuple[Array, Array] | None:
+        """Normals that mix to errors of variance one, shape (n, p, count); None if one would do.
+
+        An error of this kriging `variance` is a sum of innovations. It gets the NIG law of as
+        many equal ones as have the same kurtosis.
+        """
+        if not self._outputs:
+            return None
+        means, variances = np.zeros((*variance.shape, count)), np.ones((*variance.shape, count))
+        for k in self._outputs:
+            logs = np.mean([np.interp(variance[:, k], *one) for one in self._make_up[k]], axis=0)
+            levels, level = np.unique(np.round(2 * logs) / 2, return_inverse=True)
+            for number, size in enumerate(np.exp(levels)):
+                eta, mu = self._shape(k, size)
+                shape = {
+                    "nugget_std": (1 + mu**2 / eta) ** -0.5,
+                    "nugget_mu": mu,
+                    "nugget_eta": eta,
+                }
+                law = {name: np.array([x]) for name, x in shape.items()}
+                own = Nugget(1, heavy_tailed=True).components(law, count)
+                means[level == number, k], variances[level == number, k] = own
+        return means, variances
+
+    def _shape(self, k: int, size: float) -> tuple[float, float]:
+        """eta and mu of a sum of so many innovations, as they would be for h = 1."""
+        h = size * self._component.volume
+        return h * self._values["eta"][self._owner[k]], np.sqrt(h) * self._values["mu"][k]
+
+    @cached_property
+    def _make_up(self) -> list[list[tuple[Array, Array]]]:
+        """For each output and probe: the variance that ever more of a node's latest innovations
+        give it, and the logarithm of their effective number."""
+        own, found = self._component, []
+        latest = min(len(own.nodes.sites), len(own.nodes))
+        probes = len(own.nodes) - 1 - np.arange(_PROBES) * latest // _PROBES
+        for weights in own.weights(self._values):
+            loads = np.zeros((len(own.nodes), _PROBES))
+            loads[probes, np.arange(_PROBES)] = 1
+            substitute(own.sets, own.alike, weights, loads, True)
+            squares = (loads[probe::-1, j] ** 2 for j, probe in enumerate(probes))
+            sums = ((np.cumsum(x), np.cumsum(x**2)) for x in squares)
+            found.append([(second, np.log(second**2 / fourth)) for second, fourth in sums])
+        return found

@@ -1,0 +1,117 @@
+"""The type G noise that drives a Matérn field, and gives it skewness and heavy tails."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._checks import check_choice
+from .._model.choice import Choice, estimate
+from .._model.laws import LAWS
+from .._model.noise import Sharing
+from .._model.nugget import Nugget
+from .._model.parameters import Parameter
+from .._model.starts import HEAVIEST_TAILS, LARGEST_MU, LIGHTEST_TAILS, Parameters, has_own_field
+from .._model.units import Units, of_owners
+from .._typing import Array, Values
+
+_STARTING_ETA = 1.0
+"""Tails heavy enough to have a gradient, and light enough to be harmless."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tails(Choice):
+    """The law of each output's driving noise. While it is open, ties may still rule tails out."""
+
+    name = "tails"
+
+    laws: tuple[str, ...]
+    construction: str = "G4"
+    shrinkage: float = 1.0
+    discrete: tuple[int, ...] = ()
+    """The outputs whose ties leave no tails to estimate, not even in the nugget."""
+    floor: float = estimate(0.0)
+    """The least share of h in the variance of GAL noise, if rounding needs more than the usual."""
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing(self.laws, self.construction)
+
+    def of_output(self, k: int) -> Self:
+        """The noise of output k alone."""
+        return replace(self, laws=self.laws[k : k + 1], discrete=(0,) * (k in self.discrete))
+
+    def parameters(
+        self, gaussian: Values, kappa: Array, dimension: int, least_eta: float
+    ) -> Parameters:
+        """The mu and eta that the noise adds to a fit whose estimates are `gaussian`.
+
+        `kappa` is that of the operator which the noise drives. `least_eta` bounds the tails of
+        variables that belong to single nodes.
+        """
+        sharing, output, has_field = self.sharing, np.arange(len(kappa)), has_own_field(gaussian)
+        if not sharing.outputs:
+            return {}
+        mixed = np.isin(output, sharing.outputs) & has_field
+        unit = kappa ** (0 if sharing.across_nodes else dimension)
+        least = np.maximum(HEAVIEST_TAILS * unit, 0 if sharing.across_nodes else least_eta)
+        # One that is held must respect the bound too: on tiny cells v is far from normal.
+        start = np.maximum(np.where(has_field, _STARTING_ETA, LIGHTEST_TAILS) * unit, least)
+        most, scale = np.maximum(LIGHTEST_TAILS * unit, least), kappa ** (dimension / 2)
+        return {
+            "eta": Parameter(start, least, most, free=mixed & (sharing.owner == output)),
+            "mu": Parameter(0 * scale, -LARGEST_MU * scale, LARGEST_MU * scale, scale, free=mixed),
+        }
+
+    def held(self, fixed: Values) -> Values:
+        """The held values of mu and eta, in the entries that the noise uses."""
+        sharing, held = self.sharing, {}
+        for name, owner in (("mu", np.arange(len(self.laws))), ("eta", sharing.owner)):
+            if name in fixed:
+                if np.nan_to_num(fixed[name]).any() and not sharing.outputs:
+                    raise ValueError(f"fixed[{name!r}] needs noise='nig' or 'gal'.")
+                held[name] = of_owners(name, fixed[name], np.array(sharing.outputs, int), owner)
+        return held
+
+    def units(self, units: Units) -> Values:
+        ones, volume = np.ones(units.n_outputs), units.length**units.dimension
+        eta = ones if self.sharing.across_nodes else ones / volume
+        return {"mu": ones / np.sqrt(volume), "eta": eta}
+
+    def holding(self, fixed: Values) -> Self:
+        self.held(fixed)
+        return self
+
+    def traced(self, values: Values, units: Units) -> Values:
+        """Every output gets the eta that it uses, and a Gaussian one infinity."""
+        zeros, sharing, unit = 0 * values["kappa"], self.sharing, self.units(units)
+        mixed = np.isin(np.arange(len(self.laws)), sharing.outputs)
+        eta = np.where(mixed, values.get("eta", zeros)[..., sharing.owner], np.inf)
+        noise = {"mu": values.get("mu", zeros), "eta": eta}
+        return {name: units.like_y(x * unit[name]) for name, x in noise.items()}
+
+    def description(self, nugget: Nugget) -> str:
+        """The summary's line on both noises."""
+        line = (
+            f"{self.construction} field with {'/'.join(self.laws)} noise, "
+            f"{'nig' if nugget.heavy_tailed else 'normal'} nugget, shrinkage {self.shrinkage:g}"
+        )
+        if self.discrete:
+            which = f" in output {', '.join(map(str, self.discrete))}" * (len(self.laws) > 1)
+            line += f"; no heavy tails{which} (too many values are tied)"
+        return line
+
+
+def noise_laws(noise: Any, construction: str, n_outputs: int) -> tuple[str, ...]:
+    """The argument `noise` for each output."""
+    laws = list(noise) if np.ndim(noise) == 1 else [noise] * n_outputs
+    for law in laws:
+        check_choice("noise", law, tuple(LAWS))
+    if len(laws) != n_outputs:
+        raise ValueError(f"noise must be one name, or one for each of the {n_outputs} output(s).")
+    if construction in ("G1", "G3") and len(set(laws) - {"normal"}) > 1:
+        raise ValueError(
+            f"In {construction} the outputs share v, so noise cannot be both 'nig' and 'gal'. "
+            "Choose one, or use G2 or G4."
+        )
+    return tuple(map(str, laws))
