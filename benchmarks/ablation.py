@@ -35,12 +35,12 @@ SWITCHED_OFF = {
         "_inference.outliers._GROSS": np.inf,
         "_fitting.gaussian.search._REFINEMENTS": 0,
         "_fitting.gaussian.selection._LEAST_SHARE": np.inf,
-        "_fitting.gaussian.resolution._ALIKE": 0,
+        "_fitting.gaussian.meshing._ALIKE": 0,
     },
     "TypeG": {
         "_inference.outliers._LONE": np.inf,
         "_inference.solution._OVERFITTING": 1,
-        "_inference.type_g.settings._MOST_THINNING": 1,
+        "_inference.type_g.draws._MOST_THINNING": 1,
         "_inference.peaks._LOWEST": np.inf,
     },
 }

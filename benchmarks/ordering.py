@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from sklearn_typeg._linalg import analyse, symbolic
 from sklearn_typeg._mesh import Elements, Mesher
 from sklearn_typeg._model.matern_block import MaternBlock
-from sklearn_typeg._terms.matern_operator import MaternOperator
+from sklearn_typeg._terms.matern import MaternOperator
 
 
 def operators():

@@ -20,7 +20,7 @@ from ._fitted import marginal
 from ._fitted.interface import single_field, spatial_model
 from ._fitted.outputs import OutputModels
 from ._model.field import Field
-from ._model.starts import SMALLEST_STD
+from ._model.parameters import SMALLEST_STD
 from ._runtime import random_generator
 from ._typing import Array
 from ._warnings import warn

@@ -18,7 +18,7 @@ from ._mesh.frame import EARTH_RADIUS, chord
 from ._runtime import random_generator
 from ._typing import Array
 from ._warnings import warn
-from ._windows.boxes import cartesian
+from ._windows.tiling import cartesian
 
 __all__ = ["SpatialBlockKFold"]
 

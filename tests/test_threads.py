@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from sklearn_typeg import MaternSPDERegressor, TypeGFieldRegressor, _runtime
-from sklearn_typeg._inference.prediction import loo_sampled
+from sklearn_typeg._inference.prediction import loo
 from sklearn_typeg._runtime import our_threads, thread_map
 from sklearn_typeg._threads import in_parallel, team_size
 from sklearn_typeg.datasets import make_field
@@ -108,7 +108,7 @@ def test_fits_do_not_depend_on_the_threads_or_on_one_another(estimator, four_cor
 
 
 def test_leave_one_out_chains_do_not_depend_on_the_threads(four_cores, monkeypatch):
-    monkeypatch.setattr(loo_sampled, "_SWEEPS", 100)
+    monkeypatch.setattr(loo, "_SWEEPS", 100)
     X, y = make_field(10, noise="nig", random_state=0)
     fixed = {"kappa": 5, "sigma": 1, "nugget_std": 0.2, "mu": 0.1, "eta": 1, "intercept": 0}
     model = TypeGFieldRegressor(mesh=300, fixed=fixed, nugget_noise="normal", n_draws=2)

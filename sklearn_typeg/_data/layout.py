@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .clock import check_dating
 from .region import Region
 from .table import Roles, Table
+from .times import check_dating
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,8 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._arrays import TEXT, as_frame, column_of, floats, keeping_types
 from .._typing import Array
-from .labels import Label, Labels, canonical, moment, zone_of
+from .labels import Label, Labels, canonical, content_of, moment, zone_of
 from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
-from .text import content_of
 
 Column = int | str
 

@@ -1,4 +1,4 @@
-"""Columns of times: how the fit read them, so that later ones can be checked against that."""
+"""A column of times: its internal scale, and the checks on how it is written."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +15,37 @@ _FAR = 500
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 """How a date is written as one number, by the count of its digits."""
 _YEARS, _MINUTES = range(1800, 2200), 24 * 60
+
+
+@dataclass(frozen=True)
+class Clock:
+    origin: float
+    duration: float
+    """In the column's units, or in days."""
+    dated: bool
+
+    @classmethod
+    def of(cls, table: Table, column: int, used: Array) -> "Clock":
+        times = table.days(column)[used]
+        if not np.ptp(times):
+            raise ValueError(
+                f"{table.describe(column)}, the time, is the same in every row. Drop it from X, "
+                "and leave `time` unset."
+            )
+        return cls(float(times.min()), float(np.ptp(times)), table.is_dated(column))
+
+    def inward(self, table: Table, column: int) -> Array:
+        check_dating(table, column, self.dated)
+        return (table.days(column) - self.origin) / self.duration
+
+
+def check_dating(table: Table, column: int, dated: bool) -> None:
+    if table.is_dated(column) != dated:
+        then, now = ("dates", "numbers") if dated else ("numbers", "dates")
+        raise ValueError(
+            f"{table.describe(column)}, the time, held {then} in the fit, but here holds {now}. "
+            f"Give {then}."
+        )
 
 
 @dataclass(frozen=True)

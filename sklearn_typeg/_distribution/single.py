@@ -1,12 +1,20 @@
-"""Distributions that are no mixture of normals."""
+"""Distributions that are no mixture of normals, and the continuous ones among them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
 from .._typing import Array
 from .mixture import PredictiveDistribution
+
+_BISECTIONS = 60
+_PANELS = np.array([1e-9, 1e-5, 1e-3, 0.05, 0.5, 0.95, 1 - 1e-3, 1 - 1e-5, 1 - 1e-9])
+"""The probabilities between whose quantiles an integral over y is taken by Gauss's rule."""
+_NODES, _WEIGHTS = special.roots_legendre(8)
 
 
 class SingleComponent(PredictiveDistribution, ABC):
@@ -39,3 +47,39 @@ class SingleComponent(PredictiveDistribution, ABC):
         """The flat index of each value, what is `given` for it, and their common shape."""
         index, given = np.broadcast_arrays(self._all.reshape(self._shape), given)
         return index.ravel(), given.ravel(), index.shape
+
+
+class ContinuousDistribution(SingleComponent):
+    """A distribution of which a subclass gives the cdf, the density and two moments."""
+
+    def _quantile(self, q: Array) -> Array:
+        """Bisect the interval that Chebyshev's inequality leaves."""
+        reach = self.std() / np.sqrt(np.maximum(np.minimum(q, 1 - q), _PANELS[0]))
+        low, high = self.mean() - reach, self.mean() + reach
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            below = self.cdf(middle) < q
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return np.where(np.isnan(q), np.nan, high)
+
+    @cached_property
+    def _ends(self) -> Array:
+        return np.array([self._quantile(q) for q in _PANELS])
+
+    def _error(self, y: ArrayLike) -> Array:
+        """E|X - y| is E X - y, plus twice the integral of the cdf up to y."""
+        at = self._per_value(y, "y")
+        area = self._integral(lambda cdf: cdf, np.minimum(self._ends, at))
+        return np.maximum(self.mean() - at + 2 * (area + np.maximum(at - self._ends[-1], 0)), 0)
+
+    def _dispersion(self) -> Array:
+        """E|X - X'| is twice the integral of F (1 - F)."""
+        return np.maximum(2 * self._integral(lambda cdf: cdf * (1 - cdf), self._ends), 1e-150)
+
+    def _integral(self, of_cdf: Callable[[Array], Array], ends: Array) -> Array:
+        """The integral over y of a function of the cdf, through the panels between the `ends`."""
+        total = np.zeros(self._shape)
+        for start, half in zip(ends, np.diff(ends, axis=0) / 2):
+            for node, weight in zip(_NODES, _WEIGHTS):
+                total += weight * half * of_cdf(self.cdf(start + half * (node + 1)))
+        return total

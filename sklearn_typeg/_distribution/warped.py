@@ -1,9 +1,10 @@
-"""Mixtures of warped and clipped normal distributions."""
+"""The distribution and the correlations of warped normal variables."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import hermite_e, polynomial
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -20,6 +21,11 @@ _TOLERANCE, _MOST_PROBABILITY, _MOST_HALVINGS = 1e-5, 0.25, 40
 """A panel is halved until its error is this share of the spread, and it has no more mass."""
 _SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+_ORDERS = 24
+"""Of the series. A bound makes a kink, which still leaves under 1% to the later ones."""
+_SCORES = np.linspace(-9, 9, 721)
+_PAIRS_AT_ONCE = 50_000
+"""Pairs whose series are summed at once, which keeps them in the cache."""
 
 
 class WarpedDistribution(PredictiveDistribution):
@@ -135,3 +141,28 @@ def _halves(ends: Array, middles: Array) -> Array:
     """Rows of five nodes as their left halves and then their right ones, given the four between."""
     nine = np.insert(ends, np.arange(1, 5), middles, axis=1)
     return np.concatenate([nine[:, :5], nine[:, 4:]])
+
+
+def warp_covariance(
+    covariance: Array, mean: Array, measured: Callable[[Array], Array], std: Array
+) -> None:
+    """Overwrite the covariance of normals z with that of what is `measured`, whose `std` is known.
+
+    By Mehler's formula, two variables with the Hermite coefficients a and b have the covariance
+    sum a_k b_k rho^k over k > 0, where rho is the correlation of their z.
+    """
+    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    values = measured(mean[:, None] + spread[:, None] * _SCORES)
+    weights = special.softmax(-(_SCORES**2) / 2)
+    values -= (values @ weights)[:, None]
+    values /= np.maximum(np.sqrt(values**2 @ weights), 1e-300)[:, None]
+    basis = hermite_e.hermevander(_SCORES, _ORDERS) / np.sqrt(special.factorial(range(_ORDERS + 1)))
+    terms = (values * weights) @ basis
+    # The last term stands for all later ones, so that each variance is whole.
+    terms[:, -1] = np.sqrt(np.maximum(1 - (terms[:, :-1] ** 2).sum(axis=1), 0))
+    terms, step = (terms * std[:, None]).T, _PAIRS_AT_ONCE // len(mean) + 1
+    for start in range(0, len(mean), step):
+        rows = slice(start, start + step)
+        rho = np.clip(covariance[rows] / np.outer(spread[rows], spread), -1, 1)
+        products = terms[:, rows, None] * terms[:, None, :]
+        covariance[rows] = polynomial.polyval(rho, products, tensor=False)

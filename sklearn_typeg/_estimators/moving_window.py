@@ -13,7 +13,6 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_number
-from .._data.aliasing import Aliasing
 from .._data.layout import Layout
 from .._data.region import Region
 from .._data.roles import Rows
@@ -21,6 +20,7 @@ from .._data.screening import screened
 from .._data.table import Table
 from .._data.targets import Targets, read_targets
 from .._data.times import TimeColumn
+from .._data.trend import Aliasing
 from .._distribution import PredictiveDistribution
 from .._families.family import Family
 from .._families.normal import Normal, positive_values
@@ -30,12 +30,11 @@ from .._storage.checkpoints import Checkpoints
 from .._terms.conditional import edges_of
 from .._typing import Array
 from .._warnings import collecting
-from .._windows.boxes import default_side
 from .._windows.fitted import FittedWindows
 from .._windows.layout import WindowLayout, WindowRows
-from .._windows.run import run
+from .._windows.parallel import run
 from .._windows.table import report, window_table
-from .._windows.tiling import Tiling
+from .._windows.tiling import Tiling, default_side
 from .arguments import Arguments, Choices
 from .base import Regressor, squeezed
 from .conditional_matern import ConditionalMaternRegressor

@@ -28,7 +28,7 @@ from .._fitted.summary import Summary
 from .._fitting.draft import Draft
 from .._fitting.pilot.values import settle_values
 from .._fitting.problem import Settings
-from .._model.rule import FEWEST_VALUES
+from .._model.choice import FEWEST_VALUES
 from .._runtime import our_threads
 from .._typing import Array
 from .._warnings import NoStructureWarning, collecting, warn

@@ -1,13 +1,17 @@
-"""The distribution of weighted means of the field, such as those over polygons."""
+"""Weighted means of predictions, such as those over polygons, and rates per unit of exposure.
+
+A single count at an exposure of one says little of it, and is zero wherever the rate is small.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from .._distribution import Components, PredictiveDistribution, Warp
+from .._inference.prediction.latent import Latent
 from .._inference.prediction.predictor import batches
 from .._typing import Array
 
@@ -15,7 +19,6 @@ Draws = Callable[[Array, int], Array]
 """Gives so many joint draws at some of the points, shape (points, p, count)."""
 MeanOf = Callable[[int, Array, Array], Array]
 """Gives an output's mean measurement, from the means and spreads of each row's latent normals."""
-
 _DRAWS, _STRATA = 1000, 100
 _SMOOTHING = 2
 """Neighbouring strata must overlap to give a smooth density. This adds under 1% to the variance."""
@@ -24,6 +27,8 @@ _NUMBERS = 15_000_000
 NOISE_STRATA, _KNOTS, _SIZE_STEP = 40, 400, 0.05
 """Of the table of the noise's effect: the normals that make up the noise, the values of the field,
 and the step in the logarithm of its standard deviation."""
+_NODES_OF_ONE, _NODES_OF_EACH = 32, 5
+"""Gauss-Hermite nodes for a normal field, and for each of the many components of a type G one."""
 
 
 class Drawable(Protocol):
@@ -120,3 +125,38 @@ def _strata(draws: Draws, weights: sparse.csr_array, p: int) -> tuple[Array, Arr
 def like_y(components: Components, y_is_1d: bool) -> PredictiveDistribution:
     whole = Components.of(components.distribution())
     return whole.map(lambda x: x[:, 0] if y_is_1d else x).distribution()
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The rates at some rows, as a rising function of the field."""
+
+    latent: Latent
+    mean: Callable[[], Array]
+    expected: Callable[[Latent, Array], Array]
+    """Gives the rate at some of those rows, from values of the field of shape (n, p, m)."""
+    most: float = np.inf
+
+    def summaries(self, probabilities: list[float]) -> Array:
+        """The mean, the standard deviation and each quantile, shape (those, n, p)."""
+        field = PredictiveDistribution(*self.latent.normals(False))
+        *shape, count = field.means.shape
+        nodes, weights = special.roots_hermitenorm(_NODES_OF_ONE if count == 1 else _NODES_OF_EACH)
+        values = (field.means[..., None] + field.stds[..., None] * nodes).reshape(*shape, -1)
+        weights = np.tile(weights, count) / (count * weights.sum())
+        quantiles = [field.ppf(q)[..., None] for q in probabilities]
+        rates = self.expected(self.latent, np.concatenate([values, *quantiles], axis=-1))
+        at_nodes, at_quantiles = np.split(rates, [len(weights)], axis=-1)
+        variance = (at_nodes - (at_nodes @ weights)[..., None]) ** 2 @ weights
+        return np.array([self.mean(), np.sqrt(variance), *np.moveaxis(at_quantiles, -1, 0)])
+
+    def averages(self, weights: sparse.csr_array) -> PredictiveDistribution:
+        """The distribution of the mean rate under each row of weights."""
+        rng = np.random.default_rng(0)
+
+        def draws(points: Array, count: int) -> Array:
+            some = self.latent[points]
+            return self.expected(some, some.draws(count, rng, False, True))
+
+        averages = scaled_averages(draws, weights, weights @ self.mean(), self.most)
+        return like_y(averages, self.latent.units.y_is_1d)

@@ -12,6 +12,7 @@ from .._data.screening import listed_rows
 from .._data.table import Table
 from .._data.targets import Targets
 from .._distribution import Components, PredictiveDistribution
+from .._distribution.warp import Transform
 from .._inference.data import Data, Responses
 from .._inference.likelihood import GaussianLikelihood
 from .._inference.pilot.output import Measurements, Output
@@ -20,8 +21,7 @@ from .._inference.prediction.latent import Latent
 from .._inference.solution import Solution
 from .._model.nugget import Nugget
 from .._typing import Array
-from .rates import Rates
-from .transform import Transform
+from .averages import Rates
 
 LikelihoodOf = Callable[..., GaussianLikelihood]
 """Gives the likelihood from a model, its observations, a space, a point x and a `mapper`."""

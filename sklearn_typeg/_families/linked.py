@@ -16,22 +16,20 @@ from scipy import sparse, special
 
 from .._data.targets import Targets
 from .._distribution import Components, PredictiveDistribution
-from .._distribution.covariance import warp_covariance
 from .._distribution.single import SingleComponent
 from .._distribution.sites import LinkedLaw
+from .._distribution.warped import warp_covariance
 from .._inference.data import Data, Responses
 from .._inference.pilot.output import Measurements, Output
-from .._inference.pilot.propagated import PropagatedValues
-from .._inference.pilot.values import PilotValues
+from .._inference.pilot.values import PilotValues, PropagatedValues
 from .._inference.prediction.latent import Latent
 from .._inference.propagation import PropagatedLikelihood
 from .._inference.solution import Solution
 from .._model.held import Held
 from .._model.units import TAILS
 from .._typing import Array
-from .averages import scaled_averages
+from .averages import Rates, scaled_averages
 from .family import Family, Faults, LikelihoodOf, MeansAndVariances, Settled, refuse_faults
-from .rates import Rates
 
 _PRIOR_STD = 5.0
 """On the scale of the link: of the level, and of each standardised combination of covariates. It

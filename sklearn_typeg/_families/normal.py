@@ -12,12 +12,12 @@ from .._arrays import as_tuples
 from .._data.bounds import found_bounds
 from .._data.targets import Targets
 from .._distribution import Components, PredictiveDistribution, Warp, WarpedDistribution
-from .._distribution.covariance import warp_covariance
+from .._distribution.warp import Transform
+from .._distribution.warped import warp_covariance
 from .._inference.data import Data, Responses
 from .._inference.likelihood import GaussianLikelihood
 from .._inference.pilot.output import Measurements, Output
-from .._inference.pilot.values import PilotValues
-from .._inference.pilot.warped import WarpedValues
+from .._inference.pilot.values import PilotValues, WarpedValues
 from .._inference.prediction.latent import Latent
 from .._inference.solution import Solution
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, estimate, remark
@@ -27,7 +27,6 @@ from .._typing import Array
 from .._warnings import collecting
 from .averages import NOISE_STRATA, NoiseShape, expected_draws, sampled_averages
 from .family import Family, LikelihoodOf, MeansAndVariances, Settled
-from .transform import Transform
 
 _SHIFTED = {"right": "log({y} + c)", "left": "-log(c - {y})", "log": "log({y})"}
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._distribution.continuous import ContinuousDistribution
 from .._distribution.discrete import DiscreteDistribution
+from .._distribution.single import ContinuousDistribution
 from .._distribution.sites import LinkedLaw, Site
 from .._typing import Array
 from .linked import Linked

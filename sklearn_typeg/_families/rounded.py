@@ -5,23 +5,61 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from .._data.targets import Targets
 from .._distribution import Components, PredictiveDistribution, WarpedDistribution
-from .._distribution.rounded import RoundedDistribution
+from .._distribution.discrete import DiscreteDistribution
+from .._distribution.warp import Transform, Warp
 from .._inference.data import Data, Responses
 from .._inference.prediction.latent import Latent
+from .._model.choice import FEWEST_VALUES
 from .._model.held import Held
 from .._model.nugget import Nugget
-from .._model.rule import FEWEST_VALUES
 from .._typing import Array
-from .averages import expected_draws, scaled_averages
+from .averages import Rates, expected_draws, scaled_averages
 from .counts import NegativeBinomial, count_faults
 from .family import MeansAndVariances, Rivalry, refuse_faults
 from .normal import Normal, WarpChoice
-from .rates import Rates
-from .transform import Transform
+
+_AT_ONCE = 200_000
+"""Components whose formulas are worked at once."""
+
+
+class RoundedDistribution(DiscreteDistribution):
+    """The whole number nearest to the exposure times a `rate`, or zero if that is negative.
+
+    All of a value's components have one warp, whose bounds are ignored.
+    """
+
+    def __init__(self, rate: PredictiveDistribution, exposure: Array) -> None:
+        own, (*shape, count) = Components.of(rate), rate.weights.shape
+        super().__init__(tuple(shape))
+        self._normals = [x.reshape(-1, count) for x in (own.means, own.stds, own.weights)]
+        warp = own.warp or Warp.identity()
+        self._warp = warp.map(lambda x: np.broadcast_to(x, (*shape, 1)).ravel())
+        self._exposure = np.broadcast_to(exposure, shape).ravel()
+
+    def _scores(self, index: Array, edge: Array) -> Array:
+        """Of each component, at a count that is not whole."""
+        means, stds, _ = self._normals
+        z = self._warp[index](edge / self._exposure[index])
+        return (np.where(edge < 0, -np.inf, z)[:, None] - means[index]) / stds[index]
+
+    def _cdf(self, index: Array, k: Array) -> Array:
+        weights, cdf = self._normals[2], np.empty(len(k))
+        for own in np.array_split(np.arange(len(k)), len(k) * weights.shape[1] // _AT_ONCE + 1):
+            each = special.ndtr(self._scores(index[own], k[own] + 0.5))
+            cdf[own] = np.einsum("nm,nm->n", each, weights[index[own]])
+        return cdf
+
+    def _log_mass(self, index: Array, k: Array) -> Array:
+        """From whichever tail of each component is nearer, so that nothing cancels."""
+        lower, upper = self._scores(index, k - 0.5), self._scores(index, k + 0.5)
+        less, more = special.log_ndtr(np.where(lower > 0, [-upper, -lower], [lower, upper]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            each = more + np.log(-np.expm1(less - more)) + np.log(self._normals[2][index])
+            return special.logsumexp(each, axis=-1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,9 +20,8 @@ from .._families.averages import scaled_averages
 from .._families.counts import Binomial
 from .._families.linked import Linked, RateDistribution
 from .._inference.prediction.latent import Latent
-from .._model.choice import AS_SPECIFIED, BY_BIC
+from .._model.choice import AS_SPECIFIED, BY_BIC, accept
 from .._model.nugget import Nugget
-from .._model.rule import accept
 from .._runtime import our_threads
 from .._specification import SpecificationByOutput
 from .._typing import Array

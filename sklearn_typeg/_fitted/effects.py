@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inference.pilot.basis import ColumnGroup, Estimate
+from .._inference.pilot.regression import ColumnGroup, Estimate
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC
 from .._terms.covariates import Covariate
 from .._terms.effects import Curve, VaryingSlope

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._data.aliasing import Aliasing
-from .._data.clock import Clock
 from .._data.region import Region
 from .._data.roles import Rows
 from .._data.samples import Stacking
 from .._data.table import Roles, Table
 from .._data.targets import Targets
-from .._data.trend import least_squares_trend
+from .._data.times import Clock
+from .._data.trend import Aliasing, least_squares_trend
 from .._inference.data import Data, Sites
 from .._inference.outliers import without_wild
 from .._mesh import Frame

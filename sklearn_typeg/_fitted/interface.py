@@ -8,12 +8,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.table import Table
 from .._distribution import PredictiveDistribution
-from .._distribution.side_by_side import side_by_side
-from .._families.rates import Rates
+from .._distribution.blend import side_by_side
+from .._families.averages import Rates
 from .._typing import Array
+from .forecast import Scope
 from .model import FittedModel
 from .outputs import OutputModels
-from .scope import Scope
 from .seasonal import FittedTrend
 
 SingleField = FittedModel | OutputModels

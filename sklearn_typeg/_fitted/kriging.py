@@ -13,8 +13,8 @@ from .._data.table import Further, Table
 from .._distribution import Warp
 from .._mesh.frame import renumbered
 from .._typing import Array
+from .forecast import Scope
 from .interface import spatial_model
-from .scope import Scope
 
 
 def dealt(n_groups: int, n_folds: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._model.field import Field
-from .._terms.matern_operator import MaternOperator
+from .._terms.matern import MaternOperator
 from .._typing import Array
 
 _STEP, _NEAREST, _FARTHEST = 0.15, 1e-9, 40

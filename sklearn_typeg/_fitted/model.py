@@ -10,11 +10,11 @@ from scipy.linalg import block_diag
 
 from .._data.table import Table
 from .._distribution import PredictiveDistribution
+from .._distribution.warp import Transform
 from .._families.averages import like_y
 from .._families.family import Family, Forecast, MeansAndVariances
-from .._families.transform import Transform
 from .._inference.data import Sites
-from .._inference.dense.predictor import DensePredictor
+from .._inference.dense import DensePredictor
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.latent import Latent
 from .._inference.prediction.mesh_predictor import MeshPredictor
@@ -31,7 +31,7 @@ from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern
 from .._typing import Array, Values
 from .encoding import Encoding
-from .scope import Scope
+from .forecast import Scope
 from .stretches import Stretches
 from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals

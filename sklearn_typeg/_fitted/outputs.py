@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from .._data.aliasing import Aliasing
 from .._data.samples import Precision, Stacking
 from .._data.table import Table
+from .._data.trend import Aliasing
 from .._distribution import PredictiveDistribution
-from .._distribution.side_by_side import side_by_side
+from .._distribution.blend import side_by_side
+from .._distribution.warp import Transform
 from .._families.averages import NoiseShape, expected_draws, like_y, sampled_averages
-from .._families.transform import Transform
 from .._inference.prediction.latent import check_covariance_size
 from .._inference.prediction.sensitivity import Sensitivity
 from .._mesh import Frame
@@ -22,16 +22,14 @@ from .._runtime import our_threads
 from .._specification import SpecificationByOutput
 from .._typing import Array, Values
 from .conditional.cascade import sample_size
-from .conditional.chain import ChainedOutput, Old, OutputChain
-from .conditional.forecast import ConditionalForecast
+from .conditional.chain import ChainedOutput, ConditionalForecast, Old, OutputChain
 from .conditional.gaps import Completion, Filled, GapPosterior, infer_gaps
 from .conditional.loo import chain_left_out
 from .conditional.parents import Parent, parents_of, with_parents
 from .conditional.samples import Incomplete
 from .estimates import joined, mixing_of
-from .forecast import Predictions
+from .forecast import Predictions, Scope
 from .model import FittedModel
-from .scope import Scope
 from .terms import TermPrediction
 from .variogram import Residuals
 

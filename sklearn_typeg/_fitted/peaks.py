@@ -5,8 +5,7 @@ The data alone cannot tell a narrow peak from a mistake, but the user often can.
 
 import numpy as np
 
-from .._data.codes import gaps
-from .._data.screening import listed_rows
+from .._data.screening import gaps, listed_rows
 from .._data.targets import Targets
 from .._typing import Array
 from .._warnings import PeakWarning, warn

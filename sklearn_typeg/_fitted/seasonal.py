@@ -5,13 +5,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from .._data.aliasing import Aliasing
 from .._data.table import Roles, Table
-from .._data.trend import least_squares_trend
+from .._data.trend import Aliasing, least_squares_trend
 from .._mesh import Frame
 from .._runtime import our_threads
 from .._typing import Array
-from .scope import Scope
+from .forecast import Scope
 
 YEAR = 365.25
 _WELL_SAMPLED = 0.1

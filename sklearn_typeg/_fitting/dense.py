@@ -8,19 +8,19 @@ from itertools import pairwise, product
 import numpy as np
 
 from .._inference.data import Data
-from .._inference.dense.likelihood import MAX_VALUES, DenseLikelihood
-from .._inference.dense.predictor import DensePredictor
+from .._inference.dense import MAX_VALUES, DenseLikelihood, DensePredictor
 from .._inference.newton import Maximum, attempt, maximise
-from .._inference.pilot.warped import robust_gain
+from .._inference.pilot.values import robust_gain
 from .._inference.variogram import initial_values
 from .._mesh import Elements, Mesher, Triangulation
 from .._mesh.build import check_several_sites, is_global
 from .._model.dense import Covariance
 from .._model.metric import n_stretches
-from .._model.parameters import Parameter, Space
-from .._model.starts import (
+from .._model.parameters import (
     SMALLEST_STD,
+    Parameter,
     Parameters,
+    Space,
     field_parameter,
     kappa_parameter,
     nugget_parameters,

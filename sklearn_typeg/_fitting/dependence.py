@@ -18,10 +18,9 @@ from .._inference.outliers import winsorised
 from .._inference.pilot.vecchia import Vecchia
 from .._inference.pilot.whitening import Whitening
 from .._mesh.nodes import nearest_others
-from .._model.choice import BY_BIC
+from .._model.choice import BY_BIC, FEWEST_VALUES, accept
 from .._model.held import Held
 from .._model.parameters import Parameter
-from .._model.rule import FEWEST_VALUES, accept
 from .._specification import AnySpecification, Specification, SpecificationByOutput
 from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern

@@ -14,8 +14,7 @@ from .._data.targets import Targets
 from .._families.family import Family, Rivalry
 from .._fitted.interface import SingleField
 from .._fitted.model import FittedModel
-from .._model.choice import BY_BIC
-from .._model.rule import accept
+from .._model.choice import BY_BIC, accept
 from .._runtime import our_threads, random_generator
 from .._specification import AnySpecification, Specification, SpecificationByOutput
 from .._terms.effects import Levels

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._data.aliasing import Aliasing
 from .._data.roles import ColumnRoles, Rows
 from .._data.targets import Targets, read_targets
-from .._data.trend import held_trend, least_squares_trend
+from .._data.trend import Aliasing, held_trend, least_squares_trend
 from .._families.normal import Normal
 from .._fitted.classes import Classes
+from .._fitted.conditional.gaps import Filled
+from .._fitted.conditional.parents import limits_of, parents_of, spread_of, with_parents
 from .._fitted.conditional.samples import Incomplete
 from .._fitted.estimates import combined, own_estimates
 from .._fitted.interface import SingleField
 from .._fitted.model import FittedModel
 from .._fitted.outputs import Links, OutputModels
+from .._model.choice import FEWEST_VALUES
 from .._model.metric import n_stretches
 from .._model.nugget import Nugget
 from .._runtime import offspring, random_generator, workers
@@ -26,10 +28,10 @@ from .._terms.effects import Slope
 from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern
 from .._terms.smoothness import Smoothness
+from .._typing import Array
 from .._warnings import Collected, NoStructureWarning, collecting, warn
 from .dependence import MOST_JOINED, order_of
 from .draft import Draft
-from .filling import Filling
 from .pilot.shape import settle_anisotropy
 from .problem import Settings
 from .steps import PILOT
@@ -41,6 +43,46 @@ _MOST_CONDITIONAL = 200
 _POOLED = 24
 """Outputs enough to show the anisotropy that all will share."""
 _NAMED = 5
+
+
+class Filling:
+    """Builds the `filled` table, an output at a time."""
+
+    def __init__(self, rows: Rows, y: Targets, order: Sequence[int]) -> None:
+        self._rows, self._y, self._order = rows, y, list(order)
+        self.measured = ~np.isnan(y.by_output)
+        self.filled = Filled(*(np.zeros(self.measured.shape, kind) for kind in (float, float, int)))
+        self._earlier: list[tuple[int, FittedModel]] = []
+
+    def rows_of(self, k: int, is_adaptive: bool) -> Rows:
+        """X with the outputs before k. Their effects may bend if the covariates' may."""
+        outputs = [j for j, _ in self._earlier]
+        bends = is_adaptive and self.measured[:, k].sum() >= FEWEST_VALUES
+        names, doubt = [self._y.describe(j) for j in outputs], self.filled.doubt[:, outputs]
+        kind = "auto" if bends else "shrunk"
+        table = with_parents(self._rows.table, self._values(), kind, names, doubt)
+        return replace(self._rows, table=table, stacking=None)
+
+    def add(self, k: int, model: FittedModel) -> None:
+        """With a prediction in each gap that a later output needs, and its mean in any other."""
+        given, filled, labels = self._rows, self.filled, model.encoding.labels
+        values = model.transform.warp(model.training_values())[:, 0]
+        filled.values[:, k] = np.nan_to_num(values, nan=float(np.nanmean(values)))
+        codes = given.table.codes(given.roles.replicate, labels)
+        filled.replicate[:, k] = np.where(codes < len(labels), codes, -1)
+        later = self._order[len(self._earlier) + 1 :]
+        if len(rows := np.flatnonzero(~self.measured[:, k] & self.measured[:, later].any(axis=1))):
+            forecast = model.latent_at(with_parents(given.table[rows], self._values()[rows]))
+            mean, variance = (x[:, 0] for x in forecast.moments(True))
+            for one in parents_of(model, self._earlier):
+                variance = variance + one.size**2 * filled.doubt[rows, one.output]
+            filled.values[rows, k] = mean
+            filled.doubt[rows, k] = np.maximum(variance / spread_of(model), 1e-300)
+        self._earlier.append((k, model))
+
+    def _values(self) -> Array:
+        each = [np.clip(self.filled.values[:, j], *limits_of(model)) for j, model in self._earlier]
+        return np.reshape(each, (len(each), len(self.measured))).T
 
 
 def fit_by_output(

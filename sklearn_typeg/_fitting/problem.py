@@ -13,7 +13,7 @@ from .._inference.prediction.predictor import Predictor
 from .._inference.solution import Solution
 from .._mesh import Triangulation
 from .._mesh.shore import Shore
-from .._model.starts import FEW_VALUES
+from .._model.parameters import FEW_VALUES
 from .._runtime import Workers, workers
 from .._specification import AnyField, Specification
 from .._terms.local_scale import LocalScale

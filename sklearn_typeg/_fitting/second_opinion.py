@@ -14,7 +14,7 @@ import numpy as np
 from .._families.normal import Normal, WarpChoice
 from .._inference.type_g.stand_ins import StandIns
 from .._inference.type_g.stochastic import Ascent
-from .._model.rule import accept, penalty
+from .._model.choice import accept, penalty
 from .._specification import Specification
 from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern

@@ -15,8 +15,8 @@ from .._fitted.effects import Coefficients
 from .._fitted.encoding import Encoding
 from .._inference.data import Data, Responses
 from .._inference.outliers import without_wild
-from .._inference.pilot.basis import Basis
 from .._inference.pilot.output import Measurements
+from .._inference.pilot.regression import Basis
 from .._mesh import Frame, Mesh, Triangulation, check_node_count
 from .._mesh.shore import Shore
 from .._model.units import Units

@@ -15,9 +15,8 @@ from .._inference.posterior import Mixing, Posterior
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.loo import value_precisions
 from .._inference.prediction.mesh_predictor import MeshPredictor
-from .._inference.type_g.draws import draw, is_sampled
+from .._inference.type_g.draws import SamplerSettings, draw, is_sampled
 from .._inference.type_g.rotation import with_best_rotations
-from .._inference.type_g.settings import SamplerSettings
 from .._inference.type_g.stand_ins import StandIns
 from .._inference.type_g.stochastic import Ascent, Objective, ascend, potential_scale_reduction
 from .._model.field import Field

@@ -1,7 +1,7 @@
 """The errors e of the working data, y = m + e, about the linear predictor m = B beta + A w.
 
 They are a nugget, which may be heavy tailed, and any known errors. Given the nugget's mixing
-variables u, and the values that `censoring` imputes, the data are Gaussian.
+variables u, and the censored values that `gibbs` imputes, the data are Gaussian.
 """
 
 from typing import NamedTuple

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._mesh.nodes import nearest_others
 from .._model.field import Field
-from .._model.starts import FEW_VALUES
+from .._model.parameters import FEW_VALUES
 from .._typing import Array
 from .data import Data
 from .observations import Observations

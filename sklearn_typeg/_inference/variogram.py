@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._model.matern import matern
-from .._model.starts import Initial
+from .._model.parameters import Initial
 from .._typing import Array
 from .data import Data
 

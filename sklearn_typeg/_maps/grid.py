@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import broadcast
-from .._data.areas import transformer_between
 from .._data.labels import moment
 from .._data.points import WGS84
+from .._data.region import transformer_between
 from .._extras import geo_library
 from .._typing import Array
 from .._warnings import collecting_all

@@ -9,9 +9,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.compose import ColumnTransformer
 
-from .._data.codes import check_covariate
-from .._data.names import axis_of, northing_first
 from .._data.points import WGS84, fitted_on_points, has_third_coordinate
+from .._data.roles import axis_of, northing_first
+from .._data.screening import check_covariate
 from .._data.table import Table
 from .._extras import geo_library
 from .._fitted.interface import FittedSpatial, scope_of, spatial_model

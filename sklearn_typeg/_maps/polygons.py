@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._data.areas import area_of, carried, transformer_between
 from .._data.points import check_both_or_neither, framed, geometry_name
+from .._data.region import area_of, carried, transformer_between
 from .._extras import geo_library
 from .._typing import Array
 

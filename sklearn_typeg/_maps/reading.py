@@ -7,7 +7,7 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
-from .._data.names import axis_of, is_geographic
+from .._data.roles import axis_of, is_geographic
 from .._extras import geo_library
 from .._warnings import warn
 

@@ -1,4 +1,4 @@
-"""One multivariate Matérn-SPDE field on one mesh (Bolin and Wallin 2020, equation 20)."""
+"""One Matérn-SPDE field on one mesh, and the levelling of its variance along a shore."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,11 +14,28 @@ from .component import MatrixTerm
 from .dependence import cells_of, correlation_root, dependence_matrix
 from .parameters import tangent
 from .rational import log_variance
-from .shore_variance import inflation
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
+_FIRST, _SECOND = np.array([0.95, 1.05]), np.array([1.1, 1.3])
+"""Each double shift is taken as two near ones. That hardly changes the ratio of variances."""
 _APART = 1 - 1e-4
 """A softness so near one that two equal shifts may be taken for distinct."""
+
+
+def inflation(elements: Elements, kappa: float, softness: float) -> Array:
+    """The standard deviation at each node of a mesh in two dimensions, over that in open water.
+
+    Over the eigenpairs of G, the variance is a sum of phi^2 / prod(a + lambda), with each of the
+    operator's shifts a twice. By partial fractions that is a divided difference in a of the
+    diagonal of (a C + G)^-1, which unlike the field's own precision is well conditioned. In the
+    plane that diagonal is a constant less log(a) / 4 pi.
+    """
+    shifts = kappa**2 * (np.append(_FIRST, _SECOND / softness) if softness else _FIRST)
+    weights = 1 / (shifts - shifts[:, None] + np.eye(len(shifts))).prod(axis=1)
+    parts, diagonal = elements.on_pattern, elements.pattern.indptr[1:] - 1
+    factors = (elements.cholesky.factor(np.array([shift, 1]) @ parts) for shift in shifts)
+    variance = weights @ np.array([factor.selected_inverse()[diagonal] for factor in factors])
+    return np.sqrt(variance / (weights @ -np.log(shifts) / (4 * np.pi)))
 
 
 @dataclass(frozen=True)

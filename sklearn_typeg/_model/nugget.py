@@ -8,12 +8,12 @@ import numpy as np
 from .._typing import Array, Values
 from .dependence import correlation_matrix, correlation_root
 from .laws import NormalInverseGaussian
-from .parameters import Parameter
-from .starts import (
+from .parameters import (
     HEAVIEST_TAILS,
     LARGEST_MU,
     LIGHTEST_TAILS,
     SMALLEST_STD,
+    Parameter,
     Parameters,
     has_own_field,
 )

@@ -1,7 +1,5 @@
 """The present format: every stored key. The keys stay, whatever becomes of the classes."""
 
-from .._data.aliasing import Aliasing
-from .._data.clock import Clock
 from .._data.layout import Layout
 from .._data.plots import Plots
 from .._data.region import Region
@@ -9,11 +7,12 @@ from .._data.roles import ColumnRoles, Deferred, Rows
 from .._data.samples import Stacking
 from .._data.table import Columns, Roles, Table
 from .._data.targets import Targets
-from .._data.times import TimeColumn
+from .._data.times import Clock, TimeColumn
+from .._data.trend import Aliasing
 from .._distribution import Warp
+from .._distribution.warp import Transform
 from .._families import FAMILIES
 from .._families.normal import WarpChoice
-from .._families.transform import Transform
 from .._fitted.classes import Classes
 from .._fitted.conditional.gaps import Filled, GapPosterior
 from .._fitted.conditional.samples import Incomplete
@@ -55,11 +54,10 @@ from .._terms.smoothness import Smoothness
 from .._terms.system import SPDESystem
 from .._terms.tails import Tails
 from .._terms.time import Time
-from .._windows.boxes import Boxes
 from .._windows.fitted import FittedWindows
 from .._windows.layout import WindowLayout, WindowRows
 from .._windows.task import Window
-from .._windows.tiling import Tiling
+from .._windows.tiling import Boxes, Tiling
 from .records import Declared, Each, Named, OneOf, Record
 
 _WARP = Record(Warp, "centre pole first last low high")

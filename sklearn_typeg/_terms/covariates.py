@@ -10,9 +10,9 @@ from scipy.stats import rankdata
 from .._checks import check_choice
 from .._data.labels import Label
 from .._data.table import Roles, Table
-from .._inference.pilot.basis import ColumnGroup
+from .._inference.pilot.regression import ColumnGroup
 from .._mesh.nodes import far_apart
-from .._model.rule import FEWEST_VALUES
+from .._model.choice import FEWEST_VALUES
 from .._typing import Array
 from .._warnings import warn
 from .effects import (

@@ -12,12 +12,12 @@ from .._mesh.reference import Scattered
 from .._model.choice import estimate
 from .._model.component import Component, Placed
 from .._model.field import FieldModel
+from .._model.parameters import Parameters, absent_field, kappa_parameter, rho_parameter
 from .._model.separable import Separable
-from .._model.starts import Parameters, absent_field, kappa_parameter, rho_parameter
 from .._model.units import Units
 from .._typing import Values
 from .composite import Sum
-from .matern_operator import MaternOperator
+from .matern import MaternOperator
 from .random_effects import BySite, ConstantInTime
 from .term import Host, Situation
 

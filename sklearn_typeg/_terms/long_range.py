@@ -6,19 +6,18 @@ from typing import Self
 import numpy as np
 
 from .._mesh import Elements, Mesher, Triangulation
-from .._model.choice import estimate
+from .._model.choice import FEWEST_VALUES, estimate
 from .._model.matern_block import MaternBlock
-from .._model.parameters import Parameter
-from .._model.rule import FEWEST_VALUES
-from .._model.separable import Separable
-from .._model.starts import (
+from .._model.parameters import (
     LONGEST_RANGE,
     SMALLEST_STD,
+    Parameter,
     Parameters,
     absent_field,
     rho_parameter,
     std_parameter,
 )
+from .._model.separable import Separable
 from .._model.units import Units, holds, refuse_unless_zero
 from .._typing import Values
 from .term import Host, LatentTerm, Setting, Situation

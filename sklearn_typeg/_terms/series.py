@@ -5,8 +5,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from .._model.parameters import SMALLEST_STD, Parameters
 from .._model.separable import Separable
-from .._model.starts import SMALLEST_STD, Parameters
 from .._model.units import Units, refuse_unless_zero
 from .._typing import Values
 from .term import Host, RandomEffect, Setting, Situation

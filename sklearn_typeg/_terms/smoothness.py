@@ -9,8 +9,8 @@ from .._checks import broadcast
 from .._mesh import Elements, Triangulation
 from .._model.choice import AS_REQUESTED, BY_BIC, Choice, estimate
 from .._model.matern_block import MaternBlock
+from .._model.parameters import SMALLEST_STD
 from .._model.rational import Rational, approximation
-from .._model.starts import SMALLEST_STD
 from .._model.units import Units
 from .._typing import Array, Values
 from .term import Situation

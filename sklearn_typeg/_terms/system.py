@@ -19,8 +19,14 @@ from .._model.component import MatrixTerm, Prior
 from .._model.field import FieldModel
 from .._model.nugget import Nugget
 from .._model.operator import Operator
-from .._model.parameters import Parameter, tangent
-from .._model.starts import SMALLEST_STD, Initial, Parameters, kappa_parameter
+from .._model.parameters import (
+    SMALLEST_STD,
+    Initial,
+    Parameter,
+    Parameters,
+    kappa_parameter,
+    tangent,
+)
 from .._model.units import Units, holds, with_kappa
 from .._typing import Array, Values
 from .term import LatentTerm, MainField

@@ -10,8 +10,14 @@ from .._model.choice import Choice, estimate
 from .._model.laws import LAWS
 from .._model.noise import Sharing
 from .._model.nugget import Nugget
-from .._model.parameters import Parameter
-from .._model.starts import HEAVIEST_TAILS, LARGEST_MU, LIGHTEST_TAILS, Parameters, has_own_field
+from .._model.parameters import (
+    HEAVIEST_TAILS,
+    LARGEST_MU,
+    LIGHTEST_TAILS,
+    Parameter,
+    Parameters,
+    has_own_field,
+)
 from .._model.units import Units, of_owners
 from .._typing import Array, Values
 

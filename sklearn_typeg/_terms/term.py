@@ -12,8 +12,8 @@ from .._mesh.reference import ReferenceSet
 from .._model.choice import Choice, estimate
 from .._model.component import Component
 from .._model.matern_block import MaternBlock
+from .._model.parameters import SMALLEST_STD, Initial, Parameters, std_parameter
 from .._model.separable import Separable
-from .._model.starts import SMALLEST_STD, Initial, Parameters, std_parameter
 from .._model.units import Units, holds
 from .._typing import Array, Values
 

@@ -9,9 +9,8 @@ from .._mesh.reference import Network, ReferenceSet, Scattered
 from .._mesh.time_steps import steps_of
 from .._model.choice import Choice, estimate
 from .._model.operator import Operator
-from .._model.parameters import Parameter
+from .._model.parameters import Parameter, Parameters
 from .._model.separable import Separable, pace_of
-from .._model.starts import Parameters
 from .._model.units import Units
 from .._typing import Array, Values
 from .nearest_neighbours import NearestNeighbours, SeparableSum, WithLevels

@@ -1,4 +1,4 @@
-"""Running jobs on whichever of joblib's backends is active, and surviving those that kill it."""
+"""Running the windows' tasks, in order and through joblib."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -7,18 +7,21 @@ from contextlib import suppress
 from functools import partial
 from inspect import signature
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 
-_Result = TypeVar("_Result")
+from .._runtime import progress
+from .task import Task, Window
 
+_Result = TypeVar("_Result")
 _IN_FLIGHT = 2
 """Jobs for each worker that joblib hands out ahead."""
 _POLL, _DESERTED = 1, 120
 """Seconds between looks at a Dask cluster, and without any worker before it is given up."""
+_KILLED = "KilledWorker: the window ended its process each time it ran, perhaps for lack of memory."
 
 
 def in_order(jobs: Iterable[Callable[[], _Result]], n_jobs: int | None) -> list[_Result]:
@@ -115,3 +118,31 @@ class _Opaque:
 
     def __call__(self) -> Any:
         return self._job()
+
+
+class Store(Protocol):
+    """Where finished windows are kept between runs."""
+
+    def load(self, task: Task) -> Window | None: ...
+
+    def save(self, task: Task, window: Window) -> None: ...
+
+
+def run(
+    tasks: dict[int, Task], store: Store | None, n_jobs: int | None, verbose: int
+) -> dict[int, Window]:
+    """Each task's window, from the store if it is there."""
+    finished = {}
+    with progress(verbose, "Windows", len(tasks)) as bar:
+        for box, task in tasks.items():
+            if store and (window := store.load(task)):
+                finished[box] = window
+                bar.update()
+        slowest_first = sorted(tasks.keys() - finished.keys(), key=lambda box: -len(tasks[box].y))
+        for box, window in as_completed({box: tasks[box].run for box in slowest_first}, n_jobs):
+            window = window or Window(None, [], tasks[box].longitude, _KILLED)
+            if store and window.estimator is not None:
+                store.save(tasks[box], window)
+            finished[box] = window
+            bar.update()
+    return finished

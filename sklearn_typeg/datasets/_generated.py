@@ -15,7 +15,7 @@ from .._model.noise import CONSTRUCTIONS, DrivingNoise, Sharing
 from .._model.nugget import Nugget
 from .._model.units import correlation_rho
 from .._runtime import our_threads, random_generator
-from .._terms.matern_operator import MaternOperator
+from .._terms.matern import MaternOperator
 from .._typing import Array
 
 

@@ -7,10 +7,10 @@ from scipy import integrate, special, stats
 
 from sklearn_typeg import PredictiveDistribution
 from sklearn_typeg._distribution import Warp, WarpedDistribution
-from sklearn_typeg._distribution.rounded import RoundedDistribution
-from sklearn_typeg._distribution.side_by_side import side_by_side
+from sklearn_typeg._distribution.blend import side_by_side
 from sklearn_typeg._families.counts import Binomial, NegativeBinomial, Poisson
 from sklearn_typeg._families.linked import RateDistribution
+from sklearn_typeg._families.rounded import RoundedDistribution
 from sklearn_typeg._model.nugget import Nugget
 
 POISSON, NEGATIVE_BINOMIAL, BINOMIAL = (

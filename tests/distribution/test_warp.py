@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 from sklearn_typeg import PredictiveDistribution
 from sklearn_typeg._distribution import Components, Warp, WarpedDistribution
-from sklearn_typeg._distribution.covariance import warp_covariance
+from sklearn_typeg._distribution.warped import warp_covariance
 
 INF = np.inf
 WARPS = {

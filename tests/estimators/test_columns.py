@@ -14,7 +14,7 @@ from sklearn.feature_selection import RFE
 from sklearn.linear_model import LinearRegression
 
 import sklearn_typeg as st
-from sklearn_typeg._data.names import axis_of
+from sklearn_typeg._data.roles import axis_of
 from sklearn_typeg.model_selection import SpatialBlockKFold
 
 X, y, _, _ = survey(n=60)

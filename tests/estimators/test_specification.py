@@ -16,7 +16,7 @@ from sklearn_typeg._data.table import Table
 from sklearn_typeg._data.targets import read_targets
 from sklearn_typeg._estimators.request import requested_matern
 from sklearn_typeg._fitting.fit import fit
-from sklearn_typeg._model import rule
+from sklearn_typeg._model import choice
 
 Gaussian, TypeG = st.MaternSPDERegressor, st.TypeGFieldRegressor
 
@@ -84,7 +84,7 @@ def no_rule(monkeypatch):
     def refuse(*arguments):
         raise AssertionError("The rule was asked.")
 
-    return lambda: monkeypatch.setattr(rule, "Decision", refuse)
+    return lambda: monkeypatch.setattr(choice, "Decision", refuse)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -10,10 +10,9 @@ from sklearn_typeg._inference.likelihood import GaussianLikelihood
 from sklearn_typeg._inference.newton import bounded_step
 from sklearn_typeg._inference.posterior import Mixing, Posterior, trend_of
 from sklearn_typeg._inference.score import Score, Tangents
-from sklearn_typeg._inference.type_g.stochastic import Objective
+from sklearn_typeg._inference.type_g.stochastic import Objective, departures
 from sklearn_typeg._model.field import Field
 from sklearn_typeg._model.parameters import Parameter, Space
-from sklearn_typeg._model.shrinkage import departures
 from sklearn_typeg.datasets import make_field
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(converge|too coarse|identified)")

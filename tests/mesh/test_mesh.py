@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from sklearn_typeg import MaternSPDERegressor, Mesh
 from sklearn_typeg._mesh import Elements, Triangulation
 from sklearn_typeg._mesh.frame import to_lonlat, to_vectors
-from sklearn_typeg._windows.boxes import Boxes
+from sklearn_typeg._windows.tiling import Boxes
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

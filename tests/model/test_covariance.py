@@ -10,7 +10,7 @@ from sklearn_typeg._mesh.frame import to_lonlat, to_vectors
 from sklearn_typeg._model.dependence import correlation_matrix, dependence_matrix, rho_of
 from sklearn_typeg._model.matern import matern_of_log
 from sklearn_typeg._model.matern_block import MaternBlock
-from sklearn_typeg._terms.matern_operator import MaternOperator
+from sklearn_typeg._terms.matern import MaternOperator
 from sklearn_typeg.datasets import make_field
 
 

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from sklearn_typeg._model.gig import sample_gig
-from sklearn_typeg._model.laws import LAWS
+from sklearn_typeg._model.laws import LAWS, sample_gig
 
 SCIPY = {
     "nig": lambda eta, h: stats.invgauss(1 / (eta * h), scale=eta * h**2),

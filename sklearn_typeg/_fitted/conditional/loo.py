@@ -7,11 +7,10 @@ earlier one in other rows.
 import numpy as np
 
 from ..._distribution import Components, PredictiveDistribution
-from ..._distribution.side_by_side import side_by_side
+from ..._distribution.blend import side_by_side
 from ..._typing import Array
 from .cascade import Cascade, Normals
-from .chain import ChainedOutput
-from .forecast import distribution_of
+from .chain import ChainedOutput, distribution_of
 from .gaps import Filled
 from .parents import spread_of
 

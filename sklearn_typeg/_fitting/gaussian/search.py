@@ -18,8 +18,7 @@ from ..._terms.matern import Matern
 from ..._terms.system import SPDESystem
 from ..._warnings import warn_unconverged
 from ..problem import Problem, Solved
-from .all_rows import on_all_rows, solved_in_stretches
-from .in_time import for_parameters, stage_in_time
+from .in_time import for_parameters, on_all_rows, solved_in_stretches, stage_in_time
 from .meshing import Meshing
 from .selection import fit_terms
 from .stage import Fit, OnMesh, Stage

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._model.parameters import Space
-from ..._model.rule import accept, penalty
-from ..._model.starts import Parameters
+from ..._model.choice import accept, penalty
+from ..._model.parameters import Parameters, Space
 from ..._specification import Specification
 from ..._terms.matern import Matern
 from ..._terms.term import LatentTerm, Situation

@@ -14,8 +14,7 @@ from ..._inference.observations import Observations, observe
 from ..._mesh import Elements, Triangulation
 from ..._mesh.reference import ReferenceSet
 from ..._model.field import FieldModel
-from ..._model.parameters import Space
-from ..._model.starts import Initial, Parameters, nugget_parameters
+from ..._model.parameters import Initial, Parameters, Space, nugget_parameters
 from ..._runtime import Mapper, Workers
 from ..._specification import Specification
 from ..._terms.matern import Matern
@@ -24,8 +23,7 @@ from ..._threads import together
 from ..._typing import Array, Values
 from ..._warnings import warn
 from ..problem import Problem
-from .meshing import Meshing
-from .resolution import NOTICEABLE
+from .meshing import NOTICEABLE, Meshing
 from .structure import warn_of_no_structure
 
 OnMesh = TypeVar("OnMesh", Matern, SPDESystem)

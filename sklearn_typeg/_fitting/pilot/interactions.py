@@ -14,10 +14,9 @@ import numpy as np
 
 from ..._arrays import row_numbers
 from ..._data.labels import Label
-from ..._inference.pilot.basis import Basis
-from ..._inference.pilot.regression import Regressed
+from ..._inference.pilot.regression import Basis, Regressed
 from ..._inference.pilot.whitening import Whitening
-from ..._model.rule import Decision, accept
+from ..._model.choice import Decision, accept
 from ..._specification import Specification
 from ..._terms.covariates import Covariate
 from ..._terms.effects import Hinge, Interaction

@@ -16,8 +16,7 @@ from ..._inference.pilot.output import Noise, Output
 from ..._inference.pilot.regression import Regression
 from ..._inference.pilot.vecchia import Vecchia
 from ..._inference.pilot.whitening import Whitening
-from ..._model.choice import AS_SPECIFIED, BY_BIC
-from ..._model.rule import FEWEST_VALUES, Decision, accept
+from ..._model.choice import AS_SPECIFIED, BY_BIC, FEWEST_VALUES, Decision, accept
 from ..._specification import Specification
 from ..._terms.matern import Matern
 from ..draft import Draft, Pilot

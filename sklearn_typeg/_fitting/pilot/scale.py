@@ -20,18 +20,16 @@ from ..._inference.pilot.values import changes_in_time
 from ..._inference.pilot.vecchia import Vecchia
 from ..._inference.pilot.whitening import Whitening
 from ..._inference.posterior import Posterior
-from ..._inference.prediction.taper import taper_of
+from ..._inference.prediction.field import taper_of
 from ..._mesh import Elements, Mesher
+from ..._model.choice import FEWEST_VALUES, Decision, accept, penalty
 from ..._model.field import Field, FieldModel
 from ..._model.matern_block import MaternBlock
 from ..._model.nugget import Nugget
-from ..._model.parameters import Parameter, Space
-from ..._model.rule import FEWEST_VALUES, Decision, accept, penalty
-from ..._model.starts import rho_parameter
+from ..._model.parameters import Parameter, Space, rho_parameter
 from ..._specification import Specification
 from ..._terms.local_scale import LocalScale
-from ..._terms.matern import Matern
-from ..._terms.matern_operator import MaternOperator
+from ..._terms.matern import Matern, MaternOperator
 from ..._typing import Array
 from ..._warnings import warn_unconverged
 from ..draft import Draft

@@ -9,10 +9,9 @@ from ..._inference.data import Data
 from ..._inference.pilot.vecchia import Vecchia
 from ..._mesh import Triangulation
 from ..._mesh.build import is_global
+from ..._model.choice import Decision, accept
 from ..._model.metric import metric_of, ratio_and_angle_of
-from ..._model.parameters import Parameter, tangent
-from ..._model.rule import Decision, accept
-from ..._model.starts import FEW_VALUES
+from ..._model.parameters import FEW_VALUES, Parameter, tangent
 from ..._specification import Specification
 from ..._terms.anisotropy import Anisotropy
 from ..._terms.matern import Matern

@@ -11,8 +11,8 @@ from typing import cast
 import numpy as np
 
 from ..._fitted.effects import coefficients_of, with_noise
-from ..._inference.pilot.basis import Estimate
 from ..._inference.pilot.output import Output, noise_factors
+from ..._inference.pilot.regression import Estimate
 from ..._inference.pilot.values import changes_in_time
 from ..._model.parameters import Parameter
 from ..._specification import Specification

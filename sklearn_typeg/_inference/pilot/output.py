@@ -8,13 +8,12 @@ import numpy as np
 from scipy import special
 
 from ..._distribution import Warp
-from ..._model.rule import Decision
-from ..._model.starts import FEW_VALUES
+from ..._model.choice import Decision
+from ..._model.parameters import FEW_VALUES
 from ..._typing import Array
 from ..outliers import without_wild
 from . import student
-from .basis import Basis, Estimate
-from .regression import Regressed, Regression
+from .regression import Basis, Estimate, Regressed, Regression
 from .whitening import Whitening
 
 _GAPS = 2.0 ** np.arange(-5, 4.5, 0.5)

@@ -6,8 +6,15 @@ from functools import partial
 import numpy as np
 
 from ..._model.metric import metric_of, n_stretches
-from ..._model.parameters import Parameter, Space
-from ..._model.starts import LEAST_START, LONGEST_RANGE, PRECISE_NUGGET, SMALLEST_STD, Parameters
+from ..._model.parameters import (
+    LEAST_START,
+    LONGEST_RANGE,
+    PRECISE_NUGGET,
+    SMALLEST_STD,
+    Parameter,
+    Parameters,
+    Space,
+)
 from ..._typing import Array, Values
 from ..._warnings import warn_unconverged
 from ..data import Data

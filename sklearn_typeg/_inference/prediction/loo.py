@@ -1,11 +1,40 @@
-"""Leave-one-out distributions of a Gaussian model, in closed form, with the parameters held."""
+"""The distribution of each training value given the others: exact, or by sampling.
+
+Draws of v and u given all the data have seen the value that is left out, and no weights can
+repair that: without an extreme value, its neighbours are explained by states that the chain never
+visited. So each value is predicted from a chain that runs on without it, until it has forgotten it.
+One chain serves many rows that lie far apart, since the rows between screen them from each other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ..._runtime import offspring
+from ..._threads import together
 from ..._typing import Array
+from ..errors import Errors
+from ..gibbs import PER_COVARIANCE, Chain
 from ..observations import Observations, invert_blocks, times_blocks
-from ..posterior import Posterior
+from ..posterior import Mixing, Posterior, Weights
 from .field import FittedField
+
+_GROUPS = 20
+"""Chains for each replicate. A row's nearest dozen neighbours are then not hidden with it."""
+_BURN_IN, _DRAWS_PER_DRAW, _FEWEST_DRAWS = 6, 5, 12
+"""Draws thrown away. A chain keeps one for so many of the fit's, and at least that many."""
+_SWEEPS = 1200
+"""Beside extremes, v matters much and moves slowly. A chain in which v doubles a variance goes on
+for this many sweeps. Others go on in proportion to what v adds in them, and to the most that it
+adds in any chain, which shows how slowly the peaks move."""
+_WORTH_REPEATING = 4
+"""A chain runs again if it needs this many times the sweeps that it had."""
+_MOST_SWEEPS, _SMALL = 6000, 1300
+"""The further sweeps of all chains together. Beyond so many weights, a sweep costs more and one
+row counts for less, so they fall as the square of that number."""
 
 
 def left_out(precision: Array, alpha: Array, measured: Array, by_site: bool) -> tuple[Array, Array]:
@@ -52,3 +81,125 @@ def _site_precisions(posterior: Posterior, beta: Array, sites: Observations) -> 
     alpha[row, output] = posterior.weigh(posterior.mean(beta).residual).reshape(output.shape)
     covariance = sites.covariances(posterior.covariance)
     return weight - weight @ covariance @ weight, alpha
+
+
+def leave_out_by_sampling(
+    fitted: FittedField, by_site: bool, wanted: Array, rough: bool
+) -> tuple[Array, Array]:
+    """Means and variances of equally likely normals, shape (n, p, m); NaN where not measured.
+
+    `rough` results are good enough to be summed over the rows, and come from short chains alone.
+    """
+    data, count = fitted.data, max(fitted.n_draws // _DRAWS_PER_DRAW, _FEWEST_DRAWS)
+    means, variances = np.zeros((2, *data.y.shape, count))
+    with_others, done = np.zeros((2, *data.y.shape), bool)
+    rng = np.random.default_rng(0)
+
+    def blind_chain(code: int, hidden: Array) -> Chain:
+        """From one of the fit's draws."""
+        seen, draws = fitted.replicates[code], fitted.draws
+        assert draws is not None
+        v, u, imputed = draws[code].row(int(rng.integers(fitted.n_draws)))
+        imputed = None if imputed is None else imputed[~hidden.ravel()[seen.censored]]
+        blind = replace(seen, measured=seen.measured & ~hidden, y=seen.y * ~hidden.ravel())
+        return Chain(blind, offspring(rng), Mixing(v, u, imputed))
+
+    def run(code: int, hidden: Array, chain: Chain, per_component: int) -> float:
+        """Fill in the hidden values' components, and give the most that v adds to a variance."""
+        seen, (block, entry) = fitted.replicates[code], np.nonzero(hidden)
+        index, normals = (seen.rows[block], seen.output[block, entry]), []
+        sweeps = chain.run(fitted.field, fitted.beta, count * per_component, _BURN_IN)
+        for draw, (posterior, mean) in enumerate(sweeps):
+            if draw % PER_COVARIANCE == 0:
+                covariance = seen.covariances(posterior.covariance)
+            moments = _predicted(posterior, mean, covariance, seen, fitted.beta)
+            normals.append([one[hidden] for one in moments])
+        by_sweep: Array = np.moveaxis(np.array(normals), 0, -1)
+        means[index], variances[index] = _merged(by_sweep[0], by_sweep[1], count)
+        done[index], with_others[index] = True, chain.observations.measured[block].any(axis=1)
+        shares = means[index].var(axis=-1) / (variances[index].mean(axis=-1) + nugget[index[1]])
+        return min(float(shares.max()), 1.0)
+
+    nugget = fitted.field.values["nugget_std"] ** 2
+    points, operator = data.sites.points, fitted.field.model.operator
+    if data.sites.time is not None:  # One step counts like the distance between neighbours.
+        steps = np.unique(data.sites.group, return_inverse=True)[1]
+        points = np.column_stack([points, steps / np.sqrt(fitted.mesh.n_nodes)])
+    runs = [
+        partial(run, code, hidden, blind_chain(code, hidden))
+        for code, seen in enumerate(fitted.replicates)
+        for hidden in _hidden_sets(seen, points, by_site, wanted)
+    ]
+    shares = np.array(together(*(partial(x, 1) for x in runs), worthwhile=operator.is_large))
+    needed = (not rough) * _SWEEPS * shares * shares.max(initial=0)
+    budget = _MOST_SWEEPS * min(_SMALL / operator.n_weights, 1) ** 2
+    needed *= budget / max(needed.sum(), budget)
+    lengths = (needed // count).astype(int).tolist()
+    longer = [partial(x, length) for x, length in zip(runs, lengths) if length >= _WORTH_REPEATING]
+    together(*longer, worthwhile=operator.is_large)
+
+    scale = operator.scale_at(operator.mesh.locate(data.sites.points)) * data.sites.noise_factor
+    noisy = Errors(fitted.field).predictive(scale, means, variances)
+    repeats = noisy[0].shape[-1] // count
+    means, variances = (
+        np.where(with_others[..., None], np.tile(own, repeats), added)
+        for own, added in zip((means, variances), noisy)
+    )
+    return means, np.where(done[..., None], variances, np.nan)
+
+
+def _merged(means: Array, variances: Array, count: int) -> tuple[Array, Array]:
+    """Each row's normals as `count` of them, each with the moments of some whose means are near."""
+    order = np.argsort(means, axis=1)
+    means, variances = (
+        np.take_along_axis(x, order, 1).reshape(len(x), count, -1) for x in (means, variances)
+    )
+    return means.mean(axis=-1), variances.mean(axis=-1) + means.var(axis=-1)
+
+
+def _hidden_sets(
+    seen: Observations, points: Array, by_site: bool, wanted: Array
+) -> Iterator[Array]:
+    """Masks over the values, which between them hide each wanted one once."""
+    rows = np.unique(seen.rows[wanted[seen.rows]])
+    groups = _far_apart(points[rows])
+    for group in np.unique(groups):
+        hidden = np.isin(seen.rows, rows[groups == group])[:, None] & seen.measured
+        for k in [None] if by_site else np.unique(seen.output[hidden]):
+            yield hidden if k is None else hidden & (seen.output == k)
+
+
+def _far_apart(points: Array) -> Array:
+    """A group for each point: the one whose nearest member is farthest, crowded points first."""
+    if len(points) <= _GROUPS:
+        return np.arange(len(points))
+    distances, neighbours = KDTree(points).query(points, min(3 * _GROUPS, len(points)))
+    groups = np.full(len(points), -1)
+    for point in np.argsort(distances[:, _GROUPS], kind="stable"):
+        nearest = np.full(_GROUPS + 1, len(points))  # The last slot takes those without a group.
+        np.minimum.at(nearest, groups[neighbours[point]], np.arange(neighbours.shape[1]))
+        turn = np.roll(np.arange(_GROUPS), point)  # Spreads the ties.
+        groups[point] = turn[nearest[turn].argmax()]
+    return groups
+
+
+def _predicted(
+    posterior: Posterior, mean: Weights, covariance: Array, seen: Observations, beta: Array
+) -> tuple[Array, Array]:
+    """The mean and variance, by block, of the values of `seen` that the posterior was not given.
+
+    A value that shares its block with given ones includes its nugget, whose regression on their
+    errors is T = R R_given^-1. Any other has only the known part of its error.
+    """
+    shape, blind = seen.output.shape, posterior.observations
+    means = (seen.design @ beta + seen.projector @ mean.w).reshape(shape)
+    alone = covariance.diagonal(0, 1, 2) + seen.known
+    if shape[1] == 1:
+        return means, alone
+    shift, nugget = posterior.errors.moments(seen, posterior.mixing.u)
+    regression = nugget @ posterior.working.precision
+    shift += times_blocks(regression, mean.residual).reshape(shape)
+    rest = np.eye(shape[1]) - regression
+    joint = (rest @ covariance @ rest.swapaxes(1, 2) + rest @ nugget).diagonal(0, 1, 2)
+    shared = blind.measured.any(axis=1, keepdims=True)
+    return means + shared * shift, np.where(shared, joint, alone)

@@ -9,8 +9,7 @@ from ..._typing import Array, Values
 from ..data import Sites
 from .field import FittedField, predicting
 from .joint import FieldJoint
-from .loo import leave_one_out
-from .loo_sampled import leave_out_by_sampling
+from .loo import leave_one_out, leave_out_by_sampling
 from .marginal import FieldMarginal
 from .process import FittedComponent
 from .smoothing import Smoothed

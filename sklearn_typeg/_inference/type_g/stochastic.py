@@ -13,19 +13,19 @@ from scipy.linalg import block_diag
 
 from ..._model.field import Field, FieldModel
 from ..._model.parameters import Space, tangent
-from ..._model.shrinkage import departures
 from ..._runtime import Mapper, Workers, offspring
 from ..._threads import together
-from ..._typing import Array
+from ..._typing import Array, Values
 from ..gibbs import Chain, sweep_with_trend
 from ..newton import bounded_step
 from ..posterior import Posterior
 from ..score import Score, Tangents
 from ..trend import Trend, without_trend
-from .draws import is_sampled
-from .settings import SamplerSettings
+from .draws import SamplerSettings, is_sampled
 from .stand_ins import StandIns
 
+_FIELD_TAIL, _FIELD_SKEW, _NUGGET_TAIL, _NUGGET_SKEW = 1.0, 3.0, 0.5, 0.5
+"""Skewness in the field runs away most readily, and heavy measurement noise least harmfully."""
 _RATE, _MOMENTUM = 0.4, 0.5
 """Together a little under a full Newton step, spread over a few noisy gradients."""
 _LONGEST_STEP, _SHORTEST_STEP, _RECOVERY = 0.6, 0.01, 1.05
@@ -40,6 +40,26 @@ _DAMPING = 0.5
 _CHECK_EVERY = 10
 PROBES = 2
 """On a large mesh these stand in for a selected inverse. Their noise is less than the sampler's."""
+
+
+def departures(model: FieldModel, values: Values) -> Array:
+    """Distances from the Gaussian model, free of units and of the mesh.
+
+    The penalty is ``shrinkage`` times half the sum of their squares. A field's excess kurtosis
+    is proportional to kappa^d / eta, and mu^2 / eta is the share that skewness adds to its
+    variance; the nugget's are the same with kappa^d = 1.
+    """
+    noise, nugget = model.noise, model.nugget
+    parts = [values["kappa"][..., :0]]
+    if noise.outputs:
+        eta = values["eta"][..., noise.owner[noise.outputs]]
+        volume = model.operator.kappa(values)[..., noise.outputs] ** -model.operator.mesh.dimension
+        tail = 1 / np.sqrt(eta * (1 if noise.across_nodes else volume))
+        parts += [_FIELD_TAIL * tail, _FIELD_SKEW * values["mu"][..., noise.outputs] / np.sqrt(eta)]
+    if nugget.heavy_tailed:
+        tail = 1 / np.sqrt(values["nugget_eta"][..., nugget.owner])
+        parts += [_NUGGET_TAIL * tail, _NUGGET_SKEW * values["nugget_mu"] * tail]
+    return np.concatenate(parts, axis=-1)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import sklearn_typeg as st
-from sklearn_typeg._fitting.gaussian import all_rows, in_time
+from sklearn_typeg._fitting.gaussian import in_time
 from sklearn_typeg._inference.likelihood import GaussianLikelihood
 from sklearn_typeg._mesh.earlier import nearest_earlier
 from sklearn_typeg._model.parameters import Space
@@ -226,8 +226,8 @@ def test_stretches_agree_with_one_factorisation(data, monkeypatch):
     model, new = st.MaternSPDERegressor(time=2, fixed=fixed), X[::-7] + np.array([0, 0, 0.3, 0])
     whole = clone(model).fit(X, y)
     monkeypatch.setattr(in_time, "_FOR_PARAMETERS", (4, 300))
-    monkeypatch.setattr(all_rows, "_UNCUT", 100_000)
-    monkeypatch.setattr(all_rows, "_PER_STRETCH", 400_000)
+    monkeypatch.setattr(in_time, "_UNCUT", 100_000)
+    monkeypatch.setattr(in_time, "_PER_STRETCH", 400_000)
     cut = model.fit(X, y)
     assert "stretches" in cut.summary() and "stretches" not in whole.summary()
     (mean, std), expected = cut.predict(new, True), whole.predict(new, True)
@@ -244,8 +244,8 @@ def test_stretches_agree_with_one_factorisation(data, monkeypatch):
 
 def test_stretches_that_are_short_for_the_field_are_warned_of(monkeypatch):
     monkeypatch.setattr(in_time, "_FOR_PARAMETERS", (4, 300))
-    monkeypatch.setattr(all_rows, "_UNCUT", 100_000)
-    monkeypatch.setattr(all_rows, "_PER_STRETCH", 100_000)
+    monkeypatch.setattr(in_time, "_UNCUT", 100_000)
+    monkeypatch.setattr(in_time, "_PER_STRETCH", 100_000)
     with pytest.warns(UserWarning, match="although the field changes slowly"):
         held(ONE_RANGE | {"time_range": 50}).fit(*network(10, range(40), truth=ONE_RANGE))
 
@@ -261,7 +261,7 @@ def test_the_parameters_of_large_data_come_from_a_sample_but_all_rows_are_used(m
 
 
 def test_a_model_that_cannot_be_cut_goes_to_the_mesh(monkeypatch):
-    monkeypatch.setattr(all_rows, "_MOST", 1000)
+    monkeypatch.setattr(in_time, "_MOST", 1000)
     X, y = network(8, UNEVEN)
     with pytest.warns(UserWarning, match="too many to go without a mesh"):
         model = st.MaternSPDERegressor(time=2).fit(X, y[:, None])

@@ -12,7 +12,7 @@ from sklearn_typeg import (
     SPDESystemRegressor,
     TypeGFieldRegressor,
 )
-from sklearn_typeg._inference.prediction import loo_sampled
+from sklearn_typeg._inference.prediction import loo
 
 MESH = line_mesh(np.linspace(0, 3, 31))
 X = MESH.nodes[[14, 8, 10, 11, 13, 16, 18, 19, 22]]
@@ -51,7 +51,7 @@ def test_gaussian(model, own):
 @pytest.mark.parametrize("nugget_noise", ["normal", "nig"])
 @pytest.mark.slow
 def test_type_g_does_not_leak_the_left_out_value(nugget_noise, monkeypatch):
-    monkeypatch.setattr(loo_sampled, "_FEWEST_DRAWS", 10_000)  # For a Monte Carlo error of 1%.
+    monkeypatch.setattr(loo, "_FEWEST_DRAWS", 10_000)  # For a Monte Carlo error of 1%.
     y = np.array([5, 0.1, -0.2, 0.3, 0.2, 0.6, -0.3, 0.1, 0.4])[:, None]
     fixed = SHARED | {"sigma": 1, "mu": 0.3, "eta": 1}
     fixed |= {"nugget_mu": 0, "nugget_eta": 2} if nugget_noise == "nig" else {}

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_typeg import TypeGFieldRegressor
 from sklearn_typeg._inference import peaks
-from sklearn_typeg._inference.jumps import jump
+from sklearn_typeg._inference.peaks import jump
 from sklearn_typeg._model.laws import LAWS
 from sklearn_typeg.datasets import make_field
 

@@ -1,1 +1,0 @@
-"""The covariance-based models: their likelihood, fit and predictions."""
