@@ -9,7 +9,7 @@ import numpy as np
 from ._typing import Array
 
 TEXT = "UST"
-"""The kinds of NumPy's types of text."""
+"""The values of ``dtype.kind`` that stand for text in NumPy."""
 
 
 def as_frame(given: Any) -> Any:
@@ -24,7 +24,7 @@ def as_frame(given: Any) -> Any:
 
 
 def column_of(series: Any) -> Array:
-    """A series in its own type, with any nulls masked."""
+    """A narwhals series as an array of the same type, which is masked at any nulls."""
     missing = series.is_null().to_numpy()
     present = series.drop_nulls().to_numpy()  # Beside a null, integers would become floats.
     if not missing.any():
@@ -35,16 +35,22 @@ def column_of(series: Any) -> Array:
 
 
 def keeping_types(given: Any) -> Any:
-    """A list that holds any text as an array of objects, since NumPy would make text of it all."""
+    """Convert a list that holds any text to an array of objects, and return other input as is.
+
+    NumPy would otherwise turn the list's numbers into text too.
+    """
     is_text = isinstance(given, list | tuple) and np.asarray(given).dtype.kind in TEXT
     return np.array(given, dtype=object) if is_text else given
 
 
 def floats(given: Any, name: str, remedy: str) -> Array:
-    """Numbers as a new float64 array, with masked and missing entries as NaN."""
+    """Convert numbers to a new float64 array, with masked and missing entries as NaN.
+
+    An error about anything else calls the input `name`, and ends with the sentence `remedy`.
+    """
     given = given if isinstance(given, np.ndarray) else as_frame(given)
     if isinstance(given, nw.DataFrame):
-        columns = [floats(column_of(one), name, remedy) for one in given.iter_columns()]
+        columns = [floats(column_of(series), name, remedy) for series in given.iter_columns()]
         return np.reshape(columns, given.shape[::-1]).T.copy()
     array = column_of(given) if isinstance(given, nw.Series) else given
     array = array if np.ma.isMaskedArray(array) else np.asarray(array)
@@ -53,7 +59,7 @@ def floats(given: Any, name: str, remedy: str) -> Array:
     first = np.ma.compressed(array)[:1] if array.dtype.kind == "O" else ()
     if array.dtype.kind in "mM" or any(map(is_date, first)):
         raise ValueError(f"{name} holds dates or durations, not numbers. {remedy}")
-    if any(hasattr(one, "__geo_interface__") for one in first):
+    if any(hasattr(entry, "__geo_interface__") for entry in first):
         raise ValueError(
             f"{name} holds geometries, not numbers. Only one geometry column of a data frame can "
             "give coordinates; in a pipeline, keep the frame with set_output(transform='pandas')."
@@ -75,7 +81,7 @@ def is_date(value: Any) -> bool:
 
 
 def row_numbers(rows: Array) -> Array:
-    """The same number for equal rows, counting from 0 in their sorted order."""
+    """Number the distinct rows of a matrix from 0, in sorted order, and give each row's number."""
     return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 
 def geo_library(name: str, purpose: str) -> Any:
+    """Import the library `name`, or raise an ImportError saying that `purpose` needs it."""
     try:
         return import_module(name)
     except ImportError as error:

@@ -6,9 +6,10 @@ from pathlib import Path
 
 
 def ensure_writable(folder: str | os.PathLike[str]) -> None:
-    """Make the folder if need be, and raise an OSError unless it takes a file.
+    """Create the folder if need be, and raise an OSError unless a file can be written in it.
 
-    On Windows, tempfile would try two billion names in a folder that denies access.
+    This avoids `tempfile`, which on Windows would try two billion names in a folder that denies
+    access.
     """
     Path(folder).mkdir(parents=True, exist_ok=True)
     probe = Path(folder) / f"{uuid.uuid4().hex}.partial"

@@ -19,7 +19,10 @@ _INLINED = (
     "_distribution/normal.py",
     "_kernels.py",
 )
-"""Files that shape the kernels of other files. numba itself watches only a kernel's own."""
+"""The files whose code is compiled into other files' kernels.
+
+Their hash is part of every cache key, since numba watches only the file that defines a kernel.
+"""
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,21 +41,23 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _QuickProbe:
-    """Gives up at once on a folder that cannot be written to, which numba's own does not."""
+    """A mixin for numba's cache locators that gives up at once on an unwritable folder."""
 
     def ensure_cache_path(self: Any) -> None:
         ensure_writable(self.get_cache_path())
 
 
 class _Folders(CompileResultCacheImpl):
+    """numba's cache implementation, with `_QuickProbe` mixed into each of its locators."""
+
     _locator_classes: ClassVar = [
-        type(one.__name__, (_QuickProbe, one), {})
-        for one in CompileResultCacheImpl._locator_classes
+        type(locator.__name__, (_QuickProbe, locator), {})
+        for locator in CompileResultCacheImpl._locator_classes
     ]
 
 
 class _OptionalCache(FunctionCache):
-    """What ``cache=True`` installs, except that a full disk or a damaged file costs only time."""
+    """The disk cache of ``cache=True``, but a full disk or a damaged file only costs time."""
 
     _impl_class = _Folders
 
@@ -74,5 +79,6 @@ class _OptionalCache(FunctionCache):
 
 @cache
 def _digest() -> str:
+    """The SHA-256 hash of the sources in `_INLINED`."""
     sources = ((Path(__file__).parent / name).read_bytes() for name in _INLINED)
     return hashlib.sha256(b"".join(sources)).hexdigest()

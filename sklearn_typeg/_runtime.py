@@ -18,7 +18,7 @@ from ._threads import Team, own
 Mapper: TypeAlias = Callable[..., Iterator[Any]]
 """Anything that behaves like the built-in ``map``."""
 _PATIENCE = 10.0
-"""Seconds."""
+"""The seconds that `progress_if_slow` waits before it shows a bar."""
 
 
 def random_generator(random_state: Any) -> np.random.Generator:
@@ -35,7 +35,10 @@ def random_generator(random_state: Any) -> np.random.Generator:
 
 
 def offspring(rng: np.random.Generator) -> np.random.Generator:
-    """An independent generator. Unlike ``rng.spawn``, it follows any parent's state."""
+    """An independent generator, seeded by a draw from `rng`.
+
+    Unlike ``rng.spawn``, this depends only on the parent's current state, and works for any parent.
+    """
     return np.random.default_rng(rng.integers(2**63, size=4, dtype=np.uint64))
 
 
@@ -61,7 +64,7 @@ def _is_per_thread(library: Any) -> bool:
 
 
 def _has_threads(library: Any) -> bool:
-    """A BLAS that was built without them tells nothing of what the user allows."""
+    """Whether a library was built with threads. If not, its limit of one is not the user's."""
     return getattr(library, "threading_layer", "") not in ("disabled", "sequential")
 
 
@@ -75,16 +78,17 @@ class _SingleThreadedBlas:
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
         self._shared: dict[Any, int] = {}
+        """The limits to restore in libraries whose limit applies to the whole process."""
         self._own: dict[int, list[dict[Any, int]]] = {}
-        """The limits to restore: those of the process, and a stack for each thread."""
+        """Each thread's stack of the limits to restore in libraries with per-thread limits."""
 
     def __enter__(self) -> None:
         with self._lock:
             libraries = _controller().select(user_api="blas").lib_controllers
-            threaded = {one: one.num_threads for one in libraries if (one.num_threads or 1) > 1}
+            threaded = {blas: blas.num_threads for blas in libraries if (blas.num_threads or 1) > 1}
             _set_threads(dict.fromkeys(threaded, 1))
-            own = {one: threaded.pop(one) for one in list(threaded) if _is_per_thread(one)}
-            self._own.setdefault(threading.get_ident(), []).append(own)
+            limits = {blas: threaded.pop(blas) for blas in list(threaded) if _is_per_thread(blas)}
+            self._own.setdefault(threading.get_ident(), []).append(limits)
             self._shared, self._users = threaded | self._shared, self._users + 1
 
     def users_limit(self) -> int:
@@ -124,20 +128,22 @@ def our_threads() -> Iterator[None]:
 
 @cache
 def _keep_freed_memory() -> None:
-    """glibc hands large blocks back to the system, until it has seen one as large being freed.
+    """Allocate and free one large block, so that glibc keeps freed memory for reuse.
 
-    Faulting each new factor's pages in again would take a quarter of a small fit.
+    glibc hands large blocks back to the system until it has seen one as large being freed. Faulting
+    in the pages of each new Cholesky factor would take a quarter of a small fit's time.
     """
     np.empty(4_000_000)
 
 
 @cache
 def _n_cores() -> int:
-    """Those that this process may use, which in a container can be far fewer than BLAS sees."""
+    """The number of cores this process may use. In a container, BLAS may see far more."""
     return cpu_count()
 
 
 def _work_alone() -> None:
+    """Give this thread a team of one, so that it starts no helper threads."""
     own.team = Team(1, single_threaded_blas)
 
 
@@ -155,7 +161,7 @@ def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
         with ThreadPoolExecutor(n_threads, initializer=_work_alone) as pool:
 
             def spread(function: Callable[..., Any], *arguments: Iterable[Any]) -> Iterator[Any]:
-                """A single task stays with the caller, who has a team."""
+                """Map over the pool, but run a single task on the caller's thread and its team."""
                 lists = [list(each) for each in arguments]
                 return (pool.map if len(lists[0]) > 1 else map)(function, *lists)
 
@@ -163,6 +169,8 @@ def thread_map(n_jobs: int | None) -> Iterator[Mapper]:
 
 
 class _Bar(tqdm):
+    """A tqdm progress bar that starts no monitor thread and uses no multiprocessing lock."""
+
     monitor_interval = 0  # Otherwise even a silent bar leaves a thread running.
 
 
@@ -181,7 +189,7 @@ def progress_if_slow(items: list[Any], title: str) -> tqdm:
 
 @dataclass(frozen=True)
 class Workers:
-    """What a fit runs on: a map over its threads, and a tick for each iteration."""
+    """A fit's `map` over its threads, and a `tick` that advances its progress bar by one."""
 
     map: Mapper = map
     tick: Callable[[], object] = lambda: None
@@ -189,5 +197,6 @@ class Workers:
 
 @contextmanager
 def workers(n_jobs: int | None, verbose: int, title: str) -> Iterator[Workers]:
+    """Open `n_jobs` threads and a progress bar, for the length of a ``with`` block."""
     with thread_map(n_jobs) as mapper, progress(verbose, title) as bar:
         yield Workers(mapper, bar.update)

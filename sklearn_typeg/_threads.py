@@ -21,8 +21,9 @@ class _Batch:
     function: Callable[[Any], Any]
     items: list[Any]
     within: tuple["_Batch", ...]
-    """The batches whose jobs led to this one."""
+    """The batches that this one is nested in, outermost first. A job of the last began it."""
     begun: int = 0
+    """The number of items that some thread has taken."""
     results: dict[int, Any] = field(default_factory=dict)
     errors: dict[int, BaseException] = field(default_factory=dict)
 
@@ -39,13 +40,17 @@ class Team:
     """
 
     def __init__(self, size: int, context: AbstractContextManager[Any]) -> None:
-        """Each helper runs inside `context`."""
+        """Make a team of up to `size` threads, whose helpers each run inside `context`."""
         self.size, self._context = size, context
         self._helpers: list[threading.Thread] = []
         self._open: list[_Batch] = []
         self._changed, self._closed = threading.Condition(), False
 
     def map(self, function: Callable[[_Item], _Result], items: list[_Item]) -> list[_Result]:
+        """Apply `function` to the items in parallel, and give the results in the items' order.
+
+        If any jobs fail, the error of the earliest item is raised once all have finished.
+        """
         if self.size == 1 or len(items) < 2:
             return [function(item) for item in items]
         batch = _Batch(function, items, own.within)
@@ -68,6 +73,8 @@ class Team:
             helper.join()
 
     def _hire(self, wanted: int) -> None:
+        """Start up to `wanted` more helper threads, within the team's size."""
+
         def help_out() -> None:
             own.team = self
             with self._context:
@@ -92,12 +99,16 @@ class Team:
             with self._changed:
                 outcomes[index] = outcome
                 self._changed.notify_all()
-            del job, batch, outcome, outcomes  # They may be large, and the next wait long.
+            del job, batch, outcome, outcomes  # Free these before a wait that may be long.
         if awaited is not None and not awaited.finished:
             raise RuntimeError("The call was interrupted.")
 
     def _next(self, awaited: _Batch | None) -> tuple[_Batch, int] | None:
-        """A job of the oldest batch that the thread may take, whose jobs are the largest."""
+        """Wait for a job, as a batch and an index; None if `awaited` ends or the team closes.
+
+        A thread that awaits a batch takes only jobs of that batch, or of batches nested in it. The
+        oldest such batch comes first, since its jobs are the largest.
+        """
         with self._changed:
             while not (self._closed or (awaited and awaited.finished)):
                 for batch in self._open:
@@ -118,17 +129,22 @@ class _Own(threading.local):
 
 
 own = _Own()
+"""The calling thread's team and enclosing batches. Each thread sees its own values."""
 
 
 def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """``map`` on the present team, or without one on this thread."""
+    """Map `function` over the items on the calling thread's team, or serially if it has none."""
     return own.team.map(function, list(items)) if own.team else list(map(function, items))
 
 
 def team_size() -> int:
+    """The number of threads in the calling thread's team, or 1 if it has none."""
     return own.team.size if own.team else 1
 
 
 def together(*calls: Callable[[], Any], worthwhile: bool = True) -> list[Any]:
-    """The results of independent calls. Short ones would only contend for the interpreter."""
+    """Run independent calls in parallel, and give their results in order.
+
+    Unless `worthwhile`, they run in turn, since short calls would only contend for the GIL.
+    """
     return in_parallel(lambda call: call(), calls) if worthwhile else [call() for call in calls]

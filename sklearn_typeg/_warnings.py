@@ -14,9 +14,11 @@ from sklearn.exceptions import ConvergenceWarning
 _OURS = (__package__, "contextlib")
 
 Collected = dict[str, type[Warning]]
-"""The category of each distinct message."""
+"""Collected warnings: the category of each distinct message."""
 _collected: ContextVar[Collected | None] = ContextVar("collected", default=None)
+"""Where `warn` puts this package's warnings within `collecting`; otherwise None."""
 _foreign: ContextVar[Collected | None] = ContextVar("foreign", default=None)
+"""Where other libraries' warnings go within `collecting_all`; otherwise None."""
 
 
 class NoStructureWarning(UserWarning):
@@ -46,13 +48,14 @@ def warn_unconverged(iteration: str, remedy: str) -> None:
 
 
 class _Collector:
-    """Stands for the message pattern of a filter, and matches only in a thread that collects.
+    """A stand-in for a warning filter's message pattern, which records the messages it sees.
 
-    ``catch_warnings`` would swap state that all threads share. This filter leaves others alone.
+    It matches only in a thread that is within `collecting_all`, and so leaves other threads alone.
+    ``catch_warnings`` would swap state that all threads share.
     """
 
     pattern = "(?!)"
-    """For code that copies filters to another process, where nothing should match."""
+    """A regular expression that never matches, for code that copies filters to another process."""
 
     def match(self, message: str) -> bool:
         if (collected := _foreign.get()) is not None:
@@ -77,14 +80,17 @@ def collecting() -> Iterator[Collected]:
 
 @contextmanager
 def collecting_all() -> Iterator[Collected]:
-    """The same with other libraries' warnings too, whose categories may be lost."""
+    """Collect all warnings in this thread, from any library, instead of showing them.
+
+    Other libraries' warnings may lose their category, and be recorded as UserWarning.
+    """
     if getattr(sys.flags, "context_aware_warnings", False):  # Then each thread has its own filters.
         with (
             collecting() as collected,
             warnings.catch_warnings(action="always", record=True) as log,
         ):
             yield collected
-        collected |= {str(one.message): one.category for one in log or ()}
+        collected |= {str(entry.message): entry.category for entry in log or ()}
         return
     filters: Any = warnings.filters
     with collecting() as collected:

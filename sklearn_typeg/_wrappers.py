@@ -10,6 +10,8 @@ from sklearn.pipeline import Pipeline
 
 @dataclass(frozen=True)
 class Unwrapped:
+    """The estimator inside pipelines, searches and frozen estimators, and the steps before it."""
+
     steps: list[Any]
     """The transformers that X goes through, in order."""
     regressor: Any

@@ -35,7 +35,7 @@ __all__ = [
 ]
 
 _QUANTILES = 200
-"""Enough for a smooth curve."""
+"""The most quantiles in a Q-Q envelope, which is enough for a smooth curve."""
 
 
 def pit_values(model: Any, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Array:
@@ -125,7 +125,8 @@ def residual_nugget(
     Parameters
     ----------
     estimator : estimator
-        Any Gaussian one; it is cloned. A ``nugget_std`` in its `fixed` is the starting value.
+        Any Gaussian estimator of this package; it is cloned. A ``nugget_std`` in its `fixed` is the
+        starting value.
     X, y : array-like
     max_iter : int, default=30
     tol : float, default=1e-3
@@ -134,13 +135,14 @@ def residual_nugget(
     Returns
     -------
     float or ndarray of shape (n_outputs,)
-        Standard deviations.
+        The nugget's standard deviation for each output, on the scale of any warp.
     """
     check_number("max_iter", max_iter, Integral, 1)
     model = clone(estimator)
     _check_normal(model)
     if isinstance(model, MaternSPDERegressor) and model.dependence in (None, "conditional"):
-        model.dependence = "triangular"  # A conditional output's nugget is not all its own.
+        # A conditional output's `nugget_std_` includes noise inherited from earlier outputs.
+        model.dependence = "triangular"
     model.fit(X, y)
     if isinstance(model, MaternSPDERegressor):
         model._with(**_choices_of(model))
@@ -179,7 +181,9 @@ def _choices_of(model: MaternSPDERegressor) -> dict[str, Any]:
 
 
 def characteristic_function(model: Any, u: ArrayLike) -> Array:
-    """E exp(i u'x) for the field x at one point, without trend or nugget or the mesh's error.
+    """The characteristic function E exp(i u'x) of the field x at one point.
+
+    It leaves out the trend, the nugget and the mesh's error.
 
     Parameters
     ----------
@@ -235,7 +239,10 @@ def joint_density(
 
 
 def _fields(model: Any) -> list[tuple[Field, Array]]:
-    """Each independent field in internal units, and the matrix that adds it to the outputs."""
+    """Each independent field in internal units, and the matrix that maps it to the outputs.
+
+    Each matrix has a row for every output of the model, and gives values in the user's units.
+    """
     if not isinstance(model, MaternSPDERegressor | TypeGFieldRegressor):
         raise ValueError("model must be a TypeGFieldRegressor or a MaternSPDERegressor.")
     fitted = single_field(model)
@@ -244,20 +251,29 @@ def _fields(model: Any) -> list[tuple[Field, Array]]:
     if not isinstance(fitted, OutputModels):
         return [(fitted.on_mesh.field, np.diag(fitted.encoding.scale))]
     each = zip(fitted.models, fitted.mixing.T)
-    return [(one.on_mesh.field, column[:, None] * one.encoding.scale) for one, column in each]
+    return [
+        (output_model.on_mesh.field, column[:, None] * output_model.encoding.scale)
+        for output_model, column in each
+    ]
 
 
 def _characteristic(fields: list[tuple[Field, Array]], u: Array) -> Array:
-    return np.prod([marginal.characteristic_function(one, u @ to) for one, to in fields], axis=0)
+    """The characteristic function of the sum of the `_fields`, at each row of u."""
+    return np.prod(
+        [marginal.characteristic_function(field, u @ matrix) for field, matrix in fields], axis=0
+    )
 
 
 def _density(model: Any, grids: list[ArrayLike], outputs: list[int]) -> Array:
+    """The joint density of some outputs' fields at a point, with a grid of values for each."""
     fields = _fields(model)
     p = len(fields[0][1])
     if len(set(outputs)) < len(grids) or not set(outputs) <= set(range(p)):
         raise ValueError(f"Outputs must differ and lie from 0 to {p - 1}; got {outputs}.")
-    fields = [(one, to[outputs]) for one, to in fields if to[outputs].any()]
-    covariance = np.sum([to @ one.site_covariance @ to.T for one, to in fields], axis=0)
+    fields = [(field, matrix[outputs]) for field, matrix in fields if matrix[outputs].any()]
+    covariance = np.sum(
+        [matrix @ field.site_covariance @ matrix.T for field, matrix in fields], axis=0
+    )
     return marginal.density(
         partial(_characteristic, fields), covariance, [np.ravel(x) for x in grids]
     )

@@ -46,24 +46,25 @@ def predict_grid(
     ----------
     model : fitted estimator, pipeline or search
     like : xarray.Dataset or DataArray, optional
-        Gives the grid, through coordinates x and y, or lon and lat, which may be two-dimensional.
-        If it has a CRS the result keeps it;
-        otherwise it is taken to be in the model's. Its variables give the model's columns other
-        than the first two coordinates: by name, or in order if X had no names. A variable may be a
-        single value, such as a replicate's label or a depth. Outside a pipeline, the exposure may
-        go without a variable. The map is then of the rate or the prevalence, and its spread and
-        quantiles say how well that is known, whatever `include_noise` is.
+        A raster that gives the grid, through coordinates x and y, or lon and lat, which may be
+        two-dimensional. If it has a CRS the result keeps it; otherwise it is taken to be in the
+        model's CRS. Its variables give the model's columns other than the first two coordinates: by
+        name, or in order if X had no names. A variable may be a single value, such as a replicate's
+        label or a depth. Outside a pipeline, the exposure may go without a variable. The map is
+        then of the rate or the prevalence, and its spread and quantiles give the uncertainty of
+        that rate, whatever `include_noise` is.
     spacing : float or (float, float), optional
         Without `like`, the size of a cell along x and y, in the coordinates' units, or in degrees
         on the sphere. By default the longer side has 200 cells.
     bounds : (west, south, east, north), optional
-        The region to cover; by default that of the training sites. With `like`, it crops that.
+        The region to cover; by default the training sites' bounding box. With `like`, the raster is
+        cropped to it.
     quantiles : array-like, default=()
         Probabilities, each of which gives a variable named like ``quantile_0.05``.
     time : number, date, or a list of them, optional
-        For a model in time. A list gives the result a dimension ``time``, before y. If
-        variables of `like` vary in time, each map takes their layers of exactly its time, and the
-        default is all of their times.
+        The time of the map, for a model in time. A list gives the result a dimension ``time``,
+        before y. If variables of `like` vary in time, each map uses the layers at exactly the map's
+        time, and the default is all of the layers' times.
     mask : polygons, "hull" or float, optional
         Predict only the cells whose centres lie within polygons, given as for `block_average`;
         within the convex hull of the training sites; or within this distance of one of them, in the
@@ -78,8 +79,8 @@ def predict_grid(
     xarray.Dataset
         ``mean``, ``std`` and any quantiles, with the dimensions (y, x), or (output, y, x) for
         several outputs. They are NaN wherever a covariate has no data, and outside any domain or
-        mask. For a classifier they are of the probability of the second of two classes, or with
-        more of each, which is then an output.
+        mask. For a classifier they describe the probability of the second of two classes. With more
+        classes, each class is an output.
     """
     probabilities = _probabilities(quantiles)
     inputs, grid, time = _inputs_and_grid(model, like, spacing, bounds, time)
@@ -105,9 +106,9 @@ def block_average(
     """The distribution of the mean over each polygon.
 
     The errors within a polygon partly cancel, so its mean is better known than any point in it.
-    Under a warp or bounds, the mean is taken in the units of y. For counts it is that of the
-    expected count, or if no exposure is given that of the rate or the prevalence. For a classifier
-    it is the share of the area that a class has.
+    Under a warp or bounds, the mean is taken in the units of y. For counts it is the mean of the
+    expected count, or if no exposure is given, of the rate or the prevalence. For a classifier it
+    is the share of the area that a class has.
 
     Parameters
     ----------
@@ -122,16 +123,16 @@ def block_average(
         Rasters of covariates, as in `predict_grid`, which the average follows within each polygon.
         They take the place of columns of the same names. Only the part with data counts.
     include_noise : bool, default=False
-        Whether it is the mean of measurements all over the polygon, or else of the field. The
-        noise itself averages out, so this matters only under a warp, bounds or a logit. There it
-        gives the mean of `predict_grid`'s default map, which is the one to use for a total.
+        Whether to average measurements all over the polygon, or else the field. The noise itself
+        averages out, so this matters only under a warp, bounds or a logit. There True gives the
+        mean of `predict_grid`'s default map, which is the one to use for a total.
 
     Returns
     -------
     PredictiveDistribution
-        Of shape (n_polygons,) or (n_polygons, n_outputs). For a plain Gaussian field in space it is
-        normal. Otherwise it comes from 1,000 seeded joint draws, which leave its spread uncertain
-        by a few percent.
+        The distribution of each mean, of shape (n_polygons,) or (n_polygons, n_outputs). It is
+        normal for a Gaussian model without a warp, bounds, a link or time. Otherwise it comes from
+        1,000 seeded joint draws, which leave its spread uncertain by a few percent.
     """
     given, remedy = Polygons.read(polygons), "Give them as columns of a GeoDataFrame, or in `like`."
     if like is None:
@@ -205,13 +206,14 @@ def _inputs_and_grid(
 
 
 def _listed(time: Any) -> Array:
+    """The argument `time` as a 1-D array, which must not be empty."""
     if not len(times := np.ravel(np.asarray(time))):
         raise ValueError("time is empty. Give one time, or a list of them.")
     return times
 
 
 def _probabilities(quantiles: ArrayLike) -> dict[str, float]:
-    """By the name of their variable."""
+    """The argument `quantiles` as probabilities, by the name of each one's variable in the map."""
     listed = np.ravel(floats(quantiles, "quantiles", "Give probabilities."))
     if not ((listed > 0) & (listed < 1)).all():
         raise ValueError(f"quantiles must lie between 0 and 1, as 0.95 does; got {quantiles!r}.")

@@ -48,9 +48,11 @@ __all__ = [
 ]
 
 _CONFIDENCE = 0.9
+"""The probability of the central interval that `interval_score_scorer` judges."""
 
 
 def _interval_score(distribution: PredictiveDistribution, y: Array) -> Array:
+    """The central interval's width, plus a penalty for any distance by which y lies outside it."""
     lower, upper = distribution.interval(_CONFIDENCE)
     return upper - lower + 2 / (1 - _CONFIDENCE) * np.abs(y - np.clip(y, lower, upper))
 
@@ -61,13 +63,17 @@ _LOSSES = {
     "log_score": lambda distribution, y: -distribution.logpdf(y),
     "interval_score": _interval_score,
 }
+"""Each loss as a function of a predictive distribution and y, by the scorer's name."""
 
 
 @dataclass(unsafe_hash=True)
 class _Scorer:
+    """A scikit-learn scorer that gives minus the mean of one of the `_LOSSES`."""
+
     loss: str
     multioutput: str | tuple[float, ...] = "uniform_average"
     weights_request: bool | str | None = field(default=None, compare=False)
+    """The metadata routing request for `sample_weight`, as `set_score_request` sets it."""
 
     def __call__(
         self, estimator: Any, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -99,7 +105,7 @@ class _Scorer:
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether routed metadata weights the score, as for scikit-learn's own scorers."""
         self.weights_request = sample_weight
-        self.get_metadata_routing()  # It refuses any other value.
+        self.get_metadata_routing()  # This raises an error for an invalid request.
         return self
 
     def get_metadata_routing(self) -> MetadataRequest:
@@ -108,7 +114,10 @@ class _Scorer:
         return request
 
     def _accept_sample_weight(self) -> bool:
-        """A search asks this of every scorer in a dict, and fails on one that does not say."""
+        """Say that the scorer takes weights.
+
+        scikit-learn's searches call this on every scorer in a dict, and fail if one lacks it.
+        """
         return True
 
     def __repr__(self) -> str:
@@ -150,7 +159,10 @@ def _predictive(estimator: Any, X: Any) -> PredictiveDistribution:
     if hasattr(estimator, "predict_distribution"):
         return estimator.predict_distribution(X)
     parameters = inspect.signature(estimator.predict).parameters.values()
-    if not any(one.name == "return_std" or one.kind is one.VAR_KEYWORD for one in parameters):
+    if not any(
+        parameter.name == "return_std" or parameter.kind is parameter.VAR_KEYWORD
+        for parameter in parameters
+    ):
         raise ValueError(
             f"{type(estimator).__name__} gives no spread to score. Use an estimator with "
             "predict(return_std=True), or another scorer, such as 'r2' or for classes "

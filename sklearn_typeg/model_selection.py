@@ -22,13 +22,21 @@ from ._windows.tiling import cartesian
 
 __all__ = ["SpatialBlockKFold"]
 
-_BLOCKS_PER_FOLD, _LARGEST_SHARE = 5, 0.5
-"""The default blocks are the largest that number this many to a fold, and of which none holds
-more than this share of a fold."""
-_SHRINK, _MOST_SHRINKS = 0.9, 200
-_DEALS, _JITTER = 20, 0.5
-"""Of this many random deals of the blocks, the most even is taken. Each goes roughly from large
-blocks to small, with the logarithms of their sizes blurred by this much."""
+_BLOCKS_PER_FOLD = 5
+"""The fewest blocks for each fold that the default block size must give."""
+_LARGEST_SHARE = 0.5
+"""The largest share of a fold's rows that one block of the default size may hold."""
+_SHRINK = 0.9
+"""The factor by which the search for the default block size shrinks the side at each step."""
+_MOST_SHRINKS = 200
+"""The most steps in the search for the default block size."""
+_DEALS = 20
+"""The number of random assignments of blocks to folds that are tried. The most even is kept."""
+_JITTER = 0.5
+"""The standard deviation of the noise on the blocks' log sizes, which shuffles their order.
+
+Each assignment therefore goes only roughly from large blocks to small.
+"""
 
 
 class SpatialBlockKFold(BaseCrossValidator):
@@ -42,15 +50,16 @@ class SpatialBlockKFold(BaseCrossValidator):
     n_splits : int, default=5
     block_size : float, optional
         The side of a block, in the coordinates' units, or in kilometres on the sphere. By default
-        there are five or more blocks to a fold, and none holds over half of one.
+        there are five or more blocks to a fold, and none holds over half of a fold's rows.
     buffer : float, default=0
         Training rows within this distance of a test row are left out of that split.
     coords : list of int or str, optional
-        The coordinate columns of X; by default the first two, or the points of a GeoDataFrame.
+        The coordinate columns of X. By default they are the points of a GeoDataFrame, or the
+        columns named like longitude and latitude, or x and y, and otherwise the first two.
     geometry : {"euclidean", "lonlat"}, default="euclidean"
-        As for the estimators. A geographic CRS needs no telling.
+        As for the estimators. A GeoDataFrame with a geographic CRS is always read as "lonlat".
     random_state : int, RandomState or Generator, optional
-        Deals the blocks to the folds. Without it the deal is always the same.
+        Seeds the assignment of blocks to folds. Without it the assignment is always the same.
 
     Examples
     --------
@@ -84,7 +93,10 @@ class SpatialBlockKFold(BaseCrossValidator):
 
     @property
     def shuffle(self) -> bool:
-        """Whether `random_state` deals the blocks. A halving search asks, as it needs one deal."""
+        """Whether `random_state` is set.
+
+        A halving search reads this, because it needs the same folds from every call of `split`.
+        """
         return self.random_state is not None
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
@@ -135,7 +147,11 @@ class SpatialBlockKFold(BaseCrossValidator):
 
 
 def _block_numbers(sites: Array, side: float, spherical: bool) -> Array:
-    """Squares of a centred grid; on the sphere, bands of latitude cut into about equal areas."""
+    """The number of each site's block.
+
+    Blocks are the squares of a grid centred on the sites, or on the sphere, bands of latitude cut
+    into about equal areas.
+    """
     if spherical:
         n_bands = max(round(np.pi * EARTH_RADIUS / side), 1)
         band = np.minimum((sites[:, 1] + 90) / 180 * n_bands // 1, n_bands - 1)
@@ -150,7 +166,11 @@ def _block_numbers(sites: Array, side: float, spherical: bool) -> Array:
 
 
 def _default_side(sites: Array, site: Array, spherical: bool, n_splits: int) -> float:
-    """`site` is each row's. One site cannot be split, however many rows it has."""
+    """The largest side that gives enough blocks, none of which holds too many rows.
+
+    `sites` are the distinct coordinates, and `site` is each row's index into them. A site cannot be
+    split, however many rows it has.
+    """
     rows = np.bincount(site)
     fewest = min(_BLOCKS_PER_FOLD * n_splits, len(sites))
     largest = max(_LARGEST_SHARE * len(site) / n_splits, rows.max())
@@ -164,7 +184,10 @@ def _default_side(sites: Array, site: Array, spherical: bool, n_splits: int) -> 
 
 
 def _dealt(sizes: Array, n_splits: int, rng: np.random.Generator) -> Array:
-    """The fold of each block. Each in turn goes to the fold with the fewest rows so far."""
+    """The fold of each block, from the blocks' numbers of rows.
+
+    Each block in turn goes to the fold with the fewest rows so far.
+    """
     best, least = np.zeros(0, int), np.inf
     for _ in range(_DEALS):
         folds, totals = np.empty(len(sizes), int), [0] * n_splits

@@ -1,1 +1,1 @@
-"""The estimators, their input handling and their stored state."""
+"""The public estimators, and the way from their arguments to a specification and a fit."""

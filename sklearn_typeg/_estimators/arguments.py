@@ -1,4 +1,4 @@
-"""The constructors' arguments: checking them, and reading those of any estimator alike."""
+"""The constructors' arguments: their checks, and one record that holds any estimator's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -19,8 +19,10 @@ from .._terms.covariates import kinds_of
 from .._terms.effects import Levels
 
 Choices = Mapping[str, tuple[Any, ...]]
+"""The values that each argument may take, by the argument's name."""
 
 _ROLES = ("coords", "time", "replicate", "exposure", "geometry")
+"""The arguments that say how to read the columns of X, which are fields of `ColumnRoles`."""
 _SWITCH = (True, False)
 _CHOICES: Choices = {
     "geometry": GEOMETRIES,
@@ -34,7 +36,6 @@ _CHOICES: Choices = {
     "fit_intercept": _SWITCH,
     "warm_start": _SWITCH,
 }
-# The type of each number, its least value, and whether it may be None.
 _NUMBERS = {
     "max_iter": (Integral, 1, False),
     "n_chains": (Integral, 1, False),
@@ -46,20 +47,29 @@ _NUMBERS = {
     "shrinkage": (Real, 0, False),
     "margin": (Real, 0, True),
 }
+"""Each numeric argument's type, its least value, and whether it may be None."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """A spatial estimator's arguments. The defaults are what one does that lacks an argument."""
+    """A spatial estimator's constructor arguments, and the traits of its class.
+
+    An estimator that lacks one of these arguments behaves as if it had the default given here.
+    """
 
     title: str = ""
+    """The estimator's class name, for warnings and errors."""
     sampled: bool = False
     """Whether the estimator has type G noise, and is fitted by sampling."""
     shrinks: bool = False
     """Whether the covariates' effects are "auto" by default."""
     any_dimension: bool = False
+    """Whether there may be more than three coordinates."""
     explicit: frozenset[str] = frozenset()
-    """The arguments that make a choice: those that are neither at their default nor "auto"."""
+    """The names of the arguments that are neither at their default nor "auto".
+
+    Only these override a given specification.
+    """
 
     coords: Any = None
     replicate: Any = None
@@ -97,8 +107,12 @@ class Arguments:
 
     @classmethod
     def of(cls, values: Mapping[str, Any], defaults: Mapping[str, Any], **traits: Any) -> Self:
-        """Read an estimator's attributes. Any given specification supplies the columns' roles."""
-        given = {one.name: values[one.name] for one in fields(cls) if one.name in values}
+        """Read the arguments from an estimator's attributes (`values`) and its class's `traits`.
+
+        A given specification supplies the columns' roles, the mesh, the family and the domain,
+        except where those arguments are explicit.
+        """
+        given = {field.name: values[field.name] for field in fields(cls) if field.name in values}
         explicit = frozenset(
             name
             for name, value in given.items()
@@ -121,12 +135,12 @@ class Arguments:
 
     @property
     def given(self) -> AnySpecification | None:
-        """The argument `specification`, if it is that of a fitted model."""
+        """The argument `specification` if it is a fitted model's `specification_`, or else None."""
         return self.specification if isinstance(self.specification, Written) else None  # type: ignore[return-value]
 
     @property
     def is_plain(self) -> bool:
-        """Whether every choice that the arguments leave open is refused."""
+        """Whether `specification` is "plain", which says no to every choice that is left open."""
         return isinstance(self.specification, str)
 
     @property
@@ -152,7 +166,11 @@ class Arguments:
 
     @property
     def settings(self) -> Settings:
-        """How the fit is to run. A type G estimator's `tol` keeps its proportion in Newton's."""
+        """The options of the optimiser and the sampler, which do not change the model.
+
+        A type G estimator's `tol` is that of the stochastic ascent. Newton's tolerance is then
+        scaled to keep the ratio between the two defaults.
+        """
         shared = ("title", "solver", "max_iter", "n_chains", "n_draws", "n_jobs", "verbose")
         settings = Settings(**{x: getattr(self, x) for x in shared}, tol=self.tol)
         if not self.sampled:
@@ -173,7 +191,7 @@ class Arguments:
         return [k for k, kind in (specified | kinds).items() if kind == "category"]
 
     def kinds(self, rows: Rows) -> list[str]:
-        """Each covariate's kind of effect."""
+        """The kind of effect of each covariate, such as "auto", "linear" or "category"."""
         effects = self.effects
         if self.given and (isinstance(effects, Mapping) or effects in (None, "auto", "linear")):
             named = effects if isinstance(effects, Mapping) else {}
@@ -198,7 +216,10 @@ class Arguments:
             self.family_class.check_held(self.fixed or {})
 
     def check_normal(self, user: str) -> None:
-        """Refuse a family that has no residuals in the units of y, for a `user` that needs them."""
+        """Refuse any family but "normal", since only that has residuals in the units of y.
+
+        `user` names the function or estimator that needs the residuals, for the error message.
+        """
         if self.family != "normal":
             raise ValueError(
                 f"{user} needs measurements, and so family='normal'. Fit counts or classes with "
@@ -207,7 +228,10 @@ class Arguments:
 
 
 def check_arguments(arguments: Mapping[str, Any], choices: Choices) -> None:
-    """Check whichever of the shared arguments an estimator has, and its own `choices`."""
+    """Raise a ValueError for an invalid argument, among those that an estimator has.
+
+    `choices` adds to, or overrides, the allowed values that all estimators share.
+    """
     given = arguments.get("specification")
     if not (
         given is None or isinstance(given, Written) or (isinstance(given, str) and given == "plain")

@@ -19,48 +19,53 @@ from .arguments import Arguments
 
 
 def public_attributes(fitted: SingleField, arguments: Arguments) -> dict[str, Any]:
-    """The attributes by name, without their underscores."""
+    """The estimator's fitted attributes, by name without the trailing underscore."""
     each = [_of_joint_model(model, arguments) for model in fitted.models]
     if isinstance(fitted, FittedModel):
         return each[0]
     attributes = {
-        x: _COMBINED[x]([one[x] for one in each]) for x in _COMBINED.keys() & each[0].keys()
+        x: _COMBINED[x]([output[x] for output in each]) for x in _COMBINED.keys() & each[0].keys()
     }
-    if "aic" in attributes:  # Each output took what they share for known.
+    if "aic" in attributes:  # No output's AIC counts the anisotropy that all of them share.
         attributes["aic"] += 2 * fitted.n_shared
     if fitted.links is None:
         return attributes | fitted.estimates | _of_pairs(fitted)
     whole = {name: x for name, x in fitted.estimates.items() if name not in OF_THE_SUMMARY}
-    if trace := attributes.get("trace"):  # Each output's iterates, with its parents' share held.
+    if trace := attributes.get("trace"):
+        # Add to each output's iterates the constant share that it inherits from earlier outputs.
         for name in ("sigma", "nugget_std", "intercept"):
-            trace[name] += whole[name] - np.concatenate([one[name] for one in each])
+            trace[name] += whole[name] - np.concatenate([output[name] for output in each])
         trace |= {x: np.tile(whole[x], (*trace["kappa"].shape[:2], 1)) for x in ("rho", "theta")}
     return whole | attributes
 
 
 def _of_joint_model(fitted: FittedModel, arguments: Arguments) -> dict[str, Any]:
+    """The attributes of one joint fit: its estimates, its mesh and its diagnostics."""
     solution, field = fitted.solution, fitted.specification.field
-    found: dict[str, Any] = {"n_iter": solution.n_iter, "converged": solution.converged}
+    attributes: dict[str, Any] = {"n_iter": solution.n_iter, "converged": solution.converged}
     switches = (x for x in fitted.specification.choices if isinstance(x, LongRange | Anisotropy))
-    found |= {choice.name: choice.used for choice in switches}
+    attributes |= {choice.name: choice.used for choice in switches}
     if (ranges := field.axis_ranges(fitted.estimates["range"], solution.values)) is not None:
-        found["axis_ranges"] = ranges
+        attributes["axis_ranges"] = ranges
     if not isinstance(field, MultivariateField):
         given = fitted.specification.mesh
-        found["mesh"] = field.mesh and (
+        attributes["mesh"] = field.mesh and (
             given if isinstance(given, Mesh) else to_user(field.mesh, fitted.frame)
         )
     if fitted.trace is not None:
-        found |= {"r_hat": solution.r_hat, "trace": _traces(fitted, fitted.trace)}
+        attributes |= {"r_hat": solution.r_hat, "trace": _traces(fitted, fitted.trace)}
     elif arguments.sampled:
-        found |= _without_tails(fitted.estimates, arguments.n_chains)
+        attributes |= _without_tails(fitted.estimates, arguments.n_chains)
     else:
-        found |= {"log_likelihood": fitted.log_likelihood, "aic": fitted.aic}
-    return fitted.estimates | found
+        attributes |= {"log_likelihood": fitted.log_likelihood, "aic": fitted.aic}
+    return fitted.estimates | attributes
 
 
 def _without_tails(estimates: Values, n_chains: int) -> dict[str, Any]:
-    """A type G estimator's attributes for a Gaussian fit, whose one iterate is its last."""
+    """The tail parameters, `trace_` and `r_hat_` of a type G estimator whose fit was Gaussian.
+
+    Each mu is 0 and each eta infinite, and the trace has one iterate, which is the estimate.
+    """
     tails = {x: 0 * estimates["sigma"] + (np.inf if x.endswith("eta") else 0) for x in TAILS}
     last = tails | {x: estimates[x] for x in ("kappa", "sigma", "nugget_std", "intercept")}
     trace = {name: np.tile(x, (1, n_chains, *[1] * np.ndim(x))) for name, x in last.items()}
@@ -75,25 +80,29 @@ def _traces(fitted: FittedModel, trace: Array) -> Values:
     intercept = encoding.base[:, 0] + encoding.scale * (betas @ encoding.basis[:, 0].T)
     intercept += fitted.encoding.coefficients(fitted.solution.beta)[:, 0] - (
         encoding.base[:, 0] + encoding.scale * (encoding.basis[:, 0] @ fitted.solution.beta)
-    )  # What any shrunken effects add to it.
+    )  # What any shrunken effects add to the intercept.
     traced["intercept"] = encoding.units.like_y(intercept)
-    return {name: one for name, one in traced.items() if one.size}
+    return {name: series for name, series in traced.items() if series.size}
 
 
 def _of_pairs(fitted: OutputModels) -> Values:
-    """The attributes of each pair of independent outputs."""
+    """The attributes between independent outputs: zeros for pairs, and diagonal matrices."""
     p, first = len(fitted.models), fitted.models[0].estimates
     pairs = {name: np.zeros(p * (p - 1) // 2) for name in first.keys() & PER_PAIR}
     return pairs | {name: first[name] * np.eye(p) for name in first.keys() & MATRICES}
 
 
 def _finest(meshes: list[Any]) -> Any:
+    """The mesh with the most nodes. An output without a mesh has None."""
     return max(meshes, key=lambda mesh: mesh.n_nodes if mesh else 0)
 
 
 def _joined_traces(traces: list[Values]) -> Values:
-    """Outputs that stopped sooner, or that lack a parameter, have NaN."""
-    length, joined = max(len(one["kappa"]) for one in traces), {}
+    """Join the outputs' traces into arrays of shape (iterations, chains, outputs).
+
+    An output has NaN after its last iteration, and for any parameter that it lacks.
+    """
+    length, joined = max(len(trace["kappa"]) for trace in traces), {}
     for k, trace in enumerate(traces):
         for name, iterates in trace.items():
             if name not in joined:
@@ -112,4 +121,4 @@ _COMBINED: dict[str, Any] = {
     "mesh": _finest,
     "trace": _joined_traces,
 }
-"""How each attribute that is not an estimate follows from those of the outputs."""
+"""The function that combines each attribute over outputs that were fitted one at a time."""

@@ -1,4 +1,4 @@
-"""What every estimator shares: its place in scikit-learn, and its one fitted model."""
+"""The base classes of all estimators: checking arguments, reading X, pickling and scoring."""
 
 import inspect
 from collections.abc import Collection
@@ -23,7 +23,10 @@ from .arguments import Choices, check_arguments
 
 
 class SlopesAttribute:
-    """The trend's slopes: one for each covariate, and not one for each column of X."""
+    """The descriptor of `coef_`, which warns when a feature selector reads it.
+
+    `coef_` has a slope for each covariate, but selectors expect one for each column of X.
+    """
 
     def __get__(self, estimator: Any, owner: type | None = None) -> Any:
         if estimator is None or "coef_" not in vars(estimator):
@@ -46,9 +49,10 @@ class SlopesAttribute:
 
 
 class Estimator(BaseEstimator):
-    """It reads X as a table, and its pickles carry a format number."""
+    """The base of every estimator. It reads X as a `Table`, and pickles in a numbered format."""
 
     _choices: ClassVar[Choices] = {}
+    """The allowed values of this class's arguments, where they differ from the shared ones."""
     _fitted: Fitted
     coef_: Any = SlopesAttribute()
 
@@ -56,26 +60,30 @@ class Estimator(BaseEstimator):
         check_arguments(vars(self), self._choices)
 
     def _with(self, **arguments: Any) -> Self:
-        """Set arguments. Unlike `set_params`, it takes those that a subclass does not offer."""
+        """Set arguments in place. Unlike `set_params`, accept names that the constructor lacks."""
         self.__dict__.update(arguments)
         return self
 
     def _begin_fit(self, X: ArrayLike) -> Table:
-        """Check the arguments, and forget the last fit."""
+        """Check the arguments, forget the last fit, and read X as a table."""
         self._check_arguments()
         for name in [x for x in vars(self) if x.endswith("_") or x in _storage.STATE]:
             delattr(self, name)
         return Table.read(self, X, reset=True)
 
     def _screen(self, table: Table, roles: Roles, categories: Collection[int] = ()) -> None:
-        """Warn of suspect columns, other than those that are declared to be `categories`."""
+        """Warn of suspect columns of X, and record how its times and replicates were given.
+
+        The columns in `categories` may hold any numbers, so they are not searched for no-data
+        codes.
+        """
         self._times = screen_columns(table, roles, categories)
 
     def _read(self, X: ArrayLike) -> Table:
-        """X for a fitted estimator."""
+        """Read X for prediction, and check its columns against the training data."""
         check_is_fitted(self)
         table = Table.read(self, X, reset=False)
-        for column in vars(self).get("_times", ()):  # Those of older pickles were not recorded.
+        for column in vars(self).get("_times", ()):  # Older pickles have no `_times`.
             column.check(table)
         if self._fitted.scope.aliasing is not None:
             self._fitted.scope.aliasing.check(table)
@@ -94,7 +102,7 @@ class Estimator(BaseEstimator):
 
 
 class Regressor(RegressorMixin, Estimator):
-    """Of any number of outputs, with gaps."""
+    """The base of the regressors, whose y may have several outputs, and NaN for gaps."""
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination, averaged over outputs and skipping NaN in `y`.
@@ -132,9 +140,9 @@ class Regressor(RegressorMixin, Estimator):
 
 
 def allowing_gaps(tags: Tags, coords: Any) -> Tags:
-    """The tags of an estimator whose covariates may have gaps, if `coords` says which those are.
+    """Set the tag `allow_nan` if `coords` is given, since only covariates may have gaps.
 
-    The tag stands for every column, so scikit-learn would otherwise put NaN in the coordinates.
+    The tag applies to every column, so scikit-learn would otherwise put NaN in the coordinates.
     """
     tags.input_tags.allow_nan = coords is not None
     return tags

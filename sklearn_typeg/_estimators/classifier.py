@@ -25,7 +25,7 @@ from .matern_family import MaternEstimator
 from .spatial import forecast_at, terms_at
 
 _OF_OUTPUTS = ("rho_", "theta_", "long_rho_", "lasting_rho_", "correlation_", "nugget_")
-"""The beginnings of the regressor's attributes that have no meaning for classes."""
+"""The prefixes of the fitted attributes that have no meaning for classes, which `fit` deletes."""
 
 
 @shared_docstring
@@ -57,21 +57,23 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
     classes_ : ndarray of shape (n_classes,)
         The labels, sorted.
     intercept_, coef_, sigma_ : float or ndarray
-        The trend, and the field's standard deviation, on the scale of the logit. With two classes
-        they are those of the second. With more, each has a first axis of classes, as do the others.
+        The trend's constant and slopes, and the field's standard deviation, on the scale of the
+        logit. With two classes they describe the second class. With more, they and the field's
+        other attributes have a first axis of classes.
     range_, kappa_, nu_, anisotropy_ratio_, anisotropy_angle_, long_sigma_, time_range_
-        As in `MaternSPDERegressor`, whose other attributes of the field it has too.
+        As in `MaternSPDERegressor`. The classifier also has that estimator's other attributes of
+        the field.
     log_likelihood_, aic_ : float
         Expectation propagation's log-likelihood of the labels, summed over any classes that were
         fitted against the rest, and Akaike's information criterion.
     n_iter_ : int
         The iterations of the longest maximisation.
     converged_ : bool
-        Whether every maximisation stopped before `max_iter`, and the working data settled.
+        Whether every maximisation stopped before `max_iter`, and expectation propagation converged.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
-        Their names, if X was a DataFrame.
+        The names of the columns of X, if X was a DataFrame.
 
     Examples
     --------
@@ -140,7 +142,9 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
             Coordinates, any times or replicate labels, and any covariates. The points of a
             GeoDataFrame are its coordinates.
         y : array-like of shape (n_samples,)
-            Labels of any one type, of at most 100 classes. Stray spaces do not count.
+            Labels of any one type. There may be at most 100 classes, and with over 20 rows, at most
+            one class for every two rows. Labels that differ only in stray spaces or in their
+            Unicode form are the same.
 
         Returns
         -------
@@ -148,7 +152,7 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
         """
 
         def presences(n_rows: int) -> Targets:
-            """Whether each row is of the second of two classes, or of each of more."""
+            """The 0/1 indicator of the second of two classes, or with more, of each class."""
             self.classes_, codes = read_classes(y, n_rows)
             count = len(self.classes_)
             return read_targets(
@@ -190,7 +194,7 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
         return self.classes_[likeliest]
 
     def predict_proba(self, X: ArrayLike) -> Array:
-        """The probability of each class, averaged over what the field and the trend may be.
+        """The probability of each class, averaged over the posterior of the field and the trend.
 
         Parameters
         ----------
@@ -199,7 +203,7 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
-            In the order of `classes_`. None is exactly zero or one.
+            In the order of `classes_`. No probability is exactly zero or one.
         """
         mean = self._probabilities(X).mean()
         mean = np.column_stack([1 - mean, mean]) if mean.ndim == 1 else mean
@@ -211,15 +215,19 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
         return np.log(self.predict_proba(X))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The share of rows whose likeliest class is their label in `y`, however it is typed."""
+        """The accuracy: the share of rows whose likeliest class is their label in `y`.
+
+        Labels are matched as in `fit`, whatever their type, spaces or Unicode form.
+        """
         likeliest = self.predict_proba(X).argmax(axis=1)
         codes = read_labels(y, len(likeliest))[1].codes(list(map(canonical, self.classes_)))
         return float(accuracy_score(codes, likeliest, sample_weight=sample_weight))
 
     def predict_terms(self, X: ArrayLike) -> dict[str | int, TermPrediction]:
-        """The effect of each covariate, and the field, as `MaternSPDERegressor` gives them.
+        """The effect of each covariate, and the field, as in `MaternSPDERegressor.predict_terms`.
 
-        They add up to the logit of the second of two classes, or to that of each against the rest.
+        With two classes, the terms add up to the logit of the second. With more, they add up to the
+        logit of each class against the rest.
         """
         return terms_at(self, X)
 
@@ -228,6 +236,6 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
         return summarise(single_field(self), type(self).__name__, standard_errors)
 
     def _probabilities(self, X: ArrayLike) -> PredictiveDistribution:
-        """The distribution of the second class's probability, or of each of more than two."""
+        """The posterior of each class's probability at X; with two classes, the second's alone."""
         with forecast_at(self, X) as forecast:
             return forecast.distribution(False)

@@ -28,8 +28,9 @@ class ConditionalMaternRegressor(SpatialRegressor):
     ----------
     %(data)s
     interaction : {"pointwise", "none", "bisquare", "shifted_bisquare"}, default="pointwise"
-        The function b: a point mass, zero, ``amplitude (1 - |lag - shift|^2 / radius^2)^2`` with
-        no shift, or that with one.
+        The interaction function b. "pointwise" is a point mass and "none" is zero.
+        "shifted_bisquare" is ``amplitude (1 - |lag - shift|^2 / radius^2)^2``, and "bisquare" is
+        the same without a shift.
     parents : dict, optional
         Maps an output to a list of its parents, by position or by name; outputs left out have
         none. By default, all earlier outputs are parents.
@@ -48,7 +49,8 @@ class ConditionalMaternRegressor(SpatialRegressor):
     amplitude_ : ndarray of shape (n_outputs, n_outputs)
         The size of b, by child and then parent.
     radius_, shift_ : ndarray of shape (n_outputs, n_outputs) and with n_coordinates added
-        For bisquare functions only; NaN where there is no link.
+        The radius and the shift of b, by child and then parent, for bisquare functions only. They
+        are NaN where one output is not a parent of the other.
     mesh_ : Mesh or None
         The mesh used, if any.
     %(attributes)s

@@ -1,4 +1,4 @@
-"""What the estimators of a Matérn-SPDE model share."""
+"""The base classes of the Matérn-SPDE estimators: two regressors and the classifier."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from .specified import specified
 
 
 class MaternEstimator(SpatialEstimator):
-    """What the three estimators of a Matérn-SPDE model share."""
+    """The base of `MaternSPDERegressor`, `TypeGFieldRegressor` and `MaternSPDEClassifier`."""
 
     coords: Any
 
@@ -37,7 +37,10 @@ class MaternEstimator(SpatialEstimator):
 
 
 class MaternRegressor(SpatialRegressor, MaternEstimator):
-    """What the two regressors share. Properties read the fitted model, as old pickles need."""
+    """The base of `MaternSPDERegressor` and `TypeGFieldRegressor`.
+
+    Some attributes are properties that read the fitted model, so that older pickles have them too.
+    """
 
     def _specification(self, arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
         if getattr(arguments.given, "classes", ()):
@@ -67,8 +70,9 @@ class MaternRegressor(SpatialRegressor, MaternEstimator):
         dict
             Pairs of a ``mean`` and a ``std``, shaped like predictions, under ``"intercept"``, each
             covariate's name or position, any ``"interactions"``, any ``"cycles"`` with the drift,
-            and ``"field"``. The means add up to the prediction. The errors are correlated, so the
-            variances do not.
+            and ``"field"``. The means add up to the posterior mean of the linear predictor, which
+            without a warp, bounds or a link is the prediction. The errors are correlated, so the
+            variances do not add up.
         """
         return terms_at(self, X)
 

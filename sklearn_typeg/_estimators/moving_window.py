@@ -57,7 +57,7 @@ class MovingWindowRegressor(Regressor):
     Parameters
     ----------
     estimator : estimator
-        Any of this package's spatial estimators. Its `coords`, `time` and `replicate` refer to X.
+        Any of this package's spatial regressors. Its `coords`, `time` and `replicate` refer to X.
     window : float, optional
         The side of a box, in the coordinates' units, or kilometres on the sphere (10 degrees of
         latitude are 1,112 km). By default a typical box holds about 200 rows.
@@ -73,9 +73,9 @@ class MovingWindowRegressor(Regressor):
         Finished windows are saved here, and a later fit with the same rows and settings reuses
         them. They are pickles, so use only a folder that you trust.
     geometry : {"euclidean", "lonlat"}, optional
-        For the boxes, the estimator and the trend. By default it is the estimator's.
+        The geometry of the boxes, the estimator and the trend. By default it is the estimator's.
     n_jobs : int, optional
-        Windows at once. The result does not depend on it.
+        The number of windows to fit or predict at once. The result does not depend on it.
     verbose : int, default=0
         Show a progress bar.
 
@@ -91,11 +91,11 @@ class MovingWindowRegressor(Regressor):
     converged_ : bool
         Whether every fitted window converged.
     window_, margin_ : float
-        The lengths used.
+        The side of a box and the margin that were used.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
-        Their names, if X was a DataFrame.
+        The names of the columns of X, if X was a DataFrame.
     crs_ : str or None
         The coordinate reference system as well-known text, if X was a GeoDataFrame.
     """
@@ -127,7 +127,7 @@ class MovingWindowRegressor(Regressor):
         self.verbose = verbose
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
-        """Fit every window. The arguments are those of the estimator's ``fit``.
+        """Fit every window. X, y and y_err are as in `MaternSPDERegressor.fit`.
 
         A window that fails is reported by a warning and in `windows_`, and the rest are kept.
         """
@@ -146,7 +146,7 @@ class MovingWindowRegressor(Regressor):
         region = Region.read(arguments.domain, table, layout.coords)
         with collecting():
             specification = self.estimator._specification(arguments, rows, targets)
-        families = [one.family for one in specification.joint]
+        families = [model.family for model in specification.joint]
         bounds = self._share_bounds(estimator, families, targets)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
@@ -189,11 +189,14 @@ class MovingWindowRegressor(Regressor):
         return self._fitted.distribution(table, include_noise, self.n_jobs)
 
     def loo_distribution(self, by: str = "site") -> PredictiveDistribution:
-        """Each training row left out of the window of its own box, with parameters and trend held.
+        """The distribution of each training value given the others, in the window of its box.
+
+        The window's parameters and trend are held at their estimates.
 
         Parameters
         ----------
         by : {"site", "value"}, default="site"
+            Leave out a whole row at a time, or one output of a row.
 
         Returns
         -------
@@ -227,22 +230,26 @@ class MovingWindowRegressor(Regressor):
     def _share_bounds(
         self, estimator: SpatialRegressor, families: list[Family], targets: Targets
     ) -> Array | None:
-        """Give every window the bounds of all the data, and return the limits of predictions.
+        """Give `estimator` the censoring bounds of all the data, and return predictions' limits.
 
-        One window may show no pile, or nothing else. The residuals of a trend have no bounds.
+        A window cannot find the bounds alone, as it may hold no values at a bound, or nothing else.
+        The limits have shape (2, n_outputs), and are None if there are none, as for the residuals
+        of a trend.
         """
-        normal = [one for one in families if isinstance(one, Normal) and not one.is_discrete]
+        normal = [
+            family for family in families if isinstance(family, Normal) and not family.is_discrete
+        ]
         if not normal:
             return None
-        logarithmic = np.array([warp.kind == "log" for one in normal for warp in one.warps])
+        logarithmic = np.array([warp.kind == "log" for family in normal for warp in family.warps])
         if self.trend is not None:
-            if logarithmic.any() or any("bounds" in one.optional for one in normal):
+            if logarithmic.any() or any("bounds" in family.optional for family in normal):
                 raise ValueError(
                     "With a trend the estimator is fitted to residuals, which are neither positive "
                     "nor bounded. Drop the trend, or else the estimator's warp='log' and bounds."
                 )
             return None
-        bounds = np.hstack([one.with_bounds(targets).limits for one in normal])
+        bounds = np.hstack([family.with_bounds(targets).limits for family in normal])
         if np.isfinite(bounds).any():
             estimator._with(bounds=bounds.tolist())
         if logarithmic.any():
@@ -262,6 +269,7 @@ class MovingWindowRegressor(Regressor):
         return replace(rows, roles=replace(roles, covariates=covariates)), season
 
     def _layout(self, rows: Rows, season: int | None, arguments: Arguments) -> WindowLayout:
+        """The columns of X that each window's task carries, and the levels of any categories."""
         table, roles, levels = rows.table, rows.roles, None
         seasonal = isinstance(self.trend, SeasonalTrendRegressor)
         # Any other trend would take the categories' numbers for amounts.
@@ -280,7 +288,7 @@ class MovingWindowRegressor(Regressor):
         )
 
     def _tiling(self, layout: WindowLayout, rows: WindowRows, targets: Targets) -> Tiling:
-        """The windows of the rows that hold any value. Sets `window_` and `margin_`."""
+        """Divide the rows that hold any value among windows, and set `window_` and `margin_`."""
         used = np.flatnonzero(~np.isnan(targets.by_output).all(axis=1))
         coordinates = layout.coordinates(rows)[used]
         self.window_ = float(self.window or default_side(coordinates, layout.spherical))
@@ -290,7 +298,10 @@ class MovingWindowRegressor(Regressor):
     def _for_layout(
         self, layout: WindowLayout, rows: Rows, arguments: Arguments, outputs: list[str]
     ) -> tuple[SpatialRegressor, Any]:
-        """The estimator and the trend for a window's columns and outputs, which have no names."""
+        """The estimator and the trend, with arguments that suit a window's plain arrays.
+
+        Those arrays have no names, so columns and outputs are referred to by position.
+        """
         geometry = "lonlat" if layout.spherical else "euclidean"
         estimator, trend = clone(self.estimator)._with(geometry=geometry), self.trend
         layout.adapt(estimator, rows.table, len(layout.covariates))

@@ -29,14 +29,15 @@ class MultivariateMaternRegressor(SpatialRegressor):
     ----------
     %(data)s
     model : {"parsimonious", "independent", "shifted", "full"}, default="parsimonious"
-        "parsimonious" has one kappa, and the mean of two outputs' nu between them. "shifted"
-        also displaces each output from the first. "full", for two outputs, frees the
-        cross-covariance's kappa and nu. The correlations always stay within what is valid.
+        "parsimonious" has one kappa for all outputs, and each cross-covariance's nu is the mean of
+        its two outputs' nu. "shifted" also displaces each output from the first. "full", for two
+        outputs, frees the cross-covariance's kappa and nu. The correlations always stay within the
+        bounds that keep the covariance valid.
     %(free_nu)s
     anisotropy : "auto" or bool, optional
         Let the range depend on the direction, by any ratio; beyond three coordinates, it is one
-        range for each. "auto" does so if it improves the BIC. That is the default. A range
-        in `fixed` rules it out.
+        range for each. "auto" does so if it improves the BIC. The default is "auto", but is False
+        if `fixed` holds a range.
     %(nugget)s
     %(newton)s
     %(dense_run)s

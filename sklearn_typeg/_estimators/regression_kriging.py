@@ -1,4 +1,4 @@
-"""Any regressor as the trend beneath a field."""
+"""Regression kriging: any scikit-learn regressor for the trend, and a field for the rest."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -40,7 +40,10 @@ from .request import requested_matern
 from .spatial import SpatialRegressor
 
 _MOST_FURTHER = 100
-"""With more covariates, their effects would cost more than the regressor."""
+"""The most covariates that the field gets beside the regressor's trend.
+
+With more, fitting their effects would cost more than the regressor does.
+"""
 
 
 def _has_one_field(self: "RegressionKriging") -> bool:
@@ -65,23 +68,26 @@ class RegressionKriging(Regressor):
         `time` and `replicate`, in X's own types. The points of a GeoDataFrame become the columns
         ``geometry_x`` and ``geometry_y``. Each output has a copy of its own.
     field : estimator
-        Any of this package's spatial estimators. Its `coords`, `time` and `replicate` refer to X.
+        Any of this package's spatial regressors, with ``family="normal"``, or a
+        `MovingWindowRegressor` of one. Its `coords`, `time` and `replicate` refer to X.
     cv : int or splitter, default=5
-        The folds of those copies. A number deals whole sites at random, always in the same way, or
-        whole plots if the sites are clustered. A splitter must test every row once.
+        The folds for the regressor's out-of-fold predictions. A number assigns whole sites to folds
+        at random, with a fixed seed, or whole plots (tight clusters of sites) if there are any. A
+        splitter must test every row once.
 
     Attributes
     ----------
     regressors_ : list
-        The copy of each fold, or for a 2-D y a list of those for each output. Their mean is the
-        trend at new points, which near a plot turns to the copy that did not see it.
+        The fitted copy of the regressor for each fold, or for a 2-D y such a list for each output.
+        The trend at new points is the copies' mean prediction. Near a plot, it shifts towards the
+        prediction of the copy that was trained without that plot.
     field_ : estimator
         The fitted field. Its columns are the coordinates, each output's trend, and any time and
         replicate as numbers, so its ``coef_`` is the weight on the trend.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
-        Their names, if X was a DataFrame.
+        The names of the columns of X, if X was a DataFrame.
     crs_ : str or None
         The coordinate reference system as well-known text, if X was a GeoDataFrame.
 
@@ -103,7 +109,7 @@ class RegressionKriging(Regressor):
         self.cv = cv
 
     def fit(self, X: ArrayLike, y: ArrayLike, y_err: ArrayLike | None = None) -> Self:
-        """Fit the trend and then the field. The arguments are those of the field's ``fit``."""
+        """Fit the trend and then the field. X, y and y_err are as in `MaternSPDERegressor.fit`."""
         table = self._begin_fit(X)
         targets, spatial = read_targets(y, y_err, table.n_rows), _spatial(self.field)._arguments()
         geometry = self.field.geometry if isinstance(self.field, MovingWindowRegressor) else None
@@ -130,7 +136,7 @@ class RegressionKriging(Regressor):
         with collecting() as caught:
             self.field_ = field.fit(columns.for_field(table, unseen), y, y_err)
         for message, category in caught.items():
-            if category is not NoStructureWarning:  # The regressor may rightly have left none.
+            if category is not NoStructureWarning:  # The regressor may explain all the structure.
                 warn(message, category)
         self.regressors_ = regressors[0] if targets.values.ndim == 1 else regressors
         self._fitted = FittedKriging(columns, regressors, self.field_, plots)
@@ -143,7 +149,10 @@ class RegressionKriging(Regressor):
         return_cov: bool = False,
         include_noise: bool = True,
     ) -> Any:
-        """As the field's ``predict``. What the trend gets wrong at one site counts as noise."""
+        """Predict the mean, and optionally the spread, as `MaternSPDERegressor.predict` does.
+
+        The part of the trend's error that is independent between sites counts as noise.
+        """
         inputs = self._field_input(X)
         if not return_cov:
             return self.field_.predict(inputs, return_std, include_noise=include_noise)
@@ -159,7 +168,10 @@ class RegressionKriging(Regressor):
         return self.field_.predict_distribution(inputs, include_noise)
 
     def loo_distribution(self, by: str = "site") -> PredictiveDistribution:
-        """The field's, in which each row has the trend of the copy that did not see it."""
+        """The field's leave-one-out distribution of each training value.
+
+        Each row's trend comes from the copy of the regressor that was trained without that row.
+        """
         check_is_fitted(self)
         return self.field_.loo_distribution(by)
 
@@ -194,11 +206,13 @@ class RegressionKriging(Regressor):
     def __sklearn_tags__(self) -> Tags:
         tags, parts = super().__sklearn_tags__(), (self.regressor, self.field)
         tags.input_tags.allow_nan = all(
-            isinstance(one, BaseEstimator) and get_tags(one).input_tags.allow_nan for one in parts
+            isinstance(part, BaseEstimator) and get_tags(part).input_tags.allow_nan
+            for part in parts
         )
         return tags
 
     def _field_input(self, X: ArrayLike) -> Table:
+        """The table that the field predicts from: X's coordinates, with the regressor's trend."""
         table = self._read(X)
         return self._fitted.field_input(table)
 
@@ -222,7 +236,11 @@ class RegressionKriging(Regressor):
     def _folds(
         self, X: Any, y: Any, coordinates: Array, plots: Plots | None
     ) -> list[tuple[Array, Array]]:
-        """A site's rows stay together, or a regressor could learn its level from its other rows."""
+        """The positions of each fold's training and test rows.
+
+        If `cv` is a number, the rows of a site or a plot stay in one fold. Otherwise the regressor
+        could learn a site's level from the site's other rows.
+        """
         if not isinstance(self.cv, Integral):
             folds = list(check_cv(self.cv).split(X, y))
             tested = np.sort(np.concatenate([test for _, test in folds]))
@@ -236,19 +254,21 @@ class RegressionKriging(Regressor):
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
     def _trained(self, columns: KrigingColumns, table: Table, rows: Array, y: Array) -> Any:
+        """A clone of the regressor, fitted to those of `rows` where the output y was measured."""
         rows = rows[~np.isnan(y[rows])]
         return clone(self.regressor).fit(columns.for_regressor(table, rows), y[rows])
 
 
 def _spatial(field: Any) -> Any:
-    """The estimator that names the columns."""
+    """The estimator whose arguments name the columns: `field`, or the one in its windows."""
     return field.estimator if isinstance(field, MovingWindowRegressor) else field
 
 
 def _further(field: Any, table: Table, roles: Roles, targets: Targets) -> dict[int, str]:
-    """A field that shrinks its effects also gets the covariates that it can read, with their kinds.
+    """The covariates that the field gets beside the trend, as kinds of effect by column.
 
-    Trees make a smooth effect into steps, which it then mends.
+    Only a field that shrinks its effects gets any, and only the columns that it can read. Trees
+    turn a smooth effect into steps, which the field's effects then correct.
     """
     shrinks = isinstance(field, MaternRegressor) and field._arguments().usual_effect == "auto"
     if not shrinks or len(roles.covariates) > _MOST_FURTHER:
@@ -267,29 +287,34 @@ def _further(field: Any, table: Table, roles: Roles, targets: Targets) -> dict[i
 
 
 def _likely_warp(field: Any, X: Any, targets: Targets) -> Warp | None:
-    """About the one that the field will have. Its covariates are linear on that scale."""
+    """An approximation to the warp that the field will choose, or None if it can have none.
+
+    The field's covariates act linearly on the warped scale, so the trend goes through this warp.
+    """
     if not isinstance(spatial := _spatial(field), MaternRegressor):
         return None
     arguments = replace(spatial._arguments(), geometry=field.geometry)
     rows = Rows.of(X, arguments.columns)
     with collecting():
         specification = arguments.given or requested_matern(arguments, rows, targets)
-        families = [cast(Normal, one.family.with_bounds(targets)) for one in specification.joint]
-    wishes, limits = (
-        [x.kind for one in families for x in one.warps],
+        families = [
+            cast(Normal, model.family.with_bounds(targets)) for model in specification.joint
+        ]
+    warp_kinds, limits = (
+        [x.kind for family in families for x in family.warps],
         np.hstack([x.limits for x in families]),
     )
-    if "log" in wishes:
+    if "log" in warp_kinds:
         least, centre, most = np.nanquantile(positive_values(targets, limits), [0, 0.5, 1], axis=0)
         # A regressor may predict zero or less, so its trend stops at the least value of y.
         return Warp(centre, 0 * centre, least, most, low=least, high=np.inf * most)
-    if set(wishes) == {"none"}:
+    if set(warp_kinds) == {"none"}:
         return None
     simple = Arguments(geometry=field.geometry, domain=arguments.domain, warp="auto")
     y = targets.with_values(targets.by_output, 0 * targets.errors)
     with collecting(), our_threads():
         draft = Draft.of(requested_matern(simple, rows, y), rows, y, Settings())
         warp = draft.through([settle_values]).specification.family.transform.warp
-    straight = [wish == "none" for wish in wishes]
+    straight = [kind == "none" for kind in warp_kinds]
     first, last = (np.where(straight, warp.centre, x) for x in (warp.first, warp.last))
     return replace(warp, first=first, last=last)

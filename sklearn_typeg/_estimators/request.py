@@ -1,7 +1,7 @@
 """From an estimator's arguments to a specification, with open choices where they leave any.
 
-Each argument decides its own choice and no other. `specification="plain"` says no to all that they
-leave open, and a held parameter rules out the choices that would change its meaning.
+Each argument decides its own choice and no other. `specification="plain"` says no to every choice
+that is left open, and a held parameter rules out the choices that would change its meaning.
 """
 
 from collections.abc import Mapping
@@ -43,12 +43,15 @@ from .arguments import Arguments
 
 _PLAIN = "the specification is plain"
 _RANGE_HELD, _COVARIANCE_HELD = "a range is held", "range and sigma are held"
+"""The reasons that a summary gives for a choice that was ruled out."""
 _MESHLESS_ONLY = ("local_std", "local_time_range", "shared_std", "shared_time_range")
+"""The parameters of the local and shared autoregressions, which a field on a mesh cannot have."""
 _OF_DATES = {"year": 365.2425, "day": 1.0}
+"""The periods, in days, of the cycles that are tried by default when the times are dates."""
 
 
 def requested(arguments: Arguments, rows: Rows, y: Targets, field: MainField) -> Specification[Any]:
-    """The specification of a main field with plain slopes and a normal nugget."""
+    """The specification with this main field, linear covariates and a normal nugget."""
     fixed, p = dict(arguments.fixed or {}), y.n_outputs
     if not arguments.fit_intercept:
         if np.any(np.nan_to_num(np.asarray(fixed.get("intercept", 0.0), float))):
@@ -86,7 +89,10 @@ def requested_matern(arguments: Arguments, rows: Rows, y: Targets) -> Specificat
 
 
 def requested_anisotropy(argument: bool | str, held: Held) -> Anisotropy:
-    """The anisotropy. A range that is given as one number is meant for every direction."""
+    """The choice of anisotropy from its argument. A held range turns "auto" into False.
+
+    A range that is given as one number is meant for every direction.
+    """
     anisotropy = Anisotropy.asked(argument)
     if held.covariance:
         return anisotropy.settled(False, _COVARIANCE_HELD)
@@ -94,10 +100,12 @@ def requested_anisotropy(argument: bool | str, held: Held) -> Anisotropy:
 
 
 def _field(arguments: Arguments, rows: Rows, held: Held) -> Matern:
+    """The main Matérn field, with its smoothness, anisotropy, time, domain and driving noise."""
     plain, dimension = arguments.is_plain, len(rows.roles.coords)
     region, time, tails = Region.read(arguments.domain, rows.table, rows.roles.coords), None, None
     if rows.roles.time is not None:
-        # Only a shore needs a mesh. One that is given yields to a series, which it cannot carry.
+        # A domain needs the mesh. A given `mesh` is used too, unless `fixed` holds a local or
+        # shared autoregression, which a mesh cannot carry.
         needed = held.of(*_MESHLESS_ONLY, but_zero=True).any()
         time = Time(meshless=region is None and bool(needed or isinstance(arguments.mesh, str)))
     if arguments.sampled:
@@ -127,7 +135,10 @@ def _field(arguments: Arguments, rows: Rows, held: Held) -> Matern:
 
 
 def _smoothness(arguments: Arguments, dimension: int, held: Held, stepped: bool) -> Smoothness:
-    """The smoothness of a field, which is `stepped` if it is in time and on a mesh."""
+    """The choice of nu. By default it is open, except where something rules a search out.
+
+    `stepped` says that the field is in time and on a mesh, where nu is 2 - d/2 by default.
+    """
     if arguments.nu is not None:
         return Smoothness.given(arguments.nu, dimension, held.n_outputs)
     free = (not arguments.is_plain and not stepped) & ~held.range
@@ -137,13 +148,14 @@ def _smoothness(arguments: Arguments, dimension: int, held: Held, stepped: bool)
 
 
 def _may_rescale(arguments: Arguments, held: Held) -> tuple[Array, str]:
-    """Which outputs may get a warp or a local scale unasked, and what stops the others."""
+    """Which outputs may get a warp or a local scale by default, and why the others may not."""
     return (
         not arguments.is_plain
     ) & ~held.in_units_of_y, _PLAIN if arguments.is_plain else VALUE_HELD
 
 
 def _local_scale(arguments: Arguments, held: Held) -> LocalScale:
+    """The choice of a standard deviation that changes across the map, and for which outputs."""
     if arguments.local_scale is None:
         free, obstacle = _may_rescale(arguments, held)
         scale = replace(LocalScale.asked("auto"), yields_to_ties=True)
@@ -155,10 +167,13 @@ def _local_scale(arguments: Arguments, held: Held) -> LocalScale:
 
 
 def _family(arguments: Arguments, field: Matern, held: Held) -> Family:
+    """The family of y, with its nugget, each output's warp and the bounds, as requested."""
     p, (free, obstacle) = held.n_outputs, _may_rescale(arguments, held)
     warps = [WarpChoice(str(arguments.warp or "none"))] * p
     if arguments.warp is None:
-        warps = [WarpChoice("auto") if one else WarpChoice("none", obstacle) for one in free]
+        warps = [
+            WarpChoice("auto") if is_free else WarpChoice("none", obstacle) for is_free in free
+        ]
     finds_bounds = arguments.bounds is None and not arguments.is_plain
     return arguments.family_class.asked(
         Nugget(p, arguments.nugget == "correlated", arguments.nugget_noise == "nig"),
@@ -170,6 +185,7 @@ def _family(arguments: Arguments, field: Matern, held: Held) -> Family:
 
 
 def _latent_terms(arguments: Arguments, field: Matern, held: Held) -> tuple[LatentTerm, ...]:
+    """The latent terms that may join the main field, each of them open, wanted or refused."""
     setting = Setting(field.time is not None, arguments.replicate is not None, field.is_meshless)
     terms = []
     for term in filter(None, (kind.offered(setting) for kind in LATENT_TERMS)):
@@ -185,7 +201,11 @@ def _latent_terms(arguments: Arguments, field: Matern, held: Held) -> tuple[Late
 def _effects(
     arguments: Arguments, rows: Rows, y: Targets, fixed: Mapping[str, Any]
 ) -> tuple[Effect, ...]:
-    """The covariates' terms. A held coefficient makes a plain slope, unless they are specified."""
+    """The terms of the covariates' effects.
+
+    A coefficient held in `fixed` makes its covariate's effect a straight slope, unless a fitted
+    model's specification is given.
+    """
     table, covariates, kinds = rows.table, rows.roles.covariates, arguments.kinds(rows)
     held = held_trend(fixed, y.n_outputs, len(covariates))[:, 1:]
     for j in np.flatnonzero(~np.isnan(held).all(axis=0) & (arguments.given is None)):
@@ -201,12 +221,16 @@ def _effects(
 
 
 def _cycles(arguments: Arguments, rows: Rows, held: Held) -> tuple[Cycle, ...]:
-    """The cycles of `period`. Unasked, a drift is tried, and for dates a year and a day."""
+    """The cycles that `period` asks for, and the candidates that the search is to try.
+
+    The candidates are a linear drift and, for dates with `period=None`, a yearly and a daily cycle.
+    """
     time = rows.roles.time
     dated = time is not None and (rows.table.is_dated(time) or rows.roles.in_days)
     lengths = _lengths_of(arguments.period, time is not None, dated)
     cycles = [Cycle(label=f"cycle of {x:g}", period=x, requested=True) for x in lengths]
-    if time is None or arguments.is_plain or held.covariance:  # They would add to that covariance.
+    # A held range and sigma are the whole covariance, to which a cycle or a drift would add.
+    if time is None or arguments.is_plain or held.covariance:
         return tuple(cycles)
     if arguments.period is None and dated:
         cycles = [Cycle(label=f"cycle of a {name}", period=x) for name, x in _OF_DATES.items()]

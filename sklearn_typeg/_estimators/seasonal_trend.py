@@ -24,7 +24,8 @@ class SeasonalTrendRegressor(Regressor):
     Parameters
     ----------
     coords : list of int or str, optional
-        The one to three coordinate columns of X; by default the first two besides `time`.
+        The one to three coordinate columns of X. By default they are the columns named like
+        longitude and latitude, or x and y, and otherwise the first two besides `time`.
     time : int or str, optional
         A column of days or of datetimes; by default the first that is not a coordinate. Without
         one there are no harmonics. All remaining columns are linear covariates.
@@ -38,14 +39,14 @@ class SeasonalTrendRegressor(Regressor):
     intercept_ : float or ndarray of shape (n_outputs,)
         The annual mean at `centre_`.
     coef_ : ndarray of shape (n_terms,) or (n_outputs, n_terms)
-        Of the offsets from `centre_`, their products, the covariates, and then the sine and
-        cosine of each harmonic. Dates count in days from 1970.
+        The coefficients of the offsets from `centre_`, their squares and products, the covariates,
+        and then the sine and cosine of each harmonic. Dates count in days from 1970.
     centre_ : ndarray of shape (n_coordinates,)
         The centre of the sites.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
-        Their names, if X was a DataFrame.
+        The names of the columns of X, if X was a DataFrame.
     crs_ : str or None
         The coordinate reference system as well-known text, if X was a GeoDataFrame.
     """
@@ -84,7 +85,8 @@ class SeasonalTrendRegressor(Regressor):
         timed = seasonal_roles(roles)
         table.refuse_text(timed.covariates)
         self._screen(table, timed)
-        self._times = [replace(one, span=None) for one in self._times]  # Seasons recur for ever.
+        # Seasons recur, so a time far beyond the training span needs no warning.
+        self._times = [replace(column, span=None) for column in self._times]
         values = screened(table, roles.coords, geometry == "lonlat", targets, robust=False).values
         self._fitted = FittedTrend.of(table, values, timed, self.n_harmonics, geometry)
         fits = self._fitted.coefficients[0] if values.ndim == 1 else self._fitted.coefficients

@@ -43,6 +43,7 @@ class SpatialEstimator(Estimator, ABC):
         """The model that the arguments ask for, with the choices that they leave open."""
 
     def _arguments(self) -> Arguments:
+        """The constructor's arguments and the class's traits, as one record."""
         parameters = signature(type(self)).parameters
         defaults = {name: getattr(Arguments, name, None) for name in vars(self)}
         defaults |= {name: parameter.default for name, parameter in parameters.items()}
@@ -53,7 +54,11 @@ class SpatialEstimator(Estimator, ABC):
         self._arguments().check_family()
 
     def _fit(self, X: ArrayLike, read_y: Callable[[int], Targets]) -> tuple[Rows, Targets]:
-        """Read X and then y, which needs the number of rows; search, fit, and keep the model."""
+        """Read the data, search for a model, fit it, and set the fitted attributes.
+
+        `read_y` takes the number of rows of X and gives the targets. Returns X and y as they were
+        fitted.
+        """
         last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         table, arguments = self._begin_fit(X), self._arguments()
         y, rows, family = (
@@ -111,8 +116,8 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         return_cov : bool, default=False
             Also return each output's covariance between the rows, up to 10,000 of them.
         include_noise : bool, default=True
-            Whether the spread is that of a new measurement, or else of the field. Under a warp or
-            bounds, this also moves the mean.
+            Whether to predict a new measurement, or else the trend plus the field, without the
+            nugget. This changes the spread, and under a warp or bounds also the mean.
 
         Returns
         -------
@@ -142,7 +147,8 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features)
         include_noise : bool, default=True
-            Whether it is that of a new measurement, or else of the field.
+            Whether to predict a new measurement, or else the trend plus the field, without the
+            nugget.
 
         Returns
         -------
@@ -195,7 +201,8 @@ class SpatialRegressor(Regressor, SpatialEstimator):
     def covariance(self, lags: ArrayLike) -> Array:
         """The field's covariance function, without the nugget, any warp or any local scale.
 
-        It is that at one time, without the sites' own effects, and far from any shore.
+        With `time`, it is the covariance between places at one time, without the sites' own
+        effects. With a `domain`, it is the covariance far from the boundary.
 
         Parameters
         ----------
@@ -216,8 +223,8 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         Parameters
         ----------
         standard_errors : bool, default=True
-            A type G model simulates them at the first call, which usually takes a fit or two,
-            and far longer for G1 and G2. False leaves them out.
+            Whether to give standard errors. A type G model simulates them at the first call, which
+            usually takes as long as one or two fits, and far longer for G1 and G2.
 
         Returns
         -------
@@ -229,6 +236,7 @@ class SpatialRegressor(Regressor, SpatialEstimator):
     def _draw(
         self, X: ArrayLike, count: int, random_state: Any, noisy: bool, conditional: bool
     ) -> Array:
+        """Draw `count` joint samples at X, given the training data if `conditional`."""
         check_number("n_samples", count, Integral, 1)
         with forecast_at(self, X) as forecast:
             draws = forecast.draws(count, random_generator(random_state), noisy, conditional)
@@ -237,7 +245,7 @@ class SpatialRegressor(Regressor, SpatialEstimator):
 
 @contextmanager
 def forecast_at(estimator: Estimator, X: ArrayLike) -> Iterator[Any]:
-    """The predictions at X, followed by a warning if some of its points were far away."""
+    """Yield the `Forecast` at X, and afterwards warn if any rows were far from the data."""
     table = estimator._read(X)
     forecast = single_field(estimator).at(table)
     yield forecast
@@ -245,10 +253,10 @@ def forecast_at(estimator: Estimator, X: ArrayLike) -> Iterator[Any]:
 
 
 def terms_at(estimator: Estimator, X: ArrayLike) -> dict[str | int, TermPrediction]:
-    """Those of the linear predictor, shaped like predictions."""
+    """The mean and standard deviation of each term of the linear predictor at X, by name."""
     table = estimator._read(X)
     terms = single_field(estimator).terms(table)
-    return {name: TermPrediction(*(squeezed(x, 1) for x in own)) for name, own in terms.items()}
+    return {name: TermPrediction(*(squeezed(x, 1) for x in term)) for name, term in terms.items()}
 
 
 def publish(estimator: SpatialEstimator, fitted: SingleField, arguments: Arguments) -> None:

@@ -26,6 +26,7 @@ class SPDESystemRegressor(SpatialRegressor):
 
     Row i of the system is ``sum_j b_ij (kappa_ij^2 - Laplacian)^(alpha_ij / 2) x_j = f_i``. The
     noises are independent, and solve ``(kappa_n^2 - Laplacian)^(order / 2) f_i = white noise``.
+    A *cell* is one entry (i, j) of this matrix of operators.
 
     Parameters
     ----------
@@ -39,7 +40,7 @@ class SPDESystemRegressor(SpatialRegressor):
     noise_order : int or array-like of shape (n_outputs,), default=0
         0 is white noise, and 1 to 4 are Matérn noises of rising smoothness.
     tie_noise : bool, default=True
-        Whether each noise's scale is that of the diagonal cell in its row.
+        Whether each noise's kappa is that of the diagonal cell in its row.
     %(nugget)s
     %(solver)s
     %(newton)s
@@ -49,11 +50,11 @@ class SPDESystemRegressor(SpatialRegressor):
     Attributes
     ----------
     b_, cell_kappa_ : ndarray of shape (n_outputs, n_outputs)
-        Each cell's factor and scale. The scale is NaN in a cell that has none.
+        Each cell's factor b and inverse scale kappa, which is NaN in a cell that has none.
     kappa_, range_ : float or ndarray of shape (n_outputs,)
-        The diagonal cells' scales, and the ranges they would give were the outputs independent.
+        The diagonal cells' kappas, and the ranges they would give were the outputs independent.
     noise_kappa_ : float or ndarray of shape (n_outputs,)
-        The noises' scales; NaN for white noise.
+        The noises' inverse scales; NaN for white noise.
     sigma_ : float or ndarray of shape (n_outputs,)
         The standard deviations that the system implies.
     mesh_ : Mesh

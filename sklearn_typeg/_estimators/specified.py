@@ -1,4 +1,8 @@
-"""The argument `specification`: a fitted model's choices, beneath any explicit arguments."""
+"""Reusing a fitted model's `specification_`, with any explicit arguments overriding it.
+
+Throughout, `given` is that specification, and `asked` is the one that the other arguments alone
+would give.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,14 +26,18 @@ from .arguments import Arguments
 from .request import requested_matern
 
 _OF_THE_NOISE = frozenset({"noise", "construction", "shrinkage", "nugget_noise", "bounds"})
+"""The arguments that, if explicit, change a given specification's noise or need the sampler."""
 _OWN_PARAMETERS = {"own_sigma": "sigma", "own_nugget_std": "nugget_std"}
+"""The parameter of a conditional output's model that each of these summary estimates holds."""
 _OF_EACH_OUTPUT = ("kappa", "range", "long_kappa", "lasting_kappa", "nu", *TAILS)
-"""The estimates of conditional outputs that are parameters of their own models. All others also
-depend on the slopes between the outputs."""
+"""The estimates of conditional outputs that are parameters of each output's separate model.
+
+All other estimates also depend on the slopes between the outputs.
+"""
 
 
 def specified(arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
-    """The given specification, with whatever the other arguments say explicitly."""
+    """The given specification, checked against the data and overridden by explicit arguments."""
     given, arguments = arguments.given, _as_parameters(arguments)
     assert given is not None
     _check_data(given, rows, y)
@@ -43,14 +51,17 @@ def specified(arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
             "dependence unset, or specification."
         )
     each = (
-        _overridden(one, asked.of_output(k), replace(arguments, dependence=None), rows, y[[k]])
-        for k, one in enumerate(given.outputs)
+        _overridden(output, asked.of_output(k), replace(arguments, dependence=None), rows, y[[k]])
+        for k, output in enumerate(given.outputs)
     )
     return replace(given, outputs=tuple(each), notes=(f"dependence: {form} ({AS_SPECIFIED})",))
 
 
 def _as_parameters(arguments: Arguments) -> Arguments:
-    """The arguments, where `fixed` may be a summary's estimates, of which some restate others."""
+    """Reduce `fixed` to the model's parameters, since it may be a summary's whole `estimates`.
+
+    Estimates that restate others are dropped, and a held nu becomes the argument `nu`.
+    """
     fixed = dict(arguments.fixed or {})
     if fixed.keys() & _OWN_PARAMETERS:
         held = {name: fixed[name] for name in _OF_EACH_OUTPUT if name in fixed}
@@ -67,15 +78,15 @@ def _as_parameters(arguments: Arguments) -> Arguments:
 
 
 def _check_data(given: AnySpecification, rows: Rows, y: Targets) -> None:
-    """Refuse data whose columns are not those that the specification is about."""
-    first = min(given.joint, key=lambda one: one.n_further)
+    """Refuse an X or a y whose columns differ from those that the specification was fitted to."""
+    first = min(given.joint, key=lambda model: model.n_further)
     names, known = tuple(rows.table.names), first.columns.names
     if names and known and names != known:
         raise ValueError(
             f"The specification is for the columns {list(known)}, but X has {list(names)}. Give "
             "the same columns, in the same order."
         )
-    outputs = [name for one in given.joint for name in one.outputs]
+    outputs = [name for model in given.joint for name in model.outputs]
     if y.names and outputs and y.names != outputs:
         raise ValueError(f"The specification is for the outputs {outputs}, but y has {y.names}.")
     supplied = len(rows.table.further) if first.n_further else 0
@@ -98,7 +109,7 @@ def _overridden(
     rows: Rows,
     y: Targets,
 ) -> Specification[Matern]:
-    """One joint model as `given`, with what is `asked` wherever the arguments are explicit."""
+    """The `given` joint model, with the `asked` choice wherever an argument is explicit."""
     explicit, held = arguments.explicit, Held(asked.fixed, given.n_outputs)
     named = {"nu": asked.field.smoothness, "anisotropy": asked.field.anisotropy}
     named |= {"local_scale": asked.field.local_scale}
@@ -135,7 +146,7 @@ def _overridden(
 def _with_effects(
     given: Specification[Matern], asked: Specification[Matern], arguments: Arguments, rows: Rows
 ) -> Specification[Matern]:
-    """The model with new terms for the covariates that `effects` names."""
+    """The `given` model, with the `asked` terms for the covariates that `effects` names."""
     if "effects" not in arguments.explicit:
         return given
     covariates, effects = rows.roles.covariates, arguments.effects
@@ -150,7 +161,11 @@ def _with_effects(
 
 
 def _holdable(model: Specification[Matern], fixed: dict[str, Any], rows: Rows) -> dict[str, Any]:
-    """The held values, less the coefficients that only sum up a shrunken effect."""
+    """The values in `fixed`, less any coefficient that only summarises a shrunken effect.
+
+    No single coefficient can hold such an effect, so it and the intercept are freed, with a
+    warning.
+    """
     covariates, table = rows.roles.covariates, rows.table
     coef = held_trend(fixed, model.n_outputs, len(covariates))[:, 1:]
     shrunken = {

@@ -26,9 +26,9 @@ from .request import requested_matern
 from .spatial import publish
 
 _NOT_SHARED = {"max_iter", "tol", "warm_start", "warp", "local_scale"}
-"""The arguments that `gaussian_` leaves at its own defaults."""
+"""The arguments that `gaussian_` does not inherit, and leaves at its class's defaults."""
 _OF_THE_COLUMNS = ("n_features_in_", "feature_names_in_", "crs_", "_times")
-"""The attributes that say how X was read."""
+"""The attributes that say how X was read, which `gaussian_` copies."""
 
 
 @shared_docstring
@@ -58,11 +58,12 @@ class TypeGFieldRegressor(MaternRegressor):
         "general" is "triangular" with the rotation theta estimated too, round the whole circle.
     noise : {"nig", "gal", "normal"} or a list of them, default="nig"
         The driving noise, for all outputs or for each: normal inverse Gaussian, generalised
-        asymmetric Laplace, or Gaussian. Small counts and classes have no tails to estimate, so such
-        an output gets normal noise in place of "nig", in the nugget too, unless the model is plain.
+        asymmetric Laplace, or Gaussian. An output with many ties, such as small counts or classes,
+        has no tails to estimate. It gets normal noise in place of "nig", in the nugget too, unless
+        `specification` is given or `fixed` holds its mu or eta.
     construction : {"G1", "G2", "G3", "G4"}, default="G4"
-        One v in all, one per output, one per node, or one per node and output. G1 and G2 need
-        replicates.
+        How the mixing variable v is shared. G1 has a single v, G2 one per output, G3 one per mesh
+        node, and G4 one per node and output. G1 and G2 need replicates.
     nugget_noise : {"nig", "normal"}, default="nig"
         The law of the measurement noise. "nig" is heavy-tailed and skewed.
     shrinkage : float, default=1.0
@@ -80,7 +81,8 @@ class TypeGFieldRegressor(MaternRegressor):
     tol : float, default=0.2
         Stop when the last quarter of the iterations gained less log-likelihood than this, and
         the chains agree as closely. The check begins at 20 to 50 iterations, and allows this much
-        for every 200 values. Under a law of counts, Newton's method gets a two-hundredth of it.
+        for every 200 values. Under a log or logit link the fit is by Newton's method, whose
+        tolerance is ``tol / 200``.
     %(run)s
     random_state : int, RandomState or Generator, optional
         Seeds the sampler. NumPy's global state is never used.
@@ -94,17 +96,17 @@ class TypeGFieldRegressor(MaternRegressor):
     %(time_attributes)s
     %(family_attributes)s
     bounds_ : tuple
-        The lower and the upper bound, each None if there is none. For a 2-D y each is otherwise an
-        array, with infinity for an output that lacks it.
+        The lower and the upper censoring bound, each None if there is none. For a 2-D y a bound is
+        an array, which is infinite for an output that lacks that bound.
     mu_, eta_ : float or ndarray of shape (n_outputs,)
         The noise's skewness and tail parameters; a Gaussian output has 0 and infinity. One
         field's standard deviation is ``sigma_ * sqrt(1 + mu_**2 / eta_)``.
     nugget_mu_, nugget_eta_ : float or ndarray of shape (n_outputs,)
-        The same for the measurement noise.
+        The skewness and tail parameters of the measurement noise.
     %(attributes)s
     gaussian_ : MaternSPDERegressor
-        The plain Gaussian fit to the same data, with straight slopes and no warp, local scale or
-        censoring. It is made when it is first read.
+        A Gaussian fit to the same data, with straight slopes and no warp, local scale or censoring.
+        It is fitted when the attribute is first read.
     trace_ : dict of ndarray of shape (n_iter, n_chains) or (n_iter, n_chains, n_entries)
         The optimiser's iterates, by parameter.
     r_hat_ : float
@@ -240,7 +242,10 @@ class TypeGFieldRegressor(MaternRegressor):
         return gaussian
 
     def __dir__(self) -> list[str]:
-        """scikit-learn's own would read every attribute, and so fit `gaussian_`."""
+        """List the attributes without reading `gaussian_`.
+
+        scikit-learn's `__dir__` reads every attribute, and so would run that fit.
+        """
         names = set(object.__dir__(self)) - ({"gaussian_"} - vars(self).keys())
         return [name for name in names if hasattr(self, name)]
 
@@ -262,7 +267,8 @@ class TypeGFieldRegressor(MaternRegressor):
         given["specification"] = "plain" if arguments.is_plain else None
         if arguments.family == "normal":
             given["dependence"] = fitted.dependence.replace("general", "triangular")
-        held = {} if arguments.given else arguments.fixed  # Beside one, they refer to its warp.
+        # With a given specification, held values are on the scale of its warp, so they are dropped.
+        held = {} if arguments.given else arguments.fixed
         return given | {
             "fixed": {x: y for x, y in (held or {}).items() if x not in ("theta", *TAILS)} or None
         }

@@ -93,11 +93,13 @@ def load_sic2004(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
 
 
 def _read(name: str) -> dict[str, list[str]]:
+    """A bundled CSV file's columns, as lists of text by column name."""
     text = (resources.files(__package__) / "data" / f"{name}.csv").read_text(encoding="utf-8")
     return {column[0]: list(column[1:]) for column in zip(*csv.reader(text.splitlines()))}
 
 
 def _select(columns: dict[str, list[str]], names: list[str], as_frame: bool) -> Any:
+    """The named columns as a float array, or with `as_frame` as a pandas DataFrame."""
     numbers = np.array([columns[name] for name in names], dtype=float).T.copy()
     if not as_frame:
         return numbers
@@ -115,6 +117,7 @@ def _bunch(
     text: str,
     as_frame: bool,
 ) -> Bunch:
+    """A data set as scikit-learn's loaders give it, with `text` as its ``DESCR``."""
     return Bunch(
         data=_select(columns, features, as_frame),
         target=_select(columns, targets, as_frame),

@@ -45,7 +45,7 @@ def make_field(
     Parameters
     ----------
     n_samples : int, default=200
-        Sites in each replicate.
+        The number of sites in each replicate.
     n_outputs, n_dimensions, n_replicates : int, default=1, 2 and 1
         With several replicates, the last column of X labels them.
     kappa, sigma, nugget_std, rho, theta : float or array-like
@@ -53,7 +53,8 @@ def make_field(
     nugget_correlation : float or array-like of shape (n_outputs, n_outputs), default=0
     noise : {"normal", "nig", "gal"} or a list of them, default="normal"
     mu, eta : float or array-like
-        Of the non-Gaussian outputs. The tails are heavy when eta is well below kappa^d.
+        The skewness and tail parameters of the non-Gaussian outputs. The tails are heavy when eta
+        is well below kappa^d, in d dimensions.
     construction : {"G1", "G2", "G3", "G4"}, default="G4"
     random_state : int, RandomState or Generator, optional
 

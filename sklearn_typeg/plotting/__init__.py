@@ -1,4 +1,7 @@
-"""Plots of meshes, predictions and diagnostics. Each takes its axes and returns them."""
+"""Plots of meshes, predictions and diagnostics.
+
+Each function draws on the matplotlib axes that it is given, or on new ones, and returns them.
+"""
 
 try:
     import matplotlib.pyplot as plt  # noqa: F401

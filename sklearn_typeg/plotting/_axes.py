@@ -24,7 +24,7 @@ def colour_bar(ax: Axes, artist: Any, label: str) -> None:
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    """Label both axes with text that may be the user's, in which "$" is no mathematics."""
+    """Label both axes literally, so that a "$" in a column's name does not start mathtext."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
 
@@ -40,6 +40,7 @@ def coordinates(model: Any) -> tuple[list[int], list[str], bool]:
 
 
 def output_name(model: Any, output: int) -> str:
+    """An output's name for a label: its column of y, its number, or a class's probability."""
     names = scope_of(model).outputs
     if is_classifier(model):
         return f"P({model.classes_[output if names else 1]})"
@@ -47,7 +48,7 @@ def output_name(model: Any, output: int) -> str:
 
 
 def latent_name(model: Any, output: int) -> str:
-    """The output on the scale of its field."""
+    """An output's name on the scale of its field, such as "warped zinc" or "log count"."""
     fitted = single_field(model)
     link = fitted.models[output % len(fitted.models)].family.link_name
     scale = link or "warped" * bool(fitted.transform.warp.bends[output])
@@ -55,6 +56,10 @@ def latent_name(model: Any, output: int) -> str:
 
 
 def as_map(ax: Axes, labels: list[str], points: Array, spherical: bool) -> None:
+    """Label the axes, limit them to the points, and give both the same scale of distance.
+
+    On the sphere the scales agree at the middle latitude. A very long, thin region is stretched.
+    """
     low, high = points.min(axis=0), points.max(axis=0)
     aspect = 1 / max(np.cos(np.radians((low[1] + high[1]) / 2)), 0.2) if spherical else 1.0
     shape = aspect * (high[1] - low[1]) / (high[0] - low[0])

@@ -13,8 +13,9 @@ from .._typing import Array
 from ._axes import coordinates, label_axes, latent_name, new_axes, output_name
 
 _MARKER_AREA = 50
+"""The area, in square points, of the marker of the variogram's bin with the most pairs."""
 _WIDEST_RATIO = 10
-"""Of two directions' lags, that a linear axis can show together."""
+"""The largest ratio between two directions' longest lags that a linear axis shows well."""
 
 
 def plot_covariance(
@@ -33,7 +34,7 @@ def plot_covariance(
     model : fitted estimator
     outputs : pair of int, default=(0, 0)
     max_lag : float, optional
-        By default, one and a half times the longest range.
+        The longest lag; by default one and a half times the longest range.
     angle : float, default=0
         The direction of the lags, in degrees anticlockwise from the first coordinate.
     ax : matplotlib Axes, optional
@@ -68,18 +69,20 @@ def plot_variogram(
 ) -> Axes:
     """Draw the empirical variogram of the residuals from the trend, with the fitted one.
 
-    An anisotropic model gets its longest and its shortest direction, or with more than two
-    coordinates each axis. Pairs within 22.5 degrees of one count for it, in the model's own metric.
-    A marker's area shows its number of pairs. Under a warp, all is on the warped scale. For
-    counts and classes, the residuals are one draw of the field given the data.
+    An anisotropic model gets a variogram along the directions of its longest and shortest ranges,
+    or with more than two coordinates along each axis. A pair of sites counts for a direction if it
+    lies within 22.5 degrees of it, in the model's metric. A marker's area shows its number of
+    pairs. Under a warp, the plot is on the warped scale. For counts and classes, the residuals are
+    one draw of the field given the data.
 
     Parameters
     ----------
     model : fitted estimator
-        Any with a single field.
+        Any estimator with a single field, and so not a `MovingWindowRegressor`.
     output : int, default=0
     max_lag : float, optional
-        Along the longest direction. By default twice the range, or half the extent of the sites.
+        The longest lag, along the direction of the longest range. By default it is twice the range,
+        or half the extent of the sites if that is less.
     bins : int, default=15
     ax : matplotlib Axes, optional
     """
@@ -118,14 +121,17 @@ def plot_variogram(
 
 
 def _long_range(model: Any) -> float:
-    """About that of any long-range field, or zero."""
+    """The approximate range of the long-range field, 3 / kappa, or zero if there is none."""
     return float(
         np.nan_to_num(3 / np.asarray(single_field(model).estimates.get("long_kappa", np.nan))).max()
     )
 
 
 def _principal_ranges(model: Any, output: int, dimension: int) -> tuple[Array, Array, list[str]]:
-    """Orthogonal directions, the range along each, and the names of those that differ."""
+    """An output's principal directions as rows, the range along each, and the legend's labels.
+
+    An isotropic field has one label for all its directions.
+    """
     range_ = np.ravel(model.range_)[output]
     if np.allclose(single_field(model).axis_ranges[output] / range_, 1):
         return np.eye(dimension), np.full(dimension, range_), ["all directions"]

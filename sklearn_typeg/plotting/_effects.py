@@ -17,7 +17,9 @@ from .._typing import Array
 from ._axes import as_map, colour_bar, coordinates, label_axes, latent_name
 
 _MOST_LEVELS = 30
+"""The most levels of a category that are drawn."""
 _BAND = stats.norm.ppf(0.975)
+"""The half-width of a 95% band, in standard deviations."""
 
 
 def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
@@ -59,7 +61,7 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
             _map_slopes(ax, model, fitted.frame.outward(points), slopes, f"slope of {name}")
             continue
         x = covariate.typical_values()
-        mean, std = (one[:, k] for one in terms.effect(j, x, points[np.zeros(len(x), int)]))
+        mean, std = (moment[:, k] for moment in terms.effect(j, x, points[np.zeros(len(x), int)]))
         if covariate.levels:
             shown = np.sort(np.argsort(-np.abs(mean))[:_MOST_LEVELS])
             names = [str(covariate.levels[level]) for level in shown]
@@ -74,6 +76,7 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
 
 
 def _new_panels(count: int) -> Array:
+    """A flat array of axes in a new figure, up to four to a row, of which `count` are shown."""
     width = min(count, 4)
     height = -(-count // width)
     axes = plt.subplots(height, width, figsize=(3.4 * width, 3 * height), layout="constrained")[1]
@@ -83,6 +86,7 @@ def _new_panels(count: int) -> Array:
 
 
 def _map_slopes(ax: Axes, model: Any, sites: Array, slopes: Array, label: str) -> None:
+    """Draw a varying slope at the sites: in colour on a map, or against a single coordinate."""
     _, names, spherical = coordinates(model)
     if sites.shape[1] == 1:
         ax.plot(sites[:, 0], slopes, ".")

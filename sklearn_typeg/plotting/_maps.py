@@ -25,9 +25,11 @@ from .._typing import Array
 from ._axes import LONLAT, as_map, colour_bar, coordinates, label_axes, new_axes, output_name
 
 _MOST_MARKED = 2000
-"""More sites would hide the map."""
-_MOST_HELD, _CAPTION_WIDTH = 12, 60
-"""The columns that a caption names, and the characters in one of its lines."""
+"""The most sites that are marked on a map. With more, none is, as they would hide the map."""
+_MOST_HELD = 12
+"""The most columns whose values a map's caption gives."""
+_CAPTION_WIDTH = 60
+"""The most characters in a line of a map's caption."""
 
 
 def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
@@ -76,13 +78,14 @@ def plot_mean(
     Parameters
     ----------
     model : fitted estimator
-        Of a classifier, the probability of the second of two classes, or of the class `output`.
+        For a classifier, the map is of the probability of the second of two classes, or with more,
+        of the class numbered `output`.
     X : array-like or DataFrame
         Rows like those of the fit, which are marked. Columns other than the coordinates are held at
         their values in the first row, which a caption gives. Outside any domain the map is blank.
         For a map that follows the covariates, use `maps.predict_grid` with their rasters.
     time : number or date, optional
-        For a model in time, that of the map; by default the first row's.
+        The time of the map, for a model in time; by default the first row's.
     output : int, default=0
     resolution : int, default=150
         Pixels along each side.
@@ -182,7 +185,7 @@ def _at_time(model: Any, grid: Any, time: Any) -> Any:
 
 
 def _say_what_is_held(ax: Axes, row: Table, coords: list[int]) -> None:
-    """Write the value of each column but the coordinates below the plot."""
+    """Caption the plot with the values at which the columns other than the coordinates are held."""
     held = []
     for k in (k for k in range(row.n_columns) if k not in coords):
         labels, name = row.labels(k), row.names[k] if row.names else f"column {k}"
@@ -217,6 +220,7 @@ def _plot_prediction(
     ax: Axes,
     style: dict[str, Any],
 ) -> Axes:
+    """Map the predicted mean if `which` is 0, or the standard deviation if it is 1."""
     columns, names, spherical = coordinates(model)
     if len(columns) > 2:
         raise ValueError("Only predictions in one or two dimensions can be drawn.")
