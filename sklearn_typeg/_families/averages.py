@@ -1,6 +1,7 @@
 """Weighted means of predictions, such as those over polygons, and rates per unit of exposure.
 
-A single count at an exposure of one says little of it, and is zero wherever the rate is small.
+Rates have predictions of their own because a single count at an exposure of one says little about
+the rate, and is zero wherever the rate is small.
 """
 
 from collections.abc import Callable
@@ -16,19 +17,29 @@ from .._inference.prediction.predictor import batches
 from .._typing import Array
 
 Draws = Callable[[Array, int], Array]
-"""Gives so many joint draws at some of the points, shape (points, p, count)."""
+"""A function of some points' indices and a count, for joint draws of shape (points, p, count)."""
 MeanOf = Callable[[int, Array, Array], Array]
-"""Gives an output's mean measurement, from the means and spreads of each row's latent normals."""
-_DRAWS, _STRATA = 1000, 100
+"""A function for output k's mean measurement in each row, from k and the means and standard
+deviations of the row's latent normal components."""
+_DRAWS = 1000
+"""The number of joint draws from which the distribution of an average is estimated."""
+_STRATA = 100
+"""The number of equal groups of an average's sorted draws. Each becomes one normal component."""
 _SMOOTHING = 2
-"""Neighbouring strata must overlap to give a smooth density. This adds under 1% to the variance."""
+"""The factor on the inner strata's standard deviations, since neighbouring strata must overlap to
+give a smooth density. It adds under 1% to the variance."""
 _NUMBERS = 15_000_000
-"""Values of draws held at once."""
-NOISE_STRATA, _KNOTS, _SIZE_STEP = 40, 400, 0.05
-"""Of the table of the noise's effect: the normals that make up the noise, the values of the field,
-and the step in the logarithm of its standard deviation."""
-_NODES_OF_ONE, _NODES_OF_EACH = 32, 5
-"""Gauss-Hermite nodes for a normal field, and for each of the many components of a type G one."""
+"""About how many drawn values are held in memory at once."""
+NOISE_STRATA = 40
+"""The number of equally likely normals that stand for a heavy-tailed nugget."""
+_KNOTS = 400
+"""The number of values of the field at which the mean measurement is tabulated."""
+_SIZE_STEP = 0.05
+"""The step in the log of the noise's standard deviation between tables of the mean measurement."""
+_NODES_OF_ONE = 32
+"""The number of Gauss-Hermite nodes for a normal field."""
+_NODES_OF_EACH = 5
+"""The number of Gauss-Hermite nodes for each of the many normal components of a type G field."""
 
 
 class Drawable(Protocol):
@@ -45,31 +56,37 @@ class Drawable(Protocol):
 
 @dataclass(frozen=True)
 class NoiseShape:
-    """The measurement noise over its standard deviation, as equally likely normals; (p, m)."""
+    """The measurement noise over its standard deviation, as an even mixture of m normals.
+
+    Their `means` and `stds` have shape (p, m).
+    """
 
     means: Array
     stds: Array
 
     def expected(self, latent: Array, noise_std: Array, mean_of: MeanOf) -> Array:
-        """The mean measurement at each value of the field, shape (n, p, values).
+        """The mean measurement at each `latent` value of the field, shape (n, p, values).
 
         Drawing the noise would leave some of it in the average of a few points. Its effect is
-        tabulated instead, once for each size that it has.
+        tabulated instead, once for each distinct `noise_std`, which has shape (n, p).
         """
         expected = np.empty(latent.shape)
         for k in range(latent.shape[1]):
             sizes = np.round(np.log(np.maximum(noise_std[:, k], 1e-100)) / _SIZE_STEP)
             for size in np.unique(sizes):
-                own = latent[sizes == size, k]
+                values = latent[sizes == size, k]
                 std = noise_std[sizes == size, k].mean() + 1e-100
-                knots = np.linspace(own.min(), own.max(), _KNOTS)
+                knots = np.linspace(values.min(), values.max(), _KNOTS)
                 table = mean_of(k, knots[:, None] + std * self.means[k], std * self.stds[k])
-                expected[sizes == size, k] = np.interp(own, knots, table)
+                expected[sizes == size, k] = np.interp(values, knots, table)
         return expected
 
 
 def expected_draws(latent: Drawable, warp: Warp, noise: NoiseShape | None) -> Draws:
-    """Seeded joint draws of the mean measurement, or without `noise` of the field in y's units."""
+    """A function for seeded joint draws of the mean measurement given the field.
+
+    If `noise` is None, the draws are of the field itself, in y's units.
+    """
     rng, noise_std = np.random.default_rng(0), None if noise is None else latent.noise_std()
 
     def mean_of(k: int, means: Array, stds: Array) -> Array:
@@ -87,7 +104,10 @@ def expected_draws(latent: Drawable, warp: Warp, noise: NoiseShape | None) -> Dr
 def sampled_averages(
     draws: Draws, weights: sparse.csr_array, exact: Array, warp: Warp
 ) -> Components:
-    """Averages whose mean is `exact`, as one normal for each stratum of their draws."""
+    """The distributions of weighted averages, as one normal for each stratum of their draws.
+
+    Each is shifted to its `exact` mean, unless the output has a bound.
+    """
     p = len(warp.low)
     means, stds = _strata(draws, weights, p)
     # The mean is known exactly. Moving the draws to it would lift a point mass off its bound.
@@ -100,7 +120,10 @@ def sampled_averages(
 def scaled_averages(
     draws: Draws, weights: sparse.csr_array, exact: Array, most: Array | float
 ) -> Components:
-    """The same for what lies from zero to `most`, which a factor takes to its `exact` mean."""
+    """The distributions of weighted averages that lie between zero and `most`.
+
+    Each has one normal for each stratum of its draws, and is scaled to its `exact` mean.
+    """
     means, stds = _strata(draws, weights, exact.shape[1])
     factor = (exact / np.maximum(means.mean(axis=-1), 1e-300))[..., None]
     limits = replace(Warp.identity(), low=np.zeros(()), high=np.asarray(most)[..., None])
@@ -109,13 +132,16 @@ def scaled_averages(
 
 
 def _strata(draws: Draws, weights: sparse.csr_array, p: int) -> tuple[Array, Array]:
-    """The means and spreads of equal shares of the averages' sorted draws."""
+    """The mean and standard deviation of each stratum of the averages' sorted draws.
+
+    Both have shape (averages, p, `_STRATA`).
+    """
     averages = []
-    for own, points in batches(weights, _NUMBERS // (p * _DRAWS) + 1):
+    for batch_weights, points in batches(weights, _NUMBERS // (p * _DRAWS) + 1):
         rounds = len(points) * p * _DRAWS // (2 * _NUMBERS) + 1
         counts = map(len, np.array_split(np.arange(_DRAWS), min(rounds, _DRAWS)))
-        sums = [own @ draws(points, count).reshape(len(points), -1) for count in counts]
-        averages.append(np.concatenate([one.reshape(len(one), p, -1) for one in sums], axis=-1))
+        sums = [batch_weights @ draws(points, count).reshape(len(points), -1) for count in counts]
+        averages.append(np.concatenate([part.reshape(len(part), p, -1) for part in sums], axis=-1))
     strata = np.sort(np.concatenate(averages)).reshape(weights.shape[0], p, _STRATA, -1)
     stds = strata.std(axis=-1)
     stds[..., 1:-1] *= _SMOOTHING
@@ -123,22 +149,26 @@ def _strata(draws: Draws, weights: sparse.csr_array, p: int) -> tuple[Array, Arr
 
 
 def like_y(components: Components, y_is_1d: bool) -> PredictiveDistribution:
+    """The distribution of these components, without the axis of outputs if y is 1-D."""
     whole = Components.of(components.distribution())
     return whole.map(lambda x: x[:, 0] if y_is_1d else x).distribution()
 
 
 @dataclass(frozen=True)
 class Rates:
-    """The rates at some rows, as a rising function of the field."""
+    """The rates per unit of exposure at some rows, as an increasing function of the field."""
 
     latent: Latent
     mean: Callable[[], Array]
+    """A function for the predictive mean of the rates, shape (n, p)."""
     expected: Callable[[Latent, Array], Array]
-    """Gives the rate at some of those rows, from values of the field of shape (n, p, m)."""
+    """A function for the rates at some of the rows, from the linear predictor at those rows and
+    values of the field of shape (n, p, m)."""
     most: float = np.inf
+    """The greatest possible rate."""
 
     def summaries(self, probabilities: list[float]) -> Array:
-        """The mean, the standard deviation and each quantile, shape (those, n, p)."""
+        """The rates' mean, standard deviation and quantiles; shape (2 + quantiles, n, p)."""
         field = PredictiveDistribution(*self.latent.normals(False))
         *shape, count = field.means.shape
         nodes, weights = special.roots_hermitenorm(_NODES_OF_ONE if count == 1 else _NODES_OF_EACH)
@@ -155,8 +185,8 @@ class Rates:
         rng = np.random.default_rng(0)
 
         def draws(points: Array, count: int) -> Array:
-            some = self.latent[points]
-            return self.expected(some, some.draws(count, rng, False, True))
+            at_points = self.latent[points]
+            return self.expected(at_points, at_points.draws(count, rng, False, True))
 
         averages = scaled_averages(draws, weights, weights @ self.mean(), self.most)
         return like_y(averages, self.latent.units.y_is_1d)

@@ -1,7 +1,9 @@
-"""The families of counts. Each has a nugget, which is a row's own departure from the predictor m.
+"""The Poisson, negative binomial and binomial families, and the law of their counts.
 
-In all three, the likelihood has the form of `tilted` in a variable t, and the count is at most k if
-t is below a random threshold T_k. That makes them far quicker than general quadrature.
+Each has a nugget, which is a row's own departure from the linear predictor m. In all three, the
+likelihood has the form of `tilted` in a normal variable t, which is m plus a shift and any normal
+nugget. The count is at most k if t is below a random threshold T_k. That makes these families far
+quicker than general quadrature.
 """
 
 from abc import abstractmethod
@@ -23,14 +25,14 @@ from .linked import Linked
 _SCORES, _WEIGHTS = special.roots_hermitenorm(32)
 
 _LARGEST_LOG = 40.0
-"""Of a rate that NumPy can draw from."""
+"""The logarithm of the largest Poisson mean that is used, from which NumPy can still draw."""
 
 _KNOTS = 400
-"""The values of the predictor at which the mean prevalence is tabulated."""
+"""The number of values of the predictor at which the mean prevalence is tabulated."""
 
 
 def count_faults(y: Array) -> Faults:
-    """The ways in which values may be no counts."""
+    """The ways in which values may fail to be counts, each with a mask and a remedy."""
     return [
         (y < 0, "is negative", "Drop any no-data codes, or use family='normal'."),
         (y % 1 > 0, "is not a whole number", "For a rate, give the count and its `exposure`."),
@@ -40,7 +42,11 @@ def count_faults(y: Array) -> Faults:
 
 @dataclass(frozen=True, kw_only=True)
 class CountFamily(Linked):
-    """What the three families share. Unless one says otherwise, T_k is the logit of a beta."""
+    """The base of the Poisson, negative binomial and binomial families.
+
+    A count is at most k if the normal variable t is below a random threshold T_k. By default, T_k
+    is the logit of a beta variable.
+    """
 
     is_discrete = True
 
@@ -56,30 +62,30 @@ class CountFamily(Linked):
 
     @abstractmethod
     def shift(self, exposure: Array, nugget: Array) -> Array:
-        """The mean of t - m, whose variance is the `nugget_variance`."""
+        """The mean of t less the linear predictor. That difference has the `nugget_variance`."""
 
     @abstractmethod
     def form(self, k: Array, exposure: Array, nugget: Array) -> tuple[Array, Array]:
-        """The n of `tilted` for the count k, and the constant of its log-likelihood."""
+        """The argument n of `tilted` for the count k, and the constant of the log-likelihood."""
 
     @abstractmethod
     def count_moments(
         self, mean: Array, variance: Array, exposure: Array, nugget: Array
     ) -> tuple[Array, Array]:
-        """The mean and the variance of a count, from those of m."""
+        """The mean and the variance of a count, from those of the linear predictor."""
 
     @abstractmethod
     def drawn(self, t: Array, exposure: Array, nugget: Array, rng: np.random.Generator) -> Array:
-        """One count for each t."""
+        """Draw one count for each value of t, the shifted predictor with any normal nugget."""
 
     def exceeds(self, a: Array, b: Array, t: Array) -> Array:
         """P(T > t), where T is the logit of a beta variable with the shapes a and b."""
-        low = t < 0  # There expit(-t) would round to one, so the other tail is taken.
+        low = t < 0  # There, expit(-t) would round to one, so the other tail is taken.
         tail = special.betainc(np.where(low, a, b), np.where(low, b, a), special.expit(-np.abs(t)))
         return np.where(low, 1 - tail, tail)
 
     def thresholds(self, a: Array, b: Array) -> Array:
-        """The quantiles of T at the normal `_SCORES`."""
+        """The quantiles of the threshold T, with the shapes a and b, at the normal `_SCORES`."""
         below, above = special.ndtr(_SCORES), special.ndtr(-_SCORES)
         share, rest = special.betaincinv(a, b, below), special.betaincinv(b, a, above)
         return np.log(np.maximum(share, 1e-300) / np.maximum(rest, 1e-300))
@@ -112,7 +118,7 @@ class Poisson(CountFamily):
         return rng.poisson(np.exp(np.minimum(t, _LARGEST_LOG)))
 
     def exceeds(self, a: Array, b: Array, t: Array) -> Array:
-        """Here T is the logarithm of a gamma variable."""
+        """P(T > t), where T is the logarithm of a gamma variable with the shape a."""
         return special.gammaincc(a, np.exp(np.minimum(t, _LARGEST_LOG)))
 
     def thresholds(self, a: Array, b: Array) -> Array:
@@ -173,10 +179,12 @@ class Binomial(CountFamily):
         return np.where(mean < 0, rarer, 1 - rarer), np.maximum(square - rarer**2, 0)
 
     def expected_rate(self, predictor: Array, nugget: Array) -> Array:
-        """Under a logit, the nugget moves the mean."""
+        """The mean probability of success over the nugget, which under a logit moves the mean."""
         knots = np.linspace(predictor.min() - 1, predictor.max() + 1, _KNOTS)
         means = self.law(knots[:, None], 0.0, np.ones(1), nugget).mean()
-        curves = (CubicSpline(knots, np.log(np.maximum(one, 1e-300))) for one in means.T)
+        curves = (
+            CubicSpline(knots, np.log(np.maximum(of_output, 1e-300))) for of_output in means.T
+        )
         logs = np.stack([curve(predictor[:, k]) for k, curve in enumerate(curves)], axis=1)
         return np.exp(np.minimum(logs, 0))
 
@@ -231,6 +239,7 @@ class CountLaw(DiscreteDistribution, LinkedLaw):
         return self._family.form(k, self._exposure[index], self._nugget[index])
 
     def _t(self, index: Array) -> tuple[Array, Array]:
+        """The mean and the variance of t, the shifted predictor with any normal nugget."""
         return self._mean[index] + self._shift[index], self._variance[index] + self._extra[index]
 
     def _log_mass(self, index: Array, k: Array) -> Array:
@@ -238,16 +247,16 @@ class CountLaw(DiscreteDistribution, LinkedLaw):
         return tilted(k, n, *self._t(index)).log_total + constant
 
     def _cdf(self, index: Array, k: Array) -> Array:
-        """P(t < T_k), by quadrature over whichever of the two varies less."""
+        """P(count <= k) = P(t < T_k), by quadrature over whichever of t and T_k varies less."""
         (mean, variance), a = self._t(index), k + 1
         b = self._form(index, k)[0] - k
-        narrow, each = variance < 1 / a + 1 / b + 1 / b**2, np.empty((len(k), len(_SCORES)))
+        narrow, at_nodes = variance < 1 / a + 1 / b + 1 / b**2, np.empty((len(k), len(_SCORES)))
         mean, std, shapes = mean[:, None], np.sqrt(variance)[:, None], np.array([a, b]).T
         t = mean[narrow] + std[narrow] * _SCORES
-        each[narrow] = self._family.exceeds(a[narrow, None], b[narrow, None], t)
+        at_nodes[narrow] = self._family.exceeds(a[narrow, None], b[narrow, None], t)
         if (wide := ~narrow).any():
             which = row_numbers(np.nan_to_num(shapes[wide]))
             distinct = shapes[wide][np.unique(which, return_index=True)[1]]
             thresholds = self._family.thresholds(*distinct.T[..., None])[which]
-            each[wide] = special.ndtr((thresholds - mean[wide]) / std[wide])
-        return each @ _WEIGHTS / _WEIGHTS.sum()
+            at_nodes[wide] = special.ndtr((thresholds - mean[wide]) / std[wide])
+        return at_nodes @ _WEIGHTS / _WEIGHTS.sum()

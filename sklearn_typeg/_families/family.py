@@ -1,4 +1,4 @@
-"""What a family does, from reading y to predicting it."""
+"""The base class `Family`, from reading y to predicting it, and the `Forecast` that it gives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -24,12 +24,13 @@ from .._typing import Array
 from .averages import Rates
 
 LikelihoodOf = Callable[..., GaussianLikelihood]
-"""Gives the likelihood from a model, its observations, a space, a point x and a `mapper`."""
+"""A function for the likelihood, of a model, its observations, a space, a point x and a
+`mapper`."""
 MeansAndVariances = tuple[Array, Array]
 
 
 Faults = list[tuple[Array, str, str]]
-"""For each way in which values may be impossible: a mask of them, what is wrong, and a remedy."""
+"""The ways in which values may be impossible, each as a mask, what is wrong, and a remedy."""
 
 
 def refuse_faults(name: str, targets: Targets, faults: Callable[[Array], Faults]) -> None:
@@ -46,7 +47,7 @@ def refuse_faults(name: str, targets: Targets, faults: Callable[[Array], Faults]
 
 
 class Rivalry(NamedTuple):
-    """Two families for one y. The first stands unless the second predicts better."""
+    """Two candidate families for y. The usual one stands unless the challenger predicts better."""
 
     usual: "Family"
     challenger: "Family"
@@ -55,22 +56,24 @@ class Rivalry(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """What the pilot leaves of y, by row of its data."""
+    """The family and its working values once the pilot has run, by row of the pilot's data."""
 
     family: "Family"
     """The family with its choices made, and with its estimates."""
     working: tuple[Array, Array] | None
-    """New working values and their known errors, unless they are y itself."""
+    """The new working values and their known errors, or None if the working values are y itself."""
     limits: Array | None = None
     """The limits beyond which working values are censored, shape (2, n, p)."""
     notes: Sequence[str] = ()
+    """The summary's lines on the choices that were made."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Family(ABC):
-    """The law of y given the linear predictor. Inference sees it as Gaussian *working* data.
+    """The law of y given the linear predictor. Inference sees y as Gaussian *working* data.
 
-    With `noisy`, a prediction is of new measurements, and otherwise of their value given the field.
+    In the methods, `latent` is the linear predictor at n rows, for p outputs. With `noisy`, a
+    prediction is of new measurements, and otherwise of their noise-free value given the field.
     """
 
     name: ClassVar[str]
@@ -81,20 +84,24 @@ class Family(ABC):
     """Whether the exposure is a number of trials."""
     is_discrete: ClassVar[bool] = False
     is_propagated: ClassVar[bool] = False
-    """Whether its working data depend on the estimates. Its field is then Gaussian, of one scale,
-    and in one factorisation, and its coefficients are integrated out."""
+    """Whether the family is fitted by expectation propagation, so that its working data depend on
+    the estimates. The field is then Gaussian, without a local scale and in one factorisation, and
+    the trend's coefficients are integrated out."""
     shares_samples: ClassVar[bool] = False
     """Whether the outputs of one sample may share their noise, and so depend on one another."""
     allowed: ClassVar[Mapping[str, tuple[Any, ...]]] = {}
-    """The values that the estimators' other arguments may have beside it."""
+    """The values that the estimators' other arguments may take with this family, by argument."""
 
     nugget: Nugget
     nugget_effects: tuple[bool | None, ...]
-    """For each output, whether its nugget depends on the covariates. None leaves that open."""
+    """Whether each output's nugget depends on the covariates. None leaves that open."""
 
     @classmethod
     def asked(cls, nugget: Nugget, sampled: bool = False, **choices: Any) -> Self:
-        """The family with those of the `choices` that it has, in a model that may be `sampled`."""
+        """The family as an estimator's arguments ask for it, with those `choices` that apply to it.
+
+        `sampled` says whether the estimator may fit by sampling, as a type G one does.
+        """
         return cls(nugget=Nugget(nugget.n_outputs), nugget_effects=(False,) * nugget.n_outputs)
 
     @classmethod  # noqa: B027
@@ -107,7 +114,7 @@ class Family(ABC):
 
     @classmethod
     def exposure_in(cls, table: Table, position: int | None) -> Array:
-        """The exposure of each row, shape (n, 1), and one if there is no such column."""
+        """The exposure of each row, shape (n, 1), from X's column at `position`; ones if None."""
         if position is None:
             return np.ones((table.n_rows, 1))
         exposure = table.numbers([position], "The exposure must be a number.")
@@ -133,7 +140,7 @@ class Family(ABC):
 
     @property
     def optional(self) -> dict[str, str]:
-        """What a specification can leave out of the family, with a few words on each."""
+        """The features that a specification can drop from the family, with a few words on each."""
         effects = {"nugget effects": "a nugget that depends on the covariates"}
         return effects if any(self.nugget_effects) else {}
 
@@ -151,45 +158,49 @@ class Family(ABC):
         return replace(self, nugget=nugget, nugget_effects=self.nugget_effects[k : k + 1])
 
     def rival(self, targets: Targets) -> Rivalry | None:
-        """The two families that the search is to compare, if this one leaves that open."""
+        """The two families that the search is to compare, or None if the family is settled."""
         return None
 
     def with_bounds(self, targets: Targets) -> Self:
-        """The family with any bounds that are still open found in y."""
+        """The family with any open bounds set from the values of y."""
         return self
 
     # Fitting.
 
     @abstractmethod
     def working(self, targets: Targets, exposure: Array) -> tuple[Targets, Responses | None]:
-        """The first working values, and what they stand for unless they are y itself."""
+        """The first working values, and the responses that they stand for (None if they are y)."""
 
     @abstractmethod
     def pilot_values(self, data: Data, measured: Measurements) -> PilotValues:
-        """How the pilot turns each output into Gaussian data."""
+        """The object by which the pilot turns each output into Gaussian data."""
 
     @abstractmethod
     def settled(self, outputs: Sequence[Output], targets: Targets) -> Settled:
-        """What the pilot's last state of the `outputs` means for the fit."""
+        """The family and the working values that follow from the pilot's final `outputs`."""
 
     def held(self, data: Data) -> dict[str, Any]:
-        """The parameters that the data cannot show, as entries of the argument `fixed`."""
+        """The parameters that the data cannot identify, as entries of the argument `fixed`."""
         return {}
 
     def with_prior(self, data: Data, offset: Array, scale: Array, plain: Array) -> Data:
-        """The data in their final units, with any prior for the `plain` coefficients."""
+        """The data with any prior that the family puts on the trend's coefficients.
+
+        The linear predictor is `offset` + `scale` times its internal value. `plain` masks the
+        coefficients that are not shrunken effects or cycles.
+        """
         return data
 
     @abstractmethod
     def likelihood(self, data: Data, restricted: bool, tol: float) -> LikelihoodOf:
-        """The likelihood of a Gaussian field, which need be right only to within about `tol`."""
+        """A function for the likelihood of a Gaussian field, accurate to within about `tol`."""
 
     @abstractmethod
     def typical_noise(self, data: Data, nugget: Array) -> Array:
         """The standard deviation of each output's errors, for judging what a mesh must resolve."""
 
     def independent_values(self, data: Data) -> Array:
-        """Values that owe nothing to their neighbours, for a test of any spatial structure."""
+        """Values that borrow nothing from their neighbours, for the test of spatial structure."""
         return data.y
 
     # The fitted model.
@@ -201,7 +212,7 @@ class Family(ABC):
 
     @abstractmethod
     def log_jacobian(self, data: Data, scale: Array) -> float:
-        """What carries the fit's log-likelihood to that of y in the user's units."""
+        """The term that turns the internal log-likelihood into that of y in the user's units."""
 
     def measured(self, data: Data, working: Array) -> Array:
         """The y that was fitted, from its `working` values in the user's units."""
@@ -213,51 +224,59 @@ class Family(ABC):
     def left_out(
         self, at: Latent, rows: Array, normals: MeansAndVariances
     ) -> PredictiveDistribution:
-        """The law of y in some `rows` of the data, which `at` holds, given all other rows.
+        """The leave-one-out distribution of y in some `rows` of the data, given all other rows.
 
-        The `normals` are the internal means and variances of the working values given the others.
+        `at` is the linear predictor at those rows. `normals` holds the leave-one-out means and
+        variances of their working values, in internal units.
         """
 
     @abstractmethod
     def distribution(self, latent: Latent, noisy: bool) -> PredictiveDistribution:
-        """The distribution of each value, shaped like y."""
+        """The predictive distribution of each value, shaped like y."""
 
     def moments(self, latent: Latent, noisy: bool, with_std: bool) -> list[Array]:
-        """The mean and perhaps the standard deviation, each of shape (n, p)."""
+        """The predictive mean and, if `with_std`, standard deviation, each of shape (n, p)."""
 
         def of_chunk(chunk: Latent) -> list[Array]:
             law = self.distribution(chunk, noisy)
             found = [law.mean(), law.std()] if with_std else [law.mean()]
-            return [one.reshape(len(chunk), -1) for one in found]
+            return [moment.reshape(len(chunk), -1) for moment in found]
 
         return latent.by_row(of_chunk)
 
     @abstractmethod
     def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
-        """The mean, and the covariance between rows, of shape (n, n, p)."""
+        """The predictive mean, shape (n, p), and the covariance between rows, shape (n, n, p)."""
 
     @abstractmethod
     def draws(
         self, latent: Latent, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
     ) -> Array:
-        """Joint draws, given the data or not; shape (n, p, count)."""
+        """Joint draws of y, shape (n, p, count), which are given the data if `conditional`."""
 
     def has_normal_averages(self, solution: Solution) -> bool:
-        """Whether averages are exactly normal, and so need no draws."""
+        """Whether weighted averages of predictions are exactly normal, and so need no draws."""
         return False
 
     @abstractmethod
     def averages(self, latent: Latent, weights: sparse.csr_array, noisy: bool) -> Components:
-        """The distribution of the mean under each row of weights; if `noisy`, of endless values."""
+        """The distribution of the weighted mean of y, for each row of `weights`.
+
+        If `noisy`, the mean is of infinitely many measurements, so that the noise adds no variance
+        but may move the mean.
+        """
 
     def rates(self, latent: Latent) -> Rates:
-        """The expected value per unit of exposure."""
+        """The predicted rates: the expected values of y per unit of exposure."""
         raise ValueError(f"family={self.name!r} has no exposure, and so no rates.")
 
     def stand_in(
         self, mean: Array, std: Array, exposure: Array, noisy: bool
     ) -> PredictiveDistribution:
-        """A rough law for rows that no model covers, from the moments of nearby y per exposure."""
+        """A rough distribution for rows that no model covers.
+
+        `mean` and `std` are those of nearby values of y per unit of exposure.
+        """
         raise ValueError(f"family={self.name!r} has no exposure, and so no rates.")
 
 

@@ -32,12 +32,14 @@ from .averages import Rates, scaled_averages
 from .family import Family, Faults, LikelihoodOf, MeansAndVariances, Settled, refuse_faults
 
 _PRIOR_STD = 5.0
-"""On the scale of the link: of the level, and of each standardised combination of covariates. It
-hardly moves what the data can tell, and keeps the slope finite where a covariate separates them."""
+"""The prior standard deviation, on the link's scale, of the intercept and of each standardised
+combination of covariates. The prior hardly moves what the data can tell, and keeps a slope finite
+where a covariate separates the outcomes."""
 _NODES, _WEIGHTS = special.roots_legendre(96)
 
 _TAIL = 8.0
-"""In standard deviations of the predictor."""
+"""How far the quadrature of a rate reaches to each side, in standard deviations of the
+predictor."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,18 +63,18 @@ class Linked(Family):
 
     @abstractmethod
     def pilot_law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
-        """The law without its dispersion, which the pilot takes for a normal nugget."""
+        """The law of y without its dispersion, which the pilot treats as a normal nugget."""
 
     def link(self, rate: Array) -> Array:
-        """The predictor at which the expected value is this times the exposure."""
+        """The linear predictor at which the expected value of y is `rate` times the exposure."""
         return np.log(rate)
 
     def rate(self, predictor: Array) -> Array:
-        """The inverse of `link`."""
+        """The expected value of y per unit of exposure at this predictor: the inverse of `link`."""
         return np.exp(predictor)
 
     def rate_slope(self, rate: Array) -> Array:
-        """The derivative of `rate` in the predictor, where it has this value."""
+        """The derivative of the rate with respect to the predictor, at this value of the rate."""
         return rate
 
     def rate_moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -82,7 +84,7 @@ class Linked(Family):
             return rate, rate**2 * np.expm1(variance)
 
     def nugget_variance(self, nugget: Array) -> Array:
-        """What the nugget adds to the predictor's variance, if it is normal."""
+        """The variance that a normal nugget adds to the predictor; zero for any other nugget."""
         return 0 * nugget
 
     def expected_rate(self, predictor: Array, nugget: Array) -> Array:
@@ -90,13 +92,13 @@ class Linked(Family):
         return self.rate(predictor)
 
     def level(self, responses: Responses) -> Array:
-        """The predictor of each output's pooled rate."""
+        """The linear predictor that gives each output's pooled rate, shape (p,)."""
         exposure = (responses.exposure * ~np.isnan(responses.y)).sum(axis=0) + self.has_trials
-        # Half a count keeps it finite.
+        # Half a count keeps the predictor finite.
         return self.link((np.nansum(responses.y, axis=0) + self.is_discrete / 2) / exposure)
 
     def shows_nugget(self, responses: Responses) -> Array:
-        """For each output, whether its values can show a nugget, as single trials cannot."""
+        """Whether each output's values can identify a nugget, which single trials cannot."""
         single = ((responses.exposure == 1) | np.isnan(responses.y)).all(axis=0)
         return np.asarray(~(single & self.has_trials))
 
@@ -120,9 +122,10 @@ class Linked(Family):
         return f"{y} is {self.name.replace('_', ' ')}, with {self.link_name}(rate) = {predictor}"
 
     def working(self, targets: Targets, exposure: Array) -> tuple[Targets, Responses]:
-        """The working values if each row's predictor varied about the pooled one.
+        """The first working values, as if each row's predictor varied about the pooled level.
 
-        Single trials cannot show such a variation, so there it would pass for a field of no range.
+        Single trials get no such variation. They cannot show it, so it would pass for a field of no
+        range.
         """
         responses = Responses.of(targets.by_output, exposure)
         variance = 1.0 * self.shows_nugget(responses)
@@ -134,7 +137,7 @@ class Linked(Family):
         return PropagatedValues(data, outputs, self.pilot_law)
 
     def settled(self, outputs: Sequence[Output], targets: Targets) -> Settled:
-        values, errors = np.transpose([(one.y, one.errors) for one in outputs], (1, 2, 0))
+        values, errors = np.transpose([(output.y, output.errors) for output in outputs], (1, 2, 0))
         return Settled(self, (values, errors))
 
     def held(self, data: Data) -> dict[str, Any]:
@@ -155,16 +158,19 @@ class Linked(Family):
         return partial(PropagatedLikelihood, law=self.law, data=data, tol=tol)
 
     def typical_noise(self, data: Data, nugget: Array) -> Array:
-        """Precisions are averaged, since most values may tell next to nothing."""
+        """Each output's typical error standard deviation, from the mean precision of its values.
+
+        Precisions are averaged, and not variances, since most values may tell next to nothing.
+        """
         precision = np.divide(1, nugget**2 + data.known, out=0 * data.known, where=data.observed)
         return np.sqrt(data.observed.sum(axis=0) / precision.sum(axis=0))
 
     def independent_values(self, data: Data) -> Array:
-        """Working values have taken on some of their neighbours'."""
+        """y per unit of exposure, since working values borrow from their neighbours."""
         return _responses(data).y / _responses(data).exposure
 
     def log_jacobian(self, data: Data, scale: Array) -> float:
-        """Propagation gives the likelihood of y itself."""
+        """Zero, since expectation propagation gives the likelihood of y itself."""
         return 0.0
 
     def left_out(
@@ -173,7 +179,11 @@ class Linked(Family):
         return self.law(*map(at.units.like_y, self.cavities(at.solution, rows, normals)))
 
     def cavities(self, solution: Solution, rows: Array, normals: MeansAndVariances) -> list[Array]:
-        """The arguments of the law in some `rows` of the data given the others, each (rows, p)."""
+        """The arguments of `law` in some `rows` of the data, given all other rows.
+
+        They are the predictor's mean and variance, the exposure and the nugget, each of shape
+        (rows, p).
+        """
         data, nugget, (mean, variance) = solution.data, solution.values["nugget_std"], normals
         variance = np.maximum(variance[..., 0] - data.known[rows] - nugget**2, 0)
         arguments = _responses(data)[rows].law_arguments(mean[..., 0], variance, nugget)
@@ -187,7 +197,7 @@ class Linked(Family):
         return RateDistribution(self, mean, variance, exposure)
 
     def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
-        """Different rows are independent given their rates."""
+        """The mean of y and its covariance between rows. Rows are independent given the rates."""
         centre, covariance = latent.mean_and_covariance(False)
         (mean, std), rows = self.moments(latent, noisy, True), np.arange(len(latent))
         covariance[rows, rows] += noisy * self.nugget_variance(_nugget(latent))
@@ -230,7 +240,7 @@ class Linked(Family):
     def stand_in(
         self, mean: Array, std: Array, exposure: Array, noisy: bool
     ) -> PredictiveDistribution:
-        """The predictor is normal, with about the spread and the mean of the nearby rates."""
+        """A rough law from a normal predictor, whose rate has about this `mean` and `std`."""
         rate = np.clip(mean, 1e-9, 1 - 1e-9 if self.has_trials else np.inf)
         centre, variance = self.link(rate), np.log1p((std / self.rate_slope(rate)) ** 2)
         centre += centre - self.link(self.rate_moments(centre, variance)[0])
@@ -245,7 +255,7 @@ def _responses(data: Data) -> Responses:
 
 
 def _nugget(latent: Latent) -> Array:
-    """Each output's, on the scale of the link and with the allowance for estimated parameters."""
+    """Each output's nugget on the link's scale, inflated to allow for the estimated parameters."""
     solution = latent.solution
     return np.sqrt(solution.inflation) * (solution.values["nugget_std"] * latent.units.scale)
 
@@ -273,6 +283,7 @@ class RateDistribution(SingleComponent):
         return np.where(np.isinf(score), -np.inf, logs)
 
     def _score(self, y: ArrayLike) -> Array:
+        """The z-score of the predictor at which the exposure times the rate is y."""
         most = 1 if self._family.has_trials else np.inf
         with np.errstate(divide="ignore"):
             predictor = self._family.link(
@@ -284,6 +295,7 @@ class RateDistribution(SingleComponent):
         return self._at(special.ndtri(q))
 
     def _at(self, score: Array) -> Array:
+        """The exposure times the rate, at this z-score of the predictor."""
         return self._exposure * self._family.rate(self._mean + self._std * score)
 
     def _error(self, y: ArrayLike) -> Array:
@@ -296,12 +308,12 @@ class RateDistribution(SingleComponent):
         return np.maximum(self.mean() - at + 2 * short, 0)
 
     def _dispersion(self) -> Array:
-        """E|X - X'| is twice the mean, less twice that of the smaller of two."""
-        each = (
+        """E|X - X'| = 2 E X - 2 E min(X, X'), for independent X and X'."""
+        terms = (
             weight * _density(score) * 2 * special.ndtr(-score) * self._at(score)
             for score, weight in zip(_TAIL * _NODES, _TAIL * _WEIGHTS)
         )
-        return np.maximum(2 * (self.mean() - sum(each)), 1e-150)
+        return np.maximum(2 * (self.mean() - sum(terms)), 1e-150)
 
 
 def _density(score: Array) -> Array:

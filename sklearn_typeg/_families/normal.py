@@ -36,16 +36,19 @@ class WarpChoice:
     """What a specification says of one output's warp."""
 
     kind: str
-    """ "none"; "log"; a shifted logarithm for a long "right" or "left" tail; or "auto" if open."""
+    """The kind: "none"; "log"; "right" or "left" for a shifted logarithm that shortens that tail;
+    or "auto" while the choice is open."""
     obstacle: str | None = estimate()
-    """What ruled a warp out, unless the user did."""
+    """The reason that a warp was ruled out, unless the user ruled it out."""
     numbers: tuple[float, ...] = remark(())
-    """The fitted warp. A value in y's units refers to it, so holding such a value holds it too."""
+    """The fitted warp's parameters. A parameter in y's units refers to that warp, so holding such a
+    parameter holds the warp too."""
     is_held: bool = estimate(False)
+    """Whether the warp is held at its `numbers`, and not estimated again."""
 
     @property
     def wish(self) -> str | Warp:
-        """What the pilot is asked for."""
+        """What the pilot is asked for: the held warp, or else the kind of warp to estimate."""
         return Warp(*map(np.asarray, self.numbers)) if self.is_held and self.numbers else self.kind
 
     def found(self, warp: Warp) -> "WarpChoice":
@@ -57,7 +60,10 @@ class WarpChoice:
 
 @dataclass(frozen=True, kw_only=True)
 class Normal(Family):
-    """On the scale of its warp, each output is normal given the field and the nugget's tails."""
+    """Outputs that, on the scale of their warps, are normal given the field.
+
+    A heavy-tailed nugget is normal given its mixing variables too.
+    """
 
     name = "normal"
     takes_exposure = False
@@ -67,6 +73,7 @@ class Normal(Family):
     bounds: tuple[tuple[float, float], ...] | None
     """The limits at which each output is censored, or infinite ones. None leaves them open."""
     fitted: Transform | None = estimate()
+    """The warp and the bounds as the pilot fitted them."""
 
     @classmethod
     def asked(cls, nugget: Nugget, sampled: bool = False, **choices: Any) -> Self:
@@ -81,12 +88,14 @@ class Normal(Family):
 
     @property
     def open_choices(self) -> list[str]:
-        warp = any(one.kind == "auto" for one in self.warps)
+        warp = any(choice.kind == "auto" for choice in self.warps)
         return super().open_choices + ["warp"] * warp + ["bounds"] * (self.bounds is None)
 
     @property
     def optional(self) -> dict[str, str]:
-        kinds = sorted({_SHIFTED.get(one.kind, "").format(y="y") for one in self.warps} - {""})
+        kinds = sorted(
+            {_SHIFTED.get(choice.kind, "").format(y="y") for choice in self.warps} - {""}
+        )
         limits = [f"{x:.6g}" for pair in self.bounds or () for x in pair if np.isfinite(x)]
         optional = {"warp": " or ".join(kinds), "bounds": ", ".join(limits)}
         optional["bounds"] = "censored at " * bool(limits) + optional["bounds"]
@@ -100,7 +109,7 @@ class Normal(Family):
         return super().without(name)
 
     def equation(self, y: str, predictor: str) -> str:
-        kinds = {_SHIFTED.get(one.kind, "{y}") for one in self.warps}
+        kinds = {_SHIFTED.get(choice.kind, "{y}") for choice in self.warps}
         left = kinds.pop() if len(kinds) == 1 else "warp({y})"
         return f"{left.format(y=y)} = {predictor} + nugget"
 
@@ -113,41 +122,48 @@ class Normal(Family):
 
     @property
     def limits(self) -> Array:
-        """The bounds in shape (2, p)."""
+        """The lower and the upper bound of each output, shape (2, p)."""
         assert self.bounds is not None
         return np.transpose(self.bounds)
 
     def working(self, targets: Targets, exposure: Array) -> tuple[Targets, Responses | None]:
-        if any(one.kind == "log" for one in self.warps):
+        if any(choice.kind == "log" for choice in self.warps):
             with collecting():
                 positive_values(targets, self.with_bounds(targets).limits)
         return targets, None
 
     def pilot_values(self, data: Data, measured: Measurements) -> PilotValues:
-        outputs = measured.outputs([one.wish for one in self.warps], self.limits)
+        outputs = measured.outputs([choice.wish for choice in self.warps], self.limits)
         return WarpedValues(data, outputs, self.nugget.heavy_tailed)
 
     def settled(self, outputs: Sequence[Output], targets: Targets) -> Settled:
-        """The working values are the warped ones, with those that are censored imputed."""
+        """The family with its fitted warps, and as working values the warped y.
+
+        Censored values are imputed.
+        """
         values, errors, sides = (
-            np.transpose([getattr(one, name) for one in outputs])
+            np.transpose([getattr(output, name) for output in outputs])
             for name in ("y", "errors", "censored")
         )
-        warp = Warp.joined([one.warp for one in outputs], np.array)
-        n_estimated = sum(len(one.candidates) > 1 and bool(one.warp.bends) for one in outputs)
+        warp = Warp.joined([output.warp for output in outputs], np.array)
+        n_estimated = sum(
+            len(output.candidates) > 1 and bool(output.warp.bends) for output in outputs
+        )
         log_slopes = float(np.nansum(np.log(warp.slope(values))))
         transform = Transform(warp, self.limits, n_estimated, log_slopes)
-        warps = tuple(choice.found(one.warp) for choice, one in zip(self.warps, outputs))
-        notes = [x for one in outputs for x in _notes(one, self.warps[one.number], targets)]
+        warps = tuple(choice.found(output.warp) for choice, output in zip(self.warps, outputs))
+        notes = [
+            x for output in outputs for x in _notes(output, self.warps[output.number], targets)
+        ]
         family, limits = replace(self, warps=warps, fitted=transform), None
         if transform.is_plain and not sides.any():
             return Settled(family, None, None, notes)
-        if any(one.is_censored for one in outputs):
+        if any(output.is_censored for output in outputs):
             shared = warp(np.where([x.varies for x in outputs], self.limits, [[-np.inf], [np.inf]]))
             limits = np.where(
                 sides == np.reshape([-1, 1], (2, 1, 1)), warp(values), shared[:, None]
             )
-        latent = np.column_stack([one.latent(one.warp) for one in outputs])
+        latent = np.column_stack([output.latent(output.warp) for output in outputs])
         return Settled(family, (latent, errors * warp.slope(values)), limits, notes)
 
     def likelihood(self, data: Data, restricted: bool, tol: float) -> LikelihoodOf:
@@ -173,7 +189,10 @@ class Normal(Family):
         return self._mixture(*latent.normals(noisy), latent)
 
     def moments(self, latent: Latent, noisy: bool, with_std: bool) -> list[Array]:
-        """The noise moves the mean only through a warp or a bound."""
+        """The predictive mean and, if `with_std`, standard deviation, each of shape (n, p).
+
+        The noise moves the mean only through a warp or a bound.
+        """
         if not self.transform.is_plain:
             return super().moments(latent, noisy, with_std)
         if not with_std:
@@ -198,7 +217,7 @@ class Normal(Family):
         return draws if self.transform.is_plain else self.transform.warp[:, None].measured(draws)
 
     def has_normal_averages(self, solution: Solution) -> bool:
-        """Whether averages are exactly normal, and so need no draws."""
+        """Whether averages are exactly normal: a Gaussian field in space, with no warp or bound."""
         in_space = solution.data.sites.time is None
         return solution.draws is None and self.transform.is_plain and in_space
 
@@ -212,7 +231,7 @@ class Normal(Family):
         return sampled_averages(expected_draws(latent, warp, noise), weights, exact, warp)
 
     def noise_shape(self, latent: Latent) -> NoiseShape:
-        """The shape of the nugget. Under a warp it raises the mean, so averages need it."""
+        """The standardised nugget. Under a warp the nugget moves the mean, so averages need it."""
         nugget, values = self.nugget, latent.solution.values
         means, variances = nugget.components(values, NOISE_STRATA if nugget.heavy_tailed else 1)
         std = np.sqrt(nugget.total_variance(values))[:, None]
@@ -227,7 +246,7 @@ class Normal(Family):
 
 
 def positive_values(targets: Targets, bounds: Array) -> Array:
-    """y within its bounds, or an error if it has no logarithm."""
+    """y clipped to its bounds, or an error if any value is not positive and so has no logarithm."""
     values = np.clip(targets.by_output, *bounds)
     for k in np.flatnonzero((values <= 0).any(axis=0)).tolist():
         name = targets.describe(k)

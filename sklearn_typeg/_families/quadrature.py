@@ -17,11 +17,15 @@ from .linked import Linked
 _SCORES = np.linspace(-8, 8, 161)
 """The trapezoidal rule's points, in standard deviations of the predictor."""
 _WEIGHTS = special.softmax(-(_SCORES**2) / 2)
-_TILTED_SCORES, _ZOOMS = _SCORES[::4], 8
-"""The points of a rule that follows a value's likelihood, and how often it is centred anew."""
+_TILTED_SCORES = _SCORES[::4]
+"""The points of the coarser rule over the predictor given y, in its standard deviations."""
+_ZOOMS = 8
+"""How often the rule over the predictor given y is centred and scaled anew."""
 _LEAST_VARIANCE = 1e-6
-"""The predictor's, below which a site would be the difference of two huge precisions."""
+"""The least variance of the predictor. Below it, the precision of an expectation propagation site
+would be the difference of two huge precisions."""
 _PILOT_NUGGET = 0.1
+"""The least dispersion of the law that the pilot uses."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,9 +34,9 @@ class ByQuadrature(Linked):
 
     @abstractmethod
     def given_mean(self, mean: Array, nugget: Array) -> Any:
-        """The law of y as a frozen distribution of SciPy's. Its arguments broadcast.
+        """The law of y at a known `mean`, as a frozen SciPy distribution. The arguments broadcast.
 
-        The `nugget` is its dispersion, and should act like a standard deviation of the predictor.
+        The `nugget` is the dispersion, and should act like a standard deviation of the predictor.
         """
 
     def law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
@@ -44,6 +48,8 @@ class ByQuadrature(Linked):
 
 
 class _Law(LinkedLaw):
+    """The law of y under a normal predictor, by quadrature over the family's `given_mean`."""
+
     def __init__(
         self, family: ByQuadrature, mean: Array, variance: Any, exposure: Array, nugget: Any
     ) -> None:
@@ -63,7 +69,7 @@ class _Law(LinkedLaw):
         return np.reshape(draws, self._shape).astype(float)
 
     def _given(self, index: Array, predictor: Array) -> Any:
-        """The family's law at the predictor's values, of which each of the `index` has a row."""
+        """The family's law at values of the `predictor`, which has a row for each `index`."""
         mean = self._exposure[index] * self._family.rate(predictor)
         return self._family.given_mean(mean, self._nugget[index])
 
@@ -107,10 +113,14 @@ class _Law(LinkedLaw):
 
 
 class _DiscreteLaw(_Law, DiscreteDistribution):
+    """The law by quadrature of a family of whole numbers."""
+
     pass
 
 
 class _ContinuousLaw(_Law, ContinuousDistribution):
+    """The law by quadrature of a family with a density."""
+
     def cdf(self, y: ArrayLike) -> Array:
         index, y, shape = self._paired(self._per_value(y, "y"))
         return self._cdf(index, y).reshape(shape)

@@ -23,48 +23,53 @@ from .family import MeansAndVariances, Rivalry, refuse_faults
 from .normal import Normal, WarpChoice
 
 _AT_ONCE = 200_000
-"""Components whose formulas are worked at once."""
+"""About how many normal components the cdf evaluates at once."""
 
 
 class RoundedDistribution(DiscreteDistribution):
-    """The whole number nearest to the exposure times a `rate`, or zero if that is negative.
+    """The distribution of the exposure times a `rate`, rounded, or zero if that is negative.
 
     All of a value's components have one warp, whose bounds are ignored.
     """
 
     def __init__(self, rate: PredictiveDistribution, exposure: Array) -> None:
-        own, (*shape, count) = Components.of(rate), rate.weights.shape
+        components, (*shape, count) = Components.of(rate), rate.weights.shape
         super().__init__(tuple(shape))
-        self._normals = [x.reshape(-1, count) for x in (own.means, own.stds, own.weights)]
-        warp = own.warp or Warp.identity()
+        self._normals = [
+            x.reshape(-1, count) for x in (components.means, components.stds, components.weights)
+        ]
+        warp = components.warp or Warp.identity()
         self._warp = warp.map(lambda x: np.broadcast_to(x, (*shape, 1)).ravel())
         self._exposure = np.broadcast_to(exposure, shape).ravel()
 
     def _scores(self, index: Array, edge: Array) -> Array:
-        """Of each component, at a count that is not whole."""
+        """Each normal component's z-score at `edge`, a boundary between two whole counts."""
         means, stds, _ = self._normals
         z = self._warp[index](edge / self._exposure[index])
         return (np.where(edge < 0, -np.inf, z)[:, None] - means[index]) / stds[index]
 
     def _cdf(self, index: Array, k: Array) -> Array:
         weights, cdf = self._normals[2], np.empty(len(k))
-        for own in np.array_split(np.arange(len(k)), len(k) * weights.shape[1] // _AT_ONCE + 1):
-            each = special.ndtr(self._scores(index[own], k[own] + 0.5))
-            cdf[own] = np.einsum("nm,nm->n", each, weights[index[own]])
+        for chunk in np.array_split(np.arange(len(k)), len(k) * weights.shape[1] // _AT_ONCE + 1):
+            by_component = special.ndtr(self._scores(index[chunk], k[chunk] + 0.5))
+            cdf[chunk] = np.einsum("nm,nm->n", by_component, weights[index[chunk]])
         return cdf
 
     def _log_mass(self, index: Array, k: Array) -> Array:
-        """From whichever tail of each component is nearer, so that nothing cancels."""
+        """The log probability of k, from each component's nearer tail so that nothing cancels."""
         lower, upper = self._scores(index, k - 0.5), self._scores(index, k + 0.5)
         less, more = special.log_ndtr(np.where(lower > 0, [-upper, -lower], [lower, upper]))
         with np.errstate(divide="ignore", invalid="ignore"):
-            each = more + np.log(-np.expm1(less - more)) + np.log(self._normals[2][index])
-            return special.logsumexp(each, axis=-1)
+            by_component = more + np.log(-np.expm1(less - more)) + np.log(self._normals[2][index])
+            return special.logsumexp(by_component, axis=-1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rounded(Normal):
-    """The family "count" while it is `contested`, and "rounded" if it beats a negative binomial."""
+    """Counts that are a warped normal rate, times the exposure and rounded.
+
+    This is family="count" while it is `contested`, and "rounded" if it beats a negative binomial.
+    """
 
     name = "rounded"
     takes_exposure = is_discrete = True
@@ -77,12 +82,16 @@ class Rounded(Normal):
     }
 
     censors_zeros: bool = False
-    """Whether a zero is any count below a half, which takes a model that is fitted by sampling."""
+    """Whether a zero is censored, as any value below a half. That takes a fit by sampling."""
     contested: bool = False
+    """Whether the search has yet to compare this family with a negative binomial."""
 
     @classmethod
     def asked(cls, nugget: Nugget, sampled: bool = False, **choices: Any) -> Self:
-        """Only the type G estimator has tails, so a Gaussian one always tries a warp."""
+        """The contested family, without bounds.
+
+        Only the type G estimator has heavy tails, so a Gaussian one always tries a warp.
+        """
         p = nugget.n_outputs
         choices["bounds"] = ((-np.inf, np.inf),) * p
         choices["warps"] = choices["warps"] if sampled else (WarpChoice("auto"),) * p
@@ -128,7 +137,7 @@ class Rounded(Normal):
 
     @property
     def transform(self) -> Transform:
-        """The rate's, which is never negative."""
+        """The warp and the bounds of the rate, which is never negative."""
         fitted = super().transform
         warp = replace(fitted.warp, low=np.zeros(1))
         return replace(fitted, warp=warp, bounds=np.array([warp.low, warp.high]))
@@ -136,11 +145,11 @@ class Rounded(Normal):
     @property
     def _of_rates(self) -> Normal:
         """The normal family of the rates."""
-        shared = {one.name: getattr(self, one.name) for one in fields(Normal)}
+        shared = {field.name: getattr(self, field.name) for field in fields(Normal)}
         return replace(Normal(**shared), fitted=self.transform)
 
     def log_jacobian(self, data: Data, scale: Array) -> float:
-        """The likelihood is that of the counts, so that the exposure's unit drops out."""
+        """The Jacobian term for the counts, not the rates, so the exposure's unit drops out."""
         return super().log_jacobian(data, scale) - float(np.log(_exposures(data)).sum())
 
     def left_out(
@@ -157,7 +166,7 @@ class Rounded(Normal):
         return Components.of(rate).times(exposure[..., None]).distribution()
 
     def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
-        """Rounding is taken to add noise of its own to each row."""
+        """The counts' mean and covariance, with rounding as independent noise in each row."""
         _, covariance = self._of_rates.mean_and_covariance(latent, noisy)
         (mean, std), rows = self.moments(latent, noisy, True), np.arange(len(latent))
         factor = np.minimum(latent.exposure, std / np.sqrt(covariance[rows, rows] + 1e-300))
@@ -182,7 +191,7 @@ class Rounded(Normal):
         return scaled_averages(draws, weights, mean, np.inf)
 
     def rates(self, latent: Latent) -> Rates:
-        """Rounding is part of what was fitted, so the rate is that at a typical exposure."""
+        """The rates at the median training exposure, since rounding is part of what was fitted."""
         exposure, noise = np.median(_exposures(latent.solution.data)), self.noise_shape(latent)
         typical, warp = (
             replace(latent, exposure=np.full((len(latent), 1), exposure)),

@@ -1,4 +1,7 @@
-"""Fitting the covariance-based models. Each starts from the fit of a simpler one."""
+"""Fitting the dense, covariance-based models: the multivariate and the conditional Matérn.
+
+Each form starts from the fit of a simpler one.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,28 +40,53 @@ from .pilot.shape import choose_anisotropy, first_fits
 from .problem import Problem, Solved
 
 MAX_NODES = 6000
-_PILOTED_NU, _STRETCH = 4.0, 5.0
-"""The pilot's neighbourhoods tell no greater smoothness apart; and how far the metric may move."""
-_SMALLEST_NU, _SMALLEST_KAPPA = 0.1, 0.1
-"""Rougher fields look like noise, and longer ranges, over the data's extent, like a trend."""
-_SMOOTH_NU, _SMOOTH_NUGGET = 2.5, 0.4
-"""The second start: a smooth field that leaves much to the nugget."""
-_SEVERAL_STARTS, _BEST_SHIFTS, _DISTINCT = 1500, 4, 0.5
-"""The most values for which several starts are tried, how many shifts are among them, and how far
-apart two maxima must lie on the optimiser's scale."""
-_MARGIN, _LONGEST_SHIFT, _WIDEST, _STARTING_RADIUS = 0.2, 0.25, 0.4, 0.08
-"""Of the mesh, a shift and a bisquare function, as shares of the data's diameter."""
-_NARROWEST, _NARROWEST_START = 1.5, 1.3
-"""A narrower bisquare, in spacings, falls between the nodes. The start is clear of that bound."""
-_LARGEST_AMPLITUDE, _MODERATE_LINK = 1e3, 0.5
-"""A child's response to a unit of its parent: the bound, and that at which shifts are tried."""
+"""The most nodes in the mesh of a conditional model."""
+_PILOTED_NU = 4.0
+"""The largest smoothness in the pilot, whose neighbourhoods tell no greater ones apart."""
+_STRETCH = 5.0
+"""The bound on each parameter that moves the metric away from the pilot's."""
+_SMALLEST_NU = 0.1
+"""The least smoothness. Rougher fields look like noise."""
+_SMALLEST_KAPPA = 0.1
+"""The least kappa, times the data's extent. Longer ranges look like a trend."""
+_SMOOTH_NU = 2.5
+"""The smoothness of the second start: a smooth field that leaves much to the nugget."""
+_SMOOTH_NUGGET = 0.4
+"""The least nugget standard deviation of the second start, in internal units."""
+_SEVERAL_STARTS = 1500
+"""The most values for which several starts are tried."""
+_BEST_SHIFTS = 4
+"""How many of the best shifts on the grid serve as starts, if several starts are tried."""
+_DISTINCT = 0.5
+"""How far apart two maxima must lie, on the optimiser's scale, to count as distinct."""
+_MARGIN = 0.2
+"""The mesh's margin around the sites, as a share of the data's diameter."""
+_LONGEST_SHIFT = 0.25
+"""The bound on a shift along each axis, as a share of the data's diameter."""
+_WIDEST = 0.4
+"""The largest radius of a bisquare function, as a share of the data's diameter."""
+_STARTING_RADIUS = 0.08
+"""The starting radius of a bisquare function, as a share of the data's diameter."""
+_NARROWEST = 1.5
+"""The least radius of a bisquare, in mesh spacings. A narrower one falls between the nodes."""
+_NARROWEST_START = 1.3
+"""The least starting radius over the least radius, which keeps the start clear of that bound."""
+_LARGEST_AMPLITUDE = 1e3
+"""The bound on a child output's response to one unit of its parent."""
+_MODERATE_LINK = 0.5
+"""The size of a child output's response to one unit of its parent while shifts are scanned."""
 _NODES = {1: 300, 2: 1600, 3: 3000}
-"""By dimension: meshes whose dense covariance is still quick to form."""
-_SHIFTS, _SHIFT_REACH, _SHIFT_RADIUS = {1: 25, 2: 9, 3: 5}, 0.75, 0.8
-"""The grid of shifts has this many along each axis, and stays clear of their bound."""
+"""The nodes of an automatic mesh, by dimension. Their dense covariance is still quick to form."""
+_SHIFTS = {1: 25, 2: 9, 3: 5}
+"""The number of points along each axis of the grid of shifts, by dimension."""
+_SHIFT_REACH = 0.75
+"""How far the grid of shifts reaches along each axis, as a share of the bound on a shift."""
+_SHIFT_RADIUS = 0.8
+"""The greatest length of a shift on the grid, as a share of the bound on a shift."""
 
 
 def fit_multivariate(problem: Problem[MultivariateField]) -> Solved:
+    """Fit a multivariate Matérn model by maximising its dense likelihood."""
     _check_size(problem.data)
     with problem.settings.workers("Gaussian fit") as team:
         field = _piloted(problem)
@@ -67,21 +95,22 @@ def fit_multivariate(problem: Problem[MultivariateField]) -> Solved:
 
 
 def _piloted(problem: Problem[MultivariateField]) -> MultivariateField:
-    """The field with the metric that its own likelihood then starts from, if it is to have one."""
+    """The field with its anisotropy chosen by a pilot fit, whose metric starts the dense fit."""
     field, data = problem.field, problem.data
     dimension, points = field.dimension - problem.spherical, data.sites.points[data.measured_rows]
-    part = field.anisotropy.where(dimension, problem.spherical and is_global(points))
-    if part.is_piloted:
+    anisotropy = field.anisotropy.where(dimension, problem.spherical and is_global(points))
+    if anisotropy.is_piloted:
         given = np.minimum(problem.fixed.get("nu", np.full(data.n_outputs, np.nan)), _PILOTED_NU)
         nu = Parameter(
             np.nan_to_num(given, nan=1.0), SMALLEST_NU, _PILOTED_NU, free=np.isnan(given)
         )
-        plain, fit = first_fits(data, dimension, part, nu, problem.fixed)
-        part, _ = choose_anisotropy(part, plain, fit, robust_gain)
-    return replace(field, anisotropy=part)
+        plain, fit = first_fits(data, dimension, anisotropy, nu, problem.fixed)
+        anisotropy, _ = choose_anisotropy(anisotropy, plain, fit, robust_gain)
+    return replace(field, anisotropy=anisotropy)
 
 
 def fit_conditional(problem: Problem[ConditionalField]) -> Solved:
+    """Fit a conditional Matérn model by maximising its dense likelihood."""
     _check_size(problem.data)
     size = problem.mesh.n_nodes if isinstance(problem.mesh, Triangulation) else problem.mesh
     if size and size > MAX_NODES:
@@ -96,6 +125,7 @@ def fit_conditional(problem: Problem[ConditionalField]) -> Solved:
 
 
 def _check_size(data: Data) -> None:
+    """Refuse data whose largest replicate is too large for a dense covariance matrix."""
     largest = int(np.bincount(data.sites.replicate, data.observed.sum(axis=1)).max())
     rows = int(np.bincount(data.sites.replicate, data.measured_rows).max())
     if largest > MAX_VALUES or rows * data.n_outputs > 2 * MAX_VALUES:
@@ -107,6 +137,8 @@ def _check_size(data: Data) -> None:
 
 
 class _DenseSearch:
+    """The maximisations of one dense fit, with their starts and their record of convergence."""
+
     def __init__(
         self, problem: Problem[DenseField], workers: Workers, metric: Array | None = None
     ) -> None:
@@ -120,6 +152,10 @@ class _DenseSearch:
         self._thorough = self.data.n_values <= _SEVERAL_STARTS and not problem.warm
 
     def multivariate(self, field: MultivariateField) -> Maximum:
+        """Maximise a multivariate Matérn likelihood.
+
+        The full and the shifted forms start from the parsimonious one, whose outputs share a kappa.
+        """
         model, name, parameters = field.build(), field.form, self._own_fields()
         dependent = name != "independent" and field.correlation is None
         parameters["rho"] = rho_parameter(self._p, dependent)
@@ -129,8 +165,8 @@ class _DenseSearch:
         if name == "independent":
             return self._best(model, self._starts(parameters))[0]
 
-        own = parameters["kappa"]
-        shared = {"kappa": replace(own, value=np.exp(np.log(own.value).mean(keepdims=True)))}
+        kappa = parameters["kappa"]
+        shared = {"kappa": replace(kappa, value=np.exp(np.log(kappa.value).mean(keepdims=True)))}
         first = replace(field, form="parsimonious").build() if name == "full" else model
         maxima = self._best(first, self._starts(parameters | shared, "kappa" * (name == "full")))
         if name == "full":
@@ -147,6 +183,10 @@ class _DenseSearch:
         return maxima[0]
 
     def conditional(self, field: ConditionalField) -> tuple[ConditionalField, Maximum]:
+        """Maximise a conditional likelihood, with pointwise interactions before any bisquares.
+
+        Returns the field, with any mesh that it needs, and the maximum.
+        """
         pointwise, count, largest = field.build(), len(field.edges), _LARGEST_AMPLITUDE
         parameters = self._own_fields()
         parameters["amplitude"] = Parameter(np.zeros(count), -largest, largest, scale=1.0)
@@ -175,7 +215,7 @@ class _DenseSearch:
         return field, self._best(model, starts)[0]
 
     def finish(self, field: DenseField, maximum: Maximum) -> Solved:
-        """The fit, or that of noise alone if the data show no structure."""
+        """The solution at the `maximum`, or that of pure noise if the data show no structure."""
         model = field.build()
 
         def noise_only() -> Maximum:
@@ -219,7 +259,10 @@ class _DenseSearch:
     def _space(
         self, parameters: Parameters, start: Values | None = None, without: str = ""
     ) -> Space:
-        """`without` names a parameter whose given values are meant for a later model."""
+        """The parameter space, with the held values, starting at any warm start or else at `start`.
+
+        `without` names a parameter whose held and warm values are meant for a later model.
+        """
         fixed, warm = (
             {name: value for name, value in given.items() if name != without}
             for given in (self.problem.fixed, self.problem.start)
@@ -227,7 +270,10 @@ class _DenseSearch:
         return Space(parameters).holding(fixed).starting_at(start or {}).starting_at(warm)
 
     def _starts(self, parameters: Parameters, without: str = "") -> list[Space]:
-        """A rough field and a smooth one with a nugget often explain data equally well."""
+        """The usual start and, for small data with a free nu, a smoother one with more nugget.
+
+        A rough field and a smooth one with a nugget often explain data equally well.
+        """
         space = self._space(parameters, without=without)
         if not (self._thorough and space.parameters["nu"].mask.any()):
             return [space]
@@ -244,9 +290,11 @@ class _DenseSearch:
     def _scan(
         self, model: Covariance, space: Space, name: str, entries: Array, size: Array | float
     ) -> list[Space]:
-        """Starts from the best shifts on a grid, with the link `name` at plus or minus `size`.
+        """The starts with the best shifts on a grid, scanning one shift after another.
 
-        The likelihood has a local maximum wherever features of two outputs happen to line up.
+        Shift k is tried with entry `entries[k]` of the parameter `name`, which links its two
+        outputs, at plus and minus `size`. The likelihood has a local maximum wherever features of
+        two outputs happen to line up.
         """
         dimension, shift = self._dimension, space.parameters["shift"]
         steps = np.linspace(-_SHIFT_REACH, _SHIFT_REACH, _SHIFTS.get(dimension, 3))
@@ -258,12 +306,12 @@ class _DenseSearch:
 
         trials = [space]
         for k, entry in enumerate(entries):
-            own = slice(k * dimension, (k + 1) * dimension)
-            if shift.mask[own].any():
+            axes = slice(k * dimension, (k + 1) * dimension)
+            if shift.mask[axes].any():
                 space, trials = trials[0], trials[:1]
                 for lag, sign in product(grid, (-1, 1)):
                     values = space.values(space.start)
-                    values["shift"][own] = lag
+                    values["shift"][axes] = lag
                     values[name][entry] = sign * np.broadcast_to(size, len(entries))[k]
                     trials.append(space.starting_at(values))
                 trials.sort(key=value, reverse=True)

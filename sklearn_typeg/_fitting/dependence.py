@@ -33,15 +33,19 @@ from .steps import PILOT, choose_bounds
 from .training import with_further
 
 MOST_JOINED = 8
-"""The independent outputs that share one fit, whose cost grows as their number cubed."""
+"""The most independent outputs that share one fit, whose cost grows as their number cubed."""
 _MOST_TRIANGULAR = 3
-"""A joint fit of more outputs costs too much to be the default."""
+"""The most outputs for which the search considers the triangular form. A joint fit of more costs
+too much to be the default."""
 
 
 def choose_dependence(
     specification: Specification[Any], rows: Rows, y: Targets, settings: Settings
 ) -> AnySpecification:
-    """The specification with its form of dependence, and by output if they are fitted in turn."""
+    """Settle how the outputs depend on one another.
+
+    If they are to be fitted in turn, the result has a specification for each output.
+    """
     field, family, p = specification.field, specification.family, y.n_outputs
     form, reason = getattr(field, "dependence", ""), getattr(field, "dependence_reason", "")
     in_turn = field.has_independent_outputs and not family.nugget.correlated and p > MOST_JOINED
@@ -68,7 +72,7 @@ def choose_dependence(
 def _open_form(
     specification: Specification[Matern], rows: Rows, y: Targets, settings: Settings
 ) -> tuple[str, str, bool]:
-    """The form that suits the data, the reason for it, and whether it is fitted in turn."""
+    """The form of dependence that suits the data, the reason, and whether outputs go in turn."""
     if y.n_outputs == 1:
         return "triangular", "there is one output", False
     if Held(specification.fixed, y.n_outputs).anything:
@@ -90,10 +94,10 @@ def _open_form(
 
 
 def order_of(rows: Rows, targets: Targets) -> list[int]:
-    """The outputs with the most values come first, which nests the gaps if any order does.
+    """The order in which to fit the outputs, which does not depend on that of y's columns.
 
-    Among equals the smoothest leads, as it is the best known between the sites. Nothing depends on
-    the order of the columns.
+    The outputs with the most values come first, which nests the gaps if any order does. Among
+    equals the smoothest leads, as it is the best known between the sites.
     """
     points, keys = rows.coordinates, []
     for y in targets.by_output.T:
@@ -105,7 +109,10 @@ def order_of(rows: Rows, targets: Targets) -> list[int]:
 
 
 def _likeliest_form(draft: Draft, order: list[int]) -> tuple[str, str]:
-    """The form and the evidence for it, from a draft that has been through the pilot."""
+    """The form of dependence that the BIC prefers, and the evidence in words.
+
+    The `draft` must have been through the pilot, with independent outputs.
+    """
     field, values = draft.specification.field, draft.pilot.fit.values
     metric = field.anisotropy.metric
     metric = np.eye(field.dimension) if metric is None else metric
@@ -118,8 +125,8 @@ def _likeliest_form(draft: Draft, order: list[int]) -> tuple[str, str]:
         y, earlier = data.y[:, k], order[:place]
         if earlier:
             alone = Whitening.at(shared, k, values, metric, every=True)
-            each = measured[:, :0], measured[:, earlier], smoothed[:, earlier]
-            none, *others = (_regressed(shared, k, x, alone, values, metric) for x in each)
+            regressors = measured[:, :0], measured[:, earlier], smoothed[:, earlier]
+            none, *others = (_regressed(shared, k, x, alone, values, metric) for x in regressors)
             gains += np.subtract(others, none)
         whitening = Whitening.at(data, k, values, metric, every=True)
         noise = (values["nugget_std"][k] * data.sites.noise_factor[:, k]) ** 2 + data.known[:, k]
@@ -140,21 +147,26 @@ def _likeliest_form(draft: Draft, order: list[int]) -> tuple[str, str]:
 def _regressed(
     data: Data, k: int, regressors: Array, alone: Whitening, values: Values, metric: Array
 ) -> float:
-    """The log-likelihood of output k, with a covariance fitted to what the regressors leave."""
+    """The log-likelihood of output k given the regressors, with a covariance fitted anew.
+
+    That covariance is fitted to the residuals under `alone`, the output's earlier whitening.
+    """
     y, sites = data.y[:, k], data.sites
-    left = alone.residuals(y - regressors @ _least_squares(alone, y, regressors)[0]) + 0 * y
-    size = float(np.nanstd(left)) or 1.0
+    residuals = alone.residuals(y - regressors @ _least_squares(alone, y, regressors)[0]) + 0 * y
+    size = float(np.nanstd(residuals)) or 1.0
     sites = replace(sites, design=sites.design[:, [k]], noise=sites.noise_factor[:, [k]])
-    own = Data(sites, left[:, None] / size, data.known[:, [k]] / size**2)
+    residual_data = Data(sites, residuals[:, None] / size, data.known[:, [k]] / size**2)
     nu = values["nu"][[k]]
-    fit = Vecchia.first(own, metric, Parameter(nu, nu[0], nu[0], free=False), {})
-    return _least_squares(Whitening.of(own, 0, fit, every=True), y, regressors)[1]
+    fit = Vecchia.first(residual_data, metric, Parameter(nu, nu[0], nu[0], free=False), {})
+    return _least_squares(Whitening.of(residual_data, 0, fit, every=True), y, regressors)[1]
 
 
 def _least_squares(whitening: Whitening, y: Array, regressors: Array) -> tuple[Array, float]:
-    """The generalised slopes, and the log-likelihood up to a constant."""
+    """The slopes by generalised least squares, and the log-likelihood up to a constant."""
     errors, *others = (whitening.errors(x) for x in (y, *regressors.T))
     columns = np.reshape(others, (len(others), len(errors))).T
     slopes = np.linalg.lstsq(columns, errors, rcond=None)[0]
-    left = errors - columns @ slopes
-    return slopes, whitening.log_det - len(left) * float(np.log(left @ left + 1e-300)) / 2
+    residuals = errors - columns @ slopes
+    return slopes, whitening.log_det - len(residuals) * float(
+        np.log(residuals @ residuals + 1e-300)
+    ) / 2

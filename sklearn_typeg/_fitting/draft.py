@@ -1,4 +1,4 @@
-"""A fit in progress, which each step takes further."""
+"""The state of a fit in progress, which each step of the search updates."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -23,17 +23,25 @@ from .type_g import TypeGSearch
 
 @dataclass
 class Pilot:
-    """The pilot's state. Each estimate of the covariance starts from the last."""
+    """The state of the pilot fit, which uses Vecchia's cheap likelihood and no mesh.
+
+    Each estimate of the covariance starts from the previous one.
+    """
 
     problem: Problem[Matern]
     """The Gaussian problem of y before any warp or effect."""
     values: PilotValues
+    """What turns each output into Gaussian data, by its warp or working values and its effects."""
     settled: Settled
+    """The family with its warps and bounds settled, and the resulting working values."""
     data: Data
+    """The outputs under their present warps, less their effects, centred and scaled."""
     fit: Vecchia
+    """The latest fit of the covariance."""
     first_fits: tuple[Vecchia, Vecchia]
-    """The first fits without a metric and with one, of which `fit` goes on from one."""
+    """The first covariance fits, without and with an estimated metric. `fit` continues one."""
     is_stretched: bool
+    """Whether the first choice of anisotropy kept a metric, which `fit` then continues."""
     is_peaked: bool = False
     """Whether any values are outliers."""
 
@@ -47,7 +55,7 @@ class Pilot:
         self.fit = self.values.refit(self.fit, self.data)
 
     def whitening(self, k: int) -> Whitening:
-        """What makes all of output k's values independent, under the present covariance."""
+        """The matrix that makes all of output k's values independent, at the present covariance."""
         return Whitening.of(self.data, k, self.fit, every=True)
 
 
@@ -62,10 +70,11 @@ class Draft:
     """An earlier fit to start from."""
     pilot: Pilot = field(init=False)
     solved: Solved | None = None
-    """The end of a Gaussian fit."""
+    """The result of a Gaussian fit, once the steps have reached it."""
     sampling: TypeGSearch | None = None
+    """A type G model at its Gaussian start, once the steps have reached it."""
     ascent: Ascent | None = None
-    """A type G model at its Gaussian start, and any ascent that the search has already made."""
+    """The type G model's stochastic ascent, if the search has already made it."""
 
     def __post_init__(self) -> None:
         self.asked, self.plain = self.specification, self.training
@@ -80,6 +89,7 @@ class Draft:
         settings: Settings,
         last: FittedModel | None = None,
     ) -> "Draft":
+        """A draft before any step, with the data and the held parameters in internal units."""
         training = Training.of(specification, rows, y)
         specification = specification.holding(
             specification.inward(specification.fixed, training.units)
@@ -87,11 +97,11 @@ class Draft:
         return cls(specification, training, settings, last)
 
     def anew(self, specification: Specification[Any]) -> "Draft":
-        """A draft of another specification for the same data."""
+        """A fresh draft of another specification, on the data as they were before any step."""
         return Draft(specification, self.plain, self.settings, self.last)
 
     def through(self, steps: "Sequence[Step]") -> Self:
-        """Take each step in turn."""
+        """Run the steps in order, each on the specification that the previous one returned."""
         for step in steps:
             self.specification = step(self.specification, self)
         return self
@@ -106,5 +116,5 @@ class Draft:
 Step = Callable[[Specification[Any], Draft], Specification[Any]]
 """A step estimates one part of a model, and returns the specification with that part settled.
 
-It consults the rule only where the specification leaves a choice open.
+It consults the BIC rule only where the specification leaves a choice open.
 """

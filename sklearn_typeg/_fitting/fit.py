@@ -1,4 +1,4 @@
-"""Fitting a specification, and searching for one."""
+"""The two entry points: `fit` estimates a model, and `search_and_fit` first chooses one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ from .steps import steps_for
 from .training import with_further
 
 _JUDGED = 5000
-"""Rows enough to compare two families."""
+"""About the most rows on which two families' leave-one-out scores are compared."""
 
 
 def fit(
@@ -39,7 +39,7 @@ def fit(
 ) -> SingleField:
     """Estimate the parameters of a specification that leaves no choice open.
 
-    The `start` is an earlier model, or what the search has already estimated of this one.
+    `start` is an earlier model to start from, or the search's draft of this model.
     """
     if choices := specification.open_choices:
         raise ValueError(f"The specification leaves {choices} open. Use search_and_fit.")
@@ -80,7 +80,10 @@ def search_and_fit(
 
 
 def _finished(draft: Draft) -> FittedModel:
-    """The model of a draft that has been through its steps. A type G model is sampled here."""
+    """The fitted model from a draft that has been through its steps.
+
+    A type G model makes its ascent here, unless the search already has, and its final draws.
+    """
     solved, settings, ascent = draft.solved, draft.settings, draft.ascent
     if solved is None:
         assert draft.sampling is not None
@@ -106,7 +109,10 @@ def _likelier(
     settings: Settings,
     last: SingleField | None,
 ) -> FittedModel:
-    """The better of two families, by leaving values out, since type G has no likelihood."""
+    """Fit two rival families, and return the model with the better penalised score.
+
+    The score is the leave-one-out log density, since a type G model has no likelihood.
+    """
 
     def fitted(family: Family) -> tuple[FittedModel, Collected]:
         with collecting() as caught:
@@ -118,8 +124,8 @@ def _likelier(
         challenger, caught_too = fitted(rivalry.challenger)
         wanted = challenger.sample_of_rows(_JUDGED)
         first, second = (
-            one.leave_one_out(True, wanted, rough=True).logpdf(y.values[wanted])
-            for one in (challenger, best)
+            candidate.leave_one_out(True, wanted, rough=True).logpdf(y.values[wanted])
+            for candidate in (challenger, best)
         )
         decision = accept((first - second).sum(), 1, wanted.sum())
         note = f"{BY_BIC}; the {challenger.family.name} model's {decision}"
@@ -148,13 +154,13 @@ def _with_samples_joined(
 
 
 def _joint(model: SingleField | None) -> FittedModel | None:
-    """What a joint fit can start from."""
+    """The earlier model if it is one joint fit, which can serve as a warm start; otherwise None."""
     return model if isinstance(model, FittedModel) else None
 
 
 @contextmanager
 def _guarded() -> Iterator[None]:
-    """Run a fit on the package's threads, and explain a failure of its algebra."""
+    """Run a fit on the package's threads, and turn a `LinAlgError` into an error with a remedy."""
     with our_threads():
         try:
             yield

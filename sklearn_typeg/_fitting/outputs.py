@@ -1,4 +1,7 @@
-"""The one loop over outputs, which fits them in turn so that the cost follows their number."""
+"""Fitting outputs one at a time, whether independent or conditional on the earlier ones.
+
+This is the only loop over outputs. Its cost grows in proportion to their number.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -37,16 +40,18 @@ from .problem import Settings
 from .steps import PILOT
 
 Method = Callable[[Specification[Any], Rows, Targets, Settings, Any], Any]
-"""Fits one output, from an earlier model of it or None: `fit`, or `search_and_fit`."""
+"""A function that fits one output, from an earlier model or None: `fit` or `search_and_fit`."""
 _MOST_CONDITIONAL = 200
-"""Each output is regressed on all before it, so the cost comes to grow as their number squared."""
+"""The most conditional outputs. Each is regressed on all before it, so the cost comes to grow as
+their number squared."""
 _POOLED = 24
-"""Outputs enough to show the anisotropy that all will share."""
+"""The most outputs that are pooled to estimate the anisotropy that all will share."""
 _NAMED = 5
+"""The most outputs that one warning lists."""
 
 
 class Filling:
-    """Builds the `filled` table, an output at a time."""
+    """Builds `filled`, the conditional outputs' warped values with their gaps filled in turn."""
 
     def __init__(self, rows: Rows, y: Targets, order: Sequence[int]) -> None:
         self._rows, self._y, self._order = rows, y, list(order)
@@ -55,16 +60,24 @@ class Filling:
         self._earlier: list[tuple[int, FittedModel]] = []
 
     def rows_of(self, k: int, is_adaptive: bool) -> Rows:
-        """X with the outputs before k. Their effects may bend if the covariates' may."""
+        """X for output k, with the earlier outputs as further covariates.
+
+        Their effects may be nonlinear if the covariates' may (`is_adaptive`) and k has enough
+        values.
+        """
         outputs = [j for j, _ in self._earlier]
         bends = is_adaptive and self.measured[:, k].sum() >= FEWEST_VALUES
-        names, doubt = [self._y.describe(j) for j in outputs], self.filled.doubt[:, outputs]
+        names = [self._y.describe(j) for j in outputs]
+        error_variance = self.filled.doubt[:, outputs]
         kind = "auto" if bends else "shrunk"
-        table = with_parents(self._rows.table, self._values(), kind, names, doubt)
+        table = with_parents(self._rows.table, self._values(), kind, names, error_variance)
         return replace(self._rows, table=table, stacking=None)
 
     def add(self, k: int, model: FittedModel) -> None:
-        """With a prediction in each gap that a later output needs, and its mean in any other."""
+        """Record the warped values of output k, from its fitted `model`, and fill its gaps.
+
+        A gap that a later output needs gets a prediction, and any other gets the output's mean.
+        """
         given, filled, labels = self._rows, self.filled, model.encoding.labels
         values = model.transform.warp(model.training_values())[:, 0]
         filled.values[:, k] = np.nan_to_num(values, nan=float(np.nanmean(values)))
@@ -74,15 +87,18 @@ class Filling:
         if len(rows := np.flatnonzero(~self.measured[:, k] & self.measured[:, later].any(axis=1))):
             forecast = model.latent_at(with_parents(given.table[rows], self._values()[rows]))
             mean, variance = (x[:, 0] for x in forecast.moments(True))
-            for one in parents_of(model, self._earlier):
-                variance = variance + one.size**2 * filled.doubt[rows, one.output]
+            for parent in parents_of(model, self._earlier):
+                variance = variance + parent.size**2 * filled.doubt[rows, parent.output]
             filled.values[rows, k] = mean
             filled.doubt[rows, k] = np.maximum(variance / spread_of(model), 1e-300)
         self._earlier.append((k, model))
 
     def _values(self) -> Array:
-        each = [np.clip(self.filled.values[:, j], *limits_of(model)) for j, model in self._earlier]
-        return np.reshape(each, (len(each), len(self.measured))).T
+        """The filled values of the outputs so far, within their bounds; a column for each."""
+        columns = [
+            np.clip(self.filled.values[:, j], *limits_of(model)) for j, model in self._earlier
+        ]
+        return np.reshape(columns, (len(columns), len(self.measured))).T
 
 
 def fit_by_output(
@@ -101,21 +117,21 @@ def fit_by_output(
             "Use dependence='diagonal', which fits any number, or fit a few principal components "
             "of y."
         )
-    each, filling = specification.outputs, order and Filling(rows, y, order)
-    shared = None if order else _shared_anisotropy(each[0], rows, y, settings)
+    by_output, filling = specification.outputs, order and Filling(rows, y, order)
+    shared = None if order else _shared_anisotropy(by_output[0], rows, y, settings)
     starts = last.models if isinstance(last, OutputModels) and len(last.models) == p else [None] * p
     rng = random_generator(settings.random_state)
     seeds = {k: offspring(rng) for k in order or order_of(rows, y)}
     models: dict[int, FittedModel] = {}
-    caught = [Collected() for _ in each]
+    caught = [Collected() for _ in by_output]
 
     def fit_output(k: int) -> None:
         n_jobs = settings.n_jobs if filling else None
         quiet = replace(settings, random_state=seeds[k], n_jobs=n_jobs, verbose=0)
-        X = filling.rows_of(k, each[k].is_adaptive) if filling else rows
+        X = filling.rows_of(k, by_output[k].is_adaptive) if filling else rows
         with collecting() as caught[k]:
             models[k] = method(
-                each[k].using(shared) if shared else each[k], X, y[[k]], quiet, starts[k]
+                by_output[k].using(shared) if shared else by_output[k], X, y[[k]], quiet, starts[k]
             )
             if filling:
                 filling.add(k, models[k])
@@ -123,11 +139,11 @@ def fit_by_output(
     with workers(None if filling else settings.n_jobs, settings.verbose, "Outputs") as team:
         for _ in team.map(fit_output, seeds):
             team.tick()
-    _warn_by_output(caught, bool(order) or not each[0].family.shares_samples)
+    _warn_by_output(caught, bool(order) or not by_output[0].family.shares_samples)
     fits = [models[k] for k in range(p)]
     links = _links(fits, list(order), filling, rows) if order and filling else None
     n_shared = n_stretches(len(shared.metric)) if shared and shared.metric is not None else 0
-    aliasing, notes = _aliasing(each, rows, y), specification.notes
+    aliasing, notes = _aliasing(by_output, rows, y), specification.notes
     joined = OutputModels(fits, y.names, aliasing, links, notes, n_shared).with_gaps()
     if specification.classes:
         return Classes.of(joined, specification.classes, specification.scales_logits)
@@ -135,12 +151,13 @@ def fit_by_output(
 
 
 def _links(models: list[FittedModel], order: list[int], filling: Filling, rows: Rows) -> Links:
-    each = [own_estimates(x, x.solution.values, x.solution.beta) | x.estimates for x in models]
+    """What ties the fitted conditional outputs together: their order, gaps and estimates."""
+    estimates = [own_estimates(x, x.solution.values, x.solution.beta) | x.estimates for x in models]
     return Links(
         order=order,
         filled=filling.filled,
         incomplete=Incomplete.of(rows.table, models[order[0]].encoding, filling.measured),
-        whole=combined(each, order),
+        whole=combined(estimates, order),
         stacking=rows.stacking,
     )
 
@@ -155,17 +172,21 @@ def _numeric(specification: Specification[Any], rows: Rows) -> list[int]:
 
 
 def _aliasing(each: Sequence[Specification[Any]], rows: Rows, y: Targets) -> Aliasing | None:
+    """The linear dependencies among the numeric covariates in the training rows, if any."""
     numeric, covariates = _numeric(each[0], rows), rows.roles.covariates
-    held = np.vstack([held_trend(one.fixed, 1, len(covariates)) for one in each])
+    held = np.vstack(
+        [held_trend(specification.fixed, 1, len(covariates)) for specification in each]
+    )
     return Aliasing.of(
         rows.table, numeric, y.values, held[:, np.r_[True, np.isin(covariates, numeric)]]
     )
 
 
 def _warn_by_output(caught: list[Collected], may_lack_structure: bool) -> None:
-    """Give each distinct warning once, with the outputs that had it.
+    """Give each distinct warning once, naming the outputs that had it.
 
-    Some outputs `may_lack_structure` with no cause for alarm, as a child or a rare class does.
+    With `may_lack_structure`, a lack of spatial structure is reported only if all outputs lack it.
+    In one conditional output or rare class, that is no cause for alarm.
     """
     alarming = not may_lack_structure or all(NoStructureWarning in x.values() for x in caught)
     outputs_by_warning: dict[tuple[str, type[Warning]], list[int]] = {}
@@ -183,12 +204,12 @@ def _shared_anisotropy(
 ) -> Anisotropy | None:
     """The anisotropy that many independent outputs are all to have, or None if each has its own.
 
-    It comes from one Gaussian field, of which the standardised outputs are replicates.
+    It is estimated from one Gaussian field, with the standardised outputs as its replicates.
     """
     field, family, (table, roles) = first.field, first.family, (rows.table, rows.roles)
     if not (isinstance(field, Matern) and y.n_outputs > MOST_JOINED and family.shares_samples):
         return None
-    # Only each output's own pilot knows the land.
+    # The pooled pilot would ignore a domain's shore, so each output then uses its own pilot.
     if field.domain or field.anisotropy.wanted is False or "anisotropy_ratio" in first.fixed:
         return None
     regressors, codes = table.regressors(_numeric(first, rows)), table.codes(roles.replicate, [])

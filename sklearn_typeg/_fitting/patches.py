@@ -1,7 +1,7 @@
-"""The sets of training rows that can be compared by straight distance alone.
+"""Patches: sets of training rows that can be compared by straight distance alone.
 
-The pilot, the warp and the search for outliers come before any mesh, and know nothing of time or
-of land. They take rows of different patches for independent.
+The pilot, the warp and the search for outliers come before any mesh, and know nothing of time or of
+land. They treat rows in different patches as independent.
 """
 
 from dataclasses import replace
@@ -20,15 +20,22 @@ from .._mesh.time_steps import nearest_step
 from .._typing import Array
 
 _NEIGHBOURS = 14
-"""As many as the pilot conditions on."""
+"""The neighbours of each site that are checked for land between: as many as the pilot uses."""
 _CROSSING = 0.02
-"""The share of a patch's pairs of neighbours that may have land between them."""
-_LONGER, _ALIKE, _JUDGED = 4, 4, 5000
-"""The factor between the lengths that are tried; the neighbours and the rows that judge them."""
+"""The most pairs of neighbours with land between them in a patch, per pair without."""
+_LONGER = 4
+"""The factor between the lengths that are tried for a run of merged time steps."""
+_ALIKE = 4
+"""The number of neighbours whose mean rank predicts a value's, when a run's length is judged."""
+_JUDGED = 5000
+"""About the most rows on which a run's length is judged."""
 
 
 def with_patches(data: Data, shore: Shore | None, merging: bool = False) -> Data:
-    """With `merging`, successive time steps may share a patch."""
+    """The data with each row's patch, from its replicate, time step and body of open water.
+
+    With `merging`, successive time steps may share a patch.
+    """
     sites, keys = data.sites, [data.sites.replicate]
     if sites.time is not None:
         steps = nearest_step(data.time_steps(), sites.time)
@@ -43,45 +50,50 @@ def with_patches(data: Data, shore: Shore | None, merging: bool = False) -> Data
 
 
 def _merged(data: Data, steps: Array) -> Array:
-    """Runs of steps, of the length within which neighbours are most alike.
+    """Number each row's run of time steps, of the length at which neighbours are most alike.
 
     Where the field changes slowly, a single step of scattered data would show too little of it.
     """
-    own, k = data.measured_rows, data.observed.sum(axis=0).argmax()
-    if 2 * len(np.unique(data.sites.points[own], axis=0)) <= own.sum():  # Sites are revisited.
+    measured, k = data.measured_rows, data.observed.sum(axis=0).argmax()
+    if (
+        2 * len(np.unique(data.sites.points[measured], axis=0)) <= measured.sum()
+    ):  # Sites are revisited.
         return steps
     rows = np.flatnonzero(data.observed[:, k])
     ranks, sites = rankdata(data.y[rows, k]), data.sites[rows]
-    some = slice(None, None, len(rows) // _JUDGED + 1)
+    judged = slice(None, None, len(rows) // _JUDGED + 1)
 
     def misfit(length: int) -> float:
         patch = row_numbers(np.column_stack([sites.replicate, steps[rows] // length]))
         points = replace(sites, patch=patch).apart
-        near = nearest_others(points, _ALIKE, some)
-        return float(np.mean((ranks[some] - ranks[near].mean(axis=1)) ** 2))
+        near = nearest_others(points, _ALIKE, judged)
+        return float(np.mean((ranks[judged] - ranks[near].mean(axis=1)) ** 2))
 
     lengths = _LONGER ** np.arange(int(np.log(steps.max() + 1) / np.log(_LONGER)) + 2)
     return np.asarray(steps // min(lengths.tolist(), key=misfit))
 
 
 def _open_waters(sites: Array, shore: Shore) -> Array:
-    """A number for each site. Sets are halved, by distance over water, until they are open."""
+    """Label each site with its body of open water, in which land parts few neighbours.
+
+    A set of sites is halved, by distance over water, until it meets that condition.
+    """
     n = len(sites)
     distances, near = KDTree(sites).query(sites, np.arange(2, min(_NEIGHBOURS + 1, n) + 1))
     first, second = np.repeat(np.arange(n), near.shape[1]), near.ravel()
     blocked = shore.parts(shore.nearest_inside(sites), first, second)
     over_water, over_land = (
-        sparse.csr_matrix((distances.ravel()[own], (first[own], second[own])), (n, n))
-        for own in (~blocked, blocked)
+        sparse.csr_matrix((distances.ravel()[pairs], (first[pairs], second[pairs])), (n, n))
+        for pairs in (~blocked, blocked)
     )
     numbers, sets = np.zeros(n, int), [np.arange(n)]
     while sets:
-        own = sets.pop()
-        water = over_water[own][:, own]
-        if over_land[own][:, own].nnz <= _CROSSING * water.nnz:
-            numbers[own] = own[0]
+        members = sets.pop()
+        water = over_water[members][:, members]
+        if over_land[members][:, members].nnz <= _CROSSING * water.nnz:
+            numbers[members] = members[0]
             continue
         one_end = dijkstra(water, False, dijkstra(water, False, 0).argmax())
         nearer = one_end < dijkstra(water, False, one_end.argmax())
-        sets += [own[nearer], own[~nearer]]
+        sets += [members[nearer], members[~nearer]]
     return numbers

@@ -1,4 +1,4 @@
-"""What a fit is given, and what it gives back."""
+"""A fit's input (`Problem`, with its `Settings`) and its result (`Solved`)."""
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -20,25 +20,30 @@ from .._terms.local_scale import LocalScale
 from .._typing import Values
 
 _LEAST_STARTING_STD = 0.02
-"""Nearer zero the likelihood is too flat for a warm start to climb away."""
+"""The least sigma or nugget standard deviation of a warm start, in internal units. Nearer zero the
+likelihood is too flat for the optimiser to climb away."""
 _VALUES_PER_TOL = 1000
+"""The number of values beyond which Newton's tolerance grows in proportion to the data."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How a fit runs."""
+    """How a fit runs: its solver, tolerances, sampling effort and threads."""
 
     title: str = "The fit"
-    """What a warning calls it."""
+    """The fit's name in a warning, such as that of the estimator's class."""
     solver: str = "auto"
     max_iter: int = 100
     tol: float = 1e-3
-    """The tolerance of Newton's method."""
+    """The tolerance of Newton's method, as a gain in log-likelihood."""
     ascent_tol: float = 0.2
+    """The tolerance of a type G model's stochastic ascent, as a gain in log-likelihood."""
     n_chains: int = 1
+    """The number of Gibbs chains of a type G model."""
     n_draws: int | None = None
+    """The number of draws of a type G model's mixing variables. None leaves it to the sampler."""
     random_state: Any = None
-    """These four are for a model that is fitted by sampling."""
+    """The seed or generator for a model that is fitted by sampling."""
     n_jobs: int | None = None
     verbose: int = 0
 
@@ -48,15 +53,17 @@ class Settings:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Generic[AnyField]):
-    """A model to fit to data. `fixed` and `warm` hold values, or NaN, by parameter."""
+    """A specification, with the data in internal units and all else that its fit needs."""
 
     specification: Specification[AnyField]
     data: Data
     spherical: bool
     restricted: bool
-    """Whether to maximise the restricted likelihood; see `trend`."""
+    """Whether to maximise the restricted likelihood; see `_inference.trend`."""
     fixed: Values
+    """The held values by parameter, with NaN for entries that are to be estimated."""
     warm: Values
+    """An earlier fit's estimates by parameter, with NaN for entries that have none."""
     mesh: Triangulation | int | None
     """The user's mesh or number of nodes, if any."""
     settings: Settings
@@ -76,28 +83,31 @@ class Problem(Generic[AnyField]):
 
     @property
     def tolerance(self) -> float:
-        """Newton's `tol` is per thousand values, once there are more."""
+        """The tolerance of Newton's method: `tol`, per thousand values if there are more."""
         return self.settings.tol * max(1, self.data.n_values / _VALUES_PER_TOL)
 
     @property
     def keeps_field(self) -> bool:
-        """Whether the values are too few, though not all equal, to be taken for noise."""
+        """Whether the field is kept without a test against pure noise.
+
+        It is kept if the rows are too few for that test, and no output is constant.
+        """
         varies = (np.nanmax(np.abs(self.data.y), axis=0) > 0.5).all()
         return bool(varies and self.data.measured_rows.sum() < FEW_VALUES)
 
     @property
     def start(self) -> Values:
-        """The warm start, as Newton's method can use it."""
+        """The warm start, with sigma and the nugget raised far enough from zero to move."""
         spreads = self.warm.keys() & {"sigma", "nugget_std"}
         return self.warm | {x: np.maximum(self.warm[x], _LEAST_STARTING_STD) for x in spreads}
 
     def solution(self, specification: Specification[Any], **found: Any) -> Solution:
-        """The solution of the data under the final `specification`, with what the fit has found."""
-        scales = (one for one in specification.choices if isinstance(one, LocalScale))
+        """A `Solution` for these data and the final `specification`, with the `found` estimates."""
+        scales = (choice for choice in specification.choices if isinstance(choice, LocalScale))
         return Solution(
             data=self.data,
             restricted=self.restricted,
-            scale_freedom=sum(one.freedom for one in scales),
+            scale_freedom=sum(scale.freedom for scale in scales),
             own_mesh=not isinstance(self.mesh, Triangulation),
             **found,
         )
@@ -117,7 +127,7 @@ class Problem(Generic[AnyField]):
 
 
 class Solved(NamedTuple):
-    """The end of a fit. The predictor could be rebuilt from the rest, but is at hand."""
+    """The result of a fit. The predictor could be rebuilt from the rest, but is already at hand."""
 
     specification: Specification[Any]
     solution: Solution

@@ -1,8 +1,9 @@
-"""Judging the pilot's warp and local scale again, now that the noise is known.
+"""Judging the pilot's warp and local scale again, under the fitted type G noise.
 
-Either can stand in for type G noise. The ascent finds the slope of the likelihood towards each. If
-that points well away from a part, the model is fitted without it too. The slopes of the two fits
-then give the part's gain, and the one rule decides.
+Either part can stand in for type G noise. Let t run from 0, without a part, to 1, with it. The
+ascent finds the slope of the log-likelihood in each t. If a slope is clearly negative, the model is
+fitted without that part too. The slopes of the two fits then give the part's gain in
+log-likelihood, and the BIC rule decides.
 """
 
 from collections.abc import Sequence
@@ -23,29 +24,41 @@ from .draft import Draft, Step
 from .type_g import TypeGSearch
 
 _REASON = "the type G noise explains the data as well"
-_WARP_DOUBT, _SCALE_DOUBT = 0.1, 1 / 3
-"""The slopes that are worth a second fit, as shares of a warp's gain and of a scale's freedom.
-Undoing a part gains several times its slope, since the noise adapts along the way."""
+_WARP_DOUBT = 0.1
+"""The fall in log-likelihood per unit of t that is worth a second fit without a warp, as a share of
+the warp's gain in the pilot. Undoing a part gains several times its slope, since the noise adapts
+along the way."""
+_SCALE_DOUBT = 1 / 3
+"""The fall in log-likelihood per unit of t that is worth a second fit without the local scale, as a
+share of the scale's degrees of freedom."""
 
 
 class _End(NamedTuple):
-    """One fit, with the slope in the t of each warp and of the scale."""
+    """A type G fit at t = 0 (without the questioned parts) or at t = 1 (with them)."""
 
     search: TypeGSearch
     stand_ins: StandIns
     ascent: Ascent
     slopes: Array
+    """The log-likelihood's slope in the t of each output's warp, and then of the local scale."""
 
     def information(self) -> Array:
-        """On each t. The scale's is about the same at both ends, and only their ratio counts."""
-        each = map(self.stand_ins.information, self.search.posteriors(self.ascent))
-        return np.append(np.sum(list(each), axis=0), 1.0)
+        """The information on the t of each warp, and then a one for the local scale.
+
+        The scale's information is about the same at both ends, and only the ends' ratio counts.
+        """
+        by_replicate = map(self.stand_ins.information, self.search.posteriors(self.ascent))
+        return np.append(np.sum(list(by_replicate), axis=0), 1.0)
 
 
 def second_opinion(
     specification: Specification[Matern], draft: Draft, steps: Sequence[Step]
 ) -> Specification[Matern]:
-    """The specification that stands. The `steps` take another draft as far as this one has come."""
+    """Drop the warp or the local scale if type G noise explains the data as well.
+
+    The `steps` take a second draft, without those parts, as far as `draft` has come. If that second
+    fit wins, `draft` takes over its state.
+    """
     limits, n_values = _limits(draft), draft.training.data.n_values
     if not limits.any():
         return specification
@@ -54,7 +67,7 @@ def second_opinion(
     clear = falls > penalty(1, n_values) * np.append(np.ones(specification.n_outputs), 2)
     if not (doubted := clear & (falls > limits)).any():
         return specification
-    doubted[-1] = clear[-1]  # A scale was estimated under the warp, and so goes more readily.
+    doubted[-1] = clear[-1]  # The scale was estimated under the warp, so is dropped more readily.
     second = draft.anew(_without(draft, doubted)).through(steps)
     without = _end(second, draft, 0.0)
     decision = accept(_gain(without, with_them, doubted), doubted[:-1].sum(), n_values)
@@ -70,15 +83,19 @@ def second_opinion(
 
 
 def _chosen_scale(draft: Draft) -> LocalScale | None:
-    """The local scale, if the pilot chose one and it can go without the nugget's effects."""
+    """The local scale, if the pilot chose one and the nugget has no effects of covariates.
+
+    Only then can the scale be dropped alone.
+    """
     scale, is_open = draft.specification.field.local_scale, draft.asked.field.local_scale.is_open
     return scale if scale.used and is_open and draft.training.data.sites.noise is None else None
 
 
 def _limits(draft: Draft) -> Array:
-    """The fall that would put each warp in doubt, and then the scale; zero if none could.
+    """The fall in log-likelihood per unit of t that questions each warp, and then the scale.
 
-    A warp would also move any censored values and known errors, which its slope leaves out.
+    It is zero for a part that cannot be questioned. That includes the warp of an output with
+    censored values or known errors, which a warp also moves but its slope leaves out.
     """
     data, tails, scale = draft.training.data, draft.specification.tails, _chosen_scale(draft)
     if not (tails and tails.sharing.outputs and data.sites.time is None):
@@ -92,7 +109,10 @@ def _limits(draft: Draft) -> Array:
 
 
 def _without(draft: Draft, doubted: Array) -> Specification[Matern]:
-    """What was asked, less the `doubted` parts. No new scale or smoothness may take their place."""
+    """The specification as first asked for, less the `doubted` warps and local scale.
+
+    No new local scale or smoothness may take their place.
+    """
     asked, family = draft.asked, cast(Normal, draft.asked.family)
     warps = (WarpChoice("none", _REASON) if goes else x for x, goes in zip(family.warps, doubted))
     has_noise, scale = draft.training.data.sites.noise is not None, asked.field.local_scale
@@ -103,16 +123,17 @@ def _without(draft: Draft, doubted: Array) -> Specification[Matern]:
 
 
 def _end(draft: Draft, first: Draft, t: float) -> _End:
-    """Fit one draft, and return its likelihood's slopes towards the warp and scale of the `first`.
+    """Fit one draft, and find its log-likelihood's slopes towards the warp and scale of `first`.
 
-    The ascent has a seed of its own, so that the choice of model does not depend on the user's.
+    `t` is 1 if the draft has those parts, and 0 if not. The ascent has a fixed seed, so that the
+    choice of model does not depend on the user's `random_state`.
     """
     encoding, data, search = draft.training.encoding, draft.training.data, draft.sampling
     assert search is not None
     values, scale = np.zeros(data.y.shape), _chosen_scale(first)
     if (warp := first.specification.family.transform.warp).bends.any():
         change, stretch = warp.bending(first.training.targets.by_output[encoding.order], t)
-        # Less the change of scale that has the same Jacobian, which then drops out.
+        # Subtract the rescaling of y that has the same Jacobian, so the Jacobian drops out.
         latent = encoding.offset[encoding.order] + encoding.scale * data.y
         change -= np.nanmean(stretch, axis=0) * latent
         values = np.nan_to_num(change - np.nanmean(change, axis=0)) / encoding.scale
@@ -127,10 +148,11 @@ def _end(draft: Draft, first: Draft, t: float) -> _End:
 
 
 def _gain(without: _End, with_them: _End, doubted: Array) -> float:
-    """The integral of the slopes from t = 0 to 1, where they end below zero.
+    """The `doubted` parts' gain in log-likelihood: the integral of their slopes from t = 0 to 1.
 
-    Each is taken to be straight on either side of its zero, which lies where Newton steps from the
-    two ends would meet if lengthened alike. With equal information that is the trapezoidal rule.
+    Each slope ends below zero. It is taken to be linear on either side of its zero, which lies
+    where Newton steps from the two ends would meet if lengthened alike. With equal information that
+    is the trapezoidal rule.
     """
     first, last = without.slopes[doubted], with_them.slopes[doubted]
     forward = np.maximum(first, 0) / without.information()[doubted]

@@ -1,4 +1,4 @@
-"""The steps of one joint model, from a specification with open choices to one without."""
+"""The steps that fit one joint model and make its open choices, and their order."""
 
 from dataclasses import replace
 from typing import Any
@@ -28,17 +28,20 @@ from .second_opinion import second_opinion
 from .type_g import TypeGSearch
 
 VALUE_HELD = "a value in y's units is held"
-"""Why a model that would otherwise try a warp or a local scale does not."""
+"""The reason given when a parameter held in y's units rules out a warp or a local scale."""
 _TIED = "too many values are tied"
 
 
 def choose_bounds(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Take a pile of ties at either end of y for a bound."""
+    """Set any open bounds: a pile of ties at either end of y is taken to be censored there."""
     return replace(specification, family=specification.family.with_bounds(draft.training.targets))
 
 
 def choose_tails(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Give outputs with many ties normal noise, and no local scale, which would shrink on a tie."""
+    """Give outputs with many ties normal noise, and no local scale or effects on the nugget.
+
+    A local scale would shrink on to the ties. Only open choices are changed.
+    """
     family, scale, tails = (
         specification.family,
         specification.field.local_scale,
@@ -70,12 +73,12 @@ def choose_tails(specification: Specification[Matern], draft: Draft) -> Specific
 def check_forgone_warp(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
     """Warn if a held value in y's units costs the model a warp that the data call for."""
     family = specification.family
-    if isinstance(family, Normal) and any(one.obstacle == VALUE_HELD for one in family.warps):
+    if isinstance(family, Normal) and any(warp.obstacle == VALUE_HELD for warp in family.warps):
         warps = (WarpChoice("auto") if x.obstacle == VALUE_HELD else x for x in family.warps)
         free = replace(specification.with_held({}), family=replace(family, warps=tuple(warps)))
         with collecting():
             outputs = draft.anew(free).through([settle_values]).pilot.outputs
-        if any(one.warp.bends for one in outputs):
+        if any(output.warp.bends for output in outputs):
             warn(
                 "The data call for a warp, but `fixed` holds a value in y's units, which rules one "
                 "out. If that value comes from a fitted model, it refers to that model's warp: "
@@ -86,7 +89,7 @@ def check_forgone_warp(specification: Specification[Matern], draft: Draft) -> Sp
 
 
 def settle_terms(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Fit the Gaussian field on its mesh with its latent terms. A type G fit starts from there."""
+    """Fit the Gaussian field on its mesh with its latent terms, which is also a type G start."""
     gaussian = replace(draft.problem(specification.gaussian()), pilot=draft.pilot.fit.values)
     if specification.tails is None:
         draft.solved = solve(fit_matern, gaussian)
@@ -119,8 +122,9 @@ PILOT: list[Step] = [
     settle_effects,
     settle_cycles,
 ]
-"""The steps that need no mesh."""
+"""The pilot's steps, which use a cheap likelihood and need no mesh."""
 _ESTIMATES: list[Step] = [*PILOT, settle_terms]
+"""The steps that estimate a Matérn model: the pilot's, and then the fit on the mesh."""
 FROM_Y: list[Step] = [choose_bounds, choose_tails]
 """The steps that need only the values of y."""
 
@@ -135,7 +139,7 @@ SEARCH: list[Step] = [*FROM_Y, check_forgone_warp, *_ESTIMATES, _judge_again]
 
 
 def steps_for(specification: Specification[Any], searching: bool) -> list[Step]:
-    """The steps that lead to a specification's estimates, and if `searching` to its choices."""
+    """The steps that estimate a specification, and that also make its choices if `searching`."""
     if not isinstance(specification.field, Matern):
         return [_settle_other_field]
     return SEARCH if searching else _ESTIMATES

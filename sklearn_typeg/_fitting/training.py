@@ -1,4 +1,4 @@
-"""The data of one joint fit in internal units, and setting up a specification's problem on them."""
+"""The data of one joint fit in internal units, and setting up a `Problem` on those data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from .patches import with_patches
 from .problem import Problem, Settings
 
 MOST_DEPENDENT = 12
-"""The outputs of one joint fit. So many already take minutes on a hundred rows."""
+"""The most outputs in one joint fit. So many already take minutes on a hundred rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,14 +41,16 @@ class Training:
     targets: Targets
     """The family's first working values, which for the normal family are y."""
     responses: Responses | None
+    """The measured y and its exposure, if `targets` holds only working values for them."""
     shore: Shore | None
     encoding: Encoding
     data: Data
     values: Array
-    """The covariates in the rows of `data`."""
+    """The covariates' values, shape (n, covariates), in the row order of `data`."""
 
     @classmethod
     def of(cls, specification: Specification[Any], rows: Rows, y: Targets) -> "Training":
+        """Turn y into the family's first working values, and centre and scale the data."""
         if y.n_outputs > MOST_DEPENDENT:
             raise ValueError(
                 f"{y.n_outputs} outputs that depend on one another are beyond the limit of "
@@ -95,16 +97,21 @@ class Training:
         targets, encoding, points = self.targets, self.encoding, self.data.sites.points
         errors = targets.errors.reshape(targets.by_output.shape)
         by_row = targets.by_output, errors, targets.sides, encoding.offset
-        groups = [one.groups(x, points) for one, x in zip(encoding.covariates or (), self.values.T)]
-        doubt = np.zeros(self.values.shape)
-        for j, one in enumerate(self.rows.table.further, len(self.rows.roles.covariates)):
-            doubt[:, j] = np.broadcast_to(one.doubt, len(doubt))[encoding.order]
+        groups = [
+            covariate.groups(x, points)
+            for covariate, x in zip(encoding.covariates or (), self.values.T)
+        ]
+        error_variance = np.zeros(self.values.shape)
+        for j, further in enumerate(self.rows.table.further, len(self.rows.roles.covariates)):
+            error_variance[:, j] = np.broadcast_to(further.doubt, len(error_variance))[
+                encoding.order
+            ]
         y, errors, sides, offset = (x[encoding.order] for x in by_row)
-        basis = Basis(self.values, groups, doubt)
+        basis = Basis(self.values, groups, error_variance)
         return Measurements(y, errors, sides, offset, encoding.scale, basis)
 
     def with_working(self, specification: Specification[Any], settled: Settled) -> "Training":
-        """The same rows, encoded anew with the working values that the pilot has `settled` on."""
+        """The training data encoded anew, with the working values that the pilot `settled` on."""
         if settled.working is None:
             return self
         given = np.argsort(self.encoding.order)
@@ -119,7 +126,7 @@ class Training:
         return replace(training, targets=self.targets, data=data)
 
     def with_interactions(self, interactions: Sequence[Interaction]) -> Self:
-        """The same data, with each interaction as one more covariate."""
+        """The training data with each interaction as one more covariate."""
         old, covariates = self.encoding, self.encoding.covariates or []
         products = [interaction(self.values, covariates) for interaction in interactions]
         encoding = replace(
@@ -133,14 +140,18 @@ class Training:
     def with_effects(
         self, effects: list[list[Coefficients]], fitted: Array, variance: Array
     ) -> Self:
-        """The same, about the pilot's `fitted` effects, whose errors have this `variance`."""
+        """The training data less the pilot's effects, centred and scaled again.
+
+        `effects` is by covariate and output. `fitted` is their sum at each row and `variance` the
+        variance of its error (the offset variance), both of shape (n, p).
+        """
         old, data, observed = self.encoding, self.data, self.data.observed
         bulk = np.transpose([without_wild(y) for y in (data.y - fitted / old.scale).T])
         beta = np.linalg.lstsq(data.sites.design[observed], bulk[observed], rcond=None)[0]
         shift = fitted + old.scale * (data.sites.design @ beta)
         share = np.sqrt(np.nanmean((bulk - data.sites.design @ beta) ** 2, axis=0))
         share = np.where(share > 1e-12, share, 1.0)
-        count = sum(own.n_refitted for each in effects for own in each)
+        count = sum(coefficients.n_refitted for by_output in effects for coefficients in by_output)
         encoding = replace(
             old,
             base=old.base + old.scale[:, None] * (old.basis @ beta),
@@ -165,7 +176,7 @@ class Training:
         return replace(self, encoding=encoding, data=data)
 
     def with_cycles(self, cycles: Cycles) -> Self:
-        """The same about these, whose refitted amplitudes come first in beta."""
+        """The training data less the fitted `cycles`, whose refitted amplitudes lead beta."""
         old, data = self.encoding, self.data
         assert data.sites.time is not None
         mean, design = cycles.at(data.sites.points, data.sites.time)
@@ -185,7 +196,10 @@ class Training:
         return replace(self, encoding=encoding, data=data)
 
     def with_noise(self, levels: Array, factors: Array) -> Self:
-        """The same, with these `factors` on the nugget; see `Encoding.noise`."""
+        """The training data with `factors`, shape (n, p), on the nugget's standard deviation.
+
+        `levels` is the constant in the logarithm of each output's factor; see `Encoding.noise`.
+        """
         noise = np.array([levels, np.log(factors.min(axis=0)), np.log(factors.max(axis=0))])
         data = replace(self.data, sites=replace(self.data.sites, noise=factors))
         return replace(self, encoding=replace(self.encoding, noise=noise), data=data)
@@ -213,14 +227,19 @@ class Training:
 
 
 def with_further(specification: Specification[Any], rows: Rows, y: Targets) -> Specification[Any]:
-    """The specification with terms for any covariates beyond X's own that it does not yet know."""
-    columns = dict(enumerate((one[:3] for one in rows.table.further), len(rows.roles.covariates)))
+    """The specification with effects for any new covariates that are supplied beside X.
+
+    These are the `Further` columns, such as the earlier outputs of a conditional model.
+    """
+    columns = dict(
+        enumerate((further[:3] for further in rows.table.further), len(rows.roles.covariates))
+    )
     known = specification.n_covariates + specification.n_further
-    columns = {j: one for j, one in columns.items() if j >= known}
+    columns = {j: column for j, column in columns.items() if j >= known}
     if not columns:
         return specification
     effects = specification.effects + covariate_effects(columns, y.by_output)
-    seeks = any(one.kind == "auto" and not one.is_parent for one in rows.table.further)
+    seeks = any(further.kind == "auto" and not further.is_parent for further in rows.table.further)
     return replace(
         specification,
         effects=with_cosines_shared(effects, int((~np.isnan(y.by_output)).any(axis=1).sum())),

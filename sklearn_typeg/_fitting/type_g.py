@@ -1,4 +1,7 @@
-"""The whole fit of a type G field."""
+"""The fit of a type G field: a Gaussian start, a stochastic ascent, and the final draws.
+
+The mixing variables are v for the field's noise, with mean h, and u for the nugget.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -32,16 +35,19 @@ from .gaussian.stage import Fit
 from .problem import Problem, Settings, Solved
 
 _SOFTNESS = 0.2
-"""The least noise on a censored value, as a share of its spread given all the others. With less,
-the sampler could hardly move it; this much adds 2% to that spread."""
+"""The least noise on a censored value, as a share of its standard deviation given all other values.
+With less, the sampler could hardly move the value; this much adds 2% to that spread."""
 _ROUNDING = 1e-6
-"""The share by which rounding may move the posterior. Peaks of v can raise it a thousandfold."""
+"""The relative error that rounding may cause in the posterior. Peaks of the mixing variables v can
+raise that error a thousandfold."""
 _HIGHEST_FLOOR = 0.03
-"""Beyond it, the bound on eta has long made the noise nearly normal."""
+"""The cap on the floor of v / h. Where rounding would call for a higher floor, the lower bound on
+eta has long made the noise nearly normal."""
 _DISAGREEMENT = 0.25
-"""A Monte Carlo error of this share of the spread adds 3% to the CRPS."""
+"""The Monte Carlo error of the predicted means, as a share of their spread, that calls for a
+warning. This much adds 3% to the CRPS."""
 _SETTLING = 15
-"""Sweeps in which v from the prior comes to suit the data."""
+"""The Gibbs sweeps in which mixing variables drawn from the prior come to suit the data."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +55,9 @@ class TypeGSearch:
     """A type G model at its Gaussian start, with all that an ascent needs."""
 
     problem: Problem[Matern]
-    """With the start's mesh and parts."""
+    """The type G problem, with the mesh and the terms that the Gaussian start chose."""
     start: Fit[Matern]
+    """The Gaussian fit from which the ascent starts."""
     objective: Objective
     replicates: list[Observations]
     outliers: Outliers
@@ -80,7 +87,11 @@ class TypeGSearch:
         return cls(problem, start, objective, replicates, outliers, sampler)
 
     def estimate(self, rng: np.random.Generator, stand_ins: StandIns | None = None) -> Ascent:
-        """Ascend, from the best rotations if any are free and no earlier fit gives them."""
+        """Estimate the parameters by stochastic ascent.
+
+        Free rotations of the noise start from the best that are tried, unless an earlier fit gives
+        them. With `stand_ins`, the ascent also finds the slopes towards the warp and local scale.
+        """
         objective = self.objective
         if objective.model.noise.tells_rotation and "theta" not in self.problem.warm:
             objective = with_best_rotations(objective, partial(self.ascend, rng))
@@ -91,7 +102,7 @@ class TypeGSearch:
     def ascend(
         self, rng: np.random.Generator, objective: Objective, n_iter: int | None, n_chains: int = 1
     ) -> Ascent:
-        """With new chains, for so many iterations or else until they settle."""
+        """Ascend with new chains, for `n_iter` iterations or, if None, until convergence."""
         sampler, space = self.sampler, objective.space
         if n_iter is not None:
             sampler = replace(sampler, max_iter=min(n_iter, sampler.max_iter), first_check=np.inf)
@@ -103,7 +114,10 @@ class TypeGSearch:
             return ascend(objective, self.start.maximum.beta, chains, sampler, team)
 
     def _chain(self, field: Field, seen: Observations, rng: np.random.Generator) -> Chain:
-        """From v = h, sparse noise would swell fivefold first, and mislead the ascent for long."""
+        """A new Gibbs chain for one replicate. Sparse noise starts from a draw of its prior.
+
+        From v = h, sparse noise would swell fivefold first, and mislead the ascent for long.
+        """
         chain = Chain(seen, offspring(rng), self.outliers.first_state(field, seen))
         if (noise := field.model.noise).is_sparse:
             u = chain.mixing.u if chain.mixing else np.ones(len(seen.rows))
@@ -113,15 +127,18 @@ class TypeGSearch:
         return chain
 
     def posteriors(self, ascent: Ascent) -> Iterator[Posterior]:
-        """Each replicate's, at the estimate and the last state of the first chain."""
+        """Each replicate's posterior, at the estimates and the last state of the first chain."""
         field = Field(self.objective.model, self.objective.space.values(ascent.x))
-        return (Posterior(field, one.observations, one.mixing) for one in ascent.chains[0])
+        return (Posterior(field, chain.observations, chain.mixing) for chain in ascent.chains[0])
 
     def finish(self, ascent: Ascent, rng: np.random.Generator) -> Solved:
-        """Draw v and u at the estimate."""
+        """Draw the mixing variables v and u at the estimates, and build the predictor from them."""
         problem, model, space = self.problem, self.objective.model, self.objective.space
         field = Field(model, space.values(ascent.x))
-        chains = [[replace(one, rng=offspring(rng)) for one in own] for own in ascent.chains]
+        chains = [
+            [replace(chain, rng=offspring(rng)) for chain in by_replicate]
+            for by_replicate in ascent.chains
+        ]
         with thread_map(problem.settings.n_jobs) as mapper:
             draws = draw(field, ascent.beta, chains, self.sampler, mapper)
         solution = problem.solution(
@@ -156,6 +173,7 @@ class TypeGSearch:
 
 
 def _check_identified(sharing: Sharing, data: Data) -> None:
+    """Warn if all nodes share one mixing variable and there is only one replicate."""
     if sharing.across_nodes and sharing.outputs and data.n_replicates == 1:
         warn(
             f"One realisation of a {sharing.construction} field looks Gaussian, so mu and eta are "
@@ -164,10 +182,11 @@ def _check_identified(sharing: Sharing, data: Data) -> None:
 
 
 def _gaussian_start(problem: Problem[Matern], nugget: Nugget) -> tuple[Fit[Matern], Outliers]:
-    """The Gaussian fit to start from, and the gross errors.
+    """The Gaussian fit to start from, and the gross outliers.
 
-    Those can hide the field and mislead the choices, so the start has them winsorised. A value is
-    compared with its neighbours in the field's metric, where they should be most alike.
+    Gross outliers can hide the field and mislead the choices, so they are winsorised if the nugget
+    has heavy tails, or if the raw values show no structure. A value is compared with its neighbours
+    in the field's metric, where they should be most alike.
     """
     outliers = Outliers.of(problem.data.in_metric(problem.field.anisotropy.metric))
     gross = outliers.excess.any()
@@ -180,7 +199,7 @@ def _gaussian_start(problem: Problem[Matern], nugget: Nugget) -> tuple[Fit[Mater
 
 
 def _softened(data: Data, start: Fit[Matern]) -> Data:
-    """With a known error on any censored value whose nugget is too small for the sampler."""
+    """The data with a known error on each censored value whose nugget is too small to sample."""
     if data.bounds is None:
         return data
     field, known = Field(start.trial.model, start.values), data.known.copy()
@@ -212,6 +231,10 @@ def _rounding(start: Fit[Matern]) -> tuple[float, float]:
 def _objective(
     problem: Problem[Matern], start: Fit[Matern], lone: Array, least_eta: float
 ) -> Objective:
+    """The ascent's model and parameter space: the Gaussian parameters, rotations and tails.
+
+    `lone` holds the outliers that no neighbour shares, which set the start of the nugget's tails.
+    """
     field, nugget, operator = problem.field, problem.family.nugget, start.trial.model.operator
     tails, gaussian, fixed = field.tails, start.values, problem.fixed
     assert tails is not None

@@ -1,1 +1,1 @@
-"""The fit of a Gaussian field on a mesh, and the choice of its mesh and parts."""
+"""The fit of a Gaussian field, and the choice of its mesh and its latent terms."""

@@ -1,7 +1,8 @@
-"""The Gaussian fit of a field in time: on a sample of the data, and then on all the rows.
+"""The Gaussian fit of a spatio-temporal field: on a sample of the data, and then on all rows.
 
-A factorisation costs the number of steps times the cube of the weights in one. So the parts are
-chosen on a small sample of the data, and the parameters of large data come from a larger one.
+A factorisation costs the number of time steps times the cube of the weights in one step. So the
+terms are chosen on a small sample of the data, and the parameters of large data come from a larger
+one. A series that is too long for one factorisation is cut into overlapping stretches of time.
 """
 
 from collections.abc import Callable
@@ -30,31 +31,53 @@ from ..problem import Problem, Solved
 from .stage import Fit, Stage
 
 _COLLINEAR = 1e-6
+"""The relative singular value below which a sample cannot estimate a direction of the trend."""
 _MOST_SCATTERED = 15_000
-"""Nodes. The time for these grows as their number squared."""
-_UNCUT, _PER_STRETCH, _MOST = 600_000_000, 250_000_000, 1_200_000_000
-"""Numbers in memory: for one factorisation, for each of several, and if there cannot be several."""
+"""The most nodes in a sample of scattered data, whose time grows as their number squared."""
+_UNCUT = 600_000_000
+"""The most numbers in memory for one factorisation, before a series is cut into stretches."""
+_PER_STRETCH = 250_000_000
+"""The numbers in memory that are aimed for in the factorisation of each stretch."""
+_MOST = 1_200_000_000
+"""The most numbers in memory for a series that cannot be cut. A larger one needs a mesh."""
 _FOR_DRAWS = 4000
-"""What the tables of a type G model add for each node."""
-_PER_NODE, _PER_STATION, _PER_ROOT = 600, 6, 28
-"""A node takes so many numbers, and the fill of the factor adds so many for each station. For n
-scattered nodes it adds at worst a multiple of sqrt(n), which is where they fill space and time."""
-_MARGIN, _FEWEST_STEPS = 1 / 8, 8
-"""Of a stretch."""
+"""The numbers in memory that a type G model's prediction tables add for each node."""
+_PER_NODE = 600
+"""The numbers in memory that each node takes, before the fill of the Cholesky factor."""
+_PER_STATION = 6
+"""The numbers that the factor's fill adds to each node of a network, for each station."""
+_PER_ROOT = 28
+"""The numbers that the factor's fill adds to each of n scattered nodes, over sqrt(n). This is the
+worst case, in which the nodes fill space and time."""
+_MARGIN = 1 / 8
+"""The share of a stretch of time that each of its two overlapping margins takes."""
+_FEWEST_STEPS = 8
+"""The fewest time steps in a stretch, margins included."""
 MAX_SIZE = 200_000_000
-"""On a mesh: steps x weights of a step x (those + the sites' effects), as memory grows."""
-_NODES_PER_SITE, _SPARE_NODES = 2, 180
-_MOST_WEIGHTS, _CHEAP = 220, 12_000
-"""Of one step, unless the series is so short that all steps together have under the second."""
+"""The limit on a model in time on a mesh, in the measure by which its memory grows: time steps x
+weights of a step x (weights of a step + site effects)."""
+_NODES_PER_SITE = 2
+"""The nodes that an automatic mesh in time aims to have for each site."""
+_SPARE_NODES = 180
+"""The nodes that an automatic mesh in time aims to have beyond those for its sites."""
+_MOST_WEIGHTS = 220
+"""The most weights in one time step of an automatic mesh, unless `_CHEAP` allows more."""
+_CHEAP = 12_000
+"""The weights, over all its time steps, up to which a short series may exceed `_MOST_WEIGHTS`."""
 _FEWEST_NODES = 100
 _STEPS_AT_ONCE = 5
-"""Of sites that change from step to step, the mesh need only resolve those of this many."""
+"""Where the sites change from step to step, the mesh need only resolve those of this many steps."""
 _LEAST_NUGGET = 0.2
-"""The start, over the field's. Roughness in time can stand in for a nugget that starts too low."""
+"""The least starting nugget, as a share of the field's standard deviation. Roughness in time can
+stand in for a nugget that starts too low."""
 _STRETCH = 60
-"""The fewest steps of a sample."""
-_FOR_PARTS, _FOR_PARAMETERS = (64, 5000), (160, 30_000)
-"""The stations and the nodes of each sample. Data that are not twice as many stay whole."""
+"""The fewest time steps in a sample."""
+_FOR_PARTS = (64, 5000)
+"""The stations and the nodes of the small sample, on which the terms are chosen. Data that are not
+twice as many stay whole."""
+_FOR_PARAMETERS = (160, 30_000)
+"""The stations and the nodes of the larger sample, on which the parameters are estimated. Data that
+are not twice as many stay whole."""
 _UNLIMITED = (
     "MaternSPDERegressor has no limit for a 1-D y, unless it is given a mesh, domain, replicate or "
     "family of counts."
@@ -62,7 +85,10 @@ _UNLIMITED = (
 
 
 def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
-    """A single output has them in its gaps too, which other outputs may come to fill."""
+    """The nodes of a meshless field in time, which are the data's own sites and times.
+
+    A single output has nodes in its gaps too, which other outputs may come to fill.
+    """
     sites = data.sites if data.n_outputs == 1 else data.sites[data.measured_rows]
     assert sites.time is not None
     return ReferenceSet.of(sites.points, sites.time, metric)
@@ -71,9 +97,10 @@ def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
 def sampled(
     stage: Stage[Matern], n_stations: int, n_nodes: int, n_steps: int
 ) -> Stage[Matern] | None:
-    """Some of the sites, and for a network some of its steps; None if there is no need.
+    """The stage on some of the sites, and for a network some of the time steps.
 
-    It has at least `n_steps`. Half of its sites lie together, to show the short distances.
+    Returns None if the data are small enough already. The sample keeps at least `n_steps` steps.
+    Half of its sites lie together, to show the short distances.
     """
     data, nodes = stage.data, stage.nodes
     assert nodes is not None
@@ -94,7 +121,7 @@ def sampled(
 
 
 def fullest_stretch(data: Data, steps: Array, length: int) -> Data | None:
-    """The rows of so many successive steps that hold the most values; None for a short series."""
+    """The rows of the `length` successive time steps with the most values; None if too short."""
     assert data.sites.time is not None
     if len(steps) <= 2 * length:
         return None
@@ -105,19 +132,20 @@ def fullest_stretch(data: Data, steps: Array, length: int) -> Data | None:
 
 
 def _part_of(data: Data, rows: Array) -> Data | None:
-    """None if it would lack an output."""
+    """The measured rows in the mask `rows`, or None if some output has no value among them."""
     part = data[rows & data.measured_rows]
     if not part.observed.any(axis=0).all():
         return None
     if data.prior is not None and data.prior[0].all():  # No coefficient depends on the data alone.
         return part
-    # A covariate may be constant within it, so the trend keeps only what it can estimate.
+    # A covariate may be constant in these rows, so the trend keeps only what they can estimate.
     design = part.sites.design
     estimable = orth(design[part.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))
     return replace(part, sites=replace(part.sites, design=design @ estimable), prior=None)
 
 
 def is_affordable(problem: Problem[Matern], nodes: ReferenceSet) -> bool:
+    """Whether a meshless fit on these nodes fits in memory, whole or cut into stretches."""
     return _can_cut(problem) or _numbers(nodes, problem.data, _FOR_DRAWS) <= _MOST
 
 
@@ -126,7 +154,7 @@ def _can_cut(problem: Problem[Matern]) -> bool:
 
 
 def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
-    """About how many a factorisation holds, with its inverse."""
+    """About how many numbers a factorisation and its inverse hold, with `extra` per weight."""
     network = isinstance(nodes, Network)
     fill = _PER_STATION * len(nodes.sites) if network else _PER_ROOT * len(nodes) ** 0.5
     per_weight = extra + (_PER_NODE + fill) * data.n_outputs
@@ -134,13 +162,17 @@ def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
 
 
 def on_all_rows(fit: Fit[Matern], stage: Stage[Matern], n_sampled: int) -> Fit[Matern]:
-    """With beta estimated again; or, if that takes stretches, left for `solved_in_stretches`."""
+    """Carry a fit on a sample of `n_sampled` values over to all the rows of `stage`.
+
+    Only beta is estimated again. If the series must be cut into stretches, even that is left to
+    `solved_in_stretches`.
+    """
     problem, specification, nodes = stage.problem, fit.trial.specification, stage.nodes
     assert nodes is not None and specification.field.time is not None
     time = replace(specification.field.time, nodes=nodes, n_sampled=n_sampled)
     time = time.adapted_to(fit.values) or time
     if _can_cut(problem) and (numbers := _numbers(nodes, problem.data)) > _UNCUT:
-        growth = 1 if isinstance(nodes, Network) else 1.5  # That of the numbers with the nodes.
+        growth = 1 if isinstance(nodes, Network) else 1.5  # Memory grows as nodes to this power.
         time = _cut(time, (numbers / _PER_STRETCH) ** (1 / growth), fit)
     specification = specification.using(time)
     if time.cuts is not None:
@@ -149,21 +181,27 @@ def on_all_rows(fit: Fit[Matern], stage: Stage[Matern], n_sampled: int) -> Fit[M
 
 
 def _cut(time: Time, count: float, fit: Fit[Matern]) -> Time:
-    """Into about so many stretches with their margins, of equal numbers of nodes."""
+    """The time term with cuts into stretches of equal numbers of nodes.
+
+    Each stretch, with its margins, holds about 1 / `count` of the series. Warns if the field
+    changes too slowly for such short margins.
+    """
     assert time.nodes is not None
     times = time.nodes.node_times
     steps = np.unique(times)
     count = int(np.ceil(min(count, len(steps) / _FEWEST_STEPS) / (1 - 2 * _MARGIN)))
-    # In a network this is a whole number of steps, so that its stretches are all alike.
+    # In a network the length is a whole number of steps, so that its stretches are all alike.
     length = np.searchsorted(times, times[len(times) // max(count, 2)]) or 1
     step = np.setdiff1d(np.searchsorted(steps, times[length::length]), 0)
     if count < 2 or not len(step):
         return time
     cuts, range_ = (steps[step - 1] + steps[step]) / 2, float(fit.values["time_range"][0])
     margin = min(_MARGIN / (1 - 2 * _MARGIN) / count, range_)
-    lasts = any(isinstance(term, LastingField) for term in fit.trial.specification.used_terms)
-    lasts = lasts and isinstance(time.nodes, Scattered)
-    if lasts or margin < range_ / 2:
+    has_spatial_field = any(
+        isinstance(term, LastingField) for term in fit.trial.specification.used_terms
+    )
+    has_spatial_field = has_spatial_field and isinstance(time.nodes, Scattered)
+    if has_spatial_field or margin < range_ / 2:
         warn(
             f"These data are too many for one factorisation, so each time is predicted from about "
             f"1/{count} of the series, although the field changes slowly. That adds to the errors. "
@@ -175,9 +213,10 @@ def _cut(time: Time, count: float, fit: Fit[Matern]) -> Time:
 def solved_in_stretches(
     specification: Specification[Matern], solution: Solution, tick: Callable[[], object]
 ) -> Solved:
-    """One pass tabulates each stretch at beta = 0, and sums what they tell of beta.
+    """Estimate beta and build the predictor of a series that is cut into stretches.
 
-    A stretch counts for the share of its rows that do not lie in its margins.
+    One pass tabulates each stretch at beta = 0, and sums their scores and information on beta. A
+    stretch is weighted by the share of its rows that do not lie in its margins.
     """
     data = solution.data
     size = data.sites.design.shape[-1]
@@ -185,11 +224,14 @@ def solved_in_stretches(
     stretches = Stretches(specification, replace(solution, beta=np.zeros(size)))
     tables: dict[int, Tables] = {}
     information, score, value = np.zeros((size, size)), np.zeros(size), 0.0
-    for number, own in stretches.split(data.sites):
+    for number, inner_rows in stretches.split(data.sites):
         tick()
         fitted, rows = stretches.field(number)
         fitted.field.model.operator.analyse()
-        posterior, share = Posterior(fitted.field, fitted.replicates[0]), len(own) / len(rows)
+        posterior, share = (
+            Posterior(fitted.field, fitted.replicates[0]),
+            len(inner_rows) / len(rows),
+        )
         mean = posterior.mean(fitted.beta)
         tables[number] = compact(Tables.of(fitted.field, [(posterior, mean)], 1, size))
         information += share * posterior.trend_information
@@ -204,13 +246,13 @@ def solved_in_stretches(
         log_likelihood=value + float(beta @ (score - information @ beta / 2)),
         trend_information=information + np.diag(precision),
     )
-    for number, one in tables.items():
-        tables[number] = replace(one, mean=one.mean - (one.gain @ beta)[..., None])
+    for number, at_zero in tables.items():
+        tables[number] = replace(at_zero, mean=at_zero.mean - (at_zero.gain @ beta)[..., None])
     return Solved(specification, solution, Stretches(specification, solution, tables))
 
 
 def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
-    """The stage at the data's own sites or on a small mesh."""
+    """The stage set up for a field in time: at the data's own sites, or on a small mesh."""
     initial, data, wish = stage.meshing.initial, stage.data, stage.problem.mesh
     specification = stage.problem.specification
     nodes = nodes_of(data, stage.meshing.metric) if specification.field.is_meshless else None
@@ -233,7 +275,10 @@ def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
 
 
 def for_parameters(stage: Stage[Matern]) -> Stage[Matern]:
-    """The same or a sample of it, with a smaller one as its cheaper stage."""
+    """The stage on which to estimate the parameters: the given one, or a sample of it.
+
+    Its `cheaper` stage is a smaller sample on which to choose the terms, if the data are large.
+    """
     if stage.nodes is not None:
         stage = sampled(stage, *_FOR_PARAMETERS, _STRETCH) or stage
         return replace(stage, cheaper=sampled(stage, *_FOR_PARTS, _STRETCH))
@@ -245,10 +290,13 @@ def _shortfall(stage: Stage[Matern]) -> float:
     """The share of the predictions' variance that is due to a small automatic mesh."""
     if stage.problem.mesh is not None:
         return 0.0
-    return max(one.share(np.array(stage.spacing)) for one in stage.meshing.resolutions)
+    return max(
+        resolution.share(np.array(stage.spacing)) for resolution in stage.meshing.resolutions
+    )
 
 
 def _check_size(data: Data, n_nodes: int) -> None:
+    """Refuse a model in time whose mesh of `n_nodes` nodes would take it beyond `MAX_SIZE`."""
     n_steps, n_sites = _steps_and_sites(data)
     effects = n_sites * (data.measured_rows.sum() > n_sites)
     per_step = n_nodes * (n_nodes + effects) * data.n_outputs**2
@@ -263,12 +311,13 @@ def _check_size(data: Data, n_nodes: int) -> None:
 
 
 def _steps_and_sites(data: Data) -> tuple[int, int]:
-    """Each replicate has all the steps."""
+    """The number of time steps, counted once for each replicate, and that of distinct sites."""
     n_sites = len(np.unique(data.sites.points[data.measured_rows], axis=0))
     return len(data.time_steps()) * data.n_replicates, n_sites
 
 
 def _n_nodes(data: Data) -> int:
+    """The number of nodes in the automatic mesh of a field in time."""
     n_steps, n_sites = _steps_and_sites(data)
     n_sites = min(n_sites, _STEPS_AT_ONCE * int(data.measured_rows.sum()) // n_steps)
     affordable = max(_MOST_WEIGHTS, _CHEAP / n_steps) / data.n_outputs

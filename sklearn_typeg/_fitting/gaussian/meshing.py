@@ -20,36 +20,51 @@ from ..._terms.system import SPDESystem
 from ..._typing import Array
 from ..problem import Problem
 
-NEGLIGIBLE, NOTICEABLE = 0.035, 1.0
-"""The mesh's share of the variance that is aimed for, and that calls for a warning."""
+NEGLIGIBLE = 0.035
+"""The mesh's share of the prediction variance that an automatic mesh aims for."""
+NOTICEABLE = 1.0
+"""The mesh's share of the prediction variance that calls for a warning."""
 _INTERPOLATION = 1 / 70
-"""Linear interpolation alone loses 1 / 200. The error of the operator on the mesh triples that."""
-_LOG_K, _LOG_H = np.linspace(-5, 14, 153), np.linspace(-4, 3, 29)
-"""The frequencies over kappa, and the spacings over the sites' own, that are tabulated."""
-_SPACINGS, _ITERATIONS = 16, 60
+"""The factor on (k h)^4 in the share that a mesh of spacing h loses at the frequency k. Linear
+interpolation alone loses 1 / 200. The error of the operator on the mesh triples that."""
+_LOG_K = np.linspace(-5, 14, 153)
+"""The logarithms of the tabulated frequencies, over kappa."""
+_LOG_H = np.linspace(-4, 3, 29)
+"""The logarithms of the tabulated mesh spacings, over the sites' spacing."""
+_SPACINGS = 16
+"""The number of site spacings that are tabulated."""
+_ITERATIONS = 60
+"""The fixed-point iterations for the variance P of predicting a new value."""
 _ALIKE = 0.05
 """Two sites may share a node if their semivariance is below this share of the nugget's variance."""
 _LEAST_SIGMA = 0.1
+"""The least starting standard deviation of the field, in internal units."""
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """For one output, at sites of given spacings."""
+    """How much error a mesh adds to one output's predictions, by its spacing and the sites'."""
 
     spacing: Array
+    """The spacing of the data at each site."""
     knots: Array
+    """The site spacings at which `shares` is tabulated."""
     shares: Array
-    """The mesh's share at each of the `knots` of spacing, and each of `_LOG_H`."""
+    """The mesh's share of the prediction variance, with a row for each of the `knots` and a column
+    for each mesh spacing in `_LOG_H`."""
     band: float
-    """The highest frequency that is typically resolved, over kappa."""
+    """The highest frequency that the data typically resolve, over kappa."""
     distinct: float
-    """The distance below which two sites are alike."""
+    """The distance below which two sites are alike enough to share a node."""
 
     @classmethod
     def of(
         cls, nu: float, kappa: float, noise: float, spacing: Array, dimension: int
     ) -> "Resolution":
-        """`noise` is the standard deviation of a measurement over that of the field."""
+        """Tabulate the mesh's error for a Matérn field, measured at sites of these spacings.
+
+        `noise` is the standard deviation of a measurement's error over that of the field.
+        """
         k = np.exp(_LOG_K)
         shell = (1 / np.pi, 1 / (2 * np.pi), 1 / (2 * np.pi**2))[dimension - 1]
         volume, spectrum = (
@@ -72,18 +87,22 @@ class Resolution:
         return cls(spacing, knots, shares, band, 1 / (kappa * alike))
 
     def needed(self) -> Array:
-        """The mesh's spacing at each site at which its share is `NEGLIGIBLE`."""
-        logs = [np.interp(np.log(NEGLIGIBLE), np.log(own + 1e-300), _LOG_H) for own in self.shares]
+        """The mesh spacing at each site that makes its share of the variance `NEGLIGIBLE`."""
+        logs = [
+            np.interp(np.log(NEGLIGIBLE), np.log(shares + 1e-300), _LOG_H) for shares in self.shares
+        ]
         return self.spacing * np.exp(np.interp(np.log(self.spacing), np.log(self.knots), logs))
 
     def share(self, mesh_spacing: Array) -> float:
-        """The typical share of a mesh with these spacings at the sites."""
-        own = self.shares[np.searchsorted(self.knots, np.median(self.spacing))]
-        return float(np.interp(np.median(np.log(mesh_spacing / self.spacing)), _LOG_H, own))
+        """The typical share of the prediction variance due to a mesh of these spacings."""
+        shares = self.shares[np.searchsorted(self.knots, np.median(self.spacing))]
+        return float(np.interp(np.median(np.log(mesh_spacing / self.spacing)), _LOG_H, shares))
 
 
 @dataclass(frozen=True)
 class Meshing:
+    """The starting values of one problem, and the meshes that suit its sites and its metric."""
+
     problem: Problem[Matern | SPDESystem]
     metric: Array | None
     initial: Initial
@@ -116,12 +135,12 @@ class Meshing:
 
     @property
     def n_sites(self) -> float:
-        """What the budget of nodes counts: more than one replicate's sites, but not all."""
+        """The number of sites for the budget of nodes: more than one replicate's, but not all."""
         return self.problem.data.measured_rows.sum() / np.sqrt(self.problem.data.n_replicates)
 
     @cached_property
     def resolutions(self) -> list[Resolution]:
-        """For each output."""
+        """Each output's table of the mesh's error, at the starting values."""
         initial, data, mesher, pilot = (
             self.initial,
             self.problem.data,
@@ -136,21 +155,21 @@ class Meshing:
         # One replicate of one output may have fewer sites than there are in all.
         sparser = np.maximum(mesher.n_sites * data.n_replicates / data.observed.sum(axis=0), 1)
         spacings = mesher.spacing * sparser[:, None] ** (1 / mesher.dimension)
-        each = zip(nu, np.sqrt(8 * nu) / initial.range_, noise, spacings)
-        return [Resolution.of(*own, mesher.dimension) for own in each]
+        by_output = zip(nu, np.sqrt(8 * nu) / initial.range_, noise, spacings)
+        return [Resolution.of(*arguments, mesher.dimension) for arguments in by_output]
 
     def plan(self, range_: float) -> Plan:
         """The automatic mesh's nodes, refined until its share of the error is negligible."""
         need = Need(
-            spacing=np.min([one.needed() for one in self.resolutions], axis=0),
-            distinct=min(one.distinct for one in self.resolutions),
+            spacing=np.min([resolution.needed() for resolution in self.resolutions], axis=0),
+            distinct=min(resolution.distinct for resolution in self.resolutions),
             smooth=_is_smooth(self.problem.field),
         )
         return self.mesher.following(need, range_, self.n_sites, self.problem.data.n_outputs)
 
     def shortfall(self, plan: Plan) -> float:
-        """Its share of the predictions' variance."""
-        return max(one.share(plan.spacing) for one in self.resolutions)
+        """The planned mesh's share of the prediction variance, for the worst output."""
+        return max(resolution.share(plan.spacing) for resolution in self.resolutions)
 
     def mesh(self) -> Triangulation:
         """The mesh that the user asked for, or else the automatic one for the starting range."""
@@ -172,5 +191,5 @@ def is_unresolved(problem: Problem[Matern]) -> bool:
 
 
 def _is_smooth(field: Matern | SPDESystem) -> bool:
-    """Whether its operator is of fourth order."""
+    """Whether any output of the field is smooth enough to need an operator of fourth order."""
     return bool((field.nu > 2 - field.dimension / 2).any())

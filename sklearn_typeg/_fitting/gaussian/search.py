@@ -1,4 +1,4 @@
-"""The fit of a Gaussian field: a mesh, a rough fit, any finer mesh, and the last steps."""
+"""The outline of a Gaussian fit: a mesh, a rough fit, any finer mesh, and the final steps."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,12 +25,15 @@ from .stage import Fit, OnMesh, Stage
 from .structure import beats_noise, without_nugget
 
 _REFINEMENTS = 2
-_LARGE, _COARSER = 7000, 9
-"""With more nodes, the parts are chosen on a mesh whose cells are this many times larger."""
+"""The most times that an automatic mesh is refined for the fitted range."""
+_LARGE = 7000
+"""The number of nodes beyond which open terms are chosen on a coarser mesh."""
+_COARSER = 9
+"""How many times larger, in volume, the cells of the mesh for choosing terms are."""
 
 
 def fit_matern(problem: Problem[Matern], workers: Workers) -> Fit[Matern]:
-    """Of a problem that has been through the pilot."""
+    """Fit a Gaussian Matérn field and its latent terms. The pilot must already have run."""
     meshing = Meshing.of(problem, problem.field.anisotropy.metric)
     if problem.data.sites.time is not None:
         whole = stage_in_time(_stage(problem, workers, meshing))
@@ -40,6 +43,8 @@ def fit_matern(problem: Problem[Matern], workers: Workers) -> Fit[Matern]:
 
 
 def fit_system(problem: Problem[SPDESystem], workers: Workers) -> Fit[SPDESystem]:
+    """Fit a Gaussian system of SPDEs."""
+
     def rough(stage: Stage[SPDESystem], previous: Fit[SPDESystem] | None) -> Fit[SPDESystem]:
         system, start = problem.specification, previous.values if previous else problem.start
         space = stage.space(system.field.parameters(stage.initial), start)
@@ -52,7 +57,7 @@ def solve(
     method: Callable[[Problem[OnMesh], Workers], Fit[OnMesh]],
     problem: Problem[OnMesh],
 ) -> Solved:
-    """A fit with the tables that it predicts from."""
+    """Fit a problem by `method`, and build the solution and the tables that predictions use."""
     with problem.settings.workers("Gaussian fit") as workers:
         fit = method(problem, workers)
         fit.warn()
@@ -74,7 +79,10 @@ def solve(
 def _with_settled_sites(
     fit: Fit[OnMesh], problem: Problem[OnMesh], workers: Workers
 ) -> tuple[Fit[OnMesh], Problem[OnMesh]]:
-    """The fit with its working data settled at the estimates, since predictions come from those."""
+    """The fit and the problem with expectation propagation's working data settled.
+
+    Predictions come from those working data, so they must be the ones at the final estimates.
+    """
     fit = fit.evaluated(problem, workers.map)
     point = fit.maximum.point
     assert isinstance(point, GaussianLikelihood) and point.working is not None
@@ -82,7 +90,9 @@ def _with_settled_sites(
         remedy = "Check y and its exposure for absurd values, or raise tol."
         warn_unconverged("Expectation propagation", remedy)
         fit = replace(fit, maximum=replace(fit.maximum, converged=False))
-    trial = replace(fit.trial, replicates=[one.observations for one in point.posteriors])
+    trial = replace(
+        fit.trial, replicates=[posterior.observations for posterior in point.posteriors]
+    )
     return replace(fit, trial=trial), replace(problem, data=point.working)
 
 
@@ -91,7 +101,11 @@ def _fit(
     rough: Callable[[Stage[OnMesh], Fit[OnMesh] | None], Fit[OnMesh]],
     for_range: Callable[[Stage[OnMesh], float], Stage[OnMesh]] | None,
 ) -> Fit[OnMesh]:
-    """`for_range` moves a stage to the mesh that suits a range, unless the mesh is to stay."""
+    """Fit roughly, test against pure noise, refine the mesh if need be, and finish the fit.
+
+    `rough` fits a stage to a loose tolerance, from any fit on an earlier mesh. `for_range` moves a
+    stage to the mesh that suits a range, and is None if the mesh is to stay.
+    """
     problem, meshed = stage.problem, float(stage.meshing.initial.range_.min())
     for_range = for_range if problem.mesh is None else None
     stage = for_range(stage, meshed) if for_range else stage
@@ -128,16 +142,21 @@ def _stage(problem: Problem[OnMesh], workers: Workers, meshing: Meshing) -> Stag
 
 
 def _refined_for_error(stage: Stage[OnMesh], range_: float) -> Stage[OnMesh]:
+    """The stage on the automatic mesh for this range, refined to make its error negligible."""
     return _on_plan(stage, stage.meshing.plan(range_))
 
 
 def _on_plan(stage: Stage[OnMesh], plan: Plan) -> Stage[OnMesh]:
+    """The stage on the mesh of the planned nodes, which is triangulated when first needed."""
     build = cache(partial(stage.meshing.mesher.triangulate, plan.nodes))  # Threads may share it.
     return replace(stage, build=build, shortfall=stage.meshing.shortfall(plan))
 
 
 def _with_cheaper_stage(stage: Stage[Matern], range_: float) -> Stage[Matern]:
-    """The refined stage, with a coarse one on which to judge a long-range field if it is large."""
+    """The stage on the automatic mesh for this range, with a coarser one if that is large.
+
+    Open terms, such as a long-range field, are judged on the coarser stage.
+    """
     mesher, plan = stage.meshing.mesher, stage.meshing.plan(range_)
     stage = _on_plan(stage, plan)
     if len(plan.nodes) <= _LARGE or not any(x.is_open for x in stage.problem.specification.terms):
@@ -148,7 +167,7 @@ def _with_cheaper_stage(stage: Stage[Matern], range_: float) -> Stage[Matern]:
 
 
 def _calls_for_finer(stage: Stage[OnMesh], fit: Fit[OnMesh], meshed: float) -> bool:
-    """Whether the fitted range needs far more nodes than the `meshed` one, and may have them."""
+    """Whether the fitted range needs far more nodes than the range `meshed`, and may have them."""
     mesher, nu = stage.meshing.mesher, stage.problem.field.nu
     room = mesher.budget(stage.meshing.n_sites, len(nu)) >= WORTHWHILE * stage.elements.mesh.n_nodes
     possible = room and fit.maximum.converged and stage.cheaper is None
@@ -156,6 +175,7 @@ def _calls_for_finer(stage: Stage[OnMesh], fit: Fit[OnMesh], meshed: float) -> b
 
 
 def _noise_only(stage: Stage[OnMesh], fit: Fit[OnMesh]) -> Fit[OnMesh]:
+    """Fit the nugget alone, with the field and every latent term held at negligible size."""
     space = fit.maximum.space.starting_at({"nugget_std": np.ones(stage.data.n_outputs)})
     specification = fit.trial.specification
     held = without_nugget(fit.values) | specification.field.silenced(fit.values)

@@ -14,11 +14,15 @@ from ..._typing import Values
 from .stage import Fit, Stage, Trial
 
 _LEAST_SHARE = 0.1
-"""Of the variance, that the field may always have."""
+"""The share of the data's variance that the field may always have, however large the nugget."""
 
 
 def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]:
-    """A rough fit with the terms that are wanted or that the rule keeps, from any earlier mesh."""
+    """A rough fit with the latent terms that are wanted, or that the BIC rule keeps.
+
+    It starts from the `previous` fit on an earlier mesh, if any. The terms are chosen on the
+    stage's `cheaper` stage if it has one, and doubtful ones are then tried again on the full stage.
+    """
     if (cheaper := stage.cheaper) is None:
         return _with_terms(stage, previous)
     chosen, _ = together(lambda: _with_terms(cheaper, previous), stage.build)
@@ -31,7 +35,7 @@ def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]
     space = stage.space(_parameters(specification, situation), start)
     first = stage.maximise(_trial(stage, specification, chosen), space, last=True)
     fit = _within_variance(stage, first)
-    # A range that was held up may have stood in for a second field.
+    # A range that stopped at its lower bound may have stood in for a second field.
     held_up = fit is not first
     for term in specification.terms:
         doubtful = held_up or term.doubtful(first.values, _situation(cheaper))
@@ -41,7 +45,7 @@ def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]
 
 
 def _with_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]:
-    """Add the terms in turn. On a finer mesh, go on from the last one that was kept."""
+    """Fit the field, and try the terms in turn. On a finer mesh, try those after the last kept."""
     situation, specification, start = (
         _situation(stage),
         stage.problem.specification,
@@ -64,13 +68,13 @@ def _with_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Mater
 def _with_or_without(
     stage: Stage[Matern], term: LatentTerm, fit: Fit[Matern], warm: Values
 ) -> Fit[Matern]:
-    """The fit with one more term, if that is wanted or the rule keeps it."""
+    """The fit with `term` added, if it is wanted or the BIC rule keeps it; else the given fit."""
     situation, simpler, term = (
         _situation(stage),
         fit.trial.specification,
         replace(term, evidence=""),
     )
-    if any(one.name == term.comes_with for one in simpler.used_terms):
+    if any(used.name == term.comes_with for used in simpler.used_terms):
         term = term.settled(True, f"it comes with the {term.comes_with}")
     added = term.added(situation)
     specification = simpler.using(added)
@@ -84,7 +88,7 @@ def _with_or_without(
     if (start := term.other_start(fit.values, situation)) is not None:
         bar = max(larger.maximum.value, bar)
         other = stage.maximise(trial, stage.space(parameters, start), to_beat=bar)
-        larger = max(larger, other, key=lambda one: one.maximum.value)
+        larger = max(larger, other, key=lambda candidate: candidate.maximum.value)
     if term.wanted:
         return larger
     decision = accept(larger.maximum.value - fit.maximum.value, *sizes)
@@ -104,8 +108,8 @@ def _parameters(specification: Specification[Matern], situation: Situation) -> P
 def _within_variance(stage: Stage[Matern], fit: Fit[Matern]) -> Fit[Matern]:
     """Keep a field that the mesh cannot resolve from varying more than the data do.
 
-    With the range held up by its bound, the likelihood would match the differences between
-    neighbours by inflating sigma, and so every spread away from them.
+    With the range stopped at its lower bound, the likelihood would match the differences between
+    neighbours by inflating sigma, and so every predictive spread away from the sites.
     """
     values, space, variance = fit.values, fit.maximum.space, np.nanvar(stage.data.y, axis=0)
     room = np.sqrt(np.maximum(variance - values["nugget_std"] ** 2, _LEAST_SHARE * variance))
@@ -121,15 +125,20 @@ def _within_variance(stage: Stage[Matern], fit: Fit[Matern]) -> Fit[Matern]:
 def _trial(
     stage: Stage[Matern], specification: Specification[Matern], last: Fit[Matern] | None
 ) -> Trial[Matern]:
-    """A trial, unless it has too many nodes with those of a shore and of any further meshes."""
+    """The trial of a specification on this stage, or an error if it has too many nodes.
+
+    The count includes the nodes of a shore and of any further meshes.
+    """
     meshes = (
-        getattr(one, "mesh", None) for one in (specification.field.smoothness, *specification.terms)
+        getattr(choice, "mesh", None)
+        for choice in (specification.field.smoothness, *specification.terms)
     )
     stage.check_size(sum(mesh.n_nodes for mesh in (stage.elements.mesh, *meshes) if mesh))
     return stage.trial(specification, last.trial if last else None)
 
 
 def _situation(stage: Stage[Matern]) -> Situation:
+    """What the terms need to know of the stage's data and mesh, to build and judge themselves."""
     sites, field = stage.data.sites[stage.data.measured_rows], stage.problem.field
     return Situation(
         points=sites.points,
@@ -141,7 +150,7 @@ def _situation(stage: Stage[Matern]) -> Situation:
         mesher=lambda: stage.meshing.mesher,
         n_values=stage.data.n_values,
         nu=field.nu,
-        band=lambda: np.array([one.band for one in stage.meshing.resolutions]),
+        band=lambda: np.array([resolution.band for resolution in stage.meshing.resolutions]),
         coarseness=stage.coarseness,
         keeps_field=stage.problem.keeps_field,
         dependent=field.dependence != "diagonal",

@@ -29,17 +29,18 @@ from .structure import warn_of_no_structure
 OnMesh = TypeVar("OnMesh", Matern, SPDESystem)
 
 _FEWEST_CELLS = 2.0
-"""The shortest range, in spacings of the mesh."""
+"""The lower bound on the range, in spacings of the mesh."""
 _NEAR_THE_BOUND = 1.25
-"""A range within this factor of that bound was probably stopped by it."""
+"""A range within this factor of its lower bound was probably stopped by that bound."""
 _ROUGH = 30
 """How much looser than `tol` a fit may be that only serves a comparison."""
 _ADAPTATIONS = 4
+"""The most maximisations of a model that must be rebuilt whenever its ranges change."""
 
 
 @dataclass(frozen=True)
 class Trial(Generic[OnMesh]):
-    """One model, tied to the data on one mesh."""
+    """A model tied to the data on one mesh, ready for its likelihood to be evaluated."""
 
     specification: Specification[OnMesh]
     model: FieldModel
@@ -54,15 +55,18 @@ class Trial(Generic[OnMesh]):
         return likelihood(self.model, self.replicates, space, x, mapper=mapper)
 
     def after(self, point: GaussianLikelihood) -> "Trial[OnMesh]":
-        """The same trial, whose next likelihood starts from any working data of this one."""
+        """The trial with the working data that `point` reached, if any, as its next start."""
         return replace(self, data=point.ahead or self.data)
 
 
 @dataclass(frozen=True)
 class Fit(Generic[OnMesh]):
+    """A trial model at the maximum of its likelihood, and what the user may need warning of."""
+
     trial: Trial[OnMesh]
     maximum: Maximum
     structured: bool = True
+    """Whether the data show spatial structure. If not, the maximum is that of pure noise."""
     unresolved: bool = False
     """Whether a mesh of the user's choice is too coarse for the fitted range."""
     shortfall: float = 0.0
@@ -77,13 +81,14 @@ class Fit(Generic[OnMesh]):
         return np.sqrt(8 * self.trial.specification.field.nu) / self.values["kappa"]
 
     def evaluated(self, problem: Problem[OnMesh], mapper: Mapper) -> "Fit[OnMesh]":
-        """With the likelihood of its trial's data at hand, and beta estimated from those."""
+        """The fit with its likelihood evaluated, and beta estimated, on its trial's data."""
         old = self.maximum
         point = self.trial.likelihood(old.space, old.x, problem, mapper, problem.tolerance)
         maximum = replace(old, beta=point.beta, value=point.value, plain=point.plain, point=point)
         return replace(self, maximum=maximum)
 
     def warn(self) -> None:
+        """Warn if there is no spatial structure, or if the mesh is too coarse."""
         if not self.structured and self.trial.specification.field.is_open:
             warn_of_no_structure()
         if self.unresolved:
@@ -109,17 +114,18 @@ class Stage(Generic[OnMesh]):
     data: Data
     build: Callable[[], Triangulation]
     cheaper: "Stage[OnMesh] | None" = None
-    """One on a coarser mesh, or with fewer rows, on which to choose the parts."""
+    """A stage with a coarser mesh or fewer rows, on which to choose the latent terms."""
     coarseness: float = 1.0
+    """This mesh's spacing over that of the full mesh, which is above one in a cheaper stage."""
     shortfall: float = 0.0
-    """See `Fit`."""
+    """The mesh's share of the predictions' variance, if the limit on nodes stopped it."""
     check_size: Callable[[int], None] = field(default_factory=lambda: lambda n_nodes: None)
-    """Refuses a model with so many nodes, if it would not fit in memory."""
+    """Raises an error if a model with the given number of nodes would not fit in memory."""
     nodes: ReferenceSet | None = None
-    """Those of a field in time that goes without the mesh."""
+    """The nodes of a field in time that goes without the mesh."""
     runs: list[tuple[int, bool]] = field(default_factory=list)
-    """The iterations of every maximisation so far, and whether it converged, on this stage and on
-    those that it came from."""
+    """The number of iterations of every maximisation so far, and whether it converged. The list is
+    shared with the stages that this one came from."""
 
     @cached_property
     def elements(self) -> Elements:
@@ -127,9 +133,10 @@ class Stage(Generic[OnMesh]):
 
     @cached_property
     def initial(self) -> Initial:
-        """With the range kept above the mesh's spacing at the sites.
+        """The starting values, with the range bounded below by the mesh's spacing at the sites.
 
-        Below that, a node's variance depends on its cell's size, which the fit would exploit.
+        At a shorter range a node's variance depends on its cell's size, which the fit would
+        exploit.
         """
         initial = self.meshing.initial
         # Without the mesh, the covariance is exact at any range.
@@ -138,19 +145,19 @@ class Stage(Generic[OnMesh]):
 
     @property
     def spacing(self) -> float:
-        """The mesh's, at a typical site."""
+        """The mesh's spacing at a typical site."""
         location = self.elements.mesh.locate(self.problem.data.typical_points)
         volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
         return float(np.median(volumes) ** (1 / self.elements.mesh.dimension))
 
     def stopped(self, fit: Fit[OnMesh]) -> Array:
-        """For each output, whether its range ended at that bound."""
+        """Whether each output's fitted range ended at or near its lower bound."""
         return fit.ranges < _NEAR_THE_BOUND * self.initial.shortest_range
 
     def trial(
         self, specification: Specification[OnMesh], last: Trial[OnMesh] | None = None
     ) -> Trial[OnMesh]:
-        """A model on this stage. Any working data go on from those of the `last` one kept."""
+        """Build a specification's model on this stage, continuing any working data of `last`."""
         model = specification.model(self.elements)
         operator, joint = model.operator, model.nugget.correlated
         _, replicates = together(
@@ -162,7 +169,7 @@ class Stage(Generic[OnMesh]):
         return Trial(specification.with_field(mesh=self.elements.mesh), model, replicates, data)
 
     def space(self, parameters: Parameters, start: Values) -> Space:
-        """The field's `parameters` and the nugget's, less those that the user holds."""
+        """The space of the field's `parameters` and the nugget's, with the user's values held."""
         nugget = nugget_parameters(self.initial, self.problem.family.nugget.correlated)
         return Space(parameters | nugget).holding(self.problem.fixed).starting_at(start)
 
@@ -174,10 +181,11 @@ class Stage(Generic[OnMesh]):
         last: bool = False,
         to_beat: float = -np.inf,
     ) -> Fit[OnMesh]:
-        """Give up once it is clear that the likelihood will stay below `to_beat`.
+        """Maximise a trial's likelihood, giving up once it will clearly stay below `to_beat`.
 
-        An `exact` fit is the `last`, and keeps its factorisations for the predictions.
-        A model that is built for its ranges, as within a shore, is rebuilt until they stay.
+        An `exact` fit uses the full tolerance. An `exact` or `last` fit keeps its factorisations
+        for the predictions. A model that is built for its ranges, as within a shore, is rebuilt
+        until they stop changing.
         """
         for _ in range(_ADAPTATIONS):
             if adapted := trial.specification.field.adapted_to(space.values(space.start)):
@@ -191,11 +199,12 @@ class Stage(Generic[OnMesh]):
     def _maximum(
         self, trial: Trial[OnMesh], space: Space, exact: bool, to_beat: float
     ) -> tuple[Trial[OnMesh], Maximum]:
+        """Run Newton's method once. Also returns the trial with its latest working data."""
         problem, workers, best = self.problem, self.workers, -np.inf
         tol = problem.tolerance * (1 if exact else _ROUGH)
 
         def likelihood(x: Array) -> GaussianLikelihood:
-            """A step that is rejected leaves no trace in the working data."""
+            """The likelihood at x. Only an improving step updates the working data."""
             nonlocal trial, best
             point = trial.likelihood(space, x, problem, workers.map, tol)
             if point.value > best:

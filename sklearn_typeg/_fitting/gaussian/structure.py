@@ -1,4 +1,4 @@
-"""Whether the data show any spatial structure."""
+"""Testing whether the data show any spatial structure, or look like independent noise."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,14 +18,21 @@ from ..problem import Problem
 
 _EVIDENCE = 3.0
 """The gain in log-likelihood over pure noise below which no spatial structure is claimed."""
-_FEWEST_RANKS, _NEIGHBOURS, _CLEAR = 20, 4, 3.5
-"""Moran's test: the values for which it is normal enough, and a z that chance hardly gives."""
+_FEWEST_RANKS = 20
+"""The fewest values for which Moran's statistic is close enough to normal."""
+_NEIGHBOURS = 4
+"""The number of neighbours with which Moran's test compares each value."""
+_CLEAR = 3.5
+"""The z-score at which Moran's test finds structure. Chance hardly ever gives it."""
 
 
 def beats_noise(
     problem: Problem[MainField], maximum: Maximum, noise_only: Callable[[], Maximum]
 ) -> bool:
-    """Whether a fit is clearly better than independent noise, or the user has said it is."""
+    """Whether a fit is clearly better than independent noise, or the user has said it is.
+
+    `noise_only` fits the model without its field, and is called only if needed.
+    """
     data, fixed = problem.data, problem.fixed
     if problem.field.wanted is not None:
         return problem.field.wanted
@@ -60,9 +67,9 @@ def warn_of_no_structure() -> None:
 def _neighbours_agree(data: Data) -> bool:
     """Whether any output's ranks are clearly correlated between neighbours, by Moran's test."""
     for k in range(data.n_outputs):
-        own = data[data.observed[:, k]]
-        if len(own.y) >= _FEWEST_RANKS and np.ptp(own.y[:, k]) > 1e-9:
-            ranks, points = zscore(rankdata(own.y[:, k])), own.sites.apart
+        observed = data[data.observed[:, k]]
+        if len(observed.y) >= _FEWEST_RANKS and np.ptp(observed.y[:, k]) > 1e-9:
+            ranks, points = zscore(rankdata(observed.y[:, k])), observed.sites.apart
             neighbours = KDTree(points).query(points, _NEIGHBOURS + 1)[1]
             others = neighbours != np.arange(len(points))[:, None]
             products = (ranks[:, None] * ranks[neighbours])[others]

@@ -1,1 +1,1 @@
-"""The steps that settle, on a cheap likelihood, what must be known before there is a mesh."""
+"""The pilot: steps that settle, on a cheap likelihood, what must be known before any mesh."""

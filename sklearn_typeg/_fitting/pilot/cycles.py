@@ -1,11 +1,13 @@
-"""Finding cycles and a drift, with no model of the rest.
+"""Finding cycles and a drift in time by harmonic regression, with no model of the field.
 
-A map is written in orthonormal patterns, from a constant to the finest detail. Values are summed by
-time and by their nearest centre, and each centre has a level of its own, which drops out.
+A wave's amplitude may vary across the map, and is written in orthonormal spatial patterns, from a
+constant to the finest detail. The centres are well-spread sites. Values are summed by time and by
+their nearest centre, and each centre has a level of its own, which drops out.
 
 Least squares estimates a wave as well as any method, whatever the autocorrelation. Only the
-estimate's error depends on that, and nearby frequencies show it (Thomson's test, 1982). The rule
-keeps or drops each band of patterns in a wave's amplitude, and those that it keeps are shrunk.
+estimate's error depends on the autocorrelation, and nearby frequencies show that error (Thomson's
+test, 1982). The BIC rule keeps or drops each band of patterns in a wave's amplitude, and the bands
+that it keeps are shrunk.
 """
 
 from collections.abc import Sequence
@@ -28,37 +30,50 @@ from ..._warnings import warn
 from ..draft import Draft
 
 _ALIASED = 0.05
-"""A wave that keeps less than this share beside the others cannot be seen at these times."""
+"""The least share of its variance that a wave must keep, once the centres' levels or other waves
+are taken out, to be estimable at the data's times."""
 _COVARIATES_FIRST = 1e-9, 1e-4
-"""Ridges, by which a covariate keeps whatever it can explain as well as a wave could."""
+"""The ridge penalties per value on the covariates and on the waves. The first is far smaller, so
+that a covariate keeps whatever it can explain as well as a wave could."""
 _HARMONICS = 6
+"""The most harmonics of one cycle."""
 _FEWEST_TURNS = 1.8
-"""In a shorter series a cycle cannot be told from the weather."""
-_CENTRES, _VALUES_PER_CENTRE = 400, 20
+"""The fewest periods that a series must span. In less, a cycle cannot be told from the weather."""
+_CENTRES = 400
+"""The most centres, which are the sites at which the waves' amplitudes are estimated."""
+_VALUES_PER_CENTRE = 20
+"""About the fewest rows of data for each centre."""
 _BAND = 4
-"""Each band of patterns ends this many times later than the last."""
-_NEARBY, _FEWEST_NEARBY = (4, 12), 3
-"""The frequencies that show an error: one for each turn of the wave, within these limits, so that
-they stay near it. And the fewest of their waves that will do."""
+"""The growth of the bands of spatial patterns: they end at patterns 1, 4, 16, and so on."""
+_NEARBY = (4, 12)
+"""The least and the most nearby frequencies from which a wave's error is estimated. Within these
+limits there is one for each period that the series spans, so that they stay near the wave's."""
+_FEWEST_NEARBY = 3
+"""The fewest waves at nearby frequencies that suffice to estimate a wave's error."""
 _RATIOS = np.geomspace(1, 1e10, 200)
-"""Of an amplitude's whole variance to that of its error."""
+"""The grid of ratios of an estimated amplitude's whole variance to the variance of its error."""
 _PASSES = 3
-"""At irregular times, a strong wave passes for noise at other frequencies until it is taken out."""
+"""The passes over all harmonics. At irregular times, a strong wave passes for noise at other
+frequencies until it is taken out."""
 _UNSEEN = "the times are too few, or too far apart, to show it"
 
 
 class HarmonicRegression:
-    """Of one output. Amplitudes have a row for each pattern, and a column for each wave."""
+    """The regression of output k on waves in time whose amplitudes vary across the map.
+
+    Amplitudes have a row for each spatial pattern, and a column for each wave. An argument named
+    `columns` holds functions of time, with a row for each distinct time.
+    """
 
     def __init__(
         self, data: Data, k: int, centres: Array, frequencies: Array, phases: Array
     ) -> None:
-        own = data[data.observed[:, k]]
-        assert own.sites.time is not None
-        self.n_values = len(own.y)
-        self.times, time = np.unique(own.sites.time, return_inverse=True)
+        observed = data[data.observed[:, k]]
+        assert observed.sites.time is not None
+        self.n_values = len(observed.y)
+        self.times, time = np.unique(observed.sites.time, return_inverse=True)
         self.waves = waves(self.times, frequencies, phases)
-        cell = nearest_of(centres, own.sites.points, 1)[:, 0]
+        cell = nearest_of(centres, observed.sites.points, 1)[:, 0]
         shape = len(centres), len(self.times)
         self._counts = sparse.csr_array((np.ones(len(cell)), (cell, time)), shape)
         self._sizes = np.maximum(self._counts.sum(axis=1), 1e-9)
@@ -66,7 +81,7 @@ class HarmonicRegression:
         def within(x: Array) -> Array:
             return np.asarray(x - (np.bincount(cell, x, len(centres)) / self._sizes)[cell])
 
-        y, design = within(without_wild(own.y[:, k])), own.sites.design[:, k]
+        y, design = within(without_wild(observed.y[:, k])), observed.sites.design[:, k]
         if count := (varies := np.ptp(design, axis=0) > 1e-9).sum():
             columns = np.transpose([within(x) for x in (*design.T[varies], *self.waves[time].T)])
             ridge = len(y) * np.repeat(_COVARIATES_FIRST, [count, len(phases)])
@@ -84,18 +99,26 @@ class HarmonicRegression:
         self.n_patterns = raw.shape[1]
 
     def can_see(self, columns: Array) -> Array:
-        """Whether each of these columns over the times varies enough at the centres."""
+        """Whether each column varies enough over the times of the centres to be estimated."""
         return self._gram(columns, columns).sum(axis=0).diagonal() > _ALIASED * self.n_values
 
     def scores(self, columns: Array, amplitudes: Array) -> tuple[Array, Array]:
-        """Each pattern times each column: its product with what is left of y, and with itself."""
+        """The score and the sum of squares of each regressor, which is a pattern times a column.
+
+        The score is the regressor's inner product with the residuals, under the waves' present
+        `amplitudes`. Both results have shape (patterns, columns).
+        """
         gram, at_centres = self._gram(columns, self.waves), self._patterns @ amplitudes
         left = self._sums @ columns - np.einsum("cij,cj->ci", gram, at_centres)
         squares = self._gram(columns, columns).diagonal(0, 1, 2)
         return self._patterns.T @ left, np.maximum(self._patterns.T**2 @ squares, 1e-9)
 
     def shrunken(self, columns: Array, others: Array, signal: Array) -> Array:
-        """Their amplitudes, given `others` and each pattern's prior variance over its error's."""
+        """The ridge estimates of the columns' amplitudes, given the amplitudes of the `others`.
+
+        `signal` is each pattern's prior variance over its error variance. Zero leaves a pattern
+        out.
+        """
         kept, count = np.flatnonzero(signal), columns.shape[1]
         scores, sizes = (x[kept] for x in self.scores(columns, others))
         patterns, gram = self._patterns[:, kept], self._gram(columns, columns)
@@ -107,7 +130,10 @@ class HarmonicRegression:
         return amplitudes
 
     def beside(self, known: Array, columns: Array) -> Array:
-        """What the `known` columns leave of others, orthonormal and without aliased ones."""
+        """The `columns` made orthonormal to a constant, to the `known` columns and to each other.
+
+        Columns that are aliased with earlier ones are dropped.
+        """
         weights, basis = self._counts.sum(axis=0) / self.n_values, np.ones((len(self.times), 1))
         for group in (known, columns):
             start = basis.shape[1]
@@ -118,22 +144,23 @@ class HarmonicRegression:
         return basis[:, start:]
 
     def on_centres(self, amplitudes: Array) -> tuple[Array, Array]:
-        """As `Cycles.shared` and `varying`."""
+        """Convert amplitudes by pattern to those of `Cycles.shared` and `Cycles.varying`."""
         raw = linalg.solve_triangular(self._triangle, amplitudes)
         return raw[0], self._to_bumps @ raw[1:]
 
     def _gram(self, first: Array, second: Array) -> Array:
-        """At each centre, the sums of products of two sets of columns about their means there."""
+        """The sums of products of two sets of columns at each centre, about their means there."""
         products = np.stack([self._counts @ (x[:, None] * second) for x in first.T], axis=1)
         sums = self._counts @ first, self._counts @ second / self._sizes[:, None]
         return np.asarray(products - sums[0][:, :, None] * sums[1][:, None, :])
 
 
 class Wish(NamedTuple):
-    """A cycle, or the drift, at its frequency in the fit's internal time."""
+    """A cycle, or the drift, that the search is to look for."""
 
     cycle: Cycle
     frequency: float
+    """The number of periods in the series' duration, which is zero for the drift."""
 
     @property
     def wanted(self) -> bool:
@@ -141,17 +168,19 @@ class Wish(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """What one output shows of a wish."""
+    """What one output's data show of one cycle, or of the drift."""
 
     bands: tuple[tuple[int, ...], ...]
     """The bands of patterns that each harmonic has."""
     is_seen: bool
-    """Whether the times can show its first harmonic."""
+    """Whether the data's times allow the first harmonic to be estimated."""
     decision: Decision | None
-    """The rule's decision on that harmonic's constant pattern, if it was open."""
+    """The BIC rule's decision on the first harmonic's constant pattern, if the choice was open."""
 
 
 class _Harmonic(NamedTuple):
+    """A harmonic of a cycle, at `order` times the cycle's frequency."""
+
     wish: Wish
     order: int
 
@@ -160,24 +189,26 @@ class _Harmonic(NamedTuple):
         return self.order * self.wish.frequency
 
     def given_bands(self, k: int) -> tuple[int, ...] | None:
-        """The bands that the specification gives it in output k, or None if they are open."""
+        """The harmonic's bands in output k as the specification gives them, or None if open."""
         bands = self.wish.cycle.bands
         return None if bands is None else (*bands[k], *[()] * _HARMONICS)[self.order - 1]
 
     @property
     def waves(self) -> Array:
-        """The frequency and the phase of each."""
+        """The frequencies and phases of the harmonic's cosine and sine, or of the drift's line."""
         return _pairs(np.array([self.frequency]))[:, : 2 if self.frequency else 1]
 
 
 class _Estimate(NamedTuple):
-    """Of one harmonic. The last two are of its constant pattern."""
+    """The estimate of one harmonic in one output."""
 
     amplitudes: Array
     prior_std: Array
+    """The prior standard deviation of each wave's amplitude in the constant pattern."""
     bands: tuple[int, ...] | None
-    """The bands that it has, or None if the times cannot show it."""
+    """The bands of patterns that the harmonic has, or None if the times cannot show it."""
     decision: Decision | None = None
+    """The BIC rule's decision on the constant pattern, if the choice was open."""
 
 
 def settle_cycles(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
@@ -206,13 +237,14 @@ def settle_cycles(specification: Specification[Matern], draft: Draft) -> Specifi
                     "units of the times, or in days."
                 )
     closed = (
-        replace(cycle, bands=cycle.bands or tuple(one.bands for one in by_output))
+        replace(cycle, bands=cycle.bands or tuple(finding.bands for finding in by_output))
         for cycle, by_output in zip(specification.cycles, zip(*found))
     )
     return replace(specification, cycles=tuple(closed)).noting(*notes)
 
 
 def _note(cycle: Cycle, finding: Finding) -> str:
+    """The summary's words on whether one output has a cycle, and why."""
     if not finding.is_seen:
         return f"no ({_UNSEEN})"
     found = replace(cycle, bands=(finding.bands,))
@@ -223,7 +255,7 @@ def _note(cycle: Cycle, finding: Finding) -> str:
 
 
 def find_cycles(data: Data, wishes: Sequence[Wish]) -> tuple[Cycles | None, list[list[Finding]]]:
-    """Those that the data show, and the findings by output and wish."""
+    """The cycles that the data show, or None; and the findings by output and by wish."""
     points = data.sites.points[data.measured_rows]
     sites = np.unique(points, axis=0)
     centres = sites[far_apart(sites, min(_CENTRES, len(points) // _VALUES_PER_CENTRE + 1))]
@@ -233,7 +265,7 @@ def find_cycles(data: Data, wishes: Sequence[Wish]) -> tuple[Cycles | None, list
         for wish in wishes
         if wish.frequency >= _FEWEST_TURNS or (order == 1 and (wish.wanted or not wish.frequency))
     ]
-    frequencies, phases = np.hstack([one.waves for one in harmonics])
+    frequencies, phases = np.hstack([harmonic.waves for harmonic in harmonics])
     by_output, findings = [], []
     for k in range(data.n_outputs):
         regression = HarmonicRegression(data, k, centres, frequencies, phases)
@@ -247,26 +279,29 @@ def find_cycles(data: Data, wishes: Sequence[Wish]) -> tuple[Cycles | None, list
         return None, findings
     refitted = prior_stds > 0
     prior = np.array([prior_stds[refitted] ** -2, -means[refitted]])
-    own = frequencies[kept], phases[kept], shared[kept], refitted[kept]
-    return Cycles(*own, prior, centres, varying[:, kept]), findings
+    kept_waves = frequencies[kept], phases[kept], shared[kept], refitted[kept]
+    return Cycles(*kept_waves, prior, centres, varying[:, kept]), findings
 
 
 def _in_turn(regression: HarmonicRegression, harmonics: list[_Harmonic], k: int) -> list[_Estimate]:
-    """Each harmonic, on what the others leave.
+    """Estimate each harmonic of output k in turn, on the residuals of the others.
 
-    No cycle is a pure wave. So once any of it is kept, its shared harmonics all come with it.
+    No cycle is a pure wave. So once any part of a cycle is kept, all its harmonics come with it in
+    the constant pattern.
     """
-    ends = np.cumsum([one.waves.shape[1] for one in harmonics])
+    ends = np.cumsum([harmonic.waves.shape[1] for harmonic in harmonics])
     amplitudes = np.zeros((regression.n_patterns, ends[-1]))
-    present = {one.wish for one in harmonics if one.wish.wanted}
-    nearby = [_nearby(regression, one, harmonics) for one in harmonics]
+    present = {harmonic.wish for harmonic in harmonics if harmonic.wish.wanted}
+    nearby = [_nearby(regression, harmonic, harmonics) for harmonic in harmonics]
     for _ in range(_PASSES):
         estimates = []
-        for harmonic, own, near in zip(harmonics, np.split(np.arange(ends[-1]), ends), nearby):
+        for harmonic, wave_indices, near in zip(
+            harmonics, np.split(np.arange(ends[-1]), ends), nearby
+        ):
             given = harmonic.given_bands(k)
             kept = given if given is not None else harmonic.wish in present
-            found = _estimate(regression, harmonic, own, near, amplitudes, kept)
-            amplitudes[:, own] = found.amplitudes
+            found = _estimate(regression, harmonic, wave_indices, near, amplitudes, kept)
+            amplitudes[:, wave_indices] = found.amplitudes
             present |= {harmonic.wish} if found.amplitudes.any() else set()
             estimates.append(found)
     return estimates
@@ -275,22 +310,27 @@ def _in_turn(regression: HarmonicRegression, harmonics: list[_Harmonic], k: int)
 def _estimate(
     regression: HarmonicRegression,
     harmonic: _Harmonic,
-    own: Array,
+    wave_indices: Array,
     nearby: Array,
     last: Array,
     given: tuple[int, ...] | bool,
 ) -> _Estimate:
-    """From the `last` amplitudes of all the waves, of which it has its `own`.
+    """Estimate one harmonic, and choose its bands of patterns if they are open.
 
-    It is `given` its bands, or else whether it has the constant one whatever the rule says.
+    `last` holds the latest amplitudes of all waves, of which the harmonic's are at `wave_indices`.
+    `nearby` holds the waves that show its error. `given` is its bands, or else whether it keeps the
+    constant pattern whatever the BIC rule says.
     """
-    seen, amplitudes = regression.can_see(regression.waves[:, own]), 0 * last[:, own]
+    seen, amplitudes = (
+        regression.can_see(regression.waves[:, wave_indices]),
+        0 * last[:, wave_indices],
+    )
     wanted = harmonic.wish.wanted and harmonic.order == 1
     if not seen.any() or nearby.shape[1] < (1 if wanted else _FEWEST_NEARBY):
         return _Estimate(amplitudes, amplitudes[0], None)
-    columns = regression.waves[:, own[seen]]
+    columns = regression.waves[:, wave_indices[seen]]
     (scores, sizes), (errors, norms) = (regression.scores(x, last) for x in (columns, nearby))
-    scores += sizes * last[:, own[seen]]  # Each pattern's, with all others taken out.
+    scores += sizes * last[:, wave_indices[seen]]  # Add back each pattern's own fit.
     noise = np.maximum(np.mean(errors**2 / norms, axis=1), 1e-20)
 
     band = np.ceil(np.log(np.arange(len(noise)) + 1) / np.log(_BAND)).astype(int)
@@ -298,44 +338,56 @@ def _estimate(
     kept, decision = np.isin(np.arange(len(gains)), given), None
     if isinstance(given, bool):
         decisions = [accept(gain, 1, regression.n_values) for gain in gains.max(axis=1)]
-        kept, decision = np.array([one.kept for one in decisions]), decisions[0]
+        kept, decision = np.array([judged.kept for judged in decisions]), decisions[0]
         kept[0] |= given
-    kept[1:] &= harmonic.frequency > 0  # A local drift would not go on.
+    kept[1:] &= harmonic.frequency > 0  # A local drift is unlikely to continue.
     signal = ((_RATIOS[gains.argmax(axis=1)] - 1) * kept)[band]
     signal[0] = max(signal[0], wanted)
 
-    others = last * ~np.isin(np.arange(last.shape[1]), own)
+    others = last * ~np.isin(np.arange(last.shape[1]), wave_indices)
     amplitudes[:, seen] = regression.shrunken(columns, others, signal)
     prior_std = np.sqrt(signal[0] * noise[0] / regression.n_values) * seen
     return _Estimate(amplitudes, prior_std, tuple(np.unique(band[signal > 0]).tolist()), decision)
 
 
 def _gains(scores: Array, freedom: int, band: Array) -> Array:
-    """For each band and each of the `_RATIOS`, if the scores are Student's t times its root."""
+    """The gain in log-likelihood of each band at each of the `_RATIOS`, against a ratio of one.
+
+    The standardised `scores` are taken to be Student's t, with `freedom` degrees of freedom, times
+    the square root of the ratio.
+    """
     count, squares = scores.shape[1], (scores**2).sum(axis=1, keepdims=True) / freedom
     deviances = count * np.log(_RATIOS) + (count + freedom) * np.log1p(squares / _RATIOS)
     return np.eye(band[-1] + 1)[:, band] @ (deviances[:, :1] - deviances) / 2
 
 
-def _nearby(regression: HarmonicRegression, own: _Harmonic, harmonics: list[_Harmonic]) -> Array:
-    """Waves a few whole turns from its own, less whatever they have of those that are tested."""
-    times, tested = regression.times, np.array([0.0, *(one.frequency for one in harmonics)])
-    count = int(np.clip(own.frequency, *_NEARBY))
+def _nearby(
+    regression: HarmonicRegression, harmonic: _Harmonic, harmonics: list[_Harmonic]
+) -> Array:
+    """Waves a few whole turns from a harmonic's frequency, which show the error of its estimate.
+
+    They are made orthogonal to the waves that are being tested.
+    """
+    times, tested = regression.times, np.array([0.0, *(other.frequency for other in harmonics)])
+    count = int(np.clip(harmonic.frequency, *_NEARBY))
     turns = np.repeat(np.arange(1, count * _HARMONICS), 2)
-    frequencies = own.frequency + turns * (-1) ** np.arange(len(turns))
+    frequencies = harmonic.frequency + turns * (-1) ** np.arange(len(turns))
     apart = (frequencies > 0) & (np.abs(frequencies[:, None] - tested).min(axis=1) > 0.5)
     # Where times are few, the higher harmonics would leave no room.
-    known = np.hstack([waves(times, *own.waves), regression.waves[:, : len(times) // 2 - 1]])
+    known = np.hstack([waves(times, *harmonic.waves), regression.waves[:, : len(times) // 2 - 1]])
     return regression.beside(known, waves(times, *_pairs(frequencies[apart][:count])))
 
 
 def _pairs(frequencies: Array) -> Array:
-    """A cosine and a sine of each, as their frequencies and phases."""
+    """The frequencies and phases of a cosine and a sine at each of m frequencies; shape (2, 2m)."""
     return np.array([np.repeat(frequencies, 2), np.tile([0, np.pi / 2], len(frequencies))])
 
 
 def _finding(wish: Wish, harmonics: list[_Harmonic], estimates: list[_Estimate]) -> Finding:
-    own = [x for harmonic, x in zip(harmonics, estimates) if harmonic.wish == wish]
-    if not own:
+    """Gather the estimates of one cycle's harmonics into its finding."""
+    of_cycle = [x for harmonic, x in zip(harmonics, estimates) if harmonic.wish == wish]
+    if not of_cycle:
         return Finding((), False, None)
-    return Finding(tuple(x.bands or () for x in own), own[0].bands is not None, own[0].decision)
+    return Finding(
+        tuple(x.bands or () for x in of_cycle), of_cycle[0].bands is not None, of_cycle[0].decision
+    )

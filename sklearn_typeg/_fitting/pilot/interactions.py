@@ -1,9 +1,10 @@
 """Finding interactions: products of steps or ramps in two covariates, which additive effects miss.
 
-With the pilot's errors e = W r and such a product z, the score of its effect is s = (W z)' e. Its
-gain is s^2 / 2v, where v is the sum of the squares of each site's share of s (White 1980). So
-neither outliers, nor a noisy corner, nor a site with many visits can pass for an effect. They are
-added one at a time, for as long as the rule keeps the best one.
+With the pilot's whitened errors e = W r and such a product z, the score of the product's effect is
+s = (W z)' e. Its gain in log-likelihood is s^2 / 2v, where v is the sum of the squares of each
+site's share of s (White 1980). So neither outliers, nor a noisy corner, nor a site with many visits
+can pass for an effect. Interactions are added one at a time, for as long as the BIC rule keeps the
+best one.
 """
 
 from collections.abc import Callable
@@ -25,9 +26,12 @@ from ..._typing import Array
 from ..draft import Draft
 
 _MOST = 12
-"""Interactions for each output, and covariates among which they are sought."""
-_BINS, _BINS_PER_RAMP = 64, 8
-"""A step may mark off a small group. Where a ramp starts matters less."""
+"""The most interactions for each output, and the most covariates among which they are sought."""
+_BINS = 64
+"""The number of quantile bins of a covariate. They are many, as a step may mark off a small
+group."""
+_BINS_PER_RAMP = 8
+"""The bins between the starts of candidate ramps. Where a ramp starts matters less than a step."""
 
 
 def settle_interactions(
@@ -46,7 +50,7 @@ def settle_interactions(
             groups = Covariate.of_interaction(interaction, product).groups(product, product)
             basis.groups = [*basis.groups, groups]
 
-    present = [each[0].term for each in basis.groups[len(covariates) :]]
+    present = [of_covariate[0].term for of_covariate in basis.groups[len(covariates) :]]
     for interaction in given:
         if interaction not in present:
             add(interaction)
@@ -56,11 +60,13 @@ def settle_interactions(
         return specification
     site, always = row_numbers(pilot.data.sites.points), (True,) * len(pilot.outputs)
     whitenings = [pilot.whitening(k) for k in range(len(pilot.outputs))]
-    for one, whitening in zip(pilot.outputs, whitenings) if seeks else ():
-        assert one.effects is not None
-        axes = _strongest(covariates, basis, one.effects)
+    for output, whitening in zip(pilot.outputs, whitenings) if seeks else ():
+        assert output.effects is not None
+        axes = _strongest(covariates, basis, output.effects)
         for _ in range(_MOST if len(axes) > 1 else 0):
-            errors, _ = one.regress(whitening).marginal(one.latent(one.warp) - one.offset)
+            errors, _ = output.regress(whitening).marginal(
+                output.latent(output.warp) - output.offset
+            )
             hinges, decision = _best(axes, whitening, errors, site[whitening.rows])
             if not decision.kept:
                 break
@@ -68,34 +74,38 @@ def settle_interactions(
             kept = Interaction(hinges=hinges, column=name, strong=always, strong_in_nugget=always)
             found.append(replace(kept, evidence=str(decision)))
             add(found[-1])
-    for one, whitening in zip(pilot.outputs, whitenings):
+    for output, whitening in zip(pilot.outputs, whitenings):
         if len(basis.groups) > len(covariates):
-            one.regress(whitening)
+            output.regress(whitening)
     pilot.refit()
     return replace(specification, effects=(*specification.effects, *found))
 
 
 def close_interactions(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Look once more if the nugget varies, since precise rows then show what the others drowned."""
-    if any(one.noise for one in draft.pilot.outputs):
+    """End the search for interactions, after looking once more if the nugget varies.
+
+    The precise rows may then show interactions that the noisy rows drowned.
+    """
+    if any(output.noise for output in draft.pilot.outputs):
         specification = settle_interactions(specification, draft)
     return replace(specification, seeks_interactions=False)
 
 
 @dataclass(frozen=True)
 class _Axis:
-    """One covariate in bins, and the hinges that an interaction may have of it."""
+    """A binned covariate, with the hinges (steps, ramps or levels) that interactions may use."""
 
     bins: Array
-    """That of each row. The last is for the gaps."""
+    """The bin of each row. The last bin is for missing values."""
     hinges: list[Hinge]
     at_rows: Callable[[Hinge], Array]
+    """Evaluates a hinge at the covariate's value in each row."""
     table: Array
-    """Each hinge at the mean of each bin."""
+    """Each hinge at the mean of each bin, shape (hinges, bins)."""
 
     @classmethod
     def of(cls, j: int, x: Array, levels: list[Label]) -> "_Axis":
-        """The hinges are single levels, or steps and ramps from the quantiles."""
+        """Bin covariate j. Its hinges are single levels, or steps and ramps at its quantiles."""
         values = np.unique(x[~np.isnan(x)])
         cuts = (values[1:] + values[:-1]) / 2
         if levels:
@@ -115,12 +125,12 @@ class _Axis:
 
 
 def _strongest(covariates: list[Covariate], basis: Basis, effects: Regressed) -> list[_Axis]:
-    """Of the covariates that may interact, those with the largest effects of their own."""
+    """The axes of the covariates that may interact and have the largest additive effects."""
     free = [
         j
-        for j, (one, groups) in enumerate(zip(covariates, basis.groups))
+        for j, (covariate, groups) in enumerate(zip(covariates, basis.groups))
         if groups
-        and ((one.is_adaptive and not one.is_parent) or one.levels)
+        and ((covariate.is_adaptive and not covariate.is_parent) or covariate.levels)
         and not groups[0].is_sparse
         and np.nanmin(basis.values[:, j]) < np.nanmax(basis.values[:, j])
     ]
@@ -131,10 +141,13 @@ def _strongest(covariates: list[Covariate], basis: Basis, effects: Regressed) ->
 def _best(
     axes: list[_Axis], whitening: Whitening, errors: Array, site: Array
 ) -> tuple[tuple[Hinge, ...], Decision]:
-    """The best pair of hinges, and the rule's decision on it. It has an effect and two cuts."""
+    """The best pair of hinges, and the BIC rule's decision on their product.
+
+    The product counts as three parameters: an effect and two cuts.
+    """
     pull, pairs = errors @ whitening.matrix, list(combinations(axes, 2))
-    each = [_best_of_pair(*pair, pull) for pair in pairs]
-    pair, (_, hinges) = max(zip(pairs, each), key=lambda found: found[1][0])
+    best_by_pair = [_best_of_pair(*pair, pull) for pair in pairs]
+    pair, (_, hinges) = max(zip(pairs, best_by_pair), key=lambda found: found[1][0])
     product = pair[0].at_rows(hinges[0]) * pair[1].at_rows(hinges[1])
     scores = np.bincount(site, (whitening.matrix @ product) * errors)
     gain = scores.sum() ** 2 / (2 * scores @ scores + 1e-300)
@@ -142,7 +155,10 @@ def _best(
 
 
 def _best_of_pair(first: _Axis, second: _Axis, pull: Array) -> tuple[float, tuple[Hinge, ...]]:
-    """By a rough gain, which takes the rows' pulls W' e for independent."""
+    """The best rough gain of a product of two covariates' hinges, and those two hinges.
+
+    The gain is rough because it takes the entries of `pull`, which is W' e, to be independent.
+    """
     shape = first.table.shape[1], second.table.shape[1]
     cell = np.ravel_multi_index((first.bins, second.bins), shape)
     score, variance = (

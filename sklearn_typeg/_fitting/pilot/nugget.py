@@ -1,9 +1,9 @@
 """Estimating how the nugget depends on the covariates.
 
-The logarithm of its standard deviation is a sum of shrunken effects, with the same terms as the
-mean. The pilot's errors are W y, so a change d in those logarithms moves the logarithms of the
-errors' own standard deviations by G d, where G_ij = W_ij^2 nugget_j^2. Fisher scoring regresses the
-errors' sizes on G times the terms.
+The logarithm of the nugget's standard deviation is a sum of shrunken effects, with the same terms
+as the mean. The pilot's whitened errors are W y, so a change d in those logarithms moves the
+logarithms of the errors' standard deviations by G d, where G_ij = W_ij^2 nugget_j^2. Fisher scoring
+regresses the errors' sizes on G times the terms.
 """
 
 from dataclasses import replace
@@ -22,42 +22,48 @@ from ..._terms.matern import Matern
 from ..draft import Draft, Pilot
 from .scale import WIDEST
 
-_MOST_ROUNDS, _SETTLED = 8, 0.1
-"""A round divides a factor by at most 2.4. The last moves the logarithms by less than this."""
+_MOST_ROUNDS = 8
+"""The most rounds of Fisher scoring. One round divides a nugget's factor by at most 2.4."""
+_SETTLED = 0.1
+"""The standard deviation of a round's changes to the log factors below which the rounds stop."""
 
 
 def settle_nugget(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
     """Estimate the covariates' effects on the nugget of each output that has or may have them.
 
-    The first round is a score test, which spares most outputs the others. It would also take the
-    field's own variation for the nugget's, so the end is judged again by the likelihood itself.
+    The first round is a score test, which spares most outputs the later rounds. That test can also
+    take the field's variation for the nugget's, so the final estimate is judged again by the
+    likelihood itself.
     """
     pilot, scale, family = draft.pilot, specification.field.local_scale, specification.family
     possible = (pilot.data.observed.sum(axis=0) >= FEWEST_VALUES) & bool(pilot.outputs[0].basis)
     decisions: dict[int, Decision] = {}
     before = {}
-    for k, (one, wanted) in enumerate(zip(pilot.outputs, family.nugget_effects)):
+    for k, (output, wanted) in enumerate(zip(pilot.outputs, family.nugget_effects)):
         if not (possible[k] and (wanted or (wanted is None and scale.wanted is not False))):
             continue
         whitening = pilot.whitening(k)
-        noise, evidence, count = _step(one, whitening, pilot.data, k, pilot.fit)
+        noise, evidence, count = _step(output, whitening, pilot.data, k, pilot.fit)
         if wanted is None:
             decisions[k] = accept(evidence, 2, count)
         if noise and (wanted or decisions[k].kept):
-            before[k] = one.log_likelihood(one.warp, one.regress(whitening), True), one.effects
-            one.noise = noise
+            before[k] = (
+                output.log_likelihood(output.warp, output.regress(whitening), True),
+                output.effects,
+            )
+            output.noise = noise
     if before:
         _converge(pilot, list(before))
         for k, (plain, effects) in before.items():
-            one = pilot.outputs[k]
-            model = one.regress(pilot.whitening(k))
-            if k in decisions and one.noise:
-                gain = one.log_likelihood(one.warp, model, robust=True) - plain
-                decisions[k] = accept(gain, one.noise.freedom, len(model.rows))
+            output = pilot.outputs[k]
+            model = output.regress(pilot.whitening(k))
+            if k in decisions and output.noise:
+                gain = output.log_likelihood(output.warp, model, robust=True) - plain
+                decisions[k] = accept(gain, output.noise.freedom, len(model.rows))
                 if not decisions[k].kept:
-                    one.noise, one.effects = None, effects
+                    output.noise, output.effects = None, effects
         pilot.refit()
-    noises = [one.noise for one in pilot.outputs]
+    noises = [output.noise for output in pilot.outputs]
     kept = tuple(bool(wanted or x) for wanted, x in zip(family.nugget_effects, noises))
     notes = [_note(draft, k, decisions.get(k)) for k in sorted({*decisions, *before})]
     scale = replace(scale, freedom=sum(noise.freedom for noise in noises if noise))
@@ -67,7 +73,7 @@ def settle_nugget(specification: Specification[Matern], draft: Draft) -> Specifi
 
 
 def _converge(pilot: Pilot, numbers: list[int]) -> None:
-    """Improve the covariance, and these outputs' effects on the mean and the nugget, in turn."""
+    """Improve the covariance, and the numbered outputs' effects on mean and nugget, in turn."""
     for _ in range(_MOST_ROUNDS):
         pilot.refit()
         moved = 0.0
@@ -83,6 +89,7 @@ def _converge(pilot: Pilot, numbers: list[int]) -> None:
 
 
 def _note(draft: Draft, k: int, decision: Decision | None) -> str:
+    """The summary's line on whether output k's nugget depends on the covariates."""
     targets, noise = draft.training.targets, draft.pilot.outputs[k].noise
     found = f"{'yes' if noise else 'no'} ({BY_BIC if decision else AS_SPECIFIED})"
     if noise:
@@ -94,9 +101,10 @@ def _note(draft: Draft, k: int, decision: Decision | None) -> str:
 def _step(
     output: Output, whitening: Whitening, data: Data, k: int, fit: Vecchia
 ) -> tuple[Noise | None, float, int]:
-    """The next estimate, and the log-likelihood that it gains on so many working values.
+    """Take one Fisher scoring step for the covariates' effects on output k's nugget.
 
-    A value that ties with a neighbour is left out, or the nugget would shrink on to the ties.
+    Returns the new estimate, its gain in log-likelihood, and the number of working values used. A
+    value that ties with a neighbour is left out, or the nugget would shrink on to the ties.
     """
     factor, matrix, latent = (
         data.sites.noise_factor[:, k],

@@ -1,9 +1,9 @@
-"""Estimating how the variability changes across the map.
+"""Estimating the local scale: the factor by which the variability changes across the map.
 
-Under a stationary model the pilot's errors are independent and alike, so any spatial pattern in
-their sizes is the local scale. Its logarithm is taken to be a Matérn field in its own right, and
-is kriged from the errors by iterated least squares (Breslow and Clayton 1993). The likelihood then
-sets its range, and how far it is shrunk towards a constant.
+Under a stationary model the pilot's whitened errors are independent and alike, so any spatial
+pattern in their sizes is the local scale. Its logarithm is taken to be a Matérn field in its own
+right, and is kriged from the errors by iterated least squares (Breslow and Clayton 1993). The
+likelihood then sets that field's range, and how far it is shrunk towards a constant.
 """
 
 from dataclasses import replace
@@ -34,19 +34,31 @@ from ..._typing import Array
 from ..._warnings import warn_unconverged
 from ..draft import Draft
 
-_SITES_PER_CELL, _MARGIN, _MOST_NODES = 2.0, 0.5, {1: 2000, 2: 3000, 3: 1200}
-"""The spacing of its mesh in those of the sites, that mesh's reach in extents, and its size."""
-_FEWEST_CELLS, _LONGEST = 2.5, 2.0
-"""The bounds of its range, in cells and in extents."""
+_SITES_PER_CELL = 2.0
+"""The spacing of the local scale's mesh, in spacings of the sites."""
+_MARGIN = 0.5
+"""How far the local scale's mesh reaches beyond the sites, as a share of their extent."""
+_MOST_NODES = {1: 2000, 2: 3000, 3: 1200}
+"""The most nodes in the local scale's mesh, by dimension."""
+_FEWEST_CELLS = 2.5
+"""The shortest range of the log scale, in cells of its mesh."""
+_LONGEST = 2.0
+"""The longest range of the log scale, in extents of the sites."""
 _STD = 0.02, 0.3, 1.5
-"""Of its logarithm: the least, the start and the most."""
-_ROUNDS, _MAX_ITER, _TOL = 4, 100, 0.1
+"""The least, the starting and the greatest standard deviation of the log scale."""
+_ROUNDS = 4
+"""The rounds of iterated least squares for the log scale."""
+_MAX_ITER = 100
+"""The most iterations of Newton's method in each round."""
+_TOL = 0.1
+"""The tolerance of Newton's method in each round, as a gain in log-likelihood."""
 WIDEST = np.log(30.0)
-"""Where y is flat the logarithm would fall without end."""
+"""The bound on the absolute logarithm of a local scale, or of a factor on the nugget. Where y is
+flat, that logarithm would otherwise fall without end."""
 
 
 def settle_local_scale(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Estimate the local scale. It sees the values whole, unless heavy tails will take outliers."""
+    """Estimate the local scale, from winsorised values only if heavy tails will take outliers."""
     pilot, scale = draft.pilot, specification.field.local_scale
     calm = pilot.values.calmed(pilot.data, pilot.fit)
     pilot.is_peaked = not np.array_equal(calm.y, pilot.data.y, equal_nan=True)
@@ -54,13 +66,13 @@ def settle_local_scale(specification: Specification[Matern], draft: Draft) -> Sp
     if scale.wanted is not False:
         data = fit.data if specification.family.nugget.heavy_tailed else changes_in_time(pilot.data)
         scale = _estimated(scale, data, fit, pilot.problem.spherical)
-    if scale.used:  # Or else the most variable region would have the whole say in the shape.
+    if scale.used:  # Refit, or the most variable region would set the anisotropy and smoothness.
         pilot.fit = fit.on(fit.data, scale.at(pilot.data.sites.points))
     return specification.using(scale.closed())
 
 
 def _estimated(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) -> LocalScale:
-    """The choice with a factor for each output that wants one or that supports one, if any does."""
+    """The local scale with a factor for each output that wants one or whose data support one."""
     enough = data.observed.sum(axis=0) >= FEWEST_VALUES
     if not (tried := [k for k in part.outputs if part.wanted or enough[k]]):
         return replace(part, reason="too few values")
@@ -81,6 +93,8 @@ def _estimated(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) -> L
 
 
 class _Kriging:
+    """Kriges the logarithm of the local scale on a coarse mesh, from whitened errors."""
+
     def __init__(self, mesher: Mesher, spacing: Array, typical_points: Array) -> None:
         self.mesh = mesher.lattice(spacing, _MARGIN, _MOST_NODES[mesher.dimension])
         elements, location = Elements(self.mesh), self.mesh.locate(typical_points)
@@ -103,9 +117,11 @@ class _Kriging:
     def run(
         self, points: Array, errors: Array, wanted: bool
     ) -> tuple[Decision | None, Array, float]:
-        """The logarithm at the nodes and its degrees of freedom, or zeros if it is not kept.
+        """Estimate the log scale from the whitened `errors` at the `points`.
 
-        The first round is a score test of a constant scale, and decides.
+        Returns the BIC rule's decision (None if the scale is `wanted`), the log scale at the nodes
+        and its degrees of freedom. The last two are zero if the scale is not kept. The first round
+        is a score test of a constant scale, and makes the decision.
         """
         n, space, zeros = len(errors), self._space, np.zeros(self.mesh.n_nodes)
         if not np.median(np.abs(errors)) > 1e-9:
@@ -136,7 +152,10 @@ class _Kriging:
     def _expected(
         self, posterior: Posterior, maximum: Maximum, points: Array
     ) -> tuple[Array, float]:
-        """log E(scale), with a root mean square of one over the sites and far from them."""
+        """The logarithm of the scale's posterior mean at the nodes, and its degrees of freedom.
+
+        The scale has a root mean square of one over the sites, and tapers to one far from them.
+        """
         pattern, seen = self._model.operator.pattern, posterior.observations
         variance, prior = posterior.covariance[pattern.indptr[1:] - 1], maximum.values["sigma"] ** 2
         logs = posterior.mean(maximum.beta).w + np.minimum(variance, prior) / 2

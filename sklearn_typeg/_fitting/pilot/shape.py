@@ -1,4 +1,4 @@
-"""The shape of the field: its anisotropy and its smoothness, both of which shape the mesh."""
+"""The pilot's steps for the field's anisotropy and smoothness, both of which shape the mesh."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,21 +22,23 @@ from ..gaussian.meshing import is_unresolved
 from ..problem import Problem
 
 _ELONGATED = 3
-"""Sites whose spreads along the axes differ more may be in unrelated units."""
+"""The ratio of the sites' spreads along the axes beyond which the axes may be in unrelated
+units."""
 _EASILY_MIMICKED = 3
-"""How many times a parameter counts if other things can pass for it. Where the axes share a unit,
-isotropy is the norm, and a direction can be found in almost any uneven field."""
+"""How many times a parameter counts in the BIC penalty if other features can pass for it. Where the
+axes share a unit, isotropy is the norm, and a direction can be found in almost any uneven field."""
 _UNRESOLVED = 0.1
-"""For each value. A field that gains less is about as well served by the usual smoothness, whose
-mesh needs only the sites; one that is truly smooth gains several times as much."""
+"""The extra penalty, in log-likelihood per value, on a smoothness that the mesh cannot resolve. A
+field that gains less is about as well served by the usual smoothness, whose mesh needs only the
+sites; one that is truly smooth gains several times as much."""
 
 
 Gain = Callable[[Vecchia, Vecchia], float]
-"""What the larger of two models adds to the log-likelihood; see `PilotValues.gain`."""
+"""A function for what the larger of two fits adds to the log-likelihood; see `PilotValues.gain`."""
 
 
 def possible_shape(problem: Problem[Matern]) -> tuple[Smoothness, Anisotropy]:
-    """The smoothness and the anisotropy as the data and their space allow them."""
+    """The choices of smoothness and anisotropy, less what the data or their geometry rule out."""
     field, data = problem.field, problem.data
     smoothness, points = field.smoothness, data.sites.points[data.measured_rows]
     varies = np.nanmax(data.y, axis=0) - np.nanmin(data.y, axis=0) > 1e-9
@@ -57,16 +59,17 @@ def settle_anisotropy(specification: Specification[Matern], draft: Draft) -> Spe
     if anisotropy.is_piloted:
         (plain, stretched), fit = pilot.first_fits, pilot.fit
         both = (plain, fit) if pilot.is_stretched else (fit, stretched)
-        plain, stretched = (one.on(fit.data, fit.scale) for one in both)
+        plain, stretched = (earlier.on(fit.data, fit.scale) for earlier in both)
         anisotropy, pilot.fit = choose_anisotropy(anisotropy, plain, stretched, pilot.values.gain)
     return specification.using(anisotropy.closed())
 
 
 def settle_smoothness(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Return each open nu to the usual one, unless the rule prefers its estimate.
+    """Reset each open nu to the usual value, unless the BIC rule prefers its estimate.
 
-    A field with outliers is smooth between its peaks, whatever its nu. A smoother field needs a
-    finer mesh, and pays for that if the limit on nodes leaves it unresolved.
+    A field with outliers is smooth between its peaks, whatever its nu, so a higher nu then needs
+    more evidence. A smoother field also needs a finer mesh, and pays an extra penalty if the limit
+    on nodes leaves it unresolved.
     """
     pilot, choice = draft.pilot, specification.field.smoothness
     fit, free, usual = pilot.fit, choice.open_outputs, specification.field.nu
@@ -96,7 +99,10 @@ def settle_smoothness(specification: Specification[Matern], draft: Draft) -> Spe
 def first_fits(
     data: Data, dimension: int, anisotropy: Anisotropy, nu: Parameter, fixed: Values
 ) -> tuple[Vecchia, Vecchia]:
-    """Without estimating a metric, and with that if the part asks for it."""
+    """The first covariance fits, without and with an estimated metric.
+
+    If the `anisotropy` calls for no estimate, both are the same fit.
+    """
     base = np.eye(dimension) if anisotropy.metric is None else anisotropy.metric
     plain = Vecchia.first(data, base, nu, fixed)
     if not anisotropy.is_piloted:
@@ -104,13 +110,16 @@ def first_fits(
     fits = [plain.freeing("stretch", True, plain.values["stretch"])]
     if (even := _evening(data, dimension)) is not None:
         fits.append(Vecchia.first(data, even, nu, fixed, stretching=True))
-    return plain, max(fits, key=lambda one: one.maximum.value).settled()
+    return plain, max(fits, key=lambda fit: fit.maximum.value).settled()
 
 
 def choose_anisotropy(
     part: Anisotropy, plain: Vecchia, fit: Vecchia, gain: Gain
 ) -> tuple[Anisotropy, Vecchia]:
-    """The part, and whichever of the fits without and with a metric goes with it."""
+    """Decide on anisotropy, and return the choice with the covariance fit that goes with it.
+
+    `plain` is the fit without an estimated metric, and `fit` the one with it.
+    """
     if not part.is_piloted:
         return part, plain
     if not part.wanted:
@@ -123,6 +132,7 @@ def choose_anisotropy(
 
 
 def _judged(larger: Vecchia, smaller: Vecchia, gain: Gain, weight: int) -> Decision:
+    """The BIC rule's decision on the larger fit, whose extra parameters count `weight` times."""
     added = larger.maximum.space.size - smaller.maximum.space.size
     return accept(gain(larger, smaller), weight * added, larger.likelihood.n_values)
 
@@ -136,6 +146,7 @@ def _evening(data: Data, dimension: int) -> Array | None:
 
 
 def _metric_errors(fit: Vecchia) -> Values:
+    """The standard errors of the anisotropy's ratio and angle (in degrees), by the delta method."""
     maximum, step = fit.maximum, 1e-6
     moved = maximum.space.values(maximum.x + step * np.eye(len(maximum.x)))["stretch"]
     shapes = [ratio_and_angle_of(metric_of(stretch, fit.base)) for stretch in moved]

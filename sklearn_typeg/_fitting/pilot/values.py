@@ -1,7 +1,8 @@
-"""The pilot's first and last steps: from y to Gaussian values, and from those to the fit's data.
+"""The pilot's steps from y to Gaussian values, and from those values to the fit's data.
 
-Every estimate of the covariance comes from winsorised values. The warp sees the values whole. A
-wrong shape could pass for a warp, so that is judged with nu free and any anisotropy that shows.
+Every estimate of the covariance comes from winsorised values, but the warp is fitted to the values
+as they are. A wrong smoothness or anisotropy could pass for a warp, so the warp is judged with nu
+free and with any anisotropy that shows.
 """
 
 from collections.abc import Sequence
@@ -43,18 +44,23 @@ def settle_values(specification: Specification[Matern], draft: Draft) -> Specifi
 
 
 def settle_effects(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Carry the training data to the pilot's scale, and take its shrunken effects out of them."""
+    """Move the training data to the pilot's working values, and subtract its shrunken effects.
+
+    Each open effect also records in which outputs it is strong.
+    """
     pilot, seen = draft.pilot, draft.training
     draft.training = seen.with_working(specification, pilot.settled)
-    groups = [group for each in pilot.outputs[0].basis.groups for group in each]
+    groups = [group for of_covariate in pilot.outputs[0].basis.groups for group in of_covariate]
     if groups:
         draft.training = _with_effects(draft.training, seen, pilot.outputs)
-    in_mean = [one.effects.estimates if one.effects else [] for one in pilot.outputs]
-    in_nugget = [one.noise.estimates if one.noise else [] for one in pilot.outputs]
+    in_mean = [output.effects.estimates if output.effects else [] for output in pilot.outputs]
+    in_nugget = [output.noise.estimates if output.noise else [] for output in pilot.outputs]
 
     def strong(term: Effect, by_output: list[list[Estimate]]) -> tuple[bool, ...]:
         pairs = (zip(groups, estimates) for estimates in by_output)
-        return tuple(any(x.is_strong for group, x in one if group.term == term) for one in pairs)
+        return tuple(
+            any(x.is_strong for group, x in of_output if group.term == term) for of_output in pairs
+        )
 
     effects = [
         replace(term, strong=strong(term, in_mean), strong_in_nugget=strong(term, in_nugget))
@@ -70,20 +76,29 @@ def settle_effects(specification: Specification[Matern], draft: Draft) -> Specif
 
 
 def _with_effects(training: Training, seen: Training, outputs: Sequence[Output]) -> Training:
-    """The training data about the pilot's effects. `seen` has the rows in the pilot's order."""
-    groups, found = outputs[0].basis.groups, [one.effects for one in outputs if one.effects]
-    interactions = [cast(Interaction, each[0].term) for each in groups[seen.values.shape[1] :]]
-    training, seen = (one.with_interactions(interactions) for one in (training, seen))
+    """The training data with the pilot's effects on the mean and on the nugget.
+
+    `seen` is the training data as the pilot saw them, with the rows in the pilot's order.
+    """
+    groups, found = (
+        outputs[0].basis.groups,
+        [output.effects for output in outputs if output.effects],
+    )
+    interactions = [
+        cast(Interaction, of_covariate[0].term) for of_covariate in groups[seen.values.shape[1] :]
+    ]
+    training, seen = (version.with_interactions(interactions) for version in (training, seen))
     covariates = seen.encoding.covariates or []
-    each = [coefficients_of(covariates, seen.values, groups, x.estimates) for x in found]
+    coefficients = [coefficients_of(covariates, seen.values, groups, x.estimates) for x in found]
     rows = np.argsort(seen.encoding.order)[training.encoding.order]
     fitted, variance = np.transpose([(x.fitted[rows], x.variance[rows]) for x in found], (1, 2, 0))
-    noises = [one.noise for one in outputs]
-    each = [
-        with_noise(x, groups, noise.estimates) if noise else x for x, noise in zip(each, noises)
+    noises = [output.noise for output in outputs]
+    coefficients = [
+        with_noise(x, groups, noise.estimates) if noise else x
+        for x, noise in zip(coefficients, noises)
     ]
     training = training.with_effects(
-        [list(by_output) for by_output in zip(*each)], fitted, variance
+        [list(by_output) for by_output in zip(*coefficients)], fitted, variance
     )
     if (factors := noise_factors(noises)) is None:
         return training
