@@ -1,7 +1,7 @@
 """The specification: what a model is, without its estimates.
 
-An estimator's arguments give one with *open* choices. The search makes those, and a fit takes a
-specification that has none left.
+An estimator's arguments give a specification with *open* choices. The search makes those choices,
+and a fit takes a specification that has none left.
 """
 
 from abc import ABC, abstractmethod
@@ -33,12 +33,13 @@ from ._terms.time import Time
 from ._typing import Array, Values
 
 _WIDEST_LABEL = 30
-"""A longer name of a term does not widen the column of names."""
+"""In a printed specification, a label of this many characters or more does not widen the column of
+labels."""
 AnyField = TypeVar("AnyField", bound=MainField, covariant=True)
 
 
 class Written(ABC):
-    """What users can do with a ``specification_``."""
+    """The base class of every ``specification_``, with the methods that leave out parts of it."""
 
     @property
     @abstractmethod
@@ -56,10 +57,11 @@ class Written(ABC):
 
     @abstractmethod
     def dropping(self, name: str) -> Self:
-        """A copy without whatever has exactly this name, if anything has."""
+        """A copy without the covariate, term or feature of exactly this name, if there is one."""
 
 
 def _spelling(name: Any) -> str:
+    """Normalise a name, so that case, outer spaces and underscores do not matter in a match."""
     return str(name).strip().casefold().replace("_", " ")
 
 
@@ -76,15 +78,18 @@ class Specification(Written, Generic[AnyField]):
     terms: tuple[LatentTerm, ...] = ()
     """The latent terms that the field may have beside it, in the order in which they are tried."""
     effects: tuple[Effect, ...] = ()
+    """The terms of the covariates' effects: slopes, curves, levels, gaps and interactions."""
     cycles: tuple[Cycle, ...] = ()
     n_covariates: int = 0
+    """The number of covariates in X."""
     n_further: int = 0
-    """The number of covariates in X, and of those that a wrapper or an earlier output supplies."""
+    """The number of extra covariates, which a wrapper or an earlier output supplies beside X."""
     seeks_interactions: bool = False
     """Whether the search has yet to look for interactions."""
     held: tuple[tuple[str, Any], ...] = ()
-    """The argument `fixed`, in the user's units."""
+    """The argument `fixed` as sorted (name, value) pairs, in the user's units."""
     mesh: Any = remark("auto")
+    """The estimator's argument `mesh`."""
     outputs: tuple[str, ...] = remark(())
     """The names of the columns of y, if it has any."""
     is_adaptive: bool = remark(False)
@@ -117,7 +122,9 @@ class Specification(Written, Generic[AnyField]):
     @property
     def open_choices(self) -> list[str]:
         """The names of the choices that the search has yet to make."""
-        names = self.family.open_choices + [one.name for one in self.choices if one.is_open]
+        names = self.family.open_choices + [
+            choice.name for choice in self.choices if choice.is_open
+        ]
         names += [term.label for term in self.effects if term.is_open]
         names += [cycle.label for cycle in self.cycles if cycle.is_open]
         names += ["interactions"] * self.seeks_interactions
@@ -125,25 +132,28 @@ class Specification(Written, Generic[AnyField]):
 
     @property
     def joint(self) -> "tuple[Specification[Any], ...]":
-        """The specifications of the joint fits that it stands for, which is this one alone."""
+        """The specification of each joint fit in the model. Here there is just one: `self`."""
         return (self,)
 
     def using(self, *choices: Choice) -> Self:
-        """A copy with these in place of its latent terms, or features, of the same kinds."""
-        changed = {type(one): one for one in choices}
+        """A copy with `choices` in place of the latent terms, or features, of the same classes."""
+        changed = {type(choice): choice for choice in choices}
         terms = tuple(changed.pop(type(term), term) for term in self.terms)
         return replace(self, terms=terms, field=self.field.using(*changed.values()))  # type: ignore[arg-type]
 
     def closed(self, is_structured: bool) -> Self:
-        """The model once its latent terms are settled, and whether it has a field at all."""
-        closed = self.using(*(one.closed() for one in self.choices[1:]))
+        """A copy in which each open feature and latent term is settled by whether it is in use.
+
+        `is_structured` says whether the model keeps its main field at all.
+        """
+        closed = self.using(*(choice.closed() for choice in self.choices[1:]))
         return closed.with_field(wanted=is_structured, used=is_structured)
 
     def with_field(self, **changes: Any) -> Self:
         return replace(self, field=replace(self.field, **changes))
 
     def with_held(self, fixed: Mapping[str, Any]) -> Self:
-        """A copy that holds these values, and no others."""
+        """A copy that holds the parameter values in `fixed`, and no others."""
         held = sorted(fixed.items(), key=lambda entry: str(entry[0]))
         return replace(self, held=tuple((name, as_tuples(value)) for name, value in held))
 
@@ -152,7 +162,7 @@ class Specification(Written, Generic[AnyField]):
         return replace(self, notes=(*self.notes, *notes))
 
     def gaussian(self) -> Self:
-        """The same model with normal noises."""
+        """A copy of the model with normal driving noise and a normal nugget."""
         if not isinstance(self.field, Matern):
             return self
         family = replace(self.family, nugget=replace(self.family.nugget, heavy_tailed=False))
@@ -160,7 +170,10 @@ class Specification(Written, Generic[AnyField]):
         return replace(self, field=self.field.gaussian(), family=family, held=held)
 
     def under(self, family: Family) -> Self:
-        """The same terms with another family, less whatever that cannot have."""
+        """A copy with another family, less any features that this family cannot have.
+
+        A family that is fitted by expectation propagation has no heavy tails and no local scale.
+        """
         if not (family.is_propagated and isinstance(self.field, Matern)):
             return replace(self, family=family)
         return replace(self.gaussian().using(LocalScale.asked(False)), family=family)
@@ -183,24 +196,29 @@ class Specification(Written, Generic[AnyField]):
             notes=(),
         )
 
-    # Between the user's parameters and the model's own.
+    # Conversions between the user's attributes and the model's internal parameters.
 
     def units(self, units: Units) -> Values:
         """The user's value of one internal unit of each attribute that can be held."""
         p = units.n_outputs
-        found = {"nugget_std": units.scale, "nugget_correlation": np.ones((p, p))}
-        found |= dict.fromkeys(("nugget_mu", "nugget_eta") if self.tails else (), np.ones(p))
-        return found | {name: x for one in self.choices for name, x in one.units(units).items()}
+        nugget = {"nugget_std": units.scale, "nugget_correlation": np.ones((p, p))}
+        nugget |= dict.fromkeys(("nugget_mu", "nugget_eta") if self.tails else (), np.ones(p))
+        return nugget | {
+            name: x for choice in self.choices for name, x in choice.units(units).items()
+        }
 
     def inward(self, given: Mapping[str, Any], units: Units) -> Values:
-        """The model's parameters from values given by attribute name, in the user's units."""
+        """Convert values given by attribute name, in the user's units, to internal parameters."""
         values = in_internal_units(given, self.units(units))
         for choice in self.choices:
             values = choice.as_parameters(values)
         return values
 
     def warm_start(self, estimates: Values, units: Units) -> Values:
-        """The model's parameters from an earlier fit's estimates, less any that restate others."""
+        """Convert an earlier fit's attributes to starting values of the internal parameters.
+
+        The range and the correlation are left out, since they restate other parameters.
+        """
         names = estimates.keys() & self.units(units).keys() - {"range", "correlation"}
         start = {name: estimates[name] for name in names}
         for name in filter(is_optional_std, names):  # An absent term says nothing of its size.
@@ -208,7 +226,7 @@ class Specification(Written, Generic[AnyField]):
         return self.inward(start, units)
 
     def holding(self, fixed: Values) -> Self:
-        """The model that these held parameters imply, or an error if it cannot have them."""
+        """The model that the held parameters `fixed` imply, or an error if they contradict it."""
         if not self.family.nugget.correlated:
             refuse_unless_zero(fixed, "nugget_rho", "Use nugget='correlated'.")
         self.family.nugget.held_tails(fixed)
@@ -216,10 +234,13 @@ class Specification(Written, Generic[AnyField]):
         return replace(self, field=cast(AnyField, field)).using(*others)
 
     def traced(self, values: Values, units: Units) -> Values:
-        """The attributes of a type G model for a whole batch of values, such as iterates."""
+        """The attributes in the user's units, for a whole batch of values such as a type G fit's
+        iterates."""
         nugget = self.family.nugget.traced_tails(values) if self.tails else {}
         nugget["nugget_std"] = values["nugget_std"] * units.scale
-        traced = {name: x for one in self.choices for name, x in one.traced(values, units).items()}
+        traced = {
+            name: x for choice in self.choices for name, x in choice.traced(values, units).items()
+        }
         return traced | {name: units.like_y(x) for name, x in nugget.items()}
 
     def outward(self, values: Values, units: Units, covariance: Array) -> Values:
@@ -240,15 +261,15 @@ class Specification(Written, Generic[AnyField]):
         lines += [x.summary_line() for x in reversed(self.choices[1:]) if not isinstance(x, Tails)]
         return lines + list(self.notes)
 
-    # As users see it.
+    # The names of the model's parts, leaving parts out, and printing.
 
     @property
     def names(self) -> list[str]:
         effects = [x for x in self.effects if not isinstance(x, Gaps)]
         names = [x.column for x in effects if 0 <= x.covariate < self.n_covariates]
         names += [x.label for x in effects if isinstance(x, Curve | VaryingSlope | Interaction)]
-        names += [one.label for one in self.cycles if one.is_present]
-        names += [one.name for one in self.terms if one.wanted]
+        names += [cycle.label for cycle in self.cycles if cycle.is_present]
+        names += [term.name for term in self.terms if term.wanted]
         names += [
             x for x in self._features() if x not in (Smoothness.name, Time.name, "dependence")
         ]
@@ -269,13 +290,13 @@ class Specification(Written, Generic[AnyField]):
         if name == Tails.name and self.tails:
             normal = replace(self.tails, laws=("normal",) * self.n_outputs)
             return left.gaussian().with_field(tails=normal)
-        named = [one for one in self.choices[1:] if one.name == name and one.wanted]
-        absent = {x for one in named for x in one.parameter_names}
+        named = [choice for choice in self.choices[1:] if choice.name == name and choice.wanted]
+        absent = {x for choice in named for x in choice.parameter_names}
         left = left.with_held({k: x for k, x in left.held if k not in absent})
-        return left.using(*(type(one)(wanted=False) for one in named))
+        return left.using(*(type(choice)(wanted=False) for choice in named))
 
     def without_covariates(self, gone: set[int]) -> Self:
-        """A copy without any term that uses one of these covariates."""
+        """A copy without any term that uses a covariate whose index is in `gone`."""
 
         def stays(term: Effect) -> bool:
             hinges = term.hinges if isinstance(term, Interaction) else ()
@@ -316,9 +337,10 @@ class SpecificationByOutput(Written):
 
     outputs: tuple[Specification[Any], ...]
     order: tuple[int, ...] | None = None
-    """The order in which each output is regressed on those before it; None if none is."""
+    """The order of the outputs, each of which is regressed on those before it; None if the outputs
+    are independent."""
     classes: tuple[str, ...] = ()
-    """The labels, if each output is one class against the rest."""
+    """The class labels, if each output is one class against the rest."""
     scales_logits: bool | None = False
     """Whether a factor on the classes' logits is estimated. None leaves that open."""
     notes: tuple[str, ...] = estimate(())
@@ -329,7 +351,7 @@ class SpecificationByOutput(Written):
 
     @property
     def joint(self) -> tuple[Specification[Any], ...]:
-        """The specifications of the joint fits that it stands for."""
+        """The specification of each joint fit in the model: one for each output or class."""
         return self.outputs
 
     @property
@@ -348,12 +370,12 @@ class SpecificationByOutput(Written):
     def __repr__(self) -> str:
         head = "Each output depends on those above it." if self.order else "Independent outputs."
         head = "Each class is fitted against the rest." if self.classes else head
-        each = []
+        descriptions = []
         for k in self.order or range(self.n_outputs):
             output = self.outputs[k]
             name = f"class {self.classes[k]}" if self.classes else f"column {k} of y"
-            each.append(repr(replace(output, outputs=output.outputs or (name,))))
-        return "\n".join([head, *each])
+            descriptions.append(repr(replace(output, outputs=output.outputs or (name,))))
+        return "\n".join([head, *descriptions])
 
 
 AnySpecification = Specification[Any] | SpecificationByOutput

@@ -1,4 +1,7 @@
-"""The terms of a model's linear predictor. Each file holds all there is to know of one."""
+"""The terms of a model's linear predictor: the main field, its features, and all that joins it.
+
+A term's file holds its declaration, its parameters and the component that implements it.
+"""
 
 from .lasting import LastingField
 from .long_range import LongRange

@@ -1,4 +1,4 @@
-"""A range that depends on the direction."""
+"""Geometric anisotropy: a correlation range that depends on the direction."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -13,7 +13,10 @@ from .._typing import Array, Values
 
 @dataclass(frozen=True, kw_only=True)
 class Anisotropy(Choice):
-    """A `metric` in which the field is isotropic. The pilot estimates it, and the mesh follows."""
+    """The choice of a `metric` in which the field is isotropic.
+
+    The pilot estimates the metric, and the mesh is then built in it.
+    """
 
     name = "anisotropy"
     meaning = "a range that depends on the direction"
@@ -28,7 +31,10 @@ class Anisotropy(Choice):
         return not self.used and self.wanted is not False
 
     def where(self, dimension: int, is_global: bool) -> Self:
-        """The choice as the space allows it, or an error."""
+        """The choice as it applies in `dimension` coordinates, or to global data on the sphere.
+
+        Raises `ValueError` if anisotropy is requested or held where it has no meaning.
+        """
         if self.metric is not None and len(self.metric) != dimension:
             raise ValueError(
                 "Holding anisotropy_ratio and anisotropy_angle needs two coordinates. With more, "
@@ -72,7 +78,7 @@ class Anisotropy(Choice):
 
     @property
     def n_estimated(self) -> int:
-        """The number of parameters in the metric, unless it is held."""
+        """The number of estimated parameters in the metric: zero if it is held or absent."""
         return n_stretches(len(self.metric)) if self.errors and self.metric is not None else 0
 
     def attributes(self, values: Values, units: Units) -> Values:
@@ -82,6 +88,7 @@ class Anisotropy(Choice):
         return {"anisotropy_ratio": ratio, "anisotropy_angle": angle}
 
     def axis_ranges(self, range_: Array, values: Values, dimension: int) -> Array:
-        """The range along each coordinate, from the geometric mean of the principal ones."""
+        """The range along each coordinate, given the geometric mean `range_` of the principal
+        ranges."""
         metric = np.eye(dimension) if self.metric is None else metric_at(values, self.metric)
         return np.multiply.outer(range_, axis_factors(metric))

@@ -19,21 +19,25 @@ from .._typing import Array, Values
 from .composite import Composite
 
 _ON_A_STEP = 1e-9
-"""A smaller share of the variance is rounding."""
+"""A time counts as on a step if the steps leave less than this share of the variance, which is only
+rounding error."""
 
 
 def decay(values: Values) -> Array:
-    """The rate at which correlation falls. As in space, it is exp(-2), or 0.14, at the range."""
+    """The rate at which correlation falls with the time lag.
+
+    As in space, the correlation at the range is exp(-2), or 0.14.
+    """
     return 2 / values["time_range"]
 
 
 class AR1(Composite):
-    """K = R kron K_main, with the weights of one time step after those of another.
+    """The operator of a field on a mesh that follows an AR(1) process through time.
 
-    R is bidiagonal, with rows (x_t - r x_(t-1)) / sqrt(1 - r^2) for the correlation r over each
-    gap between the `steps`, and a first row of x_0. So the field is stationary, and has the
-    covariance of `main` at each time. Type G noise drives its innovations. Between two steps it is
-    interpolated.
+    K = R kron K_main, with the weights of one time step after those of another. R is bidiagonal,
+    with rows (x_t - r x_(t-1)) / sqrt(1 - r^2) for the correlation r over each gap between the
+    `steps`, and a first row of x_0. So the field is stationary, and has the covariance of `main` at
+    each time. Type G noise drives its innovations. Between two steps the field is interpolated.
     """
 
     def __init__(self, main: Operator, steps: Array) -> None:
@@ -48,15 +52,15 @@ class AR1(Composite):
         super().__init__(main, np.tile(main.h, len(steps)), terms)
 
     def coefficients(self, values: Values) -> Array:
-        own, earlier = self._entries(values)
-        temporal = np.concatenate([np.ones((*own.shape[:-1], 1)), own, earlier], axis=-1)
+        diagonal, earlier = self._entries(values)
+        temporal = np.concatenate([np.ones((*diagonal.shape[:-1], 1)), diagonal, earlier], axis=-1)
         both = temporal[..., :, None] * self.main.coefficients(values)[..., None, :]
-        return both.reshape(*own.shape[:-1], np.prod(both.shape[-2:]))
+        return both.reshape(*diagonal.shape[:-1], np.prod(both.shape[-2:]))
 
     def bidiagonal(self, values: Values) -> tuple[Array, Array]:
-        """R's diagonal after its first one, and the entries to the left of those."""
-        own, earlier = self._entries(values)
-        return own[..., self._gap], earlier[..., self._gap]
+        """R's diagonal without its first entry, which is 1, and R's subdiagonal."""
+        diagonal, earlier = self._entries(values)
+        return diagonal[..., self._gap], earlier[..., self._gap]
 
     def prior(self, values: Values) -> Prior:
         return _Separable(self, values, self.main.prior(values))
@@ -70,17 +74,18 @@ class AR1(Composite):
         return _FittedAR1(self, field)
 
     def between(self, rows: Placed, interval: Array, ends: Array) -> Location:
-        """With weights `ends` on the two steps of each row's interval."""
-        own = self.main.locate(rows)
-        first = own.nodes + self._per_step * interval[:, None]
-        weights = [own.weights * ends[:, :1], own.weights * ends[:, 1:]]
+        """The projector that gives the weights `ends`, shape (n, 2), to the two time steps that
+        bound each row's `interval`."""
+        in_space = self.main.locate(rows)
+        first = in_space.nodes + self._per_step * interval[:, None]
+        weights = [in_space.weights * ends[:, :1], in_space.weights * ends[:, 1:]]
         return Location(np.hstack([first, first + self._per_step]), np.hstack(weights))
 
     def probes(self, rows: Placed) -> Placed:
-        """Each of the rows in each interval."""
+        """The rows, repeated at the middle of every interval between time steps."""
         middles = (self.steps[1:] + self.steps[:-1]) / 2
-        each = rows[np.tile(np.arange(len(rows)), len(middles))]
-        return Placed(each.points, each.on_mesh, np.repeat(middles, len(rows)))
+        repeated = rows[np.tile(np.arange(len(rows)), len(middles))]
+        return Placed(repeated.points, repeated.on_mesh, np.repeat(middles, len(rows)))
 
     @property
     def driven_nodes(self) -> Array:
@@ -89,28 +94,38 @@ class AR1(Composite):
 
     @property
     def points(self) -> Array:
-        """With time as one more axis, on which a step is like the spacing of the nodes."""
+        """The nodes' coordinates, with time as one more axis.
+
+        On that axis, one time step is as long as the typical spacing of the mesh's nodes.
+        """
         places = self.main.points[:, : self.mesh.dimension + self.mesh.closed]
         spacing = np.median(self.elements.h) ** (1 / self.mesh.dimension)
         step = np.repeat(np.arange(len(self.steps)), len(places))
         return np.column_stack([np.tile(places, (len(self.steps), 1)), spacing * step])
 
     def _entries(self, values: Values) -> tuple[Array, Array]:
-        """R's two entries for each distinct gap."""
+        """R's diagonal entry and its subdiagonal entry, for each distinct gap between time
+        steps."""
         exponent = -decay(values) * self._gaps
-        own = 1 / np.sqrt(-np.expm1(2 * exponent))
-        return own, -own * np.exp(exponent)
+        diagonal = 1 / np.sqrt(-np.expm1(2 * exponent))
+        return diagonal, -diagonal * np.exp(exponent)
 
     def _temporal_terms(self) -> list[sparse.coo_array]:
-        """The places in R of its first one, of each gap's diagonal, and of each one's other."""
+        """The 0/1 matrices of which R is a weighted sum.
+
+        They mark R's first entry, then the diagonal entries of each distinct gap, and then the
+        subdiagonal entries of each.
+        """
         later = [np.flatnonzero(self._gap == gap) + 1 for gap in range(len(self._gaps))]
         places = [(np.zeros(1, int),) * 2, *((x, x) for x in later), *((x, x - 1) for x in later)]
         shape = (len(self.steps),) * 2
-        return [sparse.coo_array((np.ones(len(one[0])), one), shape) for one in places]
+        return [sparse.coo_array((np.ones(len(indices[0])), indices), shape) for indices in places]
 
 
 @dataclass(frozen=True)
 class _Separable:
+    """The `Prior` of an `AR1` operator, which factorises into a temporal and a spatial part."""
+
     component: AR1
     values: Values
     spatial: Prior
@@ -125,7 +140,10 @@ class _Separable:
         return spatial + tangent(self._temporal_log_det(probe))
 
     def solve(self, rhs: Array, v: Array) -> Array:
-        """K^-1 V K^-T, in which K_main^-T is H^-1 K_main times that operator's own solve."""
+        """Apply the prior covariance K^-1 V K^-T to `rhs`, where V = diag(v).
+
+        K_main^-T is applied as H^-1 K_main times the spatial prior's solve, where H = diag(h).
+        """
         main = self.component.main
         matrix = main.matrix(main.coefficients(self.values))
         noise = matrix @ self.spatial.solve(self._by_weight(rhs), main.h) / main.h[:, None]
@@ -135,23 +153,28 @@ class _Separable:
         return self._through_time(self.spatial.field(self._by_weight(noise)), transposed=False)
 
     def _by_weight(self, columns: Array) -> Array:
-        """From (steps x weights, m) to (weights, steps x m)."""
+        """Rearrange columns of shape (steps x weights, m) into shape (weights, steps x m)."""
         cube = columns.reshape(len(self.component.steps), self.component.main.n_weights, -1)
         return cube.swapaxes(0, 1).reshape(cube.shape[1], -1)
 
     def _through_time(self, by_weight: Array, transposed: bool) -> Array:
         """Apply R^-1 or R^-T, and undo `_by_weight`."""
-        n_steps, (own, earlier) = len(self.component.steps), self.component.bidiagonal(self.values)
+        n_steps, (diagonal, earlier) = (
+            len(self.component.steps),
+            self.component.bidiagonal(self.values),
+        )
         series = by_weight.reshape(len(by_weight), n_steps, -1).swapaxes(0, 1).reshape(n_steps, -1)
         bands = (
-            [np.r_[0, earlier], np.r_[1, own]] if transposed else [np.r_[1, own], np.r_[earlier, 0]]
+            [np.r_[0, earlier], np.r_[1, diagonal]]
+            if transposed
+            else [np.r_[1, diagonal], np.r_[earlier, 0]]
         )
         solved = linalg.solve_banded((0, 1) if transposed else (1, 0), bands, series)
         return np.asarray(solved).reshape(n_steps * len(by_weight), -1)
 
     def _temporal_log_det(self, values: Values) -> Array:
-        own = self.component.bidiagonal(values)[0]
-        return 2 * self.component.main.n_weights * np.log(own).sum(axis=-1)
+        diagonal = self.component.bidiagonal(values)[0]
+        return 2 * self.component.main.n_weights * np.log(diagonal).sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -159,10 +182,11 @@ class _Bridge:
     """The regression of a stationary autoregression on the time steps around each time."""
 
     interval: Array
+    """The index of the time step that begins each time's interval."""
     ends: Array
-    """The weights on its two steps."""
+    """The regression weights on the two steps that bound the interval, shape (n, 2)."""
     share: Array
-    """Of the variance, that those leave."""
+    """The share of the variance that the two steps leave unexplained, shape (n,)."""
 
     @classmethod
     def of(cls, steps: Array, times: Array | None, rate: float) -> "_Bridge":
@@ -177,9 +201,10 @@ class _Bridge:
 
 
 class _FittedAR1:
-    """At any time the field is its regression on the two nearest steps, plus a new field.
+    """The `FittedComponent` of an `AR1` operator, which predicts the field at new times.
 
-    Before the first step and after the last, the weight decays and the new field takes over.
+    At any time the field is its regression on the two nearest steps, plus a new field. Before the
+    first step and after the last, the regression weight decays and the new field takes over.
     """
 
     def __init__(self, component: AR1, fitted: FittedField) -> None:
@@ -188,7 +213,8 @@ class _FittedAR1:
         driven = FieldModel(main, DrivingNoise(main, model.noise.sharing), model.nugget)
         self._snapshot = snapshot_of(driven, fitted)
         self._absorbed = self._bridge(data.sites[data.measured_rows].time).share.mean()
-        """The share of the field that lies between steps, and so in the fitted nugget."""
+        """The share of the field's variance that the steps miss at the training times. The fitted
+        nugget has absorbed it."""
 
     def locate(self, rows: Placed) -> Location:
         bridge = self._bridge(rows.time)

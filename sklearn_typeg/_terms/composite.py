@@ -1,4 +1,4 @@
-"""Components that are made of others."""
+"""Operators that are built around a main field: their base class, and sums of components."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from .._typing import Array, Values
 
 
 class Composite(Operator):
-    """It has the mesh, the spectrum and the local scale of its `main` field."""
+    """An operator that takes its mesh, spectrum and local scale from a `main` field."""
 
     def __init__(self, main: Operator, h: Array, terms: list[MatrixTerm]) -> None:
         self.main = main
@@ -53,7 +53,7 @@ class Composite(Operator):
 class Sum(Composite):
     """Independent components that add up: K = blockdiag(K_1, K_2, ...) and A = [A_1, A_2, ...].
 
-    Each K must be square. Type G noise drives the `main` one alone.
+    Each K must be square. Type G noise drives the `main` component alone.
     """
 
     def __init__(self, main: Operator, others: Sequence[Component]) -> None:
@@ -80,14 +80,17 @@ class Sum(Composite):
         return _FittedSum(self, [predicting(part, field) for part in self.parts])
 
     def joined(self, locations: list[Location]) -> Location:
-        """One for each part. In place of no node, a row gets one that it sees anyway."""
+        """Join the parts' locations, one for each part, into the projector of the sum.
+
+        Where a row has no node in a part (-1), it gets a node of the main part that it uses anyway.
+        """
         firsts, spare = self.starts // self.n_outputs, locations[0].nodes[:, :1]
         nodes = [
             np.where(x.nodes < 0, spare, x.nodes + first) for x, first in zip(locations, firsts)
         ]
-        weights = [one.weights for one in locations]
+        weights = [location.weights for location in locations]
         if weights[0].ndim > 2:  # Kriging gives each output weights of its own.
-            weights = [np.atleast_3d(one) * np.ones(self.n_outputs) for one in weights]
+            weights = [np.atleast_3d(block) * np.ones(self.n_outputs) for block in weights]
         return Location(np.hstack(nodes), np.hstack(weights))
 
     def probes(self, rows: Placed) -> Placed:
@@ -114,7 +117,11 @@ class Sum(Composite):
 
     @property
     def points(self) -> Array:
-        """On any axis that only the main part has, the others lie one step before it."""
+        """The coordinates of all parts' nodes.
+
+        On any axis that only the main part has, such as time, the other parts' nodes lie one step
+        before its first.
+        """
         main, d = self.main.points, self.mesh.dimension + self.mesh.closed
         before = [2 * first - second for first, second, *_ in map(np.unique, main[:, d:].T)]
         others = (part.points[:, :d] for part in self.parts[1:])
@@ -123,6 +130,8 @@ class Sum(Composite):
 
 @dataclass(frozen=True)
 class _FittedSum:
+    """The `FittedComponent` of a `Sum`, which joins its parts' projectors and remainders."""
+
     whole: Sum
     parts: list[FittedComponent]
 

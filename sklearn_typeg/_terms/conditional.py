@@ -1,4 +1,7 @@
-"""Outputs conditioned on one another."""
+"""The conditional model of Cressie and Zammit-Mangion: each output depends on its parent outputs.
+
+`ConditionalField` declares the model, and `Conditional` computes its covariances.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,18 +22,24 @@ from .._typing import Array, Values
 from .dense import DenseField
 
 _PER_EDGE = {"amplitude": 0.0, "radius": np.nan, "shift": np.nan}
-"""The parameters of a link, and what their matrices hold where there is none."""
+"""The parameters of a link from a parent to a child, and the value that each one's fitted matrix
+holds where two outputs have no link."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionalField(DenseField):
-    """It has a mesh only if it has bisquare functions to integrate."""
+    """The main field of `ConditionalMaternRegressor`, whose covariance is `Conditional`.
+
+    It has a mesh only if it has bisquare functions to integrate.
+    """
 
     name = "conditional"
 
     interaction: str
+    """The form of the function that links a parent to a child: one of `INTERACTIONS`."""
     edges: Array
-    """Rows (child, parent), with an output's own parents before its children."""
+    """The links, as rows (child, parent). An output's links to its parents come before the links
+    from its children."""
 
     @property
     def has_independent_outputs(self) -> bool:
@@ -52,33 +61,34 @@ class ConditionalField(DenseField):
         return super().as_parameters(values) | links
 
     def field_attributes(self, values: Values, units: Units, covariance: Array) -> Values:
-        own, edges = super().field_attributes(values, units, covariance), tuple(self.edges.T)
+        attributes, edges = super().field_attributes(values, units, covariance), tuple(self.edges.T)
         for name, unit in self._link_units(units).items():
-            own[name] = np.full(unit.shape, _PER_EDGE[name])
-            own[name][edges] = (
+            attributes[name] = np.full(unit.shape, _PER_EDGE[name])
+            attributes[name][edges] = (
                 values.get(name, np.zeros(0)).reshape(unit[edges].shape) * unit[edges]
             )
-        return own
+        return attributes
 
     def summary_lines(self) -> list[str]:
         links = ", ".join(f"{parent} -> {child}" for child, parent in self.edges)
         return [f"{self.interaction} interaction; links: {links or 'none'}"]
 
     def _link_units(self, units: Units) -> Values:
+        """The user's value of one internal unit of each link parameter, by child and parent."""
         p, ratio = units.n_outputs, np.outer(units.scale, 1 / units.scale)
         if "bisquare" not in self.interaction:
             return {"amplitude": ratio}
-        own = {
+        link_units = {
             "amplitude": ratio / units.length**units.dimension,
             "radius": np.full((p, p), units.length),
         }
         if self.interaction == "shifted_bisquare":
-            own["shift"] = np.full((p, p, units.dimension), units.length)
-        return own
+            link_units["shift"] = np.full((p, p, units.dimension), units.length)
+        return link_units
 
 
 def edges_of(parents: Mapping[Any, Any] | None, names: list[str], p: int) -> Array:
-    """The argument `parents` as `ConditionalField.edges`; `names` are those of y's columns."""
+    """Convert the argument `parents` to `ConditionalField.edges`; `names` are y's column names."""
 
     def position(output: Any) -> int:
         if isinstance(output, str) and output in names:
@@ -92,8 +102,8 @@ def edges_of(parents: Mapping[Any, Any] | None, names: list[str], p: int) -> Arr
     if not isinstance(parents, Mapping | None):
         raise ValueError(f"parents must be a dict such as {{1: [0]}}; got {parents!r}.")
     graph: dict[int, set[int]] = {k: set(range(k) if parents is None else ()) for k in range(p)}
-    for child, own in (parents or {}).items():
-        graph[position(child)].update(map(position, [own] if np.isscalar(own) else own))
+    for child, listed in (parents or {}).items():
+        graph[position(child)].update(map(position, [listed] if np.isscalar(listed) else listed))
     try:
         order = list(TopologicalSorter(graph).static_order())
     except CycleError as error:
@@ -106,12 +116,12 @@ INTERACTIONS = ("none", "pointwise", "bisquare", "shifted_bisquare")
 
 
 class Conditional:
-    """Implements `Covariance`: x_q(s) = sum over parents r of int b_qr(v - s) x_r(v) dv + e_q(s).
+    """The `Covariance` of x_q(s) = sum over parents r of int b_qr(v - s) x_r(v) dv + e_q(s).
 
     The e_q are independent Matérn fields. `edges` has a row (child, parent) for each entry of
-    `amplitude`, `radius` and `shift`, and lists an output's own parents before its children.
-    Without a mesh, b is amplitude times a point mass. With one, it is the bisquare function
-    amplitude (1 - |lag - shift|^2 / radius^2)^2, summed over the nodes.
+    `amplitude`, `radius` and `shift`, and lists an output's parents before its children. Without a
+    mesh, b is amplitude times a point mass. With a mesh, b is the bisquare function amplitude (1 -
+    |lag - shift|^2 / radius^2)^2, and the integral is a sum over the nodes.
     """
 
     def __init__(
@@ -127,9 +137,9 @@ class Conditional:
         covariance = np.zeros((len(first), p, len(second), p))
         if self.mesh is None:
             for k, column in enumerate((self._pointwise(values) * values["sigma"]).T):
-                own = self._own(values, k, first, second)
+                correlation = self._own(values, k, first, second)
                 for i, j in product(np.flatnonzero(column).tolist(), repeat=2):
-                    covariance[:, i, :, j] += column[i] * column[j] * own
+                    covariance[:, i, :, j] += column[i] * column[j] * correlation
             return covariance
 
         nodes, left = self.mesh.points, self._loadings(values, first)
@@ -160,18 +170,21 @@ class Conditional:
         return 0 if self.mesh is None else int((~self.mesh.locate(points).inside).sum())
 
     def _own(self, values: Values, k: int, first: Array, second: Array) -> Array:
-        """The correlation of e_k."""
+        """The correlation matrix of the independent field e_k between two sets of points."""
         return self._matern(first, second, values["kappa"][k], values["nu"][k])
 
     def _pointwise(self, values: Values) -> Array:
-        """x = this times e."""
+        """The p x p matrix M for which x = M e, when the interactions are pointwise."""
         mixing = np.eye(self._p)
         for (child, parent), amplitude in zip(self._edges, values["amplitude"]):
             mixing[child] += amplitude * mixing[parent]
         return mixing
 
     def _loadings(self, values: Values, points: Array) -> list[dict[int, sparse.csr_array]]:
-        """For each k, how its descendants at the points depend on e_k at the nodes."""
+        """The matrices that carry each e_k at the mesh's nodes to its descendants at `points`.
+
+        Entry [k][i] belongs to descendant i of output k, and has shape (points, nodes).
+        """
         loadings: list[dict[int, sparse.csr_array]] = [{} for _ in range(self._p)]
 
         def descend(output: int, parent: int, matrix: sparse.csr_array) -> None:
@@ -185,7 +198,7 @@ class Conditional:
         return loadings
 
     def _interaction(self, values: Values, edge: int, points: Array) -> sparse.csr_array:
-        """b times the nodes' volumes."""
+        """One edge's bisquare function b times the nodes' volumes, shape (points, nodes)."""
         radius, shift = values["radius"][edge], values["shift"].reshape(len(self._edges), -1)[edge]
         centres = KDTree(displaced(points, shift, self.latitude))
         pairs = centres.sparse_distance_matrix(self._nodes, radius, output_type="ndarray")

@@ -1,4 +1,7 @@
-"""A covariate as the training rows had it, and reading its column with any gaps or categories."""
+"""Covariates: what the fit learns about each column, and how it reads gaps and categories.
+
+The module also turns the argument `effects` into the terms of each covariate.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,9 +31,10 @@ from .effects import (
     effects_of,
 )
 
-_QUANTILES, _CENTRES = 7, 80
-"""The values at which the ranks are kept, so few that their noise is smoothed; and the sites that
-carry a varying slope."""
+_QUANTILES = 7
+"""The number of quantiles at which a covariate's ranks are kept: few, to smooth their noise."""
+_CENTRES = 80
+"""The largest number of sites that serve as the centres of a varying slope's basis."""
 _AS_CATEGORY = (
     "If it holds times, name it as `time` or `replicate`. If it holds labels, give it the effect "
     "'category'. Mark any gaps as NaN."
@@ -38,7 +42,10 @@ _AS_CATEGORY = (
 
 
 def kinds_of(table: Table, roles: Roles, effects: Any, default: str) -> list[str]:
-    """One for each covariate, from the argument `effects`. `default` stands for None."""
+    """The kind of effect of each covariate, from the argument `effects`.
+
+    A covariate for which `effects` says nothing gets `default`, or "category" if it is categorical.
+    """
     given = {}
     if isinstance(effects, Mapping):
         given = {table.position(column, "effects"): kind for column, kind in effects.items()}
@@ -61,31 +68,32 @@ def kinds_of(table: Table, roles: Roles, effects: Any, default: str) -> list[str
 
 @dataclass(frozen=True)
 class Covariate:
-    """One column, with the terms of its effect as the training rows allow them."""
+    """A covariate's column, what the training rows showed of it, and the terms of its effect."""
 
     column: int
     name: str | int
     terms: tuple[Effect, ...]
-    """Without any, the model leaves the column out."""
+    """The terms of the covariate's effect. If there are none, the model leaves the column out."""
     has_gaps: bool = False
     levels: list[Label] = field(default_factory=list)
     centre: float = 0.0
     spread: float = 0.0
     ranks: Array | None = None
-    """Some of its values in order, and their ranks from zero to one; shape (2, m)."""
+    """Some quantiles of the training values, and their ranks from zero to one; shape (2, m)."""
     slope_fields: SlopeFields | None = None
     """The basis of a varying slope."""
     n_cosines: int = 0
-    """The number of columns of its curve."""
+    """The number of cosine basis functions in the covariate's curve."""
     further: int | None = None
-    """Its place in `Table.further`, if it is not a column of X."""
+    """The covariate's index in `Table.further`, if it is not a column of X."""
     is_parent: bool = False
+    """Whether the covariate is another output, on which this model's output is conditioned."""
 
     @classmethod
     def of(
         cls, table: Table, column: int, terms: tuple[Effect, ...], used: Array, points: Array
     ) -> "Covariate":
-        """Learn a column from the `used` rows, which lie at `points`."""
+        """Learn a column's levels, or its moments and ranks, from the `used` rows at `points`."""
         blank = cls(column, table.names[column] if table.names else column, terms, True)
         if not terms:
             return replace(blank, has_gaps=False)
@@ -105,10 +113,10 @@ class Covariate:
         """The covariate with the moments and the ranks of its values x."""
         terms = self.terms
         if not np.ptp(x):
-            terms = tuple(replace(one, shrunk=False) for one in terms if isinstance(one, Slope))
+            terms = tuple(replace(term, shrunk=False) for term in terms if isinstance(term, Slope))
         rows = np.argsort(x)[np.linspace(0, len(x) - 1, _QUANTILES).round().astype(int)]
         sites = np.unique(points, axis=0) if self.has(VaryingSlope) else None
-        cosines = max((one.n_cosines for one in terms if isinstance(one, Curve)), default=0)
+        cosines = max((term.n_cosines for term in terms if isinstance(term, Curve)), default=0)
         return replace(
             self,
             terms=terms,
@@ -128,29 +136,30 @@ class Covariate:
         return cls(-1, interaction.label, (interaction,), False, [], *moments)
 
     def has(self, kind: type[Effect]) -> bool:
-        """Whether its effect has a term of this kind."""
+        """Whether the covariate's effect has a term of this class."""
         return any(isinstance(term, kind) for term in self.terms)
 
     @property
     def interaction(self) -> Interaction | None:
-        """The interaction that it stands for, if it is no column."""
+        """The interaction that this covariate stands for; None for an ordinary column."""
         return next((term for term in self.terms if isinstance(term, Interaction)), None)
 
     @property
     def is_adaptive(self) -> bool:
-        """Whether its effect is of the kind "auto"."""
+        """Whether the covariate's effect is of the kind "auto", which may bend and interact."""
         return any(isinstance(term, Slope) and term.adaptive for term in self.terms)
 
     @property
     def is_plain(self) -> bool:
-        """Whether its effect is an ordinary coefficient, which has no prior."""
+        """Whether the covariate's effect is an ordinary coefficient, with a flat prior."""
         flat = all(
             isinstance(x, Gaps) or (isinstance(x, Slope) and not x.shrunk) for x in self.terms
         )
         return flat and not (self.has_gaps and self.spread)
 
     def groups(self, x: Array, points: Array) -> list[ColumnGroup]:
-        """The columns of its shrunken terms, at the values x in rows at `points`."""
+        """The design columns of the covariate's shrunken terms, at its values x in rows at
+        `points`."""
         if self.is_plain:
             return []
         terms = [term for term in self.terms if self.has_gaps or not isinstance(term, Gaps)]
@@ -166,24 +175,29 @@ class Covariate:
 
     @property
     def label(self) -> str:
-        """Its name as text."""
+        """The covariate's name as text, such as "column 3" if X has no column names."""
         return self.name if isinstance(self.name, str) else f"column {self.name}"
 
     @property
     def title(self) -> str:
-        """What the summary calls its effect."""
+        """What the summary calls the covariate's effect."""
         if self.interaction:
             return f"interaction {self.name}"
         return f"effect of {self.name}" if self.is_parent else f"effect of column {self.name!r}"
 
     def typical_values(self) -> Array:
-        """Each level, or a grid over the training range."""
+        """Values at which to plot the effect: each level's index, or a grid over the training
+        range."""
         if self.ranks is None:
             return np.arange(float(len(self.levels)))
         return np.linspace(self.ranks[0, 0], self.ranks[0, -1], 200)
 
     def read(self, table: Table) -> Array:
-        """Numbers, or the levels' places with new ones counted on; NaN in a gap."""
+        """Read the covariate's value in each row of `table`, with NaN for a missing one.
+
+        A category gives each level's index, and levels that the fit did not see are numbered after
+        the known ones.
+        """
         if not self.terms:
             return np.zeros(table.n_rows)
         if self.further is not None and self.further >= len(table.further):
@@ -208,15 +222,18 @@ class Covariate:
 def covariates_of(
     table: Table, roles: Roles, effects: Sequence[Effect], used: Array, points: Array
 ) -> list[Covariate]:
-    """The covariates of X, and then any further ones, each with its terms among the `effects`."""
-    columns = [(table, k) for k in roles.covariates] + [one[:2] for one in table.further]
-    found = [
+    """The covariates of X, and then those of `table.further`, each with its terms from
+    `effects`."""
+    columns = [(table, k) for k in roles.covariates] + [extra[:2] for extra in table.further]
+    covariates = [
         Covariate.of(*where, tuple(x for x in effects if x.covariate == j), used, points)
         for j, where in enumerate(columns)
     ]
-    n_own = len(roles.covariates)
-    further = enumerate(zip(found[n_own:], table.further))
-    return found[:n_own] + [replace(x, further=k, is_parent=y.is_parent) for k, (x, y) in further]
+    n_in_x = len(roles.covariates)
+    further = enumerate(zip(covariates[n_in_x:], table.further))
+    return covariates[:n_in_x] + [
+        replace(x, further=k, is_parent=y.is_parent) for k, (x, y) in further
+    ]
 
 
 def covariate_effects(
@@ -224,7 +241,8 @@ def covariate_effects(
 ) -> tuple[Effect, ...]:
     """The terms of each covariate, given its table, its column and its kind of effect.
 
-    One that has too few values beside those of y, of shape (n, p), gets a plain slope for "auto".
+    `y` has shape (n, p). A covariate of the kind "auto" gets a plain slope if it has too few values
+    in the rows where y is observed.
     """
     used, kinds, names = ~np.isnan(y).all(axis=1), {}, {}
     for j, (table, column, kind) in columns.items():

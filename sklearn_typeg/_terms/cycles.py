@@ -10,20 +10,27 @@ from .._model.matern import matern_of_log
 from .._typing import Array
 
 _OWN_SHARE = 0.02
-"""Of an amplitude's variance, that belongs to a centre alone and is not carried to other places."""
+"""The share of an amplitude's variance that belongs to a centre alone, like a nugget, and is not
+carried to other places."""
 _AT_A_CENTRE = 1e-6
-"""In ranges."""
+"""The distance, in ranges, within which a point counts as being at a centre."""
 _ROWS_AT_ONCE = 10_000
 
 
 def waves(times: Array, frequencies: Array, phases: Array) -> Array:
-    """sqrt(2) cos(2 pi f t - phase), or for f = 0 a line; each of variance one over [0, 1]."""
+    """The basis functions in time, shape (times, waves), each of variance one over [0, 1].
+
+    A wave is sqrt(2) cos(2 pi f t - phase), or a straight line if its frequency f is zero.
+    """
     cosines = np.sqrt(2) * np.cos(2 * np.pi * times[:, None] * frequencies - phases)
     return np.where(frequencies > 0, cosines, np.sqrt(12) * (times[:, None] - 0.5))
 
 
 def bumps(points: Array, centres: Array) -> Array:
-    """The Matérn correlations with the centres, at a range of their own extent."""
+    """The basis functions in space: the points' Matérn correlations with the centres.
+
+    The range is the extent of the centres, and the result has shape (points, centres).
+    """
     distances = cdist(points, centres) / (np.linalg.norm(np.ptp(centres, axis=0)) or 1.0)
     smooth = matern_of_log(np.log(np.maximum(distances, 1e-300)), np.sqrt(8), 1.0)
     return smooth + _OWN_SHARE * (distances < _AT_A_CENTRE)
@@ -36,12 +43,12 @@ class Cycle:
     label: str
     """The term's name in the summary and in the model's equation."""
     period: float
-    """Its length in the units of the times, or in days."""
+    """The cycle's length in the units of the times, or in days if the times are dates."""
     requested: bool = False
-    """Whether the model keeps its first harmonic without evidence."""
+    """Whether the user asked for the cycle, so that its first harmonic is kept without a test."""
     bands: tuple[tuple[tuple[int, ...], ...], ...] | None = None
-    """By output and harmonic: the bands of patterns that its amplitude has, of which band 0 is the
-    same everywhere. None leaves them open."""
+    """The bands of spatial patterns in the amplitude, by output and then by harmonic. Band 0 is the
+    same everywhere. None leaves the bands open, for the search to choose."""
 
     @property
     def is_open(self) -> bool:
@@ -49,7 +56,7 @@ class Cycle:
 
     @property
     def is_present(self) -> bool:
-        """Whether any output has it, or may come to have it."""
+        """Whether any output has the cycle, or may yet get it from the search."""
         return self.bands is None or any(map(any, self.bands))
 
     @property
@@ -69,24 +76,27 @@ class Cycle:
 
 @dataclass(frozen=True)
 class Cycles:
-    """Output k gains sum_j wave_j(t) (shared[j, k] + bumps(s) @ varying[:, j, k]).
+    """The estimated cycles and drift of a model, as a sum of waves with amplitudes.
 
-    Times and points are internal ones. The fit estimates each shared amplitude again, as a
-    coefficient with a normal prior, and holds the rest.
+    Output k gains sum_j wave_j(t) (shared[j, k] + bumps(s) @ varying[:, j, k]), with times and
+    points in internal units. The fit estimates each shared amplitude again, as a coefficient with a
+    normal prior, and holds the rest.
     """
 
     frequencies: Array
     phases: Array
     shared: Array
+    """The part of each amplitude that is the same everywhere, shape (waves, p)."""
     refitted: Array
-    """Shaped like `shared`: whether the data show it."""
+    """Whether the data show each shared amplitude, so that the fit refits it; shape (waves, p)."""
     prior: Array
-    """The precision and the mean of the change to each of those."""
+    """The prior precision and prior mean of the change to each refitted amplitude, shape (2, r)."""
     centres: Array
     varying: Array
+    """The coefficients of `bumps` in each amplitude, shape (centres, waves, p)."""
 
     def at(self, points: Array, times: Array) -> tuple[Array, Array]:
-        """Their sum, shape (n, p), and the design of the refitted amplitudes, shape (n, p, r)."""
+        """The cycles' sum, shape (n, p), and the refitted amplitudes' design, shape (n, p, r)."""
         distinct, time = np.unique(times, return_inverse=True)
         columns = waves(distinct, self.frequencies, self.phases)[time]
         mean, (wave, output) = columns @ self.shared, np.nonzero(self.refitted)

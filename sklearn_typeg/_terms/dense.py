@@ -1,4 +1,4 @@
-"""What the descriptions of the covariance-based models share."""
+"""The base class of main fields that are given by a dense covariance function, and their nu."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -15,7 +15,8 @@ from .._typing import Array, Values
 from .term import MainField
 
 LARGEST_NU = 20.0
-"""Beyond this a Matérn correlation cannot be told from the squared exponential."""
+"""The upper bound of nu. Beyond it, a Matérn correlation cannot be told from the squared
+exponential."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,10 +25,11 @@ class DenseField(MainField):
 
     n_outputs: int
     latitude: float | None = estimate()
-    """See `_model.dense.displaced`."""
+    """The latitude at which shifts on the sphere are measured; see `_model.dense.displaced`."""
 
     @abstractmethod
-    def build(self) -> Covariance: ...
+    def build(self) -> Covariance:
+        """Build the field's covariance function."""
 
     def units(self, units: Units) -> Values:
         return {
@@ -54,11 +56,13 @@ class DenseField(MainField):
 
 
 def with_nu(fixed: Mapping[str, Any] | None, nu: Any, n_outputs: int) -> Mapping[str, Any]:
-    """`fixed` and the argument `nu`, which is one more held parameter."""
+    """The argument `fixed`, with the argument `nu` checked and added as one more held parameter."""
     if nu is not None and "nu" in (fixed or {}):
         raise ValueError("nu is given twice, as an argument and in fixed. Drop one.")
     given = dict(fixed or {}) | ({} if nu is None else {"nu": nu})
-    each = broadcast("nu", given.get("nu", np.nan), (n_outputs,))
-    if ((each <= 0) | (each > LARGEST_NU * 1.001)).any():  # An estimate at the bound may be held.
+    smoothness = broadcast("nu", given.get("nu", np.nan), (n_outputs,))
+    if (
+        (smoothness <= 0) | (smoothness > LARGEST_NU * 1.001)
+    ).any():  # An estimate at the bound may be held.
         raise ValueError(f"nu must be positive and at most {LARGEST_NU:g}; got {given['nu']!r}.")
     return given

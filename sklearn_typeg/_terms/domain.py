@@ -10,12 +10,16 @@ from .._model.matern_block import MaternBlock
 from .._typing import Values
 
 _CLOSE = 0.15
-"""A change in log kappa that moves no standard deviation by more than about as much."""
+"""The change in log kappa below which the variance is not levelled again. Such a change moves no
+standard deviation by more than about the same share."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Domain(Choice):
-    """The area in which a field exists. Its variance would pile up on the shore, so is levelled."""
+    """The polygons within which a field exists.
+
+    The field's variance would pile up at the shore, so it is levelled: rescaled to be even.
+    """
 
     name = "domain"
     meaning = "correlation goes round the outside of a polygon"
@@ -24,12 +28,13 @@ class Domain(Choice):
     """The rings of each polygon, as nested tuples of the user's coordinates."""
     wanted: bool | None = True
     kappas: Values = estimate({})
-    """The kappa of each field for which the variance is level. They follow the fit in rounds."""
+    """The kappa at which each field's variance is levelled, by parameter name. These values follow
+    the fit's estimates in rounds."""
     isotropic: bool = estimate(False)
     """Whether the levelling ignores the mesh's metric, as in some models of formats 2 and 3."""
 
     def adapted_to(self, values: Values) -> Self | None:
-        """The choice levelled for these estimates, or None if it suits them as it is."""
+        """A copy that is levelled at the kappas in `values`, or None if it is already near them."""
         wanted = {name: x for name, x in values.items() if name.endswith("kappa")}
         suits = wanted.keys() <= self.kappas.keys() and all(
             np.abs(np.log(kappa / self.kappas[name])).max() < _CLOSE

@@ -1,7 +1,7 @@
 """The terms of a covariate's effect: columns whose coefficients are normal, with one variance.
 
-Weak terms of one kind share their variance. A strong one has its own, and for a curve that is what
-the summary calls "curved".
+*Weak* terms of one kind share their prior variance. A *strong* term has a variance to itself, and a
+strong curve is what the summary calls "curved".
 """
 
 from abc import ABC, abstractmethod
@@ -24,19 +24,27 @@ KINDS = ("auto", "linear", "smooth", "category", "varying")
 _MANY_LEVELS = 100
 """The columns of a category with more levels stay sparse."""
 _VARYING_RANGES = 1.0, 0.3
-"""The ranges of a varying slope's two fields, in extents. The data set the variance of each."""
-_COSINES, _ALL_COSINES = 12, 400
-"""The columns of one curve, and of all that were not asked for, whose cost is that number cubed."""
+"""The ranges of a varying slope's two fields, as shares of the centres' extent. The data set the
+variance of each field."""
+_COSINES = 12
+"""The usual number of cosine columns in one curve."""
+_ALL_COSINES = 400
+"""The most cosine columns in all the curves that the user did not ask for. Their cost is the cube
+of that number."""
 
 
 @dataclass(frozen=True)
 class SlopeFields:
-    """Two Matérn fields with nu = 3/2, as far as their values at some centres tell (Nyström)."""
+    """The basis of a varying slope: two Matérn fields with nu = 3/2.
+
+    Each field is represented by its values at some centres (the Nyström approximation).
+    """
 
     centres: Array
     patterns: Array
-    """Each field's eigenvectors over the roots of their values, shape (2, m, m). They are stored,
-    since their signs differ between machines."""
+    """The eigenvectors of each field's correlation matrix at the centres, over the square roots of
+    their eigenvalues; shape (2, m, m). They are stored, since their signs differ between
+    machines."""
 
     @classmethod
     def of(cls, centres: Array) -> "SlopeFields":
@@ -44,11 +52,12 @@ class SlopeFields:
         return cls(centres, vectors / np.sqrt(np.maximum(values, 1e-9))[:, None])
 
     def at(self, points: Array) -> Array:
-        """The columns of each field, shape (2, n, m)."""
+        """Each field's basis functions at `points`, shape (2, n, m)."""
         return np.asarray(_correlations(points, self.centres) @ self.patterns)
 
 
 def _correlations(points: Array, centres: Array) -> Array:
+    """The correlations of points with centres in a varying slope's two fields, shape (2, n, m)."""
     kappas = np.sqrt(12) / (np.array(_VARYING_RANGES) * cdist(centres, centres).max())
     return np.array([matern(kappa * cdist(points, centres), 1.5) for kappa in kappas])
 
@@ -78,17 +87,19 @@ class Effect(ABC):
     name: ClassVar[str]
 
     covariate: int
-    """The covariate's place among all covariates."""
+    """The covariate's index among all covariates."""
     column: str = remark("")
     """What the user calls the covariate."""
     strong: tuple[bool, ...] | None = None
-    """For each output, whether the term has a variance of its own. None leaves that open."""
+    """Whether the term has a prior variance to itself, for each output. None leaves that open."""
     strong_in_nugget: tuple[bool, ...] | None = None
-    """The same for its effect on the logarithm of the nugget."""
+    """Whether the term is `strong` in its effect on the logarithm of the nugget, for each
+    output."""
 
     @abstractmethod
     def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
-        """One matrix for each variance, at the covariate's values x in rows at `points`."""
+        """The term's design matrices, one for each prior variance, at the covariate's values x in
+        rows at `points`."""
 
     @property
     def label(self) -> str:
@@ -118,7 +129,7 @@ class Slope(Effect):
 
     shrunk: bool = False
     adaptive: bool = False
-    """Whether it belongs to an effect of the kind "auto", which may bend and interact."""
+    """Whether the slope belongs to an effect of the kind "auto", which may bend and interact."""
 
     @property
     def meaning(self) -> str:
@@ -182,7 +193,8 @@ class Levels(Effect):
 
 @dataclass(frozen=True, kw_only=True)
 class Gaps(Effect):
-    """An effect of having no value. A specification lists it only if it is strong, or open."""
+    """The effect of a missing covariate value. A specification lists it only if it is strong, or
+    open."""
 
     name = "gap"
 
@@ -202,13 +214,14 @@ class Hinge:
     lower: float = 0.0
     upper: float = 0.0
     direction: int = 0
-    """With 0 it is one in (lower, upper]. With 1 it rises from zero to one there, and with -1 it
-    falls."""
+    """The hinge's shape. With 0 it is one in (lower, upper], and zero elsewhere. With 1 it rises
+    from zero to one over that interval, and with -1 it falls from one to zero."""
     level: Label | None = None
-    """The level at which it is one, in place of the two ends."""
+    """The level of a category at which the hinge is one. If given, `lower` and `upper` are
+    unused."""
 
     def __call__(self, x: Array, levels: Sequence[Label] = ()) -> Array:
-        """Its value at x, which for a category is the place among the `levels`."""
+        """The hinge's value at x. For a category, x holds indices into `levels`."""
         if self.level is not None:
             place = self.place_among(levels)
             return 1.0 * (x == place) * (place < len(levels))
@@ -218,7 +231,7 @@ class Hinge:
         return np.nan_to_num(np.interp(x, [self.lower, self.upper], ends))
 
     def place_among(self, levels: Sequence[Label]) -> int:
-        """The place of its level, or one beyond the last if it is none of them."""
+        """The index of the hinge's level in `levels`, or `len(levels)` if it is not among them."""
         return int(Labels.of(np.array([self.level], object), "A level").codes(list(levels))[0])
 
     def describe(self, name: str) -> str:
@@ -250,9 +263,10 @@ class Interaction(Effect):
         return "an interaction"
 
     def __call__(self, values: Array, covariates: Sequence[Learnt]) -> Array:
-        """The product in each row of the covariates' `values`."""
-        each = [x(values[:, x.covariate], covariates[x.covariate].levels) for x in self.hinges]
-        return np.prod(each, axis=0)
+        """The product of the hinges in each row of `values`, which has a column for each
+        covariate."""
+        factors = [x(values[:, x.covariate], covariates[x.covariate].levels) for x in self.hinges]
+        return np.prod(factors, axis=0)
 
     def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
         return [x[:, None]]
@@ -284,9 +298,10 @@ def effects_of(
 
 
 def with_cosines_shared(terms: Sequence[Effect], n_rows: int) -> tuple[Effect, ...]:
-    """The terms, with the columns that the rows can afford shared among the open curves."""
+    """The terms, with the cosine columns that `n_rows` rows can afford shared among the open
+    curves."""
     curves = [term for term in terms if isinstance(term, Curve) and term.is_open]
-    budget = min(_ALL_COSINES, n_rows // 2)  # More could stand in for the nugget.
+    budget = min(_ALL_COSINES, n_rows // 2)  # More columns could absorb the nugget.
     count = min(_COSINES, budget // max(len(curves), 1))
     return tuple(
         replace(x, n_cosines=count) if isinstance(x, Curve) and x.is_open else x for x in terms
@@ -294,11 +309,12 @@ def with_cosines_shared(terms: Sequence[Effect], n_rows: int) -> tuple[Effect, .
 
 
 def _cosines(x: Array, ranks: Array, count: int) -> Array:
-    """cos(pi j u) / j^2, which penalises curvature as a cubic spline does, less its own slope.
+    """The basis of a curve at x, shape (n, count): cos(pi j u) / j^2, less its linear trend in x.
 
-    u runs from zero to one, and is the mean of x's smoothed rank and its place in the range. So
-    the curve can bend both where the data are dense and in a long tail. It is flat beyond them,
-    and leaves the straight line to the slope's term, which goes on.
+    The factor 1 / j^2 penalises curvature as a cubic spline does. u runs from zero to one, and is
+    the mean of x's smoothed rank and its position in the training range. So the curve can bend both
+    where the data are dense and in a long tail. The curve is flat beyond the data, and leaves the
+    straight line to the slope's term, which continues there.
     """
     (low, high), j = ranks[0, [0, -1]], np.arange(1, count + 1)
     rank = (ranks[1] - ranks[1, 0]) / np.ptp(ranks[1])

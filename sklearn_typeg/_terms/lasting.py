@@ -1,4 +1,4 @@
-"""A spatial field that stays the same at all times, beside a field that changes."""
+"""A spatial field that is the same at all times, beside the spatio-temporal main field."""
 
 from dataclasses import dataclass
 
@@ -22,15 +22,17 @@ from .random_effects import BySite, ConstantInTime
 from .term import Host, Situation
 
 _SPACINGS = 4
-"""Of the sites, in the range of a field that starts in place of the nugget."""
+"""The range, in spacings of the sites, of a spatio-temporal field that starts in place of the
+nugget. See `LastingField.other_start`."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class LastingField(ConstantInTime):
-    """A Gaussian field of the usual smoothness.
+    """A Gaussian spatial field of the usual smoothness, 2 - d / 2, that is constant in time.
 
-    A few dozen sites can rarely prove it, and yet it is what tells of a new site. So once sites
-    differ for good, the fit estimates how much of that is regional, and does not test it.
+    A few dozen sites can rarely prove such a field, and yet it is what predicts the level of a new
+    site. So once the model has site effects, the fit estimates how much of the sites' differences
+    is regional, and does not test this term.
     """
 
     name = "lasting field"
@@ -40,7 +42,7 @@ class LastingField(ConstantInTime):
     restarts = True
 
     isotropic: bool = estimate(False)
-    """Whether it ignores the mesh's metric, as in some models of stored formats 2 and 3."""
+    """Whether the field ignores the mesh's metric, as in some models of stored formats 2 and 3."""
 
     def units(self, units: Units) -> Values:
         return {
@@ -57,7 +59,11 @@ class LastingField(ConstantInTime):
         return Separable(self.std, "lasting_kappa", None, 2 - field.dimension / 2)
 
     def other_start(self, simpler: Values, situation: Situation) -> Values | None:
-        """In scattered data: it has the whole field, and the moving one most of the nugget."""
+        """A second start for scattered data, or None for other data.
+
+        The spatial field takes over the whole main field of the `simpler` fit, and the
+        spatio-temporal field takes over most of its nugget.
+        """
         if not isinstance(situation.nodes, Scattered):
             return None
         return simpler | {
@@ -73,35 +79,40 @@ class LastingField(ConstantInTime):
 
     def parameters(self, situation: Situation) -> Parameters:
         # Scattered data have one factor for all parts, and so one correlation between outputs.
-        own_rho = situation.dependent and not isinstance(situation.nodes, Scattered)
+        free_rho = situation.dependent and not isinstance(situation.nodes, Scattered)
         return {
             "lasting_kappa": kappa_parameter(situation.initial, 2 - situation.mesh.dimension / 2),
             **super().parameters(situation),
-            "lasting_rho": rho_parameter(len(situation.nu), own_rho),
+            "lasting_rho": rho_parameter(len(situation.nu), free_rho),
         }
 
     def traced(self, values: Values, units: Units) -> Values:
         if not self.used:
             return {}
         kappa = units.like_y(values["lasting_kappa"] / units.length)
-        own = {"lasting_kappa": kappa, "lasting_rho": values["lasting_rho"]}
-        return super().traced(values, units) | own
+        attributes = {"lasting_kappa": kappa, "lasting_rho": values["lasting_rho"]}
+        return super().traced(values, units) | attributes
 
     def attributes(self, values: Values, units: Units) -> Values:
         return absent_field("lasting_", units) | self.traced(values, units)
 
 
 class _StaticOperator(MaternOperator):
+    """The operator of a `LastingField` on a mesh, which predicts the same field at all times."""
+
     def fitted(self, field: FittedField) -> FittedComponent:
         model = field.field.model
         assert isinstance(model.operator, Sum)
-        sites = [one for one in model.operator.parts if isinstance(one, BySite)]
+        sites = [part for part in model.operator.parts if isinstance(part, BySite)]
         return _FittedStatic(snapshot_of(FieldModel.gaussian(self, model.nugget), field), sites)
 
 
 @dataclass(frozen=True)
 class _FittedStatic:
-    """A field that is the same at all times. A site's own effect has absorbed its subgrid part."""
+    """The `FittedComponent` of a spatial field that is the same at all times.
+
+    At a training site, the site's effect has absorbed the field's detail finer than the mesh.
+    """
 
     snapshot: Snapshot
     effects: list[BySite]
@@ -115,5 +126,5 @@ class _FittedStatic:
             return remainder_of(
                 snapshot.on_mesh(rows, 1.0, always), snapshot.subgrid(rows, 1.0, always)
             )
-        new = np.all([one.level_of(rows) < 0 for one in self.effects], axis=0)
+        new = np.all([effect.level_of(rows) < 0 for effect in self.effects], axis=0)
         return remainder_of(snapshot.subgrid(rows, np.reshape(new, (-1, 1)), always))

@@ -1,4 +1,4 @@
-"""A variability that changes smoothly across the map."""
+"""The local scale: a standard deviation that changes smoothly across the map."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -19,19 +19,23 @@ class LocalScale(Choice):
     meaning = "a variability that changes across the map"
 
     outputs: tuple[int, ...] = ()
-    """The outputs that have one, or that may have one while the choice is open."""
+    """The outputs that have a local scale, or that may get one while the choice is open."""
     yields_to_ties: bool = estimate(False)
-    """Whether an output with many ties goes without, as it does unless the user asks for a try."""
+    """Whether an output with many tied values gets no local scale. That is so unless the user asks
+    for one to be tried."""
     mesh: Triangulation | None = estimate()
+    """The mesh on which the pilot estimated the factor."""
     logs: Array | None = estimate()
-    """The factor's logarithm at the nodes of that mesh, (nodes, p). Far from the data it is 0."""
+    """The factor's logarithm at the nodes of `mesh`, shape (nodes, p); 0 far from the data."""
     freedom: float = estimate(0.0)
-    """The number of parameters that it is worth, with any effects on the nugget."""
+    """The effective number of parameters in the factor, and in any covariate effects on the
+    nugget."""
 
     def closed(self) -> Self:
         return replace(super().closed(), outputs=self.outputs if self.used else ())
 
     def at(self, points: Array) -> Array:
+        """The factor at `points`, shape (n, p)."""
         assert self.mesh is not None and self.logs is not None
         return np.exp(self.mesh.locate(points).projector(self.mesh.n_nodes) @ self.logs)
 

@@ -25,18 +25,29 @@ from .time import IN_TIME
 
 _SITES_PER_CELL = 3
 """The coarse mesh's spacing, in typical spacings of the sites."""
-_FINEST, _WIDEST = {1: 1 / 2000, 2: 1 / 60, 3: 1 / 12}, {1: 1 / 30, 2: 1 / 12, 3: 1 / 5}
-"""Its limits by dimension, in extents: a few thousand nodes at most, and a field at least."""
-_FEWEST_CELLS, _STARTING_CELLS = 2, 6
-"""The range's bound, below which the field would become noise, and its least starting value."""
+_FINEST = {1: 1 / 2000, 2: 1 / 60, 3: 1 / 12}
+"""The coarse mesh's least spacing by dimension, in extents of the data. It allows a few thousand
+nodes at most."""
+_WIDEST = {1: 1 / 30, 2: 1 / 12, 3: 1 / 5}
+"""The coarse mesh's largest spacing by dimension, in extents of the data. It leaves enough nodes to
+carry a field."""
+_FEWEST_CELLS = 2
+"""The lower bound of the long range, in coarse cells. Below it the field would become noise."""
+_STARTING_CELLS = 6
+"""The least starting value of the long range, in coarse cells."""
 _LEAST_SHRINK, _MOST_SHRINK = 1.5, 3
-"""At the start the first field's range is divided by this much, to leave room for the second."""
-_STRETCH, _SHARE = 1.5, 0.8
-"""The second field's starting range and standard deviation, over those of the single field."""
+"""The limits of the factor that divides the main field's range at the start, to leave room for the
+long-range field."""
+_STRETCH = 1.5
+"""The long-range field's starting range, over the range of the main field alone."""
+_SHARE = 0.8
+"""The long-range field's starting standard deviation, over that of the main field alone."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class LongRange(LatentTerm):
+    """A Gaussian Matérn field of longer range than the main field, on a coarse `mesh`."""
+
     name = "long_range"
     meaning = "a second, Gaussian field of longer range"
     obstacle = "too few values"
@@ -45,7 +56,10 @@ class LongRange(LatentTerm):
 
     @classmethod
     def offered(cls, setting: Setting) -> Self:
-        """In time, the lasting field and the shared series take its place."""
+        """The term as an open choice, or as absent in a model with time.
+
+        There, the spatial field (`LastingField`) and the shared series take its place.
+        """
         term = cls.asked("auto")
         return term.settled(False, IN_TIME) if setting.has_time else term
 
@@ -57,7 +71,10 @@ class LongRange(LatentTerm):
         }
 
     def as_parameters(self, values: Values) -> Values:
-        """Zero for every output refuses the field. For only some, it makes theirs negligible."""
+        """Raise a `long_sigma` of zero to a negligible value, if only some outputs have zero.
+
+        Zero for every output is left as it is, and means that the model has no long-range field.
+        """
         sigma = values.get("long_sigma", np.zeros(0))
         return values | (
             {"long_sigma": np.where(sigma, sigma, SMALLEST_STD)} if sigma.any() else {}
@@ -91,7 +108,10 @@ class LongRange(LatentTerm):
         }
 
     def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
-        """Two fields that together resemble one, unless the warm start already has two."""
+        """Starting values that split the `simpler` fit's field into two whose sum resembles it.
+
+        A warm start that already has two fields is used as it is.
+        """
         if holds(warm, "long_sigma"):
             return warm
         range_, spacing = np.sqrt(8 * situation.nu) / simpler["kappa"], _spacing(situation.mesher())
@@ -131,12 +151,12 @@ class LongRange(LatentTerm):
 
 
 def _root(situation: Situation) -> float:
-    """sqrt(8 nu) of the coarse field, whose alpha is 2."""
+    """The long-range field's kappa times its range: sqrt(8 nu), where its alpha is 2."""
     return float(np.sqrt(8 * (2 - situation.mesh.dimension / 2)))
 
 
 def _spacing(mesher: Mesher) -> float:
-    """Of the coarse mesh."""
+    """The spacing of the coarse mesh's nodes, in internal units of distance."""
     share = _SITES_PER_CELL * np.median(mesher.spacing) / mesher.extent
     finest, widest = _FINEST[mesher.dimension], _WIDEST[mesher.dimension]
     return float(mesher.extent * np.clip(share, finest, widest))

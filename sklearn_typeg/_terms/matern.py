@@ -46,10 +46,11 @@ _NOT_FOR_THIS_OUTPUT = "this output has too many ties, or a held value"
 
 
 class MaternOperator(Operator):
-    """K = [[K_1, -K_1 P, 0], [0, K_2, -K_2 P], [0, 0, K_3]], for as many blocks as there are.
+    """The operator of a sum of Matérn fields on nested meshes, with a block for each field.
 
-    P interpolates from each mesh to the one before it. A block's weights are thus the sum of its
-    own field and all later ones, so observations and predictions need only the first mesh. Type G
+    K = [[K_1, -K_1 P, 0], [0, K_2, -K_2 P], [0, 0, K_3]], for as many blocks as there are. P
+    interpolates from each mesh to the one before it. A block's weights are thus the sum of its
+    field and all later fields, so observations and predictions need only the first mesh. Type G
     noise drives the first block; the others are Gaussian.
     """
 
@@ -79,8 +80,10 @@ class MaternOperator(Operator):
         return FieldInSpace(field)
 
     def coefficients(self, values: Values) -> Array:
-        each = [block.coefficients(values) for block in self.blocks]
-        return np.concatenate([x for own in each for x in (own, -own)][:-1], axis=-1)
+        by_block = [block.coefficients(values) for block in self.blocks]
+        return np.concatenate(
+            [x for multiples in by_block for x in (multiples, -multiples)][:-1], axis=-1
+        )
 
     def prior(self, values: Values) -> Prior:
         priors = [BlockPrior(block, values) for block in self.blocks]
@@ -116,25 +119,30 @@ class MaternOperator(Operator):
     def longest_range(self, values: Values) -> float:
         usual = 2 - self.mesh.dimension / 2
         ranges = (np.sqrt(8 * (usual + 2 * x.softness)) / x.kappa(values) for x in self.blocks)
-        return float(max(one.max() for one in ranges))
+        return float(max(range_.max() for range_ in ranges))
 
     def whole_spectrum(self, values: Values, noise: Array) -> Spectrum:
         spectra = [block.spectrum(values, np.eye(self.n_outputs)) for block in self.blocks[1:]]
         first = self.spectrum(values, noise)
-        return lambda eigenvalues: sum((one(eigenvalues) for one in spectra), first(eigenvalues))
+        return lambda eigenvalues: sum(
+            (spectrum(eigenvalues) for spectrum in spectra), first(eigenvalues)
+        )
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         return self.blocks[0].covariance(values, lags, noise) + self.gaussian_rest(values, lags)
 
     def gaussian_rest(self, values: Values, lags: Array) -> Array:
-        """The covariance of all fields but the first."""
+        """The summed covariance at `lags` of all blocks but the first, shape (m, p, p)."""
         white, rest = np.eye(self.n_outputs), np.zeros((len(lags), self.n_outputs, self.n_outputs))
         return sum((block.covariance(values, lags, white) for block in self.blocks[1:]), rest)
 
 
 @dataclass(frozen=True)
 class _SumPrior(BlockDiagonal):
-    """K is block triangular, so its determinant is that of the blocks alone."""
+    """The `Prior` of a `MaternOperator` with several blocks.
+
+    K is block triangular, so its determinant is that of the diagonal blocks alone.
+    """
 
     projectors: list[sparse.csr_array]
 
@@ -142,16 +150,21 @@ class _SumPrior(BlockDiagonal):
         loads = np.split(rhs, self.cuts)
         for k, projector in enumerate(self.projectors):
             loads[k + 1] = loads[k + 1] + projector.T @ loads[k]
-        each = zip(self.priors, loads, np.split(v, self.cuts))
-        return _summed([prior.solve(load, own) for prior, load, own in each], self.projectors)
+        by_block = zip(self.priors, loads, np.split(v, self.cuts))
+        return _summed(
+            [prior.solve(load, variance) for prior, load, variance in by_block], self.projectors
+        )
 
     def field(self, noise: Array) -> Array:
-        each = zip(self.priors, np.split(noise, self.cuts))
-        return _summed([prior.field(own) for prior, own in each], self.projectors)
+        by_block = zip(self.priors, np.split(noise, self.cuts))
+        return _summed(
+            [prior.field(block_noise) for prior, block_noise in by_block], self.projectors
+        )
 
 
 def _summed(fields: list[Array], projectors: list[sparse.csr_array]) -> Array:
-    """The weights, from each block's own field."""
+    """The weights of all blocks: each block's field, plus all later fields interpolated to its
+    mesh."""
     for k in reversed(range(len(projectors))):
         fields[k] = fields[k] + projectors[k] @ fields[k + 1]
     return np.concatenate(fields)
@@ -167,7 +180,8 @@ class Matern(MainField):
 
     dimension: int
     dependence: str | None = "triangular"
-    """How the outputs depend on one another. Until they are parted it may be "conditional"."""
+    """How the outputs depend on one another; None leaves that open. It may be "conditional" until
+    the outputs are split into separate fits."""
     dependence_reason: str = estimate(AS_SPECIFIED)
     smoothness: Smoothness
     anisotropy: Anisotropy
@@ -188,7 +202,7 @@ class Matern(MainField):
 
     @property
     def usual_nu(self) -> float:
-        """The smoothness whose operator is the cheapest."""
+        """The usual smoothness, 2 - d / 2, whose operator is the cheapest."""
         return 2 - self.dimension / 2
 
     @property
@@ -207,7 +221,8 @@ class Matern(MainField):
 
     @property
     def in_stretches(self) -> bool:
-        """Whether it is a series that is too long for one factorisation."""
+        """Whether the series is too long for one factorisation, and so is cut into stretches of
+        time."""
         return self.time is not None and self.time.cuts is not None
 
     @property
@@ -229,7 +244,7 @@ class Matern(MainField):
         return n_nus + self.anisotropy.n_estimated + self.local_scale.freedom
 
     def gaussian(self) -> Self:
-        """The same field with normal noise, which leaves nothing for a rotation to act on."""
+        """A copy of the field with normal noise, which leaves nothing for a rotation to act on."""
         dependence = "triangular" if self.dependence == "general" else self.dependence
         return replace(self, dependence=dependence, tails=None)
 
@@ -252,11 +267,11 @@ class Matern(MainField):
 
     def adapted_to(self, values: Values) -> Self | None:
         """The field rebuilt for these estimates, or None if it suits them as it is."""
-        adapted = [one.adapted_to(values) for one in (self.time, self.domain) if one]
+        adapted = [feature.adapted_to(values) for feature in (self.time, self.domain) if feature]
         return self.using(*filter(None, adapted)) if any(adapted) else None
 
     def operator(self, elements: Elements, terms: Sequence[LatentTerm]) -> Operator:
-        """The operator of the field's sum with these latent terms."""
+        """The operator of the sum of the field and the latent `terms`."""
         dependence = self.joint_dependence
         blocks = self.smoothness.blocks(MaternBlock(elements, 0 * self.nu, dependence))
         blocks += filter(None, [term.nested(blocks[0]) for term in terms])
@@ -339,9 +354,13 @@ class Matern(MainField):
         return [f"mesh of {self.fitted_mesh.n_nodes} nodes{dependence}"]
 
     def _levelled(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
+        """The blocks with their variance levelled along the shore, if the field has a domain."""
         return self.domain.blocks(blocks) if self.domain else blocks
 
     def _components(self, elements: Elements, terms: Sequence[LatentTerm]) -> list[Component]:
-        """Weights are stored in this order: fields first, and then those that are dense in Q."""
+        """The components of `terms`, in the order in which their weights are stored.
+
+        Fields come first, and then the components whose weights are dense in the precision matrix.
+        """
         components = filter(None, (term.component(self, elements) for term in terms))
         return sorted(components, key=lambda one: not isinstance(one, Operator))

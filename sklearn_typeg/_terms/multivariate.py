@@ -1,4 +1,7 @@
-"""A multivariate Matérn covariance."""
+"""The multivariate Matérn models of Gneiting, Kleiber and Schlather (2010).
+
+`MultivariateField` declares a model, and `MultivariateMatern` computes its covariances.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -20,12 +23,14 @@ from .dense import DenseField
 
 @dataclass(frozen=True, kw_only=True)
 class MultivariateField(DenseField):
+    """The main field of `MultivariateMaternRegressor`, whose covariance is `MultivariateMatern`."""
+
     name = "multivariate"
 
     form: str
-    """One of `MODELS`."""
+    """The form of the cross-covariances: one of `MODELS`."""
     dimension: int
-    """Of the space in which distances are taken: three on the sphere."""
+    """The dimension of the space in which distances are taken: three on the sphere."""
     correlation: Array | None = None
     """The outputs' correlation matrix, if it is held."""
     anisotropy: Anisotropy
@@ -53,7 +58,7 @@ class MultivariateField(DenseField):
 
     def units(self, units: Units) -> Values:
         p = units.n_outputs
-        own: dict[str, Values] = {
+        by_form: dict[str, Values] = {
             "independent": {},
             "parsimonious": {"correlation": np.ones((p, p))},
             "shifted": {
@@ -66,7 +71,7 @@ class MultivariateField(DenseField):
                 "cross_nu": np.ones(1),
             },
         }
-        return super().units(units) | own[self.form]
+        return super().units(units) | by_form[self.form]
 
     def as_parameters(self, values: Values) -> Values:
         values = super().as_parameters(values)
@@ -94,14 +99,14 @@ class MultivariateField(DenseField):
         return replace(self, correlation=held)
 
     def field_attributes(self, values: Values, units: Units, covariance: Array) -> Values:
-        model, own = self.build(), super().field_attributes(values, units, covariance)
-        own["peak_correlation"] = model.correlation(values)
+        model, attributes = self.build(), super().field_attributes(values, units, covariance)
+        attributes["peak_correlation"] = model.correlation(values)
         if self.form == "shifted":
-            own["shift"] = model.shifts(values) * units.length
+            attributes["shift"] = model.shifts(values) * units.length
         if self.form == "full":
             kappa, nu = model.scales(values)
-            own |= {"cross_kappa": kappa[0, 1] / units.length, "cross_nu": nu[0, 1]}
-        return own
+            attributes |= {"cross_kappa": kappa[0, 1] / units.length, "cross_nu": nu[0, 1]}
+        return attributes
 
     def axis_ranges(self, range_: Array, values: Values) -> Array:
         return self.anisotropy.axis_ranges(range_, values, self.dimension - self.spherical)
@@ -121,17 +126,19 @@ def model_name(model: str, n_outputs: int) -> str:
 
 MODELS = ("independent", "parsimonious", "shifted", "full")
 _SHARPNESS = 16
-"""Of the smooth cap on a correlation, which is within 0.2% of it up to 0.8 of the limit."""
+"""The exponent of the smooth cap on the full model's correlation. Up to 0.8 of the largest valid
+correlation, the cap changes a correlation by under 0.2%."""
 
 
 class MultivariateMatern:
-    """Implements `Covariance`.
+    """The `Covariance` of a multivariate Matérn field.
 
-    It is sigma_i sigma_j r_ij M(|s + shift_i - t - shift_j|; kappa_ij, nu_ij).
-    `rho` sets r as a share of what is valid, unless the whole matrix `correlation` is given.
-    `kappa` has one entry if the outputs share it. The `full` bivariate model has `cross_kappa`, and
-    `excess_nu` for how far its cross-smoothness lies above the mean of the two. Distances are in
-    `metric`, moved by any `stretch`.
+    Output i at s and output j at t have the covariance sigma_i sigma_j r_ij M(|s + shift_i - t -
+    shift_j|; kappa_ij, nu_ij), where M is the Matérn correlation. `rho` sets r as a share of the
+    largest valid correlation, unless the whole matrix `correlation` is given. `kappa` has one entry
+    if the outputs share it. The `full` bivariate model has `cross_kappa`, and `excess_nu` for how
+    far its cross-smoothness lies above the mean of the two outputs' nu. Distances are in `metric`,
+    as changed by any parameter `stretch`.
     """
 
     def __init__(
@@ -170,7 +177,7 @@ class MultivariateMatern:
         return 0
 
     def shifts(self, values: Values) -> Array:
-        """One row per output; the first output is not shifted."""
+        """The shift of each output, one to a row. The first output is not shifted."""
         p, shift = len(values["sigma"]), values.get("shift", np.zeros(0))
         if not shift.size:
             return np.zeros((p, 1))
@@ -178,16 +185,19 @@ class MultivariateMatern:
 
     def scales(self, values: Values) -> tuple[Array, Array]:
         """kappa and nu as p x p matrices."""
-        own = np.eye(len(values["nu"]), dtype=bool)
+        same = np.eye(len(values["nu"]), dtype=bool)
         nu = (values["nu"] + values["nu"][:, None]) / 2
         if not self._full:
-            return np.where(own, values["kappa"], values["kappa"][0]), nu
-        return np.where(own, values["kappa"], values["cross_kappa"]), nu + ~own * values[
+            return np.where(same, values["kappa"], values["kappa"][0]), nu
+        return np.where(same, values["kappa"], values["cross_kappa"]), nu + ~same * values[
             "excess_nu"
         ]
 
     def correlation(self, values: Values) -> Array:
-        """r. Raises `LinAlgError` if a given one is not valid at these scales."""
+        """The p x p matrix r of correlations between the outputs.
+
+        Raises `LinAlgError` if a given matrix is not valid at these values of kappa and nu.
+        """
         wanted, largest = (
             correlation_matrix(values["rho"], len(values["nu"])),
             self._largest(values),
@@ -208,11 +218,14 @@ class MultivariateMatern:
         return np.where(np.eye(2), 1.0, capped)
 
     def _largest(self, values: Values) -> Array:
-        """The largest valid correlation of each pair, by their Theorems 1 and 3."""
+        """The largest valid correlation of each pair of outputs, shape (p, p).
+
+        See Theorems 1 and 3 of Gneiting, Kleiber and Schlather (2010).
+        """
         (kappa, nu), half = self.scales(values), self._dimension / 2
         log_front = gammaln(nu + half) - gammaln(nu)
-        own = np.diag(log_front)
-        log_largest = (own + own[:, None]) / 2 - log_front
+        log_marginal = np.diag(log_front)
+        log_largest = (log_marginal + log_marginal[:, None]) / 2 - log_front
         if self._full:
             entries = [0, 0, 1], [1, 0, 1]
             log_largest += (1 - np.eye(2)) * _least_log_ratio(
@@ -224,7 +237,8 @@ class MultivariateMatern:
 def _least_log_ratio(squares: Array, nu: Array, half: float) -> float:
     """The least, over frequencies, of log(sqrt(f_11 f_22) / f_12) without the gamma functions.
 
-    The entries are those of the cross-covariance and then of the two outputs.
+    The f_ij are the spectral densities. `squares` holds kappa^2 and `nu` the smoothness, first of
+    the cross-covariance and then of the two outputs. `half` is half the dimension.
     """
     signs = np.array([1, -0.5, -0.5])
     powers = signs * (nu + half)

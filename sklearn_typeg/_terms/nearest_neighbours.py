@@ -1,4 +1,7 @@
-"""A field in space and time that needs no mesh: a nearest-neighbour process (Vecchia 1988)."""
+"""A field in space and time that needs no mesh: a nearest-neighbour process (Vecchia 1988).
+
+The module has the field's operator and prior, and its kriging to new rows with their errors.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,25 +32,29 @@ from .composite import Composite, Sum
 
 @dataclass(frozen=True)
 class SeparableSum:
-    """Each output has a sum of `terms`, and their noises are mixed as on a mesh."""
+    """A covariance that is a sum of separable `terms` for each output.
+
+    The outputs' driving noises are mixed by a dependence matrix, as they are on a mesh.
+    """
 
     terms: Sequence[Separable]
     dependence: str
     rho: str = "rho"
+    """The name of the parameter that correlates the outputs."""
 
     def mixing(self, values: Values) -> Array:
-        """D."""
+        """The dependence matrix D that mixes the outputs, shape (..., p, p)."""
         rho = values.get(self.rho, 0 * values["rho"])
         theta = values.get("theta", 0 * rho) if self.dependence == "general" else 0 * rho
         return dependence_matrix(rho, theta, values["sigma"].shape[-1])
 
 
 class NearestNeighbours(Composite):
-    """K = (D kron I) blockdiag(L_1 .. L_p) sqrt(h), with a weight for each node of a reference set.
+    """The operator of a nearest-neighbour field, with a weight for each node of a reference set.
 
-    A row of L is the standardised error of kriging its node from a few earlier ones, so L is
-    triangular, and type G noise drives those errors. The `main` field lends its mesh, which carries
-    only any local scale. `volume` is the h of every row.
+    K = (D kron I) blockdiag(L_1 .. L_p) sqrt(h). A row of L is the standardised error of kriging
+    its node from a few earlier nodes, so L is triangular, and type G noise drives those errors. The
+    `main` field lends its mesh, which carries only any local scale. `volume` is the h of every row.
     """
 
     def __init__(
@@ -66,7 +73,7 @@ class NearestNeighbours(Composite):
         self._distinct, self.alike = np.unique(alike, return_inverse=True)
         scale = main.scale_at(main.mesh.locate(nodes.sites)) if self.moves else 1.0
         self.gain = (np.sqrt(volume) / scale * np.ones((len(nodes.sites), p)))[nodes.node_sites]
-        """The factor on each row of each L."""
+        """The factor on each row of each L, sqrt(h) over any local scale; shape (nodes, p)."""
         self._cells = cells_of(covariance.dependence, p)
         self._last: tuple[bytes, tuple[Array, Array]] = b"", (np.zeros(0), np.zeros(0))
 
@@ -115,18 +122,22 @@ class NearestNeighbours(Composite):
         return Kriged(self, field)
 
     def times_of(self, rows: Placed) -> Array:
+        """The rows' times, or zeros if the field is constant in time."""
         assert rows.time is not None
         return rows.time * self.moves
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
-        """Between two outputs it is approximate, unless their terms are alike."""
+        """The covariance at spatial `lags` and a time lag of zero, shape (m, p, p).
+
+        Between two outputs it is approximate, unless their terms are alike.
+        """
         distances = np.linalg.norm(self.mesh.isotropic(lags), axis=-1)
-        each = np.zeros((len(lags), self.n_outputs))
+        by_output = np.zeros((len(lags), self.n_outputs))
         for term in (term for term in self.law.terms if term.kappa != np.inf):
             nus = np.broadcast_to(term.nu, self.n_outputs)
             for k, (sigma, kappa, _) in enumerate(term.table(values)):
-                each[:, k] += sigma**2 * matern(kappa * distances, nus[k])
-        root, stds = np.linalg.inv(self.law.mixing(values)), np.sqrt(each)
+                by_output[:, k] += sigma**2 * matern(kappa * distances, nus[k])
+        root, stds = np.linalg.inv(self.law.mixing(values)), np.sqrt(by_output)
         return stds[:, :, None] * (root @ noise @ root.T) * stds[:, None, :]
 
     @property
@@ -139,7 +150,11 @@ class NearestNeighbours(Composite):
 
     @cached_property
     def edges(self) -> Pattern:
-        """In scattered data, nearly all nodes that lie around one place share a set."""
+        """The pairs of nodes that one row can be kriged from together.
+
+        In scattered data these are the pairs that share a conditioning set, as nearly all nodes
+        around one place do.
+        """
         if isinstance(self.nodes, Network):
             return Pattern(self.pairs())
         by_node = self.structure[self.n_outputs - 1 :: self.n_outputs]
@@ -147,7 +162,10 @@ class NearestNeighbours(Composite):
         return Pattern(by_node.T @ by_node)
 
     def pairs(self, lasting: bool = False) -> sparse.sparray:
-        """Those of a network's nodes that a row can see together, with any `lasting` step last."""
+        """The pairs of a network's nodes that one row can be kriged from together.
+
+        With `lasting`, the nodes of the terms that are constant in time follow as one more step.
+        """
         assert isinstance(self.nodes, Network)
         count, probes = len(self.nodes.steps), self.mesh.points
         steps = sparse.diags_array(
@@ -157,7 +175,11 @@ class NearestNeighbours(Composite):
         return sparse.kron(steps.astype(bool), self.nodes.pairs(probes), "csr")
 
     def _conditionals(self, table: Array, with_slopes: bool) -> tuple[Array, Array]:
-        """K and its prior ask for the same in turn, and so do their derivatives."""
+        """The distinct rows of each L and, if asked, their derivatives; see `conditionals`.
+
+        The last result is cached, since K and its prior ask for the same in turn, and so do their
+        derivatives.
+        """
         key, (known, found) = table.tobytes(), self._last
         if key != known or (with_slopes and not found[1].size):
             nodes, sets = self.nodes, self.sets[self._distinct]
@@ -169,7 +191,8 @@ class NearestNeighbours(Composite):
 
 
 class WithLevels(Sum):
-    """A network's moving field, and what lasts at its sites."""
+    """The sum of a network's spatio-temporal field and the terms that are constant in time at its
+    sites."""
 
     main: NearestNeighbours
 
@@ -179,7 +202,10 @@ class WithLevels(Sum):
 
 
 class WithOthers(Sum):
-    """A field without a mesh, and components whose weights any row may see with any of its."""
+    """The sum of a field without a mesh and some other components.
+
+    A row may use any weight of those components together with any weight of the field.
+    """
 
     @cached_property
     def edges(self) -> Pattern:
@@ -192,19 +218,21 @@ class WithOthers(Sum):
 
 @dataclass(frozen=True)
 class _Triangular:
+    """The `Prior` of a `NearestNeighbours` operator, whose solves are triangular substitutions."""
+
     component: NearestNeighbours
     weights: Array
     mixing: Array
 
     @property
     def log_det(self) -> float:
-        own = self.component
-        constant = 2 * np.log(own.gain).sum() - np.log(own.h).sum()
+        component = self.component
+        constant = 2 * np.log(component.gain).sum() - np.log(component.h).sum()
         return float(self._log_det(self.weights, self.mixing) + constant)
 
     def log_det_gradient(self, probe: Values) -> Array:
-        own = self.component
-        return tangent(self._log_det(own.weights(probe), own.law.mixing(probe)))
+        component = self.component
+        return tangent(self._log_det(component.weights(probe), component.law.mixing(probe)))
 
     def solve(self, rhs: Array, v: Array) -> Array:
         cube = self._substituted(self._by_node(rhs), True) / self.component.gain[..., None]
@@ -218,32 +246,35 @@ class _Triangular:
         return columns.reshape(*self.component.gain.shape, columns.shape[1])
 
     def _substituted(self, cube: Array, transposed: bool) -> Array:
-        own, by_output = self.component, np.array(cube.swapaxes(0, 1), float, order="C")
+        """Apply each output's L^-1, or L^-T, to an array of shape (nodes, p, m)."""
+        component, by_output = self.component, np.array(cube.swapaxes(0, 1), float, order="C")
         for weights, x in zip(self.weights, by_output):
-            substitute(own.sets, own.alike, weights, x, transposed)
+            substitute(component.sets, component.alike, weights, x, transposed)
         return by_output.swapaxes(0, 1)
 
     def _log_det(self, weights: Array, mixing: Array) -> Array:
-        own = self.component
-        diagonal = np.log(weights[..., -1]).sum(axis=-2) @ np.bincount(own.alike)
-        return 2 * diagonal + len(own.nodes) * np.log(np.linalg.det(mixing) ** 2)
+        component = self.component
+        diagonal = np.log(weights[..., -1]).sum(axis=-2) @ np.bincount(component.alike)
+        return 2 * diagonal + len(component.nodes) * np.log(np.linalg.det(mixing) ** 2)
 
 
 _TYPICAL = 500
-"""Training rows, enough to tell what they lose between the time steps."""
+"""The most training rows that are used to estimate the mean kriging variance between time steps."""
 
 
 class _Kriging(NamedTuple):
+    """The neighbours, weights and error variances that krige some rows from the nodes."""
+
     around: Array
     """The nodes that each row is kriged from, or -1."""
     weights: Array
-    """Shape (n, nodes, p)."""
+    """The kriging weights on the nodes `around`, shape (n, neighbours, p)."""
     variance: Array
-    """Of the error, for Gaussian noise and without any local scale; shape (n, p)."""
+    """The kriging variance, for Gaussian noise and without any local scale; shape (n, p)."""
 
 
 class Kriged:
-    """Implements `FittedComponent`."""
+    """The `FittedComponent` of a nearest-neighbour field, which kriges new rows from its nodes."""
 
     def __init__(self, component: NearestNeighbours, fitted: FittedField) -> None:
         field, sites = fitted.field, fitted.data.sites[fitted.data.measured_rows]
@@ -254,7 +285,8 @@ class Kriged:
         sites = sites[:: len(sites) // _TYPICAL + 1]
         typical = self._kriging(component.place(sites.points, sites.time))
         self._absorbed = typical.variance.mean(axis=0)
-        """What lies between the time steps has gone into the fitted nugget."""
+        """The mean kriging variance of the training rows, some of which may lie between time steps.
+        The fitted nugget has absorbed it."""
 
     def locate(self, rows: Placed) -> Location:
         around, weights, _ = self._kriging(rows)
@@ -264,23 +296,31 @@ class Kriged:
     def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
         if replicate is None:
             around = np.zeros((len(rows), 0), int)
-            own = seen = np.tile((self.table[..., 0] ** 2).sum(axis=1), (len(rows), 1))
+            kriging_variance = unabsorbed = np.tile(
+                (self.table[..., 0] ** 2).sum(axis=1), (len(rows), 1)
+            )
         else:
-            around, _, own = self._kriging(rows)
-            seen = np.maximum(own - self._absorbed, 0)
+            around, _, kriging_variance = self._kriging(rows)
+            unabsorbed = np.maximum(kriging_variance - self._absorbed, 0)
         scale = self.component.scale_at(rows.on_mesh) if self.component.moves else 1.0
-        variance = seen * scale**2 * self.innovations.variance
-        return Remainder([_Error(variance, own, self, rows, around)] if variance.any() else [])
+        variance = unabsorbed * scale**2 * self.innovations.variance
+        return Remainder(
+            [_Error(variance, kriging_variance, self, rows, around)] if variance.any() else []
+        )
 
     def given(self, places: Array, times: Array, around: Array, earlier: Array) -> Array:
-        """`conditionals` of new points, given the nodes `around` and some `earlier` points."""
-        nodes, own = self.component.nodes, np.column_stack([earlier, np.arange(len(places))])
-        sets = np.hstack([around, np.where(own < 0, -1, own + len(nodes))])
+        """The `conditionals` weights of new points, given the nodes `around` each and some
+        `earlier` new points."""
+        nodes, among_new = self.component.nodes, np.column_stack([earlier, np.arange(len(places))])
+        sets = np.hstack([around, np.where(among_new < 0, -1, among_new + len(nodes))])
         places, times = np.vstack([nodes.places, places]), np.append(nodes.node_times, times)
         return conditionals(self.component.law.terms, self.table, places, times, sets)[0]
 
     def _kriging(self, rows: Placed) -> _Kriging:
-        """Both methods ask for the same rows in turn."""
+        """Krige the rows from the nodes. A row at a node gets that node's value, without error.
+
+        The last result is cached, since `locate` and `remainder` ask for the same rows in turn.
+        """
         if (last := self._last) and last[0] is rows:
             return last[1]
         nodes, times, p = self.component.nodes, self.component.times_of(rows), len(self.table)
@@ -297,13 +337,17 @@ class Kriged:
             )
             around[new], variance[new] = near, u[..., -1].T ** -2
             weights[new] = np.moveaxis(-u[..., :-1] / u[..., -1:], 0, -1)
-        self._last = rows, (found := _Kriging(around, weights, variance))
-        return found
+        self._last = rows, (kriging := _Kriging(around, weights, variance))
+        return kriging
 
 
 @dataclass(frozen=True)
 class _Error(Process):
-    """Jointly, each row is also conditioned on the nearest earlier ones, as the nodes are."""
+    """The kriging error of a nearest-neighbour field at new rows, as a `Process`.
+
+    In covariances and draws, each row is also conditioned on the nearest earlier rows, as the nodes
+    are.
+    """
 
     variance: Array
     kriging_variance: Array
@@ -312,17 +356,19 @@ class _Error(Process):
     around: Array
 
     def tails(self, count: int) -> tuple[Array, Array] | None:
-        if (own := self.field.innovations.mixture(self.kriging_variance, count)) is None:
+        if (mixture := self.field.innovations.mixture(self.kriging_variance, count)) is None:
             return None
-        return np.sqrt(self.variance)[..., None] * own[0], self.variance[..., None] * own[1]
+        return np.sqrt(self.variance)[..., None] * mixture[0], self.variance[..., None] * mixture[1]
 
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
         sequence = _Sequence(self, rows)
         count, correlation = len(sequence.first), []
         for k in range(self.variance.shape[1]):
-            own = sequence.solved(k, sequence.solved(k, np.eye(count), True), False)
-            own = np.pad(own / np.sqrt(np.outer(own.diagonal(), own.diagonal())), (0, 1))
-            correlation.append(own[sequence.index[:, None], sequence.index])
+            matrix = sequence.solved(k, sequence.solved(k, np.eye(count), True), False)
+            matrix = np.pad(
+                matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal())), (0, 1)
+            )
+            correlation.append(matrix[sequence.index[:, None], sequence.index])
         return scaled(np.array(correlation), self.variance[rows])
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
@@ -334,7 +380,7 @@ class _Error(Process):
 
 
 class _Sequence:
-    """The distinct ones among some rows that have an error, in order of time."""
+    """The distinct places and times among the rows that have a kriging error, in order of time."""
 
     def __init__(self, error: _Error, rows: Array) -> None:
         self._field, placed = error.field, error.placed[rows]
@@ -344,19 +390,22 @@ class _Sequence:
         first = np.random.default_rng(0).permutation(np.unique(same, return_index=True)[1])
         first = first[np.argsort(times[new[first]], kind="stable")]
         self.first, self.index = new[first], np.full(len(rows), -1)
-        """The rows in order, and each row's place in it."""
+        """`first` has one row for each distinct point, in order. `index` has each row's position
+        in `first`, or -1 if the row has no error."""
         self.index[new] = np.argsort(same[first])[same]
         self._points = places[self.first], times[self.first]
         self._around = error.around[rows[self.first]]
 
     def solved(self, k: int, x: Array, transposed: bool) -> Array:
-        """With output k's triangular factor."""
+        """Solve with output k's triangular factor, or its transpose, for the columns x."""
         (sets, weights), x = self._factor, np.array(x, order="C")
         substitute(sets, np.arange(len(sets)), np.ascontiguousarray(weights[k]), x, transposed)
         return x
 
     @cached_property
     def _factor(self) -> tuple[Array, Array]:
+        """Each point's conditioning set within the sequence, and each output's weights on that
+        set."""
         earlier = earlier_at(*self._points, self._field.paces)
         weights = self._field.given(*self._points, self._around, earlier)
         sets = np.column_stack([earlier, np.arange(len(earlier))]).astype(np.int32)
@@ -364,23 +413,27 @@ class _Sequence:
 
 
 _PROBES = 8
-"""Nodes whose make-up stands for that of any row."""
+"""The number of nodes whose composition from innovations stands for that of any row's error."""
 
 
 class Innovations:
-    """Each is mu (v - h) + sqrt(v) z over its standard deviation. What lasts is Gaussian."""
+    """The standardised noise that drives a nearest-neighbour field.
+
+    Each innovation is mu (v - h) + sqrt(v) z over its standard deviation. A field that is constant
+    in time has Gaussian innovations.
+    """
 
     def __init__(self, component: NearestNeighbours, field: Field) -> None:
         self._component, self._values, noise = component, field.values, field.model.noise
         self._root = np.linalg.inv(component.law.mixing(field.values))
         self._laws, self._owner = noise.sharing.laws, noise.owner
         self._outputs = noise.outputs if component.moves and not noise.across_nodes else []
-        own = field.noise_covariance if component.moves else np.eye(len(self._root))
-        self.variance = np.diag(self._root @ own @ self._root.T)
-        """Of each output's noise, over that of Gaussian noise."""
+        covariance = field.noise_covariance if component.moves else np.eye(len(self._root))
+        self.variance = np.diag(self._root @ covariance @ self._root.T)
+        """The variance of each output's noise, over that of Gaussian noise; shape (p,)."""
 
     def sample(self, n: int, count: int, rng: np.random.Generator) -> Array:
-        """Shape (p, n, count), correlated as the outputs are."""
+        """Draw innovations of shape (p, n, count), correlated as the outputs are."""
         noise = rng.standard_normal((len(self._root), n * count))
         for k in self._outputs:
             law, (eta, mu) = LAWS[self._laws[k]], self._shape(k, 1)
@@ -390,16 +443,19 @@ class Innovations:
         return (self._root @ noise).reshape(len(noise), n, count)
 
     def mixture(self, variance: Array, count: int) -> tuple[Array, Array] | None:
-        """Normals that mix to errors of variance one, shape (n, p, count); None if one would do.
+        """The means and variances of normals that mix to kriging errors of variance one.
 
-        An error of this kriging `variance` is a sum of innovations. It gets the NIG law of as
-        many equal ones as have the same kurtosis.
+        Both have shape (n, p, count), and the result is None if the errors are normal. An error of
+        this kriging `variance` is a sum of innovations. It gets the NIG law of a sum of as many
+        equal innovations as give the same kurtosis.
         """
         if not self._outputs:
             return None
         means, variances = np.zeros((*variance.shape, count)), np.ones((*variance.shape, count))
         for k in self._outputs:
-            logs = np.mean([np.interp(variance[:, k], *one) for one in self._make_up[k]], axis=0)
+            logs = np.mean(
+                [np.interp(variance[:, k], *curve) for curve in self._make_up[k]], axis=0
+            )
             levels, level = np.unique(np.round(2 * logs) / 2, return_inverse=True)
             for number, size in enumerate(np.exp(levels)):
                 eta, mu = self._shape(k, size)
@@ -409,27 +465,30 @@ class Innovations:
                     "nugget_eta": eta,
                 }
                 law = {name: np.array([x]) for name, x in shape.items()}
-                own = Nugget(1, heavy_tailed=True).components(law, count)
-                means[level == number, k], variances[level == number, k] = own
+                components = Nugget(1, heavy_tailed=True).components(law, count)
+                means[level == number, k], variances[level == number, k] = components
         return means, variances
 
     def _shape(self, k: int, size: float) -> tuple[float, float]:
-        """eta and mu of a sum of so many innovations, as they would be for h = 1."""
+        """The eta and mu of a sum of `size` innovations of output k, as they would be for h = 1."""
         h = size * self._component.volume
         return h * self._values["eta"][self._owner[k]], np.sqrt(h) * self._values["mu"][k]
 
     @cached_property
     def _make_up(self) -> list[list[tuple[Array, Array]]]:
-        """For each output and probe: the variance that ever more of a node's latest innovations
-        give it, and the logarithm of their effective number."""
-        own, found = self._component, []
-        latest = min(len(own.nodes.sites), len(own.nodes))
-        probes = len(own.nodes) - 1 - np.arange(_PROBES) * latest // _PROBES
-        for weights in own.weights(self._values):
-            loads = np.zeros((len(own.nodes), _PROBES))
+        """Curves from a kriging variance to the effective number of innovations in the error.
+
+        There is a pair of arrays for each output and probe node: the variance that ever more of the
+        node's latest innovations give it, and the logarithm of their effective number.
+        """
+        component, curves = self._component, []
+        latest = min(len(component.nodes.sites), len(component.nodes))
+        probes = len(component.nodes) - 1 - np.arange(_PROBES) * latest // _PROBES
+        for weights in component.weights(self._values):
+            loads = np.zeros((len(component.nodes), _PROBES))
             loads[probes, np.arange(_PROBES)] = 1
-            substitute(own.sets, own.alike, weights, loads, True)
+            substitute(component.sets, component.alike, weights, loads, True)
             squares = (loads[probe::-1, j] ** 2 for j, probe in enumerate(probes))
             sums = ((np.cumsum(x), np.cumsum(x**2)) for x in squares)
-            found.append([(second, np.log(second**2 / fourth)) for second, fourth in sums])
-        return found
+            curves.append([(second, np.log(second**2 / fourth)) for second, fourth in sums])
+        return curves

@@ -20,12 +20,13 @@ from .._typing import Array, Values
 from .term import Host, RandomEffect, Setting, Situation
 
 _RANGES_IN_A_STRETCH = 4
-"""With fewer, a stretch of the series cannot tell what lasts from what moves slowly."""
+"""The fewest time ranges that a stretch of the series must span, to tell a term that is constant in
+time from a field that changes slowly."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConstantInTime(RandomEffect):
-    """A term of a model in time that is the same at all times."""
+    """A term of a spatio-temporal model that is the same at all times."""
 
     @classmethod
     def offered(cls, setting: Setting) -> Self | None:
@@ -62,7 +63,10 @@ class SiteEffects(ConstantInTime):
 
 
 class IID(Component):
-    """K = I / std, where `std` names a parameter with an entry for each output."""
+    """Independent normal effects, one for each level and output.
+
+    K = I / std, where `std` names a parameter with an entry for each output.
+    """
 
     def __init__(self, std: str, n_levels: int, n_outputs: int) -> None:
         self.std, self.n_levels = std, n_levels
@@ -70,12 +74,14 @@ class IID(Component):
             np.arange(n_levels * n_outputs),
             sparse.eye_array(n_levels, format="coo"),
         )
-        terms = [MatrixTerm(identity, own, own) for own in weights.reshape(-1, n_outputs).T]
+        terms = [
+            MatrixTerm(identity, indices, indices) for indices in weights.reshape(-1, n_outputs).T
+        ]
         super().__init__(n_outputs, np.ones(len(weights)), len(weights), terms)
 
     @abstractmethod
     def level_of(self, rows: Placed) -> Array:
-        """The number of each row's level, or -1 if the fit did not see it."""
+        """The index of each row's level, or -1 if the fit did not see that level."""
 
     @abstractmethod
     def keys(self, rows: Placed) -> Array:
@@ -96,7 +102,7 @@ class IID(Component):
 
 
 class BySite(IID):
-    """The levels are `sites` on a mesh."""
+    """Independent normal effects whose levels are the training `sites`, which lie on `mesh`."""
 
     def __init__(self, std: str, sites: Array, mesh: Triangulation, n_outputs: int) -> None:
         self._sites, self._mesh, self._tree = sites, mesh, KDTree(sites)
@@ -113,15 +119,17 @@ class BySite(IID):
         return self._mesh.isotropic(self._sites)
 
     def probes(self, rows: Placed) -> Placed:
-        given, own = rows.on_mesh, self._mesh.locate(self._sites)
+        given, at_sites = rows.on_mesh, self._mesh.locate(self._sites)
         both = Location(
-            np.vstack([given.nodes, own.nodes]), np.vstack([given.weights, own.weights])
+            np.vstack([given.nodes, at_sites.nodes]), np.vstack([given.weights, at_sites.weights])
         )
         return Placed(np.vstack([rows.points, self._sites]), both)
 
 
 @dataclass(frozen=True)
 class _Independent:
+    """The `Prior` of an `IID` component, whose precision matrix is diagonal."""
+
     component: IID
     values: Values
 
@@ -144,7 +152,7 @@ class _Independent:
 
 @dataclass(frozen=True)
 class _FittedIID:
-    """A level that the fit did not see gets the prior."""
+    """The `FittedComponent` of `IID` effects. A level that the fit did not see gets the prior."""
 
     component: IID
     variance: Array

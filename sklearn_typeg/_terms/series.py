@@ -13,17 +13,21 @@ from .term import Host, RandomEffect, Setting, Situation
 from .time import time_range_parameter
 
 _APART = 4.0
-"""A series starts this many times slower than the field, or quicker."""
+"""A series' starting time range is this many times longer than the main field's, or at its second
+start this many times shorter than the usual start."""
 _BRIEFEST = 4.0
-"""In steps. A site's series of a shorter range would take the nugget's place."""
+"""The shortest time range of a site's series, in time steps. A series of shorter range would take
+the nugget's place."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Series(RandomEffect):
-    """An AR(1) series with a range of its own, which outputs share."""
+    """An AR(1) series with a time range apart from the main field's, which all outputs share."""
 
     time_range: ClassVar[str]
+    """The name of the series' time range parameter."""
     kappa: ClassVar[float]
+    """The series' kappa in space: infinity if sites are independent, and zero if all share it."""
 
     @classmethod
     def offered(cls, setting: Setting) -> Self | None:
@@ -44,15 +48,19 @@ class _Series(RandomEffect):
         return super().holding(fixed)
 
     def parameters(self, situation: Situation) -> Parameters:
-        own = {self.time_range: time_range_parameter(situation)}
-        return super().parameters(situation) | own
+        time_range = {self.time_range: time_range_parameter(situation)}
+        return super().parameters(situation) | time_range
 
     def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
         slower = {self.time_range: _APART * simpler["time_range"]}
         return slower | super().start(simpler, warm, situation)
 
     def other_start(self, simpler: Values, situation: Situation) -> Values | None:
-        """Afresh: a field that has had to stand in for a quick series would not give that up."""
+        """A second start, with a short time range and all other parameters afresh.
+
+        A main field that has had to stand in for a quick series would not give that up from its
+        estimates.
+        """
         return {self.time_range: time_range_parameter(situation).value / _APART}
 
     def separable(self, field: Host) -> Separable:
@@ -70,7 +78,7 @@ class _Series(RandomEffect):
 
 @dataclass(frozen=True, kw_only=True)
 class LocalSeries(_Series):
-    """Independent between sites."""
+    """An AR(1) series for each site, which is independent between sites."""
 
     name = "local series"
     meaning = "an autoregression of each site"
@@ -78,8 +86,8 @@ class LocalSeries(_Series):
     obstacle = "the sites are rarely revisited"
 
     def parameters(self, situation: Situation) -> Parameters:
-        own = {self.time_range: time_range_parameter(situation, _BRIEFEST)}
-        return super().parameters(situation) | own
+        time_range = {self.time_range: time_range_parameter(situation, _BRIEFEST)}
+        return super().parameters(situation) | time_range
 
     def possible(self, situation: Situation) -> bool:
         return situation.revisits
@@ -87,7 +95,7 @@ class LocalSeries(_Series):
 
 @dataclass(frozen=True, kw_only=True)
 class SharedSeries(_Series):
-    """The same everywhere."""
+    """A single AR(1) series that is the same at all sites."""
 
     name = "shared series"
     meaning = "an autoregression that all sites share"

@@ -1,4 +1,7 @@
-"""A Gaussian system of SPDEs."""
+"""A Gaussian system of SPDEs: the main field, its operator and its prior.
+
+A *cell* (i, j) of the system is the differential operator that equation i applies to output j.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -32,24 +35,31 @@ from .._typing import Array, Values
 from .term import LatentTerm, MainField
 
 _OWN_REACH, _CROSS_REACH = 1e6, 1e4
-"""How far b may move from its natural size. It scales with a high power of kappa."""
+"""The factors by which b may depart from its natural size, on the diagonal and off it. They are
+large because b scales with a high power of kappa."""
 _SHORTER = 10
-"""A cell off the diagonal, or a noise, may have this much shorter a range than a field."""
+"""The range of an off-diagonal cell, or of a noise, may be this many times shorter than a field's
+shortest."""
 _NOISE_START = 1.5
-"""A noise's kappa over its field's. Were they equal, the search could not tell them apart."""
+"""A noise's starting kappa over its field's. Were they equal, the optimiser could not tell them
+apart."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SPDESystem(MainField):
-    """See `SystemOperator`. With `tied`, each noise has the kappa of its row's diagonal cell."""
+    """The main field of `SPDESystemRegressor`. `SystemOperator` gives its equations."""
 
     name = "system"
 
     alpha: Array
+    """The order of each cell's operator, 0 or 2; shape (p, p)."""
     order: Array
+    """The order of each equation's noise, from 0 (white) to 4; shape (p,)."""
     dimension: int
     full: bool
+    """Whether the system has cells above the diagonal, and so is not triangular."""
     tied: bool
+    """Whether each noise has the kappa of its row's diagonal cell."""
 
     @property
     def nu(self) -> Array:
@@ -62,21 +72,24 @@ class SPDESystem(MainField):
         return FieldModel.gaussian(operator, nugget)
 
     def adapted_to(self, values: Values) -> Self | None:
-        """Nothing in a system is built for its estimates."""
+        """Always None, since no part of a system has to be rebuilt when its estimates change."""
         return None
 
     def parameters(self, initial: Initial) -> Parameters:
-        """They start at independent Matérn fields, which the system has as a special case."""
+        """The starting values and bounds of the system's parameters.
+
+        They start at independent Matérn fields, which the system has as a special case.
+        """
         kappa = kappa_parameter(initial, self.nu)
         kappa = replace(kappa, value=np.clip(kappa.value, kappa.lower, kappa.upper))
-        (i, j), own, order = self._cross, np.diag(self.alpha), self.order
+        (i, j), diagonal, order = self._cross, np.diag(self.alpha), self.order
         b = self._unit_b(kappa.value) / initial.sigma
-        # The size at which a cell off the diagonal matters as much as output j's own.
-        size = b[j] * kappa.value[j] ** (own[j] + order[j] - self.alpha[i, j])
+        # The size at which a cell off the diagonal matters as much as output j's diagonal cell.
+        size = b[j] * kappa.value[j] ** (diagonal[j] + order[j] - self.alpha[i, j])
         size /= kappa.value[i] ** order[i]
         lowest, highest = np.min(kappa.lower), _SHORTER * np.max(kappa.upper)
         parameters = {
-            "kappa": replace(kappa, free=(own > 0) | self.tied),
+            "kappa": replace(kappa, free=(diagonal > 0) | self.tied),
             "b_own": Parameter(b, b / _OWN_REACH, b * _OWN_REACH),
             "cross_kappa": Parameter(kappa.value[j], lowest, highest, free=self.alpha[i, j] > 0),
             "b_cross": Parameter(0 * size, -_CROSS_REACH * size, _CROSS_REACH * size, scale=size),
@@ -110,8 +123,10 @@ class SPDESystem(MainField):
                 raise ValueError("The diagonal of fixed['b'] must be positive.")
         if "cell_kappa" in values:
             kappa = values.pop("cell_kappa")
-            own = np.where(np.isnan(np.diag(kappa)), values.get("kappa", np.nan), np.diag(kappa))
-            values |= {"kappa": own, "cross_kappa": kappa[self._cross]}
+            diagonal = np.where(
+                np.isnan(np.diag(kappa)), values.get("kappa", np.nan), np.diag(kappa)
+            )
+            values |= {"kappa": diagonal, "cross_kappa": kappa[self._cross]}
         return values
 
     def holding(self, fixed: Values) -> Self:
@@ -142,7 +157,7 @@ class SPDESystem(MainField):
         return cross_cells(len(self.order), self.full)
 
     def _unit_b(self, kappa: Array) -> Array:
-        """The b at which an output on its own has variance one."""
+        """The diagonal b at which each output has variance one, were the other cells zero."""
         half = self.dimension / 2
         log_ratio = gammaln(self.nu) - gammaln(self.nu + half) - half * np.log(4 * np.pi)
         return np.exp(log_ratio / 2) / kappa**self.nu
@@ -151,7 +166,10 @@ class SPDESystem(MainField):
 def orders(
     cell_order: Any, noise_order: Any, full: bool, dimension: int, p: int
 ) -> tuple[Array, Array]:
-    """The two arguments for each cell and each row, if they give the field a variance."""
+    """Check `cell_order` and `noise_order`, and broadcast them to shapes (p, p) and (p,).
+
+    Raises `ValueError` if the field would be too rough to have a variance.
+    """
     alpha = broadcast("cell_order", cell_order, (p, p))
     order = broadcast("noise_order", noise_order, (p,))
     if not np.isin(alpha, (0, 2)).all():
@@ -173,14 +191,15 @@ def orders(
 
 
 class SystemOperator(Operator):
-    """sum_j b_ij (kappa_ij^2 - Laplacian)^(alpha_ij / 2) x_j = f_i, with alpha_ij 0 or 2.
+    """The operator of sum_j b_ij (kappa_ij^2 - Laplacian)^(alpha_ij / 2) x_j = f_i.
 
-    The noise f_i solves (kappa_n^2 - Laplacian)^(order_i / 2) f_i = white noise. An even power
-    joins the cells of its row. An odd one leaves the precision kappa_n^2 C + G over, which is a
-    sum of squares of the values at the nodes and the slopes in the cells, so K gets a row for each.
+    Each alpha_ij is 0 or 2. The noise f_i solves (kappa_n^2 - Laplacian)^(order_i / 2) f_i = white
+    noise. An even order multiplies into the cells of its row. An odd order leaves the precision
+    kappa_n^2 C + G over, which is a sum of squares of the values at the nodes and the slopes in the
+    mesh's elements, so K gets a row for each.
 
-    The parameters are `kappa` and `b_own` on the diagonal, `cross_kappa` and `b_cross` in the
-    cells `cross`, and `noise_kappa` unless it is tied to the diagonal's.
+    The parameters are `kappa` and `b_own` on the diagonal, `cross_kappa` and `b_cross` in the cells
+    `cross`, and `noise_kappa` unless it is tied to the diagonal's kappa.
     """
 
     def __init__(self, elements: Elements, alpha: Array, order: Array, full: bool) -> None:
@@ -216,7 +235,7 @@ class SystemOperator(Operator):
         noise_kappa = values.get("noise_kappa", values["kappa"])
         columns = []
         for i, j in self._cells:
-            polynomial = [b[..., i, j]]  # In minus the Laplacian, lowest power first.
+            polynomial = [b[..., i, j]]  # Coefficients of (-Laplacian)^k, lowest k first.
             roots = [kappa[..., i, j]] * (self.alpha[i, j] // 2)
             for root in roots + [noise_kappa[..., i]] * (self.order[i] // 2):
                 polynomial = [root**2 * x + y for x, y in zip([*polynomial, 0], [0, *polynomial])]
@@ -269,7 +288,8 @@ class _FactorisedPrior:
 
     @cached_property
     def _slopes(self) -> Array:
-        """Of log |Q0| in each coefficient."""
+        """The derivative of log |Q0|, the prior precision's log-determinant, in each coefficient of
+        K."""
         operator = self._operator
         product, _ = operator.gram.times(self._matrix.data, self._factor.selected_inverse())
         return 2 * operator.basis @ (product / operator.h[operator.entry_rows])

@@ -22,22 +22,29 @@ from .._model.units import Units, of_owners
 from .._typing import Array, Values
 
 _STARTING_ETA = 1.0
-"""Tails heavy enough to have a gradient, and light enough to be harmless."""
+"""The starting eta without its units: tails heavy enough to have a gradient, and light enough to be
+harmless."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tails(Choice):
-    """The law of each output's driving noise. While it is open, ties may still rule tails out."""
+    """The law of each output's driving noise.
+
+    While the choice is open, many tied values of y may still rule out heavy tails.
+    """
 
     name = "tails"
 
     laws: tuple[str, ...]
     construction: str = "G4"
+    """Which outputs and nodes share a mixing variable: "G1" to "G4"; see `Sharing`."""
     shrinkage: float = 1.0
+    """The weight of the penalty towards the Gaussian model."""
     discrete: tuple[int, ...] = ()
-    """The outputs whose ties leave no tails to estimate, not even in the nugget."""
+    """The outputs with so many tied values that no tails can be estimated, even in the nugget."""
     floor: float = estimate(0.0)
-    """The least share of h in the variance of GAL noise, if rounding needs more than the usual."""
+    """The lower bound of v / h, the mixing variance of GAL noise over its mean, if rounding error
+    needs a higher bound than the usual one."""
 
     @property
     def sharing(self) -> Sharing:
@@ -50,10 +57,10 @@ class Tails(Choice):
     def parameters(
         self, gaussian: Values, kappa: Array, dimension: int, least_eta: float
     ) -> Parameters:
-        """The mu and eta that the noise adds to a fit whose estimates are `gaussian`.
+        """The parameters mu and eta that the noise adds to a fit whose estimates are `gaussian`.
 
-        `kappa` is that of the operator which the noise drives. `least_eta` bounds the tails of
-        variables that belong to single nodes.
+        `kappa` is that of the operator which the noise drives. `least_eta` is a lower bound of eta
+        where each node has a mixing variable to itself.
         """
         sharing, output, has_field = self.sharing, np.arange(len(kappa)), has_own_field(gaussian)
         if not sharing.outputs:
@@ -61,7 +68,7 @@ class Tails(Choice):
         mixed = np.isin(output, sharing.outputs) & has_field
         unit = kappa ** (0 if sharing.across_nodes else dimension)
         least = np.maximum(HEAVIEST_TAILS * unit, 0 if sharing.across_nodes else least_eta)
-        # One that is held must respect the bound too: on tiny cells v is far from normal.
+        # An eta that is not free must respect the bound too: on tiny cells v is far from normal.
         start = np.maximum(np.where(has_field, _STARTING_ETA, LIGHTEST_TAILS) * unit, least)
         most, scale = np.maximum(LIGHTEST_TAILS * unit, least), kappa ** (dimension / 2)
         return {
@@ -89,7 +96,10 @@ class Tails(Choice):
         return self
 
     def traced(self, values: Values, units: Units) -> Values:
-        """Every output gets the eta that it uses, and a Gaussian one infinity."""
+        """The attributes mu and eta in the user's units.
+
+        Every output gets the eta that it uses, and a Gaussian output gets infinity.
+        """
         zeros, sharing, unit = 0 * values["kappa"], self.sharing, self.units(units)
         mixed = np.isin(np.arange(len(self.laws)), sharing.outputs)
         eta = np.where(mixed, values.get("eta", zeros)[..., sharing.owner], np.inf)
@@ -97,7 +107,7 @@ class Tails(Choice):
         return {name: units.like_y(x * unit[name]) for name, x in noise.items()}
 
     def description(self, nugget: Nugget) -> str:
-        """The summary's line on both noises."""
+        """The summary's line on the laws of the driving noise and the nugget."""
         line = (
             f"{self.construction} field with {'/'.join(self.laws)} noise, "
             f"{'nig' if nugget.heavy_tailed else 'normal'} nugget, shrinkage {self.shrinkage:g}"
@@ -109,7 +119,7 @@ class Tails(Choice):
 
 
 def noise_laws(noise: Any, construction: str, n_outputs: int) -> tuple[str, ...]:
-    """The argument `noise` for each output."""
+    """Check the argument `noise`, and return the name of each output's noise law."""
     laws = list(noise) if np.ndim(noise) == 1 else [noise] * n_outputs
     for law in laws:
         check_choice("noise", law, tuple(LAWS))

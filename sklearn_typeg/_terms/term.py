@@ -18,20 +18,25 @@ from .._model.units import Units, holds
 from .._typing import Array, Values
 
 _VISITS = 1.5
-"""Rows for each site, with which what a site has to itself can be told from the nugget."""
+"""The fewest rows per site and replicate, on average, that separate a site's effect from the
+nugget."""
 _SHARE = 0.4
-"""A random effect's starting standard deviation, over the main field's."""
+"""A random effect's starting standard deviation, as a share of the main field's."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class MainField(Choice, ABC):
-    """The spatial field of a model. If it is not `wanted`, the fit holds it at next to nothing."""
+    """The main random field of a model. If it is not `wanted`, the fit holds its variance near
+    zero."""
 
     name = "field"
     takes_effects: ClassVar[bool] = False
-    """Whether covariates may have more than plain slopes beside it, and may have gaps."""
+    """Whether a model with this field allows covariate effects beyond plain slopes, and missing
+    covariate values."""
 
     mesh: Triangulation | None = estimate()
+    """The mesh that the fit built for the field; None before the fit, or if the field needs
+    none."""
 
     @property
     def features(self) -> tuple[Choice, ...]:
@@ -44,9 +49,9 @@ class MainField(Choice, ABC):
         return self.mesh
 
     def using(self, *features: Choice) -> Self:
-        """The field with these in place of its features of the same kinds."""
+        """A copy of the field, with `features` in place of its features of the same classes."""
         names = {type(x): name for name, x in vars(self).items() if isinstance(x, Choice)}
-        return replace(self, **{names[type(one)]: one for one in features})  # type: ignore[arg-type]
+        return replace(self, **{names[type(feature)]: feature for feature in features})  # type: ignore[arg-type]
 
     def of_output(self, k: int) -> Self:
         """The field of output k alone."""
@@ -54,7 +59,8 @@ class MainField(Choice, ABC):
 
     @abstractmethod
     def field_attributes(self, values: Values, units: Units, covariance: Array) -> Values:
-        """The attributes in the user's units, given the field's `covariance` at one site."""
+        """The field's fitted attributes in the user's units, given its p x p `covariance` at one
+        site."""
 
     @abstractmethod
     def summary_lines(self) -> list[str]:
@@ -72,7 +78,7 @@ class MainField(Choice, ABC):
 
     @property
     def n_piloted(self) -> float:
-        """The number of parameters that the pilot estimated for it."""
+        """The number of the field's parameters that the pilot estimated, and the fit then held."""
         return 0
 
     def axis_ranges(self, range_: Array, values: Values) -> Array | None:
@@ -81,7 +87,7 @@ class MainField(Choice, ABC):
 
 
 class Setting(NamedTuple):
-    """What a latent term may ask of a model, to tell whether it has a place there."""
+    """The facts about a model that decide whether a latent term is offered to the search."""
 
     has_time: bool
     has_replicates: bool
@@ -98,36 +104,42 @@ class Host(Protocol):
     def dimension(self) -> int: ...
 
     def further_blocks(self, elements: Elements, prefix: str) -> list[MaternBlock]:
-        """A Gaussian field of the usual smoothness, whose parameters have this prefix."""
+        """The blocks of an extra Gaussian field of the usual smoothness, 2 - d / 2.
+
+        The names of its parameters start with `prefix`.
+        """
 
 
 @dataclass(frozen=True)
 class Situation:
-    """What a term may consult: the data in outline, and the field that it would join."""
+    """A summary of the data and of the main field, from which a term is built and started."""
 
     initial: Initial
     mesh: Triangulation
     mesher: Callable[[], Mesher]
     n_values: int
+    """The number of observed values of y, over all outputs."""
     nu: Array
     band: Callable[[], Array]
-    """The highest frequency that each output's data resolve, over its kappa."""
+    """A function that gives the highest frequency that each output's data resolve, over its
+    kappa."""
     dependent: bool
     """Whether the outputs' fields are correlated."""
     coarseness: float
-    """How many times wider its cells are than they will be, if the mesh is a coarse one."""
+    """How many times wider the cells of `mesh` are than the final ones, if it is a coarse mesh."""
     keeps_field: bool
     """Whether there are too few values to let the field vanish."""
     points: Array
+    """The coordinates of the rows that hold a value of y."""
     times: Array | None
-    """Those of the rows that hold a value."""
+    """The times of the rows that hold a value of y; None in a model without time."""
     n_replicates: int
     nodes: ReferenceSet | None = None
-    """Those of a field in time that goes without the mesh."""
+    """The nodes of a spatio-temporal field that has no mesh; None for any other field."""
 
     @property
     def revisits(self) -> bool:
-        """Whether the sites have rows enough for what is their own to be told from the nugget."""
+        """Whether sites recur often enough to separate a site's effect from the nugget."""
         return len(self.points) / self.n_replicates / self.mesher().n_sites >= _VISITS
 
 
@@ -136,15 +148,17 @@ class LatentTerm(Choice):
     """A Gaussian term beside the main field, whose weights are part of the posterior.
 
     A subclass declares its parameters, and gives its `component`: the operator, the projector and
-    the remainder. The search keeps it if the rule finds it worth those parameters.
+    the remainder. The search keeps the term if its gain in log-likelihood exceeds the BIC penalty
+    for those parameters.
     """
 
     comes_with: ClassVar[str | None] = None
-    """The name of another term, with which it is kept without a test."""
+    """The name of another term. If the model has that term, this one is kept without a test."""
     restarts: ClassVar[bool] = False
-    """Whether it forgets its estimates from a cheaper stage, from which it might not grow."""
+    """Whether the term's parameters start afresh after a cheaper stage of the search. From that
+    stage's estimates, the term might not grow."""
     obstacle: ClassVar[str] = ""
-    """Why it is not tried where it is not `possible`."""
+    """The reason that the summary gives for not trying the term, where it is not `possible`."""
 
     @classmethod
     def offered(cls, setting: Setting) -> Self | None:
@@ -152,23 +166,26 @@ class LatentTerm(Choice):
         return cls.asked("auto")
 
     def possible(self, situation: Situation) -> bool:
-        """Whether the data can tell enough of it for the search to try it."""
+        """Whether the data say enough about the term for the search to try it."""
         return True
 
     def n_informative(self, situation: Situation) -> int:
-        """How many independent values tell of it, for the rule's penalty."""
+        """The number of independent values that inform the term: the n of the BIC penalty."""
         return situation.n_values
 
     def doubtful(self, values: Values, cheap: Situation) -> bool:
-        """Whether, at these estimates, a `cheap` stage was too small to judge it."""
+        """Whether, at these estimates, a `cheap` stage had too few data to judge the term.
+
+        If so, a term that the cheap stage rejected is tested again.
+        """
         return False
 
     def added(self, situation: Situation) -> Self:
-        """The term in use, with whatever it builds from the data."""
+        """A copy of the term that is marked as used, with whatever it builds from the data."""
         return replace(self, used=True)
 
     def parameters(self, situation: Situation) -> Parameters:
-        """The starts and bounds of its parameters."""
+        """The starting values and bounds of the term's parameters."""
         return {}
 
     def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
@@ -184,19 +201,25 @@ class LatentTerm(Choice):
         return {}
 
     def component(self, field: Host, elements: Elements) -> Component | None:
-        """Its weights and their operator; None if they are among those of the main field."""
+        """The term's weights and their operator; None if the main field's weights include them."""
         return None
 
     def nested(self, first: MaternBlock) -> MaternBlock | None:
-        """A field on a coarser mesh, whose weights the main field's then include."""
+        """The term as a field on a coarser mesh, nested in the main field's `first` block.
+
+        The main field's weights then include the term. It is None for a term that is not nested.
+        """
         return None
 
     def separable(self, field: Host) -> Separable | None:
-        """Its covariance, if that takes the place of its weights in a field without a mesh."""
+        """The term's separable space-time covariance, or None if it has none.
+
+        Beside a main field without a mesh, this covariance takes the place of the term's weights.
+        """
         return None
 
     def on_the_mesh(self) -> Self:
-        """The term beside a field in time that has to be on a mesh."""
+        """The term as it applies beside a spatio-temporal field that has to be on a mesh."""
         return self
 
 
@@ -205,7 +228,7 @@ class RandomEffect(LatentTerm):
     """A latent term whose size is one standard deviation for each output, or zero without it."""
 
     std: ClassVar[str]
-    """The name of that parameter, which ends in "_std" or "_sigma"."""
+    """The name of the term's standard deviation parameter, which ends in "_std" or "_sigma"."""
 
     def units(self, units: Units) -> Values:
         return {self.std: units.scale}
@@ -214,8 +237,10 @@ class RandomEffect(LatentTerm):
         return {self.std: std_parameter(_SHARE * situation.initial.sigma)}
 
     def as_parameters(self, values: Values) -> Values:
-        own = {self.std: np.maximum(values[self.std], SMALLEST_STD)} if self.std in values else {}
-        return values | own
+        floored = (
+            {self.std: np.maximum(values[self.std], SMALLEST_STD)} if self.std in values else {}
+        )
+        return values | floored
 
     def holding(self, fixed: Values) -> Self:
         if not holds(fixed, self.std):

@@ -16,19 +16,26 @@ from .._typing import Array, Values
 from .nearest_neighbours import NearestNeighbours, SeparableSum, WithLevels
 from .term import Situation
 
-_SHORTEST, _STARTING = 0.3, 5
-"""The range's bound, at which steps are as good as independent, and its start; in typical steps."""
-_LONGEST_ON_A_MESH, _LONGEST = 100, 1e6
-"""In durations of the data. At the second even precise data are as good as static."""
+_SHORTEST = 0.3
+"""The time range's lower bound, in typical time steps. There the steps are as good as
+independent."""
+_STARTING = 5
+"""The time range's starting value, in typical time steps."""
+_LONGEST_ON_A_MESH = 100
+"""The time range's upper bound for a field on a mesh, in durations of the data."""
+_LONGEST = 1e6
+"""The time range's upper bound for a field without a mesh, in durations of the data. There even
+precise data are as good as static."""
 _SLOW = 1e-3
-"""Of the pace: for what lasts, time only settles which of a site's visits are nearest."""
+"""The factor on `Time.pace` that finds neighbours for terms that are constant in time or belong to
+one site. For them, time only settles which of a site's visits are nearest."""
 IN_TIME = "the field is in time"
-"""Why a long-range field is not tried, nor on a mesh a smoother field. There either would multiply
-a cost that is the cube of the mesh's size."""
+"""The summary's reason why a model with time tries no long-range field, nor on a mesh a smoother
+field. On a mesh, either would multiply a cost that is the cube of the mesh's size."""
 
 
 def time_range_parameter(situation: Situation, shortest: float = _SHORTEST) -> Parameter:
-    """Its bound is `shortest` typical steps."""
+    """The start and bounds of a time range, whose lower bound is `shortest` typical time steps."""
     assert situation.times is not None
     if isinstance(situation.nodes, Network):
         steps = situation.nodes.steps
@@ -48,11 +55,12 @@ class Time(Choice):
     meaning = "the field is autoregressive in time"
 
     meshless: bool = False
-    """Whether its weights are at the data's own sites and times, and not on a mesh."""
+    """Whether the field's weights are at the data's sites and times, and not on a mesh."""
     wanted: bool | None = True
     steps: Array | None = estimate()
     """The time steps of a field on a mesh."""
     nodes: ReferenceSet | None = estimate()
+    """The sites and times that carry the weights of a field without a mesh."""
     pace: float = estimate(1.0)
     """The distance that one unit of time is worth, when neighbours are chosen. It follows the
     fit to within a factor of two."""
@@ -61,8 +69,9 @@ class Time(Choice):
     n_sampled: int = estimate(0)
     """The number of values that the parameters were estimated from, if not all."""
     cuts: Array | None = estimate()
+    """The times that cut a long series into stretches; None if it is factorised whole."""
     margin: float = estimate(0.0)
-    """The times that part any stretches, and how far beyond them each also sees the data."""
+    """How far in time beyond its cuts each stretch also uses the data."""
 
     def units(self, units: Units) -> Values:
         return {"time_range": np.array(units.duration)}
@@ -71,7 +80,7 @@ class Time(Choice):
         return {k: np.atleast_1d(x) if k.endswith("time_range") else x for k, x in values.items()}
 
     def added(self, situation: Situation) -> Self:
-        """The choice with its steps, or with its nodes if it has no mesh."""
+        """A copy with the time steps of a field on a mesh, or the nodes of a field without one."""
         assert situation.times is not None
         if self.meshless:
             scales = situation.initial.range_ / np.sqrt(8 * situation.nu)
@@ -84,16 +93,21 @@ class Time(Choice):
         return {"time_range": time_range_parameter(situation)}
 
     def adapted_to(self, values: Values) -> Self | None:
-        """The choice with the pace of these estimates, or None if it suits them as it is."""
+        """A copy with the `pace` that these estimates imply, or None if the present pace will
+        do."""
         if not isinstance(self.nodes, Scattered):
             return None
-        pace = max(pace_of(values), self.nodes.spacing)  # A slower one changes no neighbours.
+        pace = max(pace_of(values), self.nodes.spacing)  # A slower pace changes no neighbours.
         return replace(self, pace=pace) if abs(np.log2(pace / self.pace)) > 1 else None
 
     def by_neighbours(self, main: Operator, terms: list[Separable], dependence: str) -> Operator:
-        """The whole model. What lasts has its own weights in a network, whose sites recur."""
-        nodes, moving = self.nodes, [term for term in terms if term.time_range]
-        lasting = [term for term in terms if not term.time_range]
+        """The nearest-neighbour operator of the sum of the separable `terms`.
+
+        In a network, whose sites recur, the terms that are constant in time get separate weights:
+        one for each site.
+        """
+        nodes, spatio_temporal = self.nodes, [term for term in terms if term.time_range]
+        spatial = [term for term in terms if not term.time_range]
         assert nodes is not None
 
         def field(nodes: ReferenceSet, covariance: SeparableSum) -> NearestNeighbours:
@@ -101,14 +115,14 @@ class Time(Choice):
             paces = [self.pace, *[_SLOW * self.pace] * in_place]
             return NearestNeighbours(main, nodes, covariance, paces, self.volume)
 
-        if not (lasting and isinstance(nodes, Network)):
+        if not (spatial and isinstance(nodes, Network)):
             return field(nodes, SeparableSum(terms, dependence))
         tied = "diagonal" if dependence == "diagonal" else "triangular"
-        levels = field(nodes.lasting, SeparableSum(lasting, tied, "lasting_rho"))
-        return WithLevels(field(nodes, SeparableSum(moving, dependence)), [levels])
+        levels = field(nodes.lasting, SeparableSum(spatial, tied, "lasting_rho"))
+        return WithLevels(field(nodes, SeparableSum(spatio_temporal, dependence)), [levels])
 
     def stretch(self, number: int) -> Self:
-        """One of those between the `cuts`, with its margins."""
+        """A copy with only the nodes of stretch `number` between the `cuts`, and of its margins."""
         assert self.nodes is not None and self.cuts is not None
         first, last = np.r_[-np.inf, self.cuts, np.inf][number : number + 2]
         nodes = self.nodes.between(first - self.margin, last + self.margin)
