@@ -14,8 +14,10 @@ from .supernodal import solve_columns
 from .symbolic import Entries, analyse_pattern, panel_positions, permuted_entries
 from .tasks import Schedule
 
-_FEWEST_TOGETHER, _MOST_TOGETHER = 6, 32
-"""Vectors that one thread solves for at once, which BLAS does faster than one at a time."""
+_FEWEST_TOGETHER = 6
+"""The fewest right-hand sides solved for as a block, which BLAS does faster than one by one."""
+_MOST_TOGETHER = 32
+"""The most right-hand sides that one thread solves for as a block."""
 
 
 class Factor(Protocol):
@@ -23,10 +25,10 @@ class Factor(Protocol):
 
     @property
     def log_det(self) -> float:
-        """log |Q|."""
+        """The log-determinant of Q."""
 
     def solve(self, rhs: Array) -> Array:
-        """Q^-1 rhs."""
+        """Solve Q x = rhs, for a vector or for each column of a matrix."""
 
     def draw(self, normals: Array) -> Array:
         """Turn standard normal numbers into a draw from N(0, Q^-1)."""
@@ -35,11 +37,11 @@ class Factor(Protocol):
         """The entries of Q^-1 on the pattern of Q."""
 
     def covariance_of(self, rows: sparse.csr_array) -> Array:
-        """M Q^-1 M' for a few sparse rows M. It is quick if they lie close together."""
+        """The covariance M Q^-1 M' for a few sparse rows M; quick if they lie close together."""
 
 
 class Cholesky:
-    """The analysis of a pattern, done once, from which any matrix on it is factorised."""
+    """The symbolic analysis of a sparsity pattern, done once to factorise any matrix on it."""
 
     def __init__(self, pattern: Pattern, points: Array) -> None:
         self.order, self.nodes = analyse_pattern(pattern, points)
@@ -48,7 +50,10 @@ class Cholesky:
         self._diagonal = positions[pattern.indptr[1:] - 1]
 
     def factor(self, values: Array) -> Factor:
-        """Factorise; raises `numpy.linalg.LinAlgError` unless the matrix is positive definite."""
+        """Factorise the matrix with these `values` on the pattern.
+
+        Raises `numpy.linalg.LinAlgError` unless the matrix is positive definite.
+        """
         panels = self._panels(values)
         log_det = 2 * float(np.log(panels[self._diagonal]).sum())
         if not np.isfinite(log_det):
@@ -63,11 +68,11 @@ class Cholesky:
 
     @cached_property
     def rank(self) -> Array:
-        """The inverse of the `order`."""
+        """Each unknown's position in the fill-reducing `order`: the inverse permutation."""
         return np.argsort(self.order)
 
     def reached_from(self, columns: Array) -> Array:
-        """The supernodes of these columns of the factor, and all above them."""
+        """A mask of the supernodes that hold these columns of the factor, and their ancestors."""
         reached = np.zeros(len(self.nodes.parent) + 1, bool)  # The last is the roots' parent.
         latest = np.searchsorted(self.nodes.first, columns, "right") - 1
         reached[-1] = True
@@ -82,6 +87,8 @@ class Cholesky:
 
 @dataclass(frozen=True)
 class _SupernodalFactor:
+    """A `Factor` that is stored as the dense panels of its supernodes."""
+
     analysis: Cholesky
     panels: Array
     log_det: float
@@ -118,6 +125,7 @@ class _SupernodalFactor:
         return x.T @ x
 
     def _substitute(self, permuted: Array, passes: tuple[bool, ...]) -> Array:
+        """Solve with L, or with L' where `passes` is true, and restore the caller's order."""
         x = np.array(permuted.T, dtype=float, order="C", ndmin=2)
         for transposed in passes:
             self.analysis.schedule.substitute(self.panels, x, transposed)

@@ -14,15 +14,19 @@ from .._typing import Array
 
 _LEFT, _RIGHT, _SEPARATOR, _ELSEWHERE = 0, 1, 2, 3
 _LEAF = 12
-"""A smaller region is all but dense, so that its order does not matter."""
-_DIRECTIONS_IN_A_PLANE, _CUTS = 8, 64
-"""The straight cuts that are compared: how many directions, and positions along each."""
+"""The most vertices of a region that is not split. It is all but dense, so any order serves."""
+_DIRECTIONS_IN_A_PLANE = 8
+"""The number of directions of the straight cuts that are compared in two dimensions."""
+_CUTS = 64
+"""The number of positions along each direction at which straight cuts are compared."""
 _SMALLEST_SHARE = 0.2
-"""Of either half, which bounds the depth of the recursion."""
-_PATIENCE, _PASSES = 2, 8
-"""Moves without a gain before a pass gives up, in sizes of the separator; and the most passes."""
+"""The least share of the vertices in either half of a split, which bounds the recursion's depth."""
+_PATIENCE = 2
+"""The moves without a gain after which `_shorten` gives up, in sizes of the separator."""
+_PASSES = 8
+"""The most passes of `_shorten` over one separator."""
 _TILT = 1e-4
-"""Turns the directions off the rows of a grid, along which rounding would decide the order."""
+"""A tilt of the cuts' directions off the rows of a grid, where rounding would decide the order."""
 
 
 def nested_dissection(graph: sparse.csr_array, points: Array) -> Array:
@@ -47,7 +51,7 @@ def _directions(dimension: int) -> Array:
 
 @kernel
 def _dissect(indptr: Array, neighbours: Array, ranks: Array) -> Array:
-    """The order. Each region is a run of it, which is sorted by side and then split further."""
+    """The nested dissection order. Each region is a run of it, sorted by side and split further."""
     n = len(ranks)
     order, side = np.empty(n, np.int32), np.empty(n, np.int32)
     for vertex in range(n):
@@ -85,7 +89,7 @@ def _dissect(indptr: Array, neighbours: Array, ranks: Array) -> Array:
 
 @kernel
 def _cost(left: int, right: int, separator: int) -> float:
-    """A separator is worth as much as the halves are even."""
+    """The cost of a split: the separator's size, scaled up the more uneven the two halves are."""
     if min(left, right) < _SMALLEST_SHARE * (left + right) or left * right == 0:
         return 1e9 + separator + abs(left - right)
     return (separator + 1) * (left + right) / np.sqrt(left * right)
@@ -95,7 +99,10 @@ def _cost(left: int, right: int, separator: int) -> float:
 def _straight_cut(
     indptr: Array, neighbours: Array, ranks: Array, region: Array, side: Array
 ) -> None:
-    """Set `side` from the best cut. Its separator is the vertices with a neighbour beyond it."""
+    """Set the `side` of each vertex of a region by the best straight cut.
+
+    The separator is the vertices that have a neighbour beyond the cut.
+    """
     count = ranks.shape[1]
     reach = np.empty((len(region), count), np.int32)
     for vertex in region:
@@ -135,7 +142,7 @@ def _straight_cut(
 def _shorten(
     indptr: Array, neighbours: Array, region: Array, side: Array, target: int, scratch: Array
 ) -> bool:
-    """Push the separator one way, and keep the best state on the way; whether that is a gain.
+    """Push the separator one way, keep the best state passed, and return whether it is a gain.
 
     A move gives a vertex of the separator to the `target` side, and takes its neighbours on the
     other side into the separator (Fiduccia and Mattheyses 1982). The cheapest move goes first.

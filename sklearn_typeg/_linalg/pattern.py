@@ -29,11 +29,11 @@ class Pattern:
 
     @cached_property
     def multiplicity(self) -> Array:
-        """How often each value stands in the whole matrix: tr(A B) = sum(multiplicity a b)."""
+        """How often each value occurs in the full matrix, so tr(A B) = sum(multiplicity a b)."""
         return np.where(self.rows == self.columns, 1.0, 2.0)
 
     def slots(self, rows: Array, columns: Array) -> Array:
-        """Where entries, of either triangle, lie in the flat array."""
+        """The index in the flat array of each entry, of either triangle; -1 if off the pattern."""
         high, low = np.maximum(rows, columns), np.minimum(rows, columns)
         found = _slots(
             self.indptr, self.columns, high.ravel().astype(np.int32), low.ravel().astype(np.int32)
@@ -57,7 +57,10 @@ class Pattern:
 
 
 class Gram:
-    """Products with matrices K of one CSR `structure`, such that K' K fits `pattern`."""
+    """Products with any matrix K of one CSR `structure`, whose K' K fits `pattern`.
+
+    The methods take K as its `entries`, in the order of the structure.
+    """
 
     def __init__(self, structure: sparse.csr_array, pattern: Pattern) -> None:
         self._indptr = structure.indptr.astype(np.int64)
@@ -81,7 +84,7 @@ class Gram:
 
 
 def outer_entries(structure: sparse.csr_array, left: Array, right: Array) -> Array:
-    """The entries of ``left.T @ right`` at those of a sparse matrix."""
+    """The entries of ``left.T @ right`` at the stored positions of the sparse `structure`."""
     indptr, indices = structure.indptr.astype(np.int64), np.asarray(structure.indices, np.int32)
     return _outer(indptr, indices, np.ascontiguousarray(left.T), np.ascontiguousarray(right.T))
 
@@ -113,6 +116,7 @@ def _outer(indptr: Array, indices: Array, left: Array, right: Array) -> Array:
 def _pair_slots(
     indptr: Array, columns: Array, pattern_indptr: Array, pattern_columns: Array, slots: Array
 ) -> None:
+    """Fill `slots` with the pattern's index for each pair of entries within a row of K."""
     pair = 0
     for row in range(len(indptr) - 1):
         for a in range(indptr[row], indptr[row + 1]):

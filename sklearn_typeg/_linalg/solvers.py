@@ -16,16 +16,17 @@ SOLVERS = ("auto", "builtin", "cholmod")
 
 
 def analyse(pattern: Pattern, points: Array, solver: str = "auto") -> Cholesky:
-    """Analyse a pattern whose unknowns come in equal runs, one for each of the `points`.
+    """Do the symbolic analysis of a sparsity pattern, for the `solver` of that name.
 
-    "auto" is the built-in solver. A fit needs a selected inverse with nearly every
-    factorisation, and that pair is faster in it at every size (``benchmarks/speed.py``).
+    The unknowns come in equal runs, one run for each of the `points`. "auto" is the built-in
+    solver. A fit needs a selected inverse with nearly every factorisation, and the built-in solver
+    is faster for the two together at every size (``benchmarks/speed.py``).
     """
     return (Cholmod if solver == "cholmod" else Cholesky)(pattern, points)
 
 
 def _cholmod_factoriser(matrix: sparse.csc_matrix) -> Callable[[sparse.csc_matrix], Any]:
-    """Takes a lower triangle with this pattern to its Cholesky factor, in the order given."""
+    """A function from a lower triangle with this pattern to its Cholesky factor, not reordered."""
     remedy = "Install SuiteSparse and the 'cholmod' extra, or use solver='builtin'."
     try:
         cholmod, version = import_module("sksparse.cholmod"), metadata.version("scikit-sparse")
@@ -56,10 +57,11 @@ def _cholmod_factoriser(matrix: sparse.csc_matrix) -> Callable[[sparse.csc_matri
 
 
 class Cholmod(Cholesky):
-    """CHOLMOD's factorisation in our order, with our solves and selected inverse.
+    """CHOLMOD's factorisation, with the built-in ordering, solves and selected inverse.
 
-    It has no selected inverse of its own. And scikit-sparse 0.5 warns of, or refuses, a solve with
-    a precision whose diagonal spans many orders, as that of precise data rightly does.
+    CHOLMOD has no selected inverse. And scikit-sparse 0.5 warns of, or refuses, a solve with a
+    precision matrix whose diagonal spans many orders of magnitude, as it rightly does for precise
+    data.
     """
 
     def __init__(self, pattern: Pattern, points: Array) -> None:

@@ -29,14 +29,14 @@ from .blas import (
 from .symbolic import Entries, Supernodes
 
 _FIRST = np.int64(0)
-"""A literal zero would have a kernel compiled once more for it."""
+"""Zero as a 64-bit integer. A literal zero would make numba compile a kernel a second time."""
 
 
 @kernel
 def scatter(
     nodes: Supernodes, begin: int, end: int, entries: Entries, values: Array, panels: Array
 ) -> None:
-    """Fill a subtree's panels with the matrix."""
+    """Fill the panels of supernodes `begin` to `end` with the matrix's `values`, and zeros."""
     for s in range(begin, end):
         for i in range(nodes.panel[s], nodes.panel[s + 1]):
             panels[np.uint64(i)] = 0.0
@@ -48,8 +48,8 @@ def scatter(
 def factorise(nodes: Supernodes, begin: int, end: int, panels: Array, work: Array) -> bool:
     """Overwrite a subtree's panels with their Cholesky factor; False unless positive definite.
 
-    Multifrontal: each supernode passes the Schur complement -L21 L21' on to its parent. That of
-    the last is left at the start of `work`.
+    Multifrontal: each supernode passes the Schur complement -L21 L21' on to its parent. The last
+    supernode's complement is left at the start of `work`.
     """
     begun, base = np.zeros(end - begin, np.int32), nodes.front[end - 1]
     for s in range(begin, end):
@@ -75,7 +75,7 @@ def factorise(nodes: Supernodes, begin: int, end: int, panels: Array, work: Arra
 
 @kernel
 def pivot(panel: Array, w: int, h: int) -> bool:
-    """Factorise L11."""
+    """Overwrite a panel's top block with its factor L11; False unless it is positive definite."""
     status = np.zeros(1, np.int64)
     potrf(ref(LOWER), ref(w), at(panel, 0), ref(h), at(status, 0))
     return status[0] == 0
@@ -83,7 +83,7 @@ def pivot(panel: Array, w: int, h: int) -> bool:
 
 @kernel
 def solve_rows(panel: Array, w: int, h: int, a: int, b: int) -> None:
-    """Rows a to b of L21 = Q21 L11^-T."""
+    """Compute rows a to b of L21 = Q21 L11^-T, in place in the panel."""
     l11, l21, ld = at(panel, 0), at(panel, w + a), ref(h)
     trsm(
         ref(RIGHT),
@@ -104,10 +104,15 @@ def solve_rows(panel: Array, w: int, h: int, a: int, b: int) -> None:
 def update_columns(
     panel: Array, w: int, h: int, a: int, b: int, keep: float, update: Array
 ) -> None:
-    """Columns a to b of the lower triangle of `keep` times the r x r `update`, less L21 L21'."""
-    r, own, ld, minus = h - w, at(panel, w + a), ref(h), ref(-1.0)
+    """Compute columns a to b of a supernode's Schur update, an r x r lower triangle.
+
+    They become `keep` times their value in `update`, less L21 L21'.
+    """
+    r, band, ld, minus = h - w, at(panel, w + a), ref(h), ref(-1.0)
     plain, width = ref(PLAIN), ref(b - a)
-    syrk(ref(LOWER), plain, width, ref(w), minus, own, ld, ref(keep), at(update, a * r + a), ref(r))
+    syrk(
+        ref(LOWER), plain, width, ref(w), minus, band, ld, ref(keep), at(update, a * r + a), ref(r)
+    )
     if b < r:
         rest, below = at(panel, w + b), at(update, a * r + b)
         gemm(
@@ -119,7 +124,7 @@ def update_columns(
             minus,
             rest,
             ld,
-            own,
+            band,
             ld,
             ref(keep),
             below,
@@ -152,7 +157,7 @@ def invert(
     entries: Entries,
     out: Array,
 ) -> None:
-    """The `entries` of the inverse S in a subtree, given its last supernode's S22 in `work`.
+    """Write to `out` a subtree's `entries` of the inverse S, given its root's S22 in `work`.
 
     From the root down, with U = L21 L11^-1 and S22 taken from the parent (Takahashi's equations):
     S21 = -S22 U and S11 = L11^-T L11^-1 - U' S21. Each supernode's h x h front holds the three.
@@ -178,7 +183,7 @@ def invert(
 
 @kernel
 def gather(parents: Array, height: int, places: Array, front: Array, w: int) -> None:
-    """S22, from the front of the parent."""
+    """Copy the block S22 of the inverse from the parent's front into a supernode's `front`."""
     r = len(places)
     for j in range(r):
         source, target = places[j] * height, (w + j) * (w + r) + w
@@ -196,14 +201,14 @@ def invert_pivot(panel: Array, w: int, h: int, copy: Array) -> None:
 
 @kernel
 def scale_rows(copy: Array, w: int, h: int, a: int, b: int) -> None:
-    """Rows a to b of U, in place of L21."""
+    """Overwrite rows a to b of L21 with U = L21 L11^-1, in a copy from `invert_pivot`."""
     plain, inverse, u, ld = ref(PLAIN), at(copy, 0), at(copy, w + a), ref(h)
     trmm(ref(RIGHT), ref(LOWER), plain, plain, ref(b - a), ref(w), ref(1.0), inverse, ld, u, ld)
 
 
 @kernel
 def invert_columns(copy: Array, w: int, h: int, a: int, b: int, front: Array) -> None:
-    """Columns a to b of S21, and of S11 from the diagonal down."""
+    """Compute columns a to b of the inverse in `front`: S21, and S11 from the diagonal down."""
     plain, flip, one, zero, minus = ref(PLAIN), ref(TRANSPOSED), ref(1.0), ref(0.0), ref(-1.0)
     inverse, u, ld, r = at(copy, a * h + a), at(copy, a * h + w), ref(h), ref(h - w)
     s11, s21, s22 = at(front, a * h + a), at(front, a * h + w), at(front, w * h + w)
@@ -218,9 +223,9 @@ def invert_columns(copy: Array, w: int, h: int, a: int, b: int, front: Array) ->
 def substitute(
     nodes: Supernodes, begin: int, end: int, rows: Array, panels: Array, x: Array, transposed: bool
 ) -> None:
-    """Overwrite each row of x with L^-1 x, or with L^-T x, as far as a subtree goes.
+    """Overwrite each row of x with L^-1 x, or with L^-T x, for the supernodes of one subtree.
 
-    `rows` is like that of the nodes, but counts in x.
+    `rows` is laid out like `Supernodes.rows`, but holds indices into a row of x.
     """
     local = np.empty(x.shape[1])
     for step in range(end - begin):
@@ -260,10 +265,10 @@ def solve_columns(nodes: Supernodes, panels: Array, x: Array, order: Array, forw
         w, h = nodes.first[s + 1] - nodes.first[s], nodes.start[s + 1] - nodes.start[s]
         rows = nodes.rows[nodes.start[s] + w : nodes.start[s + 1]]
         l11, l21 = at(panels, nodes.panel[s]), at(panels, nodes.panel[s] + w)
-        own, width, height, depth = at(flat, nodes.first[s] * count), ref(w), ref(h), ref(h - w)
+        block, width, height, depth = at(flat, nodes.first[s] * count), ref(w), ref(h), ref(h - w)
         if forward:
-            trsm(right, lower, flip, plain, ld, width, one, l11, height, own, ld)
-            gemm(plain, flip, ld, depth, width, one, own, ld, l21, height, zero, rest, ld)
+            trsm(right, lower, flip, plain, ld, width, one, l11, height, block, ld)
+            gemm(plain, flip, ld, depth, width, one, block, ld, l21, height, zero, rest, ld)
             for i in range(h - w):
                 for k in range(count):
                     flat[np.uint64(rows[i] * count + k)] -= below[np.uint64(i * count + k)]
@@ -271,5 +276,5 @@ def solve_columns(nodes: Supernodes, panels: Array, x: Array, order: Array, forw
             for i in range(h - w):
                 for k in range(count):
                     below[np.uint64(i * count + k)] = flat[np.uint64(rows[i] * count + k)]
-            gemm(plain, plain, ld, width, depth, ref(-1.0), rest, ld, l21, height, one, own, ld)
-            trsm(right, lower, plain, plain, ld, width, one, l11, height, own, ld)
+            gemm(plain, plain, ld, width, depth, ref(-1.0), rest, ld, l21, height, one, block, ld)
+            trsm(right, lower, plain, plain, ld, width, one, l11, height, block, ld)

@@ -10,8 +10,13 @@ from .._typing import Array
 from .ordering import nested_dissection
 from .pattern import Pattern
 
-_WIDTHS, _ZEROS = np.array([8, 24, 64]), np.array([0.6, 0.35, 0.12, 0.04])
-"""The share of zeros that a panel up to each width may store. Narrow ones are all overhead."""
+_WIDTHS = np.array([8, 24, 64])
+"""The panel widths, in columns, that separate the allowances of `_ZEROS`."""
+_ZEROS = np.array([0.6, 0.35, 0.12, 0.04])
+"""The share of zeros that a panel may store, up to each of `_WIDTHS` and beyond the last.
+
+Narrow panels may store more, since their cost is nearly all overhead.
+"""
 
 
 class Supernodes(NamedTuple):
@@ -27,18 +32,20 @@ class Supernodes(NamedTuple):
     panel: Array
     parent: Array
     relative: Array
-    """For each entry of `rows` below the supernode's own columns, its place in the parent's."""
+    """For each entry of `rows` below a supernode's columns, its index among the parent's rows."""
     front: Array
-    """Where each supernode's square of workspace begins; the last entry is the total size."""
+    """Where each supernode's frontal matrix begins in the workspace; last, the total size."""
 
 
 class Entries(NamedTuple):
-    """Those of a pattern, in the order of their places in the panels."""
+    """The entries of a `Pattern`, sorted by their positions in the factor's panels."""
 
     slot: Array
+    """Each entry's index in the pattern's flat array."""
     place: Array
+    """Each entry's index in the panels."""
     start: Array
-    """Where each supernode's begin."""
+    """The index at which each supernode's entries begin."""
 
     @classmethod
     def at(cls, positions: Array, nodes: Supernodes) -> "Entries":
@@ -81,6 +88,7 @@ def permuted_entries(pattern: Pattern, order: Array) -> tuple[Array, Array]:
 
 
 def _order(pattern: Pattern, points: Array) -> Array:
+    """A nested dissection order of the unknowns, in which those of each point stay together."""
     n, block = len(points), pattern.n // len(points)
     rows, columns = pattern.rows // block, pattern.columns // block
     edge = rows != columns
@@ -98,6 +106,7 @@ def _permuted(pattern: Pattern, order: Array) -> tuple[Array, Array]:
 
 @kernel
 def _by_row(rows: Array, columns: Array, n: int) -> tuple[Array, Array]:
+    """Group entries by row, as the index pointers and columns of a CSR matrix."""
     indptr, grouped = np.zeros(n + 2, np.int64), np.empty(len(rows), np.int32)
     for row in rows:
         indptr[row + 2] += 1
@@ -111,6 +120,7 @@ def _by_row(rows: Array, columns: Array, n: int) -> tuple[Array, Array]:
 
 @kernel
 def _elimination_tree(indptr: Array, columns: Array) -> Array:
+    """The parent of each column in the elimination tree, or -1 for a root."""
     n = len(indptr) - 1
     parent, ancestor = np.empty(n, np.int64), np.empty(n, np.int64)
     for row in range(n):
@@ -128,7 +138,7 @@ def _elimination_tree(indptr: Array, columns: Array) -> Array:
 
 @kernel
 def _postorder(parent: Array) -> Array:
-    """Give each subtree a run of places, with its root last."""
+    """A postorder of the tree, in which each subtree is a contiguous run with its root last."""
     n = len(parent)
     size, end, order = np.zeros(n + 1, np.int64), np.zeros(n + 1, np.int64), np.empty(n, np.int64)
     for node in range(n):
@@ -144,6 +154,7 @@ def _postorder(parent: Array) -> Array:
 
 @kernel
 def _column_counts(indptr: Array, columns: Array, parent: Array) -> Array:
+    """The number of entries in each column of the Cholesky factor, the diagonal included."""
     n = len(parent)
     counts, seen = np.zeros(n, np.int64), np.zeros(n, np.int64)
     for row in range(n):
@@ -159,7 +170,10 @@ def _column_counts(indptr: Array, columns: Array, parent: Array) -> Array:
 
 @kernel
 def _merge_columns(parent: Array, counts: Array) -> Array:
-    """Join a column to the run before it if that stores few zeros: wide panels suit BLAS."""
+    """Merge columns into supernodes, and return `Supernodes.first`.
+
+    A column joins the run before it if that stores few zeros, since wide panels suit BLAS.
+    """
     n = len(parent)
     first, n_runs, entries = np.zeros(n + 1, np.int64), 0, counts[0]
     column = 1
@@ -185,7 +199,7 @@ def _merge_columns(parent: Array, counts: Array) -> Array:
 def _row_structure(
     indptr: Array, columns: Array, owner: Array, parent: Array, start: Array
 ) -> tuple[Array, Array, Array]:
-    """`Supernodes.rows`, `relative` and `front`."""
+    """Compute the arrays `rows`, `relative` and `front` of `Supernodes`."""
     n_nodes = len(parent)
     rows, relative = np.empty(start[-1], np.int32), np.zeros(start[-1], np.int32)
     length, front = np.zeros(n_nodes, np.int64), np.zeros(n_nodes + 1, np.int64)
@@ -201,7 +215,7 @@ def _row_structure(
                 relative[start[node] + length[node]] = length[above] - listed
                 length[node] += 1
                 node = above
-    # Only the squares on one path from a root are in use at any time.
+    # Only the frontal matrices on one path from a root are in use at any time.
     for node in range(n_nodes - 1, -1, -1):
         if parent[node] >= 0:
             front[node] = front[parent[node]] + length[parent[node]] ** 2

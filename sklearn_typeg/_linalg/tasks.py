@@ -1,4 +1,4 @@
-"""Sharing a factorisation among threads.
+"""Sharing a factorisation, its selected inverse and its solves among threads.
 
 Subtrees of the supernodes are independent. Small ones are one task each, and a supernode above
 them is a task of its own, whose large products are cut into bands. The cuts follow from the
@@ -17,14 +17,18 @@ from .._typing import Array
 from . import supernodal
 from .symbolic import Entries, Supernodes
 
-_SHARE, _GRAIN = 1 / 24, 1.5e7
-"""A subtree is worth a task if it has this share of the work, and this many operations."""
-_PER_ENTRY, _PER_SUPERNODE = 30, 5e4
-"""What moving an entry of a front costs, and calling BLAS, in such operations."""
+_SHARE = 1 / 24
+"""The least share of all the work for which a subtree is worth a task."""
+_GRAIN = 1.5e7
+"""The fewest arithmetic operations for which a subtree or a band is worth a task."""
+_PER_ENTRY = 30
+"""The cost of moving one entry of a frontal matrix, in arithmetic operations."""
+_PER_SUPERNODE = 5e4
+"""The cost of calling BLAS for one supernode, in arithmetic operations."""
 _BAND = 160
-"""Rows or columns. Narrower bands would slow BLAS down."""
+"""The rows or columns in a band of a large product. Narrower bands would slow BLAS down."""
 _LONG_SOLVE = 2e6
-"""Entries read, below which a solve is over before another thread could wake."""
+"""The entries read by a solve below which it is over before another thread could wake."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +40,9 @@ class Task:
     children: list["Task"]
     columns: slice
     rows: Array
-    """Its columns, and then the last supernode's rows below them."""
+    """The indices of the task's columns, and then of the last supernode's rows below them."""
     places: Array
-    """Of those rows below, in the parent's."""
+    """The position among the parent's rows of each of the `rows` below the task's columns."""
     workspace: int
 
     @property
@@ -47,7 +51,7 @@ class Task:
 
 
 class Schedule:
-    """The tasks of one pattern, and the three operations on them."""
+    """The tree of tasks for one pattern, which factorises, inverts and solves in parallel."""
 
     def __init__(self, nodes: Supernodes, entries: Entries) -> None:
         self._nodes, self._entries = nodes, entries
@@ -61,13 +65,13 @@ class Schedule:
             self._roots = self._split(work, max(_SHARE * work.sum(), _GRAIN))
 
     def factorise(self, values: Array) -> Array:
-        """The panels of the Cholesky factor; a `LinAlgError` unless there is one."""
+        """The panels of the Cholesky factor. Raises `LinAlgError` unless positive definite."""
         panels = np.empty(self._nodes.panel[-1])
         in_parallel(partial(self._factorise, values, panels), self._roots)
         return panels
 
     def invert(self, panels: Array) -> Array:
-        """The inverse on the pattern, from a factor's panels."""
+        """The selected inverse: the inverse's entries on the pattern, from a factor's panels."""
         out = np.empty(len(self._entries.slot))
         in_parallel(partial(self._invert, panels, out, None), self._roots)
         return out
@@ -83,7 +87,7 @@ class Schedule:
             )
 
     def _factorise(self, values: Array, panels: Array, task: Task) -> Array:
-        """Gives the update for the parent."""
+        """Factorise a task after its children, and return the Schur update for its parent."""
         nodes = self._nodes
         updates = in_parallel(partial(self._factorise, values, panels), task.children)
         supernodal.scatter(nodes, task.begin, task.end, self._entries, values, panels)
@@ -107,7 +111,10 @@ class Schedule:
     def _invert(
         self, panels: Array, out: Array, above: tuple[Array, int] | None, task: Task
     ) -> None:
-        """`above` is the parent's front and its height."""
+        """Write a task's entries of the selected inverse to `out`, and then its children's.
+
+        `above` is the parent's frontal matrix and its height, or None at a root.
+        """
         nodes, entries, s = self._nodes, self._entries, task.end - 1
         w, h = int(nodes.first[s + 1] - nodes.first[s]), int(nodes.start[s + 1] - nodes.start[s])
         front = np.empty(task.workspace)
@@ -116,49 +123,57 @@ class Schedule:
         if not task.children:
             supernodal.invert(nodes, task.begin, task.end, panels, front, entries, out)
             return
-        copy, own = np.empty(w * h), slice(*entries.start[[s, s + 1]])
+        copy, span = np.empty(w * h), slice(*entries.start[[s, s + 1]])
         supernodal.invert_pivot(self._panels_of(task, panels), w, h, copy)
         _in_bands(lambda a, b: supernodal.scale_rows(copy, w, h, a, b), h - w, w * w)
         _in_bands(lambda a, b: supernodal.invert_columns(copy, w, h, a, b, front), w, h * h)
-        out[entries.slot[own]] = front[entries.place[own] - nodes.panel[s]]
+        out[entries.slot[span]] = front[entries.place[span] - nodes.panel[s]]
         in_parallel(partial(self._invert, panels, out, (front, h)), task.children)
 
     def _forward(self, panels: Array, x: Array, task: Task) -> Array:
-        """Gives what is to be added to the rows below."""
-        own = np.zeros((len(x), len(task.rows)))
-        own[:, : task.width] = x[:, task.columns]
+        """Solve with L for a task after its children; return what to add to the rows below it."""
+        local = np.zeros((len(x), len(task.rows)))
+        local[:, : task.width] = x[:, task.columns]
         spills = in_parallel(partial(self._forward, panels, x), task.children)
         for child, spill in zip(task.children, spills):
-            own[:, child.places] += spill
-        return self._substitute(panels, x, task, own, False)
+            local[:, child.places] += spill
+        return self._substitute(panels, x, task, local, False)
 
     def _backward(self, panels: Array, x: Array, task: Task) -> Array:
+        """Solve with L' for a task, and then for its children."""
         below = self._substitute(panels, x, task, x.take(task.rows, axis=1), True)
         in_parallel(partial(self._backward, panels, x), task.children)
         return below
 
     def _substitute(
-        self, panels: Array, x: Array, task: Task, own: Array, transposed: bool
+        self, panels: Array, x: Array, task: Task, local: Array, transposed: bool
     ) -> Array:
+        """Solve in `local`, which is x at the task's rows, and copy the task's columns to x.
+
+        Returns the part of `local` for the rows below those columns.
+        """
         rows = self._local_rows
-        supernodal.substitute(self._nodes, task.begin, task.end, rows, panels, own, transposed)
-        x[:, task.columns] = own[:, : task.width]
-        return own[:, task.width :]
+        supernodal.substitute(self._nodes, task.begin, task.end, rows, panels, local, transposed)
+        x[:, task.columns] = local[:, : task.width]
+        return local[:, task.width :]
 
     def _panels_of(self, task: Task, panels: Array) -> Array:
         return panels[self._nodes.panel[task.begin] : self._nodes.panel[task.end]]
 
     def _split(self, work: Array, grain: float) -> list[Task]:
-        """The roots' tasks. A subtree is split if it forks anywhere into two of this `grain`."""
+        """The tasks at the roots of the elimination tree.
+
+        A subtree is split if it forks anywhere into two subtrees of more work than `grain` each.
+        """
         count = len(work)
         begins, totals = list(range(count)), np.append(0, np.cumsum(work)).tolist()
         children: list[list[int]] = [[] for _ in range(count + 1)]  # The last has the roots.
         forks = [False] * count
         for s, parent in enumerate(self._nodes.parent.tolist()):
-            if own := children[s]:
-                begins[s] = begins[own[0]]
-                heavy = sum(totals[k + 1] - totals[begins[k]] > grain for k in own)
-                forks[s] = heavy > 1 or any(forks[k] for k in own)
+            if subtrees := children[s]:
+                begins[s] = begins[subtrees[0]]
+                heavy = sum(totals[k + 1] - totals[begins[k]] > grain for k in subtrees)
+                forks[s] = heavy > 1 or any(forks[k] for k in subtrees)
             children[parent].append(s)
 
         def task(s: int) -> Task:
@@ -170,10 +185,10 @@ class Schedule:
 
     def _task(self, begin: int, end: int, children: list[Task]) -> Task:
         nodes = self._nodes
-        columns, own = slice(*nodes.first[[begin, end]]), slice(*nodes.start[[begin, end]])
-        below = slice(nodes.start[end - 1] + nodes.first[end] - nodes.first[end - 1], own.stop)
+        columns, span = slice(*nodes.first[[begin, end]]), slice(*nodes.start[[begin, end]])
+        below = slice(nodes.start[end - 1] + nodes.first[end] - nodes.first[end - 1], span.stop)
         rows = np.append(np.arange(columns.start, columns.stop), nodes.rows[below])
-        self._local_rows[own] = np.searchsorted(rows, nodes.rows[own])
+        self._local_rows[span] = np.searchsorted(rows, nodes.rows[span])
         workspace = int(self._tops[begin:end].max() - nodes.front[end - 1])
         return Task(begin, end, children, columns, rows, nodes.relative[below], workspace)
 

@@ -1,4 +1,4 @@
-"""The automatic mesh."""
+"""Building the automatic mesh: the spacing and number of its nodes, and their triangulation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,53 +17,73 @@ MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
 """The largest mesh, by dimension, counting a node once for each output."""
 
 _AUTOMATIC_NODES = {1: 200_000, 2: 250_000, 3: 20_000}
-_REFINED_NODES, _SMOOTH_NODES = (
-    {1: 200_000, 2: 150_000, 3: 12_000},
-    {1: 200_000, 2: 150_000, 3: 6000},
-)
-"""Refining for the error stops at these, for operators of second and of fourth order. Either
-factorisation then takes a second or two."""
+"""The cap on `Mesher.budget` for one output, by dimension."""
+_REFINED_NODES = {1: 200_000, 2: 150_000, 3: 12_000}
+"""The most nodes, by dimension, to which a mesh is refined for an operator of second order.
+
+A factorisation then takes a second or two.
+"""
+_SMOOTH_NODES = {1: 200_000, 2: 150_000, 3: 6000}
+"""The most nodes, by dimension, to which a mesh is refined for an operator of fourth order.
+
+A factorisation then takes a second or two.
+"""
 _MARGIN = 0.7
-"""The extension beyond the data, in diameters, which keeps the boundary's effect from them."""
-_THINNING, _CLEARANCE = 0.25, 0.72
-"""The least distance between two sites, and from a site to the lattice, in local spacings."""
+"""The mesh's extension beyond the data, in their diameters, which keeps boundary effects away."""
+_THINNING = 0.25
+"""The distance, in local spacings, beyond which two sites never share a node."""
+_CLEARANCE = 0.72
+"""The least distance from a site to a node of the lattice, in local spacings."""
 _CELLS_PER_RANGE = 6
-"""With fewer, the variance at the nodes is visibly off."""
+"""The fewest cells across one range. With fewer, the variance at the nodes is visibly off."""
 _ROUND = 9
-"""With this many, the spread around a lone site is round, and not a hexagon."""
-_NODES_PER_SITE, _EXTRA_PER_SITE, _MOST_EXTRA = 1.2, 2, 2500
-"""The budget: a node for each site and some between, and more on small data, which are cheap."""
-_FIRST_TRY, _TRIES, _AIM, _DAMPING = 0.7, 12, 0.85, 0.85
-"""The search for a spacing starts a little fine, aims below the budget, and takes shorter steps."""
+"""The cells per range at which the predictive spread around a lone site is round, not a hexagon."""
+_NODES_PER_SITE = 1.2
+"""The budget's nodes per site: one at the site, and some between sites."""
+_EXTRA_PER_SITE = 2
+"""The budget's further nodes per site, up to `_MOST_EXTRA`, since small data are cheap."""
+_MOST_EXTRA = 2500
+"""The most nodes that `_EXTRA_PER_SITE` adds to the budget."""
+_FIRST_TRY = 0.7
+"""The factor on the first spacing tried for a budget, so that the search starts a little fine."""
+_TRIES = 12
+"""The most attempts of the search for a spacing."""
+_AIM = 0.85
+"""The share of the most nodes allowed at which the search for a spacing aims."""
+_DAMPING = 0.85
+"""The factor by which each step of the search for a spacing is shorter than the last.
+
+It applies only where the number of nodes has a lower limit as well as an upper one.
+"""
 WORTHWHILE = 1.2
-"""A smaller growth in nodes would gain nothing."""
+"""The least factor of growth in nodes for which refining a mesh gains anything."""
 _FAR_MORE = 1.8
-"""The growth in nodes that shows a mesh to have been built for the wrong range."""
+"""The factor of growth in nodes that shows a mesh to have been built for the wrong range."""
 _CONDITION = 4
-"""Range over spacing stays below 10^(this / nu), which leaves the precision half its digits."""
+"""Range over spacing stays below 10^(_CONDITION / nu), so the precision keeps half its digits."""
 _CLOSEST = 0.02
 """Sites closer than this many spacings always share a node, or they would make slivers."""
 _TIE_BREAK = 1e-4
-"""A shear that decides which diagonal cuts a grid's square."""
+"""The size of a shear that decides which diagonal cuts each square of a grid."""
 _NODES_PER_DOUBLING = {1: 130, 2: 130, 3: 400}
-"""An allowance for each ring of the extension."""
+"""The budget's nodes, by dimension, for each ring of the extension, where the spacing doubles."""
 
 
 @dataclass(frozen=True)
 class Need:
-    """What the error of the predictions asks of a mesh."""
+    """The resolution that a mesh needs to add little to the error of the predictions."""
 
     spacing: Array
-    """At each site."""
+    """The spacing of nodes needed at each site."""
     distinct: float
-    """Sites closer than this may share a node."""
+    """The distance below which two sites may share a node."""
     smooth: bool
     """Whether the operator is of fourth order."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A mesh's nodes along its `Mesher`'s own axes, and their spacing at each site."""
+    """A mesh's nodes along the `Mesher`'s axes, without cells, and their spacing at each site."""
 
     nodes: Array
     spacing: Array
@@ -85,9 +105,9 @@ def is_global(points: Array) -> bool:
 class Mesher:
     """Builds meshes around one set of sites, given in a `Frame`'s internal coordinates.
 
-    It works along axes that the sites themselves define, so a mesh turns with its data and does
-    not depend on the order of the rows. With a `metric`, all lengths and directions are those
-    in it. With a `shore`, every mesh ends there.
+    It works along axes that the sites themselves define, so a mesh turns with its data and does not
+    depend on the order of the rows. With a `metric`, all lengths and directions are measured in
+    that metric. With a `shore`, every mesh ends at the shore.
     """
 
     def __init__(
@@ -116,7 +136,10 @@ class Mesher:
         return len(self._sites)
 
     def affordable(self, wanted: Array, distinct: float, budget: float) -> Plan:
-        """Nodes at the `wanted` spacing, or at a multiple of the sites' that is in budget."""
+        """Plan nodes at the `wanted` spacing, widened where need be to keep within `budget`.
+
+        The wider spacing is a multiple of the sites' spacing.
+        """
         nodes, factor = self._search(
             lambda factor: self._nodes(np.maximum(wanted, factor * self.spacing), distinct),
             _FIRST_TRY * (self.n_sites / budget) ** (1 / self.dimension),
@@ -126,15 +149,15 @@ class Mesher:
         return Plan(nodes, np.maximum(wanted, factor * self.spacing))
 
     def resolving(self, range_: float, nu: float, n_sites: float) -> Triangulation:
-        """A mesh for the sites and a field of this range, within the budget of so many sites."""
+        """A mesh that resolves the sites and a field of this range, in the budget for `n_sites`."""
         plan = self.affordable(self.wanted(range_, nu), np.inf, self.budget(n_sites, 1))
         return self.triangulate(plan.nodes)
 
     def following(self, need: Need, range_: float, n_sites: float, n_outputs: int) -> Plan:
-        """A mesh as fine as `need` asks, up to a limit on nodes."""
+        """Plan a mesh as fine as `need` asks, up to a limit on the number of nodes."""
         limit, budget = self.limit(need.smooth, n_outputs), self.budget(n_sites, n_outputs)
         if need.smooth:
-            # Such an operator is accurate only on a regular mesh, so the sites are not nodes.
+            # Fourth order is accurate only on a regular mesh, so the sites are not nodes.
             wanted = np.minimum(need.spacing, range_ / _CELLS_PER_RANGE)
             return self._within(limit, wanted, self._lattice_nodes)
 
@@ -147,18 +170,19 @@ class Mesher:
         return plan
 
     def coarser(self, plan: Plan, factor: float) -> Plan:
-        """The plan's mesh with `factor` times the spacing, on a plain lattice.
+        """Plan a plain lattice with at least `factor` times the spacing of `plan`.
 
-        Around clustered sites that alone saves few nodes, so their number must fall by as much.
+        Around clustered sites a wider spacing alone saves few nodes, so the number of nodes must
+        also fall by `factor`.
         """
         return self._within(len(plan.nodes) / factor, factor * plan.spacing, self._lattice_nodes)
 
     def limit(self, smooth: bool, n_outputs: int) -> float:
-        """The most nodes to which the error may refine a mesh."""
+        """The most nodes to which a mesh may be refined to reduce the predictions' error."""
         return (_SMOOTH_NODES if smooth else _REFINED_NODES)[self.dimension] / n_outputs**1.5
 
     def budget(self, n_sites: float, n_outputs: int) -> float:
-        """The most nodes of an automatic mesh."""
+        """The most nodes of an automatic mesh, before any refinement for the predictions' error."""
         n_sites = min(n_sites, self.n_sites)
         doublings = np.log2(self.extent / np.median(self.spacing))
         spare = _NODES_PER_DOUBLING[self.dimension] * (4 + max(doublings, 0))
@@ -183,7 +207,7 @@ class Mesher:
     def lattice(
         self, spacing: Array | float, margin: float = 1.5 * _MARGIN, most: float = np.inf
     ) -> Triangulation:
-        """A mesh of this `spacing`, or wider if need be, in which the sites are not nodes."""
+        """A mesh of this `spacing`, or wider to keep to `most` nodes, whose nodes are not sites."""
 
         def place(spacing: Array) -> Array:
             return graded_lattice(self._sites, spacing, margin * self.extent, self._closed)
@@ -201,11 +225,14 @@ class Mesher:
         return self.triangulate(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, self.dimension))
 
     def _count(self, spacing: Array) -> float:
-        """About how many nodes lie among the sites at this spacing, which thins beyond `REACH`."""
+        """Estimate the number of nodes among the sites at this spacing.
+
+        The lattice coarsens beyond `REACH` spacings from a site, which caps each site's share.
+        """
         return float((np.minimum(self.spacing / spacing, 2 * REACH) ** self.dimension).sum())
 
     def _within(self, limit: float, spacing: Array, place: Callable[[Array], Array]) -> Plan:
-        """Nodes at this spacing, or at the multiple of it that keeps within `limit`."""
+        """Plan nodes at this spacing, or at a multiple of it that gives at most `limit` nodes."""
         first = max((self._count(spacing) / limit) ** (1 / self.dimension), 1)
         nodes, factor = self._search(lambda factor: place(factor * spacing), first, 0, limit)
         return Plan(nodes, factor * spacing)
@@ -215,18 +242,24 @@ class Mesher:
         return graded_lattice(self._sites, spacing, _MARGIN * self.extent, self._closed)
 
     def wanted(self, range_: float, nu: float) -> Array:
-        """The spacing at each site, were nodes free."""
+        """The spacing of nodes wanted at each site, if there were no limit on their number."""
         resolved = np.minimum(self.spacing, range_ / _CELLS_PER_RANGE)
         return np.maximum(resolved, self.finest(range_, nu))
 
     def finest(self, range_: float, nu: float) -> float:
-        """The precision's condition number grows as (range / spacing)^(2 nu)."""
+        """The least spacing at which the precision matrix stays well conditioned.
+
+        Its condition number grows as (range / spacing)^(2 nu).
+        """
         return min(range_, self.extent) * 10 ** (-_CONDITION / max(nu, 1))
 
     def _search(
         self, place: Callable[[float], Array], factor: float, fewest: float, most: float
     ) -> tuple[Array, float]:
-        """The nodes and the factor at which their number is in range, or as near as it comes."""
+        """Search for a factor on the spacing at which `place` gives `fewest` to `most` nodes.
+
+        Returns the nodes and the factor of the attempt that came nearest.
+        """
         tried = []
         for attempt in range(_TRIES):
             tried.append((place(factor), factor))
@@ -235,10 +268,10 @@ class Mesher:
                 break
             ratio = count / ((fewest + most) / 2 if fewest else _AIM * most)
             factor *= ratio ** ((_DAMPING**attempt if fewest else 1) / self.dimension)
-        return min(tried, key=lambda one: max(fewest / len(one[0]), len(one[0]) / most))
+        return min(tried, key=lambda trial: max(fewest / len(trial[0]), len(trial[0]) / most))
 
     def _nodes(self, spacing: Array, distinct: float = np.inf) -> Array:
-        """The sites, less those within `distinct` of another, and a lattice around them."""
+        """A mesh's nodes: the sites, less those within `distinct` of another, and a lattice."""
         spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
         kept = thin(self._sites, np.clip(distinct, _CLOSEST * spacing, _THINNING * spacing))
         sites, spacing = self._sites[kept], spacing[kept]
@@ -247,7 +280,8 @@ class Mesher:
         return np.concatenate([sites, lattice[distance > _CLEARANCE * spacing[closest]]])
 
     def triangulate(self, nodes: Array) -> Triangulation:
-        # Neighbours in space are then neighbours in memory.
+        """Triangulate nodes given along the mesher's axes, into a mesh in internal coordinates."""
+        # In k-d tree order, neighbours in space are neighbours in memory.
         nodes = nodes[KDTree(nodes @ self._shear, leafsize=1).indices]
         dimension = nodes.shape[1]
         if self._shore is not None:
@@ -294,7 +328,7 @@ def _distinct(points: Array, extent: float) -> Array:
     sites = points[first]
     merged = sites[thin(sites, 1e-5 * extent)]
     if 1 < len(merged) < len(sites):
-        # In a cluster that is itself this tight, close sites are not copies.
+        # If all the sites are tightly clustered, close ones are not copies.
         gap = np.median(KDTree(merged).query(merged, [2])[0])
         return sites[thin(sites, np.clip(_CLOSEST * gap, 1e-9 * extent, 1e-5 * extent))]
     return merged

@@ -1,4 +1,4 @@
-"""The nearest earlier neighbours of points in a given order."""
+"""Neighbour sets for a Vecchia approximation, such as each point's nearest earlier points."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,13 +7,13 @@ from .._typing import Array
 from .nodes import nearest
 
 _AT_ONCE = 128
-"""So few points are compared with one another directly."""
+"""The most points that are compared with one another directly, without a tree."""
 
 
 def nearest_earlier(points: Array, count: int) -> Array:
-    """For each point, the indices of those nearest among its predecessors, and then -1 for none.
+    """The indices of each point's `count` nearest predecessors, padded with -1.
 
-    Each half of the points is searched within itself, and the second then in the first.
+    Each half of the points is searched within itself, and then the second half in the first.
     """
     distances, found = np.full((len(points), count), np.inf), np.full((len(points), count), -1)
 
@@ -24,8 +24,8 @@ def nearest_earlier(points: Array, count: int) -> Array:
 
     def search(start: int, end: int) -> None:
         if end - start <= _AT_ONCE:
-            own, index = points[start:end], np.arange(start, end)
-            far = np.linalg.norm(own[:, None] - own, axis=-1)
+            block, index = points[start:end], np.arange(start, end)
+            far = np.linalg.norm(block[:, None] - block, axis=-1)
             far[index[:, None] <= index] = np.inf
             return offer(slice(start, end), far, np.broadcast_to(index, far.shape))
         middle = (start + end) // 2
@@ -40,13 +40,13 @@ def nearest_earlier(points: Array, count: int) -> Array:
 
 
 def nearest_of(among: Array, points: Array, count: int) -> Array:
-    """The indices of each point's nearest `among` others, or of all if there are fewer."""
+    """The indices of the `count` points of `among` nearest to each point, or of all if fewer."""
     tree = KDTree(among, balanced_tree=False)
     return nearest(tree, points, np.arange(min(count, tree.n)) + 1)[1]
 
 
 def first_distinct(sets: Array, count: int) -> Array:
-    """The first `count` indices of each row that are neither repeats nor -1, and then -1."""
+    """The first `count` indices of each row that are neither repeats nor -1, padded with -1."""
     order = np.argsort(sets, axis=1, kind="stable")
     ranked = np.take_along_axis(sets, order, 1)
     dropped = np.empty(sets.shape, bool)

@@ -22,7 +22,7 @@ _SIMPLICES = {
 class Elements:
     """The lumped mass C = diag(h) and stiffness G of a mesh, with Neumann boundaries.
 
-    G is that of the mesh's own metric.
+    G is computed in the mesh's metric, and so includes any anisotropy.
     """
 
     def __init__(self, mesh: Triangulation, solver: str = "auto") -> None:
@@ -49,6 +49,7 @@ class Elements:
 
     @cached_property
     def cholesky(self) -> Cholesky:
+        """The symbolic Cholesky analysis of the `pattern`, for matrices such as kappa^2 C + G."""
         return analyse(self.pattern, self.mesh.isotropic(self.mesh.points), self.solver)
 
     def without_metric(self) -> "Elements":
@@ -56,7 +57,10 @@ class Elements:
         return Elements(replace(self.mesh, metric=None), self.solver)
 
     def gradient(self) -> tuple[sparse.csr_array, Array]:
-        """B, which gives each cell's slope along each axis, and the volumes a: G = B' diag(a) B."""
+        """The gradient matrix B and the cells' volumes a, for which G = B' diag(a) B.
+
+        B takes values at the nodes to each cell's slope along each axis.
+        """
         basis, node = _basis(self.mesh)
         slopes = np.stack([function[0].grad[..., 0] for function in basis.basis], axis=-1)
         columns = np.tile(node[basis.element_dofs.T], (self.mesh.dimension, 1))

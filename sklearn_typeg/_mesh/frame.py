@@ -1,4 +1,7 @@
-"""From the user's coordinates to centred, scaled Cartesian ones, and back."""
+"""Converting the user's coordinates to centred, scaled Cartesian ones, and back.
+
+Helpers for longitudes and for the sphere's stereographic chart are here too.
+"""
 
 from dataclasses import dataclass
 
@@ -8,9 +11,9 @@ from .._typing import Array
 
 GEOMETRIES = ("euclidean", "lonlat")
 EARTH_RADIUS = 6371.0
-"""In kilometres."""
+"""The Earth's mean radius, in kilometres."""
 _WIDE_GAP = 30
-"""Degrees of longitude without data, at which a map is no longer of the whole globe."""
+"""The degrees of longitude without data beyond which a map is no longer of the whole globe."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Frame:
 
     @classmethod
     def around(cls, coordinates: Array, geometry: str) -> "Frame":
+        """The frame centred on these sites, given in the user's coordinates."""
         if geometry == "lonlat":
             return cls(to_lonlat(to_vectors(coordinates).mean(axis=0)), EARTH_RADIUS, True)
         centre = coordinates.mean(axis=0)
@@ -40,17 +44,19 @@ class Frame:
         return len(self.centre)
 
     def inward(self, coordinates: Array) -> Array:
+        """Convert the user's coordinates to internal ones."""
         if self.spherical:
             return to_vectors(coordinates) @ self._axes().T
         return (coordinates - self.centre) / self.length
 
     def outward(self, points: Array) -> Array:
+        """Convert internal coordinates to the user's."""
         if self.spherical:
             return to_lonlat(points @ self._axes())
         return points * self.length + self.centre
 
     def _axes(self) -> Array:
-        """East, north and up at the centre."""
+        """The unit vectors east, north and up at the centre, as rows."""
         up, east = to_vectors(np.array([self.centre, [self.centre[0] + 90, 0]]))
         return np.array([east, np.cross(up, east), up])
 
@@ -73,13 +79,16 @@ def to_vectors(lonlat: Array) -> Array:
 
 
 def to_lonlat(vectors: Array) -> Array:
-    """Degrees of longitude, from -180 to 180, and latitude."""
+    """Convert vectors to degrees of longitude, from -180 to 180, and of latitude."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
 def unwrapped(lonlat: Array, reference: Array) -> Array:
-    """Longitudes cut at the widest gap between those of `reference`, if it has one."""
+    """Renumber longitudes so that they wrap in the widest gap between those of `reference`.
+
+    If no gap exceeds `_WIDE_GAP`, they run from -180 to 180.
+    """
     ordered = np.sort((reference[:, 0] + 180) % 360 - 180)
     gaps = np.diff(ordered, prepend=ordered[-1] - 360)
     west = ordered[gaps.argmax()] - gaps.max() / 2 if gaps.max() > _WIDE_GAP else -180.0
@@ -87,7 +96,7 @@ def unwrapped(lonlat: Array, reference: Array) -> Array:
 
 
 def chord(kilometres: float) -> float:
-    """The distance between unit vectors that lie so far apart along the globe."""
+    """The straight distance between two unit vectors that are `kilometres` apart on the globe."""
     return float(2 * np.sin(min(kilometres / EARTH_RADIUS, np.pi) / 2))
 
 
@@ -96,15 +105,19 @@ def middle_meridian(lonlat: Array) -> float:
 
 
 def renumbered(longitudes: Array, meridian: float) -> Array:
-    """The same longitudes within 180 degrees of a meridian. Those that are so stay as they are."""
+    """Shift longitudes by whole turns to within 180 degrees of `meridian`.
+
+    Longitudes that are already within it stay exactly as they are.
+    """
     return longitudes - 360 * np.round((longitudes - meridian) / 360)
 
 
 def to_chart(vectors: Array) -> Array:
-    """The stereographic projection, true to scale at (0, 0, 1)."""
+    """Project unit vectors stereographically onto a plane, true to scale at (0, 0, 1)."""
     return 2 * vectors[:, :2] / (1 + vectors[:, 2:])
 
 
 def from_chart(plane: Array) -> Array:
+    """The unit vectors of points in the stereographic plane: the inverse of `to_chart`."""
     squared = (plane**2).sum(axis=1, keepdims=True) / 4
     return np.hstack([plane, 1 - squared]) / (1 + squared)

@@ -96,7 +96,7 @@ class Mesh:
 
 
 def to_user(mesh: Triangulation, frame: Frame) -> Mesh:
-    """The public form of a mesh built here, which needs no checks."""
+    """The public `Mesh` of a triangulation built here, in the user's coordinates and unchecked."""
     public = object.__new__(Mesh)
     public.nodes, public.cells = frame.outward(mesh.points), mesh.cells
     public.geometry = "lonlat" if frame.spherical else "euclidean"
@@ -104,7 +104,7 @@ def to_user(mesh: Triangulation, frame: Frame) -> Mesh:
 
 
 def check_node_count(n_nodes: object, dimension: int, n_outputs: int) -> None:
-    """Refuse a mesh size before anything is allocated for it."""
+    """Refuse an invalid or excessive number of nodes, before anything is allocated for the mesh."""
     if not isinstance(n_nodes, Integral) or isinstance(n_nodes, bool) or int(n_nodes) < 2:
         raise ValueError(
             f"mesh must be 'auto', a Mesh, or a whole number of nodes above 1; got {n_nodes!r}."
@@ -134,6 +134,7 @@ def _coordinates(given: ArrayLike, name: str) -> Array:
 
 
 def _cells(given: ArrayLike, n_nodes: int) -> Array:
+    """Check the user's cells, number their nodes from 0, and drop repeated cells."""
     array = np.asarray(given, dtype=float)
     if array.ndim != 2 or array.size == 0 or not (array == np.round(array)).all():
         raise ValueError("cells must be a 2-D array of whole node numbers, one row per cell.")

@@ -1,4 +1,7 @@
-"""Placing nodes: thinned data sites, and nested lattices that coarsen away from them."""
+"""Placing nodes: thinned data sites, and nested lattices that coarsen away from them.
+
+The nearest-neighbour searches and the max-min ordering of points are here too.
+"""
 
 from collections.abc import Callable
 from itertools import product
@@ -13,17 +16,18 @@ from .._threads import team_size
 from .._typing import Array
 
 REACH = 3.0
-"""How many of its own spacings a lattice extends from the sites that need it."""
+"""How far each level of a lattice extends from the sites that need it, in that level's spacings."""
 GENERIC = np.array([1.0, 0.5772156649, 0.3183098862])
 """A direction parallel to no grid, which breaks ties that rounding would otherwise decide."""
 
 _NEIGHBOURS = 6
-"""Sites over which a local spacing is averaged: those around one in a hexagonal lattice."""
+"""The number of neighbours that give a site's local spacing, as in a hexagonal lattice."""
 _WIDEST_ARC = 0.8
-"""Radians: about two dozen nodes still cover the sphere with well-shaped triangles."""
+"""The widest spacing on the sphere, in radians. Two dozen nodes still give good triangles."""
 _OFF_CENTRE = 0.0271
-"""Steps by which the lattice is shifted, so that no site is exactly at a limit of reach."""
+"""The lattice's shift in steps, so that no site is exactly at the limit of a level's `REACH`."""
 _MANY_QUERIES = 10_000
+"""The number of neighbours sought in all, above which a search uses several threads."""
 _LATTICES = {
     1: np.array([[1.0]]),
     2: np.array([[1.0, 0.0], [0.5, np.sqrt(0.75)]]),  # Hexagonal.
@@ -32,13 +36,13 @@ _LATTICES = {
 
 
 def nearest(tree: KDTree, points: Array, k: Any = 1, within: float = np.inf) -> tuple[Array, Array]:
-    """``tree.query``, on our threads if there is work enough for them."""
+    """Call ``tree.query``, on the package's threads if there is enough work for them."""
     workers = team_size() if len(points) * np.max(k) > _MANY_QUERIES else 1
     return tree.query(points, k, distance_upper_bound=within, workers=workers)
 
 
 def nearest_others(points: Array, count: int, rows: Array | slice = slice(None)) -> Array:
-    """The indices of the nearest other points to each of some `rows`, or of all if there are fewer.
+    """The indices of the `count` nearest other points to each of `rows`, or of all if fewer.
 
     Among points at one site, a search need not give the point itself first.
     """
@@ -111,6 +115,7 @@ _Near = Callable[[Array, float, float], Array]
 
 
 def _subdivide_lattice(sites: Array, margin: float, step: float, near: _Near) -> Array:
+    """A lattice out to `margin`, whose `step` is halved again and again where `near` asks."""
     dimension = sites.shape[1]
     basis = _LATTICES[dimension]
     span = int(1.5 * (np.linalg.norm(sites, axis=1).max() + margin) / step) + 2
@@ -130,7 +135,7 @@ def _subdivide_lattice(sites: Array, margin: float, step: float, near: _Near) ->
 
 
 def fibonacci_sphere(count: int) -> Array:
-    """Evenly spread unit vectors."""
+    """`count` unit vectors that are spread evenly over the sphere."""
     turn = np.arange(count) + 0.5
     height, angle = 1 - 2 * turn / count, np.pi * (1 + np.sqrt(5)) * turn
     ring = np.sqrt(1 - height**2)
@@ -138,6 +143,7 @@ def fibonacci_sphere(count: int) -> Array:
 
 
 def _subdivide_sphere(step: float, near: _Near) -> Array:
+    """Points on the whole sphere, whose `step` is halved again and again where `near` asks."""
     levels = [fibonacci_sphere(round(4 * np.pi / (np.sqrt(0.75) * step**2)))]
     triangles = levels[0][ConvexHull(levels[0]).simplices]
     while len(triangles):
@@ -156,7 +162,10 @@ def _normalised(vectors: Array) -> Array:
 
 
 def far_apart(points: Array, count: int) -> Array:
-    """Indices of the first point, and then each time of the one farthest from those before."""
+    """The first `count` indices of the max-min ordering of the points.
+
+    It starts with point 0, and each next point is the one farthest from all before it.
+    """
     chosen, distances = [0], np.full(len(points), np.inf)
     while len(chosen) < min(count, len(points)):
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))

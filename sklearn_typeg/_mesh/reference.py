@@ -21,21 +21,37 @@ from .time_steps import share_of_interval, thinned
 from .triangulation import Location, rows_of, stretched
 
 SAME_SITE = 1e-6
-"""Points nearer than this, in extents of the sites, are one site."""
+"""The distance, in extents of the sites, below which two points are one site."""
 _SAME_TIME = 12
-"""Decimals of the data's duration."""
+"""The decimals to which times are rounded, in units of the data's duration, to compare them."""
 _MOST_PER_ROW = 4
-"""The nodes of a network. With more of them empty, the data count as scattered."""
+"""The most nodes of a network per observed site and time. Emptier data count as scattered."""
 _STEPS_PER_WAIT = 20, 3
-"""At most, in the typical wait between a site's visits: the first that the nodes allow. Rows at
-other times are interpolated."""
-_STATIONS, _STATIONS_AROUND = 12, 16
-"""The sites on which a network's node is conditioned, and from which a new place is kriged."""
-_EARLIER, _AROUND = 16, 24
-"""The same for the nodes of scattered data. Each further pace adds half as many."""
+"""The most time steps of a network in the median wait between two visits to a site.
+
+The first value that `_MOST_PER_ROW` allows is used. Rows between steps are interpolated.
+"""
+_STATIONS = 12
+"""The number of earlier sites at the same step on which a network's node is conditioned."""
+_STATIONS_AROUND = 16
+"""The number of a network's sites from which a new place is kriged.
+
+A node is conditioned on as many sites at the step before.
+"""
+_EARLIER = 16
+"""The number of earlier nodes on which a node of scattered data is conditioned.
+
+Each further pace adds half as many.
+"""
+_AROUND = 24
+"""The number of nodes of scattered data from which a new row is kriged.
+
+Each further pace adds half as many.
+"""
 
 
 def distinct_sites(points: Array) -> Array:
+    """The distinct sites among the points, with near copies merged."""
     sites = np.unique(points, axis=0)
     return sites[thin(sites, SAME_SITE * np.ptp(sites, axis=0).max() / 2)]
 
@@ -53,26 +69,34 @@ def in_space_time(places: Array, times: Array, pace: float) -> Array:
 
 
 def earlier_at(places: Array, times: Array, paces: Sequence[float]) -> Array:
-    """The nearest earlier points at the first pace, and some at each other one."""
+    """Each point's nearest earlier points in space and time, padded with -1.
+
+    Those nearest at the first of the `paces` come first, and each other pace adds some more.
+    """
     return _at_paces(
         [nearest_earlier(in_space_time(places, times, pace), _EARLIER) for pace in paces], _EARLIER
     )
 
 
 def _at_paces(each: list[Array], count: int) -> Array:
+    """Merge the neighbours found at each pace: `count`, and half as many for each further pace."""
     return first_distinct(np.hstack(each), count * (len(each) + 1) // 2)
 
 
 @dataclass(frozen=True)
 class ReferenceSet(ABC):
-    """Its methods take points as they are, and `paces` as `in_space_time` does."""
+    """The nodes of a nearest-neighbour field, each at one of the `sites` and at a time.
+
+    The methods take points in internal coordinates, before the `metric` is applied. A pace is the
+    distance that one unit of time counts as; see `in_space_time`.
+    """
 
     sites: Array
     metric: Array | None
 
     @staticmethod
     def of(points: Array, times: Array, metric: Array | None) -> "ReferenceSet":
-        """For rows at these places and times."""
+        """The reference set for rows at these points and times: a `Network` or `Scattered`."""
         sites, times = distinct_sites(points), np.round(times, _SAME_TIME)
         visits = np.unique(np.column_stack([site_of(KDTree(sites), points), times]), axis=0)
         waits = np.diff(visits[:, 1])[np.diff(visits[:, 0]) == 0]
@@ -86,19 +110,25 @@ class ReferenceSet(ABC):
 
     @property
     @abstractmethod
-    def node_sites(self) -> Array: ...
+    def node_sites(self) -> Array:
+        """The index in `sites` of each node."""
 
     @property
     @abstractmethod
-    def node_times(self) -> Array: ...
+    def node_times(self) -> Array:
+        """The time of each node."""
 
     @abstractmethod
     def conditioning(self, paces: Sequence[float]) -> tuple[Array, Array]:
-        """Each node's earlier neighbours, or -1; and the first node whose set is shaped alike."""
+        """The earlier nodes on which each node is conditioned, padded with -1.
+
+        Also returns, for each node, the first node whose set has the same layout in space and time,
+        and so the same kriging weights.
+        """
 
     @abstractmethod
     def locate(self, points: Array, times: Array) -> Location:
-        """Rows of the fit."""
+        """The nodes and interpolation weights of training rows at these points and times."""
 
     @abstractmethod
     def node_at(self, points: Array, times: Array) -> Array:
@@ -106,22 +136,22 @@ class ReferenceSet(ABC):
 
     @abstractmethod
     def around(self, points: Array, times: Array, paces: Sequence[float]) -> Array:
-        """The nodes from which each new row is kriged, or -1."""
+        """The nodes from which each new row is kriged, padded with -1."""
 
     @abstractmethod
     def between(self, first: float, last: float) -> Self:
-        """The part that the rows of this stretch of time need."""
+        """The part of the reference set needed by rows with times from `first` to `last`."""
 
     def __len__(self) -> int:
         return len(self.node_sites)
 
     @cached_property
     def places(self) -> Array:
-        """Of the nodes, where the field is isotropic."""
+        """The nodes' spatial coordinates in the `metric`, in which the field is isotropic."""
         return stretched(self.sites, self.metric)[self.node_sites]
 
     def place(self, points: Array) -> Array:
-        """The same of any points. One at a site gets exactly its place."""
+        """The coordinates of any points in the `metric`, snapped to any site that they are at."""
         site = self.site_of(points)
         return stretched(np.where(site[:, None] < 0, points, self.sites[site]), self.metric)
 
@@ -130,7 +160,7 @@ class ReferenceSet(ABC):
 
     @cached_property
     def spacing(self) -> float:
-        """The typical distance from a site to the nearest."""
+        """The median distance from a site to the nearest other site, in the `metric`."""
         sites = stretched(self.sites, self.metric)
         return float(np.median(nearest(KDTree(sites), sites, [2])[0]))
 
@@ -141,7 +171,10 @@ class ReferenceSet(ABC):
 
 @dataclass(frozen=True)
 class Network(ReferenceSet):
-    """The sites are in the max-min order, so that the first of a step carry its large scales."""
+    """A reference set with a node for every site at every one of the time `steps`.
+
+    The sites are in max-min order, so that the first nodes of a step carry its large scales.
+    """
 
     steps: Array
 
@@ -158,19 +191,22 @@ class Network(ReferenceSet):
 
     @property
     def lasting(self) -> "Network":
-        """The sites alone, for what is the same at all times."""
+        """The network with a single step, for a spatial field, which is the same at all times."""
         return replace(self, steps=np.zeros(1))
 
     def conditioning(self, paces: Sequence[float]) -> tuple[Array, Array]:
-        """The same sites now and a step before, which is exact in time for one AR(1) field."""
+        """Condition each node on nearby sites at its step and at the step before.
+
+        Using the same sites at both steps is exact in time for a single AR(1) field.
+        """
         m, sites = len(self.sites), stretched(self.sites, self.metric)
         now = nearest_earlier(sites, min(_STATIONS, m - 1))
         nearby = np.hstack([np.arange(m)[:, None], now, nearest_of(sites, sites, _STATIONS_AROUND)])
         before = first_distinct(nearby, _STATIONS_AROUND * (len(self.steps) > 1))
         step = np.arange(len(self.steps), dtype=np.int32)[:, None, None]
         sets = [
-            np.where((own >= 0) & (at >= 0), own.astype(np.int32) + m * at, -1)
-            for own, at in ((before, step - 1), (now, step))
+            np.where((neighbours >= 0) & (at >= 0), neighbours.astype(np.int32) + m * at, -1)
+            for neighbours, at in ((before, step - 1), (now, step))
         ]
         gaps = np.round(np.diff(self.steps, prepend=-1), _SAME_TIME - 2)
         _, first, gap = np.unique(gaps, return_index=True, return_inverse=True)
@@ -197,7 +233,10 @@ class Network(ReferenceSet):
         return np.hstack([near, near + len(self.sites)])
 
     def pairs(self, probes: Array) -> sparse.csr_array:
-        """The sites that lie together `around` a site, or around any of these other points."""
+        """A sparse matrix of the pairs of sites that are kriged from together.
+
+        It covers the sets that `around` gives at the sites themselves and at the points `probes`.
+        """
         near = self._near(np.vstack([self.sites, probes]))
         seen = rows_of(np.ones(near.shape, bool), near, len(self.sites))
         return sparse.csr_array(seen.T @ seen)
@@ -213,7 +252,10 @@ class Network(ReferenceSet):
 
 @dataclass(frozen=True)
 class Scattered(ReferenceSet):
-    """Nodes of one time are in a random order."""
+    """A reference set with a node for each distinct site and time in the data.
+
+    The nodes are ordered by time, and those of one time at random.
+    """
 
     site: Array
     time: Array
@@ -243,23 +285,23 @@ class Scattered(ReferenceSet):
         return np.where(found < 0, -1, order[found])
 
     def around(self, points: Array, times: Array, paces: Sequence[float]) -> Array:
-        """Beyond the data's times, the nodes are those around the nearest of them."""
-        own = self.place(points), np.clip(times, self.time[0], self.time[-1])
-        each = [
+        """The nodes nearest each new row, whose time is first clipped to the data's span."""
+        targets = self.place(points), np.clip(times, self.time[0], self.time[-1])
+        by_pace = [
             nearest_of(
-                in_space_time(self.places, self.time, pace), in_space_time(*own, pace), _AROUND
+                in_space_time(self.places, self.time, pace), in_space_time(*targets, pace), _AROUND
             )
             for pace in paces
         ]
-        return _at_paces(each, _AROUND)
+        return _at_paces(by_pace, _AROUND)
 
     def between(self, first: float, last: float) -> Self:
         first, last = np.round([first, last], _SAME_TIME)
-        own = (first <= self.time) & (self.time <= last)
-        return replace(self, site=self.site[own], time=self.time[own])
+        within = (first <= self.time) & (self.time <= last)
+        return replace(self, site=self.site[within], time=self.time[within])
 
 
 def _index_in(ordered: Array, wanted: Array) -> Array:
-    """Or -1 for those that it lacks."""
+    """The index of each `wanted` value in the sorted array `ordered`, or -1 if it is absent."""
     index = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
     return np.where(ordered[index] == wanted, index, -1)

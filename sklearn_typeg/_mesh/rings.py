@@ -12,10 +12,15 @@ from .._typing import Array
 from .triangulation import Triangulation
 
 _POWER = 1.8
-"""Of the variogram. Near two it is like a thin-plate spline, but needs no linear trend."""
+"""The exponent of the power variogram.
+
+Near two, kriging is like a thin-plate spline, but needs no linear trend.
+"""
 
 
 class Rings:
+    """Interpolates smoothly on a mesh, by kriging from the ring of neighbours of each node."""
+
     def __init__(self, mesh: Triangulation, edges: Pattern) -> None:
         self._mesh, self._points = mesh, mesh.isotropic(mesh.points)
         self._graph = edges.matrix(np.ones(edges.size))
@@ -23,14 +28,14 @@ class Rings:
     def interpolate(
         self, points: Array, weights: Array, rings: Array, values: Array, index: Array
     ) -> Array:
-        """From `values` on some `rings`, shape (rings, nodes, p), to shape (n, p).
+        """Interpolate `values` on some `rings`, shape (rings, nodes, p), to `points`: (n, p).
 
         `index` gives the ring of each corner around each point, and `weights` its linear weight.
         """
         places, size = self._points[rings], rings.shape[1]
         offsets = places - places[:, :1]
         repeated = (rings[:, 1:] == rings[:, :1])[..., None]
-        # Dual kriging of the differences from the corner, whose covariance this is.
+        # Dual kriging of the differences from the corner's value.
         radial = _variogram(offsets[:, 1:])
         between = _variogram(offsets[:, 1:, None] - offsets[:, None, 1:])
         covariance = radial[:, :, None] + radial[:, None] - between + np.eye(size - 1) * repeated
@@ -45,14 +50,14 @@ class Rings:
         )
 
     def around(self, nodes: Array) -> Array:
-        """Each node and its nearest neighbours. One with too few is repeated."""
-        own = self._graph[nodes].tocoo()
-        lengths = np.linalg.norm(self._points[own.col] - self._points[nodes[own.row]], axis=1)
-        order = np.lexsort((lengths, own.row))
-        rank = np.arange(own.nnz) - np.searchsorted(own.row, own.row)
+        """The ring of each node: itself and then its nearest neighbours, padded with itself."""
+        edges = self._graph[nodes].tocoo()
+        lengths = np.linalg.norm(self._points[edges.col] - self._points[nodes[edges.row]], axis=1)
+        order = np.lexsort((lengths, edges.row))
+        rank = np.arange(edges.nnz) - np.searchsorted(edges.row, edges.row)
         rings = np.repeat(nodes[:, None], 2 ** (self._mesh.dimension + 1) + 1, axis=1)
         kept = rank < rings.shape[1]
-        rings[own.row[kept], rank[kept]] = own.col[order][kept]
+        rings[edges.row[kept], rank[kept]] = edges.col[order][kept]
         return rings
 
 

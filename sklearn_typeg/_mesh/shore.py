@@ -17,16 +17,21 @@ from .._typing import Array
 from .frame import to_chart
 
 REACH = 0.1
-"""In extents of the sites: a point this little outside counts as lying on the nearest shore."""
-_DETAIL, _CLEARANCE = 0.05, 0.4
-"""In spacings of the nodes: how far a shore may be straightened, and how near it a node may lie."""
+"""How far outside the water a point still counts as on the shore, in extents of the sites."""
+_DETAIL = 0.05
+"""How far simplifying may move a shore, in spacings of the nodes."""
+_CLEARANCE = 0.4
+"""The least distance from an inner node to the shore, in spacings of the nodes."""
 _HAIR = 3e-4
-"""In spacings of the nodes: the shortest edge that is kept, and the width of the flattest cell."""
+"""The shortest edge that is kept, and the width of the flattest cell, in spacings of the nodes."""
 _CHANNEL = 5e-3
-"""In the same: half the width to which narrower water is widened, so that its cells are kept."""
+"""Half the width to which narrower water is widened to keep its cells, in spacings of the nodes."""
 _MOST_CORNERS = 20_000
-_SHORTEST, _ROUNDS = 1e-5, 30
-"""In extents, the shortest edge that is still halved; and the most rounds of that."""
+"""The number of a shore's vertices above which it is simplified further."""
+_SHORTEST = 1e-5
+"""The shortest piece of shore that is still halved, in extents of the sites."""
+_ROUNDS = 30
+"""The most rounds of halving the pieces of shore that are not yet edges of the mesh."""
 
 
 def import_shapely() -> Any:
@@ -42,16 +47,19 @@ class Shore:
 
     @staticmethod
     def flat(points: Array) -> Array:
+        """Points in the plane of the `shape`: unit vectors are projected to the sphere's chart."""
         return to_chart(points) if points.shape[1] == 3 else points
 
     def mapped(self, matrix: Array) -> "Shore":
+        """The shore after a linear map of its coordinates by `matrix`."""
         return Shore(import_shapely().transform(self.shape, lambda xy: xy @ matrix.T), self.extent)
 
     def distance(self, flat: Array) -> Array:
-        """From each point to the water."""
+        """The distance from each point to the water, which is zero for a point in it."""
         return np.linalg.norm(self.nearest_inside(flat) - flat, axis=1)
 
     def nearest_inside(self, flat: Array) -> Array:
+        """The points, with each one on land moved to the nearest point of the shore."""
         shapely, moved = import_shapely(), flat.copy()
         shapely.prepare(self.shape)
         outside = ~shapely.intersects_xy(self.shape, *flat.T)
@@ -60,7 +68,10 @@ class Shore:
         return moved
 
     def parts(self, flat: Array, first: Array, second: Array) -> Array:
-        """Whether land lies between these pairs of points, which may be on the shore."""
+        """Whether land lies between each pair of points ``flat[first]`` and ``flat[second]``.
+
+        The points may be on the shore.
+        """
         shapely, inset = import_shapely(), 1e-6 * (flat[second] - flat[first])
         lines = shapely.linestrings(np.stack([flat[first] + inset, flat[second] - inset], axis=1))
         shapely.prepare(self.shape)
@@ -114,15 +125,17 @@ class Shore:
 
 
 def polygons_of(shape: Any) -> list[list[Array]]:
-    """Each as its closed rings, the outer one first."""
+    """The polygons of a shapely geometry, each as a list of its closed rings, the outer first."""
     shapely = import_shapely()
     parts = shapely.get_parts(shapely.get_parts(shape))
     solid = parts[shapely.area(parts) > 0]
-    return [[shapely.get_coordinates(ring) for ring in shapely.get_rings(one)] for one in solid]
+    return [
+        [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygon)] for polygon in solid
+    ]
 
 
 def _widened(water: Any, spacing: float) -> Any:
-    """With any hairline of water that is longer than a cell made wide enough for cells."""
+    """The water, with any hairline channel that is longer than a cell widened to hold cells."""
     shapely, margin = import_shapely(), _CHANNEL * spacing
     broad = water.buffer(-margin / 4, join_style="mitre").buffer(margin / 2, join_style="mitre")
     hairs = shapely.get_parts(water.difference(broad))
@@ -133,10 +146,10 @@ def _widened(water: Any, spacing: float) -> Any:
 
 
 def _without_slivers(points: Array, cells: Array, spacing: Array) -> Array:
-    """The cells without edges, widths or pools that are tiny beside the `spacing` at their nodes.
+    """The cells, without edges, widths or pools that are tiny beside the local `spacing`.
 
-    The precision has the fourth power of such a ratio, which rounding would swamp. Only water is
-    merged or dropped, so a spit stays however thin it is.
+    The precision matrix has the fourth power of such a ratio of lengths, which rounding would
+    swamp. Only water is merged or dropped, so a spit stays however thin it is.
     """
     first, second = cells.ravel(), cells[:, [1, 2, 0]].ravel()
     short = np.linalg.norm(points[first] - points[second], axis=1) < _HAIR * spacing[first]
@@ -154,7 +167,7 @@ def _without_slivers(points: Array, cells: Array, spacing: Array) -> Array:
 
 
 def _linked(first: Array, second: Array, count: int) -> Array:
-    """A number for each node, which those joined by these edges share."""
+    """The connected component of each of `count` nodes, given edges from `first` to `second`."""
     links = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
     return np.asarray(connected_components(links, directed=False)[1])
 
@@ -164,10 +177,11 @@ def _lengths(pieces: Array) -> Array:
 
 
 def _halved(pieces: Array, which: Array) -> Array:
+    """The segments `pieces`, with those in the mask `which` cut in two."""
     start, middle, end = pieces[which, 0], pieces[which].mean(axis=1), pieces[which, 1]
     return np.vstack([pieces[~which], np.stack([start, middle], 1), np.stack([middle, end], 1)])
 
 
 def _keys(pairs: Array, count: int) -> Array:
-    """One number for each pair of nodes, in either order."""
+    """An integer key for each pair of nodes, which is the same in either order."""
     return np.sort(pairs.reshape(-1, 2), axis=1).astype(np.int64) @ np.array([count, 1])

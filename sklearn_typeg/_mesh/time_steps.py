@@ -1,16 +1,23 @@
-"""The times at which a field in time has weights."""
+"""The time steps at which a spatio-temporal field has weights, and locating times among them."""
 
 import numpy as np
 
 from .._typing import Array
 
-_PER_VISIT, _VALUES_PER_STEP, _FEWEST, _MOST_FOR_SCATTERED = 2, 4, 30, 200
-"""Scattered times get this many steps between a site's visits, or one for this many values."""
+_PER_VISIT = 2
+"""The time steps that scattered times get for each visit to an average site."""
+_VALUES_PER_STEP = 4
+"""The values per time step of scattered times, where that gives more steps than `_PER_VISIT`."""
+_FEWEST = 30
+"""The least limit on the number of time steps."""
+_MOST_FOR_SCATTERED = 200
+"""The most time steps that `_VALUES_PER_STEP` can give."""
 _GROWTH = 1.1
+"""The factor by which the gap between time steps grows until they are few enough."""
 
 
 def steps_of(times: Array, points: Array, n_replicates: int) -> Array:
-    """The distinct times, or if they are far more than the data resolve, evenly spread ones."""
+    """The time steps: all distinct times, or an even subset if far more than the data resolve."""
     distinct, n = np.unique(np.round(times, 12)), len(times) / n_replicates
     visits, sparse = n / len(np.unique(points, axis=0)), n / _VALUES_PER_STEP
     most = max(_PER_VISIT * visits, min(sparse, _MOST_FOR_SCATTERED), _FEWEST)
@@ -23,7 +30,7 @@ def steps_of(times: Array, points: Array, n_replicates: int) -> Array:
 
 
 def interval_of(steps: Array, times: Array) -> Array:
-    """The step that begins each time's interval, or the nearest interval."""
+    """The index of the step that begins each time's interval, or the interval nearest to it."""
     return np.clip(np.searchsorted(steps, times, "right") - 1, 0, len(steps) - 2)
 
 
@@ -32,7 +39,7 @@ def nearest_step(steps: Array, times: Array) -> Array:
 
 
 def thinned(times: Array, gap: float) -> Array:
-    """The first time, each next one that is over `gap` later, and the last."""
+    """Thin sorted times to the first, each next one that is over `gap` later, and the last."""
     kept = [0]
     while kept[-1] < len(times) - 1:
         kept.append(
@@ -42,6 +49,6 @@ def thinned(times: Array, gap: float) -> Array:
 
 
 def share_of_interval(steps: Array, times: Array) -> tuple[Array, Array]:
-    """`interval_of` each time, and how far through it that is, from zero to one."""
+    """Each time's interval, as in `interval_of`, and the fraction of it elapsed, from 0 to 1."""
     interval = interval_of(steps, times)
     return interval, np.clip((times - steps[interval]) / np.diff(steps)[interval], 0, 1)

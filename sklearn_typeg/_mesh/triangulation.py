@@ -11,9 +11,9 @@ from .._kernels import kernel
 from .._typing import Array
 
 _SLACK = 1e-7
-"""How far outside a cell, in its own widths, a point still counts as inside."""
+"""How far outside a cell a point still counts as inside, in widths of that cell."""
 _CANDIDATES = 16
-"""Edges of a shore, by the distance to their middles, among which the nearest is sought."""
+"""The number of shore edges, by distance to their middles, among which the nearest is sought."""
 
 
 @dataclass(frozen=True)
@@ -22,23 +22,25 @@ class Location:
 
     nodes: Array
     weights: Array
-    """Shaped like `nodes`, or with a further axis if they differ between the outputs."""
+    """The interpolation weights, shaped like `nodes`, with a further axis if outputs differ."""
 
     def __getitem__(self, rows: Array | slice) -> "Location":
         return Location(self.nodes[rows], self.weights[rows])
 
     @classmethod
     def at_nodes(cls, nodes: Array, n_corners: int) -> "Location":
+        """The location of points that lie exactly at `nodes`, padded to `n_corners` columns."""
         weights = np.tile(np.eye(n_corners)[0], (len(nodes), 1))
         return cls(np.repeat(nodes[:, None], n_corners, axis=1), weights)
 
     def by_output(self) -> list["Location"]:
-        """One for each output if their weights differ, and otherwise none."""
-        each = np.moveaxis(self.weights, -1, 0) if self.weights.ndim == 3 else ()
-        return [Location(self.nodes, own) for own in each]
+        """A `Location` for each output if their weights differ, and otherwise an empty list."""
+        by_output = np.moveaxis(self.weights, -1, 0) if self.weights.ndim == 3 else ()
+        return [Location(self.nodes, weights) for weights in by_output]
 
     @property
     def inside(self) -> Array:
+        """Whether each point lies in the mesh."""
         return np.asarray(self.weights.any(axis=1))
 
     def projector(self, n_nodes: int) -> sparse.csr_array:
@@ -47,7 +49,7 @@ class Location:
 
 
 def rows_of(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:
-    """A sparse matrix with as many entries in every row."""
+    """The sparse matrix whose row i has the entries ``values[i]`` at ``columns[i]``."""
     n_rows, width = values.shape
     indptr = np.arange(n_rows + 1, dtype=np.int64) * width
     return sparse.csr_array((values.ravel(), columns.ravel(), indptr), (n_rows, n_columns))
@@ -63,21 +65,24 @@ def stretched(vectors: Array, metric: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Triangulation:
-    """Intervals, triangles or tetrahedra. Triangles on unit vectors cover part of the sphere."""
+    """A mesh of intervals, triangles or tetrahedra, in internal coordinates.
+
+    Triangles whose points are unit vectors cover the sphere, or part of it.
+    """
 
     points: Array
     cells: Array
     metric: Array | None = None
     """A matrix of determinant one, which takes vectors to where the field is isotropic."""
     reach: float = 0.0
-    """If the mesh ends at a shore, points this little outside count as lying on it."""
+    """How far outside the mesh a point still counts as on its shore; zero without a shore."""
 
     @property
     def has_shore(self) -> bool:
         return self.reach > 0
 
     def isotropic(self, vectors: Array) -> Array:
-        """Points or lags in the field's own metric."""
+        """Transform points or lags by the `metric`, to where the field is isotropic."""
         return stretched(vectors, self.metric)
 
     def lengths(self, vectors: Array) -> Array:
@@ -98,11 +103,11 @@ class Triangulation:
 
     @property
     def closed(self) -> bool:
-        """Whether this is the whole sphere, by Euler's formula."""
+        """Whether the mesh covers the whole sphere, by Euler's formula."""
         return self.spherical and len(self.cells) == 2 * self.n_nodes - 4
 
     def solid(self) -> Array:
-        """Which cells are not flat."""
+        """A mask of the cells that are not flat."""
         edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
         if self.spherical:
             volume = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
@@ -111,7 +116,7 @@ class Triangulation:
         return volume > 1e-9 * np.linalg.norm(edges, axis=2).max(axis=1) ** self.dimension
 
     def tidied(self) -> "Triangulation":
-        """The same domain without flat cells or unused nodes."""
+        """The mesh without its flat cells and unused nodes."""
         cells = self.cells[self.solid()]
         used = np.bincount(cells.ravel(), minlength=self.n_nodes) > 0
         return Triangulation(self.points[used], (np.cumsum(used) - 1)[cells], self.metric)
@@ -124,10 +129,14 @@ class Triangulation:
         return np.unique(facets[counts == 1])
 
     def locate(self, points: Array) -> Location:
-        """Find each point's cell by a search through nested boxes, in memory linear in both."""
+        """Find each point's cell and barycentric weights, by a search through nested boxes.
+
+        The memory needed is linear in the numbers of points and of cells.
+        """
         cells, boxes = self._boxes
-        own = points if self.spherical else self.isotropic(points)  # Boxes then fit the cells.
-        found, weights = _search(np.ascontiguousarray(own), self._corners, cells, boxes)
+        # The boxes fit the cells tightly in the metric.
+        queries = points if self.spherical else self.isotropic(points)
+        found, weights = _search(np.ascontiguousarray(queries), self._corners, cells, boxes)
         if self.has_shore and len(lost := np.flatnonzero(~weights.any(axis=1))):
             found[lost], weights[lost] = self._ashore(points[lost])
         return Location(self.cells[found], weights)
@@ -208,7 +217,7 @@ def _search(points: Array, corners: Array, cells: Array, boxes: Array) -> tuple[
 
 @kernel
 def _barycentric(point: Array, corners: Array, system: Array) -> float:
-    """Leave the weights in the last column of `system`, and return the least.
+    """Put a point's barycentric weights in the last column of `system`, and return the least.
 
     They solve sum(w) = 1 and sum(w (corner - point)) = 0. On the sphere the second holds along
     the two axes least aligned with the point, after a projection from the centre.

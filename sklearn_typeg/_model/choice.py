@@ -1,8 +1,8 @@
 """A choice in a specification, and the one rule that makes it: the Bayesian information criterion.
 
-A choice is a frozen dataclass with three kinds of field. Plain ones say what the model is, and only
-they are compared. An `estimate` is whatever a fit derives from its data, and a `remark` goes along
-without changing the model.
+A choice is a frozen dataclass with three kinds of field. Plain fields say what the model is, and
+only they are compared. An `estimate` is whatever a fit derives from its data, and a `remark` is
+carried along without changing the model.
 """
 
 from copy import copy
@@ -15,14 +15,17 @@ from .._typing import Values
 from .units import Units
 
 FEWEST_VALUES = 30
-"""With fewer, the penalty would all but vanish, and most parts cannot be estimated at all."""
+"""The least n in the BIC's penalty.
+
+With fewer values the penalty would all but vanish, and most terms cannot be estimated at all.
+"""
 AS_REQUESTED, AS_SPECIFIED, BY_BIC = "as requested", "as specified", "chosen by BIC"
 _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
 class Decision:
-    """What a part adds to the log-likelihood, and what it had to add."""
+    """A term's gain in log-likelihood, and the penalty that the gain must exceed to keep it."""
 
     gain: float
     penalty: float
@@ -36,14 +39,14 @@ class Decision:
 
 
 def penalty(n_parameters: float, n_values: int) -> float:
-    """k log(n) / 2."""
+    """The BIC's penalty on the log-likelihood, k log(n) / 2, for k parameters and n values."""
     return float(n_parameters * np.log(max(n_values, FEWEST_VALUES)) / 2)
 
 
 def accept(gain: float, n_parameters: float, n_values: int, among: int = 1) -> Decision:
-    """Judge a part with so many parameters, of which so many values tell.
+    """Judge by the BIC a term with `n_parameters`, about which `n_values` are informative.
 
-    One that was picked from `among` many like it must also pay for that (Chen and Chen 2008).
+    A term picked from `among` similar candidates also pays log(among) (Chen and Chen 2008).
     """
     return Decision(float(gain), penalty(n_parameters, n_values) + float(np.log(among)))
 
@@ -65,35 +68,38 @@ def without_estimates(value: _Value) -> _Value:
     if not is_dataclass(value) or isinstance(value, type):
         return value
     changes = {}
-    for one in fields(value):
-        if one.compare:
-            changes[one.name] = without_estimates(getattr(value, one.name))
-        elif one.default_factory is not MISSING:
-            changes[one.name] = one.default_factory()
+    for member in fields(value):
+        if member.compare:
+            changes[member.name] = without_estimates(getattr(value, member.name))
+        elif member.default_factory is not MISSING:
+            changes[member.name] = member.default_factory()
     return replace(value, **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Choice:
-    """A term, or a feature of one. A subclass with parameters also says how users see them."""
+    """A term, or a feature of a term, that a model may have or lack.
+
+    A subclass with parameters also says how users hold them and how they are reported.
+    """
 
     name: ClassVar[str]
-    """What the summary calls it, and the name under which it is stored."""
+    """The choice's name in the summary, and the name under which it is stored."""
     meaning: ClassVar[str] = ""
-    """A few words on it, for a printed specification."""
+    """A few words that describe the choice in a printed specification."""
 
     wanted: bool | None = None
-    """Whether the model has it. None leaves the choice open, for the search to make."""
+    """Whether the model has this term or feature. None leaves that open, for the search."""
     used: bool = estimate(False)
-    """Whether the model that is being fitted has it so far."""
+    """Whether the model being fitted includes this term or feature so far."""
     reason: str = estimate(AS_SPECIFIED)
     """How the choice was made, for the summary."""
     evidence: str = estimate("")
-    """Each decision of the rule on it, for the summary."""
+    """The gain and penalty of each BIC decision on this choice, as text for the summary."""
 
     @classmethod
     def asked(cls, argument: bool | str) -> Self:
-        """The choice as an estimator's argument has it: True, False or "auto"."""
+        """The choice that an estimator's argument asks for: True, False or "auto"."""
         if isinstance(argument, str):
             return cls(wanted=None, reason=BY_BIC)
         return cls(wanted=bool(argument), reason=AS_REQUESTED)
@@ -103,15 +109,15 @@ class Choice:
         return self.wanted is None
 
     def settled(self, wanted: bool, reason: str) -> Self:
-        """The choice as something other than the data makes it, unless it is already made."""
+        """Make an open choice for a `reason` other than the BIC. A choice already made is kept."""
         return replace(self, wanted=wanted, reason=reason) if self.wanted is None else self
 
     def decided(self, decision: Decision, detail: str = "") -> Self:
-        """The choice with one more decision of the rule on record."""
+        """A copy of the choice with one more BIC decision in its `evidence`."""
         return replace(self, evidence=f"{self.evidence}; {decision}{detail}")
 
     def closed(self) -> Self:
-        """The choice once the search has ended: the model has what is in use."""
+        """The choice once the search has ended: if it is still open, `wanted` becomes `used`."""
         return replace(self, wanted=self.used) if self.wanted is None else self
 
     def units(self, units: Units) -> Values:
@@ -120,23 +126,23 @@ class Choice:
 
     @property
     def parameter_names(self) -> list[str]:
-        """The names under which `fixed` may hold its parameters."""
+        """The names under which `fixed` may hold this choice's parameters."""
         return list(self.units(Units(1.0, 1, np.ones(1), False)))
 
     def as_parameters(self, values: Values) -> Values:
-        """Replace any of its attributes among `values` by the model's own parameters."""
+        """Replace this choice's public attributes among `values` by the internal parameters."""
         return values
 
     def holding(self, fixed: Values) -> Self:
-        """The choice as these held parameters make it, or an error if they contradict it."""
+        """The choice that the held parameters imply. Raises an error if they contradict it."""
         return self
 
     def traced(self, values: Values, units: Units) -> Values:
-        """The attributes that can be given for a whole batch of values, such as iterates."""
+        """The public attributes that can be computed for a batch of values, such as iterates."""
         return {}
 
     def attributes(self, values: Values, units: Units) -> Values:
-        """All the attributes, in the user's units, whether the model has it or not."""
+        """All this choice's public attributes in the user's units, even if the model lacks it."""
         return self.traced(values, units)
 
     def summary_line(self) -> str:

@@ -13,25 +13,28 @@ from .._typing import Array, Values
 
 
 class Prior(Protocol):
-    """A component at one set of parameters, and the precision Q0 = K' diag(1 / v) K."""
+    """The prior of a component's weights at one set of parameter values.
+
+    Given the mixing variables v, its precision matrix is Q0 = K' diag(1 / v) K.
+    """
 
     @property
     def log_det(self) -> float:
-        """log |Q0| at v = h."""
+        """The log-determinant of the prior precision Q0, at v = h."""
 
     def log_det_gradient(self, probe: Values) -> Array:
-        """Its derivatives, which for a square K do not depend on v."""
+        """The gradient of `log_det` at a `Space.probe`. For a square K it does not depend on v."""
 
     def solve(self, rhs: Array, v: Array) -> Array:
-        """Q0^-1 rhs, for columns rhs."""
+        """Solve with the prior precision at the mixing variables v: Q0^-1 rhs, for columns rhs."""
 
     def field(self, noise: Array) -> Array:
-        """The weights that columns of noise give rise to."""
+        """The weights w that solve K w = noise, for each column of `noise`."""
 
 
 @dataclass(frozen=True)
 class BlockDiagonal:
-    """The `Prior` of independent components, whose weights are parted at the `cuts`."""
+    """The `Prior` of independent components, whose weights are split at the indices `cuts`."""
 
     priors: Sequence[Prior]
     cuts: Array
@@ -44,11 +47,13 @@ class BlockDiagonal:
         return np.sum([prior.log_det_gradient(probe) for prior in self.priors], axis=0)
 
     def solve(self, rhs: Array, v: Array) -> Array:
-        each = zip(self.priors, np.split(rhs, self.cuts), np.split(v, self.cuts))
-        return np.vstack([prior.solve(own, variance) for prior, own, variance in each])
+        parts = zip(self.priors, np.split(rhs, self.cuts), np.split(v, self.cuts))
+        return np.vstack([prior.solve(block, variance) for prior, block, variance in parts])
 
     def field(self, noise: Array) -> Array:
-        return np.vstack([x.field(own) for x, own in zip(self.priors, np.split(noise, self.cuts))])
+        return np.vstack(
+            [prior.field(block) for prior, block in zip(self.priors, np.split(noise, self.cuts))]
+        )
 
 
 @dataclass(frozen=True)
@@ -59,13 +64,13 @@ class MatrixTerm:
     rows: Array
     columns: Array
     coefficient: Array | int = 0
-    """If it has many, the number of the one that multiplies each entry."""
+    """If the term has several coefficients, the index of the one that multiplies each entry."""
     n_coefficients: int = 1
 
 
 @dataclass(frozen=True)
 class Placed:
-    """Rows of X, with their places on the mesh that all the fields of a model share."""
+    """Rows of X, with their locations on the mesh that all the fields of a model share."""
 
     points: Array
     on_mesh: Location
@@ -73,7 +78,7 @@ class Placed:
 
     @classmethod
     def anonymous(cls, on_mesh: Location, mesh: Triangulation, time: Array | None) -> "Placed":
-        """Rows that are at no site of the fit."""
+        """Rows at these locations on the mesh, with coordinates that match no training site."""
         return cls(np.full((len(on_mesh.nodes), mesh.points.shape[1]), 1e9), on_mesh, time)
 
     def __len__(self) -> int:
@@ -85,7 +90,9 @@ class Placed:
 
 
 class Component(ABC):
-    """K as a sum of fixed sparse `terms` times `coefficients` that depend on the parameters.
+    """A latent component, whose K is a sum of fixed sparse `terms` times `coefficients`.
+
+    Only the coefficients depend on the parameters.
 
     Weight ``node * n_outputs + k`` is output k at a node, such as one of a mesh or the level of a
     factor. `h` is the mean variance of the noise in each row of K.
@@ -110,47 +117,58 @@ class Component(ABC):
         self.basis = sparse.csr_array(
             (values, (np.concatenate(owners), entries)), (starts[-1], self.structure.nnz)
         )
-        """Row t holds the entries of K that a unit of coefficient t contributes."""
+        """Row t holds the entries of K when coefficient t is one and all others are zero."""
         self._basis_transposed = self.basis.T
 
     @abstractmethod
     def coefficients(self, values: Values) -> Array:
-        """The multiple of each term. It must accept complex values, with a leading batch axis."""
+        """The coefficients by which the terms of K are multiplied, at these parameter values.
+
+        An override must accept complex values with a leading batch axis.
+        """
 
     @abstractmethod
-    def prior(self, values: Values) -> Prior: ...
+    def prior(self, values: Values) -> Prior:
+        """The prior of the weights at these parameter values."""
 
     @abstractmethod
     def locate(self, rows: Placed) -> Location:
-        """The projector A: the nodes that each row sees, or -1 for none, and their weights."""
+        """The projector A: the nodes that each row depends on (-1 for none), and their weights."""
 
     @property
     @abstractmethod
     def points(self) -> Array:
-        """Where each node lies, which guides the order of the factorisation."""
+        """The coordinates of each node, which guide the Cholesky factorisation's ordering."""
 
     def probes(self, rows: Placed) -> Placed:
-        """These rows, and whatever others it takes to see every set of nodes that a row can."""
+        """Extend `rows` until they cover every set of nodes that a row can depend on.
+
+        The sparsity pattern of the posterior precision is built from the result.
+        """
         return rows
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
-        """What it adds to the covariance of the exact field at vectors `lags`, shape (m, p, p)."""
+        """The component's share of the exact field's covariance at vectors `lags`.
+
+        `noise` is the p x p covariance of the white noises. The result has shape (m, p, p).
+        """
         return np.zeros((len(lags), self.n_outputs, self.n_outputs))
 
     def matrix(self, coefficients: Array) -> sparse.csr_array:
+        """Assemble K from the `coefficients` of its terms."""
         entries = self._basis_transposed @ coefficients
         structure = self.structure
         return sparse.csr_array((entries, structure.indices, structure.indptr), structure.shape)
 
     def as_term(self, weights: Array) -> MatrixTerm:
-        """The whole of K, at these rows and columns of a larger one."""
+        """The whole of K as one term of a larger operator, at the rows and columns `weights`."""
         basis, structure = self.basis.tocoo(), self.structure
         places = self.entry_rows[basis.col], structure.indices[basis.col]
         matrix = sparse.coo_array((basis.data, places), structure.shape)
         return MatrixTerm(matrix, weights, weights, basis.row, basis.shape[0])
 
     def term_matrices(self) -> list[sparse.coo_array]:
-        """Each term in the shape of K."""
+        """The matrix that each coefficient multiplies, in the shape of K."""
         columns, shape = self.structure.indices, self.structure.shape
         terms = (self.basis[[t]] for t in range(self.basis.shape[0]))
         return [

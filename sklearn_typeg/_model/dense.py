@@ -1,4 +1,4 @@
-"""What the covariance-based models share."""
+"""What the models with a dense covariance share: a protocol, Matérn matrices, and shifted sites."""
 
 from collections import OrderedDict
 from typing import Protocol
@@ -11,30 +11,35 @@ from .._mesh import Frame
 from .._typing import Array, Values
 from .matern import matern_of_log
 
-_MATRICES, _NUMBERS = 40, 40_000_000
-"""The most that are remembered: a gradient's worth, in a third of a gigabyte."""
+_MATRICES = 40
+"""The most matrices that `MaternMatrices` caches, which is enough for one gradient."""
+_NUMBERS = 40_000_000
+"""The most entries in all that `MaternMatrices` caches: a third of a gigabyte."""
 _HIGHEST_LATITUDE = 75
-"""Nearer a pole, one change of longitude is a very different distance from site to site."""
+"""The highest latitude, in degrees, at which a shift is a change of longitude and latitude.
+
+Nearer a pole, one change of longitude is a very different distance from site to site.
+"""
 
 
 class Covariance(Protocol):
     """A multivariate covariance function. On the sphere, distances are chords."""
 
     latitude: float | None
-    """See `displaced`."""
+    """The latitude at which shifts on the sphere are measured, if any; see `displaced`."""
 
     def between(self, values: Values, first: Array, second: Array) -> Array:
         """Cov(x_i(s), x_j(t)) for two sets of points, with axes (s, i, t, j)."""
 
     def variances(self, values: Values, points: Array) -> Array:
-        """Shape (n, p)."""
+        """Each output's prior variance at the points, shape (n, p)."""
 
     def outside(self, points: Array) -> int:
         """How many points lie beyond the model's domain."""
 
 
 class MaternMatrices:
-    """Matérn correlation matrices, remembering the latest.
+    """Computes Matérn correlation matrices between two sets of points, and caches the latest.
 
     Differentiating a likelihood changes one parameter at a time, which leaves most unchanged.
     """
@@ -75,7 +80,7 @@ def displaced(points: Array, shift: Array, latitude: float | None = None) -> Arr
 
 
 def shifting_latitude(frame: Frame, points: Array) -> float | None:
-    """The `latitude` for `displaced` that suits these sites."""
+    """The `latitude` for `displaced`: the centre's for a region clear of the poles, else None."""
     regional = frame.spherical and points[:, 2].min() > 0.5
     clear = regional and np.abs(frame.outward(points)[:, 1]).max() < _HIGHEST_LATITUDE
     return float(frame.centre[1]) if clear else None

@@ -37,6 +37,7 @@ def correlation_root(rho: Array, n_outputs: int) -> Array:
 
 
 def correlation_matrix(rho: Array, n_outputs: int) -> Array:
+    """The p x p correlation matrix that rho stands for; see `correlation_root`."""
     root = correlation_root(rho, n_outputs)
     return root @ root.swapaxes(-1, -2)
 
@@ -47,13 +48,16 @@ def correlation_of(covariance: Array) -> Array:
 
 
 def rho_of(correlation: Array) -> Array:
-    """The inverse of `correlation_matrix`."""
+    """The parameters rho of a correlation matrix: the inverse of `correlation_matrix`."""
     root = np.linalg.cholesky(correlation)
     return (root / np.diag(root)[:, None])[pairs(len(root))]
 
 
 def dependence_matrix(rho: Array, theta: Array, n_outputs: int) -> Array:
-    """D = Q(theta) T(rho)^-1 diag(row norms of T), with Q a product of plane rotations."""
+    """The p x p matrix D that mixes the outputs' operators.
+
+    D = Q(theta) T(rho)^-1 diag(row norms of T), with Q a product of plane rotations.
+    """
     matrix = correlation_root(rho, n_outputs)
     if n_outputs == 1:
         return matrix

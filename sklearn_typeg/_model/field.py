@@ -15,6 +15,8 @@ from .operator import Operator
 
 @dataclass(frozen=True)
 class FieldModel:
+    """The operator K, its driving noise and the nugget: a model without parameter values."""
+
     operator: Operator
     noise: DrivingNoise
     nugget: Nugget
@@ -38,7 +40,7 @@ class Field:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """K."""
+        """The sparse operator K."""
         operator = self.model.operator
         return operator.matrix(operator.coefficients(self.values))
 
@@ -63,14 +65,14 @@ class Field:
 
     @cached_property
     def site_covariance(self) -> Array:
-        """That of the outputs at one site."""
+        """The field's p x p covariance between the outputs at one site, without the nugget."""
         return self.covariance(np.zeros((1, self.model.operator.mesh.points.shape[1])))[0]
 
     def covariance(self, lags: Array) -> Array:
         """The field's covariance at vectors `lags`, without the mesh's error; shape (m, p, p)."""
         operator, noise = self.model.operator, self.model.noise
         covariance = operator.covariance(self.values, lags, self.noise_covariance)
-        if noise.across_nodes:  # Then mu (v - h) shifts the whole field at once.
+        if noise.across_nodes:  # With one v for all nodes, mu (v - h) shifts the whole field.
             level = operator.transfer(self.values, np.zeros(1))[0]
             covariance = covariance + level @ noise.skew_variance(self.values) @ level.T
         return covariance

@@ -1,4 +1,4 @@
-"""The argument `fixed` before its values are checked, and what they rule out."""
+"""The argument `fixed` before its values are checked, and the choices that they rule out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,8 +23,9 @@ SHARED = (
 )
 """The parameters that the outputs of one field have in common."""
 PER_PAIR = ("rho", "theta", "long_rho", "lasting_rho")
+"""The parameters that are a vector with an entry for each pair of outputs."""
 MATRICES = ("correlation", "nugget_correlation", "peak_correlation", "amplitude")
-"""The parameters with an entry for each pair of outputs, as a vector and as a matrix."""
+"""The parameters that are a p x p matrix, with an entry for each pair of outputs."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Held:
     n_outputs: int
 
     def of(self, *names: str, but_zero: bool = False) -> Array:
-        """For each output, whether any of these parameters is held."""
+        """For each output, whether any named parameter is held. `but_zero` ignores held zeros."""
         held = np.zeros(self.n_outputs, bool)
         for name in self.fixed.keys() & names:
             entries = np.asarray(self.fixed[name], dtype=object)
@@ -55,12 +56,12 @@ class Held:
 
     @property
     def any_range(self) -> bool:
-        """Whether any field's range is held. As one number, it is meant for every direction."""
+        """Whether any field's range is held. A held range is meant for every direction."""
         return bool(self.of(*_RANGES, *_OTHER_RANGES).any())
 
     @property
     def covariance(self) -> bool:
-        """Whether a range and its sigma are held, which are then the whole covariance."""
+        """Whether an output's range and sigma are both held, and so its whole covariance."""
         return bool((self.range & self.of("sigma")).any())
 
     @property
@@ -74,7 +75,7 @@ class Held:
         return self.of(*self.names_in_units_of_y, but_zero=True)
 
     def of_output(self, k: int, n_covariates: int) -> dict[str, Any]:
-        """Output k's share of each held value, if its field is independent of the others."""
+        """The `fixed` for a fit of output k alone, whose field is independent of the others'."""
         shares, p = {}, self.n_outputs
         for name, value in self.fixed.items():
             if name in (*PER_PAIR, *MATRICES):
@@ -88,6 +89,6 @@ class Held:
                 shares[name] = value
             else:
                 shape = (p, n_covariates) if name == "coef" else (p,)
-                each = broadcast(f"fixed[{name!r}]", value, shape)
-                shares[name] = each[k] if name in SHARED else each[[k]]
+                by_output = broadcast(f"fixed[{name!r}]", value, shape)
+                shares[name] = by_output[k] if name in SHARED else by_output[[k]]
         return shares

@@ -1,7 +1,7 @@
-"""The laws of the mixing variables, which are all generalised inverse Gaussian.
+"""The laws of the mixing variables, and a sampler of the generalised inverse Gaussian (GIG).
 
-Each has mean h and variance h / eta, and is a GIG distribution, so that it stays one given the
-noise. The normal law, v = h, needs no class.
+Each law has mean h and variance h / eta. It is a GIG distribution, and so is its posterior given
+the noise. The normal law, v = h, needs no class.
 """
 
 import math
@@ -77,31 +77,33 @@ def _envelope_side(steep: float, gentle: float) -> tuple[float, float]:
 
 
 class Law(ABC):
+    """The law of a mixing variable v, with mean h and variance h / eta."""
+
     floor: ClassVar[float] = 0.0
     """The share of h added to the noise's variance, to keep the precision matrix finite."""
 
     @abstractmethod
     def gig(self, eta: Scalars, h: Array) -> tuple[Scalars, Scalars, Array]:
-        """The law as GIG(c, a, b)."""
+        """The parameters c, a and b of the law as a GIG distribution; see `sample_gig`."""
 
     @abstractmethod
     def log_constant(self, eta: Scalars, h: Array) -> Array:
-        """What makes v^(c - 1) exp(-(a v + b / v) / 2) a density."""
+        """The log of the factor that makes v^(c - 1) exp(-(a v + b / v) / 2) a density."""
 
     @abstractmethod
     def score(self, v: Array, eta: Scalars, h: Array) -> Array:
-        """d log p(v) / d log eta."""
+        """The score of log eta: d log p(v) / d log eta."""
 
     @abstractmethod
     def drift(self, v: Array, eta: Scalars, h: Array) -> Array:
-        """dv / d log eta, with the quantile of v held."""
+        """The derivative dv / d log eta, with the quantile of v held."""
 
     @abstractmethod
     def log_laplace(self, s: Array, eta: Scalars) -> Array:
-        """log E exp(-s v) for h = 1; it is proportional to h."""
+        """The log Laplace transform, log E exp(-s v), for h = 1. It is proportional to h."""
 
     def table(self, eta: Scalars, h: Array, mu: Scalars, floor: Array) -> Array:
-        """A row for each variable: c, a and b, the `log_constant`, h, and the noise's two."""
+        """A row for each mixing variable, with columns c, a, b, `log_constant`, h, mu and floor."""
         columns = (*self.gig(eta, h), self.log_constant(eta, h), h, mu, floor)
         return np.column_stack(np.broadcast_arrays(*columns))
 
@@ -118,7 +120,7 @@ class Law(ABC):
 
 
 class NormalInverseGaussian(Law):
-    """v is inverse Gaussian."""
+    """The mixing law of normal inverse Gaussian (NIG) noise: v is inverse Gaussian."""
 
     def gig(self, eta: Scalars, h: Array) -> tuple[Scalars, Scalars, Array]:
         return -0.5, eta, eta * h**2
@@ -138,7 +140,7 @@ class NormalInverseGaussian(Law):
 
     @staticmethod
     def strata(eta: float, count: int) -> Array:
-        """For h = 1, the mean of v in each of `count` equally likely intervals."""
+        """The mean of v in each of `count` equally likely intervals, for h = 1."""
         v = np.exp(np.linspace(-1, 1, 4001) * 2 * np.arcsinh(5 / np.sqrt(eta)))
         root = np.sqrt(eta / v)
         below = special.ndtr(root * (v - 1))
@@ -148,7 +150,10 @@ class NormalInverseGaussian(Law):
 
 
 class GeneralisedLaplace(Law):
-    """v is gamma distributed, and for small eta h is often zero to rounding."""
+    """The mixing law of generalised asymmetric Laplace (GAL) noise: v is gamma distributed.
+
+    Where the shape eta h is small, v is often zero to rounding.
+    """
 
     floor = 1e-5
 

@@ -1,4 +1,4 @@
-"""One Matérn-SPDE field on one mesh, and the levelling of its variance along a shore."""
+"""One Matérn-SPDE field on one mesh, its prior, and the levelling of its variance at a shore."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -16,14 +16,19 @@ from .parameters import tangent
 from .rational import log_variance
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
-_FIRST, _SECOND = np.array([0.95, 1.05]), np.array([1.1, 1.3])
-"""Each double shift is taken as two near ones. That hardly changes the ratio of variances."""
+_FIRST = np.array([0.95, 1.05])
+"""Two near multiples of the shift kappa^2, which stand for that double shift in `inflation`.
+
+Taking a double shift as two near ones hardly changes the ratio of variances.
+"""
+_SECOND = np.array([1.1, 1.3])
+"""Two near multiples of a smooth field's second double shift, kappa^2 / softness; see `_FIRST`."""
 _APART = 1 - 1e-4
-"""A softness so near one that two equal shifts may be taken for distinct."""
+"""The softness from which `MaternBlock.green` takes the operator's two shifts to be equal."""
 
 
 def inflation(elements: Elements, kappa: float, softness: float) -> Array:
-    """The standard deviation at each node of a mesh in two dimensions, over that in open water.
+    """The field's standard deviation at each node of a 2-D mesh, over that far from any shore.
 
     Over the eigenpairs of G, the variance is a sum of phi^2 / prod(a + lambda), with each of the
     operator's shifts a twice. By partial fractions that is a divided difference in a of the
@@ -40,7 +45,9 @@ def inflation(elements: Elements, kappa: float, softness: float) -> Array:
 
 @dataclass(frozen=True)
 class MaternBlock:
-    """K = (D kron I) blockdiag(L_1 .. L_p), with L = c (kappa^2 C + G) C^-1 (kappa^2 C + s G).
+    """The operator of one Matérn-SPDE field of p outputs, on a mesh with mass C and stiffness G.
+
+    K = (D kron I) blockdiag(L_1 .. L_p), with L = c (kappa^2 C + G) C^-1 (kappa^2 C + s G).
 
     An output whose `softness` s is zero lacks the last two factors, and has alpha = 2; s = 1 gives
     alpha = 4. The parameters are `kappa`, `sigma`, `rho` and `theta` after a `prefix`, the first
@@ -57,9 +64,9 @@ class MaternBlock:
     sigma_factor: Array | float = 1.0
     scale: Array | None = None
     levelled_at: Array | None = None
-    """The `kappa` for which that is done."""
+    """Each output's `kappa` at which the variance is levelled along a shore; None if it is not."""
     levelled_isotropically: bool = False
-    """Whether it is done without the mesh's metric; see `Domain.isotropic`."""
+    """Whether the levelling of the variance ignores the mesh's metric; see `Domain.isotropic`."""
 
     @property
     def p(self) -> int:
@@ -71,26 +78,32 @@ class MaternBlock:
 
     @cached_property
     def inflation(self) -> Array:
-        """Shape (nodes, p)."""
+        """The factor by which a shore would raise each standard deviation, shape (nodes, p).
+
+        It is one unless the variance is levelled.
+        """
         if self.levelled_at is None:
             return np.ones((self.n, self.p))
-        each = zip(self.levelled_at * self.kappa_factor, self.softness)
+        by_output = zip(self.levelled_at * self.kappa_factor, self.softness)
         elements = self.elements.without_metric() if self.levelled_isotropically else self.elements
-        return np.column_stack([inflation(elements, *one) for one in each])
+        return np.column_stack([inflation(elements, *shifts) for shifts in by_output])
 
     @cached_property
     def cells(self) -> list[tuple[int, int]]:
+        """The entries (i, j) of the dependence matrix D that may be non-zero."""
         return cells_of(self.dependence, self.p)
 
     def terms(
         self, row: int, column: int, right: sparse.csr_array | None = None
     ) -> list[MatrixTerm]:
-        """The terms of K, or of K `right`, placed from a row and a column on."""
+        """The terms of K, or of K times `right`, placed from `row` and `column` of a larger K."""
         parts = [self.elements.mass, self.elements.stiffness]
         by_order = [parts]
         if self.softness.any():
             inverse_mass = sparse.diags_array(1 / self.elements.h)
-            by_order.append([one @ inverse_mass @ other for one, other in product(parts, repeat=2)])
+            by_order.append(
+                [first @ inverse_mass @ second for first, second in product(parts, repeat=2)]
+            )
         matrices = [
             [self._scaled(matrix, j, right) for matrix in by_order[bool(softness)]]
             for j, softness in enumerate(self.softness)
@@ -103,33 +116,34 @@ class MaternBlock:
         ]
 
     def coefficients(self, values: Values) -> Array:
+        """The coefficient of each of the `terms`, along the last axis."""
         mixing, (first, second) = self.mixing(values), self.weights(values)
         columns = []
         for i, j in self.cells:
-            own = first[..., j, :]
+            multiples = first[..., j, :]
             if self.softness[j]:
-                squared = own[..., :, None] * second[..., j, None, :]
-                own = squared.reshape(*own.shape[:-1], own.shape[-1] ** 2)
-            columns.append(mixing[..., i, j, None] * own)
+                squared = multiples[..., :, None] * second[..., j, None, :]
+                multiples = squared.reshape(*multiples.shape[:-1], multiples.shape[-1] ** 2)
+            columns.append(mixing[..., i, j, None] * multiples)
         return np.concatenate(columns, axis=-1)
 
     def kappa(self, values: Values) -> Array:
         return values[self.prefix + "kappa"] * self.kappa_factor
 
     def log_scale(self, values: Values) -> Array:
-        """log c, which gives each output the standard deviation sigma."""
+        """The log of the factor c in each L, which gives the output its standard deviation."""
         power = np.where(self.softness, 4, 2) - self.elements.mesh.dimension / 2
         sigma = values[self.prefix + "sigma"] * self.sigma_factor
         return self._log_variance / 2 - power * np.log(self.kappa(values)) - np.log(sigma)
 
     def mixing(self, values: Values) -> Array:
-        """D diag(c)."""
+        """The p x p matrix D diag(c), which scales and mixes the outputs' operators."""
         rho = values[self.prefix + "rho"]
         theta = values.get("theta", 0 * rho) if self.dependence == "general" else 0 * rho
         return dependence_matrix(rho, theta, self.p) * np.exp(self.log_scale(values))[..., None, :]
 
     def weights(self, values: Values) -> tuple[Array, Array]:
-        """For each output, the multiples of C and of G in the two factors of L."""
+        """The multiples of C and of G in either factor of L, as two arrays (..., p, 2)."""
         kappa = self.kappa(values)
         first = np.ones((*kappa.shape, 2), kappa.dtype)
         first[..., 0] = kappa**2
@@ -138,15 +152,17 @@ class MaternBlock:
         return first, second
 
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
-        squared, each = self.kappa(values) ** 2, eigenvalues[:, None]
-        symbol = (squared + each) * np.where(self.softness, squared + self.softness * each, 1)
+        """Each output's response to each white noise at each eigenvalue, shape (m, p, p)."""
+        squared, column = self.kappa(values) ** 2, eigenvalues[:, None]
+        symbol = (squared + column) * np.where(self.softness, squared + self.softness * column, 1)
         return np.linalg.inv(self.mixing(values)) / symbol[:, :, None]
 
     def spectrum(self, values: Values, noise: Array) -> Spectrum:
-        """That of the exact field, given the white noises' p x p covariance."""
+        """The spectrum of the exact field, given the white noises' p x p covariance."""
         return spectrum_of(partial(self.transfer, values), noise)
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
+        """The covariance of the exact field at vectors `lags`, shape (m, p, p)."""
         kappa, distances = float(self.kappa(values).min()), self.elements.mesh.lengths(lags)
         return isotropic_covariance(
             self.spectrum(values, noise), self.elements.mesh, kappa, distances
@@ -169,7 +185,7 @@ class MaternBlock:
         return np.where(self.softness, smooth, of_order(2, kappa))
 
     def variance_factor(self, values: Values) -> Array:
-        """The prior variance at each node over that without the `scale`, shape (nodes, p).
+        """The factor by which the local `scale` changes the prior variance, shape (nodes, p).
 
         It is the average of scale^2 under the squared Green's function, for which
         (1 - a Laplacian)^-1 stands in, with the a that gives the same width.
@@ -186,6 +202,7 @@ class MaternBlock:
     def _scaled(
         self, matrix: sparse.csr_array, output: int, right: sparse.csr_array | None
     ) -> sparse.coo_array:
+        """Multiply a matrix by `inflation` and then `right`, and divide its rows by `scale`."""
         if self.levelled_at is not None:
             matrix = matrix @ sparse.diags_array(self.inflation[:, output])
         matrix = (matrix if right is None else matrix @ right).tocoo()
@@ -196,11 +213,13 @@ class MaternBlock:
 
     @cached_property
     def _log_variance(self) -> Array:
-        return np.array([log_variance(one, self.elements.mesh.dimension) for one in self.softness])
+        return np.array(
+            [log_variance(softness, self.elements.mesh.dimension) for softness in self.softness]
+        )
 
 
 class BlockPrior:
-    """A `MaternBlock` at given parameters. It factorises only the small factors of each L."""
+    """The `Prior` of a `MaternBlock`. It factorises only the small factors of each L."""
 
     def __init__(self, block: MaternBlock, values: Values) -> None:
         self._block, self._values, self._h = block, values, block.elements.h
@@ -208,14 +227,16 @@ class BlockPrior:
         self._scale = np.ones((1, 1, 1)) if block.scale is None else block.scale[..., None]
         self._factors: list[list[Factor]] = []
         for first, second, softness in zip(*block.weights(values), block.softness):
-            own = [cholesky.factor(first @ self._parts)]
+            factors = [cholesky.factor(first @ self._parts)]
             if softness:
-                own.append(own[0] if softness == 1 else cholesky.factor(second @ self._parts))
-            self._factors.append(own)
+                factors.append(
+                    factors[0] if softness == 1 else cholesky.factor(second @ self._parts)
+                )
+            self._factors.append(factors)
 
     @property
     def log_det(self) -> float:
-        factors = [factor for own in self._factors for factor in own]
+        factors = [factor for of_output in self._factors for factor in of_output]
         mass = (2 * len(factors) - self._block.p) * np.log(self._h).sum()
         shifted = 2 * (sum(factor.log_det for factor in factors) - np.log(self._scale).sum())
         if self._block.levelled_at is not None:
@@ -224,7 +245,7 @@ class BlockPrior:
 
     def log_det_gradient(self, probe: Values) -> Array:
         weights = zip(self._block.weights(probe), self._traces)
-        change = sum((own * traces).sum(axis=(-1, -2)) for own, traces in weights)
+        change = sum((multiples * traces).sum(axis=(-1, -2)) for multiples, traces in weights)
         return tangent(self._log_det_mixing(probe) + 2 * change)
 
     def solve(self, rhs: Array, v: Array) -> Array:
@@ -241,6 +262,7 @@ class BlockPrior:
         return fields if block.levelled_at is None else fields / block.inflation[..., None]
 
     def _log_det_mixing(self, values: Values) -> Array:
+        """The share of log |Q0| that comes from D diag(c)."""
         block = self._block
         root = correlation_root(values[block.prefix + "rho"], block.p)
         return 2 * block.n * (block.log_scale(values) - np.log(root.diagonal(0, -2, -1))).sum(-1)
@@ -251,12 +273,12 @@ class BlockPrior:
 
     @cached_property
     def _traces(self) -> Array:
-        """tr(F^-1 M) for either factor F of each output's L, and each M of the parts."""
+        """The traces tr(F^-1 C) and tr(F^-1 G) for both factors F of each L, shape (2, p, 2)."""
         twice = self._block.elements.pattern.multiplicity
         traces = np.zeros((2, self._block.p, len(self._parts)))
-        for k, own in enumerate(self._factors):
-            for i, factor in enumerate(own):
-                same = i and factor is own[0]
+        for k, factors in enumerate(self._factors):
+            for i, factor in enumerate(factors):
+                same = i and factor is factors[0]
                 traces[i, k] = (
                     traces[0, k] if same else self._parts @ (twice * factor.selected_inverse())
                 )

@@ -5,16 +5,16 @@ import numpy as np
 from .._typing import Array, Values
 
 _TURNED = 3
-"""In more dimensions than this the axes of the anisotropy are the coordinates' own."""
+"""The most dimensions in which anisotropy may be rotated. In more, it follows the coordinates."""
 
 
 def n_stretches(dimension: int) -> int:
-    """The parameters of a metric: a scale for all axes but one, and then any shears."""
+    """The number of a metric's parameters: a scale for all axes but one, and then any shears."""
     return dimension - 1 + dimension * (dimension - 1) // 2 * (dimension <= _TURNED)
 
 
 def metric_of(stretch: Array, base: Array) -> Array:
-    """The metric at `stretch` from `base`, which is where that is zero."""
+    """The metric that the parameters `stretch`, log scales and shears, give relative to `base`."""
     d = len(base)
     logs = np.append(stretch[: d - 1], 0)
     matrix = np.diag(np.exp(logs - logs.mean()))
@@ -24,7 +24,7 @@ def metric_of(stretch: Array, base: Array) -> Array:
 
 
 def metric_at(values: Values, base: Array) -> Array:
-    """The same at a model's parameters. Unless it estimates the stretch, that is zero."""
+    """The metric at a model's parameter values. It is `base` unless they include a "stretch"."""
     return metric_of(values.get("stretch", np.zeros(n_stretches(len(base)))), base)
 
 
@@ -35,7 +35,10 @@ def planar_metric(ratio: float, angle: float) -> Array:
 
 
 def ratio_and_angle_of(metric: Array) -> tuple[float, float]:
-    """The longest range over the shortest, and the longest's direction in the first two axes."""
+    """The longest range over the shortest, and the longest's angle in the first two axes.
+
+    The angle is in degrees, from 0 to 180.
+    """
     _, scales, axes = np.linalg.svd(metric)
     angle = np.degrees(np.arctan2(axes[-1, 1], axes[-1, 0])) % 180
     return float(scales[0] / scales[-1]), float(angle)

@@ -10,7 +10,7 @@ from .operator import Operator
 
 CONSTRUCTIONS = ("G1", "G2", "G3", "G4")
 _ETA_INFORMATION = 0.6
-"""What one draw of v tells of log eta: 0.5 if inverse Gaussian, and 0.5 to 1 if gamma."""
+"""The Fisher information on log eta in one v: 0.5 if inverse Gaussian, 0.5 to 1 if gamma."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class _Variables:
     scale: Array
 
     def of(self, v: Array) -> Array:
+        """The values of these mixing variables, read from the v of every row of K."""
         return v[self.rows[:, 0]] / self.scale[:, 0]
 
 
@@ -42,16 +43,17 @@ class Sharing:
 
     @property
     def across_nodes(self) -> bool:
+        """Whether all nodes share a mixing variable, as in G1 and G2."""
         return self.construction in ("G1", "G2")
 
     @property
     def outputs(self) -> list[int]:
-        """Those that are not Gaussian."""
+        """The indices of the outputs whose noise is not Gaussian."""
         return [k for k, law in enumerate(self.laws) if LAWS[law] is not None]
 
     @property
     def sets(self) -> list[list[int]]:
-        """The same, grouped by the variable that they use."""
+        """The non-Gaussian outputs, grouped by the mixing variable that they share."""
         together = self.construction in ("G1", "G3") and self.outputs
         return [self.outputs] if together else [[k] for k in self.outputs]
 
@@ -68,7 +70,7 @@ class DrivingNoise:
     """The noise in each row of K. Rows of Gaussian outputs, and of further fields, keep v = h."""
 
     def __init__(self, operator: Operator, sharing: Sharing, floor: float = 0.0) -> None:
-        """A law that has a floor gets at least this one."""
+        """Group the rows of K by mixing variable. `floor` raises any non-zero `Law.floor`."""
         p, self.h, laws = operator.n_outputs, operator.h, sharing.laws
         self.across_nodes, self.outputs = sharing.across_nodes, sharing.outputs
         self.sharing, self.owner = sharing, sharing.owner
@@ -89,12 +91,14 @@ class DrivingNoise:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether most v may be as good as zero, as they are in GAL noise."""
+        """Whether most mixing variables v may be all but zero, as they are in GAL noise."""
         return bool(self._floor.any())
 
     @property
     def tells_rotation(self) -> bool:
-        """Whether rotating the outputs' noises changes their law, as it would not if normal.
+        """Whether rotating the outputs' noises changes their law, so that theta is identifiable.
+
+        Normal noises are unchanged by a rotation.
 
         Noises that all share one variable would only have their mu rotated.
         """
@@ -102,21 +106,21 @@ class DrivingNoise:
 
     @property
     def single_rows(self) -> Array:
-        """Those that have a variable to themselves."""
-        single = [one.rows[:, 0] for one in self._variables if one.rows.shape[1] == 1]
+        """The rows of K whose mixing variable is shared with no other row."""
+        single = [group.rows[:, 0] for group in self._variables if group.rows.shape[1] == 1]
         return np.concatenate([np.zeros(0, int), *single])
 
     def single_priors(self, values: Values, rows: Array) -> Array:
-        """The `Law.table` of some of those."""
+        """The priors of the mixing variables of `rows`, some `single_rows`, as a `Law.table`."""
         table = np.empty((len(rows), 7))
-        for one in self._variables:
-            own, eta = self._row_output[rows] == one.owner, values["eta"][one.owner]
-            h, floor = self.h[rows[own]], self._floor[rows[own]]
-            table[own] = one.law.table(eta, h, values["mu"][one.owner], floor)
+        for group in self._variables:
+            in_group, eta = self._row_output[rows] == group.owner, values["eta"][group.owner]
+            h, floor = self.h[rows[in_group]], self._floor[rows[in_group]]
+            table[in_group] = group.law.table(eta, h, values["mu"][group.owner], floor)
         return table
 
     def skew(self, mu: Array) -> Array:
-        """mu for each row of K, along the last axis."""
+        """The skewness mu of each row of K, along the last axis. It is zero in Gaussian rows."""
         return mu[..., self._row_output] * (self._row_output >= 0)
 
     def moments(self, values: Values, v: Array) -> tuple[Array, Array]:
@@ -126,7 +130,7 @@ class DrivingNoise:
         return self.skew(values["mu"]) * (v - self.h), v + self._floor
 
     def skew_variance(self, values: Values) -> Array:
-        """The covariance of the outputs' mu (v - h), for h = 1."""
+        """The p x p covariance of the outputs' skew terms mu (v - h), for h = 1."""
         p = len(self.owner)
         if not self.outputs:
             return np.zeros((p, p))
@@ -134,11 +138,11 @@ class DrivingNoise:
         return np.outer(scaled, scaled) * (self.owner[:, None] == self.owner)
 
     def sample(self, values: Values, rng: np.random.Generator) -> Array:
-        """Draw v from its prior."""
+        """Draw the mixing variables v from their prior."""
         v = self.h.copy()
-        for one in self._variables:
-            drawn = one.law.sample(values["eta"][one.owner], one.size, rng)
-            v[one.rows] = drawn[:, None] * one.scale
+        for group in self._variables:
+            drawn = group.law.sample(values["eta"][group.owner], group.size, rng)
+            v[group.rows] = drawn[:, None] * group.scale
         return v
 
     def sample_noise(self, values: Values, v: Array, rng: np.random.Generator) -> Array:
@@ -151,62 +155,75 @@ class DrivingNoise:
     ) -> Array:
         """Update v given the noise K w (Bolin and Wallin 2020, Example 3)."""
         v = v.copy()
-        for one in self._variables:
-            eta, mu = values["eta"][one.owner], values["mu"][self._row_output[one.rows]]
-            xi = noise[one.rows] + mu * self.h[one.rows]
-            if one.law.floor and not self.across_nodes:
-                xi = self._without_floor(one, eta, mu, v[one.rows], xi, rng)
-            a, b = (mu**2 * one.scale).sum(axis=1), (xi**2 / one.scale).sum(axis=1)
-            drawn = one.law.sample_given(eta, one.size, one.rows.shape[1], a, b, rng)
-            v[one.rows] = drawn[:, None] * one.scale
+        for group in self._variables:
+            eta, mu = values["eta"][group.owner], values["mu"][self._row_output[group.rows]]
+            xi = noise[group.rows] + mu * self.h[group.rows]
+            if group.law.floor and not self.across_nodes:
+                xi = self._without_floor(group, eta, mu, v[group.rows], xi, rng)
+            a, b = (mu**2 * group.scale).sum(axis=1), (xi**2 / group.scale).sum(axis=1)
+            drawn = group.law.sample_given(eta, group.size, group.rows.shape[1], a, b, rng)
+            v[group.rows] = drawn[:, None] * group.scale
         return v
 
     def eta_effects(self, values: Values, v: Array) -> tuple[Array, Array, Array]:
-        """How each log eta acts: dv of shape (p, rows), a score, and its information.
+        """How each log eta enters the gradient: dv / d log eta, a score, and its information.
 
-        The data say little about one node's variable, so there v moves with eta at a fixed
-        quantile, and the gradient has little Monte Carlo noise. They pin down a variable that
-        all nodes share, so that stays put and eta acts through its density.
+        The first has shape (p, rows). The data say little about one node's variable, so there v
+        moves with eta at a fixed quantile, and the gradient has little Monte Carlo noise. The data
+        pin down a variable that all nodes share, so that v is held and eta acts through its
+        density.
         """
         p = len(self.owner)
         drift, score, information = np.zeros((p, len(v))), np.zeros(p), np.zeros(p)
-        for one in self._variables:
-            own, eta = one.of(v), values["eta"][one.owner]
+        for group in self._variables:
+            mixing, eta = group.of(v), values["eta"][group.owner]
             if self.across_nodes:
-                score[one.owner] = one.law.score(own, eta, one.size).sum()
-                information[one.owner] = _ETA_INFORMATION
+                score[group.owner] = group.law.score(mixing, eta, group.size).sum()
+                information[group.owner] = _ETA_INFORMATION
             else:
-                drift[one.owner, one.rows] = one.law.drift(own, eta, one.size)[:, None]
+                drift[group.owner, group.rows] = group.law.drift(mixing, eta, group.size)[:, None]
         return drift, score, information
 
     def log_characteristic(self, values: Values, t: Array, volume: Array) -> Array:
-        """log E exp(i sum of t times the noise), for t of shape (m, regions, p)."""
+        """The noise's log characteristic function, log E exp(i sum of t times the noise).
+
+        t has shape (m, regions, p), and `volume` is the size of each region.
+        """
         mu = values.get("mu", 0.0)
         exponents = t**2 / 2 - 1j * mu * t
         gaussian = np.delete(exponents, self.outputs, axis=-1).sum(axis=-1)
         result = -(gaussian + 1j * (mu * t).sum(axis=-1)) @ volume
-        for one in self._variables:
-            s, eta = exponents[..., self.owner == one.owner].sum(axis=-1), values["eta"][one.owner]
+        for group in self._variables:
+            s, eta = (
+                exponents[..., self.owner == group.owner].sum(axis=-1),
+                values["eta"][group.owner],
+            )
             if self.across_nodes:
-                result += one.law.log_laplace(s @ volume, eta)
+                result += group.law.log_laplace(s @ volume, eta)
             else:
-                result += one.law.log_laplace(s, eta) @ volume
+                result += group.law.log_laplace(s, eta) @ volume
         return result
 
     def _without_floor(
-        self, one: _Variables, eta: float, mu: Array, v: Array, xi: Array, rng: np.random.Generator
+        self,
+        group: _Variables,
+        eta: float,
+        mu: Array,
+        v: Array,
+        xi: Array,
+        rng: np.random.Generator,
     ) -> Array:
-        """Draw the part of xi that is not the floor's noise, given which v is GIG again.
+        """Draw xi = K w + mu h less the noise that the floor adds. Given that, v is GIG again.
 
         A Gibbs step moves a v far below the floor very slowly, so a Metropolis step from the
         prior comes first.
         """
-        floor = self._floor[one.rows]
+        floor = self._floor[group.rows]
 
         def misfit(v: Array) -> Array:
             return (np.log(v + floor) + (xi - mu * v) ** 2 / (v + floor)).sum(axis=1) / 2
 
-        proposal = one.law.sample(eta, one.size, rng)[:, None]
+        proposal = group.law.sample(eta, group.size, rng)[:, None]
         accepted = misfit(proposal) - misfit(v) < rng.standard_exponential(len(v))
         v = np.where(accepted[:, None], proposal, v)
         share = v / (v + floor)

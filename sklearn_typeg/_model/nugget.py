@@ -24,14 +24,15 @@ NUGGET_NOISES = ("nig", "normal")
 
 
 _STARTING_ETA = 2.0
-"""Tails heavy enough to have a gradient, and light enough to be harmless."""
+"""The starting `nugget_eta`: tails heavy enough to have a gradient, yet light and harmless."""
 
 
 @dataclass(frozen=True)
 class Nugget:
-    """With `correlated`, a row's outputs share one u; unless `heavy_tailed`, u is 1.
+    """The measurement noise e = s mu (u - 1) + sqrt(u) z, with z ~ N(0, Sigma).
 
-    Its parameters are `nugget_std`, `nugget_rho`, `nugget_mu` and `nugget_eta`.
+    The mixing variable u is 1 unless `heavy_tailed`. With `correlated`, a row's outputs share one
+    u. The parameters are `nugget_std` (s), `nugget_rho`, `nugget_mu` and `nugget_eta`.
     """
 
     n_outputs: int
@@ -45,22 +46,25 @@ class Nugget:
         return np.zeros(self.n_outputs, int) if self.correlated else np.arange(self.n_outputs)
 
     def covariance(self, values: Values) -> Array:
-        """Sigma."""
+        """The p x p covariance matrix Sigma of the nugget's normal part z."""
         std = values["nugget_std"]
         correlation = correlation_matrix(values["nugget_rho"], self.n_outputs)
         return std[..., :, None] * correlation * std[..., None, :]
 
     def skew(self, values: Values) -> Array:
-        """s mu."""
+        """Each output's skewness coefficient s mu, which is `nugget_std` times `nugget_mu`."""
         return values["nugget_std"] * values.get("nugget_mu", 0.0)
 
     def total_variance(self, values: Values) -> Array:
-        """Each output's variance, the skewness's share included."""
+        """Each output's nugget variance, including the share that comes from the skewness."""
         eta = values["nugget_eta"][self.owner] if self.heavy_tailed else np.inf
         return values["nugget_std"] ** 2 + self.skew(values) ** 2 / eta
 
     def components(self, values: Values, count: int) -> tuple[Array, Array]:
-        """Means and variances, shape (p, count), of equally likely normals that mix to e."""
+        """Approximate the nugget by a mixture of `count` equally likely normal distributions.
+
+        Returns their means and their variances, each of shape (p, count).
+        """
         u = np.ones((self.n_outputs, count))
         if self.heavy_tailed:
             u = np.array([self.law.strata(eta, count) for eta in values["nugget_eta"][self.owner]])
@@ -95,10 +99,11 @@ class Nugget:
         }
 
     def tail_start(self, gaussian: Values, lone: Array) -> Values:
-        """A start with tails that reach the `lone` errors, and the Gaussian nugget as its core.
+        """Starting values with the Gaussian nugget as the core, and tails that reach outliers.
 
-        For small eta the core's width is std sqrt(eta). An error of m such widths costs m eta in
-        log-likelihood, and the default penalty 1 / (8 eta); this eta has the least sum.
+        `lone` has the gross errors that no neighbour shares, and zeros elsewhere. For small eta the
+        core's width is std sqrt(eta). An error of m such widths costs m eta in log-likelihood, and
+        the default penalty is 1 / (8 eta). The starting eta minimises their sum.
         """
         if not (self.heavy_tailed and lone.any()):
             return {}
@@ -108,7 +113,7 @@ class Nugget:
         return {"nugget_eta": eta, "nugget_std": gaussian["nugget_std"] / np.sqrt(eta)}
 
     def held_tails(self, fixed: Values) -> Values:
-        """The held values of its eta and mu, in the entries that it uses."""
+        """The held `nugget_eta` and `nugget_mu`, moved to the entries that the outputs use."""
         output, held = np.arange(self.n_outputs), {}
         for name, owner in (("nugget_mu", output), ("nugget_eta", self.owner)):
             if name in fixed:
@@ -118,7 +123,7 @@ class Nugget:
         return held
 
     def traced_tails(self, values: Values) -> Values:
-        """Each output's eta and mu for a batch of values. A normal nugget has infinity and zero."""
+        """Each output's eta and mu for a batch of values; infinity and zero for a normal nugget."""
         zeros = 0 * values["nugget_std"]
         eta = values.get("nugget_eta", zeros + np.inf)[..., self.owner]
         return {"nugget_mu": values.get("nugget_mu", zeros), "nugget_eta": eta}

@@ -1,4 +1,7 @@
-"""A component that has a field on a mesh, and so can be a model's whole latent part."""
+"""The operator: a component with a field on a mesh, which can be a model's whole latent part.
+
+Its nodes are also partitioned into patches here, within which the sampler moves peaks.
+"""
 
 from abc import abstractmethod
 from functools import cached_property, partial
@@ -15,28 +18,36 @@ from .._typing import Array, Values
 from .component import Component, MatrixTerm, Placed
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
 
-_NODES, _WAYS = 16, 6
-"""To a patch, on average. In so many ways, two neighbours nearly always share one."""
+_NODES = 16
+"""The mean number of nodes in a patch."""
+_WAYS = 6
+"""The number of partitions. With so many, two neighbours nearly always share a patch in one."""
 _JITTER = 1e-7
-"""On a lattice many distances are equal, and rounding should not decide between them."""
+"""The random shift of the patches' centres.
+
+On a lattice many distances are equal, and rounding should not decide between them.
+"""
 _LARGE = 2000
-"""Weights."""
+"""The number of weights from which an operator counts as large; see `Operator.is_large`."""
 
 
 class Partition(NamedTuple):
-    """For each node, its patch and the mean size of the nodes there."""
+    """A partition of the nodes: each node's patch, and the mean h of the nodes in that patch."""
 
     patch: Array
     mean_h: Array
 
 
 def partitions_of(points: Array, h: Array, wanted: Array) -> list[Partition]:
-    """Voronoi cells about random ones of the `wanted` nodes. Any others are in patch 0."""
-    rng, own, partitions = np.random.default_rng(0), points[wanted], []
+    """Partition the `wanted` nodes in several ways, into Voronoi cells about random nodes.
+
+    All other nodes are in patch 0.
+    """
+    rng, wanted_points, partitions = np.random.default_rng(0), points[wanted], []
     for _ in range(_WAYS):
-        centres = rng.permutation(own)[::_NODES]
+        centres = rng.permutation(wanted_points)[::_NODES]
         centres = centres + _JITTER * rng.standard_normal(centres.shape)
-        cells = KDTree(centres).query(own)[1]
+        cells = KDTree(centres).query(wanted_points)[1]
         patch, mean_h = np.zeros(len(points), np.int32), h.copy()
         patch[wanted] = cells
         mean_h[wanted] = np.bincount(cells, h[wanted])[cells] / np.bincount(cells)[cells]
@@ -45,7 +56,7 @@ def partitions_of(points: Array, h: Array, wanted: Array) -> list[Partition]:
 
 
 class Operator(Component):
-    """Its first nodes are those of the mesh. Any further weights come after theirs."""
+    """A component with a field on a mesh. The mesh's nodes come first, then any further weights."""
 
     def __init__(
         self, elements: Elements, n_outputs: int, h: Array, n_weights: int, terms: list[MatrixTerm]
@@ -55,14 +66,17 @@ class Operator(Component):
 
     @abstractmethod
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
-        """How each output responds to each white noise at each eigenvalue, shape (m, p, p)."""
+        """The transfer function: each output's response to each white noise, shape (m, p, p).
+
+        It is evaluated at m `eigenvalues` of minus the Laplacian.
+        """
 
     def spectrum(self, values: Values, noise: Array) -> Spectrum:
         """The spectrum of the field on the mesh, given the white noises' p x p covariance."""
         return spectrum_of(partial(self.transfer, values), noise)
 
     def whole_spectrum(self, values: Values, noise: Array) -> Spectrum:
-        """The same, with any fields on coarser meshes."""
+        """The `spectrum` of the field on the mesh, plus those of any fields on coarser meshes."""
         return self.spectrum(values, noise)
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
@@ -71,7 +85,7 @@ class Operator(Component):
         return isotropic_covariance(spectrum, self.mesh, kappa, self.mesh.lengths(lags))
 
     def kappa(self, values: Values) -> Array:
-        """Each output's inverse scale in `transfer`."""
+        """Each output's inverse length scale kappa, as `transfer` uses it."""
         return values["kappa"]
 
     @property
@@ -80,7 +94,7 @@ class Operator(Component):
         return None
 
     def scale_at(self, location: Location) -> Array:
-        """The same at located points, and one outside the mesh."""
+        """The local `scale` at located points, shape (n, p). It is one outside the mesh."""
         if self.scale is None:
             return np.ones((len(location.nodes), self.n_outputs))
         return 1 + location.projector(self.mesh.n_nodes) @ (self.scale - 1)
@@ -91,11 +105,13 @@ class Operator(Component):
         return None
 
     def activity_at(self, location: Location) -> Array:
+        """The local `activity` at located points, shape (n, p). It is one outside the mesh."""
         if self.activity is None:
             return np.ones((len(location.nodes), self.n_outputs))
         return (1 + location.projector(self.mesh.n_nodes) @ (np.sqrt(self.activity) - 1)) ** 2
 
     def place(self, points: Array, time: Array | None) -> Placed:
+        """Locate rows on the mesh, given their coordinates and any times."""
         return Placed(points, self.mesh.locate(points), time)
 
     def locate(self, rows: Placed) -> Location:
@@ -103,7 +119,7 @@ class Operator(Component):
 
     @property
     def n_nodes(self) -> int:
-        """Those that a row can see."""
+        """The number of nodes that the projector can refer to."""
         return self.mesh.n_nodes
 
     @property
@@ -113,16 +129,16 @@ class Operator(Component):
 
     @property
     def driven_nodes(self) -> Array:
-        """Those whose rows of K may have type G noise."""
+        """The indices of the nodes whose rows of K may have type G noise."""
         return np.arange(self.mesh.n_nodes)
 
     @cached_property
     def partitions(self) -> list[Partition]:
-        """Of those nodes, into patches within which a sampler may move a peak."""
+        """Partitions of the `driven_nodes` into patches within which a sampler may move a peak."""
         return partitions_of(self.points, self.h[:: self.n_outputs], self.driven_nodes)
 
     def variance_factor(self, values: Values, noise: Array) -> Array:
-        """The prior variance at each node over that of `covariance`, shape (nodes, p)."""
+        """The prior variance at each node, divided by that of `covariance`; shape (nodes, p)."""
         return np.ones((self.mesh.n_nodes, self.n_outputs))
 
     def longest_range(self, values: Values) -> float:
@@ -131,15 +147,15 @@ class Operator(Component):
 
     @property
     def is_large(self) -> bool:
-        """Whether its matrices outweigh the interpreter's own work."""
+        """Whether the work on the operator's matrices outweighs the interpreter's overhead."""
         return self.n_weights >= _LARGE
 
     def analyse(self) -> None:
-        """Do now, side by side, what the first factorisation would do in turn."""
+        """Compute `cholesky` and `gram` in parallel, ahead of the first factorisation."""
         together(lambda: self.cholesky, lambda: self.gram, worthwhile=self.is_large)
 
     def share_analysis(self, other: "Operator") -> None:
-        """Take over whatever `other` has worked out, if its K has the same entries."""
+        """Reuse the cached symbolic analysis of `other`, if its K has the same sparsity pattern."""
         ours, theirs = self.structure, other.structure
         if all(map(np.array_equal, (ours.indptr, ours.indices), (theirs.indptr, theirs.indices))):
             known = vars(other).keys() & {"edges", "pattern", "gram", "cholesky"}
@@ -159,8 +175,10 @@ class Operator(Component):
 
     @cached_property
     def gram(self) -> Gram:
+        """The precomputed map from K and a diagonal W to K' W K on the `pattern`."""
         return Gram(self.structure, self.pattern)
 
     @cached_property
     def cholesky(self) -> Cholesky:
+        """The symbolic Cholesky analysis of the posterior precision's `pattern`."""
         return analyse(self.pattern, self.points, self.elements.solver)

@@ -9,24 +9,32 @@ from .dependence import correlation_root
 from .units import Units
 
 _STEP = 1e-30
+"""The imaginary step of complex-step differentiation."""
 SMALLEST_STD = 1e-3
-"""The floor of a nugget, and of a field, as a share of the output's standard deviation."""
+"""The least standard deviation of a nugget or a field, as a share of the output's."""
 PRECISE_NUGGET = 1e-4
-"""The floor of a smooth field's nugget, since its predictions can be more precise than that."""
+"""The least `nugget_std` of a smooth field, whose predictions can be finer than `SMALLEST_STD`."""
 LEAST_START = 0.005
-"""Nearer zero the likelihood is too flat for a standard deviation to grow again."""
+"""The least start of a standard deviation. Nearer zero the likelihood is too flat to raise it."""
 LARGEST_STD = 100.0
-"""A field whose range far exceeds the data's extent varies much more than the data do."""
+"""The upper bound of a standard deviation, as a multiple of the output's.
+
+A field whose range far exceeds the data's extent varies much more than the data do.
+"""
 LONGEST_RANGE = 10.0
-"""In extents of the data, which cannot tell longer ranges apart."""
-FEW_VALUES, _KEPT_STD = 20, 0.5
-"""With fewer values one can rarely tell a field from noise, so the field is kept."""
+"""The upper bound of a range, in extents of the data, which cannot tell longer ranges apart."""
+FEW_VALUES = 20
+"""The number of values below which a field can rarely be told from noise, and so is kept."""
+_KEPT_STD = 0.5
+"""The least sigma of a field that is kept for lack of values, as a share of the output's."""
 LARGEST_RHO = 200.0
-"""A correlation of 0.99999, at which the precision is still well conditioned."""
-HEAVIEST_TAILS, LIGHTEST_TAILS = 1e-4, 100.0
-"""The bounds of eta without its units. At the upper one a noise is as good as normal."""
+"""The bound of rho: a correlation of 0.99999, at which the precision is still well conditioned."""
+HEAVIEST_TAILS = 1e-4
+"""The lower bound of the tail parameter eta, without its units."""
+LIGHTEST_TAILS = 100.0
+"""The upper bound of the tail parameter eta without its units, where a noise is all but normal."""
 LARGEST_MU = 30.0
-"""The bound of mu without its units, at which a noise is all skewness."""
+"""The bound of the skewness mu without its units, at which mu (v - h) is nearly all the noise."""
 
 
 @dataclass(frozen=True)
@@ -60,49 +68,58 @@ class Space:
 
     def __init__(self, parameters: dict[str, Parameter]) -> None:
         self.parameters = parameters
-        each = parameters.values()
-        self.lower = np.concatenate([one.working(one.lower) for one in each])
-        self.upper = np.concatenate([one.working(one.upper) for one in each])
-        start = np.concatenate([one.working(one.value) for one in each])
+        entries = parameters.values()
+        self.lower = np.concatenate([entry.working(entry.lower) for entry in entries])
+        self.upper = np.concatenate([entry.working(entry.upper) for entry in entries])
+        start = np.concatenate([entry.working(entry.value) for entry in entries])
         self.start = np.clip(start, self.lower, self.upper)
         self.size = len(start)
 
-        self._held = np.concatenate([one.value for one in each])
-        self._free = np.flatnonzero(np.concatenate([one.mask for one in each]))
-        scales = [np.full(len(one.value), 0.0 if one.scale is None else one.scale) for one in each]
+        self._held = np.concatenate([entry.value for entry in entries])
+        self._free = np.flatnonzero(np.concatenate([entry.mask for entry in entries]))
+        scales = [
+            np.full(len(entry.value), 0.0 if entry.scale is None else entry.scale)
+            for entry in entries
+        ]
         self._scale = np.concatenate(scales)[self._free]
-        ends = np.cumsum([len(one.value) for one in each])
+        ends = np.cumsum([len(entry.value) for entry in entries])
         self._slices = {
-            name: slice(end - len(one.value), end) for name, one, end in zip(parameters, each, ends)
+            name: slice(end - len(entry.value), end)
+            for name, entry, end in zip(parameters, entries, ends)
         }
 
     def values(self, x: Array) -> Values:
-        """The parameters at x, or at each row of x."""
+        """The parameter values by name at the optimiser's vector x, or at each row of x."""
         flat = np.empty((*x.shape[:-1], len(self._held)), x.dtype)
         flat[...] = self._held
         flat[..., self._free] = np.where(self._scale == 0, np.exp(x), self._scale * np.sinh(x))
         return {name: flat[..., where] for name, where in self._slices.items()}
 
     def probe(self, x: Array) -> Values:
-        """The parameters at x plus a tiny imaginary step along each axis, one to a row."""
+        """The parameter values at x plus a tiny imaginary step along each axis, one to a row.
+
+        `tangent` reads a function's derivatives from its result at these values.
+        """
         return self.values(x + 1j * _STEP * np.eye(self.size))
 
     def starting_at(self, values: Values) -> "Space":
-        """Start the free entries from `values`, where these have them and are not NaN."""
+        """A copy whose free entries start from `values`, where those are given and not NaN."""
         parameters = dict(self.parameters)
-        for name, one in self.parameters.items():
-            if name in values and values[name].shape == one.value.shape:
-                taken = one.mask & ~np.isnan(values[name])
-                parameters[name] = replace(one, value=np.where(taken, values[name], one.value))
+        for name, parameter in self.parameters.items():
+            if name in values and values[name].shape == parameter.value.shape:
+                taken = parameter.mask & ~np.isnan(values[name])
+                parameters[name] = replace(
+                    parameter, value=np.where(taken, values[name], parameter.value)
+                )
         return Space(parameters)
 
     def holding(self, fixed: Values) -> "Space":
-        """Hold the entries of `fixed` that are not NaN."""
+        """A copy in which the entries of `fixed` that are not NaN are held, and so not free."""
         parameters = dict(self.parameters)
         for name in fixed.keys() & parameters.keys():
-            one, free = parameters[name], np.isnan(fixed[name])
-            value = np.where(free, one.value, fixed[name])
-            parameters[name] = replace(one, value=value, free=one.mask & free)
+            parameter, free = parameters[name], np.isnan(fixed[name])
+            value = np.where(free, parameter.value, fixed[name])
+            parameters[name] = replace(parameter, value=value, free=parameter.mask & free)
         return Space(parameters)
 
 
@@ -119,7 +136,7 @@ Parameters = dict[str, Parameter]
 
 @dataclass(frozen=True)
 class Initial:
-    """Rough estimates for each output, and the scales on which the sites can tell anything."""
+    """Starting values for each output, and the scales of the data that bound the parameters."""
 
     range_: Array
     sigma: Array
@@ -130,11 +147,12 @@ class Initial:
 
 
 def field_parameter(initial: Initial, kept: bool) -> Parameter:
-    """sigma. A field that is `kept` has at least a quarter of the variance."""
+    """A field's standard deviation sigma. A `kept` field has at least a quarter of the variance."""
     return Parameter(initial.sigma, _KEPT_STD if kept else SMALLEST_STD, LARGEST_STD)
 
 
 def kappa_parameter(initial: Initial, nu: Array | float) -> Parameter:
+    """The inverse scale kappa = sqrt(8 nu) / range, within the ranges that the data can tell."""
     root = np.sqrt(8 * nu)
     lowest, highest = root / (LONGEST_RANGE * initial.extent), root / initial.shortest_range
     return Parameter(root / initial.range_, lowest, highest)
@@ -145,6 +163,7 @@ def std_parameter(start: Array) -> Parameter:
 
 
 def rho_parameter(n_outputs: int, free: bool) -> Parameter:
+    """The correlation parameter rho of each pair of outputs, which starts at zero."""
     zeros = np.zeros(n_outputs * (n_outputs - 1) // 2)
     return Parameter(zeros, -LARGEST_RHO, LARGEST_RHO, scale=1.0, free=free)
 
@@ -157,7 +176,7 @@ def nugget_parameters(initial: Initial, correlated: bool) -> Parameters:
 
 
 def absent_field(prefix: str, units: Units) -> Values:
-    """The attributes of a field that the model goes without."""
+    """The attributes reported for a field that the model lacks: NaN kappa, zero sigma and rho."""
     return {
         prefix + "kappa": units.like_y(np.full(units.n_outputs, np.nan)),
         prefix + "sigma": units.like_y(np.zeros(units.n_outputs)),
@@ -166,7 +185,7 @@ def absent_field(prefix: str, units: Units) -> Values:
 
 
 def has_own_field(gaussian: Values) -> Array:
-    """For each output, whether a Gaussian fit shows it to be more than a constant or a copy.
+    """For each output, whether a Gaussian fit gives it a field that is not constant or a copy.
 
     The likelihood of any other output would grow without bound as its tails got heavier.
     """

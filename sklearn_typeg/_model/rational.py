@@ -22,33 +22,43 @@ from .._typing import Array
 from .matern import matern, matern_of_log
 
 TOLERANCE = 0.027
+"""The largest error allowed in the approximation's correlation, if any candidate meets it."""
 _LAGS = np.geomspace(0.005, 2, 40)
-"""In ranges."""
+"""The distances, in ranges, at which the correlation is compared with the Matérn."""
 _SCALES = np.geomspace(0.5, 2, 57)
-"""The ranges that are tried for the longer scale, over the Matérn's, are the inverses of these."""
-_SOFTNESS, _RATIOS, _SHARES = (
-    np.geomspace(1e-7, 1, 57),
-    np.geomspace(1.5, 60, 17),
-    np.geomspace(0.01, 0.9, 24),
-)
-_LEAST_BAND, _WIDEST_BAND = 4, 300
-"""The highest frequency that counts, over kappa."""
+"""The candidates for the kappa of the longer scale, as multiples of the Matérn's kappa."""
+_SOFTNESS = np.geomspace(1e-7, 1, 57)
+"""The candidates for a smooth field's `Rational.softness`."""
+_RATIOS = np.geomspace(1.5, 60, 17)
+"""The candidates for the ratio of a rough field's two kappas."""
+_SHARES = np.geomspace(0.01, 0.9, 24)
+"""The candidates for the share of a rough field's variance that has the shorter range."""
+_LEAST_BAND = 4
+"""The lower limit on the highest frequency at which spectra are compared, over kappa."""
+_WIDEST_BAND = 300
+"""The upper limit on the highest frequency at which spectra are compared, over kappa."""
 
 
 @dataclass(frozen=True)
 class Rational:
-    """A field of kappa = sigma = 1, as the fields that make it. Only a rough one has a second."""
+    """The one or two SPDE fields whose sum approximates a Matérn field of kappa = sigma = 1.
+
+    Only a field rougher than the usual smoothness has a second.
+    """
 
     kappa: float = 1.0
     sigma: float = 1.0
     softness: float = 0.0
-    """a / b."""
+    """The ratio a / b of the shifts in L(a) L(b), or zero if the operator is L(a) alone."""
     second_kappa: float = 1.0
     second_sigma: float = 0.0
 
 
 def approximation(nu: float, dimension: int, band: float) -> Rational:
-    """`band` is the highest frequency that the data resolve, over kappa."""
+    """The rational approximation of a Matérn field of smoothness nu.
+
+    `band` is the highest frequency that the data resolve, over kappa.
+    """
     usual = 2 - dimension / 2
     if nu in (usual, usual + 2):
         return Rational(softness=float(nu > usual))
@@ -57,7 +67,7 @@ def approximation(nu: float, dimension: int, band: float) -> Rational:
 
 
 def log_variance(softness: float, dimension: int) -> float:
-    """That of x with L(1) (1 - softness Laplacian) x = white noise."""
+    """The log variance of the field x that solves L(1) (1 - softness Laplacian) x = white noise."""
     order = 4 if softness else 2
     whole = gammaln(order - dimension / 2) - gammaln(order) - dimension / 2 * np.log(4 * np.pi)
     if softness in (0, 1):
@@ -66,7 +76,7 @@ def log_variance(softness: float, dimension: int) -> float:
 
 
 def _mixture(softness: float, dimension: int) -> tuple[Array, Array]:
-    """The kappas and variances of the fields of alpha = 4 that this one is a mixture of.
+    """The kappas and variances of the fields of alpha = 4 that mix to a field of this softness.
 
     1 / (A B)^2 is the integral over u from 0 to 1 of 6 u (1 - u) / (A + u (B - A))^4.
     """
@@ -79,14 +89,15 @@ def _mixture(softness: float, dimension: int) -> tuple[Array, Array]:
 
 
 def _smooth(nu: float, dimension: int, squares: Array) -> Rational:
+    """The best L(a) L(b) for a nu above the usual one, judged at the squared frequencies given."""
     usual, logs = 2 - dimension / 2, np.linspace(-7, 4, 45)
     correlations = []
     for softness in _SOFTNESS:
         kappas, variances = _mixture(softness, dimension)
-        each = matern_of_log(logs[:, None] + np.log(kappas), 1.0, usual + 2)
-        correlations.append(CubicSpline(logs, each @ variances / variances.sum()))
+        by_kappa = matern_of_log(logs[:, None] + np.log(kappas), 1.0, usual + 2)
+        correlations.append(CubicSpline(logs, by_kappa @ variances / variances.sum()))
     lags = np.log(np.sqrt(8 * nu) * _LAGS * _SCALES[:, None])
-    errors = np.abs(np.array([one(lags) for one in correlations]) - _target(nu)).max(axis=-1)
+    errors = np.abs(np.array([curve(lags) for curve in correlations]) - _target(nu)).max(axis=-1)
     a = _SCALES[:, None] ** 2
     spectra = 1 / ((a + squares) * (a + _SOFTNESS[:, None, None] * squares)) ** 2
     i, j = _best(errors, spectra, nu + dimension / 2, squares)
@@ -94,6 +105,7 @@ def _smooth(nu: float, dimension: int, squares: Array) -> Rational:
 
 
 def _rough(nu: float, dimension: int, squares: Array) -> Rational:
+    """The best sum of two fields for a nu below the usual one, at the squared frequencies given."""
     usual, long = 2 - dimension / 2, _SCALES[::2, None, None, None]
     kappas, shares = [long, long * _RATIOS[:, None, None]], [1 - _SHARES[:, None], _SHARES[:, None]]
     lags = np.log(np.sqrt(8 * nu) * _LAGS)
@@ -111,14 +123,15 @@ def _rough(nu: float, dimension: int, squares: Array) -> Rational:
 
 
 def _target(nu: float) -> Array:
+    """The Matérn correlation at `_LAGS`."""
     return matern(np.sqrt(8 * nu) * _LAGS, nu)
 
 
 def _best(errors: Array, spectra: Array, alpha: float, squares: Array) -> tuple[int, ...]:
-    """Where the spectrum's shape is best among the correlations that are good enough.
+    """The index of the candidate with the best spectral shape, among those within `TOLERANCE`.
 
-    Frequencies count as their size, since the data have more to say about the high ones. The
-    correlation's own error settles what the spectrum leaves open.
+    Each frequency is weighted by its size, since the data have more to say about the high ones. The
+    error in the correlation decides between candidates whose spectra are equally good.
     """
     ratios, weights = np.log(spectra * (1 + squares) ** alpha), np.sqrt(squares)
     centred = ratios - np.average(ratios, axis=-1, weights=weights)[..., None]

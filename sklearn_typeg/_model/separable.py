@@ -12,20 +12,26 @@ from .._typing import Array, Values
 from .matern import STEP, horner, position, spline
 
 _RIDGE = 1e-8
-"""Of the variance, added to each node's so that near copies stay apart."""
+"""The share of its variance that is added to each node's, so that near copies stay distinct."""
 _PER_JOB = 500
-"""Sets for a thread at a time."""
+"""The number of conditioning sets that a thread takes at a time."""
 
 
 @dataclass(frozen=True)
 class Separable:
-    """sigma^2 Matérn(kappa distance; nu) exp(-2 |lag| / time_range), by its parameters' names."""
+    """The separable covariance sigma^2 Matérn(kappa distance; nu) exp(-2 |lag| / time_range).
+
+    Its fields that are strings name the parameters that hold the values.
+    """
 
     sigma: str
     kappa: str | float
-    """Zero for what all sites share, and infinity for what is each site's own."""
+    """The name of the parameter kappa, or a fixed value.
+
+    Zero gives an effect that all sites share, and infinity an independent effect at each site.
+    """
     time_range: str | None
-    """None for what lasts."""
+    """The name of the range in time, or None for a term that is constant in time."""
     nu: Array | float = 1.0
 
     def table(self, values: Values) -> Array:
@@ -36,7 +42,7 @@ class Separable:
 
 
 def table_of(terms: Sequence[Separable], values: Values) -> Array:
-    """Shape (..., p, terms, 3)."""
+    """The sigma, kappa and rate of decay of each output and term, shape (..., p, terms, 3)."""
     return np.stack([term.table(values) for term in terms], axis=-2)
 
 
@@ -48,18 +54,22 @@ def conditionals(
     sets: Array,
     with_slopes: bool = False,
 ) -> tuple[Array, Array]:
-    """The weights u on each set of points, for which u' x is the last one's standardised error.
+    """The conditional law of the last point of each set, given the other points of that set.
 
-    Sets may hold -1 for no point. The weights have shape (p, sets, size), and their derivatives in
-    the logarithms of the `table` a further axis, which is empty unless they are asked for.
+    Each law is given as weights u, for which u' x is the last point's standardised kriging error.
+    Sets may hold -1 for no point. The weights have shape (p, sets, size). Their derivatives in the
+    logarithms of the `table` are returned too, with a further axis that is empty unless
+    `with_slopes` is true.
     """
     places, sets = np.ascontiguousarray(places), np.ascontiguousarray(sets, np.int64)
     weights = np.zeros((len(table), *sets.shape))
     slopes = np.zeros((*weights.shape, table[0].size * with_slopes))
-    for k, own in enumerate(np.ascontiguousarray(table)):
-        pieces = np.array([spline(float(np.broadcast_to(x.nu, len(table))[k])) for x in terms])
+    for k, output_table in enumerate(np.ascontiguousarray(table)):
+        pieces = np.array(
+            [spline(float(np.broadcast_to(term.nu, len(table))[k])) for term in terms]
+        )
         jobs = [
-            (places, times, sets[rows], own, pieces, weights[k, rows], slopes[k, rows])
+            (places, times, sets[rows], output_table, pieces, weights[k, rows], slopes[k, rows])
             for rows in (slice(start, start + _PER_JOB) for start in range(0, len(sets), _PER_JOB))
         ]
         in_parallel(lambda job: _conditionals(*job), jobs)
@@ -78,9 +88,10 @@ def _conditionals(
     weights: Array,
     slopes: Array,
 ) -> None:
-    """With C = L L', u is the last row of L^-1.
+    """Fill in one output's `weights` and `slopes` for `conditionals`.
 
-    A change dC moves it by -(C_N^-1 g_N, 0) - u u'g / 2, where g = dC u and N is all but the last.
+    With a set's covariance C = L L', the weights u are the last row of L^-1. A change dC moves u by
+    -(C_N^-1 g_N, 0) - u u'g / 2, where g = dC u and N is all points but the last.
     """
     size, n_slopes = sets.shape[1], slopes.shape[2]
     root, changes = np.zeros((size, size)), np.zeros((size, size, table.size))
@@ -149,23 +160,23 @@ def _conditionals(
 def substitute(sets: Array, alike: Array, weights: Array, x: Array, transposed: bool) -> None:
     """Solve in place with the lower triangle whose row i has ``weights[alike[i]]`` at ``sets[i]``.
 
-    Each set ends with its own row.
+    Set i ends with i itself, so its last weight is the diagonal entry.
     """
     n, size = sets.shape
     for turn in range(n):
         row = n - 1 - turn if transposed else turn
-        own = weights[alike[row]]
+        row_weights = weights[alike[row]]
         if transposed:
             for column in range(x.shape[1]):
-                x[row, column] /= own[-1]
+                x[row, column] /= row_weights[-1]
         for slot in range(size - 1):
             if sets[row, slot] >= 0:
-                to, of = (sets[row, slot], row) if transposed else (row, sets[row, slot])
+                target, source = (sets[row, slot], row) if transposed else (row, sets[row, slot])
                 for column in range(x.shape[1]):
-                    x[to, column] -= own[slot] * x[of, column]
+                    x[target, column] -= row_weights[slot] * x[source, column]
         if not transposed:
             for column in range(x.shape[1]):
-                x[row, column] /= own[-1]
+                x[row, column] /= row_weights[-1]
 
 
 def pace_of(values: Values) -> float:

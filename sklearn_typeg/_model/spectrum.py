@@ -18,16 +18,24 @@ from .._typing import Array
 Spectrum: TypeAlias = Callable[[Array], Array]
 
 _STEP = 0.05
+"""The step in log wavenumber and log distance. With the grids' limits it gives about 7 digits."""
 _LOG_K = np.arange(-440, 561) * _STEP
+"""The grid of log(wavenumber / kappa) over which a spectrum is integrated."""
 _LOG_R = np.arange(-180, 261) * _STEP
+"""The grid of log(kappa distance) on which a covariance is tabulated."""
 _RAY = np.exp(1j * np.pi / 8)
-"""Steps and limits that give about seven digits, and the ray of `plane_covariance`."""
-_SPHERE_DEGREES, _AS_GOOD_AS_FLAT = 4000, 30
-"""Above this kappa, curvature changes the covariance by under 0.1%, and the series is slow."""
+"""The direction in the complex plane along which `plane_covariance` integrates."""
+_SPHERE_DEGREES = 4000
+"""The highest degree in the Legendre series of a covariance on the sphere."""
+_AS_GOOD_AS_FLAT = 30
+"""The kappa from which the sphere is treated as flat.
+
+Above it, curvature changes the covariance by under 0.1%, and the Legendre series is slow.
+"""
 
 
 def spectrum_of(transfer: Callable[[Array], Array], noise: Array) -> Spectrum:
-    """That of the response to white noises of this p x p covariance."""
+    """The spectrum of a field with this `transfer` function, given its noises' p x p covariance."""
 
     def density(eigenvalues: Array) -> Array:
         response = transfer(eigenvalues)
@@ -37,7 +45,7 @@ def spectrum_of(transfer: Callable[[Array], Array], noise: Array) -> Spectrum:
 
 
 def variance(spectrum: Spectrum, dimension: int, kappa: float) -> Array:
-    """The covariance at lag zero. `kappa` is the smallest scale in the spectrum, roughly."""
+    """The p x p covariance at lag zero. `kappa` is roughly the spectrum's least inverse scale."""
     k = kappa * np.exp(_LOG_K)
     shell = (1 / np.pi, 1 / (2 * np.pi), 1 / (2 * np.pi**2))[dimension - 1]
     return np.tensordot(shell * _STEP * k**dimension, spectrum(k**2), 1)
@@ -88,6 +96,7 @@ def isotropic_covariance(
 
 
 def _sphere_covariance(spectrum: Spectrum, angles: Array) -> Array:
+    """The covariance on the unit sphere at these angles, as a Legendre series."""
     degree = np.arange(_SPHERE_DEGREES + 1.0)
     terms = spectrum(degree * (degree + 1)) * ((2 * degree + 1) / (4 * np.pi))[:, None, None]
     return np.moveaxis(np.polynomial.legendre.legval(np.cos(angles), terms), (0, 1), (-2, -1))

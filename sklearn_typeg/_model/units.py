@@ -11,16 +11,16 @@ from .._typing import Array, Values
 from .dependence import pairs, rho_of
 
 TREND = ("intercept", "coef")
-"""What `fixed` may hold in every model, besides the parameters of its covariance."""
+"""The trend's parameters, which `fixed` may hold in every model besides those of the covariance."""
 EXACT_NUGGET = 1e-5
-"""What a held nugget of zero becomes, in internal units, since zero has no precision."""
+"""The `nugget_std`, in internal units, that replaces a held zero, whose precision is infinite."""
 TAILS = ("mu", "eta", "nugget_mu", "nugget_eta")
 """The parameters of the driving noise's tails, and of the nugget's."""
 _POSITIVE = ("kappa", "range", "sigma", "eta", "nu", "radius")
 
 
 def is_optional_std(name: str) -> bool:
-    """Whether it is the standard deviation of a part, so that zero says the model goes without."""
+    """Whether `name` is the standard deviation of an optional term, which a zero leaves out."""
     return name.endswith(("_std", "_sigma")) and not name.startswith("nugget")
 
 
@@ -33,7 +33,7 @@ class Units:
     scale: Array
     y_is_1d: bool
     duration: float = 1.0
-    """The same of time."""
+    """The user's value of one internal unit of time."""
 
     @property
     def n_outputs(self) -> int:
@@ -41,12 +41,12 @@ class Units:
 
     @property
     def lengths(self) -> Array:
-        """The unit of a distance that each output has, such as its range."""
+        """The unit of distance once for each output, for a parameter such as the range."""
         return np.full(self.n_outputs, self.length)
 
     @property
     def per_pair(self) -> Array:
-        """The unit of a pure number that each pair of outputs has."""
+        """A unit of one for each pair of outputs, for a dimensionless parameter such as rho."""
         return np.ones(len(pairs(self.n_outputs)[0]))
 
     def like_y(self, array: Array, axis: int = -1) -> Array:
@@ -55,7 +55,11 @@ class Units:
 
 
 def in_internal_units(given: Mapping[str, Any], units: Values) -> Values:
-    """Values for the parameters in `units`, which holds the user's value of one internal unit."""
+    """Check the values `given` in `fixed`, and convert them to internal units.
+
+    `units` holds the user's value of one internal unit of each parameter that may be held. The
+    trend's parameters are allowed, but left out of the result.
+    """
     unknown = sorted(set(given) - set(units) - set(TREND), key=str)
     if unknown:
         raise ValueError(
@@ -100,7 +104,7 @@ def correlation_rho(name: str, matrix: Array) -> Array:
 
 
 def with_kappa(values: Values, nu: Array) -> Values:
-    """Replace a range by the kappa that gives it."""
+    """Replace any "range" in `values` by kappa = sqrt(8 nu) / range, in place."""
     if "range" in values:
         kappa = np.sqrt(8 * nu) / values.pop("range")
         given = values.get("kappa", kappa)
@@ -111,18 +115,22 @@ def with_kappa(values: Values, nu: Array) -> Values:
 
 
 def holds(fixed: Values, *names: str) -> bool:
-    """Whether any entry of any of these parameters is held."""
+    """Whether `fixed` holds any entry of any of the named parameters."""
     return any(not np.isnan(fixed.get(name, np.nan)).all() for name in names)
 
 
 def refuse_unless_zero(fixed: Values, name: str, remedy: str) -> None:
-    """A parameter that the model does not have may only be held at zero."""
+    """Raise an error if `fixed` holds `name`, which the model lacks, at any value but zero."""
     if np.any(np.nan_to_num(fixed.get(name, 0.0))):
         raise ValueError(f"fixed holds a parameter that this model does not have. {remedy}")
 
 
 def of_owners(name: str, values: Array, outputs: Array, owner: Array) -> Array:
-    """The held `values` of some outputs, in the entries of a parameter that they may share."""
+    """Move the held `values` of some `outputs` to the entries that they use of a parameter.
+
+    Output k uses entry ``owner[k]``, and outputs that share an entry must be held at one value. All
+    other entries are NaN.
+    """
     held = np.full(len(values), np.nan)
     for k in outputs[~np.isnan(values[outputs])]:
         if abs(held[owner[k]] - values[k]) > 1e-9 * abs(values[k]):
