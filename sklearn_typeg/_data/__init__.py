@@ -1,1 +1,1 @@
-"""Reading X and y, the roles of the columns, and the change to internal units."""
+"""Reading and checking X, y and the domain, and finding the roles of the columns of X."""

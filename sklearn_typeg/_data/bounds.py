@@ -1,4 +1,7 @@
-"""Ties in y: the bounds at which it is censored, and whether the rest of it is discrete."""
+"""Ties in y: the bounds at which y is censored, and whether y is discrete between them.
+
+A *pile* is a value at or near an extreme of y at which many rows are tied, as at a detection limit.
+"""
 
 from typing import Any
 
@@ -9,21 +12,30 @@ from .._warnings import warn
 from .screening import listed_rows
 from .targets import Targets
 
-_FEWEST_TIES, _FEWEST_OTHERS = 5, 7
-"""In a pile, and above it. Only the latter show a censored model its scale. With fewer, that is so
-uncertain that the predicted mean is far from the data's."""
-_NEXT, _CLEAR = 4, 3.0
-"""Rounding makes ties everywhere, but fewest at the extremes. A pile has more than each of the next
-few values, and this many standard deviations more than their mean."""
+_FEWEST_TIES = 5
+"""The fewest tied values that count as a pile at a bound."""
+_FEWEST_OTHERS = 7
+"""The fewest uncensored values that a pile must leave. Only these show a censored model its scale.
+With fewer, the scale is so uncertain that the predicted mean is far from the data's."""
+_NEXT = 4
+"""How many of the following distinct values a pile is compared with. Rounding makes ties
+everywhere, but fewest at the extremes, so a pile must have more ties than each of these values."""
+_CLEAR = 3.0
+"""By how many Poisson standard deviations a pile's count must exceed the mean count of the next
+values. A pile that is not the extreme value must exceed this multiple of their largest count."""
 _STRAYS = 0.05
-"""The values that may lie beyond a pile, as a share of it."""
+"""How many values may lie beyond a pile, as a share of the pile's count."""
 _DISCRETE = 0.25
-"""The share of the values that may be tied at one of them. At one half, the likelihood of a heavy
-tail has no maximum (Fernandez and Steel 1999), and the fit is drawn to the tie well before that."""
+"""The largest share of an output's values that may be tied at one value, for a density to be
+fitted. At one half, the likelihood of a heavy tail has no maximum (Fernandez and Steel 1999), and
+the fit is drawn to the tie well before that."""
 
 
 def found_bounds(targets: Targets) -> Array:
-    """The values at which each output piles up, shape (2, p), and infinite where there is none."""
+    """Detect each output's lower and upper bound, as the extreme values at which y piles up.
+
+    The result has shape (2, p), and is infinite where there is no bound.
+    """
     bounds = np.empty((2, targets.n_outputs))
     for k, y in enumerate(targets.exact.T):
         bounds[:, k] = low, high = _pile(y[~np.isnan(y)]), -_pile(-y[~np.isnan(y)])
@@ -38,7 +50,7 @@ def found_bounds(targets: Targets) -> Array:
 
 
 def are_discrete(targets: Targets, bounds: Array) -> Array:
-    """For each output, whether its values within the bounds are too often tied for a density."""
+    """Whether each output's values within its bounds are too often tied to have a density."""
     discrete = []
     for y, (low, high) in zip(targets.exact.T, bounds.T):
         counts = np.unique(y[(low < y) & (y < high)], return_counts=True)[1]
@@ -47,11 +59,12 @@ def are_discrete(targets: Targets, bounds: Array) -> Array:
 
 
 def are_given(argument: Any) -> bool:
+    """Whether the argument `bounds` states bounds, which None and False do not."""
     return argument is not None and argument is not False
 
 
 def given_bounds(argument: Any, n_outputs: int) -> Array:
-    """The argument `bounds` in shape (2, p), and infinite where there is none."""
+    """Read the argument `bounds` into shape (2, p), with an infinity where there is no bound."""
     argument = argument if are_given(argument) else (None, None)
     try:
         low, high = (np.broadcast_to(np.array(x, dtype=float), n_outputs) for x in argument)
@@ -66,7 +79,7 @@ def given_bounds(argument: Any, n_outputs: int) -> Array:
 
 
 def _pile(y: Array) -> float:
-    """The value at or near the least at which y piles up; minus infinity if there is none."""
+    """The value at or near the minimum of y at which many rows are tied, or else minus infinity."""
     values, counts = np.unique(y, return_counts=True)
     if len(values) == 2 and counts.min() >= _FEWEST_OTHERS:
         return float(values[0])
@@ -76,7 +89,7 @@ def _pile(y: Array) -> float:
     following = counts[k + 1 : k + 1 + _NEXT]
     if counts[k] < _FEWEST_TIES or counts[k + 1 :].sum() < _FEWEST_OTHERS:
         return -np.inf
-    # With values on both sides it could be the mode of rounded data, so it must stand out more.
+    # A pile with values on both sides could be the mode of rounded data, so must stand out more.
     usual = _CLEAR * following.max() if k else following.mean()
     piled = counts[k] > max(following.max(), usual + _CLEAR * np.sqrt(usual))
     return float(values[k]) if piled else -np.inf

@@ -1,4 +1,4 @@
-"""Reading a y of labels."""
+"""Reading a classifier's y, which holds class labels."""
 
 from typing import Any
 
@@ -12,14 +12,14 @@ from .labels import Labels, canonical
 from .screening import listed_rows
 
 MOST_CLASSES = 100
-"""Each class costs a fit of its own."""
+"""The most classes that y may have. Each class costs a separate fit."""
 _FEW_ROWS = 20
-"""With more rows than this, a class for every second one means that y is a measurement."""
+"""The row count above which a y with under two rows per class is taken for a measurement."""
 _FOR_MEASUREMENTS = "For measurements or counts, use TypeGFieldRegressor."
 
 
 def read_labels(y: Any, n_rows: int) -> tuple[Array, Labels]:
-    """y as an array of one dimension without gaps, and its labels."""
+    """Read y as a 1-D array and as `Labels`, and refuse any missing label."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     given = as_frame(y)
@@ -43,7 +43,7 @@ def read_labels(y: Any, n_rows: int) -> tuple[Array, Labels]:
 
 
 def read_classes(y: Any, n_rows: int) -> tuple[Array, Array]:
-    """The sorted classes, each in its commonest spelling, and each row's place among them."""
+    """The sorted classes of y, each in its commonest spelling, and each row's class index."""
     values, labels = read_labels(y, n_rows)
     numbers = np.array([canonical(x) for x in labels.values if not isinstance(x, str | bytes)])
     if numbers.dtype.kind == "f" and np.isinf(numbers).any():
@@ -66,6 +66,7 @@ def read_classes(y: Any, n_rows: int) -> tuple[Array, Array]:
 
 
 def _check_count(classes: list[Any], n_rows: int) -> None:
+    """Refuse a y with a single class, or with too many classes for its rows."""
     if len(classes) < 2:
         raise ValueError(
             f"y has only one class, {classes[0]!r}, in {n_rows} sample(s). A classifier "

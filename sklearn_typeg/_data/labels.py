@@ -1,4 +1,4 @@
-"""Labels, and telling text that holds them from text that holds amounts.
+"""Columns of labels, and telling text that holds labels from text that holds amounts.
 
 Categories, classes, replicates and times are all read here.
 """
@@ -22,7 +22,7 @@ from .._warnings import warn
 Label = int | float | str
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
 _SHOWN = 3
-"""The labels that a message lists."""
+"""The most labels that a message lists."""
 _AMOUNT = re.compile(
     r"(?:[<>≤≥~=] ?)*[-+\N{MINUS SIGN}]?[$€£¥]? ?"
     r"(?:\d{1,3}(?:[,.' ]\d{3})+(?:[.,]\d+)?|\d*[.,]?\d+)(?:[eE][-+]?\d+)?"
@@ -30,18 +30,19 @@ _AMOUNT = re.compile(
 )
 """A number as people write one, such as 1,234.5, <0.5, 40% or 12.5 m."""
 _WHOLE_AND_LETTERS = re.compile(r"\d+ ?[^\W\d_].*")
+"""A whole number followed by letters, such as 7a, which may be a label and not an amount."""
 
 
 @dataclass(frozen=True)
 class Labels:
-    """A column of labels, as its distinct values and each row's place among them."""
+    """A column of labels, stored as its distinct values and each row's index into them."""
 
     name: str
     """What messages call the column."""
     values: list[Any]
-    """The distinct values as they were typed, in the order in which they come."""
+    """The distinct values as the user typed them, in order of first appearance."""
     index: Array
-    """Each row's place among the `values`, or -1 in a gap."""
+    """Each row's index into `values`, or -1 where the label is missing."""
 
     @classmethod
     def of(cls, column: Array, name: str) -> "Labels":
@@ -52,11 +53,14 @@ class Labels:
 
     @property
     def gaps(self) -> Array:
-        """A mask of the rows without a label, as those with blank text are."""
+        """A mask of the rows whose label is missing or is blank text."""
         return np.array([*(canonical(x) == "" for x in self.values), True])[self.index]
 
     def levels(self, rows: Array | slice = slice(None)) -> list[Label]:
-        """The sorted labels of the rows of a fit. Warns of any that may be one label, mistyped."""
+        """The sorted distinct labels in the training `rows`.
+
+        Warns of labels that differ only in case or leading zeros, and so may be one label mistyped.
+        """
         found = {canonical(self.values[k]) for k in np.unique(self.index[rows]) if k >= 0} - {""}
         levels = sorted(found, key=lambda x: (isinstance(x, str), x))
         if twins := [group for group in _alike(levels).values() if len(group) > 1]:
@@ -68,9 +72,10 @@ class Labels:
         return levels
 
     def codes(self, known: list[Label]) -> Array:
-        """Each row's place in the `known` labels, or -1 in a gap. New labels count on from there.
+        """Each row's index into the `known` labels, or -1 where the label is missing.
 
-        A label that is not known stands for a known one if only that one is `_alike`.
+        New labels are numbered from ``len(known)`` on. An unknown label that differs from exactly
+        one known label only in case or leading zeros gets that label's index.
         """
         # A model from an earlier release knows its labels as they printed.
         places = {x: k for k, x in enumerate(known)}
@@ -89,9 +94,11 @@ class Labels:
         return np.array([*found, -1], np.int64)[self.index]
 
     def refuse_strangers(self, known: list[Label]) -> None:
-        """For a column without any `known` level: refuse numbers for names, or the reverse.
+        """Check a column that has none of the `known` levels of the fit.
 
-        Several new levels of the right kind may be abbreviations, or else a fold of new groups.
+        Numbers in place of names, or the reverse, are refused. Several new levels of the right type
+        only get a warning: they may be abbreviations, or else a cross-validation fold of new
+        groups.
         """
         given = list(dict.fromkeys(x for x in map(canonical, self.values) if x != ""))
         both = f"it holds {_listed(given)}, where the fit had {_listed(known)}"
@@ -108,9 +115,10 @@ class Labels:
 
 
 def canonical(label: Any) -> Label:
-    """The same built-in value for all ways to type one label. A duration counts in nanoseconds.
+    """A label as a built-in value that is the same however the label was typed.
 
-    Text counts as a number only if it is how that number prints, so "01" and "1" stay apart.
+    A duration becomes a count of nanoseconds. Text counts as a number only if it is how that number
+    prints, so "01" and "1" stay apart.
     """
     if (time := moment(label)) is not None:
         return str(time)
@@ -137,13 +145,13 @@ def tidy(value: Any) -> str:
 
 
 def is_missing(value: Any) -> bool:
-    """Whether a value is None, or not plainly equal to itself, as NaN, NaT and NA are not."""
+    """Whether a value is None, NaN, NaT, NA or anything else that does not equal itself."""
     same = value == value
     return value is None or not (isinstance(same, bool | np.bool_) and same)
 
 
 def moment(value: Any) -> datetime | None:
-    """A date, a period's start or ISO text as a time in UTC without a zone; None if neither."""
+    """A date, a period's start or ISO text as a naive datetime in UTC; None for anything else."""
     value = _parsed(value)
     if not is_date(value):
         return None
@@ -155,13 +163,13 @@ def moment(value: Any) -> datetime | None:
 
 
 def date_as_text(value: Any) -> str:
-    """A date of any type as ISO text, which keeps its zone."""
+    """A date of any type as ISO text, with its time zone if it has one."""
     value = _parsed(value)
     return str(value if isinstance(value, datetime) else moment(value))
 
 
 def zone_of(value: Any) -> str:
-    """Whether a date has "none", is in "UTC", or has a "local" one."""
+    """The kind of a date's time zone: "none", "UTC" or "local"."""
     value = _parsed(value)
     offset = value.utcoffset() if isinstance(value, datetime) else None
     return "none" if offset is None else "local" if offset else "UTC"
@@ -172,7 +180,7 @@ def _is_whole_decimal(label: Any) -> bool:
 
 
 def _parsed(value: Any) -> Any:
-    """ISO text as a datetime, and anything else as it is."""
+    """Parse ISO text into a datetime, and return any other value unchanged."""
     if isinstance(value, str | bytes) and _ISO.fullmatch(text := tidy(value).upper()):
         with suppress(ValueError):
             return datetime.fromisoformat(text + "-01" * (len(text) == len("2000-01")))
@@ -180,7 +188,7 @@ def _parsed(value: Any) -> Any:
 
 
 def _alike(labels: list[Label]) -> dict[Label, list[Label]]:
-    """The labels in groups that differ only in letter case, or in leading zeros."""
+    """Group the labels that differ only in letter case or leading zeros, by their loose form."""
     groups = defaultdict(list)
     for label in labels:
         groups[_loosely(label)].append(label)
@@ -188,6 +196,7 @@ def _alike(labels: list[Label]) -> dict[Label, list[Label]]:
 
 
 def _loosely(label: Label) -> Label:
+    """A label without its letter case or leading zeros, for loose comparison."""
     if not isinstance(label, str):
         return label
     return int(label) if label.isdecimal() else label.casefold()
@@ -198,9 +207,10 @@ def _listed(labels: list[Label]) -> str:
 
 
 def content_of(column: Labels) -> Literal["labels", "amounts", "other"]:
-    """What most rows of a column hold. Numbers that are not text, and dates, are "other".
+    """Whether most rows of a column hold "labels", "amounts" written as text, or "other" values.
 
-    Digits alone are labels, such as postcodes, unless other text among them leaves that in doubt.
+    Dates, and numbers that are not text, are "other". Texts of digits alone, such as postcodes, are
+    labels, unless the column has other text too, in which case they count as amounts.
     """
     counts = np.bincount(column.index[~column.gaps], minlength=len(column.values))
     texts = [
@@ -215,5 +225,7 @@ def content_of(column: Labels) -> Literal["labels", "amounts", "other"]:
         return "labels"
     amounts = [(match, count) for text, count in texts if (match := _AMOUNT.fullmatch(text))]
     if len({match["unit"] for match, _ in amounts} - {None}) > 1:  # As in the zones 7a and 7b.
-        amounts = [one for one in amounts if not _WHOLE_AND_LETTERS.fullmatch(one[0].string)]
+        amounts = [
+            amount for amount in amounts if not _WHOLE_AND_LETTERS.fullmatch(amount[0].string)
+        ]
     return "amounts" if 2 * sum(count for _, count in amounts) >= n_texts else "labels"

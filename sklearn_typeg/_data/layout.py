@@ -1,4 +1,4 @@
-"""The table that a wrapper hands to its inner estimator."""
+"""The numeric table that a wrapper, such as moving windows, hands to its inner estimator."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,23 +13,31 @@ from .times import check_dating
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """From these columns of X to numbers: coordinates, covariates, time, exposure, replicate."""
+    """How a wrapper turns the columns of X into a numeric matrix for its inner estimator.
+
+    The matrix has the coordinates, the covariates, and then any time, exposure and replicate. The
+    fields `coords`, `replicate`, `time` and `exposure` are positions of columns in the user's X.
+    """
 
     coords: list[int]
     replicate: int | None
     labels: list[Any]
+    """The sorted replicate labels of the training rows."""
     time: int | None = None
     dated: bool = False
+    """Whether the time column held dates in the fit, and not numbers."""
     exposure: int | None = None
 
     @staticmethod
     def fields_of(table: Table, roles: Roles) -> dict[str, Any]:
+        """The constructor arguments of a `Layout` for a training table and its columns' roles."""
         labels = table.distinct_labels(roles.replicate, np.arange(table.n_rows))
         dated = roles.time is not None and table.is_dated(roles.time)
         positions = {"coords": roles.coords, "replicate": roles.replicate, "time": roles.time}
         return positions | {"labels": labels, "dated": dated, "exposure": roles.exposure}
 
     def numbers(self, table: Table, covariates: Array) -> Array:
+        """The inner estimator's matrix for the rows of `table`, with these `covariates`."""
         columns = [table.coordinates(self.coords), covariates]
         if self.time is not None:
             check_dating(table, self.time, self.dated)
@@ -41,7 +49,7 @@ class Layout:
         return np.column_stack(columns)
 
     def roles(self, n_covariates: int) -> Roles:
-        """Those of the `numbers`."""
+        """The roles of the columns of the matrix that `numbers` returns."""
         d, timed = len(self.coords), self.time is not None
         end = d + n_covariates
         exposure = None if self.exposure is None else end + timed
@@ -50,7 +58,10 @@ class Layout:
         return Roles(list(range(d)), list(range(d, end)), replicate, time, self.dated, exposure)
 
     def adapt(self, estimator: Any, table: Table, n_covariates: int) -> None:
-        """Change an estimator's arguments to match, so that it also reads them as a plain array."""
+        """Set an inner estimator's column arguments and domain to match the `numbers` matrix.
+
+        The estimator can then read that matrix as a plain array too.
+        """
         roles = self.roles(n_covariates)
         estimator._with(coords=roles.coords, replicate=None if self.replicate is None else -1)
         if self.time is not None:

@@ -1,4 +1,4 @@
-"""Clustered sites, and folds that keep each cluster together."""
+"""Finding clusters of sites ("plots"), so that cross-validation can keep each in one fold."""
 
 from dataclasses import dataclass
 
@@ -10,25 +10,31 @@ from .._mesh.nodes import thin
 from .._typing import Array
 
 _PLACES = 2000
+"""How many random places are drawn to estimate the typical distance to the nearest site."""
 _CLUSTERED = 0.5
-"""The distance between neighbouring sites over that from a typical place to a site, below which
-the sites are clustered. It is one for sites that are scattered at random."""
+"""Sites are clustered if the median distance between neighbouring sites, divided by the median
+distance from a random place to a site, is below this. The ratio is one for sites scattered at
+random."""
 
 
 @dataclass(frozen=True)
 class Plots:
-    """Groups of sites that lie far nearer to each other than a typical place on the map does."""
+    """Clusters of sites that lie far nearer to each other than to a typical place on the map."""
 
     sites: Array
-    """As Cartesian points."""
+    """The distinct sites as Cartesian points, which on the sphere are unit vectors."""
     plot: Array
-    """The number of each site's plot."""
+    """The index of each site's cluster."""
     radius: float
+    """The least distance between the clusters' centres, in the units of `sites`."""
     spherical: bool
 
     @classmethod
     def of(cls, coordinates: Array, spherical: bool, fewest: int) -> "Plots | None":
-        """None unless the sites make so many clusters. Typical places lie between two sites."""
+        """Find the clusters of the sites, or return None unless there are at least `fewest`.
+
+        The typical places on the map are drawn on lines between random pairs of sites.
+        """
         sites = np.unique(to_vectors(coordinates) if spherical else coordinates, axis=0)
         rng, tree = np.random.default_rng(0), KDTree(sites)
         start, end = sites[rng.integers(len(sites), size=(2, _PLACES))]
@@ -44,7 +50,10 @@ class Plots:
         return None
 
     def nearest(self, coordinates: Array) -> tuple[Array, Array]:
-        """Each point's nearest plot, and a closeness to it from one at a site to zero."""
+        """The index of each point's nearest cluster, and the point's closeness to that cluster.
+
+        The closeness falls linearly from one at a site to zero at `radius` from the nearest site.
+        """
         points = to_vectors(coordinates) if self.spherical else coordinates
         distance, site = KDTree(self.sites).query(points)
         return self.plot[site], np.maximum(1 - distance / self.radius, 0)

@@ -15,17 +15,23 @@ WGS84 = "EPSG:4326"
 
 @dataclass(frozen=True)
 class PointColumns:
-    """What became of a column of points: x took its place, and y and any z came last."""
+    """The coordinate columns that replaced a GeoDataFrame's column of points.
+
+    The x coordinate takes the geometry column's position, and y and any z are appended at the end.
+    """
 
     name: str
+    """The name of the geometry column."""
     columns: list[int]
+    """The positions of the columns of x, y and any z."""
     crs: str | None
-    """As well-known text."""
+    """The points' CRS as well-known text, or None if they have none."""
     geographic: bool
+    """Whether x and y are longitude and latitude."""
 
 
 def geometry_name(X: Any) -> Any:
-    """The column that holds the geometry, or None. A pipeline may leave it in a plain frame."""
+    """The name of X's geometry column, or None. A pipeline may leave one in a plain DataFrame."""
     if not is_pandas_dataframe(X):
         return None
     found = [name for name, dtype in X.dtypes.items() if dtype.name == "geometry"]
@@ -34,12 +40,15 @@ def geometry_name(X: Any) -> Any:
 
 
 def framed(X: Any) -> Any:
-    """A GeoSeries as a frame, and anything else as it is."""
+    """Turn a GeoSeries into a one-column frame, and return any other X unchanged."""
     return X.to_frame("geometry") if is_pandas_series(X) and X.dtype.name == "geometry" else X
 
 
 def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns]:
-    """A plain frame with coordinates for the points, in the CRS of any fitted `model`."""
+    """Replace X's points by coordinate columns, in the CRS of the fitted `model` if there is one.
+
+    Returns a plain DataFrame, and the positions of the coordinates in it.
+    """
     name, pandas = geometry_name(X), geo_library("pandas", "A GeoDataFrame")
     points = X[name].array
     _check_points(points)
@@ -63,7 +72,7 @@ def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns]:
 
 
 def check_both_or_neither(given: Any, crs: str | None, noun: str) -> None:
-    """Geometries and a model must both have a CRS, or neither."""
+    """Refuse geometries with a CRS (`given`) for a model without one (`crs`), and the reverse."""
     if given is None and crs is not None:
         raise ValueError(
             f"The model has the CRS {crs_name(crs)}, but {noun} has none. Say which one its "
@@ -77,12 +86,15 @@ def check_both_or_neither(given: Any, crs: str | None, noun: str) -> None:
 
 
 def fitted_on_points(model: Any) -> bool:
-    """`crs_` is set by a fit to a GeoDataFrame alone, as `feature_names_in_` is for frames."""
+    """Whether a model was fitted on a GeoDataFrame.
+
+    Only such a fit sets `crs_`, as only a fit on a frame sets `feature_names_in_`.
+    """
     return "crs_" in vars(model)
 
 
 def check_same_kind(X: Any, model: Any) -> None:
-    """Points go with a fit to points, and plain coordinates with a fit to those."""
+    """Refuse a GeoDataFrame for a model fitted on plain coordinates, and the reverse."""
     if fitted_on_points(model) and geometry_name(X) is None:
         crs = f" in the CRS {crs_name(model.crs_)}" if model.crs_ else ""
         raise ValueError(
@@ -101,11 +113,12 @@ def crs_name(crs: str) -> str:
 
 
 def has_third_coordinate(model: Any) -> bool:
-    """Whether a model was fitted on points with a z, whose column comes after that of their y."""
+    """Whether a model was fitted on points with a z, whose column is appended after y's."""
     return bool(max(model._fitted.scope.coords) > model.n_features_in_)
 
 
 def _wants_heights(points: Any, model: Any) -> bool:
+    """Whether the fitted model needs the points' z. If so, refuse points that lack a z."""
     if has_third_coordinate(model) and not points.has_z.all():
         raise ValueError("The model was fitted on points with a z. Give every point of X one.")
     return has_third_coordinate(model)
@@ -125,7 +138,7 @@ def _check_points(points: Any) -> None:
 
 
 def _in_degrees(points: Any) -> Any:
-    """A few geographic systems count in grads or radians."""
+    """Convert points to WGS 84 if their geographic CRS counts in grads or radians, as a few do."""
     if not (points.crs and points.crs.is_geographic):
         return points
     radians = points.crs.axis_info[0].unit_conversion_factor
@@ -133,6 +146,7 @@ def _in_degrees(points: Any) -> Any:
 
 
 def _check_range(x: Array, y: Array, crs: Any) -> None:
+    """Refuse coordinates that are not finite, and latitudes beyond the poles."""
     limit = 90 + 1e-9 if crs and crs.is_geographic else np.inf
     if len(wrong := np.flatnonzero(~(np.isfinite(x) & (np.abs(y) < limit)))):
         where = f" in the CRS {crs.name}" if crs else ""
@@ -143,7 +157,10 @@ def _check_range(x: Array, y: Array, crs: Any) -> None:
 
 
 def _has_heights(points: Any, geographic: bool) -> bool:
-    """Whether z is a coordinate. Many files give every point the same z, which says nothing."""
+    """Whether the training points' z is to be a third coordinate.
+
+    A constant z, which many files have, is ignored, and so is any z on the sphere.
+    """
     if not points.has_z.any():
         return False
     if not points.has_z.all():

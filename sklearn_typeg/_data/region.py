@@ -1,4 +1,8 @@
-"""The argument `domain`: reading its polygons, and checking them against the sites."""
+"""The argument `domain`, and operations on polygons that maps use too.
+
+The domain's polygons are read, reprojected, clipped to the sites' surroundings and checked against
+the sites. The sites' *extent* is twice the distance from their centre to the farthest site.
+"""
 
 import threading
 from collections.abc import Mapping
@@ -20,23 +24,28 @@ from .roles import check_domain_axes
 from .table import Table
 
 STEPS = 200
-"""Edges are cut to this share of a shape's width, so that they bend under a projection."""
-_POLYGON, _COLLECTION = 3, 7
-"""shapely's numbers for these types."""
+"""Before a projection, edges are cut to a shape's width over this number, so that they can bend."""
+_POLYGON = 3
+"""shapely's type id of a Polygon."""
+_COLLECTION = 7
+"""shapely's type id of a GeometryCollection."""
 _indexing = threading.Lock()
-"""GEOS builds a prepared shape's index at its first use. Two threads at once abort the process."""
+"""A lock around the use of prepared shapes. GEOS builds a prepared shape's index at its first use,
+and two threads that do so at once abort the process."""
 _FAR_LARGER = 500
-"""Extents of the sites. Metres for kilometres make a domain a thousand times too large."""
+"""A domain wider than this many extents of the sites may be in the wrong units. Metres in place of
+kilometres make a domain a thousand times too large."""
 _AROUND = 2.0
-"""Extents of the sites, from their centre, beyond which no mesh reaches."""
+"""The distance from the sites' centre beyond which no mesh reaches, in extents of the sites."""
 _WIDEST_CHART = 2.0
-"""The radius in the chart of a hemisphere."""
+"""The radius of a hemisphere in the stereographic chart, beyond which the domain is cut off."""
 _LOCAL = 2e6
-"""Metres from the sites within which their projection can be trusted with a domain's shape."""
+"""The distance from the sites, in metres, within which their projection keeps a domain's shape."""
 _SLIVER = 0.02
-"""The mean width of a gap over its length."""
+"""A gap between polygons is a sliver if its mean width over its length is below this."""
 _HAIR = 0.01
-"""In extents: most sites may lie this little outside, as those on a coast do."""
+"""How far outside the domain the median site may lie, in extents of the sites. Sites on a coast
+often lie just outside."""
 
 
 def _shapely() -> Any:
@@ -44,7 +53,10 @@ def _shapely() -> Any:
 
 
 def area_of(shape: Any) -> Any:
-    """A collection's polygons, such as ``make_valid`` gives with lines; anything else as it is."""
+    """The polygonal part of a geometry collection; any other shape is returned unchanged.
+
+    ``make_valid``, for one, gives collections that mix polygons and lines.
+    """
     shapely = _shapely()
     if shapely.get_type_id(shape) != _COLLECTION:
         return shape
@@ -56,15 +68,20 @@ def area_of(shape: Any) -> Any:
 
 
 def mended(shape: Any) -> Any:
-    """Where moving its corners has made a shape cross itself, the area within its outer rings and
-    outside its holes."""
+    """Repair a shape that crosses itself, as it may after its corners have been moved.
+
+    The result is the area within the shape's outer rings and outside its holes.
+    """
     if shape.is_valid:
         return shape
     return _shapely().make_valid(shape, method="structure", keep_collapsed=False)
 
 
 def repeated(shape: Any) -> Any:
-    """On the sphere: with a copy to either side, and so in any convention of longitude."""
+    """The union of a shape in degrees with its copies 360 degrees to the east and to the west.
+
+    The result covers the same area in any convention of longitude.
+    """
     shapely, turns = _shapely(), np.array([[-360, 0], [0, 0], [360, 0]])
     copies = [mended(shapely.transform(shape, partial(np.add, turn))) for turn in turns]
     return shapely.union_all(copies)
@@ -81,10 +98,10 @@ def within(shape: Any, points: Array, spherical: bool) -> Array:
 
 
 def carried(shape: Any, transformer: Any) -> Any:
-    """A polygonal shape in the target CRS of a pyproj transformer; None if it does not fit there.
+    """Reproject a polygonal shape by a pyproj transformer; None if it leaves the target CRS.
 
-    ``to_crs`` moves the corners alone. In degrees, a ring may also cross the date line or go round
-    a pole, and then bounds another area than its corners do.
+    ``to_crs`` would move only the corners, whereas edges bend too. In degrees, a ring may also
+    cross the date line or go round a pole, and then bounds another area than its corners do.
     """
     shapely = _shapely()
     longest = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max() / STEPS
@@ -107,10 +124,10 @@ def transformer_between(source: Any, target: Any) -> Any:
 
 
 def _on_the_globe(ring: Array, lonlat: Array, transformer: Any) -> Any:
-    """The inside of a `ring` whose corners lie at `lonlat`, within longitudes of -180 to 180."""
+    """The area inside a `ring` whose corners reproject to `lonlat`, in longitudes -180 to 180."""
     shapely = _shapely()
     lonlat = np.column_stack([np.unwrap(lonlat[:, 0], period=360), lonlat[:, 1]])
-    if abs(lonlat[-1, 0] - lonlat[0, 0]) > 180:  # It went once round a pole.
+    if abs(lonlat[-1, 0] - lonlat[0, 0]) > 180:  # The ring goes once round a pole.
         north = transformer.transform(0, 90, direction="INVERSE")
         pole = 90 if shapely.intersects_xy(_inside(ring), *north) else -90
         lonlat = np.vstack([lonlat, [lonlat[-1, 0], pole], [lonlat[0, 0], pole]])
@@ -121,13 +138,14 @@ def _on_the_globe(ring: Array, lonlat: Array, transformer: Any) -> Any:
 
 
 def _inside(ring: Array) -> Any:
+    """The valid polygonal area that a ring of corners encloses, which may be empty."""
     shapely = _shapely()
     solid = area_of(shapely.make_valid(shapely.Polygon(ring)))
     return solid if solid.area else shapely.Polygon()
 
 
 def _assembled(polygons: list[list[Any]]) -> Any:
-    """From the insides of each polygon's rings, the outer one first."""
+    """The union of polygons, each given as the areas inside its outer ring and then its holes."""
     shapely = _shapely()
     return shapely.union_all(
         [
@@ -139,12 +157,13 @@ def _assembled(polygons: list[list[Any]]) -> Any:
 
 @dataclass(frozen=True)
 class Region:
-    """Polygons in the user's coordinates, each as its outer ring and then its holes."""
+    """A model's domain: polygons in the user's coordinates, each as an outer ring and its holes."""
 
     polygons: list[list[Array]]
 
     @classmethod
     def read(cls, domain: Any, table: Table, coords: list[int]) -> "Region | None":
+        """Read and check the argument `domain`, in the CRS of X's points; None without a domain."""
         if domain is None:
             return None
         check_domain_axes(table, coords)
@@ -182,22 +201,26 @@ class Region:
 
     @property
     def geojson(self) -> dict[str, Any]:
-        """The same as a value of `domain` that needs no CRS."""
+        """The polygons as a GeoJSON mapping, which is a value of `domain` that needs no CRS."""
         return {"type": "MultiPolygon", "coordinates": self.polygons}
 
     @cached_property
     def shape(self) -> Any:
+        """The domain as a shapely MultiPolygon."""
         return import_shapely().geometry.shape(self.geojson)
 
     def repeated(self) -> Any:
-        """On the sphere: with a copy to either side, and so in any convention of longitude."""
+        """The domain with copies 360 degrees east and west, to suit any longitude convention."""
         return repeated(self.shape)
 
     def contains(self, coordinates: Array, spherical: bool) -> Array:
         return within(self.shape, coordinates, spherical)
 
     def around(self, points: Array, frame: Frame) -> Shore:
-        """The part that a mesh around these sites could reach; all in internal coordinates."""
+        """The part of the domain that a mesh around the sites could reach.
+
+        The sites' `points` and the result are both in the internal coordinates of `frame`.
+        """
         if frame.dimension != 2 or (frame.spherical and is_global(points)):
             raise ValueError(
                 "domain needs two coordinates, in the plane or within 60 degrees of their centre "
@@ -221,7 +244,10 @@ class Region:
         return shore
 
     def _charted(self, frame: Frame, disc: Any) -> Any:
-        """In the chart about the sites, out to the parallels and meridians around a disc."""
+        """The domain in the stereographic chart about the sites.
+
+        It is first clipped to the parallels and meridians that enclose `disc`, a disc in the chart.
+        """
         shapely, (centre, _) = import_shapely(), frame.centre
         rim = frame.outward(from_chart(1.1 * shapely.get_coordinates(disc)))
         east, south, north = (
@@ -241,7 +267,10 @@ class Region:
         return mended(charted).buffer(seam, join_style="mitre")
 
     def check_sites(self, shore: Shore, frame: Frame, sites: Array, rows: Array) -> None:
-        """Refuse the sites of these rows if they lie well outside, and warn if they lie just so."""
+        """Refuse sites that lie well outside the domain, and warn of sites just outside it.
+
+        `rows` holds each site's row of X, for the messages.
+        """
         distance = shore.distance(shore.flat(frame.inward(sites))) / shore.extent
         outside, far = distance > 1e-9, distance > REACH
         if far.any() or np.median(distance) > _HAIR:
@@ -258,18 +287,19 @@ class Region:
             )
 
     def _remedy(self, sites: Array) -> str:
-        own, theirs = (
+        """Advice for an error message, which compares the domain's bounds with the sites'."""
+        domain_box, sites_box = (
             ", ".join(f"{x:.6g}" for x in bounds)
             for bounds in (self.shape.bounds, [*sites.min(axis=0), *sites.max(axis=0)])
         )
         return (
-            f"The domain's bounds are ({own}), and the sites' ({theirs}). Check that it has their "
-            "units and order of axes, and that it is the area which holds them."
+            f"The domain's bounds are ({domain_box}), and the sites' ({sites_box}). Check that it "
+            "has their units and order of axes, and that it is the area which holds them."
         )
 
 
 def _check_slivers(shapes: list[Any], whole: Any) -> None:
-    """Warn of thin holes that none of the shapes has, and that only opened between them."""
+    """Warn of thin holes in the union `whole` that lie between the `shapes`, and within none."""
     shapely = import_shapely()
 
     def holes(area: Any) -> Array:
@@ -288,7 +318,11 @@ def _check_slivers(shapes: list[Any], whole: Any) -> None:
 
 
 def _reprojected(shape: Any, source: Any, target: Any, sites: Array) -> Any:
-    """In the sites' CRS. A local projection cannot hold the world, so only what is near is kept."""
+    """Reproject the domain's shape from its `source` CRS to the sites' `target` CRS.
+
+    A local projection cannot hold the world, so for a projected CRS only the part near the sites is
+    kept.
+    """
     shapely, target = import_shapely(), geo_library("pyproj", "A domain").CRS(target)
     if target.is_projected:
         centre = sites.mean(axis=0)
@@ -308,7 +342,10 @@ def _reprojected(shape: Any, source: Any, target: Any, sites: Array) -> Any:
 
 
 def _shapes(domain: Any) -> tuple[list[Any], bool]:
-    """Shapely geometries, and whether they are rings, of which one within another is a hole."""
+    """The argument `domain` as shapely geometries, and whether it was given as bare rings.
+
+    Among bare rings, a ring within another is a hole.
+    """
     shapely = import_shapely()
     if isinstance(domain, shapely.Geometry):
         return [area_of(shapely.force_2d(domain))], False
@@ -320,7 +357,7 @@ def _shapes(domain: Any) -> tuple[list[Any], bool]:
     listed = list(domain)
     if not listed:
         raise ValueError("it is empty.")
-    if all(hasattr(one, "__geo_interface__") or isinstance(one, Mapping) for one in listed):
-        return [shape for one in listed for shape in _shapes(one)[0]], False
+    if all(hasattr(part, "__geo_interface__") or isinstance(part, Mapping) for part in listed):
+        return [shape for part in listed for shape in _shapes(part)[0]], False
     rings = [domain] if np.ndim(listed[0]) < 2 else listed
     return [shapely.Polygon(np.asarray(ring, float)) for ring in rings], True

@@ -1,4 +1,7 @@
-"""Which column of X means what, by the arguments and by the columns' names."""
+"""Which column of X plays which role, by the estimator's arguments and the columns' names.
+
+`Rows` pairs X with those roles, and `Deferred` keeps X and y for a later fit.
+"""
 
 import re
 from collections.abc import Sequence
@@ -17,12 +20,13 @@ from .targets import Targets
 _GEOGRAPHIC = {"X": {"lon", "lng", "longitude"}, "Y": {"lat", "latitude"}}
 """Words that name an axis even beside others, as in "station_lat"."""
 _ALONE = {"X": {"x", "long", "east", "easting"}, "Y": {"y", "north", "northing"}}
-"""Words that do so only on their own, unlike "north_slope"."""
+"""Words that name an axis only if no other word goes with them: "north", but not "north_slope"."""
 _FILLERS = {"coord", "coordinate", "dd", "decimal", "deg", "degrees", "ft", "km", "m", "utm"}
+"""Words in a column's name, such as units, that are ignored in finding its axis."""
 
 
 def axis_of(name: Any) -> str | None:
-    """Which axis a name stands for: "X", "Y" or neither. A pipeline's prefix does not count."""
+    """The axis that a column's name stands for: "X", "Y" or None. Pipeline prefixes are ignored."""
     words = _words(str(name).rpartition("__")[2]) - _FILLERS
     axes = [a for a in "XY" if words & _GEOGRAPHIC[a] or (words and words <= _ALONE[a])]
     return axes[0] if len(axes) == 1 else None
@@ -39,7 +43,10 @@ def northing_first(names: Sequence[Any]) -> bool:
 
 
 def default_coordinates(table: Table, candidates: list[int]) -> list[int]:
-    """The first two of these columns, unless the names say that two others are the coordinates."""
+    """The positions of the two coordinate columns when `coords` is not given.
+
+    They are the first two `candidates`, unless the columns' names point to two others.
+    """
     axes = {k: axis_of(table.names[k]) for k in candidates if table.names}
     first, named = candidates[:2], [[k for k in axes if axes[k] == axis] for axis in "XY"]
     if not all(named) or {axes[k] for k in first} == {"X", "Y"}:
@@ -60,7 +67,7 @@ def default_coordinates(table: Table, candidates: list[int]) -> list[int]:
 
 
 def longitude_first(table: Table, coords: list[int]) -> list[int]:
-    """Two coordinates on the sphere, exchanged if their names say that the latitude comes first."""
+    """The positions of two spherical coordinates, swapped if their names put the latitude first."""
     if not table.names or len(coords) != 2:
         return coords
     first, second = (axis_of(table.names[k]) for k in coords)
@@ -68,6 +75,7 @@ def longitude_first(table: Table, coords: list[int]) -> list[int]:
 
 
 def check_domain_axes(table: Table, coords: list[int]) -> None:
+    """Warn that the domain's corners are read y first, if the coordinates are named that way."""
     names = [table.names[k] for k in coords[:2]] if table.names else []
     if northing_first(names):
         warn(
@@ -77,13 +85,16 @@ def check_domain_axes(table: Table, coords: list[int]) -> None:
 
 
 def _words(name: str) -> set[str]:
-    """Digits count, so that scikit-learn's x0 and x1 name no axis."""
+    """The lower-case words of a column's name.
+
+    Digits count as words, so that scikit-learn's x0 and x1 name no axis.
+    """
     return {word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnRoles:
-    """The arguments that say which column of X means what, by name or by position."""
+    """An estimator's arguments that give columns of X their roles, by name or by position."""
 
     coords: Any = None
     time: Column | None = None
@@ -96,7 +107,7 @@ class ColumnRoles:
     """The names of all columns of X, if a fit has seen them."""
 
     def in_table(self, table: Table) -> Roles:
-        """The positions of the columns, unless a wrapper has set the table's roles."""
+        """The positions of the columns in `table`. Roles that a wrapper has set take precedence."""
         return table.roles or roles_of(
             table,
             self.coords,
@@ -108,7 +119,10 @@ class ColumnRoles:
         )
 
     def as_found(self, table: Table, roles: Roles) -> "ColumnRoles":
-        """The same roles by position. The points of a GeoDataFrame keep their name."""
+        """A copy that gives each column by the position found in `roles`, and has X's names.
+
+        For a GeoDataFrame, `coords` stays as it was given, so that the points keep their name.
+        """
         coords = roles.coords if table.points is None else self.coords
         return replace(
             self,
@@ -122,13 +136,13 @@ class ColumnRoles:
 
 @dataclass(frozen=True)
 class Rows:
-    """X as a fit sees it."""
+    """X as a fit sees it: the table, the roles of its columns, and the coordinates' geometry."""
 
     table: Table
     roles: Roles
     geometry: str
     stacking: Stacking | None = None
-    """How y was moved, if some outputs came as separate rows of one sample."""
+    """How values of y were moved between rows, if one sample's outputs came in separate rows."""
 
     @classmethod
     def of(cls, X: Any, columns: ColumnRoles) -> "Rows":
@@ -154,11 +168,15 @@ def roles_of(
     time: Column | None = None,
     exposure: Column | None = None,
 ) -> Roles:
-    """`argument` is what errors call the column that is set aside."""
-    label = None if replicate is None else table.position(replicate, argument)
-    when = None if time is None else table.position(time, "time")
-    effort = None if exposure is None else table.position(exposure, "exposure")
-    others = [k for k in range(table.n_columns) if k not in (label, when, effort)]
+    """Find and check the positions of the coordinates, covariates, replicate, time and exposure.
+
+    `argument` is what error messages call the `replicate` column. With `any_number`, there may be
+    more than three coordinates.
+    """
+    replicate_at = None if replicate is None else table.position(replicate, argument)
+    time_at = None if time is None else table.position(time, "time")
+    exposure_at = None if exposure is None else table.position(exposure, "exposure")
+    others = [k for k in range(table.n_columns) if k not in (replicate_at, time_at, exposure_at)]
     listed = [coords] if np.ndim(coords) == 0 else coords
     if table.points is not None:
         positions = _with_points(table, table.points, None if coords is None else list(listed))
@@ -169,21 +187,21 @@ def roles_of(
     if geometry == "lonlat" and table.points is None:
         positions = longitude_first(table, positions)
     most, count = (table.n_columns, "one or more") if any_number else (3, "one to three")
-    if not 1 <= len(set(positions)) == len(positions) <= most or label in positions:
+    if not 1 <= len(set(positions)) == len(positions) <= most or replicate_at in positions:
         raise ValueError(
             f"coords must be {count} different columns, other than the {argument}'s; "
             f"got columns {positions} of X's {table.n_columns} feature(s)."
         )
-    if when is not None and when in (label, *positions):
+    if time_at is not None and time_at in (replicate_at, *positions):
         raise ValueError(f"time needs a column of its own, but {time!r} has another role too.")
-    if effort is not None and effort in (label, when, *positions):
+    if exposure_at is not None and exposure_at in (replicate_at, time_at, *positions):
         raise ValueError(f"exposure needs a column of its own, but {exposure!r} has another role.")
-    covariates = [one for one in others if one not in positions]
-    return Roles(positions, covariates, label, when, exposure=effort)
+    covariates = [k for k in others if k not in positions]
+    return Roles(positions, covariates, replicate_at, time_at, exposure=exposure_at)
 
 
 def _with_points(table: Table, points: PointColumns, listed: list[Any] | None) -> list[int]:
-    """The points' own coordinates, and then any others that are listed."""
+    """The positions of the points' coordinates, and then of any others `listed` in `coords`."""
     first, *others = listed or [points.name]
     if first != points.name:
         raise ValueError(
@@ -195,7 +213,7 @@ def _with_points(table: Table, points: PointColumns, listed: list[Any] | None) -
 
 @dataclass(frozen=True)
 class Deferred:
-    """The arguments and the data of a fit that is made only if someone asks for it."""
+    """The arguments and data of a fit that is only made on demand, as that of `gaussian_` is."""
 
     arguments: dict[str, Any]
     rows: Rows
@@ -203,6 +221,6 @@ class Deferred:
 
     @classmethod
     def of(cls, arguments: dict[str, Any], rows: Rows, y: Targets) -> "Deferred":
-        """The fit to a copy of X's own columns, and to y without any censoring."""
+        """Keep copies of X's columns and of y for a later fit, and drop y's censoring marks."""
         copied = replace(y, values=y.values.copy(), censored=None)
         return cls(arguments, replace(rows, table=rows.table.plain_copy()), copied)

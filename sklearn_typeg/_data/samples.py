@@ -1,7 +1,7 @@
-"""Telling which rows are about one sample, such as a soil core that has several outputs.
+"""Finding the rows that belong to one sample, such as a soil core that has several outputs.
 
-They are if their site, time, replicate and covariates agree to within rounding, which float32 or a
-change of CRS leaves.
+Rows belong to one sample if their site, time, replicate and covariates agree to within the rounding
+that float32 or a change of CRS leaves.
 """
 
 from collections.abc import Collection, Sequence
@@ -22,29 +22,32 @@ from .labels import canonical
 from .table import Roles, Table
 from .targets import Targets
 
-_OF_THE_SIZE, _OF_THE_EXTENT = 2 * np.finfo(np.float32).eps, 1e-5
-"""Rounding moves a number by up to the first share of its size, and a site by up to the second of
-the sites' extent."""
+_OF_THE_SIZE = 2 * np.finfo(np.float32).eps
+"""How far rounding may move a number, as a share of the number's magnitude."""
+_OF_THE_EXTENT = 1e-5
+"""How much farther rounding may move a site or a time, as a share of the range of the axis."""
 _OF_THE_SPACING = 0.05
-"""Places that differ by more than this share of the usual distance to a neighbour stay apart."""
+"""Sites or times count as distinct if they differ by more than this share of the median distance
+between neighbours."""
 _GAP = 1e12
-"""Stands for a missing covariate, in units of its rounding."""
+"""The value that stands for a missing covariate in a scaled key, in units of its tolerance."""
 
 
 @dataclass(frozen=True)
 class Precision:
-    """How far apart the keys of one sample may lie.
+    """The rounding tolerances within which two rows' keys count as the same sample.
 
     A row's key is its coordinates, any time, any replicate, and then its covariates.
     """
 
     tolerances: Array
+    """The largest difference that counts as rounding, for each column of the keys."""
     meridian: float | None
-    """On the sphere, the longitude about which all others are numbered."""
+    """The longitude within 180 degrees of which all longitudes are put; None in the plane."""
 
     @classmethod
     def of(cls, keys: Array, sites: Array, timed: bool, spherical: bool) -> "Precision":
-        """From the keys of some training rows, and the `sites` at which one output was measured."""
+        """Derive the tolerances from training rows' `keys` and the `sites` of one output."""
         meridian, d = middle_meridian(sites) if spherical else None, sites.shape[1]
         sizes = np.abs(np.nan_to_num(keys, posinf=0)).max(axis=0)
         tolerances = _OF_THE_SIZE * sizes
@@ -54,12 +57,13 @@ class Precision:
         return cls(np.maximum(tolerances, 1e-100), meridian)
 
     def scaled(self, keys: Array) -> Array:
-        """Keys that lie within one of each other in every column if they are of one sample."""
+        """The keys over their tolerances: keys of one sample differ by at most 1 in each column."""
         scaled = _about(keys, self.meridian) / self.tolerances[: keys.shape[1]]
         return np.where(np.isfinite(keys), scaled, _GAP)
 
 
 def _about(keys: Array, meridian: float | None) -> Array:
+    """The keys with their longitudes put within 180 degrees of the `meridian`, if there is one."""
     return keys if meridian is None else np.c_[renumbered(keys[:, 0], meridian), keys[:, 1:]]
 
 
@@ -76,21 +80,24 @@ def _rounding(places: Array) -> Array:
 
 
 def identity_of(table: Table, columns: Sequence[int]) -> Array:
-    """Columns of any type as numbers, with a checksum for each label and NaN in any gap."""
+    """Encode columns of any type as numbers that tell samples apart, shape (n, len(columns)).
+
+    A text label becomes its checksum, and a missing value becomes NaN.
+    """
     identity = np.empty((table.n_rows, len(columns)))
     for j, column in enumerate(columns):
         if table.column(column).dtype.kind == "f":
             identity[:, j] = np.ma.filled(table.column(column), np.nan)
         else:
             labels = table.labels(column)
-            each = map(canonical, labels.values)
-            numbers = [crc32(x.casefold().encode()) if isinstance(x, str) else x for x in each]
+            distinct = map(canonical, labels.values)
+            numbers = [crc32(x.casefold().encode()) if isinstance(x, str) else x for x in distinct]
             identity[:, j] = np.array([*numbers, np.nan], float)[labels.index]
     return identity
 
 
 def matching_rows(known: Array, new: Array) -> Array:
-    """For each of the `new` scaled keys, the only `known` one of the same sample, or -1."""
+    """The index of the `known` scaled key that matches each `new` one; -1 unless just one does."""
     distinct, first, counts = np.unique(known, axis=0, return_index=True, return_counts=True)
     near = KDTree(distinct).query(new, [1, 2], p=np.inf, distance_upper_bound=1)[1]
     only = np.append(np.where(counts == 1, first, -1), -1)[near[:, 0]]
@@ -99,16 +106,19 @@ def matching_rows(known: Array, new: Array) -> Array:
 
 @dataclass(frozen=True)
 class Stacking:
-    """Outputs that came as separate rows of one sample, and were moved into one of those rows."""
+    """A record of the outputs that came in separate rows of one sample, and were put in one row."""
 
     holders: Array
-    """For each row and output as they were given, the row that holds the value, or -1; (n, p)."""
+    """The row that now holds each given value of y, or -1 where y is missing; shape (n, p)."""
 
     @classmethod
     def of(
         cls, table: Table, roles: Roles, categories: Collection[int], y: Array, spherical: bool
     ) -> "Stacking | None":
-        """None if no rows are to be joined. `categories` are the positions of those columns."""
+        """Find the rows that hold different outputs of one sample; None if there are none to join.
+
+        `categories` holds the positions of the columns that were declared categorical.
+        """
         measured = ~np.isnan(y)
         rows = np.flatnonzero(measured.any(axis=1) & ~measured.all(axis=1))
         if len(rows) < 2:
@@ -117,7 +127,7 @@ class Stacking:
         sites = keys[measured[:, measured.sum(axis=0).argmax()], : len(roles.coords)]
         precision = Precision.of(keys[rows], sites, roles.time is not None, spherical)
         sample = _samples(precision.scaled(keys[rows]))
-        counts = np.transpose([np.bincount(sample, one) for one in measured[rows].T])
+        counts = np.transpose([np.bincount(sample, has_output) for has_output in measured[rows].T])
         repeated = counts.max(axis=1) > 1
         if (repeated & (np.count_nonzero(counts, axis=1) > 1)).any() and measured.sum(1).max() == 1:
             warn(
@@ -148,28 +158,31 @@ class Stacking:
         return replace(targets, values=values, errors=errors, censored=censored)
 
     def as_given(self, joined: Array, empty: float = np.nan) -> Array:
-        """An array of shape (n, p), with each entry back in the row in which it was given."""
+        """Move each entry of a `joined` array, shape (n, p), back to the row it was given in."""
         return np.where(self.holders >= 0, np.take_along_axis(joined, self.holders, 0), empty)
 
     def holding(self, wanted: Array) -> Array:
-        """A mask of the rows that hold the values of the `wanted` ones, and of those themselves."""
+        """A mask of the `wanted` rows, together with the rows that now hold their values."""
         return wanted | np.isin(np.arange(len(wanted)), self.holders[wanted])
 
     def distribution_as_given(
         self, joined: PredictiveDistribution, wanted: Array
     ) -> PredictiveDistribution:
-        """From the distributions at the rows that are `holding` values, those at the `wanted`."""
+        """The predictive distributions at the `wanted` rows, with outputs in the rows as given.
+
+        `joined` has the distributions at the rows of the mask ``holding(wanted)``.
+        """
         holders = self.holders[wanted][..., None]
         places = (np.cumsum(self.holding(wanted)) - 1)[holders]
         found = Components.joined(
-            [Components.of(joined)], lambda each, _: np.take_along_axis(each[0], places, 0)
+            [Components.of(joined)], lambda arrays, _: np.take_along_axis(arrays[0], places, 0)
         )
         gaps = np.where(holders < 0, np.nan, 0)
         return replace(found, means=found.means + gaps, stds=found.stds + gaps).distribution()
 
 
 def _keys(table: Table, roles: Roles, categories: Collection[int]) -> Array:
-    """Each row's key; see `Precision`."""
+    """Each row's key: its coordinates, any time, its replicate's code, and its covariates."""
     columns = [table.coordinates(roles.coords)]
     columns += [] if roles.time is None else [table.days(roles.time)]
     columns.append(table.codes(roles.replicate, []))
@@ -182,7 +195,7 @@ def _keys(table: Table, roles: Roles, categories: Collection[int]) -> Array:
 
 
 def _samples(keys: Array) -> Array:
-    """A number for each row, which rows of one sample share, from their scaled keys."""
+    """Each row's sample number, which links the rows whose scaled keys agree within rounding."""
     distinct = np.unique(keys, axis=0)
     first, second = KDTree(distinct).query_pairs(1, p=np.inf, output_type="ndarray").T
     links = sparse.coo_array((np.ones(len(first)), (first, second)), (len(distinct),) * 2)

@@ -1,4 +1,4 @@
-"""Training data that are legal but almost surely not what was meant, such as no-data codes."""
+"""Checks for training data that are legal but almost surely a mistake, such as no-data codes."""
 
 import re
 from collections.abc import Collection
@@ -13,29 +13,42 @@ from .table import Roles, Table
 from .targets import Targets
 from .times import TimeColumn
 
-_FEW, _SHARE, _BULK = 3, 0.05, 5
-"""At most this many distinct values, or this share of them, stand apart from at least this many."""
+_FEW = 3
+"""How many of the most extreme distinct values are examined as outliers, unless `_SHARE` gives
+more. With no more distinct values than this, no negative code is looked for."""
+_SHARE = 0.05
+"""The share of the distinct values, the most extreme ones, that are examined as no-data codes."""
+_BULK = 5
+"""The fewest values that must remain for outliers to stand apart from. It is also the fewest rows
+that a recurring negative code needs."""
 _ABSURD = 100
 """How many times farther out than all the others a value must lie to be no measurement. The
 peaks of real data, such as a radioactive release, stay within some thirty."""
 _SUSPECT = 2
-"""The same for a value that is spelled like a no-data code."""
+"""How many times farther out than all the others a value must lie to be no measurement, if it is
+spelled like a no-data code."""
 _CODE = re.compile(r"-?(99+(\.9+)?|3276[78]|65535)")
+"""The usual spellings of no-data codes, such as -999 and 65535."""
 _PLAIN_CODE = re.compile(r"-99+(\.9+)?|9999+(\.9+)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d+")
-"""One that is a code even beside so few other values that they show no scale."""
+"""Spellings that mark a no-data code even when there are too few other values to show a scale."""
 _REPEATS = 3
 """How many times more often a code or a detection limit recurs than a measured value does."""
 _APART = 2
-"""The gap between a recurring code and the least measurement, in their standard deviations."""
+"""The least gap between a recurring negative code and the smallest measurement, in standard
+deviations of the measurements."""
 _NAMED = 10
-_STRAY, _LOST = 30, 1000
-"""How many times farther out than all the others a site lies. Beyond the first it is named, and
-beyond the second it is left out, since a mesh that reached it could not resolve the others."""
+"""The most values that a message lists."""
+_STRAY = 30
+"""A site that lies this many times farther out than all the others gets a warning."""
+_LOST = 1000
+"""A site that lies this many times farther out than all the others is left out of the fit, since a
+mesh that reached it could not resolve the others."""
 _NAMED_ROWS = 10
+"""The most rows that a message lists."""
 
 
 def gaps(distances: Array, share: float) -> tuple[Array, Array]:
-    """The few largest distances, largest first, and how many times each exceeds the next."""
+    """The few largest distances in descending order, and the ratio of each to the next smaller."""
     count = min(max(_FEW, int(share * len(distances))), max(len(distances) - _BULK, 0))
     top = np.sort(distances)[::-1][: count + 1]
     with np.errstate(over="ignore"):
@@ -43,7 +56,10 @@ def gaps(distances: Array, share: float) -> tuple[Array, Array]:
 
 
 def no_data_codes(values: Array) -> Array:
-    """Distinct values are counted once, so a code is found even in most of the rows."""
+    """The distinct values that lie so far from the rest that they look like no-data codes.
+
+    Each distinct value counts once, so a code is found even if it fills most of the rows.
+    """
     distinct = np.unique(values[np.isfinite(values)]).astype(float)
     if len(distinct) <= _BULK:
         spelled = np.array([bool(_PLAIN_CODE.fullmatch(f"{x:.7g}")) for x in distinct], bool)
@@ -63,7 +79,7 @@ def spelled_out(values: Array) -> str:
 
 
 def check_covariate(values: Array, name: str, remedy: str) -> None:
-    """Warn of any no-data code among values of any type."""
+    """Warn of no-data codes among a covariate's values. Non-numeric values are not checked."""
     if values.dtype.kind not in "fiu":
         return
     values = np.ma.compressed(values)
@@ -92,7 +108,11 @@ def check_negative_codes(y: Array, name: str) -> None:
 
 
 def _negative_codes(values: Array) -> Array:
-    """Negative values that recur among positive ones that do not, or one that lies far below."""
+    """The negative values that look like no-data codes or non-detects.
+
+    These are negative values that recur much more often than positive values do, or a single
+    recurring whole number that lies far below the rest.
+    """
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     negative, positive = distinct < 0, distinct > 0
     if len(distinct) <= _FEW or counts[negative].sum() < _BULK:
@@ -111,9 +131,10 @@ def _negative_codes(values: Array) -> Array:
 
 
 def screen_columns(table: Table, roles: Roles, declared: Collection[int]) -> list[TimeColumn]:
-    """Warn of no-data codes and misread times, and give the columns of times.
+    """Warn of no-data codes and misread times in X, and describe its replicate and time columns.
 
-    The levels of a category may be any numbers, whether its type makes it one or it is `declared`.
+    A categorical column is not checked for codes, since its levels may be any numbers. A column is
+    categorical by its type, or by being among the `declared` positions.
     """
     if table.roles:
         return []
@@ -128,9 +149,9 @@ def screen_columns(table: Table, roles: Roles, declared: Collection[int]) -> lis
 def screened(
     table: Table, coords: list[int], spherical: bool, targets: Targets, robust: bool
 ) -> Targets:
-    """Warn of stray sites and of codes in y; give NaN for what is left out.
+    """Warn of stray sites and no-data codes, and return the targets with NaN for values left out.
 
-    Only a `robust` model leaves no-data codes out. To any other they are data, as they were given.
+    Only a `robust` model leaves no-data codes out. Any other model fits them as they were given.
     """
     values = targets.by_output.copy()
     coordinates, measured = table.coordinates(coords), np.flatnonzero(~np.isnan(values).all(axis=1))
@@ -151,18 +172,18 @@ def screened(
 
 
 def _lost_sites(coordinates: Array, spherical: bool, rows: Array, values: Array) -> Array:
-    """Warn of stray sites, and give the mask of those to leave out."""
+    """Warn of sites far from all the others, and return a mask of the rows to leave out."""
     points = to_vectors(coordinates) if spherical else coordinates
     sites, index = np.unique(points, axis=0, return_inverse=True)
     offsets = sites - np.median(sites, axis=0)
     distances = np.linalg.norm(offsets / (np.abs(offsets).max() or 1), axis=1)
-    top, ratios = gaps(distances, 0)  # More would be a second cluster.
+    top, ratios = gaps(distances, 0)  # More than a few strays would be a second cluster.
     if not (ratios > _STRAY).any():
         return np.zeros(len(rows), bool)
     last = np.flatnonzero(ratios > _STRAY)[-1]
     stray, width = distances[index.ravel()] >= top[last], top[last] / ratios[last]
     lost = distances[index.ravel()] > _LOST * width
-    if np.isnan(values[~lost]).all(axis=0).any():  # They are all that some output has.
+    if np.isnan(values[~lost]).all(axis=0).any():  # Some output has values only at those sites.
         lost[:] = False
     effect = f" The fit goes without {listed_rows(rows[lost])}." if lost.any() else ""
     warn(
@@ -174,6 +195,6 @@ def _lost_sites(coordinates: Array, spherical: bool, rows: Array, values: Array)
 
 
 def listed_rows(rows: Array) -> str:
-    """Rows by position, counted from 0."""
+    """Text that lists rows by position for a message, such as "rows 0, 4, 7"."""
     more = f" and {len(rows) - _NAMED_ROWS:,} more" if len(rows) > _NAMED_ROWS else ""
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_NAMED_ROWS]))}{more}"

@@ -28,32 +28,33 @@ _AS_COORDINATE = "It is taken as a coordinate. If it is none, name those that ar
 
 @dataclass(frozen=True)
 class Roles:
-    """The positions of the columns of X, by what they mean."""
+    """The positions of the columns of X, by their role in the model."""
 
     coords: list[int]
     covariates: list[int]
     replicate: int | None
     time: int | None = None
     in_days: bool = False
-    """Whether a wrapper has turned dates into these numbers."""
+    """Whether the time column holds day numbers that a wrapper made from dates."""
     exposure: int | None = None
 
 
 class Further(NamedTuple):
-    """A covariate that a wrapper supplies beside X. It has no place in the public attributes."""
+    """An extra covariate that a wrapper supplies beside X, and that public attributes leave out."""
 
     table: "Table"
     column: int
     kind: str
+    """The kind of the covariate's effect, such as "category"."""
     is_parent: bool = False
-    """Whether it is another output, whose effect must stay additive."""
+    """Whether the covariate is another output, whose effect must stay additive."""
     doubt: Array | float = 0.0
-    """The variance of each value's own error, as a share of the column's variance."""
+    """The error variance of each of the covariate's values, as a share of the column's variance."""
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Plain arrays that stand in for a matrix, each in its own type."""
+    """A list of 1-D arrays, each with its own dtype, that is indexed like a matrix's columns."""
 
     arrays: list[Array]
 
@@ -75,33 +76,38 @@ class Table:
         points: PointColumns | None = None,
         roles: Roles | None = None,
     ) -> None:
-        """It has `roles` if a wrapper made it, from columns that it has checked itself."""
+        """Wrap the data. Only a wrapper passes `roles`, for columns that it has checked itself."""
         self.data, self.names, self.points, self.roles = data, list(names), points, roles
         self.n_rows, self.n_columns = data.shape
         self.further: tuple[Further, ...] = ()
         self.identity: Array | None = None
-        """Numbers that tell samples at one place apart, if a wrapper derived the covariates."""
+        """Numbers that tell samples at one site apart, if a wrapper derived the covariates."""
 
     def identified_by(self, identity: Array | None) -> "Table":
+        """A shallow copy of the table with this `identity`, which tells samples apart."""
         table = copy(self)
         table.identity = identity
         return table
 
     def with_further(self, further: Iterable[Further]) -> "Table":
+        """A shallow copy of the table with these extra covariates before any that it has."""
         table = copy(self)
         table.further = (*further, *self.further)
         return table
 
     def __getitem__(self, rows: Array | slice) -> "Table":
-        """Some rows, to be read as a fitted model has learnt to read them."""
+        """A table of the selected rows, for a fitted model, which knows how to read each column."""
         columns = Columns([self.column(k)[rows] for k in range(self.n_columns)])
-        parts = {table: table[rows] for table in {one.table for one in self.further}}
-        further = (one._replace(table=parts[one.table]) for one in self.further)
-        some = Table(columns, self.names, self.points, self.roles).with_further(further)
-        return some.identified_by(None if self.identity is None else self.identity[rows])
+        parts = {table: table[rows] for table in {covariate.table for covariate in self.further}}
+        further = (covariate._replace(table=parts[covariate.table]) for covariate in self.further)
+        subset = Table(columns, self.names, self.points, self.roles).with_further(further)
+        return subset.identified_by(None if self.identity is None else self.identity[rows])
 
     def plain_copy(self) -> "Table":
-        """X's own columns as plain data for storage, in which categories stay categories."""
+        """A copy of X's columns as plain arrays for storage, without any extra covariates.
+
+        Categorical columns become text, so that they are still read as categories.
+        """
         arrays = []
         for k in range(self.n_columns):
             column = self.column(k).copy()
@@ -114,7 +120,10 @@ class Table:
 
     @classmethod
     def of(cls, X: Any, estimator: BaseEstimator | None = None, fitted: bool = False) -> "Table":
-        """The points of a GeoDataFrame become columns, in the CRS of a `fitted` estimator."""
+        """Make a table from any X, without comparing its columns with those of a fit.
+
+        A GeoDataFrame's points become coordinate columns, in the estimator's CRS if it is `fitted`.
+        """
         if isinstance(X, Table):
             return X
         X, points = framed(X), None
@@ -123,12 +132,15 @@ class Table:
         data: Any = as_frame(X)
         is_frame = isinstance(data, nw.DataFrame) and min(data.shape) > 0
         data = data if is_frame else _as_matrix(estimator, X)
-        own = [name for name in getattr(data, "columns", []) if isinstance(name, str)]
-        return cls(data, own if len(own) == data.shape[1] else [], points)
+        names = [name for name in getattr(data, "columns", []) if isinstance(name, str)]
+        return cls(data, names if len(names) == data.shape[1] else [], points)
 
     @classmethod
     def read(cls, estimator: BaseEstimator, X: Any, reset: bool) -> "Table":
-        """Check X against what the estimator was fitted on, or with `reset` record that."""
+        """Make a table from X, and check its columns against those the estimator was fitted on.
+
+        With `reset`, record the columns and any CRS on the estimator instead.
+        """
         X = framed(X)
         if not reset:
             check_same_kind(X, estimator)
@@ -142,7 +154,7 @@ class Table:
         return table
 
     def geometry(self, argument: str) -> str:
-        """That of the coordinates. A CRS knows better than the default of the argument."""
+        """The coordinates' geometry: "lonlat" under a geographic CRS, or else the `argument`."""
         if self.points is None or self.points.crs is None:
             return argument
         if argument == "lonlat" and not self.points.geographic:
@@ -153,7 +165,7 @@ class Table:
         return "lonlat" if self.points.geographic else argument
 
     def native(self, rows: Array | slice, without: Sequence[int | None]) -> Any:
-        """Some rows, less some columns, in X's own kind of container."""
+        """The selected rows, without the columns at the positions `without`, in X's own type."""
         columns = [k for k in range(self.n_columns) if k not in without]
         if isinstance(self.data, nw.DataFrame):
             return self.data[rows, columns].to_native()
@@ -161,7 +173,7 @@ class Table:
         return floats(part, "X", "Give numbers.") if np.ma.isMaskedArray(part) else part
 
     def with_numbers(self, position: int, numbers: Array) -> "Table":
-        """A copy with other numbers in one column."""
+        """A copy of the table in which `numbers` replace the column at `position`."""
         if isinstance(self.data, nw.DataFrame):
             name, backend = self.data.columns[position], nw.get_native_namespace(self.data)
             column = nw.new_series(name, numbers, backend=backend)
@@ -172,6 +184,7 @@ class Table:
         return Table(data, self.names, self.points)
 
     def position(self, column: Any, argument: str) -> int:
+        """The position of a column given by name or index. Errors name the `argument`."""
         if isinstance(column, str) and column in self.names:
             return self.names.index(column)
         given = self.n_columns - (len(self.points.columns) - 1 if self.points else 0)
@@ -188,14 +201,17 @@ class Table:
         return f"Column {self.names[position]!r}" if self.names else f"Column {position}"
 
     def column(self, position: int) -> Array:
-        """With any missing values masked."""
+        """The column at `position` as a 1-D array, with any missing values masked."""
         column = self.data[:, position]
         return column_of(column) if isinstance(column, nw.Series) else column
 
     def numbers(
         self, positions: Sequence[int], remedy: str = _AS_NUMBERS, gaps: bool = False
     ) -> Array:
-        """These columns as float64, which is finite or, if `gaps` are allowed, NaN."""
+        """The columns at `positions` as a float64 matrix of finite numbers.
+
+        NaN is allowed if `gaps` is true. `remedy` ends the error message for a non-numeric column.
+        """
         numbers = np.empty((self.n_rows, len(positions)))
         for out, position in enumerate(positions):
             name = f"{self.describe(position)} of X"
@@ -208,11 +224,11 @@ class Table:
         return self.numbers(positions, _AS_COORDINATE)
 
     def regressors(self, covariates: Sequence[int], gaps: bool = False) -> Array:
-        """A column of ones, and these columns."""
+        """The design matrix: a column of ones, and then the columns at `covariates`."""
         return np.column_stack([np.ones(self.n_rows), self.numbers(covariates, gaps=gaps)])
 
     def is_categorical(self, position: int) -> bool:
-        """Whether a column's type says so, or it holds text that is mostly labels."""
+        """Whether a column has a categorical dtype, or holds text that is mostly labels."""
         column = self.data[:, position]
         if isinstance(column, nw.Series) and column.dtype in (nw.Categorical, nw.Enum):
             return True
@@ -225,7 +241,7 @@ class Table:
             content, name = self._content(position), f"{self.describe(position)} of X"
             if content == "labels":
                 raise ValueError(f"{name} is not numeric, but text. {_AS_NUMBERS}")
-            if content == "amounts" and not all_is_text:  # There NumPy made text of the numbers.
+            if content == "amounts" and not all_is_text:  # In a text array, numbers are text too.
                 values = self.labels(position).values
                 example = next((x for x in values if not str(x).isdecimal()), values[0])
                 raise ValueError(
@@ -235,13 +251,14 @@ class Table:
                 )
 
     def _content(self, position: int) -> str:
+        """Whether a column holds text "labels", "amounts" written as text, or "other" values."""
         column = self.column(position)
         may_be_text = column.dtype.kind in "O" + TEXT
         may_be_text = may_be_text and any(isinstance(x, str | bytes) for x in np.asarray(column))
         return content_of(self.labels(position)) if may_be_text else "other"
 
     def complete(self, positions: Sequence[int]) -> list[int]:
-        """Those of these columns that hold a number in every row."""
+        """The `positions` of the columns that are not categorical and have no missing value."""
         numeric = [k for k in positions if not self.is_categorical(k)]
         return [k for k in numeric if not np.isnan(self.numbers([k], gaps=True)).any()]
 
@@ -249,7 +266,10 @@ class Table:
         return Labels.of(self.column(position), f"{self.describe(position)} of X")
 
     def places(self, position: int, levels: list[Label]) -> Array:
-        """Each row's place in a category's `levels`, or NaN in a gap. New ones count on."""
+        """Each row's index into a categorical column's `levels`, or NaN where it is missing.
+
+        New levels are numbered from ``len(levels)`` on.
+        """
         labels = self.labels(position)
         codes = labels.codes(levels)
         present = codes[codes >= 0]
@@ -258,12 +278,13 @@ class Table:
         return np.where(codes < 0, np.nan, codes)
 
     def is_dated(self, position: int) -> bool:
+        """Whether a column holds dates, by its dtype or its first value that is not masked."""
         column = self.column(position)
         kind, first = column.dtype.kind, np.ma.getmaskarray(column).argmin()
         return kind == "M" or (kind not in "fiub" and moment(column[first]) is not None)
 
     def holds_only_dates(self, position: int) -> bool:
-        """Labels may mix them with other text."""
+        """Whether every value of a column is a date. Labels may mix dates with other text."""
         if not self.is_dated(position) or self.column(position).dtype.kind == "M":
             return self.is_dated(position)
         return all(moment(value) is not None for value in self._gapless(position, "dates").values)
@@ -276,7 +297,7 @@ class Table:
         return sorted(set(map(zone_of, self._gapless(position, "dates").values)))
 
     def days(self, position: int) -> Array:
-        """A column of day numbers, or of dates, which count from 1970 in UTC."""
+        """A time column as numbers: dates become days since 1970 in UTC, and numbers stay."""
         if not self.is_dated(position):
             remedy = "Give the time as numbers, or as dates, with any text written as 2020-12-31."
             if calendar := getattr(self.column(position)[0], "calendar", None):
@@ -298,17 +319,20 @@ class Table:
         return days
 
     def codes(self, position: int | None, known: list[Label]) -> Array:
-        """Each row's place in the `known` labels; new labels count on from there."""
+        """Each row's index into the `known` labels; all zero if `position` is None.
+
+        New labels are numbered from ``len(known)`` on, and a missing label is an error.
+        """
         if position is None:
             return np.zeros(self.n_rows, np.int64)
         return self._gapless(position, "labels").codes(known)
 
     def distinct_labels(self, position: int | None, rows: Array) -> list[Label]:
-        """The labels in these rows, sorted."""
+        """The sorted distinct labels of a column in these `rows`; ``[0]`` if `position` is None."""
         return [0] if position is None else self._gapless(position, "labels").levels(rows)
 
     def _gapless(self, position: int, noun: str) -> Labels:
-        """A column's labels, in which a gap is an error that names the `noun`."""
+        """A column's labels. A missing label is an error, whose message names the `noun`."""
         labels = self.labels(position)
         if labels.gaps.any():
             raise ValueError(f"{self.describe(position)} has missing {noun}. Give every row one.")
@@ -334,7 +358,7 @@ def _as_matrix(estimator: BaseEstimator | None, X: Any) -> Array:
         X = np.ma.array(X)
     X = keeping_types(X)
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f":
-        return X  # Windows come this way, in threads, where check_array would disturb warnings.
+        return X  # Moving windows call this in threads, where check_array disturbs warnings.
     matrix = check_array(
         X, dtype=None, ensure_all_finite=False, estimator=estimator, input_name="X"
     )

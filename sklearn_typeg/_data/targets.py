@@ -1,4 +1,4 @@
-"""Reading y and its known errors."""
+"""Reading y, its known measurement errors, its censoring marks and sample weights."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,23 +11,25 @@ from .._typing import Array
 
 @dataclass(frozen=True)
 class Targets:
-    """Training values and their known standard deviations, in y's own shape."""
+    """The training values of y and their known error standard deviations, both shaped like y."""
 
     values: Array
     errors: Array
     names: list[str]
+    """The names of y's columns; empty if they have none."""
     censored: Array | None = None
-    """-1 where the truth is at most the value, and 1 where it is at least that."""
+    """The censoring marks, shaped like y: -1 where the true value is at most the recorded one, 1
+    where it is at least the recorded one, and 0 where the value is exact."""
 
     @property
     def sides(self) -> Array:
-        """`censored` in shape (n, p)."""
+        """The censoring marks (-1, 0 or 1) in shape (n, p); all zero if nothing is censored."""
         shape = self.by_output.shape
         return np.zeros(shape, int) if self.censored is None else self.censored.reshape(shape)
 
     @property
     def exact(self) -> Array:
-        """The values in shape (n, p), less those that are only limits."""
+        """The values of y in shape (n, p), with NaN in place of the censored ones."""
         return np.where(self.sides, np.nan, self.by_output)
 
     @property
@@ -36,17 +38,17 @@ class Targets:
 
     @property
     def by_output(self) -> Array:
-        """The values in shape (n, p)."""
+        """The values of y in shape (n, p), even if y is 1-D."""
         return self.values.reshape(len(self.values), -1)
 
     def __getitem__(self, outputs: list[int]) -> "Targets":
-        """Some outputs of a 2-D y."""
+        """The targets of the listed outputs of a 2-D y."""
         sides = None if self.censored is None else self.censored[:, outputs]
         names = [self.names[k] for k in outputs if self.names]
         return Targets(self.values[:, outputs], self.errors[:, outputs], names, sides)
 
     def with_values(self, values: Array, errors: Array, sides: Array | None = None) -> "Targets":
-        """Other values of the same outputs, from arrays of shape (n, p)."""
+        """A copy with new values, errors and censoring marks, each given in shape (n, p)."""
         shape = self.values.shape
         censored = None if sides is None else sides.reshape(shape)
         errors = np.nan_to_num(errors).reshape(shape)
@@ -56,12 +58,12 @@ class Targets:
         return f"column {self.names[k]!r}" if self.names else f"column {k}"
 
     def describe(self, k: int) -> str:
-        """An output, as a message calls it."""
+        """What messages call output k, such as "y" or "column 'zinc' of y"."""
         return f"{self.name_of(k)} of y" if self.values.ndim > 1 else "y"
 
 
 def read_y(y: Any, n_rows: int) -> Array:
-    """y as float64, of one or two dimensions, in which only NaN marks a gap."""
+    """Check y and return it as 1-D or 2-D float64. Only a 2-D y may have NaN for missing values."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     values = floats(y, "y", "Give measurements as numbers, or labels to MaternSPDEClassifier.")
@@ -90,6 +92,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
 
 
 def read_targets(y: Any, y_err: Any, n_rows: int, censored: Any = None) -> Targets:
+    """Read and check a fit's arguments `y`, `y_err` and `censored`."""
     values = read_y(y, n_rows)
     if n_rows < 2:
         raise ValueError("A fit needs at least two rows, but X has 1 sample.")
@@ -111,6 +114,7 @@ def read_targets(y: Any, y_err: Any, n_rows: int, censored: Any = None) -> Targe
 
 
 def _read_censored(censored: Any, values: Array) -> Array:
+    """Check the argument `censored`, and return its marks as integers, with 0 where y is NaN."""
     meaning = "-1 where the truth is at most y, 1 where it is at least y, and otherwise 0"
     sides = floats(censored, "censored", f"Give {meaning}.")
     if np.asarray(censored).dtype == bool:

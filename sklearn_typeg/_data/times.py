@@ -11,18 +11,26 @@ from .._warnings import warn
 from .table import Table
 
 _FAR = 500
-"""Durations of the training data. No forecast reaches so far, but a time in other units does."""
+"""A time this many training durations outside the training period gets a warning. No forecast
+reaches so far, but a time in the wrong units does."""
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 """How a date is written as one number, by the count of its digits."""
-_YEARS, _MINUTES = range(1800, 2200), 24 * 60
+_YEARS = range(1800, 2200)
+"""The years in which a number such as 20201231 is taken for a date."""
+_MINUTES = 24 * 60
+"""The number of minutes in a day."""
 
 
 @dataclass(frozen=True)
 class Clock:
+    """The map from the time column to internal time, which is 0 to 1 over the training period."""
+
     origin: float
+    """The first training time, in the column's units or, for dates, in days since 1970."""
     duration: float
-    """In the column's units, or in days."""
+    """The length of the training period, in the column's units or, for dates, in days."""
     dated: bool
+    """Whether the time column held dates in the fit, and not numbers."""
 
     @classmethod
     def of(cls, table: Table, column: int, used: Array) -> "Clock":
@@ -35,11 +43,13 @@ class Clock:
         return cls(float(times.min()), float(np.ptp(times)), table.is_dated(column))
 
     def inward(self, table: Table, column: int) -> Array:
+        """Each row's internal time, which is 0 at the first training time and 1 at the last."""
         check_dating(table, column, self.dated)
         return (table.days(column) - self.origin) / self.duration
 
 
 def check_dating(table: Table, column: int, dated: bool) -> None:
+    """Refuse a time column of numbers if the fit had dates (`dated`), and the reverse."""
     if table.is_dated(column) != dated:
         then, now = ("dates", "numbers") if dated else ("numbers", "dates")
         raise ValueError(
@@ -50,17 +60,23 @@ def check_dating(table: Table, column: int, dated: bool) -> None:
 
 @dataclass(frozen=True)
 class TimeColumn:
+    """How a time or replicate column was written in the fit, for checking new rows against it."""
+
     position: int
     zones: list[str]
-    """For dates; see `labels.zone_of`."""
+    """The kinds of time zone among the dates, from `labels.zone_of`; empty if not dates."""
     span: tuple[float, float] | None
-    """For the numbers of a field's time: the first and the last."""
+    """The first and last training time, if the column is a continuous time given as numbers."""
     time_of_day: float | None = None
-    """For dates that all have the same one, in UTC. Others that have it too are read alike."""
+    """The time of day that all the dates share, if any, in minutes after midnight UTC. New dates
+    with the same time of day are read consistently, whatever their zone."""
 
     @classmethod
     def of(cls, table: Table, position: int, continuous: bool) -> "TimeColumn":
-        """Refuses or warns of what would be misread. Labels are not `continuous`."""
+        """Describe a training column, and refuse or warn of times that would be misread.
+
+        `continuous` is true for the model's time, and false for a column of replicate labels.
+        """
         if table.is_dated(position) and (continuous or table.holds_only_dates(position)):
             column = cls(position, table.zones(position), None, _time_of_day(table, position))
             column.check(table)
@@ -78,6 +94,7 @@ class TimeColumn:
         return cls(position, [], (float(times[0]), float(times[-1])))
 
     def check(self, table: Table) -> None:
+        """Warn of dates that mix local zones with no zone, and of times far beyond the fit's."""
         name, dated = table.describe(self.position), table.is_dated(self.position)
         comparable = self.zones and table.holds_only_dates(self.position)
         mixed = comparable and {"none", "local"} <= {*self.zones, *table.zones(self.position)}
@@ -99,13 +116,13 @@ class TimeColumn:
 
 
 def _time_of_day(table: Table, position: int) -> float | None:
-    """In minutes, if all the dates have the same."""
+    """The time of day that all of a column's dates share, in minutes UTC; None if they differ."""
     minutes = np.round(table.days(position) * _MINUTES) % _MINUTES
     return None if np.ptp(minutes) else float(minutes[0])
 
 
 def _compact_layout(times: Array) -> str | None:
-    """The format in which all these sorted numbers are dates, if there is one."""
+    """The date format, such as "%Y%m%d", that all these sorted numbers fit; None if none does."""
     layout = _COMPACT.get(len(f"{times[0]:.0f}"))
     if layout is None or (times % 1).any():
         return None

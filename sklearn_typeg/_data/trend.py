@@ -1,4 +1,4 @@
-"""The least-squares trend, the coefficients that the user holds, and those that are aliased."""
+"""The least-squares trend, coefficients fixed by the user, and aliased (collinear) covariates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,16 +11,25 @@ from .._typing import Array
 from .._warnings import warn
 from .table import Table
 
-_CONSTANT, _EXACT = 1e-13, 1e-14
-"""A covariate, or a residual, that varies by less than this share of its size is rounding."""
+_CONSTANT = 1e-13
+"""A covariate that varies by less than this share of its magnitude is constant up to rounding."""
+_EXACT = 1e-14
+"""Residuals below this share of y's magnitude are only rounding, so the trend fits exactly."""
 _COLLINEAR = 1e-7
-"""A smaller singular value would leave its coefficient with hardly a correct digit."""
-_MARGIN, _ROUNDING = 100, 1e-9
-"""A change counts beyond this many times that in training, plus this share of the terms."""
+"""The smallest singular value of the standardised design that counts as estimable. A smaller one
+would leave its coefficient with hardly a correct digit."""
+_MARGIN = 100
+"""A new row breaks an aliasing if its combination of covariates exceeds this multiple of the
+largest value in training, plus the allowance `_ROUNDING`."""
+_ROUNDING = 1e-9
+"""The allowance for rounding in an aliased combination, as a share of its terms' magnitudes."""
 
 
 def held_trend(fixed: Mapping[str, Any], p: int, q: int) -> Array:
-    """Each output's intercept and coefficients, with NaN for those to estimate."""
+    """The intercepts and coefficients in `fixed`, with NaN for those to be estimated.
+
+    The shape is (p, 1 + q), for p outputs and q covariates.
+    """
     held = np.column_stack(
         [
             broadcast("fixed['intercept']", fixed.get("intercept", np.nan), (p,)),
@@ -33,7 +42,12 @@ def held_trend(fixed: Mapping[str, Any], p: int, q: int) -> Array:
 
 
 def least_squares_trend(regressors: Array, y: Array, held: Array) -> tuple[Array, Array, float]:
-    """One output's least-squares coefficients, its free directions, and its residual scale."""
+    """Fit one output's trend by least squares, with the non-NaN coefficients of `held` fixed.
+
+    Returns the coefficients, the estimable directions and the residual scale. The directions are
+    columns of coefficients whose fitted values are orthogonal, with a mean square of one. The scale
+    is the root mean square residual or, if the fit is exact, the largest absolute y.
+    """
     regressors, y, free = regressors[~np.isnan(y)], y[~np.isnan(y)], np.isnan(held)
     centring = np.eye(len(held))
     if free[0]:
@@ -59,36 +73,48 @@ def least_squares_trend(regressors: Array, y: Array, held: Array) -> tuple[Array
 
 @dataclass(frozen=True)
 class Aliasing:
-    """Combinations of a one and the covariates that were zero in every training row."""
+    """Linear combinations of the intercept and covariates that were zero in every training row.
+
+    The fit cannot estimate their effects, so a new row in which one is not zero gets a warning.
+    """
 
     covariates: list[int]
+    """The positions in X of the covariates that the combinations are taken over."""
     combinations: Array
-    """One to a column, with a one for the covariate that it is `blamed` on."""
+    """The coefficients, shape (1 + covariates, combinations), with 1 at the `blamed` covariate."""
     blamed: list[int]
+    """The position in X of the covariate that the warning names, for each combination."""
     slack: Array
+    """Each combination's largest absolute value in the training rows."""
 
     @classmethod
     def of(
         cls, table: Table, covariates: list[int], y: Array, held: Array | None = None
     ) -> "Aliasing | None":
-        """For y of shape (n, p), with NaN in `held` for each coefficient that is estimated."""
-        regressors, found = table.regressors(covariates), []
+        """Find the aliased covariates in the rows where each output is measured; None if none is.
+
+        `y` has shape (n, p). `held` has the fixed coefficients, and NaN for each that is estimated.
+        """
+        regressors, dependent = table.regressors(covariates), []
         held = np.full((y.shape[1], regressors.shape[1]), np.nan) if held is None else held
-        for values, own in zip(y.T, held) if covariates else ():
+        for values, fixed in zip(y.T, held) if covariates else ():
             rows = regressors[~np.isnan(values)]
-            if least_squares_trend(rows, rows[:, 0], own)[1].shape[1] < np.isnan(own).sum():
-                found += _dependent_columns(rows, np.isnan(own))
-        if not found:
+            if least_squares_trend(rows, rows[:, 0], fixed)[1].shape[1] < np.isnan(fixed).sum():
+                dependent += _dependent_columns(rows, np.isnan(fixed))
+        if not dependent:
             return None
-        positions, combinations, slack = zip(*found)
+        positions, combinations, slack = zip(*dependent)
         blamed = [covariates[k - 1] for k in positions]
         return cls(covariates, np.transpose(combinations), blamed, np.array(slack))
 
     def check(self, table: Table) -> None:
+        """Warn if new rows break a linear relation that the covariates had in the fit."""
         regressors = table.regressors(self.covariates, gaps=True)
         limit = _MARGIN * self.slack + _ROUNDING * np.abs(regressors) @ np.abs(self.combinations)
         changed = (np.abs(regressors @ self.combinations) > limit).any(axis=0)
-        if columns := sorted({column for column, one in zip(self.blamed, changed) if one}):
+        if columns := sorted(
+            {column for column, is_changed in zip(self.blamed, changed) if is_changed}
+        ):
             warn(
                 f"{' and '.join(map(table.describe, columns))} of X was constant in the fit, or a "
                 "combination of other covariates, and here is not. Its effect is unknown, and the "
@@ -97,7 +123,11 @@ class Aliasing:
 
 
 def _dependent_columns(regressors: Array, free: Array) -> list[tuple[int, Array, float]]:
-    """Each free column that the free ones before it explain: its place, how, and how nearly."""
+    """Find each `free` column of the design that is a combination of earlier free columns.
+
+    Each entry has the column's index, the coefficients of the combination that vanishes, and that
+    combination's largest absolute value.
+    """
     found, earlier, rank = [], np.zeros(len(free)), 0
     for k in np.flatnonzero(free).tolist():
         combination = -least_squares_trend(regressors, regressors[:, k], earlier)[0]

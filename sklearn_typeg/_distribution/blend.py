@@ -1,4 +1,4 @@
-"""Distributions of any kind put together: side by side as outputs, or mixed over the rows."""
+"""Combining distributions of any kind: side by side as outputs, or mixed row by row."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,87 +13,101 @@ from .single import ContinuousDistribution, SingleComponent
 from .warped import WarpedDistribution
 
 Share = tuple[Array, Array, PredictiveDistribution]
-"""Some rows, a weight for each, and a distribution at those rows."""
+"""A part of a blend: its row indices, a weight for each row, and its distribution at those rows."""
 
 
 def side_by_side(outputs: Sequence[PredictiveDistribution]) -> PredictiveDistribution:
-    """From distributions of shape (n, 1). Mixtures of normals stay that."""
-    if all(type(one) in (PredictiveDistribution, WarpedDistribution) for one in outputs):
-        return Components.stacked([Components.of(one) for one in outputs], axis=1).distribution()
+    """Join the outputs' distributions, each of shape (n, 1), into one of shape (n, p).
+
+    If all are mixtures of normals, warped or not, then so is the result.
+    """
+    if all(type(output) in (PredictiveDistribution, WarpedDistribution) for output in outputs):
+        return Components.stacked(
+            [Components.of(output) for output in outputs], axis=1
+        ).distribution()
     return _SideBySide(outputs)
 
 
 class _SideBySide(SingleComponent):
-    """Outputs whose distributions are of any kinds."""
+    """The distribution of several outputs, whose methods go to each output's distribution."""
 
     def __init__(self, outputs: Sequence[PredictiveDistribution]) -> None:
         super().__init__((len(outputs[0].weights), len(outputs)))
         self._outputs = outputs
 
     def _moments(self) -> tuple[Array, Array]:
-        means, stds = zip(*((one.mean(), one.std()) for one in self._outputs))
+        means, stds = zip(*((output.mean(), output.std()) for output in self._outputs))
         return np.hstack(means), np.hstack(stds) ** 2
 
     def cdf(self, y: ArrayLike) -> Array:
-        return self._each(lambda one, own: one.cdf(own), y)
+        return self._each(lambda output, column: output.cdf(column), y)
 
     def logpdf(self, y: ArrayLike) -> Array:
-        return self._each(lambda one, own: one.logpdf(own), y)
+        return self._each(lambda output, column: output.logpdf(column), y)
 
     def _quantile(self, q: Array) -> Array:
-        return self._each(lambda one, own: one._quantile(own), q)
+        return self._each(lambda output, column: output._quantile(column), q)
 
     def _error(self, y: ArrayLike) -> Array:
-        return self._each(lambda one, own: one._error(own), y)
+        return self._each(lambda output, column: output._error(column), y)
 
     def _dispersion(self) -> Array:
-        return np.hstack([one._dispersion() for one in self._outputs])
+        return np.hstack([output._dispersion() for output in self._outputs])
 
     def _each(
         self, method: Callable[[PredictiveDistribution, Array], Array], given: ArrayLike
     ) -> Array:
+        """Apply `method` to each output's distribution and column of `given`, and stack results."""
         given, _ = np.broadcast_arrays(self._per_value(given, "y"), self.weights[..., 0])
-        return np.hstack([method(one, given[:, [k]]) for k, one in enumerate(self._outputs)])
+        return np.hstack([method(output, given[:, [k]]) for k, output in enumerate(self._outputs)])
 
 
 def blend(shares: Sequence[Share], n_rows: int, discrete: bool) -> PredictiveDistribution:
-    """The mixture of the shares, whose weights need not add up to one."""
+    """Mix the shares' distributions row by row. Each row's weights are scaled to sum to one."""
     total = np.zeros(n_rows)
     for rows, weights, _ in shares:
         total[rows] += weights
-    shares = [(rows, weights / total[rows], one) for rows, weights, one in shares]
+    shares = [(rows, weights / total[rows], part) for rows, weights, part in shares]
     shape = (n_rows, *shares[0][2].weights.shape[1:-1])
     return (_DiscreteBlend if discrete else _ContinuousBlend)(shares, shape)
 
 
 class _Blend(SingleComponent):
+    """A mixture of distributions of any kind, each of which covers some rows with some weights."""
+
     def __init__(self, shares: Sequence[Share], shape: tuple[int, ...]) -> None:
         super().__init__(shape)
         self._shares = shares
 
     def _moments(self) -> tuple[Array, Array]:
-        mean = self._weighted(lambda one, _: one.mean())
-        return mean, self._weighted(lambda one, at: one.std() ** 2 + (one.mean() - mean[at]) ** 2)
+        mean = self._weighted(lambda part, _: part.mean())
+        return mean, self._weighted(
+            lambda part, at: part.std() ** 2 + (part.mean() - mean[at]) ** 2
+        )
 
     def _weighted(self, wanted: Callable[[PredictiveDistribution, Array], Array]) -> Array:
-        """The weighted sum of what is `wanted` of each distribution and its rows."""
+        """The weighted sum over the shares of ``wanted(distribution, rows)``, for each value."""
         total = np.zeros(self._shape)
-        for rows, weights, one in self._shares:
-            total[rows] += (wanted(one, rows).T * weights).T
+        for rows, weights, part in self._shares:
+            total[rows] += (wanted(part, rows).T * weights).T
         return total
 
     def _cdf_at(self, y: Array) -> Array:
-        return np.minimum(self._weighted(lambda one, rows: one.cdf(y[rows])), 1)
+        return np.minimum(self._weighted(lambda part, rows: part.cdf(y[rows])), 1)
 
     def _logpdf_at(self, y: Array) -> Array:
         total = np.full(self._shape, -np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
-            for rows, weights, one in self._shares:
-                total[rows] = np.logaddexp(total[rows], (one.logpdf(y[rows]).T + np.log(weights)).T)
+            for rows, weights, part in self._shares:
+                total[rows] = np.logaddexp(
+                    total[rows], (part.logpdf(y[rows]).T + np.log(weights)).T
+                )
         return total
 
 
 class _ContinuousBlend(_Blend, ContinuousDistribution):
+    """A blend of continuous distributions, with quantiles and scores computed from its cdf."""
+
     def cdf(self, y: ArrayLike) -> Array:
         return self._cdf_at(np.broadcast_to(self._per_value(y, "y"), self._shape))
 
@@ -102,6 +116,8 @@ class _ContinuousBlend(_Blend, ContinuousDistribution):
 
 
 class _DiscreteBlend(_Blend, DiscreteDistribution):
+    """A blend of distributions of counts, with quantiles and scores computed from its cdf."""
+
     def _cdf(self, index: Array, k: Array) -> Array:
         return self._in_rounds(self._cdf_at, index, k)
 
@@ -109,7 +125,10 @@ class _DiscreteBlend(_Blend, DiscreteDistribution):
         return self._in_rounds(self._logpdf_at, index, k)
 
     def _in_rounds(self, function: Callable[[Array], Array], index: Array, k: Array) -> Array:
-        """A function takes one k for each value, but the `index` may name a value many times."""
+        """Evaluate `function` at the count k of each flat `index`, which may repeat.
+
+        The function takes a single count for each value, so repeats of an index take further calls.
+        """
         found, left = np.empty(len(k)), np.arange(len(k))
         while len(left):
             first = np.unique(index[left], return_index=True)[1]

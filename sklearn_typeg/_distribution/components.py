@@ -1,4 +1,4 @@
-"""A mixture taken apart, so that those of several models can be put together."""
+"""The arrays of a mixture of normals, so that several models' mixtures can be combined."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,11 @@ from .warped import WarpedDistribution
 
 @dataclass(frozen=True)
 class Components:
-    """Normals and any warp that they go through. All broadcast to the shape of `means`."""
+    """The means, standard deviations and weights of a normal mixture, and any warp applied to it.
+
+    The normals are on the warped scale. All arrays broadcast to the shape of `means`, whose last
+    axis runs over the components.
+    """
 
     means: Array
     stds: Array
@@ -32,11 +36,15 @@ class Components:
     def joined(
         cls, parts: Sequence["Components"], join: Callable[[list[Array], bool], Array]
     ) -> "Components":
-        """`join` gets one whole array of each part, and is told whether those are the weights."""
+        """Combine several mixtures by applying `join` to each of their arrays in turn.
+
+        `join` gets that array of every part, broadcast to full shape, and a flag that is true for
+        the weights.
+        """
 
         def whole(arrays: list[Array], weights: bool = False) -> Array:
-            each = [np.broadcast_to(x, part.means.shape) for x, part in zip(arrays, parts)]
-            return join(each, weights)
+            broadcast = [np.broadcast_to(x, part.means.shape) for x, part in zip(arrays, parts)]
+            return join(broadcast, weights)
 
         warps = [part.warp or Warp.identity() for part in parts]
         return cls(
@@ -48,7 +56,10 @@ class Components:
 
     @classmethod
     def stacked(cls, parts: Sequence["Components"], axis: int) -> "Components":
-        """Those of shape (n, p, m) along rows or outputs, padded with copies of weight zero."""
+        """Concatenate mixtures of shape (n, p, m) along the rows (axis 0) or outputs (axis 1).
+
+        A mixture with fewer components is padded with copies of its last one, at weight zero.
+        """
         count = max(part.means.shape[-1] for part in parts)
 
         def padded(arrays: list[Array], weights: bool) -> Array:
@@ -59,15 +70,17 @@ class Components:
         return cls.joined(parts, padded)
 
     def map(self, function: Callable[[Array], Array]) -> "Components":
-        """With a change of shape applied to every array."""
+        """Apply a change of shape, such as indexing, to every array, including the warp's."""
         warp = self.warp and self.warp.map(function)
         return Components(function(self.means), function(self.stds), function(self.weights), warp)
 
     def shifted(self, offset: Array) -> "Components":
+        """The components of y + `offset`."""
         warp = self.warp and self.warp.map(lambda numbers: numbers + offset)
         return Components(self.means + offset, self.stds, self.weights, warp)
 
     def times(self, factor: Array) -> "Components":
+        """The components of y times a positive `factor`."""
         warp = self.warp and self.warp.map(lambda numbers: numbers * factor)
         return Components(self.means * factor, self.stds * factor, self.weights, warp)
 

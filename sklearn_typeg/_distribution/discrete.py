@@ -11,19 +11,24 @@ from .._typing import Array
 from .single import SingleComponent
 
 _Summands = Callable[[Array, Array], list[Array]]
-"""Functions of a count k, less the median, and of the cdf at k."""
+"""Gives the terms of several sums over counts, from k minus the median and from the cdf at k."""
 
 LARGEST_COUNT = 2.0**52
-"""Beyond it, floats skip whole numbers."""
-_TAIL, _TOLERANCE, _MOST_PROBABILITY = 1e-10, 1e-3, 0.25
-"""Sums end where so much probability is left. A run of counts is halved until a straight line
-would sum it to this share of its tail or of the spread, and until it has no more mass than this."""
+"""The largest count that is handled. Not far beyond it, floats skip whole numbers."""
+_TAIL = 1e-10
+"""Sums over the counts end where only this much probability is left above."""
+_TOLERANCE = 1e-3
+"""A run of counts is halved until a straight line would sum its cdf to within this share of the
+run's tail area or of the distribution's spread."""
+_MOST_PROBABILITY = 0.25
+"""A run of counts is also halved until it holds no more than this probability."""
 
 
 class DiscreteDistribution(SingleComponent):
-    """Of counts from zero up. `logpdf` is the logarithm of a probability.
+    """A distribution of counts from zero up, whose `logpdf` is the logarithm of a probability.
 
-    A subclass works on its flattened values, of which `index` picks any, perhaps many times.
+    `most` is each value's greatest possible count. A subclass works on the flattened values:
+    `index` picks any of them, perhaps many times, and `k` has a count for each pick.
     """
 
     def __init__(self, shape: tuple[int, ...], most: Array | float = np.inf) -> None:
@@ -32,11 +37,11 @@ class DiscreteDistribution(SingleComponent):
 
     @abstractmethod
     def _cdf(self, index: Array, k: Array) -> Array:
-        """For whole k, from zero to below the greatest possible."""
+        """P(X <= k) for the values at `index`, for whole k from zero to below the maximum."""
 
     @abstractmethod
     def _log_mass(self, index: Array, k: Array) -> Array:
-        """For whole k, from zero to the greatest possible."""
+        """log P(X = k) for the values at `index`, for whole k from zero to the greatest count."""
 
     def _moments(self) -> tuple[Array, Array]:
         """The mean and the variance, by summation about the median."""
@@ -60,6 +65,7 @@ class DiscreteDistribution(SingleComponent):
         return logs.reshape(shape)
 
     def _cdf_anywhere(self, index: Array, k: Array) -> Array:
+        """The cdf at any whole k, including NaN and counts outside the possible range."""
         cdf = np.where(np.isnan(k), np.nan, k >= 0)
         inside = (k >= 0) & (k < self._most[index])
         cdf[inside] = np.clip(self._cdf(index[inside], k[inside]), 0, 1)
@@ -86,7 +92,7 @@ class DiscreteDistribution(SingleComponent):
 
     @cached_property
     def _end(self) -> Array:
-        """A count beyond which there is next to no probability."""
+        """A count for each value, above which the probability is at most `_TAIL`."""
         end, rows = self._median + 1, self._all
         while len(rows):
             rows = rows[
@@ -97,7 +103,10 @@ class DiscreteDistribution(SingleComponent):
 
     @cached_property
     def _spread(self) -> Array:
-        """Roughly, from the upper quartile, or from the chance of exceeding the median."""
+        """A rough scale for each value, which sets the tolerance of the sums.
+
+        It is the distance from the median to the upper quartile, plus P(X > median).
+        """
         quartile = self._least_with(self._all, np.full(len(self._all), 0.75))
         return quartile - self._median + 1 - self._cdf_anywhere(self._all, self._median)
 
@@ -110,17 +119,21 @@ class DiscreteDistribution(SingleComponent):
         return np.maximum(self.mean().ravel()[index] - y + 2 * area, 0).reshape(shape)
 
     def _dispersion(self) -> Array:
-        """E|X - X'| is twice the sum of F (1 - F). The mean stands in for its slow tail."""
+        """E|X - X'| for independent X and X', which is twice the sum of F (1 - F) over counts.
+
+        That sum is taken as the mean minus the sum of (1 - F)^2, whose tail decays faster.
+        """
         (squares,) = self._sums(lambda _, cdf: [(1 - cdf) ** 2], 0 * self._end, self._end)
         return np.maximum(2 * (self.mean() - squares.reshape(self._shape)), 1e-150)
 
     def _sums(
         self, terms: _Summands, start: Array, end: Array, index: Array | None = None
     ) -> Array:
-        """Of each term over the counts from `start` to before `end`.
+        """Sum each of the `terms` over the counts from `start` to before `end`, for each value.
 
         A run of counts is summed as the parabola through its ends and its middle, which is exact
-        for runs of one or two. An S would fool that, so the run that it is half of must pass too.
+        for runs of one or two. A run is halved while its cdf is far from straight. An S-shaped cdf
+        would pass that test, so the run that it is half of must have passed too.
         """
         index = self._all if index is None else index
         rows, sums = np.flatnonzero(start < end), np.array(terms(0 * start, 0 * start)) * (0 * end)
@@ -144,7 +157,10 @@ class DiscreteDistribution(SingleComponent):
 
 
 def _run_weights(k: Array) -> tuple[Array, Array]:
-    """On a term at the three counts k: for the sum of its chord, and for what a parabola adds."""
+    """Quadrature weights on a term's values at a run's start, middle and end, the rows of k.
+
+    The first set sums the chord over the run, and the second adds the parabola's correction.
+    """
     width, first, second = k[2] - k[0], k[1] - k[0], k[2] - k[1]
     line = np.array([width + 1, 0 * width, width - 1]) / 2
     bulge = (width**3 - width) / (6 * np.maximum(first, 1) * second)

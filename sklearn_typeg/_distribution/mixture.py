@@ -18,9 +18,14 @@ from .normal import density, mills
 
 _NARROWEST = 1e-150
 """The standard deviation that stands for zero, so that a point mass needs no special case."""
-_PAIRS_PER_CALL, _COMPONENTS_PER_CALL, _BISECTIONS = 20_000_000, 200_000, 52
+_PAIRS_PER_CALL = 20_000_000
+"""How many pairs of components one call of the kernel for E|X - X'| handles."""
+_COMPONENTS_PER_CALL = 200_000
+"""How many components one call of the quantile kernel handles."""
+_BISECTIONS = 52
+"""The number of bisections that narrow a quantile's bracket to the precision of a float."""
 _NEAR = 1e-4
-"""A relative error of a probability that one more step takes down to rounding."""
+"""The relative error in a quantile's probability that one more Halley step reduces to rounding."""
 
 
 class PredictiveDistribution:
@@ -83,9 +88,9 @@ class PredictiveDistribution:
 
     def logpdf(self, y: ArrayLike) -> Array:
         """The logarithm of the density at `y`."""
-        each = -(self._standardise(y) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * self.stds)
+        log_densities = -(self._standardise(y) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * self.stds)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return special.logsumexp(each + np.log(self.weights), axis=-1)
+            return special.logsumexp(log_densities + np.log(self.weights), axis=-1)
 
     def ppf(self, q: ArrayLike) -> Array:
         """The quantile at `q`, a probability or one per value."""
@@ -119,7 +124,7 @@ class PredictiveDistribution:
         return by_rows(_quantiles, [*flat, *by_row], step).reshape(shape)[()]
 
     def _bisect(self, each: Array, q: Array) -> Array:
-        """The quantile, which lies between `each` component's own."""
+        """The mixture's quantile at q, by bisection between the components' quantiles `each`."""
         low, high = each.min(axis=-1), each.max(axis=-1)
         for _ in range(_BISECTIONS * (each.shape[-1] > 1)):
             middle = (low + high) / 2
@@ -132,10 +137,11 @@ class PredictiveDistribution:
         return self.means, self.stds, self.weights
 
     def _average(self, each: Array) -> Array:
+        """The weighted mean over the components, which are on the last axis of `each`."""
         return (self.weights * each).sum(axis=-1)
 
     def _per_value(self, given: ArrayLike, name: str) -> Array:
-        """`given` in a shape that broadcasts to one number for each value."""
+        """Check the argument `given`, and shape it to broadcast to one number for each value."""
         array, shape = floats(given, name, "Give numbers."), self.weights.shape[:-1]
         if array.squeeze().shape == tuple(size for size in shape if size != 1):
             return array.reshape(shape)
@@ -146,6 +152,7 @@ class PredictiveDistribution:
         return array
 
     def _standardise(self, y: ArrayLike) -> Array:
+        """The z-score of y under each component, with the components on a new last axis."""
         return np.clip((self._per_value(y, "y")[..., None] - self.means) / self.stds, -1e150, 1e150)
 
     def _error(self, y: ArrayLike) -> Array:
@@ -166,10 +173,13 @@ class PredictiveDistribution:
 
 
 def by_rows(function: Callable[..., Array], arrays: list[Array], step: int) -> Array:
-    """A kernel on `step` rows at a time. Short calls keep Ctrl-C working."""
+    """Run a kernel on `step` rows of the arrays at a time, in threads, and join the results.
+
+    Short calls keep Ctrl-C working.
+    """
 
     def part(start: int) -> Array:
-        return function(*(each[start : start + step].copy() for each in arrays))
+        return function(*(array[start : start + step].copy() for array in arrays))
 
     starts = range(0, len(arrays[0]) + 1, step)
     with our_threads() if len(starts) > 1 else nullcontext():
@@ -178,16 +188,17 @@ def by_rows(function: Callable[..., Array], arrays: list[Array], step: int) -> A
 
 @kernel
 def _quantiles(means: Array, stds: Array, weights: Array, q: Array, scores: Array) -> Array:
-    """Halley's method on each row's cdf, with a bisection whenever that makes too little way.
+    """Each row's mixture quantile at q, by Halley's method, with bisection when that is slow.
 
-    The quantile lies between the components' own, and starts from a normal's with the same moments.
+    `scores` are the standard normal quantiles at q. The components' quantiles bracket the result,
+    and the search starts from the quantile of a normal with the mixture's mean and variance.
     """
     found = np.empty(len(means))
     for i in range(len(means)):
         low, high, mean, square = np.inf, -np.inf, 0.0, 0.0
         for a in range(means.shape[1]):
-            own, gap = means[i, a] + scores[i] * stds[i, a], means[i, a] - means[i, 0]
-            low, high = min(low, own), max(high, own)
+            quantile, gap = means[i, a] + scores[i] * stds[i, a], means[i, a] - means[i, 0]
+            low, high = min(low, quantile), max(high, quantile)
             mean += weights[i, a] * gap
             square += weights[i, a] * (gap**2 + stds[i, a] ** 2)
         x = means[i, 0] + mean + scores[i] * math.sqrt(max(square - mean**2, 0.0))

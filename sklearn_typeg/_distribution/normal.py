@@ -1,4 +1,4 @@
-"""The standard normal's tail, in a form that shares its exponential with the density."""
+"""The standard normal's density and Mills' ratio, which give its tail from one exponential."""
 
 import math
 
@@ -7,12 +7,17 @@ from scipy import special
 
 from .._kernels import kernel
 
-_PIECES, _TERMS = 64, 7
-"""Of a polynomial in u = 4 / (4 + t), which is then exact to rounding."""
+_PIECES = 64
+"""The number of equal pieces of u = 4 / (4 + t) on which Mills' ratio is a polynomial in u."""
+_TERMS = 7
+"""The number of coefficients of each piece's polynomial, which makes it exact to rounding."""
 
 
 def _coefficients() -> np.ndarray:
-    """Of Mills' ratio over u, by interpolation at each piece's Chebyshev points."""
+    """The polynomial coefficients of Mills' ratio divided by u, shape (pieces, terms).
+
+    They interpolate at each piece's Chebyshev points, and the highest power comes first.
+    """
     nodes = (1 + np.polynomial.chebyshev.chebpts1(_TERMS)) / 2
     u = (np.arange(_PIECES) + nodes[:, None]) / _PIECES
     ratios = np.sqrt(np.pi / 2) * special.erfcx((4 / u - 4) / np.sqrt(2))
@@ -24,14 +29,16 @@ _TABLE = _coefficients()
 
 @kernel
 def density(t: float) -> float:
+    """The standard normal density at t."""
     return math.exp(-t * t / 2) / math.sqrt(2 * math.pi)
 
 
 @kernel
 def mills(t: float) -> float:
-    """P(T > t) over the density. For a negative t it is minus that of -t, which stays bounded.
+    """Mills' ratio of a standard normal T: P(T > t) divided by the density at t.
 
-    So P(T > t) = (t < 0) + density(t) mills(t).
+    For a negative t the result is -mills(-t), which stays bounded. So for any t, P(T > t) = (t < 0)
+    + density(t) mills(t).
     """
     u = 4 / (4 + abs(t))
     piece = min(int(u * _PIECES), _PIECES - 1) if u > 0 else 0

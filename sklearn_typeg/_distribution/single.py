@@ -1,4 +1,4 @@
-"""Distributions that are no mixture of normals, and the continuous ones among them."""
+"""Base classes for predictive distributions that are not mixtures of normals."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,7 +18,10 @@ _NODES, _WEIGHTS = special.roots_legendre(8)
 
 
 class SingleComponent(PredictiveDistribution, ABC):
-    """Its `means` and `stds` are its own, with a last axis of length one."""
+    """A distribution that is not a normal mixture, and presents itself as a single component.
+
+    `means` and `stds` hold the whole distribution's moments, with a last axis of length one.
+    """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.weights, self._shape = np.ones((*shape, 1)), shape
@@ -50,10 +53,13 @@ class SingleComponent(PredictiveDistribution, ABC):
 
 
 class ContinuousDistribution(SingleComponent):
-    """A distribution of which a subclass gives the cdf, the density and two moments."""
+    """A continuous distribution whose quantiles and scores are computed from its cdf.
+
+    A subclass gives the cdf, the log density, the mean and the variance.
+    """
 
     def _quantile(self, q: Array) -> Array:
-        """Bisect the interval that Chebyshev's inequality leaves."""
+        """The quantile at q, by bisecting the interval that Chebyshev's inequality gives."""
         reach = self.std() / np.sqrt(np.maximum(np.minimum(q, 1 - q), _PANELS[0]))
         low, high = self.mean() - reach, self.mean() + reach
         for _ in range(_BISECTIONS):
@@ -64,6 +70,7 @@ class ContinuousDistribution(SingleComponent):
 
     @cached_property
     def _ends(self) -> Array:
+        """The ends of the quadrature panels: each value's quantiles at `_PANELS`."""
         return np.array([self._quantile(q) for q in _PANELS])
 
     def _error(self, y: ArrayLike) -> Array:

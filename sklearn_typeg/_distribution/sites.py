@@ -1,4 +1,4 @@
-"""Sites: the normal measurements that stand for other ones in expectation propagation."""
+"""Expectation propagation's sites: Gaussian pseudo-observations that stand in for y."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -9,12 +9,17 @@ import numpy as np
 from .._typing import Array
 from .single import SingleComponent
 
-_FARTHEST, _LEAST_PRECISION = 50.0, 1e-8
-"""A working value lies no farther from the predictor, and has no less weight."""
+_FARTHEST = 50.0
+"""The greatest distance of a site's pseudo-observation from the linear predictor's mean."""
+_LEAST_PRECISION = 1e-8
+"""The least precision (inverse variance) that a site may have."""
 
 
 class Site(NamedTuple):
-    """The normal measurement of a predictor that would move its mean and variance as y does."""
+    """A Gaussian pseudo-observation of the linear predictor, in expectation propagation.
+
+    Observing `value` with error `variance` would move the predictor's mean and variance as y does.
+    """
 
     value: Array
     variance: Array
@@ -23,15 +28,15 @@ class Site(NamedTuple):
 
     @classmethod
     def of(cls, mean: Array, slope: Array, precision: Array, log_mass: Array) -> "Site":
-        """The site that adds `precision`, and leaves the predictor with this `mean`.
+        """The site that adds `precision` to the linear predictor, and moves its mean to `mean`.
 
-        `slope` is that of the `log_mass` in the predictor's earlier mean.
+        `slope` is the derivative of `log_mass` in the predictor's mean before y is observed.
         """
         precision = np.maximum(precision, np.maximum(np.abs(slope) / _FARTHEST, _LEAST_PRECISION))
         return cls(mean + slope / precision, 1 / precision, log_mass)
 
     def towards(self, other: "Site", share: float) -> "Site":
-        """A damped step, in the natural parameters."""
+        """Move a `share` of the way to the `other` site in natural parameters, as a damped step."""
         old, new = (1 - share) / self.variance, share / other.variance
         value = (old * self.value + new * other.value) / (old + new)
         return Site(value, 1 / (old + new), other.log_mass)
@@ -42,7 +47,10 @@ class LinkedLaw(SingleComponent):
 
     @abstractmethod
     def site(self, y: Array) -> Site:
-        """The step of expectation propagation, if this is the law of y given all other rows."""
+        """The updated site of expectation propagation for the observed y.
+
+        This distribution must be that of y given all the other rows.
+        """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator) -> Array:
@@ -50,4 +58,5 @@ class LinkedLaw(SingleComponent):
 
 
 LawOf = Callable[[Array, Any, Array, Any], LinkedLaw]
-"""Gives a law from the predictor's mean and variance, the exposure and the nugget."""
+"""Gives y's distribution from the linear predictor's mean and variance, the exposure and the
+nugget."""

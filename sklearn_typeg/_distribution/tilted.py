@@ -14,27 +14,40 @@ from .._kernels import kernel
 from .._typing import Array
 from .mixture import by_rows
 
-_DEPTH, _FINEST_BEND = 25.0, 0.5
-"""How far the logarithm of the integrand is followed down, and the longest step in t."""
+_DEPTH = 25.0
+"""How far below its value at the mode the logarithm of the integrand is followed."""
+_FINEST_BEND = 0.5
+"""The longest step of the trapezoidal rule in t."""
 _WIDEST = 200.0
-"""A wider normal is shrunk to this, about zero. Beside either, the likelihood is a sharp step."""
-_PER_CALL, _ITERATIONS, _MOST_STEPS = 4000, 200, 10_000
+"""The largest standard deviation of t. A wider normal is scaled about zero to this width, since at
+either width the likelihood is in effect a sharp step."""
+_PER_CALL = 4000
+"""How many integrals one call of the kernel computes."""
+_ITERATIONS = 200
+"""The most Newton steps in the search for the integrand's mode."""
+_MOST_STEPS = 10_000
+"""The most steps of the trapezoidal rule on each side of the mode."""
 
 
 class Tilted(NamedTuple):
-    """The normal density of t times the likelihood, as a distribution."""
+    """Moments of the tilted distribution: the normal density of t times the likelihood."""
 
     log_total: Array
+    """The logarithm of the integral of the normal density times exp(l(t))."""
     mean: Array
+    """The tilted mean of t."""
     slope: Array
-    """The mean of l'(t)."""
+    """The tilted mean of the log-likelihood's derivative l'(t)."""
     precision: Array
-    """Its own less the normal's. By Stein's lemma that is minus the regression of l'(t) on t,
-    which subtracts nothing."""
+    """The tilted precision of t minus the normal's. By Stein's lemma that is minus the slope of the
+    regression of l'(t) on t, which avoids subtracting the two precisions."""
 
 
 def tilted(y: Array | float, n: Array | float, mean: Array, variance: Array) -> Tilted:
-    """For flat arrays."""
+    """The tilted moments for counts y of n trials, where t has this normal `mean` and `variance`.
+
+    The arguments broadcast to one dimension. An infinite n gives the Poisson likelihood.
+    """
     std = np.sqrt(np.maximum(variance, 1e-12))
     mean, std = mean * np.minimum(_WIDEST / std, 1), np.minimum(std, _WIDEST)
     arrays = [np.asarray(x, float) for x in np.broadcast_arrays(y, n, mean, std)]
@@ -43,7 +56,7 @@ def tilted(y: Array | float, n: Array | float, mean: Array, variance: Array) -> 
 
 @kernel
 def _likelihood(y: float, n: float, t: float) -> tuple[float, float, float]:
-    """l, l' and minus l''."""
+    """The log-likelihood l(t), its derivative l'(t), and minus its second derivative."""
     if math.isinf(n):
         rate = math.exp(min(t, 300.0))
         return y * t - rate, y - rate, rate
@@ -55,9 +68,12 @@ def _likelihood(y: float, n: float, t: float) -> tuple[float, float, float]:
 
 @kernel
 def _mode(y: float, n: float, mean: float, std: float) -> float:
-    """Its distance from the mean, by Newton steps that at most double that, within a bracket."""
+    """The integrand's mode minus the normal's mean, by Newton's method within a bracket.
+
+    Far from the mean, a step at most doubles the distance.
+    """
     low, high, gap = -np.inf, np.inf, 0.0
-    if math.isinf(n):  # Down an exponential, each step would be one.
+    if math.isinf(n):  # Start near the mode: down an exponential, Newton steps have length one.
         gap = min(math.log(y + 1 + max(mean, 0.0) / std**2) - mean, 0.0)
     for _ in range(_ITERATIONS):
         _, slope, bend = _likelihood(y, n, mean + gap)
@@ -72,7 +88,7 @@ def _mode(y: float, n: float, mean: float, std: float) -> float:
 
 @kernel
 def _integrals(y: Array, n: Array, mean: Array, std: Array) -> Array:
-    """Rows of `Tilted`."""
+    """The four fields of `Tilted` for each count, shape (len(y), 4), by the trapezoidal rule."""
     found = np.full((len(y), 4), np.nan)
     for i in range(len(y)):
         if not math.isfinite(y[i] + mean[i] + std[i]):

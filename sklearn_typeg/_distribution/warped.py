@@ -1,4 +1,4 @@
-"""The distribution and the correlations of warped normal variables."""
+"""The distribution and the covariances of warped normal variables, in the units of y."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,22 +14,31 @@ from .mixture import PredictiveDistribution
 from .warp import Warp
 
 _AT_ONCE = 20_000
-"""Components whose formulas are worked at once, which keeps them in the cache."""
+"""How many mixture components are computed in one block, which keeps them in the CPU cache."""
 _TAIL = 7.0
-"""In standard deviations of z. What lies beyond adds nothing to a score."""
-_TOLERANCE, _MOST_PROBABILITY, _MOST_HALVINGS = 1e-5, 0.25, 40
-"""A panel is halved until its error is this share of the spread, and it has no more mass."""
+"""How far the integral for a score reaches, in standard deviations of z. The rest is negligible."""
+_TOLERANCE = 1e-5
+"""A quadrature panel is halved until its error is below this share of the distribution's spread."""
+_MOST_PROBABILITY = 0.25
+"""A quadrature panel is also halved until it holds no more than this probability."""
+_MOST_HALVINGS = 40
+"""The most rounds of halving the quadrature panels."""
 _SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 _ORDERS = 24
-"""Of the series. A bound makes a kink, which still leaves under 1% to the later ones."""
+"""The highest order of the Hermite series in `warp_covariance`. A bound makes a kink, and even that
+leaves under 1% of the variance to higher orders."""
 _SCORES = np.linspace(-9, 9, 721)
+"""The grid of standard normal values on which the Hermite coefficients are integrated."""
 _PAIRS_AT_ONCE = 50_000
-"""Pairs whose series are summed at once, which keeps them in the cache."""
+"""How many covariances have their Hermite series summed at once, which keeps them in the cache."""
 
 
 class WarpedDistribution(PredictiveDistribution):
-    """What is `measured` of the `latent` mixture, through a warp for each of its components."""
+    """The distribution of y = ``warp.measured(z)``, where z follows the `latent` normal mixture.
+
+    Each component of the mixture may have a different warp.
+    """
 
     def __init__(self, latent: PredictiveDistribution, warp: Warp) -> None:
         self.latent, self.weights = latent, latent.weights
@@ -38,7 +47,9 @@ class WarpedDistribution(PredictiveDistribution):
 
     @cached_property
     def _moments(self) -> list[Array]:
-        return self._in_blocks(lambda one: one.warp.moments(one.latent.means, one.latent.stds))
+        return self._in_blocks(
+            lambda block: block.warp.moments(block.latent.means, block.latent.stds)
+        )
 
     @cached_property
     def means(self) -> Array:  # type: ignore[override]
@@ -52,24 +63,24 @@ class WarpedDistribution(PredictiveDistribution):
         return self.recorded(super().mean())
 
     def recorded(self, y: ArrayLike) -> Array:
-        """`y`, with any value beyond a bound moved to it."""
+        """Clip `y` to the bounds, as a censored measurement would be recorded."""
         low, high = self.warp.low.min(axis=-1), self.warp.high.max(axis=-1)
         return np.clip(self._per_value(y, "y"), low, high)
 
     def cdf(self, y: ArrayLike) -> Array:
         at = self._per_value(y, "y")[..., None]
-        each = np.where(at < self.warp.low, 0, special.ndtr(self._standardise(y)))
-        return np.minimum(self._average(np.where(at >= self.warp.high, 1, each)), 1.0)
+        cdfs = np.where(at < self.warp.low, 0, special.ndtr(self._standardise(y)))
+        return np.minimum(self._average(np.where(at >= self.warp.high, 1, cdfs)), 1.0)
 
     def logpdf(self, y: ArrayLike) -> Array:
         at, t, warp = self._per_value(y, "y")[..., None], self._standardise(y), self.warp
         density = -(t**2) / 2 + np.log(warp.slope(at) / (np.sqrt(2 * np.pi) * self.latent.stds))
         on_bound = (at == warp.low) | (at == warp.high)
-        each = np.where(on_bound, special.log_ndtr(np.where(at == warp.low, t, -t)), density)
-        # A probability and a density do not add: the first outweighs any of the second.
+        logs = np.where(on_bound, special.log_ndtr(np.where(at == warp.low, t, -t)), density)
+        # A point mass and a density do not add: a component's mass at y outweighs any density.
         absent = (at < warp.low) | (at > warp.high) | (on_bound.any(-1, keepdims=True) & ~on_bound)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return special.logsumexp(np.where(absent, -np.inf, each) + np.log(self.weights), -1)
+            return special.logsumexp(np.where(absent, -np.inf, logs) + np.log(self.weights), -1)
 
     def _standardise(self, y: ArrayLike) -> Array:
         z = self.warp(self._per_value(y, "y")[..., None])
@@ -78,8 +89,9 @@ class WarpedDistribution(PredictiveDistribution):
     def _quantile(self, q: Array) -> Array:
         if all(numbers.shape[-1] == 1 for numbers in self.warp.numbers):
             return self.warp[..., 0].measured(self.latent.ppf(q))
-        each = self._each_at(special.ndtri(q)[..., None])
-        found, low, high = self._bisect(each, q), each.min(axis=-1), each.max(axis=-1)
+        quantiles = self._each_at(special.ndtri(q)[..., None])
+        found = self._bisect(quantiles, q)
+        low, high = quantiles.min(axis=-1), quantiles.max(axis=-1)
         on_high = self.cdf(np.nextafter(high, -np.inf)) < q
         return np.where(self.cdf(low) >= q, low, np.where(on_high, high, found))
 
@@ -94,11 +106,14 @@ class WarpedDistribution(PredictiveDistribution):
 
     def _dispersion(self) -> Array:
         """E|X - X'| is twice the integral of F (1 - F)."""
-        (integral,) = self._in_blocks(lambda one: [one._integral()])
+        (integral,) = self._in_blocks(lambda block: [block._integral()])
         return np.maximum(2 * integral, 1e-150)
 
     def _integral(self) -> Array:
-        """By Boole's rule on panels that are halved where needed; for a flat list of values."""
+        """The integral of F (1 - F) over y, for each value of a flattened distribution.
+
+        It uses Boole's rule, on panels that are halved where needed.
+        """
         start, end = self._each_at(-_TAIL).min(axis=-1), self._each_at(_TAIL).max(axis=-1)
         spread = self._average(self._each_at(_TAIL / 2) - self._each_at(-_TAIL / 2)) / _TAIL
         spread = np.minimum(np.maximum(spread, 1e-9 * (end - start)), self.std())
@@ -113,32 +128,36 @@ class WarpedDistribution(PredictiveDistribution):
             if not halve.any():
                 break
             rows, y, cdf = rows[halve], y[halve], cdf[halve]
-            middles, own = (y[:, 1:] + y[:, :-1]) / 2, self._take(rows)
-            cdf = _halves(cdf, np.column_stack([own.cdf(column) for column in middles.T]))
+            middles, unfinished = (y[:, 1:] + y[:, :-1]) / 2, self._take(rows)
+            cdf = _halves(cdf, np.column_stack([unfinished.cdf(column) for column in middles.T]))
             rows, y = np.tile(rows, 2), _halves(y, middles)
         return total
 
     def _take(self, rows: Array | slice) -> "WarpedDistribution":
-        """Some of the values, counted along the flattened shape."""
+        """The distribution of the selected values, which are counted along the flattened shape."""
 
-        def own(array: Array) -> Array:
+        def taken(array: Array) -> Array:
             return array.reshape(-1, array.shape[-1])[rows]
 
         latent = object.__new__(PredictiveDistribution)
-        vars(latent).update({name: own(array) for name, array in vars(self.latent).items()})
-        return WarpedDistribution(latent, self.warp.map(own))
+        vars(latent).update({name: taken(array) for name, array in vars(self.latent).items()})
+        return WarpedDistribution(latent, self.warp.map(taken))
 
     def _in_blocks(self, work: Callable[["WarpedDistribution"], Sequence[Array]]) -> list[Array]:
+        """Apply `work` to blocks of the flattened values in threads, and reassemble its arrays."""
         *shape, count = self.weights.shape
         flat, step = self._take(slice(None)), _AT_ONCE // count + 1
         starts = range(0, max(len(flat.weights), 1), step)
         blocks = in_parallel(lambda start: work(flat._take(slice(start, start + step))), starts)
         joined = map(np.concatenate, zip(*blocks))
-        return [one.reshape((*shape, *one.shape[1:])) for one in joined]
+        return [array.reshape((*shape, *array.shape[1:])) for array in joined]
 
 
 def _halves(ends: Array, middles: Array) -> Array:
-    """Rows of five nodes as their left halves and then their right ones, given the four between."""
+    """Split panels of five nodes in two, given the four `middles` between each panel's nodes.
+
+    The result has a row for each left half, and then a row for each right half.
+    """
     nine = np.insert(ends, np.arange(1, 5), middles, axis=1)
     return np.concatenate([nine[:, :5], nine[:, 4:]])
 
@@ -146,7 +165,7 @@ def _halves(ends: Array, middles: Array) -> Array:
 def warp_covariance(
     covariance: Array, mean: Array, measured: Callable[[Array], Array], std: Array
 ) -> None:
-    """Overwrite the covariance of normals z with that of what is `measured`, whose `std` is known.
+    """Overwrite the covariance of normals z with that of ``measured(z)``, whose `std` is given.
 
     By Mehler's formula, two variables with the Hermite coefficients a and b have the covariance
     sum a_k b_k rho^k over k > 0, where rho is the correlation of their z.
@@ -158,7 +177,7 @@ def warp_covariance(
     values /= np.maximum(np.sqrt(values**2 @ weights), 1e-300)[:, None]
     basis = hermite_e.hermevander(_SCORES, _ORDERS) / np.sqrt(special.factorial(range(_ORDERS + 1)))
     terms = (values * weights) @ basis
-    # The last term stands for all later ones, so that each variance is whole.
+    # The last term stands for all later ones, so that each variance is exactly std^2.
     terms[:, -1] = np.sqrt(np.maximum(1 - (terms[:, :-1] ** 2).sum(axis=1), 0))
     terms, step = (terms * std[:, None]).T, _PAIRS_AT_ONCE // len(mean) + 1
     for start in range(0, len(mean), step):

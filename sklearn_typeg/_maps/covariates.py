@@ -1,4 +1,4 @@
-"""The values of covariate rasters at the points that stand for polygons."""
+"""The values of covariate rasters at the quadrature points of block averages over polygons."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -15,10 +15,12 @@ from .raster import have_data, layers_of
 
 @dataclass(frozen=True)
 class Covariates:
+    """The raster layers that give a block average its covariates, each in the grid's shape."""
+
     grid: Grid
     layers: dict[Hashable, Array]
     valid: Array
-    """Where all of them have data."""
+    """A mask of the cells in which every layer has data."""
 
     @classmethod
     def of(cls, inputs: Inputs, grid: Grid, names: list[Hashable]) -> "Covariates":
@@ -26,11 +28,11 @@ class Covariates:
         return cls(grid, layers, have_data(layers.values(), grid.shape))
 
     def example(self) -> dict[Hashable, Array]:
-        """The values of one cell."""
+        """Each layer's value in the first cell in which all layers have data."""
         return {name: layer.flat[self.valid.argmax()] for name, layer in self.layers.items()}
 
     def cell_area(self, crs: str | None) -> float:
-        """That of the middle cell, in a CRS."""
+        """The area of the grid's middle cell in the units of `crs`; infinite if it is unknown."""
         if min(self.grid.shape) < 2:
             return np.inf
         row, column = ((count - 1) // 2 for count in self.grid.shape)
@@ -39,7 +41,10 @@ class Covariates:
         return float(area) or np.inf
 
     def at(self, rule: Quadrature, crs: str | None) -> tuple[Quadrature, dict[Hashable, Array]]:
-        """The points that have data, and the values there."""
+        """The quadrature points at which all layers have data, and each layer's values there.
+
+        A polygon without any data is refused, and a polygon with partial data gets a warning.
+        """
         rows, columns = self.grid.cells_at(rule.places, crs)
         known = (rows >= 0) & (columns >= 0) & self.valid[rows, columns]
         shares = np.bincount(rule.polygon, rule.area * known) / np.bincount(rule.polygon, rule.area)

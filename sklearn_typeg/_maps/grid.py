@@ -26,23 +26,28 @@ from .reading import (
 )
 
 MAX_CELLS = 200_000_000
+"""The most cells that a grid made from bounds and a spacing may have."""
 _CELLS_ACROSS = 200
-"""Along the longer side, by default."""
+"""The default number of cells along a grid's longer side."""
 _GRID_MAPPING = "spatial_ref"
 """The coordinate that holds the CRS, as GDAL and rioxarray name it."""
 
 
 @dataclass(frozen=True)
 class Grid:
+    """The cells of a map, with their CRS and any raster layers that give them covariates."""
+
     x: Any
+    """The x of the cells' centres, as a DataArray: 1-D, or 2-D on a curvilinear grid."""
     y: Any
-    """The centres of the cells, as DataArrays along one dimension each or over both."""
+    """The y of the cells' centres, as a DataArray: 1-D, or 2-D on a curvilinear grid."""
     dims: tuple[Hashable, Hashable]
-    """Those of the rows and of the columns."""
+    """The names of the dimensions of the rows and of the columns."""
     crs: Any
-    """Of pyproj, or None."""
+    """The grid's pyproj CRS, or None."""
     steps: Array | None = None
-    """From one cell to the next along x and y. It places a grid with a single row or column."""
+    """The signed step between cells along x and y, if known. It gives the cells a size even if the
+    grid has a single row or column."""
     source: Any = None
     """The Dataset with the layers, if there is one."""
     labels: dict[Hashable, Any] = field(default_factory=dict)
@@ -50,7 +55,7 @@ class Grid:
 
     @classmethod
     def regular(cls, bounds: Any, spacing: Any, crs: str | None, spherical: bool) -> "Grid":
-        """North up, from the north-west corner of the bounds, and large enough to cover them."""
+        """A north-up grid that starts at the north-west corner of the bounds and covers them."""
         west, south, east, north = _checked(bounds)
         sides = np.array([east - west, north - south])
         spacing = sides.max() / _CELLS_ACROSS if spacing is None else spacing
@@ -66,12 +71,12 @@ class Grid:
         x, y = ((np.arange(count) + 0.5) * step for count, step in zip(counts, spacing))
         x, y, xarray = west + x, north - y, geo_library("xarray", "predict_grid")
         centres = {"x": x, "y": y[np.abs(y) <= 90] if spherical else y}
-        x, y = (xarray.DataArray(one, dims=name, name=name) for name, one in centres.items())
+        x, y = (xarray.DataArray(values, dims=name, name=name) for name, values in centres.items())
         return cls(x, y, ("y", "x"), _parsed(crs), spacing * [1, -1])
 
     @classmethod
     def like(cls, given: Any, model_crs: str | None) -> "Grid":
-        """The cells of a raster. One that tells no CRS is taken to be in the model's."""
+        """The grid of a `given` raster, which has the model's CRS unless it states another."""
         dataset = as_dataset(given)
         straight, curved = find_axes(dataset, 1), find_axes(dataset, 2)
         if (axes := straight or curved) is None:
@@ -100,7 +105,7 @@ class Grid:
 
     @property
     def layers(self) -> list[Hashable]:
-        """The names of the variables that are values of the cells."""
+        """The names of the raster's data variables, other than its axes and grid mappings."""
         return self._among(self.source.data_vars) if self.source is not None else []
 
     @property
@@ -110,14 +115,17 @@ class Grid:
 
     @property
     def times(self) -> Any:
-        """The dimension of the layers' times, as a coordinate; None if there is none."""
-        for dim, own in self.source.coords.items() if self.source is not None else ():
-            if own.dims == (dim,) and dim not in self.dims and is_time(own):
-                return own
+        """The raster's time dimension, as a coordinate; None if there is none."""
+        for dim, coordinate in self.source.coords.items() if self.source is not None else ():
+            if coordinate.dims == (dim,) and dim not in self.dims and is_time(coordinate):
+                return coordinate
         return None
 
     def keeping(self, names: Collection[Hashable]) -> "Grid":
-        """The same cells with only these layers, and only the dimensions that they have."""
+        """A copy of the grid without the extra dimensions that none of the named layers has.
+
+        Layers along those dimensions are dropped with them.
+        """
         if self.source is None:
             return self
         used = {
@@ -127,11 +135,11 @@ class Grid:
         return replace(self, source=self.source.drop_dims(unused))
 
     def at(self, time: Any) -> "Grid":
-        """With the layers of one time."""
-        if time is None or (own := self.times) is None:
+        """The grid with its layers selected at `time`; unchanged if they have no times."""
+        if time is None or (times := self.times) is None:
             return self
         have, (wanted,) = (
-            _as_times(np.asarray(own.to_index())),
+            _as_times(np.asarray(times.to_index())),
             _as_times(np.ravel(np.asarray(time))),
         )
         dated = have.dtype.kind == "M"
@@ -141,10 +149,13 @@ class Grid:
                 f"like has no layer for the time {wanted}; its own run from {have.min()} to "
                 f"{have.max()}. Give times that it has, or fill it in with interp or reindex."
             )
-        return replace(self, source=self.source.isel({own.name: found[0]}))
+        return replace(self, source=self.source.isel({times.name: found[0]}))
 
     def within(self, bounds: Any) -> "Grid":
-        """The cells whose centres lie within the bounds; if curved, their rows and columns."""
+        """The grid cropped to the cells whose centres lie within the bounds.
+
+        A curvilinear grid keeps every row and column that has such a cell.
+        """
         west, south, east, north = _checked(bounds)
         x, across = self.x.variable, self.y.variable
         inside = (west <= x) & (x <= east)
@@ -166,29 +177,32 @@ class Grid:
             x.to_base_variable(), name=self.x.name
         )
         x, y, source = (
-            one.isel(kept, missing_dims="ignore") for one in (renamed, self.y, self.source)
+            array.isel(kept, missing_dims="ignore") for array in (renamed, self.y, self.source)
         )
-        labels = {dim: one[kept[dim]] for dim, one in self.labels.items()}
+        labels = {dim: array[kept[dim]] for dim, array in self.labels.items()}
         return replace(self, x=x, y=y, source=source, labels=labels)
 
     def values(self, name: Hashable) -> Array:
-        """One layer in the grid's shape, with no data as NaN and any packing undone."""
+        """A layer's values in the grid's shape, with NaN for no data and any packing undone."""
         return Layer.of(self.source, name).values(dict(zip(self.dims, self.shape)))
 
     def places(self, rows: Array, columns: Array, crs: Any) -> Array:
-        """The centres of some cells, in a CRS if both are known; not finite beyond its edge."""
+        """The x and y of the centres of the cells at `rows` and `columns`, shape (n, 2).
+
+        They are reprojected to `crs` if both CRSs are known, and are not finite beyond its edge.
+        """
         sizes = dict(zip(self.dims, self.shape))
         x, y = (
-            one.variable.to_base_variable().set_dims(sizes).values[rows, columns]
-            * np.float64(unit_of(one, self.crs))
-            for one in (self.x, self.y)
+            coordinate.variable.to_base_variable().set_dims(sizes).values[rows, columns]
+            * np.float64(unit_of(coordinate, self.crs))
+            for coordinate in (self.x, self.y)
         )
         if crs is not None and self.crs is not None and self.crs != crs:
             x, y = transformer_between(self.crs, crs).transform(x, y)
         return np.column_stack([x, y])
 
     def cells_at(self, places: Array, crs: Any) -> tuple[Array, Array]:
-        """The row and the column of the cell that holds each place, or -1."""
+        """The row and the column of the cell that holds each place, or -1 outside the grid."""
         if self.x.ndim > 1 or self.steps is None:
             raise ValueError(
                 "To be averaged, like must be a rectangular grid of more than one row and column. "
@@ -204,7 +218,10 @@ class Grid:
         return _cell(y, self.y.values, self.steps[1]), _cell(x, self.x.values, self.steps[0])
 
     def dataset(self, maps: dict[str, Array], outputs: list[Any] | None, time: Any) -> Any:
-        """From arrays of shape (p, times, y, x). No `outputs`, or a single time, leaves no axis."""
+        """Build an xarray Dataset with CF attributes from `maps`, each of shape (p, times, y, x).
+
+        The output axis is dropped without `outputs`, and the time axis unless `time` is a sequence.
+        """
         xarray, coords = geo_library("xarray", "predict_grid"), dict(self.labels)
         axes = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
         if self.crs is not None:
@@ -213,12 +230,12 @@ class Grid:
             with collecting_all():  # What CF's parameters cannot say is in the well-known text.
                 axes |= {attrs["axis"]: attrs for attrs in crs.cs_to_cf() if "axis" in attrs}
                 coords[_GRID_MAPPING] = ((), 0, crs.to_cf() | self._geotransform())
-        for axis, one in (("Y", self.y), ("X", self.x)):
-            own = {"units": one.attrs["units"]} if unit_of(one, self.crs) != 1 else {}
-            attributes = axes[axis] | own if one.ndim == 1 else one.attrs
-            coords[one.name] = (one.dims, np.asarray(one, float), attributes)
+        for axis, array in (("Y", self.y), ("X", self.x)):
+            units = {"units": array.attrs["units"]} if unit_of(array, self.crs) != 1 else {}
+            attributes = axes[axis] | units if array.ndim == 1 else array.attrs
+            coords[array.name] = (array.dims, np.asarray(array, float), attributes)
         dataset = xarray.Dataset(
-            {k: (("output", "time", *self.dims), one) for k, one in maps.items()}, coords
+            {k: (("output", "time", *self.dims), array) for k, array in maps.items()}, coords
         )
         dataset = dataset.assign_coords(output=outputs) if outputs else dataset.isel(output=0)
         if time is not None:
@@ -231,11 +248,12 @@ class Grid:
         return dataset
 
     def _among(self, variables: Any) -> list[Hashable]:
+        """The names of the `variables` that are neither the grid's axes nor a grid mapping."""
         placing = {self.x.name, self.y.name, *self.dims}
         return [name for name, x in variables.items() if not (name in placing or is_mapping(x))]
 
     def _geotransform(self) -> dict[str, str]:
-        """GDAL's: the outer corner of the first cell, and the steps."""
+        """GDAL's GeoTransform attribute: the outer corner of the first cell, and the steps."""
         if self.steps is None:
             return {}
         (dx, dy), x, y = self.steps, self.x.values[0], self.y.values[0]
@@ -248,22 +266,27 @@ def _parsed(crs: str | None) -> Any:
 
 
 def _is_lonlat(crs: Any) -> bool:
-    """A rotated pole is geographic too, but its degrees are not longitudes and latitudes."""
+    """Whether a CRS has true longitudes and latitudes, unlike a geographic rotated-pole CRS."""
     return bool(crs.is_geographic and not crs.is_derived)
 
 
 def _steps(x: Any, y: Any, mapping: dict[str, Any]) -> Array | None:
-    """The mean ones, or for a single row or column that of GDAL's transform."""
+    """The mean signed step between cells along x and y; None if curvilinear or unknown.
+
+    An axis with a single cell takes its step from GDAL's GeoTransform in the grid `mapping`.
+    """
     if x.ndim > 1:
         return None
     stated = np.array(str(mapping.get("GeoTransform", "nan " * 6)).split(), float)[[1, 5]]
     steps = [
-        np.diff(one.values).mean() if one.size > 1 else own for one, own in zip((x, y), stated)
+        np.diff(axis.values).mean() if axis.size > 1 else stated_step
+        for axis, stated_step in zip((x, y), stated)
     ]
     return np.array(steps, float) if np.isfinite(steps).all() else None
 
 
 def _cell(places: Array, centres: Array, step: float) -> Array:
+    """The index of the cell that holds each place along one axis, or -1 outside the cells."""
     order = np.argsort(centres)
     ordered, half = centres[order].astype(float), abs(step) / 2
     edges = np.hstack([ordered[0] - half, (ordered[1:] + ordered[:-1]) / 2, ordered[-1] + half])
@@ -271,13 +294,14 @@ def _cell(places: Array, centres: Array, step: float) -> Array:
 
 
 def _as_times(given: Array) -> Array:
-    """Dates of any type as NumPy's, and numbers as they are."""
+    """Convert dates of any type to NumPy's datetime64, and leave numbers unchanged."""
     if given.dtype.kind in "fiuM" or moment(given[0]) is None:
         return given
-    return np.array([moment(one) for one in given], "datetime64[us]")
+    return np.array([moment(date) for date in given], "datetime64[us]")
 
 
 def _checked(bounds: Any) -> Array:
+    """Check the argument `bounds`, and return it as the array (west, south, east, north)."""
     edges = broadcast("bounds", bounds, (4,))
     if not (np.isfinite(edges).all() and (edges[:2] <= edges[2:]).all() and np.ndim(bounds)):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The X that a fitted model, or a pipeline around one, wants for places on a map."""
+"""Building the X that a fitted model, or a pipeline around one, needs for places on a map."""
 
 import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -22,30 +22,37 @@ from .._warnings import collecting, warn
 from .._wrappers import Unwrapped
 
 Layers = Mapping[Hashable, Any]
-"""What is known at some places besides their x and y, by name."""
+"""The values of covariates and any time at some places, by the name of the layer."""
 
 TIME = object()
+"""The key of the layer that holds the time at which a map is predicted."""
 _HEIGHT = "z"
+"""The name of the layer that gives points their z, for a model fitted on points with a z."""
 _PROBES = np.array([[1.0, 1.0], [2.0, 1.0], [1.0, 2.0], [4.0, 7.0]])
-"""Three points that fix an affine map, and one that checks it."""
+"""Points to send through a pipeline: three that fix an affine map, and one that checks it."""
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Columns are known by their names, or in an array by their positions."""
+    """A recipe for a model's X at places on a map: where each of its columns comes from.
+
+    Columns are known by their names or, if the model was fitted on an array, by their positions.
+    """
 
     model: Unwrapped
     columns: list[Any]
+    """All the columns of X that the model, or the pipeline's first step, was fitted on."""
     located_by: list[Any]
-    """The columns of x and y, or the one of the points."""
+    """The columns of x and y, or the single geometry column of a GeoDataFrame."""
     sources: dict[Any, Hashable]
-    """The layer of each other column that is used."""
+    """The name of the layer that fills each other column that the model uses."""
     affine: Array | None = None
-    """Takes (x, y, 1) to the regressor's coordinates, if that is what any pipeline does."""
+    """The matrix, shape (3, 2), that takes (x, y, 1) to the regressor's coordinates; None if a
+    pipeline transforms the coordinates in a way that is not affine."""
     unit: Any = None
-    """The column of the exposure, if it has no layer."""
+    """The exposure's column if no layer fills it, in which case the exposure is one."""
     library: Any = "pandas"
-    """That of the frames that the model gets."""
+    """The name of the data frame library in which the model gets X."""
 
     @classmethod
     def of(
@@ -56,10 +63,11 @@ class Inputs:
         timed: bool = False,
         spare: Sequence[Hashable] = (),
     ) -> "Inputs":
-        """`offered` names the layers, in which None stands for one without a name.
+        """Match the model's columns to the coordinates and to the `offered` layers.
 
-        The `spare` ones are taken only by name. If `timed`, one more layer, `TIME`, is
-        to be the model's time.
+        `offered` has the layers' names, with None for an unnamed layer. The `spare` layers are
+        matched only by name. If `timed`, the extra layer `TIME` fills the model's time column.
+        `remedy` ends the error message for a missing layer.
         """
         model = Unwrapped.of(model)
         fitted, first = spatial_model(model.regressor), [*model.steps, model.regressor][0]
@@ -91,15 +99,21 @@ class Inputs:
         return cls(model, columns, located_by, sources, np.eye(3, 2), unit)
 
     def probed(self, example: Layers) -> "Inputs":
-        """With what a pipeline takes and does, such as swap x and y, given one place's layers."""
+        """A copy with `library` and `affine` found by sending trial rows through any pipeline.
+
+        A pipeline may, for instance, swap x and y. `example` has each layer's value at one place.
+        """
         layers = {name: np.repeat(value, len(_PROBES)) for name, value in example.items()}
         if len(self.located_by) == 1:
             return self
-        own = self._in_accepted_frames(layers)
-        return own._with_affine(layers) if self.model.steps else own
+        accepted = self._in_accepted_frames(layers)
+        return accepted._with_affine(layers) if self.model.steps else accepted
 
     def _in_accepted_frames(self, layers: Layers) -> "Inputs":
-        """The user's own steps may be written for one library, and do not record which."""
+        """A copy whose `library` is the first data frame library that the model accepts.
+
+        The user's pipeline steps may be written for one library, and do not record which.
+        """
         if not (self.model.steps or isinstance(self.fitted, FittedKriging)):
             return self
         errors = []
@@ -115,6 +129,7 @@ class Inputs:
         raise errors[0]
 
     def _with_affine(self, layers: Layers) -> "Inputs":
+        """A copy with the pipeline's affine map of the coordinates, or None if it is not affine."""
         images = Table.of(replace(self, affine=None).at(_PROBES, layers)).numbers(
             self.fitted.scope.coords[:2]
         )
@@ -137,7 +152,7 @@ class Inputs:
 
     @property
     def crs(self) -> str | None:
-        """That of x and y, if it is known."""
+        """The CRS of the map's x and y, or None if it is unknown."""
         known = self.keeps_coordinates or len(self.located_by) == 1
         return crs_of(self.model.regressor) if known else None
 
@@ -148,7 +163,7 @@ class Inputs:
 
     @property
     def is_of_rates(self) -> bool:
-        """Whether no exposure is given, so that a map or an average is of the rate."""
+        """Whether the model's exposure is not given, so that a map or an average shows the rate."""
         scope = self.fitted.scope
         return self.unit is not None or (scope.trials and scope.exposure is None)
 
@@ -159,7 +174,7 @@ class Inputs:
             check_covariate(values, title, remedy)
 
     def check_unused(self, offered: Iterable[Hashable], holder: str) -> None:
-        """Warn of layers that are left over while the exposure has none."""
+        """Warn if some offered layers are unused while no layer gives the exposure."""
         unused = [name for name in offered if name not in self.sources.values()]
         if self.unit is not None and unused:
             warn(
@@ -175,17 +190,18 @@ class Inputs:
 
     @property
     def keeps_coordinates(self) -> bool:
+        """Whether x and y reach the regressor unchanged by any pipeline."""
         return self.affine is not None and np.array_equal(self.affine, np.eye(3, 2))
 
     def outward(self, coordinates: Array) -> Array | None:
-        """The x and y of the regressor's coordinates, unless a pipeline bends them."""
+        """Convert the regressor's coordinates to the map's x and y; None if that is not affine."""
         if self.affine is None:
             return None
         places = np.linalg.solve(self.affine[:2].T, (coordinates[:, :2] - self.affine[2]).T).T
         return unwrapped(places, self.fitted.training_sites()) if self.spherical else places
 
     def in_domain(self, X: Any) -> Array | bool:
-        """Whether each row of the regressor's own X lies within any domain."""
+        """Whether each row of the regressor's X lies in the model's domain; True without one."""
         if (region := self.fitted.scope.region) is None:
             return True
         coordinates = Table.of(X, self.model.regressor, fitted=True).numbers(
@@ -204,7 +220,10 @@ class Inputs:
         return geo_library("shapely", "A domain").transform(region.shape, self.outward)
 
     def at(self, places: Array, layers: Layers) -> Any:
-        """The regressor's own X for rows of x and y, with one value of each layer to a row."""
+        """The regressor's X, after any pipeline steps, at `places`, which are rows of x and y.
+
+        Each of the `layers` has one value for each place.
+        """
         values = {column: layers[source] for column, source in self.sources.items()}
         if self.model.steps and self.spherical and self.fitted.scope.meridian is not None:
             # A pipeline may also pass the longitude on as a number.
@@ -233,12 +252,12 @@ class Inputs:
 
 
 def _listed(values: Array) -> Any:
-    """Objects as a list, in which polars and pyarrow find their type."""
+    """Turn an object array into a list, from which polars and pyarrow can infer a type."""
     return values.tolist() if values.dtype.kind == "O" else values
 
 
 def crs_of(model: Any) -> str | None:
-    """That of a model's x and y, as far as it is known before any pipeline is probed."""
+    """The CRS of a model's x and y, as far as it is known before any pipeline is probed."""
     regressor = Unwrapped.of(model).regressor
     spherical = scope_of(regressor).spherical
     return (regressor.crs_ if fitted_on_points(regressor) else None) or (
@@ -249,7 +268,10 @@ def crs_of(model: Any) -> str | None:
 def _locating(
     model: Unwrapped, columns: list[Any], used: list[Any], offered: list[Hashable], remedy: str
 ) -> list[Any]:
-    """The columns of x and y, or the one of the points. A pipeline's are those without a layer."""
+    """The columns of x and y, or the single geometry column of a GeoDataFrame.
+
+    In a pipeline they are the columns that have no layer or, without names, the first two used.
+    """
     count = 1 if fitted_on_points(model.regressor) else 2
     if not model.steps:
         return [columns[k] for k in scope_of(model.regressor).coords[:count]]
@@ -265,7 +287,10 @@ def _locating(
 
 
 def _time_column(model: Unwrapped, columns: list[Any]) -> Any:
-    """Through a pipeline it is known by its name, less any prefix that the pipeline gave it."""
+    """The column of X that holds the model's time.
+
+    In a pipeline it is found by its name, less any prefix that the pipeline added.
+    """
     position = scope_of(model.regressor).time
     if position is None:
         raise ValueError("The model has no time. Drop that argument, or fit with `time`.")
@@ -285,12 +310,18 @@ def _dropped(step: Any, columns: list[Any]) -> list[Any]:
     if not isinstance(step, ColumnTransformer):
         return []
     by_name, used = geo_library("pandas", "A map").Series(columns, columns), set()
-    for _, action, own in step.transformers_:
+    for _, action, selection in step.transformers_:
         if not (isinstance(action, str) and action == "drop"):
-            keys = [own.start, own.stop] if isinstance(own, slice) else np.ravel(own).tolist()
+            keys = (
+                [selection.start, selection.stop]
+                if isinstance(selection, slice)
+                else np.ravel(selection).tolist()
+            )
             named = any(isinstance(key, str) for key in keys)
             used.update(
-                (by_name.loc if named else by_name.iloc)[own if isinstance(own, slice) else keys]
+                (by_name.loc if named else by_name.iloc)[
+                    selection if isinstance(selection, slice) else keys
+                ]
             )
     return [column for column in columns if column not in used]
 
@@ -298,7 +329,10 @@ def _dropped(step: Any, columns: list[Any]) -> list[Any]:
 def _unit_exposure(
     model: Unwrapped, columns: list[Any], wanted: list[Any], offered: list[Hashable]
 ) -> Any:
-    """The exposure's column, if no layer is left for it. A pipeline hides which that is."""
+    """The exposure's column if no layer is left to fill it, or else None.
+
+    The result is None for a pipeline too, which hides which column is the exposure.
+    """
     position = scope_of(model.regressor).exposure
     if model.steps or position is None or (column := columns[position]) not in wanted:
         return None
@@ -307,7 +341,7 @@ def _unit_exposure(
 
 
 def _matched(wanted: list[Any], offered: list[Hashable], remedy: str) -> dict[Any, Hashable]:
-    """Layers go by name, or in their order where either side has no names."""
+    """Map each `wanted` column to a layer: by name, or in order if either side has no names."""
     if not wanted:
         return {}
     if isinstance(wanted[0], int) or offered == [None]:

@@ -1,7 +1,8 @@
-"""The values of a raster's layers.
+"""Decoding the values of a raster's layers: no-data codes, packing and valid ranges.
 
-xarray undoes packing and fill values. What is left to do here is to find the attributes, which
-selecting and splitting leave in different places, and to doubt those that arithmetic has outdated.
+xarray undoes packing and fill values. This module finds the attributes that say how, which
+selecting and splitting bands leave in different places, and detects attributes that arithmetic on
+the layer has made stale.
 """
 
 import re
@@ -36,13 +37,15 @@ class Layer:
     variable: Any
     attributes: dict[str, Any]
     band: int | None
-    """Its number in the file, if that is still known."""
+    """The layer's band number in its file, counted from 1, if that is still known."""
 
     @classmethod
     def of(cls, dataset: Any, name: Hashable) -> "Layer":
-        """A variable that is as bare as splitting bands leaves one gets the Dataset's attributes.
+        """Take a variable from a Dataset, with the attributes that say how to decode it.
 
-        Beside bands that were read from a file, one that was not has been added since.
+        Splitting bands leaves those attributes on the Dataset, so a variable without any gets the
+        Dataset's. The exception is a variable that was not read from a file while others were: it
+        was added later.
         """
         variable = dataset[name].variable
         added = any("source" in x.encoding for x in dataset.data_vars.values())
@@ -52,11 +55,13 @@ class Layer:
         attributes = dataset.attrs if split else variable.attrs
         selected = "band" in dataset.coords and dataset["band"].size == 1
         band = dataset["band"].item() if selected else name
-        own = {key: attributes[key] for key in _OF_THE_VALUES if attributes.get(key) is not None}
-        return cls(name, variable, own, band if isinstance(band, int) else None)
+        decoding = {
+            key: attributes[key] for key in _OF_THE_VALUES if attributes.get(key) is not None
+        }
+        return cls(name, variable, decoding, band if isinstance(band, int) else None)
 
     def values(self, sizes: dict[Hashable, int]) -> Array:
-        """In the shape of a grid, with no data as NaN and any packing undone."""
+        """The layer's values in a grid's shape, with NaN for no data and any packing undone."""
         variable = self.variable
         if extra := [dim for dim in variable.dims if dim not in sizes and variable.sizes[dim] > 1]:
             raise ValueError(
@@ -73,13 +78,16 @@ class Layer:
         return title_of(self.name)
 
     def _decoded(self, stored: Array) -> Array:
-        own, packing = self.attributes, self._packing()
-        codes = np.hstack([np.nan, *(own[key] for key in _CODES if key in own)]).astype(float)
+        """Unpack the `stored` numbers, and put NaN for no-data codes and invalid values."""
+        attrs, packing = self.attributes, self._packing()
+        codes = np.hstack([np.nan, *(attrs[key] for key in _CODES if key in attrs)]).astype(float)
         with np.errstate(over="ignore"):  # A code may have more digits than the data.
             missing = np.isin(
                 stored, codes.astype(stored.dtype) if stored.dtype.kind == "f" else codes
             )
-        unsigned = {key: own[key] for key in own.keys() & {"_Unsigned"} if stored.dtype.kind == "i"}
+        unsigned = {
+            key: attrs[key] for key in attrs.keys() & {"_Unsigned"} if stored.dtype.kind == "i"
+        }
         still_packed = bool(packing) and self._is_packed(stored[~missing])
         values = _unpacked(stored, unsigned | (packing if still_packed else {}))
         invalid = self._invalid(values, unsigned, packing) & ~missing
@@ -88,22 +96,29 @@ class Layer:
         return np.where(missing, np.nan, values) if missing.any() else values
 
     def _packing(self) -> dict[str, Any]:
-        """The scale and the offset. rioxarray lists them by band if they differ between bands."""
+        """The layer's scale_factor and add_offset, where they are not 1 and 0.
+
+        rioxarray lists them by band if they differ between bands.
+        """
         packing: dict[str, Any] = {}
         for key, listed, neutral in zip(_PACKING, ("scales", "offsets"), (1, 0)):
-            each = np.ravel(self.attributes.get(listed, self.attributes.get(key, neutral)))
-            by_band = dict(enumerate(each, 1))
-            if len(set(each)) > 1 and self.band not in by_band:
+            numbers = np.ravel(self.attributes.get(listed, self.attributes.get(key, neutral)))
+            by_band = dict(enumerate(numbers, 1))
+            if len(set(numbers)) > 1 and self.band not in by_band:
                 raise ValueError(
                     f"{self._title} is one of several bands with {listed} of their own, and it is "
                     f"no longer known which. {_UNPACK}, or select it with sel(band=...)."
                 )
-            if (value := by_band.get(self.band or 1, each[0])) != neutral:
+            if (value := by_band.get(self.band or 1, numbers[0])) != neutral:
                 packing[key] = value
         return packing
 
     def _is_packed(self, stored: Array) -> bool:
-        """Arithmetic keeps the attributes, so a layer that the user has unpacked still has them."""
+        """Whether the `stored` numbers are still packed; warns if that has to be guessed.
+
+        Arithmetic keeps the packing attributes, so a layer that the user has unpacked still has
+        them.
+        """
         if stored.dtype.kind != "f" or self.variable.encoding.keys() & {"dtype", "rasterio_dtype"}:
             return True
         whole = not (stored[np.isfinite(stored)] % 1).any()
@@ -115,13 +130,13 @@ class Layer:
         return whole
 
     def _trusts_range(self, values: Array, n_invalid: int) -> bool:
-        """Whether the valid range still describes the values, of which some lie beyond it.
+        """Whether the valid range still applies, given that `n_invalid` values lie outside it.
 
         Arithmetic, ``where`` and ``astype`` keep a variable's attributes, but drop its encoding.
         """
         if self.variable.encoding:
             return True
-        if n_invalid == np.isfinite(values).sum():  # Then it cannot be their range.
+        if n_invalid == np.isfinite(values).sum():  # A range that excludes all values is stale.
             return False
         trusted = values.dtype.kind != "f"  # A change of units seldom leaves integers.
         warn(
@@ -133,10 +148,13 @@ class Layer:
         return trusted
 
     def _invalid(self, values: Array, unsigned: dict[str, Any], packing: dict[str, Any]) -> Array:
-        """Beyond the valid range, which is in stored numbers if it is in integers."""
-        own, encoding = self.attributes, self.variable.encoding
+        """A mask of the unpacked `values` that lie outside the layer's valid range.
+
+        Limits that are integers refer to the stored numbers, and so are unpacked first.
+        """
+        attrs, encoding = self.attributes, self.variable.encoding
         packing = packing or {key: encoding[key] for key in _PACKING if key in encoding}
-        limits = own.get("valid_range", [own.get("valid_min"), own.get("valid_max")])
+        limits = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
         if isinstance(limits, str):  # As the tags of a GeoTIFF are.
             limits = [int(x) if x.lstrip("+-").isdigit() else x for x in _NUMBER.findall(limits)]
         invalid = np.zeros(values.shape, bool)
@@ -150,6 +168,7 @@ class Layer:
 
 
 def _unpacked(stored: Array, attributes: dict[str, Any]) -> Array:
+    """Decode stored numbers by the given CF attributes, through xarray."""
     if not attributes:
         return stored
     xarray = geo_library("xarray", "A raster")

@@ -17,10 +17,11 @@ from .inputs import Inputs
 from .polygons import Polygons
 
 Mask = Callable[[Array, Array], Array]
-"""Says of cells, given by their rows and columns, whether they are kept."""
+"""A function from the row and column indices of cells to whether each cell is predicted."""
 
 
 def mask_of(argument: Any, inputs: Inputs, grid: Grid) -> Mask:
+    """Read the argument `mask`: None, "hull", a distance from the training sites, or polygons."""
     if argument is None:
         return lambda rows, columns: np.ones(len(rows), bool)
     crs = inputs.crs
@@ -43,7 +44,11 @@ def mask_of(argument: Any, inputs: Inputs, grid: Grid) -> Mask:
 
 
 def _inside(polygons: Polygons, inputs: Inputs) -> tuple[Callable[[Array], Array], Any]:
-    """The cells go to the polygons' CRS, since points survive any projection and areas may not."""
+    """A test of whether places lie in the polygons, and the CRS in which it takes the places.
+
+    The cells are reprojected to the polygons' CRS, since points survive any projection and areas
+    may not.
+    """
     area = geo_library("shapely", "A mask").union_all(polygons.shapes)
     crs = inputs.crs if polygons.crs is None else polygons.crs
     spherical = crs is not None and geo_library("pyproj", "A mask").CRS(crs).is_geographic
@@ -52,6 +57,7 @@ def _inside(polygons: Polygons, inputs: Inputs) -> tuple[Callable[[Array], Array
 
 
 def _near(distance: Any, sites: Array, spherical: bool) -> Callable[[Array], Array]:
+    """A test of whether places lie within `distance` of a site, in kilometres on the sphere."""
     check_number("A distance as the mask", distance, Real, 0)
     if isinstance(distance, bool):
         raise ValueError(f"mask must be polygons, 'hull' or a distance; got {distance!r}.")
@@ -61,7 +67,10 @@ def _near(distance: Any, sites: Array, spherical: bool) -> Callable[[Array], Arr
 
 
 def _hull(argument: Any, sites: Array, spherical: bool) -> Callable[[Array], Array]:
-    """On the sphere it is taken in the gnomonic projection, in which great circles are straight."""
+    """A test of whether places lie within the convex hull of the sites.
+
+    On the sphere the hull is taken in the gnomonic projection, in which great circles are straight.
+    """
     if argument != "hull":
         raise ValueError(f"mask must be polygons, 'hull' or a distance; got {argument!r}.")
     shapely = geo_library("shapely", "A mask")

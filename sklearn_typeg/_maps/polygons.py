@@ -13,22 +13,25 @@ from .._extras import geo_library
 from .._typing import Array
 
 _POLYGONAL = (3, 6)
-"""The type numbers of a Polygon and a MultiPolygon."""
+"""shapely's type ids of a Polygon and a MultiPolygon."""
 _LONGEST = 2
-"""How many times longer than the side of a square piece any piece may be."""
+"""The greatest length of a quadrature piece, in sides of a square piece of the target area."""
 
 
 @dataclass(frozen=True)
 class Polygons:
+    """The user's polygons for a block average or a mask, as shapely geometries with any CRS."""
+
     shapes: Array
     layers: dict[Hashable, Array]
-    """The other columns of their frame."""
+    """The other columns of the polygons' GeoDataFrame, by name."""
     crs: Any = None
     bare: bool = True
-    """Whether they came as shapely's alone, which cannot have a CRS."""
+    """Whether the polygons came as plain geometries, which cannot carry a CRS."""
 
     @classmethod
     def read(cls, given: Any, argument: str = "polygons") -> "Polygons":
+        """Read and check one polygon or several. Error messages name the `argument`."""
         shapely, given, layers = geo_library("shapely", "Polygons"), framed(given), {}
         if (name := geometry_name(given)) is not None:
             layers = {key: column.to_numpy() for key, column in given.items() if key != name}
@@ -36,21 +39,28 @@ class Polygons:
         single = isinstance(given, Mapping) or not np.iterable(given)
         single = single or (hasattr(given, "__geo_interface__") and not hasattr(given, "to_crs"))
         shapes = np.empty(len(listed := [given] if single else list(given)), object)
-        for k, one in enumerate(listed):
-            if not isinstance(one, shapely.Geometry):
-                readable = hasattr(one, "__geo_interface__") or isinstance(one, Mapping)
-                one = shapely.geometry.shape(one) if readable else None
-            shapes[k] = area_of(shapely.force_2d(one))
+        for k, shape in enumerate(listed):
+            if not isinstance(shape, shapely.Geometry):
+                readable = hasattr(shape, "__geo_interface__") or isinstance(shape, Mapping)
+                shape = shapely.geometry.shape(shape) if readable else None
+            shapes[k] = area_of(shapely.force_2d(shape))
         crs, bare = getattr(given, "crs", None), not hasattr(given, "to_crs")
         return cls(_checked(shapes, argument), layers, crs, bare)
 
     def check_crs(self, crs: Any, stated: bool, noun: str) -> None:
-        """Refuse a CRS on one side only. The model's is `stated`, or implied by its geometry."""
+        """Refuse polygons with a CRS for a model without one, and the reverse.
+
+        The model's `crs` is either `stated` by its training points or implied by a spherical
+        geometry. Polygons without a CRS pass if it is only implied, and plain geometries always do.
+        """
         if not self.bare and (self.crs is not None or stated):
             check_both_or_neither(self.crs, crs, noun)
 
     def in_crs(self, crs: str | None, stated: bool) -> Array:
-        """The shapes in a model's CRS, which is either `stated` or implied by its geometry."""
+        """The shapes reprojected to a model's `crs`.
+
+        That CRS is either `stated` by the training points or implied by a spherical geometry.
+        """
         self.check_crs(crs, stated, "polygons")
         if self.crs is None or self.crs == crs:
             return self.shapes
@@ -67,18 +77,22 @@ class Polygons:
 
 @dataclass(frozen=True)
 class Quadrature:
-    """The centroids of pieces that tile each polygon, in the order of the polygons."""
+    """A rule for averaging over polygons, from the centroids and areas of pieces that tile them."""
 
     places: Array
+    """The pieces' centroids, shape (points, 2), in the order of the polygons."""
     polygon: Array
+    """The index of each piece's polygon."""
     area: Array
+    """The area of each piece, in the units of the coordinates."""
 
     @classmethod
     def of(cls, shapes: Array, counts: Array, unit: Array) -> "Quadrature":
-        """Halve each polygon into at least `counts` pieces, about square in lengths of `unit`.
+        """Cut each polygon into at least `counts` pieces, by halving it again and again.
 
-        The rule is exact for a linear field whatever the shape, so thin parts and holes count
-        for just what they are.
+        The pieces are about square when x and y are measured in the two lengths of `unit`. The
+        rule is exact for a linear field whatever the shape, so thin parts and holes get their
+        true weight.
         """
         shapely = geo_library("shapely", "block_average")
         largest = shapely.area(shapes) / unit.prod() / counts
@@ -103,14 +117,14 @@ class Quadrature:
         return Quadrature(self.places[kept], self.polygon[kept], self.area[kept])
 
     def weights(self, spherical: bool) -> sparse.csr_array:
-        """Shape (polygons, points), with rows that sum to one."""
+        """The averaging matrix, shape (polygons, points), with rows that sum to one."""
         area = self.area * (np.cos(np.radians(self.places[:, 1])) if spherical else 1)
         shares = area / np.bincount(self.polygon, area)[self.polygon]
         return sparse.csr_array((shares, (self.polygon, np.arange(len(area)))))
 
 
 def clipped(shapes: Array, domain: Any) -> Array:
-    """The parts within a shapely geometry."""
+    """Clip each polygon to the model's `domain`, and refuse any that lies wholly outside it."""
     shapely = geo_library("shapely", "block_average")
     shapes = shapely.buffer(shapely.intersection(shapes, domain), 0)
     for k in np.flatnonzero(shapely.area(shapes) == 0)[:1]:
@@ -119,13 +133,14 @@ def clipped(shapes: Array, domain: Any) -> Array:
 
 
 def count_within(shapes: Array, places: Array) -> Array:
+    """The number of `places` that lie inside each polygon."""
     shapely = geo_library("shapely", "block_average")
     owner, _ = shapely.STRtree(shapely.points(places)).query(shapes, "contains")
     return np.bincount(owner, minlength=len(shapes))
 
 
 def _halves(pieces: Array, corners: Array, axis: Array) -> Array:
-    """All the lower halves along each piece's axis, and then all the upper ones."""
+    """Cut each piece in two along its `axis`; return all lower halves, then all upper halves."""
     shapely, rows = geo_library("shapely", "block_average"), np.arange(len(pieces))
     lower, upper = corners.copy(), corners.copy()
     lower[rows, 1, axis] = upper[rows, 0, axis] = corners[rows, :, axis].mean(axis=1)
@@ -140,6 +155,7 @@ def _halves(pieces: Array, corners: Array, axis: Array) -> Array:
 
 
 def _checked(shapes: Array, argument: str) -> Array:
+    """Return the shapes, after refusing any that is empty, invalid or not polygonal."""
     shapely = geo_library("shapely", "block_average")
     if not len(shapes):
         raise ValueError(f"{argument} is empty. Give at least one.")

@@ -21,26 +21,30 @@ from .layers import title_of
 from .masks import Mask
 
 _CELLS_AT_ONCE = 20_000
-"""Over the number of outputs. A type G prediction holds a hundred components for each."""
+"""The cells in one batch of predictions, times the number of outputs. It limits memory, since a
+type G prediction holds a hundred mixture components for each cell and output."""
 
 
 @dataclass(frozen=True)
 class Raster:
+    """A grid that is ready for prediction, with the model's covariate layers at one time."""
+
     inputs: Inputs
     grid: Grid
     layers: dict[Any, Array]
-    """Those that the model needs, in the grid's shape."""
+    """The values of the layers that the model needs, each in the grid's shape."""
     cells: Array
-    """The numbers, row by row, of those where every layer has data."""
+    """The flat, row-major indices of the cells in which every layer has data."""
 
     @classmethod
     def of(cls, inputs: Inputs, grid: Grid, time: Any) -> "Raster":
-        """With the layers of one time."""
-        own = cls(inputs, grid, {}, np.zeros(0))._at(time)
-        example = {name: layer.flat[own.cells[0]] for name, layer in own.layers.items()}
-        return replace(own, inputs=inputs.probed(example | {TIME: time}))
+        """Read the grid's layers at `time`, and probe any pipeline with one cell's values."""
+        raster = cls(inputs, grid, {}, np.zeros(0))._at(time)
+        example = {name: layer.flat[raster.cells[0]] for name, layer in raster.layers.items()}
+        return replace(raster, inputs=inputs.probed(example | {TIME: time}))
 
     def _at(self, time: Any) -> "Raster":
+        """A copy with the layers, and the cells that have data, at `time`."""
         names, grid = [x for x in self.inputs.sources.values() if x is not TIME], self.grid
         layers = layers_of(self.inputs, grid.at(time), names)
         if not (valid := have_data(layers.values(), grid.shape)).any():
@@ -50,36 +54,42 @@ class Raster:
     def maps(
         self, mask: Mask, times: Array, probabilities: list[float], noisy: bool, verbose: int
     ) -> Array:
-        """The mean, the spread and each quantile, shape (those, p, times, y, x)."""
+        """Predict the mean, the standard deviation and each quantile in every cell and time.
+
+        The shape is (2 + quantiles, p, times, y, x), with NaN in cells that are not predicted.
+        """
         count, p = 2 + len(probabilities), self.inputs.fitted.training_values().shape[1]
         maps = np.full((count, p, len(times), *self.grid.shape), np.nan)
         bar = progress(verbose, "Cells", len(self.cells) * len(times))
         with _each_warning_once(), bar, our_threads():
             for k, time in enumerate(times):
-                own = self._at(time) if k and self.grid.times is not None else self
-                for batch in np.array_split(own.cells, len(own.cells) * p // _CELLS_AT_ONCE + 1):
+                raster = self._at(time) if k and self.grid.times is not None else self
+                for batch in np.array_split(
+                    raster.cells, len(raster.cells) * p // _CELLS_AT_ONCE + 1
+                ):
                     kept = mask(*np.divmod(batch, self.grid.shape[1]))
-                    cells, X = own._predicted(batch[kept], time)
+                    cells, X = raster._predicted(batch[kept], time)
                     if len(cells):
-                        found = self._summaries(X, probabilities, noisy)
+                        predicted = self._summaries(X, probabilities, noisy)
                         i, j = np.divmod(cells, self.grid.shape[1])
-                        maps[:, :, k, i, j] = np.reshape(found, (count, -1, p)).swapaxes(1, 2)
+                        maps[:, :, k, i, j] = np.reshape(predicted, (count, -1, p)).swapaxes(1, 2)
                     bar.update(len(batch))
         return maps
 
     def _summaries(self, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
+        """The mean, standard deviation and quantiles at X; of the rate if no exposure is given."""
         estimator = self.inputs.model.regressor
         if is_classifier(estimator) or not self.inputs.is_of_rates:
             return summaries(estimator, X, probabilities, noisy)
         if not isinstance(self.inputs.fitted, SingleField):  # Windows blend the expected values.
             return summaries(estimator, X, probabilities, False)
         rates = rates_at(single_field(estimator), estimator._read(X))
-        found = np.concatenate([one.summaries(probabilities) for one in rates], axis=-1)
-        warn_of_outside(max(one.latent.n_outside for one in rates), found.shape[1])
+        found = np.concatenate([rate.summaries(probabilities) for rate in rates], axis=-1)
+        warn_of_outside(max(rate.latent.n_outside for rate in rates), found.shape[1])
         return list(found)
 
     def _predicted(self, cells: Array, time: Any) -> tuple[Array, Any]:
-        """Those of the cells that lie on the globe and in any domain, and the regressor's X."""
+        """The `cells` that have finite coordinates and lie in any domain, and the X for them."""
         places = self.grid.places(*np.divmod(cells, self.grid.shape[1]), self.inputs.crs)
         finite = np.isfinite(places).all(axis=1)
         cells, places = cells[finite], places[finite]
@@ -89,6 +99,7 @@ class Raster:
         return cells[inside], self._rows(cells[inside], places[inside], time)
 
     def _rows(self, cells: Array, places: Array, time: Any) -> Any:
+        """The regressor's X for the `cells`, whose centres are `places`; None without any cells."""
         if not len(cells):
             return None
         i, j = np.divmod(cells, self.grid.shape[1])
@@ -107,7 +118,7 @@ def layers_of(inputs: Inputs, grid: Grid, names: list[Any]) -> dict[Any, Array]:
 
 
 def have_data(layers: Iterable[Array], shape: tuple[int, ...]) -> Array:
-    """Where every one of the layers has a value."""
+    """A mask of the cells in which every layer has a value."""
     pandas, valid = geo_library("pandas", "A raster"), np.ones(shape, bool)
     for layer in layers:
         valid &= np.isfinite(layer) if layer.dtype.kind == "f" else pandas.notna(layer)
@@ -115,7 +126,7 @@ def have_data(layers: Iterable[Array], shape: tuple[int, ...]) -> Array:
 
 
 def summaries(estimator: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
-    """The mean, the spread and each quantile: of y, or of the probabilities of classes."""
+    """The predictive mean, standard deviation and quantiles of y, or of class probabilities."""
     if is_classifier(estimator):
         predicted = estimator._probabilities(X)
     elif probabilities:
@@ -127,7 +138,7 @@ def summaries(estimator: Any, X: Any, probabilities: list[float], noisy: bool) -
 
 @contextmanager
 def _each_warning_once() -> Iterator[None]:
-    """Each batch of cells would repeat a warning with its own counts."""
+    """Collect warnings and issue each kind once, as every batch would repeat it with new counts."""
     with collecting() as caught:
         yield
     kinds = {re.sub(r"[\d.]+", "", message): message for message in caught}

@@ -12,6 +12,7 @@ from .._extras import geo_library
 from .._warnings import warn
 
 _OF_A_CRS = ("crs_wkt", "spatial_ref", "grid_mapping_name")
+"""The attributes that mark a variable as a grid mapping, which describes a CRS."""
 _CF_KEYS = {"X": ("X", "longitude"), "Y": ("Y", "latitude")}
 _ROTATED = {"xc": "X", "yc": "Y"}
 """rioxarray's names for the cells of a rotated raster."""
@@ -31,12 +32,15 @@ def as_dataset(given: Any) -> Any:
 
 
 def find_axes(dataset: Any, ndim: int) -> tuple[Any, Any] | None:
-    """The coordinates of x and of y: dimensions if `ndim` is 1, or arrays over two dimensions."""
+    """A raster's x and y coordinates, or None unless there is exactly one of each.
+
+    They are dimension coordinates if `ndim` is 1, and 2-D arrays if it is 2.
+    """
     names = dataset.variables if ndim == 2 else [x for x in dataset.dims if x in dataset.coords]
-    each = [dataset[name] for name in names if dataset[name].ndim == ndim]
+    candidates = [dataset[name] for name in names if dataset[name].ndim == ndim]
     x, y = (
-        [one for one in each if (axis_of(one.name) or _ROTATED.get(one.name)) == axis]
-        or [one for one in each if _is_marked(one, *keys)]
+        [array for array in candidates if (axis_of(array.name) or _ROTATED.get(array.name)) == axis]
+        or [array for array in candidates if _is_marked(array, *keys)]
         for axis, keys in _CF_KEYS.items()
     )
     if len(x) == len(y) == 1 and (ndim == 1 or set(x[0].dims) == set(y[0].dims)):
@@ -45,7 +49,7 @@ def find_axes(dataset: Any, ndim: int) -> tuple[Any, Any] | None:
 
 
 def in_degrees(x: Any) -> bool:
-    """Whether the coordinate x says that it is a longitude."""
+    """Whether the coordinate x is a longitude, by its name or its CF attributes."""
     return is_geographic(x.name) or _is_marked(x, "longitude")
 
 
@@ -56,20 +60,20 @@ def is_time(coordinate: Any) -> bool:
 
 
 def is_mapping(variable: Any) -> bool:
-    """Whether a variable is there to describe a CRS."""
+    """Whether a variable is a CF grid mapping, which only describes a CRS."""
     return variable.size == 1 and any(name in variable.attrs for name in _OF_A_CRS)
 
 
 def unit_of(axis: Any, crs: Any) -> float:
-    """The unit of a coordinate, in that of a projected pyproj CRS; one if it states none."""
+    """A coordinate's unit as a multiple of a projected CRS's unit; 1 if either is unknown."""
     if crs is None or not crs.is_projected or (metres := _metres_of(axis)) is None:
         return 1.0
     ratio = metres / crs.axis_info[0].unit_conversion_factor
-    return 1.0 if abs(ratio - 1) < 1e-5 else float(ratio)  # "foot" may mean either kind.
+    return 1.0 if abs(ratio - 1) < 1e-5 else float(ratio)  # The US survey foot counts as a foot.
 
 
 def counting_in(crs: Any, unit: float) -> Any:
-    """The same projection, with coordinates that count in `unit` times its own unit."""
+    """A copy of a projected CRS whose unit of length is `unit` times the original's."""
     if unit == 1:
         return crs
     metres = unit * crs.axis_info[0].unit_conversion_factor
@@ -89,15 +93,15 @@ def counting_in(crs: Any, unit: float) -> Any:
 
 
 def grid_mapping(dataset: Any, x: Any) -> tuple[Any, dict[str, Any]]:
-    """The pyproj CRS of the coordinate x or None, and the attributes that gave it."""
+    """The pyproj CRS of a raster's coordinate x, or None, and the grid mapping's attributes."""
     holders = [dataset, *dataset.data_vars.values()]
     described = [dataset[name].attrs for name in _mapping_names(dataset, holders, x)]
-    texts = [one.attrs["crs"] for one in holders if one.attrs.get("crs") is not None]
+    texts = [holder.attrs["crs"] for holder in holders if holder.attrs.get("crs") is not None]
     if not (described or texts):
         return None, {}
     pyproj = geo_library("pyproj", "A raster with a CRS")
     try:
-        found = [pyproj.CRS.from_cf(_in_metres(one, x)) for one in described]
+        found = [pyproj.CRS.from_cf(_in_metres(attrs, x)) for attrs in described]
         found = found or list(map(pyproj.CRS, texts))
     except (pyproj.exceptions.CRSError, KeyError) as error:
         raise ValueError(
@@ -112,21 +116,30 @@ def grid_mapping(dataset: Any, x: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def _mapping_names(dataset: Any, holders: list[Any], x: Any) -> list[Hashable]:
-    """The grid mappings that the `holders` name for x, or all if they name none that is there."""
-    mappings = {name: one for name, one in dataset.variables.items() if is_mapping(one)}
-    stated = {one.attrs.get("grid_mapping") or one.encoding.get("grid_mapping") for one in holders}
+    """The names of the grid mappings that the `holders` (Dataset and variables) state for x.
+
+    If they state none, or only missing ones while "spatial_ref" is present, all the Dataset's grid
+    mappings are returned.
+    """
+    mappings = {name: array for name, array in dataset.variables.items() if is_mapping(array)}
+    stated = {
+        holder.attrs.get("grid_mapping") or holder.encoding.get("grid_mapping")
+        for holder in holders
+    }
     texts, names = sorted(str(text).strip() for text in stated if text), []
     for text in texts:
-        if ":" in text:  # It pairs several mappings with their coordinates.
+        if ":" in text:  # CF's extended form pairs several mappings with their coordinates.
             probe = type(dataset)(mappings | {"layer": ((), 0, {"grid_mapping": text})})
-            names += [one.array.name for one in probe.cf.grid_mappings if x.name in one.coordinates]
+            names += [
+                pair.array.name for pair in probe.cf.grid_mappings if x.name in pair.coordinates
+            ]
         elif text in mappings:
             names.append(text)
     if names or (mappings and any(":" in text for text in texts)):
         return names
     if not texts or "spatial_ref" in mappings:
         return list(mappings)
-    if not any(one.attrs.get("crs") is not None for one in holders):
+    if not any(holder.attrs.get("crs") is not None for holder in holders):
         warn(
             f"like names the grid mapping {texts[0]!r} but lacks it, so it is taken to be in "
             "the model's CRS. Give the whole Dataset, or open it with decode_coords='all'."
@@ -135,13 +148,16 @@ def _mapping_names(dataset: Any, holders: list[Any], x: Any) -> list[Hashable]:
 
 
 def _in_metres(mapping: dict[str, Any], x: Any) -> dict[str, Any]:
-    """CF gives the false origin in the unit of the axes, but pyproj takes it for metres."""
+    """A grid mapping's attributes with the false easting and northing converted to metres.
+
+    CF gives them in the unit of the axes, but pyproj takes them for metres.
+    """
     origin = mapping.keys() & _FALSE_ORIGIN if x.ndim == 1 else set()
     return mapping | {key: float(mapping[key]) * (_metres_of(x) or 1) for key in origin}
 
 
 def _metres_of(axis: Any) -> float | None:
-    """The length of a projected coordinate's unit, by PROJ's list; None if it states no unit."""
+    """A projected coordinate's unit in metres, by PROJ's list; None if it states no unit."""
     stated = str(axis.attrs.get("units", "")).strip()
     if stated in ("", "1"):
         return None

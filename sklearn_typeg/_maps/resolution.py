@@ -10,23 +10,35 @@ from .._typing import Array
 from .inputs import Inputs
 from .polygons import Quadrature, count_within
 
-_FEWEST, _PER_SITE, _PER_RANGE_SQUARED = 32, 16, 64
-"""Errors of prediction are alike only between neighbouring sites, and within a range. Points
-farther apart than that would each add an error of their own to the average."""
+_FEWEST = 32
+"""The fewest quadrature points in a polygon."""
+_PER_SITE = 16
+"""Quadrature points for each training site in a polygon. Prediction errors are alike only between
+neighbouring sites, and points farther apart would each add a separate error to the average."""
+_PER_RANGE_SQUARED = 64
+"""Quadrature points for each squared correlation range of a polygon's area. Prediction errors are
+alike only within a range."""
 _PER_CELL = 9
-"""Pieces do not line up with a raster's cells. With this many, each cell gets about its share."""
-_MOST, _MOST_WITHOUT_MESH = 50_000, 2000
+"""Quadrature points for each cell of a covariate raster. The pieces do not line up with the cells,
+but with this many, each cell gets about its share of the weight."""
+_MOST = 50_000
+"""The most quadrature points that a polygon is asked to have, for a model with a mesh."""
+_MOST_WITHOUT_MESH = 2000
+"""The most quadrature points that a polygon is asked to have, for a model without a mesh."""
 _KM_PER_DEGREE = np.radians(EARTH_RADIUS)
 
 
 def quadrature_for(inputs: Inputs, shapes: Array, cell_area: float = np.inf) -> Quadrature:
-    """`cell_area` is that of any raster of covariates, in the model's x and y."""
+    """A quadrature rule over the polygons, fine enough for the field's range, sites and rasters.
+
+    `cell_area` is the area of a cell of any covariate raster, in the model's x and y.
+    """
     field = field_of(inputs.model.regressor)
     sites = inputs.outward(inputs.fitted.training_sites())
     areas = geo_library("shapely", "block_average").area(shapes)
     most = _MOST if hasattr(field, "solver") else _MOST_WITHOUT_MESH
     counts = np.minimum(_PER_CELL * areas / cell_area, most)
-    if sites is None or inputs.affine is None:  # No lengths of the model's are known in x and y.
+    if sites is None or inputs.affine is None:  # The model's ranges are unknown in x and y.
         return Quadrature.of(shapes, np.maximum(counts, _FEWEST * _PER_SITE), np.ones(2))
     sites = np.unique(sites, axis=0)
     if inputs.spherical:
