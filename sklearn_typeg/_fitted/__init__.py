@@ -1,1 +1,4 @@
-"""Fitted models in the user's units. Each estimator holds one, and nothing else of its fit."""
+"""Fitted models in the user's units: their encoding, predictions and summary.
+
+Each estimator holds one such model, which is all the state that it needs from its fit.
+"""

@@ -1,7 +1,7 @@
-"""The probabilities of classes, each of which has been fitted against the rest.
+"""The probabilities of three or more classes, each of which was fitted against the rest.
 
-At each row all the classes' logits move alike, until their probabilities add up to one. A class's
-own fit does not know that a rival is sure of a place, so the logits' means may also be multiplied
+At each row one constant is added to all the logits, so that the probabilities sum to one. A class's
+fit does not know where another class is nearly certain, so the logits' means may also be multiplied
 by one factor (temperature scaling), if that predicts left-out labels better.
 """
 
@@ -29,9 +29,16 @@ from .._warnings import warn_unconverged
 from .forecast import Marginals
 from .outputs import OutputModels
 
-_MOST_STEPS, _LONGEST_STEP, _TOLERANCE = 50, 4.0, 1e-10
-_FACTORS, _JUDGED = (0.5, 2.0), 1000
-"""The limits of the factor, and rows enough to estimate it."""
+_MOST_STEPS = 50
+"""The most Newton steps in making the probabilities sum to one."""
+_LONGEST_STEP = 4.0
+"""The limit on the first Newton step, in logits. It doubles with each step."""
+_TOLERANCE = 1e-10
+"""How near zero the logarithm of the probabilities' sum must come."""
+_FACTORS = (0.5, 2.0)
+"""The least and the greatest factor on the logits."""
+_JUDGED = 1000
+"""The most training rows from which the factor on the logits is estimated."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,20 +46,27 @@ class Classes(OutputModels):
     """The models of three classes or more, whose `outputs` are the labels."""
 
     factor: float
+    """The factor on the logits' means (temperature scaling); one if there is none."""
 
     @classmethod
     def of(cls, fits: OutputModels, names: Sequence[str], scales: bool | None) -> "Classes":
-        """The classes, with a factor on their logits if it `scales`. The rule decides a None."""
+        """Combine the fits of each class against the rest, and estimate the factor on the logits.
+
+        The factor minimises the leave-one-out log loss. `scales` says whether to use it, and None
+        leaves that to the BIC.
+        """
         wanted, labels = fits.models[0].sample_of_rows(_JUDGED), fits.training_values()
-        each = [
-            cast(Linked, one.family).cavities(one.solution, *one.left_out(True, wanted))[:2]
-            for one in fits.models
+        cavities = [
+            cast(Linked, model.family).cavities(model.solution, *model.left_out(True, wanted))[:2]
+            for model in fits.models
         ]
-        mean, variance = (np.hstack(x) for x in zip(*each))
+        mean, variance = (np.hstack(x) for x in zip(*cavities))
 
         def loss(factor: float) -> float:
-            own = (_probabilities(factor * mean, variance).mean() * labels[wanted]).sum(axis=1)
-            return -float(np.log(own + 1e-300).sum())
+            of_true_class = (_probabilities(factor * mean, variance).mean() * labels[wanted]).sum(
+                axis=1
+            )
+            return -float(np.log(of_true_class + 1e-300).sum())
 
         best = minimize_scalar(loss, bounds=_FACTORS, options={"xatol": 0.02})
         how = f"({AS_SPECIFIED})"
@@ -74,13 +88,14 @@ class Classes(OutputModels):
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
     ) -> tuple[PredictiveDistribution, int]:
+        """The distribution of each class's weighted mean probability, and `n_outside`."""
         forecast, rng = self.at(table), np.random.default_rng(0)
         mean, variance = forecast.logits()
         moved = _normalised(self.factor * mean, variance)
 
         def draws(points: Array, count: int) -> Array:
-            each = [one[points].draws(count, rng, False, True) for one in forecast.each]
-            return special.expit(np.hstack(each) + (moved - mean)[points, :, None])
+            logits = [latent[points].draws(count, rng, False, True) for latent in forecast.each]
+            return special.expit(np.hstack(logits) + (moved - mean)[points, :, None])
 
         shares = weights @ _probabilities(moved, variance).mean()
         return scaled_averages(draws, weights, shares, 1.0).distribution(), forecast.n_outside
@@ -88,18 +103,19 @@ class Classes(OutputModels):
 
 @dataclass(frozen=True)
 class ClassForecast(Marginals):
-    """Of each class's probability, which has no noise."""
+    """The predictions of each class's probability at some rows. `noisy` has no effect on them."""
 
     each: list[Latent]
+    """The predictions of each class's logit against the rest."""
     factor: float
 
     @property
     def n_outside(self) -> int:
-        return max(one.n_outside for one in self.each)
+        return max(latent.n_outside for latent in self.each)
 
     def logits(self) -> tuple[Array, Array]:
-        """The mean and the variance of each class's against the rest, shape (n, classes)."""
-        means, variances = zip(*(one.moments(False) for one in self.each))
+        """The mean and the variance of each class's logit against the rest, shape (n, classes)."""
+        means, variances = zip(*(latent.moments(False) for latent in self.each))
         return np.hstack(means), np.hstack(variances)
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
@@ -108,18 +124,24 @@ class ClassForecast(Marginals):
 
 
 def _probabilities(mean: Array, variance: Array) -> RateDistribution:
+    """The distributions of the classes' probabilities, whose means sum to one in each row."""
     return RateDistribution(
         Binomial.asked(Nugget(1)), _normalised(mean, variance), variance, np.ones(1)
     )
 
 
 def _normalised(mean: Array, variance: Array) -> Array:
-    """The logits' means, moved by Newton's method on the logarithm of the probabilities' sum."""
+    """The logits' means, shifted in each row so that the mean probabilities sum to one.
+
+    The shift is found by Newton's method on the logarithm of that sum.
+    """
     mean, rows = mean.copy(), np.arange(len(mean))
     with our_threads():
         for step in range(_MOST_STEPS):
-            own = tilted(1, 1, mean[rows].ravel(), variance[rows].ravel())
-            logs, slopes = (x.reshape(len(rows), -1) for x in (own.log_total, own.slope))
+            integrals = tilted(1, 1, mean[rows].ravel(), variance[rows].ravel())
+            logs, slopes = (
+                x.reshape(len(rows), -1) for x in (integrals.log_total, integrals.slope)
+            )
             total = np.logaddexp.reduce(logs, axis=1, keepdims=True)
             slope = np.maximum((np.exp(logs - total) * slopes).sum(axis=1, keepdims=True), 1e-300)
             reach = _LONGEST_STEP * 2**step

@@ -1,7 +1,8 @@
-"""The shrunken effects of a fitted model, at any rows.
+"""The covariates' shrunken effects in a fitted model, evaluated at any rows.
 
-The pilot estimates them all. Those coefficients that the data determine best then join beta, under
-their prior, and are estimated again with the field. The rest are held, with the pilot's variances.
+The pilot estimates all their coefficients. Those that the data determine best are then *refitted*:
+they join beta, under their prior, and are estimated again with the field. The rest are *held* at
+the pilot's estimates, with the pilot's variances.
 """
 
 from dataclasses import dataclass, replace
@@ -15,28 +16,33 @@ from .._terms.covariates import Covariate
 from .._terms.effects import Curve, VaryingSlope
 from .._typing import Array
 
-_MOST_REFITTED, _UP_TO_ROWS = 60, 300
-"""Columns for each output. Each costs a solve in every step of the fit, and with more rows the
-pilot's estimate gets as good, so the number then falls as their square root."""
+_MOST_REFITTED = 60
+"""The most refitted coefficients for each output. Each costs a solve in every step of the fit."""
+_UP_TO_ROWS = 300
+"""The number of rows beyond which `_MOST_REFITTED` is scaled down, as 1 / sqrt(rows).
+
+With more rows, the pilot's estimates become as good as refitted ones.
+"""
 _BEYOND = 0.5
-"""Beyond the training range, the slope's uncertainty as a share of its typical size."""
+"""The uncertainty of an effect's slope beyond the training range, as a share of a typical slope."""
 
 
 class EffectAtRows(NamedTuple):
-    """One covariate's, for one output."""
+    """One covariate's shrunken effect on one output, at some rows."""
 
     mean: Array
+    """The effect at the pilot's estimates, in the user's units."""
     design: Array
-    """The columns of its refitted coefficients."""
+    """The design columns of the refitted coefficients."""
     held: Array
-    """The variance of the others, and of a new level."""
+    """The variance due to the held coefficients, and to a level that the fit did not see."""
     log_noise: Array
-    """What it adds to the logarithm of the nugget."""
+    """What the covariate adds to the logarithm of the nugget's standard deviation."""
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Those of one covariate's terms for one output, in the user's units."""
+    """The pilot's m coefficients of one covariate's effect on one output, in the user's units."""
 
     mean: Array
     std: Array
@@ -44,31 +50,36 @@ class Coefficients:
     unit: Array
     """The root mean square of each column that is refitted, and zero for the others."""
     linear: Array
-    """Shape (2, m): the intercept and the slope of the straight line nearest to each column."""
+    """The intercept and the slope of the straight line nearest to each column, shape (2, m)."""
     level: float
+    """The mean of the whole effect over the training rows."""
     size: float
-    """The mean and the standard deviation of the whole effect over the training rows."""
+    """The standard deviation of the whole effect over the training rows."""
     note: str
+    """The summary's description of the effect."""
     noise: Array | None = None
-    """The coefficients of the same columns in the logarithm of the nugget, if it has any."""
+    """The same columns' coefficients in the logarithm of the nugget, if they affect the nugget."""
     borrowed: Array | None = None
-    """Shape (1 + q, m): what a weak curve adds to the intercept and to the slopes of all q
-    covariates, beyond `linear`. It can stand in for another one, as a curve in x does for x²."""
+    """What a weak curve adds to the intercept and all q slopes, beyond `linear`; (1 + q, m).
+
+    Such a curve can stand in for another covariate, as a curve in x does for x².
+    """
 
     @property
     def n_refitted(self) -> int:
         return int(np.count_nonzero(self.unit))
 
     def at(self, covariate: Covariate, x: Array, terms: list[ColumnGroup]) -> EffectAtRows:
+        """The effect at the covariate's values x, where its design columns are `terms`."""
         (mean, held, log_noise), design = np.zeros((3, len(x))), [np.zeros((len(x), 0))]
         ends = np.cumsum([term.columns.shape[1] for term in terms], dtype=int)
-        for term, own in zip(terms, np.split(np.arange(len(self.mean)), ends)):
-            refitted = self.unit[own] > 0
-            mean += term.columns @ self.mean[own]
-            log_noise += 0 if self.noise is None else term.columns @ self.noise[own]
-            held += term.columns**2 @ (self.std[own] ** 2 * ~refitted)
+        for term, places in zip(terms, np.split(np.arange(len(self.mean)), ends)):
+            refitted = self.unit[places] > 0
+            mean += term.columns @ self.mean[places]
+            log_noise += 0 if self.noise is None else term.columns @ self.noise[places]
+            held += term.columns**2 @ (self.std[places] ** 2 * ~refitted)
             if refitted.any():
-                design.append(term.columns[:, refitted] / self.unit[own][refitted])
+                design.append(term.columns[:, refitted] / self.unit[places][refitted])
         if covariate.levels:
             held += (x >= len(covariate.levels)) * self.prior_std[0] ** 2
         return EffectAtRows(mean, np.hstack(design), held, log_noise)
@@ -80,24 +91,27 @@ def coefficients_of(
     terms: list[list[ColumnGroup]],
     estimates: list[Estimate],
 ) -> list[Coefficients]:
-    """One output's, by covariate, from the pilot's estimates at the training rows."""
-    flat = [term for own in terms for term in own]
+    """One output's `Coefficients` for each covariate, from the pilot's estimates.
+
+    `values` and `terms` are the covariates and their design columns at the training rows.
+    """
+    flat = [term for groups in terms for term in groups]
     signals = [x.signal for term, x in zip(flat, estimates) if not term.is_sparse]
     most = int(_MOST_REFITTED * min(np.sqrt(_UP_TO_ROWS / len(values)), 1))
     least = np.sort(np.concatenate([*signals, np.ones(most + 1)]))[-most - 1]
-    each, plane, found = iter(estimates), _Plane(covariates, values), []
-    for covariate, x, own in zip(covariates, values.T, terms):
-        pairs = list(zip(own, each))
+    remaining, plane, by_covariate = iter(estimates), _Plane(covariates, values), []
+    for covariate, x, groups in zip(covariates, values.T, terms):
+        pairs = list(zip(groups, remaining))
         coefficients = _coefficients(covariate, x, pairs, least)
-        found.append(replace(coefficients, borrowed=plane.borrowed(covariate, x, pairs)))
-    return found
+        by_covariate.append(replace(coefficients, borrowed=plane.borrowed(covariate, x, pairs)))
+    return by_covariate
 
 
 class _Plane:
-    """Least squares on all the covariates of X whose effects are "auto".
+    """A least-squares regression on all the covariates of X whose effects are "auto".
 
-    With a ridge of one row, collinear ones cannot magnify a chance correlation with a curve to
-    more than about half of that curve's size.
+    Its ridge penalty is worth one row. So collinear covariates cannot magnify a chance correlation
+    with a curve to more than about half of that curve's size.
     """
 
     def __init__(self, covariates: list[Covariate], values: Array) -> None:
@@ -114,8 +128,11 @@ class _Plane:
     def borrowed(
         self, covariate: Covariate, x: Array, pairs: list[tuple[ColumnGroup, Estimate]]
     ) -> Array | None:
-        """See `Coefficients`."""
-        weak = [term.kind == "curve" and not own.is_strong for term, own in pairs]
+        """One covariate's `Coefficients.borrowed`; None if it has no weak curve.
+
+        The nonlinear part of each of the curve's columns is regressed on the covariates.
+        """
+        weak = [term.kind == "curve" and not estimate.is_strong for term, estimate in pairs]
         if not (any(weak) and self._takes(covariate)):
             return None
         blocks = []
@@ -124,13 +141,13 @@ class _Plane:
             bends = is_weak * np.nan_to_num(term.columns - level - np.outer(x, slope))
             slopes = self._inverse @ (self._scores.T @ bends) / self._spreads[:, None]
             blocks.append(np.vstack([-self._centres @ slopes, slopes]))
-        borrowed = np.zeros((1 + len(self._used), sum(one.shape[1] for one in blocks)))
+        borrowed = np.zeros((1 + len(self._used), sum(block.shape[1] for block in blocks)))
         borrowed[np.append(True, self._used)] = np.hstack(blocks)
         return borrowed
 
 
 def _nearest_line(x: Array, columns: Array) -> tuple[Array, Array]:
-    """The intercept and the slope of each column, over the rows without a gap."""
+    """The intercept and the slope of each column's regression on x, over rows without a gap."""
     known = ~np.isnan(x)
     centred = np.nan_to_num(x - x[known].mean())
     slope = centred @ columns / (centred @ centred)
@@ -140,25 +157,38 @@ def _nearest_line(x: Array, columns: Array) -> tuple[Array, Array]:
 def with_noise(
     coefficients: list[Coefficients], terms: list[list[ColumnGroup]], estimates: list[Estimate]
 ) -> list[Coefficients]:
-    """The same, with `estimates` of their effects on the nugget. Later interactions have none."""
-    each = iter(estimates)
-    means = [[estimate.mean for _, estimate in zip(own, each)] for own in terms]
+    """The `coefficients`, with the `estimates` of each covariate's effect on the nugget added.
+
+    Interactions that were found after those estimates have no effect on the nugget.
+    """
+    remaining = iter(estimates)
+    means = [[estimate.mean for _, estimate in zip(groups, remaining)] for groups in terms]
     return [
-        replace(x, noise=np.concatenate(own)) if own else x for x, own in zip(coefficients, means)
+        replace(x, noise=np.concatenate(parts)) if parts else x
+        for x, parts in zip(coefficients, means)
     ]
 
 
 def _coefficients(
     covariate: Covariate, x: Array, pairs: list[tuple[ColumnGroup, Estimate]], least: float
 ) -> Coefficients:
+    """One covariate's `Coefficients`. Those whose signal exceeds `least` are to be refitted."""
     known, parts, effect = ~np.isnan(x), [np.zeros((6, 0))], np.zeros(len(x))
-    for term, own in pairs:
-        unit = np.sqrt((term.columns**2).mean(axis=0)) * (own.signal > least) * (not term.is_sparse)
-        level = slope = 0 * own.mean
+    for term, estimate in pairs:
+        unit = (
+            np.sqrt((term.columns**2).mean(axis=0))
+            * (estimate.signal > least)
+            * (not term.is_sparse)
+        )
+        level = slope = 0 * estimate.mean
         if not covariate.levels:
             level, slope = _nearest_line(x, term.columns)
-        parts.append(np.array([own.mean, own.std, 0 * unit + own.prior_std, unit, level, slope]))
-        effect += term.columns @ own.mean
+        parts.append(
+            np.array(
+                [estimate.mean, estimate.std, 0 * unit + estimate.prior_std, unit, level, slope]
+            )
+        )
+        effect += term.columns @ estimate.mean
     table, size = np.hstack(parts), float(effect[known].std())
     mean, std, prior_std, unit = table[:4]
     note = _note(covariate, pairs, size)
@@ -186,7 +216,11 @@ def _note(covariate: Covariate, pairs: list[tuple[ColumnGroup, Estimate]], size:
 
 
 def unknown_share(covariate: Covariate, x: Array) -> tuple[Array, Array]:
-    """What a gap or extrapolation leaves unknown, in variances of the effect; and who shares it."""
+    """The variance that a gap or extrapolation adds at each x, and keys for the rows sharing it.
+
+    The variance is a multiple of the effect's variance. Rows with equal keys have the same error:
+    each gap has a key to itself, and all rows beyond one end of the training range share one.
+    """
     beyond = np.zeros(len(x))
     if covariate.ranks is not None and (covariate.has(Curve) or covariate.has(VaryingSlope)):
         beyond = np.nan_to_num(x - np.clip(x, *covariate.ranks[0, [0, -1]])) / covariate.spread
@@ -197,5 +231,6 @@ def unknown_share(covariate: Covariate, x: Array) -> tuple[Array, Array]:
 def effects_at(
     covariate: Covariate, x: Array, points: Array, by_output: list[Coefficients]
 ) -> list[EffectAtRows]:
+    """One covariate's effect on each output, at its values x in rows at `points`."""
     terms = covariate.groups(x, points)
-    return [own.at(covariate, x, terms) for own in by_output]
+    return [coefficients.at(covariate, x, terms) for coefficients in by_output]

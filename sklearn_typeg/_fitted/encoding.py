@@ -1,4 +1,4 @@
-"""Converting between the user's units and the centred, scaled ones used everywhere below."""
+"""Converting between the user's units and the centred, scaled units of the inference."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,21 +27,33 @@ from .._typing import Array
 from .effects import Coefficients, effects_at, unknown_share
 
 _RIDGE = 1e-6
-"""A precision about the pilot's estimate, which keeps collinear effects apart in an exact fit."""
+"""A small prior precision about the pilot's estimate of each refitted coefficient.
+
+It keeps collinear effects identifiable when the fit is exact.
+"""
 
 
 class Share(NamedTuple):
-    """One covariate's, of the base trend, of `Sites.unknown` and `keys`, and of log `noise`."""
+    """What one covariate's shrunken effect contributes at n rows."""
 
     mean: Array
+    """The contribution to the base trend, in the user's units; shape (n, p)."""
     unknown: Array
+    """The contribution to `Sites.unknown`, shape (n, p, 2).
+
+    The two variances are those of the held coefficients, and of gaps and extrapolation.
+    """
     keys: Array
+    """The contribution to `Sites.keys`, shape (n, 2)."""
     log_noise: Array
+    """The contribution to the logarithm of `Sites.noise`, shape (n, p)."""
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """Output k is ``[1, covariates] @ base[k] + scale[k] * (internal value)``, after any warp.
+    """The map between the user's X and y and the internal, centred and scaled data.
+
+    Output k is ``[1, covariates] @ base[k] + scale[k] * (internal value)``, after any warp.
 
     `base` is the least-squares trend, with any fixed coefficients. The internal coefficients
     beta add ``scale[k] * basis[k] @ beta`` to it, along orthonormal, estimable directions.
@@ -50,11 +62,12 @@ class Encoding:
     roles: Roles
     frame: Frame
     labels: list[Any]
+    """The labels of the training replicates, in the order of their internal numbers."""
     base: Array
     basis: Array
     scale: Array
     order: Array
-    """The training rows, in an order that does not depend on the order they came in."""
+    """The training rows' indices in internal order, which is the same however they were given."""
     offset: Array
     """The base trend at the training rows."""
     y_is_1d: bool
@@ -64,16 +77,22 @@ class Encoding:
     clock: Clock | None = None
     region: Region | None = None
     meridian: float | None = None
-    """On the sphere: the middle of the longitudes as X numbered them."""
+    """The middle of the training longitudes as X numbered them; None unless on the sphere."""
     covariates: list[Covariate] | None = None
-    """None if they must all be numbers, without gaps. X's own come first."""
+    """The columns of X that are covariates, followed by any further ones and interactions.
+
+    None if the model takes only numeric covariates without gaps.
+    """
     effects: list[list[Coefficients]] | None = None
-    """The shrunken ones, by covariate and output. Their refitted coefficients end beta."""
+    """The shrunken effects, by covariate and output. Their refitted coefficients end beta."""
     noise: Array | None = None
-    """Shape (3, p), if the nugget depends on the covariates: the constant in the logarithm of its
-    factor, and the least and the greatest logarithm among the training rows."""
+    """The constants of the factor by which covariates multiply the nugget, if they do.
+
+    Shape (3, p): the intercept of the factor's logarithm, and the least and the greatest logarithm
+    among the training rows.
+    """
     cycles: Cycles | None = None
-    """In internal units. Their refitted amplitudes begin beta."""
+    """The fitted cycles, in internal units. Their refitted amplitudes begin beta."""
     stacking: Stacking | None = None
 
     @classmethod
@@ -85,16 +104,17 @@ class Encoding:
         robust: bool,
         effects: Sequence[Effect] | None,
     ) -> tuple["Encoding", Data]:
-        """`held` has each output's intercept and coefficients, with NaN for those to estimate.
+        """Learn the encoding from the training rows, and return it with the encoded data.
 
-        With `robust`, wild values set neither the scale nor the base trend. Shrunken `effects` are
-        left to the pilot, and without any list of effects the covariates must be plain numbers.
+        `held` has each output's intercept and coefficients, with NaN for those to estimate. With
+        `robust`, gross outliers set neither the scale nor the base trend. Shrunken `effects` are
+        left to the pilot. If `effects` is None, the covariates must be plain numbers.
         """
         table, roles, geometry = given.table, given.roles, given.geometry
         values, errors = (x.reshape(table.n_rows, -1) for x in (targets.values, targets.errors))
         coordinates, used = table.coordinates(roles.coords), ~np.isnan(values).all(axis=1)
         frame, rows = Frame.around(coordinates[used], geometry), np.flatnonzero(used)
-        labels, covariates, whole = (
+        labels, covariates, complete = (
             table.distinct_labels(roles.replicate, rows),
             None,
             roles.covariates,
@@ -103,10 +123,10 @@ class Encoding:
             covariates = covariates_of(table, roles, effects, rows, frame.inward(coordinates[used]))
             if not np.isnan(held[:, 0]).all():  # Centring would move an intercept that is held.
                 covariates = [replace(x, centre=0.0) if x.is_parent else x for x in covariates]
-            own = covariates[: len(roles.covariates)]
-            whole = [x.column for x in own if x.terms and not (x.has_gaps or x.levels)]
+            in_X = covariates[: len(roles.covariates)]
+            complete = [x.column for x in in_X if x.terms and not (x.has_gaps or x.levels)]
         aliasing = Aliasing.of(
-            table, whole, values, held[:, np.r_[True, np.isin(roles.covariates, whole)]]
+            table, complete, values, held[:, np.r_[True, np.isin(roles.covariates, complete)]]
         )
         regressors = _regressors(covariates, _read(covariates, roles, table))
         if covariates:
@@ -114,7 +134,7 @@ class Encoding:
             held = np.where([True] + [x.is_plain for x in covariates], held, np.nan_to_num(held))
 
         outputs = map(without_wild, values.T) if robust else values.T
-        trends = [least_squares_trend(regressors, y, own) for y, own in zip(outputs, held)]
+        trends = [least_squares_trend(regressors, y, fixed) for y, fixed in zip(outputs, held)]
         bases, directions, scales = zip(*trends)
         basis = block_diag(*directions).reshape(*held.shape, sum(x.shape[1] for x in directions))
         scale = np.array(scales)
@@ -153,22 +173,26 @@ class Encoding:
 
     @property
     def has_slopes(self) -> bool:
-        """Whether the coefficient of any covariate or wave is estimated."""
+        """Whether the coefficient of any covariate or cycle is estimated."""
         return bool(self.basis[:, 1:].any() or self.refitted[0].size or self.cycles)
 
     def resembles(self, other: "Encoding") -> bool:
-        """Whether `other` data are within a factor of two, and their estimates a sensible start."""
+        """Whether a fit with the `other` encoding is a sensible warm start for this one.
+
+        The columns must have the same roles, and the scales of y and of the coordinates must agree
+        within a factor of two.
+        """
         if (other.roles, other.n_outputs) != (self.roles, self.n_outputs):
             return False
         ratios = np.append(self.scale / other.scale, self.frame.length / other.frame.length)
         return self.frame.spherical == other.frame.spherical and np.abs(np.log2(ratios)).max() < 1
 
     def read(self, table: Table) -> Array:
-        """The covariates, shape (n, q); see `Covariate.read`."""
+        """The covariates' values at the rows of X, shape (n, q); see `Covariate.read`."""
         return _read(self.covariates, self.roles, table)
 
     def sites(self, table: Table) -> tuple[Sites, Array]:
-        """The internal form of X, and the base trend there."""
+        """The rows of X in internal form, and the base trend at them, of shape (n, p)."""
         values, points = self.read(table), self.frame.inward(table.coordinates(self.roles.coords))
         replicate, column = table.codes(self.roles.replicate, self.labels), self.roles.time
         time = None if self.clock is None or column is None else self.clock.inward(table, column)
@@ -189,24 +213,27 @@ class Encoding:
         return Sites(points, design, replicate, time, None, *errors, noise), offset + sum(means)
 
     def cyclic(self, points: Array, times: Array, design: Array) -> Array:
-        """The cycles' share of the base trend. Their columns are written into `design`."""
+        """The cycles' contribution to the base trend. Their columns are written into `design`."""
         assert self.cycles is not None
         mean, columns = self.cycles.at(points, times)
         design[..., : columns.shape[-1]] = columns
         return self.scale * mean
 
     def shrunken(self, j: int, x: Array, points: Array, design: Array) -> Share:
-        """Covariate j's. The columns of its refitted coefficients are written into `design`."""
+        """The contribution of covariate j's shrunken effect, at its values x.
+
+        The columns of its refitted coefficients are written into `design`.
+        """
         assert self.covariates is not None
         covariate, (owner, output) = self.covariates[j], self.refitted
         mean, held, log_noise = np.zeros((3, len(x), self.n_outputs))
         size = np.abs(self.base[:, 1 + j]) * covariate.spread
         if self.effects:
             first = design.shape[-1] - len(owner)
-            for k, own in enumerate(effects_at(covariate, x, points, self.effects[j])):
-                mean[:, k], held[:, k], log_noise[:, k] = own.mean, own.held, own.log_noise
-                design[:, k, first + np.flatnonzero((owner == j) & (output == k))] = own.design
-            size = size + [own.size for own in self.effects[j]]
+            for k, effect in enumerate(effects_at(covariate, x, points, self.effects[j])):
+                mean[:, k], held[:, k], log_noise[:, k] = effect.mean, effect.held, effect.log_noise
+                design[:, k, first + np.flatnonzero((owner == j) & (output == k))] = effect.design
+            size = size + [coefficients.size for coefficients in self.effects[j]]
         share, keys = unknown_share(covariate, x)
         unknown = np.stack([held, np.outer(share, size**2)], axis=-1) / self.scale[:, None] ** 2
         keys = np.column_stack([np.nan_to_num(x) * bool(covariate.levels), keys])
@@ -218,35 +245,37 @@ class Encoding:
         A shrunken effect has those of the nearest straight line, and a category NaN. Covariates
         that are not columns of X are taken at their centres.
         """
-        own, coefficients = 1 + len(self.roles.covariates), self.all_coefficients(beta)
-        centres = [one.centre for one in (self.covariates or [])[own - 1 :]]
-        coefficients[:, 0] += np.nan_to_num(coefficients[:, own:]) @ centres
-        return coefficients[:, :own]
+        n_reported, coefficients = 1 + len(self.roles.covariates), self.all_coefficients(beta)
+        centres = [covariate.centre for covariate in (self.covariates or [])[n_reported - 1 :]]
+        coefficients[:, 0] += np.nan_to_num(coefficients[:, n_reported:]) @ centres
+        return coefficients[:, :n_reported]
 
     def all_coefficients(self, beta: Array) -> Array:
-        """The same with a slope for each of those other covariates too."""
+        """Like `coefficients`, but with a slope for each covariate that is no column of X too."""
         coefficients = self.base + self.scale[:, None] * (self.basis @ beta)
         owner, output = self.refitted
         for j, by_output in enumerate(self.effects or ()):
-            for k, own in enumerate(by_output):
-                mean, refitted = own.mean.copy(), own.unit > 0
+            for k, effect in enumerate(by_output):
+                mean, refitted = effect.mean.copy(), effect.unit > 0
                 steps = beta[len(beta) - len(owner) :][(owner == j) & (output == k)]
-                mean[refitted] += self.scale[k] * steps / own.unit[refitted]
-                coefficients[k, [0, 1 + j]] += own.linear @ mean
-                if own.borrowed is not None:
-                    coefficients[k] += own.borrowed @ mean
+                mean[refitted] += self.scale[k] * steps / effect.unit[refitted]
+                coefficients[k, [0, 1 + j]] += effect.linear @ mean
+                if effect.borrowed is not None:
+                    coefficients[k] += effect.borrowed @ mean
         coefficients[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
         return coefficients
 
     @property
     def prior(self) -> Array:
-        """See `Data`."""
+        """The precision and the mean of beta's normal prior, shape (2, r), for `Data.prior`."""
         prior = np.zeros((2, self.basis.shape[-1] - len(self.refitted[0])))
         if self.cycles:
             prior[:, : self.cycles.prior.shape[1]] = self.cycles.prior
         for by_output in self.effects or ():
-            for own, scale in zip(by_output, self.scale):
-                unit, std, mean = (x[own.unit > 0] for x in (own.unit, own.prior_std, own.mean))
+            for effect, scale in zip(by_output, self.scale):
+                unit, std, mean = (
+                    x[effect.unit > 0] for x in (effect.unit, effect.prior_std, effect.mean)
+                )
                 precision = (scale / (unit * std)) ** 2
                 pull = -mean * unit / scale * precision
                 prior = np.c_[prior, np.array([precision + _RIDGE, pull / (precision + _RIDGE)])]
@@ -254,30 +283,46 @@ class Encoding:
 
     @property
     def refitted(self) -> Array:
-        """The covariate and the output of each refitted coefficient."""
-        counts = [[x.n_refitted for x in each] for each in self.effects or ()] or [[0]]
+        """The covariate and the output of each refitted coefficient, shape (2, count)."""
+        counts = [[x.n_refitted for x in by_output] for by_output in self.effects or ()] or [[0]]
         return np.repeat(np.indices(np.shape(counts)).reshape(2, -1), np.ravel(counts), axis=1)
 
 
 def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Array:
+    """The covariates' values, shape (n, q), with the products of any interactions last."""
     if not covariates:
         return table.numbers(roles.covariates)
-    values = np.column_stack([one.read(table) for one in covariates if not one.interaction])
+    values = np.column_stack(
+        [covariate.read(table) for covariate in covariates if not covariate.interaction]
+    )
     return np.column_stack(
-        [values, *(one.interaction(values, covariates) for one in covariates if one.interaction)]
+        [
+            values,
+            *(
+                covariate.interaction(values, covariates)
+                for covariate in covariates
+                if covariate.interaction
+            ),
+        ]
     )
 
 
 def _regressors(covariates: list[Covariate] | None, values: Array) -> Array:
-    """A one, and each covariate with its mean in any gaps. Categories have no slope."""
+    """The regressors of the base trend: ones, and each covariate with its mean in any gaps.
+
+    A category has no slope, so its column is zero.
+    """
     if covariates:
-        values = np.where(np.isnan(values), [one.centre for one in covariates], values)
-        values = values * [not one.levels for one in covariates]
+        values = np.where(np.isnan(values), [covariate.centre for covariate in covariates], values)
+        values = values * [not covariate.levels for covariate in covariates]
     return np.column_stack([np.ones(len(values)), values])
 
 
 def _canonical_order(data: Data, frame: Frame) -> Array:
-    """By replicate, time and distance from the centre, which turns and shifts keep."""
+    """The order of the rows by replicate, time and distance from the centre.
+
+    Rotating or shifting the coordinates leaves that distance unchanged.
+    """
     points = data.sites.points - (np.array([0, 0, 1]) if frame.spherical else 0)
     distance = np.linalg.norm(points, axis=1) + 1e-5 * points @ np.resize(GENERIC, points.shape[1])
     time = [] if data.sites.time is None else [data.sites.time]

@@ -1,7 +1,8 @@
-"""The estimates of outputs that are fitted one at a time, from those of their own models.
+"""Combining the parameter estimates of outputs that were fitted one at a time.
 
-With B the average slopes on earlier outputs, z = L (own parts) for L = (I - B)^-1. Standard
-deviations, correlations and the trend are those of z. Ranges and tails are each output's own.
+Let B hold each output's average slopes on the earlier outputs, and let e be the parts that the
+outputs do not inherit. Then the outputs are z = L e, with L = (I - B)^-1. The standard deviations,
+correlations and trend that are reported are those of z. Ranges and tails are those of e.
 """
 
 import numpy as np
@@ -12,75 +13,100 @@ from .._typing import Array, Values
 from .model import FittedModel
 
 _PARTS = {"sigma": "rho", "long_sigma": "long_rho", "lasting_sigma": "lasting_rho"}
-"""The standard deviation of each field, and the name of its dependence."""
+"""For each field, the names of its standard deviation and of its dependence between outputs."""
 OF_THE_SUMMARY = ("slope", "own_sigma", "own_nugget_std")
-"""The estimates that are not attributes: B, and each output's own standard deviations."""
+"""The estimates that appear in the summary, but not as attributes.
+
+They are the slopes B, and the standard deviations of what each output does not inherit.
+"""
 _OWN = ("slopes", "centres", "variance")
+"""The keys that `own_estimates` adds for `combined` alone, and that are not reported."""
 
 
 _ABSENT = {"long_sigma": 0.0}
-"""What an output reports for a part that only others have; otherwise NaN."""
+"""The value reported for an output that lacks a term which others have. The default is NaN."""
 
 
 def joined(each: list[Values]) -> Values:
-    """Values by output, from those of each output's own model."""
-    names = dict.fromkeys(name for one in each for name in one)
-    shared = {name: np.array([one[name] for one in each]) for name in SHARED if name in names}
+    """Each output's parameter estimates, joined into arrays with one entry per output.
+
+    A shared parameter stays a single value if all outputs agree. Those of pairs are left out.
+    """
+    names = dict.fromkeys(name for estimates in each for name in estimates)
+    shared = {
+        name: np.array([estimates[name] for estimates in each]) for name in SHARED if name in names
+    }
     values = {name: x[0] if len(np.unique(x)) == 1 else x for name, x in shared.items()}
     for name in names:
         if name not in (*SHARED, *PER_PAIR, *MATRICES):
             absent = np.full(1, _ABSENT.get(name, np.nan))
-            values[name] = np.concatenate([one.get(name, absent) for one in each])
+            values[name] = np.concatenate([estimates.get(name, absent) for estimates in each])
     return values
 
 
 def own_estimates(model: FittedModel, values: Values, beta: Array) -> Values:
-    """One output's at these internal parameters, with what else `combined` needs."""
+    """One output's estimates at these internal parameters, with the extras that `combined` needs.
+
+    The extras are its slopes on its parents, the parents' centres, and its field's variance.
+    """
     encoding, no_lag = model.encoding, np.zeros((1, model.solution.data.sites.points.shape[1]))
-    parents = {j: one for j, one in enumerate(encoding.covariates or ()) if one.is_parent}
+    parents = {
+        j: covariate for j, covariate in enumerate(encoding.covariates or ()) if covariate.is_parent
+    }
     return model.attributes_at(values, beta) | {
         "slopes": encoding.all_coefficients(beta)[0, 1:][list(parents)],
-        "centres": np.array([one.centre for one in parents.values()]),
+        "centres": np.array([covariate.centre for covariate in parents.values()]),
         "variance": encoding.scale**2 * model.predictor.prior_covariance(values, no_lag)[0, 0],
     }
 
 
 def mixing_of(slopes: Array) -> Array:
+    """The matrix L = (I - B)^-1, from the slopes B of each output on the earlier ones."""
     return np.linalg.inv(np.eye(len(slopes)) - slopes)
 
 
 def combined(each: list[Values], order: list[int]) -> Values:
-    """From the `own_estimates` of each output."""
+    """The estimates of conditional outputs as one model, from each output's `own_estimates`.
+
+    `each` is indexed by output, and `order` lists the outputs as they were fitted.
+    """
     p = len(each)
-    slopes, centred = np.zeros((p, p)), np.array([one["slopes"] @ one["centres"] for one in each])
-    for k, one in enumerate(each):
-        slopes[k, order[: len(one["slopes"])]] = one["slopes"]
+    slopes, centred = (
+        np.zeros((p, p)),
+        np.array([estimates["slopes"] @ estimates["centres"] for estimates in each]),
+    )
+    for k, estimates in enumerate(each):
+        slopes[k, order[: len(estimates["slopes"])]] = estimates["slopes"]
     mixing = mixing_of(slopes)
-    own = joined([{name: x for name, x in one.items() if name not in _OWN} for one in each])
+    separate = joined(
+        [{name: x for name, x in estimates.items() if name not in _OWN} for estimates in each]
+    )
 
     def covariance(variances: Array) -> Array:
         return mixing * variances @ mixing.T
 
     def correlation(variances: Array) -> Array:
-        whole = covariance(variances)
-        return correlation_of(whole + np.diag(1e-12 * whole.diagonal() + 1e-300))
+        total = covariance(variances)
+        return correlation_of(total + np.diag(1e-12 * total.diagonal() + 1e-300))
 
-    whole = {name: x for name, x in each[order[0]].items() if name in SHARED}
-    for name in own.keys() & {*_PARTS, "nugget_std", "site_std", "local_std", "shared_std"}:
-        whole[name] = np.sqrt(covariance(own[name] ** 2).diagonal())
-    for name in own.keys() & _PARTS.keys():
-        whole[_PARTS[name]] = rho_of(correlation(own[name] ** 2))
+    total = {name: x for name, x in each[order[0]].items() if name in SHARED}
+    for name in separate.keys() & {*_PARTS, "nugget_std", "site_std", "local_std", "shared_std"}:
+        total[name] = np.sqrt(covariance(separate[name] ** 2).diagonal())
+    for name in separate.keys() & _PARTS.keys():
+        total[_PARTS[name]] = rho_of(correlation(separate[name] ** 2))
     return (
-        own
-        | whole
+        separate
+        | total
         | {
             "theta": np.zeros(len(pairs(p)[0])),
-            "correlation": correlation(np.concatenate([one["variance"] for one in each])),
-            "nugget_correlation": correlation(own["nugget_std"] ** 2),
-            "intercept": mixing @ (own["intercept"] - centred),
-            "coef": mixing @ own["coef"],
-            "own_sigma": own["sigma"],
-            "own_nugget_std": own["nugget_std"],
+            "correlation": correlation(
+                np.concatenate([estimates["variance"] for estimates in each])
+            ),
+            "nugget_correlation": correlation(separate["nugget_std"] ** 2),
+            "intercept": mixing @ (separate["intercept"] - centred),
+            "coef": mixing @ separate["coef"],
+            "own_sigma": separate["sigma"],
+            "own_nugget_std": separate["nugget_std"],
             "slope": np.where(slopes == 0, np.nan, slopes),
         }
     )

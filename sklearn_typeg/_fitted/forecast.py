@@ -1,4 +1,4 @@
-"""What every fitted model knows of its X and y, and what its predictions offer."""
+"""How a fitted model reads X and y (`Scope`), and the protocols of its predictions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,9 +15,12 @@ from .._warnings import warn
 
 @dataclass(frozen=True)
 class Scope:
+    """How a fitted model reads X and y: the columns' roles, the geometry and any domain."""
+
     coords: list[int]
+    """The positions of the coordinates among the columns of X."""
     time: int | None
-    """The positions of these among the columns of X."""
+    """The position of the time among the columns of X, if there is one."""
     spherical: bool
     """Whether the coordinates are longitude and latitude."""
     outputs: list[str]
@@ -27,8 +30,9 @@ class Scope:
     region: Region | None = None
     """The domain to which the model is confined, if any."""
     meridian: float | None = None
-    """The longitude about which new ones are renumbered, if they are."""
+    """The central longitude: new longitudes are renumbered to within 180 degrees of it."""
     exposure: int | None = None
+    """The position of the exposure among the columns of X, if there is one."""
     trials: bool = False
     """Whether y counts the successes among trials."""
     categories: Sequence[int] = ()
@@ -36,9 +40,10 @@ class Scope:
 
 
 class Marginals(Protocol):
-    """What every fitted model says of each of some rows, in the user's units.
+    """The predictive distribution of each of some rows, in the user's units.
 
-    With `noisy` it is of new measurements, and otherwise of their expected value given the field.
+    Every fitted model offers this. With `noisy` the predictions are of new measurements, and
+    otherwise of their expected value given the field.
     """
 
     @property
@@ -46,11 +51,11 @@ class Marginals(Protocol):
         """How many of the rows the last call found to lie beyond the model's domain."""
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
-        """Shaped like y."""
+        """The predictive distribution of each value, shaped like y."""
 
 
 class Predictions(Marginals, Protocol):
-    """What a regressor's model says of them. Arrays keep their axis of outputs."""
+    """A regressor's predictions at some rows. Arrays keep their axis of outputs, even for one."""
 
     def mean(self, noisy: bool) -> Array: ...
 
@@ -59,10 +64,11 @@ class Predictions(Marginals, Protocol):
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]: ...
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
-        """Joint draws, given the data or not."""
+        """Joint draws, shape (n, p, count): from the posterior if `conditional`, else the prior."""
 
 
 def warn_of_outside(n_outside: int, n_rows: int) -> None:
+    """Warn if any of the rows to predict lie far outside the region of the training data."""
     if n_outside:
         warn(
             f"{n_outside / n_rows:.1%} of the points ({n_outside} of {n_rows}) lie far "

@@ -1,4 +1,4 @@
-"""What every fitted model offers, and the way from an estimator to its own."""
+"""The protocols of fitted models, getting one from an estimator, and predicting its rates."""
 
 from typing import Any, Protocol
 
@@ -21,9 +21,11 @@ SingleField = FittedModel | OutputModels
 
 
 class Fitted(Protocol):
+    """Any fitted model, with or without a latent field."""
+
     @property
     def scope(self) -> Scope:
-        """How it reads X and y."""
+        """How the model reads the columns of X and y."""
 
 
 class FittedSpatial(Fitted, Protocol):
@@ -36,11 +38,11 @@ class FittedSpatial(Fitted, Protocol):
         """The y that was fitted, shape (n, p)."""
 
     def latent_draws(self, count: int, rng: np.random.Generator) -> Array:
-        """The field at the training rows, given the data and not: shape (2, n, p, count)."""
+        """Posterior and prior draws of the field at the training rows; shape (2, n, p, count)."""
 
 
 def scope_of(estimator: Any) -> Scope:
-    """That of any fitted estimator of this package."""
+    """How a fitted estimator of this package reads the columns of X and y."""
     return _held(estimator).scope
 
 
@@ -62,6 +64,7 @@ def single_field(estimator: Any) -> SingleField:
 
 
 def _held(estimator: Any) -> Any:
+    """The fitted model that an estimator holds. Raises if it is unfitted or not this package's."""
     check_is_fitted(estimator)
     if not hasattr(estimator, "_fitted"):  # It may be any object of the user's.
         raise ValueError(
@@ -72,14 +75,17 @@ def _held(estimator: Any) -> Any:
 
 
 def rates_at(fitted: SingleField, table: Table) -> list[Rates]:
-    """The rates of each joint model at the rows of X, whose exposure is one."""
+    """The predicted rates per unit of exposure at the rows of X, one set for each joint model."""
     return [model.family.rates(model.latent_at(table)) for model in fitted.models]
 
 
 def average_rates(
     fitted: SingleField, table: Table, weights: sparse.csr_array
 ) -> tuple[PredictiveDistribution, int]:
-    """The mean rate under each row of weights, and how many rows of X lie far outside."""
+    """The distribution of each weighted mean of rates, and how many rows of X lie far outside."""
     rates = rates_at(fitted, table)
-    each, n_outside = [x.averages(weights) for x in rates], max(x.latent.n_outside for x in rates)
-    return side_by_side(each) if len(each) > 1 else each[0], n_outside
+    averages, n_outside = (
+        [x.averages(weights) for x in rates],
+        max(x.latent.n_outside for x in rates),
+    )
+    return side_by_side(averages) if len(averages) > 1 else averages[0], n_outside

@@ -9,20 +9,32 @@ from .._model.field import Field
 from .._terms.matern import MaternOperator
 from .._typing import Array
 
-_STEP, _NEAREST, _FARTHEST = 0.15, 1e-9, 40
-"""The quadrature over log radius, from where the volume is nothing to where the field is."""
-_NEGLIGIBLE, _GROWTH, _TRIALS = 1e-7, 1.2, 50
-"""Frequencies grow by this factor until the characteristic function has fallen this low."""
-_TAILS, _MOST_FREQUENCIES = {1: 40, 2: 20}, {1: 20_000, 2: 200}
-"""By the number of outputs: standard deviations that clear the tails, and a limit on the cost."""
+_STEP = 0.15
+"""The step of the quadrature over the logarithm of the radius."""
+_NEAREST = 1e-9
+"""The quadrature's least radius, in units of 1 / kappa. The volume within it is negligible."""
+_FARTHEST = 40
+"""The quadrature's greatest radius, in units of 1 / kappa. The Green's function has died there."""
+_NEGLIGIBLE = 1e-7
+"""The modulus below which the characteristic function is taken for zero."""
+_GROWTH = 1.2
+"""The ratio of successive trial frequencies, in finding where the characteristic function dies."""
+_TRIALS = 50
+"""The number of trial frequencies."""
+_TAILS = {1: 40, 2: 20}
+"""The number of standard deviations that clears the density's tails, by the number of outputs."""
+_MOST_FREQUENCIES = {1: 20_000, 2: 200}
+"""The most positive frequencies on an axis, by the number of outputs. It limits the cost."""
 _CHUNK = 5000
+"""The number of frequencies evaluated at once, which bounds the memory."""
 
 
 def characteristic_function(field: Field, u: Array) -> Array:
-    """At each row of u.
+    """The characteristic function of the field x at one point, at each row of u; shape (m,).
 
     u'x is the integral of t(s) = sum_j u_j R_jk g_j(s) against each noise k, where g is the
-    Green's function. Given v it is normal, so what remains is v's Laplace transform.
+    Green's function. Given the mixing variables v that integral is normal, so what remains is v's
+    Laplace transform.
     """
     operator, noise, values = field.model.operator, field.model.noise, field.values
     assert isinstance(operator, MaternOperator)
@@ -33,8 +45,8 @@ def characteristic_function(field: Field, u: Array) -> Array:
     response = block.green(values, radius)[:, :, None] * np.linalg.inv(block.mixing(values))
 
     logs = []
-    for some in np.array_split(u, len(u) // _CHUNK + 1):
-        t = np.einsum("mj,rjk->mrk", some, response)
+    for chunk in np.array_split(u, len(u) // _CHUNK + 1):
+        t = np.einsum("mj,rjk->mrk", chunk, response)
         logs.append(noise.log_characteristic(values, t, volume))
     rest = operator.gaussian_rest(values, np.zeros((1, d)))[0]
     return np.exp(np.concatenate(logs) - ((u @ rest) * u).sum(axis=1) / 2)
@@ -43,9 +55,10 @@ def characteristic_function(field: Field, u: Array) -> Array:
 def density(
     characteristic: Callable[[Array], Array], covariance: Array, grids: list[Array]
 ) -> Array:
-    """The joint density of one or two outputs on a grid, by the trapezoidal rule.
+    """The joint density of one or two outputs on a grid, from their characteristic function.
 
-    It needs their `characteristic` function and their `covariance`.
+    The Fourier inversion is by the trapezoidal rule. The outputs' `covariance` sets its
+    frequencies.
     """
     p = len(covariance)
     sharpest = 1 / np.sqrt(np.diag(np.linalg.inv(covariance)))

@@ -1,4 +1,4 @@
-"""One fitted spatial model."""
+"""`FittedModel`: one joint fit of a spatial model, with its predictions and diagnostics."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,22 +37,28 @@ from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals
 
 _OF_A_SITE = ("site_std", "local_std")
-"""At any one time these look like more of the nugget."""
+"""The standard deviations of the site effects and of each site's local series.
+
+At any one time these terms are independent between sites, so they look like more nugget.
+"""
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    """A specification with its estimates. All that goes in or out is in the user's units."""
+    """One joint fit: a specification, the encoding of its data, and its estimates.
+
+    Arguments and results are in the user's units, unless a method says otherwise.
+    """
 
     specification: Specification[Any]
     encoding: Encoding
     solution: Solution
     estimates: Values
-    """The parameters, by attribute name."""
+    """The parameter estimates, keyed by attribute name without the trailing underscore."""
     ready: Predictor | None = None
-    """The predictor, if the fit left one."""
+    """The predictor that the fit built, if kept. Otherwise `predictor` builds one on first use."""
     trace: Array | None = None
-    """The iterates of a type G fit that has just ended, by chain."""
+    """The optimiser's iterates in a type G fit, by chain. They are not stored in a pickle."""
 
     @classmethod
     def of(
@@ -62,7 +68,11 @@ class FittedModel:
         solution: Solution,
         predictor: Predictor,
     ) -> "FittedModel":
-        """The model at the end of a fit. Held values are reported without the units' rounding."""
+        """Build the model at the end of a fit.
+
+        Parameters that the user fixed are reported exactly as given, without the rounding error of
+        converting to internal units and back.
+        """
         fitted = cls(specification, encoding, solution, {}, predictor)
         estimates, fixed = fitted.attributes_at(solution.values, solution.beta), specification.fixed
         fixed = specification.family.held(solution.data) | fixed
@@ -77,6 +87,7 @@ class FittedModel:
 
     @cached_property
     def predictor(self) -> Predictor:
+        """The posterior that makes predictions in internal units, built on first use."""
         if self.ready is not None:
             return self.ready
         specification, field = self.specification, self.specification.field
@@ -89,16 +100,28 @@ class FittedModel:
         return MeshPredictor(FittedField(model, self.solution))
 
     def light(self) -> "FittedModel":
-        """The same without its large tables, which it builds again when it needs them."""
+        """A copy without the predictor's large tables, which are rebuilt when needed."""
         return replace(self, ready=None)
 
     @property
     def scope(self) -> Scope:
-        own, roles = self.encoding, self.encoding.roles
-        categories = [x.column for x in own.covariates or () if x.levels and x.further is None]
-        optional = own.region, own.meridian, roles.exposure, self.family.has_trials, categories
+        """How the model reads the columns of X and y."""
+        encoding, roles = self.encoding, self.encoding.roles
+        categories = [x.column for x in encoding.covariates or () if x.levels and x.further is None]
+        optional = (
+            encoding.region,
+            encoding.meridian,
+            roles.exposure,
+            self.family.has_trials,
+            categories,
+        )
         return Scope(
-            roles.coords, roles.time, own.frame.spherical, own.outputs, own.aliasing, *optional
+            roles.coords,
+            roles.time,
+            encoding.frame.spherical,
+            encoding.outputs,
+            encoding.aliasing,
+            *optional,
         )
 
     @property
@@ -122,10 +145,12 @@ class FittedModel:
 
     @property
     def local_scale(self) -> bool:
+        """Whether the field's standard deviation varies across the map."""
         return any(isinstance(x, LocalScale) and x.used for x in self.specification.choices)
 
     @property
     def dependence(self) -> str:
+        """The name of the form of dependence between the outputs."""
         return str(self.specification.field.joint_dependence)
 
     @property
@@ -134,7 +159,7 @@ class FittedModel:
 
     @property
     def models(self) -> list["FittedModel"]:
-        """The joint models that it is made of, which is this one alone."""
+        """A list of this model alone, to match `OutputModels.models`."""
         return [self]
 
     @property
@@ -143,7 +168,10 @@ class FittedModel:
 
     @property
     def on_mesh(self) -> FittedField:
-        """The inner state of a model on a mesh, in internal units."""
+        """The fitted field on its mesh, in internal units.
+
+        A series that was cut into stretches gives that of the first stretch.
+        """
         if isinstance(self.predictor, Stretches):
             return self.predictor.predictor(0).fitted
         assert isinstance(self.predictor, MeshPredictor)
@@ -151,13 +179,14 @@ class FittedModel:
 
     @property
     def log_likelihood(self) -> float | None:
-        """That of y in the user's units, unless the model is fitted by sampling."""
+        """The log-likelihood of y in the user's units; None if the model was fitted by sampling."""
         if (internal := self.solution.log_likelihood) is None:
             return None
         return float(internal + self.family.log_jacobian(self.solution.data, self.encoding.scale))
 
     @property
     def aic(self) -> float | None:
+        """Akaike's criterion, which counts the pilot's and the warp's parameters too; or None."""
         if (log_likelihood := self.log_likelihood) is None:
             return None
         count = len(self.solution.x) + len(self.solution.beta) + self.specification.field.n_piloted
@@ -168,7 +197,7 @@ class FittedModel:
         return Forecast(self.family, self.latent_at(table))
 
     def latent_at(self, table: Table) -> Latent:
-        """The predictions of the linear predictor there."""
+        """The predictions of the linear predictor at the rows of X."""
         exposure = self.family.exposure_in(table, self.encoding.roles.exposure)
         return self._latent(*self.encoding.sites(table), exposure)
 
@@ -178,15 +207,17 @@ class FittedModel:
         return Latent(predictor, self.solution, self.encoding.units, sites, offset, exposure)
 
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
+        """The prediction at the rows of X, split into intercept, effects, cycles and field."""
         with our_threads():
             return TermPredictor(self.encoding, self.solution, self.predictor).at(table)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
     ) -> tuple[PredictiveDistribution, int]:
-        """The means with each row of weights, and how many rows of X lie far outside.
+        """The distribution of weighted means over X, and how many rows of X lie far outside.
 
-        With `noisy` they are of endless measurements, whose noise matters only through a warp.
+        Each row of `weights` gives one mean. With `noisy` it is a mean of infinitely many
+        measurements, whose noise averages out unless there is a warp.
         """
         latent = self.latent_at(table)
         return like_y(self.family.averages(latent, weights, noisy), self.y_is_1d), latent.n_outside
@@ -194,28 +225,44 @@ class FittedModel:
     def leave_one_out(
         self, by_site: bool, wanted: Array | None = None, rough: bool = False
     ) -> PredictiveDistribution:
-        """For the training rows in the mask `wanted`, or for all, in the order they were given."""
+        """The leave-one-out distributions of training rows, in the order they were given.
+
+        The mask `wanted` selects the rows, by default all. `by_site` leaves out a whole row at a
+        time, and otherwise one output of a row. `rough` allows cheaper results that are only good
+        enough to be summed.
+        """
         encoding = self.encoding
         wanted = np.ones(len(encoding.order), bool) if wanted is None else wanted
         stacking = encoding.stacking
         rows = wanted if stacking is None else stacking.holding(wanted)
         data, (inner, normals) = self.solution.data, self.left_out(by_site, rows, rough)
         exposure = data.responses.exposure[inner] if data.responses else np.ones((len(inner), 1))
-        at = self._latent(data.sites[inner], encoding.offset[rows], exposure)
-        found = self.family.left_out(at, inner, normals)
-        return found if stacking is None else stacking.distribution_as_given(found, wanted)
+        latent = self._latent(data.sites[inner], encoding.offset[rows], exposure)
+        distribution = self.family.left_out(latent, inner, normals)
+        return (
+            distribution
+            if stacking is None
+            else stacking.distribution_as_given(distribution, wanted)
+        )
 
     def left_out(
         self, by_site: bool, wanted: Array, rough: bool = False
     ) -> tuple[Array, MeansAndVariances]:
-        """The `wanted` rows' places in the data, and their working values given the others."""
+        """The `wanted` rows' internal positions, and their leave-one-out means and variances.
+
+        The moments are those of the working data, in internal units, for m equally likely normals.
+        Each has shape (rows, p, m).
+        """
         with our_threads():
-            found = self.predictor.leave_one_out(by_site, wanted[self.encoding.order], rough)
+            moments = self.predictor.leave_one_out(by_site, wanted[self.encoding.order], rough)
         rows = self._given_order[wanted]
-        return rows, (found[0][rows], found[1][rows])
+        return rows, (moments[0][rows], moments[1][rows])
 
     def sample_of_rows(self, most: int) -> Array:
-        """A mask of training rows that hold a value, which does not depend on their order."""
+        """A mask of at most `most` training rows that hold a value.
+
+        The choice does not depend on the order in which the rows were given.
+        """
         rows = self.encoding.order[self.solution.data.measured_rows]
         return np.isin(np.arange(len(self.encoding.order)), rows[:: len(rows) // most + 1])
 
@@ -239,12 +286,12 @@ class FittedModel:
         return errors if stacking is None else stacking.as_given(errors, 0)
 
     def training_trend(self) -> Array:
-        """The fitted one at every training row, on the scale of any warp."""
+        """The fitted trend at every training row, on the scale of any warp; shape (n, p)."""
         trend = (self.solution.data.sites.design @ self.solution.beta)[self._given_order]
         return self.encoding.offset + self.encoding.scale * trend
 
     def residuals(self, output: int) -> Residuals:
-        """One output less its trend, on the scale of any warp."""
+        """One output's training values less the trend, on the scale of any warp."""
         data, solution, scale = self.solution.data, self.solution, self.encoding.scale[output]
         y = data.y.copy()
         if data.censored.any() and solution.draws is not None:
@@ -267,14 +314,17 @@ class FittedModel:
         )
 
     def site_noise(self, output: int) -> float:
-        """The variance of what each site has to itself in time."""
+        """One output's variance from site effects and local series, which no two sites share."""
         values, scale = self.solution.values, self.encoding.scale[output]
         return float(sum((scale * values[x][output]) ** 2 for x in _OF_A_SITE if x in values))
 
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None
     ) -> Array:
-        """The bare field at the training rows, given the data and not: (2, n, p, count)."""
+        """Posterior and prior draws of the field at the training rows; shape (2, n, p, count).
+
+        The draws have neither trend nor nugget. The mask `wanted` selects rows, by default all.
+        """
         sites = self.solution.data.sites[self._given_order]
         sites = sites if wanted is None else sites[wanted]
         with our_threads():
@@ -284,7 +334,7 @@ class FittedModel:
         return (draws - trend) * self.encoding.scale[:, None]
 
     def covariance(self, lags: Array) -> Array:
-        """The field's covariance at vectors, or at distances along the first coordinate."""
+        """The field's covariance at lag vectors, or at distances along the first coordinate."""
         frame, scale = self.encoding.frame, self.encoding.scale
         if lags.shape[1:] not in ((), (frame.dimension,)) or not np.isfinite(lags).all():
             raise ValueError(
@@ -296,14 +346,17 @@ class FittedModel:
         return self._per_pair(covariance * np.outer(scale, scale))
 
     def spectrum(self, wavenumbers: Array) -> Array:
-        """The spectra of a field on a mesh, which integrate over wave vectors to its covariance."""
+        """The spectral densities of a field on a mesh, at these wavenumbers.
+
+        They integrate over wave vectors to the field's covariance.
+        """
         field, frame, scale = self.on_mesh.field, self.encoding.frame, self.encoding.scale
         density = field.model.operator.spectrum(field.values, field.noise_covariance)
         units = np.outer(scale, scale) * (frame.length / (2 * np.pi)) ** frame.dimension
         return self._per_pair(density((wavenumbers * frame.length) ** 2) * units)
 
     def attributes_at(self, values: Values, beta: Array) -> Values:
-        """What `estimates` would be at these internal parameters."""
+        """What `estimates` would be at the internal parameters `values` and coefficients `beta`."""
         units, coefficients = self.encoding.units, self.encoding.coefficients(beta)
         no_lag = np.zeros((1, self.solution.data.sites.points.shape[1]))
         covariance = self.predictor.prior_covariance(values, no_lag)[0]
@@ -314,7 +367,10 @@ class FittedModel:
 
     @cached_property
     def information(self) -> Array:
-        """On the free parameters and then beta, which in a Gaussian model are orthogonal."""
+        """The Fisher information of the free parameters and then beta, in internal units.
+
+        In a Gaussian model the two sets are orthogonal, so the matrix is block diagonal.
+        """
         solution, tails = self.solution, self.specification.tails
         if tails is None:
             return block_diag(solution.information, self.predictor.trend_information)
@@ -323,7 +379,7 @@ class FittedModel:
 
     @property
     def _given_order(self) -> Array:
-        """Puts the internal rows back in the user's order."""
+        """The index that puts the internal rows back in the user's order."""
         return np.argsort(self.encoding.order)
 
     def _per_pair(self, matrices: Array) -> Array:

@@ -36,20 +36,25 @@ from .variogram import Residuals
 
 @dataclass(frozen=True, kw_only=True)
 class Links:
-    """What ties conditional outputs together. Each takes those before it for covariates."""
+    """What ties conditional outputs together, each of which has the earlier ones as covariates."""
 
     order: list[int]
+    """The outputs, in the order in which they were fitted."""
     filled: Filled
     incomplete: Incomplete
     whole: Values
-    """The estimates; see `estimates.combined`."""
+    """The parameter estimates of all outputs together; see `estimates.combined`."""
     gaps: GapPosterior | None = None
+    """The posterior of any missing values in rows where a later output was measured."""
     stacking: Stacking | None = None
 
 
 @dataclass(frozen=True)
 class OutputModels:
-    """One model for each column of y, with an axis for it. Without `links` they are independent."""
+    """One fitted model for each column of y. Results always have an axis of outputs.
+
+    Without `links` the outputs are independent.
+    """
 
     models: list[FittedModel]
     outputs: list[str]
@@ -61,7 +66,7 @@ class OutputModels:
     """The number of parameters that were estimated from all outputs, and held in each."""
 
     def with_gaps(self) -> Self:
-        """The same model with the posterior of any gaps that are not nested."""
+        """The model with the posterior of its non-nested gaps, if any; see `conditional.gaps`."""
         if self.links is None or not self.links.filled.unknown.any():
             return self
         completion = Completion(self.models, self._parents, self.links.filled)
@@ -74,6 +79,7 @@ class OutputModels:
         return SpecificationByOutput(tuple(model.specification for model in self.models), order)
 
     def light(self) -> Self:
+        """A copy without the predictors' large tables, which are rebuilt when needed."""
         return replace(self, models=[model.light() for model in self.models])
 
     @property
@@ -110,12 +116,17 @@ class OutputModels:
 
     @cached_property
     def estimates(self) -> Values:
-        """Independent outputs go without those of pairs, which are many and all trivial."""
-        return self.links.whole if self.links else joined([one.estimates for one in self.models])
+        """The parameter estimates, with one entry per output.
+
+        Independent outputs omit the parameters of pairs, which are many and all trivial.
+        """
+        return (
+            self.links.whole if self.links else joined([model.estimates for model in self.models])
+        )
 
     @property
     def mixing(self) -> Array:
-        """The matrix that takes the outputs' own fields to their whole ones."""
+        """The (p, p) matrix from each output's separate field to its total, inherited one too."""
         if self.links is None:
             return np.eye(len(self.models))
         return mixing_of(np.nan_to_num(self.links.whole["slope"]))
@@ -128,31 +139,43 @@ class OutputModels:
         return ConditionalForecast(self._chain, table[:], warps)
 
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
-        """A covariate acts on an output both directly and through its parents."""
+        """The prediction at the rows of X, split into intercept, effects, cycles and field.
+
+        A covariate's effect on an output includes what it does through that output's parents.
+        """
         if self.links is None:
             return _joined_terms([model.terms(table) for model in self.models])
-        each = [
-            model.terms(with_parents(table, np.tile([x.centre for x in own], (table.n_rows, 1))))
-            for model, own in zip(self.models, self._parents)
+        by_output = [
+            model.terms(
+                with_parents(table, np.tile([x.centre for x in parents], (table.n_rows, 1)))
+            )
+            for model, parents in zip(self.models, self._parents)
         ]
-        terms = _joined_terms(each)
+        terms = _joined_terms(by_output)
         terms.pop("further", None)
         for name, (mean, std) in terms.items():
-            mixing = np.eye(len(each)) if name == "intercept" else self.mixing
+            mixing = np.eye(len(by_output)) if name == "intercept" else self.mixing
             terms[name] = TermPrediction(mean @ mixing.T, np.sqrt(std**2 @ mixing.T**2))
-        spread, rest = terms.pop("field").std, sum(one.mean for one in terms.values())
+        spread, rest = terms.pop("field").std, sum(term.mean for term in terms.values())
         mean = self.at(table).latent.mean(True)
         return terms | {"field": TermPrediction(mean - rest, spread)}
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
     ) -> tuple[PredictiveDistribution, int]:
-        """The means with each row of weights, and how many rows of X lie far outside."""
+        """The distribution of weighted means over X, and how many rows of X lie far outside.
+
+        See `FittedModel.averages`.
+        """
         if self.links is None:
-            each, outside = zip(*(one.averages(table, weights, noisy) for one in self.models))
-            return side_by_side(list(each)), max(outside)
-        linear = all(one.is_linear for parents in self._parents for one in parents)
-        if linear and all(one.family.has_normal_averages(one.solution) for one in self.models):
+            by_output, outside = zip(
+                *(model.averages(table, weights, noisy) for model in self.models)
+            )
+            return side_by_side(list(by_output)), max(outside)
+        linear = all(parent.is_linear for parents in self._parents for parent in parents)
+        if linear and all(
+            model.family.has_normal_averages(model.solution) for model in self.models
+        ):
             with our_threads():
                 chain = self._chain(table, False, False)
                 std = np.sqrt(chain.average_variance(weights, self.mixing))
@@ -171,19 +194,24 @@ class OutputModels:
         chained = [ChainedOutput(k, self.models[k], self._parents[k], None) for k in links.order]
         if links.stacking is None:
             return chain_left_out(chained, links.filled, by_site, wanted)
-        found = chain_left_out(chained, links.filled, by_site, links.stacking.holding(wanted))
-        return links.stacking.distribution_as_given(found, wanted)
+        distribution = chain_left_out(
+            chained, links.filled, by_site, links.stacking.holding(wanted)
+        )
+        return links.stacking.distribution_as_given(distribution, wanted)
 
     def residuals(self, output: int) -> Residuals:
-        """One output less its whole trend, so with all that it has from its parents."""
+        """One output's training values less its total trend.
+
+        The residuals therefore include the variation that the output inherits from its parents.
+        """
         if self.links is None:
             return self.models[output].residuals(0)
         trends = np.hstack([model.training_trend() for model in self.models])
         shares = self.mixing[output] - np.eye(len(self.models))[output]
         inherited, model = (self.links.filled.values - trends) @ shares, self.models[output]
-        each = [one.residuals(0) for one in self.models]
+        each = [fit.residuals(0) for fit in self.models]
         rows = model.encoding.order[model.solution.data.observed[:, 0]]
-        noise = float(self.mixing[output] ** 2 @ [one.noise for one in each])
+        noise = float(self.mixing[output] ** 2 @ [residuals.noise for residuals in each])
         return replace(each[output], values=each[output].values + inherited[rows], noise=noise)
 
     def training_sites(self) -> Array:
@@ -199,27 +227,31 @@ class OutputModels:
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None
     ) -> Array:
+        """Posterior and prior draws of the fields at the training rows; shape (2, n, p, count)."""
         order = self.links.order if self.links else range(len(self.models))
         each = {k: self.models[k].latent_draws(count, rng, wanted) for k in order}
         draws = np.concatenate([each[k] for k in sorted(each)], axis=2)
         return self.mixing @ draws if self.links else draws
 
     def covariance(self, lags: Array) -> Array:
-        own = np.hstack([model.covariance(lags)[:, 0] for model in self.models])
-        return self.mixing * own[:, None] @ self.mixing.T
+        """The covariances between the outputs' fields at these lags, shape (lags, p, p)."""
+        separate = np.hstack([model.covariance(lags)[:, 0] for model in self.models])
+        return self.mixing * separate[:, None] @ self.mixing.T
 
     def _as_given(self, values: Array, empty: float) -> Array:
+        """Move any values that were joined into one row per sample back to their given rows."""
         stacking = self.links and self.links.stacking
         return stacking.as_given(values, empty) if stacking else values
 
     @cached_property
     def _parents(self) -> list[list[Parent]]:
+        """Each output's dependence on the earlier outputs; empty lists if they are independent."""
         ordered = [(k, self.models[k]) for k in self.links.order] if self.links else []
         return [parents_of(model, ordered) if ordered else [] for model in self.models]
 
     @cached_property
     def _chained(self) -> list[ChainedOutput]:
-        """The outputs in their order, with the models of the completed table."""
+        """The outputs in fitting order, with their models conditioned on any inferred gaps."""
         assert self.links is not None
         each = {
             k: ChainedOutput(k, self.models[k], self._parents[k], None) for k in self.links.order
@@ -234,7 +266,11 @@ class OutputModels:
         return list(each.values())
 
     def _chain(self, table: Table, noisy: bool, with_old: bool) -> OutputChain:
-        """The chain at the rows of X. Unless `with_old`, every row is a new sample."""
+        """The chain of conditional predictions at the rows of X.
+
+        With `with_old`, a row that repeats an incomplete training row is taken for that same
+        sample. Otherwise every row is a new sample.
+        """
         assert self.links is not None
         links, filled = self.links, self.links.filled
         training = links.incomplete.matching(
@@ -252,17 +288,19 @@ class OutputModels:
 
     @cached_property
     def _measured(self) -> Array:
+        """The mask of the training values that were measured, shape (n, p)."""
         return ~np.isnan(np.hstack([model.training_values() for model in self.models]))
 
     @cached_property
     def _precision(self) -> Precision | None:
+        """The tolerances within which a row of X repeats an incomplete training row, if any."""
         assert self.links is not None
         sites = self.models[self.links.order[0]].training_sites()
         return self.links.incomplete.precision(sites, self.frame.spherical)
 
 
 class _SideBySide(Predictions):
-    """Those of each output's model, side by side."""
+    """The predictions of independent outputs, joined along the axis of outputs."""
 
     n_outside = 0
 
@@ -270,25 +308,27 @@ class _SideBySide(Predictions):
         self._models, self._table = models, table
 
     def mean(self, noisy: bool) -> Array:
-        return np.hstack(self._each(lambda one: one.mean(noisy)))
+        return np.hstack(self._each(lambda forecast: forecast.mean(noisy)))
 
     def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
-        means, stds = zip(*self._each(lambda one: one.mean_and_std(noisy)))
+        means, stds = zip(*self._each(lambda forecast: forecast.mean_and_std(noisy)))
         return np.hstack(means), np.hstack(stds)
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
-        return side_by_side(self._each(lambda one: one.distribution(noisy)))
+        return side_by_side(self._each(lambda forecast: forecast.distribution(noisy)))
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
         check_covariance_size(self._table.n_rows, len(self._models))
-        means, covariances = zip(*self._each(lambda one: one.mean_and_covariance(noisy)))
+        means, covariances = zip(*self._each(lambda forecast: forecast.mean_and_covariance(noisy)))
         return np.hstack(means), np.dstack(covariances)
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
-        return np.hstack(self._each(lambda one: one.draws(count, rng, noisy, conditional)))
+        return np.hstack(
+            self._each(lambda forecast: forecast.draws(count, rng, noisy, conditional))
+        )
 
     def _each(self, wanted: Callable[[Predictions], Any]) -> list[Any]:
-        """What is `wanted` of each output's forecast."""
+        """Apply `wanted` to each output's forecast in turn, and update `n_outside`."""
         results = []
         for model in self._models:
             forecast = model.at(self._table)
@@ -298,10 +338,10 @@ class _SideBySide(Predictions):
 
 
 def _joined_terms(each: list[dict[str | int, TermPrediction]]) -> dict[str | int, TermPrediction]:
-    """Those of single outputs. One that an output lacks, such as interactions, is zero there."""
+    """Join the term predictions of single outputs. A term that an output lacks is zero there."""
     absent = TermPrediction(*np.zeros((2, *each[0]["field"].mean.shape)))
-    names = dict.fromkeys(name for one in sorted(each, key=len, reverse=True) for name in one)
+    names = dict.fromkeys(name for terms in sorted(each, key=len, reverse=True) for name in terms)
     return {
-        name: TermPrediction(*map(np.hstack, zip(*(one.get(name, absent) for one in each))))
+        name: TermPrediction(*map(np.hstack, zip(*(terms.get(name, absent) for terms in each))))
         for name in names
     }

@@ -1,4 +1,4 @@
-"""Naming the measured peaks that a heavy-tailed nugget has taken for errors.
+"""Warning of measured peaks that a heavy-tailed nugget has taken for errors.
 
 The data alone cannot tell a narrow peak from a mistake, but the user often can.
 """
@@ -11,9 +11,11 @@ from .._typing import Array
 from .._warnings import PeakWarning, warn
 
 _LARGE = 4.0
-"""The least error that is named, in typical differences between neighbours."""
-_APART, _SHARE = 2.5, 0.05
-"""Isolated errors are this many times larger than all others, and at most this share of them."""
+"""The size beyond which an error is reported, in typical differences between neighbours."""
+_APART = 2.5
+"""Errors count as isolated if they are this many times larger than all the others."""
+_SHARE = 0.05
+"""The share of an output's errors, the largest first, among which isolated ones are sought."""
 
 
 def large_errors(errors: Array) -> Array:
@@ -23,7 +25,7 @@ def large_errors(errors: Array) -> Array:
 
 
 def warn_of_peaks(errors: Array, targets: Targets) -> None:
-    """Name each output's few large errors, unless they are only the tail of heavy-tailed noise."""
+    """Warn of each output's isolated large errors, but not of the tail of heavy-tailed noise."""
     for k, sizes in enumerate(np.abs(errors).T):
         top, ratios = gaps(sizes[sizes > 0], _SHARE)
         if len(apart := top[(ratios > _APART) & (top > _LARGE)]):

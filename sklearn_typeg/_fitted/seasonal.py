@@ -1,4 +1,4 @@
-"""A fitted quadratic surface plus annual harmonics."""
+"""The fitted model of `SeasonalTrendRegressor`: a quadratic surface plus annual harmonics."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
@@ -13,17 +13,24 @@ from .._typing import Array
 from .forecast import Scope
 
 YEAR = 365.25
+"""The period of the first harmonic, in days."""
 _WELL_SAMPLED = 0.1
-"""The root mean square, over the data, above which a unit seasonal pattern is estimated freely.
-Over a whole year every pattern has 0.71."""
-_UNSEEN, _PLAUSIBLE = 1e-6, 2
-"""A pattern seen less is rounding. One in between is kept up to this many of the data's spreads."""
+"""The root mean square over the data above which a unit seasonal pattern is estimated freely.
+
+Over a whole year, every pattern has 0.71.
+"""
+_UNSEEN = 1e-6
+"""The root mean square over the data below which a seasonal pattern is only rounding error."""
+_PLAUSIBLE = 2
+"""The largest amplitude at which a poorly sampled pattern is kept, in residual spreads of y."""
 _WIDEST_LONGITUDES = 120
-"""Degrees from the centre, beyond which longitude is no longer a coordinate along a line."""
+"""The degrees from the centre beyond which longitude no longer serves as a linear coordinate."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedTrend:
+    """A least-squares fit of a quadratic surface, linear covariates and annual harmonics."""
+
     coords: list[int]
     time: int | None
     covariates: list[int]
@@ -33,13 +40,14 @@ class FittedTrend:
     polar: bool
     """Whether the sites surround a pole, so that the surface is over a chart of the sphere."""
     coefficients: Array
-    """Shape (p, terms), the intercept first."""
+    """Each output's coefficients, the intercept first; shape (p, terms)."""
     aliasing: Aliasing | None = None
 
     @classmethod
     def of(
         cls, table: Table, y: Array, roles: Roles, n_harmonics: int, geometry: str
     ) -> "FittedTrend":
+        """Fit the trend to each output of y."""
         time, covariates = roles.time, roles.covariates
         coordinates = table.coordinates(roles.coords)[~np.isnan(y.reshape(len(y), -1)).all(axis=1)]
         frame = Frame.around(coordinates, geometry)
@@ -57,7 +65,7 @@ class FittedTrend:
         )
         surface, seasons = trend._design(table)
         with our_threads():
-            fits = [_fit_output(surface, seasons, one) for one in y.reshape(len(y), -1).T]
+            fits = [_fit_output(surface, seasons, output) for output in y.reshape(len(y), -1).T]
         return replace(trend, coefficients=np.array(fits))
 
     @property
@@ -65,11 +73,11 @@ class FittedTrend:
         return Scope(self.coords, self.time, self.spherical, [], self.aliasing)
 
     def predict(self, table: Table) -> Array:
-        """Shape (n, p)."""
+        """The trend at the rows of X, shape (n, p)."""
         return np.hstack(self._design(table)) @ self.coefficients.T
 
     def _design(self, table: Table) -> tuple[Array, Array]:
-        """The columns of the surface and the covariates, and those of the harmonics."""
+        """The design matrix of the surface and the covariates, and that of the harmonics."""
         coordinates = table.coordinates(self.coords)
         offsets = coordinates - self.centre
         if self.spherical:
@@ -87,7 +95,10 @@ class FittedTrend:
 
 
 def seasonal_roles(roles: Roles) -> Roles:
-    """The column that `roles` sets aside is the time; without one, the first covariate is."""
+    """The columns' roles for a seasonal trend, whose time is passed in `roles.replicate`.
+
+    Without such a column, the first covariate is the time.
+    """
     time, covariates = roles.replicate, roles.covariates
     if time is None and covariates:
         time, *covariates = covariates
@@ -95,6 +106,10 @@ def seasonal_roles(roles: Roles) -> Roles:
 
 
 def _fit_output(surface: Array, seasons: Array, y: Array) -> Array:
+    """One output's least-squares coefficients, of the surface and then of the harmonics.
+
+    A combination of harmonics that the data barely sample is dropped, unless its size is plausible.
+    """
     surface, seasons, y = (array[~np.isnan(y)] for array in (surface, seasons, y))
     base, directions, spread = least_squares_trend(surface, y, np.full(surface.shape[1], np.nan))
     overlap = directions @ ((surface @ directions).T @ seasons) / len(y)

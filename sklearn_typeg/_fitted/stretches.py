@@ -1,6 +1,7 @@
-"""A series that is too long for one factorisation, as overlapping stretches with one model.
+"""Predicting from a series that is too long for one factorisation.
 
-Each row is predicted from the stretch that holds its time. Only the stretches' tables are kept.
+The series is cut into overlapping stretches of time, which share one set of parameters. Each row is
+predicted from the stretch that holds its time. Only the stretches' posterior tables are kept.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,12 +23,15 @@ from .._typing import Array, Values
 
 
 def compact(tables: Tables) -> Tables:
-    """In single precision, since those of all stretches are most of the memory."""
+    """The tables with their covariances in single precision, as these take most of the memory."""
     return replace(tables, covariance=tables.covariance.astype(np.float32))
 
 
 class Stretches:
-    """Implements `Predictor`. Rows of different stretches count as independent."""
+    """A `Predictor` that works one stretch of time at a time.
+
+    Rows in different stretches are treated as independent.
+    """
 
     def __init__(
         self,
@@ -48,12 +52,12 @@ class Stretches:
         return self._solution.trend_information
 
     def split(self, sites: Sites) -> Iterator[tuple[int, Array]]:
-        """Each stretch that holds any of the rows, with those."""
+        """The number of each stretch that holds any of the sites, with the rows that it holds."""
         assert self._time.cuts is not None and sites.time is not None
         return iter(replace(sites, replicate=np.searchsorted(self._time.cuts, sites.time)).groups())
 
     def field(self, number: int) -> tuple[FittedField, Array]:
-        """That of a stretch, and the rows of the data that it sees."""
+        """The fitted field of one stretch, and the rows of the training data that it uses."""
         time, data = self._time.stretch(number), self._solution.data
         assert time.nodes is not None and data.sites.time is not None
         first, last = time.nodes.node_times[[0, -1]]
@@ -69,6 +73,7 @@ class Stretches:
         return FittedField(model, solution, tables=tables), rows
 
     def predictor(self, number: int) -> MeshPredictor:
+        """The predictor of one stretch. The latest is cached, as are every stretch's tables."""
         if (last := self._last) is None or last[0] != number:
             if number not in self._tables:
                 self._tables[number] = compact(*self.field(number)[0].tables())
@@ -85,11 +90,11 @@ class Stretches:
         self, by_site: bool, wanted: Array, rough: bool = False
     ) -> tuple[Array, Array]:
         results = np.full((2, *self._solution.data.y.shape, 1), np.nan)
-        for number, own in self.split(self._solution.data.sites):
-            if wanted[own].any():
+        for number, inside in self.split(self._solution.data.sites):
+            if wanted[inside].any():
                 fitted, rows = self.field(number)
-                found = MeshPredictor(fitted).leave_one_out(by_site, wanted[rows])
-                results[:, own] = np.array(found)[:, np.searchsorted(rows, own)]
+                moments = MeshPredictor(fitted).leave_one_out(by_site, wanted[rows])
+                results[:, inside] = np.array(moments)[:, np.searchsorted(rows, inside)]
         return results[0], results[1]
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
@@ -97,7 +102,7 @@ class Stretches:
 
 
 class _Gathered:
-    """Implements `Marginal` and `Joint`. It holds one stretch at a time."""
+    """The `Marginal` and `Joint` predictions at some sites, gathered one stretch at a time."""
 
     def __init__(self, stretches: Stretches, sites: Sites) -> None:
         self._stretches, self._sites, self.marginal = stretches, sites, self
@@ -122,19 +127,29 @@ class _Gathered:
         return covariance
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
-        return self._by_row(lambda predictor, own: predictor.joint(own).sample(count, rng, noisy))
+        return self._by_row(
+            lambda predictor, sites: predictor.joint(sites).sample(count, rng, noisy)
+        )
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
-        return self._by_row(lambda predictor, own: predictor.joint(own).simulate(count, rng, noisy))
+        return self._by_row(
+            lambda predictor, sites: predictor.joint(sites).simulate(count, rng, noisy)
+        )
 
     def _by_row(self, wanted: Callable[[MeshPredictor, Sites], Array]) -> Array:
+        """Apply `wanted` to each stretch and its sites, and join the results by row."""
         numbers, rows = zip(*self._stretches.split(self._sites))
         each = [wanted(self._stretches.predictor(k), self._sites[x]) for k, x in zip(numbers, rows)]
         return np.concatenate(each)[np.argsort(np.concatenate(rows))]
 
 
 def _moments(predictor: MeshPredictor, sites: Sites) -> Array:
-    """By row: the mean, the variance without and with noise, and a share of `n_outside`."""
-    own = predictor.marginal(sites)
-    each = own.mean(), own.variance(False), own.variance(True), own.n_outside / len(sites)
-    return np.stack(np.broadcast_arrays(*each), axis=1)
+    """Each row's mean, variance without and with noise, and share of `n_outside`; (n, 4, p)."""
+    marginal = predictor.marginal(sites)
+    moments = (
+        marginal.mean(),
+        marginal.variance(False),
+        marginal.variance(True),
+        marginal.n_outside / len(sites),
+    )
+    return np.stack(np.broadcast_arrays(*moments), axis=1)

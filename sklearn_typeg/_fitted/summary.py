@@ -1,4 +1,4 @@
-"""The table of estimates."""
+"""A fitted model's summary: its notes, estimates, and standard errors by the delta method."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,9 +17,15 @@ from .outputs import OutputModels
 from .peaks import large_errors
 
 _STEP = 1e-6
-"""On the optimiser's scale: of the finite differences, and the distance that is "at a bound"."""
+"""The step of the finite differences, on the optimiser's scale.
+
+A parameter within this distance of a bound counts as being at the bound.
+"""
 _RIDGE = 1e-9
-"""Gives a parameter that the data say nothing of a huge standard error, not an exception."""
+"""A ridge on the information matrix, which keeps it invertible.
+
+A parameter that the data say nothing of then gets a huge standard error, not an exception.
+"""
 
 
 class Summary:
@@ -28,10 +34,10 @@ class Summary:
     Attributes
     ----------
     estimates : dict
-        By parameter: the fitted attribute of that name.
+        Each parameter's estimate, which equals the fitted attribute of that name.
     standard_errors : dict
-        The same shapes. NaN marks a value that was held fixed or ended at a bound, and is
-        everywhere if they were not asked for.
+        The standard errors, with the keys and shapes of `estimates`. NaN marks a value that was
+        held fixed or ended at a bound. All are NaN if standard errors were not asked for.
     notes : list of str
         The lines above the table: the data, the model, and what was chosen automatically.
     """
@@ -43,7 +49,7 @@ class Summary:
         notes: list[str],
         covariates: Sequence[str | int] = (),
     ) -> None:
-        """`covariates` are their names or positions, in the order of the coefficients."""
+        """`covariates` has the covariates' names or positions, in the coefficients' order."""
         self.estimates, self.standard_errors, self.notes = estimates, standard_errors, notes
         self._covariates = covariates
 
@@ -65,22 +71,26 @@ class Summary:
 
 
 class _Report(NamedTuple):
+    """The standard errors and the lines of notes for a `Summary`."""
+
     standard_errors: Values
     notes: list[str]
 
 
 def summarise(fitted: FittedModel | OutputModels, title: str, standard_errors: bool) -> Summary:
+    """The summary of a fitted model. Standard errors are computed only if asked for."""
     if isinstance(fitted, OutputModels) and fitted.links:
         errors, notes = _of_conditional(fitted, fitted.links.order, title, standard_errors)
     elif isinstance(fitted, OutputModels):
         errors, notes = _of_separate(fitted, title, standard_errors)
     else:
         errors, notes = _of_one(fitted, title, standard_errors)
-    covariates = [one.name for one in fitted.models[0].encoding.covariates or ()]
+    covariates = [covariate.name for covariate in fitted.models[0].encoding.covariates or ()]
     return Summary(dict(fitted.estimates), errors, notes, covariates)
 
 
 def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> _Report:
+    """The standard errors and notes of one joint model."""
     solution, data = fitted.solution, fitted.solution.data
     notes = [
         f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
@@ -108,70 +118,81 @@ def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> _Report:
 
 
 def _of_separate(fitted: OutputModels, title: str, standard_errors: bool) -> _Report:
+    """The standard errors and notes of independent outputs, or of classes."""
     names = [f"output {k}" for k in range(len(fitted.models))]
     notes = [f"{title}: {len(names)} independent outputs, fitted one at a time"]
     if isinstance(fitted, Classes):
         names = [f"class {name}" for name in fitted.outputs]
         notes = [f"{title}: {len(names)} classes, each against the rest"]
-    each = [_of_one(*one, standard_errors) for one in zip(fitted.models, names)]
-    notes += [*fitted.notes] + [line for one in each for line in _indented(one.notes)]
-    return _Report(joined([one.standard_errors for one in each]), notes)
+    reports = [_of_one(*pair, standard_errors) for pair in zip(fitted.models, names)]
+    notes += [*fitted.notes] + [line for report in reports for line in _indented(report.notes)]
+    return _Report(joined([report.standard_errors for report in reports]), notes)
 
 
 def _indented(notes: list[str]) -> list[str]:
-    """All but the first, which is their heading."""
+    """The notes with every line indented but the first, which is their heading."""
     return [notes[0], *(f"  {line}" for line in notes[1:])]
 
 
 def _of_conditional(
     fitted: OutputModels, order: list[int], title: str, standard_errors: bool
 ) -> _Report:
-    """The likelihood is a product over the outputs, so their estimates are independent."""
+    """The standard errors and notes of conditional outputs.
+
+    The likelihood is a product over the outputs, so their estimates are independent and the
+    variances that they contribute add up.
+    """
     models = fitted.models
     notes = [f"{title}: {len(models)} outputs, fitted in the order {order}", *fitted.notes]
     for k in order:
         notes += _indented(_of_one(models[k], f"output {k}", False).notes)
     if not standard_errors:
         return _Report(_unknown(fitted.estimates), notes)
-    each = [own_estimates(one, one.solution.values, one.solution.beta) for one in models]
+    each = [own_estimates(model, model.solution.values, model.solution.beta) for model in models]
 
     def report(k: int, values: Values, beta: Array) -> Values:
         return combined([*each[:k], own_estimates(models[k], values, beta), *each[k + 1 :]], order)
 
     with our_threads():
-        shares = [_standard_errors(one, partial(report, k)) for k, one in enumerate(models)]
+        shares = [_standard_errors(model, partial(report, k)) for k, model in enumerate(models)]
     variances = {name: np.nansum([x[name] ** 2 for x in shares], axis=0) for name in shares[0]}
     errors = {name: np.sqrt(np.where(x > 0, x, np.nan))[()] for name, x in variances.items()}
-    piloted = [one.specification.field.piloted_errors for one in models]
-    errors["nu"] = np.concatenate([own.get("nu", [np.nan]) for own in piloted])
+    piloted = [model.specification.field.piloted_errors for model in models]
+    errors["nu"] = np.concatenate([pilot_errors.get("nu", [np.nan]) for pilot_errors in piloted])
     errors |= {name: x[()] for name, x in piloted[order[0]].items() if name != "nu"}
     return _Report(errors, notes)
 
 
 def _unknown(estimates: Values) -> Values:
+    """Standard errors that are all NaN, in the shapes of the `estimates`."""
     return {name: np.full(np.shape(x), np.nan)[()] for name, x in estimates.items()}
 
 
 def _effect_notes(encoding: Encoding) -> list[str]:
+    """The summary's line on each shrunken effect, for each output."""
     return [
-        f"{covariate.title}{f' on output {k}' * (len(each) > 1)}: {own.note}"
-        for covariate, each in zip(encoding.covariates or (), encoding.effects or ())
-        for k, own in enumerate(each)
+        f"{covariate.title}{f' on output {k}' * (len(by_output) > 1)}: {effect.note}"
+        for covariate, by_output in zip(encoding.covariates or (), encoding.effects or ())
+        for k, effect in enumerate(by_output)
         if not covariate.is_plain
     ]
 
 
 def _error_notes(errors: Array) -> list[str]:
+    """The summary's lines on the rows that a heavy-tailed nugget took for large errors."""
     return [
         f"taken for errors of measurement{f' in output {k}' * (errors.shape[1] > 1)}, the largest "
         f"first: {listed_rows(rows)}"
-        for k, one in enumerate(errors.T)
-        if len(rows := large_errors(one))
+        for k, column in enumerate(errors.T)
+        if len(rows := large_errors(column))
     ]
 
 
 def _standard_errors(fitted: FittedModel, report: Callable[[Values, Array], Values]) -> Values:
-    """Of what is reported at any internal parameters and beta."""
+    """The standard errors of ``report(values, beta)``, from the model's information matrix.
+
+    Parameters that ended at a bound are treated as fixed.
+    """
     solution, space, information = fitted.solution, fitted.solution.space, fitted.information
     inside = (solution.x > space.lower + _STEP) & (solution.x < space.upper - _STEP)
     free = np.append(inside, np.ones(len(solution.beta), bool))
@@ -191,7 +212,9 @@ def _delta_method(report: Callable[[Array], Values], at: Array, covariance: Arra
     errors = {}
     for name, value in centre.items():
         with np.errstate(invalid="ignore"):
-            changes = np.reshape([one[name] - value for one in moved], (len(at), np.size(value)))
+            changes = np.reshape(
+                [shifted[name] - value for shifted in moved], (len(at), np.size(value))
+            )
         if name == "anisotropy_angle":
             changes = (changes + 90) % 180 - 90
         variance = ((covariance @ changes) * changes).sum(axis=0).reshape(np.shape(value))

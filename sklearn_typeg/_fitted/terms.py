@@ -15,29 +15,36 @@ from .._typing import Array
 from .encoding import Encoding
 
 _RESERVED = ("intercept", "interactions", "further", "cycles", "field")
+"""The names of the terms that are not single covariates. A column of that name gets a suffix."""
 
 
 class TermPrediction(NamedTuple):
+    """The posterior mean and standard deviation of one additive term, each of shape (n, p)."""
+
     mean: Array
     std: Array
 
 
 @dataclass(frozen=True)
 class TermPredictor:
-    """All results have shape (n, p), in the user's units on the scale of any warp."""
+    """Splits a fitted model's predictions into additive terms.
+
+    All results have shape (n, p), and are in the user's units on the scale of any warp.
+    """
 
     encoding: Encoding
     solution: Solution
     predictor: Predictor
 
     def at(self, table: Table) -> dict[str | int, TermPrediction]:
+        """The intercept, each effect, any cycles and the field at the rows of X, by name."""
         encoding, terms = self.encoding, {}
         (sites, offset), values = encoding.sites(table), encoding.read(table)
         design = sites.design.copy()
         linear: dict[str | int, tuple[Array, ...]] = {}
         for j, name in enumerate(self._names(table)):
-            own = self._linear(j, values[:, j], sites.points)
-            linear[name] = tuple(map(np.add, linear.get(name, (0, 0, 0)), own))
+            effect = self._linear(j, values[:, j], sites.points)
+            linear[name] = tuple(map(np.add, linear.get(name, (0, 0, 0)), effect))
         if encoding.cycles and sites.time is not None:
             columns = 0 * design
             linear["cycles"] = (
@@ -57,20 +64,20 @@ class TermPredictor:
         }
 
     def effect(self, j: int, x: Array, points: Array) -> TermPrediction:
-        """That of covariate j, at values as `Encoding.read` gives them."""
+        """The effect of covariate j, at values x as `Encoding.read` gives them."""
         return self._with_beta(*self._linear(j, x, points))
 
     def _names(self, table: Table) -> list[str | int]:
-        """Of the term that each covariate adds to."""
-        own = [table.names[k] if table.names else k for k in self.encoding.roles.covariates]
-        others = (self.encoding.covariates or [])[len(own) :]
+        """The name of the term to which each covariate contributes."""
+        names = [table.names[k] if table.names else k for k in self.encoding.roles.covariates]
+        others = (self.encoding.covariates or [])[len(names) :]
         return [
-            *(f"{name} (covariate)" if name in _RESERVED else name for name in own),
-            *("interactions" if one.interaction else "further" for one in others),
+            *(f"{name} (covariate)" if name in _RESERVED else name for name in names),
+            *("interactions" if covariate.interaction else "further" for covariate in others),
         ]
 
     def _linear(self, j: int, x: Array, points: Array) -> tuple[Array, Array, Array | float]:
-        """The effect at beta = 0, its design, and its further variance."""
+        """Covariate j's effect at beta = 0, its design, and its variance apart from beta's."""
         encoding = self.encoding
         centred = np.nan_to_num(x - encoding.covariates[j].centre) if encoding.covariates else x
         offset = np.outer(centred, encoding.base[:, 1 + j])
@@ -79,18 +86,20 @@ class TermPredictor:
             return offset, design, 0.0
         mean, unknown, *_ = encoding.shrunken(j, x, points, design)
         if encoding.effects and not encoding.covariates[j].has(VaryingSlope):
-            # Centred on the training rows, or the intercept's error would swamp the effect's own.
+            # Centre on the training rows, or the intercept's error would swamp the effect's.
             owner, training = encoding.refitted[0], self.solution.data.sites.design
-            own = design.shape[-1] - len(owner) + np.flatnonzero(owner == j)
-            design[..., own] -= training[..., own].mean(axis=0)
-            mean -= [one.level for one in encoding.effects[j]]
+            refitted = design.shape[-1] - len(owner) + np.flatnonzero(owner == j)
+            design[..., refitted] -= training[..., refitted].mean(axis=0)
+            mean -= [effect.level for effect in encoding.effects[j]]
         return offset + mean, design, unknown.sum(axis=-1)
 
     def _with_beta(self, offset: Array, design: Array, further: Array | float) -> TermPrediction:
+        """The term ``offset + scale * design @ beta``, with a `further` internal variance."""
         scale, variance = self.encoding.scale, ((design @ self._root) ** 2).sum(axis=-1) + further
         mean = offset + scale * (design @ self.solution.beta)
         return TermPrediction(mean, scale * np.sqrt(self.solution.inflation * variance))
 
     @cached_property
     def _root(self) -> Array:
+        """A square root of beta's posterior covariance matrix."""
         return square_root(invert_information(self.predictor.trend_information))

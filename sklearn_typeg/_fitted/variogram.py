@@ -10,25 +10,30 @@ from .._mesh.frame import EARTH_RADIUS, to_vectors
 from .._typing import Array
 
 _MOST_PAIRS = 1_000_000
-"""Beyond this many, only some sites are paired with their neighbours."""
+"""The most pairs to form. Beyond it, only a random sample of sites is paired with neighbours."""
 _TOLERANCE = np.radians(22.5)
-"""How far from a direction a pair may point."""
+"""The largest angle, in radians, between a pair's lag and the direction of its variogram."""
 
 
 @dataclass(frozen=True)
 class Residuals:
+    """One output's training values less the trend, with their coordinates, in the user's units."""
+
     sites: Array
     group: Array
-    """Only rows of one group are paired: one replicate, one time step, and no land between."""
+    """Each row's group: one replicate and time step, with no land between its sites.
+
+    Only rows of one group are paired.
+    """
     values: Array
     noise: float
-    """Their fitted variance that is not the field's: the nugget's, the sites', and the known."""
+    """The fitted variance that is not the field's: nugget, site effects and known errors."""
     spherical: bool
 
     def pairs(self, axes: Array) -> "Pairs":
-        """Those within one group, and within the ellipsoid whose semi-axes are these rows.
+        """The pairs of rows in one group whose lag lies within an ellipsoid.
 
-        On the sphere the axes are in kilometres east and north.
+        The rows of `axes` are its semi-axes, which on the sphere are in kilometres east and north.
         """
         inverse = np.linalg.inv(axes)
         if self.spherical:
@@ -56,25 +61,30 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Pairs:
+    """The variogram cloud: each pair's lag, and half the squared difference of its residuals."""
+
     lags: Array
-    """Along each axis of the ellipsoid, as a share of it."""
+    """Each pair's lag along each axis of the ellipsoid, as a share of that semi-axis."""
     halved_squares: Array
 
     def binned(self, n_bins: int, axis: int | None) -> tuple[Array, Array, Array]:
-        """The mean lag, the semivariance and the count, along one axis or in all directions."""
+        """Each bin's mean lag, semivariance and count, along one axis or in all directions."""
         length = np.linalg.norm(self.lags, axis=1)
-        own = length < 1
+        kept = length < 1
         if axis is not None:
-            own &= np.abs(self.lags[:, axis]) >= np.cos(_TOLERANCE) * length
-        bins = (length[own] * n_bins).astype(int)
+            kept &= np.abs(self.lags[:, axis]) >= np.cos(_TOLERANCE) * length
+        bins = (length[kept] * n_bins).astype(int)
         counts = np.bincount(bins)
-        lag, semivariance = (np.bincount(bins, x[own]) for x in (length, self.halved_squares))
+        lag, semivariance = (np.bincount(bins, x[kept]) for x in (length, self.halved_squares))
         filled = counts > 0
         return lag[filled] / counts[filled], semivariance[filled] / counts[filled], counts[filled]
 
 
 def _east_and_north(start: Array, end: Array) -> Array:
-    """The chords between longitudes and latitudes in kilometres, by their bearing at the start."""
+    """The lags between points on the sphere, in kilometres east and north.
+
+    Each lag has the length of the chord, and the chord's bearing at `start`.
+    """
     up, chord = to_vectors(start), EARTH_RADIUS * (to_vectors(end) - to_vectors(start))
     east = to_vectors(np.column_stack([start[:, 0] + 90, 0 * start[:, 1]]))
     bearing = np.arctan2((chord * np.cross(up, east)).sum(axis=1), (chord * east).sum(axis=1))

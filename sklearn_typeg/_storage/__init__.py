@@ -1,9 +1,9 @@
 """The stored formats of models and checkpoints. Nothing outside this package knows a stored key.
 
-A state is ``{"format": n, "attributes": ..., "fitted": ...}``: the estimator's arguments and
-public attributes as they are, and its fitted model as plain data, or None. "times" says how its
-dates were read, and a type G model adds "deferred", the data of its Gaussian fit. An older state is
-brought up to date one format at a time, as plain data, and then read like a new one.
+A state is ``{"format": n, "attributes": ..., "fitted": ...}``: the estimator's arguments and public
+attributes as they are, and its fitted model as plain data, or None. "times" says how its dates were
+read, and a type G model adds "deferred", the data of its Gaussian fit. An older state is brought up
+to date one format at a time, as plain data, and then read like a new one.
 """
 
 import copyreg
@@ -16,19 +16,26 @@ from .records import Codec
 from .schema import DEFERRED, FITTED, SPECIFICATION, TIMES
 
 FORMAT = 4
-"""Raise this, and add a migration, whenever an older release could misread a state."""
+"""The present format's number.
+
+Raise it, and add a migration, whenever an older release could misread a state.
+"""
 _MIGRATIONS = {1: format1.upgraded, 2: format2.upgraded, 3: format3.upgraded}
 AS_RELEASED: dict[str, Any] = dict.fromkeys(("anisotropy", "warp", "local_scale", "bounds"), False)
 AS_RELEASED |= {"time": None, "period": None, "domain": None, "effects": "linear"}
 AS_RELEASED |= {"family": "normal", "exposure": None, "specification": None}
-"""For each argument added since the first release, the value that switches its feature off."""
+"""The value that switches off each argument added since the first release.
+
+An estimator that was stored without such an argument is loaded with this value.
+"""
 
 
 STATE: dict[str, Codec] = {"_fitted": FITTED, "_deferred": DEFERRED, "_times": TIMES}
-"""The private attributes that a fit leaves."""
+"""The private attributes that a fit leaves on an estimator, each with its codec."""
 
 
 def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The state to store, from an estimator's ``__dict__``."""
     public = {name: value for name, value in attributes.items() if name not in STATE}
     private = {
         name[1:]: x.write(attributes[name]) for name, x in STATE.items() if name in attributes
@@ -56,12 +63,13 @@ def _check_format(state: dict[str, Any]) -> None:
 
 
 def _stored_specification(state: dict[str, Any]) -> Any:
-    """A specification from its state. Pickles find this function in the package's own module."""
+    """Read a specification from its state. Pickles find this function in `sklearn_typeg` itself."""
     _check_format(state)
     return SPECIFICATION.read(state["specification"])
 
 
 def _reduced(specification: AnySpecification) -> Any:
+    """Reduce a specification for pickle, to plain data with a format number."""
     return _stored_specification, (
         {"format": FORMAT, "specification": SPECIFICATION.write(specification)},
     )

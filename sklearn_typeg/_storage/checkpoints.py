@@ -1,4 +1,4 @@
-"""Finished windows on disk."""
+"""Checkpoints: fitted windows saved on disk, so that an interrupted fit can resume."""
 
 import hashlib
 import os
@@ -22,7 +22,7 @@ _HEADER = b"sklearn-typeg window 1\n"
 
 
 class Checkpoints:
-    """Implements `Store`: one file per window, named by a digest of its rows and settings.
+    """A `Store` with one file per window, named by a digest of its rows and settings.
 
     A file is the header, a SHA-256 of that digest and the payload, and the payload. So a file
     that is cut short, damaged, or renamed from another run never passes for a result.
@@ -40,13 +40,18 @@ class Checkpoints:
             ) from error
 
     def load(self, task: Task) -> Window | None:
-        """A task's key is taken here, before running it can change anything that it refers to."""
+        """The task's saved window, or None if there is none.
+
+        The key for `save` is taken here, since running the task may change objects that it refers
+        to.
+        """
         if (key := self._key(task)) is None:
             return None
         self._keys[id(task)] = key
         return self._read(key) or self._read_earlier(task)
 
     def _read(self, key: str) -> Window | None:
+        """The window saved under this key; None if its file is missing or damaged."""
         if not (path := self._folder / f"{key}.window").is_file():
             return None
         content = path.read_bytes()
@@ -58,7 +63,10 @@ class Checkpoints:
         return WINDOW.read(stored)
 
     def _note_format(self, number: int | None) -> None:
-        """Warn once windows of two releases meet. Those before format 4 have no number."""
+        """Record a window's format, and warn if the windows come from different releases.
+
+        Windows from before format 4 have no number.
+        """
         self._formats.add(number)
         if len(self._formats) > 1:
             self._warn_once(
@@ -67,7 +75,10 @@ class Checkpoints:
             )
 
     def _read_earlier(self, task: Task) -> Window | None:
-        """Up to format 2, dependence="triangular" was the default, and so had no part in a key."""
+        """The window of a task with dependence="triangular", under its key of format 1 or 2.
+
+        That value was then the default, and so had no part in a key.
+        """
         if not _is_triangular(task.estimator):
             return None
         key = self._key(replace(task, estimator=copy(task.estimator)._with(dependence=None)))
@@ -75,6 +86,7 @@ class Checkpoints:
         return window if window and _is_triangular(window.estimator) else None
 
     def save(self, task: Task, window: Window) -> None:
+        """Write a window atomically, under the key that `load` took. A failure only warns."""
         if (key := self._keys.get(id(task))) is None:
             return
         partial = self._folder / f"{key}.{uuid.uuid4().hex}.partial"
@@ -88,7 +100,7 @@ class Checkpoints:
             self._warn_once(f"A window could not be saved ({error}), and a later fit will redo it.")
 
     def _key(self, task: Task) -> str | None:
-        """A digest of all that decides a task's result."""
+        """A digest of all that decides a task's result; None, with a warning, if there is none."""
         rows, models = task.rows, [task.estimator, task.trend]
         parts = [*models, rows.spatial, rows.trend, task.y, task.y_err, task.longitude]
         try:
@@ -117,5 +129,5 @@ def _is_triangular(estimator: Any) -> bool:
 
 
 def _sealed(key: str, payload: bytes) -> bytes:
-    """The content of a file."""
+    """The content of a checkpoint file: the header, a checksum, and the payload."""
     return _HEADER + hashlib.sha256(key.encode() + payload).digest() + payload

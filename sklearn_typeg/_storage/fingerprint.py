@@ -20,7 +20,9 @@ from sklearn.base import clone
 from .._mesh import Mesh
 
 _WITHOUT_EFFECT = ("n_jobs", "verbose")
+"""The arguments that do not change a fit's result, and so are no part of a fingerprint."""
 _CACHED: Any = type(cache(len))
+"""The type of a function that `functools.cache` has wrapped."""
 _CLASS_BOOKKEEPING = (
     *("__dict__", "__weakref__", "__doc__", "__slotnames__", "__firstlineno__"),
     *("__annotate_func__", "__annotations_cache__"),  # They change with use, from Python 3.14.
@@ -28,25 +30,26 @@ _CLASS_BOOKKEEPING = (
 
 
 def fingerprint(value: Any) -> Iterator[bytes]:
-    """Raises whatever pickling does, for a value that cannot be identified.
+    """Yield bytes that identify an estimator, an array or any other value by its content.
 
-    Arguments left at their defaults are skipped, so that adding one keeps old checkpoints valid.
+    Arguments left at their defaults are skipped, so that adding one keeps old checkpoints valid. A
+    value that cannot be identified raises whatever pickling it does.
     """
     if hasattr(value, "get_params") and not isinstance(value, type):
         defaults, given = signature(type(value)).parameters, value.get_params(deep=False)
         changed = {
-            name: one
-            for name, one in given.items()
+            name: argument
+            for name, argument in given.items()
             if name not in _WITHOUT_EFFECT
             and (
                 name not in defaults
-                or list(fingerprint(one)) != list(fingerprint(defaults[name].default))
+                or list(fingerprint(argument)) != list(fingerprint(defaults[name].default))
             )
         }
         yield from fingerprint([type(value).__name__, changed])
         if _is_the_users(type(value).__module__):
             yield _ByContent(type(value)).pickled
-        if hasattr(value, "fit") and clone(value) is value:  # Frozen: its fit is part of it.
+        if hasattr(value, "fit") and clone(value) is value:  # Frozen, so its fit counts too.
             yield _ByContent(value).pickled
     elif isinstance(value, Mesh):
         yield from fingerprint([value.nodes, value.cells, value.geometry])
@@ -66,9 +69,10 @@ def fingerprint(value: Any) -> Iterator[bytes]:
 
 
 class _ByContent(pickle.Pickler):
-    """A pickle that is never read, in which code that a name does not identify is spelled out.
+    """A pickler for hashing only, which writes out any code that its name does not identify.
 
-    That is the user's own functions and classes, and any closure, with the values they refer to.
+    Such code is the user's functions and classes, and any closure, with the values they refer to.
+    `pickled` holds the bytes, and `spelled_out` says whether there was any such code.
     """
 
     def __init__(self, value: Any) -> None:
@@ -99,15 +103,17 @@ class _ByContent(pickle.Pickler):
         return list, (), None, iter(_contents(value))
 
     def persistent_id(self, value: Any) -> Any:
-        """The order of a set of strings differs from process to process."""
+        """Stand in for a set by its sorted items, since their order differs between processes."""
         return sorted(map(repr, value)) if isinstance(value, set | frozenset) else None
 
 
 def _contents(value: type | FunctionType) -> list[Any]:
-    """What decides the behaviour of a class or a function."""
+    """The code and the values that decide the behaviour of a class or a function."""
     if isinstance(value, type):
-        own = vars(value).items()
-        members = [one for one in own if one[0] not in _CLASS_BOOKKEEPING and "_abc_" not in one[0]]
+        items = vars(value).items()
+        members = [
+            item for item in items if item[0] not in _CLASS_BOOKKEEPING and "_abc_" not in item[0]
+        ]
         return [value.__bases__, members]
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
     contents = [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
@@ -119,7 +125,7 @@ def _contents(value: type | FunctionType) -> list[Any]:
         ]
         contents += [
             used,
-            [vars(one)[name] for one in modules for name in names if name in vars(one)],
+            [vars(module)[name] for module in modules for name in names if name in vars(module)],
         ]
     return contents
 
@@ -133,7 +139,7 @@ def _names(code: CodeType) -> Iterator[str]:
 
 @cache
 def _is_the_users(module: str | None) -> bool:
-    """Whether a module is a script, a notebook or a project in work, and not a library."""
+    """Whether a module is the user's script, notebook or project, and not an installed library."""
     if (module or "").partition(".")[0] in {*sys.stdlib_module_names, __name__.partition(".")[0]}:
         return False
     file = getattr(sys.modules.get(module or ""), "__file__", None)

@@ -1,4 +1,4 @@
-"""From format 1 to format 2.
+"""The migration of a stored state from format 1 to format 2.
 
 Format 1 kept the fit among the attributes, as "_solution", and told its kind by its keys.
 """
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 Plain = dict[str, Any]
+"""An object in its stored form, as a dict of plain data."""
 
 
 def upgraded(state: Plain) -> Plain:
+    """Convert a state of format 1 to format 2."""
     attributes = dict(state["attributes"])
     old, fitted = attributes.pop("_solution", None), None
     if old is not None:
@@ -20,11 +22,13 @@ def upgraded(state: Plain) -> Plain:
 
 
 def _trend(old: Plain, attributes: Plain) -> Plain:
+    """A seasonal trend in format 2, from its "_solution" and its estimator's attributes."""
     coefficients = np.column_stack([attributes["intercept_"], np.atleast_2d(attributes["coef_"])])
     return old | {"kind": "trend", "centre": attributes["centre_"], "coefficients": coefficients}
 
 
 def _windows(old: Plain, attributes: Plain) -> Plain:
+    """Moving windows in format 2, from their "_solution" and their estimator's attributes."""
     layout = ("coords", "covariates", "replicate", "labels", "seasonal", "time", "spherical")
     tiling = {key: old[key] for key in ("boxes", "members", "home")} | {
         "layout": {key: old[key] for key in layout},
@@ -35,6 +39,7 @@ def _windows(old: Plain, attributes: Plain) -> Plain:
 
 
 def _model(old: Plain, attributes: Plain) -> Plain:
+    """A joint model in format 2, from its "_solution" and its estimator's attributes."""
     solution = {key: old[key] for key in ("data", "x", "beta")} | {
         "description": _description(old, attributes),
         "space": {"parameters": old["parameters"]},
@@ -57,6 +62,7 @@ def _model(old: Plain, attributes: Plain) -> Plain:
 
 
 def _description(old: Plain, attributes: Plain) -> Plain:
+    """The "description" of format 2, which gives the kind of field, its nugget and its parts."""
     model, rho = old["model"], old["parameters"]["nugget_rho"]
     dimension = len(old["encoding"]["frame"]["centre"])
     nugget = {
@@ -80,6 +86,7 @@ def _description(old: Plain, attributes: Plain) -> Plain:
 
 
 def _part(name: str, model: Plain, attributes: Plain) -> Plain:
+    """The record in format 2 of whether the model has "anisotropy" or "long_range", and why."""
     used, chosen = attributes[name + "_"], model["wishes"][name] == "auto"
     reason = "chosen by BIC" if chosen else "as requested"
     return {"kind": name, "wanted": None if chosen else used, "reason": reason, "used": used}

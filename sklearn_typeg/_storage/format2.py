@@ -1,7 +1,7 @@
-"""From format 2 to format 3.
+"""The migration of a stored state from format 2 to format 3.
 
-Format 2 had no attributes for a long-range or a lasting field that the model went without, and
-no local or shared series. The keys that format 3 adds all have defaults.
+Format 2 had no attributes for a long-range field or a spatial field ("lasting_") that the model
+went without, and no local or shared series. The keys that format 3 adds all have defaults.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from .format1 import Plain
 
 
 def upgraded(state: Plain) -> Plain:
+    """Convert a state of format 2 to format 3, by adding the attributes of absent terms."""
     attributes, absent = state["attributes"], {}
     for prefix, sign in (("long_", "long_range_"), ("lasting_", "lasting_sigma_")):
         if sign in attributes:

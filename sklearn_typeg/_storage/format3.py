@@ -1,4 +1,4 @@
-"""From format 3 to format 4.
+"""The migration of a stored state from format 3 to format 4.
 
 Format 3 had no specification, and `format3_models` puts one together from what was stored.
 
@@ -23,6 +23,7 @@ _MILLISECONDS_IN_A_DAY = 86_400_000
 
 
 def upgraded(state: Plain) -> Plain:
+    """Convert a state of format 3 to format 4."""
     attributes = dict(state["attributes"])
     if "long_range" in attributes:
         searched = attributes["long_range"] or attributes.get("anisotropy")
@@ -33,7 +34,7 @@ def upgraded(state: Plain) -> Plain:
 
 
 def _converted(fitted: Plain | None, attributes: Plain) -> Plain | None:
-    """A fitted model of any kind."""
+    """Convert a stored fitted model of any kind to format 4. `attributes` are its estimator's."""
     if fitted and "solution" in fitted:
         solution = _without_anisotropy_parameter(fitted["solution"])
         return with_specification(fitted | {"solution": solution}, attributes)
@@ -45,8 +46,8 @@ def _converted(fitted: Plain | None, attributes: Plain) -> Plain | None:
         _n_covariates(fitted["models"][0]),
     )
     models = [
-        _converted(one, attributes | {"fixed": Held(fixed, p).of_output(k, q)})
-        for k, one in enumerate(fitted["models"])
+        _converted(stored, attributes | {"fixed": Held(fixed, p).of_output(k, q)})
+        for k, stored in enumerate(fitted["models"])
     ]
     for model, name in zip(models, fitted["outputs"] if fitted["kind"] != "classes" else ()):
         cast(Plain, model)["specification"]["outputs"] = (name,)
@@ -64,11 +65,14 @@ def _n_covariates(model: Plain) -> int:
 
 
 def _deferred(old: Plain, attributes: Plain) -> Plain:
-    """The data of a type G model's Gaussian fit, as X and y."""
+    """Convert the data kept for a type G model's Gaussian fit to format 4, which has X and y."""
     arguments = old["estimator"].get_params()
     if old.get("kind") == "each":
-        each = [_deferred(one, attributes) for one in old["each"]]
-        y = {key: np.column_stack([one["y"][key] for one in each]) for key in ("values", "errors")}
+        each = [_deferred(output, attributes) for output in old["each"]]
+        y = {
+            key: np.column_stack([output["y"][key] for output in each])
+            for key in ("values", "errors")
+        }
         return each[0] | {"arguments": arguments, "y": y | {"names": old["outputs"]}}
     if "source" in old:
         return {"arguments": arguments, "rows": old["source"], "y": old["source"]["targets"]}
@@ -87,7 +91,7 @@ def _deferred(old: Plain, attributes: Plain) -> Plain:
 
 
 def _columns(deferred: Plain) -> list[Array]:
-    """The columns of X, from the internal data of a deferred fit and in their order of rows."""
+    """Recover the columns of X from a deferred fit's internal data, in the internal row order."""
     encoding, sites = deferred["encoding"], deferred["data"]["sites"]
     roles, clock = encoding["roles"], encoding.get("clock")
     columns = dict(zip(roles["coords"], Frame(**encoding["frame"]).outward(sites["points"]).T))
@@ -108,14 +112,18 @@ def _columns(deferred: Plain) -> list[Array]:
 
 
 def _covariates_in(encoding: Plain, design: Array) -> Array:
-    """The covariates that a design matrix and the base trend were made from."""
+    """Recover the covariates from the design matrix and the base trend that were made of them."""
     basis, base = encoding["basis"], encoding["base"]
     known = np.hstack([*basis, base.T])
-    found = np.hstack([*design.swapaxes(0, 1), encoding["offset"][encoding["order"]]])
-    return np.linalg.lstsq(known[1:].T, (found - known[0]).T, rcond=None)[0].T
+    products = np.hstack([*design.swapaxes(0, 1), encoding["offset"][encoding["order"]]])
+    return np.linalg.lstsq(known[1:].T, (products - known[0]).T, rcond=None)[0].T
 
 
 def _without_anisotropy_parameter(solution: Plain) -> Plain:
+    """The solution with any anisotropy moved from its parameters into its mesh's metric.
+
+    The information on the other parameters still allows for the anisotropy's having been estimated.
+    """
     parameters = dict(solution["space"]["parameters"])
     if "anisotropy" not in parameters:
         return solution
@@ -127,10 +135,10 @@ def _without_anisotropy_parameter(solution: Plain) -> Plain:
     changes: dict[str, Any] = {"space": {"parameters": parameters}, "x": solution["x"][~estimated]}
     covariance = np.full((2, 2), np.nan)
     if (information := solution.get("information")) is not None and estimated.any():
-        own, cross = information[estimated][:, estimated], information[estimated][:, ~estimated]
+        block, cross = information[estimated][:, estimated], information[estimated][:, ~estimated]
         rest = information[~estimated][:, ~estimated]
-        changes["information"] = rest - cross.T @ np.linalg.pinv(own) @ cross
-        covariance = np.linalg.pinv(own - cross @ np.linalg.pinv(rest) @ cross.T)
+        changes["information"] = rest - cross.T @ np.linalg.pinv(block) @ cross
+        covariance = np.linalg.pinv(block - cross @ np.linalg.pinv(rest) @ cross.T)
     if a_and_b.any():
         errors = _standard_errors(a_and_b, covariance) if estimated.any() else {}
         changes["description"] = _in_metric(solution["description"], a_and_b, errors)
@@ -138,7 +146,11 @@ def _without_anisotropy_parameter(solution: Plain) -> Plain:
 
 
 def _in_metric(description: Plain, a_and_b: Array, errors: Plain) -> Plain:
-    """The description with a metric, which further fields and the shore's levelling did not see."""
+    """The description with the anisotropy (a, b) as the metric of the main field's meshes.
+
+    The spatial field and the levelling of the variance at a shore did not see that anisotropy, so
+    they are marked isotropic.
+    """
     a, b = a_and_b
     metric = planar_metric(np.exp(np.arcsinh(np.hypot(a, b))), np.degrees(np.arctan2(b, a)) / 2)
     parts = []
@@ -154,7 +166,10 @@ def _in_metric(description: Plain, a_and_b: Array, errors: Plain) -> Plain:
 
 
 def _standard_errors(a_and_b: Array, covariance: Array) -> Plain:
-    """Those of the ratio and the angle, from the covariance of arcsinh(a) and arcsinh(b)."""
+    """The standard errors of the anisotropy's ratio and angle, by the delta method.
+
+    `covariance` is that of arcsinh(a) and arcsinh(b).
+    """
     (a, b), size = a_and_b, np.hypot(*a_and_b)
     by_ratio = (1 + size / np.hypot(1, size)) * a_and_b / size
     by_angle = np.degrees([-b, a]) / (2 * size**2)

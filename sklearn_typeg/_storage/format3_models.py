@@ -1,4 +1,4 @@
-"""The specification of a model of format 3, from its description, its encoding and its notes."""
+"""Rebuilding the specification of a format 3 model from its description, encoding and notes."""
 
 import re
 from collections.abc import Sequence
@@ -12,16 +12,18 @@ from .format1 import Plain
 
 _NAMES = {"smoothness": "nu", "site_effects": "site effects", "lasting_field": "lasting field"}
 _NAMES |= {"local_series": "local series", "shared_series": "shared series"}
-"""The present names of the kinds of part whose names have changed."""
+"""The present name of each kind of part that format 3 stored under another name."""
 _FEATURES = ("smoothness", "anisotropy", "local_scale", "time", "domain")
+"""The kinds of part that belong to the main field. All other parts are latent terms."""
 _CYCLE = re.compile(r"(drift|cycle of (?:a \w+|\S+))(?: in output (\d+))?: (yes|no|\d+)(.*)")
-"""The summary's line on a cycle, which is all that tells which ones the model has."""
+"""The pattern of the summary's line on a cycle, which is format 3's only record of its cycles."""
 _PERIODS = {"drift": np.inf, "cycle of a year": 365.2425, "cycle of a day": 1.0}
+"""The period in days of each cycle that has a name. A drift's is infinite."""
 _ALL_BANDS = tuple(range(6))
 
 
 def with_specification(model: Plain, attributes: Plain) -> Plain:
-    """One joint model in format 4. `attributes` are those of its estimator."""
+    """Convert one joint model to format 4. `attributes` are those of its estimator."""
     encoding, solution = model["encoding"], model["solution"]
     description, data, roles = solution["description"], solution["data"], encoding["roles"]
     transform, p = encoding.get("link"), len(encoding["scale"])
@@ -48,10 +50,10 @@ def with_specification(model: Plain, attributes: Plain) -> Plain:
         family=_family(model, description["nugget"], p),
         field=field,
         terms=terms,
-        effects=tuple(term for one in covariates for term in one["terms"]),
+        effects=tuple(term for stored in covariates for term in stored["terms"]),
         cycles=_cycles(notes, p),
         n_covariates=len(roles["covariates"]),
-        n_further=sum(one.get("further") is not None for one in covariates),
+        n_further=sum(stored.get("further") is not None for stored in covariates),
         held=tuple((name, as_tuples(x)) for name, x in sorted(fixed.items())),
         mesh=attributes.get("mesh", "auto"),
         outputs=tuple(encoding["outputs"]),
@@ -86,7 +88,7 @@ def with_specification(model: Plain, attributes: Plain) -> Plain:
 
 
 def column_names(attributes: Plain, n_columns: int) -> list[str]:
-    """The names of X's columns. The points of a GeoDataFrame add some without names."""
+    """The names of X's columns, with "" for those that a GeoDataFrame's points add."""
     names = list(attributes.get("feature_names_in_", ()))
     return names + [""] * (n_columns - len(names)) if names else []
 
@@ -101,7 +103,7 @@ def _mesh(mesh: Plain | None) -> Plain | None:
 
 
 def _field(description: Plain, encoding: Plain) -> tuple[Plain, tuple[Plain, ...]]:
-    """The main field, and the latent terms."""
+    """The stored forms of the main field and of the latent terms, from a format 3 description."""
     kind, p = description["kind"], len(encoding["scale"])
     field: Plain = description | {
         "mesh": _mesh(description.get("mesh")),
@@ -130,7 +132,7 @@ def _field(description: Plain, encoding: Plain) -> tuple[Plain, tuple[Plain, ...
 
 
 def _part(part: Plain) -> Plain:
-    """A feature of the field, or a latent term, with its choice closed."""
+    """The stored form of a feature of the field or a latent term, fixed as the fit chose it."""
     new = _of(_NAMES.get(part["kind"]) or part["kind"], part, wanted=bool(part["used"]))
     new |= {"mesh": _mesh(part.get("mesh")), "steps": part.get("knots")}
     if nodes := part.get("nodes"):
@@ -141,6 +143,7 @@ def _part(part: Plain) -> Plain:
 
 
 def _family(model: Plain, nugget: Plain, p: int) -> Plain:
+    """The stored form of the model's family, with its nugget and any warps and bounds."""
     encoding, counts = model["encoding"], model["solution"]["data"].get("counts")
     varies = [
         any(x[k].get("noise") is not None for x in encoding.get("effects") or ()) for k in range(p)
@@ -163,19 +166,27 @@ def _family(model: Plain, nugget: Plain, p: int) -> Plain:
 
 
 def _warp_choice(numbers: list[float]) -> Plain:
+    """The stored form of one output's warp, whose kind is inferred from its six numbers."""
     centre, pole, first, last, _, _ = numbers
     kind = "none" if first >= last else "log" if pole == 0 else "left" if pole > centre else "right"
     return _of("warp_choice", kind=kind, numbers=tuple(numbers))
 
 
 def _covariates(encoding: Plain, takes_effects: bool) -> list[Plain]:
-    """Each covariate with its terms. The first formats had plain slopes, and no covariates."""
+    """Each stored covariate, with the terms of its effect added.
+
+    The first formats stored no covariates, only their columns, and gave each a plain slope.
+    """
     plain = [{"column": k, "name": k, "kind": "linear"} for k in encoding["roles"]["covariates"]]
     covariates = encoding.get("covariates") or plain * takes_effects
-    return [one | {"terms": _terms(j, covariates, encoding)} for j, one in enumerate(covariates)]
+    return [
+        covariate | {"terms": _terms(j, covariates, encoding)}
+        for j, covariate in enumerate(covariates)
+    ]
 
 
 def _terms(j: int, covariates: list[Plain], encoding: Plain) -> tuple[Plain, ...]:
+    """The stored terms of covariate j's effect, from the kind of effect that format 3 recorded."""
     covariate, effects, p = covariates[j], encoding.get("effects"), len(encoding["scale"])
     kind, name = covariate["kind"], covariate["name"]
     named = {"covariate": j, "column": name if isinstance(name, str) else f"column {name}"}
@@ -187,13 +198,13 @@ def _terms(j: int, covariates: list[Plain], encoding: Plain) -> tuple[Plain, ...
     weak = named | {"strong": (False,) * p, "strong_in_nugget": (False,) * p}
     judged, curved = weak, weak
     if effects and len(effects[j][0]["prior_std"]):
-        # Only weak terms have the same variance as others.
+        # Only weak terms share their prior variance with another covariate's.
         others = [x for i, x in enumerate(effects) if i != j and len(x[0]["prior_std"])]
         shares = (
             any(x[k]["prior_std"][0] == effects[j][k]["prior_std"][0] for x in others)
             for k in range(p)
         )
-        judged = weak | {"strong": tuple(not one for one in shares)}
+        judged = weak | {"strong": tuple(not is_shared for is_shared in shares)}
         curved = weak | {"strong": tuple(x["note"].startswith("curved") for x in effects[j])}
     count, shrunk = covariate.get("n_cosines", 0), _of("slope", strong, shrunk=True)
     terms = {
@@ -214,7 +225,7 @@ def _slope_fields(j: int, encoding: Plain, sites: Plain) -> Plain:
     """The basis of covariate j's varying slope, with the signs that it had in the fit.
 
     Each column is the standardised covariate z times a pattern, and its slope on z was stored.
-    That has the sign of the pattern's sum with the weights z^2, which the refitted columns tell.
+    That slope has the sign of the pattern's sum weighted by z^2, and the refitted columns give z^2.
     """
     fields, effect = SlopeFields.of(encoding["covariates"][j]["centres"]), encoding["effects"][j][0]
     patterns = np.column_stack([np.ones(len(sites["points"])), *fields.at(sites["points"])])
@@ -229,13 +240,17 @@ def _slope_fields(j: int, encoding: Plain, sites: Plain) -> Plain:
 
 
 def _hinge(factor: Plain, levels: list[Any]) -> Plain:
+    """The stored form of one factor of an interaction. A category's factor names its level."""
     if levels:
         return _of("hinge", covariate=factor["covariate"], level=levels[int(factor["upper"])])
     return _of("hinge", factor)
 
 
 def _cycles(notes: Sequence[str], p: int) -> tuple[Plain, ...]:
-    """The cycles that the notes name. Where a shape varies, every band of patterns may."""
+    """The stored forms of the cycles that the summary's notes name.
+
+    The notes do not say which bands of spatial patterns a varying cycle used, so it is given all.
+    """
     cycles: dict[str, Plain] = {}
     for label, output, found, rest in (x.groups() for x in map(_CYCLE.match, notes) if x):
         period = _PERIODS.get(label) or float(label.split()[-1])

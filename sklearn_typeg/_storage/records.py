@@ -1,4 +1,4 @@
-"""Objects as dicts of plain data, under keys that do not change when the code does."""
+"""Codecs that store objects as dicts of plain data, under keys that outlast the code's names."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -6,17 +6,20 @@ from typing import Any, Protocol
 
 
 class Codec(Protocol):
+    """Writes a value as plain data, and reads it back."""
+
     def write(self, value: Any) -> Any: ...
 
     def read(self, plain: Any) -> Any: ...
 
 
 class Record:
-    """One class, by the keys that are stored of it. None stays None.
+    """The codec of one class, which stores an object as a dict. None stays None.
 
-    `plain` lists, with spaces between them, the keys whose values are stored as they are. A key
-    is read from and into the field of its name, or the one that `renamed` gives for it. A key
-    that a state lacks is left to the field's default, which must be the earlier behaviour.
+    `plain` lists, with spaces between them, the keys whose values are stored as they are, and
+    `nested` gives a codec for each other key. A key is read from and into the field of its name, or
+    the field that `renamed` gives for it. A key that a state lacks is left to the field's default,
+    which must be the earlier behaviour.
     """
 
     def __init__(
@@ -39,7 +42,10 @@ class Record:
 
 
 class OneOf:
-    """Any of several classes, told apart by the stored key "kind". The first is the default."""
+    """The codec of several classes, told apart by the stored key "kind".
+
+    A state without that key is read as the first kind.
+    """
 
     def __init__(self, **kinds: Record) -> None:
         self._kinds = kinds
@@ -58,7 +64,7 @@ class OneOf:
 
 @dataclass(frozen=True)
 class Each:
-    """A list, or a tuple, of one kind of thing; or None."""
+    """The codec of a list or a tuple whose items share one `codec`. None stays None."""
 
     codec: Codec
     container: type = list
@@ -72,7 +78,7 @@ class Each:
 
 @dataclass(frozen=True)
 class Named:
-    """A dict of one kind of thing."""
+    """The codec of a dict whose values share one `codec`."""
 
     codec: Codec
 
@@ -84,14 +90,15 @@ class Named:
 
 
 class Declared:
-    """Dataclasses within one another and within tuples, each under its kind and its fields' names.
+    """The codec of nested dataclasses and tuples.
 
-    A class that declares its `name` needs no entry of its own, so a new term or family has none.
+    Each dataclass is stored as its kind, under "class", and its fields by name. A class in `named`
+    declares its kind as `name` and needs no `Record`, so a new term or family needs no entry here.
     """
 
     def __init__(self, named: Iterable[Any], **others: Record) -> None:
         self._records = others | {
-            cls.name: Record(cls, " ".join(one.name for one in fields(cls))) for cls in named
+            cls.name: Record(cls, " ".join(field.name for field in fields(cls))) for cls in named
         }
         self._kinds = {record.cls: kind for kind, record in self._records.items()}
 

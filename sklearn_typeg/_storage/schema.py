@@ -1,4 +1,4 @@
-"""The present format: every stored key. The keys stay, whatever becomes of the classes."""
+"""The present stored format, with every key. The keys stay, whatever becomes of the classes."""
 
 from .._data.layout import Layout
 from .._data.plots import Plots
@@ -84,7 +84,7 @@ SPECIFICATION = Declared(
     network=Record(Network, "sites metric steps"),
     scattered=Record(Scattered, "sites metric site time"),
 )
-"""A specification, or any part of one. The fields of a term or a family are its stored keys."""
+"""The codec of a specification or any part of one. A term's or family's fields are its keys."""
 _DATA = Record(
     Data,
     "y known bounds prior",
@@ -143,9 +143,13 @@ _TILING = Record(
 )
 
 WINDOW = Record(Window, "estimator trends longitude message structured")
-"""Also the payload of a checkpoint. Its estimators are pickled in their own right."""
+"""The codec of one window, which is also a checkpoint's payload.
+
+The window's estimators stay objects, and are pickled through their own states.
+"""
 
 TIMES = Each(Record(TimeColumn, "position zones span time_of_day"))
+"""The codec of how the training X's columns of dates were read."""
 DEFERRED = Record(
     Deferred,
     "arguments",
@@ -158,7 +162,7 @@ DEFERRED = Record(
     ),
     y=Record(Targets, "values errors names"),
 )
-"""What a type G model keeps for its Gaussian fit."""
+"""The codec of the arguments and data that a type G model keeps for its Gaussian fit."""
 _LINKS = Record(
     Links,
     "order whole",
@@ -204,3 +208,4 @@ FITTED = OneOf(
         blind_spots=_ALIASING,
     ),
 )
+"""The codec of every kind of fitted model."""

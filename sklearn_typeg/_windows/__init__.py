@@ -1,1 +1,1 @@
-"""Separate fits in overlapping windows: boxes, tasks, blending and the table."""
+"""Moving windows: separate fits in overlapping boxes, and their blended predictions."""

@@ -26,37 +26,41 @@ from .task import Prediction, Wanted, Window
 from .tiling import Tiling, cartesian
 
 _NEIGHBOURS = 10
+"""The number of nearest training values that the fallback averages."""
 _LEAST_OVERALL = 0.05
-"""The overall mean's weight even among close neighbours, which keeps the spread above zero."""
+"""The least weight of the overall mean in the fallback, which keeps the spread above zero."""
 Part = tuple[Array, Array, Any]
-"""Rows, the share of each, and what is predicted there."""
+"""One window's or the fallback's part in a blend: rows, their weights, and the predictions."""
 _BLEND = 0.25
-"""How far beyond its box a window's predictions count, in sides."""
+"""How far beyond its box a window's predictions count, as a share of the box's side."""
 _CHUNK = 200_000
-"""WindowRows blended at once, which bounds the memory that their components take."""
+"""The number of rows blended at once, which bounds the memory that their components take."""
 
 
 def taper(distance: Array, width: float) -> Array:
-    """One inside a box, falling smoothly to zero at `width` outside it."""
+    """A window's weight at a `distance` from its box: one inside, and smoothly zero at `width`."""
     t = 1 - distance / width
     return t**2 * (3 - 2 * t)
 
 
 def mixture(parts: list[Part], n_rows: int) -> Components:
-    """The components of all parts side by side, padded with copies of weight zero."""
+    """Each row's mixture of the parts' normal components, weighted by the parts' weights.
+
+    Rows that have fewer components than others are padded with copies of weight zero.
+    """
     used, firsts = np.zeros(n_rows, int), []
     for rows, _, components in parts:
         firsts.append(used[rows])
         used[rows] += components.means.shape[-1]
 
     def side_by_side(arrays: list[Array], weights: bool) -> Array:
-        whole = np.zeros((n_rows, arrays[0].shape[1], used.max()))
+        joined = np.zeros((n_rows, arrays[0].shape[1], used.max()))
         for (rows, share, _), first, array in zip(parts, firsts, arrays):
-            whole[rows[first == 0]] = 0 if weights else array[first == 0, :, :1]
+            joined[rows[first == 0]] = 0 if weights else array[first == 0, :, :1]
             slots = first[:, None, None] + np.arange(array.shape[-1])
-            index = rows[:, None, None], np.arange(whole.shape[1])[:, None], slots
-            whole[index] = share[:, None, None] * array if weights else array
-        return whole
+            index = rows[:, None, None], np.arange(joined.shape[1])[:, None], slots
+            joined[index] = share[:, None, None] * array if weights else array
+        return joined
 
     return Components.joined([components for _, _, components in parts], side_by_side)
 
@@ -64,11 +68,11 @@ def mixture(parts: list[Part], n_rows: int) -> Components:
 def neighbour_average(
     training: Array, y: Array, points: Array, side: float, skip_self: bool = False
 ) -> Components:
-    """A normal with the weighted mean and spread of the nearest training values.
+    """A normal at each point, with the weighted mean and spread of the nearest training values.
 
     The weights fall to zero at the first neighbour left out, so there are no steps. All the
     training values together count as one more neighbour, which takes over as the nearest one
-    recedes beyond `side`.
+    recedes beyond `side`. `skip_self` leaves out the nearest value, for leave-one-out.
     """
     means, stds = np.empty((2, len(points), y.shape[1], 1))
     for k, values in enumerate(y.T):
@@ -88,44 +92,56 @@ def neighbour_average(
 
 @dataclass(frozen=True)
 class FittedWindows:
+    """The fitted model of `MovingWindowRegressor`, which blends its windows' predictions.
+
+    Rows that no fitted window covers get a fallback: an average of the nearest training values.
+    """
+
     tiling: Tiling
     windows: list[Window | None]
-    """One for each box, or None where there were too few values."""
+    """The window of each box, or None where there were too few values to fit one."""
     y: Array
     aliasing: Aliasing | None = None
     bounds: Array | None = None
     """The least and the greatest value of each output that can be predicted, shape (2, p)."""
     region: Region | None = None
     family: Family = field(default_factory=lambda: Normal.plain(Nugget(1)))
-    """The family that the windows were asked for."""
+    """The family of y that was requested for every window."""
 
     @cached_property
     def scope(self) -> Scope:
-        own = self.tiling.layout
-        meridian = middle_meridian(self.tiling.rows.spatial) if own.spherical else None
-        scope = Scope(own.coords, own.time, own.spherical, [], self.aliasing, self.region, meridian)
-        categories, trials = list(own.levels or ()), self.family.has_trials
-        return replace(scope, categories=categories, exposure=own.exposure, trials=trials)
+        layout = self.tiling.layout
+        meridian = middle_meridian(self.tiling.rows.spatial) if layout.spherical else None
+        scope = Scope(
+            layout.coords, layout.time, layout.spherical, [], self.aliasing, self.region, meridian
+        )
+        categories, trials = list(layout.levels or ()), self.family.has_trials
+        return replace(scope, categories=categories, exposure=layout.exposure, trials=trials)
 
     def moments(self, table: Table, wanted: Wanted, noisy: bool, n_jobs: int | None) -> Array:
-        """The mean and the standard deviation, shape (2, n, p)."""
+        """The blended predictive mean and standard deviation at the rows of X, shape (2, n, p)."""
         rows, moments, uncovered = self._read(table), [], 0
-        for some in np.array_split(np.arange(table.n_rows), table.n_rows // _CHUNK + 1):
-            parts, count = self._parts(rows[some], wanted, noisy, n_jobs)
-            blended, uncovered = mixture(parts, len(some)).distribution(), uncovered + count
+        for chunk in np.array_split(np.arange(table.n_rows), table.n_rows // _CHUNK + 1):
+            parts, count = self._parts(rows[chunk], wanted, noisy, n_jobs)
+            blended, uncovered = mixture(parts, len(chunk)).distribution(), uncovered + count
             moments.append([blended.mean(), blended.std()])
         _warn_of_fallback(uncovered, table.n_rows)
         return np.concatenate(moments, axis=1)
 
     def distribution(self, table: Table, noisy: bool, n_jobs: int | None) -> PredictiveDistribution:
+        """The blended predictive distribution at the rows of X, shaped like y."""
         parts, uncovered = self._parts(self._read(table), "distribution", noisy, n_jobs)
         _warn_of_fallback(uncovered, table.n_rows)
         return self._like_y(parts, table.n_rows, noisy)
 
     def leave_one_out(self, by_site: bool, n_jobs: int | None) -> PredictiveDistribution:
+        """Each training row's leave-one-out distribution, from the window of its box alone."""
         homes, covered = list(self._homes()), np.zeros(len(self.y), bool)
         rows = self.tiling.rows
-        jobs = (partial(one.leave_one_out, rows[index], own, by_site) for one, index, own in homes)
+        jobs = (
+            partial(window.leave_one_out, rows[index], in_box, by_site)
+            for window, index, in_box in homes
+        )
         outcomes = in_order(jobs, n_jobs)
         parts: list[Part] = []
         for (_, index, _), outcome in zip(homes, outcomes):
@@ -153,14 +169,20 @@ class FittedWindows:
 
     @property
     def errors(self) -> Array:
-        """Each row's `Solution.errors`, in the window of its own box; shape (n, p)."""
+        """Each row's `Solution.errors`, from the window of the box that holds it; shape (n, p)."""
         errors = np.zeros(self.training_values().shape)
-        for window, rows, own in self._homes():
-            errors[rows] = window.model.errors[own]
+        for window, rows, in_box in self._homes():
+            errors[rows] = window.model.errors[in_box]
         return errors
 
     def latent_draws(self, count: int, rng: np.random.Generator) -> Array:
-        draws = [window.model.latent_draws(count, rng, own) for window, _, own in self._homes()]
+        """Posterior and prior draws of the field, shape (2, rows, p, count).
+
+        The rows are the training rows in the fitted windows' boxes, box by box.
+        """
+        draws = [
+            window.model.latent_draws(count, rng, in_box) for window, _, in_box in self._homes()
+        ]
         return np.concatenate(draws, axis=1)
 
     @property
@@ -168,7 +190,7 @@ class FittedWindows:
         return self.tiling.layout.roles(len(self.tiling.layout.covariates))
 
     def _read(self, table: Table) -> WindowRows:
-        self.family.exposure_in(table, self.tiling.layout.exposure)  # Its errors name X's own rows.
+        self.family.exposure_in(table, self.tiling.layout.exposure)  # So that errors name X's rows.
         return self.tiling.layout.read(table)
 
     def _exposure(self, rows: WindowRows) -> Array:
@@ -178,38 +200,42 @@ class FittedWindows:
     def _usable(self) -> dict[int, Window]:
         """The windows that were fitted, by box."""
         return {
-            box: one for box, one in enumerate(self.windows) if one and one.estimator is not None
+            box: window
+            for box, window in enumerate(self.windows)
+            if window and window.estimator is not None
         }
 
     def _homes(self) -> Iterator[tuple[Window, Array, Array]]:
-        """Each fitted window, the rows in its box, and the mask of them among its rows."""
+        """Each fitted window, the training rows in its box, and their mask among its members."""
         for box, window in self._usable.items():
-            own = self.tiling.home[self.tiling.members[box]] == box
-            if own.any():
-                yield window, self.tiling.members[box][own], own
+            in_box = self.tiling.home[self.tiling.members[box]] == box
+            if in_box.any():
+                yield window, self.tiling.members[box][in_box], in_box
 
     def _parts(
         self, rows: WindowRows, wanted: Wanted, noisy: bool, n_jobs: int | None
     ) -> tuple[list[Part], int]:
-        """Each window's share of the predictions, and how many rows need the fallback."""
+        """Each window's and the fallback's `Part` at the rows, and how many need the fallback."""
         usable, width = self._usable, _BLEND * self.tiling.side
-        found = self.tiling.boxes[np.array(list(usable), int)].near(
+        within_reach = self.tiling.boxes[np.array(list(usable), int)].near(
             self.tiling.layout.coordinates(rows), width
         )
         near = [
-            (window, own, taper(distance, width))
-            for window, (own, distance) in zip(usable.values(), found)
-            if len(own)
+            (window, index, taper(distance, width))
+            for window, (index, distance) in zip(usable.values(), within_reach)
+            if len(index)
         ]
         jobs = (
-            partial(window.predict, rows[own], self._roles, wanted, noisy)
-            for window, own, _ in near
+            partial(window.predict, rows[index], self._roles, wanted, noisy)
+            for window, index, _ in near
         )
         outcomes = in_order(jobs, n_jobs)
-        parts: list[Part] = [(own, share, one) for (_, own, share), one in zip(near, outcomes)]
+        parts: list[Part] = [
+            (index, share, outcome) for (_, index, share), outcome in zip(near, outcomes)
+        ]
         lacking = np.ones(len(rows.spatial))
-        for own, share, _ in parts:
-            lacking[own] -= share
+        for index, share, _ in parts:
+            lacking[index] -= share
         # The fallback comes in only once the windows' weights are half gone.
         if len(rest := np.flatnonzero(lacking > 0.5)):
             parts.append(
@@ -224,9 +250,10 @@ class FittedWindows:
     def _fallback(
         self, rows: WindowRows, wanted: Wanted, noisy: bool, skip_self: bool
     ) -> Prediction:
+        """The prediction for rows that no window covers, from the nearest training values."""
         training, points = (
-            cartesian(self.tiling.layout.coordinates(one), self.scope.spherical)
-            for one in (self.tiling.rows, rows)
+            cartesian(self.tiling.layout.coordinates(window_rows), self.scope.spherical)
+            for window_rows in (self.tiling.rows, rows)
         )
         values, side = self.training_values() / self._exposure(self.tiling.rows), self.tiling.side
         average = neighbour_average(training, values, points, side, skip_self)

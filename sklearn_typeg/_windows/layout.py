@@ -14,14 +14,17 @@ from .._typing import Array
 
 @dataclass(frozen=True)
 class WindowRows:
-    """Columns of numbers. Both sets begin with the coordinates."""
+    """Rows of X as two numeric matrices, one for the spatial estimator and one for the trend.
+
+    Both begin with the coordinates.
+    """
 
     spatial: Array
     trend: Array
     seasonal: bool
-    """Whether the trend is a `SeasonalTrendRegressor`, which knows of the date line."""
+    """Whether the trend is a `SeasonalTrendRegressor`, which handles the date line itself."""
     identity: Array | None = None
-    """See `Table.identity`."""
+    """The numbers that tell samples at one place apart; see `Table.identity`."""
 
     def __getitem__(self, rows: Array) -> "WindowRows":
         identity = None if self.identity is None else self.identity[rows]
@@ -32,7 +35,7 @@ class WindowRows:
         return Table(self.spatial, roles=roles).identified_by(self.identity)
 
     def for_trend(self, longitude: float | None) -> Array:
-        """The trend's columns, with no jump in longitude near this one."""
+        """The trend's X, with longitudes renumbered so that they do not jump near `longitude`."""
         if longitude is None or self.seasonal:
             return self.trend
         unwrapped = longitude + (self.trend[:, 0] - longitude + 180) % 360 - 180
@@ -41,15 +44,22 @@ class WindowRows:
 
 @dataclass(frozen=True, kw_only=True)
 class WindowLayout(Layout):
+    """The positions in X of the columns that the windows' estimator and trend read."""
+
     covariates: list[int]
     seasonal: bool
+    """Whether the trend is a `SeasonalTrendRegressor`."""
     season: int | None
     """The column of times that a seasonal trend sees."""
     spherical: bool
     levels: dict[int, list[Any]] | None = None
-    """Those of each category, by column; None if the estimator takes neither those nor gaps."""
+    """The levels of each categorical column, by position.
+
+    None if the estimator takes neither categories nor gaps in its covariates.
+    """
 
     def read(self, table: Table) -> WindowRows:
+        """Convert X to numbers, with each category's levels replaced by their positions."""
         levels, d = self.levels or {}, len(self.coords)
         covariates = np.zeros((table.n_rows, len(self.covariates)))
         for j, k in enumerate(self.covariates):
@@ -69,7 +79,7 @@ class WindowLayout(Layout):
         return rows.spatial[:, : len(self.coords)]
 
     def numbering_levels(self, specification: AnySpecification) -> AnySpecification:
-        """The specification for a window's columns, in which each level is a number."""
+        """The specification with its interactions' levels as numbers, as the windows see them."""
         if isinstance(specification, SpecificationByOutput):
             return replace(specification, outputs=tuple(map(self._numbered, specification.outputs)))
         return self._numbered(specification)

@@ -1,4 +1,4 @@
-"""Running the windows' tasks, in order and through joblib."""
+"""Running the windows' jobs through joblib or Dask, surviving dead workers and saving results."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -18,23 +18,26 @@ from .task import Task, Window
 
 _Result = TypeVar("_Result")
 _IN_FLIGHT = 2
-"""Jobs for each worker that joblib hands out ahead."""
-_POLL, _DESERTED = 1, 120
-"""Seconds between looks at a Dask cluster, and without any worker before it is given up."""
+"""The number of jobs per worker that joblib hands out ahead."""
+_POLL = 1
+"""The seconds between checks on a Dask cluster."""
+_DESERTED = 120
+"""The seconds for which a Dask cluster may have no worker before the fit gives up."""
 _KILLED = "KilledWorker: the window ended its process each time it ran, perhaps for lack of memory."
 
 
 def in_order(jobs: Iterable[Callable[[], _Result]], n_jobs: int | None) -> list[_Result]:
-    """The results of jobs that are expected to succeed."""
+    """Run jobs in parallel, and return their results in order. Any failure is raised."""
     return list(Parallel(n_jobs)(delayed(_configured)(get_config(), job) for job in jobs))
 
 
 def as_completed(
     jobs: dict[int, Callable[[], _Result]], n_jobs: int | None
 ) -> Iterator[tuple[int, _Result | None]]:
-    """Each key with its result, or with None if the job kills its worker even when run alone.
+    """Run jobs in parallel, and yield each job's key and result as it finishes.
 
-    A dying worker takes innocent jobs with it, so the likely ones are tried again one at a time.
+    The result is None if the job kills its worker even when run alone. A dying worker takes other
+    jobs with it, so those that were probably running are tried again one at a time.
     """
     waiting = {key: partial(_keyed, key, get_config(), job) for key, job in jobs.items()}
     while waiting:
@@ -46,7 +49,7 @@ def as_completed(
 
 
 def _configured(config: dict[str, Any], job: Callable[[], _Result]) -> _Result:
-    """Run under the caller's scikit-learn settings.
+    """Run a job under the caller's scikit-learn settings.
 
     scikit-learn's own ``Parallel`` does that too, but resets the warning filters of all threads.
     """
@@ -59,7 +62,7 @@ def _keyed(key: int, config: dict[str, Any], job: Callable[[], _Result]) -> tupl
 
 
 def _attempt(jobs: list[Any], n_jobs: int | None) -> Iterator[Any]:
-    """The results of those jobs that finish."""
+    """Run the jobs, and yield the results of those that finish despite any worker's death."""
     backend, _ = get_active_backend()
     if type(backend).__name__ == "DaskDistributedBackend":
         yield from _on_dask(jobs, backend)
@@ -82,7 +85,10 @@ def _attempt(jobs: list[Any], n_jobs: int | None) -> Iterator[Any]:
 
 
 def _on_dask(jobs: list[Any], backend: Any) -> Iterator[Any]:
-    """Through the client itself, since joblib never hears of a job that the scheduler gave up."""
+    """Run the jobs on a Dask cluster, and yield the results of those that finish.
+
+    This uses the client itself, since joblib never hears of a job that the scheduler gave up.
+    """
     import distributed
 
     client, last_seen, patience = backend.client, time.monotonic(), backend.wait_for_workers_timeout
@@ -131,7 +137,7 @@ class Store(Protocol):
 def run(
     tasks: dict[int, Task], store: Store | None, n_jobs: int | None, verbose: int
 ) -> dict[int, Window]:
-    """Each task's window, from the store if it is there."""
+    """Fit each task's window, or load it from the store. Return the windows by box."""
     finished = {}
     with progress(verbose, "Windows", len(tasks)) as bar:
         for box, task in tasks.items():

@@ -10,14 +10,16 @@ from .task import Window
 
 
 def window_table(fitted: FittedWindows) -> dict[str, Array]:
-    """Columns of equal length."""
+    """The table `windows_`: each box's position, status and estimates, as named columns."""
     boxes, windows = fitted.tiling.boxes, fitted.windows
-    models = [one.model if one and one.estimator is not None else None for one in windows]
+    models = [
+        window.model if window and window.estimator is not None else None for window in windows
+    ]
     table: dict[str, Array] = {}
     for name, corner in (("centre", boxes.centres), ("lower", boxes.lower), ("upper", boxes.upper)):
         table |= {f"{name}_{axis}": column for axis, column in enumerate(corner.T)}
-    table["n_samples"] = np.array([len(own) for own in fitted.tiling.members])
-    skipped, failed = [one is None for one in windows], [model is None for model in models]
+    table["n_samples"] = np.array([len(members) for members in fitted.tiling.members])
+    skipped, failed = [window is None for window in windows], [model is None for model in models]
     table["status"] = np.select([skipped, failed], ["skipped", "failed"], "fitted")
     table["message"] = np.array([x.message if x else "Too few values." for x in windows], object)
     table["converged"] = np.array([bool(model and model.converged) for model in models])
@@ -31,7 +33,10 @@ def window_table(fitted: FittedWindows) -> dict[str, Array]:
 
 
 def report(table: dict[str, Array], windows: list[Window | None], min_samples: int) -> bool:
-    """Warn of whatever went wrong, and say whether every fitted window converged."""
+    """Warn of windows that went wrong, and return whether every fitted window converged.
+
+    Raises if every window that was tried failed.
+    """
     status, messages = table["status"], table["message"]
     fitted, failed = status == "fitted", status == "failed"
     if failed.any():
@@ -44,7 +49,9 @@ def report(table: dict[str, Array], windows: list[Window | None], min_samples: i
             f"No window has min_samples={min_samples} values of every output, so all predictions "
             "will be the fallback. Raise window or margin, or lower min_samples."
         )
-    elif not any(one.structured for one in windows if one and one.estimator is not None):
+    elif not any(
+        window.structured for window in windows if window and window.estimator is not None
+    ):
         warn(messages[fitted][0], NoStructureWarning)
     if stuck := int((fitted & ~table["converged"]).sum()):
         text = f"{stuck} window(s) did not converge. Raise the estimator's max_iter or tol."

@@ -1,4 +1,4 @@
-"""One window: everything that a worker needs to fit it, and to predict from it."""
+"""One window: the `Task` that a worker runs to fit it, and the fitted `Window` that predicts."""
 
 import copy
 from dataclasses import dataclass
@@ -16,28 +16,42 @@ from .._warnings import NoStructureWarning, PeakWarning, collecting_all
 from .layout import WindowRows
 
 Wanted = Literal["mean", "std", "distribution"]
+"""What a prediction must give: the mean, the standard deviation too, or the whole distribution."""
 Prediction = Components | PredictiveDistribution
-"""Normals that can be mixed with those of other windows, or else a law of any kind."""
+"""A window's prediction: normals that can be mixed with other windows', or any distribution."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """What a task leaves. One that failed has no estimator, and its error as the message."""
+    """One window's fitted estimator and trends.
+
+    If the fit failed, `estimator` is None and `message` is the error.
+    """
 
     estimator: Any
     trends: list[Any]
-    """One for each output, or none."""
+    """The fitted trend of each output; empty if there is no trend."""
     longitude: float | None
+    """The longitude of the window's centre; None unless on the sphere."""
     message: str
+    """The fit's warnings, joined into one text, or its error."""
     structured: bool = True
+    """Whether the fit found spatial structure, and so gave no `NoStructureWarning`."""
 
     @property
     def model(self) -> FittedModel:
-        """Predicting builds large tables, which hundreds of windows should not all keep."""
+        """A light copy of the fitted model.
+
+        Predicting builds large tables, which hundreds of windows should not all keep.
+        """
         return cast(FittedModel, single_field(self.estimator)).light()
 
     def predict(self, rows: WindowRows, roles: Roles, wanted: Wanted, noisy: bool) -> Prediction:
-        """Sites that huddle in a corner have a small mesh, beyond which the prior is right."""
+        """The window's prediction at `rows`, trend included.
+
+        Rows beyond its mesh raise no warning. If its sites cluster in a corner of the box, the mesh
+        is small, and beyond it the prior is the right prediction.
+        """
         forecast = self.model.at(rows.table(roles))
         if wanted == "distribution":
             return self._about_trend(rows, forecast.distribution(noisy))
@@ -45,9 +59,12 @@ class Window:
         trend = _trend_at(self.trends, rows, self.longitude)
         return Components((mean + trend)[..., None], np.asarray(std)[..., None], np.ones(1))
 
-    def leave_one_out(self, rows: WindowRows, own: Array, by_site: bool) -> Prediction:
-        """For the window's training rows in the mask `own`, which are `rows`."""
-        return self._about_trend(rows, self.model.leave_one_out(by_site, own))
+    def leave_one_out(self, rows: WindowRows, wanted: Array, by_site: bool) -> Prediction:
+        """The leave-one-out predictions of the window's training rows in the mask `wanted`.
+
+        `rows` has the columns of just those rows.
+        """
+        return self._about_trend(rows, self.model.leave_one_out(by_site, wanted))
 
     def _about_trend(self, rows: WindowRows, residual: PredictiveDistribution) -> Prediction:
         """The components of a residual's distribution, with the trend put back."""
@@ -60,7 +77,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Task:
-    """A window's own rows, and unfitted estimators. `longitude` is its centre's, on the sphere."""
+    """The work of fitting one window: its rows, its y, and the unfitted estimator and trend."""
 
     estimator: Any
     trend: Any
@@ -69,9 +86,10 @@ class Task:
     y: Array
     y_err: Array
     longitude: float | None
+    """The longitude of the window's centre; None unless on the sphere."""
 
     def run(self) -> Window:
-        """Fit. An error is recorded, not raised."""
+        """Fit the trend, then the estimator to its residuals. Errors are recorded, not raised."""
         with collecting_all() as caught:
             try:
                 trends, y = self._fit_trends(), self.y.reshape(len(self.y), -1)
@@ -80,7 +98,7 @@ class Task:
                 estimator = copy.deepcopy(self.estimator).fit(table, residuals, self.y_err)
             except Exception as error:
                 return Window(None, [], self.longitude, f"{type(error).__name__}: {error}")
-        # A window's own row numbers would mislead, so peaks are named once for all windows.
+        # Row numbers within a window would mislead, so peaks are named after all the fits.
         messages = sorted(text for text, category in caught.items() if category is not PeakWarning)
         message, structured = " ".join(messages), NoStructureWarning not in caught.values()
         # A copy goes through the stored form, and so leaves the large tables behind.
@@ -94,7 +112,7 @@ class Task:
 
 
 def _trend_at(trends: list[Any], rows: WindowRows, longitude: float | None) -> Array:
-    """Shape (n, p), or a column of zeros if there is no trend."""
+    """Each output's trend at the rows, shape (n, p); a column of zeros if there is no trend."""
     if not trends:
         return np.zeros((len(rows.spatial), 1))
     return np.column_stack([trend.predict(rows.for_trend(longitude)) for trend in trends])

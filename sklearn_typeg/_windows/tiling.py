@@ -14,20 +14,28 @@ from .layout import WindowLayout, WindowRows
 from .task import Task
 
 MAX_BOXES = 200_000
-_ROWS_PER_BOX, _FEWEST_BOXES, _MOST_ACROSS = 200, 4, 50
-"""By default: enough rows for a fit, unless that makes hardly any boxes or thousands."""
+_ROWS_PER_BOX = 200
+"""The number of rows that a box typically holds by default, which is enough for a fit."""
+_FEWEST_BOXES = 4
+"""The fewest boxes' worth of rows that are cut up by default. Fewer rows get one box."""
+_MOST_ACROSS = 50
+"""The most boxes across the region by default, which avoids making many thousands."""
 _SIDE_OF_BALL = {1: 2, 2: 1.77, 3: 1.61}
-"""The side of the cube with the volume of the unit ball."""
+"""The side of the cube with the volume of the unit ball, by dimension."""
 _SAMPLED = 500
-"""Sites around which the density is measured."""
-_TALL, _WHOLE_SPHERE = 60, 2.5
-"""Degrees of latitude beyond which a box's corners do not bound it, and the side in radians at
-which two caps would overlap."""
+"""The number of sites, roughly, around which the density of the data is measured."""
+_TALL = 60
+"""The height in degrees of latitude beyond which a box's corners are not its farthest points."""
+_WHOLE_SPHERE = 2.5
+"""The side in radians beyond which the polar caps would overlap, so one box covers the sphere."""
 
 
 @dataclass(frozen=True)
 class Boxes:
-    """Squares or cubes, or on the sphere ranges of longitude and latitude. Lengths are km there."""
+    """Boxes by their corners: squares or cubes, or ranges of longitude and latitude.
+
+    On the sphere the corners are in degrees, and sides and distances are in kilometres.
+    """
 
     lower: Array
     upper: Array
@@ -35,7 +43,7 @@ class Boxes:
 
     @classmethod
     def covering(cls, coordinates: Array, side: float, spherical: bool) -> "Boxes":
-        """A grid centred on the coordinates, or the whole sphere."""
+        """A grid of boxes of this side, centred on the coordinates or covering the whole sphere."""
         if spherical:
             _check_count(4 * np.pi * (EARTH_RADIUS / side) ** 2, side)
             return cls(*_sphere_boxes(side / EARTH_RADIUS), True)
@@ -54,6 +62,7 @@ class Boxes:
 
     @property
     def centres(self) -> Array:
+        """The centre of each box. That of a polar cap is the pole."""
         centres = (self.lower + self.upper) / 2
         if self.spherical:
             north, south = self.upper[:, 1] == 90, self.lower[:, 1] == -90
@@ -61,7 +70,7 @@ class Boxes:
         return centres
 
     def near(self, coordinates: Array, reach: float) -> list[tuple[Array, Array]]:
-        """For each box, the rows within `reach` of it, and their distances; zero inside."""
+        """The rows within `reach` of each box, and their distances, which are zero inside."""
         if self.spherical:
             tree, centres = KDTree(to_vectors(coordinates)), to_vectors(self.centres)
             corners = np.linalg.norm(
@@ -80,6 +89,7 @@ class Boxes:
         return found
 
     def _distance(self, box: int, coordinates: Array) -> Array:
+        """Each point's distance from one box: in the maximum norm, or along a great circle."""
         lower, upper = self.lower[box], self.upper[box]
         if not self.spherical:
             outside = np.abs(coordinates - np.clip(coordinates, lower, upper)).max(axis=1)
@@ -97,22 +107,28 @@ class Boxes:
 
 
 def cartesian(coordinates: Array, spherical: bool) -> Array:
+    """The coordinates as Cartesian points; on the sphere, in three dimensions and kilometres."""
     return EARTH_RADIUS * to_vectors(coordinates) if spherical else coordinates
 
 
 def default_side(coordinates: Array, spherical: bool) -> float:
     """The side of a box that typically holds `_ROWS_PER_BOX` rows, or all if they are few."""
     points = cartesian(coordinates, spherical)
-    whole = 1.01 * np.ptp(points, axis=0).max() or 1.0  # The outermost sites lie just inside.
+    extent = 1.01 * np.ptp(points, axis=0).max() or 1.0  # The outermost sites lie just inside.
     if len(points) < _FEWEST_BOXES * _ROWS_PER_BOX:
-        return float(3 * EARTH_RADIUS if spherical else whole)
-    some = points[np.lexsort(points.T)[:: len(points) // _SAMPLED]]
-    radius = np.median(KDTree(points).query(some, [_ROWS_PER_BOX])[0])
-    return float(np.clip(radius * _SIDE_OF_BALL[coordinates.shape[1]], whole / _MOST_ACROSS, whole))
+        return float(3 * EARTH_RADIUS if spherical else extent)
+    sampled = points[np.lexsort(points.T)[:: len(points) // _SAMPLED]]
+    radius = np.median(KDTree(points).query(sampled, [_ROWS_PER_BOX])[0])
+    return float(
+        np.clip(radius * _SIDE_OF_BALL[coordinates.shape[1]], extent / _MOST_ACROSS, extent)
+    )
 
 
 def _sphere_boxes(side: float) -> tuple[Array, Array]:
-    """A cap at each pole, and between them bands cut into boxes; `side` is in radians."""
+    """The lower and upper corners of boxes that cover the sphere, for a `side` in radians.
+
+    There is a cap at each pole, and between the caps are bands that are cut into boxes.
+    """
     if side > _WHOLE_SPHERE:
         return np.array([[-180.0, -90.0]]), np.array([[180.0, 90.0]])
     rim = np.arcsin(1 - side**2 / (2 * np.pi))
@@ -142,31 +158,40 @@ class Tiling:
     side: float
     boxes: Boxes
     members: list[Array]
+    """The training rows of each box's window: those in the box or within its margin."""
     home: Array
-    """The box that each training row lies in."""
+    """The box that each training row lies in; -1 for a row that is not used."""
 
     @classmethod
     def of(
         cls, layout: WindowLayout, rows: WindowRows, used: Array, side: float, margin: float
     ) -> "Tiling":
-        """Only the rows numbered in `used` go into windows."""
+        """Cover the data with boxes. Only the rows numbered in `used` go into windows."""
         coordinates = layout.coordinates(rows)[used]
         boxes = Boxes.covering(coordinates, side, layout.spherical)
-        near = [(used[own], distance) for own, distance in boxes.near(coordinates, margin)]
-        occupied = np.flatnonzero([len(own) for own, _ in near])
+        near = [(used[index], distance) for index, distance in boxes.near(coordinates, margin)]
+        occupied = np.flatnonzero([len(index) for index, _ in near])
         home = np.full(len(rows.spatial), -1)
-        for box, (own, distance) in enumerate(near[k] for k in occupied):
-            home[own[distance == 0]] = box
+        for box, (index, distance) in enumerate(near[k] for k in occupied):
+            home[index[distance == 0]] = box
         return cls(layout, rows, side, boxes[occupied], [near[k][0] for k in occupied], home)
 
     def tasks(self, estimator: Any, trend: Any, targets: Targets, fewest: int) -> dict[int, Task]:
-        """By box, for those that have at least `fewest` values of every output."""
+        """The task of each box whose window has at least `fewest` values of every output."""
         y, errors, boxes = targets.values, targets.errors, self.boxes
         measured = ~np.isnan(y).reshape(len(y), -1)
         longitudes = boxes.centres[:, 0].tolist() if boxes.spherical else [None] * len(boxes)
         roles = self.layout.roles(len(self.layout.covariates))
         return {
-            box: Task(estimator, trend, self.rows[own], roles, y[own], errors[own], longitudes[box])
-            for box, own in enumerate(self.members)
-            if measured[own].sum(axis=0).min() >= fewest
+            box: Task(
+                estimator,
+                trend,
+                self.rows[members],
+                roles,
+                y[members],
+                errors[members],
+                longitudes[box],
+            )
+            for box, members in enumerate(self.members)
+            if measured[members].sum(axis=0).min() >= fewest
         }

@@ -1,8 +1,9 @@
-"""Carrying each output's uncertainty down to its children, row by row.
+"""Propagating each output's predictive uncertainty to its children, row by row.
 
-A child's mixture is its own model's, moved by the effects of a sample of its parents' values. The
-sample is not random. It holds the quantiles of each output's own error, paired in a fixed way and
-made uncorrelated. So the mean and the variance are exact wherever the effects are straight.
+A child's mixture is that of its model given the parents, shifted by the effects of a sample of the
+parents' values. The sample is not random. It holds the quantiles of each output's error given its
+parents, paired in a fixed way and made uncorrelated. So the mean and the variance are exact
+wherever the effects are linear.
 """
 
 from dataclasses import dataclass
@@ -13,20 +14,23 @@ from scipy import special
 from ..._typing import Array
 from .parents import Parent, effect_of
 
-_LEAST_SAMPLE, _PER_QUANTILE = 100, 4
+_LEAST_SAMPLE = 100
+"""The least size of the sample of each output in a row."""
+_PER_QUANTILE = 4
+"""The number of points that are averaged into each quantile of a mixture."""
 _BLUR = 0.15
 """The share of the parents' variance that widens every component, and so joins them into one
 smooth density (West 1993). It is about the sample's size to the power -2/5."""
 
 
 def sample_size(n_outputs: int) -> int:
-    """With room for every output's error to be uncorrelated with all the others."""
+    """The size of each row's sample: enough for all the outputs' errors to be uncorrelated."""
     return max(_LEAST_SAMPLE, 2 * n_outputs)
 
 
 @dataclass(frozen=True)
 class Normals:
-    """Equally likely ones on the warped scale, shape (n, m)."""
+    """A mixture of m equally likely normals in each row, on the warped scale; shape (n, m)."""
 
     means: Array
     variances: Array
@@ -44,18 +48,18 @@ class Normals:
 
 
 class Cascade:
-    """Takes the outputs in their order, and keeps a sample of each, shape (n, size)."""
+    """A sample of each output in each row, shape (n, size), built up in fitting order."""
 
     def __init__(self, n_rows: int, n_outputs: int) -> None:
         self.size, self._shape = sample_size(n_outputs), (n_rows, sample_size(n_outputs))
         self.samples: dict[int, Array] = {}
         self._errors = np.zeros((n_rows, n_outputs, self.size))
-        """Each output's own, with mean zero and length one."""
+        """The sample of each output's error given its parents, with mean zero and length one."""
         self._normal: dict[int, bool] = {}
 
     def expected(self, parents: list[Parent]) -> Array:
-        """The parents' means as a child would see them, shape (n, parents)."""
-        means = [one.recorded(self.samples[one.output]).mean(axis=1) for one in parents]
+        """The means of the parents' samples, clipped to their bounds; shape (n, parents)."""
+        means = [parent.recorded(self.samples[parent.output]).mean(axis=1) for parent in parents]
         return np.reshape(means, (len(parents), self._shape[0])).T
 
     def shift(self, parents: list[Parent], reference: Array) -> Array:
@@ -63,30 +67,37 @@ class Cascade:
         return np.zeros(self._shape) + effect_of(parents, self.samples, reference)
 
     def log_noise(self, parents: list[Parent], reference: Array) -> Array:
-        """The same for their effect on the logarithm of the nugget."""
+        """The sample of the parents' effect on the log nugget, less that at `reference`."""
         logs = np.zeros(self._shape)
-        for one, at in zip(parents, reference.T):
-            if one.log_noise is not None:
-                logs += one.noise_effect(self.samples[one.output]) - one.noise_effect(at)[:, None]
+        for parent, at in zip(parents, reference.T):
+            if parent.log_noise is not None:
+                logs += (
+                    parent.noise_effect(self.samples[parent.output])
+                    - parent.noise_effect(at)[:, None]
+                )
         return logs
 
-    def add(self, output: int, parents: list[Parent], own: Normals, shift: Array) -> Normals:
-        """An output's mixture, from its `own` model's and a sample of what is added to that."""
+    def add(self, output: int, parents: list[Parent], normals: Normals, shift: Array) -> Normals:
+        """Record the next output's sample, and return its mixture over its parents' values.
+
+        `normals` is its mixture with the parents at their reference values, and `shift` is a sample
+        of what is added to that, of shape (n, size).
+        """
         place = len(self.samples)
-        quantiles = _quantiles(own, self.size)[
+        quantiles = _quantiles(normals, self.size)[
             :, np.random.default_rng(place).permutation(self.size)
         ]
         self._errors[:, place] = error = _apart(quantiles, self._errors[:, :place])
-        spread = np.sqrt(self.size * own.variance)
-        self.samples[output] = own.mean[:, None] + spread[:, None] * error + shift
-        inherited = all(one.is_linear and self._normal[one.output] for one in parents)
-        self._normal[output] = inherited and own.means.shape[1] == 1
+        spread = np.sqrt(self.size * normals.variance)
+        self.samples[output] = normals.mean[:, None] + spread[:, None] * error + shift
+        inherited = all(parent.is_linear and self._normal[parent.output] for parent in parents)
+        self._normal[output] = inherited and normals.means.shape[1] == 1
 
         level, variance = shift.mean(axis=1, keepdims=True), shift.var(axis=1, keepdims=True)
         if inherited or not variance.any():
-            return Normals(own.means + level, own.variances + variance)
-        repeats = -(-self.size // own.means.shape[1])
-        means, variances = np.tile(own.means, repeats), np.tile(own.variances, repeats)
+            return Normals(normals.means + level, normals.variances + variance)
+        repeats = -(-self.size // normals.means.shape[1])
+        means, variances = np.tile(normals.means, repeats), np.tile(normals.variances, repeats)
         paired = shift[:, np.arange(means.shape[1]) % self.size]
         moves = _apart(paired, _apart(means, np.zeros((len(means), 0, means.shape[1])))[:, None])
         moves *= np.sqrt((1 - _BLUR) * variance * means.shape[1])
@@ -96,7 +107,11 @@ class Cascade:
 
 
 def _quantiles(normals: Normals, size: int) -> Array:
-    """Roughly: the means of a larger sample in order, in which each normal has several strata."""
+    """Approximate quantiles of each row's mixture, up to location and scale; shape (n, size).
+
+    They are the means of successive groups in a larger sorted sample, in which each normal has
+    several strata.
+    """
     count = _PER_QUANTILE * size
     scores = special.ndtri((np.arange(count) + 0.5) / count)
     if (m := normals.means.shape[1]) == 1:

@@ -1,8 +1,8 @@
-"""The predictions of conditional outputs, each by its own model given its parents.
+"""The predictions of conditional outputs, each by its model given its parents.
 
 A new row is a new sample, of which nothing was measured. Where X repeats a training row that lacks
 an output, that output is instead predicted for the old sample, whose other values are known. So
-such a row is worked twice, and each output takes the result that applies to it.
+such a row is computed twice, and each output takes the result that applies to it.
 """
 
 from collections.abc import Callable
@@ -27,58 +27,68 @@ from .cascade import Cascade, Normals
 from .parents import Parent, effect_of, with_parents
 
 _VALUES = 40_000
-"""Predicted at once, which bounds the memory that their samples take."""
+"""The number of values (rows times outputs) predicted at once, which bounds the memory."""
 
 
 @dataclass(frozen=True)
 class ChainedOutput:
-    """One output's place in the chain."""
+    """One conditional output: its column in y, its model and its parents."""
 
     output: int
     model: FittedModel
     parents: list[Parent]
     response: list[Array] | None
-    """How each replicate's weights move with the sample of any gaps."""
+    """How each replicate's posterior mean weights change with each draw of the inferred gaps.
+
+    None if no inferred gap affects this output.
+    """
 
 
 @dataclass(frozen=True)
 class Old:
-    """The training samples that some rows of X repeat."""
+    """The incomplete training samples that some rows of X repeat."""
 
     rows: Array
+    """The rows of X that repeat a training sample."""
     measured: Array
+    """The mask of the outputs that were measured in each sample, shape (rows, p)."""
     values: Array
-    """Shape (rows, p): the warped values and the means of inferred gaps, and otherwise NaN."""
+    """The warped values, the posterior means of inferred gaps, and otherwise NaN; (rows, p)."""
     deviations: Array
-    """Shape (rows, p, size): the sample of the gaps about those."""
+    """Posterior draws of the inferred gaps less their means, shape (rows, p, size)."""
 
 
 @dataclass(frozen=True)
 class _Step:
-    """What one output's own model was asked, by row of X."""
+    """The inputs with which one output's model was evaluated, for each row of X."""
 
     sites: Sites
     offset: Array
     reference: Array
-    """The parents' values that it was given."""
+    """The values at which the parents were held, shape (n, parents)."""
     moved: Array
-    """The sample of what the gaps add to its mean."""
+    """What each draw of the inferred gaps adds to the output's mean."""
 
 
 class OutputChain:
-    """Its rows are those of X, and then the old samples. All is on the warped scales."""
+    """The joint predictions of conditional outputs at the rows of X, on the warped scales.
+
+    Internally its rows are those of X, followed by the `Old` samples that they repeat. `mixtures`
+    holds each output's predictive mixture at the rows of X.
+    """
 
     def __init__(self, links: list[ChainedOutput], table: Table, old: Old, noisy: bool) -> None:
         self._links, self._old, self._noisy, n = links, old, noisy, table.n_rows
         self._source = np.append(np.arange(n), old.rows)
         self._chosen = np.tile(np.arange(n), (len(links), 1))
-        """For each output, the row whose result each row of X gets."""
+        """The internal row whose result each row of X gets, for each output; shape (p, n)."""
         self._chosen[:, old.rows] = np.where(old.measured.T, old.rows, n + np.arange(len(old.rows)))
         self._cascade, self.n_outside = Cascade(len(self._source), len(links)), 0
         self._steps: dict[int, _Step] = {}
         self.mixtures = {link.output: self._predict(link, table) for link in links}
 
     def _predict(self, link: ChainedOutput, table: Table) -> Normals:
+        """One output's mixture at the rows of X. Its sample joins the cascade for its children."""
         k, cascade, source, encoding = link.output, self._cascade, self._source, link.model.encoding
         chosen, scale = self._chosen[k], encoding.scale[0]
         reference = cascade.expected(link.parents)[chosen]
@@ -96,9 +106,9 @@ class OutputChain:
         self._steps[k] = _Step(sites, offset, reference, moved)
         self.n_outside = max(self.n_outside, marginal.n_outside)
 
-        own = Normals(offset + scale * means, scale**2 * variances)[source]
+        given_parents = Normals(offset + scale * means, scale**2 * variances)[source]
         shift = cascade.shift(link.parents, reference[source]) + moved[source]
-        mixture = cascade.add(k, link.parents, own, shift)
+        mixture = cascade.add(k, link.parents, given_parents, shift)
         rows, values, deviations = self._known(k)
         cascade.samples[k][rows] = values[:, None] + deviations
         if self._noisy:
@@ -107,23 +117,32 @@ class OutputChain:
         return mixture[chosen]
 
     def _known(self, k: int) -> tuple[Array, Array, Array]:
-        """The old samples in which output k is not predicted by its model, and what it is there."""
-        own = np.flatnonzero(~np.isnan(self._old.values[:, k]))
-        return self._chosen.shape[1] + own, self._old.values[own, k], self._old.deviations[own, k]
+        """The old samples in which output k is measured or inferred, and so needs no prediction.
+
+        Returns their internal rows, and output k's `Old.values` and `Old.deviations` there.
+        """
+        known = np.flatnonzero(~np.isnan(self._old.values[:, k]))
+        return (
+            self._chosen.shape[1] + known,
+            self._old.values[known, k],
+            self._old.deviations[known, k],
+        )
 
     def _joint(self, link: ChainedOutput) -> Joint:
         return link.model.predictor.joint(self._steps[link.output].sites)
 
     def draws(self, count: int, rng: np.random.Generator, conditional: bool) -> Array:
-        """Shape (n, p, count)."""
+        """Joint draws, shape (n, p, count): from the posterior if `conditional`, else the prior."""
         source, size = self._source, self._cascade.size
         passed: dict[int, Array] = {}
         normals = rng.standard_normal((size, count)) / np.sqrt(size) * conditional
         draws = np.empty((*self._chosen.shape[::-1], count))
         for link in self._links:
             k, step, joint = link.output, self._steps[link.output], self._joint(link)
-            own = (joint.sample if conditional else joint.simulate)(count, rng, self._noisy)[:, 0]
-            z = step.offset + link.model.encoding.scale * own
+            internal = (joint.sample if conditional else joint.simulate)(count, rng, self._noisy)[
+                :, 0
+            ]
+            z = step.offset + link.model.encoding.scale * internal
             z = (z if link.response is None else z + step.moved @ normals)[source]
             z += effect_of(link.parents, passed, step.reference[source])
             passed[k], (rows, values, deviations) = z.copy(), self._known(k)
@@ -132,36 +151,42 @@ class OutputChain:
         return draws
 
     def average_variance(self, weights: sparse.csr_array, mixing: Array) -> Array:
-        """Of weighted sums of new samples' Gaussian fields, whose own parts are mixed thus."""
-        own = np.zeros((weights.shape[0], len(mixing)))
-        moved = np.zeros((*own.shape, self._cascade.size))
+        """The variances of weighted sums of Gaussian fields at new samples, shape (sums, p).
+
+        `mixing` takes the outputs' separate fields to their totals; see `OutputModels.mixing`.
+        """
+        variances = np.zeros((weights.shape[0], len(mixing)))
+        moved = np.zeros((*variances.shape, self._cascade.size))
         for link in self._links:
             k, joint = link.output, self._joint(link)
             assert isinstance(joint, Averaging)
-            own[:, k] = link.model.encoding.scale**2 * joint.average_variance(weights)[:, 0]
+            variances[:, k] = link.model.encoding.scale**2 * joint.average_variance(weights)[:, 0]
             moved[:, k] = weights @ self._steps[k].moved
-        return own @ mixing.T**2 + ((mixing @ moved) ** 2).mean(axis=-1)
+        return variances @ mixing.T**2 + ((mixing @ moved) ** 2).mean(axis=-1)
 
     def covariance(self) -> Array:
-        """Shape (n, n, p). Curved effects have their average slopes in the correlations."""
+        """Each output's predictive covariance between the rows of X, shape (n, n, p).
+
+        The correlations treat a parent's curved effect as linear, with its average slope.
+        """
         (p, n), source, size = self._chosen.shape, self._source, self._cascade.size
-        own, covariance = np.zeros((p, n, n)), np.zeros((n, n, p))
+        separate, covariance = np.zeros((p, n, n)), np.zeros((n, n, p))
         passed: dict[int, Array] = {}
         for link in self._links:
             k, scale = link.output, link.model.encoding.scale[0]
-            own[k] = scale**2 * self._joint(link).covariance(self._noisy)[..., 0]
+            separate[k] = scale**2 * self._joint(link).covariance(self._noisy)[..., 0]
             # The loadings on each output's own error, and then on the sample of the gaps.
             loadings = np.zeros((len(source), p + size))
             loadings[:, k], loadings[:, p:] = 1, self._steps[k].moved[source]
-            loadings += sum(one.slope * passed[one.output] for one in link.parents)
+            loadings += sum(parent.slope * passed[parent.output] for parent in link.parents)
             passed[k], (rows, _, deviations) = loadings.copy(), self._known(k)
             passed[k][rows] = np.pad(deviations, ((0, 0), (p, 0)))
             loadings = (passed[k] if self._noisy else loadings)[self._chosen[k]]
-            whole = loadings[:, p:] @ loadings[:, p:].T / size
+            total = loadings[:, p:] @ loadings[:, p:].T / size
             for j in passed:
-                whole += loadings[:, j, None] * own[j] * loadings[:, j]
-            ratio = np.sqrt(self.mixtures[k].variance / np.maximum(whole.diagonal(), 1e-300))
-            covariance[..., k] = ratio[:, None] * whole * ratio
+                total += loadings[:, j, None] * separate[j] * loadings[:, j]
+            ratio = np.sqrt(self.mixtures[k].variance / np.maximum(total.diagonal(), 1e-300))
+            covariance[..., k] = ratio[:, None] * total * ratio
         return covariance
 
 
@@ -170,7 +195,7 @@ class ConditionalForecast(InChunks):
     """The predictions of outputs that each depend on the earlier ones."""
 
     chain: Callable[[Table, bool, bool], OutputChain]
-    """Gives the chain at some rows, with noise or not, and given the data or not."""
+    """Builds the `OutputChain` from the rows of X and the flags `noisy` and `conditional`."""
     table: Table
     warps: list[Warp | None]
 
@@ -186,7 +211,7 @@ class ConditionalForecast(InChunks):
 
     @property
     def latent(self) -> Self:
-        """The same predictions on the warped scales, and whatever the bounds."""
+        """The same predictions on the warped scales, not clipped to any bounds."""
         return replace(self, warps=[None] * len(self.warps))
 
     def mean(self, noisy: bool) -> Array:
@@ -233,14 +258,16 @@ class ConditionalForecast(InChunks):
         return [distribution_of(chain.mixtures[k], warp) for k, warp in enumerate(self.warps)]
 
     def _moments(self, chain: OutputChain) -> tuple[Array, Array]:
-        each = self._distributions(chain)
-        return np.hstack([one.mean() for one in each]), np.hstack([one.std() for one in each])
+        distributions = self._distributions(chain)
+        return np.hstack([output.mean() for output in distributions]), np.hstack(
+            [output.std() for output in distributions]
+        )
 
 
 def distribution_of(
     normals: Normals, warp: Warp | None, weights: Array | None = None
 ) -> PredictiveDistribution:
-    """That of one output, of shape (n, 1)."""
+    """One output's predictive distribution, of shape (n, 1), from its warped-scale mixture."""
     weights = np.ones(normals.means.shape) if weights is None else weights
     means, stds = normals.means[:, None], np.sqrt(normals.variances)[:, None]
     return Components(means, stds, weights[:, None], warp and warp[:, None]).distribution()

@@ -17,22 +17,24 @@ class Incomplete:
 
     layout: Layout
     rows: Array
+    """The positions of the incomplete rows among all training rows."""
     keys: Array
-    """Their coordinates, times and replicates, and then their covariates."""
+    """Each incomplete row's coordinates, time and replicate, and then its covariates."""
 
     @classmethod
     def of(cls, table: Table, encoding: Encoding, measured: Array) -> "Incomplete":
+        """Find the incomplete rows of the training X, from the (n, p) mask of `measured` values."""
         layout = Layout(**Layout.fields_of(table, encoding.roles))
         rows = np.flatnonzero(measured.any(axis=1) & ~measured.all(axis=1))
         return cls(layout, rows, _keys(layout, encoding, table)[rows])
 
     def precision(self, sites: Array, spherical: bool) -> Precision | None:
-        """How closely a row must repeat one of these; None if there are none."""
+        """The tolerances within which a new row repeats an incomplete row, if there are any."""
         timed = self.layout.time is not None
         return Precision.of(self.keys, sites, timed, spherical) if len(self.rows) else None
 
     def matching(self, table: Table, encoding: Encoding, precision: Precision | None) -> Array:
-        """For each row of X, the only training row that is of the same sample, or -1."""
+        """The one incomplete training row of the same sample as each row of X, or -1."""
         if precision is None:
             return np.full(table.n_rows, -1)
         new = _keys(self.layout, encoding, table)
@@ -41,7 +43,8 @@ class Incomplete:
 
 
 def _keys(layout: Layout, encoding: Encoding, table: Table) -> Array:
+    """The numbers that identify each row's sample; see `Incomplete.keys`. A gap is infinite."""
     covariates = (encoding.covariates or [])[: len(encoding.roles.covariates)]
-    values = [np.nan_to_num(one.read(table), nan=np.inf) for one in covariates]
+    values = [np.nan_to_num(covariate.read(table), nan=np.inf) for covariate in covariates]
     values = values if table.identity is None else [table.identity]
     return np.column_stack([layout.numbers(table, np.zeros((table.n_rows, 0))), *values]) + 0.0
