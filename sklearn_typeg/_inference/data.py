@@ -1,4 +1,7 @@
-"""Centred, scaled data."""
+"""The training data and the prediction sites, centred and scaled to internal units.
+
+Shapes use n for the rows, p for the outputs and r for the trend's coefficients beta.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,25 +13,30 @@ from .._mesh.time_steps import steps_of
 from .._typing import Array
 
 _TYPICAL = 5000
+"""The most points that `Data.typical_points` gives."""
 
 
 @dataclass(frozen=True)
 class Sites:
+    """The rows of X as inference sees them: coordinates, trend design, replicate and time."""
+
     points: Array
     design: Array
-    """Shape (n, p, r): the trend of each output is this times the r coefficients."""
+    """The design matrix B, shape (n, p, r). Each output's trend is this times beta."""
     replicate: Array
-    """Counted from 0; labels that the fit has not seen come after those it has."""
+    """Each row's replicate, counted from 0. Labels that the fit has not seen come last."""
     time: Array | None = None
     patch: Array | None = None
-    """Numbers the sets of training rows within which straight distance alone tells how alike two
-    values are: those of one replicate and time step, with no land between them."""
+    """A label for each training row, equal for rows that straight distance alone can compare.
+
+    Such rows share a replicate and a time step, and have no land between them.
+    """
     unknown: Array | None = None
-    """Shape (n, p, t): the variances of t further, independent errors of the trend."""
+    """The variances of t independent errors of the trend besides beta's, shape (n, p, t)."""
     keys: Array | None = None
-    """Shape (n, t). Rows with equal keys share such an error."""
+    """Labels of shape (n, t). Rows with equal keys share that error of `unknown`."""
     noise: Array | None = None
-    """Shape (n, p): the factor by which the covariates multiply the nugget, if they do."""
+    """The covariates' factor on the nugget's standard deviation, if any; shape (n, p)."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -38,20 +46,27 @@ class Sites:
 
     @property
     def noise_factor(self) -> Array:
+        """The `noise` factor on the nugget, or ones if there is none; shape (n, p)."""
         return np.ones(self.design.shape[:2]) if self.noise is None else self.noise
 
     @property
     def group(self) -> Array:
-        """What rows must share to be compared before there is a mesh."""
+        """Each row's patch, or else its replicate.
+
+        Before there is a mesh, only rows of one group are compared.
+        """
         return self.replicate if self.patch is None else self.patch
 
     @property
     def apart(self) -> Array:
-        """The points, with the groups many extents apart along an extra axis."""
+        """The points, with an extra coordinate that puts the groups many extents apart.
+
+        A search for neighbours then stays within a group.
+        """
         return np.column_stack([self.points, 10.0 * self.group])
 
     def groups(self) -> list[tuple[int, Array]]:
-        """Each replicate that occurs, with its rows."""
+        """The number of each replicate that occurs, with the indices of its rows."""
         order = np.argsort(self.replicate, kind="stable")
         codes, starts = np.unique(self.replicate[order], return_index=True)
         return list(zip(codes.tolist(), np.split(order, starts[1:])))
@@ -59,17 +74,19 @@ class Sites:
 
 @dataclass(frozen=True)
 class Responses:
-    """The measured y, where the data hold only working values that stand for it.
+    """The measured y of a non-normal family, for which `Data.y` holds only working values.
 
-    The linear predictor on the scale of the family's link is `offset` + `scale` m.
+    The linear predictor on the scale of the family's link is `offset` + `scale` m, where m is the
+    predictor in internal units.
     """
 
     y: Array
     exposure: Array
-    """Shape (n, 1)."""
+    """Each row's exposure, shape (n, 1)."""
     offset: Array
     scale: Array
     offset_variance: Array
+    """The error variance of `offset`, from the pilot's estimated effects; shape (n, p)."""
 
     @classmethod
     def of(cls, y: Array, exposure: Array) -> "Responses":
@@ -86,7 +103,10 @@ class Responses:
         return *predictor, self.exposure, self.scale * nugget
 
     def site(self, law: LawOf, mean: Array, variance: Array, nugget: Array) -> Site:
-        """Each value's site in internal units, from the mean and the variance of its cavity."""
+        """Each value's expectation-propagation site, in internal units.
+
+        `mean` and `variance` are those of its cavity: the predictor given all other values.
+        """
         value, spread, log_mass = law(*self.law_arguments(mean, variance, nugget)).site(self.y)
         spread = np.where(np.isnan(self.y), 1.0, spread + self.offset_variance)
         return Site((value - self.offset) / self.scale, spread / self.scale**2, log_mass)
@@ -94,17 +114,22 @@ class Responses:
 
 @dataclass(frozen=True)
 class Data:
+    """The training data in internal units: sites, values, known errors and censoring bounds."""
+
     sites: Sites
     y: Array
-    """Shape (n, p), with NaN where an output was not measured."""
+    """The values, shape (n, p), with NaN where an output was not measured."""
     known: Array
     """The known part of each value's measurement variance."""
     bounds: Array | None = None
-    """Shape (n, p, 2). A y beyond them was censored, and is only imputed."""
+    """The lower and upper censoring bounds, shape (n, p, 2).
+
+    A y at or beyond a bound was censored, and is only imputed.
+    """
     prior: Array | None = None
-    """Shape (2, r): the precision and the mean of beta's normal prior. By default it is flat."""
+    """The precision and the mean of beta's normal prior, shape (2, r). None is a flat prior."""
     responses: Responses | None = None
-    """What was measured, if y and `known` are only working data."""
+    """The measured responses, if `y` and `known` are only working data."""
 
     def __getitem__(self, rows: Array | slice) -> "Data":
         bounds = None if self.bounds is None else self.bounds[rows]
@@ -112,7 +137,7 @@ class Data:
         return Data(self.sites[rows], self.y[rows], self.known[rows], bounds, self.prior, responses)
 
     def in_metric(self, metric: Array | None) -> "Data":
-        """With the sites moved so that plain distances are those of the metric."""
+        """The data with their points mapped so that Euclidean distances are the metric's."""
         return replace(self, sites=replace(self.sites, points=stretched(self.sites.points, metric)))
 
     @property
@@ -131,19 +156,19 @@ class Data:
 
     @property
     def typical_points(self) -> Array:
-        """Enough of the measured sites to take a median over."""
+        """An evenly spaced subset of the measured points, large enough to take a median over."""
         points = self.sites.points[self.measured_rows]
         return points[:: len(points) // _TYPICAL + 1]
 
     @property
     def extent(self) -> float:
-        """Twice the farthest measured site's distance from their centre, or one for one site."""
+        """Twice the largest distance of a measured site from the centre; 1 for a single site."""
         points = self.sites.points[self.measured_rows]
         extent = 2 * float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
         return extent if extent > 1e-12 else 1.0
 
     def time_steps(self) -> Array:
-        """The steps of a field in time, from the rows that hold a value."""
+        """The time steps of a spatio-temporal field, from the rows that hold a value."""
         sites = self.sites[self.measured_rows]
         assert sites.time is not None
         return steps_of(sites.time, sites.points, self.n_replicates)

@@ -20,29 +20,33 @@ from .trend import Trend, invert_information, square_root, without_trend
 MAX_VALUES = 5000
 """The most values in one replicate, in a fit or in a joint draw."""
 _STEP = 1e-6
-"""Of the finite differences, on the optimiser's scale."""
+"""The step of the finite differences, on the optimiser's scale."""
 _CHUNK = 1000
-"""Sites whose covariance with the data is held at once."""
+"""The number of sites whose covariance with the data is held at once."""
 _JOINTLY = 200
-"""Sites whose covariance with one another is formed at once, when only its blocks are wanted."""
+"""The number of sites whose joint covariance is formed at once, for variances of averages."""
 _REACH = 2.4
-"""In radii of the data: as far as a mesh would extend."""
+"""The distance from the data's centre, in radii of the data, beyond which a site is outside.
+
+A mesh would extend about as far.
+"""
 
 
 class Replicate:
-    """One replicate's measured values, and the Cholesky factor of their covariance."""
+    """The measured values of one replicate, and the Cholesky factor of their covariance."""
 
     def __init__(self, model: Covariance, values: Values, data: Data, rows: Array) -> None:
-        self.rows, self._model, own = rows, model, data[rows]
-        self.points, self.measured = own.sites.points, own.observed
-        self.y, self.design = own.y[self.measured], own.sites.design[self.measured]
-        self._known = own.known[self.measured]
+        self.rows, self._model, subset = rows, model, data[rows]
+        self.points, self.measured = subset.sites.points, subset.observed
+        self.y, self.design = subset.y[self.measured], subset.sites.design[self.measured]
+        self._known = subset.known[self.measured]
         self.matrix = self.covariance(values)
         if not np.isfinite(self.matrix).all():
             raise np.linalg.LinAlgError("The covariance overflowed.")
         self.root = cholesky(self.matrix, lower=True, check_finite=False)
 
     def covariance(self, values: Values) -> Array:
+        """The measured values' covariance at these parameters: field, nugget and known errors."""
         n, p = self.measured.shape
         matrix = self._model.between(values, self.points, self.points)
         matrix[np.arange(n), :, np.arange(n), :] += Nugget(p).covariance(values)
@@ -68,35 +72,44 @@ def replicates_of(model: Covariance, values: Values, data: Data) -> list[Replica
 
 
 class DenseLikelihood:
-    """Implements `Likelihood`. The covariance's own derivatives are finite differences, because
-    the Bessel function has no usable derivative in its order."""
+    """The Gaussian `Likelihood` of a dense covariance, plain or restricted.
+
+    The covariance's derivatives are finite differences, because the Bessel function has no usable
+    derivative in its order.
+    """
 
     def __init__(
         self, model: Covariance, data: Data, space: Space, x: Array, restricted: bool = False
     ) -> None:
         self._space, self._x = space, x
         self._parts = parts = replicates_of(model, space.values(x), data)
-        self._solved = [one.solve(one.design) for one in parts]
-        trend = Trend.of([one.design for one in parts], self._solved, [one.y for one in parts])
+        self._solved = [replicate.solve(replicate.design) for replicate in parts]
+        trend = Trend.of(
+            [replicate.design for replicate in parts],
+            self._solved,
+            [replicate.y for replicate in parts],
+        )
         self.beta, self._root = trend.beta, trend.root if restricted else None
         self.plain = 0.0
-        for one in parts:
-            white = one.whiten(one.y - one.design @ self.beta)
-            self.plain -= np.log(np.sqrt(2 * np.pi) * np.diag(one.root)).sum() + white @ white / 2
+        for replicate in parts:
+            white = replicate.whiten(replicate.y - replicate.design @ self.beta)
+            self.plain -= (
+                np.log(np.sqrt(2 * np.pi) * np.diag(replicate.root)).sum() + white @ white / 2
+            )
         self.value = self.plain + (trend.restriction if restricted else 0.0)
 
     def derivatives(self) -> tuple[Array, Array]:
         size, informations = len(self._x), []
         gradient = np.zeros(size)
-        for one, solved in zip(self._parts, self._solved):
-            alpha = one.solve(one.y - one.design @ self.beta)
-            inverse, directions = one.solve(np.eye(len(alpha))), np.zeros((len(alpha), size))
+        for replicate, solved in zip(self._parts, self._solved):
+            alpha = replicate.solve(replicate.y - replicate.design @ self.beta)
+            inverse, directions = replicate.solve(np.eye(len(alpha))), np.zeros((len(alpha), size))
             traced = inverse
             if self._root is not None:
                 traced = inverse - (solved @ self._root) @ (solved @ self._root).T
-                directions = np.hstack([directions, one.design])
+                directions = np.hstack([directions, replicate.design])
             for i, step in enumerate(_STEP * np.eye(size)):
-                change = one.covariance(self._space.values(self._x + step)) - one.matrix
+                change = replicate.covariance(self._space.values(self._x + step)) - replicate.matrix
                 directions[:, i] = change @ alpha / _STEP
                 gradient[i] += (alpha @ directions[:, i] - np.vdot(traced, change) / _STEP) / 2
             informations.append(directions.T @ inverse @ directions / 2)
@@ -104,7 +117,7 @@ class DenseLikelihood:
 
 
 class DensePredictor:
-    """Implements `Predictor`."""
+    """The `Predictor` of a dense covariance: exact kriging from all of a replicate's values."""
 
     def __init__(
         self, model: Covariance, nugget: Nugget, solution: Solution, spherical: bool
@@ -113,8 +126,13 @@ class DensePredictor:
         self.data, self.nugget = solution.data, nugget
         self._spherical, self.inflation = spherical, solution.inflation
         self.replicates = replicates_of(model, self.values, self.data)
-        self.alphas = [one.solve(one.y - one.design @ self.beta) for one in self.replicates]
-        informations = [one.design.T @ one.solve(one.design) for one in self.replicates]
+        self.alphas = [
+            replicate.solve(replicate.y - replicate.design @ self.beta)
+            for replicate in self.replicates
+        ]
+        informations = [
+            replicate.design.T @ replicate.solve(replicate.design) for replicate in self.replicates
+        ]
         self.trend_information = np.sum(informations, axis=0)
 
     def marginal(self, sites: Sites) -> "_Marginal":
@@ -127,17 +145,17 @@ class DensePredictor:
         self, by_site: bool, wanted: Array, rough: bool = False
     ) -> tuple[Array, Array]:
         means, variances = np.full((2, *self.data.y.shape), np.nan)
-        for one, alpha in zip(self.replicates, self.alphas):
-            index = (np.cumsum(one.measured) - 1).reshape(one.measured.shape)
-            blocks = one.solve(np.eye(len(alpha)))[index[:, :, None], index[:, None, :]]
-            error, variances[one.rows] = left_out(
-                blocks, alpha[index] * one.measured, one.measured, by_site
+        for replicate, alpha in zip(self.replicates, self.alphas):
+            index = (np.cumsum(replicate.measured) - 1).reshape(replicate.measured.shape)
+            blocks = replicate.solve(np.eye(len(alpha)))[index[:, :, None], index[:, None, :]]
+            error, variances[replicate.rows] = left_out(
+                blocks, alpha[index] * replicate.measured, replicate.measured, by_site
             )
-            means[one.rows] = self.data.y[one.rows] - error
+            means[replicate.rows] = self.data.y[replicate.rows] - error
         return means[..., None], variances[..., None]
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
-        """Between the centre of the data and points at `lags` from it."""
+        """The prior covariance of the data's centre with points at `lags`, shape (m, p, p)."""
         centre, ends = np.zeros((1, lags.shape[1])), lags
         if self._spherical:
             centre = np.array([[0.0, 0.0, 1.0]])
@@ -146,18 +164,23 @@ class DensePredictor:
 
     def cross(self, code: int, points: Array) -> Array:
         """The covariance of a replicate's values with each output at each point."""
-        one = self.replicates[code]
-        between = self.model.between(self.values, one.points, points)
-        return between[one.measured].reshape(len(one.y), -1)
+        replicate = self.replicates[code]
+        between = self.model.between(self.values, replicate.points, points)
+        return between[replicate.measured].reshape(len(replicate.y), -1)
 
     def conditioning(self, code: int, sites: Sites) -> tuple[Array, Array]:
-        """E and T such that the data take E' E from the prior covariance, and beta adds T T'."""
+        """The factors E and T of the posterior covariance at `sites`, in replicate `code`.
+
+        The data subtract E' E from the prior covariance, and the error of beta adds T T'.
+        """
         lever = sites.design.reshape(np.prod(sites.design.shape[:2]), len(self.beta))
         if code >= len(self.replicates):
             return np.zeros((0, len(lever))), lever @ self._trend_root
-        one = self.replicates[code]
-        explained = one.whiten(self.cross(code, sites.points))
-        return explained, (lever - explained.T @ one.whiten(one.design)) @ self._trend_root
+        replicate = self.replicates[code]
+        explained = replicate.whiten(self.cross(code, sites.points))
+        return explained, (
+            lever - explained.T @ replicate.whiten(replicate.design)
+        ) @ self._trend_root
 
     @cached_property
     def _trend_root(self) -> Array:
@@ -165,12 +188,14 @@ class DensePredictor:
 
 
 class _Marginal:
+    """The `Marginal` predictions of a `DensePredictor`, a chunk of sites at a time."""
+
     def __init__(self, fitted: DensePredictor, sites: Sites) -> None:
         self._fitted, self._sites = fitted, sites
 
     @property
     def n_outside(self) -> int:
-        """Those well beyond the data, or beyond the model's own mesh."""
+        """The number of sites well beyond the data, or beyond any mesh that the model has."""
         data, points = self._fitted.data, self._sites.points
         training = data.sites.points[data.measured_rows]
         centre = training.mean(axis=0)
@@ -206,6 +231,8 @@ class _Marginal:
 
 
 class _Joint:
+    """The `Joint` predictions of a `DensePredictor`."""
+
     def __init__(self, fitted: DensePredictor, sites: Sites) -> None:
         self._fitted, self._sites, self.marginal = fitted, sites, _Marginal(fitted, sites)
 
@@ -229,12 +256,12 @@ class _Joint:
 
     def average_variance(self, weights: sparse.csr_array) -> Array:
         variances = []
-        for own, rows in batches(weights, _JOINTLY):
-            covariance, own = (
+        for batch, rows in batches(weights, _JOINTLY):
+            covariance, batch = (
                 _Joint(self._fitted, self._sites[rows]).covariance(False),
-                own.toarray(),
+                batch.toarray(),
             )
-            variances.append(np.einsum("bi,ijp,bj->bp", own, covariance, own, optimize=True))
+            variances.append(np.einsum("bi,ijp,bj->bp", batch, covariance, batch, optimize=True))
         return np.maximum(np.concatenate(variances), 0)
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
@@ -248,7 +275,7 @@ class _Joint:
     def _deviations(
         self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
     ) -> Array:
-        """Draws about the mean."""
+        """Draw deviations from the posterior mean, or else the prior's; shape (n, p, count)."""
         fitted, sites, (n, p) = self._fitted, self._sites, self._sites.design.shape[:2]
         if (largest := p * np.bincount(sites.replicate).max()) > MAX_VALUES:
             raise ValueError(
@@ -263,8 +290,8 @@ class _Joint:
             if conditional:
                 explained, lever = fitted.conditioning(code, sites[rows])
                 covariance, shift = covariance - explained.T @ explained, lever @ trend
-            own = square_root(covariance) @ rng.standard_normal((size, count)) + shift
-            draws[rows] = own.reshape(len(rows), p, count)
+            deviations = square_root(covariance) @ rng.standard_normal((size, count)) + shift
+            draws[rows] = deviations.reshape(len(rows), p, count)
         if noisy:
             nugget = fitted.nugget.sample(fitted.values, n * count, rng)
             draws += nugget.reshape(n, count, p).swapaxes(1, 2)

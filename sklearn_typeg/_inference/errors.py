@@ -14,9 +14,12 @@ from .._typing import Array, Values
 from .observations import Observations, block_roots, invert_blocks, times_blocks
 
 _FEWEST_COMPONENTS = 64
-"""Enough to trace the shape of a heavy-tailed nugget."""
+"""The fewest normals in a predictive mixture: enough to trace a heavy-tailed nugget's shape."""
 _GOLDEN = (np.sqrt(5) - 1) / 2
-"""Its multiples spread evenly over the unit interval, with neighbours far apart."""
+"""The golden ratio's fraction.
+
+Its multiples spread evenly over the unit interval, with successive ones far apart.
+"""
 
 
 class Working(NamedTuple):
@@ -30,12 +33,13 @@ class Working(NamedTuple):
 
 
 class Errors:
-    """The errors' law at one set of parameters."""
+    """The law of the errors e (the nugget and any known errors) at one set of parameters."""
 
     def __init__(self, field: Field) -> None:
         self._field, self._nugget, self._values = field, field.model.nugget, field.values
 
     def working(self, seen: Observations, u: Array, imputed: Array | None) -> Working:
+        """The Gaussian working data given u, with any `imputed` values for the censored ones."""
         y = seen.y
         if imputed is not None:
             y = y.copy()
@@ -49,7 +53,10 @@ class Errors:
         return self._skew(seen) * (u[:, None] - 1), u[:, None, None] * self._blocks(seen) + known
 
     def tangents(self, seen: Observations, u: Array, probe: Values) -> tuple[Array, Array]:
-        """Derivatives of the offset and of R's blocks, with the quantiles of u held."""
+        """The derivatives of the errors' mean and of R's blocks, a row for each free parameter.
+
+        The quantiles of u are held, so u moves with the tail parameter.
+        """
         nugget = self._nugget
         d_blocks = seen.blocks(tangent(nugget.covariance(probe)))
         shape = (len(d_blocks), len(seen.y))
@@ -69,7 +76,7 @@ class Errors:
         residual: Array,
         rng: np.random.Generator,
     ) -> Array:
-        """Given the `residual` of the working data at the last u."""
+        """Draw the nugget's mixing variables, given the `residual` of `working` at the last u."""
         if not self._nugget.heavy_tailed:
             return u
         blocks, skew, shape = self._blocks(seen), self._skew(seen), seen.output.shape
@@ -86,34 +93,41 @@ class Errors:
         return self._nugget.law.sample_given(eta, np.ones(len(b)), count, a, np.abs(b), rng)
 
     def single_priors(self, seen: Observations, blocks: Array) -> tuple[Array, Array]:
-        """For blocks of one value, their nuggets' scales, and in those units their `Law.table`."""
+        """The nugget scale of each of some single-valued `blocks`, and the prior of its u.
+
+        The priors are rows of `Law.table`, in units of those scales.
+        """
         output, ones = seen.output[blocks, 0], np.ones(len(blocks))
         stds = self._values["nugget_std"][output] * seen.scale[blocks, 0]
         eta, mu = (self._values.get(x, ones)[output] for x in ("nugget_eta", "nugget_mu"))
         return stds, self._nugget.law.table(eta, ones, mu, seen.known[blocks, 0] / stds**2)
 
     def prior_u(self, seen: Observations, rng: np.random.Generator) -> Array:
+        """Draw each block's u from its prior. A normal nugget has u = 1."""
         u = np.ones(len(seen.rows))
         heavy = self._nugget.heavy_tailed
         return self._nugget.law.sample(self._eta(seen, self._values), u, rng) if heavy else u
 
     def simulate(self, seen: Observations, m: Array, u: Array, rng: np.random.Generator) -> Array:
-        """New values at the training rows."""
+        """Draw new values at the training rows, given the linear predictor m and u."""
         offset, covariance = self.moments(seen, u)
         error = times_blocks(block_roots(covariance, seen.measured), rng.standard_normal(len(m)))
         return (m + error + offset.ravel()) * seen.measured.ravel()
 
     def variance(self, scale: Array) -> Array:
-        """Of new values about m. `scale` is the local one at their rows, shape (n, p)."""
+        """The nugget variance of new values, shape (n, p), at the local `scale` of their rows."""
         return scale**2 * self._nugget.total_variance(self._values)
 
     def draws(self, scale: Array, count: int, rng: np.random.Generator) -> Array:
-        """Of the same, shape (n, p, count)."""
+        """Draw the nuggets of new values at their rows' local `scale`, shape (n, p, count)."""
         errors = self._nugget.sample(self._values, len(scale) * count, rng)
         return scale[..., None] * errors.reshape(len(scale), count, -1).swapaxes(1, 2)
 
     def predictive(self, scale: Array, means: Array, variances: Array) -> tuple[Array, Array]:
-        """From equally likely normals for m, of shape (n, p, draws), as many or more for y."""
+        """Add the nugget to a mixture of equally likely normals for m, to give one for y.
+
+        Means and variances have shape (n, p, draws). A heavy-tailed nugget may add components.
+        """
         n_draws = means.shape[-1]
         if not self._nugget.heavy_tailed:
             return means, variances + self.variance(scale)[..., None]
@@ -138,9 +152,11 @@ class Errors:
 def with_strata(
     means: Array, variances: Array, shifts: Array, extra: Array, turn: float = _GOLDEN
 ) -> tuple[Array, Array]:
-    """A mixture of normals plus an independent one, whose components are in order of size.
+    """The means and variances of a normal mixture for the sum of two independent mixtures.
 
-    Neighbours in the first are paired with distant ones. Each further sum needs another `turn`.
+    The first has `means` and `variances`. The second has `shifts` and `extra`, with its components
+    in order of size. Neighbouring components of the first are paired with distant ones of the
+    second, by multiples of `turn`. Each further sum needs another `turn`.
     """
     total = sum(x.var(axis=-1) for x in (means, shifts)) + (variances + extra).mean(axis=-1)
     strata = np.argsort(np.arange(means.shape[-1]) * turn % 1)

@@ -1,12 +1,13 @@
-"""The Gibbs sampler: w given the mixing variables, then the mixing variables given w.
+"""The Gibbs sampler: the weights w given the mixing variables v and u, then v and u given w.
 
-Given w, each is a truncated normal of the nugget's width, and given them w is normal. Plain
-alternation would creep where the nugget is small. So both steps are overrelaxed (Adler 1981): a
-draw lands on the far side of its conditional distribution, which it still leaves invariant. They
-are repeated a few times, since that needs solves alone and no new factorisation.
+Any high peaks move first (see `peaks`). Censored values are drawn between the two steps, and count
+as data in both.
 
-Any high `peaks` move first. Censored values are drawn between the two steps, and count as data in
-both.
+Given w, each censored value is a truncated normal of the nugget's width, and given those values w
+is normal. Plain alternation would creep where the nugget is small. So both of these draws are
+overrelaxed (Adler 1981): a draw lands on the far side of its conditional distribution, which it
+still leaves invariant. They are repeated a few times, since that needs solves alone and no new
+factorisation.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,19 +24,28 @@ from .peaks import Peaks
 from .posterior import Mixing, Posterior, Weights, trend_of
 from .trend import Trend
 
-_ROUNDS, _MIRROR = 4, 0.9
-"""Pairs of steps in one sweep, and minus the correlation of a draw with the last."""
+_ROUNDS = 4
+"""How many times one sweep alternates between w and the censored values."""
+_MIRROR = 0.9
+"""The strength of overrelaxation: minus the correlation of a draw with the last."""
 _FRESH = np.sqrt(1 - _MIRROR**2)
+"""The standard deviation of the new noise in an overrelaxed draw of a standard normal."""
 _FARTHEST = 8.0
-"""In standard deviations. A value that new parameters leave farther out is brought in to here."""
+"""The largest normal score of a censored value.
+
+A value that new parameters leave farther out is brought in to here.
+"""
 PER_COVARIANCE = 3
-"""Successive sweeps that are alike enough to share one selected inverse."""
+"""The number of successive sweeps that are alike enough to share one selected inverse."""
 
 
 def sample_censored(
     posterior: Posterior, mean: Weights, draw: Weights, sign: float, rng: np.random.Generator
 ) -> tuple[Weights, Array]:
-    """From a `draw` of w, a new one with its residuals, and the censored values that go with it."""
+    """Alternate overrelaxed draws of the censored values and of w, from a `draw` of w.
+
+    Returns the new w with its residuals, and the censored values that go with it.
+    """
     seen, y, centre, w = posterior.observations, posterior.working.y, mean.w, draw.w
     fitted = y - draw.residual
     for round_ in range(_ROUNDS):
@@ -51,17 +61,20 @@ def sample_censored(
 def _given_the_field(
     posterior: Posterior, y: Array, fitted: Array, rng: np.random.Generator
 ) -> Array:
-    """One output at a time, since the nuggets of a row may be correlated."""
+    """y with its censored values drawn anew, given the `fitted` means of all values.
+
+    Outputs are drawn one at a time, since the nuggets of a row may be correlated.
+    """
     seen, precision, y = posterior.observations, posterior.working.precision, y.copy()
     assert seen.bounds is not None
     size = precision.shape[1]
     for entry in range(size):
-        own = seen.censored[seen.censored % size == entry]
-        side, std = seen.side[own], precision[own // size, entry, entry] ** -0.5
-        centre = y[own] - std**2 * times_blocks(precision, y - fitted)[own]
-        bound = seen.bounds[own, (side + 1) // 2]
-        now, least = (side * (x - centre) / std for x in (y[own], bound))
-        y[own] = centre + side * std * _mirrored(now, least, rng)
+        censored = seen.censored[seen.censored % size == entry]
+        side, std = seen.side[censored], precision[censored // size, entry, entry] ** -0.5
+        centre = y[censored] - std**2 * times_blocks(precision, y - fitted)[censored]
+        bound = seen.bounds[censored, (side + 1) // 2]
+        now, least = (side * (x - centre) / std for x in (y[censored], bound))
+        y[censored] = centre + side * std * _mirrored(now, least, rng)
     return y
 
 
@@ -81,7 +94,7 @@ class Chain:
     rng: np.random.Generator
     mixing: Mixing | None = None
     peaks: Peaks | None = None
-    """Set up by the first sweep."""
+    """The sampler's moves of high peaks, which the first sweep sets up."""
 
     def __post_init__(self) -> None:
         # Mirrored data get mirrored draws, so that predictions follow a change of sign.
@@ -115,6 +128,7 @@ class Chain:
     def run(
         self, field: Field, beta: Array, n_draws: int, burn_in: int = 0, thinning: int = 1
     ) -> Iterator[tuple[Posterior, Weights]]:
+        """Yield the posterior and its mean at every `thinning`-th sweep, after the burn-in."""
         for _ in range(burn_in):
             self.sweep(field, beta)
         for _ in range(n_draws):
@@ -126,14 +140,22 @@ class Chain:
 def sweep_with_trend(
     chains: Sequence[Chain], field: Field, mapper: Mapper = map
 ) -> tuple[list[Posterior], Trend]:
-    """Advance every replicate's chain once, drawing beta too under a flat prior.
+    """Advance every replicate's chain once, drawing beta too from its posterior.
 
     The chains then sample what the restricted likelihood needs. Returns the posteriors, and the
     distribution of beta, at the state before the sweep.
     """
-    posteriors = list(mapper(lambda one: Posterior(field, one.observations, one.mixing), chains))
+    posteriors = list(
+        mapper(lambda chain: Posterior(field, chain.observations, chain.mixing), chains)
+    )
     trend = trend_of(posteriors)
     normals = chains[0].sign * chains[0].rng.standard_normal(len(trend.beta))
     beta = trend.beta + np.linalg.solve(np.linalg.cholesky(trend.information).T, normals)
-    list(mapper(lambda one, at: one.advance(at, at.mean(beta), beta), chains, posteriors))
+    list(
+        mapper(
+            lambda chain, posterior: chain.advance(posterior, posterior.mean(beta), beta),
+            chains,
+            posteriors,
+        )
+    )
     return posteriors, trend

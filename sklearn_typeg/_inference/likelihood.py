@@ -24,7 +24,7 @@ class GaussianLikelihood:
     working: Data | None = None
     """The working data at x, if they depend on the parameters."""
     ahead: Data | None = None
-    """Those data one step on, from which the next evaluation may start."""
+    """The working data after one more update, from which the next evaluation may start."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class GaussianLikelihood:
         self.condition(replicates)
 
     def condition(self, replicates: list[Observations]) -> None:
-        """Take these data, at the same parameters."""
+        """Compute the posteriors, beta and the log-likelihood for new data, at the same x."""
         self.posteriors, restricted = [], self._restricted  # The last factorisations are large.
         self.posteriors, _ = together(
             lambda: list(self._map(partial(Posterior, self._field), replicates)),
@@ -58,6 +58,7 @@ class GaussianLikelihood:
         self._precision = np.append(np.zeros(self._size), precision if restricted else [])
 
     def derivatives(self) -> tuple[Array, Array]:
+        """The gradient in x and the average information, summed over the replicates."""
         tangents = Tangents(self._field, self._probe)
 
         def share(posterior: Posterior, mean: Weights) -> tuple[Array, Array]:

@@ -10,13 +10,19 @@ from .._model.parameters import Space
 from .._typing import Array, Values
 
 _LONGEST_STEP = 1.5
-"""On the optimiser's scale, where it is a factor of 4.5."""
+"""The largest trust radius. On the optimiser's log scale it is a factor of 4.5."""
 _POOR_STEP = 0.25
 """The usual share of the promised gain below which a trust region shrinks."""
-_EARLY_STEPS, _EARLY_OPTIMISM, _LATE_OPTIMISM = 2, 8, 3
-"""What is left to gain, at most, in multiples of one step's promise. Early steps are short."""
-_SECANTS, _SHORT_STEP = 4, 0.6
-"""How many recent steps correct the curvature; longer ones average it over too wide a stretch."""
+_EARLY_STEPS = 2
+"""The number of first steps, which are short and so promise too little."""
+_EARLY_OPTIMISM = 8
+"""The most log-likelihood left to gain at an early step, in multiples of its promised gain."""
+_LATE_OPTIMISM = 3
+"""The most log-likelihood left to gain at a later step, in multiples of its promised gain."""
+_SECANTS = 4
+"""How many recent steps correct the curvature."""
+_SHORT_STEP = 0.6
+"""The longest step that corrects the curvature. Longer ones average it over too wide a range."""
 _LEAST_CURVATURE = 0.2
 """Powell's damping: a secant may lower the curvature along its step to this share, no further."""
 
@@ -26,7 +32,7 @@ class Likelihood(Protocol):
 
     value: float
     plain: float
-    """The log-likelihood of the data, where `value` may be the restricted one."""
+    """The plain log-likelihood of the data, whereas `value` may be the restricted one."""
     beta: Array
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -35,6 +41,8 @@ class Likelihood(Protocol):
 
 @dataclass(frozen=True)
 class Maximum:
+    """The result of `maximise`: the estimates, with their log-likelihood and information."""
+
     space: Space
     x: Array
     beta: Array
@@ -44,9 +52,9 @@ class Maximum:
     n_iter: int
     converged: bool
     promised: float
-    """What one more step was expected to gain."""
+    """The log-likelihood that one more step was expected to gain."""
     point: Likelihood | None = None
-    """The likelihood at x, if it is still at hand. Its factorisations are large."""
+    """The likelihood object at x, if it was kept. Its factorisations are large."""
 
     @property
     def values(self) -> Values:
@@ -101,9 +109,10 @@ def maximise(
 
 
 def bounded_step(curvature: Array, gradient: Array, x: Array, space: Space, radius: float) -> Array:
-    """Maximise g's - s'Hs / 2 within the space's bounds and `radius`, by an active set.
+    """The step s that maximises g's - s'Hs / 2 within the space's bounds and `radius`.
 
-    Any entries after those of x have no bounds but the radius.
+    g is the `gradient` and H the `curvature`, and the method is an active set. Any entries after
+    those of x have no bounds but the radius.
     """
     size = len(gradient)
     lower, upper = np.full(size, -radius), np.full(size, radius)
@@ -149,6 +158,8 @@ def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
 
 
 class _Infeasible:
+    """A `Likelihood` of minus infinity, for a covariance that cannot be factorised."""
+
     value, plain, beta = -np.inf, -np.inf, np.zeros(0)
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -156,6 +167,7 @@ class _Infeasible:
 
 
 def attempt(likelihood: Callable[[Array], Likelihood], x: Array) -> Likelihood:
+    """Evaluate the likelihood at x. Its value is minus infinity if a factorisation fails."""
     try:
         return likelihood(x)
     except np.linalg.LinAlgError:

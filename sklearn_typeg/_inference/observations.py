@@ -1,4 +1,4 @@
-"""One replicate's measurements, tied to the weights of a field."""
+"""The measurements of one replicate, with the projector that ties them to a field's weights."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,32 +14,38 @@ from .data import Data
 
 @dataclass(frozen=True)
 class Observations:
-    """Values in blocks whose nuggets are independent: a row's outputs, or single values.
+    """The values of one replicate, in blocks whose nuggets are independent of each other.
 
-    Vectors over the values are flat, block by block. In a row's block, outputs that were not
-    measured are zeros that `measured` masks.
+    A block is either all the outputs of a row, or a single value. Vectors over the values are flat,
+    block by block. In a row's block, outputs that were not measured are zeros that `measured`
+    masks.
     """
 
     rows: Array
     """Each block's row of the data."""
     output: Array
+    """The output that each value belongs to, shape (blocks, block size)."""
     measured: Array
+    """Whether each value was measured, shape (blocks, block size)."""
     known: Array
+    """The known part of each value's error variance, shape (blocks, block size)."""
     scale: Array
-    """The local factor on the nugget. These four have shape (blocks, block size)."""
+    """The local factor on the nugget's standard deviation, shape (blocks, block size)."""
     bounds: Array | None
-    """Shape (values, 2); see `Data`."""
+    """The lower and upper censoring bounds, shape (values, 2); see `Data.bounds`."""
     y: Array
     design: Array
+    """The trend's design matrix B, shape (values, coefficients)."""
     prior: Array
-    """That of beta, which all replicates share; see `Data`."""
+    """The precision and the mean of beta's prior, which all replicates share; see `Data`."""
     projector: sparse.csr_array
-    """A."""
+    """The projector A from the weights to the values, shape (values, weights)."""
     transposed: sparse.csc_array
+    """The projector's transpose A'."""
     _pairs: sparse.csr_array
-    """Takes S on the pattern to the blocks of A S A'."""
+    """The linear map from a matrix S, on the precision's pattern, to the blocks of A S A'."""
     _assembly: sparse.csc_array
-    """Takes the blocks of W to A' W A on the pattern."""
+    """The linear map from a block-diagonal W to A' W A, on the precision's pattern."""
 
     @classmethod
     def of(cls, data: Data, rows: Array, operator: Operator, joint: bool) -> "Observations":
@@ -91,12 +97,12 @@ class Observations:
 
     @property
     def index(self) -> tuple[Array, Array]:
-        """Picks the blocks' values from an array shaped like the data's y."""
+        """The index that picks the blocks' values from an array shaped like the data's y."""
         return self.rows[:, None], self.output
 
     @cached_property
     def side(self) -> Array:
-        """For each value, -1 if it was censored from below, 1 if from above, and otherwise 0."""
+        """Each value's censoring: -1 at the lower bound, 1 at the upper bound, and 0 for none."""
         if self.bounds is None:
             return np.zeros(len(self.y), int)
         beyond = 1 * (self.y >= self.bounds[:, 1]) - (self.y <= self.bounds[:, 0])
@@ -104,22 +110,28 @@ class Observations:
 
     @cached_property
     def censored(self) -> Array:
+        """The indices of the censored values, in a flat vector over the values."""
         return np.flatnonzero(self.side)
 
     def entries(self, vector: Array) -> Array:
-        """Each block's part of a vector of the nugget, or of a batch of them."""
+        """A nugget's vector over the p outputs, spread to each block and times the local scale.
+
+        Leading axes of `vector` are a batch. Values that were not measured get zero.
+        """
         return vector[..., self.output] * (self.measured * self.scale)
 
     def blocks(self, matrix: Array) -> Array:
-        """The same for a p x p matrix."""
+        """A nugget's p x p matrix, spread to each block and scaled on both sides like `entries`."""
         factor = self.measured * self.scale
         both = factor[:, :, None] * factor[:, None, :]
         return matrix[..., self.output[:, :, None], self.output[:, None, :]] * both
 
     def precision(self, blocks: Array) -> Array:
+        """The data's term A' W A of the posterior precision, on its pattern, from W's `blocks`."""
         return self._assembly @ blocks.ravel()
 
     def covariances(self, selected_inverse: Array) -> Array:
+        """The diagonal blocks of A S A', from the `selected_inverse` S of the precision."""
         size = self.output.shape[1]
         return (self._pairs @ selected_inverse).reshape(-1, size, size)
 
@@ -140,7 +152,7 @@ def invert_blocks(blocks: Array, measured: Array) -> tuple[Array, float]:
 
 
 def block_roots(blocks: Array, measured: Array) -> Array:
-    """Their Cholesky factors, with ones on the diagonal for the values that were not measured."""
+    """The blocks' Cholesky factors, with ones on the diagonal for values that were not measured."""
     padded = blocks + ~measured[:, :, None] * np.eye(blocks.shape[1])
     return np.sqrt(padded) if blocks.shape[1] == 1 else np.linalg.cholesky(padded)
 

@@ -1,4 +1,4 @@
-"""The one measure of an outlier: its distance from a median, in robust standard deviations."""
+"""Finding and winsorising outliers, by distance from a median in robust standard deviations."""
 
 from dataclasses import dataclass, replace
 
@@ -12,21 +12,32 @@ from .data import Data
 from .observations import Observations
 from .posterior import Mixing
 
-_GROSS, _WILD = 6.0, 150 / 1.4826
-"""A normal value never lies so far from its neighbours, and no real peak so far from all."""
+_GROSS = 6.0
+"""The robust standard deviations from its neighbours' median that make a value a gross error.
+
+A normal value never lies so far.
+"""
+_WILD = 150 / 1.4826
+"""The robust standard deviations from the median of all values at which `without_wild` clips.
+
+No real peak lies so far.
+"""
 _LONE = 10.0
-"""In deviations of the most extreme neighbour. The slopes of a real peak reach further."""
+"""A gross error is lone if it deviates this many times as far as its most extreme neighbour.
+
+The flanks of a real peak reach further.
+"""
 _NEIGHBOURS = 8
-"""A median of this many survives three outliers."""
+"""The number of neighbours that a value is compared with. Their median survives three outliers."""
 
 
 def robust_std(deviations: Array) -> float:
-    """From the median absolute deviation, which is 0.6745 for a standard normal."""
+    """A standard deviation from the median absolute deviation, 0.6745 for a standard normal."""
     return float(1.4826 * np.median(np.abs(deviations)))
 
 
 def without_wild(y: Array) -> Array:
-    """Winsorised so far out that the bulk of the data spans a hundredth of the scale or more."""
+    """y winsorised so far out that the bulk of the data spans at least a hundredth of the scale."""
     centre = np.nanmedian(y)
     deviations = (y - centre)[np.abs(y - centre) > 0]
     reach = _WILD * robust_std(deviations) if len(deviations) else np.inf
@@ -35,12 +46,12 @@ def without_wild(y: Array) -> Array:
 
 @dataclass(frozen=True)
 class Outliers:
-    """Distances from the neighbours' median, shaped like y, and zero for ordinary values."""
+    """Each outlier's deviation from its neighbours' median, shaped like y; zero elsewhere."""
 
     excess: Array
-    """The part that lies beyond `_GROSS` deviations."""
+    """The part of each deviation that lies beyond `_GROSS` robust standard deviations."""
     lone: Array
-    """The whole of it, for those gross errors that no neighbour shares."""
+    """The whole deviation of each gross error that no neighbour shares."""
 
     @classmethod
     def of(cls, data: Data) -> "Outliers":
@@ -58,9 +69,10 @@ class Outliers:
         return cls(excess, lone)
 
     def first_state(self, field: Field, seen: Observations) -> Mixing | None:
-        """A chain's start in which the nugget has the lone values.
+        """Mixing variables to start a chain from, with the lone outliers put in the nugget.
 
-        From the Gaussian state the field would take them for peaks, and never give them back.
+        From the Gaussian state the field would take them for peaks, and never give them back. The
+        result is None without lone outliers or a heavy-tailed nugget.
         """
         errors = (self.lone / field.values["nugget_std"])[seen.rows[:, None], seen.output]
         errors = errors * seen.measured / seen.scale
@@ -71,7 +83,7 @@ class Outliers:
 
 
 def _from_neighbours(data: Data, rows: Array, k: int) -> tuple[Array, Array]:
-    """Output k less its neighbours' median at these rows, and the farthest neighbour from that."""
+    """Output k's deviation from its neighbours' median, and their own largest one, at `rows`."""
     y = data.y[rows, k]
     near = y[nearest_others(data.sites[rows].apart, _NEIGHBOURS)]
     centre = np.median(near, axis=1)
@@ -79,7 +91,7 @@ def _from_neighbours(data: Data, rows: Array, k: int) -> tuple[Array, Array]:
 
 
 def scaled_errors(data: Data, fitted: Array) -> Array:
-    """The exact values less the `fitted` ones, in typical differences between neighbours."""
+    """The residuals y - `fitted` of uncensored values, in typical differences of neighbours."""
     errors = np.zeros(data.y.shape)
     for k in range(data.n_outputs):
         rows = np.flatnonzero((data.observed & ~data.censored)[:, k])
@@ -90,5 +102,8 @@ def scaled_errors(data: Data, fitted: Array) -> Array:
 
 
 def winsorised(data: Data, metric: Array | None) -> Data:
-    """With each outlier drawn in. Neighbours are most alike in the field's `metric`."""
+    """The data with each gross error clipped to `_GROSS` deviations from its neighbours' median.
+
+    Neighbours are found in the field's `metric`, where they are most alike.
+    """
     return replace(data, y=data.y - Outliers.of(data.in_metric(metric)).excess)

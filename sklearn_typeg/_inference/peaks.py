@@ -1,12 +1,13 @@
 """Finding the peaks that a Gibbs sampler cannot move, and moving them with w integrated out.
 
-Variable i gives one noise the mean mu_i (x_i - h_i) and the variance x_i + floor_i. As a function
-of such means and variances the likelihood is Gaussian, and all that it takes is its `score` in the
-means and minus its Hessian there, the `information`. With all others held, x_i enters as
+Mixing variable x_i, a v or a u, gives one noise the mean mu_i (x_i - h_i) and the variance
+x_i + floor_i. As a function of such means and variances the likelihood is Gaussian, and it is
+determined by its `score` in the means and minus its Hessian there, the `information`. With all
+other variables held, x_i enters as
 
     N(t_i; mu_i x_i, x_i + c_i),
 
-where t_i is what the data say of that noise, and c_i the variance of their word. A variable above
+where t_i is the data's estimate of that noise, and c_i the estimate's variance. A variable above
 its mean h_i is a peak. It dies by going back to a `spare` draw from its prior, and is born from a
 proposal that suits t_i. A move is a death and a birth, accepted together by Metropolis-Hastings.
 
@@ -33,16 +34,23 @@ from .posterior import Mixing, Posterior, Weights
 _C, _A, _B, _LOG_CONSTANT, _H, _MU, _FLOOR = range(7)
 """The columns of `priors`, as `Law.table` gives them."""
 _FAINTEST = 1e-4
-"""The least h / c. What the data say more faintly than this may be rounding."""
+"""The least h_i / c_i at which a peak may move. Weaker information may be only rounding."""
 _PASSES = 6
-"""Over all pairs in a patch. These cost about as much as finding the information does."""
-_LOWEST, _SHARE = 60.0, 0.04
-"""The Gibbs steps can move a variable that is fewer times the mean in its patch. And one that has a
-smaller share of the whole noise's variance hardly moves a map's average error."""
+"""The number of passes over all pairs in a patch. They cost about as much as the information."""
+_LOWEST = 60.0
+"""The least height of a peak worth a jump, in multiples of the mean in its patch.
+
+The Gibbs steps can move a lower variable.
+"""
+_SHARE = 0.04
+"""The least share of the whole noise's variance that makes a peak worth a jump.
+
+A smaller peak hardly changes a map's average error.
+"""
 _LUCK = 3.0
-"""Heights count up to this much more, at random, so that the lower peaks get their turn."""
+"""Heights are multiplied by 1 plus up to this much, at random, so that lower peaks get a turn."""
 _MOST = 140
-"""Variables at once. They cost about as much as a factorisation."""
+"""The most variables that take part in one sweep's jumps. They cost about a factorisation."""
 
 
 def jump(
@@ -60,10 +68,10 @@ def jump(
     The patches begin at `starts`. In each, at least one variable stays above its `least`.
     """
     gain = 0.0
-    for own in map(slice, starts[:-1], starts[1:]):
-        before, slopes = x[own].copy(), (score[own].copy(), information[own, own].copy())
-        _scan(x[own], spare[own], priors[own], least[own], *slopes, rng)
-        gain += _apply(score, information, own.start, x[own] - before, priors)
+    for patch in map(slice, starts[:-1], starts[1:]):
+        before, slopes = x[patch].copy(), (score[patch].copy(), information[patch, patch].copy())
+        _scan(x[patch], spare[patch], priors[patch], least[patch], *slopes, rng)
+        gain += _apply(score, information, patch.start, x[patch] - before, priors)
     return gain
 
 
@@ -80,12 +88,12 @@ def _scan(
     """Try the birth or death of each variable, and a move within each pair that has one peak."""
     size, first = len(x), np.int64(0)
     for turn in range(_PASSES * size):
-        one = turn % size
-        for other in range(one + 1):
-            is_peak, is_pair = x[one] > priors[one, _H], other != one
+        current = turn % size
+        for other in range(current + 1):
+            is_peak, is_pair = x[current] > priors[current, _H], other != current
             if is_pair and is_peak == (x[other] > priors[other, _H]):
                 continue
-            i, j = (one, other) if is_peak else (other, one)
+            i, j = (current, other) if is_peak else (other, current)
             dies, is_born = is_peak or is_pair, is_pair or not is_peak
             odds, fall, born, pull, precision = 0.0, 0.0, 0.0, score[j], information[j, j]
             if dies:
@@ -97,8 +105,8 @@ def _scan(
                 pull -= link * (score[i] + priors[i, _MU])
                 precision -= link * information[i, j]
             if is_born:
-                born, its_odds = _birth(priors, j, x[j], pull, precision, x[j], rng.random())
-                odds += its_odds if born > priors[j, _H] else -np.inf
+                born, birth_odds = _birth(priors, j, x[j], pull, precision, x[j], rng.random())
+                odds += birth_odds if born > priors[j, _H] else -np.inf
             if not odds > math.log(rng.random()):
                 continue
             allowed = is_born and born > least[j]
@@ -116,29 +124,34 @@ def _scan(
 def _birth(
     priors: Array, i: int, x: float, score: float, information: float, low: float, quantile: float
 ) -> tuple[float, float]:
-    """A peak at a `quantile` of the proposal, or else x itself; and its log odds against `low`.
+    """Propose a peak for variable i, and give it with its log odds against the value `low`.
 
-    The proposal is logistic in log x, about the mode that x would have if its noise were t.
+    The peak is at a `quantile` of the proposal, or is x itself if that is NaN. The proposal is
+    logistic in log x, about the mode that x would have if its noise equalled the data's estimate
+    `t`, whose variance is `t_var`.
     """
     c, a, b, mu = priors[i, _C], priors[i, _A], priors[i, _B], priors[i, _MU]
     if not information * priors[i, _H] > _FAINTEST * (1 - information * x):
         return x, np.nan  # No move can be accepted at these odds.
-    said, doubt = score / information + mu * x, max(1 / information - x, priors[i, _FLOOR])
-    order, nearness = c - 0.5, b + said**2
+    t, t_var = (score / information + mu * x, max(1 / information - x, priors[i, _FLOOR]))
+    order, nearness = c - 0.5, b + t**2
     curvature = math.sqrt(order**2 + (a + mu**2) * nearness)
     mode = nearness / (curvature - order)
-    scale = math.sqrt((1 / curvature + min(doubt / said**2, 1.0)) * 3) / math.pi
+    scale = math.sqrt((1 / curvature + min(t_var / t**2, 1.0)) * 3) / math.pi
     high = x if math.isnan(quantile) else mode * (quantile / (1 - quantile)) ** scale
     distance = abs(math.log(high / mode)) / scale
     proposal = -distance - math.log(scale * (1 + math.exp(-distance)) ** 2)
     prior = priors[i, _LOG_CONSTANT] + c * math.log(high) - (a * high + b / high) / 2
-    misfit = (said - mu * high) ** 2 / (high + doubt) - (said - mu * low) ** 2 / (low + doubt)
-    return high, prior - proposal - (misfit + math.log((high + doubt) / (low + doubt))) / 2
+    misfit = (t - mu * high) ** 2 / (high + t_var) - (t - mu * low) ** 2 / (low + t_var)
+    return high, prior - proposal - (misfit + math.log((high + t_var) / (low + t_var))) / 2
 
 
 @kernel
 def _apply(score: Array, information: Array, first: int, steps: Array, priors: Array) -> float:
-    """A patch's steps, from variable `first` on. The earlier ones need no more updates."""
+    """Apply a patch's `steps` to `score` and `information`, and give the log-likelihood gain.
+
+    The patch begins at variable `first`. Earlier variables need no more updates.
+    """
     gain = 0.0
     for i in range(first, first + len(steps)):
         if steps[i - first] != 0:
@@ -148,7 +161,10 @@ def _apply(score: Array, information: Array, first: int, steps: Array, priors: A
 
 @kernel
 def _change(score: Array, information: Array, first: int, i: int, step: float, mu: float) -> float:
-    """Add `step` to variable i, update the entries from `first` on, and give the gain."""
+    """Update `score` and `information` for a `step` of variable i, from entry `first` on.
+
+    Returns the gain in log-likelihood.
+    """
     size, column = len(information), information[i].copy()
     growth, pull = 1 + step * column[i], score[i] - mu * step * column[i]
     gain = mu * step * (score[i] + pull) / 2 + (step * pull**2 / growth - math.log(growth)) / 2
@@ -162,14 +178,20 @@ def _change(score: Array, information: Array, first: int, i: int, step: float, m
 
 
 class _Chosen(NamedTuple):
+    """The mixing variables that take part in one sweep's jumps, ordered by patch."""
+
     variables: Array
     starts: Array
-    """Of their patches."""
+    """The index at which each patch begins in `variables`, and then their total number."""
     least: Array
+    """The height at which each variable would keep its patch among the chosen ones."""
 
 
 class Peaks:
-    """The variables of one replicate that scale a single noise each: first v, and then u."""
+    """The jumps of one replicate's peaks.
+
+    They act on the mixing variables that scale a single noise each: first v, and then u.
+    """
 
     def __init__(self, model: FieldModel, seen: Observations) -> None:
         self._operator, self._seen, self._rows = model.operator, seen, model.noise.single_rows
@@ -180,7 +202,7 @@ class Peaks:
     def moved(
         self, posterior: Posterior, mean: Weights, beta: Array, rng: np.random.Generator
     ) -> tuple[Posterior, Weights]:
-        """The posterior and its mean at a new state."""
+        """Try the jumps, and give the posterior and its mean at the resulting state."""
         v, u, imputed = posterior.mixing
         x = np.append(v[self._rows], u[self._values])
         if not len(x) or (chosen := self._choose(x, rng)) is None:
@@ -197,11 +219,12 @@ class Peaks:
         except np.linalg.LinAlgError:
             return posterior, mean
         # On smooth, precise data rounding can spoil the information, which the gain then shows.
-        its_mean = after.mean(beta)
-        error = after.log_likelihood(its_mean) - posterior.log_likelihood(mean) - gain
-        return (after, its_mean) if abs(error) < 1 else (posterior, mean)
+        mean_after = after.mean(beta)
+        error = after.log_likelihood(mean_after) - posterior.log_likelihood(mean) - gain
+        return (after, mean_after) if abs(error) < 1 else (posterior, mean)
 
     def _choose(self, x: Array, rng: np.random.Generator) -> _Chosen | None:
+        """Choose the patches with the highest peaks in a random partition; None if none is high."""
         partitions, count = self._operator.partitions, len(self._rows)
         partition = partitions[rng.integers(len(partitions))]
         units = np.append(partition.mean_h[self._nodes[:count]], np.ones(len(self._values)))
@@ -224,7 +247,10 @@ class Peaks:
 
     @cached_property
     def _nodes(self) -> Array:
-        """Each variable's. A value counts as at the node of the field that it sees most of."""
+        """Each variable's node.
+
+        A value's u is at the field's node with most weight in that value.
+        """
         p, projector = self._operator.n_outputs, self._seen.projector
         columns, weights = (
             x.reshape(projector.shape[0], -1) for x in (projector.indices, projector.data)
@@ -235,7 +261,7 @@ class Peaks:
     def _given(
         self, posterior: Posterior, mean: Weights, variables: Array
     ) -> tuple[Array, Array, Array]:
-        """Their priors, and the score and the information in the means of their noises.
+        """The `variables`' priors, and the score and the information in their noises' means.
 
         A value's noise is taken in units of its nugget, so that its variance is u plus a floor.
         """

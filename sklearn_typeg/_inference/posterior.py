@@ -13,15 +13,18 @@ from .trend import Trend, invert_information
 
 
 class Mixing(NamedTuple):
-    """v for each row of K, u for each block of the nugget, and any censored values."""
+    """The mixing variables: v for each row of K and u for each block of the nugget.
+
+    Any imputed censored values go with them.
+    """
 
     v: Array
     u: Array
     imputed: Array | None = None
-    """The values that were censored, if they are not those in the data."""
+    """The imputed censored values, or None to take them as they stand in the data."""
 
     def row(self, draw: int) -> "Mixing":
-        """One of many draws that are stacked."""
+        """A single draw, from a `Mixing` whose arrays hold one draw to a row."""
         return Mixing(
             self.v[draw], self.u[draw], None if self.imputed is None else self.imputed[draw]
         )
@@ -32,16 +35,17 @@ class Weights(NamedTuple):
 
     w: Array
     innovation: Array
-    """K w - mu (v - h)."""
+    """The centred driving noise, K w - mu (v - h)."""
     residual: Array
-    """y - B beta - A w, less the nugget's mean given u."""
+    """The centred error: y - B beta - A w, less the nugget's mean given u."""
 
 
 class Posterior:
-    """w given y, v and u, with precision Q = K' V^-1 K + A' R^-1 A.
+    """The normal law of w given y, v and u, with precision Q = K' V^-1 K + A' R^-1 A.
 
-    y and R are the family's working data and their covariance. By default v and u are at their
-    means, which is the Gaussian model.
+    y and R are the family's working data and their error covariance, and V is the diagonal
+    covariance of the driving noise. By default the mixing variables v and u are at their means,
+    which is the Gaussian model.
     """
 
     def __init__(
@@ -59,11 +63,11 @@ class Posterior:
         self._covariance: Array | None = None
 
     def weigh(self, vectors: Array) -> Array:
-        """R^-1 times vectors over the values."""
+        """Multiply vectors over the values by the errors' precision R^-1."""
         return times_blocks(self.working.precision, vectors)
 
     def smooth(self, vectors: Array) -> Array:
-        """The mean of w, were these the data and both noises centred."""
+        """Q^-1 A' R^-1 times `vectors`: w's posterior mean for such data, with centred noises."""
         return self.factor.solve(self.observations.transposed @ self.weigh(vectors))
 
     def solve(self, vectors: Array) -> Array:
@@ -71,6 +75,7 @@ class Posterior:
         return self.weigh(vectors - self.observations.projector @ self.smooth(vectors))
 
     def mean(self, beta: Array) -> Weights:
+        """The posterior mean of w at these trend coefficients, with the noises that it implies."""
         seen = self.observations
         load = seen.transposed @ self.weigh(
             self.working.y - seen.design @ beta - self.working.offset
@@ -80,19 +85,20 @@ class Posterior:
         return self.weights(self.factor.solve(load), beta)
 
     def weights(self, w: Array, beta: Array) -> Weights:
+        """Pair any weights w with the innovation and the residual that they imply."""
         seen = self.observations
         residual = self.working.y - seen.design @ beta - self.working.offset - seen.projector @ w
         return Weights(w, self.field.matrix @ w - self.shift, residual)
 
     def simulate(self, count: int, rng: np.random.Generator) -> Array:
-        """Columns of data with mean zero and the covariance Sigma."""
+        """Draw `count` data sets, as columns, with mean zero and the covariance Sigma."""
         seen, std = self.observations, np.sqrt(self.variance)
         w = self.field.prior.field(std[:, None] * rng.standard_normal((len(std), count)))
         roots = block_roots(self.working.covariance, seen.measured)
         return seen.projector @ w + times_blocks(roots, rng.standard_normal((len(seen.y), count)))
 
     def log_likelihood(self, mean: Weights) -> float:
-        """log p(y | v, u)."""
+        """The log-likelihood log p(y | v, u), at the beta that gave the posterior `mean`."""
         prior = self.field.prior.log_det + np.log(self.field.model.operator.h / self.variance).sum()
         misfit = mean.innovation**2 @ (1 / self.variance) + mean.residual @ self.weigh(
             mean.residual
@@ -102,14 +108,17 @@ class Posterior:
 
     @property
     def covariance(self) -> Array:
-        """That of w, on Q's pattern. Python 3.11's `cached_property` would lock all threads."""
+        """The posterior covariance of w on Q's sparsity pattern: the selected inverse of Q.
+
+        It is cached by hand, since Python 3.11's `cached_property` would lock all threads.
+        """
         if self._covariance is None:
             self._covariance = self.factor.selected_inverse()
         return self._covariance
 
     @cached_property
     def gain(self) -> Array:
-        """How the mean of w falls as beta rises."""
+        """Minus the derivative of w's posterior mean in beta, shape (weights, coefficients)."""
         return self.smooth(self.observations.design)
 
     @cached_property
@@ -124,7 +133,10 @@ class Posterior:
         return residuals.T @ self.weigh(residuals) + innovations.T @ weighed
 
     def trend_score(self) -> Array:
-        """The gradient of `log_likelihood` in beta at zero, in the same way."""
+        """The gradient of `log_likelihood` in beta, at beta = 0.
+
+        Like `trend_information`, it is formed from the two noises to avoid cancellation.
+        """
         (residuals, innovations), data = (
             self._design_noises,
             self.mean(np.zeros(self.gain.shape[1])),
@@ -134,14 +146,15 @@ class Posterior:
 
     @cached_property
     def _design_noises(self) -> tuple[Array, Array]:
+        """The residuals and the innovations that the columns of B would imply as data."""
         seen = self.observations
         return seen.design - seen.projector @ self.gain, self.field.matrix @ self.gain
 
 
 def trend_of(posteriors: list[Posterior]) -> Trend:
-    """beta given the data and the mixing variables of all replicates."""
-    information = np.sum([one.trend_information for one in posteriors], axis=0)
-    score = np.sum([one.trend_score() for one in posteriors], axis=0)
+    """The posterior of beta, given the data and the mixing variables of all replicates."""
+    information = np.sum([posterior.trend_information for posterior in posteriors], axis=0)
+    score = np.sum([posterior.trend_score() for posterior in posteriors], axis=0)
     precision, mean = posteriors[0].observations.prior
     information, score = information + np.diag(precision), score + precision * mean
     return Trend(information, invert_information(information) @ score)

@@ -22,17 +22,22 @@ from .likelihood import GaussianLikelihood
 from .observations import Observations
 from .posterior import Posterior, Weights
 
-DAMPING, _RECOVERY = 0.8, 1.2
-"""The share of a step that the sites take. It halves when they oscillate, and then grows back."""
-_MOST_ROUNDS, _SETTLED = 60, 3
-"""The sites have settled when their `_distance` is this many times the likelihood's tolerance."""
+DAMPING = 0.8
+"""The largest share of a full update that the sites take. The share halves when they oscillate."""
+_RECOVERY = 1.2
+"""The factor by which the sites' share of an update grows back in each round, up to `DAMPING`."""
+_MOST_ROUNDS = 60
+"""The most updates of the sites in one evaluation of the likelihood."""
+_SETTLED = 3
+"""The sites have settled when their `_distance` is below this many times the tolerance."""
 _STEP = 1e-3
+"""The step in the log of the nugget's standard deviation, for its central difference."""
 
 
 class PropagatedLikelihood(GaussianLikelihood):
-    """Implements `Likelihood`, to within about `tol`. Beta is always integrated out.
+    """The `Likelihood` of a non-normal family by expectation propagation, to within about `tol`.
 
-    The sites start from the working values in `data`.
+    Beta is always integrated out. The sites start from the working values in `data`.
     """
 
     def __init__(
@@ -80,7 +85,11 @@ class PropagatedLikelihood(GaussianLikelihood):
         self.value += correction - float(self._penalty(self._values))
 
     def derivatives(self) -> tuple[Array, Array]:
-        """The nugget belongs to the law, so its slope is that of each value under its cavity."""
+        """The gradient and the information of the working data, with the penalty's gradient.
+
+        The nugget belongs to the family's law, so its slope is that of each value's log probability
+        under its cavity.
+        """
         gradient, information = super().derivatives()
         if (moves := tangent(np.log(self._probe["nugget_std"]))).any():
             less, more = (
@@ -92,7 +101,7 @@ class PropagatedLikelihood(GaussianLikelihood):
         return gradient - tangent(self._penalty(self._probe)), information
 
     def _penalty(self, values: Values) -> Array:
-        """A half-Cauchy prior on each standard deviation, on the scale of the link.
+        """Minus the log of a half-Cauchy prior on each standard deviation, on the link's scale.
 
         Without it, a sharp border between presence and absence would make the field infinite.
         """
@@ -101,7 +110,10 @@ class PropagatedLikelihood(GaussianLikelihood):
         return np.log(1 + stds**2).sum(axis=(0, -1))
 
     def _with(self, site: Site, replicates: list[Observations]) -> list[Observations]:
-        """The Gaussian model adds the nugget's variance, which a site's already has."""
+        """The `replicates` with the sites' working values and variances as their data.
+
+        The Gaussian model adds the nugget variance, which a site already has, so it is taken off.
+        """
         known = site.variance - self._nugget**2
         return [
             replace(seen, y=site.value[seen.index].ravel(), known=known[seen.index])
@@ -113,10 +125,10 @@ class PropagatedLikelihood(GaussianLikelihood):
         mean, variance = np.zeros((2, *self._data.y.shape))
 
         def fill(posterior: Posterior, weights: Weights) -> None:
-            seen, own = posterior.observations, posterior.working.covariance.ravel()
+            seen, site_variance = posterior.observations, posterior.working.covariance.ravel()
             lever = (seen.design - seen.projector @ posterior.gain) @ self._root
             given_all = seen.covariances(posterior.covariance).ravel() + (lever**2).sum(axis=1)
-            left = np.maximum(1 - given_all / own, 1e-12)
+            left = np.maximum(1 - given_all / site_variance, 1e-12)
             mean[seen.index] = (seen.y - weights.residual / left)[:, None]
             variance[seen.index] = (given_all / left)[:, None]
 
@@ -125,9 +137,10 @@ class PropagatedLikelihood(GaussianLikelihood):
 
 
 def _distance(old: Site, new: Site, mean: Array, variance: Array) -> float:
-    """About twice the most log-likelihood that the change of all sites together could be worth.
+    """The size of an update of the sites: about twice the most log-likelihood that it is worth.
 
-    It compares the slope and the curvature that each gives its cavity's marginal likelihood.
+    It compares the slope and the curvature that the `old` and the `new` site give the marginal
+    likelihood of each cavity, which has this `mean` and `variance`.
     """
     measured = ~np.isnan(old.value)
     before, after = (1 / (site.variance + variance) for site in (old, new))

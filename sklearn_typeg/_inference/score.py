@@ -20,7 +20,7 @@ from .posterior import Posterior, Weights
 
 
 class Tangents:
-    """Derivatives of the model's ingredients, one row for each free parameter."""
+    """Derivatives of K's coefficients and of the noise's parameters, a row per free parameter."""
 
     def __init__(self, field: Field, probe: Values) -> None:
         model = field.model
@@ -32,25 +32,25 @@ class Tangents:
 
     @cached_property
     def log_det(self) -> Array:
-        """Of the prior's precision, which takes selected inverses."""
+        """The gradient of the prior precision's log-determinant, which takes selected inverses."""
         return self._field.prior.log_det_gradient(self.probe)
 
 
 class Slopes(NamedTuple):
-    """Derivatives of the log-likelihood in the model's ingredients, other than the means."""
+    """Derivatives of the log-likelihood in the entries of K and in the noises' variances."""
 
     matrix: Array
-    """In the entries of K."""
+    """The derivative in each stored entry of K."""
     variance: Array
-    """In that of each row's noise."""
+    """The derivative in the driving noise's variance, for each row of K."""
     blocks: Array
-    """In those of R."""
+    """The derivative in each entry of the blocks of the errors' covariance R."""
     centred: bool
-    """Whether `matrix` includes the share of log |K|, so that each entry's has mean zero."""
+    """Whether `matrix` includes the derivative of log |K|, which gives each entry mean zero."""
 
 
 class Score:
-    """One replicate's share of the gradient and information."""
+    """The terms that one replicate adds to the log-likelihood's gradient and information."""
 
     def __init__(self, posterior: Posterior, mean: Weights, tangents: Tangents) -> None:
         self._posterior, self._mean, self._tangents = posterior, mean, tangents
@@ -60,7 +60,7 @@ class Score:
         self._alpha = posterior.weigh(mean.residual)
 
     def gradient(self, slopes: Slopes) -> Array:
-        """In the free parameters."""
+        """The log-likelihood's gradient in the free parameters, from `slopes` by the chain rule."""
         operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_errors
         gradient = tangents.coefficients @ (operator.basis @ slopes.matrix)
         gradient += d_offset @ self._alpha + np.tensordot(d_blocks, slopes.blocks, 3)
@@ -73,9 +73,10 @@ class Score:
         return gradient
 
     def slopes(self, trend_root: Array | None = None) -> Slopes:
-        """Given a root of beta's covariance, those of the restricted likelihood.
+        """The exact `Slopes`, from the selected inverse of the posterior precision.
 
-        The errors of beta then add to the covariances of w and of the residuals.
+        Given `trend_root`, a square root of beta's covariance, they are the restricted
+        likelihood's. The errors of beta then add to the covariances of w and of the residuals.
         """
         posterior, covariance, z = self._posterior, self._posterior.covariance, self._z
         explained = self._seen.covariances(covariance)
@@ -105,8 +106,9 @@ class Score:
     ) -> Slopes:
         """An unbiased estimate of the `slopes` that needs solves alone, and no selected inverse.
 
-        The score is a quadratic form in the data, less its expectation. That is taken from data
-        sets simulated given v and u, whose noise is the Fisher information over `n_probes`.
+        The score is a quadratic form in the data, less its expectation. The expectation is
+        estimated from `n_probes` data sets simulated given v and u, which adds a variance of the
+        Fisher information over `n_probes`.
         """
         posterior, seen = self._posterior, self._seen
         data, weights = posterior.simulate(n_probes, rng), np.full(n_probes, -1 / n_probes)
@@ -128,9 +130,10 @@ class Score:
         )
 
     def by_region(self, slopes: Slopes, of_row: Array, of_block: Array, count: int) -> Array:
-        """The shares of `count` regions in the gradient and then beta's; shape (count, size).
+        """Split the gradient, in the free parameters and then beta, among `count` regions.
 
-        The slopes must be centred. `of_row` and `of_block` give the regions of K's rows and R's.
+        The result has shape (count, parameters). The slopes must be centred. `of_row` and
+        `of_block` give the region of each row of K and of each block of R.
         """
         operator, tangents, (d_offset, d_blocks) = self._operator, self._tangents, self._of_errors
 
@@ -149,17 +152,18 @@ class Score:
 
     @property
     def data_gradient(self) -> Array:
-        """In y."""
+        """The log-likelihood's gradient in the values y."""
         return -self._alpha
 
     def trend_gradient(self) -> Array:
-        """In beta."""
+        """The log-likelihood's gradient in beta."""
         return self._seen.design.T @ self._alpha
 
     def information(self, with_trend: bool = False) -> Array:
-        """d' Sigma^-1 d / 2, with columns d = (d Sigma) Sigma^-1 (y - E y) + sqrt(2) d E y.
+        """The average information in the free parameters, and then in beta if `with_trend`.
 
-        Its expectation is the Fisher information given v and u, and it needs solves only.
+        It is d' Sigma^-1 d / 2, with columns d = (d Sigma) Sigma^-1 (y - E y) + sqrt(2) d E y. Its
+        expectation is the Fisher information given v and u, and it needs solves only.
         """
         directions = self._field_directions() + self._error_directions()
         if with_trend:
@@ -167,8 +171,8 @@ class Score:
         information = directions.T @ self._posterior.solve(directions) / 2
         if self._model.noise.outputs:
             log_eta = self._tangents.log_eta
-            own = slice(len(log_eta))
-            information[own, own] += (log_eta * self._eta_effects[2]) @ log_eta.T
+            free = slice(len(log_eta))
+            information[free, free] += (log_eta * self._eta_effects[2]) @ log_eta.T
         return (information + information.T) / 2
 
     def _field_directions(self) -> Array:
@@ -192,6 +196,7 @@ class Score:
         return directions
 
     def _error_directions(self) -> Array:
+        """The errors' share of the columns d of `information`."""
         d_offset, d_blocks = self._of_errors
         spread = [times_blocks(blocks, self._alpha) for blocks in d_blocks]
         return (np.reshape(spread, d_offset.shape) + np.sqrt(2) * d_offset).T
@@ -202,7 +207,7 @@ class Score:
 
     @cached_property
     def _of_noise(self) -> tuple[Array, Array]:
-        """Derivatives of the noise's mean and variance."""
+        """The derivatives of the driving noise's mean and variance in the free parameters."""
         noise, posterior = self._model.noise, self._posterior
         d_v = self._tangents.log_eta @ self._eta_effects[0]
         skew = noise.skew(posterior.field.values["mu"])
@@ -210,5 +215,6 @@ class Score:
 
     @cached_property
     def _of_errors(self) -> tuple[Array, Array]:
+        """The derivatives of the errors' mean and covariance blocks in the free parameters."""
         posterior = self._posterior
         return posterior.errors.tangents(self._seen, posterior.mixing.u, self._tangents.probe)

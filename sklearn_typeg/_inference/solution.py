@@ -1,4 +1,4 @@
-"""The end of a fit, in internal units."""
+"""The result of a fit: its data, estimates and posterior draws, in internal units."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,10 @@ small nuggets overfit more than Akaike assumes: twice gave better held-out cover
 log scores on twenty real tasks."""
 
 _LARGEST_SHARE = 1 / 3
-"""At which the variance is doubled; with fewer values the correction means little."""
+"""The cap on k / n in `inflation`, at which the variance is doubled.
+
+With fewer values for each parameter the correction means little.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,24 +26,30 @@ class Solution:
     data: Data
     space: Space
     x: Array
+    """The estimates of the free parameters, on the optimiser's scale; `space` decodes them."""
     beta: Array
     n_iter: int
     converged: bool
     log_likelihood: float | None = None
+    """The log-likelihood at the estimates. Only a Gaussian fit has one."""
     information: Array | None = None
-    """On x. A Gaussian fit has these two, and a type G fit the next two."""
+    """The information matrix of x. Only a Gaussian fit has one."""
     draws: list[Mixing] | None = None
-    """For each replicate, v and u with one draw to a row."""
+    """A type G fit's draws of the mixing variables: a `Mixing` per replicate, a draw per row."""
     r_hat: float | None = None
+    """A type G fit's largest split R-hat of any parameter."""
     restricted: bool = False
     trend_information: Array | None = None
     """The inverse of beta's covariance, where one posterior's tables do not give it."""
     draws_per_covariance: int = 1
     """How many successive draws take the covariance of w from the first of them."""
     errors: Array | None = None
-    """What a heavy-tailed nugget took of each value, in typical differences between neighbours."""
+    """Each value's residual under a heavy-tailed nugget, shape (n, p).
+
+    The unit is the typical difference between neighbouring values.
+    """
     scale_freedom: float = 0.0
-    """The number of parameters that any local scale is worth."""
+    """The effective number of parameters of any local scale."""
     own_mesh: bool = False
     """Whether the mesh was built in the fit, and so reaches well beyond the data."""
 

@@ -13,17 +13,19 @@ from .._typing import Array
 
 @dataclass(frozen=True)
 class Trend:
-    """Generalised least squares."""
+    """The generalised least squares estimate of beta, with its information matrix."""
 
     information: Array
-    """M."""
+    """The inverse of beta's covariance: M = B' Sigma^-1 B, plus any prior precision."""
     beta: Array
 
     @classmethod
     def of(cls, designs: list[Array], solved: list[Array], ys: list[Array]) -> "Trend":
-        """From each replicate's B, Sigma^-1 B and y."""
-        information = np.sum([design.T @ one for design, one in zip(designs, solved)], axis=0)
-        projected = np.sum([one.T @ y for one, y in zip(solved, ys)], axis=0)
+        """Estimate beta from each replicate's B, Sigma^-1 B (`solved`) and y."""
+        information = np.sum(
+            [design.T @ weighted for design, weighted in zip(designs, solved)], axis=0
+        )
+        projected = np.sum([weighted.T @ y for weighted, y in zip(solved, ys)], axis=0)
         return cls(information, invert_information(information) @ projected)
 
     @property
@@ -33,7 +35,7 @@ class Trend:
 
     @property
     def restriction(self) -> float:
-        """What the restricted log-likelihood adds to the plain one."""
+        """The term -log|M| / 2 that the restricted log-likelihood adds to the plain one."""
         return -float(np.log(np.diag(np.linalg.cholesky(self.information))).sum())
 
 
@@ -46,12 +48,13 @@ def without_trend(information: Array, size: int) -> Array:
 
 
 def invert_information(information: Array) -> Array:
+    """The pseudo-inverse of a symmetrised information matrix, which may be singular or empty."""
     if information.size == 0:
         return information
     return np.linalg.pinv((information + information.T) / 2, 1e-13, hermitian=True)
 
 
 def square_root(covariance: Array) -> Array:
-    """R with R R' = covariance, which may be singular."""
+    """A matrix R with R R' = `covariance`, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0))

@@ -1,4 +1,4 @@
-"""Starting values from a variogram, for the pilot and for the models that have none."""
+"""Starting values from a variogram, for the pilot and for the models that have no pilot."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,29 +10,38 @@ from .data import Data
 
 _SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7])
 """The nugget's shares of the variance that are tried."""
-_ALL_PAIRS, _NEAR_PAIRS, _NEIGHBOURS = 400, 2000, 12
-"""Rows of which every pair is taken, and rows that add their nearest neighbours for short lags."""
+_ALL_PAIRS = 400
+"""The most rows among which every pair enters the variogram."""
+_NEAR_PAIRS = 2000
+"""The most rows that are also paired with their nearest neighbours, for short lags."""
+_NEIGHBOURS = 12
+"""The number of nearest neighbours that each of the `_NEAR_PAIRS` rows is paired with."""
 _FEWEST_PAIRS = 10
-"""The pairs of rows that a variogram needs."""
+"""The fewest pairs of rows that a variogram needs."""
 _GUESS = 0.5, 0.8, 0.5, 0.1
-"""What `_fit_variogram` gives with fewer: a field and a nugget of similar size."""
+"""The range, sigma, nugget and short lag that `_fit_variogram` gives with too few pairs.
+
+The field and the nugget are of similar size.
+"""
 _OFF_GRID = 0.123
-"""Shifts the edges of the bins, half an octave apart, off the lags of a regular grid."""
-_FULL_BIN, _FAR_WEIGHT = 100, 0.1
-"""Pairs share sites, so more add little; and lags beyond half the extent are the least reliable."""
+"""A shift that keeps the bins' edges, half an octave apart, off the lags of a regular grid."""
+_FULL_BIN = 100
+"""The number of pairs at which a bin has full weight. Pairs share sites, so more add little."""
+_FAR_WEIGHT = 0.1
+"""The factor on the weight of lags beyond half the extent, which are the least reliable."""
 _SHORT_LAGS = 200
-"""One pair in this many is closer than what counts as the shortest lag."""
+"""The shortest lag is taken as the distance below which one pair in this many lies."""
 
 
 def initial_values(data: Data, nu: Array) -> Initial:
     """Fit a Matérn variogram to each output, by a search over ranges and nugget shares."""
     extent, fits = data.extent, []
     for k in range(data.n_outputs):
-        own = data[data.observed[:, k]]
-        first, second = _pairs(own)
-        vectors = own.sites.points[first] - own.sites.points[second]
+        measured = data[data.observed[:, k]]
+        first, second = _pairs(measured)
+        vectors = measured.sites.points[first] - measured.sites.points[second]
         lags = np.linalg.norm(vectors, axis=1)
-        halves = (own.y[first, k] - own.y[second, k]) ** 2 / 2
+        halves = (measured.y[first, k] - measured.y[second, k]) ** 2 / 2
         fits.append(_fit_variogram(lags / extent, halves, nu[k]))
     range_, sigma, nugget_std, shortest = np.transpose(fits)
     shortest_range = float(shortest.min()) * extent / 2
@@ -40,7 +49,10 @@ def initial_values(data: Data, nu: Array) -> Initial:
 
 
 def _pairs(data: Data) -> tuple[Array, Array]:
-    """Pairs within a group: all those among a few rows, and near neighbours of more."""
+    """The two row indices of each pair for the variogram, always within one group.
+
+    They are all pairs among a few rows, and the near neighbours of more rows.
+    """
     n = len(data.y)
     few = np.linspace(0, n - 1, min(n, _ALL_PAIRS)).astype(int)
     first, second = (few[index] for index in np.triu_indices(len(few), 1))
@@ -53,7 +65,10 @@ def _pairs(data: Data) -> tuple[Array, Array]:
 
 
 def _fit_variogram(lags: Array, halves: Array, nu: float) -> tuple[float, float, float, float]:
-    """Range, sigma, nugget and a short lag, from half squared differences; the extent is 1."""
+    """Estimate the range, sigma, the nugget's standard deviation and the shortest lag.
+
+    `halves` are half the pairs' squared differences. Lags are in units of the data's extent.
+    """
     apart = lags > 1e-7
     if apart.sum() < _FEWEST_PAIRS or not halves[apart].any():
         return _GUESS

@@ -1,1 +1,1 @@
-"""The pilot's cheap likelihood, its regression, and the Gaussian values that it works on."""
+"""The pilot: a cheap likelihood without a mesh, its regression, and its Gaussian working values."""

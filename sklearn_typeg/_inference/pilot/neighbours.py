@@ -20,56 +20,70 @@ from ..._typing import Array, Values
 from ..data import Data
 from . import student
 
-_ROWS, _FIRST_ROWS = 1200, 300
-"""Rows that are predicted, and how many of them are the first of the order."""
-_NEIGHBOURS_PER_AXIS, _MOST_NEIGHBOURS = 7, 30
+_ROWS = 1200
+"""The most rows whose conditional densities enter the likelihood, unless every row is needed."""
+_FIRST_ROWS = 300
+"""How many of the `_ROWS` are the first of the order. The rest are evenly spread."""
+_NEIGHBOURS_PER_AXIS = 7
+"""The number of neighbours for each dimension of space, counting at least two dimensions."""
+_MOST_NEIGHBOURS = 30
+"""The most neighbours that a value is conditioned on."""
 _JITTER = 1e-7
-"""Of the extent: settles which of a grid's equally near neighbours count, whatever the rounding."""
+"""A random shift of the points, as a share of their extent.
+
+It settles which of a grid's equally near neighbours count, whatever the rounding.
+"""
 _RIDGE = 1e-10
-"""A variance that covers the spline's own error."""
+"""An extra variance, as a share of sigma^2, that covers the error of the correlation's spline."""
 _PER_JOB = 320
-"""Sets for a thread at a time: a few milliseconds' worth."""
+"""The number of conditioning sets that a thread takes at a time: a few milliseconds' worth."""
 _SCALARS = ("sigma", "nugget_std", "nu")
 
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """One output's values, and sets of them: the neighbours, or -1 for none, and then the row."""
+    """The values of one output in random order, with Vecchia's conditioning sets."""
 
     points: Array
     y: Array
     known: Array
     noise: Array
-    """The factor on each value's nugget."""
+    """The factor on the standard deviation of each value's nugget."""
     sets: Array
+    """Indices of values, a set to a row: the neighbours (-1 for none), then the value itself."""
     rows: Array
     """Each value's row of the data."""
 
     @classmethod
     def of(cls, data: Data, output: int, metric: Array, every: bool = False) -> "Neighbourhoods":
-        """With a set for `every` value, or else for enough to estimate a few parameters."""
+        """Find sets for `every` value, or else for enough values to estimate a few parameters."""
         rng = np.random.default_rng(0)
         order = rng.permutation(np.flatnonzero(data.observed[:, output]))
-        own = data[order]
-        n, points = len(own.y), stretched(own.sites.points, metric)
+        shuffled = data[order]
+        n, points = len(shuffled.y), stretched(shuffled.sites.points, metric)
         extent = np.ptp(points, axis=0).max() or 1.0
         nudged = points / extent + _JITTER * rng.standard_normal(points.shape)
-        nudged = np.column_stack([nudged, 10.0 * own.sites.group])
+        nudged = np.column_stack([nudged, 10.0 * shuffled.sites.group])
         rows = np.arange(n)
         if n > _ROWS and not every:
             later = np.linspace(_FIRST_ROWS, n - 1, _ROWS - _FIRST_ROWS).astype(int)
             rows = np.append(rows[:_FIRST_ROWS], later)
         count = min(_NEIGHBOURS_PER_AXIS * max(len(metric), 2), _MOST_NEIGHBOURS)
         earlier = _nearest_earlier(nudged, rows, count)
-        earlier[own.sites.group[earlier] != own.sites.group[rows, None]] = -1
+        earlier[shuffled.sites.group[earlier] != shuffled.sites.group[rows, None]] = -1
         sets = np.column_stack([earlier, rows])
-        y, known = own.y[:, output].copy(), own.known[:, output].copy()
-        return cls(own.sites.points, y, known, own.sites.noise_factor[:, output], sets, order)
+        y, known = shuffled.y[:, output].copy(), shuffled.known[:, output].copy()
+        return cls(
+            shuffled.sites.points, y, known, shuffled.sites.noise_factor[:, output], sets, order
+        )
 
     def conditionals(
         self, values: Values, k: int, metric: Array, pieces: Array, nu_slopes: Array
     ) -> list[Array]:
-        """`_conditionals` at output k's parameters, whose nu has these `pieces`."""
+        """The weights, errors and derivatives of `_conditionals`, at output k's parameters.
+
+        `pieces` is the spline of the Matérn correlation, and `nu_slopes` its derivative in log nu.
+        """
         kappa, sigma, nugget = (float(values[name][k]) for name in ("kappa", "sigma", "nugget_std"))
         points = np.ascontiguousarray(kappa * stretched(self.points, metric))
         noise = (nugget * self.noise) ** 2
@@ -82,20 +96,26 @@ class Neighbourhoods:
 
 
 def _nearest_earlier(points: Array, rows: Array, count: int) -> Array:
-    """Searches among at most twice as many as come before a row, so that most found are earlier."""
+    """The indices of up to `count` nearest earlier points for each of `rows`, padded with -1.
+
+    Each search is among at most twice as many points as come before the row, so that most of those
+    found are earlier.
+    """
     found, start, end = np.full((len(rows), count), -1), 0, 3 * count
     while start <= rows[-1]:
-        own, tree = (start <= rows) & (rows < end), KDTree(points[:end], balanced_tree=False)
-        near = nearest(tree, points[rows[own]], np.arange(1, min(3 * count, tree.n) + 1))[1]
-        later = near >= rows[own, None]
+        in_batch, tree = (start <= rows) & (rows < end), KDTree(points[:end], balanced_tree=False)
+        near = nearest(tree, points[rows[in_batch]], np.arange(1, min(3 * count, tree.n) + 1))[1]
+        later = near >= rows[in_batch, None]
         order = np.argsort(later, axis=1, kind="stable")[:, :count]
-        found[own, : order.shape[1]] = np.take_along_axis(np.where(later, -1, near), order, axis=1)
+        found[in_batch, : order.shape[1]] = np.take_along_axis(
+            np.where(later, -1, near), order, axis=1
+        )
         start, end = end, 2 * end
     return found
 
 
 class VecchiaLikelihood:
-    """Implements `Likelihood`, for independent outputs that share a metric and have no trend."""
+    """Vecchia's `Likelihood`, for independent outputs that share a metric and have no trend."""
 
     beta = np.zeros(0)
 
@@ -106,16 +126,18 @@ class VecchiaLikelihood:
         values, self._probe = space.values(x), space.probe(x)
         self._base, self._metric = base, metric_of(values["stretch"], base)
         self._terms = []
-        for k, one in enumerate(outputs):
+        for k, neighbourhoods in enumerate(outputs):
             nu, limits = float(values["nu"][k]), space.parameters["nu"]
             if limits.mask[k]:
                 pieces = spline_and_slope(nu, float(limits.lower), float(limits.upper))
             else:
                 pieces = spline(nu), 0 * spline(nu)
-            weights, errors, changes = one.conditionals(values, k, self._metric, *pieces)
-            own = scale[one.rows[one.sets[:, -1]], k]
-            changes[:, 1] /= own[:, None]
-            self._terms.append((errors / own, np.log(own / weights[:, -1]), changes))
+            weights, errors, changes = neighbourhoods.conditionals(values, k, self._metric, *pieces)
+            local_scale = scale[neighbourhoods.rows[neighbourhoods.sets[:, -1]], k]
+            changes[:, 1] /= local_scale[:, None]
+            self._terms.append(
+                (errors / local_scale, np.log(local_scale / weights[:, -1]), changes)
+            )
         self.n_values = sum(len(errors) for errors, _, _ in self._terms)
         self.value = -float(sum(log_stds.sum() + e @ e / 2 for e, log_stds, _ in self._terms))
         if not np.isfinite(self.value):
@@ -136,7 +158,7 @@ class VecchiaLikelihood:
         return np.sum(gradients, axis=0), np.sum(informations, axis=0)
 
     def _chain(self, k: int) -> Array:
-        """How what `_conditionals` differentiates in moves with each free parameter."""
+        """The Jacobian of output k's variables in `_conditionals` in the free parameters."""
         logs: Values = {x: tangent(np.log(self._probe[x][:, k])) for x in ("kappa", *_SCALARS)}
         width, d = self._terms[k][2].shape[-1] - len(_SCALARS), len(self._base)
         strains = logs["kappa"][:, None, None] * np.eye(math.isqrt(width))
@@ -157,11 +179,11 @@ def _conditionals(
     pieces: Array,
     nu_slopes: Array,
 ) -> tuple[Array, Array, Array]:
-    """For each set, the weights u that give its standardised error u' y, that, and derivatives.
+    """Each set's weights u, its standardised error u' y, and two rows of derivatives.
 
-    Those are of the log variance, u' dSigma u, and of the mean over the standard deviation,
-    u' dSigma a, where a = Sigma^-1 y over the neighbours. They are taken in each entry of a small
-    linear map of the points, and then in the logarithms of `_SCALARS`; or not at all, if
+    The derivatives are of the log variance, u' dSigma u, and of the mean over the standard
+    deviation, u' dSigma a, where a = Sigma^-1 y over the neighbours. They are taken in each entry
+    of a small linear map of the points, and then in the logarithms of `_SCALARS`; or not at all, if
     `nu_slopes` is empty. `noise` is the variance of each value's nugget.
     """
     (n, size), d = sets.shape, points.shape[1]

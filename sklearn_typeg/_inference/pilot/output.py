@@ -1,4 +1,4 @@
-"""One output in the pilot: its warp, its shrunken effects and its imputed values."""
+"""The pilot's state for each output: its warp, its shrunken effects and its imputed values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,53 +17,60 @@ from .regression import Basis, Estimate, Regressed, Regression
 from .whitening import Whitening
 
 _GAPS = 2.0 ** np.arange(-5, 4.5, 0.5)
-"""From the most extreme value to the pole, in mean absolute deviations."""
+"""The candidate distances from the extreme value to a warp's pole, in mean absolute deviations."""
 _TAIL = 0.02
 """The share of the values, in the long tail, that the warp leaves on its straight line. Were it to
-bend up to the most extreme one, that one's slope would magnify every heavy tail into the mean."""
-_LOG_BELOW, _LOG_ABOVE = 1e-100, 4.0
-"""A logarithm that was asked for goes straight beyond these multiples of the extreme values."""
+bend up to the most extreme value, its slope there would magnify every heavy tail into the mean."""
+_LOG_BELOW = 1e-100
+"""A logarithm that the user asked for goes straight below this multiple of the smallest value."""
+_LOG_ABOVE = 4.0
+"""A logarithm that the user asked for goes straight above this multiple of the largest value."""
 _LEAST_SPREAD = 0.1
-"""Of the normal scores, which have none if every value is at one of two bounds."""
+"""The floor on the normal scores' standard deviation, which is zero if all values are at bounds."""
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The logarithm of a factor on the nugget: `level` plus an effect of each covariate."""
+    """A model of the nugget's size: its log factor is `level` plus an effect of each covariate."""
 
     estimates: list[Estimate]
     level: float
     factor: Array
-    """By row of the data, with a root mean square of one."""
+    """The factor on the nugget at each row of the data, with a root mean square of one."""
     freedom: float
+    """The effective number of parameters of the effects."""
 
 
 def noise_factors(each: list[Noise | None]) -> Array | None:
-    """Those of all outputs, shape (n, p); None if no output has any."""
-    found = [one.factor for one in each if one]
+    """The factors on the nuggets of all outputs, shape (n, p); None if no output has any."""
+    found = [noise.factor for noise in each if noise]
     return np.transpose([x.factor if x else 1 + 0 * found[0] for x in each]) if found else None
 
 
 @dataclass
 class Output:
-    """One output in the user's units, by row of the data, with the search's present state."""
+    """The values of one output, with the pilot's present warp, effects and imputed values.
+
+    Arrays are in the user's units, by row of the data.
+    """
 
     number: int
     wish: str | Warp
-    """The kind of its warp, as `WarpChoice` names them, or a warp that is held."""
+    """The kind of warp that was asked for, as `WarpChoice` names them, or a warp that is held."""
     y: Array
-    """Clipped to the bounds."""
+    """The values, clipped to the censoring bounds `low` and `high`."""
     errors: Array
+    """The known standard deviation of each value's measurement error."""
     offset: Array
     """The base trend, of which only any held coefficients matter."""
     scale: float
-    """The user's value of one unit of the problem's own data."""
+    """The size of one internal unit of y, in the user's units."""
     low: float
     high: float
     censored: Array
-    """-1 or 1 in the rows that have a limit of their own."""
+    """The side, -1 or 1, in each row that is censored at a limit of its own; 0 elsewhere."""
     basis: Basis
-    """All outputs share it."""
+    """The columns of the shrunken effects, which all outputs share."""
 
     def __post_init__(self) -> None:
         self.values = self.y[~np.isnan(self.y)]
@@ -76,12 +83,12 @@ class Output:
         self.depth = np.zeros(len(self.y))
         """How far each censored value lies beyond its bound, in multiples of `unit`."""
         self.decision: Decision | None = None
-        """On the best warp, against none."""
+        """The rule's decision between the best warp and no warp."""
         self.warp = self.candidates[0]
 
     @cached_property
     def candidates(self) -> list[Warp]:
-        """The warps to choose among. In an open choice, the first needs no evidence."""
+        """The warps to choose among. In an open choice the first is straight: the default."""
         least, centre, most = np.quantile(self.values, [0, 0.5, 1])
 
         def warp(pole: float, first: float, last: float, low: float = self.low) -> Warp:
@@ -108,8 +115,10 @@ class Output:
             "right": [warp(least - deviation * gap, least, upper) for gap in _GAPS],
             "left": [warp(most + deviation * gap, lower, most) for gap in _GAPS],
         }
-        warps = [one for side, each in tails.items() if self.wish in (side, "auto") for one in each]
-        warps = [one for one in warps if not one.first <= one.pole <= one.last]
+        warps = [
+            bent for side, each in tails.items() if self.wish in (side, "auto") for bent in each
+        ]
+        warps = [bent for bent in warps if not bent.first <= bent.pole <= bent.last]
         return [straight, *warps] if self.wish == "auto" or not warps else warps
 
     def unit(self, warp: Warp) -> float:
@@ -123,6 +132,7 @@ class Output:
 
     @property
     def needs_every_row(self) -> bool:
+        """Whether the whitening must cover every value, as imputation and effects need."""
         return self.is_censored or bool(self.basis)
 
     def regress(self, whitening: Whitening) -> Whitening | Regression:
@@ -138,7 +148,10 @@ class Output:
     def log_likelihood(
         self, warp: Warp, model: Whitening | Regression, robust: bool = False
     ) -> float:
-        """Up to a constant, with the trend and the overall variance at their best."""
+        """The log-likelihood under `warp`, up to a constant, with the warp's Jacobian.
+
+        The trend and the overall variance are profiled out. `robust` errors follow Student's t.
+        """
         (errors, log_det), rows = model.marginal(self.latent(warp) - self.offset), model.rows
         slopes = warp.slope(self.y[rows])
         if self.is_censored:
@@ -148,23 +161,23 @@ class Output:
         return float(np.log(slopes).sum() + log_det + fit)
 
     def choose(self, whitening: Whitening) -> float:
-        """Take the likeliest warp and its effects, and give their robust likelihood."""
+        """Take the likeliest warp and its effects, and give their robust log-likelihood."""
         model, before = self.regress(whitening), self.warp
         self.warp = max(self.candidates, key=lambda warp: self.log_likelihood(warp, model))
         model = model if self.warp is before else self.regress(whitening)
         return self.log_likelihood(self.warp, model, robust=True)
 
     def impute_independently(self, rng: np.random.Generator) -> None:
-        """Start the depths as if the values were independent."""
+        """Draw each censored value's first `depth`, as if the values were independent normals."""
         uniforms = 1 - rng.random(len(self.y))
         for side in (-1, 1):
-            own = self.side == side
-            share = own.sum() / len(self.values)
-            self.depth[own] = special.ndtri(share) - special.ndtri(share * uniforms[own])
+            on_side = self.side == side
+            share = on_side.sum() / len(self.values)
+            self.depth[on_side] = special.ndtri(share) - special.ndtri(share * uniforms[on_side])
 
     @cached_property
     def _scores(self) -> Array:
-        """Those of a normal sample that is censored as often."""
+        """The normal scores of a sample of this size that is censored as often on each side."""
         n, below, above = len(self.values), (self.side < 0).sum(), (self.side > 0).sum()
         return special.ndtri(np.clip(np.arange(n) + 0.5, below, n - above) / n)
 
@@ -181,7 +194,7 @@ class Measurements:
     basis: Basis
 
     def outputs(self, wishes: Sequence[str | Warp], bounds: Array) -> list[Output]:
-        """Each output, with what is asked of its warp and within its `bounds`."""
+        """An `Output` for each column, with its warp in `wishes` and its censoring `bounds`."""
         y, errors, offset, sides = (
             np.clip(self.y, *bounds).T,
             self.errors.T,

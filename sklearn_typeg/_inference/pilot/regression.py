@@ -13,26 +13,40 @@ from ..._model.choice import Decision, accept
 from ..._typing import Array
 from .whitening import Whitening
 
-_STEPS, _JUDGEMENTS = 12, 2
-"""A strong term can look weak beside a similar one, until that has been shrunk."""
+_STEPS = 12
+"""The number of REML iterations for the variances, between judgements of the terms."""
+_JUDGEMENTS = 2
+"""How many times the rule judges which terms are strong.
+
+A strong term can look weak beside a similar one, until that has been shrunk.
+"""
 _SIGNALS = np.geomspace(1e-2, 1e9, 50)
-"""The variances among which a term's best is sought, over that of its best known coefficient."""
+"""The grid of prior variances in which a term's best is sought.
+
+They are multiples of the sampling variance of its best determined coefficient.
+"""
 _LEAST_RIDGE = 1e-9
-"""Over a column's own information, which keeps collinear ones apart."""
+"""The least ridge, as a share of a column's information. It keeps collinear columns apart."""
 
 
 @dataclass(frozen=True)
 class ColumnGroup:
-    """Columns whose coefficients are normal, with one variance."""
+    """Design columns whose coefficients have a normal prior with one common variance."""
 
     kind: str
-    """Weak groups of one kind share their variance."""
+    """The kind of effect. Groups of one kind share their prior variance, unless they are strong."""
     columns: Any
-    """An array, or a sparse one for a category of many levels."""
+    """The columns at the training rows: an array, sparse for a category of many levels."""
     strong: tuple[bool, ...] | None
+    """Whether the group has a prior variance of its own in each output's mean.
+
+    None leaves that to the rule.
+    """
     strong_in_nugget: tuple[bool, ...] | None
-    """For each output, whether the group has a variance of its own in the mean, and in the
-    nugget. None leaves that to the rule."""
+    """Whether the group has a prior variance of its own in each output's nugget.
+
+    None leaves that to the rule.
+    """
     term: Hashable
     """The term of the specification that the columns belong to."""
 
@@ -43,17 +57,20 @@ class ColumnGroup:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One group's coefficients for one output, in the user's units."""
+    """The posterior of one `ColumnGroup`'s coefficients for one output, in the user's units."""
 
     mean: Array
     std: Array
-    """Of each. A well-determined one's is given the others, with which its error cancels."""
+    """Each coefficient's posterior standard deviation.
+
+    For a well-determined coefficient it is conditional on the others, with which its error cancels.
+    """
     prior_std: float
     signal: Array
-    """What the data tell of each, over what the prior does."""
+    """Each coefficient's information from the data, over its prior precision."""
     is_strong: bool
     decision: Decision | None
-    """The rule's decision on whether it is strong, if that was open."""
+    """The rule's decision on whether the group is strong, if that choice was open."""
 
 
 @dataclass
@@ -64,7 +81,10 @@ class Basis:
     groups: list[list[ColumnGroup]]
     """The groups of each covariate, and then of each interaction."""
     doubt: Array
-    """The share of each covariate's variance that is unknown in each row, apart from any gap."""
+    """The share of each covariate's variance that is unknown in each row, apart from any gap.
+
+    It is positive where the covariate is itself a prediction of an earlier output.
+    """
 
     def __bool__(self) -> bool:
         return any(self.groups)
@@ -85,29 +105,36 @@ class Basis:
 
 @dataclass(frozen=True)
 class Regressed:
-    """The effects at the training rows. No row has seen itself through those that stay held."""
+    """The estimated effects of one output, and their sum at the training rows.
+
+    The coefficients that later fits hold (sparse or weakly determined ones) enter each row's sum as
+    estimated without that row.
+    """
 
     estimates: list[Estimate]
     fitted: Array
     variance: Array
-    """What that and any gaps add to each row's error."""
+    """The variance that the held coefficients and any gaps add to each row's error."""
     sizes: list[float]
     """The standard deviation of each covariate's effect."""
     freedom: float
-    """The number of parameters that they are worth."""
+    """The effective number of parameters of the shrunken effects."""
 
 
 class Regression:
-    """Of one output on its ordinary coefficients and the terms of each covariate.
+    """The regression of one output on its unshrunken design and each covariate's column groups.
 
-    Dense columns are solved for exactly. Sparse ones are by conjugate gradients, and their
-    posterior variances are those given all the others.
+    The coefficients of dense columns are solved for exactly. Those of sparse columns are found by
+    conjugate gradients, and their posterior variances are conditional on all the others.
     """
 
     def __init__(self, whitening: Whitening, basis: Basis) -> None:
         self._covariates, self._whitening = basis.groups, whitening
         self._gaps, self._unknown = basis.gaps, basis.unknown
-        self._terms, self.rows = [x for own in basis.groups for x in own], whitening.rows
+        self._terms, self.rows = (
+            [group for groups in basis.groups for group in groups],
+            whitening.rows,
+        )
         flat, matrix = whitening.design[:, whitening.design.any(axis=0)], whitening.matrix
         order = np.argsort([term.is_sparse for term in self._terms], kind="stable")
         dense = [term.columns for term in self._terms if not term.is_sparse]
@@ -118,7 +145,7 @@ class Regression:
         self._information = np.append(self._gram.diagonal(), self._sparse.power(2).sum(axis=0))
         sizes = [flat.shape[1], *(self._terms[k].columns.shape[1] for k in order)]
         self._term = np.repeat([-1, *order], sizes)
-        """That of each column, or -1 for an ordinary coefficient."""
+        """The index of each column's group, or -1 for an unshrunken coefficient."""
 
     def fit(self, y: Array, output: int) -> Regressed:
         """Estimate the effects on the mean of one output."""
@@ -127,11 +154,14 @@ class Regression:
         return self.fit_whitened(errors, float(np.var(y[self.rows])), strong)
 
     def fit_whitened(self, errors: Array, start: float, strong: Sequence[Any]) -> Regressed:
-        """Groups of one kind share a variance unless they are `strong`. The rule decides a None."""
+        """Estimate the effects from whitened values, with prior variances that begin at `start`.
+
+        Groups of one kind share a variance unless they are `strong`. The rule decides a None.
+        """
         count = len(self._terms)
         self._noise = float(np.mean(errors**2)) or 1e-30  # A constant y leaves nothing.
         self._variances = np.full(count, max(start, self._noise * 1e-9))
-        own = np.arange(count)
+        separate = np.arange(count)
         shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
         alike = np.bincount(shared)[shared]
         is_strong, undecided = (
@@ -139,43 +169,58 @@ class Regression:
             [k for k in range(count) if strong[k] is None],
         )
         decisions: list[Decision | None] = [None] * count
-        coefficients = self._reml(errors, np.where(is_strong, own, shared))
+        coefficients = self._reml(errors, np.where(is_strong, separate, shared))
         for _ in range(_JUDGEMENTS):
             for k in undecided:
                 decisions[k] = decision = accept(
                     self._gain(k, coefficients), 1, len(errors), alike[k]
                 )
                 is_strong[k] = decision.kept
-            coefficients = self._reml(errors, np.where(is_strong, own, shared))
+            coefficients = self._reml(errors, np.where(is_strong, separate, shared))
         signal = self._information / self._ridge
         given_others = 1 / (self._information + self._ridge)
         std = np.sqrt(self._noise * np.where(signal > 1, given_others, self._diagonal))
         estimates = [
-            Estimate(coefficients[its], std[its], prior, signal[its], is_strong[k], decisions[k])
+            Estimate(
+                coefficients[columns],
+                std[columns],
+                prior,
+                signal[columns],
+                is_strong[k],
+                decisions[k],
+            )
             for k, prior in enumerate(np.sqrt(self._variances).tolist())
-            for its in [self._term == k]
+            for columns in [self._term == k]
         ]
         freedom = float((1 - self._ridge * self._diagonal)[self._term >= 0].sum())
         return Regressed(estimates, *self._at_rows(estimates, self._solve(errors)[1]), freedom)
 
     def marginal(self, y: Array) -> tuple[Array, float]:
-        """As `Whitening.marginal`, with the effects integrated out at the fitted variances."""
+        """The errors and the log-determinant of y's likelihood, as in `Whitening.marginal`.
+
+        The effects are integrated out at the fitted variances.
+        """
         return self._integrated(self._whitening.matrix @ np.nan_to_num(y))
 
     def evidence(self, errors: Array) -> float:
-        """The log-likelihood of whitened values, over that with the ordinary coefficients alone."""
+        """The log-likelihood of whitened values with the shrunken effects, less that without."""
         flat = self._dense[:, self._term[: len(self._gram)] < 0]
         without, within = errors - flat @ linalg.lstsq(flat, errors)[0], self._integrated(errors)[0]
         ratio = (without @ without + 1e-300) / (within @ within + 1e-300)
         return float(len(errors) * np.log(ratio) - self._log_det) / 2
 
     def _integrated(self, errors: Array) -> tuple[Array, float]:
+        """The errors and the log-determinant of `marginal`, from whitened values."""
         coefficients, errors = self._solve(errors)
         share = (self._ridge * coefficients**2).sum() / max(errors @ errors, 1e-300)
         return errors * np.sqrt(1 + share), self._whitening.log_det - self._log_det / 2
 
     def _reml(self, errors: Array, groups: Array) -> Array:
-        """Schall's (1991) iteration: a variance is a sum of squares over degrees of freedom."""
+        """Estimate the prior variances by REML, one for each label in `groups`.
+
+        Returns the coefficients. In Schall's (1991) iteration, a variance is a sum of squares over
+        degrees of freedom.
+        """
         shrunk, floor = self._term >= 0, 1e-14 * (np.mean(errors**2) or 1e-30)
         group = groups[self._term[shrunk]]
         least = self._noise / len(errors)  # From nearer zero a variance would be slow to grow.
@@ -191,6 +236,7 @@ class Regression:
         return coefficients
 
     def _factorise(self) -> None:
+        """Update the ridge, the inverse normal matrix and its log-determinant for the variances."""
         shrunk, m = self._term >= 0, len(self._gram)
         ridge = shrunk * self._noise / self._variances[self._term]
         self._ridge = np.maximum(ridge, _LEAST_RIDGE * self._information + 1e-300)
@@ -203,7 +249,7 @@ class Regression:
         self._log_det = float(np.log(pivots / self._ridge)[shrunk].sum())
 
     def _solve(self, errors: Array) -> tuple[Array, Array]:
-        """The coefficients, and what they leave of whitened values."""
+        """The coefficients for some whitened values, and the whitened residuals."""
         dense, many, m = self._dense, self._sparse, len(self._gram)
 
         def left(values: Array) -> Array:
@@ -222,14 +268,14 @@ class Regression:
         return np.append(coefficients, levels), errors - dense @ coefficients
 
     def _gain(self, k: int, coefficients: Array) -> float:
-        """In log-likelihood, of term k's best variance over none, with the others' held."""
-        own = np.flatnonzero(self._term == k)
-        values, mean = self._diagonal[own], coefficients[own]
+        """The log-likelihood gain of group k's best prior variance over zero, with others held."""
+        columns = np.flatnonzero(self._term == k)
+        values, mean = self._diagonal[columns], coefficients[columns]
         if not self._terms[k].is_sparse:
-            values, vectors = np.linalg.eigh(self._inverse[np.ix_(own, own)])
+            values, vectors = np.linalg.eigh(self._inverse[np.ix_(columns, columns)])
             values, mean = np.maximum(values, 1e-14 * values[-1]), mean @ vectors
         # What the data alone say of each independent direction: its precision, and its score.
-        precision = np.maximum(1 / values - self._ridge[own].max(), 1e-9 / values) / self._noise
+        precision = np.maximum(1 / values - self._ridge[columns].max(), 1e-9 / values) / self._noise
         score, variances = mean / (values * self._noise), _SIGNALS[:, None] / precision.max()
         spread = 1 + variances * precision
         return max(float((variances * score**2 / spread - np.log(spread)).sum(axis=1).max()) / 2, 0)
@@ -237,17 +283,21 @@ class Regression:
     def _at_rows(
         self, estimates: list[Estimate], errors: Array
     ) -> tuple[Array, Array, list[float]]:
-        """A row's effect has the variance v given all rows, and v / (1 - weight v) without it."""
+        """The `fitted`, `variance` and `sizes` of `Regressed`, from the whitened residuals.
+
+        A row's held effect has the variance v given all rows, and v / (1 - weight v) without that
+        row.
+        """
         matrix, each = self._whitening.matrix.copy(), iter(estimates)  # SciPy would sort its rows.
         weight, pull = matrix.power(2).sum(axis=0) / self._noise, errors @ matrix / self._noise
         (fitted, in_gaps, held, prior), sizes = np.zeros((4, len(weight))), []
         for terms, gaps, unknown in zip(self._covariates, self._gaps.T, self._unknown.T):
             effect = np.zeros(len(weight))
-            for term, own in zip(terms, each):
-                effect += term.columns @ own.mean
-                squares, stays = term.columns**2, term.is_sparse | (own.signal <= 1)
-                held += squares @ (stays * own.std**2)
-                prior += squares @ (stays * own.prior_std**2)
+            for term, estimate in zip(terms, each):
+                effect += term.columns @ estimate.mean
+                squares, stays = term.columns**2, term.is_sparse | (estimate.signal <= 1)
+                held += squares @ (stays * estimate.std**2)
+                prior += squares @ (stays * estimate.prior_std**2)
             sizes.append(float(effect[~gaps].std()))
             fitted, in_gaps = fitted + effect, in_gaps + unknown * sizes[-1] ** 2
         left_out = np.minimum(held / np.maximum(1 - weight * held, 1e-12), prior)

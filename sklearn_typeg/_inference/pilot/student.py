@@ -5,6 +5,7 @@ import numpy as np
 from ..._typing import Array
 
 _DEGREES = 4
+"""The degrees of freedom of the t law."""
 
 
 def scoring_step(errors: Array, log_scales: Array | float) -> Array:
@@ -16,7 +17,7 @@ def scoring_step(errors: Array, log_scales: Array | float) -> Array:
 
 
 def log_scale(errors: Array, n_steps: int = 12) -> float:
-    """The logarithm of the likeliest scale that is common to all."""
+    """The log of the maximum likelihood scale that all the errors share under Student's t."""
     level = np.log(max(float(np.median(np.abs(errors))), 1e-9))
     for _ in range(n_steps):
         level = scoring_step(errors, level).mean()
@@ -24,7 +25,7 @@ def log_scale(errors: Array, n_steps: int = 12) -> float:
 
 
 def log_likelihood(errors: Array) -> float:
-    """At that scale, and up to a constant."""
+    """The errors' log-likelihood under Student's t at its best scale, up to a constant."""
     level = log_scale(errors)
     misfit = np.log1p((errors * np.exp(-level)) ** 2 / _DEGREES).sum()
     return float(-len(errors) * level - (_DEGREES + 1) * misfit / 2)

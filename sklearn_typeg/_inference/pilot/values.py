@@ -1,9 +1,11 @@
 """How the pilot turns each output into Gaussian data, under a warp or under a link.
 
-The warp, the effects, the outliers, the imputed values and the covariance depend on each other, so
-they are improved in turn: a stochastic EM algorithm (Celeux and Diebolt 1985).
+Under a warp (`WarpedValues`), the warp, the effects, the outliers, the imputed values and the
+covariance depend on each other, so they are improved in turn: a stochastic EM algorithm (Celeux and
+Diebolt 1985).
 
-The sites, the effects and the covariance depend on each other, so they are improved in turn.
+Under a link (`PropagatedValues`), the working values of expectation propagation, the effects and
+the covariance are likewise improved in turn.
 """
 
 from abc import ABC, abstractmethod
@@ -26,11 +28,13 @@ from .vecchia import Vecchia
 from .whitening import Whitening
 
 _CENSORED_ROUNDS = 5
+"""The rounds of imputing and refitting that `WarpedValues` takes if any value is censored."""
 _ROUNDS = 5
+"""The rounds of updating the working values and refitting that `PropagatedValues` takes."""
 
 
 class PilotValues(ABC):
-    """Improves the state of the `outputs` and the covariance in turn.
+    """The pilot's loop, which improves the state of the `outputs` and the covariance in turn.
 
     If `robust`, the covariance is fitted to winsorised values. A `heavy_tailed` nugget will take
     the lone outliers for errors of measurement, so they are left out.
@@ -50,7 +54,7 @@ class PilotValues(ABC):
     @property
     @abstractmethod
     def is_needed(self) -> bool:
-        """Whether the outputs have anything to settle."""
+        """Whether any output has a warp, effects, censored values or working values to estimate."""
 
     @abstractmethod
     def start(self) -> Data:
@@ -58,21 +62,21 @@ class PilotValues(ABC):
 
     @abstractmethod
     def run(self, fit: Vecchia) -> tuple[Data, Vecchia]:
-        """From a fit to the `start`, the settled data and the latest fit."""
+        """Iterate from a `fit` to the `start` data, and give the final data and the latest fit."""
 
     @abstractmethod
     def _independent(self, k: int) -> Whitening:
-        """Output k's, before anything is known of the covariance."""
+        """Output k's whitening for independent values, before the covariance is known."""
 
     def rescaled(self, fixed: Values) -> Values:
-        """Held parameters, in the units of the data under the present warps."""
+        """The `fixed` parameters, with any nugget in the units of the presently warped data."""
         if "nugget_std" not in fixed:
             return fixed
-        factors = np.array([one.scale for one in self.outputs]) / self.data()[1]
+        factors = np.array([output.scale for output in self.outputs]) / self.data()[1]
         return fixed | {"nugget_std": factors * fixed["nugget_std"]}
 
     def gain(self, larger: Vecchia, smaller: Vecchia) -> float:
-        """What the larger of two models of these values adds to their log-likelihood."""
+        """The log-likelihood that the `larger` of two fits to these values gains over the other."""
         return larger.likelihood.value - smaller.likelihood.value
 
     def _without_lone(self, data: Data) -> Data:
@@ -82,31 +86,38 @@ class PilotValues(ABC):
         return fit.on(self.calmed(data, fit))
 
     def calmed(self, data: Data, fit: Vecchia) -> Data:
-        """The values that a covariance is fitted to."""
+        """The data to fit a covariance to: winsorised if the pilot is robust."""
         return winsorised(data, fit.metric) if self._robust else data
 
     def data(self) -> tuple[Data, Array]:
-        """At the present warps and depths, centred and scaled; and the scales."""
+        """The data under the present warps, effects and imputations, and each output's scale.
+
+        The values are centred about the trend and divided by that scale.
+        """
         data, ys, known, scales = self._given, [], [], []
-        for k, one in enumerate(self.outputs):
-            fitted, variance = (one.effects.fitted, one.effects.variance) if one.effects else (0, 0)
-            latent = one.latent(one.warp) - fitted
+        for k, output in enumerate(self.outputs):
+            fitted, variance = (
+                (output.effects.fitted, output.effects.variance) if output.effects else (0, 0)
+            )
+            latent = output.latent(output.warp) - fitted
             bulk = without_wild(latent) if self._heavy_tailed else latent
-            residuals = self._independent(k).residuals(bulk - one.offset)
+            residuals = self._independent(k).residuals(bulk - output.offset)
             scales.append(np.sqrt(np.mean(residuals[data.observed[:, k]] ** 2)) or 1.0)
             ys.append((residuals + (latent - bulk)) / scales[k])
-            error = np.nan_to_num(one.errors * one.warp.slope(one.y))
+            error = np.nan_to_num(output.errors * output.warp.slope(output.y))
             known.append((error / scales[k]) ** 2 + variance / scales[k] ** 2)
-        sites = replace(data.sites, noise=noise_factors([one.noise for one in self.outputs]))
+        sites = replace(data.sites, noise=noise_factors([output.noise for output in self.outputs]))
         data = replace(data, sites=sites, y=np.transpose(ys), known=np.transpose(known))
         return self._without_lone(data), np.array(scales)
 
 
 def changes_in_time(data: Data) -> Data:
-    """In time, and if most sites are revisited: each value less its site's last one, over sqrt(2).
+    """The data as changes in time: each value less its site's previous one, over sqrt(2).
 
-    What lasts would otherwise count anew at every step, and its accidents would pass for
-    anisotropy. The changes have the moving field's shape in space, and are nearly independent.
+    Data without time, or in which most values do not revisit a site, are returned as they are. The
+    spatial field would otherwise count anew at every time step, and its chance patterns would pass
+    for anisotropy. The changes have the spatial correlation of the spatio-temporal field, and are
+    nearly independent.
     """
     sites = data.sites
     if sites.time is None:
@@ -124,7 +135,7 @@ def changes_in_time(data: Data) -> Data:
 
 
 class WarpedValues(PilotValues):
-    """Leaves each of the `outputs` with its warp and its depths."""
+    """The pilot's loop for a normal family: it chooses warps and imputes censored values."""
 
     def __init__(self, data: Data, outputs: Sequence[Output], heavy_tailed: bool) -> None:
         super().__init__(data, outputs, robust=True, heavy_tailed=heavy_tailed)
@@ -135,15 +146,15 @@ class WarpedValues(PilotValues):
         return any(x.needs_every_row or len(x.candidates) > 1 or x.warp.bends for x in self.outputs)
 
     def start(self) -> Data:
-        """Under the warps that suit independent values.
+        """The data for a first fit of the covariance, under warps that suit independent values.
 
-        The censored ones are left out, since as white noise they would pass for a nugget.
+        Censored values are left out, since as white noise they would pass for a nugget.
         """
         if not self.is_needed:
             return self._given
-        for k, one in enumerate(self.outputs):
-            one.impute_independently(self._rng)
-            one.choose(self._independent(k))
+        for k, output in enumerate(self.outputs):
+            output.impute_independently(self._rng)
+            output.choose(self._independent(k))
         data, censored = self.data()[0], np.transpose([x.side != 0 for x in self.outputs])
         enough = (data.observed & ~censored).sum(axis=0) >= FEW_VALUES
         return replace(data, y=np.where(censored & enough, np.nan, data.y))
@@ -151,7 +162,7 @@ class WarpedValues(PilotValues):
     def run(self, fit: Vecchia) -> tuple[Data, Vecchia]:
         outputs = self.outputs
         if self._heavy_tailed:
-            exact = np.transpose([one.side == 0 for one in outputs])
+            exact = np.transpose([output.side == 0 for output in outputs])
             self._left_out = (Outliers.of(self._given.in_metric(fit.metric)).lone != 0) & exact
         if not self.is_needed:
             return self._without_lone(self.start()), fit
@@ -160,33 +171,42 @@ class WarpedValues(PilotValues):
             fit = self.refit(fit, data) if round_ or not self._censored else fit
             best = []
             whitenings = [
-                Whitening.of(data, k, fit, one.needs_every_row) for k, one in enumerate(outputs)
+                Whitening.of(data, k, fit, output.needs_every_row)
+                for k, output in enumerate(outputs)
             ]
-            for one, whitening, y, scale in zip(outputs, whitenings, data.y.T, scales):
-                if one.is_censored:
-                    unit = one.unit(one.warp) / scale
-                    one.depth = whitening.imputed(y, one.side, unit * one.depth, self._rng) / unit
-                best.append(one.choose(whitening))
+            for output, whitening, y, scale in zip(outputs, whitenings, data.y.T, scales):
+                if output.is_censored:
+                    unit = output.unit(output.warp) / scale
+                    output.depth = (
+                        whitening.imputed(y, output.side, unit * output.depth, self._rng) / unit
+                    )
+                best.append(output.choose(whitening))
         self._judge(best, whitenings, fit)
         return self.data()[0], fit
 
     def _judge(self, best: list[float], whitenings: list[Whitening], fit: Vecchia) -> None:
-        """Each warp that bends against none, which gets effects and a covariance of its own."""
+        """Keep each automatically chosen warp only if the rule prefers it to no warp.
+
+        `best` has the warped outputs' log-likelihoods. The unwarped rival gets its own effects and
+        covariance.
+        """
         bent = {
-            k: one for k, one in enumerate(self.outputs) if one.wish == "auto" and one.warp.bends
+            k: output
+            for k, output in enumerate(self.outputs)
+            if output.wish == "auto" and output.warp.bends
         }
-        chosen = {k: (one.warp, one.effects) for k, one in bent.items()}
-        for k, one in bent.items():
-            one.warp = one.candidates[0]
-            one.regress(whitenings[k])
+        chosen = {k: (output.warp, output.effects) for k, output in bent.items()}
+        for k, output in bent.items():
+            output.warp = output.candidates[0]
+            output.regress(whitenings[k])
         data = self.data()[0]
         fit = self.refit(fit, data) if bent else fit
-        for k, one in bent.items():
-            model = one.regress(Whitening.of(data, k, fit, one.needs_every_row))
-            gain = best[k] - one.log_likelihood(one.warp, model, robust=True)
-            one.decision = accept(gain, 1, len(model.rows))
-            if one.decision.kept:
-                one.warp, one.effects = chosen[k]
+        for k, output in bent.items():
+            model = output.regress(Whitening.of(data, k, fit, output.needs_every_row))
+            gain = best[k] - output.log_likelihood(output.warp, model, robust=True)
+            output.decision = accept(gain, 1, len(model.rows))
+            if output.decision.kept:
+                output.warp, output.effects = chosen[k]
 
     def gain(self, larger: Vecchia, smaller: Vecchia) -> float:
         return robust_gain(larger, smaller)
@@ -196,15 +216,18 @@ class WarpedValues(PilotValues):
 
 
 def robust_gain(larger: Vecchia, smaller: Vecchia) -> float:
-    """What a larger model gains under Student's t law, so that no few values can decide."""
+    """The log-likelihood that a larger model gains under Student's t, so no few values decide."""
     return larger.likelihood.robust_value - smaller.likelihood.robust_value
 
 
 class PropagatedValues(PilotValues):
-    """Leaves each output with working values and their errors. None is warped or winsorised."""
+    """The pilot's loop for a family with a link, by expectation propagation.
+
+    It leaves each output with working values and their errors. None is warped or winsorised.
+    """
 
     def __init__(self, data: Data, outputs: Sequence[Output], law: LawOf) -> None:
-        """The `law` is the family's with no nugget of its own, since the pilot's is normal."""
+        """`law` is the family's law, taken without a nugget since the pilot adds a normal one."""
         super().__init__(data, outputs)
         self._law = law
 
@@ -213,39 +236,47 @@ class PropagatedValues(PilotValues):
         return True
 
     def start(self) -> Data:
-        for k, one in enumerate(self.outputs):
-            one.regress(self._independent(k))
+        for k, output in enumerate(self.outputs):
+            output.regress(self._independent(k))
         return self.data()[0]
 
     def run(self, fit: Vecchia) -> tuple[Data, Vecchia]:
         data, scales = self.data()
         for _ in range(_ROUNDS):
-            for k, one in enumerate(self.outputs):
+            for k, output in enumerate(self.outputs):
                 whitening = Whitening.of(data, k, fit, every=True)
-                one.regress(whitening)
+                output.regress(whitening)
                 self._renew(k, whitening, scales[k])
             data, scales = self.data()
             fit = fit.on(data)
-        for k, one in enumerate(self.outputs):
-            if one.basis:
-                one.regress(Whitening.of(data, k, fit, every=True))
+        for k, output in enumerate(self.outputs):
+            if output.basis:
+                output.regress(Whitening.of(data, k, fit, every=True))
         return self.data()[0], fit
 
     def _renew(self, k: int, whitening: Whitening, scale: float) -> None:
-        """From cavities that include the nugget, which here is always normal."""
-        one, responses = self.outputs[k], self._given.responses
+        """Update output k's working values and errors by a damped expectation-propagation step.
+
+        The cavities include the nugget, which in the pilot is always normal.
+        """
+        output, responses = self.outputs[k], self._given.responses
         assert responses is not None
-        errors = whitening.errors(one.y - one.offset - (one.effects.fitted if one.effects else 0))
+        errors = whitening.errors(
+            output.y - output.offset - (output.effects.fitted if output.effects else 0)
+        )
         rows = np.sort(whitening.rows)
-        columns, y, noise = whitening.matrix[:, rows], one.y[rows], one.errors[rows] ** 2
+        columns, y, noise = whitening.matrix[:, rows], output.y[rows], output.errors[rows] ** 2
         precision = columns.power(2).sum(axis=0)
         mean, variance = y - errors @ columns / precision, scale**2 / precision - noise
         law = self._law(mean, variance.clip(0), responses.exposure[rows, 0], 0.0)
         site = Site(y, noise, 0 * y).towards(law.site(responses.y[rows, k]), DAMPING)
-        one.y[rows], one.errors[rows] = site.value, np.sqrt(site.variance)
+        output.y[rows], output.errors[rows] = site.value, np.sqrt(site.variance)
 
     def _independent(self, k: int) -> Whitening:
-        """Working values differ widely in weight. The field is taken to add a variance of one."""
+        """Output k's whitening for independent values, weighted by their unequal precisions.
+
+        The field is taken to add a variance of one to each working value's error.
+        """
         rows = np.flatnonzero(self._given.observed[:, k])[:, None]
         weights = (1 + self.outputs[k].errors[rows] ** 2) ** -0.5
         matrix = rows_of(weights, rows, len(self._given.y))

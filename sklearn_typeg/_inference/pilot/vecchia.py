@@ -22,22 +22,35 @@ from ..newton import Maximum, maximise
 from ..variogram import initial_values
 from .neighbours import Neighbourhoods, VecchiaLikelihood
 
-TOL, MAX_ITER = 0.05, 100
-"""Far below any penalty, and far more steps than a smooth likelihood needs."""
+TOL = 0.05
+"""The log-likelihood gain below which a pilot fit stops. It is far below any choice's penalty."""
+MAX_ITER = 100
+"""The most Newton steps in a pilot fit: far more than a smooth likelihood needs."""
 _REMEDY = "Check y for absurd values, or give nu and anisotropy yourself."
-_STRIDE, _SETTLED, _ROUNDS = 2.5, 0.7, 4
-"""A metric moves this far on one choice of neighbours. They are chosen again unless it was less."""
+_STRIDE = 2.5
+"""The bound on each `stretch` parameter of the metric, for one choice of neighbours."""
+_SETTLED = 0.7
+"""The neighbours are chosen again unless every `stretch` parameter is smaller than this."""
+_ROUNDS = 4
+"""The most times that `Vecchia.settled` chooses the neighbours again."""
 _LARGEST_STD = 30.0
-"""A larger sigma would drown a small nugget in the spline's error."""
+"""The upper bound on sigma and the nugget.
+
+A larger sigma would drown a small nugget in the error of the correlation's spline.
+"""
 
 
 @dataclass(frozen=True)
 class Vecchia:
-    """A maximum of the likelihood. The metric is `base` times a `stretch` among the parameters."""
+    """A Matérn model fitted by Vecchia's likelihood.
+
+    Its anisotropy metric is `base`, in which the neighbours were found, times a `stretch` among the
+    parameters.
+    """
 
     data: Data
     scale: Array
-    """The local factor on each value's variability."""
+    """The local factor on each value's conditional standard deviation, shaped like y."""
     base: Array
     neighbourhoods: list[Neighbourhoods]
     maximum: Maximum
@@ -47,7 +60,7 @@ class Vecchia:
     def first(
         cls, data: Data, base: Array, nu: Parameter, fixed: Values, stretching: bool = False
     ) -> "Vecchia":
-        """From a variogram. Any range or nugget that is `fixed` is held here too."""
+        """Fit from a variogram's starting values, holding any range or nugget that is `fixed`."""
         initial, root = initial_values(data.in_metric(base), nu.value), np.sqrt(8 * nu.value)
         lowest, highest = 1 / (LONGEST_RANGE * initial.extent), 2 * root / initial.shortest_range
         zeros = np.zeros(n_stretches(len(base)))
@@ -74,7 +87,7 @@ class Vecchia:
         return metric_of(self.values["stretch"], self.base)
 
     def on(self, data: Data, scale: Array | None = None) -> "Vecchia":
-        """The same model of other values at these sites, or under a local scale."""
+        """Refit the model to other values at the same sites, or under another local scale."""
         scale = self.scale if scale is None else scale
         same = np.array_equal(data.y, self.data.y, equal_nan=True)
         if same and np.array_equal(scale, self.scale):
@@ -82,12 +95,12 @@ class Vecchia:
         return self._about_its_metric(data, scale).settled()
 
     def freeing(self, name: str, free: Array | bool, value: Array) -> "Vecchia":
-        """With other entries of one parameter `free`, and the rest of them at this `value`."""
+        """Refit with the `free` entries of parameter `name` estimated, and the rest at `value`."""
         space = self._space(**{name: replace(self.parameters[name], value=value, free=free)})
         return self._of(self.data, self.scale, self.base, space, self.neighbourhoods)
 
     def settled(self) -> "Vecchia":
-        """With the neighbours that are nearest in its own metric."""
+        """Refit until the neighbours are the nearest ones in the estimated metric."""
         fit = self
         for _ in range(_ROUNDS):
             if np.abs(fit.values["stretch"]).max(initial=0) < _SETTLED:
@@ -96,12 +109,15 @@ class Vecchia:
         return fit
 
     def covariance_root(self) -> Array:
-        """Columns whose sum of outer products is the covariance of the estimates."""
+        """A square root R of the covariance R R' of the estimates, on the optimiser's scale."""
         values, vectors = np.linalg.eigh(self.maximum.information)
         return vectors / np.sqrt(np.maximum(values, 1e-9))
 
     def _about_its_metric(self, data: Data, scale: Array) -> "Vecchia":
-        """The bounds of the range widen by as much as any distance changes."""
+        """Refit with the estimated metric as the `base`, and with neighbours found in it.
+
+        The bounds of the range widen by as much as any distance changes.
+        """
         factors = np.linalg.svd(self.metric @ np.linalg.inv(self.base), compute_uv=False)
         kappa = self.parameters["kappa"]
         kappa = replace(kappa, lower=kappa.lower / factors[0], upper=kappa.upper / factors[-1])
@@ -109,6 +125,7 @@ class Vecchia:
         return self._of(data, scale, self.metric, space)
 
     def _space(self, **changed: Parameter) -> Space:
+        """The parameter space with some parameters `changed`, starting at the present estimates."""
         start = self.values | {"nugget_std": np.maximum(self.values["nugget_std"], LEAST_START)}
         return Space(self.parameters | changed).starting_at(start)
 
@@ -121,6 +138,7 @@ class Vecchia:
         space: Space,
         near: list[Neighbourhoods] | None = None,
     ) -> "Vecchia":
+        """Maximise the likelihood over `space`, finding the neighbours unless `near` gives them."""
         near = near or [Neighbourhoods.of(data, k, base) for k in range(data.n_outputs)]
         likelihood = partial(VecchiaLikelihood, near, base, scale, space)
         maximum = maximise(likelihood, space, MAX_ITER, TOL)

@@ -15,13 +15,18 @@ from ..data import Data
 from .neighbours import Neighbourhoods
 from .vecchia import Vecchia
 
-_ROUNDS, _SWEEPS = 8, 8
-"""Of imputation: estimates of the trend, and Gibbs sweeps with each."""
+_ROUNDS = 8
+"""How many times one imputation estimates the trend."""
+_SWEEPS = 8
+"""The number of Gibbs sweeps over the censored values with each estimate of the trend."""
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """For one output. Vectors have an entry for every row of the data, measured or not."""
+    """The sparse matrix W that turns one output's values into errors of variance one.
+
+    Vectors of values have an entry for every row of the data, measured or not.
+    """
 
     matrix: sparse.csr_array
     rows: Array
@@ -30,20 +35,23 @@ class Whitening:
 
     @classmethod
     def of(cls, data: Data, k: int, fit: Vecchia, every: bool) -> "Whitening":
-        """With an error for `every` value, or else for a sample of them."""
+        """Output k's whitening under a pilot `fit`, for `every` value or else for a sample."""
         return cls.at(data, k, fit.values, fit.metric, every)
 
     @classmethod
     def at(cls, data: Data, k: int, values: Values, metric: Array, every: bool) -> "Whitening":
-        """The same from the pilot's estimates."""
-        own, pieces = Neighbourhoods.of(data, k, metric, every), spline(float(values["nu"][k]))
-        weights, _, _ = own.conditionals(values, k, metric, pieces, pieces[:0])
-        matrix = rows_of(weights, own.rows[own.sets], len(data.y))
-        return cls(matrix, own.rows[own.sets[:, -1]], data.sites.design[:, k])
+        """Output k's whitening at given Matérn parameters and metric; otherwise like `of`."""
+        neighbourhoods, pieces = (
+            Neighbourhoods.of(data, k, metric, every),
+            spline(float(values["nu"][k])),
+        )
+        weights, _, _ = neighbourhoods.conditionals(values, k, metric, pieces, pieces[:0])
+        matrix = rows_of(weights, neighbourhoods.rows[neighbourhoods.sets], len(data.y))
+        return cls(matrix, neighbourhoods.rows[neighbourhoods.sets[:, -1]], data.sites.design[:, k])
 
     @classmethod
     def independent(cls, data: Data, k: int) -> "Whitening":
-        """That of values with no spatial structure."""
+        """Output k's whitening for independent values: it only selects the measured rows."""
         rows = np.flatnonzero(data.observed[:, k])[:, None]
         return cls(
             rows_of(np.ones(rows.shape), rows, len(data.y)), rows[:, 0], data.sites.design[:, k]
@@ -51,15 +59,16 @@ class Whitening:
 
     @property
     def log_det(self) -> float:
-        """Each row of W ends with the weight of its own value."""
+        """The log-determinant of W. Each row of W ends with the weight of its own value."""
         return float(np.log(self.matrix.data[self.matrix.indptr[1:] - 1]).sum())
 
     def residuals(self, y: Array) -> Array:
-        """About the trend of generalised least squares."""
+        """y less its trend, which is estimated by generalised least squares."""
         y = np.nan_to_num(y)
         return y - self.design @ (self._regression @ (self.matrix @ y))
 
     def errors(self, y: Array) -> Array:
+        """The whitened residuals: W times y less its trend."""
         return self.matrix @ self.residuals(y)
 
     def marginal(self, y: Array) -> tuple[Array, float]:
@@ -67,14 +76,19 @@ class Whitening:
         return self.errors(y), self.log_det
 
     def imputed(self, y: Array, side: Array, depth: Array, rng: np.random.Generator) -> Array:
-        """New depths for the censored values, which lie this far to their `side` of a bound."""
-        own, depth, y = np.flatnonzero(side), depth.copy(), y.copy()
-        columns = sparse.csc_array(self.matrix[:, own] @ sparse.diags_array(1.0 * side[own]))
+        """Draw how far each censored value lies beyond its bound, by Gibbs sweeps from `depth`.
+
+        `side` is -1 or 1 for a value beyond the lower or the upper bound, and otherwise 0.
+        """
+        censored, depth, y = np.flatnonzero(side), depth.copy(), y.copy()
+        columns = sparse.csc_array(
+            self.matrix[:, censored] @ sparse.diags_array(1.0 * side[censored])
+        )
         for _ in range(_ROUNDS):
-            depths, structure = depth[own], (columns.indptr, columns.indices, columns.data)
+            depths, structure = depth[censored], (columns.indptr, columns.indices, columns.data)
             _gibbs(*structure, self.errors(y), depths, _SWEEPS, rng)
-            y[own] += side[own] * (depths - depth[own])
-            depth[own] = depths
+            y[censored] += side[censored] * (depths - depth[censored])
+            depth[censored] = depths
         return depth
 
     @cached_property
@@ -92,7 +106,10 @@ def _gibbs(
     n_sweeps: int,
     rng: np.random.Generator,
 ) -> None:
-    """Draw each positive depth in turn. Its column of `slopes` says how it moves the errors."""
+    """Draw each censored value's positive depth in turn, updating `depths` and `errors` in place.
+
+    `starts`, `rows` and `slopes` are a CSC matrix of the errors' derivatives in the depths.
+    """
     for _ in range(n_sweeps):
         for j in range(len(depths)):
             precision, pull = 0.0, 0.0
@@ -108,7 +125,7 @@ def _gibbs(
 
 @kernel
 def _excess(least: float, rng: np.random.Generator) -> float:
-    """How far a standard normal exceeds `least`, given that it does (Robert 1995)."""
+    """Draw how far a standard normal exceeds `least`, given that it does (Robert 1995)."""
     rate = (least + math.sqrt(least**2 + 4)) / 2
     while True:
         if least < 0:

@@ -1,1 +1,1 @@
-"""Predictions from a field on a mesh, and what every predictor offers."""
+"""Predictions from a field on a mesh, and the interfaces that every predictor implements."""

@@ -1,8 +1,8 @@
 """A fitted field on a mesh: a mixture, over draws of v and u, of Gaussian posteriors.
 
-Towards that edge the cells are wide and the boundary inflates the variance, while the data have
-little left to say. So the weights are scaled by a factor that falls to zero there, and an exact
-prior field makes up the rest of the variance.
+Towards the edge of an automatic mesh the cells are wide and the boundary inflates the variance,
+while the data have little left to say. So the weights are scaled by a *taper* that falls to zero
+there, and an exact prior field makes up the rest of the variance.
 """
 
 from collections.abc import Iterator
@@ -25,14 +25,18 @@ from .process import FittedComponent
 from .subgrid import Subgrid
 from .tables import Tables, interpolate
 
-_NEAR, _FAR = 0.35, 0.7
-"""The taper's start and end, in extents of the data; the mesh reaches about as far as the end."""
-_UNCORRELATED, _GONE = 1.0, 2.0
-"""The same in ranges, if that is nearer. The correlation is 0.14 and 0.01 there."""
+_NEAR = 0.35
+"""The distance from the nearest site at which the taper starts, in extents of the data."""
+_FAR = 0.7
+"""The distance at which the taper ends, in extents of the data. The mesh reaches about as far."""
+_UNCORRELATED = 1.0
+"""The taper's start in ranges, if that is nearer than `_NEAR`. The correlation there is 0.14."""
+_GONE = 2.0
+"""The taper's end in ranges, if that is nearer than `_FAR`. The correlation there is 0.01."""
 
 
 def taper_of(field: Field, points: Array) -> Array:
-    """The factor at each node of an automatic mesh around these sites."""
+    """The taper at each node of an automatic mesh: 1 near the sites at `points`, and 0 far away."""
     operator, mesh = field.model.operator, field.model.operator.mesh
     sites, range_ = mesh.isotropic(points), operator.longest_range(field.values)
     extent = np.inf if mesh.closed else 2 * np.linalg.norm(sites - sites.mean(axis=0), axis=1).max()
@@ -48,7 +52,10 @@ def taper_of(field: Field, points: Array) -> Array:
 
 
 class FittedField:
-    """The state that marginal and joint predictions share. Each costly part is built once."""
+    """A fitted field's posterior, as marginal and joint predictions share it.
+
+    Each costly part is built once.
+    """
 
     def __init__(
         self,
@@ -72,7 +79,7 @@ class FittedField:
         return self._replicates or observe(self.data, model.operator, model.nugget.correlated)
 
     def tables(self, mapper: Mapper = map) -> list[Tables]:
-        """One for each replicate."""
+        """The posterior `Tables` of each replicate, which the first call computes."""
 
         def tabulate(code: int) -> Tables:
             draws, count = self.posteriors(code), len(self.beta)
@@ -92,12 +99,12 @@ class FittedField:
 
     @cached_property
     def prior_factor(self) -> Array:
-        """What any local scale does to the prior variance, shape (nodes, p)."""
+        """The factor by which any local scale multiplies the prior variance, shape (nodes, p)."""
         field = self.field
         return field.model.operator.variance_factor(field.values, field.noise_covariance)
 
     def prior_share(self, location: Location) -> Array:
-        """The same at located points, where it tapers with the field."""
+        """The `prior_factor` at located points, shape (n, p). It tapers to 1 with the field."""
         taper = self.taper[: self.mesh.n_nodes, None]
         return 1 + interpolate(location, (self.prior_factor - 1) * taper**2)
 
@@ -114,19 +121,23 @@ class FittedField:
         return spread
 
     def _keep(self, tables: list[Tables]) -> None:
-        self.spreads = [self._spread(one) for one in tables]
+        """Store each replicate's tables, tapered if the field is purely spatial."""
+        self.spreads = [self._spread(table) for table in tables]
         if self.in_space:
-            tables = [one.scaled(self.taper, spread) for one, spread in zip(tables, self.spreads)]
+            tables = [
+                table.scaled(self.taper, spread) for table, spread in zip(tables, self.spreads)
+            ]
         self._tables = tables
 
     @cached_property
     def pooled(self) -> list[Tables]:
+        """Each replicate's tables, with the draws pooled into one mean and covariance."""
         return [tables.pooled() for tables in self.tables()]
 
     def posteriors(
         self, code: int, draws: Array | None = None
     ) -> Iterator[tuple[Posterior, Weights]]:
-        """One replicate's posterior and its mean, for some of the draws or for all."""
+        """Yield replicate `code`'s posterior and its mean, at the given `draws` or else at all."""
         for draw in range(self.n_draws) if draws is None else draws:
             mixing = self.draws and self.draws[code].row(draw)
             posterior = Posterior(self.field, self.replicates[code], mixing or None)
@@ -136,7 +147,7 @@ class FittedField:
     def trend_information(self) -> Array:
         if self._solution.trend_information is not None:
             return self._solution.trend_information
-        information = np.sum([one.trend_information for one in self.tables()], axis=0)
+        information = np.sum([tables.trend_information for tables in self.tables()], axis=0)
         return information + np.diag(self.replicates[0].prior[0])
 
     @cached_property
@@ -151,13 +162,13 @@ class FittedField:
 
 @runtime_checkable
 class Predictable(Protocol):
-    """A component that can carry its weights to new rows."""
+    """A latent component that can predict at new rows from its weights."""
 
     def fitted(self, field: FittedField) -> FittedComponent:
         """The component's projector and remainder at new rows, within the fitted `field`."""
 
 
 def predicting(component: Component, field: FittedField) -> FittedComponent:
-    """A component of a fitted field, as it is carried to new rows."""
+    """The `FittedComponent` that predicts one component of a fitted field at new rows."""
     assert isinstance(component, Predictable), "A term's component must define `fitted`."
     return component.fitted(field)

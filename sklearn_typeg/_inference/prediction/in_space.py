@@ -1,4 +1,4 @@
-"""The remainder of a field in space: what it does within the cells, and beyond the mesh."""
+"""The remainder of a spatial field: its variation within the cells, and beyond the mesh."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ from .tables import Tables, interpolate
 
 @dataclass(frozen=True)
 class FieldInSpace:
-    """Implements `FittedComponent`."""
+    """The `FittedComponent` of a spatial field on a mesh."""
 
     fitted: FittedField
 
@@ -33,7 +33,7 @@ class FieldInSpace:
 
 
 class _NewField(ExactPrior):
-    """A field that no data tell of. It is drawn on the mesh, so that it has its type G noise."""
+    """The field of a replicate without data. It is drawn on the mesh, to have its type G noise."""
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         fitted, (n, p) = self.fitted, self.variance.shape
@@ -45,7 +45,10 @@ class _NewField(ExactPrior):
 
 
 def _remainder(fitted: FittedField, rows: Placed, pooled: Tables | None) -> Remainder:
-    """Given the data of one replicate's `pooled` tables, or none."""
+    """The subgrid process, and the exact prior field that makes up for the taper.
+
+    They are conditional on one replicate's `pooled` tables, or on no data for None.
+    """
     field, location = fitted.field, rows.on_mesh
     present = interpolate(location, fitted.taper[:, None] ** 2)
     share = np.where(present > 1 - 1e-9, 0, 1 - present)

@@ -1,4 +1,4 @@
-"""The posterior of the weights' interpolant at some points. It is factorised again for this."""
+"""The joint posterior of the interpolant A w at some points, which factorises Q again."""
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +9,14 @@ from .field import FittedField
 from .tables import interpolate
 
 _BATCH = 20_000_000
-"""Numbers held at once when solving for many vectors."""
+"""The most numbers that are held at once when solving for many vectors."""
 
 
 class Interpolant:
-    """That of one replicate, with deviations stretched to give it the variance `lift` more."""
+    """The posterior of the interpolant A w at located points, for replicate `code`.
+
+    Its deviations from the mean are stretched so as to add the variance `lift`.
+    """
 
     def __init__(
         self, fitted: FittedField, code: int, location: Location, lift: Array | float = 0.0
@@ -25,16 +28,18 @@ class Interpolant:
         self._projector = projector_of(location, fitted.spreads[code], n_weights)
 
     def add_covariance(self, covariance: Array) -> None:
-        """To an array of shape (p, n, n)."""
+        """Add the interpolant's posterior covariance, in place, to an array of shape (p, n, n)."""
         fitted, projector = self._fitted, self._stretched()
         batch = max(_BATCH // projector.shape[1], 1)
         firsts, counts = np.unique(self._source(np.arange(fitted.n_draws)), return_counts=True)
         for (posterior, _), count in zip(fitted.posteriors(self._code, firsts), counts):
             for k in range(self._p):
-                own, share = projector[k :: self._p], count / fitted.n_draws
-                for start in range(0, own.shape[0], batch):
-                    solved = posterior.factor.solve(own[start : start + batch].T.toarray())
-                    covariance[k, :, start : start + batch] += own @ solved * share
+                output_projector, share = projector[k :: self._p], count / fitted.n_draws
+                for start in range(0, output_projector.shape[0], batch):
+                    solved = posterior.factor.solve(
+                        output_projector[start : start + batch].T.toarray()
+                    )
+                    covariance[k, :, start : start + batch] += output_projector @ solved * share
         means = interpolate(self._location, fitted.tables()[self._code].mean)
         means = (self._gain[..., None] * means).swapaxes(0, 1)
         means -= means.mean(axis=-1, keepdims=True)
@@ -42,7 +47,7 @@ class Interpolant:
             covariance[k] += means[k] @ means[k].T / fitted.n_draws
 
     def average_variance(self, weights: sparse.csr_array) -> Array:
-        """Of a Gaussian field's weighted sums, by one solve for each; shape (sums, p)."""
+        """The variances of a Gaussian field's weighted sums, by one solve each; shape (sums, p)."""
         by_output = sparse.kron(weights, sparse.eye_array(self._p), "csr")
         sums = sparse.csr_array(by_output @ self._stretched())
         ((posterior, _),) = self._fitted.posteriors(self._code)
@@ -51,7 +56,7 @@ class Interpolant:
         return np.concatenate(variances).reshape(-1, self._p)
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Shape (n, p, count)."""
+        """Draw the interpolant from its posterior, shape (n, p, count)."""
         fitted, code, location = self._fitted, self._code, self._location
         draws = np.empty((len(location.nodes), self._p, count))
         picks = rng.integers(fitted.n_draws, size=count)
@@ -69,12 +74,15 @@ class Interpolant:
         return sparse.csr_array(sparse.diags_array(self._gain.ravel()) @ self._projector)
 
     def _source(self, draws: Array) -> Array:
-        """The draw that each takes its covariance from."""
+        """The number of the draw whose covariance each of these draws shares."""
         return draws - draws % self._fitted.per_covariance
 
 
 def projector_of(location: Location, spread: Array, n_weights: int) -> sparse.csr_array:
-    """From all the weights, each times its `spread` of shape (nodes, p), to the points' outputs."""
+    """The projector from all the weights to each output at each point, shape (n p, weights).
+
+    Each weight is multiplied by its `spread`, of shape (nodes, p).
+    """
     (n, width), p = location.nodes.shape, spread.shape[1]
     weights = location.weights.reshape(n, width, -1) * spread[location.nodes]
     columns = p * location.nodes[:, None, :] + np.arange(p)[:, None]
@@ -82,5 +90,5 @@ def projector_of(location: Location, spread: Array, n_weights: int) -> sparse.cs
 
 
 def in_batches(columns: Array, length: int) -> list[Array]:
-    """Columns of that length, in as many batches as memory asks."""
+    """Split the indices of `columns`, each of this `length`, into batches that fit in memory."""
     return np.array_split(columns, min(len(columns) * length // _BATCH + 1, len(columns)))

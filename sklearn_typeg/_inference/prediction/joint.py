@@ -14,7 +14,10 @@ from .process import FittedComponent
 
 
 class FieldJoint:
-    """Implements `Joint` for every model on a mesh, with the four parts of `FieldMarginal`."""
+    """The `Joint` predictions of any model on a mesh.
+
+    Their spread has the same four parts as in `FieldMarginal`.
+    """
 
     def __init__(self, fitted: FittedField, component: FittedComponent, sites: Sites) -> None:
         self._fitted, self._sites = fitted, sites
@@ -46,19 +49,19 @@ class FieldJoint:
         sums = weights @ lever.reshape(len(lever), lever[0].size)
         variance = (sums.reshape(len(sums), *lever.shape[1:]) ** 2).sum(axis=-1)
         for group in self.marginal.groups:
-            own, rng = weights[:, group.rows], np.random.default_rng(0)
-            used = np.flatnonzero(np.diff(own.indptr))
+            group_weights, rng = weights[:, group.rows], np.random.default_rng(0)
+            used = np.flatnonzero(np.diff(group_weights.indptr))
             if interpolant := self._interpolant(group):
-                variance[used] += interpolant.average_variance(own[used])
+                variance[used] += interpolant.average_variance(group_weights[used])
             for process in group.remainder.all:
-                variance[used] += process.sum_variance(own[used], rng)
+                variance[used] += process.sum_variance(group_weights[used], rng)
         for process in self.marginal.trend_errors:
             variance += process.sum_variance(weights, np.random.default_rng(0))
         return self._fitted.inflation * variance
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
         trend = self.marginal.trend_lever @ rng.standard_normal((len(self._fitted.beta), count))
-        trend = sum((one.draws(count, rng) for one in self.marginal.trend_errors), trend)
+        trend = sum((process.draws(count, rng) for process in self.marginal.trend_errors), trend)
         return self.marginal.inflated(trend + self._draws(self.marginal.groups, count, rng, noisy))
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
@@ -68,7 +71,7 @@ class FieldJoint:
     def _draws(
         self, groups: list[Group], count: int, rng: np.random.Generator, noisy: bool
     ) -> Array:
-        """At fixed beta."""
+        """Draw the linear predictor, and the nugget if `noisy`, with beta at its estimate."""
         draws = np.repeat((self._sites.design @ self._fitted.beta)[..., None], count, axis=-1)
         for group in groups:
             if interpolant := self._interpolant(group):
@@ -80,7 +83,10 @@ class FieldJoint:
         return draws
 
     def _interpolant(self, group: Group) -> Interpolant | None:
-        """A w given the data. Without any, the remainder is the whole prior."""
+        """The posterior of A w at a group's rows.
+
+        It is None for a group without data, whose remainder is then the whole prior.
+        """
         if group.replicate is None:
             return None
         return Interpolant(self._fitted, group.replicate, group.location, group.remainder.lift)

@@ -16,7 +16,7 @@ from ..solution import Solution
 from .predictor import Averaging, Joint, Marginal, Predictor
 
 ROWS_AT_ONCE = 20_000
-"""Rows that are predicted together, which bounds the memory that their components take."""
+"""The number of rows that are predicted together, which bounds the memory of their mixtures."""
 MAX_COVARIANCE = 100_000_000
 """The most entries that ``return_cov`` gives."""
 _Result = TypeVar("_Result")
@@ -39,7 +39,7 @@ class InChunks(ABC):
         return ROWS_AT_ONCE
 
     def chunks(self, wanted: Callable[[Self], _Result]) -> list[_Result]:
-        """What is `wanted` of each run of rows."""
+        """Call `wanted` on each chunk of rows, and list the results."""
         results, n_outside = [], 0
         with our_threads():
             for start in range(0, len(self), self.rows_at_once):
@@ -50,15 +50,16 @@ class InChunks(ABC):
         return results
 
     def by_row(self, wanted: Callable[[Self], Sequence[Array]]) -> list[Array]:
-        """Some arrays that are `wanted` of each run of rows, joined along the rows."""
+        """Call `wanted` on each chunk of rows, and join each of its arrays along the rows."""
         return [np.concatenate(each) for each in zip(*self.chunks(wanted))]
 
 
 @dataclass
 class Latent(InChunks):
-    """One model's linear predictor in the user's units; arrays have shape (n, p, ...).
+    """The linear predictor of one model at some rows, in the user's units.
 
-    With `noisy`, a result includes the errors of the model's working data.
+    Arrays have shape (n, p, ...). With `noisy`, a result includes the errors of the model's working
+    data.
     """
 
     predictor: Predictor
@@ -66,9 +67,9 @@ class Latent(InChunks):
     units: Units
     sites: Sites
     offset: Array
-    """The base trend."""
+    """The base trend, which the internal predictions are added to; shape (n, p)."""
     exposure: Array
-    """Shape (n, 1)."""
+    """Each row's exposure, shape (n, 1)."""
 
     def __len__(self) -> int:
         return len(self.sites)
@@ -78,17 +79,19 @@ class Latent(InChunks):
         return replace(self, sites=self.sites[rows], offset=offset, exposure=exposure)
 
     def mean(self) -> Array:
-        (mean,) = self._of_marginals(lambda one: [one.mean()])
+        (mean,) = self._of_marginals(lambda marginal: [marginal.mean()])
         return self.offset + self.units.scale * mean
 
     def moments(self, noisy: bool) -> tuple[Array, Array]:
-        """The mean and the variance."""
-        mean, variance = self._of_marginals(lambda one: [one.mean(), one.variance(noisy)])
+        """The predictive mean and variance, each of shape (n, p)."""
+        mean, variance = self._of_marginals(
+            lambda marginal: [marginal.mean(), marginal.variance(noisy)]
+        )
         return self.offset + self.units.scale * mean, self.units.scale**2 * variance
 
     def normals(self, noisy: bool) -> tuple[Array, Array]:
         """The means and the standard deviations of equally likely normals, shape (n, p, m)."""
-        means, variances = self._of_marginals(lambda one: one.components(noisy))
+        means, variances = self._of_marginals(lambda marginal: marginal.components(noisy))
         scale = self.units.scale[:, None]
         return self.offset[..., None] + scale * means, scale * np.sqrt(variances)
 
@@ -108,7 +111,9 @@ class Latent(InChunks):
 
     def noise_std(self) -> Array:
         """The standard deviation of a measurement about the field."""
-        (variance,) = self._of_marginals(lambda one: [one.variance(True) - one.variance(False)])
+        (variance,) = self._of_marginals(
+            lambda marginal: [marginal.variance(True) - marginal.variance(False)]
+        )
         return self.units.scale * np.sqrt(np.maximum(variance, 0))
 
     def average_variance(self, weights: sparse.csr_array) -> Array:
@@ -119,7 +124,7 @@ class Latent(InChunks):
             return self.units.scale**2 * joint.average_variance(weights)
 
     def _of_marginals(self, wanted: Callable[[Marginal], Sequence[Array]]) -> list[Array]:
-        """Some arrays that are `wanted` of the predictor's marginals, in internal units."""
+        """Call `wanted` on each chunk's `Marginal`, and join its arrays, in internal units."""
 
         def of_chunk(chunk: Self) -> Sequence[Array]:
             marginal = self.predictor.marginal(chunk.sites)
@@ -135,6 +140,7 @@ class Latent(InChunks):
 
 
 def check_covariance_size(n_rows: int, n_outputs: int) -> None:
+    """Raise a ValueError if a covariance would have more than `MAX_COVARIANCE` entries."""
     if (entries := n_rows**2 * n_outputs) > MAX_COVARIANCE:
         raise ValueError(
             f"The covariance of {n_rows:,} rows would take {8e-9 * entries:,.1f} GB, beyond the "

@@ -23,18 +23,31 @@ from ..posterior import Mixing, Posterior, Weights
 from .field import FittedField
 
 _GROUPS = 20
-"""Chains for each replicate. A row's nearest dozen neighbours are then not hidden with it."""
-_BURN_IN, _DRAWS_PER_DRAW, _FEWEST_DRAWS = 6, 5, 12
-"""Draws thrown away. A chain keeps one for so many of the fit's, and at least that many."""
+"""The number of groups of rows, each with a chain, in a replicate.
+
+A row's nearest dozen neighbours are then not hidden with it.
+"""
+_BURN_IN = 6
+"""The number of sweeps that a chain discards while it forgets the hidden values."""
+_DRAWS_PER_DRAW = 5
+"""A chain keeps one draw for this many of the fit's draws."""
+_FEWEST_DRAWS = 12
+"""The fewest draws that a chain keeps."""
 _SWEEPS = 1200
-"""Beside extremes, v matters much and moves slowly. A chain in which v doubles a variance goes on
-for this many sweeps. Others go on in proportion to what v adds in them, and to the most that it
-adds in any chain, which shows how slowly the peaks move."""
+"""The number of sweeps for a chain in which the spread of v doubles a predictive variance.
+
+Beside extremes, v matters much and moves slowly. Other chains go on in proportion to what v adds in
+them, and to the most that it adds in any chain, which shows how slowly the peaks move.
+"""
 _WORTH_REPEATING = 4
 """A chain runs again if it needs this many times the sweeps that it had."""
-_MOST_SWEEPS, _SMALL = 6000, 1300
-"""The further sweeps of all chains together. Beyond so many weights, a sweep costs more and one
-row counts for less, so they fall as the square of that number."""
+_MOST_SWEEPS = 6000
+"""The budget of further sweeps for all chains together."""
+_SMALL = 1300
+"""The number of weights beyond which the budget of sweeps falls, as the square of their number.
+
+A sweep then costs more, and one row counts for less.
+"""
 
 
 def left_out(precision: Array, alpha: Array, measured: Array, by_site: bool) -> tuple[Array, Array]:
@@ -60,7 +73,10 @@ def value_precisions(posterior: Posterior) -> Array:
 
 
 def leave_one_out(fitted: FittedField, by_site: bool) -> tuple[Array, Array]:
-    """Means and variances, shape (n, p, 1); NaN for values not measured."""
+    """A Gaussian model's exact leave-one-out means and variances, shape (n, p, 1).
+
+    They are NaN for values that were not measured.
+    """
     field, data = fitted.field, fitted.data
     errors, variances = np.full((2, *data.y.shape), np.nan)
     for seen in fitted.replicates:
@@ -86,9 +102,11 @@ def _site_precisions(posterior: Posterior, beta: Array, sites: Observations) -> 
 def leave_out_by_sampling(
     fitted: FittedField, by_site: bool, wanted: Array, rough: bool
 ) -> tuple[Array, Array]:
-    """Means and variances of equally likely normals, shape (n, p, m); NaN where not measured.
+    """Leave-one-out predictions from Gibbs chains that run without the left-out values.
 
-    `rough` results are good enough to be summed over the rows, and come from short chains alone.
+    Returns the means and variances of equally likely normals, shape (n, p, m), with NaN variances
+    where nothing was predicted. `rough` results are good enough to be summed over the rows, and
+    come from short chains alone.
     """
     data, count = fitted.data, max(fitted.n_draws // _DRAWS_PER_DRAW, _FEWEST_DRAWS)
     means, variances = np.zeros((2, *data.y.shape, count))
@@ -96,7 +114,7 @@ def leave_out_by_sampling(
     rng = np.random.default_rng(0)
 
     def blind_chain(code: int, hidden: Array) -> Chain:
-        """From one of the fit's draws."""
+        """A chain of replicate `code` without the `hidden` values, from one of the fit's draws."""
         seen, draws = fitted.replicates[code], fitted.draws
         assert draws is not None
         v, u, imputed = draws[code].row(int(rng.integers(fitted.n_draws)))
@@ -113,7 +131,7 @@ def leave_out_by_sampling(
             if draw % PER_COVARIANCE == 0:
                 covariance = seen.covariances(posterior.covariance)
             moments = _predicted(posterior, mean, covariance, seen, fitted.beta)
-            normals.append([one[hidden] for one in moments])
+            normals.append([moment[hidden] for moment in moments])
         by_sweep: Array = np.moveaxis(np.array(normals), 0, -1)
         means[index], variances[index] = _merged(by_sweep[0], by_sweep[1], count)
         done[index], with_others[index] = True, chain.observations.measured[block].any(axis=1)
@@ -142,14 +160,17 @@ def leave_out_by_sampling(
     noisy = Errors(fitted.field).predictive(scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (
-        np.where(with_others[..., None], np.tile(own, repeats), added)
-        for own, added in zip((means, variances), noisy)
+        np.where(with_others[..., None], np.tile(bare, repeats), with_nugget)
+        for bare, with_nugget in zip((means, variances), noisy)
     )
     return means, np.where(done[..., None], variances, np.nan)
 
 
 def _merged(means: Array, variances: Array, count: int) -> tuple[Array, Array]:
-    """Each row's normals as `count` of them, each with the moments of some whose means are near."""
+    """Reduce each row's normal mixture to `count` components, by merging those with near means.
+
+    Each merged component keeps the mean and the variance of its members.
+    """
     order = np.argsort(means, axis=1)
     means, variances = (
         np.take_along_axis(x, order, 1).reshape(len(x), count, -1) for x in (means, variances)
@@ -160,7 +181,7 @@ def _merged(means: Array, variances: Array, count: int) -> tuple[Array, Array]:
 def _hidden_sets(
     seen: Observations, points: Array, by_site: bool, wanted: Array
 ) -> Iterator[Array]:
-    """Masks over the values, which between them hide each wanted one once."""
+    """Yield masks over the values, which between them hide each `wanted` value once."""
     rows = np.unique(seen.rows[wanted[seen.rows]])
     groups = _far_apart(points[rows])
     for group in np.unique(groups):
@@ -170,7 +191,10 @@ def _hidden_sets(
 
 
 def _far_apart(points: Array) -> Array:
-    """A group for each point: the one whose nearest member is farthest, crowded points first."""
+    """Label each point with one of `_GROUPS` groups, so that a group's members lie far apart.
+
+    Crowded points go first, and each joins the group whose nearest member is farthest.
+    """
     if len(points) <= _GROUPS:
         return np.arange(len(points))
     distances, neighbours = KDTree(points).query(points, min(3 * _GROUPS, len(points)))

@@ -1,4 +1,4 @@
-"""Predictions from a field on a mesh, each site on its own. They only read the tables."""
+"""Marginal predictions from a field on a mesh. They read only the posterior's `Tables`."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,13 +17,13 @@ from .tables import Tables, interpolate
 
 @dataclass(frozen=True)
 class Group:
-    """The rows of one replicate."""
+    """The prediction rows of one replicate, with their projector and remainder."""
 
     component: FittedComponent
     rows: Array
     placed: Placed
     replicate: int | None
-    """None if there are no data to condition on."""
+    """The replicate's number, or None if there are no data to condition on."""
 
     @cached_property
     def location(self) -> Location:
@@ -35,7 +35,7 @@ class Group:
 
 
 class FieldMarginal:
-    """Implements `Marginal`, for every model on a mesh.
+    """The `Marginal` predictions of any model on a mesh.
 
     The spread has four parts: the posterior of the weights, the trend's coefficients, the
     components' remainders, and the nugget.
@@ -49,7 +49,9 @@ class FieldMarginal:
             Group(component, rows, placed[rows], code if code < fitted.data.n_replicates else None)
             for code, rows in sites.groups()
         ]
-        self._known = [(one.replicate, one) for one in self.groups if one.replicate is not None]
+        self._known = [
+            (group.replicate, group) for group in self.groups if group.replicate is not None
+        ]
 
     def mean(self) -> Array:
         return self._means(self._fitted.pooled)[..., 0]
@@ -66,8 +68,8 @@ class FieldMarginal:
             for process in group.remainder.processes:
                 if tails := process.tails(means.shape[-1]):
                     rest = np.maximum(variances[group.rows] - process.variance[..., None], 0)
-                    own = with_strata(means[group.rows], rest, *tails, turn=np.sqrt(2))
-                    means[group.rows], variances[group.rows] = own
+                    mixture = with_strata(means[group.rows], rest, *tails, turn=np.sqrt(2))
+                    means[group.rows], variances[group.rows] = mixture
         if noisy:
             means, variances = self.errors.predictive(self.scale, means, variances)
         return self.inflated(means), fitted.inflation * variances
@@ -80,14 +82,17 @@ class FieldMarginal:
         return mean + np.sqrt(self._fitted.inflation) * (values - mean)
 
     def moved(self, weights: list[Array]) -> Array:
-        """What changes of each replicate's weights, shape (nodes, p, m), add to the mean."""
+        """The change of the predicted means that changes of the weights cause, shape (n, p, m).
+
+        `weights` has an array of shape (nodes, p, m) for each replicate.
+        """
         changes = np.zeros((len(self._sites), *weights[0].shape[1:]))
         for code, group in self._known:
             changes[group.rows] = interpolate(group.location, weights[code])
         return changes
 
     def remainder_variance(self) -> Array:
-        """What the weights miss, shape (n, p)."""
+        """The variance of the remainder, which the weights miss; shape (n, p)."""
         variance = np.zeros(self._sites.design.shape[:2])
         for group in self.groups:
             variance[group.rows] = sum(process.variance for process in group.remainder.all)
@@ -96,31 +101,34 @@ class FieldMarginal:
     @cached_property
     def trend_lever(self) -> Array:
         """How the prediction moves with standard normal errors of beta, shape (n, p, r)."""
-        lever = self._sites.design - self.moved([one.gain for one in self._fitted.tables()])
+        lever = self._sites.design - self.moved([tables.gain for tables in self._fitted.tables()])
         return lever @ self._fitted.trend_root
 
     @cached_property
     def trend_errors(self) -> list[Process]:
-        """Those that beta does not cover: of held effects, new levels, gaps and extrapolation."""
+        """The trend's errors besides beta's: held effects, new levels, gaps and extrapolation."""
         sites, root = self._sites, np.eye(self._fitted.data.n_outputs)
         if sites.unknown is None or sites.keys is None:
             return []
         each = zip(np.moveaxis(sites.unknown, -1, 0), sites.keys.T)
-        return [Independent(own, keys[:, None], root) for own, keys in each if own.any()]
+        return [
+            Independent(variance, keys[:, None], root) for variance, keys in each if variance.any()
+        ]
 
     @cached_property
     def scale(self) -> Array:
-        """The local factor on the nugget."""
+        """The local factor on the nugget's standard deviation, shape (n, p)."""
         return self._fitted.field.model.operator.scale_at(self._on_mesh) * self._sites.noise_factor
 
     def _means(self, tables: list[Tables]) -> Array:
+        """The predictive mean for each draw in the tables, shape (n, p, m)."""
         means = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))
         for code, group in self._known:
             means[group.rows] = interpolate(group.location, tables[code].mean)
         return means + (self._sites.design @ self._fitted.beta)[..., None]
 
     def _variances(self, tables: list[Tables]) -> Array:
-        """Without the nugget."""
+        """The predictive variance for each draw in the tables, without the nugget; (n, p, m)."""
         variances = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))
         for group in self.groups:
             rest, code = group.remainder, group.replicate

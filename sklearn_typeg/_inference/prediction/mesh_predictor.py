@@ -17,7 +17,7 @@ from .smoothing import Smoothed
 
 @dataclass(frozen=True)
 class MeshPredictor:
-    """Implements `Predictor`."""
+    """The `Predictor` of a fitted field on a mesh, Gaussian or type G."""
 
     fitted: FittedField
 
@@ -45,7 +45,7 @@ class MeshPredictor:
             means, variances = leave_one_out(fitted, by_site)
         else:
             means, variances = leave_out_by_sampling(fitted, by_site, wanted, rough)
-        if not fitted.in_space:  # A site's other values show its subgrid.
+        if not fitted.in_space:  # A site's values at other times show its subgrid detail.
             return means, variances
         location = fitted.mesh.locate(fitted.data.sites.points)
         unresolved = fitted.subgrid(location) * fitted.field.model.operator.activity_at(location)

@@ -1,6 +1,7 @@
-"""What is asked of any fitted model, in internal units.
+"""The interfaces through which any fitted model predicts, in internal units.
 
-With `noisy`, predictions are of new measurements and not of the field.
+With `noisy`, predictions are of new measurements and not of the field. Shapes use n for the sites
+and p for the outputs.
 """
 
 from collections.abc import Iterator
@@ -14,36 +15,36 @@ from ..data import Sites
 
 
 class Marginal(Protocol):
-    """The predictions at some sites, each on its own."""
+    """The marginal predictive distributions at some sites, without their covariances."""
 
     @property
     def n_outside(self) -> int:
         """How many of the sites lie beyond the model's domain."""
 
     def mean(self) -> Array:
-        """Shape (n, p)."""
+        """The predictive means, shape (n, p)."""
 
     def variance(self, noisy: bool) -> Array:
-        """Shape (n, p)."""
+        """The predictive variances, shape (n, p). `noisy` adds the nugget variance."""
 
     def components(self, noisy: bool) -> tuple[Array, Array]:
-        """Means and variances of equally likely normals, shape (n, p, m)."""
+        """The means and variances of a mixture of m equally likely normals, shape (n, p, m)."""
 
 
 class Joint(Protocol):
-    """The predictions at some sites, together."""
+    """The joint predictive distribution at some sites."""
 
     @property
     def marginal(self) -> Marginal: ...
 
     def covariance(self, noisy: bool) -> Array:
-        """Shape (n, n, p)."""
+        """Each output's predictive covariance between the sites, shape (n, n, p)."""
 
     def sample(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
-        """Draws given the data, shape (n, p, count)."""
+        """Draw from the posterior, given the data; shape (n, p, count)."""
 
     def simulate(self, count: int, rng: np.random.Generator, noisy: bool) -> Array:
-        """The same, ignoring the data."""
+        """Draw from the fitted model without conditioning on the data; shape (n, p, count)."""
 
 
 @runtime_checkable
@@ -51,13 +52,19 @@ class Averaging(Protocol):
     """A `Joint` that needs no draws to average a Gaussian field."""
 
     def average_variance(self, weights: sparse.csr_array) -> Array:
-        """The diagonal of W C W', shape (rows of W, p). Each row stays within one replicate."""
+        """The variances of weighted sums of the field, shape (sums, p).
+
+        They are the diagonal of W C W', for the `weights` W and the predictive covariance C. Each
+        row of W stays within one replicate.
+        """
 
 
 class Predictor(Protocol):
+    """A fitted model's predictions at new sites and at left-out training rows."""
+
     @property
     def trend_information(self) -> Array:
-        """B' Sigma^-1 B."""
+        """The inverse of beta's covariance: B' Sigma^-1 B, plus any prior precision."""
 
     def marginal(self, sites: Sites) -> Marginal: ...
 
@@ -66,9 +73,11 @@ class Predictor(Protocol):
     def leave_one_out(
         self, by_site: bool, wanted: Array, rough: bool = False
     ) -> tuple[Array, Array]:
-        """Means and variances of equally likely normals for the training rows, shape (n, p, m).
+        """Predict each training value from the others, or from other rows alone if `by_site`.
 
-        Only the rows in the mask `wanted` need be right. `rough` ones are only to be summed.
+        Returns the means and variances of equally likely normals, shape (n, p, m). Only the rows in
+        the mask `wanted` need be right. `rough` results are only good enough to be summed over the
+        rows.
         """
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
@@ -76,7 +85,10 @@ class Predictor(Protocol):
 
 
 def batches(weights: sparse.csr_array, size: int) -> Iterator[tuple[sparse.csr_array, Array]]:
-    """Successive rows of weights that use about `size` sites, on those sites alone, and those."""
+    """Split the rows of `weights` into batches that each use about `size` sites.
+
+    Yields each batch with only the columns of its sites, and the indices of those sites.
+    """
     starts = np.unique(weights.indptr[:-1] // size, return_index=True)[1]
     for start, end in zip(starts, [*starts[1:], weights.shape[0]]):
         sites = np.unique(weights[start:end].indices)

@@ -1,4 +1,4 @@
-"""A spatial field on a mesh, before any data."""
+"""The prior of a spatial field on a mesh: draws of its weights, and its correlations."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from .interpolant import in_batches, projector_of
 
 
 def prior_weights(field: Field, count: int, rng: np.random.Generator) -> Iterator[Array]:
-    """Batches of draws of w."""
+    """Yield `count` prior draws of the weights w, in batches of columns."""
     noise, values = field.model.noise, field.values
     for columns in in_batches(np.arange(count), len(noise.h)):
         if noise.outputs:
@@ -28,7 +28,7 @@ def correlation_root_of(field: Field) -> Array:
 
 
 def noise_variance(field: Field) -> Array:
-    """That of each row of K, the skewness's share included."""
+    """The variance of the driving noise in each row of K, including what skewness adds."""
     operator = field.model.operator
     variance = operator.h.reshape(-1, operator.n_outputs).copy()
     variance[operator.driven_nodes] *= np.diag(field.noise_covariance)
@@ -36,16 +36,21 @@ def noise_variance(field: Field) -> Array:
 
 
 def mesh_correlation(field: Field, points: Array) -> Array:
-    """That of the interpolant, which knows any shore; shape (p, n, n). Outside the mesh, none."""
+    """The prior correlation of the mesh's interpolant among `points`, shape (p, n, n).
+
+    It respects any shore. Distinct points outside the mesh are uncorrelated.
+    """
     operator, p = field.model.operator, field.model.operator.n_outputs
     sites, site = np.unique(points, axis=0, return_inverse=True)
     ones = np.ones((operator.mesh.n_nodes, p))
     projector = projector_of(operator.mesh.locate(sites), ones, operator.n_weights)
     correlation = np.empty((p, len(sites), len(sites)))
     for k, block in enumerate(correlation):
-        own = projector[k::p]
+        output_projector = projector[k::p]
         for some in in_batches(np.arange(len(sites)), operator.n_weights):
-            block[:, some] = own @ field.prior.solve(own[some].T.toarray(), noise_variance(field))
+            block[:, some] = output_projector @ field.prior.solve(
+                output_projector[some].T.toarray(), noise_variance(field)
+            )
         std = np.sqrt(np.maximum(block.diagonal(), 1e-150))
         block /= np.outer(std, std)
         np.fill_diagonal(block, 1)

@@ -16,53 +16,66 @@ from ..._typing import Array
 from .subgrid import Parts
 
 _POINTS_IN_A_SUM = 2000
+"""The most rows whose covariance is formed for the variance of one weighted sum."""
 
 
 class Process(ABC):
-    """It has mean zero, and is independent of the weights and of every other process."""
+    """A random process at some rows, which is one part of a prediction's remainder.
+
+    It has mean zero, and is independent of the weights and of every other process.
+    """
 
     variance: Array
-    """At each row, shape (n, p)."""
+    """The variance at each row, shape (n, p)."""
 
     @abstractmethod
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
-        """Among some of the rows, shape (p, m, m). A process may need `rng` to approximate it."""
+        """The covariance among some of the rows, shape (p, m, m).
+
+        A process may need `rng` to approximate it.
+        """
 
     @abstractmethod
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Shape (n, p, count)."""
+        """Draw the process at all its rows, shape (n, p, count)."""
 
     def tails(self, count: int) -> tuple[Array, Array] | None:
-        """Unless it is normal, the means and variances of normals that mix to it; (n, p, count)."""
+        """The means and variances of a normal mixture for the process, shape (n, p, count).
+
+        A normal process gives None.
+        """
         return None
 
     def sum_variance(self, weights: sparse.csr_array, rng: np.random.Generator) -> Array:
-        """Of weighted sums, shape (sums, p). A sum of very many rows is taken on some of them."""
+        """The variances of weighted sums of the process, shape (sums, p).
+
+        A sum over very many rows is approximated on a subset of them.
+        """
         variance = np.zeros((weights.shape[0], self.variance.shape[1]))
         for k in np.flatnonzero(weights @ self.variance.sum(axis=1)):
-            own = weights[[k]]
-            step = -(-own.nnz // _POINTS_IN_A_SUM)
-            merged = np.add.reduceat(own.data, np.arange(0, own.nnz, step))
-            variance[k] = self.covariance(own.indices[::step], rng) @ merged @ merged
+            sum_weights = weights[[k]]
+            step = -(-sum_weights.nnz // _POINTS_IN_A_SUM)
+            merged = np.add.reduceat(sum_weights.data, np.arange(0, sum_weights.nnz, step))
+            variance[k] = self.covariance(sum_weights.indices[::step], rng) @ merged @ merged
         return variance
 
 
 @dataclass(frozen=True)
 class Remainder:
-    """What the posterior of the weights lacks at some rows of one replicate."""
+    """The variation that the weights' posterior misses, at some rows of one replicate."""
 
     processes: list[Process] = field(default_factory=list)
     subgrid: Process | None = None
-    """One more: what the main field does within the cells of its mesh."""
+    """The main field's variation within the cells of its mesh. It is not among `processes`."""
     parts: Parts | None = None
-    """The prior variances from which to refine that one's."""
+    """The prior variances from which `Smoothed` refines the variance of `subgrid`."""
     lift: Array | float = 0.0
-    """A further variance, which is more of the weights' own deviation."""
+    """A further variance, which draws get by stretching the weights' deviation from its mean."""
     follows_noise: bool = False
     """Whether `subgrid` and `lift` follow the type G noise nearby, from draw to draw."""
 
     def __add__(self, other: "Remainder") -> "Remainder":
-        """The main field's comes first."""
+        """Join two remainders. The left one is the main field's, and keeps its `subgrid`."""
         return replace(self, processes=self.processes + other.all)
 
     @property
@@ -71,33 +84,33 @@ class Remainder:
 
     @property
     def variance(self) -> Array:
-        """That of the `processes`."""
+        """The total variance of the `processes`, without `subgrid` and `lift`."""
         return sum((process.variance for process in self.processes), np.zeros(()))
 
     def within_cells(self, variance: Array, lift: Array) -> "Remainder":
-        """With another variance of the `subgrid`."""
+        """A copy with a new `variance` of the `subgrid` process, and a new `lift`."""
         subgrid: Any = self.subgrid
         return replace(self, subgrid=replace(subgrid, variance=variance), lift=lift)
 
 
 class FittedComponent(Protocol):
-    """A latent component, as it is carried to new rows."""
+    """A fitted latent component, with its projector and its remainder at new rows."""
 
     def locate(self, rows: Placed) -> Location:
         """The projector A at new rows."""
 
     def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
-        """Given the data of one replicate, or none."""
+        """The remainder at new rows given one replicate's data, or given no data for None."""
 
 
 @dataclass(frozen=True)
 class Independent(Process):
-    """Rows with equal `keys` share one value, and all others are independent."""
+    """A normal process in which rows with equal `keys` share a value and others are independent."""
 
     variance: Array
     keys: Array
     root: Array
-    """Of the outputs' correlation matrix."""
+    """A square root of the outputs' correlation matrix."""
 
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
         return scaled(self._group[rows, None] == self._group[rows], self.variance[rows])
@@ -109,7 +122,7 @@ class Independent(Process):
     def sum_variance(self, weights: sparse.csr_array, rng: np.random.Generator) -> Array:
         by_group = sparse.csr_array((np.ones(len(self.keys)), (range(len(self.keys)), self._group)))
         sums = (weights.multiply(std) @ by_group for std in np.sqrt(self.variance).T)
-        return np.column_stack([one.power(2).sum(axis=1) for one in sums])
+        return np.column_stack([group_weights.power(2).sum(axis=1) for group_weights in sums])
 
     @cached_property
     def _group(self) -> Array:
@@ -117,21 +130,25 @@ class Independent(Process):
 
 
 class Shape(Protocol):
-    """A field in space, of variance one, at some rows."""
+    """The spatial factor of a `SeparableProcess`: a field of variance one at some rows."""
 
     def correlation(self, rows: Array) -> Array:
-        """Shape (p, m, m)."""
+        """The field's correlation among some of the rows, shape (p, m, m)."""
 
     def innovations(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of whatever the field is linear in."""
+        """Draw the random coefficients, such as weights, in which the field is linear."""
 
     def at(self, rows: Array, state: Array) -> Array:
-        """The field of such draws, shape (rows, p, count)."""
+        """The field at `rows` for the coefficients in `state`, shape (rows, p, count)."""
 
 
 @dataclass(frozen=True)
 class Course:
-    """Each row's combination, of variance one, of a stationary AR(1) series at some `times`."""
+    """The temporal factor of a `SeparableProcess`.
+
+    Each row is a combination, of variance one, of a stationary AR(1) series at some `times`. The
+    series has the correlation exp(-`rate` lag).
+    """
 
     times: Array
     weights: sparse.csc_array
@@ -139,6 +156,7 @@ class Course:
 
     @classmethod
     def of(cls, times: Array, weights: Array, rate: float) -> "Course":
+        """The course in which each row combines the series at its row of `times`, by `weights`."""
         row, column = np.nonzero(weights)
         distinct, index = np.unique(times[row, column], return_inverse=True)
         shape = len(times), len(distinct)
@@ -146,21 +164,23 @@ class Course:
 
     @classmethod
     def at(cls, times: Array, rate: float) -> "Course":
+        """The course in which each row is the series at its own time."""
         return cls.of(times[:, None], np.ones((len(times), 1)), rate)
 
     @classmethod
     def constant(cls, n_rows: int) -> "Course":
+        """The course of a process that does not change in time."""
         return cls.at(np.zeros(n_rows), 1.0)
 
     def correlation(self, rows: Array) -> Array:
         series = np.exp(-self.rate * np.abs(self.times - self.times[:, None]))
-        own = self.weights[rows]
-        return np.asarray(own @ (own @ series).T)
+        weights = self.weights[rows]
+        return np.asarray(weights @ (weights @ series).T)
 
 
 @dataclass(frozen=True)
 class SeparableProcess(Process):
-    """The product of a correlation in space and one in time."""
+    """A process whose correlation is the product of a `shape` in space and a `course` in time."""
 
     variance: Array
     shape: Callable[[np.random.Generator], Shape]
@@ -171,20 +191,20 @@ class SeparableProcess(Process):
         return scaled(correlation, self.variance[rows])
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """By running the autoregression through the times in order."""
+        """Draw the process by running the autoregression through the times in order."""
         shape, weights = self.shape(rng), self.course.weights
         draws, state = np.zeros((*self.variance.shape, count)), np.zeros(1)
         for k, gap in enumerate(np.diff(self.course.times, prepend=-np.inf)):
             kept = np.exp(-self.course.rate * gap)
             state = kept * state + np.sqrt(1 - kept**2) * shape.innovations(count, rng)
-            own = slice(weights.indptr[k], weights.indptr[k + 1])
-            rows = weights.indices[own]
-            draws[rows] += weights.data[own, None, None] * shape.at(rows, state)
+            entries = slice(weights.indptr[k], weights.indptr[k + 1])
+            rows = weights.indices[entries]
+            draws[rows] += weights.data[entries, None, None] * shape.at(rows, state)
         return np.sqrt(self.variance)[..., None] * draws
 
 
 def scaled(correlation: Array, variance: Array) -> Array:
-    """Covariances of shape (p, m, m), from variances of shape (m, p)."""
+    """Covariances of shape (p, m, m), from a correlation and variances of shape (m, p)."""
     stds = np.sqrt(variance).T
     return stds[:, :, None] * correlation * stds[:, None, :]
 

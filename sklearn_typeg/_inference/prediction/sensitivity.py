@@ -1,4 +1,4 @@
-"""How a fitted field of one output answers to changes of its data, with all else held.
+"""How a fitted field of one output responds to changes of its data, with the parameters held.
 
 It is exact for a Gaussian model. A type G model has its mixing variables at their posterior means.
 """
@@ -14,7 +14,10 @@ from .loo import value_precisions
 
 
 class Sensitivity:
-    """Vectors have an entry for each row of the data, which counts only where it has a value."""
+    """Linear responses of a fitted field of one output to changes of its values y.
+
+    Vectors have an entry for each row of the data, which counts only where the row has a value.
+    """
 
     def __init__(self, fitted: FittedField) -> None:
         self._fitted, self._posteriors = fitted, []
@@ -27,29 +30,37 @@ class Sensitivity:
 
     def pull(self) -> Array:
         """Sigma^-1 (y - E y), the slope of minus the log-likelihood in y."""
-        return self._by_row(lambda one: one.weigh(one.mean(self._fitted.beta).residual))
+        return self._by_row(
+            lambda posterior: posterior.weigh(posterior.mean(self._fitted.beta).residual)
+        )
 
     def precisions(self) -> Array:
-        """The diagonal of Sigma^-1."""
-        return self._by_row(lambda one: value_precisions(one)[:, 0])
+        """The diagonal of Sigma^-1: each value's precision given all the others."""
+        return self._by_row(lambda posterior: value_precisions(posterior)[:, 0])
 
     def solve(self, changes: Array) -> Array:
         """Sigma^-1 times a vector, or times columns."""
-        return self._by_row(lambda one: one.solve(changes[one.observations.rows]))
+        return self._by_row(lambda posterior: posterior.solve(changes[posterior.observations.rows]))
 
     def random_pulls(self, count: int, rng: np.random.Generator) -> Array:
-        """Columns with mean zero and the covariance Sigma^-1."""
-        return self._by_row(lambda one: one.solve(one.simulate(count, rng)))
+        """Draw `count` columns with mean zero and the covariance Sigma^-1, as `pull` has."""
+        return self._by_row(lambda posterior: posterior.solve(posterior.simulate(count, rng)))
 
     def weights(self, changes: Array) -> list[Array]:
-        """What these columns add to the mean of each replicate's weights; (nodes, 1, columns)."""
+        """The change of each replicate's posterior mean weights for columns of `changes` of y.
+
+        Each array has shape (nodes, 1, columns).
+        """
         taper = self._fitted.taper[:, None]
-        each = (one.smooth(changes[one.observations.rows]) for one in self._posteriors)
-        return [(taper * own[: len(taper)])[:, None] for own in each]
+        each = (
+            posterior.smooth(changes[posterior.observations.rows]) for posterior in self._posteriors
+        )
+        return [(taper * change[: len(taper)])[:, None] for change in each]
 
     def _by_row(self, of: Callable[[Posterior], Array]) -> Array:
+        """Call `of` on each replicate's posterior, and gather the results by row of the data."""
         each = [of(posterior) for posterior in self._posteriors]
         whole = np.zeros((len(self._fitted.data.y), *each[0].shape[1:]))
-        for posterior, own in zip(self._posteriors, each):
-            whole[posterior.observations.rows] = own
+        for posterior, result in zip(self._posteriors, each):
+            whole[posterior.observations.rows] = result
         return whole

@@ -1,4 +1,4 @@
-"""A variance that does not show the cells of the mesh.
+"""Smoothing the predictive variance, so that its map does not show the cells of the mesh.
 
 Linear interpolation gives polygons, and the interpolant's own variance sags within every cell. If
 the exact field were instead kriged from the nodes, with weights b, its variance at s would be
@@ -24,7 +24,10 @@ from .process import FittedComponent, Remainder
 
 @dataclass(frozen=True)
 class Smoothed:
-    """Implements `FittedComponent`: the `inner` one, with the subgrid variance that gives V."""
+    """The `inner` `FittedComponent`, with a subgrid variance that hides the mesh's cells.
+
+    The total variance is then V(s), as the module's docstring defines it.
+    """
 
     inner: FittedComponent
     fitted: FittedField
@@ -38,15 +41,15 @@ class Smoothed:
         if rest.subgrid is None or rest.parts is None:
             return rest
         about, excess, prior_sag, missing = rest.parts
-        if self.fitted.in_space:  # Then no place has an effect of its own.
-            own = self._on_mesh(rows, rest, replicate)
+        if self.fitted.in_space:  # Then there are no site effects.
+            mesh_variance = self._on_mesh(rows, rest, replicate)
         else:
-            own, _ = self._variances(location, rows.time, replicate)
+            mesh_variance, _ = self._variances(location, rows.time, replicate)
         linear, kriged = self._from_nodes(rows, replicate)
-        theta = np.clip((linear - missing - own) / np.maximum(prior_sag, 1e-300), 0, 1)
+        theta = np.clip((linear - missing - mesh_variance) / np.maximum(prior_sag, 1e-300), 0, 1)
         # V is at least e. A site inside a cell makes a real dip, so it has an upper bound too.
-        most = (np.sqrt(own) + np.sqrt(np.maximum(about, 0))) ** 2 + missing
-        needed = np.maximum(np.clip(kriged + (1 - theta) * excess, excess, most) - own, 0)
+        most = (np.sqrt(mesh_variance) + np.sqrt(np.maximum(about, 0))) ** 2 + missing
+        needed = np.maximum(np.clip(kriged + (1 - theta) * excess, excess, most) - mesh_variance, 0)
         needed = np.where(location.inside[:, None], needed, rest.subgrid.variance)
         # What exceeds the exact field's own detail is more of the interpolant, if there is one.
         lift = np.maximum(needed - excess - missing, 0) * location.inside[:, None]
@@ -56,17 +59,18 @@ class Smoothed:
     def _variances(
         self, location: Location, time: Array | None, replicate: int | None
     ) -> tuple[Array, Array]:
-        """On the mesh and within its cells, at places that have no effect of their own."""
+        """The variance on the mesh and the subgrid variance, at places without a site effect."""
         rows = Placed.anonymous(location, self.fitted.mesh, time)
         rest = self.inner.remainder(rows, replicate)
         assert rest.subgrid is not None
         return self._on_mesh(rows, rest, replicate), rest.subgrid.variance
 
     def _on_mesh(self, rows: Placed, rest: Remainder, replicate: int | None) -> Array:
-        own = rest.variance + np.zeros((len(rows), self.fitted.data.n_outputs))
+        """The variance of the weights' interpolant plus the remainder's `processes`."""
+        variance = rest.variance + np.zeros((len(rows), self.fitted.data.n_outputs))
         if replicate is not None:
-            own += self.fitted.pooled[replicate].variance_at(self.locate(rows))[..., 0]
-        return own
+            variance += self.fitted.pooled[replicate].variance_at(self.locate(rows))[..., 0]
+        return variance
 
     def _from_nodes(self, rows: Placed, replicate: int | None) -> tuple[Array, Array]:
         """The nodes' variances at each row's time, interpolated linearly and by kriging."""
@@ -77,13 +81,16 @@ class Smoothed:
         rings = self.rings.around(corners)
         step, nodes, place = _distinct(step, rings, n_nodes)
         at = Location.at_nodes(nodes, index.shape[1])
-        own = self._variances(at, None if rows.time is None else times[step], replicate)
-        values = np.add(*own)[place]
+        node_variances = self._variances(at, None if rows.time is None else times[step], replicate)
+        values = np.add(*node_variances)[place]
         linear = np.einsum("nc,ncp->np", location.weights, values[index, 0])
         return linear, self.rings.interpolate(rows.points, location.weights, rings, values, index)
 
 
 def _distinct(step: Array, nodes: Array, n_nodes: int) -> tuple[Array, Array, Array]:
-    """The distinct pairs of a row's step and one of its nodes, and each one's place among them."""
+    """The distinct pairs of a row's time step and one of its nodes.
+
+    Returns their steps, their nodes, and the index among them of each entry of `nodes`.
+    """
     keys, index = np.unique(nodes + n_nodes * step[:, None], return_inverse=True)
     return *np.divmod(keys, n_nodes), index.reshape(nodes.shape)

@@ -1,4 +1,4 @@
-"""A field on a small mesh, as a shape in space for the remainders of a model in time."""
+"""A prior field on a small mesh, as the spatial factor of a spatio-temporal model's remainders."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,12 +24,15 @@ class Snapshot:
         self.field, self._subgrid = field, Subgrid(field, training)
 
     def on_mesh(self, rows: Placed, share: Array | float, course: Course) -> Process:
-        """This share of a new interpolant."""
+        """A process with a `share` of the prior interpolant's variance and a `course` in time."""
         variance = share * self.interpolant_variance(rows.on_mesh)
         return SeparableProcess(variance, lambda _: _OnMesh(self, rows), course)
 
     def subgrid(self, rows: Placed, share: Array | float, course: Course) -> Process:
-        """This share of what the mesh does not resolve. Outside it, that is all."""
+        """A process with this `share` of the subgrid variance, and a `course` in time.
+
+        Outside the mesh, the subgrid variance is the field's whole variance.
+        """
         field, location = self.field, rows.on_mesh
         variance = self._subgrid(location) * field.model.operator.activity_at(location)
         variance = np.where(location.inside[:, None], variance, np.diag(field.site_covariance))
@@ -44,10 +47,10 @@ class Snapshot:
         return self._subgrid.parts(location, None).times(activity)
 
     def interpolant_variance(self, location: Location) -> Array:
-        """Before any data, shape (n, p).
+        """The prior variance of the interpolant at located points, shape (n, p).
 
-        It is the mesh's own, which the fit matched to the data. With a range far beyond the mesh,
-        as in a city's network, that is much more than sigma^2.
+        It is the variance of the field on the mesh, which the fit matched to the data. With a range
+        far beyond the mesh, as in a city's network, that is much more than sigma^2.
         """
         p, weights = self.field.model.operator.n_outputs, location.weights
         index = location.nodes[:, None, :] * p + np.arange(p)[:, None]
@@ -63,7 +66,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class _OnMesh:
-    """Implements `Shape`: the interpolant of the mesh's prior, with its own noise."""
+    """The `Shape` of the prior field's interpolant, drawn with the field's driving noise."""
 
     snapshot: Snapshot
     placed: Placed
@@ -83,7 +86,7 @@ class _OnMesh:
 
 @dataclass(frozen=True)
 class _OffMesh:
-    """Implements `Shape`: what that interpolant misses, by spectral simulation."""
+    """The `Shape` of what the prior field's interpolant misses, drawn by spectral simulation."""
 
     field: Field
     placed: Placed
@@ -102,6 +105,9 @@ class _OffMesh:
 
 
 def snapshot_of(model: FieldModel, fitted: FittedField) -> Snapshot:
-    """One field of a model in time, at the estimates and as the training sites see it."""
+    """The `Snapshot` of one spatial field of a spatio-temporal model, at the fitted parameters.
+
+    Its subgrid variance is measured against the training sites.
+    """
     sites = np.unique(fitted.data.sites.points[fitted.data.measured_rows], axis=0)
     return Snapshot(Field(model, fitted.field.values), fitted.mesh.locate(sites))

@@ -14,42 +14,47 @@ from .process import Process, scaled
 from .waves import Waves
 
 _LAGS = 1_000_000
-"""Pairs of points whose prior covariance is taken at once."""
-_PER_WAVES, _MOST_WAVES = 50, 20
-"""Draws that share one set of waves, and the most sets. New sets average out each one's error."""
+"""The number of pairs of points whose prior covariance is computed at once."""
+_PER_WAVES = 50
+"""The number of draws that share one set of waves. New sets average out each set's error."""
+_MOST_WAVES = 20
+"""The most sets of waves in one call for draws."""
 _WAVE_POINTS = 30_000
-"""All sets together are evaluated at about this many points, unless one set takes more."""
+"""The budget of points for all sets of waves together, which a single set may exceed."""
 
 
 @dataclass(frozen=True)
 class _Spectral(Process):
+    """A process that is drawn from random `Waves` with the fitted field's spectrum."""
+
     variance: Array
     fitted: FittedField
     placed: Placed
 
     def _simulated(self, count: int, rng: np.random.Generator, whole: bool) -> Array:
-        """The `whole` field, or what its interpolant misses."""
+        """Draw the `whole` field, or else what its interpolant misses; shape (n, p, count)."""
         field, (n, p) = self.fitted.field, self.variance.shape
         draws, rows = np.zeros((n, p, count)), np.flatnonzero(self.variance.any(axis=1))
         n_sets = min(count // _PER_WAVES + 1, _MOST_WAVES, _WAVE_POINTS // n + 1)
-        root, own = correlation_root_of(field), self.placed[rows]
+        root, placed = correlation_root_of(field), self.placed[rows]
         for columns in np.array_split(np.arange(count), n_sets):
             waves = Waves.like(field, rng, whole)
             normals = root @ rng.standard_normal((2 * len(waves.vectors), p, len(columns)))
             if len(rows):
-                shapes = waves.draws(own.points, None if whole else own.on_mesh, normals)
+                shapes = waves.draws(placed.points, None if whole else placed.on_mesh, normals)
                 draws[np.ix_(rows, np.arange(p), columns)] = shapes
         draws *= np.sqrt(self.variance)[..., None]
         return draws
 
 
 class OffMesh(_Spectral):
-    """What the linear interpolant of a new field misses."""
+    """The subgrid process: a prior field less its linear interpolant on the mesh."""
 
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
-        own, waves = self.placed[rows], Waves.like(self.fitted.field, rng, whole=False)
+        placed, waves = self.placed[rows], Waves.like(self.fitted.field, rng, whole=False)
         features = (
-            waves.features(own.points, own.on_mesh) * np.sqrt(self.variance[rows].T)[..., None]
+            waves.features(placed.points, placed.on_mesh)
+            * np.sqrt(self.variance[rows].T)[..., None]
         )
         return np.asarray(features @ features.swapaxes(1, 2))
 
@@ -58,14 +63,16 @@ class OffMesh(_Spectral):
 
     def sum_variance(self, weights: sparse.csr_array, rng: np.random.Generator) -> Array:
         waves, variances = Waves.like(self.fitted.field, rng, whole=False), []
-        for own, rows in batches(weights, _WAVE_POINTS):
+        for batch, rows in batches(weights, _WAVE_POINTS):
             placed, stds = self.placed[rows], np.sqrt(self.variance[rows])
-            variances.append((waves.sums(own, placed.points, placed.on_mesh, stds) ** 2).sum(-1).T)
+            variances.append(
+                (waves.sums(batch, placed.points, placed.on_mesh, stds) ** 2).sum(-1).T
+            )
         return np.concatenate(variances)
 
 
 class ExactPrior(_Spectral):
-    """A new field with the exact Matérn covariance, which no data tell of."""
+    """A prior field with the exact Matérn covariance, independent of the data."""
 
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
         field, points, variance = self.fitted.field, self.placed.points[rows], self.variance[rows]

@@ -11,16 +11,16 @@ from ..._typing import Array
 
 
 class Parts(NamedTuple):
-    """Prior variances, of shape (n, p)."""
+    """The prior variances that make up the subgrid variance, each of shape (n, p)."""
 
     about: Array
-    """Of the exact field about its interpolant."""
+    """The variance of the exact field about its linear interpolant."""
     excess: Array
-    """The part of that which the nugget has not absorbed."""
+    """The part of `about` that the fitted nugget has not absorbed."""
     sag: Array
-    """How far the interpolant's own falls short of the nodes'."""
+    """How far the interpolant's variance falls short of the variance at the nodes."""
     missing: Array
-    """What the nodes themselves lack."""
+    """The variance that the nodes themselves lack, in cells much wider than the range."""
 
     def times(self, factor: Array) -> "Parts":
         return Parts(*(factor * part for part in self))
@@ -47,11 +47,15 @@ class Subgrid:
         self._typical = np.median(self._lost(training), axis=0)
 
     def __call__(self, location: Location) -> Array:
-        """Shape (n, p), and zero outside the mesh."""
+        """The subgrid variance beyond what the nugget absorbed, shape (n, p); 0 off the mesh."""
         return np.maximum(self._lost(location) - self._typical, 0)
 
     def parts(self, location: Location, variance: Array | None) -> Parts:
-        """Data that cut the nodes' `variance` below the prior's have also seen what those miss."""
+        """The `Parts` at located points, given any posterior `variance` at the nodes.
+
+        Data that cut a node's variance below the prior's have also seen some of what the node
+        misses.
+        """
         about, sag = self._within(location)
         missing = self.missing[location.nodes]
         absorbed = np.minimum(missing, self._typical)

@@ -1,4 +1,4 @@
-"""What prediction needs from the posterior, so that it never factorises again."""
+"""Tables of the posterior at the mesh's nodes, so that marginal predictions never factorise."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -14,9 +14,9 @@ from ..._typing import Array
 from ..posterior import Posterior, Weights
 
 _GAIN_EVERY = 5
-"""The trend is a small part of the spread, so one draw in this many is enough for it."""
+"""The trend's `gain` is averaged over one draw in this many, as it adds little to the spread."""
 _PAIRS = 2_000_000
-"""Of nodes, that are looked up at once."""
+"""The number of pairs of nodes whose covariances are looked up at once."""
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,13 @@ class Tables:
 
     edges: Pattern
     mean: Array
-    """Shape (nodes, p, m)."""
+    """The posterior mean of the weights, shape (nodes, p, m)."""
     covariance: Array
-    """Between nodes that share a cell, shape (edges, p, m)."""
+    """The posterior covariance of each pair of nodes that share a cell, shape (edges, p, m)."""
     activity: Array
     """The noise's local variance over its mean, shape (nodes, p, m)."""
     gain: Array
-    """How the mean falls as beta rises, shape (nodes, p, r)."""
+    """Minus the derivative of the posterior mean in beta, shape (nodes, p, r)."""
     trend_information: Array
 
     @classmethod
@@ -43,13 +43,14 @@ class Tables:
         n_coefficients: int,
         per_covariance: int = 1,
     ) -> "Tables":
+        """Tabulate one replicate's `count` posteriors, each of which comes with its mean."""
         tabulator = Tabulator(field, count, n_coefficients, per_covariance)
         for draw, (posterior, weights) in enumerate(draws):
             tabulator.add(draw, posterior, weights)
         return tabulator.tables
 
     def pooled(self) -> "Tables":
-        """One draw with the mean and covariance of the whole mixture."""
+        """Tables of a single draw, which has the mean and covariance of the whole mixture."""
         count = self.mean.shape[-1]
         if count == 1:
             return self
@@ -63,20 +64,32 @@ class Tables:
 
     @cached_property
     def variance(self) -> Array:
-        """At the nodes, shape (nodes, p, m). Each row of the pattern ends on its diagonal."""
+        """The posterior variance at the nodes, shape (nodes, p, m).
+
+        Each row of the pattern ends on its diagonal.
+        """
         return self.covariance[self.edges.indptr[1:] - 1]
 
     def scaled(self, taper: Array, spread: Array) -> "Tables":
-        """With the means times `taper` by node, and the deviations times `spread` by output."""
+        """A copy with the means times `taper` by node, and the deviations times `spread`.
+
+        `spread` has shape (nodes, p).
+        """
         factors = spread[self.edges.rows] * spread[self.edges.columns]
         taper = taper[:, None, None]
         covariance = self.covariance * factors[..., None]
         return replace(self, mean=taper * self.mean, covariance=covariance, gain=taper * self.gain)
 
     def variance_at(self, location: Location) -> Array:
-        """Two nodes that share no edge are far apart among the data, and count as independent."""
+        """The posterior variance of the interpolant at located points, shape (n, p, m).
+
+        Two nodes that share no edge are far apart among the data, and count as independent.
+        """
         if each := location.by_output():
-            return np.stack([self.variance_at(own)[:, k] for k, own in enumerate(each)], axis=1)
+            return np.stack(
+                [self.variance_at(output_location)[:, k] for k, output_location in enumerate(each)],
+                axis=1,
+            )
         (first, second), table = np.triu_indices(location.nodes.shape[1]), self.covariance
         variance = np.empty((len(location.nodes), table[0].size))
         for rows in np.array_split(
@@ -117,23 +130,27 @@ class Tabulator:
         )
 
     def add(self, draw: int, posterior: Posterior, weights: Weights) -> None:
-        field, operator, own = self._field, self._field.model.operator, self.tables
-        n, p, _ = own.mean.shape
-        own.mean[..., draw] = weights.w[: n * p].reshape(n, p)
+        """Enter the posterior of draw number `draw`, whose mean is `weights`."""
+        field, operator, tables = self._field, self._field.model.operator, self.tables
+        n, p, _ = tables.mean.shape
+        tables.mean[..., draw] = weights.w[: n * p].reshape(n, p)
         if draw % self._per_covariance == 0:
             sharing = slice(draw, draw + self._per_covariance)
-            own.covariance[..., sharing] = posterior.covariance[self._slots][..., None]
+            tables.covariance[..., sharing] = posterior.covariance[self._slots][..., None]
         if field.model.noise.outputs:
             ratio = (posterior.variance / operator.h)[: n * p].reshape(n, p)
-            own.activity[..., draw] = ratio * np.diag(field.noise_covariance) @ self._shares.T
+            tables.activity[..., draw] = ratio * np.diag(field.noise_covariance) @ self._shares.T
         if operator.activity is not None:
-            own.activity[: len(operator.activity), :, draw] *= operator.activity
+            tables.activity[: len(operator.activity), :, draw] *= operator.activity
         if draw % _GAIN_EVERY == 0:
-            gain = posterior.gain[: n * p].reshape(own.gain.shape)
+            gain = posterior.gain[: n * p].reshape(tables.gain.shape)
             self._average(draw // _GAIN_EVERY, gain, posterior.trend_information)
 
     def _average(self, turn: int, gain: Array, information: Array) -> None:
-        """In the order of the draws, so that the rounding does not depend on the threads."""
+        """Add one draw's gain and trend information to their averages.
+
+        They are summed in the order of the draws, so that rounding does not depend on the threads.
+        """
         share = 1 / -(-self.tables.mean.shape[-1] // _GAIN_EVERY)
         with self._lock:
             self._waiting[turn] = gain, information
@@ -145,8 +162,11 @@ class Tabulator:
 
 
 def interpolate(location: Location, table: Array) -> Array:
-    """A table over the nodes, at located points."""
+    """Interpolate a table, whose first axis is the nodes, to located points."""
     if each := location.by_output():
-        return np.stack([interpolate(own, table[:, k]) for k, own in enumerate(each)], axis=1)
+        return np.stack(
+            [interpolate(output_location, table[:, k]) for k, output_location in enumerate(each)],
+            axis=1,
+        )
     flat = table.reshape(len(table), table[0].size)
     return (location.projector(len(table)) @ flat).reshape(len(location.nodes), *table.shape[1:])

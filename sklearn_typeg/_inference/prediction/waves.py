@@ -11,25 +11,35 @@ from ..._model.spectrum import Spectrum
 from ..._typing import Array
 
 _COUNT = 384
-"""Half of them follow the variance, and half spread evenly over the scales, to reach fine ones."""
+"""The number of waves.
+
+Half of them follow the spectrum's variance, and half spread evenly over the scales, to reach fine
+ones.
+"""
 _LOG_K = np.linspace(-4, 14, 721)
+"""The grid of wavenumbers to sample from, as logarithms of multiples of kappa."""
 _NUMBERS = 2_000_000
-"""Values of waves held at once."""
+"""The number of values of waves that are held at once."""
 
 
 @dataclass(frozen=True)
 class Waves:
+    """Random plane waves whose sum, with normal coefficients, approximates a prior field."""
+
     vectors: Array
-    """Shape (waves, coordinates), in the mesh's own metric."""
+    """The wave vectors in the mesh's metric, shape (waves, coordinates)."""
     amplitudes: Array
-    """Shape (p, waves)."""
+    """Each wave's amplitude in each output, shape (p, waves)."""
     mesh: Triangulation
 
     @classmethod
     def of(
         cls, spectrum: Spectrum, kappa: float, mesh: Triangulation, rng: np.random.Generator
     ) -> "Waves":
-        """Wavenumbers by stratified sampling. `kappa` is the smallest scale in the spectrum."""
+        """Draw waves from a spectrum, by stratified sampling of the wavenumbers.
+
+        `kappa` is the smallest inverse length scale in the spectrum.
+        """
         k = kappa * np.exp(_LOG_K)
         variance = spectrum(k**2).diagonal(0, 1, 2).T * k**mesh.dimension
         variance /= variance.sum(axis=1, keepdims=True)
@@ -45,7 +55,7 @@ class Waves:
 
     @classmethod
     def like(cls, field: Field, rng: np.random.Generator, whole: bool) -> "Waves":
-        """Of the `whole` field, or of the part that lives on the finest mesh."""
+        """Draw waves for the `whole` field, or for the part that lives on the finest mesh."""
         operator, values = field.model.operator, field.values
         spectrum = operator.whole_spectrum if whole else operator.spectrum
         longest = 1 / operator.longest_range(values) or np.inf
@@ -53,9 +63,10 @@ class Waves:
         return cls.of(spectrum(values, field.noise_covariance), kappa, operator.mesh, rng)
 
     def features(self, points: Array, location: Location | None = None) -> Array:
-        """Shape (p, n, 2 waves), with rows of length one: times standard normals, they are draws.
+        """The waves' cosines and sines at the points, in rows of length one; (p, n, 2 waves).
 
-        With a `location`, they are those of what the field's linear interpolant misses.
+        Times standard normals, they are draws of the field with variance one. With a `location`,
+        they are the features of what the field's linear interpolant misses.
         """
         waves = self._at(points)
         if location is not None:
@@ -66,7 +77,7 @@ class Waves:
         return features / np.maximum(np.linalg.norm(features, axis=-1, keepdims=True), 1e-300)
 
     def draws(self, points: Array, location: Location | None, normals: Array) -> Array:
-        """Shape (n, p, count), from normals of shape (2 waves, p, count)."""
+        """Draws of variance one, shape (n, p, count), from normals of shape (2 waves, p, count)."""
         chunks = []
         for rows in _chunks(len(points)):
             features = self.features(points[rows], location and location[rows])
@@ -80,7 +91,7 @@ class Waves:
         sums = np.zeros((len(self.amplitudes), weights.shape[0], 2 * len(self.vectors)))
         for rows in _chunks(len(points)):
             features = self.features(points[rows], location[rows]) * stds[rows].T[..., None]
-            sums += [weights[:, rows] @ own for own in features]
+            sums += [weights[:, rows] @ output_features for output_features in features]
         return sums
 
     def _at(self, points: Array) -> Array:

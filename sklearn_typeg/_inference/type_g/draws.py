@@ -1,7 +1,8 @@
 """The draws of v and u that a fitted type G field predicts from, and how many it needs.
 
-At least two chains share them. Their burn-in shows how much the predictions vary and how slowly,
-and so how many draws and sweeps they need. A slow peak may show only in the draws themselves.
+At least two chains share the draws. Their burn-in shows how much the predictions vary and how
+slowly, and so how many draws and sweeps are needed. A slow peak may show only in the draws
+themselves.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,49 +21,67 @@ from ..observations import Observations
 from ..posterior import Mixing, Posterior, Weights
 from ..prediction.tables import Tables, Tabulator
 
-_USUAL_CHECK, _EARLIEST_CHECK = 50, 20
-"""Iterations. Shorter runs leave the estimates, and then the predictions, dependent on the seed."""
+_USUAL_CHECK = 50
+"""The iteration from which the ascent may stop, on a small data set.
+
+Shorter runs leave the estimates, and then the predictions, dependent on the seed.
+"""
+_EARLIEST_CHECK = 20
+"""The iteration from which the ascent may stop, however large the data set."""
 _VALUES_PER_TOL = 200
-"""The same error of the estimates, in standard errors, matters ever less to the predictions as
-the values grow in number. So beyond this many, the ascent stops sooner."""
-_FEWEST_DRAWS, _MOST_DRAWS, _STORED_NUMBERS = 40, 100, 400_000
-"""The default number of draws falls between these as they come to fill that much memory."""
+"""The number of values beyond which the ascent's tolerance grows, so that it stops sooner.
+
+A given error of the estimates, in standard errors, matters ever less to the predictions as the
+values grow in number.
+"""
+_FEWEST_DRAWS = 40
+"""The fewest draws for prediction, unless the user gives their number."""
+_MOST_DRAWS = 100
+"""The most draws for prediction, unless the user gives their number."""
+_STORED_NUMBERS = 400_000
+"""The memory budget, in draws times weights, that lowers the most draws towards the fewest."""
 _ERROR = 0.05
 """The Monte Carlo error of the predicted means to aim at, as a share of their spread."""
-_MOST_THINNING, _MOST_WORK = 8, 32_000
-"""Sweeps for each draw, and those times the weights."""
-_BATCHES, _SHORTEST = 4, 10
-"""The halves of two chains, and the fewest draws in each that can show them to disagree."""
+_MOST_THINNING = 8
+"""The most sweeps for each draw."""
+_MOST_WORK = 32_000
+"""The cap on the sweeps for each draw times the number of weights in all replicates."""
+_BATCHES = 4
+"""The number of batches for the Monte Carlo error: the halves of two chains."""
+_SHORTEST = 10
+"""The fewest draws in each batch that can show the batches to disagree."""
 _BURN_IN = 6
-"""Sweeps of each chain, to adjust from the optimiser's iterates to their average."""
+"""The sweeps that each chain takes to adjust from the optimiser's iterates to their average."""
 _WORTH_REPEATING = 3
 """The draws are taken again if they turn out to need this many times the sweeps that they had."""
 _Visit = Callable[[int, int, Posterior, Weights], None]
-"""Takes the number of a draw, that of a replicate, and its posterior with the mean."""
+"""A callback that takes a draw's number, a replicate's number, the posterior and its mean."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Of the draws for prediction."""
+    """How many draws to keep for prediction, and how far apart."""
 
     n_draws: int
     thinning: int = 1
-    """Sweeps for each draw."""
+    """The number of sweeps for each draw."""
 
     @property
     def per_covariance(self) -> int:
-        """Successive draws that are alike enough to share one selected inverse."""
+        """The number of successive draws that are alike enough to share one selected inverse."""
         return PER_COVARIANCE if self.thinning == 1 and self.n_draws >= _FEWEST_DRAWS else 1
 
 
 @dataclass(frozen=True)
 class SamplerSettings:
+    """The stopping rule of the ascent, and the `least` and the `most` draws to take after it."""
+
     max_iter: int
     first_check: float
     """The iteration from which on the ascent may stop."""
     tol: float
     ease: float
-    """Errors average out over a large map, so it may have this many times fewer sweeps."""
+    """The factor by which a large data set may cut the sweeps, as errors average out over a map."""
     least: Plan
     most: Plan
 
@@ -84,7 +103,7 @@ class SamplerSettings:
         )
 
     def plan(self, n_done: int, error: float) -> Plan:
-        """For chains whose Monte Carlo error was this, after so many sweeps in all."""
+        """The `Plan` that reaches the target Monte Carlo error, if `n_done` sweeps left `error`."""
         n_sweeps = n_done * (error / _ERROR) ** 2
         n_draws = int(np.clip(n_sweeps, self.least.n_draws, self.most.n_draws))
         thinning = np.ceil(n_sweeps / self.ease / self.most.n_draws)
@@ -92,20 +111,24 @@ class SamplerSettings:
 
 
 class Watch:
-    """It follows the corners of the cells that hold values. Beyond a bound, no error shows."""
+    """An estimator of the Monte Carlo error of the predicted means.
+
+    It follows the nodes of the cells that hold uncensored values, since no error shows beyond a
+    censoring bound.
+    """
 
     def __init__(self, field: Field, replicates: list[Observations]) -> None:
         operator = field.model.operator
         p, driven = operator.n_outputs, operator.driven_nodes
         exact = (seen.projector[seen.side == 0] for seen in replicates)
-        self._nodes = [np.intersect1d(one.indices // p, driven) for one in exact]
+        self._nodes = [np.intersect1d(projector.indices // p, driven) for projector in exact]
         self._p, self._diagonal = p, operator.pattern.indptr[1:] - 1
         self._nugget = field.model.nugget.total_variance(field.values)
         self._means: dict[int, dict[int, Array]] = {code: {} for code in range(len(replicates))}
         self._variances: dict[int, Array] = {}
 
     def add(self, number: int, code: int, posterior: Posterior, mean: Weights) -> None:
-        """A sweep of the burn-in. The first gives the spread of a prediction."""
+        """Record a sweep of the burn-in. The first also gives the predictive variances."""
         nodes = self._nodes[code]
         self._means[code][number] = mean.w.reshape(-1, self._p)[nodes]
         if not number:
@@ -113,23 +136,30 @@ class Watch:
             self._variances[code] = np.maximum(variances, 0) + self._nugget
 
     def error_of_burn_in(self) -> float:
-        means = [np.stack([own[k] for k in sorted(own)], axis=-1) for own in self._means.values()]
+        """The Monte Carlo error of the burn-in's mean, as a share of the predictive spread."""
+        means = [
+            np.stack([by_sweep[k] for k in sorted(by_sweep)], axis=-1)
+            for by_sweep in self._means.values()
+        ]
         return self._error(np.concatenate(means))
 
     def error_of(self, means: list[Array]) -> float:
-        """Of the average of some draws, of shape (nodes, p, draws) for each replicate.
+        """The Monte Carlo error of the draws' average, as a share of the predictive spread.
 
-        Very few draws were asked for as a rough answer, and say little of the chains.
+        `means` has an array of shape (nodes, p, draws) for each replicate. Very few draws give
+        zero: they were asked for as a rough answer, and say little of the chains.
         """
         if means[0].shape[-1] < _BATCHES * _SHORTEST:
             return 0.0
-        return self._error(np.concatenate([own[x] for own, x in zip(means, self._nodes)]))
+        return self._error(
+            np.concatenate([by_node[nodes] for by_node, nodes in zip(means, self._nodes)])
+        )
 
     def _error(self, means: Array) -> float:
-        """By batch means: its root mean square over the mean spread, for the worst output."""
+        """The root mean square batch-means error over the mean spread, for the worst output."""
         if not len(means):
             return 0.0
-        batches = [one.mean(axis=-1) for one in np.array_split(means, _BATCHES, axis=-1)]
+        batches = [batch.mean(axis=-1) for batch in np.array_split(means, _BATCHES, axis=-1)]
         variance = np.var(batches, axis=0, ddof=1).mean(axis=0) / _BATCHES
         given = np.concatenate([self._variances[code] for code in self._means])
         spread = np.sqrt(given + means.var(axis=-1)).mean(axis=0)
@@ -138,8 +168,10 @@ class Watch:
 
 @dataclass(frozen=True)
 class Draws:
+    """The kept draws of the mixing variables, with each replicate's tables for prediction."""
+
     mixings: list[Mixing]
-    """For each replicate, with one draw to a row."""
+    """A `Mixing` for each replicate, with one draw to a row."""
     tables: list[Tables]
     per_covariance: int
     error: float = 0.0
@@ -147,14 +179,17 @@ class Draws:
 
 
 def is_sampled(model: FieldModel, chains: list[Chain]) -> bool:
-    """Whether there is anything to draw."""
+    """Whether the model needs a Gibbs sampler: it has mixing variables or censored values."""
     return not model.is_gaussian or any(len(chain.observations.censored) for chain in chains)
 
 
 def draw(
     field: Field, beta: Array, chains: list[list[Chain]], sampler: SamplerSettings, mapper: Mapper
 ) -> Draws:
-    """Continue the chains, each a list by replicate."""
+    """Continue the chains until they have given enough draws for prediction.
+
+    Each list in `chains` has one chain for each replicate.
+    """
     run = partial(_run, field, beta, chains, mapper)
 
     def kept(plan: Plan) -> Draws:
@@ -168,19 +203,19 @@ def draw(
 
         run(count, plan.thinning, keep)
         return Draws(
-            [_stacked([own[number] for number in range(count)]) for own in mixings],
-            [one.tables for one in tabulators],
+            [_stacked([by_number[number] for number in range(count)]) for by_number in mixings],
+            [tabulator.tables for tabulator in tabulators],
             per_covariance,
         )
 
     if not is_sampled(field.model, chains[0]):
         return kept(Plan(1))
-    watch = Watch(field, [one.observations for one in chains[0]])
+    watch = Watch(field, [chain.observations for chain in chains[0]])
     run(_BURN_IN * len(chains), 1, watch.add)
     plan = sampler.plan(_BURN_IN * len(chains), watch.error_of_burn_in())
     while True:
         draws = kept(plan)
-        error = watch.error_of([one.mean for one in draws.tables])
+        error = watch.error_of([tables.mean for tables in draws.tables])
         longer = sampler.plan(plan.n_draws * plan.thinning, error)
         if longer.thinning < _WORTH_REPEATING * plan.thinning:
             return replace(draws, error=error)
@@ -201,12 +236,15 @@ def _run(
     def swept(number: int, code: int, chain: Chain) -> None:
         visit(number, code, *next(chain.run(field, beta, 1, thinning=thinning)))
 
-    def continued(own: list[Chain], numbers: Array) -> None:
+    def continued(replicate_chains: list[Chain], numbers: Array) -> None:
         for number in numbers.tolist():
-            list(mapper(partial(swept, number), range(len(own)), own))
+            list(mapper(partial(swept, number), range(len(replicate_chains)), replicate_chains))
 
     shares = np.array_split(np.arange(count), len(chains))
-    runs = (partial(continued, own, share) for own, share in zip(chains, shares))
+    runs = (
+        partial(continued, replicate_chains, share)
+        for replicate_chains, share in zip(chains, shares)
+    )
     together(*runs, worthwhile=field.model.operator.is_large)
 
 

@@ -3,7 +3,8 @@
 It is the variance of the score, which one data set cannot show. But the score is a sum over the
 map, and distant regions are nearly independent, so each region counts as a data set of its own.
 That misses what regions share, as they do in the range and the trend. So the regions only tell
-what fraction of the information given v and u survives without them. That information is exact.
+what fraction of the information given v and u survives when v and u are unknown. The information
+given v and u is exact.
 """
 
 from dataclasses import replace
@@ -23,23 +24,38 @@ from ..posterior import Mixing
 from ..score import Score, Tangents
 from .stochastic import PROBES, Objective
 
-_REGIONS, _PER_PARAMETER, _FEWEST_SETS = 96, 4, 4
-"""In all data sets together, for standard errors within about 20%."""
-_FEWEST_VALUES, _MOST_CUTS = 16, 5
-"""Of a region, and the times that the map is halved."""
-_N_SWEEPS, _BURN_IN = 14, 4
+_REGIONS = 96
+"""The fewest regions in all simulated data sets together, for standard errors within about 20%."""
+_PER_PARAMETER = 4
+"""The fewest regions for each parameter, in all simulated data sets together."""
+_FEWEST_SETS = 4
+"""The fewest simulated data sets, where each replicate counts as one."""
+_FEWEST_VALUES = 16
+"""The fewest blocks of values in a region."""
+_MOST_CUTS = 5
+"""The most times that the map is halved into regions."""
+_N_SWEEPS = 14
+"""The number of sweeps at which each chain takes the score."""
+_BURN_IN = 4
+"""The number of sweeps that each chain discards first."""
 
 
 def fisher_information(
     objective: Objective, x: Array, beta: Array, replicates: list[Observations]
 ) -> Array:
-    """On the free parameters and then beta, with the curvature of the penalty and the prior."""
+    """The Fisher information in the free parameters and then beta, by simulation.
+
+    It includes the curvature of the penalty and of beta's prior.
+    """
     rng, size, large = np.random.default_rng(0), len(x), objective.model.operator.is_large
     field = Field(objective.model, objective.space.values(x))
     tangents = Tangents(field, objective.space.probe(x))
 
     def moments(seen: Observations, regions: tuple[Array, Array, int]) -> Array:
-        """The information given v and u, what the regions make of it, and of that without them.
+        """Simulate one data set, and give three information matrices from it.
+
+        They are the exact information given v and u, the regions' estimate of that, and the
+        regions' estimate with v and u integrated out.
 
         Two chains give two estimates of a score, whose product is free of either's noise.
         """
@@ -52,11 +68,11 @@ def fisher_information(
         return np.array([given.mean(axis=0), each, (first.T @ second + second.T @ first) / 2])
 
     regions = [_regions(field, seen) for seen in replicates]
-    wanted = max(_REGIONS, _PER_PARAMETER * (size + len(beta))) / sum(one[2] for one in regions)
+    wanted = max(_REGIONS, _PER_PARAMETER * (size + len(beta))) / sum(split[2] for split in regions)
     repeats = int(np.ceil(max(wanted, _FEWEST_SETS / len(replicates))))
     title = "Standard errors, which summary(standard_errors=False) skips"
     sets = progress_if_slow(list(zip(replicates, regions)) * repeats, title)
-    information = _carried(*np.sum([moments(*one) for one in sets], axis=0) / repeats)
+    information = _carried(*np.sum([moments(*data_set) for data_set in sets], axis=0) / repeats)
     information[:size, :size] += objective.penalty(x)[1]
     information[size:, size:] += np.diag(replicates[0].prior[0])
     return information
@@ -65,7 +81,10 @@ def fisher_information(
 def _scores(
     chain: Chain, field: Field, beta: Array, tangents: Tangents, regions: tuple[Array, Array, int]
 ) -> tuple[Array, Array]:
-    """One information given v and u, and scores of shape (sweeps, regions, parameters)."""
+    """Run a chain, and give its last information given v and u, and the regions' scores.
+
+    The scores have shape (sweeps, regions, parameters).
+    """
     shares = []
     for posterior, mean in chain.run(field, beta, _N_SWEEPS, _BURN_IN):
         score = Score(posterior, mean, tangents)
@@ -74,7 +93,10 @@ def _scores(
 
 
 def _carried(exact: Array, regional: Array, wanted: Array) -> Array:
-    """T `wanted` T', for the T = (exact regional^-1)^(1/2) that takes `regional` to `exact`."""
+    """Correct the regions' estimate `wanted` by the map that takes `regional` to `exact`.
+
+    The result is T `wanted` T', with T = (exact regional^-1)^(1/2).
+    """
     units = np.sqrt(np.maximum(np.diag(exact), 1e-300))
     exact, regional, wanted = (x / np.outer(units, units) for x in (exact, regional, wanted))
     root, inverse = _power(regional, 0.5), _power(regional, -0.5)
@@ -84,7 +106,10 @@ def _carried(exact: Array, regional: Array, wanted: Array) -> Array:
 
 
 def _power(matrix: Array, power: float) -> Array:
-    """Of a symmetric matrix, whose eigenvalues noise or rounding may have made negative."""
+    """A power of a symmetric matrix, through the absolute values of its eigenvalues.
+
+    Noise or rounding may have made some of them negative.
+    """
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(np.abs(values), 1e-12) ** power) @ vectors.T
 

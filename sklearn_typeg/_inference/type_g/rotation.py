@@ -1,9 +1,9 @@
 """Searching the whole circle for the rotations theta.
 
-Only the noises' tails tell of a rotation. From a poor one they look normal, so the gradient has
+Only the noises' tails identify a rotation. At a poor angle they look normal, so the gradient has
 nothing to follow. Here each angle is held at points round the circle while the other parameters
-ascend. Its mean gradient there is the slope of the profile likelihood, whose integral is that
-likelihood (path sampling; Gelman and Meng 1998).
+ascend. The angle's mean gradient there is the slope of the profile log-likelihood, which is then
+found by integration (path sampling; Gelman and Meng 1998).
 """
 
 from collections.abc import Callable
@@ -17,10 +17,13 @@ from ..._model.parameters import Space, tangent
 from ..._typing import Array
 from .stochastic import Ascent, Objective
 
-_ANGLES, _ITERATIONS = 8, 30
+_ANGLES = 8
+"""The number of points in one period at which each angle is held."""
+_ITERATIONS = 30
+"""The number of iterations of the ascent at each held angle."""
 
 Ascend = Callable[[Objective, int], Ascent]
-"""Runs so many iterations with new chains."""
+"""A function that ascends an objective for a given number of iterations, with new chains."""
 
 
 def with_best_rotations(objective: Objective, ascend: Ascend) -> Objective:
@@ -46,7 +49,10 @@ def profile(
 
 
 def period_of(objective: Objective, pair: int) -> float:
-    """Half a turn only changes the signs of mu, and a quarter swaps two noises that are alike."""
+    """The period of the likelihood in the rotation angle of one `pair` of outputs, in radians.
+
+    Half a turn only changes the signs of mu, and a quarter swaps two noises that are alike.
+    """
     parameters, sharing = objective.space.parameters, objective.model.noise.sharing
     both = [int(side[pair]) for side in pairs(len(sharing.laws))]
     mu, eta = parameters["mu"], parameters["eta"]
@@ -57,7 +63,10 @@ def period_of(objective: Objective, pair: int) -> float:
 
 
 def _slope(objective: Objective, ascend: Ascend, pair: int, angle: float, n_iter: int) -> float:
-    """The angle stays a free parameter, so that it has a gradient, but its bounds meet."""
+    """The profile log-likelihood's slope in one pair's angle, from an ascent with it held.
+
+    The angle stays a free parameter, so that it has a gradient, but its bounds meet.
+    """
     theta = objective.space.parameters["theta"]
     value = np.where(np.arange(len(theta.value)) == pair, angle, theta.value)
     pinned = replace(theta, value=value, lower=value, upper=value)

@@ -1,8 +1,8 @@
-"""How a type G likelihood changes with the parts that can stand in for its noise.
+"""How a type G likelihood changes with a warp or a local scale, which can mimic its noise.
 
 The pilot knows only Gaussian fields, so it takes skewed noise for a warp and peaks for a local
-scale. Let t run from 0, without such a part, to 1, with it. At the other parameters' estimates, the
-slope in t is that of the profile likelihood.
+scale. Let t run from 0, without such a stand-in, to 1, with it. At the other parameters' estimates,
+the slope in t is that of the profile likelihood.
 """
 
 from collections.abc import Callable
@@ -22,19 +22,25 @@ from ..score import Score, Slopes
 
 @dataclass(frozen=True)
 class StandIns:
-    """Derivatives in t. Those of the first two are by row of the data, with shape (n, p)."""
+    """The derivatives of the data and the model in t, the strength of a warp or a local scale."""
 
     values: Array
+    """The derivative of y in its warp's t, by row of the data; shape (n, p)."""
     log_nugget: Array
+    """The derivative of the log nugget standard deviation in the scale's t; shape (n, p)."""
     log_entries: Array
-    """Of those of K."""
+    """The derivative of the log of each stored entry of K in the scale's t."""
     log_det: float
+    """The derivative of log |K| in the scale's t."""
 
     @classmethod
     def of(
         cls, values: Array, scale: Callable[[Array], Array] | None, operator: Operator, data: Data
     ) -> Self:
-        """The `scale` at any points is taken about its mean, as sigma and the nugget are free."""
+        """Build the derivatives from those of the `values`, and any local `scale` at given points.
+
+        The log scale is taken about its mean, as sigma and the nugget are free.
+        """
         if scale is None:
             return cls(values, 0 * values, np.zeros(operator.structure.nnz), 0.0)
         metric, p = operator.mesh.metric, operator.n_outputs
@@ -45,7 +51,7 @@ class StandIns:
         return cls(values, at_sites - level, entries, float((level - at_nodes).sum()))
 
     def slopes(self, posterior: Posterior, score: Score, slopes: Slopes) -> Array:
-        """One replicate's share: for each output's warp, and then for the local scale."""
+        """A replicate's log-likelihood slopes in t: for each output's warp, then for the scale."""
         seen, working, by_value = posterior.observations, posterior.working, score.data_gradient
         index = seen.rows[:, None], seen.output
         logs, known = self.log_nugget[index], seen.known[..., None] * np.eye(seen.known.shape[1])
@@ -56,7 +62,7 @@ class StandIns:
         return np.append(by_value @ self._by_output(seen), scale)
 
     def information(self, posterior: Posterior) -> Array:
-        """Its share of that on each warp's t, given v and u."""
+        """A replicate's information on each warp's t, given v and u; shape (p,)."""
         changes = self._by_output(posterior.observations)
         return (changes * posterior.solve(changes)).sum(axis=0)
 

@@ -24,26 +24,48 @@ from ..trend import Trend, without_trend
 from .draws import SamplerSettings, is_sampled
 from .stand_ins import StandIns
 
-_FIELD_TAIL, _FIELD_SKEW, _NUGGET_TAIL, _NUGGET_SKEW = 1.0, 3.0, 0.5, 0.5
-"""Skewness in the field runs away most readily, and heavy measurement noise least harmfully."""
-_RATE, _MOMENTUM = 0.4, 0.5
-"""Together a little under a full Newton step, spread over a few noisy gradients."""
-_LONGEST_STEP, _SHORTEST_STEP, _RECOVERY = 0.6, 0.01, 1.05
-"""The limits of a step's radius, and how it grows back after a retreat."""
-_FRESH, _REFRESH_EVERY, _LEAST_WEIGHT = 6, 5, 0.15
-"""The information costs as much as a gradient, so it is taken at the first steps and then now and
-again. Its running mean forgets at least this fast."""
+_FIELD_TAIL = 1.0
+"""The weight of the field's heavy tails in the penalty's `departures`."""
+_FIELD_SKEW = 3.0
+"""The weight of the field's skewness in `departures`. Its estimate runs away most readily."""
+_NUGGET_TAIL = 0.5
+"""The weight of the nugget's heavy tails in `departures`. They run away least harmfully."""
+_NUGGET_SKEW = 0.5
+"""The weight of the nugget's skewness in `departures`."""
+_RATE = 0.4
+"""The share of a Newton step that each gradient adds.
+
+With `_MOMENTUM` it makes a little under a full step, spread over a few noisy gradients.
+"""
+_MOMENTUM = 0.5
+"""The share of the last step that carries over into the next."""
+_LONGEST_STEP = 0.6
+"""The largest radius of a step, on the optimiser's scale."""
+_SHORTEST_STEP = 0.01
+"""The smallest radius of a step, on the optimiser's scale."""
+_RECOVERY = 1.05
+"""The factor by which a step's radius grows back at each iteration after a retreat."""
+_FRESH = 6
+"""The number of steps, from the start or a retreat, that all compute the information."""
+_REFRESH_EVERY = 5
+"""Later steps compute the information once in this many, since it costs as much as a gradient."""
+_LEAST_WEIGHT = 0.15
+"""The least weight of a new information matrix in the running mean."""
 _OVERSHOOT = 4.0
-"""The loss per parameter along one step that noise alone does not explain."""
+"""The loss of log-likelihood in one step, per parameter, that noise alone does not explain."""
 _DAMPING = 0.5
-"""Added to the information, so that parameters the data say nothing about wander slowly."""
+"""A ridge on the information, so that parameters the data say nothing about wander slowly."""
 _CHECK_EVERY = 10
+"""The number of iterations between checks for convergence."""
 PROBES = 2
-"""On a large mesh these stand in for a selected inverse. Their noise is less than the sampler's."""
+"""The number of simulated data sets that replace a selected inverse on a large mesh.
+
+Their noise is less than the sampler's.
+"""
 
 
 def departures(model: FieldModel, values: Values) -> Array:
-    """Distances from the Gaussian model, free of units and of the mesh.
+    """The tails' and skewnesses' distances from the Gaussian model, free of units and of the mesh.
 
     The penalty is ``shrinkage`` times half the sum of their squares. A field's excess kurtosis
     is proportional to kappa^d / eta, and mu^2 / eta is the share that skewness adds to its
@@ -71,7 +93,7 @@ class Objective:
     shrinkage: float
     restricted: bool = False
     stand_ins: StandIns | None = None
-    """Whose slopes are to be found along the way."""
+    """The warps and local scale, if any, in which the ascent also finds the likelihood's slopes."""
 
     def penalty(self, x: Array) -> tuple[Array, Array]:
         """The penalty's gradient and Gauss-Newton curvature."""
@@ -83,21 +105,23 @@ class Objective:
 
 @dataclass(frozen=True)
 class Ascent:
+    """The result of `ascend`: the estimates x and beta, their iterates, and the Gibbs chains."""
+
     x: Array
     beta: Array
     trace: Array
-    """Shape (chains, iterations, parameters and coefficients)."""
+    """All the iterates, shape (chains, iterations, parameters and coefficients)."""
     gradient: Array
-    """The mean over the later half, in the free parameters."""
+    """The gradient in the free parameters, averaged over the later half of the iterations."""
     stand_in_slopes: Array
-    """The same for any `StandIns`."""
+    """The slopes of any `StandIns`, averaged over the later half of the iterations."""
     converged: bool
     chains: list[list[Chain]]
-    """At least two for each replicate, whose states the draws can start from."""
+    """Two or more lists with a chain for each replicate, from which the draws can start."""
 
 
 class _Path:
-    """One sequence of iterates, with its own Gibbs chain for each replicate."""
+    """A sequence of iterates of the ascent, with its own Gibbs chain for each replicate."""
 
     def __init__(self, objective: Objective, beta: Array, chains: list[Chain]) -> None:
         self.objective, self.chains = objective, chains
@@ -111,6 +135,7 @@ class _Path:
         self._radius, self._since_retreat = _LONGEST_STEP, 0
 
     def step(self, mapper: Mapper) -> None:
+        """Take one iteration, or retreat if the posterior cannot be factorised here."""
         refresh = self._since_retreat < _FRESH or self._since_retreat % _REFRESH_EVERY == 0
         try:
             gradient, information = self._score(mapper, refresh)
@@ -134,7 +159,10 @@ class _Path:
             posteriors, trend = sweep_with_trend(self.chains, field, mapper)
 
         def share(chain: Chain, swept: Posterior | None) -> tuple[Array, Array | float]:
-            """One replicate's. The next state does not depend on the score, so both go at once."""
+            """The slopes and the information of one replicate, whose chain also advances.
+
+            The next state does not depend on the score, so both are computed at once.
+            """
             posterior, _ = together(
                 lambda: swept or Posterior(field, chain.observations, chain.mixing),
                 lambda: field.prior,
@@ -167,6 +195,7 @@ class _Path:
     def _slopes(
         self, posterior: Posterior, score: Score, root: Array | None, rng: np.random.Generator
     ) -> Array:
+        """The gradient of one replicate in the free parameters, beta and any stand-ins."""
         model, stand_ins = self.objective.model, self.objective.stand_ins
         probing = model.operator.is_large and is_sampled(model, self.chains)
         slopes = score.sampled_slopes(PROBES, rng, root) if probing else score.slopes(root)
@@ -175,10 +204,10 @@ class _Path:
 
     def _advance(self, gradient: Array, information: Array | None) -> None:
         """Take one step, or undo the last if this gradient shows that it overshot."""
-        space, own = self.objective.space, slice(self._size)
-        x = self._position[own]
+        space, free = self.objective.space, slice(self._size)
+        x = self._position[free]
         pull, stiffness = self.objective.penalty(x)
-        gradient[own] -= pull
+        gradient[free] -= pull
         # A few parameters more than there are allows for the noise when there are very few.
         if -gradient @ self._velocity > _OVERSHOOT * (len(gradient) + 3):
             self._retreat()
@@ -187,7 +216,7 @@ class _Path:
             self.information = information
 
         self.curvature = self.information.copy()
-        self.curvature[own, own] += stiffness + _DAMPING * np.eye(self._size)
+        self.curvature[free, free] += stiffness + _DAMPING * np.eye(self._size)
         # Momentum goes through the same bounds, so that tied parameters stop together.
         push = _RATE * gradient + _MOMENTUM * self.curvature @ self._velocity
         self._velocity = bounded_step(self.curvature, push, x, space, self._radius)
@@ -217,7 +246,7 @@ def ascend(
     workers: Workers,
 ) -> Ascent:
     """Follow one path for each list of `chains`, until they have all settled in one place."""
-    paths = [_Path(objective, beta, own) for own in chains]
+    paths = [_Path(objective, beta, path_chains) for path_chains in chains]
     over_paths = len(paths) > len(chains[0])  # Give the threads whichever there are more of.
     outer, inner = (workers.map, map) if over_paths else (map, workers.map)
     converged = len(beta) + objective.space.size == 0  # The iterations then only burn in.
@@ -233,10 +262,10 @@ def ascend(
                 break
     trace = np.array([path.iterates for path in paths])
     x, beta = np.split(trace[:, iteration // 2 :].mean(axis=(0, 1)), [objective.space.size])
-    if len(chains) == 1:  # A second one starts from where the first was a while ago.
+    if len(chains) == 1:  # A second chain starts from where the first was a while ago.
         each = zip(chains[0], states[0])
-        chains = [*chains, [replace(one, mixing=x) for one, x in each]]
-    slopes = np.mean([one for path in paths for one in path.slopes[len(path.slopes) // 2 :]], 0)
+        chains = [*chains, [replace(chain, mixing=state) for chain, state in each]]
+    slopes = np.mean([slope for path in paths for slope in path.slopes[len(path.slopes) // 2 :]], 0)
     gradient, _, further = np.split(slopes, [len(x), len(x) + len(beta)])
     return Ascent(x, beta, trace, gradient, further, converged, chains)
 
@@ -248,10 +277,10 @@ def _quarters(trace: Array) -> Array:
 
 
 def _unsettled(paths: list[_Path]) -> float:
-    """The log-likelihood gained in moving between the quarters' means.
+    """The convergence criterion: the log-likelihood gained between the last quarters' means.
 
-    Steps are the gradient over the curvature, so a distance covered in a given number of them
-    tells the slope along the way. Between two paths, it is what they would gain by meeting.
+    Steps are the gradient over the curvature, so a distance covered in a given number of them tells
+    the slope along the way. Between two paths, it is what they would gain by meeting.
     """
     quarters = _quarters(np.array([path.iterates for path in paths]))
     curvature = np.mean([path.curvature for path in paths], axis=0)
