@@ -12,7 +12,7 @@ from common import external, main, show
 from joblib import Parallel, delayed
 
 import sklearn_typeg as st
-from sklearn_typeg._fitting.type_g import TypeGSearch
+from sklearn_typeg._fitting.type_g import TypeGFit
 from sklearn_typeg._inference.type_g.rotation import profile
 from sklearn_typeg.datasets import load_pacific_northwest, make_field
 from sklearn_typeg.diagnostics import residual_nugget
@@ -60,13 +60,13 @@ def type_g():
 def rotation():
     """The profile log-likelihood of theta in the general NIG model, and leave-one-out at two."""
     model = st.TypeGFieldRegressor(dependence="general", noise=["nig", "normal"], **PAPER)
-    estimate, profiles = TypeGSearch.estimate, []
+    estimate, profiles = TypeGFit.estimate, []
 
     def with_profile(search, n_chains, rng):
         profiles.append(profile(search.objective, partial(search.ascend, rng), 0, 16, 100))
         return estimate(search, n_chains, rng)
 
-    with mock.patch.object(TypeGSearch, "estimate", with_profile):
+    with mock.patch.object(TypeGFit, "estimate", with_profile):
         theta = model.fit(X, Y).theta_[0]
     show(f"Estimate {theta:.2f}", {f"{x:.2f}": {"profile": y} for x, y in zip(*profiles[0])})
     table = {}

@@ -34,7 +34,7 @@ def random_generator(random_state: Any) -> np.random.Generator:
         ) from error
 
 
-def offspring(rng: np.random.Generator) -> np.random.Generator:
+def child_generator(rng: np.random.Generator) -> np.random.Generator:
     """An independent generator, seeded by a draw from `rng`.
 
     Unlike ``rng.spawn``, this depends only on the parent's current state, and works for any parent.

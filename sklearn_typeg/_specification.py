@@ -12,14 +12,16 @@ from typing import Any, Generic, Self, TypeVar, cast
 import numpy as np
 
 from ._arrays import as_tuples
+from ._checks import broadcast
 from ._data.roles import ColumnRoles
 from ._families.family import Family
 from ._mesh import Elements
 from ._model.choice import Choice, estimate, remark
 from ._model.dependence import correlation_matrix, correlation_of
 from ._model.field import FieldModel
-from ._model.held import Held
+from ._model.held import MATRICES
 from ._model.units import TAILS, Units, in_internal_units, is_optional_std, refuse_unless_zero
+from ._terms import paired_parameters, shared_parameters
 from ._terms.cycles import Cycle
 from ._terms.domain import Domain
 from ._terms.effects import Curve, Effect, Gaps, Interaction, VaryingSlope
@@ -38,7 +40,7 @@ labels."""
 AnyField = TypeVar("AnyField", bound=MainField, covariant=True)
 
 
-class Written(ABC):
+class BaseSpecification(ABC):
     """The base class of every ``specification_``, with the methods that leave out parts of it."""
 
     @property
@@ -66,7 +68,7 @@ def _spelling(name: Any) -> str:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Specification(Written, Generic[AnyField]):
+class Specification(BaseSpecification, Generic[AnyField]):
     """The terms and the family of one model, of one output or of several that are fitted jointly.
 
     It is immutable, compares with ``==``, and prints as an equation with a line for each term.
@@ -185,7 +187,7 @@ class Specification(Written, Generic[AnyField]):
 
     def of_output(self, k: int) -> Self:
         """The model of output k alone."""
-        fixed = Held(self.fixed, self.n_outputs).of_output(k, self.n_covariates)
+        fixed = held_of_output(self.fixed, k, self.n_outputs, self.n_covariates)
         return replace(
             self.with_held(fixed),
             family=self.family.of_output(k),
@@ -332,7 +334,7 @@ class Specification(Written, Generic[AnyField]):
 
 
 @dataclass(frozen=True, repr=False)
-class SpecificationByOutput(Written):
+class SpecificationByOutput(BaseSpecification):
     """The specifications of outputs, or of classes, that are fitted one at a time."""
 
     outputs: tuple[Specification[Any], ...]
@@ -379,3 +381,25 @@ class SpecificationByOutput(Written):
 
 
 AnySpecification = Specification[Any] | SpecificationByOutput
+
+
+def held_of_output(
+    fixed: Mapping[str, Any], k: int, n_outputs: int, n_covariates: int
+) -> dict[str, Any]:
+    """The `fixed` for a fit of output k alone, whose field is independent of the others'."""
+    held, shared = {}, shared_parameters()
+    for name, value in fixed.items():
+        if name in (*paired_parameters(), *MATRICES):
+            entries = np.asarray(value, dtype=float)
+            entries = entries - np.diag(np.diag(entries)) if entries.ndim == 2 else entries
+            if np.nan_to_num(entries).any():
+                raise ValueError(
+                    f"The outputs' own fields are independent, so fixed cannot hold {name!r}."
+                )
+        elif name in shared and np.ndim(value) == 0:
+            held[name] = value
+        else:
+            shape = (n_outputs, n_covariates) if name == "coef" else (n_outputs,)
+            by_output = broadcast(f"fixed[{name!r}]", value, shape)
+            held[name] = by_output[k] if name in shared else by_output[[k]]
+    return held

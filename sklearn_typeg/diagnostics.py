@@ -14,7 +14,7 @@ from ._checks import check_number
 from ._data.targets import read_y
 from ._distribution import PredictiveDistribution, WarpedDistribution
 from ._estimators.matern_spde import MaternSPDERegressor
-from ._estimators.spatial import SpatialEstimator
+from ._estimators.spatial import SpatialRegressor
 from ._estimators.type_g import TypeGFieldRegressor
 from ._fitted import marginal
 from ._fitted.interface import single_field, spatial_model
@@ -139,13 +139,18 @@ def residual_nugget(
     """
     check_number("max_iter", max_iter, Integral, 1)
     model = clone(estimator)
-    _check_normal(model)
+    if not isinstance(model, SpatialRegressor):
+        raise ValueError(
+            f"residual_nugget needs a regressor with one field, but got a {type(model).__name__}. "
+            "Give MaternSPDERegressor or another Gaussian regressor."
+        )
+    model._arguments().check_normal("residual_nugget")
     if isinstance(model, MaternSPDERegressor) and model.dependence in (None, "conditional"):
         # A conditional output's `nugget_std_` includes noise inherited from earlier outputs.
         model.dependence = "triangular"
     model.fit(X, y)
     if isinstance(model, MaternSPDERegressor):
-        model._with(**_choices_of(model))
+        model.set_params(specification=model.specification_)
     damping, last_step = np.ones(()), np.zeros(())
     for _ in range(max_iter):
         left_out, nugget = model.loo_distribution(), model.nugget_std_
@@ -172,12 +177,6 @@ def residual_nugget(
             ConvergenceWarning,
         )
     return updated
-
-
-def _choices_of(model: MaternSPDERegressor) -> dict[str, Any]:
-    """Arguments that keep the smoothness, warp and local scale once the nugget is held."""
-    warp = model.warp or ("auto" if model.warp_.bends.any() else False)
-    return {"nu": model.nu_, "warp": warp, "local_scale": model.local_scale_}
 
 
 def characteristic_function(model: Any, u: ArrayLike) -> Array:
@@ -277,10 +276,3 @@ def _density(model: Any, grids: list[ArrayLike], outputs: list[int]) -> Array:
     return marginal.density(
         partial(_characteristic, fields), covariance, [np.ravel(x) for x in grids]
     )
-
-
-def _check_normal(model: Any) -> None:
-    """Refuse a model that has no residuals in the units of y."""
-    spatial = getattr(model, "estimator", model)
-    if isinstance(spatial, SpatialEstimator):
-        spatial._arguments().check_normal("residual_nugget")

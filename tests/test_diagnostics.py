@@ -79,6 +79,8 @@ def test_pit_qq_and_residual_nugget_of_a_correct_model():
     assert np.mean((qq.lower < 0) & (qq.upper > 0)) > 0.9
     start = st.MaternSPDERegressor(fixed={"nugget_std": 0.7, "kappa": 20, "sigma": 1}, **PLAIN)
     assert_allclose(diagnostics.residual_nugget(start, X, y), 0.4, rtol=0.1)
+    with pytest.raises(ValueError, match="needs a regressor with one field"):
+        diagnostics.residual_nugget(st.MovingWindowRegressor(start), X, y)
 
 
 def test_pit_and_qq_expose_a_wrong_model():

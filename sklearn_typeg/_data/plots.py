@@ -18,7 +18,7 @@ random."""
 
 
 @dataclass(frozen=True)
-class Plots:
+class SiteClusters:
     """Clusters of sites that lie far nearer to each other than to a typical place on the map."""
 
     sites: Array
@@ -30,7 +30,7 @@ class Plots:
     spherical: bool
 
     @classmethod
-    def of(cls, coordinates: Array, spherical: bool, fewest: int) -> "Plots | None":
+    def of(cls, coordinates: Array, spherical: bool, fewest: int) -> "SiteClusters | None":
         """Find the clusters of the sites, or return None unless there are at least `fewest`.
 
         The typical places on the map are drawn on lines between random pairs of sites.

@@ -34,7 +34,7 @@ _GAP = 1e12
 
 
 @dataclass(frozen=True)
-class Precision:
+class KeyTolerances:
     """The rounding tolerances within which two rows' keys count as the same sample.
 
     A row's key is its coordinates, any time, any replicate, and then its covariates.
@@ -46,7 +46,7 @@ class Precision:
     """The longitude within 180 degrees of which all longitudes are put; None in the plane."""
 
     @classmethod
-    def of(cls, keys: Array, sites: Array, timed: bool, spherical: bool) -> "Precision":
+    def of(cls, keys: Array, sites: Array, timed: bool, spherical: bool) -> "KeyTolerances":
         """Derive the tolerances from training rows' `keys` and the `sites` of one output."""
         meridian, d = middle_meridian(sites) if spherical else None, sites.shape[1]
         sizes = np.abs(np.nan_to_num(keys, posinf=0)).max(axis=0)
@@ -125,7 +125,7 @@ class Stacking:
             return None
         keys = _keys(table, roles, categories)
         sites = keys[measured[:, measured.sum(axis=0).argmax()], : len(roles.coords)]
-        precision = Precision.of(keys[rows], sites, roles.time is not None, spherical)
+        precision = KeyTolerances.of(keys[rows], sites, roles.time is not None, spherical)
         sample = _samples(precision.scaled(keys[rows]))
         counts = np.transpose([np.bincount(sample, has_output) for has_output in measured[rows].T])
         repeated = counts.max(axis=1) > 1

@@ -39,7 +39,7 @@ class Roles:
     exposure: int | None = None
 
 
-class Further(NamedTuple):
+class ExtraCovariate(NamedTuple):
     """An extra covariate that a wrapper supplies beside X, and that public attributes leave out."""
 
     table: "Table"
@@ -79,7 +79,7 @@ class Table:
         """Wrap the data. Only a wrapper passes `roles`, for columns that it has checked itself."""
         self.data, self.names, self.points, self.roles = data, list(names), points, roles
         self.n_rows, self.n_columns = data.shape
-        self.further: tuple[Further, ...] = ()
+        self.further: tuple[ExtraCovariate, ...] = ()
         self.identity: Array | None = None
         """Numbers that tell samples at one site apart, if a wrapper derived the covariates."""
 
@@ -89,7 +89,7 @@ class Table:
         table.identity = identity
         return table
 
-    def with_further(self, further: Iterable[Further]) -> "Table":
+    def with_further(self, further: Iterable[ExtraCovariate]) -> "Table":
         """A shallow copy of the table with these extra covariates before any that it has."""
         table = copy(self)
         table.further = (*further, *self.further)

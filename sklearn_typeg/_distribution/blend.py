@@ -12,7 +12,7 @@ from .mixture import PredictiveDistribution
 from .single import ContinuousDistribution, SingleComponent
 from .warped import WarpedDistribution
 
-Share = tuple[Array, Array, PredictiveDistribution]
+EffectContribution = tuple[Array, Array, PredictiveDistribution]
 """A part of a blend: its row indices, a weight for each row, and its distribution at those rows."""
 
 
@@ -62,7 +62,9 @@ class _SideBySide(SingleComponent):
         return np.hstack([method(output, given[:, [k]]) for k, output in enumerate(self._outputs)])
 
 
-def blend(shares: Sequence[Share], n_rows: int, discrete: bool) -> PredictiveDistribution:
+def blend(
+    shares: Sequence[EffectContribution], n_rows: int, discrete: bool
+) -> PredictiveDistribution:
     """Mix the shares' distributions row by row. Each row's weights are scaled to sum to one."""
     total = np.zeros(n_rows)
     for rows, weights, _ in shares:
@@ -75,7 +77,7 @@ def blend(shares: Sequence[Share], n_rows: int, discrete: bool) -> PredictiveDis
 class _Blend(SingleComponent):
     """A mixture of distributions of any kind, each of which covers some rows with some weights."""
 
-    def __init__(self, shares: Sequence[Share], shape: tuple[int, ...]) -> None:
+    def __init__(self, shares: Sequence[EffectContribution], shape: tuple[int, ...]) -> None:
         super().__init__(shape)
         self._shares = shares
 

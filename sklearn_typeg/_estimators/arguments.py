@@ -14,7 +14,7 @@ from .._linalg import SOLVERS
 from .._mesh import GEOMETRIES
 from .._model.nugget import NUGGET_NOISES, NUGGETS
 from .._runtime import random_generator
-from .._specification import AnySpecification, Written
+from .._specification import AnySpecification, BaseSpecification
 from .._terms.covariates import kinds_of
 from .._terms.effects import Levels
 
@@ -136,7 +136,7 @@ class Arguments:
     @property
     def given(self) -> AnySpecification | None:
         """The argument `specification` if it is a fitted model's `specification_`, or else None."""
-        return self.specification if isinstance(self.specification, Written) else None  # type: ignore[return-value]
+        return self.specification if isinstance(self.specification, BaseSpecification) else None  # type: ignore[return-value]
 
     @property
     def is_plain(self) -> bool:
@@ -146,7 +146,7 @@ class Arguments:
     @property
     def is_robust(self) -> bool:
         """Whether the model has heavy tails that withstand wild values of y."""
-        return self.sampled and self.family == "normal"
+        return self.sampled and self.family_class.has_residuals
 
     @property
     def columns(self) -> ColumnRoles:
@@ -220,7 +220,7 @@ class Arguments:
 
         `user` names the function or estimator that needs the residuals, for the error message.
         """
-        if self.family != "normal":
+        if not self.family_class.has_residuals:
             raise ValueError(
                 f"{user} needs measurements, and so family='normal'. Fit counts or classes with "
                 "the estimator alone, whose `effects` may bend and interact."
@@ -234,7 +234,9 @@ def check_arguments(arguments: Mapping[str, Any], choices: Choices) -> None:
     """
     given = arguments.get("specification")
     if not (
-        given is None or isinstance(given, Written) or (isinstance(given, str) and given == "plain")
+        given is None
+        or isinstance(given, BaseSpecification)
+        or (isinstance(given, str) and given == "plain")
     ):
         raise ValueError(
             f"specification must be None, 'plain' or a model's specification_; got {given!r}."

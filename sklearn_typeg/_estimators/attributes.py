@@ -9,8 +9,9 @@ from .._fitted.interface import SingleField
 from .._fitted.model import FittedModel
 from .._fitted.outputs import OutputModels
 from .._mesh import Mesh, to_user
-from .._model.held import MATRICES, PER_PAIR
+from .._model.held import MATRICES
 from .._model.units import TAILS
+from .._terms import paired_parameters
 from .._terms.anisotropy import Anisotropy
 from .._terms.long_range import LongRange
 from .._terms.multivariate import MultivariateField
@@ -29,7 +30,7 @@ def public_attributes(fitted: SingleField, arguments: Arguments) -> dict[str, An
     if "aic" in attributes:  # No output's AIC counts the anisotropy that all of them share.
         attributes["aic"] += 2 * fitted.n_shared
     if fitted.links is None:
-        return attributes | fitted.estimates | _of_pairs(fitted)
+        return fitted.estimates | attributes | _of_pairs(fitted)
     whole = {name: x for name, x in fitted.estimates.items() if name not in OF_THE_SUMMARY}
     if trace := attributes.get("trace"):
         # Add to each output's iterates the constant share that it inherits from earlier outputs.
@@ -88,7 +89,7 @@ def _traces(fitted: FittedModel, trace: Array) -> Values:
 def _of_pairs(fitted: OutputModels) -> Values:
     """The attributes between independent outputs: zeros for pairs, and diagonal matrices."""
     p, first = len(fitted.models), fitted.models[0].estimates
-    pairs = {name: np.zeros(p * (p - 1) // 2) for name in first.keys() & PER_PAIR}
+    pairs = {name: np.zeros(p * (p - 1) // 2) for name in first.keys() & paired_parameters()}
     return pairs | {name: first[name] * np.eye(p) for name in first.keys() & MATRICES}
 
 

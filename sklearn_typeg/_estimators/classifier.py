@@ -18,14 +18,12 @@ from .._fitted.summary import Summary, summarise
 from .._fitted.terms import TermPrediction
 from .._mesh import Mesh
 from .._specification import AnySpecification, SpecificationByOutput
+from .._terms import paired_parameters
 from .._typing import Array
 from .arguments import Arguments
 from .docstrings import shared_docstring
 from .matern_family import MaternEstimator
 from .spatial import forecast_at, terms_at
-
-_OF_OUTPUTS = ("rho_", "theta_", "long_rho_", "lasting_rho_", "correlation_", "nugget_")
-"""The prefixes of the fitted attributes that have no meaning for classes, which `fit` deletes."""
 
 
 @shared_docstring
@@ -160,7 +158,8 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
             )
 
         self._fit(X, presences)
-        for name in [name for name in vars(self) if name.startswith(_OF_OUTPUTS)]:
+        meaningless = (*(f"{name}_" for name in paired_parameters()), "correlation_", "nugget_")
+        for name in [name for name in vars(self) if name.startswith(meaningless)]:
             delattr(self, name)
         return self
 

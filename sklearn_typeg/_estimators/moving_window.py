@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -236,9 +236,7 @@ class MovingWindowRegressor(Regressor):
         The limits have shape (2, n_outputs), and are None if there are none, as for the residuals
         of a trend.
         """
-        normal = [
-            family for family in families if isinstance(family, Normal) and not family.is_discrete
-        ]
+        normal = [cast(Normal, family) for family in families if family.has_residuals]
         if not normal:
             return None
         logarithmic = np.array([warp.kind == "log" for family in normal for warp in family.warps])

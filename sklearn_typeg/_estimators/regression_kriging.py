@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._arrays import row_numbers
 from .._checks import check_number
 from .._data.layout import Layout
-from .._data.plots import Plots
+from .._data.plots import SiteClusters
 from .._data.roles import Rows
 from .._data.table import Roles, Table
 from .._data.targets import Targets, read_targets
@@ -123,7 +123,7 @@ class RegressionKriging(Regressor):
         self._screen(table, roles)
 
         by_number = isinstance(self.cv, Integral)
-        plots = Plots.of(coordinates, spherical, int(self.cv)) if by_number else None
+        plots = SiteClusters.of(coordinates, spherical, int(self.cv)) if by_number else None
         folds = self._folds(X, y, coordinates, plots)
         unseen, regressors = np.empty(targets.by_output.shape), []
         for k, values in enumerate(targets.by_output.T):
@@ -234,7 +234,7 @@ class RegressionKriging(Regressor):
         _spatial(self.field)._arguments().check_normal("RegressionKriging")
 
     def _folds(
-        self, X: Any, y: Any, coordinates: Array, plots: Plots | None
+        self, X: Any, y: Any, coordinates: Array, plots: SiteClusters | None
     ) -> list[tuple[Array, Array]]:
         """The positions of each fold's training and test rows.
 

@@ -25,7 +25,7 @@ from .._model.choice import AS_REQUESTED
 from .._model.held import Held
 from .._model.nugget import Nugget
 from .._specification import Specification
-from .._terms import LATENT_TERMS
+from .._terms import LATENT_TERMS, range_parameters
 from .._terms.anisotropy import Anisotropy
 from .._terms.covariates import covariate_effects
 from .._terms.cycles import Cycle
@@ -44,8 +44,6 @@ from .arguments import Arguments
 _PLAIN = "the specification is plain"
 _RANGE_HELD, _COVARIANCE_HELD = "a range is held", "range and sigma are held"
 """The reasons that a summary gives for a choice that was ruled out."""
-_MESHLESS_ONLY = ("local_std", "local_time_range", "shared_std", "shared_time_range")
-"""The parameters of the local and shared autoregressions, which a field on a mesh cannot have."""
 _OF_DATES = {"year": 365.2425, "day": 1.0}
 """The periods, in days, of the cycles that are tried by default when the times are dates."""
 
@@ -96,7 +94,8 @@ def requested_anisotropy(argument: bool | str, held: Held) -> Anisotropy:
     anisotropy = Anisotropy.asked(argument)
     if held.covariance:
         return anisotropy.settled(False, _COVARIANCE_HELD)
-    return anisotropy.settled(False, _RANGE_HELD) if held.any_range else anisotropy
+    holds_range = held.of(*range_parameters()).any()
+    return anisotropy.settled(False, _RANGE_HELD) if holds_range else anisotropy
 
 
 def _field(arguments: Arguments, rows: Rows, held: Held) -> Matern:
@@ -104,9 +103,10 @@ def _field(arguments: Arguments, rows: Rows, held: Held) -> Matern:
     plain, dimension = arguments.is_plain, len(rows.roles.coords)
     region, time, tails = Region.read(arguments.domain, rows.table, rows.roles.coords), None, None
     if rows.roles.time is not None:
-        # A domain needs the mesh. A given `mesh` is used too, unless `fixed` holds a local or
-        # shared autoregression, which a mesh cannot carry.
-        needed = held.of(*_MESHLESS_ONLY, but_zero=True).any()
+        # A domain needs the mesh. A given `mesh` is used too, unless `fixed` holds a term that
+        # a mesh cannot carry.
+        meshless_only = [term() for term in LATENT_TERMS if term.needs_meshless_field]
+        needed = any(held.of(*term.parameter_names, but_zero=True).any() for term in meshless_only)
         time = Time(meshless=region is None and bool(needed or isinstance(arguments.mesh, str)))
     if arguments.sampled:
         tails = Tails(

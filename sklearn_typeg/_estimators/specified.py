@@ -18,6 +18,7 @@ from .._model.choice import AS_REQUESTED, AS_SPECIFIED
 from .._model.held import Held
 from .._model.units import TAILS
 from .._specification import AnySpecification, Specification
+from .._terms import range_parameters
 from .._terms.effects import Gaps, Slope
 from .._terms.matern import Matern
 from .._terms.tails import Tails
@@ -29,11 +30,6 @@ _OF_THE_NOISE = frozenset({"noise", "construction", "shrinkage", "nugget_noise",
 """The arguments that, if explicit, change a given specification's noise or need the sampler."""
 _OWN_PARAMETERS = {"own_sigma": "sigma", "own_nugget_std": "nugget_std"}
 """The parameter of a conditional output's model that each of these summary estimates holds."""
-_OF_EACH_OUTPUT = ("kappa", "range", "long_kappa", "lasting_kappa", "nu", *TAILS)
-"""The estimates of conditional outputs that are parameters of each output's separate model.
-
-All other estimates also depend on the slopes between the outputs.
-"""
 
 
 def specified(arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
@@ -64,7 +60,8 @@ def _as_parameters(arguments: Arguments) -> Arguments:
     """
     fixed = dict(arguments.fixed or {})
     if fixed.keys() & _OWN_PARAMETERS:
-        held = {name: fixed[name] for name in _OF_EACH_OUTPUT if name in fixed}
+        # All other estimates of conditional outputs also depend on the slopes between them.
+        held = {name: fixed[name] for name in (*range_parameters(), "nu", *TAILS) if name in fixed}
         fixed = held | {new: fixed[old] for old, new in _OWN_PARAMETERS.items() if old in fixed}
         warn(
             "The slopes between conditional outputs are estimated again, with all that depends "
@@ -139,7 +136,7 @@ def _overridden(
         model, terms=tuple(terms), cycles=cycles, columns=asked.columns, mesh=asked.mesh
     )
     model = _with_effects(replace(model, outputs=asked.outputs), asked, arguments, rows)
-    model = model.with_held(given.fixed | _holdable(model, asked.fixed, rows))
+    model = model.with_held(given.fixed | _without_shrunken_coefficients(model, asked.fixed, rows))
     return _with_family(_with_noise(model, asked, arguments, y), asked, arguments, y)
 
 
@@ -160,7 +157,9 @@ def _with_effects(
     return replace(rest, effects=(*rest.effects, *new))
 
 
-def _holdable(model: Specification[Matern], fixed: dict[str, Any], rows: Rows) -> dict[str, Any]:
+def _without_shrunken_coefficients(
+    model: Specification[Matern], fixed: dict[str, Any], rows: Rows
+) -> dict[str, Any]:
     """The values in `fixed`, less any coefficient that only summarises a shrunken effect.
 
     No single coefficient can hold such an effect, so it and the intercept are freed, with a

@@ -265,7 +265,7 @@ class TypeGFieldRegressor(MaternRegressor):
         given = {name: getattr(arguments, name) for name in shared}
         given["effects"] = dict.fromkeys(arguments.categories(rows), "category") or "linear"
         given["specification"] = "plain" if arguments.is_plain else None
-        if arguments.family == "normal":
+        if arguments.family_class.shares_samples:
             given["dependence"] = fitted.dependence.replace("general", "triangular")
         # With a given specification, held values are on the scale of its warp, so they are dropped.
         held = {} if arguments.given else arguments.fixed

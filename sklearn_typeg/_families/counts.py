@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline
 
 from .._arrays import row_numbers
 from .._distribution.discrete import LARGEST_COUNT, DiscreteDistribution
-from .._distribution.sites import LinkedLaw, Site
+from .._distribution.sites import LinkedLaw, PseudoObservation
 from .._distribution.tilted import tilted
 from .._typing import Array
 from .family import Faults
@@ -219,12 +219,14 @@ class CountLaw(DiscreteDistribution, LinkedLaw):
         self._family, self._shift = family, family.shift(self._exposure, self._nugget)
         self._extra = family.nugget_variance(self._nugget)
 
-    def site(self, y: Array) -> Site:
+    def site(self, y: Array) -> PseudoObservation:
         n, constant = self._form(self._all, y.ravel())
         given = tilted(y.ravel(), n, *self._t(self._all))
-        site = Site.of(given.mean, given.slope, given.precision, given.log_total + constant)
+        site = PseudoObservation.of(
+            given.mean, given.slope, given.precision, given.log_total + constant
+        )
         found = site.value - self._shift, site.variance + self._extra, site.log_mass
-        return Site(*(x.reshape(self._shape) for x in found))
+        return PseudoObservation(*(x.reshape(self._shape) for x in found))
 
     def sample(self, rng: np.random.Generator) -> Array:
         mean, variance = self._t(self._all)

@@ -83,6 +83,12 @@ class Family(ABC):
     has_trials: ClassVar[bool] = False
     """Whether the exposure is a number of trials."""
     is_discrete: ClassVar[bool] = False
+    """Whether y is a whole number."""
+    has_residuals: ClassVar[bool] = False
+    """Whether y is a continuous measurement, with errors that add to the field on the warp's scale.
+
+    Only such errors can be heavy-tailed, censored, or left over by another regressor's trend.
+    """
     is_propagated: ClassVar[bool] = False
     """Whether the family is fitted by expectation propagation, so that its working data depend on
     the estimates. The field is then Gaussian, without a local scale and in one factorisation, and
@@ -270,7 +276,7 @@ class Family(ABC):
         """The predicted rates: the expected values of y per unit of exposure."""
         raise ValueError(f"family={self.name!r} has no exposure, and so no rates.")
 
-    def stand_in(
+    def fallback_distribution(
         self, mean: Array, std: Array, exposure: Array, noisy: bool
     ) -> PredictiveDistribution:
         """A rough distribution for rows that no model covers.

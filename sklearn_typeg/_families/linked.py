@@ -237,7 +237,7 @@ class Linked(Family):
             1.0 if self.has_trials else np.inf,
         )
 
-    def stand_in(
+    def fallback_distribution(
         self, mean: Array, std: Array, exposure: Array, noisy: bool
     ) -> PredictiveDistribution:
         """A rough law from a normal predictor, whose rate has about this `mean` and `std`."""

@@ -67,7 +67,7 @@ class Normal(Family):
 
     name = "normal"
     takes_exposure = False
-    shares_samples = True
+    shares_samples = has_residuals = True
 
     warps: tuple[WarpChoice, ...]
     bounds: tuple[tuple[float, float], ...] | None

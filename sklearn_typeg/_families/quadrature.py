@@ -10,7 +10,7 @@ from scipy import special
 
 from .._distribution.discrete import DiscreteDistribution
 from .._distribution.single import ContinuousDistribution
-from .._distribution.sites import LinkedLaw, Site
+from .._distribution.sites import LinkedLaw, PseudoObservation
 from .._typing import Array
 from .linked import Linked
 
@@ -58,11 +58,16 @@ class _Law(LinkedLaw):
         self._family = family
         self._mean, self._std, self._exposure, self._nugget = (x.reshape(-1, 1) for x in arrays)
 
-    def site(self, y: Array) -> Site:
+    def site(self, y: Array) -> PseudoObservation:
         mean, variance, log_mass = self._tilted(self._all, y.ravel())
         before = np.maximum(self._std[:, 0] ** 2, _LEAST_VARIANCE)
         slope, precision = (mean - self._mean[:, 0]) / before, 1 / variance - 1 / before
-        return Site(*(x.reshape(self._shape) for x in Site.of(mean, slope, precision, log_mass)))
+        return PseudoObservation(
+            *(
+                x.reshape(self._shape)
+                for x in PseudoObservation.of(mean, slope, precision, log_mass)
+            )
+        )
 
     def sample(self, rng: np.random.Generator) -> Array:
         draws = self._given(self._all, rng.normal(self._mean, self._std)).rvs(random_state=rng)

@@ -73,7 +73,7 @@ class Rounded(Normal):
 
     name = "rounded"
     takes_exposure = is_discrete = True
-    shares_samples = False
+    shares_samples = has_residuals = False
     allowed: ClassVar[Mapping[str, tuple[Any, ...]]] = {
         "nugget": ("independent",),
         "bounds": (None, False),
@@ -208,10 +208,10 @@ class Rounded(Normal):
             lambda at, values: noise.expected(values, at.noise_std(), mean_of),
         )
 
-    def stand_in(
+    def fallback_distribution(
         self, mean: Array, std: Array, exposure: Array, noisy: bool
     ) -> PredictiveDistribution:
-        return NegativeBinomial.asked(self.nugget).stand_in(mean, std, exposure, noisy)
+        return NegativeBinomial.asked(self.nugget).fallback_distribution(mean, std, exposure, noisy)
 
 
 def _exposures(data: Data) -> Array:

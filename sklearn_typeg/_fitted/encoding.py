@@ -33,7 +33,7 @@ It keeps collinear effects identifiable when the fit is exact.
 """
 
 
-class Share(NamedTuple):
+class EffectContribution(NamedTuple):
     """What one covariate's shrunken effect contributes at n rows."""
 
     mean: Array
@@ -219,7 +219,7 @@ class Encoding:
         design[..., : columns.shape[-1]] = columns
         return self.scale * mean
 
-    def shrunken(self, j: int, x: Array, points: Array, design: Array) -> Share:
+    def shrunken(self, j: int, x: Array, points: Array, design: Array) -> EffectContribution:
         """The contribution of covariate j's shrunken effect, at its values x.
 
         The columns of its refitted coefficients are written into `design`.
@@ -237,7 +237,7 @@ class Encoding:
         share, keys = unknown_share(covariate, x)
         unknown = np.stack([held, np.outer(share, size**2)], axis=-1) / self.scale[:, None] ** 2
         keys = np.column_stack([np.nan_to_num(x) * bool(covariate.levels), keys])
-        return Share(mean, unknown, keys, log_noise)
+        return EffectContribution(mean, unknown, keys, log_noise)
 
     def coefficients(self, beta: Array) -> Array:
         """Each output's intercept and coefficients in the user's units, shape (p, 1 + q).

@@ -8,12 +8,11 @@ correlations and trend that are reported are those of z. Ranges and tails are th
 import numpy as np
 
 from .._model.dependence import correlation_of, pairs, rho_of
-from .._model.held import MATRICES, PER_PAIR, SHARED
+from .._model.held import MATRICES
+from .._terms import LATENT_TERMS, paired_parameters, shared_parameters
 from .._typing import Array, Values
 from .model import FittedModel
 
-_PARTS = {"sigma": "rho", "long_sigma": "long_rho", "lasting_sigma": "lasting_rho"}
-"""For each field, the names of its standard deviation and of its dependence between outputs."""
 OF_THE_SUMMARY = ("slope", "own_sigma", "own_nugget_std")
 """The estimates that appear in the summary, but not as attributes.
 
@@ -23,10 +22,6 @@ _OWN = ("slopes", "centres", "variance")
 """The keys that `own_estimates` adds for `combined` alone, and that are not reported."""
 
 
-_ABSENT = {"long_sigma": 0.0}
-"""The value reported for an output that lacks a term which others have. The default is NaN."""
-
-
 def joined(each: list[Values]) -> Values:
     """Each output's parameter estimates, joined into arrays with one entry per output.
 
@@ -34,12 +29,14 @@ def joined(each: list[Values]) -> Values:
     """
     names = dict.fromkeys(name for estimates in each for name in estimates)
     shared = {
-        name: np.array([estimates[name] for estimates in each]) for name in SHARED if name in names
+        name: np.array([estimates[name] for estimates in each])
+        for name in shared_parameters()
+        if name in names
     }
     values = {name: x[0] if len(np.unique(x)) == 1 else x for name, x in shared.items()}
     for name in names:
-        if name not in (*SHARED, *PER_PAIR, *MATRICES):
-            absent = np.full(1, _ABSENT.get(name, np.nan))
+        if name not in (*shared, *paired_parameters(), *MATRICES):
+            absent = np.full(1, np.nan)
             values[name] = np.concatenate([estimates.get(name, absent) for estimates in each])
     return values
 
@@ -89,11 +86,13 @@ def combined(each: list[Values], order: list[int]) -> Values:
         total = covariance(variances)
         return correlation_of(total + np.diag(1e-12 * total.diagonal() + 1e-300))
 
-    total = {name: x for name, x in each[order[0]].items() if name in SHARED}
-    for name in separate.keys() & {*_PARTS, "nugget_std", "site_std", "local_std", "shared_std"}:
-        total[name] = np.sqrt(covariance(separate[name] ** 2).diagonal())
-    for name in separate.keys() & _PARTS.keys():
-        total[_PARTS[name]] = rho_of(correlation(separate[name] ** 2))
+    total = {name: x for name, x in each[order[0]].items() if name in shared_parameters()}
+    rho_names = {"sigma": "rho", "nugget_std": None}
+    rho_names |= {term.std: term.rho_name for term in LATENT_TERMS if term.std in separate}
+    for std, rho_name in rho_names.items():
+        total[std] = np.sqrt(covariance(separate[std] ** 2).diagonal())
+        if rho_name:
+            total[rho_name] = rho_of(correlation(separate[std] ** 2))
     return (
         separate
         | total

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._data.layout import Layout
-from .._data.plots import Plots
+from .._data.plots import SiteClusters
 from .._data.samples import identity_of
-from .._data.table import Further, Table
+from .._data.table import ExtraCovariate, Table
 from .._distribution import Warp
 from .._mesh.frame import renumbered
 from .._typing import Array
@@ -43,7 +43,8 @@ class KrigingColumns(Layout):
         inputs = Table(self.numbers(table, trends), roles=self.roles(trends.shape[1]))
         inputs = inputs.identified_by(identity_of(table, self.covariates))
         return inputs.with_further(
-            Further(table, *column_and_kind) for column_and_kind in (self.further or {}).items()
+            ExtraCovariate(table, *column_and_kind)
+            for column_and_kind in (self.further or {}).items()
         )
 
 
@@ -56,7 +57,7 @@ class FittedKriging:
     """The fitted regressors, by output and then by fold."""
     field: Any
     """The fitted estimator of the field."""
-    plots: Plots | None = None
+    plots: SiteClusters | None = None
     """The clusters of sites that were assigned to folds whole; None if there were none."""
 
     @property

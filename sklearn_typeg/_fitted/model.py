@@ -36,12 +36,6 @@ from .stretches import Stretches
 from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals
 
-_OF_A_SITE = ("site_std", "local_std")
-"""The standard deviations of the site effects and of each site's local series.
-
-At any one time these terms are independent between sites, so they look like more nugget.
-"""
-
 
 @dataclass(frozen=True)
 class FittedModel:
@@ -316,7 +310,8 @@ class FittedModel:
     def site_noise(self, output: int) -> float:
         """One output's variance from site effects and local series, which no two sites share."""
         values, scale = self.solution.values, self.encoding.scale[output]
-        return float(sum((scale * values[x][output]) ** 2 for x in _OF_A_SITE if x in values))
+        terms = [term for term in self.specification.used_terms if term.differs_by_site]
+        return float(sum((scale * values[term.std][output]) ** 2 for term in terms))
 
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from .._data.samples import Precision, Stacking
+from .._data.samples import KeyTolerances, Stacking
 from .._data.table import Table
 from .._data.trend import Aliasing
 from .._distribution import PredictiveDistribution
@@ -22,7 +22,7 @@ from .._runtime import our_threads
 from .._specification import SpecificationByOutput
 from .._typing import Array, Values
 from .conditional.cascade import sample_size
-from .conditional.chain import ChainedOutput, ConditionalForecast, Old, OutputChain
+from .conditional.chain import ChainedOutput, ConditionalForecast, OutputChain, RepeatedSamples
 from .conditional.gaps import Completion, Filled, GapPosterior, infer_gaps
 from .conditional.loo import chain_left_out
 from .conditional.parents import Parent, parents_of, with_parents
@@ -35,7 +35,7 @@ from .variogram import Residuals
 
 
 @dataclass(frozen=True, kw_only=True)
-class Links:
+class OutputDependence:
     """What ties conditional outputs together, each of which has the earlier ones as covariates."""
 
     order: list[int]
@@ -59,7 +59,7 @@ class OutputModels:
     models: list[FittedModel]
     outputs: list[str]
     aliasing: Aliasing | None = None
-    links: Links | None = None
+    links: OutputDependence | None = None
     notes: tuple[str, ...] = ()
     """The summary's lines on how the outputs' dependence was settled."""
     n_shared: int = 0
@@ -134,7 +134,7 @@ class OutputModels:
     def at(self, table: Table) -> Any:
         """The predictions at the rows of X."""
         if self.links is None:
-            return _SideBySide(self.models, table)
+            return _IndependentPredictions(self.models, table)
         warps = [model.transform.warp_if_any for model in self.models]
         return ConditionalForecast(self._chain, table[:], warps)
 
@@ -284,7 +284,9 @@ class OutputModels:
             places = filled.index[training[rows]][unknown]
             values[unknown], deviations[unknown] = gaps.mean[places], gaps.deviations[places]
         with our_threads():
-            return OutputChain(self._chained, table, Old(rows, measured, values, deviations), noisy)
+            return OutputChain(
+                self._chained, table, RepeatedSamples(rows, measured, values, deviations), noisy
+            )
 
     @cached_property
     def _measured(self) -> Array:
@@ -292,14 +294,14 @@ class OutputModels:
         return ~np.isnan(np.hstack([model.training_values() for model in self.models]))
 
     @cached_property
-    def _precision(self) -> Precision | None:
+    def _precision(self) -> KeyTolerances | None:
         """The tolerances within which a row of X repeats an incomplete training row, if any."""
         assert self.links is not None
         sites = self.models[self.links.order[0]].training_sites()
         return self.links.incomplete.precision(sites, self.frame.spherical)
 
 
-class _SideBySide(Predictions):
+class _IndependentPredictions(Predictions):
     """The predictions of independent outputs, joined along the axis of outputs."""
 
     n_outside = 0

@@ -93,7 +93,7 @@ class Stretches:
         for number, inside in self.split(self._solution.data.sites):
             if wanted[inside].any():
                 fitted, rows = self.field(number)
-                moments = MeshPredictor(fitted).leave_one_out(by_site, wanted[rows])
+                moments = MeshPredictor(fitted).leave_one_out(by_site, wanted[rows], rough)
                 results[:, inside] = np.array(moments)[:, np.searchsorted(rows, inside)]
         return results[0], results[1]
 

@@ -131,8 +131,9 @@ def _check_size(data: Data) -> None:
     if largest > MAX_VALUES or rows * data.n_outputs > 2 * MAX_VALUES:
         raise ValueError(
             f"{largest:,} values in {rows:,} rows are beyond the limit of {MAX_VALUES:,} values "
-            "in a replicate for this dense model, whose cost is cubic. Use MaternSPDERegressor "
-            "or SPDESystemRegressor, or wrap it in MovingWindowRegressor."
+            f"in a replicate, or {2 * MAX_VALUES:,} with the gaps, for this dense model, whose "
+            "cost is cubic. Use MaternSPDERegressor or SPDESystemRegressor, or wrap it in "
+            "MovingWindowRegressor."
         )
 
 
@@ -156,7 +157,7 @@ class _DenseSearch:
 
         The full and the shifted forms start from the parsimonious one, whose outputs share a kappa.
         """
-        model, name, parameters = field.build(), field.form, self._own_fields()
+        model, name, parameters = field.build(), field.form, self._marginal_parameters()
         dependent = name != "independent" and field.correlation is None
         parameters["rho"] = rho_parameter(self._p, dependent)
         if field.anisotropy.errors:
@@ -188,7 +189,7 @@ class _DenseSearch:
         Returns the field, with any mesh that it needs, and the maximum.
         """
         pointwise, count, largest = field.build(), len(field.edges), _LARGEST_AMPLITUDE
-        parameters = self._own_fields()
+        parameters = self._marginal_parameters()
         parameters["amplitude"] = Parameter(np.zeros(count), -largest, largest, scale=1.0)
         if "bisquare" not in field.interaction or count == 0:
             return field, self._best(pointwise, self._starts(parameters))[0]
@@ -235,7 +236,7 @@ class _DenseSearch:
         predictor = DensePredictor(model, problem.family.nugget, solution, problem.spherical)
         return Solved(specification, solution, predictor)
 
-    def _own_fields(self) -> Parameters:
+    def _marginal_parameters(self) -> Parameters:
         """The parameters of independent outputs, each with its nugget."""
         kappa, initial = kappa_parameter(self.initial, self._nu), self.initial
         highest = np.sqrt(8 * LARGEST_NU) / initial.shortest_range

@@ -18,7 +18,7 @@ from .._specification import AnyField, Specification
 from .._terms.matern import Matern
 from .problem import Problem, Settings, Solved
 from .training import Training
-from .type_g import TypeGSearch
+from .type_g import TypeGFit
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Pilot:
     """The latest fit of the covariance."""
     first_fits: tuple[Vecchia, Vecchia]
     """The first covariance fits, without and with an estimated metric. `fit` continues one."""
-    is_stretched: bool
+    is_anisotropic: bool
     """Whether the first choice of anisotropy kept a metric, which `fit` then continues."""
     is_peaked: bool = False
     """Whether any values are outliers."""
@@ -71,7 +71,7 @@ class Draft:
     pilot: Pilot = field(init=False)
     solved: Solved | None = None
     """The result of a Gaussian fit, once the steps have reached it."""
-    sampling: TypeGSearch | None = None
+    sampling: TypeGFit | None = None
     """A type G model at its Gaussian start, once the steps have reached it."""
     ascent: Ascent | None = None
     """The type G model's stochastic ascent, if the search has already made it."""

@@ -35,17 +35,15 @@ def fit(
     rows: Rows,
     y: Targets,
     settings: Settings = Settings(),
-    start: Draft | SingleField | None = None,
+    start: SingleField | None = None,
 ) -> SingleField:
     """Estimate the parameters of a specification that leaves no choice open.
 
-    `start` is an earlier model to start from, or the search's draft of this model.
+    `start` is an earlier model, whose estimates are the starting values.
     """
     if choices := specification.open_choices:
         raise ValueError(f"The specification leaves {choices} open. Use search_and_fit.")
     with _guarded():
-        if isinstance(start, Draft):
-            return _finished(start)
         rows, y = _with_samples_joined(specification, rows, y)
         if isinstance(specification, SpecificationByOutput):
             return fit_by_output(fit, specification, rows, y, settings, start)
@@ -63,6 +61,7 @@ def search_and_fit(
     """Make the open choices of a specification, and fit the result.
 
     The outputs' dependence comes first, then the family, and then the `SEARCH` of one joint model.
+    Its steps estimate as they choose, so their end is the fit of the specification that they reach.
     """
     with _guarded():
         joined = _with_samples_joined(specification, rows, y)
@@ -74,9 +73,10 @@ def search_and_fit(
         specification = with_further(specification, rows, y)
         if rivalry := specification.family.rival(y):
             return _likelier(rivalry, specification, rows, y, settings, last)
+        if not specification.open_choices:
+            return fit(specification, *joined, settings, last)
         draft = Draft.of(specification, *joined, settings, _joint(last))
-        draft.through(steps_for(specification, searching=True))
-        return fit(draft.specification, *joined, settings, start=draft)
+        return _finished(draft.through(steps_for(specification, searching=True)))
 
 
 def _finished(draft: Draft) -> FittedModel:
@@ -84,6 +84,7 @@ def _finished(draft: Draft) -> FittedModel:
 
     A type G model makes its ascent here, unless the search already has, and its final draws.
     """
+    assert not draft.specification.open_choices
     solved, settings, ascent = draft.solved, draft.settings, draft.ascent
     if solved is None:
         assert draft.sampling is not None

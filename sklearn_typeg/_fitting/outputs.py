@@ -15,16 +15,16 @@ from .._data.trend import Aliasing, held_trend, least_squares_trend
 from .._families.normal import Normal
 from .._fitted.classes import Classes
 from .._fitted.conditional.gaps import Filled
-from .._fitted.conditional.parents import limits_of, parents_of, spread_of, with_parents
+from .._fitted.conditional.parents import limits_of, parents_of, warped_variance, with_parents
 from .._fitted.conditional.samples import Incomplete
 from .._fitted.estimates import combined, own_estimates
 from .._fitted.interface import SingleField
 from .._fitted.model import FittedModel
-from .._fitted.outputs import Links, OutputModels
+from .._fitted.outputs import OutputDependence, OutputModels
 from .._model.choice import FEWEST_VALUES
 from .._model.metric import n_stretches
 from .._model.nugget import Nugget
-from .._runtime import offspring, random_generator, workers
+from .._runtime import child_generator, random_generator, workers
 from .._specification import Specification, SpecificationByOutput
 from .._terms.anisotropy import Anisotropy
 from .._terms.effects import Slope
@@ -90,7 +90,7 @@ class Filling:
             for parent in parents_of(model, self._earlier):
                 variance = variance + parent.size**2 * filled.doubt[rows, parent.output]
             filled.values[rows, k] = mean
-            filled.doubt[rows, k] = np.maximum(variance / spread_of(model), 1e-300)
+            filled.doubt[rows, k] = np.maximum(variance / warped_variance(model), 1e-300)
         self._earlier.append((k, model))
 
     def _values(self) -> Array:
@@ -121,7 +121,7 @@ def fit_by_output(
     shared = None if order else _shared_anisotropy(by_output[0], rows, y, settings)
     starts = last.models if isinstance(last, OutputModels) and len(last.models) == p else [None] * p
     rng = random_generator(settings.random_state)
-    seeds = {k: offspring(rng) for k in order or order_of(rows, y)}
+    seeds = {k: child_generator(rng) for k in order or order_of(rows, y)}
     models: dict[int, FittedModel] = {}
     caught = [Collected() for _ in by_output]
 
@@ -150,10 +150,12 @@ def fit_by_output(
     return joined
 
 
-def _links(models: list[FittedModel], order: list[int], filling: Filling, rows: Rows) -> Links:
+def _links(
+    models: list[FittedModel], order: list[int], filling: Filling, rows: Rows
+) -> OutputDependence:
     """What ties the fitted conditional outputs together: their order, gaps and estimates."""
     estimates = [own_estimates(x, x.solution.values, x.solution.beta) | x.estimates for x in models]
-    return Links(
+    return OutputDependence(
         order=order,
         filled=filling.filled,
         incomplete=Incomplete.of(rows.table, models[order[0]].encoding, filling.measured),

@@ -21,7 +21,7 @@ from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern
 from .._typing import Array
 from .draft import Draft, Step
-from .type_g import TypeGSearch
+from .type_g import TypeGFit
 
 _REASON = "the type G noise explains the data as well"
 _WARP_DOUBT = 0.1
@@ -36,7 +36,7 @@ share of the scale's degrees of freedom."""
 class _End(NamedTuple):
     """A type G fit at t = 0 (without the questioned parts) or at t = 1 (with them)."""
 
-    search: TypeGSearch
+    search: TypeGFit
     stand_ins: StandIns
     ascent: Ascent
     slopes: Array

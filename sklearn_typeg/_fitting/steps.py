@@ -25,7 +25,7 @@ from .pilot.scale import settle_local_scale
 from .pilot.shape import settle_anisotropy, settle_smoothness
 from .pilot.values import settle_effects, settle_values
 from .second_opinion import second_opinion
-from .type_g import TypeGSearch
+from .type_g import TypeGFit
 
 VALUE_HELD = "a value in y's units is held"
 """The reason given when a parameter held in y's units rules out a warp or a local scale."""
@@ -94,7 +94,7 @@ def settle_terms(specification: Specification[Matern], draft: Draft) -> Specific
     if specification.tails is None:
         draft.solved = solve(fit_matern, gaussian)
         return draft.solved.specification
-    draft.sampling = TypeGSearch.of(draft.problem(specification), gaussian)
+    draft.sampling = TypeGFit.of(draft.problem(specification), gaussian)
     return draft.sampling.problem.specification
 
 

@@ -229,7 +229,7 @@ class Training:
 def with_further(specification: Specification[Any], rows: Rows, y: Targets) -> Specification[Any]:
     """The specification with effects for any new covariates that are supplied beside X.
 
-    These are the `Further` columns, such as the earlier outputs of a conditional model.
+    These are the `ExtraCovariate` columns, such as the earlier outputs of a conditional model.
     """
     columns = dict(
         enumerate((further[:3] for further in rows.table.further), len(rows.roles.covariates))

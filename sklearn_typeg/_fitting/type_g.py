@@ -26,7 +26,7 @@ from .._model.field import Field
 from .._model.noise import Sharing
 from .._model.nugget import Nugget
 from .._model.parameters import Parameter, Space
-from .._runtime import offspring, thread_map
+from .._runtime import child_generator, thread_map
 from .._terms.matern import Matern
 from .._typing import Array
 from .._warnings import warn, warn_unconverged
@@ -51,7 +51,7 @@ _SETTLING = 15
 
 
 @dataclass(frozen=True)
-class TypeGSearch:
+class TypeGFit:
     """A type G model at its Gaussian start, with all that an ascent needs."""
 
     problem: Problem[Matern]
@@ -64,7 +64,7 @@ class TypeGSearch:
     sampler: SamplerSettings
 
     @classmethod
-    def of(cls, problem: Problem[Matern], gaussian: Problem[Matern]) -> "TypeGSearch":
+    def of(cls, problem: Problem[Matern], gaussian: Problem[Matern]) -> "TypeGFit":
         """Solve the `gaussian` problem, and take its mesh and its terms."""
         asked, settings = problem.specification, problem.settings
         assert asked.tails is not None
@@ -93,7 +93,7 @@ class TypeGSearch:
         them. With `stand_ins`, the ascent also finds the slopes towards the warp and local scale.
         """
         objective = self.objective
-        if objective.model.noise.tells_rotation and "theta" not in self.problem.warm:
+        if objective.model.noise.identifies_rotation and "theta" not in self.problem.warm:
             objective = with_best_rotations(objective, partial(self.ascend, rng))
         return self.ascend(
             rng, replace(objective, stand_ins=stand_ins), None, self.problem.settings.n_chains
@@ -118,7 +118,7 @@ class TypeGSearch:
 
         From v = h, sparse noise would swell fivefold first, and mislead the ascent for long.
         """
-        chain = Chain(seen, offspring(rng), self.outliers.first_state(field, seen))
+        chain = Chain(seen, child_generator(rng), self.outliers.first_state(field, seen))
         if (noise := field.model.noise).is_sparse:
             u = chain.mixing.u if chain.mixing else np.ones(len(seen.rows))
             chain.mixing = Mixing(noise.sample(field.values, chain.rng), u)
@@ -136,7 +136,7 @@ class TypeGSearch:
         problem, model, space = self.problem, self.objective.model, self.objective.space
         field = Field(model, space.values(ascent.x))
         chains = [
-            [replace(chain, rng=offspring(rng)) for chain in by_replicate]
+            [replace(chain, rng=child_generator(rng)) for chain in by_replicate]
             for by_replicate in ascent.chains
         ]
         with thread_map(problem.settings.n_jobs) as mapper:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._distribution.sites import LawOf, Site
+from .._distribution.sites import LawOf, PseudoObservation
 from .._mesh import stretched
 from .._mesh.time_steps import steps_of
 from .._typing import Array
@@ -102,14 +102,16 @@ class Responses:
         predictor = self.offset + self.scale * mean, self.offset_variance + self.scale**2 * variance
         return *predictor, self.exposure, self.scale * nugget
 
-    def site(self, law: LawOf, mean: Array, variance: Array, nugget: Array) -> Site:
+    def site(self, law: LawOf, mean: Array, variance: Array, nugget: Array) -> PseudoObservation:
         """Each value's expectation-propagation site, in internal units.
 
         `mean` and `variance` are those of its cavity: the predictor given all other values.
         """
         value, spread, log_mass = law(*self.law_arguments(mean, variance, nugget)).site(self.y)
         spread = np.where(np.isnan(self.y), 1.0, spread + self.offset_variance)
-        return Site((value - self.offset) / self.scale, spread / self.scale**2, log_mass)
+        return PseudoObservation(
+            (value - self.offset) / self.scale, spread / self.scale**2, log_mass
+        )
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from .._distribution.sites import LawOf, Site
+from .._distribution.sites import LawOf, PseudoObservation
 from .._model.field import FieldModel
 from .._model.parameters import Space, tangent
 from .._model.units import is_optional_std
@@ -58,7 +58,7 @@ class PropagatedLikelihood(GaussianLikelihood):
         self._nugget = self._values["nugget_std"]
         # A negative binomial's `known` may be negative, and so outweigh a nugget that has shrunk.
         variance = np.maximum(data.known + self._nugget**2, self._nugget**2 / 10)
-        site = Site(data.y, variance, 0 * data.y)
+        site = PseudoObservation(data.y, variance, 0 * data.y)
         super().__init__(model, self._with(site, replicates), space, x, True, mapper)
 
         damping, last = DAMPING, np.inf
@@ -109,7 +109,7 @@ class PropagatedLikelihood(GaussianLikelihood):
         stds = np.array([values[name] * self._responses.scale for name in names])
         return np.log(1 + stds**2).sum(axis=(0, -1))
 
-    def _with(self, site: Site, replicates: list[Observations]) -> list[Observations]:
+    def _with(self, site: PseudoObservation, replicates: list[Observations]) -> list[Observations]:
         """The `replicates` with the sites' working values and variances as their data.
 
         The Gaussian model adds the nugget variance, which a site already has, so it is taken off.
@@ -136,7 +136,9 @@ class PropagatedLikelihood(GaussianLikelihood):
         return mean, variance
 
 
-def _distance(old: Site, new: Site, mean: Array, variance: Array) -> float:
+def _distance(
+    old: PseudoObservation, new: PseudoObservation, mean: Array, variance: Array
+) -> float:
     """The size of an update of the sites: about twice the most log-likelihood that it is worth.
 
     It compares the slope and the curvature that the `old` and the `new` site give the marginal

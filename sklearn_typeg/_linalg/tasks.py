@@ -32,12 +32,12 @@ _LONG_SOLVE = 2e6
 
 
 @dataclass(frozen=True)
-class Task:
+class Subtrees:
     """Supernodes `begin` to `end`: whole subtrees, or one supernode above its `children`."""
 
     begin: int
     end: int
-    children: list["Task"]
+    children: list["Subtrees"]
     columns: slice
     rows: Array
     """The indices of the task's columns, and then of the last supernode's rows below them."""
@@ -86,7 +86,7 @@ class Schedule:
                 partial(self._backward if transposed else self._forward, panels, x), self._roots
             )
 
-    def _factorise(self, values: Array, panels: Array, task: Task) -> Array:
+    def _factorise(self, values: Array, panels: Array, task: Subtrees) -> Array:
         """Factorise a task after its children, and return the Schur update for its parent."""
         nodes = self._nodes
         updates = in_parallel(partial(self._factorise, values, panels), task.children)
@@ -109,7 +109,7 @@ class Schedule:
         return update
 
     def _invert(
-        self, panels: Array, out: Array, above: tuple[Array, int] | None, task: Task
+        self, panels: Array, out: Array, above: tuple[Array, int] | None, task: Subtrees
     ) -> None:
         """Write a task's entries of the selected inverse to `out`, and then its children's.
 
@@ -130,7 +130,7 @@ class Schedule:
         out[entries.slot[span]] = front[entries.place[span] - nodes.panel[s]]
         in_parallel(partial(self._invert, panels, out, (front, h)), task.children)
 
-    def _forward(self, panels: Array, x: Array, task: Task) -> Array:
+    def _forward(self, panels: Array, x: Array, task: Subtrees) -> Array:
         """Solve with L for a task after its children; return what to add to the rows below it."""
         local = np.zeros((len(x), len(task.rows)))
         local[:, : task.width] = x[:, task.columns]
@@ -139,14 +139,14 @@ class Schedule:
             local[:, child.places] += spill
         return self._substitute(panels, x, task, local, False)
 
-    def _backward(self, panels: Array, x: Array, task: Task) -> Array:
+    def _backward(self, panels: Array, x: Array, task: Subtrees) -> Array:
         """Solve with L' for a task, and then for its children."""
         below = self._substitute(panels, x, task, x.take(task.rows, axis=1), True)
         in_parallel(partial(self._backward, panels, x), task.children)
         return below
 
     def _substitute(
-        self, panels: Array, x: Array, task: Task, local: Array, transposed: bool
+        self, panels: Array, x: Array, task: Subtrees, local: Array, transposed: bool
     ) -> Array:
         """Solve in `local`, which is x at the task's rows, and copy the task's columns to x.
 
@@ -157,10 +157,10 @@ class Schedule:
         x[:, task.columns] = local[:, : task.width]
         return local[:, task.width :]
 
-    def _panels_of(self, task: Task, panels: Array) -> Array:
+    def _panels_of(self, task: Subtrees, panels: Array) -> Array:
         return panels[self._nodes.panel[task.begin] : self._nodes.panel[task.end]]
 
-    def _split(self, work: Array, grain: float) -> list[Task]:
+    def _split(self, work: Array, grain: float) -> list[Subtrees]:
         """The tasks at the roots of the elimination tree.
 
         A subtree is split if it forks anywhere into two subtrees of more work than `grain` each.
@@ -176,21 +176,21 @@ class Schedule:
                 forks[s] = heavy > 1 or any(forks[k] for k in subtrees)
             children[parent].append(s)
 
-        def task(s: int) -> Task:
+        def task(s: int) -> Subtrees:
             if forks[s]:
                 return self._task(s, s + 1, [task(child) for child in children[s]])
             return self._task(begins[s], s + 1, [])
 
         return [task(root) for root in children[-1]]
 
-    def _task(self, begin: int, end: int, children: list[Task]) -> Task:
+    def _task(self, begin: int, end: int, children: list[Subtrees]) -> Subtrees:
         nodes = self._nodes
         columns, span = slice(*nodes.first[[begin, end]]), slice(*nodes.start[[begin, end]])
         below = slice(nodes.start[end - 1] + nodes.first[end] - nodes.first[end - 1], span.stop)
         rows = np.append(np.arange(columns.start, columns.stop), nodes.rows[below])
         self._local_rows[span] = np.searchsorted(rows, nodes.rows[span])
         workspace = int(self._tops[begin:end].max() - nodes.front[end - 1])
-        return Task(begin, end, children, columns, rows, nodes.relative[below], workspace)
+        return Subtrees(begin, end, children, columns, rows, nodes.relative[below], workspace)
 
 
 def _in_bands(work: Callable[[int, int], None], length: int, cost: int) -> None:

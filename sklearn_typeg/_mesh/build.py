@@ -82,7 +82,7 @@ class Need:
 
 
 @dataclass(frozen=True)
-class Plan:
+class NodePlan:
     """A mesh's nodes along the `Mesher`'s axes, without cells, and their spacing at each site."""
 
     nodes: Array
@@ -135,7 +135,7 @@ class Mesher:
     def n_sites(self) -> int:
         return len(self._sites)
 
-    def affordable(self, wanted: Array, distinct: float, budget: float) -> Plan:
+    def affordable(self, wanted: Array, distinct: float, budget: float) -> NodePlan:
         """Plan nodes at the `wanted` spacing, widened where need be to keep within `budget`.
 
         The wider spacing is a multiple of the sites' spacing.
@@ -146,14 +146,14 @@ class Mesher:
             0,
             budget,
         )
-        return Plan(nodes, np.maximum(wanted, factor * self.spacing))
+        return NodePlan(nodes, np.maximum(wanted, factor * self.spacing))
 
     def resolving(self, range_: float, nu: float, n_sites: float) -> Triangulation:
         """A mesh that resolves the sites and a field of this range, in the budget for `n_sites`."""
         plan = self.affordable(self.wanted(range_, nu), np.inf, self.budget(n_sites, 1))
         return self.triangulate(plan.nodes)
 
-    def following(self, need: Need, range_: float, n_sites: float, n_outputs: int) -> Plan:
+    def following(self, need: Need, range_: float, n_sites: float, n_outputs: int) -> NodePlan:
         """Plan a mesh as fine as `need` asks, up to a limit on the number of nodes."""
         limit, budget = self.limit(need.smooth, n_outputs), self.budget(n_sites, n_outputs)
         if need.smooth:
@@ -169,7 +169,7 @@ class Mesher:
             return self._within(limit, finer, lambda spacing: self._nodes(spacing, distinct))
         return plan
 
-    def coarser(self, plan: Plan, factor: float) -> Plan:
+    def coarser(self, plan: NodePlan, factor: float) -> NodePlan:
         """Plan a plain lattice with at least `factor` times the spacing of `plan`.
 
         Around clustered sites a wider spacing alone saves few nodes, so the number of nodes must
@@ -231,11 +231,11 @@ class Mesher:
         """
         return float((np.minimum(self.spacing / spacing, 2 * REACH) ** self.dimension).sum())
 
-    def _within(self, limit: float, spacing: Array, place: Callable[[Array], Array]) -> Plan:
+    def _within(self, limit: float, spacing: Array, place: Callable[[Array], Array]) -> NodePlan:
         """Plan nodes at this spacing, or at a multiple of it that gives at most `limit` nodes."""
         first = max((self._count(spacing) / limit) ** (1 / self.dimension), 1)
         nodes, factor = self._search(lambda factor: place(factor * spacing), first, 0, limit)
-        return Plan(nodes, factor * spacing)
+        return NodePlan(nodes, factor * spacing)
 
     def _lattice_nodes(self, spacing: Array) -> Array:
         spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)

@@ -16,7 +16,7 @@ def pairs(n_outputs: int) -> tuple[Array, ...]:
     return np.tril_indices(n_outputs, -1)
 
 
-def cells_of(dependence: str, n_outputs: int) -> list[tuple[int, int]]:
+def nonzero_entries(dependence: str, n_outputs: int) -> list[tuple[int, int]]:
     """The entries of the `dependence_matrix` that may be non-zero."""
     lower, upper = dependence != "diagonal", dependence == "general"
     every = product(range(n_outputs), repeat=2)

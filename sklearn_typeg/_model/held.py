@@ -6,24 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import broadcast
 from .._typing import Array
 from .units import TREND, is_optional_std
 
-_RANGES = ("range", "kappa")
-_OTHER_RANGES = ("long_kappa", "lasting_kappa")
-
-
-SHARED = (
-    "anisotropy_ratio",
-    "anisotropy_angle",
-    "time_range",
-    "local_time_range",
-    "shared_time_range",
-)
-"""The parameters that the outputs of one field have in common."""
-PER_PAIR = ("rho", "theta", "long_rho", "lasting_rho")
-"""The parameters that are a vector with an entry for each pair of outputs."""
 MATRICES = ("correlation", "nugget_correlation", "peak_correlation", "amplitude")
 """The parameters that are a p x p matrix, with an entry for each pair of outputs."""
 
@@ -52,12 +37,7 @@ class Held:
     @property
     def range(self) -> Array:
         """For each output, whether the main field's range is held."""
-        return self.of(*_RANGES)
-
-    @property
-    def any_range(self) -> bool:
-        """Whether any field's range is held. A held range is meant for every direction."""
-        return bool(self.of(*_RANGES, *_OTHER_RANGES).any())
+        return self.of("range", "kappa")
 
     @property
     def covariance(self) -> bool:
@@ -73,22 +53,3 @@ class Held:
     def in_units_of_y(self) -> Array:
         """For each output, whether a value is held whose meaning a warp would change."""
         return self.of(*self.names_in_units_of_y, but_zero=True)
-
-    def of_output(self, k: int, n_covariates: int) -> dict[str, Any]:
-        """The `fixed` for a fit of output k alone, whose field is independent of the others'."""
-        shares, p = {}, self.n_outputs
-        for name, value in self.fixed.items():
-            if name in (*PER_PAIR, *MATRICES):
-                entries = np.asarray(value, dtype=float)
-                entries = entries - np.diag(np.diag(entries)) if entries.ndim == 2 else entries
-                if np.nan_to_num(entries).any():
-                    raise ValueError(
-                        f"The outputs' own fields are independent, so fixed cannot hold {name!r}."
-                    )
-            elif name in SHARED and np.ndim(value) == 0:
-                shares[name] = value
-            else:
-                shape = (p, n_covariates) if name == "coef" else (p,)
-                by_output = broadcast(f"fixed[{name!r}]", value, shape)
-                shares[name] = by_output[k] if name in SHARED else by_output[[k]]
-        return shares

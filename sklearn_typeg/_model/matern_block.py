@@ -11,7 +11,7 @@ from .._linalg import Factor
 from .._mesh import Elements
 from .._typing import Array, Values
 from .component import MatrixTerm
-from .dependence import cells_of, correlation_root, dependence_matrix
+from .dependence import correlation_root, dependence_matrix, nonzero_entries
 from .parameters import tangent
 from .rational import log_variance
 from .spectrum import Spectrum, isotropic_covariance, spectrum_of
@@ -91,7 +91,7 @@ class MaternBlock:
     @cached_property
     def cells(self) -> list[tuple[int, int]]:
         """The entries (i, j) of the dependence matrix D that may be non-zero."""
-        return cells_of(self.dependence, self.p)
+        return nonzero_entries(self.dependence, self.p)
 
     def terms(
         self, row: int, column: int, right: sparse.csr_array | None = None

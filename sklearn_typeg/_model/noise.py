@@ -95,7 +95,7 @@ class DrivingNoise:
         return bool(self._floor.any())
 
     @property
-    def tells_rotation(self) -> bool:
+    def identifies_rotation(self) -> bool:
         """Whether rotating the outputs' noises changes their law, so that theta is identifiable.
 
         Normal noises are unchanged by a rotation.

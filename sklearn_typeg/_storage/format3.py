@@ -13,8 +13,8 @@ from typing import Any, cast
 import numpy as np
 
 from .._mesh import Frame
-from .._model.held import Held
 from .._model.metric import planar_metric
+from .._specification import held_of_output
 from .._typing import Array
 from .format1 import Plain
 from .format3_models import column_names, with_specification
@@ -46,7 +46,7 @@ def _converted(fitted: Plain | None, attributes: Plain) -> Plain | None:
         _n_covariates(fitted["models"][0]),
     )
     models = [
-        _converted(stored, attributes | {"fixed": Held(fixed, p).of_output(k, q)})
+        _converted(stored, attributes | {"fixed": held_of_output(fixed, k, p, q)})
         for k, stored in enumerate(fitted["models"])
     ]
     for model, name in zip(models, fitted["outputs"] if fitted["kind"] != "classes" else ()):

@@ -1,7 +1,7 @@
 """The present stored format, with every key. The keys stay, whatever becomes of the classes."""
 
 from .._data.layout import Layout
-from .._data.plots import Plots
+from .._data.plots import SiteClusters
 from .._data.region import Region
 from .._data.roles import ColumnRoles, Deferred, Rows
 from .._data.samples import Stacking
@@ -20,7 +20,7 @@ from .._fitted.effects import Coefficients
 from .._fitted.encoding import Encoding
 from .._fitted.kriging import FittedKriging, KrigingColumns
 from .._fitted.model import FittedModel
-from .._fitted.outputs import Links, OutputModels
+from .._fitted.outputs import OutputDependence, OutputModels
 from .._fitted.seasonal import FittedTrend
 from .._inference.data import Data, Responses, Sites
 from .._inference.posterior import Mixing
@@ -164,7 +164,7 @@ DEFERRED = Record(
 )
 """The codec of the arguments and data that a type G model keeps for its Gaussian fit."""
 _LINKS = Record(
-    Links,
+    OutputDependence,
     "order whole",
     filled=Record(Filled, "values doubt replicate"),
     incomplete=Record(
@@ -192,7 +192,7 @@ FITTED = OneOf(
     kriging=Record(
         FittedKriging,
         "regressors field",
-        plots=Record(Plots, "sites plot radius spherical"),
+        plots=Record(SiteClusters, "sites plot radius spherical"),
         columns=Record(
             KrigingColumns, "coords replicate labels time dated further covariates", warp=_WARP
         ),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._inference.prediction.field import FittedField
-from .._inference.prediction.process import Course, FittedComponent, Remainder, remainder_of
+from .._inference.prediction.process import FittedComponent, Remainder, TemporalFactor, remainder_of
 from .._inference.prediction.snapshot import snapshot_of
 from .._mesh import Location
 from .._mesh.time_steps import interval_of, share_of_interval
@@ -63,7 +63,7 @@ class AR1(Composite):
         return diagonal[..., self._gap], earlier[..., self._gap]
 
     def prior(self, values: Values) -> Prior:
-        return _Separable(self, values, self.main.prior(values))
+        return _AR1Prior(self, values, self.main.prior(values))
 
     def locate(self, rows: Placed) -> Location:
         assert rows.time is not None
@@ -123,7 +123,7 @@ class AR1(Composite):
 
 
 @dataclass(frozen=True)
-class _Separable:
+class _AR1Prior:
     """The `Prior` of an `AR1` operator, which factorises into a temporal and a spatial part."""
 
     component: AR1
@@ -222,7 +222,7 @@ class _FittedAR1:
 
     def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
         assert rows.time is not None
-        snapshot, free = self._snapshot, Course.at(rows.time, self._rate)
+        snapshot, free = self._snapshot, TemporalFactor.at(rows.time, self._rate)
         rest = Remainder([], snapshot.subgrid(rows, 1.0, free), snapshot.parts(rows.on_mesh))
         if replicate is None:
             return rest + remainder_of(snapshot.on_mesh(rows, 1.0, free))
@@ -233,7 +233,7 @@ class _FittedAR1:
         weights *= (share > _ON_A_STEP) / np.sqrt(np.maximum(share, _ON_A_STEP))
         times = np.column_stack([rows.time, steps[bridge.interval], steps[bridge.interval + 1]])
         bridged, unseen = (
-            Course.of(times, weights, self._rate),
+            TemporalFactor.of(times, weights, self._rate),
             np.maximum(share - self._absorbed, 0),
         )
         return rest + remainder_of(snapshot.on_mesh(rows, unseen, bridged))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._inference.prediction.field import FittedField
-from .._inference.prediction.process import Course, FittedComponent, Remainder, remainder_of
+from .._inference.prediction.process import FittedComponent, Remainder, TemporalFactor, remainder_of
 from .._inference.prediction.snapshot import Snapshot, snapshot_of
 from .._mesh import Elements, Location
 from .._mesh.reference import Scattered
@@ -23,11 +23,11 @@ from .term import Host, Situation
 
 _SPACINGS = 4
 """The range, in spacings of the sites, of a spatio-temporal field that starts in place of the
-nugget. See `LastingField.other_start`."""
+nugget. See `SpatialField.other_start`."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class LastingField(ConstantInTime):
+class SpatialField(ConstantInTime):
     """A Gaussian spatial field of the usual smoothness, 2 - d / 2, that is constant in time.
 
     A few dozen sites can rarely prove such a field, and yet it is what predicts the level of a new
@@ -38,7 +38,7 @@ class LastingField(ConstantInTime):
     name = "lasting field"
     meaning = "a spatial field that is the same at all times"
     comes_with = "site effects"
-    std = "lasting_sigma"
+    std, kappa_name, rho_name = "lasting_sigma", "lasting_kappa", "lasting_rho"
     restarts = True
 
     isotropic: bool = estimate(False)
@@ -98,7 +98,7 @@ class LastingField(ConstantInTime):
 
 
 class _StaticOperator(MaternOperator):
-    """The operator of a `LastingField` on a mesh, which predicts the same field at all times."""
+    """The operator of a `SpatialField` on a mesh, which predicts the same field at all times."""
 
     def fitted(self, field: FittedField) -> FittedComponent:
         model = field.field.model
@@ -121,7 +121,7 @@ class _FittedStatic:
         return rows.on_mesh
 
     def remainder(self, rows: Placed, replicate: int | None) -> Remainder:
-        always, snapshot = Course.constant(len(rows)), self.snapshot
+        always, snapshot = TemporalFactor.constant(len(rows)), self.snapshot
         if replicate is None:
             return remainder_of(
                 snapshot.on_mesh(rows, 1.0, always), snapshot.subgrid(rows, 1.0, always)

@@ -50,6 +50,7 @@ class LongRange(LatentTerm):
 
     name = "long_range"
     meaning = "a second, Gaussian field of longer range"
+    std, kappa_name, rho_name = "long_sigma", "long_kappa", "long_rho"
     obstacle = "too few values"
 
     mesh: Triangulation | None = estimate()
@@ -58,7 +59,7 @@ class LongRange(LatentTerm):
     def offered(cls, setting: Setting) -> Self:
         """The term as an open choice, or as absent in a model with time.
 
-        There, the spatial field (`LastingField`) and the shared series take its place.
+        There, the spatial field (`SpatialField`) and the shared series take its place.
         """
         term = cls.asked("auto")
         return term.settled(False, IN_TIME) if setting.has_time else term

@@ -18,7 +18,7 @@ from .._linalg import Pattern
 from .._mesh import Location
 from .._mesh.reference import Network, ReferenceSet, earlier_at, in_space_time
 from .._model.component import MatrixTerm, Placed, Prior
-from .._model.dependence import cells_of, dependence_matrix
+from .._model.dependence import dependence_matrix, nonzero_entries
 from .._model.field import Field
 from .._model.laws import LAWS
 from .._model.matern import matern
@@ -74,7 +74,7 @@ class NearestNeighbours(Composite):
         scale = main.scale_at(main.mesh.locate(nodes.sites)) if self.moves else 1.0
         self.gain = (np.sqrt(volume) / scale * np.ones((len(nodes.sites), p)))[nodes.node_sites]
         """The factor on each row of each L, sqrt(h) over any local scale; shape (nodes, p)."""
-        self._cells = cells_of(covariance.dependence, p)
+        self._cells = nonzero_entries(covariance.dependence, p)
         self._last: tuple[bytes, tuple[Array, Array]] = b"", (np.zeros(0), np.zeros(0))
 
         row, slot = np.nonzero(self.sets >= 0)
@@ -454,7 +454,7 @@ class Innovations:
         means, variances = np.zeros((*variance.shape, count)), np.ones((*variance.shape, count))
         for k in self._outputs:
             logs = np.mean(
-                [np.interp(variance[:, k], *curve) for curve in self._make_up[k]], axis=0
+                [np.interp(variance[:, k], *curve) for curve in self._effective_counts[k]], axis=0
             )
             levels, level = np.unique(np.round(2 * logs) / 2, return_inverse=True)
             for number, size in enumerate(np.exp(levels)):
@@ -475,7 +475,7 @@ class Innovations:
         return h * self._values["eta"][self._owner[k]], np.sqrt(h) * self._values["mu"][k]
 
     @cached_property
-    def _make_up(self) -> list[list[tuple[Array, Array]]]:
+    def _effective_counts(self) -> list[list[tuple[Array, Array]]]:
         """Curves from a kriging variance to the effective number of innovations in the error.
 
         There is a pair of arrays for each output and probe node: the variance that ever more of the

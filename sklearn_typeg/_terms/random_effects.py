@@ -32,7 +32,7 @@ class ConstantInTime(RandomEffect):
     def offered(cls, setting: Setting) -> Self | None:
         return cls.asked("auto") if setting.has_time else None
 
-    def doubtful(self, values: Values, cheap: Situation) -> bool:
+    def needs_retest(self, values: Values, cheap: Situation) -> bool:
         assert cheap.times is not None
         return bool(_RANGES_IN_A_STRETCH * values["time_range"] > np.ptp(cheap.times))
 
@@ -44,6 +44,7 @@ class SiteEffects(ConstantInTime):
     name = "site effects"
     meaning = "an independent effect of each site"
     std = "site_std"
+    differs_by_site = True
     obstacle = "the sites are rarely revisited"
 
     sites: Array | None = estimate()

@@ -24,8 +24,8 @@ the nugget's place."""
 class _Series(RandomEffect):
     """An AR(1) series with a time range apart from the main field's, which all outputs share."""
 
+    needs_meshless_field = True
     time_range: ClassVar[str]
-    """The name of the series' time range parameter."""
     kappa: ClassVar[float]
     """The series' kappa in space: infinity if sites are independent, and zero if all share it."""
 
@@ -83,6 +83,7 @@ class LocalSeries(_Series):
     name = "local series"
     meaning = "an autoregression of each site"
     std, time_range, kappa = "local_std", "local_time_range", np.inf
+    differs_by_site = True
     obstacle = "the sites are rarely revisited"
 
     def parameters(self, situation: Situation) -> Parameters:

@@ -152,6 +152,18 @@ class LatentTerm(Choice):
     for those parameters.
     """
 
+    std: ClassVar[str]
+    """The name of the term's standard deviation parameter, which ends in "_std" or "_sigma"."""
+    kappa_name: ClassVar[str | None] = None
+    """The name of the term's kappa, if the term is a field in space."""
+    rho_name: ClassVar[str | None] = None
+    """The name of the term's dependence between each pair of outputs, if it can have one."""
+    time_range: ClassVar[str | None] = None
+    """The name of the term's time range, which all outputs share, if it has one."""
+    differs_by_site: ClassVar[bool] = False
+    """Whether the term is independent between sites, and so looks like nugget at any one time."""
+    needs_meshless_field: ClassVar[bool] = False
+    """Whether the term can only join a spatio-temporal field that has no mesh."""
     comes_with: ClassVar[str | None] = None
     """The name of another term. If the model has that term, this one is kept without a test."""
     restarts: ClassVar[bool] = False
@@ -173,7 +185,7 @@ class LatentTerm(Choice):
         """The number of independent values that inform the term: the n of the BIC penalty."""
         return situation.n_values
 
-    def doubtful(self, values: Values, cheap: Situation) -> bool:
+    def needs_retest(self, values: Values, cheap: Situation) -> bool:
         """Whether, at these estimates, a `cheap` stage had too few data to judge the term.
 
         If so, a term that the cheap stage rejected is tested again.
@@ -226,9 +238,6 @@ class LatentTerm(Choice):
 @dataclass(frozen=True, kw_only=True)
 class RandomEffect(LatentTerm):
     """A latent term whose size is one standard deviation for each output, or zero without it."""
-
-    std: ClassVar[str]
-    """The name of the term's standard deviation parameter, which ends in "_std" or "_sigma"."""
 
     def units(self, units: Units) -> Values:
         return {self.std: units.scale}

@@ -262,7 +262,7 @@ class FittedWindows:
                 average.means[..., 0], average.stds[..., 0], self._exposure(rows)
             )
             mean, std, exposure = (x.reshape(len(x), *self.y.shape[1:]) for x in arrays)
-            law = self.family.stand_in(mean, std, exposure, noisy)
+            law = self.family.fallback_distribution(mean, std, exposure, noisy)
             if wanted == "distribution":
                 return law
             mean, std = (x.reshape(average.means.shape) for x in (law.mean(), law.std()))

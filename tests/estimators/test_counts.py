@@ -233,6 +233,15 @@ def test_bad_input_is_named(regressor, arguments, count, effort, message):
         regressor(**{"exposure": "effort"} | arguments).fit(X, y)
 
 
+@pytest.mark.parametrize("family", [*LAWS, "rounded"])
+def test_moving_windows_predict_counts_about_as_well_as_one_model(family):
+    model, X, y = fitted(family)
+    windows = st.MovingWindowRegressor(clone(model), window=0.6).fit(X[:300], y[:300])
+    predicted, whole = (one.predict_distribution(X[300:]) for one in (windows, model))
+    assert not (np.array(predicted.interval(0.9)) % 1).any()
+    assert predicted.crps(y[300:]).mean() < 1.05 * whole.crps(y[300:]).mean()
+
+
 def test_so_is_a_use_that_counts_do_not_have():
     model, X, y = fitted("binomial")
     with pytest.raises(ValueError, match="not positive"):

@@ -9,7 +9,7 @@ from sklearn.utils.estimator_checks import check_pipeline_consistency, parametri
 import sklearn_typeg as st
 from sklearn_typeg.datasets import make_field
 
-pytestmark = pytest.mark.filterwarnings("ignore:No spatial structure")
+pytestmark = pytest.mark.filterwarnings("ignore:.*No spatial structure")
 
 
 def type_g(**arguments):

@@ -6,17 +6,25 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import reference
 from fields import surface
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklearn_typeg as st
-from sklearn_typeg._data.roles import Rows
+from sklearn_typeg._data.roles import ColumnRoles, Rows
 from sklearn_typeg._data.table import Table
 from sklearn_typeg._data.targets import read_targets
 from sklearn_typeg._estimators.request import requested_matern
+from sklearn_typeg._families.normal import Normal
 from sklearn_typeg._fitting.fit import fit
 from sklearn_typeg._model import choice
+from sklearn_typeg._model.nugget import Nugget
+from sklearn_typeg._specification import Specification
+from sklearn_typeg._terms.anisotropy import Anisotropy
+from sklearn_typeg._terms.local_scale import LocalScale
+from sklearn_typeg._terms.matern import Matern
+from sklearn_typeg._terms.smoothness import Smoothness
 
 Gaussian, TypeG = st.MaternSPDERegressor, st.TypeGFieldRegressor
 
@@ -74,7 +82,9 @@ def moments(model, X):
 
 def assert_same_predictions(first, second, X):
     mean, std = moments(first, X)
-    assert np.sqrt(np.mean(((moments(second, X)[0] - mean) / std) ** 2)) < 0.1
+    other_mean, other_std = moments(second, X)
+    assert np.sqrt(np.mean(((other_mean - mean) / std) ** 2)) < 0.1
+    assert np.linalg.norm(other_std - std) < 0.1 * np.linalg.norm(std)
 
 
 @pytest.fixture
@@ -107,6 +117,31 @@ def test_fit_is_a_function_that_needs_no_estimator(no_rule):
     mean, std = model.predict(X, return_std=True)
     found = fit(specification, rows, targets).at(Table.of(X)).mean(True)[:, 0]
     assert_allclose(found / std, mean / std, atol=0.2)
+
+
+def test_a_specification_written_by_hand_is_fitted_as_dense_algebra_would(no_rule):
+    mesh, rng = reference.grid_mesh(9), np.random.default_rng(0)
+    sites, columns = mesh.nodes[rng.integers(81, size=60)], ColumnRoles()
+    values = np.sin(3 * sites[:, 0]) + 0.2 * rng.standard_normal(60)
+    field = Matern(
+        wanted=True,
+        dimension=2,
+        dependence="diagonal",
+        smoothness=Smoothness.given(1, 2, 1),
+        anisotropy=Anisotropy(wanted=False),
+        local_scale=LocalScale(wanted=False),
+    )
+    written = Specification(columns=columns, family=Normal.plain(Nugget(1)), field=field, mesh=mesh)
+    no_rule()
+    model = fit(written, Rows.of(sites, columns), read_targets(values, None, 60))
+    found = model.estimates
+    K, h = reference.operator(mesh, [found["kappa"]], [found["sigma"]])
+    A, ones = reference.projector(mesh, sites), np.ones((60, 1))
+    latent = A @ reference.weight_covariance(K, h) @ A.T
+    noise = found["nugget_std"] ** 2 * np.eye(60)
+    value, _, mean, _ = reference.krige(latent + noise, values, ones, latent, latent, ones)
+    assert_allclose(model.log_likelihood, value)
+    assert_allclose(model.at(Table.of(sites)).mean(True)[:, 0], mean, atol=1e-8)
 
 
 def test_it_prints_as_an_equation_with_a_line_for_each_term():

@@ -111,7 +111,7 @@ def test_gaussian_data_are_left_alone():
 
 @pytest.mark.slow
 def test_the_criterion_counts_the_warp_and_the_summary_names_it():
-    plain = MaternSPDERegressor(**PLAIN | {"mesh": Mesh.from_points(X)})
+    plain = MaternSPDERegressor(**PLAIN | {"mesh": Mesh.from_points(X)}, tol=1e-8)
     model = clone(plain).set_params(warp="auto").fit(X, Y)
     plain.fit(X, model.warp_(Y))
     slopes = np.log((model.warp_(Y + 1e-7) - model.warp_(Y - 1e-7)) / 2e-7).sum()

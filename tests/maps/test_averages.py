@@ -105,6 +105,7 @@ def test_a_speck_is_a_point():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit takes row")
 @pytest.mark.parametrize(
     ("model", "values"),
     [

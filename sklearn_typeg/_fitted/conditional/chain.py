@@ -45,7 +45,7 @@ class ChainedOutput:
 
 
 @dataclass(frozen=True)
-class Old:
+class RepeatedSamples:
     """The incomplete training samples that some rows of X repeat."""
 
     rows: Array
@@ -73,11 +73,13 @@ class _Step:
 class OutputChain:
     """The joint predictions of conditional outputs at the rows of X, on the warped scales.
 
-    Internally its rows are those of X, followed by the `Old` samples that they repeat. `mixtures`
-    holds each output's predictive mixture at the rows of X.
+    Internally its rows are those of X, followed by the `RepeatedSamples` of the fit.
+    `mixtures` holds each output's predictive mixture at the rows of X.
     """
 
-    def __init__(self, links: list[ChainedOutput], table: Table, old: Old, noisy: bool) -> None:
+    def __init__(
+        self, links: list[ChainedOutput], table: Table, old: RepeatedSamples, noisy: bool
+    ) -> None:
         self._links, self._old, self._noisy, n = links, old, noisy, table.n_rows
         self._source = np.append(np.arange(n), old.rows)
         self._chosen = np.tile(np.arange(n), (len(links), 1))
@@ -119,7 +121,7 @@ class OutputChain:
     def _known(self, k: int) -> tuple[Array, Array, Array]:
         """The old samples in which output k is measured or inferred, and so needs no prediction.
 
-        Returns their internal rows, and output k's `Old.values` and `Old.deviations` there.
+        Returns their internal rows, and output k's `values` and `deviations` there.
         """
         known = np.flatnonzero(~np.isnan(self._old.values[:, k]))
         return (

@@ -12,7 +12,7 @@ from ..._typing import Array
 from .cascade import Cascade, Normals
 from .chain import ChainedOutput, distribution_of
 from .gaps import Filled
-from .parents import spread_of
+from .parents import warped_variance
 
 
 def chain_left_out(
@@ -55,7 +55,7 @@ def _own(link: ChainedOutput, filled: Filled, wanted: Array) -> Normals:
     variance_share = filled.doubt[wanted, k][gaps, None]
     means[gaps], variances[gaps] = (
         filled.values[wanted, k][gaps, None],
-        variance_share * spread_of(model),
+        variance_share * warped_variance(model),
     )
     return Normals(means, variances)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._data.table import Further, Table
+from ..._data.table import ExtraCovariate, Table
 from ..._typing import Array
 from ..model import FittedModel
 
@@ -77,7 +77,9 @@ def with_parents(
     error variance as a share of its output's variance.
     """
     parents, doubt = Table(values, names), np.zeros(values.shape) if doubt is None else doubt
-    return table.with_further(Further(parents, j, kind, True, x) for j, x in enumerate(doubt.T))
+    return table.with_further(
+        ExtraCovariate(parents, j, kind, True, x) for j, x in enumerate(doubt.T)
+    )
 
 
 def limits_of(model: FittedModel) -> Array:
@@ -85,7 +87,7 @@ def limits_of(model: FittedModel) -> Array:
     return model.transform.warp(model.transform.bounds)[:, 0]
 
 
-def spread_of(model: FittedModel) -> float:
+def warped_variance(model: FittedModel) -> float:
     """The variance of an output's warped values, of which `Filled.doubt` is a share."""
     return float(np.nanvar(model.transform.warp(model.training_values()))) or 1.0
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._data.layout import Layout
-from ..._data.samples import Precision, matching_rows
+from ..._data.samples import KeyTolerances, matching_rows
 from ..._data.table import Table
 from ..._typing import Array
 from ..encoding import Encoding
@@ -28,12 +28,12 @@ class Incomplete:
         rows = np.flatnonzero(measured.any(axis=1) & ~measured.all(axis=1))
         return cls(layout, rows, _keys(layout, encoding, table)[rows])
 
-    def precision(self, sites: Array, spherical: bool) -> Precision | None:
+    def precision(self, sites: Array, spherical: bool) -> KeyTolerances | None:
         """The tolerances within which a new row repeats an incomplete row, if there are any."""
         timed = self.layout.time is not None
-        return Precision.of(self.keys, sites, timed, spherical) if len(self.rows) else None
+        return KeyTolerances.of(self.keys, sites, timed, spherical) if len(self.rows) else None
 
-    def matching(self, table: Table, encoding: Encoding, precision: Precision | None) -> Array:
+    def matching(self, table: Table, encoding: Encoding, precision: KeyTolerances | None) -> Array:
         """The one incomplete training row of the same sample as each row of X, or -1."""
         if precision is None:
             return np.full(table.n_rows, -1)

@@ -22,7 +22,7 @@ from ..._mesh import Triangulation
 from ..._mesh.reference import Network, ReferenceSet, Scattered
 from ..._mesh.time_steps import nearest_step
 from ..._specification import Specification
-from ..._terms.lasting import LastingField
+from ..._terms.lasting import SpatialField
 from ..._terms.matern import Matern
 from ..._terms.time import Time
 from ..._typing import Array
@@ -198,7 +198,7 @@ def _cut(time: Time, count: float, fit: Fit[Matern]) -> Time:
     cuts, range_ = (steps[step - 1] + steps[step]) / 2, float(fit.values["time_range"][0])
     margin = min(_MARGIN / (1 - 2 * _MARGIN) / count, range_)
     has_spatial_field = any(
-        isinstance(term, LastingField) for term in fit.trial.specification.used_terms
+        isinstance(term, SpatialField) for term in fit.trial.specification.used_terms
     )
     has_spatial_field = has_spatial_field and isinstance(time.nodes, Scattered)
     if has_spatial_field or margin < range_ / 2:

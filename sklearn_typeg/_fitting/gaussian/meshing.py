@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._inference.variogram import initial_values
 from ..._mesh import Mesher, Need, Triangulation
-from ..._mesh.build import Plan
+from ..._mesh.build import NodePlan
 from ..._model.parameters import LEAST_START, PRECISE_NUGGET, SMALLEST_STD, Initial
 from ..._terms.matern import Matern
 from ..._terms.system import SPDESystem
@@ -158,7 +158,7 @@ class Meshing:
         by_output = zip(nu, np.sqrt(8 * nu) / initial.range_, noise, spacings)
         return [Resolution.of(*arguments, mesher.dimension) for arguments in by_output]
 
-    def plan(self, range_: float) -> Plan:
+    def plan(self, range_: float) -> NodePlan:
         """The automatic mesh's nodes, refined until its share of the error is negligible."""
         need = Need(
             spacing=np.min([resolution.needed() for resolution in self.resolutions], axis=0),
@@ -167,7 +167,7 @@ class Meshing:
         )
         return self.mesher.following(need, range_, self.n_sites, self.problem.data.n_outputs)
 
-    def shortfall(self, plan: Plan) -> float:
+    def shortfall(self, plan: NodePlan) -> float:
         """The planned mesh's share of the prediction variance, for the worst output."""
         return max(resolution.share(plan.spacing) for resolution in self.resolutions)
 

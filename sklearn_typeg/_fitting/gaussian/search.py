@@ -11,7 +11,7 @@ from ..._inference.likelihood import GaussianLikelihood
 from ..._inference.prediction.field import FittedField
 from ..._inference.prediction.mesh_predictor import MeshPredictor
 from ..._inference.prediction.tables import Tables
-from ..._mesh.build import WORTHWHILE, Plan
+from ..._mesh.build import WORTHWHILE, NodePlan
 from ..._runtime import Workers
 from ..._specification import Specification
 from ..._terms.matern import Matern
@@ -62,7 +62,7 @@ def solve(
         fit = method(problem, workers)
         fit.warn()
         if problem.family.is_propagated:
-            fit, problem = _with_settled_sites(fit, problem, workers)
+            fit, problem = _with_settled_working_data(fit, problem, workers)
         specification: Specification[Any] = fit.trial.specification.closed(fit.structured)
         solution = problem.solution_at(fit.maximum, specification)
         if isinstance(specification.field, Matern) and specification.field.in_stretches:
@@ -76,7 +76,7 @@ def solve(
         return Solved(specification, solution, MeshPredictor(fitted))
 
 
-def _with_settled_sites(
+def _with_settled_working_data(
     fit: Fit[OnMesh], problem: Problem[OnMesh], workers: Workers
 ) -> tuple[Fit[OnMesh], Problem[OnMesh]]:
     """The fit and the problem with expectation propagation's working data settled.
@@ -146,7 +146,7 @@ def _refined_for_error(stage: Stage[OnMesh], range_: float) -> Stage[OnMesh]:
     return _on_plan(stage, stage.meshing.plan(range_))
 
 
-def _on_plan(stage: Stage[OnMesh], plan: Plan) -> Stage[OnMesh]:
+def _on_plan(stage: Stage[OnMesh], plan: NodePlan) -> Stage[OnMesh]:
     """The stage on the mesh of the planned nodes, which is triangulated when first needed."""
     build = cache(partial(stage.meshing.mesher.triangulate, plan.nodes))  # Threads may share it.
     return replace(stage, build=build, shortfall=stage.meshing.shortfall(plan))

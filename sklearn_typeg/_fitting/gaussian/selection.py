@@ -38,8 +38,8 @@ def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]
     # A range that stopped at its lower bound may have stood in for a second field.
     held_up = fit is not first
     for term in specification.terms:
-        doubtful = held_up or term.doubtful(first.values, _situation(cheaper))
-        if doubtful and term.is_open and not term.used and term.possible(situation):
+        needs_retest = held_up or term.needs_retest(first.values, _situation(cheaper))
+        if needs_retest and term.is_open and not term.used and term.possible(situation):
             fit = _with_or_without(stage, term, fit, {})
     return fit
 

@@ -60,7 +60,7 @@ flat, that logarithm would otherwise fall without end."""
 def settle_local_scale(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
     """Estimate the local scale, from winsorised values only if heavy tails will take outliers."""
     pilot, scale = draft.pilot, specification.field.local_scale
-    calm = pilot.values.calmed(pilot.data, pilot.fit)
+    calm = pilot.values.winsorised(pilot.data, pilot.fit)
     pilot.is_peaked = not np.array_equal(calm.y, pilot.data.y, equal_nan=True)
     fit = pilot.fit = pilot.fit.on(changes_in_time(calm))
     if scale.wanted is not False:
@@ -79,7 +79,7 @@ def _estimated(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) -> L
     metric = None if np.array_equal(fit.metric, np.eye(len(fit.metric))) else fit.metric
     mesher = Mesher(data.sites.points[data.measured_rows], spherical, metric=metric)
     spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, mesher.extent / (2 * _FEWEST_CELLS))
-    kriging = _Kriging(mesher, spacing, data.typical_points)
+    kriging = _ScaleKriging(mesher, spacing, data.typical_points)
     logs, freedom = np.zeros((kriging.mesh.n_nodes, data.n_outputs)), {}
     for k in tried:
         whitening = Whitening.of(data, k, fit, every=True)
@@ -92,7 +92,7 @@ def _estimated(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) -> L
     return replace(part, used=True, outputs=outputs, mesh=kriging.mesh, logs=logs, freedom=whole)
 
 
-class _Kriging:
+class _ScaleKriging:
     """Kriges the logarithm of the local scale on a coarse mesh, from whitened errors."""
 
     def __init__(self, mesher: Mesher, spacing: Array, typical_points: Array) -> None:

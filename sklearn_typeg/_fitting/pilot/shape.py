@@ -58,7 +58,7 @@ def settle_anisotropy(specification: Specification[Matern], draft: Draft) -> Spe
     pilot, anisotropy = draft.pilot, specification.field.anisotropy
     if anisotropy.is_piloted:
         (plain, stretched), fit = pilot.first_fits, pilot.fit
-        both = (plain, fit) if pilot.is_stretched else (fit, stretched)
+        both = (plain, fit) if pilot.is_anisotropic else (fit, stretched)
         plain, stretched = (earlier.on(fit.data, fit.scale) for earlier in both)
         anisotropy, pilot.fit = choose_anisotropy(anisotropy, plain, stretched, pilot.values.gain)
     return specification.using(anisotropy.closed())

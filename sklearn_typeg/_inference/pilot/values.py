@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import row_numbers
-from ..._distribution.sites import LawOf, Site
+from ..._distribution.sites import LawOf, PseudoObservation
 from ..._mesh import rows_of
 from ..._model.choice import accept
 from ..._model.parameters import FEW_VALUES
@@ -83,9 +83,9 @@ class PilotValues(ABC):
         return replace(data, y=np.where(self._left_out, np.nan, data.y))
 
     def refit(self, fit: Vecchia, data: Data) -> Vecchia:
-        return fit.on(self.calmed(data, fit))
+        return fit.on(self.winsorised(data, fit))
 
-    def calmed(self, data: Data, fit: Vecchia) -> Data:
+    def winsorised(self, data: Data, fit: Vecchia) -> Data:
         """The data to fit a covariance to: winsorised if the pilot is robust."""
         return winsorised(data, fit.metric) if self._robust else data
 
@@ -269,7 +269,7 @@ class PropagatedValues(PilotValues):
         precision = columns.power(2).sum(axis=0)
         mean, variance = y - errors @ columns / precision, scale**2 / precision - noise
         law = self._law(mean, variance.clip(0), responses.exposure[rows, 0], 0.0)
-        site = Site(y, noise, 0 * y).towards(law.site(responses.y[rows, k]), DAMPING)
+        site = PseudoObservation(y, noise, 0 * y).towards(law.site(responses.y[rows, k]), DAMPING)
         output.y[rows], output.errors[rows] = site.value, np.sqrt(site.variance)
 
     def _independent(self, k: int) -> Whitening:

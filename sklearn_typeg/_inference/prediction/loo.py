@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._runtime import offspring
+from ..._runtime import child_generator
 from ..._threads import together
 from ..._typing import Array
 from ..errors import Errors
@@ -120,7 +120,7 @@ def leave_out_by_sampling(
         v, u, imputed = draws[code].row(int(rng.integers(fitted.n_draws)))
         imputed = None if imputed is None else imputed[~hidden.ravel()[seen.censored]]
         blind = replace(seen, measured=seen.measured & ~hidden, y=seen.y * ~hidden.ravel())
-        return Chain(blind, offspring(rng), Mixing(v, u, imputed))
+        return Chain(blind, child_generator(rng), Mixing(v, u, imputed))
 
     def run(code: int, hidden: Array, chain: Chain, per_component: int) -> float:
         """Fill in the hidden values' components, and give the most that v adds to a variance."""

@@ -129,7 +129,7 @@ class Independent(Process):
         return row_numbers(self.keys)
 
 
-class Shape(Protocol):
+class SpatialFactor(Protocol):
     """The spatial factor of a `SeparableProcess`: a field of variance one at some rows."""
 
     def correlation(self, rows: Array) -> Array:
@@ -143,7 +143,7 @@ class Shape(Protocol):
 
 
 @dataclass(frozen=True)
-class Course:
+class TemporalFactor:
     """The temporal factor of a `SeparableProcess`.
 
     Each row is a combination, of variance one, of a stationary AR(1) series at some `times`. The
@@ -155,7 +155,7 @@ class Course:
     rate: float
 
     @classmethod
-    def of(cls, times: Array, weights: Array, rate: float) -> "Course":
+    def of(cls, times: Array, weights: Array, rate: float) -> "TemporalFactor":
         """The course in which each row combines the series at its row of `times`, by `weights`."""
         row, column = np.nonzero(weights)
         distinct, index = np.unique(times[row, column], return_inverse=True)
@@ -163,12 +163,12 @@ class Course:
         return cls(distinct, sparse.csc_array((weights[row, column], (row, index)), shape), rate)
 
     @classmethod
-    def at(cls, times: Array, rate: float) -> "Course":
+    def at(cls, times: Array, rate: float) -> "TemporalFactor":
         """The course in which each row is the series at its own time."""
         return cls.of(times[:, None], np.ones((len(times), 1)), rate)
 
     @classmethod
-    def constant(cls, n_rows: int) -> "Course":
+    def constant(cls, n_rows: int) -> "TemporalFactor":
         """The course of a process that does not change in time."""
         return cls.at(np.zeros(n_rows), 1.0)
 
@@ -183,8 +183,8 @@ class SeparableProcess(Process):
     """A process whose correlation is the product of a `shape` in space and a `course` in time."""
 
     variance: Array
-    shape: Callable[[np.random.Generator], Shape]
-    course: Course
+    shape: Callable[[np.random.Generator], SpatialFactor]
+    course: TemporalFactor
 
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
         correlation = self.shape(rng).correlation(rows) * self.course.correlation(rows)

@@ -12,7 +12,7 @@ from ..._typing import Array
 from .field import FittedField
 from .interpolant import projector_of
 from .prior import correlation_root_of, mesh_correlation, noise_variance, prior_weights
-from .process import Course, Process, SeparableProcess
+from .process import Process, SeparableProcess, TemporalFactor
 from .subgrid import Parts, Subgrid
 from .waves import Waves
 
@@ -23,12 +23,12 @@ class Snapshot:
     def __init__(self, field: Field, training: Location) -> None:
         self.field, self._subgrid = field, Subgrid(field, training)
 
-    def on_mesh(self, rows: Placed, share: Array | float, course: Course) -> Process:
+    def on_mesh(self, rows: Placed, share: Array | float, course: TemporalFactor) -> Process:
         """A process with a `share` of the prior interpolant's variance and a `course` in time."""
         variance = share * self.interpolant_variance(rows.on_mesh)
         return SeparableProcess(variance, lambda _: _OnMesh(self, rows), course)
 
-    def subgrid(self, rows: Placed, share: Array | float, course: Course) -> Process:
+    def subgrid(self, rows: Placed, share: Array | float, course: TemporalFactor) -> Process:
         """A process with this `share` of the subgrid variance, and a `course` in time.
 
         Outside the mesh, the subgrid variance is the field's whole variance.
@@ -66,7 +66,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class _OnMesh:
-    """The `Shape` of the prior field's interpolant, drawn with the field's driving noise."""
+    """The spatial factor of the prior field's interpolant, drawn with its driving noise."""
 
     snapshot: Snapshot
     placed: Placed
@@ -86,7 +86,7 @@ class _OnMesh:
 
 @dataclass(frozen=True)
 class _OffMesh:
-    """The `Shape` of what the prior field's interpolant misses, drawn by spectral simulation."""
+    """The spatial factor of what the prior's interpolant misses, drawn by spectral simulation."""
 
     field: Field
     placed: Placed

@@ -59,7 +59,7 @@ _Visit = Callable[[int, int, Posterior, Weights], None]
 
 
 @dataclass(frozen=True)
-class Plan:
+class DrawPlan:
     """How many draws to keep for prediction, and how far apart."""
 
     n_draws: int
@@ -82,8 +82,8 @@ class SamplerSettings:
     tol: float
     ease: float
     """The factor by which a large data set may cut the sweeps, as errors average out over a map."""
-    least: Plan
-    most: Plan
+    least: DrawPlan
+    most: DrawPlan
 
     @classmethod
     def of(
@@ -98,19 +98,19 @@ class SamplerSettings:
             first_check=max(_USUAL_CHECK / np.sqrt(ease), _EARLIEST_CHECK),
             tol=ease * tol,
             ease=ease,
-            least=Plan(n_draws or _FEWEST_DRAWS),
-            most=Plan(most, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING))),
+            least=DrawPlan(n_draws or _FEWEST_DRAWS),
+            most=DrawPlan(most, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING))),
         )
 
-    def plan(self, n_done: int, error: float) -> Plan:
-        """The `Plan` that reaches the target Monte Carlo error, if `n_done` sweeps left `error`."""
+    def plan(self, n_done: int, error: float) -> DrawPlan:
+        """The plan that reaches the target Monte Carlo error, if `n_done` sweeps left `error`."""
         n_sweeps = n_done * (error / _ERROR) ** 2
         n_draws = int(np.clip(n_sweeps, self.least.n_draws, self.most.n_draws))
         thinning = np.ceil(n_sweeps / self.ease / self.most.n_draws)
-        return Plan(n_draws, int(np.clip(thinning, self.least.thinning, self.most.thinning)))
+        return DrawPlan(n_draws, int(np.clip(thinning, self.least.thinning, self.most.thinning)))
 
 
-class Watch:
+class MonteCarloError:
     """An estimator of the Monte Carlo error of the predicted means.
 
     It follows the nodes of the cells that hold uncensored values, since no error shows beyond a
@@ -192,7 +192,7 @@ def draw(
     """
     run = partial(_run, field, beta, chains, mapper)
 
-    def kept(plan: Plan) -> Draws:
+    def kept(plan: DrawPlan) -> Draws:
         count, per_covariance = plan.n_draws, plan.per_covariance
         tabulators = [Tabulator(field, count, len(beta), per_covariance) for _ in chains[0]]
         mixings: list[dict[int, Mixing]] = [{} for _ in chains[0]]
@@ -209,8 +209,8 @@ def draw(
         )
 
     if not is_sampled(field.model, chains[0]):
-        return kept(Plan(1))
-    watch = Watch(field, [chain.observations for chain in chains[0]])
+        return kept(DrawPlan(1))
+    watch = MonteCarloError(field, [chain.observations for chain in chains[0]])
     run(_BURN_IN * len(chains), 1, watch.add)
     plan = sampler.plan(_BURN_IN * len(chains), watch.error_of_burn_in())
     while True:

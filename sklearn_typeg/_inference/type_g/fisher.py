@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._model.field import Field
-from ..._runtime import offspring, progress_if_slow
+from ..._runtime import child_generator, progress_if_slow
 from ..._threads import together
 from ..._typing import Array
 from ..errors import Errors
@@ -60,7 +60,7 @@ def fisher_information(
         Two chains give two estimates of a score, whose product is free of either's noise.
         """
         simulated, mixing = _simulate(field, beta, seen, rng)
-        chains = (Chain(simulated, offspring(rng), mixing) for _ in range(2))
+        chains = (Chain(simulated, child_generator(rng), mixing) for _ in range(2))
         runs = (partial(_scores, chain, field, beta, tangents, regions) for chain in chains)
         given, scores = map(np.array, zip(*together(*runs, worthwhile=large)))
         each = np.einsum("csri,csrj->ij", scores, scores) / (2 * _N_SWEEPS * (1 + 1 / PROBES))

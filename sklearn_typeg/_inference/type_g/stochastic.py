@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from ..._model.field import Field, FieldModel
 from ..._model.parameters import Space, tangent
-from ..._runtime import Mapper, Workers, offspring
+from ..._runtime import Mapper, Workers, child_generator
 from ..._threads import together
 from ..._typing import Array, Values
 from ..gibbs import Chain, sweep_with_trend
@@ -169,7 +169,7 @@ class _Path:
                 worthwhile=large,
             )
             mean = posterior.mean(trend.beta if trend else beta)
-            score, rng = Score(posterior, mean, tangents), offspring(chain.rng)
+            score, rng = Score(posterior, mean, tangents), child_generator(chain.rng)
             slopes, information, _ = together(
                 lambda: self._slopes(posterior, score, trend.root if trend else None, rng),
                 lambda: score.information(with_trend=True) if refresh else 0.0,

@@ -62,7 +62,7 @@ def test_skewed_noise_is_not_taken_for_a_warp(noise):
     for seed in range(4):
         X, y = make_field(800, noise=noise, eta=30, mu=5, random_state=seed)
         default, plain = (
-            TypeGFieldRegressor(noise=noise, random_state=0, **given).fit(X, y)
+            TypeGFieldRegressor(noise=noise, n_draws=1, random_state=0, **given).fit(X, y)
             for given in ({}, PLAIN)
         )
         assert not (default.warp_.bends or default.local_scale_)

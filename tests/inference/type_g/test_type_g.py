@@ -62,7 +62,7 @@ def test_posterior_matches_importance_sampling(construction, noise, heavy, corre
         noise=noise,
         nugget="correlated" if correlation else "independent",
         nugget_noise="nig" if heavy else "normal",
-        n_draws=2000,
+        n_draws=6000 if heavy else 2000,  # A heavy-tailed nugget mixes more slowly.
         random_state=0,
         **PLAIN,
     ).fit(X, Y, np.full(Y.shape, y_err))
