@@ -3,10 +3,10 @@
 Usage: python benchmarks/ablation.py [part ...], with the parts named at the end of this file.
 """
 
-import importlib
 import os
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -36,56 +36,64 @@ SWITCHED_OFF = {
         "_fitting.gaussian.search._REFINEMENTS": 0,
         "_fitting.gaussian.selection._LEAST_SHARE": np.inf,
         "_fitting.gaussian.meshing._ALIKE": 0,
+        "_fitting.pilot.shape._UNRESOLVED": 0,
+        "_fitting.gaussian.structure._CLEAR": np.inf,
+        "_fitting.gaussian.search._LARGE": np.inf,
     },
     "TypeG": {
         "_inference.outliers._LONE": np.inf,
         "_inference.solution._OVERFITTING": 1,
         "_inference.type_g.draws._MOST_THINNING": 1,
         "_inference.peaks._LOWEST": np.inf,
+        "_fitting.second_opinion._limits": lambda draft: np.zeros(1),
     },
 }
-"""By model: each special case of default fits, and the value of its constant that removes it."""
+"""By model: each special case of default fits, and the constant or function that removes it."""
 
 
-def switch(constant, value):
+def switch_off(name, case):
     warnings.simplefilter("ignore")
-    if constant:
-        module, _, name = f"sklearn_typeg.{constant}".rpartition(".")
-        assert name in vars(importlib.import_module(module)), constant
-        setattr(sys.modules[module], name, value)
+    if case:
+        mock.patch(f"sklearn_typeg.{case}", SWITCHED_OFF[name][case]).start()
 
 
-def fold_crps(name, X, y, train, test):
+def fold_scores(name, X, y, train, test):
+    """The CRPS of each test value, and the seconds of the fit."""
+    start = time.process_time()
     model = clone(OURS[name]).set_params(coords=range(X.shape[1])).fit(X[train], y[train])
-    return model.predict_distribution(X[test]).crps(y[test])
+    seconds = time.process_time() - start
+    return model.predict_distribution(X[test]).crps(y[test]), seconds
 
 
-def scores(name, constant=None, value=None):
-    """The CRPS by suite and task, from fresh processes."""
-    suites = {"first": tasks(), "wide": wide_tasks()}
+def scores(name, case=None):
+    """The CRPS and the seconds of fitting, by suite and task, from fresh processes."""
+    suites, table = {"first": tasks(), "wide": wide_tasks()}, {}
     with (
         mock.patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"),
-        ProcessPoolExecutor(None, get_context("spawn"), switch, (constant, value)) as pool,
+        ProcessPoolExecutor(None, get_context("spawn"), switch_off, (name, case)) as pool,
     ):
         jobs = {
-            (suite, task): [pool.submit(fold_crps, name, X, y, *split) for split in splits]
-            for suite, own in suites.items()
-            for task, (X, y, splits) in own.items()
+            (suite, task): [pool.submit(fold_scores, name, X, y, *split) for split in splits]
+            for suite, of_suite in suites.items()
+            for task, (X, y, splits) in of_suite.items()
         }
-        return pd.Series(
-            {k: np.hstack([x.result() for x in own]).mean() for k, own in jobs.items()}
-        )
+        for key, folds in jobs.items():
+            crps, seconds = zip(*(fold.result() for fold in folds))
+            table[key] = {"crps": np.hstack(crps).mean(), "seconds": np.median(seconds)}
+    return pd.DataFrame(table).T
 
 
 def summary_of(ratios):
-    means = np.exp(np.log(ratios).groupby(level=0).mean())
-    return dict(means) | {"worst": ratios.max(), "worst task": ratios.idxmax()[1]}
+    crps = ratios["crps"]
+    means = np.exp(np.log(crps).groupby(level=0).mean())
+    worst = {"worst": crps.max(), "worst task": crps.idxmax()[1], "best": crps.min()}
+    return dict(means) | worst | {"time": np.exp(np.log(ratios["seconds"]).mean())}
 
 
 def constants():
     for name, cases in SWITCHED_OFF.items():
         usual = scores(name)
-        table = {x: summary_of(scores(name, x, value) / usual) for x, value in cases.items()}
+        table = {case: summary_of(scores(name, case) / usual) for case in cases}
         show(f"{name}: CRPS without each special case, over that with it", table)
 
 
