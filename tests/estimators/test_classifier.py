@@ -94,6 +94,7 @@ def test_classes_that_separate_keep_finite_probabilities(column, effects):
         lambda y: np.datetime64("2020-01-01") + y.astype(int),
     ],
 )
+@pytest.mark.slow
 def test_labels_of_any_type(typed):
     X, y, _ = presence()
     model = MaternSPDEClassifier(nu=1, effects="linear")

@@ -298,6 +298,7 @@ def test_arguments_of_the_joint_model_keep_it(arguments, reason):
     assert any(note.startswith("dependence") and reason in note for note in notes)
 
 
+@pytest.mark.slow
 def test_the_attributes_have_the_same_shapes_in_every_form():
     rows = pd.DataFrame(X[:80], columns=["x", "y"]).assign(a=X[:80, 0] ** 2, kit=[*"pq"] * 40)
     fits = [

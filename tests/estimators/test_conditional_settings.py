@@ -31,6 +31,7 @@ def error_in_gaps(model, rows):
 
 
 @pytest.mark.parametrize("wrapper", ["windows", "regressor", "regressor and curves"])
+@pytest.mark.slow
 def test_wrappers_fill_gaps_too(wrapper):
     field = st.MaternSPDERegressor(**SMALL, effects="auto" if "curves" in wrapper else "linear")
     model = st.RegressionKriging(LinearRegression(), field)

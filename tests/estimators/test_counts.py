@@ -234,6 +234,7 @@ def test_bad_input_is_named(regressor, arguments, count, effort, message):
 
 
 @pytest.mark.parametrize("family", [*LAWS, "rounded"])
+@pytest.mark.slow
 def test_moving_windows_predict_counts_about_as_well_as_one_model(family):
     model, X, y = fitted(family)
     windows = st.MovingWindowRegressor(clone(model), window=0.6).fit(X[:300], y[:300])

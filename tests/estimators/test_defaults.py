@@ -77,6 +77,7 @@ def test_default_fits_of_awkward_tables_are_no_worse_than_a_regression(estimator
         assert rmse(mean, y) < 0.1 * spread
 
 
+@pytest.mark.slow
 def test_tight_towns_with_a_covariate_and_no_field():
     rng = np.random.default_rng(4)
     towns = rng.uniform([-10, 35], [30, 62], (20, 2)).repeat(30, axis=0)

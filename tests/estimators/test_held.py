@@ -21,6 +21,7 @@ QUICK = {"mesh": 300, "n_draws": 5, "tol": 10, "random_state": 0}
 
 @pytest.mark.parametrize("estimator", [st.MaternSPDERegressor, st.MultivariateMaternRegressor])
 @pytest.mark.parametrize("fixed", [{"nugget_std": 0.05}, {"intercept": 0}, {"sigma": 1}], ids=str)
+@pytest.mark.slow
 def test_a_section_is_still_found(estimator, fixed):
     free, held = (estimator(fixed=one).fit(X * SECTION, y) for one in (None, fixed))
     assert held.anisotropy_ratio_ == pytest.approx(100, rel=0.4)

@@ -77,6 +77,7 @@ def test_units_order_and_containers_do_not_matter(model):
 
 
 @everything
+@pytest.mark.slow
 def test_types_do_not_matter_and_input_is_not_changed(model):
     whole, values = np.round(1000 * X), np.round(100 * y)
     expected, frozen = moments(model, whole, values, whole[:5]), np.asfortranarray(whole)
@@ -92,6 +93,7 @@ def test_types_do_not_matter_and_input_is_not_changed(model):
 
 
 @over(SPATIAL)
+@pytest.mark.slow
 def test_near_copies_behave_like_copies(model):
     rng = np.random.default_rng(0)
     values = np.append(y, y + 0.3 * rng.normal(size=60))
@@ -233,6 +235,7 @@ def test_a_held_value_has_no_standard_error(model):
 
 
 @over(SPATIAL)
+@pytest.mark.slow
 def test_disjoint_outputs_and_empty_rows(model):
     gaps = Y * [1, 1e6]
     gaps[::2, 0] = gaps[1::2, 1] = gaps[:3] = np.nan

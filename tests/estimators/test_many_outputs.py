@@ -69,6 +69,7 @@ def test_independent_outputs_are_their_own_fits(model):
     assert many.sample_y(NEW, 2).shape == (5, P, 2)
 
 
+@pytest.mark.slow
 def test_outputs_share_one_anisotropy():
     values = np.column_stack([surface(k, [0.8, 0.2])(X[:, :2]) for k in range(P)])
     model = st.MaternSPDERegressor(dependence="diagonal", long_range=False).fit(X[:, :2], values)

@@ -108,6 +108,7 @@ def test_under_a_warp_the_trend_is_warped_too():
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(NEW), model.predict(NEW))
 
 
+@pytest.mark.slow
 def test_nested_parameters_can_be_searched():
     grid = {"regressor__max_depth": [1, None], "field__nugget": ["independent"]}
     model, folds = st.RegressionKriging(TREES, FIELD), SpatialBlockKFold(2)
@@ -145,6 +146,7 @@ def test_bad_arguments(arguments, message):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_clustered_plots_are_calibrated_between_the_plots_and_within_them(seed):
     rng = np.random.default_rng(seed)
     plots = np.tile(rng.random((40, 2)), (13, 1)) + 0.003 * rng.standard_normal((520, 2))

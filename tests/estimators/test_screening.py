@@ -55,6 +55,7 @@ def test_lone_errors_too_small_to_be_codes_do_not_move_a_type_g_map(errors):
 
 
 @pytest.mark.parametrize("window", [None, 0.7])
+@pytest.mark.slow
 def test_a_peak_that_is_taken_for_an_error_is_named_with_a_remedy_that_works(window):
     content = np.exp(y) * np.where(np.arange(150) == 7, 50, 1)
     model = st.TypeGFieldRegressor(warp="log", n_draws=10, mesh=400, random_state=0)

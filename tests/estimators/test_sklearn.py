@@ -76,6 +76,7 @@ class Fewer(st.MaternSPDERegressor):
 
 
 @pytest.mark.parametrize("case", ["one", "conditional", "counts", "windows", "kriging"])
+@pytest.mark.slow
 def test_a_subclass_may_hide_arguments_and_add_others(case):
     X, y = make_field(60, n_outputs=2, kappa=4, rho=1, random_state=0)
     y = {"one": y[:, 0], "counts": np.round(np.exp(y + 1))}.get(case, y)

@@ -60,7 +60,9 @@ def test_gaussian_gradient(estimator, p, d, restricted):
     assert np.linalg.eigvalsh(information).min() > -1e-6
 
 
-@pytest.mark.parametrize("construction", ["G1", "G2", "G3", "G4"])
+@pytest.mark.parametrize(
+    "construction", [*(pytest.param(x, marks=pytest.mark.slow) for x in ("G1", "G2", "G3")), "G4"]
+)
 @pytest.mark.parametrize(("noise", "nugget"), [("nig", "independent"), ("gal", "correlated")])
 def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget):
     arguments = {"dependence": "general", "long_range": True, "anisotropy": True, "n_draws": 1}

@@ -121,6 +121,7 @@ def test_a_domain_that_the_metric_makes_thinner_than_a_cell(seed):
     assert rmse(model.predict(NEW), np.sin(4 * NEW[:, 0])) < 0.06
 
 
+@pytest.mark.slow
 def test_every_form_of_one_area_gives_the_same():
     spiked = shapely.Polygon([(0, 0), (1, 0), (1, 1), (2, 2), (1, 1), (0, 1)])
     forms = [

@@ -191,6 +191,7 @@ def test_the_mean_of_lognormal_measurements_is_the_field_s_times_the_nugget_s_sh
 
 
 @pytest.mark.parametrize("kind", ["plain", "censored"])
+@pytest.mark.slow
 def test_the_mean_of_measurements_is_the_mean_of_the_map(kind):
     rng = np.random.default_rng(0)
     sites = rng.random((200, 2))

@@ -166,6 +166,7 @@ def test_on_the_sphere_in_any_crs_and_after_a_pickle(corner):
     assert rmse(model.predict(frame(NEW)), truth(NEW)) < 0.12
 
 
+@pytest.mark.slow
 def test_type_g_two_outputs_and_time():
     model = st.TypeGFieldRegressor(domain=LAKE, n_draws=10, random_state=0)
     Y = np.column_stack([y, np.where(np.arange(120) % 2, np.nan, y + np.sin(9 * X[:, 1]))])

@@ -94,6 +94,7 @@ def test_a_small_network_with_one_range_in_time_is_exact():
     ],
     ids=["network", "track", "survey"],
 )
+@pytest.mark.slow
 def test_larger_data_are_close_to_dense_kriging(data, truth):
     (X, y), rng = data, np.random.default_rng(1)
     out = (rng.random(len(y)) < 0.05) | (X[:, 2] > 0.9 * X[:, 2].max())

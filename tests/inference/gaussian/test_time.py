@@ -149,6 +149,7 @@ def test_every_site_may_have_times_of_its_own(mesh):
     assert 0.85 < coverage(model.predict_distribution(X[test]), y[test]) < 0.95
 
 
+@pytest.mark.slow
 def test_the_spread_of_a_forecast_holds_when_all_sites_move_as_one():
     truth = TRUTH | {"range": 300, "lasting_sigma": 0, "site_std": 0}
     X, y = network(6, range(100), 0, truth)
@@ -180,6 +181,7 @@ def test_dates_are_days_in_any_type_and_row_order():
         dated.predict(frame(NEW).assign(when=3))
 
 
+@pytest.mark.slow
 def test_replicates_are_independent_series_and_a_new_one_gets_the_prior(held):
     rows = np.column_stack([np.tile(X, (2, 1)), np.repeat([0, 1], len(X))])
     both = clone(held).set_params(replicate=3, mesh=held.mesh_).fit(rows, np.append(y, -y))
@@ -220,6 +222,7 @@ def test_type_g_noise_withstands_spikes(mesh):
     )
 
 
+@pytest.mark.slow
 def test_bad_times():
     for arguments, rows, message in [
         ({"time": 2}, X * [1, 1, 0], "the same in every row"),

@@ -73,6 +73,7 @@ def test_intervals_hold_in_the_calm_and_in_the_wild_part(model):
 
 
 @pytest.mark.parametrize("replicate", [0, 1], ids=["given the data", "without data"])
+@pytest.mark.slow
 def test_spreads_covariances_and_draws_agree(model, replicate):
     new = np.array([[0.1, 0.5], [0.12, 0.5], [0.9, 0.5], [0.9, 0.53], [1.1, 0.5]])
     new = np.column_stack([new, np.full(len(new), replicate)])

@@ -63,6 +63,7 @@ def test_in_space_it_has_the_shape_of_exact_kriging_and_has_few_kinks(monkeypatc
 
 
 @pytest.mark.parametrize("time", [2, 2.5, 7], ids=["on a step", "between two", "ahead"])
+@pytest.mark.slow
 def test_so_it_has_in_time_where_draws_and_covariances_still_agree_with_it(time, monkeypatch):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.tile(rng.random((25, 2)), (6, 1)), np.repeat(np.arange(6), 25)])

@@ -167,6 +167,7 @@ def test_a_censored_fit_is_stored_whole_and_leaves_values_out(fitted):
     assert stats.kstest(diagnostics.pit_values(model), "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_cap_mirrors_a_floor(fitted):
     (model, new, _), (X, y, _, _) = fitted, rain()
     mirrored = TypeGFieldRegressor(n_draws=40, random_state=0).fit(X, 7 - 2 * y)
@@ -175,6 +176,7 @@ def test_a_cap_mirrors_a_floor(fitted):
 
 
 @pytest.mark.filterwarnings("ignore:.*(outside every|converge|No spatial)")
+@pytest.mark.slow
 def test_windows_share_the_bounds_of_all_the_data():
     X, y, new, _ = rain(n=160)
     y[X[:, 0] < 0.55], base = (

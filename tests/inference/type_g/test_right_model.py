@@ -87,6 +87,7 @@ def test_a_true_warp_stays(noise):
         pytest.param("nig", 2, lambda X: X @ [1, 2], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_smooth_exact_data_are_interpolated(noise, dimension, truth):
     X = np.random.default_rng(1).random((200, dimension))
     model = TypeGFieldRegressor(noise=noise, random_state=0).fit(X[:100], truth(X[:100]))

@@ -174,6 +174,7 @@ def test_beats_the_gaussian_fit_on_pressure(weather):
     assert type_g < 0.97 * gaussian
 
 
+@pytest.mark.slow
 def test_outliers_barely_harm_it():
     X, y = make_field(500, kappa=6, random_state=0)
     spoiled = y[:250].copy()
