@@ -19,7 +19,7 @@ from .._model.held import Held
 from .._model.units import TAILS
 from .._specification import AnySpecification, Specification
 from .._terms import range_parameters
-from .._terms.effects import Gaps, Slope
+from .._terms.effects import Effect, Gaps, Interaction, Slope
 from .._terms.matern import Matern
 from .._terms.tails import Tails
 from .._warnings import warn
@@ -143,18 +143,28 @@ def _overridden(
 def _with_effects(
     given: Specification[Matern], asked: Specification[Matern], arguments: Arguments, rows: Rows
 ) -> Specification[Matern]:
-    """The `given` model, with the `asked` terms for the covariates that `effects` names."""
+    """The `given` model, with the `asked` terms for each covariate whose kind `effects` changes."""
     if "effects" not in arguments.explicit:
         return given
     covariates, effects = rows.roles.covariates, arguments.effects
-    named = (
-        [rows.table.position(x, "effects") for x in effects]
-        if isinstance(effects, Mapping)
-        else covariates
-    )
-    new = [term for term in asked.effects if covariates[term.covariate] in named]
-    rest = given.without_covariates({term.covariate for term in new})
-    return replace(rest, effects=(*rest.effects, *new))
+    named = covariates
+    if isinstance(effects, Mapping):
+        named = [rows.table.position(x, "effects") for x, kind in effects.items() if kind != "auto"]
+    changed = {
+        j
+        for j, column in enumerate(covariates)
+        if column in named and _kind_of(given, j) != _kind_of(asked, j)
+    }
+    terms = [*given.without_covariates(changed).effects]
+    terms += [term for term in asked.effects if term.covariate in changed]
+    terms.sort(key=lambda term: (isinstance(term, Interaction), term.covariate))
+    return replace(given, effects=tuple(terms))
+
+
+def _kind_of(model: Specification[Matern], covariate: int) -> list[Effect]:
+    """A covariate's terms, without the search's choices of how far each is shrunk."""
+    terms = (x for x in model.effects if x.covariate == covariate and not isinstance(x, Gaps))
+    return [replace(term, strong=None, strong_in_nugget=None) for term in terms]
 
 
 def _without_shrunken_coefficients(

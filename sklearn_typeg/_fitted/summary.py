@@ -56,8 +56,10 @@ class Summary:
     def __repr__(self) -> str:
         lines = [*self.notes, "", f"{'parameter':<28}{'estimate':>12}{'std. error':>12}"]
         for name, estimate in self.estimates.items():
+            # Outputs that are fitted in turn have one error for a parameter if all of theirs agree.
+            estimate, errors = np.broadcast_arrays(estimate, self.standard_errors[name])
             for index, value in np.ndenumerate(estimate):
-                error = np.asarray(self.standard_errors[name])[index]
+                error = errors[index]
                 if np.isnan(value) or (name.endswith("correlation") and index[0] <= index[1]):
                     continue
                 label = name + (str(list(index)) if index else "")

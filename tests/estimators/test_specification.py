@@ -203,6 +203,21 @@ def test_an_explicit_argument_overrides_only_its_own_choice():
     assert set(specification.names) - set(model.specification_.names) == {"curve(rain)"}
 
 
+def test_an_argument_that_repeats_the_specification_changes_nothing():
+    specification = fitted("effects")[0].specification_
+    model = Gaussian(specification=specification, effects={"soil": "category", "rain": "auto"})
+    assert model.fit(X, y).specification_ == specification
+
+
+def test_outputs_that_are_fitted_in_turn_have_a_summary_in_time():
+    X, y = in_time()
+    counts = np.random.default_rng(0).poisson(np.exp(0.3 * np.c_[y, -y]))
+    model = Gaussian(time="date", family="poisson", specification="plain").fit(
+        X[:120], counts[:120]
+    )
+    assert "time_range[1]" in model.summary(standard_errors=False)
+
+
 @pytest.mark.parametrize("name", ["warp", "time", "triangular"])
 def test_beside_it_fixed_takes_the_estimates(name):
     model, X, y = fitted(name)
