@@ -30,7 +30,6 @@ SWITCHED_OFF = {
         "_fitting.pilot.scale.WIDEST": np.inf,
         "_fitting.pilot.scale._ROUNDS": 1,
         "_inference.pilot.vecchia._SETTLED": np.inf,
-        "_inference.pilot.vecchia._LARGEST_STD": 1e3,
         "_inference.pilot.neighbours._JITTER": 0,
         "_inference.outliers._GROSS": np.inf,
         "_fitting.gaussian.search._REFINEMENTS": 0,

@@ -60,7 +60,7 @@ assert without.fit(X, y).replicate_std_ == 0
 
 # Each conditional output inherits the levels of those before it.
 both = np.c_[y, 2 * y + 0.2 * rng.standard_normal(360)]
-chain = st.MaternSPDERegressor(replicate=2, dependence="conditional").fit(X, both)
+chain = st.MaternSPDERegressor(replicate=2, dependence="conditional", long_range=False).fit(X, both)
 assert_allclose(chain.replicate_std_, np.array([1, 2]) * levels.std(), rtol=0.2)
 
 # In time, where the field has no mesh: ten stations in each of twelve years, and a new year.

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from fields import surface
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import PLAIN, grid_mesh
 from scipy.spatial.transform import Rotation
@@ -422,3 +423,11 @@ def test_each_point_is_located_once(model, monkeypatch):
     model.predict_distribution(NEW)
     model.sample_y(NEW)
     assert located == [len(NEW)] * 4
+
+
+def test_on_a_grid_the_units_do_not_decide_between_equally_near_neighbours():
+    grid, rng = np.indices((20, 20)).reshape(2, -1).T / 19, np.random.default_rng(0)
+    values = np.exp(surface(0, [0.15, 0.3])(grid) + 0.2 * rng.standard_normal(400))
+    model, new = st.MaternSPDERegressor(warp="auto", local_scale="auto"), rng.random((50, 2))
+    mean = model.fit(grid, values).predict(new)
+    assert_allclose(model.fit(1000 * grid + 5e5, values).predict(1000 * new + 5e5), mean, atol=1e-6)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._model.metric import metric_of, n_stretches
 from ..._model.parameters import (
+    LARGEST_STD,
     LEAST_START,
     LONGEST_RANGE,
     PRECISE_NUGGET,
@@ -33,11 +34,6 @@ _SETTLED = 0.7
 """The neighbours are chosen again unless every `stretch` parameter is smaller than this."""
 _ROUNDS = 4
 """The most times that `Vecchia.settled` chooses the neighbours again."""
-_LARGEST_STD = 30.0
-"""The upper bound on sigma and the nugget.
-
-A larger sigma would drown a small nugget in the error of the correlation's spline.
-"""
 
 
 @dataclass(frozen=True)
@@ -66,8 +62,8 @@ class Vecchia:
         zeros = np.zeros(n_stretches(len(base)))
         parameters = {
             "kappa": Parameter(root / initial.range_, lowest, highest),
-            "sigma": Parameter(initial.sigma, SMALLEST_STD, _LARGEST_STD),
-            "nugget_std": Parameter(initial.nugget_std, PRECISE_NUGGET, _LARGEST_STD),
+            "sigma": Parameter(initial.sigma, SMALLEST_STD, LARGEST_STD),
+            "nugget_std": Parameter(initial.nugget_std, PRECISE_NUGGET, LARGEST_STD),
             "nu": nu,
             "stretch": Parameter(zeros, -_STRIDE, _STRIDE, scale=1.0, free=stretching),
         }
