@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 from common import external, main, show
 from joblib import Parallel, delayed
+from scipy.spatial import KDTree
 
 import sklearn_typeg as st
 from sklearn_typeg._fitting.type_g import TypeGFit
@@ -62,9 +63,9 @@ def rotation():
     model = st.TypeGFieldRegressor(dependence="general", noise=["nig", "normal"], **PAPER)
     estimate, profiles = TypeGFit.estimate, []
 
-    def with_profile(search, n_chains, rng):
+    def with_profile(search, rng):
         profiles.append(profile(search.objective, partial(search.ascend, rng), 0, 16, 100))
-        return estimate(search, n_chains, rng)
+        return estimate(search, rng)
 
     with mock.patch.object(TypeGFit, "estimate", with_profile):
         theta = model.fit(X, Y).theta_[0]
@@ -135,12 +136,15 @@ def nugget():
 
 
 def recovered(truth):
+    """The sites are nodes, so that the data come from the discretised model that is fitted."""
     b, kappa, order = truth
     sites = np.random.default_rng(0).uniform(0, 60, (2000, 2))
-    model = st.SPDESystemRegressor(noise_order=order, fit_intercept=False)
+    mesh = st.Mesh.from_points(sites, n_nodes=4000)
+    sites = mesh.nodes[KDTree(mesh.nodes).query(sites)[1]]
+    model = st.SPDESystemRegressor(noise_order=order, mesh=mesh, fit_intercept=False)
     model.set_params(fixed={"b": b, "cell_kappa": kappa, "nugget_std": 0.01})
     y = model.fit(sites, np.ones((2000, len(b)))).simulate(sites, random_state=0)[..., 0]
-    summary = model.set_params(fixed={"nugget_std": 0.01}, mesh=model.mesh_).fit(sites, y).summary()
+    summary = model.set_params(fixed={"nugget_std": 0.01}).fit(sites, y).summary()
     z = [
         (summary.estimates[k] - v) / summary.standard_errors[k]
         for k, v in (("b", b), ("cell_kappa", kappa))
