@@ -55,6 +55,7 @@ def test_the_slopes_towards_the_stand_ins_are_finite_differences(nugget):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit takes row")  # One draw may put a peak in the nugget.
 @pytest.mark.parametrize("noise", ["nig", "gal"])
 def test_skewed_noise_is_not_taken_for_a_warp(noise):
     """Over the first few seeds, the defaults estimate what a fit of the true model does."""
