@@ -83,7 +83,7 @@ def moments(model, X):
 def assert_same_predictions(first, second, X):
     mean, std = moments(first, X)
     other_mean, other_std = moments(second, X)
-    assert np.sqrt(np.mean((other_mean - mean) ** 2) / np.mean(std**2)) < 0.1
+    assert np.sqrt(np.mean(((other_mean - mean) / std) ** 2)) < 0.1
     assert np.linalg.norm(other_std - std) < 0.1 * np.linalg.norm(std)
 
 
