@@ -58,7 +58,7 @@ def effective_size(name, data_seed, n_sweeps=100, n_chains=8, n_reference=2500):
     n, parameters = PEAKED[name]
     X, y, X_test, _ = split(n, data_seed, **parameters)
     model = TypeGFieldRegressor(warp=False, local_scale=False, random_state=0).fit(X, y)
-    fitted, mesh = model._fitted.on_mesh, model._fitted.on_mesh.mesh
+    fitted, mesh = model._fitted.sparse_field, model._fitted.sparse_field.mesh
     projector = mesh.locate(model._fitted.frame.inward(X_test)).projector(mesh.n_nodes)
 
     def means(seed, count):

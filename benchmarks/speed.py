@@ -129,7 +129,7 @@ def factorisations(model):
     """Milliseconds for the posterior precision of a fitted model."""
     from sksparse import cholmod
 
-    predictor = model._fitted.on_mesh
+    predictor = model._fitted.sparse_field
     operator, seen = predictor.field.model.operator, predictor.replicates[0]
     values = operator.gram.product(predictor.field.matrix.data, 1 / operator.h)
     values += seen.precision(Posterior(predictor.field, seen).working.precision)

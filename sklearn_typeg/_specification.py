@@ -15,7 +15,7 @@ from ._arrays import as_tuples
 from ._checks import broadcast
 from ._data.roles import ColumnRoles
 from ._families.family import Family
-from ._mesh import Elements
+from ._mesh import Discretisation
 from ._model.choice import Choice, estimate, remark
 from ._model.dependence import correlation_matrix, correlation_of
 from ._model.field import FieldModel
@@ -180,10 +180,10 @@ class Specification(BaseSpecification, Generic[AnyField]):
             return replace(self, family=family)
         return replace(self.gaussian().using(LocalScale.asked(False)), family=family)
 
-    def model(self, elements: Elements) -> FieldModel:
-        """The latent model with the terms in use, on the finite elements of the field's mesh."""
+    def model(self, discretisation: Discretisation) -> FieldModel:
+        """The latent model with the terms in use, on the field's finite elements if it has any."""
         assert isinstance(self.field, Matern | SPDESystem)
-        return self.field.model(elements, self.used_terms, self.family.nugget)
+        return self.field.model(discretisation, self.used_terms, self.family.nugget)
 
     def of_output(self, k: int) -> Self:
         """The model of output k alone."""

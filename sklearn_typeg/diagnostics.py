@@ -248,10 +248,10 @@ def _fields(model: Any) -> list[tuple[Field, Array]]:
     if fitted.scope.time is not None:
         raise ValueError("The law of a field in time has no such form. Draw it with simulate.")
     if not isinstance(fitted, OutputModels):
-        return [(fitted.on_mesh.field, np.diag(fitted.encoding.scale))]
+        return [(fitted.sparse_field.field, np.diag(fitted.encoding.scale))]
     each = zip(fitted.models, fitted.mixing.T)
     return [
-        (output_model.on_mesh.field, column[:, None] * output_model.encoding.scale)
+        (output_model.sparse_field.field, column[:, None] * output_model.encoding.scale)
         for output_model, column in each
     ]
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from .._extras import geo_library
 from .._mesh import Frame
-from .._mesh.build import is_global
 from .._mesh.frame import from_chart, to_chart
+from .._mesh.geometry import is_global
 from .._mesh.shore import REACH, Shore, import_shapely, polygons_of
 from .._typing import Array
 from .._warnings import warn

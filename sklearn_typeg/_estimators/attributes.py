@@ -8,12 +8,14 @@ from .._fitted.estimates import OF_THE_SUMMARY
 from .._fitted.interface import SingleField
 from .._fitted.model import FittedModel
 from .._fitted.outputs import OutputModels
-from .._mesh import Mesh, to_user
+from .._fitting.gaussian.in_time import n_nodes_in_time
+from .._mesh import Mesh, Mesher, to_user
 from .._model.held import MATRICES
 from .._model.units import TAILS
 from .._terms import paired_parameters
 from .._terms.anisotropy import Anisotropy
 from .._terms.long_range import LongRange
+from .._terms.matern import Matern
 from .._terms.multivariate import MultivariateField
 from .._typing import Array, Values
 from .arguments import Arguments
@@ -49,10 +51,7 @@ def _of_joint_model(fitted: FittedModel, arguments: Arguments) -> dict[str, Any]
     if (ranges := field.axis_ranges(fitted.estimates["range"], solution.values)) is not None:
         attributes["axis_ranges"] = ranges
     if not isinstance(field, MultivariateField):
-        given = fitted.specification.mesh
-        attributes["mesh"] = field.mesh and (
-            given if isinstance(given, Mesh) else to_user(field.mesh, fitted.frame)
-        )
+        attributes["mesh"] = _mesh(fitted)
     if fitted.trace is not None:
         attributes |= {"r_hat": solution.r_hat, "trace": _traces(fitted, fitted.trace)}
     elif arguments.sampled:
@@ -60,6 +59,18 @@ def _of_joint_model(fitted: FittedModel, arguments: Arguments) -> dict[str, Any]
     else:
         attributes |= {"log_likelihood": fitted.log_likelihood, "aic": fitted.aic}
     return fitted.estimates | attributes
+
+
+def _mesh(fitted: FittedModel) -> Mesh | None:
+    """The field's mesh. For a field in time that has none, it is the mesh that it would get."""
+    specification, data = fitted.specification, fitted.solution.data
+    field, mesh = specification.field, specification.field.mesh
+    if mesh is None and isinstance(field, Matern):
+        sites = data.sites.points[data.measured_rows]
+        mesher = Mesher(sites, fitted.frame.spherical, field.anisotropy.metric)
+        mesh = mesher.sized(n_nodes_in_time(data))
+    given = specification.mesh
+    return mesh and (given if isinstance(given, Mesh) else to_user(mesh, fitted.frame))
 
 
 def _without_tails(estimates: Values, n_chains: int) -> dict[str, Any]:

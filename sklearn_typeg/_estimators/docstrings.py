@@ -166,8 +166,8 @@ _PARAGRAPHS = {
     long_kappa_, long_sigma_, long_rho_ : float or ndarray
         The long-range field's parameters; NaN, zero and zero if there is none.
     mesh_ : Mesh
-        The finite-element mesh. A model with `time` has one even if its field is kept at the data's
-        sites and times instead, as it usually is unless `domain` or `mesh` is given.""",
+        The finite-element mesh. A field in time usually goes without one. This is then a small mesh
+        around its sites, which can be given as `mesh` to fit the field on a mesh instead.""",
     "anisotropy_attributes": """anisotropy_ratio_, anisotropy_angle_ : float
         The longest range divided by the shortest, and the direction of the longest, in degrees
         anticlockwise from the first coordinate towards the second. `range_` is the geometric mean

@@ -17,12 +17,12 @@ from .._inference.data import Sites
 from .._inference.dense import DensePredictor
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.latent import Latent
-from .._inference.prediction.mesh_predictor import MeshPredictor
 from .._inference.prediction.predictor import Predictor
+from .._inference.prediction.sparse_predictor import SparsePredictor
 from .._inference.solution import Solution
 from .._inference.type_g.fisher import fisher_information
 from .._inference.type_g.stochastic import Objective
-from .._mesh import Elements, Frame
+from .._mesh import Frame
 from .._model.units import EXACT_NUGGET
 from .._runtime import our_threads
 from .._specification import Specification
@@ -90,8 +90,8 @@ class FittedModel:
             return DensePredictor(field.build(), nugget, self.solution, self.frame.spherical)
         if isinstance(field, Matern) and field.in_stretches:
             return Stretches(specification, self.solution)
-        model = specification.model(Elements(field.fitted_mesh))
-        return MeshPredictor(FittedField(model, self.solution))
+        model = specification.model(field.discretisation())
+        return SparsePredictor(FittedField(model, self.solution))
 
     def light(self) -> "FittedModel":
         """A copy without the predictor's large tables, which are rebuilt when needed."""
@@ -161,14 +161,14 @@ class FittedModel:
         return self.encoding.y_is_1d
 
     @property
-    def on_mesh(self) -> FittedField:
-        """The fitted field on its mesh, in internal units.
+    def sparse_field(self) -> FittedField:
+        """The fitted field of a model with a sparse operator, in internal units.
 
         A series that was cut into stretches gives that of the first stretch.
         """
         if isinstance(self.predictor, Stretches):
             return self.predictor.predictor(0).fitted
-        assert isinstance(self.predictor, MeshPredictor)
+        assert isinstance(self.predictor, SparsePredictor)
         return self.predictor.fitted
 
     @property
@@ -289,7 +289,7 @@ class FittedModel:
         data, solution, scale = self.solution.data, self.solution, self.encoding.scale[output]
         y = data.y.copy()
         if data.censored.any() and solution.draws is not None:
-            for seen, draws in zip(self.on_mesh.replicates, solution.draws):
+            for seen, draws in zip(self.sparse_field.replicates, solution.draws):
                 if draws.imputed is not None:
                     block, place = np.divmod(seen.censored, seen.output.shape[1])
                     y[seen.rows[block], seen.output[block, place]] = draws.imputed[-1]
@@ -345,7 +345,7 @@ class FittedModel:
 
         They integrate over wave vectors to the field's covariance.
         """
-        field, frame, scale = self.on_mesh.field, self.encoding.frame, self.encoding.scale
+        field, frame, scale = self.sparse_field.field, self.encoding.frame, self.encoding.scale
         density = field.model.operator.spectrum(field.values, field.noise_covariance)
         units = np.outer(scale, scale) * (frame.length / (2 * np.pi)) ** frame.dimension
         return self._per_pair(density((wavenumbers * frame.length) ** 2) * units)
@@ -369,8 +369,10 @@ class FittedModel:
         solution, tails = self.solution, self.specification.tails
         if tails is None:
             return block_diag(solution.information, self.predictor.trend_information)
-        objective = Objective(self.on_mesh.field.model, solution.space, tails.shrinkage)
-        return fisher_information(objective, solution.x, solution.beta, self.on_mesh.replicates)
+        objective = Objective(self.sparse_field.field.model, solution.space, tails.shrinkage)
+        return fisher_information(
+            objective, solution.x, solution.beta, self.sparse_field.replicates
+        )
 
     @property
     def _given_order(self) -> Array:

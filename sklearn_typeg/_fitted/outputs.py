@@ -261,7 +261,7 @@ class OutputModels:
             for k in completion.touched:
                 model = completion.model(k, gaps.mean)
                 changes = completion.jacobian(k, gaps.mean) @ gaps.deviations
-                response = Sensitivity(model.on_mesh).weights(changes)
+                response = Sensitivity(model.sparse_field).weights(changes)
                 each[k] = replace(each[k], model=model, response=response)
         return list(each.values())
 

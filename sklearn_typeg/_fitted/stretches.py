@@ -11,10 +11,9 @@ import numpy as np
 
 from .._inference.data import Sites
 from .._inference.prediction.field import FittedField
-from .._inference.prediction.mesh_predictor import MeshPredictor
+from .._inference.prediction.sparse_predictor import SparsePredictor
 from .._inference.prediction.tables import Tables
 from .._inference.solution import Solution
-from .._mesh import Elements
 from .._mesh.reference import Network
 from .._model.operator import Operator
 from .._specification import Specification
@@ -42,9 +41,9 @@ class Stretches:
         assert specification.field.time is not None
         self._specification, self._solution = specification, solution
         self._time, self._tables = specification.field.time, tables or {}
-        self._elements = Elements(specification.field.fitted_mesh)
+        self._discretisation = specification.field.discretisation()
         self._operator: Operator | None = None
-        self._last: tuple[int, MeshPredictor] | None = None
+        self._last: tuple[int, SparsePredictor] | None = None
 
     @property
     def trend_information(self) -> Array:
@@ -65,19 +64,19 @@ class Stretches:
             (first - 1e-12 <= data.sites.time) & (data.sites.time <= last + 1e-12)
         )
         solution = replace(self._solution, data=data[rows])
-        model = self._specification.using(time).model(self._elements)
+        model = self._specification.using(time).model(self._discretisation)
         if self._operator is not None and isinstance(time.nodes, Network):
             model.operator.share_analysis(self._operator)
         self._operator = model.operator
         tables = [self._tables[number]] if number in self._tables else None
         return FittedField(model, solution, tables=tables), rows
 
-    def predictor(self, number: int) -> MeshPredictor:
+    def predictor(self, number: int) -> SparsePredictor:
         """The predictor of one stretch. The latest is cached, as are every stretch's tables."""
         if (last := self._last) is None or last[0] != number:
             if number not in self._tables:
                 self._tables[number] = compact(*self.field(number)[0].tables())
-            self._last = last = number, MeshPredictor(self.field(number)[0])
+            self._last = last = number, SparsePredictor(self.field(number)[0])
         return last[1]
 
     def marginal(self, sites: Sites) -> "_Gathered":
@@ -93,7 +92,7 @@ class Stretches:
         for number, inside in self.split(self._solution.data.sites):
             if wanted[inside].any():
                 fitted, rows = self.field(number)
-                moments = MeshPredictor(fitted).leave_one_out(by_site, wanted[rows], rough)
+                moments = SparsePredictor(fitted).leave_one_out(by_site, wanted[rows], rough)
                 results[:, inside] = np.array(moments)[:, np.searchsorted(rows, inside)]
         return results[0], results[1]
 
@@ -136,14 +135,14 @@ class _Gathered:
             lambda predictor, sites: predictor.joint(sites).simulate(count, rng, noisy)
         )
 
-    def _by_row(self, wanted: Callable[[MeshPredictor, Sites], Array]) -> Array:
+    def _by_row(self, wanted: Callable[[SparsePredictor, Sites], Array]) -> Array:
         """Apply `wanted` to each stretch and its sites, and join the results by row."""
         numbers, rows = zip(*self._stretches.split(self._sites))
         each = [wanted(self._stretches.predictor(k), self._sites[x]) for k, x in zip(numbers, rows)]
         return np.concatenate(each)[np.argsort(np.concatenate(rows))]
 
 
-def _moments(predictor: MeshPredictor, sites: Sites) -> Array:
+def _moments(predictor: SparsePredictor, sites: Sites) -> Array:
     """Each row's mean, variance without and with noise, and share of `n_outside`; (n, 4, p)."""
     marginal = predictor.marginal(sites)
     moments = (

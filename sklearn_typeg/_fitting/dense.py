@@ -16,7 +16,8 @@ from .._inference.newton import Maximum, attempt, maximise
 from .._inference.pilot.values import robust_gain
 from .._inference.variogram import initial_values
 from .._mesh import Elements, Mesher, Triangulation
-from .._mesh.build import check_several_sites, is_global
+from .._mesh.build import check_several_sites
+from .._mesh.geometry import is_global
 from .._model.dense import Covariance
 from .._model.metric import n_stretches
 from .._model.parameters import (

@@ -17,7 +17,7 @@ from .._inference.outliers import Outliers, scaled_errors
 from .._inference.posterior import Mixing, Posterior
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.loo import value_precisions
-from .._inference.prediction.mesh_predictor import MeshPredictor
+from .._inference.prediction.sparse_predictor import SparsePredictor
 from .._inference.type_g.draws import SamplerSettings, draw, is_sampled
 from .._inference.type_g.rotation import with_best_rotations
 from .._inference.type_g.stand_ins import StandIns
@@ -164,7 +164,7 @@ class TypeGFit:
                 ConvergenceWarning,
             )
         fitted = FittedField(model, solution, self.replicates, draws.tables)
-        predictor = MeshPredictor(fitted)
+        predictor = SparsePredictor(fitted)
         if model.nugget.heavy_tailed:
             data = problem.data.in_metric(problem.field.anisotropy.metric)
             means = predictor.marginal(problem.data.sites).mean()
@@ -239,7 +239,7 @@ def _objective(
     tails, gaussian, fixed = field.tails, start.values, problem.fixed
     assert tails is not None
     if rotated := field.dependence == "general":
-        operator = field.operator(operator.elements, problem.specification.used_terms)
+        operator = field.operator(operator.discretisation, problem.specification.used_terms)
     theta = Parameter(0 * gaussian["rho"], -2 * np.pi, 2 * np.pi, 1.0, free=rotated)
     parameters = start.maximum.space.parameters | {"theta": theta}
     parameters |= tails.parameters(gaussian, operator.kappa(gaussian), field.dimension, least_eta)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
+from .._mesh.geometry import beyond_reach
 from .._model.dense import Covariance, displaced
 from .._model.nugget import Nugget
 from .._model.parameters import Space
@@ -25,11 +26,6 @@ _CHUNK = 1000
 """The number of sites whose covariance with the data is held at once."""
 _JOINTLY = 200
 """The number of sites whose joint covariance is formed at once, for variances of averages."""
-_REACH = 2.4
-"""The distance from the data's centre, in radii of the data, beyond which a site is outside.
-
-A mesh would extend about as far.
-"""
 
 
 class Replicate:
@@ -197,10 +193,7 @@ class _Marginal:
     def n_outside(self) -> int:
         """The number of sites well beyond the data, or beyond any mesh that the model has."""
         data, points = self._fitted.data, self._sites.points
-        training = data.sites.points[data.measured_rows]
-        centre = training.mean(axis=0)
-        reach = _REACH * np.linalg.norm(training - centre, axis=1).max()
-        far = int((np.linalg.norm(points - centre, axis=1) > reach).sum())
+        far = int(beyond_reach(points, data.sites.points[data.measured_rows]).sum())
         return max(far, self._fitted.model.outside(points))
 
     def mean(self) -> Array:

@@ -82,9 +82,7 @@ class Observations:
             output,
             measured,
             np.where(measured, data.known[index], 0.0),
-            np.take_along_axis(
-                operator.scale_at(placed.on_mesh) * sites.noise_factor, output, axis=1
-            ),
+            np.take_along_axis(operator.scale_at(placed) * sites.noise_factor, output, axis=1),
             None if data.bounds is None else data.bounds[index].reshape(-1, 2),
             np.where(measured, data.y[index], 0.0).ravel(),
             design.reshape(measured.size, design.shape[-1]),

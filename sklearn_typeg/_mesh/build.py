@@ -8,10 +8,11 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from .._typing import Array
 from .frame import from_chart, to_chart
+from .geometry import MARGIN, is_global, stretched
 from .nodes import GENERIC, REACH, fibonacci_sphere, graded_lattice, local_spacing, nearest, thin
 from .shore import REACH as SHORE_REACH
 from .shore import Shore
-from .triangulation import Triangulation, stretched
+from .triangulation import Triangulation
 
 MAX_NODES = {1: 2_000_000, 2: 2_000_000, 3: 100_000}
 """The largest mesh, by dimension, counting a node once for each output."""
@@ -28,8 +29,6 @@ _SMOOTH_NODES = {1: 200_000, 2: 150_000, 3: 6000}
 
 A factorisation then takes a second or two.
 """
-_MARGIN = 0.7
-"""The mesh's extension beyond the data, in their diameters, which keeps boundary effects away."""
 _THINNING = 0.25
 """The distance, in local spacings, beyond which two sites never share a node."""
 _CLEARANCE = 0.72
@@ -95,11 +94,6 @@ def check_several_sites(points: Array) -> None:
             "All rows lie at one site, so there is no spatial structure to estimate. Give at "
             "least two distinct sites, or check that `coords` names the coordinate columns."
         )
-
-
-def is_global(points: Array) -> bool:
-    """Whether unit vectors reach beyond 60 degrees of (0, 0, 1), and so get the whole sphere."""
-    return bool(points[:, 2].min() < 0.5)
 
 
 class Mesher:
@@ -205,7 +199,7 @@ class Mesher:
         return self.triangulate(self._search(place, factor, 0.9 * n_nodes, 1.1 * n_nodes)[0])
 
     def lattice(
-        self, spacing: Array | float, margin: float = 1.5 * _MARGIN, most: float = np.inf
+        self, spacing: Array | float, margin: float = 1.5 * MARGIN, most: float = np.inf
     ) -> Triangulation:
         """A mesh of this `spacing`, or wider to keep to `most` nodes, whose nodes are not sites."""
 
@@ -238,8 +232,8 @@ class Mesher:
         return NodePlan(nodes, factor * spacing)
 
     def _lattice_nodes(self, spacing: Array) -> Array:
-        spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
-        return graded_lattice(self._sites, spacing, _MARGIN * self.extent, self._closed)
+        spacing = np.clip(spacing, 1e-6 * self.extent, MARGIN * self.extent / 2)
+        return graded_lattice(self._sites, spacing, MARGIN * self.extent, self._closed)
 
     def wanted(self, range_: float, nu: float) -> Array:
         """The spacing of nodes wanted at each site, if there were no limit on their number."""
@@ -272,10 +266,10 @@ class Mesher:
 
     def _nodes(self, spacing: Array, distinct: float = np.inf) -> Array:
         """A mesh's nodes: the sites, less those within `distinct` of another, and a lattice."""
-        spacing = np.clip(spacing, 1e-6 * self.extent, _MARGIN * self.extent / 2)
+        spacing = np.clip(spacing, 1e-6 * self.extent, MARGIN * self.extent / 2)
         kept = thin(self._sites, np.clip(distinct, _CLOSEST * spacing, _THINNING * spacing))
         sites, spacing = self._sites[kept], spacing[kept]
-        lattice = graded_lattice(sites, spacing, _MARGIN * self.extent, self._closed)
+        lattice = graded_lattice(sites, spacing, MARGIN * self.extent, self._closed)
         distance, closest = nearest(KDTree(sites, balanced_tree=False), lattice)
         return np.concatenate([sites, lattice[distance > _CLEARANCE * spacing[closest]]])
 

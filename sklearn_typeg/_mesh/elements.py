@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._linalg import Cholesky, Pattern, analyse
 from .._typing import Array
+from .geometry import Discretisation
 from .triangulation import Triangulation, rows_of
 
 _SIMPLICES = {
@@ -19,14 +20,15 @@ _SIMPLICES = {
 }
 
 
-class Elements:
+class Elements(Discretisation):
     """The lumped mass C = diag(h) and stiffness G of a mesh, with Neumann boundaries.
 
     G is computed in the mesh's metric, and so includes any anisotropy.
     """
 
     def __init__(self, mesh: Triangulation, solver: str = "auto") -> None:
-        self.mesh, self.solver = mesh, solver
+        super().__init__(mesh.geometry, solver)
+        self.mesh = mesh
         basis, node = _basis(mesh)
         self.h = np.bincount(node, skfem.LinearForm(lambda v, _: v).assemble(basis))
         entries, shape = skfem.BilinearForm(_laplace).coo_data(basis), (mesh.n_nodes,) * 2
@@ -50,7 +52,7 @@ class Elements:
     @cached_property
     def cholesky(self) -> Cholesky:
         """The symbolic Cholesky analysis of the `pattern`, for matrices such as kappa^2 C + G."""
-        return analyse(self.pattern, self.mesh.isotropic(self.mesh.points), self.solver)
+        return analyse(self.pattern, self.geometry.isotropic(self.mesh.points), self.solver)
 
     def without_metric(self) -> "Elements":
         """The elements of an isotropic field on the same nodes."""
@@ -80,7 +82,7 @@ def _basis(mesh: Triangulation) -> tuple[Any, Array]:
         cells = np.arange(cells.size).reshape(cells.shape)
     mesh_type, element = _SIMPLICES[mesh.dimension]
     flat = mesh_type(
-        np.ascontiguousarray(mesh.isotropic(points).T),
+        np.ascontiguousarray(mesh.geometry.isotropic(points).T),
         np.ascontiguousarray(cells.T),
         validate=False,
     )

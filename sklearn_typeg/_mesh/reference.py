@@ -16,9 +16,10 @@ from scipy.spatial import KDTree
 
 from .._typing import Array
 from .earlier import first_distinct, nearest_earlier, nearest_of
+from .geometry import Geometry, is_global, stretched
 from .nodes import far_apart, nearest, thin
 from .time_steps import share_of_interval, thinned
-from .triangulation import Location, rows_of, stretched
+from .triangulation import Location, rows_of
 
 SAME_SITE = 1e-6
 """The distance, in extents of the sites, below which two points are one site."""
@@ -38,6 +39,8 @@ _STATIONS_AROUND = 16
 
 A node is conditioned on as many sites at the step before.
 """
+_SPREAD = 16
+"""The number of well-spread sites between which `Network.pairs` looks for holes."""
 _EARLIER = 16
 """The number of earlier nodes on which a node of scattered data is conditioned.
 
@@ -142,6 +145,11 @@ class ReferenceSet(ABC):
     def between(self, first: float, last: float) -> Self:
         """The part of the reference set needed by rows with times from `first` to `last`."""
 
+    def geometry(self, dimension: int) -> Geometry:
+        """The geometry of a field of this dimension at the sites."""
+        spherical = self.sites.shape[1] > dimension
+        return Geometry(dimension, spherical, spherical and is_global(self.sites), self.metric)
+
     def __len__(self) -> int:
         return len(self.node_sites)
 
@@ -232,12 +240,15 @@ class Network(ReferenceSet):
         near = near + len(self.sites) * share_of_interval(self.steps, times)[0][:, None]
         return np.hstack([near, near + len(self.sites)])
 
-    def pairs(self, probes: Array) -> sparse.csr_array:
+    def pairs(self) -> sparse.csr_array:
         """A sparse matrix of the pairs of sites that are kriged from together.
 
-        It covers the sets that `around` gives at the sites themselves and at the points `probes`.
+        It covers the sets that `around` gives at the sites themselves, and at points midway between
+        well-spread sites and beyond them, which find the network's holes and its surroundings.
         """
-        near = self._near(np.vstack([self.sites, probes]))
+        spread = self.sites[:_SPREAD]
+        probes = [spread + t * (spread[:, None] - spread) for t in (0.5, 1.5)]
+        near = self._near(np.vstack([self.sites, *np.concatenate(probes)]))
         seen = rows_of(np.ones(near.shape, bool), near, len(self.sites))
         return sparse.csr_array(seen.T @ seen)
 

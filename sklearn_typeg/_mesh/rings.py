@@ -22,7 +22,7 @@ class Rings:
     """Interpolates smoothly on a mesh, by kriging from the ring of neighbours of each node."""
 
     def __init__(self, mesh: Triangulation, edges: Pattern) -> None:
-        self._mesh, self._points = mesh, mesh.isotropic(mesh.points)
+        self._mesh, self._points = mesh, mesh.geometry.isotropic(mesh.points)
         self._graph = edges.matrix(np.ones(edges.size))
 
     def interpolate(
@@ -45,7 +45,7 @@ class Rings:
         return _blend(
             *map(
                 np.ascontiguousarray,
-                (self._mesh.isotropic(points), weights, index, places, level, dual),
+                (self._mesh.geometry.isotropic(points), weights, index, places, level, dual),
             )
         )
 

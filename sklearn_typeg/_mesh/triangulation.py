@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from .._kernels import kernel
 from .._typing import Array
+from .geometry import Geometry
 
 _SLACK = 1e-7
 """How far outside a cell a point still counts as inside, in widths of that cell."""
@@ -55,14 +56,6 @@ def rows_of(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), columns.ravel(), indptr), (n_rows, n_columns))
 
 
-def stretched(vectors: Array, metric: Array | None) -> Array:
-    """`metric` times each vector. On a region of the sphere it acts on east and north."""
-    if metric is None:
-        return vectors
-    d = len(metric)
-    return np.concatenate([vectors[..., :d] @ metric.T, vectors[..., d:]], axis=-1)
-
-
 @dataclass(frozen=True)
 class Triangulation:
     """A mesh of intervals, triangles or tetrahedra, in internal coordinates.
@@ -81,13 +74,9 @@ class Triangulation:
     def has_shore(self) -> bool:
         return self.reach > 0
 
-    def isotropic(self, vectors: Array) -> Array:
-        """Transform points or lags by the `metric`, to where the field is isotropic."""
-        return stretched(vectors, self.metric)
-
-    def lengths(self, vectors: Array) -> Array:
-        """The lengths of vectors in the mesh's metric."""
-        return np.linalg.norm(self.isotropic(vectors), axis=-1)
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry(self.dimension, self.spherical, self.closed, self.metric)
 
     @property
     def n_nodes(self) -> int:
@@ -135,7 +124,7 @@ class Triangulation:
         """
         cells, boxes = self._boxes
         # The boxes fit the cells tightly in the metric.
-        queries = points if self.spherical else self.isotropic(points)
+        queries = points if self.spherical else self.geometry.isotropic(points)
         found, weights = _search(np.ascontiguousarray(queries), self._corners, cells, boxes)
         if self.has_shore and len(lost := np.flatnonzero(~weights.any(axis=1))):
             found[lost], weights[lost] = self._ashore(points[lost])
@@ -165,7 +154,7 @@ class Triangulation:
 
     @cached_property
     def _corners(self) -> Array:
-        points = self.points if self.spherical else self.isotropic(self.points)
+        points = self.points if self.spherical else self.geometry.isotropic(self.points)
         return np.ascontiguousarray(points[self.cells])
 
     @cached_property

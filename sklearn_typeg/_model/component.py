@@ -70,23 +70,29 @@ class MatrixTerm:
 
 @dataclass(frozen=True)
 class Placed:
-    """Rows of X, with their locations on the mesh that all the fields of a model share."""
+    """Rows of X, with their locations on any mesh that the fields of a model share."""
 
     points: Array
-    on_mesh: Location
     time: Array | None = None
+    location: Location | None = None
 
     @classmethod
     def anonymous(cls, on_mesh: Location, mesh: Triangulation, time: Array | None) -> "Placed":
         """Rows at these locations on the mesh, with coordinates that match no training site."""
-        return cls(np.full((len(on_mesh.nodes), mesh.points.shape[1]), 1e9), on_mesh, time)
+        return cls(np.full((len(on_mesh.nodes), mesh.geometry.n_axes), 1e9), time, on_mesh)
+
+    @property
+    def on_mesh(self) -> Location:
+        """The rows' locations, in a model that has a mesh."""
+        assert self.location is not None, "The model has no mesh."
+        return self.location
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Array) -> "Placed":
         time = None if self.time is None else self.time[rows]
-        return Placed(self.points[rows], self.on_mesh[rows], time)
+        return Placed(self.points[rows], time, self.location and self.location[rows])
 
 
 class Component(ABC):

@@ -16,6 +16,14 @@ def pairs(n_outputs: int) -> tuple[Array, ...]:
     return np.tril_indices(n_outputs, -1)
 
 
+def unrotated(dependence: str) -> str:
+    """The dependence of a Gaussian field beside a main field that has this one.
+
+    A rotation changes nothing in normal noise, so "general" becomes "triangular".
+    """
+    return "diagonal" if dependence == "diagonal" else "triangular"
+
+
 def nonzero_entries(dependence: str, n_outputs: int) -> list[tuple[int, int]]:
     """The entries of the `dependence_matrix` that may be non-zero."""
     lower, upper = dependence != "diagonal", dependence == "general"

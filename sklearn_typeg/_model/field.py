@@ -66,7 +66,7 @@ class Field:
     @cached_property
     def site_covariance(self) -> Array:
         """The field's p x p covariance between the outputs at one site, without the nugget."""
-        return self.covariance(np.zeros((1, self.model.operator.mesh.points.shape[1])))[0]
+        return self.covariance(np.zeros((1, self.model.operator.geometry.n_axes)))[0]
 
     def covariance(self, lags: Array) -> Array:
         """The field's covariance at vectors `lags`, without the mesh's error; shape (m, p, p)."""

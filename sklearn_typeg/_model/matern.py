@@ -21,6 +21,11 @@ _DEGREE = 22
 """The degree of the Chebyshev interpolation in log nu, which makes it as exact as the spline."""
 
 
+def usual_nu(dimension: int) -> float:
+    """The usual smoothness, 2 - d / 2, whose operator is of second order and so the cheapest."""
+    return 2 - dimension / 2
+
+
 def matern(x: Array, nu: float) -> Array:
     """The Matérn correlation 2^(1 - nu) x^nu K_nu(x) / Gamma(nu), at x = kappa times distance."""
     x = np.clip(x, 10 ** (-250 / max(nu, 1)), 1e4)  # K_nu overflows at smaller x.

@@ -163,9 +163,9 @@ class MaternBlock:
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         """The covariance of the exact field at vectors `lags`, shape (m, p, p)."""
-        kappa, distances = float(self.kappa(values).min()), self.elements.mesh.lengths(lags)
+        kappa, distances = float(self.kappa(values).min()), self.elements.geometry.lengths(lags)
         return isotropic_covariance(
-            self.spectrum(values, noise), self.elements.mesh, kappa, distances
+            self.spectrum(values, noise), self.elements.geometry, kappa, distances
         )
 
     def green(self, values: Values, radius: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The operator: a component with a field on a mesh, which can be a model's whole latent part.
+"""The operator: a component with a field in it, which can be a model's whole latent part.
 
 Its nodes are also partitioned into patches here, within which the sampler moves peaks.
 """
@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._linalg import Cholesky, Gram, Pattern, analyse
-from .._mesh import Elements, Location
+from .._mesh import Discretisation, Elements, Location, Triangulation
 from .._threads import together
 from .._typing import Array, Values
 from .component import Component, MatrixTerm, Placed
@@ -56,13 +56,31 @@ def partitions_of(points: Array, h: Array, wanted: Array) -> list[Partition]:
 
 
 class Operator(Component):
-    """A component with a field on a mesh. The mesh's nodes come first, then any further weights."""
+    """A component that holds a model's main field, on a mesh or without one.
+
+    The main field's nodes come first, and then any further weights.
+    """
 
     def __init__(
-        self, elements: Elements, n_outputs: int, h: Array, n_weights: int, terms: list[MatrixTerm]
+        self,
+        discretisation: Discretisation,
+        n_outputs: int,
+        h: Array,
+        n_weights: int,
+        terms: list[MatrixTerm],
     ) -> None:
-        self.elements, self.mesh = elements, elements.mesh
+        self.discretisation, self.geometry = discretisation, discretisation.geometry
         super().__init__(n_outputs, h, n_weights, terms)
+
+    @property
+    def elements(self) -> Elements:
+        """The finite elements of a main field that is on a mesh."""
+        assert isinstance(self.discretisation, Elements), "The field has no mesh."
+        return self.discretisation
+
+    @property
+    def mesh(self) -> Triangulation:
+        return self.elements.mesh
 
     @abstractmethod
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
@@ -72,32 +90,25 @@ class Operator(Component):
         """
 
     def spectrum(self, values: Values, noise: Array) -> Spectrum:
-        """The spectrum of the field on the mesh, given the white noises' p x p covariance."""
+        """The spectrum of the main field, given the white noises' p x p covariance."""
         return spectrum_of(partial(self.transfer, values), noise)
 
     def whole_spectrum(self, values: Values, noise: Array) -> Spectrum:
-        """The `spectrum` of the field on the mesh, plus those of any fields on coarser meshes."""
+        """The main field's `spectrum`, plus those of any fields on coarser meshes."""
         return self.spectrum(values, noise)
 
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         """The covariance of the exact field at vectors `lags`, shape (m, p, p)."""
         spectrum, kappa = self.spectrum(values, noise), float(self.kappa(values).min())
-        return isotropic_covariance(spectrum, self.mesh, kappa, self.mesh.lengths(lags))
+        return isotropic_covariance(spectrum, self.geometry, kappa, self.geometry.lengths(lags))
 
     def kappa(self, values: Values) -> Array:
         """Each output's inverse length scale kappa, as `transfer` uses it."""
         return values["kappa"]
 
-    @property
-    def scale(self) -> Array | None:
-        """The local factor on the driving noise and the nugget, if any; shape (nodes, p)."""
-        return None
-
-    def scale_at(self, location: Location) -> Array:
-        """The local `scale` at located points, shape (n, p). It is one outside the mesh."""
-        if self.scale is None:
-            return np.ones((len(location.nodes), self.n_outputs))
-        return 1 + location.projector(self.mesh.n_nodes) @ (self.scale - 1)
+    @abstractmethod
+    def scale_at(self, rows: Placed) -> Array:
+        """The local factor on the driving noise and the nugget at some rows, shape (n, p)."""
 
     @property
     def activity(self) -> Array | None:
@@ -110,27 +121,28 @@ class Operator(Component):
             return np.ones((len(location.nodes), self.n_outputs))
         return (1 + location.projector(self.mesh.n_nodes) @ (np.sqrt(self.activity) - 1)) ** 2
 
+    @abstractmethod
     def place(self, points: Array, time: Array | None) -> Placed:
-        """Locate rows on the mesh, given their coordinates and any times."""
-        return Placed(points, self.mesh.locate(points), time)
+        """Rows with these coordinates and any times, located on the mesh if there is one."""
 
-    def locate(self, rows: Placed) -> Location:
-        return rows.on_mesh
+    @abstractmethod
+    def is_outside(self, rows: Placed) -> Array:
+        """Whether each row lies beyond the region that the field covers."""
 
     @property
     def n_nodes(self) -> int:
         """The number of nodes that the projector can refer to."""
-        return self.mesh.n_nodes
+        return self.n_weights // self.n_outputs
 
     @property
+    @abstractmethod
     def edges(self) -> Pattern:
         """The pairs of nodes that can share a `Location`."""
-        return self.elements.pattern
 
     @property
+    @abstractmethod
     def driven_nodes(self) -> Array:
         """The indices of the nodes whose rows of K may have type G noise."""
-        return np.arange(self.mesh.n_nodes)
 
     @cached_property
     def partitions(self) -> list[Partition]:
@@ -161,13 +173,9 @@ class Operator(Component):
             known = vars(other).keys() & {"edges", "pattern", "gram", "cholesky"}
             vars(self).update({name: vars(other)[name] for name in known})
 
-    @property
-    def points(self) -> Array:
-        return self.mesh.points
-
     @cached_property
     def pattern(self) -> Pattern:
-        """The pattern of the posterior precision: K' K, and all outputs within each cell."""
+        """The pattern of the posterior precision: K' K, and all outputs along the `edges`."""
         p, edges = self.n_outputs, self.edges
         cells = sparse.kron(edges.matrix(np.ones(edges.size, bool)), np.ones((p, p), bool), "csr")
         cells.resize((self.n_weights, self.n_weights))
@@ -181,4 +189,44 @@ class Operator(Component):
     @cached_property
     def cholesky(self) -> Cholesky:
         """The symbolic Cholesky analysis of the posterior precision's `pattern`."""
-        return analyse(self.pattern, self.points, self.elements.solver)
+        return analyse(self.pattern, self.points, self.discretisation.solver)
+
+
+class MeshOperator(Operator):
+    """The operator of a spatial field whose weights are its values at the nodes of a mesh."""
+
+    @property
+    def scale(self) -> Array | None:
+        """The local factor on the driving noise and the nugget, if any; shape (nodes, p)."""
+        return None
+
+    def scale_at(self, rows: Placed) -> Array:
+        """The local `scale`, interpolated to the rows. It is one outside the mesh."""
+        if self.scale is None:
+            return np.ones((len(rows), self.n_outputs))
+        return 1 + rows.on_mesh.projector(self.mesh.n_nodes) @ (self.scale - 1)
+
+    def place(self, points: Array, time: Array | None) -> Placed:
+        return Placed(points, time, self.mesh.locate(points))
+
+    def is_outside(self, rows: Placed) -> Array:
+        return ~rows.on_mesh.inside
+
+    def locate(self, rows: Placed) -> Location:
+        return rows.on_mesh
+
+    @property
+    def n_nodes(self) -> int:
+        return self.mesh.n_nodes
+
+    @property
+    def edges(self) -> Pattern:
+        return self.elements.pattern
+
+    @property
+    def driven_nodes(self) -> Array:
+        return np.arange(self.mesh.n_nodes)
+
+    @property
+    def points(self) -> Array:
+        return self.mesh.points

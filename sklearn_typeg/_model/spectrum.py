@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import hankel1
 
-from .._mesh import Triangulation
+from .._mesh import Geometry
 from .._typing import Array
 
 Spectrum: TypeAlias = Callable[[Array], Array]
@@ -85,14 +85,14 @@ def _waves(dimension: int) -> Array:
 
 
 def isotropic_covariance(
-    spectrum: Spectrum, mesh: Triangulation, kappa: float, distances: Array
+    spectrum: Spectrum, geometry: Geometry, kappa: float, distances: Array
 ) -> Array:
-    """The covariance in the space that `mesh` lies in; on the sphere, distances are angles."""
-    if mesh.spherical and kappa < _AS_GOOD_AS_FLAT:
+    """The covariance at these distances, which on the sphere are angles."""
+    if geometry.spherical and kappa < _AS_GOOD_AS_FLAT:
         return _sphere_covariance(spectrum, distances)
     if not distances.any():
-        return np.tile(variance(spectrum, mesh.dimension, kappa), (len(distances), 1, 1))
-    return plane_covariance(spectrum, mesh.dimension, kappa)(distances)
+        return np.tile(variance(spectrum, geometry.dimension, kappa), (len(distances), 1, 1))
+    return plane_covariance(spectrum, geometry.dimension, kappa)(distances)
 
 
 def _sphere_covariance(spectrum: Spectrum, angles: Array) -> Array:

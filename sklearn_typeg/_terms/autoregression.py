@@ -1,6 +1,6 @@
 """A field that follows an autoregression of order one, AR(1), through time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -85,7 +85,7 @@ class AR1(Composite):
         """The rows, repeated at the middle of every interval between time steps."""
         middles = (self.steps[1:] + self.steps[:-1]) / 2
         repeated = rows[np.tile(np.arange(len(rows)), len(middles))]
-        return Placed(repeated.points, repeated.on_mesh, np.repeat(middles, len(rows)))
+        return replace(repeated, time=np.repeat(middles, len(rows)))
 
     @property
     def driven_nodes(self) -> Array:
@@ -99,7 +99,7 @@ class AR1(Composite):
         On that axis, one time step is as long as the typical spacing of the mesh's nodes.
         """
         places = self.main.points[:, : self.mesh.dimension + self.mesh.closed]
-        spacing = np.median(self.elements.h) ** (1 / self.mesh.dimension)
+        spacing = np.median(self.main.h) ** (1 / self.mesh.dimension)
         step = np.repeat(np.arange(len(self.steps)), len(places))
         return np.column_stack([np.tile(places, (len(self.steps), 1)), spacing * step])
 

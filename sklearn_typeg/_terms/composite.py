@@ -18,11 +18,11 @@ from .._typing import Array, Values
 
 
 class Composite(Operator):
-    """An operator that takes its mesh, spectrum and local scale from a `main` field."""
+    """An operator that takes its geometry, spectrum and local scale from a `main` field."""
 
     def __init__(self, main: Operator, h: Array, terms: list[MatrixTerm]) -> None:
         self.main = main
-        super().__init__(main.elements, main.n_outputs, h, len(h), terms)
+        super().__init__(main.discretisation, main.n_outputs, h, len(h), terms)
 
     def transfer(self, values: Values, eigenvalues: Array) -> Array:
         return self.main.transfer(values, eigenvalues)
@@ -33,16 +33,18 @@ class Composite(Operator):
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         return self.main.covariance(values, lags, noise)
 
-    @property
-    def scale(self) -> Array | None:
-        return self.main.scale
+    def scale_at(self, rows: Placed) -> Array:
+        return self.main.scale_at(rows)
 
-    @property
-    def n_nodes(self) -> int:
-        return self.n_weights // self.n_outputs
+    def place(self, points: Array, time: Array | None) -> Placed:
+        return self.main.place(points, time)
+
+    def is_outside(self, rows: Placed) -> Array:
+        return self.main.is_outside(rows)
 
     @cached_property
     def edges(self) -> Pattern:
+        """The pairs of nodes that a row in any cell of the main field's mesh can depend on."""
         cells, n_nodes = self.mesh.cells, self.n_nodes
         rows = Placed.anonymous(Location(cells, np.ones(cells.shape)), self.mesh, None)
         nodes = self.locate(self.probes(rows)).nodes
@@ -122,7 +124,7 @@ class Sum(Composite):
         On any axis that only the main part has, such as time, the other parts' nodes lie one step
         before its first.
         """
-        main, d = self.main.points, self.mesh.dimension + self.mesh.closed
+        main, d = self.main.points, self.geometry.dimension + self.geometry.closed
         before = [2 * first - second for first, second, *_ in map(np.unique, main[:, d:].T)]
         others = (part.points[:, :d] for part in self.parts[1:])
         return np.vstack([main, *(np.c_[x, np.tile(before, (len(x), 1))] for x in others)])

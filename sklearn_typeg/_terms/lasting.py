@@ -7,11 +7,12 @@ import numpy as np
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.process import FittedComponent, Remainder, TemporalFactor, remainder_of
 from .._inference.prediction.snapshot import Snapshot, snapshot_of
-from .._mesh import Elements, Location
+from .._mesh import Discretisation, Elements, Location
 from .._mesh.reference import Scattered
 from .._model.choice import estimate
 from .._model.component import Component, Placed
 from .._model.field import FieldModel
+from .._model.matern import usual_nu
 from .._model.parameters import Parameters, absent_field, kappa_parameter, rho_parameter
 from .._model.separable import Separable
 from .._model.units import Units
@@ -51,12 +52,13 @@ class SpatialField(ConstantInTime):
             "lasting_rho": units.per_pair,
         }
 
-    def component(self, field: Host, elements: Elements) -> Component:
-        elements = elements.without_metric() if self.isotropic else elements
+    def component(self, field: Host, discretisation: Discretisation) -> Component:
+        assert isinstance(discretisation, Elements), "Without a mesh, the term is `separable`."
+        elements = discretisation.without_metric() if self.isotropic else discretisation
         return _StaticOperator(field.further_blocks(elements, "lasting_"))
 
     def separable(self, field: Host) -> Separable:
-        return Separable(self.std, "lasting_kappa", None, 2 - field.dimension / 2)
+        return Separable(self.std, "lasting_kappa", None, usual_nu(field.dimension))
 
     def other_start(self, simpler: Values, situation: Situation) -> Values | None:
         """A second start for scattered data, or None for other data.
@@ -81,7 +83,7 @@ class SpatialField(ConstantInTime):
         # Scattered data have one factor for all parts, and so one correlation between outputs.
         free_rho = situation.dependent and not isinstance(situation.nodes, Scattered)
         return {
-            "lasting_kappa": kappa_parameter(situation.initial, 2 - situation.mesh.dimension / 2),
+            "lasting_kappa": kappa_parameter(situation.initial, usual_nu(situation.dimension)),
             **super().parameters(situation),
             "lasting_rho": rho_parameter(len(situation.nu), free_rho),
         }

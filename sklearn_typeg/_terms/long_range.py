@@ -7,6 +7,8 @@ import numpy as np
 
 from .._mesh import Elements, Mesher, Triangulation
 from .._model.choice import FEWEST_VALUES, estimate
+from .._model.dependence import unrotated
+from .._model.matern import usual_nu
 from .._model.matern_block import MaternBlock
 from .._model.parameters import (
     LONGEST_RANGE,
@@ -94,6 +96,8 @@ class LongRange(LatentTerm):
         return situation.n_values >= FEWEST_VALUES
 
     def added(self, situation: Situation) -> Self:
+        if situation.mesh is None:
+            return replace(self, used=True)
         mesher = situation.mesher()
         most = np.inf if situation.times is None else situation.mesh.n_nodes / 2  # At every step.
         return replace(self, used=True, mesh=mesher.lattice(_spacing(mesher), most=most))
@@ -128,12 +132,12 @@ class LongRange(LatentTerm):
 
     def nested(self, first: MaternBlock) -> MaternBlock:
         assert self.mesh is not None
-        tied = "diagonal" if first.dependence == "diagonal" else "triangular"
+        tied = unrotated(first.dependence)
         coarse = Elements(self.mesh, first.elements.solver)
         return MaternBlock(coarse, np.zeros(first.p), tied, prefix="long_")
 
     def separable(self, field: Host) -> Separable:
-        return Separable("long_sigma", "long_kappa", "time_range", 2 - field.dimension / 2)
+        return Separable("long_sigma", "long_kappa", "time_range", usual_nu(field.dimension))
 
     def silenced(self, n_outputs: int) -> Values:
         return {"long_sigma": np.full(n_outputs, SMALLEST_STD)}
@@ -153,7 +157,7 @@ class LongRange(LatentTerm):
 
 def _root(situation: Situation) -> float:
     """The long-range field's kappa times its range: sqrt(8 nu), where its alpha is 2."""
-    return float(np.sqrt(8 * (2 - situation.mesh.dimension / 2)))
+    return float(np.sqrt(8 * usual_nu(situation.dimension)))
 
 
 def _spacing(mesher: Mesher) -> float:

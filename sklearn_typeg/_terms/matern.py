@@ -10,15 +10,16 @@ from scipy import sparse
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.in_space import FieldInSpace
 from .._inference.prediction.process import FittedComponent
-from .._mesh import Elements
+from .._mesh import Discretisation, Elements
 from .._model.choice import AS_SPECIFIED, Choice, estimate
 from .._model.component import BlockDiagonal, Component, Prior
-from .._model.dependence import DEPENDENCES
+from .._model.dependence import DEPENDENCES, unrotated
 from .._model.field import FieldModel
+from .._model.matern import usual_nu
 from .._model.matern_block import BlockPrior, MaternBlock
 from .._model.noise import DrivingNoise
 from .._model.nugget import Nugget
-from .._model.operator import Operator
+from .._model.operator import MeshOperator, Operator
 from .._model.parameters import (
     SMALLEST_STD,
     Parameters,
@@ -36,7 +37,7 @@ from .autoregression import AR1
 from .composite import Sum
 from .domain import Domain
 from .local_scale import LocalScale
-from .nearest_neighbours import WithOthers
+from .nearest_neighbours import SeparableSum, WithOthers
 from .smoothness import Smoothness
 from .tails import Tails
 from .term import LatentTerm, MainField, Situation
@@ -45,7 +46,7 @@ from .time import Time
 _NOT_FOR_THIS_OUTPUT = "this output has too many ties, or a held value"
 
 
-class MaternOperator(Operator):
+class MaternOperator(MeshOperator):
     """The operator of a sum of Matérn fields on nested meshes, with a block for each field.
 
     K = [[K_1, -K_1 P, 0], [0, K_2, -K_2 P], [0, 0, K_3]], for as many blocks as there are. P
@@ -70,7 +71,9 @@ class MaternOperator(Operator):
 
     @property
     def points(self) -> Array:
-        return self.mesh.isotropic(np.concatenate([x.elements.mesh.points for x in self.blocks]))
+        return self.geometry.isotropic(
+            np.concatenate([x.elements.mesh.points for x in self.blocks])
+        )
 
     def analyse(self) -> None:
         elements = [block.elements for block in self.blocks]
@@ -109,7 +112,7 @@ class MaternOperator(Operator):
     def variance_factor(self, values: Values, noise: Array) -> Array:
         if self.scale is None:
             return super().variance_factor(values, noise)
-        no_lag, variances = np.zeros((1, self.mesh.points.shape[1])), []
+        no_lag, variances = np.zeros((1, self.geometry.n_axes)), []
         for k, block in enumerate(self.blocks):
             sill = np.diag(block.covariance(values, no_lag, np.eye(block.p) if k else noise)[0])
             variances.append((sill * block.variance_factor(values)).ravel())
@@ -117,7 +120,7 @@ class MaternOperator(Operator):
         return whole / np.diag(self.covariance(values, no_lag, noise)[0])
 
     def longest_range(self, values: Values) -> float:
-        usual = 2 - self.mesh.dimension / 2
+        usual = usual_nu(self.geometry.dimension)
         ranges = (np.sqrt(8 * (usual + 2 * x.softness)) / x.kappa(values) for x in self.blocks)
         return float(max(range_.max() for range_ in ranges))
 
@@ -202,8 +205,7 @@ class Matern(MainField):
 
     @property
     def usual_nu(self) -> float:
-        """The usual smoothness, 2 - d / 2, whose operator is the cheapest."""
-        return 2 - self.dimension / 2
+        return usual_nu(self.dimension)
 
     @property
     def nu(self) -> Array:
@@ -270,27 +272,41 @@ class Matern(MainField):
         adapted = [feature.adapted_to(values) for feature in (self.time, self.domain) if feature]
         return self.using(*filter(None, adapted)) if any(adapted) else None
 
-    def operator(self, elements: Elements, terms: Sequence[LatentTerm]) -> Operator:
+    def discretisation(self, solver: str = "auto") -> Discretisation:
+        if not self.is_meshless:
+            return super().discretisation(solver)
+        assert self.time is not None and self.time.nodes is not None
+        return Discretisation(self.time.nodes.geometry(self.dimension), solver)
+
+    def operator(self, discretisation: Discretisation, terms: Sequence[LatentTerm]) -> Operator:
         """The operator of the sum of the field and the latent `terms`."""
-        dependence = self.joint_dependence
-        blocks = self.smoothness.blocks(MaternBlock(elements, 0 * self.nu, dependence))
+        if isinstance(discretisation, Elements):
+            return self._on_mesh(discretisation, terms)
+        assert self.time is not None
+        covariances = [Separable("sigma", "kappa", "time_range", self.nu)]
+        covariances += filter(None, (term.separable(self) for term in terms))
+        whole = SeparableSum(covariances, self.n_outputs, self.joint_dependence)
+        scale = self.local_scale.at if self.local_scale.used else None
+        main = self.time.by_neighbours(discretisation, whole, scale)
+        others = self._components(discretisation, [x for x in terms if not x.separable(self)])
+        return WithOthers(main, others) if others else main
+
+    def _on_mesh(self, elements: Elements, terms: Sequence[LatentTerm]) -> Operator:
+        """The operator of the field on a mesh, through any time steps, and of the `terms`."""
+        blocks = self.smoothness.blocks(MaternBlock(elements, 0 * self.nu, self.joint_dependence))
         blocks += filter(None, [term.nested(blocks[0]) for term in terms])
-        main: Operator = MaternOperator(self._levelled(self.local_scale.blocks(blocks)))
-        if self.time is not None and self.time.meshless:
-            covariances = [Separable("sigma", "kappa", "time_range", self.nu)]
-            covariances += filter(None, (term.separable(self) for term in terms))
-            main = self.time.by_neighbours(main, covariances, dependence)
-            others = self._components(elements, [x for x in terms if not x.separable(self)])
-            return WithOthers(main, others) if others else main
+        main = MaternOperator(self._levelled(self.local_scale.blocks(blocks)))
         others = self._components(elements, terms)
         if self.time is not None:
             assert self.time.steps is not None
             return Sum(AR1(main, self.time.steps), others)
         return Sum(main, others) if others else main
 
-    def model(self, elements: Elements, terms: Sequence[LatentTerm], nugget: Nugget) -> FieldModel:
-        """The whole latent model, on the finite elements of the field's mesh."""
-        return self.driving(self.operator(elements, terms), nugget)
+    def model(
+        self, discretisation: Discretisation, terms: Sequence[LatentTerm], nugget: Nugget
+    ) -> FieldModel:
+        """The whole latent model, on the field's finite elements if it has any."""
+        return self.driving(self.operator(discretisation, terms), nugget)
 
     def driving(self, operator: Operator, nugget: Nugget) -> FieldModel:
         """The model in which the field's noise drives `operator`."""
@@ -300,7 +316,7 @@ class Matern(MainField):
         return FieldModel(operator, noise, nugget)
 
     def further_blocks(self, elements: Elements, prefix: str) -> list[MaternBlock]:
-        tied = "diagonal" if self.dependence == "diagonal" else "triangular"
+        tied = unrotated(self.joint_dependence)
         return self._levelled([MaternBlock(elements, 0 * self.nu, tied, prefix=prefix)])
 
     def parameters(self, situation: Situation) -> Parameters:
@@ -351,16 +367,19 @@ class Matern(MainField):
 
     def summary_lines(self) -> list[str]:
         dependence = f", {self.dependence} dependence" * (self.n_outputs > 1)
-        return [f"mesh of {self.fitted_mesh.n_nodes} nodes{dependence}"]
+        mesh = "no mesh" if self.is_meshless else f"mesh of {self.fitted_mesh.n_nodes} nodes"
+        return [mesh + dependence]
 
     def _levelled(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
         """The blocks with their variance levelled along the shore, if the field has a domain."""
         return self.domain.blocks(blocks) if self.domain else blocks
 
-    def _components(self, elements: Elements, terms: Sequence[LatentTerm]) -> list[Component]:
+    def _components(
+        self, discretisation: Discretisation, terms: Sequence[LatentTerm]
+    ) -> list[Component]:
         """The components of `terms`, in the order in which their weights are stored.
 
         Fields come first, and then the components whose weights are dense in the precision matrix.
         """
-        components = filter(None, (term.component(self, elements) for term in terms))
+        components = filter(None, (term.component(self, discretisation) for term in terms))
         return sorted(components, key=lambda one: not isinstance(one, Operator))

@@ -3,19 +3,21 @@
 The module has the field's operator and prior, and its kriging to new rows with their errors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import poch
 
 from .._arrays import row_numbers
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.process import FittedComponent, Process, Remainder, scaled
 from .._linalg import Pattern
-from .._mesh import Location
+from .._mesh import Discretisation, Location
+from .._mesh.geometry import beyond_reach
 from .._mesh.reference import Network, ReferenceSet, earlier_at, in_space_time
 from .._model.component import MatrixTerm, Placed, Prior
 from .._model.dependence import dependence_matrix, nonzero_entries
@@ -27,7 +29,7 @@ from .._model.operator import Operator
 from .._model.parameters import tangent
 from .._model.separable import Separable, conditionals, pace_of, substitute, table_of
 from .._typing import Array, Values
-from .composite import Composite, Sum
+from .composite import Sum
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class SeparableSum:
     """
 
     terms: Sequence[Separable]
+    n_outputs: int
     dependence: str
     rho: str = "rho"
     """The name of the parameter that correlates the outputs."""
@@ -46,33 +49,35 @@ class SeparableSum:
         """The dependence matrix D that mixes the outputs, shape (..., p, p)."""
         rho = values.get(self.rho, 0 * values["rho"])
         theta = values.get("theta", 0 * rho) if self.dependence == "general" else 0 * rho
-        return dependence_matrix(rho, theta, values["sigma"].shape[-1])
+        return dependence_matrix(rho, theta, self.n_outputs)
 
 
-class NearestNeighbours(Composite):
+class NearestNeighbours(Operator):
     """The operator of a nearest-neighbour field, with a weight for each node of a reference set.
 
     K = (D kron I) blockdiag(L_1 .. L_p) sqrt(h). A row of L is the standardised error of kriging
-    its node from a few earlier nodes, so L is triangular, and type G noise drives those errors. The
-    `main` field lends its mesh, which carries only any local scale. `volume` is the h of every row.
+    its node from a few earlier nodes, so L is triangular, and type G noise drives those errors.
+    `volume` is the h of every row, and `scale` gives the local scale at any points.
     """
 
     def __init__(
         self,
-        main: Operator,
+        discretisation: Discretisation,
         nodes: ReferenceSet,
         covariance: SeparableSum,
         paces: Sequence[float],
         volume: float,
+        scale: Callable[[Array], Array] | None,
     ) -> None:
         self.nodes, self.law, self.paces, self.volume = nodes, covariance, paces, volume
         self.moves = any(term.time_range for term in covariance.terms)
-        n, p = len(nodes), main.n_outputs
+        self._scale = scale if self.moves else None
+        n, p = len(nodes), covariance.n_outputs
         earlier, alike = nodes.conditioning(paces)
         self.sets = np.column_stack([earlier, np.arange(n)]).astype(np.int32)
         self._distinct, self.alike = np.unique(alike, return_inverse=True)
-        scale = main.scale_at(main.mesh.locate(nodes.sites)) if self.moves else 1.0
-        self.gain = (np.sqrt(volume) / scale * np.ones((len(nodes.sites), p)))[nodes.node_sites]
+        at_sites = self._scale(nodes.sites) if self._scale else np.ones((len(nodes.sites), p))
+        self.gain = (np.sqrt(volume) / at_sites)[nodes.node_sites]
         """The factor on each row of each L, sqrt(h) over any local scale; shape (nodes, p)."""
         self._cells = nonzero_entries(covariance.dependence, p)
         self._last: tuple[bytes, tuple[Array, Array]] = b"", (np.zeros(0), np.zeros(0))
@@ -89,7 +94,7 @@ class NearestNeighbours(Composite):
             )
             for i, j in self._cells
         ]
-        super().__init__(main, np.full(n * p, volume), terms)
+        super().__init__(discretisation, p, np.full(n * p, volume), n * p, terms)
 
     def weights(self, values: Values) -> Array:
         """The distinct rows of each L, shape (..., p, rows, size of a set)."""
@@ -113,6 +118,15 @@ class NearestNeighbours(Composite):
     def prior(self, values: Values) -> Prior:
         return _Triangular(self, self.weights(values), self.law.mixing(values))
 
+    def scale_at(self, rows: Placed) -> Array:
+        return self._scale(rows.points) if self._scale else np.ones((len(rows), self.n_outputs))
+
+    def place(self, points: Array, time: Array | None) -> Placed:
+        return Placed(points, time)
+
+    def is_outside(self, rows: Placed) -> Array:
+        return beyond_reach(rows.points, self.nodes.sites)
+
     def locate(self, rows: Placed) -> Location:
         location = self.nodes.locate(rows.points, self.times_of(rows))
         assert (location.nodes >= 0).all(), "Each row of a fit is at a node, or between two."
@@ -126,12 +140,20 @@ class NearestNeighbours(Composite):
         assert rows.time is not None
         return rows.time * self.moves
 
+    def transfer(self, values: Values, eigenvalues: Array) -> Array:
+        """The transfer function in space of the first term, which is the main Matérn field."""
+        sigma, kappa, _ = self.law.terms[0].table(values).T
+        nu, half = self.law.terms[0].nu, self.geometry.dimension / 2
+        front = sigma * kappa**nu * np.sqrt(poch(nu, half) * (4 * np.pi) ** half)
+        response = front * (kappa**2 + eigenvalues[:, None]) ** -((nu + half) / 2)
+        return response[:, :, None] * np.linalg.inv(self.law.mixing(values))
+
     def covariance(self, values: Values, lags: Array, noise: Array) -> Array:
         """The covariance at spatial `lags` and a time lag of zero, shape (m, p, p).
 
         Between two outputs it is approximate, unless their terms are alike.
         """
-        distances = np.linalg.norm(self.mesh.isotropic(lags), axis=-1)
+        distances = self.geometry.lengths(lags)
         by_output = np.zeros((len(lags), self.n_outputs))
         for term in (term for term in self.law.terms if term.kappa != np.inf):
             nus = np.broadcast_to(term.nu, self.n_outputs)
@@ -167,12 +189,12 @@ class NearestNeighbours(Composite):
         With `lasting`, the nodes of the terms that are constant in time follow as one more step.
         """
         assert isinstance(self.nodes, Network)
-        count, probes = len(self.nodes.steps), self.mesh.points
+        count = len(self.nodes.steps)
         steps = sparse.diags_array(
             [1.0, 1.0], offsets=[0, -1], shape=(count + lasting,) * 2
         ).tolil()
         steps[count:] = 1
-        return sparse.kron(steps.astype(bool), self.nodes.pairs(probes), "csr")
+        return sparse.kron(steps.astype(bool), self.nodes.pairs(), "csr")
 
     def _conditionals(self, table: Array, with_slopes: bool) -> tuple[Array, Array]:
         """The distinct rows of each L and, if asked, their derivatives; see `conditionals`.
@@ -302,7 +324,7 @@ class Kriged:
         else:
             around, _, kriging_variance = self._kriging(rows)
             unabsorbed = np.maximum(kriging_variance - self._absorbed, 0)
-        scale = self.component.scale_at(rows.on_mesh) if self.component.moves else 1.0
+        scale = self.component.scale_at(rows)
         variance = unabsorbed * scale**2 * self.innovations.variance
         return Remainder(
             [_Error(variance, kriging_variance, self, rows, around)] if variance.any() else []

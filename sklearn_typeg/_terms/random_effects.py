@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.process import FittedComponent, Independent, Remainder, remainder_of
-from .._mesh import Elements, Location, Triangulation
+from .._mesh import Discretisation, Elements, Location, Triangulation
 from .._mesh.reference import distinct_sites, site_of
 from .._model.choice import estimate
 from .._model.component import Component, MatrixTerm, Placed, Prior
@@ -55,9 +55,10 @@ class SiteEffects(ConstantInTime):
     def added(self, situation: Situation) -> Self:
         return replace(self, used=True, sites=distinct_sites(situation.points))
 
-    def component(self, field: Host, elements: Elements) -> Component:
+    def component(self, field: Host, discretisation: Discretisation) -> Component:
+        assert isinstance(discretisation, Elements), "Without a mesh, the term is `separable`."
         assert self.sites is not None
-        return BySite(self.std, self.sites, elements.mesh, field.n_outputs)
+        return BySite(self.std, self.sites, discretisation.mesh, field.n_outputs)
 
     def separable(self, field: Host) -> Separable:
         return Separable(self.std, np.inf, None)
@@ -117,14 +118,14 @@ class BySite(IID):
 
     @property
     def points(self) -> Array:
-        return self._mesh.isotropic(self._sites)
+        return self._mesh.geometry.isotropic(self._sites)
 
     def probes(self, rows: Placed) -> Placed:
         given, at_sites = rows.on_mesh, self._mesh.locate(self._sites)
         both = Location(
             np.vstack([given.nodes, at_sites.nodes]), np.vstack([given.weights, at_sites.weights])
         )
-        return Placed(np.vstack([rows.points, self._sites]), both)
+        return Placed(np.vstack([rows.points, self._sites]), location=both)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import broadcast
 from .._mesh import Elements, Triangulation
 from .._model.choice import AS_REQUESTED, BY_BIC, Choice, estimate
+from .._model.dependence import unrotated
 from .._model.matern_block import MaternBlock
 from .._model.parameters import SMALLEST_STD
 from .._model.rational import Rational, approximation
@@ -76,7 +77,9 @@ class Smoothness(Choice):
 
     def added(self, situation: Situation) -> Self:
         """A copy with the rational approximation of each nu, and any second mesh that they need."""
-        dimension, mesh = situation.mesh.dimension, None
+        if situation.mesh is None:  # Nearest neighbours have the exact covariance at any nu.
+            return replace(self, used=True)
+        dimension, mesh = situation.dimension, None
         whole = np.isin(situation.nu + dimension / 2, (2, 4)).all()
         bands = np.ones(len(self.nu)) if whole else situation.band()
         approximations = [
@@ -104,7 +107,7 @@ class Smoothness(Choice):
         second = MaternBlock(
             Elements(self.mesh, first.elements.solver),
             np.zeros(first.p),
-            "diagonal" if first.dependence == "diagonal" else "triangular",
+            unrotated(first.dependence),
             kappa_factor=each("second_kappa"),
             sigma_factor=np.maximum(each("second_sigma"), SMALLEST_STD),
         )

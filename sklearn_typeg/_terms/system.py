@@ -17,11 +17,11 @@ from .._checks import broadcast
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.in_space import FieldInSpace
 from .._inference.prediction.process import FittedComponent
-from .._mesh import Elements
+from .._mesh import Discretisation, Elements
 from .._model.component import MatrixTerm, Prior
 from .._model.field import FieldModel
 from .._model.nugget import Nugget
-from .._model.operator import Operator
+from .._model.operator import MeshOperator, Operator
 from .._model.parameters import (
     SMALLEST_STD,
     Initial,
@@ -66,8 +66,11 @@ class SPDESystem(MainField):
         """Each output's smoothness, were the cells off the diagonal zero."""
         return np.maximum(np.diag(self.alpha) + self.order - self.dimension / 2, 0.5)
 
-    def model(self, elements: Elements, terms: Sequence[LatentTerm], nugget: Nugget) -> FieldModel:
+    def model(
+        self, elements: Discretisation, terms: Sequence[LatentTerm], nugget: Nugget
+    ) -> FieldModel:
         """The whole latent model, on the finite elements of the system's mesh."""
+        assert isinstance(elements, Elements)
         operator = SystemOperator(elements, self.alpha, self.order, self.full)
         return FieldModel.gaussian(operator, nugget)
 
@@ -190,7 +193,7 @@ def orders(
     return alpha.astype(int), order.astype(int)
 
 
-class SystemOperator(Operator):
+class SystemOperator(MeshOperator):
     """The operator of sum_j b_ij (kappa_ij^2 - Laplacian)^(alpha_ij / 2) x_j = f_i.
 
     Each alpha_ij is 0 or 2. The noise f_i solves (kappa_n^2 - Laplacian)^(order_i / 2) f_i = white

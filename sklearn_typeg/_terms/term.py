@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._mesh import Elements, Mesher, Triangulation
+from .._mesh import Discretisation, Elements, Mesher, Triangulation
 from .._mesh.reference import ReferenceSet
 from .._model.choice import Choice, estimate
 from .._model.component import Component
@@ -47,6 +47,10 @@ class MainField(Choice, ABC):
     def fitted_mesh(self) -> Triangulation:
         assert self.mesh is not None, "The mesh is built in the fit."
         return self.mesh
+
+    def discretisation(self, solver: str = "auto") -> Discretisation:
+        """What the fitted field's operator is built on: usually the finite elements of its mesh."""
+        return Elements(self.fitted_mesh, solver)
 
     def using(self, *features: Choice) -> Self:
         """A copy of the field, with `features` in place of its features of the same classes."""
@@ -115,7 +119,9 @@ class Situation:
     """A summary of the data and of the main field, from which a term is built and started."""
 
     initial: Initial
-    mesh: Triangulation
+    dimension: int
+    mesh: Triangulation | None
+    """The main field's mesh; None if it has `nodes` instead."""
     mesher: Callable[[], Mesher]
     n_values: int
     """The number of observed values of y, over all outputs."""
@@ -212,7 +218,7 @@ class LatentTerm(Choice):
         """Values at which the term is negligible."""
         return {}
 
-    def component(self, field: Host, elements: Elements) -> Component | None:
+    def component(self, field: Host, discretisation: Discretisation) -> Component | None:
         """The term's weights and their operator; None if the main field's weights include them."""
         return None
 

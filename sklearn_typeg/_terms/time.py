@@ -1,16 +1,19 @@
 """Time: an autoregression of the field, on the mesh or at the data's own sites and times."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from .._mesh import Discretisation
 from .._mesh.reference import Network, ReferenceSet, Scattered
 from .._mesh.time_steps import steps_of
 from .._model.choice import Choice, estimate
+from .._model.dependence import unrotated
 from .._model.operator import Operator
 from .._model.parameters import Parameter, Parameters
-from .._model.separable import Separable, pace_of
+from .._model.separable import pace_of
 from .._model.units import Units
 from .._typing import Array, Values
 from .nearest_neighbours import NearestNeighbours, SeparableSum, WithLevels
@@ -84,7 +87,7 @@ class Time(Choice):
         assert situation.times is not None
         if self.meshless:
             scales = situation.initial.range_ / np.sqrt(8 * situation.nu)
-            volume = float(np.exp(np.log(scales).mean()) ** situation.mesh.dimension)
+            volume = float(np.exp(np.log(scales).mean()) ** situation.dimension)
             return replace(self, used=True, nodes=situation.nodes, volume=volume)
         steps = steps_of(situation.times, situation.points, situation.n_replicates)
         return replace(self, used=True, steps=steps)
@@ -100,26 +103,30 @@ class Time(Choice):
         pace = max(pace_of(values), self.nodes.spacing)  # A slower pace changes no neighbours.
         return replace(self, pace=pace) if abs(np.log2(pace / self.pace)) > 1 else None
 
-    def by_neighbours(self, main: Operator, terms: list[Separable], dependence: str) -> Operator:
-        """The nearest-neighbour operator of the sum of the separable `terms`.
+    def by_neighbours(
+        self,
+        discretisation: Discretisation,
+        whole: SeparableSum,
+        scale: Callable[[Array], Array] | None,
+    ) -> Operator:
+        """The nearest-neighbour operator of the covariance `whole`, with any local `scale`.
 
         In a network, whose sites recur, the terms that are constant in time get separate weights:
         one for each site.
         """
-        nodes, spatio_temporal = self.nodes, [term for term in terms if term.time_range]
-        spatial = [term for term in terms if not term.time_range]
+        nodes, spatial = self.nodes, [term for term in whole.terms if not term.time_range]
         assert nodes is not None
 
         def field(nodes: ReferenceSet, covariance: SeparableSum) -> NearestNeighbours:
             in_place = any(x.kappa == np.inf or not x.time_range for x in covariance.terms)
             paces = [self.pace, *[_SLOW * self.pace] * in_place]
-            return NearestNeighbours(main, nodes, covariance, paces, self.volume)
+            return NearestNeighbours(discretisation, nodes, covariance, paces, self.volume, scale)
 
         if not (spatial and isinstance(nodes, Network)):
-            return field(nodes, SeparableSum(terms, dependence))
-        tied = "diagonal" if dependence == "diagonal" else "triangular"
-        levels = field(nodes.lasting, SeparableSum(spatial, tied, "lasting_rho"))
-        return WithLevels(field(nodes, SeparableSum(spatio_temporal, dependence)), [levels])
+            return field(nodes, whole)
+        levels = SeparableSum(spatial, whole.n_outputs, unrotated(whole.dependence), "lasting_rho")
+        moving = replace(whole, terms=[term for term in whole.terms if term.time_range])
+        return WithLevels(field(nodes, moving), [field(nodes.lasting, levels)])
 
     def stretch(self, number: int) -> Self:
         """A copy with only the nodes of stretch `number` between the `cuts`, and of its margins."""

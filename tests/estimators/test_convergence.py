@@ -30,7 +30,7 @@ def test_expectation_propagation(monkeypatch):
 
 def test_the_likelihood_of_counts_does_not_depend_on_earlier_evaluations():
     fitted = st.MaternSPDERegressor(family="poisson", **SMALL).fit(X, COUNTS)._fitted
-    solution, field = fitted.solution, fitted.on_mesh
+    solution, field = fitted.solution, fitted.sparse_field
     likelihood = fitted.family.likelihood(solution.data, True, 1.0)
     given = field.field.model, field.replicates, solution.space
     first, _, again = (likelihood(*given, solution.x + step).value for step in (0, 2, 0))

@@ -67,7 +67,7 @@ def test_pickles_open_and_predict_as_they_did(number, name):
 @pytest.mark.parametrize("file", ["format1/MaternSPDERegressor", "format2/settings/gaussian"])
 def test_an_anisotropy_in_the_operator_becomes_a_metric_of_the_same_likelihood(file):
     model = pickle.loads((STORED / f"{file}.pickle").read_bytes())
-    fitted, solution = model._fitted.on_mesh, model._fitted.solution
+    fitted, solution = model._fitted.sparse_field, model._fitted.solution
     again = GaussianLikelihood(fitted.field.model, fitted.replicates, solution.space, solution.x)
     assert_allclose(again.value, solution.log_likelihood, rtol=1e-7)
     assert_allclose(
@@ -103,9 +103,11 @@ def test_so_do_those_in_time_without_a_mesh(file):
         found = (
             PublicOnly(io.BytesIO(file.read_bytes())).load().predict_distribution(expected["new"])
         )
-        assert_allclose(
-            [found.mean(), found.std(), found.ppf(0.99)], expected[file.stem], rtol=1e-6
-        )
+        then = expected[file.stem]
+    assert_allclose(found.mean(), then[0], rtol=1e-6)
+    # Format 3 read a new site's local scale off a small mesh, which blurred it a little.
+    rtol = 1e-3 if file.stem == "type_g" else 1e-6
+    assert_allclose([found.std(), found.ppf(0.99)], then[1:], rtol=rtol)
 
 
 @pytest.mark.parametrize("file", sorted(STORED.glob("*/counts/*.pickle")), ids=lambda x: x.stem)

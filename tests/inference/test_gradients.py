@@ -25,7 +25,7 @@ def started(estimator, p=2, d=2):
     estimator.set_params(coords=range(d), mesh=120, max_iter=1).fit(X, y, 0.1 * rng.random(y.shape))
     solution = estimator._fitted.solution
     x = solution.space.start + 0.2 * rng.normal(size=solution.space.size)
-    return estimator._fitted.on_mesh, solution.space, x
+    return estimator._fitted.sparse_field, solution.space, x
 
 
 def differences(function, x, step=1e-4):

@@ -100,11 +100,11 @@ def test_predictions_against_a_long_chain(family):
 def test_the_gradient_is_that_of_the_value(family):
     X, y, _ = case(family, 40, 0, most=20)
     own = fitted(family, X, y, **dict.fromkeys([*HELD, "nugget_std"], np.nan))._fitted
-    solution, on_mesh = own.solution, own.on_mesh
+    solution, sparse = own.solution, own.sparse_field
 
     def at(x):
         likelihood = own.family.likelihood(solution.data, True, 1e-12)
-        return likelihood(on_mesh.field.model, on_mesh.replicates, solution.space, x)
+        return likelihood(sparse.field.model, sparse.replicates, solution.space, x)
 
     x = np.array([solution.x[0] + 0.3, solution.x[1] - 0.2, -1.5])
     differences = [(at(x + step).value - at(x - step).value) / 2e-3 for step in 1e-3 * np.eye(3)]

@@ -42,7 +42,7 @@ def model(request):
     p = request.param
     X, y = make_field(30, n_outputs=p, kappa=4, random_state=0)
     fit = MaternSPDERegressor(mesh=30, specification="plain", tol=1).fit(X, y)
-    field = fit._fitted.on_mesh.field.model.operator
+    field = fit._fitted.sparse_field.field.model.operator
     own = {
         "time_range": Parameter(np.array([0.7]), 0.01, 100),
         "half_std": Parameter(np.array([0.5, 1.5])[:p], 0.01, 100),

@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 from ..._inference.posterior import Mixing
-from ..._inference.prediction.mesh_predictor import MeshPredictor
 from ..._inference.prediction.sensitivity import Sensitivity
+from ..._inference.prediction.sparse_predictor import SparsePredictor
 from ..._linalg import conjugate_gradients
 from ..._typing import Array
 from ..._warnings import warn_unconverged
@@ -124,7 +124,7 @@ class Completion:
             known -= variance_share * (parent.size / encoding.scale) ** 2
         known = np.maximum(np.nan_to_num(known), 0)
         if added.any():  # The mesh has no nodes at these sites.
-            assert isinstance(model.predictor, MeshPredictor)
+            assert isinstance(model.predictor, SparsePredictor)
             known[added] += model.predictor.marginal(sites[added]).remainder_variance()[:, 0]
 
         start = (filled.values[:, k] - encoding.offset[:, 0])[order] / encoding.scale
@@ -156,7 +156,7 @@ def _with_rows(draws: Mixing, added: Array, change: Array, censored: Array) -> M
 def infer_gaps(completion: Completion, n_outputs: int) -> GapPosterior:
     """Find the gaps' posterior mode by Gauss-Newton steps, and draw a sample about it."""
     x, rng = completion.start, np.random.default_rng(0)
-    fields = {k: Sensitivity(completion.model(k, x).on_mesh) for k in completion.touched}
+    fields = {k: Sensitivity(completion.model(k, x).sparse_field) for k in completion.touched}
     first = {k: field.pull() for k, field in fields.items()}
     precisions = {k: field.precisions() for k, field in fields.items()}
 

@@ -259,7 +259,7 @@ def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
     too_large = nodes is not None and not is_affordable(stage.problem, nodes)
     if nodes is None or too_large:
         asked = wish.n_nodes if isinstance(wish, Triangulation) else wish
-        _check_size(data, asked or _n_nodes(data))
+        _check_size(data, asked or n_nodes_in_time(data))
     if too_large:
         warn(f"These data are too many to go without a mesh, which is less accurate. {_UNLIMITED}")
         terms = (term.on_the_mesh() for term in specification.terms)
@@ -267,10 +267,10 @@ def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
         nodes, stage = None, replace(stage, problem=replace(stage.problem, specification=meshed))
     nugget = np.maximum(initial.nugget_std, _LEAST_NUGGET * initial.sigma)
     meshing = replace(stage.meshing, initial=replace(initial, nugget_std=nugget))
-    mesh = meshing.mesher.sized(_n_nodes(data)) if wish is None else stage.build()
-    stage = replace(stage, meshing=meshing, build=lambda: mesh, nodes=nodes)
     if nodes is not None:
-        return stage
+        return replace(stage, meshing=meshing, nodes=nodes)
+    mesh = meshing.mesher.sized(n_nodes_in_time(data)) if wish is None else stage.build()
+    stage = replace(stage, meshing=meshing, build=lambda: mesh)
     return replace(stage, check_size=partial(_check_size, data), shortfall=_shortfall(stage))
 
 
@@ -316,7 +316,7 @@ def _steps_and_sites(data: Data) -> tuple[int, int]:
     return len(data.time_steps()) * data.n_replicates, n_sites
 
 
-def _n_nodes(data: Data) -> int:
+def n_nodes_in_time(data: Data) -> int:
     """The number of nodes in the automatic mesh of a field in time."""
     n_steps, n_sites = _steps_and_sites(data)
     n_sites = min(n_sites, _STEPS_AT_ONCE * int(data.measured_rows.sum()) // n_steps)

@@ -14,6 +14,7 @@ import numpy as np
 from ..._inference.variogram import initial_values
 from ..._mesh import Mesher, Need, Triangulation
 from ..._mesh.build import NodePlan
+from ..._model.matern import usual_nu
 from ..._model.parameters import LEAST_START, PRECISE_NUGGET, SMALLEST_STD, Initial
 from ..._terms.matern import Matern
 from ..._terms.system import SPDESystem
@@ -192,4 +193,4 @@ def is_unresolved(problem: Problem[Matern]) -> bool:
 
 def _is_smooth(field: Matern | SPDESystem) -> bool:
     """Whether any output of the field is smooth enough to need an operator of fourth order."""
-    return bool((field.nu > 2 - field.dimension / 2).any())
+    return bool((field.nu > usual_nu(field.dimension)).any())

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._inference.likelihood import GaussianLikelihood
 from ..._inference.prediction.field import FittedField
-from ..._inference.prediction.mesh_predictor import MeshPredictor
+from ..._inference.prediction.sparse_predictor import SparsePredictor
 from ..._inference.prediction.tables import Tables
 from ..._mesh.build import WORTHWHILE, NodePlan
 from ..._runtime import Workers
@@ -73,7 +73,7 @@ def solve(
             tables = [Tables.of(end[0].field, [end], 1, len(solution.beta)) for end in ends]
         fitted = FittedField(fit.trial.model, solution, fit.trial.replicates, tables)
         fitted.tables(workers.map)
-        return Solved(specification, solution, MeshPredictor(fitted))
+        return Solved(specification, solution, SparsePredictor(fitted))
 
 
 def _with_settled_working_data(

@@ -25,7 +25,9 @@ def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]
     """
     if (cheaper := stage.cheaper) is None:
         return _with_terms(stage, previous)
-    chosen, _ = together(lambda: _with_terms(cheaper, previous), stage.build)
+    chosen, _ = together(
+        lambda: _with_terms(cheaper, previous), lambda: stage.nodes or stage.build()
+    )
     specification, situation = chosen.trial.specification, _situation(stage)
     specification = replace(specification, field=specification.field.built(situation))
     specification = specification.using(*(x.added(situation) for x in specification.used_terms))
@@ -133,7 +135,7 @@ def _trial(
         getattr(choice, "mesh", None)
         for choice in (specification.field.smoothness, *specification.terms)
     )
-    stage.check_size(sum(mesh.n_nodes for mesh in (stage.elements.mesh, *meshes) if mesh))
+    stage.check_size(sum(mesh.n_nodes for mesh in (stage.mesh, *meshes) if mesh))
     return stage.trial(specification, last.trial if last else None)
 
 
@@ -146,7 +148,8 @@ def _situation(stage: Stage[Matern]) -> Situation:
         n_replicates=stage.data.n_replicates,
         nodes=stage.nodes,
         initial=stage.initial,
-        mesh=stage.elements.mesh,
+        dimension=field.dimension,
+        mesh=stage.mesh,
         mesher=lambda: stage.meshing.mesher,
         n_values=stage.data.n_values,
         nu=field.nu,

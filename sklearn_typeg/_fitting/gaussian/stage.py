@@ -1,4 +1,4 @@
-"""Maximising the likelihood of Gaussian models on one mesh."""
+"""Maximising the likelihood of Gaussian models on one mesh, or one set of nodes in time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -131,6 +131,11 @@ class Stage(Generic[OnMesh]):
     def elements(self) -> Elements:
         return Elements(self.build(), self.problem.settings.solver)
 
+    @property
+    def mesh(self) -> Triangulation | None:
+        """The stage's mesh, or None if it has `nodes` instead."""
+        return None if self.nodes else self.elements.mesh
+
     @cached_property
     def initial(self) -> Initial:
         """The starting values, with the range bounded below by the mesh's spacing at the sites.
@@ -158,7 +163,9 @@ class Stage(Generic[OnMesh]):
         self, specification: Specification[OnMesh], last: Trial[OnMesh] | None = None
     ) -> Trial[OnMesh]:
         """Build a specification's model on this stage, continuing any working data of `last`."""
-        model = specification.model(self.elements)
+        solver = self.problem.settings.solver
+        discretisation = self.elements if self.mesh else specification.field.discretisation(solver)
+        model = specification.model(discretisation)
         operator, joint = model.operator, model.nugget.correlated
         _, replicates = together(
             operator.analyse,
@@ -166,7 +173,7 @@ class Stage(Generic[OnMesh]):
             worthwhile=operator.is_large,
         )
         data = last.data if last and last.data.sites is self.data.sites else self.data
-        return Trial(specification.with_field(mesh=self.elements.mesh), model, replicates, data)
+        return Trial(specification.with_field(mesh=self.mesh), model, replicates, data)
 
     def space(self, parameters: Parameters, start: Values) -> Space:
         """The space of the field's `parameters` and the nugget's, with the user's values held."""

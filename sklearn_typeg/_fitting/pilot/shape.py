@@ -8,7 +8,7 @@ import numpy as np
 from ..._inference.data import Data
 from ..._inference.pilot.vecchia import Vecchia
 from ..._mesh import Triangulation
-from ..._mesh.build import is_global
+from ..._mesh.geometry import is_global
 from ..._model.choice import Decision, accept
 from ..._model.metric import metric_of, ratio_and_angle_of
 from ..._model.parameters import FEW_VALUES, Parameter, tangent

@@ -1,4 +1,4 @@
-"""A fitted field on a mesh: a mixture, over draws of v and u, of Gaussian posteriors.
+"""A fitted sparse field: a mixture, over draws of v and u, of Gaussian posteriors.
 
 Towards the edge of an automatic mesh the cells are wide and the boundary inflates the variance,
 while the data have little left to say. So the weights are scaled by a *taper* that falls to zero
@@ -12,7 +12,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._mesh import Location, nearest
+from ..._mesh import Location, Triangulation, nearest
 from ..._model.component import Component
 from ..._model.field import Field, FieldModel
 from ..._runtime import Mapper
@@ -38,12 +38,12 @@ _GONE = 2.0
 def taper_of(field: Field, points: Array) -> Array:
     """The taper at each node of an automatic mesh: 1 near the sites at `points`, and 0 far away."""
     operator, mesh = field.model.operator, field.model.operator.mesh
-    sites, range_ = mesh.isotropic(points), operator.longest_range(field.values)
+    sites, range_ = mesh.geometry.isotropic(points), operator.longest_range(field.values)
     extent = np.inf if mesh.closed else 2 * np.linalg.norm(sites - sites.mean(axis=0), axis=1).max()
     near, far = min(_NEAR * extent, _UNCORRELATED * range_), min(_FAR * extent, _GONE * range_)
     if np.isinf(far):
         return np.ones(mesh.n_nodes)
-    distance = nearest(KDTree(sites, balanced_tree=False), mesh.isotropic(mesh.points))[0]
+    distance = nearest(KDTree(sites, balanced_tree=False), mesh.geometry.isotropic(mesh.points))[0]
     t = np.clip((far - distance) / (far - near), 0, 1)
     factor = t**2 * (3 - 2 * t)
     factor[mesh.boundary(distance > _NEAR * extent / 2)] = 0
@@ -64,7 +64,7 @@ class FittedField:
         replicates: list[Observations] | None = None,
         tables: list[Tables] | None = None,
     ) -> None:
-        self.field, self.mesh = Field(model, solution.values), model.operator.mesh
+        self.field = Field(model, solution.values)
         self.data, self.beta, self.draws = solution.data, solution.beta, solution.draws
         self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
         self._replicates = replicates
@@ -72,6 +72,10 @@ class FittedField:
         self.per_covariance = solution.draws_per_covariance
         self.in_space = self.data.sites.time is None
         self._keep(tables or [])
+
+    @property
+    def mesh(self) -> Triangulation:
+        return self.field.model.operator.mesh
 
     @cached_property
     def replicates(self) -> list[Observations]:

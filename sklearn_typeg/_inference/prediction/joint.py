@@ -1,4 +1,4 @@
-"""Covariances and conditional simulation on a mesh. They factorise the posterior again."""
+"""Covariances and conditional simulation of a sparse field. They factorise the posterior again."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from .process import FittedComponent
 
 
 class FieldJoint:
-    """The `Joint` predictions of any model on a mesh.
+    """The `Joint` predictions of any model with a sparse operator.
 
     Their spread has the same four parts as in `FieldMarginal`.
     """

@@ -142,7 +142,7 @@ def leave_out_by_sampling(
     points, operator = data.sites.points, fitted.field.model.operator
     if data.sites.time is not None:  # One step counts like the distance between neighbours.
         steps = np.unique(data.sites.group, return_inverse=True)[1]
-        points = np.column_stack([points, steps / np.sqrt(fitted.mesh.n_nodes)])
+        points = np.column_stack([points, steps / np.sqrt(len(np.unique(points, axis=0)))])
     runs = [
         partial(run, code, hidden, blind_chain(code, hidden))
         for code, seen in enumerate(fitted.replicates)
@@ -156,7 +156,7 @@ def leave_out_by_sampling(
     longer = [partial(x, length) for x, length in zip(runs, lengths) if length >= _WORTH_REPEATING]
     together(*longer, worthwhile=operator.is_large)
 
-    scale = operator.scale_at(operator.mesh.locate(data.sites.points)) * data.sites.noise_factor
+    scale = operator.scale_at(operator.place(data.sites.points, None)) * data.sites.noise_factor
     noisy = Errors(fitted.field).predictive(scale, means, variances)
     repeats = noisy[0].shape[-1] // count
     means, variances = (

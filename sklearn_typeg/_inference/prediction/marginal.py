@@ -1,4 +1,4 @@
-"""Marginal predictions from a field on a mesh. They read only the posterior's `Tables`."""
+"""Marginal predictions from a sparse field. They read only the posterior's `Tables`."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,7 +35,7 @@ class Group:
 
 
 class FieldMarginal:
-    """The `Marginal` predictions of any model on a mesh.
+    """The `Marginal` predictions of any model with a sparse operator.
 
     The spread has four parts: the posterior of the weights, the trend's coefficients, the
     components' remainders, and the nugget.
@@ -43,8 +43,9 @@ class FieldMarginal:
 
     def __init__(self, fitted: FittedField, component: FittedComponent, sites: Sites) -> None:
         self._fitted, self._sites, self.errors = fitted, sites, Errors(fitted.field)
-        placed = fitted.field.model.operator.place(sites.points, sites.time)
-        self._on_mesh, self.n_outside = placed.on_mesh, int((~placed.on_mesh.inside).sum())
+        operator = fitted.field.model.operator
+        self._placed = placed = operator.place(sites.points, sites.time)
+        self.n_outside = int(operator.is_outside(placed).sum())
         self.groups = [
             Group(component, rows, placed[rows], code if code < fitted.data.n_replicates else None)
             for code, rows in sites.groups()
@@ -118,7 +119,7 @@ class FieldMarginal:
     @cached_property
     def scale(self) -> Array:
         """The local factor on the nugget's standard deviation, shape (n, p)."""
-        return self._fitted.field.model.operator.scale_at(self._on_mesh) * self._sites.noise_factor
+        return self._fitted.field.model.operator.scale_at(self._placed) * self._sites.noise_factor
 
     def _means(self, tables: list[Tables]) -> Array:
         """The predictive mean for each draw in the tables, shape (n, p, m)."""

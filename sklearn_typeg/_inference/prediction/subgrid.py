@@ -80,7 +80,7 @@ class Subgrid:
         point = np.einsum("nc,ncd->nd", weights, corners)
         first, second = np.triu_indices(weights.shape[1], 1)
         lags = np.hstack([corners - point[:, None], corners[:, first] - corners[:, second]])
-        distances = self._mesh.lengths(lags)
+        distances = self._mesh.geometry.lengths(lags)
         variogram = self._sill - self._covariance(distances).diagonal(0, -2, -1)
         to_corners, between = np.split(variogram, [weights.shape[1]], axis=1)
         sag = 2 * np.einsum("nc,ncp->np", weights[:, first] * weights[:, second], between)

@@ -95,7 +95,7 @@ class Waves:
         return sums
 
     def _at(self, points: Array) -> Array:
-        phases = self.mesh.isotropic(points) @ self.vectors.T
+        phases = self.mesh.geometry.isotropic(points) @ self.vectors.T
         return np.hstack([np.cos(phases), np.sin(phases)])
 
 

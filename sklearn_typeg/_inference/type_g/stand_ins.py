@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._mesh.triangulation import stretched
+from ..._mesh import stretched
 from ..._model.operator import Operator
 from ..._typing import Array
 from ..data import Data
@@ -43,7 +43,7 @@ class StandIns:
         """
         if scale is None:
             return cls(values, 0 * values, np.zeros(operator.structure.nnz), 0.0)
-        metric, p = operator.mesh.metric, operator.n_outputs
+        metric, p = operator.geometry.metric, operator.n_outputs
         nodes = stretched(operator.points, None if metric is None else np.linalg.inv(metric))
         at_sites, at_nodes = np.log(scale(data.sites.points)), np.log(scale(nodes))
         level = np.average(at_sites, axis=0, weights=data.observed)

@@ -75,7 +75,9 @@ def departures(model: FieldModel, values: Values) -> Array:
     parts = [values["kappa"][..., :0]]
     if noise.outputs:
         eta = values["eta"][..., noise.owner[noise.outputs]]
-        volume = model.operator.kappa(values)[..., noise.outputs] ** -model.operator.mesh.dimension
+        volume = (
+            model.operator.kappa(values)[..., noise.outputs] ** -model.operator.geometry.dimension
+        )
         tail = 1 / np.sqrt(eta * (1 if noise.across_nodes else volume))
         parts += [_FIELD_TAIL * tail, _FIELD_SKEW * values["mu"][..., noise.outputs] / np.sqrt(eta)]
     if nugget.heavy_tailed:

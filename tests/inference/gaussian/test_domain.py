@@ -72,7 +72,7 @@ def test_a_jump_across_a_thin_spit_is_kept(fitted):
 def test_the_variance_is_level_and_correlation_goes_round(nu):
     fixed = {"range": 0.3, "sigma": 1, "nugget_std": 1, "intercept": 0}
     model = st.MaternSPDERegressor(domain=LAKE, nu=nu, fixed=fixed, mesh=3000).fit(X, y)
-    field, mesh = model._fitted.on_mesh.field, model._fitted.on_mesh.mesh
+    field, mesh = model._fitted.sparse_field.field, model._fitted.sparse_field.mesh
     points = np.array([[0.25, 0.5], [0.25, 0.6], [0, 0], [1.3, 0.5], [0.499, 0.2], [0.501, 0.2]])
     # Between its nodes a rough field's weights lack the variance that predictions add.
     points[:2] = model.mesh_.nodes[cdist(points[:2], model.mesh_.nodes).argmin(axis=1)]

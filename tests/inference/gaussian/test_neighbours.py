@@ -15,6 +15,7 @@ from sklearn.base import clone
 import sklearn_typeg as st
 from sklearn_typeg._fitting.gaussian import in_time
 from sklearn_typeg._inference.likelihood import GaussianLikelihood
+from sklearn_typeg._mesh import Elements
 from sklearn_typeg._mesh.earlier import nearest_earlier
 from sklearn_typeg._model.parameters import Space
 
@@ -131,7 +132,7 @@ def test_two_outputs_equal_dense_algebra_and_have_the_right_gradient(data):
     }
     arguments = {"nu": [0.6, 2], "dependence": "triangular", "long_range": True, "tol": 10}
     model = st.MaternSPDERegressor(time=2, fixed=fixed, local_scale=True, **arguments).fit(X, Y)
-    fitted, solution = model._fitted.on_mesh, model._fitted.solution
+    fitted, solution = model._fitted.sparse_field, model._fitted.solution
     operator, (seen,) = fitted.field.model.operator, fitted.replicates
 
     root = np.linalg.inv(fitted.field.matrix.toarray())
@@ -300,3 +301,13 @@ def test_type_g_forecasts_keep_their_tails():
     assert found[0] > found[1] > 4
     assert tails(np.quantile(model.sample_y(soon, 4000, 0), levels, axis=1)) > 5
     assert_allclose(model.predict_distribution(soon).std(), model.predict(soon, True)[1])
+
+
+def test_a_field_in_time_is_fitted_and_predicted_without_any_finite_elements(monkeypatch):
+    monkeypatch.setattr(Elements, "__init__", lambda *_: pytest.fail("A mesh was assembled."))
+    X, y = network(15, np.arange(12))
+    model = st.MaternSPDERegressor(time=2, nu=0.6, long_range=True).fit(X, y)
+    assert "no mesh" in model.summary()
+    assert (pickle.loads(pickle.dumps(model)).predict(X + 0.01, return_std=True)[1] > 0).all()
+    with pytest.warns(UserWarning, match="far outside"):
+        model.predict(X[:1] + np.array([5, 0, 0]))

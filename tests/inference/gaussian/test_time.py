@@ -73,7 +73,7 @@ def test_two_outputs_equal_dense_algebra_on_the_mesh_and_have_the_right_gradient
     Y[::5, 0] = np.nan
     fixed = {"site_std": [0.5, np.nan], "lasting_sigma": [np.nan, 0.4]}
     model = st.MaternSPDERegressor(time=2, mesh=60, nu=nu, fixed=fixed, tol=1).fit(X, Y)
-    fitted, solution = model._fitted.on_mesh, model._fitted.solution
+    fitted, solution = model._fitted.sparse_field, model._fitted.solution
     operator, values, (seen,) = fitted.field.model.operator, solution.values, fitted.replicates
 
     def prior(part):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from sklearn_typeg import MaternSPDERegressor
-from sklearn_typeg._inference.prediction import mesh_predictor
+from sklearn_typeg._inference.prediction import sparse_predictor
 from sklearn_typeg._mesh import Elements, Mesher
 from sklearn_typeg._mesh.rings import Rings
 
@@ -42,7 +42,7 @@ def roughness(std):
 
 def unsmoothed(model, monkeypatch):
     """The same model with the interpolant's own variance, which sags within the cells."""
-    monkeypatch.setattr(mesh_predictor, "Smoothed", lambda inner, *_: inner)
+    monkeypatch.setattr(sparse_predictor, "Smoothed", lambda inner, *_: inner)
     return pickle.loads(pickle.dumps(model))
 
 

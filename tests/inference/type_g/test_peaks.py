@@ -58,7 +58,7 @@ def test_the_gain_of_several_patches_is_that_of_a_new_factorisation(monkeypatch)
     model = TypeGFieldRegressor(
         noise=["nig", "gal"], local_scale=True, mesh=300, n_draws=1, random_state=0, **PLAIN
     )
-    fitted = model.fit(X, y, np.full(y.shape, 0.05))._fitted.on_mesh
+    fitted = model.fit(X, y, np.full(y.shape, 0.05))._fitted.sparse_field
     gains = []
     monkeypatch.setattr(peaks, "_LOWEST", 0.0)
     monkeypatch.setattr(peaks, "_SHARE", 0.0)

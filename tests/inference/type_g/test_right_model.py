@@ -26,7 +26,7 @@ def test_the_slopes_towards_the_stand_ins_are_finite_differences(nugget):
     X = mesh.nodes[KDTree(mesh.nodes).query(X)[1]]
     model = TypeGFieldRegressor(local_scale=True, nugget=nugget, mesh=mesh, n_draws=1, **PLAIN)
     model.set_params(random_state=0).fit(X, y * X[:, :1], np.full(y.shape, 0.02))
-    fitted, solution = model._fitted.on_mesh, model._fitted.solution
+    fitted, solution = model._fitted.sparse_field, model._fitted.solution
     specification, data = model._fitted.specification, solution.data
     operator = fitted.field.model.operator
     rng, scale = np.random.default_rng(0), specification.field.local_scale

@@ -1,8 +1,9 @@
-"""The predictor of a field on a mesh."""
+"""The predictor of a field with a sparse operator, on a mesh or of nearest neighbours."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..._mesh import Elements
 from ..._mesh.rings import Rings
 from ..._model.field import Field
 from ..._typing import Array, Values
@@ -16,8 +17,8 @@ from .smoothing import Smoothed
 
 
 @dataclass(frozen=True)
-class MeshPredictor:
-    """The `Predictor` of a fitted field on a mesh, Gaussian or type G."""
+class SparsePredictor:
+    """The `Predictor` of a fitted field with a sparse operator, Gaussian or type G."""
 
     fitted: FittedField
 
@@ -35,6 +36,8 @@ class MeshPredictor:
     def _component(self) -> FittedComponent:
         fitted, operator = self.fitted, self.fitted.field.model.operator
         whole = predicting(operator, fitted)
+        if not isinstance(operator.discretisation, Elements):
+            return whole
         return Smoothed(whole, fitted, Rings(fitted.mesh, operator.elements.pattern))
 
     def leave_one_out(
