@@ -10,7 +10,8 @@ from unittest import mock
 import numpy as np
 from common import external, main, show
 from joblib import Parallel, delayed
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
 
 import sklearn_typeg as st
 from sklearn_typeg._fitting.type_g import TypeGFit
@@ -135,21 +136,24 @@ def nugget():
     show("Mean estimate of rho", table)
 
 
-def recovered(truth):
-    """The sites are nodes, so that the data come from the discretised model that is fitted."""
-    b, kappa, order = truth
-    sites = np.random.default_rng(0).uniform(0, 60, (2000, 2))
-    mesh = st.Mesh.from_points(sites, n_nodes=4000)
-    sites = mesh.nodes[KDTree(mesh.nodes).query(sites)[1]]
-    model = st.SPDESystemRegressor(noise_order=order, mesh=mesh, fit_intercept=False)
-    model.set_params(fixed={"b": b, "cell_kappa": kappa, "nugget_std": 0.01})
-    y = model.fit(sites, np.ones((2000, len(b)))).simulate(sites, random_state=0)[..., 0]
-    summary = model.set_params(fixed={"nugget_std": 0.01}).fit(sites, y).summary()
+def recovered(truth, held):
+    """The data are drawn from the continuous system's covariance, so the mesh's error counts."""
+    (b, kappa, order), rng = truth, np.random.default_rng(0)
+    sites, p = rng.uniform(0, 60, (2000, 2)), len(b)
+    model = st.SPDESystemRegressor(noise_order=order, fit_intercept=False)
+    true = clone(model).set_params(mesh=3000, fixed={"b": b, "cell_kappa": kappa, "nugget_std": 1})
+    covariance = true.fit(sites, rng.normal(size=(2000, p))).covariance(cdist(sites, sites).ravel())
+    covariance = covariance.reshape(2000, 2000, p, p).swapaxes(1, 2).reshape(2000 * p, -1)
+    root = np.linalg.cholesky(covariance + 0.01**2 * np.eye(2000 * p))
+    y, start = (root @ rng.normal(size=2000 * p)).reshape(-1, p), time.perf_counter()
+    summary = model.set_params(fixed={"nugget_std": 0.01} if held else None).fit(sites, y).summary()
+    row = {"seconds": time.perf_counter() - start, "nodes": model.mesh_.n_nodes}
     z = [
         (summary.estimates[k] - v) / summary.standard_errors[k]
         for k, v in (("b", b), ("cell_kappa", kappa))
     ]
-    return {"parameters": np.isfinite(z).sum(), "largest |z|": np.nanmax(np.abs(z))}
+    worst = {"largest |z|": np.nanmax(np.abs(z)), "of own b": np.abs(np.diag(model.b_) - 1).max()}
+    return row | {"parameters": np.isfinite(z).sum()} | worst
 
 
 def systems():
@@ -164,7 +168,9 @@ def systems():
             1,
         ),
     }
-    show("Recovery, in standard errors", each(recovered, truths))
+    for held in (False, True):
+        table = {name: recovered(truth, held) for name, truth in truths.items()}
+        show(f"Errors of recovery, with the nugget {'held' if held else 'estimated'}", table)
     model = st.SPDESystemRegressor(geometry="lonlat", fit_intercept=False).fit(X, Y)
     row = {"correlation": model.correlation_[0, 1]} | columns(model, "sigma nugget_std")
     row |= dict(zip(["residual nugget1", "residual nugget2"], residual_nugget(model, X, Y)))

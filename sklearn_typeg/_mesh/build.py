@@ -76,8 +76,9 @@ class Need:
     """The spacing of nodes needed at each site."""
     distinct: float
     """The distance below which two sites may share a node."""
-    smooth: bool
-    """Whether the operator is of fourth order."""
+    regular: bool
+    """Whether the mesh must be a lattice, as for an operator of fourth order. Otherwise the sites
+    are nodes."""
 
 
 @dataclass(frozen=True)
@@ -149,9 +150,8 @@ class Mesher:
 
     def following(self, need: Need, range_: float, n_sites: float, n_outputs: int) -> NodePlan:
         """Plan a mesh as fine as `need` asks, up to a limit on the number of nodes."""
-        limit, budget = self.limit(need.smooth, n_outputs), self.budget(n_sites, n_outputs)
-        if need.smooth:
-            # Fourth order is accurate only on a regular mesh, so the sites are not nodes.
+        limit, budget = self.limit(need.regular, n_outputs), self.budget(n_sites, n_outputs)
+        if need.regular:
             wanted = np.minimum(need.spacing, range_ / _CELLS_PER_RANGE)
             return self._within(limit, wanted, self._lattice_nodes)
 
@@ -171,9 +171,9 @@ class Mesher:
         """
         return self._within(len(plan.nodes) / factor, factor * plan.spacing, self._lattice_nodes)
 
-    def limit(self, smooth: bool, n_outputs: int) -> float:
+    def limit(self, regular: bool, n_outputs: int) -> float:
         """The most nodes to which a mesh may be refined to reduce the predictions' error."""
-        return (_SMOOTH_NODES if smooth else _REFINED_NODES)[self.dimension] / n_outputs**1.5
+        return (_SMOOTH_NODES if regular else _REFINED_NODES)[self.dimension] / n_outputs**1.5
 
     def budget(self, n_sites: float, n_outputs: int) -> float:
         """The most nodes of an automatic mesh, before any refinement for the predictions' error."""

@@ -102,6 +102,10 @@ class SPDESystem(MainField):
             parameters["noise_kappa"] = Parameter(start, lowest, highest, free=order > 0)
         return parameters
 
+    def own_sigma(self, values: Values) -> Array:
+        """Each output's standard deviation, were the cells off the diagonal zero."""
+        return self._unit_b(values["kappa"]) / values["b_own"]
+
     def silenced(self, values: Values) -> Values:
         """Values at which the field is negligible."""
         faint = self._unit_b(values["kappa"]) / SMALLEST_STD

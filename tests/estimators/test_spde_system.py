@@ -3,7 +3,8 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 from reference import PLAIN
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, special, stats
+from scipy.spatial.distance import cdist
 
 from sklearn_typeg import MaternSPDERegressor, SPDESystemRegressor
 from sklearn_typeg.datasets import make_field
@@ -110,3 +111,14 @@ def test_the_published_simulations_are_recovered(b, kappa, order):
 def test_bad_systems_are_named(weather, arguments, message):
     with pytest.raises(ValueError, match=message):
         SPDESystemRegressor(**arguments).fit(*weather)
+
+
+@pytest.mark.parametrize("fixed", [None, {"nugget_std": 0.01}])
+def test_the_automatic_mesh_recovers_b_from_precise_data_of_the_continuous_field(fixed):
+    rng, kappa = np.random.default_rng(0), 0.3
+    X = rng.uniform(0, 40, (1000, 2))
+    lags = np.maximum(kappa * cdist(X, X), 1e-12)
+    covariance = lags * special.k1(lags) / (4 * np.pi * kappa**2)  # Whittle's, for b = 1.
+    y = np.linalg.cholesky(covariance + 0.01**2 * np.eye(1000)) @ rng.normal(size=1000)
+    model = SPDESystemRegressor(fixed=fixed).fit(X, y)
+    assert abs(model.b_.item() - 1) < 3 * model.summary().standard_errors["b"].item() < 0.1

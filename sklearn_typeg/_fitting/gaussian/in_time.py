@@ -271,7 +271,8 @@ def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
         return replace(stage, meshing=meshing, nodes=nodes)
     mesh = meshing.mesher.sized(n_nodes_in_time(data)) if wish is None else stage.build()
     stage = replace(stage, meshing=meshing, build=lambda: mesh)
-    return replace(stage, check_size=partial(_check_size, data), shortfall=_shortfall(stage))
+    shortfall = meshing.shortfall(np.array(stage.spacing)) if wish is None else 0.0
+    return replace(stage, check_size=partial(_check_size, data), shortfall=shortfall)
 
 
 def for_parameters(stage: Stage[Matern]) -> Stage[Matern]:
@@ -284,15 +285,6 @@ def for_parameters(stage: Stage[Matern]) -> Stage[Matern]:
         return replace(stage, cheaper=sampled(stage, *_FOR_PARTS, _STRETCH))
     stretch = fullest_stretch(stage.data, stage.data.time_steps(), _STRETCH)
     return stage if stretch is None else replace(stage, cheaper=replace(stage, data=stretch))
-
-
-def _shortfall(stage: Stage[Matern]) -> float:
-    """The share of the predictions' variance that is due to a small automatic mesh."""
-    if stage.problem.mesh is not None:
-        return 0.0
-    return max(
-        resolution.share(np.array(stage.spacing)) for resolution in stage.meshing.resolutions
-    )
 
 
 def _check_size(data: Data, n_nodes: int) -> None:

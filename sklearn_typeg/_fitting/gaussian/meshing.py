@@ -107,6 +107,8 @@ class Meshing:
     problem: Problem[Matern | SPDESystem]
     metric: Array | None
     initial: Initial
+    fitted_range: float | None = None
+    """The shortest range of a fit on an earlier mesh, if the mesh is to follow that."""
 
     @classmethod
     def of(cls, problem: Problem[Matern | SPDESystem], metric: Array | None) -> "Meshing":
@@ -159,27 +161,36 @@ class Meshing:
         by_output = zip(nu, np.sqrt(8 * nu) / initial.range_, noise, spacings)
         return [Resolution.of(*arguments, mesher.dimension) for arguments in by_output]
 
-    def plan(self, range_: float) -> NodePlan:
+    @property
+    def range_(self) -> float:
+        """The range that the automatic mesh must resolve."""
+        return self.fitted_range or float(self.initial.range_.min())
+
+    @cached_property
+    def plan(self) -> NodePlan:
         """The automatic mesh's nodes, refined until its share of the error is negligible."""
+        field = self.problem.field
         need = Need(
             spacing=np.min([resolution.needed() for resolution in self.resolutions], axis=0),
             distinct=min(resolution.distinct for resolution in self.resolutions),
-            smooth=_is_smooth(self.problem.field),
+            # Nodes at the sites would bias a system's b. Between the nodes of a lattice, the errors
+            # of the operator and of the interpolation cancel to second order.
+            regular=_is_smooth(field) or isinstance(field, SPDESystem),
         )
-        return self.mesher.following(need, range_, self.n_sites, self.problem.data.n_outputs)
+        return self.mesher.following(need, self.range_, self.n_sites, self.problem.data.n_outputs)
 
-    def shortfall(self, plan: NodePlan) -> float:
-        """The planned mesh's share of the prediction variance, for the worst output."""
-        return max(resolution.share(plan.spacing) for resolution in self.resolutions)
+    def shortfall(self, spacing: Array) -> float:
+        """The share of the worst output's prediction variance that a mesh of this spacing adds."""
+        return max(resolution.share(spacing) for resolution in self.resolutions)
 
     def mesh(self) -> Triangulation:
-        """The mesh that the user asked for, or else the automatic one for the starting range."""
+        """The mesh that the user asked for, or else the automatic one."""
         wish = self.problem.mesh
         if isinstance(wish, Triangulation):
             return replace(wish, metric=self.metric)
         if wish is not None:
             return self.mesher.sized(wish)
-        return self.mesher.triangulate(self.plan(float(self.initial.range_.min())).nodes)
+        return self.mesher.triangulate(self.plan.nodes)
 
 
 def is_unresolved(problem: Problem[Matern]) -> bool:
@@ -188,7 +199,7 @@ def is_unresolved(problem: Problem[Matern]) -> bool:
     if problem.mesh is not None or problem.data.sites.time is not None:
         return False
     meshing = Meshing.of(problem, field.anisotropy.metric)
-    return meshing.shortfall(meshing.plan(float(meshing.initial.range_.min()))) > NOTICEABLE
+    return meshing.shortfall(meshing.plan.spacing) > NOTICEABLE
 
 
 def _is_smooth(field: Matern | SPDESystem) -> bool:

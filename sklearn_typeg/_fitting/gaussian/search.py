@@ -11,7 +11,7 @@ from ..._inference.likelihood import GaussianLikelihood
 from ..._inference.prediction.field import FittedField
 from ..._inference.prediction.sparse_predictor import SparsePredictor
 from ..._inference.prediction.tables import Tables
-from ..._mesh.build import WORTHWHILE, NodePlan
+from ..._mesh.build import WORTHWHILE
 from ..._runtime import Workers
 from ..._specification import Specification
 from ..._terms.matern import Matern
@@ -25,7 +25,7 @@ from .stage import Fit, OnMesh, Stage
 from .structure import beats_noise, without_nugget
 
 _REFINEMENTS = 2
-"""The most times that an automatic mesh is refined for the fitted range."""
+"""The most times that an automatic mesh is refined for the estimates."""
 _LARGE = 7000
 """The number of nodes beyond which open terms are chosen on a coarser mesh."""
 _COARSER = 9
@@ -34,23 +34,31 @@ _COARSER = 9
 
 def fit_matern(problem: Problem[Matern], workers: Workers) -> Fit[Matern]:
     """Fit a Gaussian Matérn field and its latent terms. The pilot must already have run."""
-    meshing = Meshing.of(problem, problem.field.anisotropy.metric)
-    if problem.data.sites.time is not None:
-        whole = stage_in_time(_stage(problem, workers, meshing))
-        fit = _fit(stage := for_parameters(whole), fit_terms, None)
-        return fit if stage.data is whole.data else on_all_rows(fit, whole, stage.data.n_values)
-    return _fit(_stage(problem, workers, meshing), fit_terms, _with_cheaper_stage)
+    stage = _stage(problem, workers, Meshing.of(problem, problem.field.anisotropy.metric))
+    if problem.data.sites.time is None:
+        return _fit(_with_cheaper_stage(stage), fit_terms, _for_fitted_range)
+    whole = stage_in_time(stage)
+    fit = _fit(stage := for_parameters(whole), fit_terms, lambda *_: None)
+    return fit if stage.data is whole.data else on_all_rows(fit, whole, stage.data.n_values)
 
 
 def fit_system(problem: Problem[SPDESystem], workers: Workers) -> Fit[SPDESystem]:
-    """Fit a Gaussian system of SPDEs."""
+    """Fit a Gaussian system of SPDEs.
+
+    A system has no pilot, so its first mesh follows a variogram, and any later one the estimates.
+    """
 
     def rough(stage: Stage[SPDESystem], previous: Fit[SPDESystem] | None) -> Fit[SPDESystem]:
         system, start = problem.specification, previous.values if previous else problem.start
         space = stage.space(system.field.parameters(stage.initial), start)
         return stage.maximise(stage.trial(system), space)
 
-    return _fit(_stage(problem, workers, Meshing.of(problem, None)), rough, _refined_for_error)
+    def for_estimates(stage: Stage[SPDESystem], fit: Fit[SPDESystem]) -> Stage[SPDESystem]:
+        sigma, nugget = problem.field.own_sigma(fit.values), fit.values["nugget_std"]
+        initial = replace(stage.meshing.initial, range_=fit.ranges, sigma=sigma, nugget_std=nugget)
+        return _stage(problem, workers, replace(stage.meshing, initial=initial), stage.runs)
+
+    return _fit(_stage(problem, workers, Meshing.of(problem, None)), rough, for_estimates)
 
 
 def solve(
@@ -99,26 +107,20 @@ def _with_settled_working_data(
 def _fit(
     stage: Stage[OnMesh],
     rough: Callable[[Stage[OnMesh], Fit[OnMesh] | None], Fit[OnMesh]],
-    for_range: Callable[[Stage[OnMesh], float], Stage[OnMesh]] | None,
+    refined: Callable[[Stage[OnMesh], Fit[OnMesh]], Stage[OnMesh] | None],
 ) -> Fit[OnMesh]:
-    """Fit roughly, test against pure noise, refine the mesh if need be, and finish the fit.
+    """Fit roughly, test against pure noise, refine an automatic mesh, and finish the fit.
 
-    `rough` fits a stage to a loose tolerance, from any fit on an earlier mesh. `for_range` moves a
-    stage to the mesh that suits a range, and is None if the mesh is to stay.
+    `rough` fits a stage to a loose tolerance, from any fit on an earlier mesh. `refined` gives the
+    stage whose mesh suits a fit, or None if the mesh is to stay.
     """
-    problem, meshed = stage.problem, float(stage.meshing.initial.range_.min())
-    for_range = for_range if problem.mesh is None else None
-    stage = for_range(stage, meshed) if for_range else stage
-    fit = rough(stage, None)
+    problem, fit = stage.problem, rough(stage, None)
     structured = beats_noise(
         replace(problem, data=stage.data), fit.maximum, lambda: _noise_only(stage, fit).maximum
     )
-    for _ in range(_REFINEMENTS):
-        if not (for_range and structured and _calls_for_finer(stage, fit, meshed)):
-            break
-        meshed = float(fit.ranges.min())
-        finer = for_range(stage, meshed)
-        if finer.elements.mesh.n_nodes < WORTHWHILE * stage.elements.mesh.n_nodes:
+    for _ in range(_REFINEMENTS * (structured and problem.mesh is None)):
+        finer = refined(stage, fit) if fit.maximum.converged else None
+        if finer is None or finer.elements.mesh.n_nodes < WORTHWHILE * stage.elements.mesh.n_nodes:
             break
         stage, fit = finer, rough(finer, fit)
     # Where there was a cheaper stage, each step is costly and the last would not move a prediction.
@@ -137,41 +139,44 @@ def _fit(
     )
 
 
-def _stage(problem: Problem[OnMesh], workers: Workers, meshing: Meshing) -> Stage[OnMesh]:
-    return Stage(problem, workers, meshing, problem.data, meshing.mesh)
+def _stage(
+    problem: Problem[OnMesh],
+    workers: Workers,
+    meshing: Meshing,
+    runs: list[tuple[int, bool]] | None = None,
+) -> Stage[OnMesh]:
+    """The stage of all the data on the meshing's mesh, which is built when it is first needed."""
+    build = cache(meshing.mesh)  # Threads may share it.
+    is_planned = problem.mesh is None and problem.data.sites.time is None
+    shortfall = meshing.shortfall(meshing.plan.spacing) if is_planned else 0.0
+    return Stage(
+        problem, workers, meshing, problem.data, build, shortfall=shortfall, runs=runs or []
+    )
 
 
-def _refined_for_error(stage: Stage[OnMesh], range_: float) -> Stage[OnMesh]:
-    """The stage on the automatic mesh for this range, refined to make its error negligible."""
-    return _on_plan(stage, stage.meshing.plan(range_))
+def _with_cheaper_stage(stage: Stage[Matern]) -> Stage[Matern]:
+    """The stage with a coarser one, if its automatic mesh is large and any terms are open.
 
-
-def _on_plan(stage: Stage[OnMesh], plan: NodePlan) -> Stage[OnMesh]:
-    """The stage on the mesh of the planned nodes, which is triangulated when first needed."""
-    build = cache(partial(stage.meshing.mesher.triangulate, plan.nodes))  # Threads may share it.
-    return replace(stage, build=build, shortfall=stage.meshing.shortfall(plan))
-
-
-def _with_cheaper_stage(stage: Stage[Matern], range_: float) -> Stage[Matern]:
-    """The stage on the automatic mesh for this range, with a coarser one if that is large.
-
-    Open terms, such as a long-range field, are judged on the coarser stage.
+    Those terms, such as a long-range field, are judged on the coarser stage.
     """
-    mesher, plan = stage.meshing.mesher, stage.meshing.plan(range_)
-    stage = _on_plan(stage, plan)
-    if len(plan.nodes) <= _LARGE or not any(x.is_open for x in stage.problem.specification.terms):
+    problem, meshing = stage.problem, stage.meshing
+    is_open = any(term.is_open for term in problem.specification.terms)
+    if problem.mesh is not None or not is_open or len(meshing.plan.nodes) <= _LARGE:
         return stage
-    factor = _COARSER ** (1 / mesher.dimension)
-    coarse = partial(mesher.triangulate, mesher.coarser(plan, factor).nodes)
+    mesher, factor = meshing.mesher, _COARSER ** (1 / meshing.mesher.dimension)
+    coarse = partial(mesher.triangulate, mesher.coarser(meshing.plan, factor).nodes)
     return replace(stage, cheaper=replace(stage, build=coarse, coarseness=factor))
 
 
-def _calls_for_finer(stage: Stage[OnMesh], fit: Fit[OnMesh], meshed: float) -> bool:
-    """Whether the fitted range needs far more nodes than the range `meshed`, and may have them."""
-    mesher, nu = stage.meshing.mesher, stage.problem.field.nu
-    room = mesher.budget(stage.meshing.n_sites, len(nu)) >= WORTHWHILE * stage.elements.mesh.n_nodes
-    possible = room and fit.maximum.converged and stage.cheaper is None
-    return possible and mesher.calls_for_finer(meshed, float(fit.ranges.min()), nu.max())
+def _for_fitted_range(stage: Stage[Matern], fit: Fit[Matern]) -> Stage[Matern] | None:
+    """The stage for the fitted range, if that needs far more nodes and may have them."""
+    meshing, nu, range_ = stage.meshing, stage.problem.field.nu, float(fit.ranges.min())
+    mesher = meshing.mesher
+    room = mesher.budget(meshing.n_sites, len(nu)) >= WORTHWHILE * stage.elements.mesh.n_nodes
+    if stage.cheaper or not (room and mesher.calls_for_finer(meshing.range_, range_, nu.max())):
+        return None
+    finer = _stage(stage.problem, stage.workers, replace(meshing, fitted_range=range_), stage.runs)
+    return _with_cheaper_stage(finer)
 
 
 def _noise_only(stage: Stage[OnMesh], fit: Fit[OnMesh]) -> Fit[OnMesh]:
