@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._typing import Array, Values
+from .dependence import pairs
 
 _TURNED = 3
 """The most dimensions in which anisotropy may be rotated. In more, it follows the coordinates."""
@@ -14,12 +15,15 @@ def n_stretches(dimension: int) -> int:
 
 
 def metric_of(stretch: Array, base: Array) -> Array:
-    """The metric that the parameters `stretch`, log scales and shears, give relative to `base`."""
-    d = len(base)
-    logs = np.append(stretch[: d - 1], 0)
-    matrix = np.diag(np.exp(logs - logs.mean()))
+    """The metric that the parameters `stretch`, log scales and shears, give relative to `base`.
+
+    Any leading axes of `stretch` are a batch.
+    """
+    d, batch = len(base), stretch.shape[:-1]
+    logs = np.concatenate([stretch[..., : d - 1], np.zeros((*batch, 1))], axis=-1)
+    matrix = np.exp(logs - logs.mean(axis=-1, keepdims=True))[..., None] * np.eye(d)
     if d <= _TURNED:
-        matrix[np.tril_indices(d, -1)] = stretch[d - 1 :]
+        matrix[..., *pairs(d)] = stretch[..., d - 1 :]
     return matrix @ base
 
 

@@ -162,9 +162,8 @@ class VecchiaLikelihood:
         logs: Values = {x: tangent(np.log(self._probe[x][:, k])) for x in ("kappa", *_SCALARS)}
         width, d = self._terms[k][2].shape[-1] - len(_SCALARS), len(self._base)
         strains = logs["kappa"][:, None, None] * np.eye(math.isqrt(width))
-        for strain, stretch in zip(strains, self._probe["stretch"]):
-            change = tangent(metric_of(stretch, np.eye(d)))
-            strain[:d, :d] += change @ np.linalg.inv(metric_of(stretch.real, np.eye(d)))
+        metrics = metric_of(self._probe["stretch"], np.eye(d))
+        strains[:, :d, :d] += tangent(metrics) @ np.linalg.inv(metrics.real)
         return np.vstack([strains.reshape(-1, width).T, *(logs[name] for name in _SCALARS)])
 
 
