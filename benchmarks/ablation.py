@@ -18,6 +18,8 @@ import pandas as pd
 from accuracy import OURS
 from common import main, show, tasks, wide_tasks
 from sklearn.base import clone
+from space_time import IN_TIME, TYPE_G, network_tasks
+from tables import table_tasks
 
 from sklearn_typeg import TypeGFieldRegressor
 from sklearn_typeg.datasets import load_meuse
@@ -46,8 +48,33 @@ SWITCHED_OFF = {
         "_inference.peaks._LOWEST": np.inf,
         "_fitting.second_opinion._limits": lambda draft: np.zeros(1),
     },
+    "Time": {
+        "_terms.series._Series.other_start": lambda *_: None,
+        "_terms.series._BRIEFEST": 0.3,
+        "_terms.lasting.SpatialField.other_start": lambda *_: None,
+        "_terms.lasting.SpatialField.comes_with": None,
+        "_terms.lasting.SpatialField.restarts": False,
+        "_terms.random_effects._RANGES_IN_A_STRETCH": 0,
+        "_terms.time._SLOW": 1,
+        "_fitting.gaussian.in_time._LEAST_NUGGET": 0,
+    },
 }
 """By model: each special case of default fits, and the constant or function that removes it."""
+
+
+MODELS = OURS | {"Time": IN_TIME, "TypeG in time": TYPE_G, "TypeG on tables": OURS["TypeG"]}
+
+
+def suites_of(name):
+    """A model's tasks by suite. A task has X, y, the splits, and the arguments that X needs."""
+    if "time" in name.lower():
+        return network_tasks()
+    if "tables" in name:
+        return {"tables": table_tasks()}
+    return {
+        suite: {task: (*x, {"coords": range(x[0].shape[1])}) for task, x in problems.items()}
+        for suite, problems in (("first", tasks()), ("wide", wide_tasks()))
+    }
 
 
 def switch_off(name, case):
@@ -56,43 +83,55 @@ def switch_off(name, case):
         mock.patch(f"sklearn_typeg.{case}", SWITCHED_OFF[name][case]).start()
 
 
-def fold_scores(name, X, y, train, test):
-    """The CRPS of each test value, and the seconds of the fit."""
-    start = time.process_time()
-    model = clone(OURS[name]).set_params(coords=range(X.shape[1])).fit(X[train], y[train])
-    seconds = time.process_time() - start
-    return model.predict_distribution(X[test]).crps(y[test]), seconds
+def fold_scores(name, X, y, arguments, train, test):
+    """The scores of each test value, and the seconds of the fit."""
+    start, rows = time.process_time(), getattr(X, "iloc", X)
+    model = clone(MODELS[name]).set_params(**arguments).fit(rows[train], y[train])
+    seconds, found = time.process_time() - start, model.predict_distribution(rows[test])
+    lower, upper = found.interval(0.9)
+    covered = (lower <= y[test]) & (y[test] <= upper)
+    return np.array([found.crps(y[test]), (found.mean() - y[test]) ** 2, covered]), seconds
 
 
 def scores(name, case=None):
-    """The CRPS and the seconds of fitting, by suite and task, from fresh processes."""
-    suites, table = {"first": tasks(), "wide": wide_tasks()}, {}
+    """The scores and the seconds of fitting, by suite and task, from fresh processes."""
+    table = {}
     with (
         mock.patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"),
         ProcessPoolExecutor(None, get_context("spawn"), switch_off, (name, case)) as pool,
     ):
         jobs = {
-            (suite, task): [pool.submit(fold_scores, name, X, y, *split) for split in splits]
-            for suite, of_suite in suites.items()
-            for task, (X, y, splits) in of_suite.items()
+            (suite, task): [pool.submit(fold_scores, name, X, y, arguments, *x) for x in splits]
+            for suite, of_suite in suites_of(name).items()
+            for task, (X, y, splits, arguments) in of_suite.items()
         }
         for key, folds in jobs.items():
-            crps, seconds = zip(*(fold.result() for fold in folds))
-            table[key] = {"crps": np.hstack(crps).mean(), "seconds": np.median(seconds)}
+            each, seconds = zip(*(fold.result() for fold in folds))
+            crps, squared, covered = np.hstack(each).mean(axis=1)
+            table[key] = {"crps": crps, "rmse": np.sqrt(squared), "coverage": covered}
+            table[key]["seconds"] = np.median(seconds)
     return pd.DataFrame(table).T
 
 
-def summary_of(ratios):
+def compared(changed, usual):
+    """The ratios of the scores and the times, and the change in the coverage of 90% intervals."""
+    ratios = changed / usual
     crps = ratios["crps"]
     means = np.exp(np.log(crps).groupby(level=0).mean())
-    worst = {"worst": crps.max(), "worst task": crps.idxmax()[1], "best": crps.min()}
-    return dict(means) | worst | {"time": np.exp(np.log(ratios["seconds"]).mean())}
+    return dict(means) | {
+        "worst": crps.max(),
+        "worst task": crps.idxmax()[1],
+        "best": crps.min(),
+        "worst RMSE": ratios["rmse"].max(),
+        "coverage": (changed - usual)["coverage"].mean(),
+        "time": np.exp(np.log(ratios["seconds"]).mean()),
+    }
 
 
 def constants():
     for name, cases in SWITCHED_OFF.items():
         usual = scores(name)
-        table = {case: summary_of(scores(name, case) / usual) for case in cases}
+        table = {case: compared(scores(name, case), usual) for case in cases}
         show(f"{name}: CRPS without each special case, over that with it", table)
 
 
@@ -101,9 +140,9 @@ def checkout():
     if (folder := os.environ.get("SKLEARN_TYPEG_BASELINE")) is None:
         print("Skipping: set SKLEARN_TYPEG_BASELINE to another checkout.", file=sys.stderr)
         return
-    ours = {name: scores(name) for name in OURS}
+    ours = {name: scores(name) for name in MODELS}
     with mock.patch.object(sys, "path", [folder, *sys.path]):  # New processes inherit it.
-        table = {name: summary_of(ours[name] / scores(name)) for name in OURS}
+        table = {name: compared(ours[name], scores(name)) for name in MODELS}
     show("CRPS over that of the baseline", table)
 
 

@@ -21,6 +21,16 @@ SPLIT = {
     "irish_wind": {"geometry": "lonlat"},
     "satellite_wind": {"geometry": "lonlat"},
 }
+NETWORKS = {
+    "germany_pm10.csv.gz": ("pm10", ["altitude_m"], 9000),
+    "july_rain.csv": ("precipitation_in", [], None),
+    "piemonte_pm10.csv": ("pm10", ["altitude_m", "wind_m_s", "temperature_k", "emissions"], None),
+    "new_york_ozone.csv": ("ozone_ppb", ["tmax_c", "wind_knots", "humidity"], None),
+    "northeast_temperature.csv.gz": ("value", ["elev"], 13_000),
+    "irish_wind.csv.gz": ("value", [], 5000),
+    "satellite_wind.csv.gz": ("windspeed", [], 3000),
+}
+"""Each file's column of values, its covariates, and how many of its first rows a task takes."""
 
 
 class SpaceTimeGPBoost(BaseEstimator):
@@ -54,6 +64,22 @@ class SpaceTimeGPBoost(BaseEstimator):
         lon, lat = np.radians(X[:, :2]).T
         on_sphere = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         return np.c_[X[:, 2], on_sphere if self.spherical else X[:, :2]]
+
+
+def network_tasks():
+    """The start of each series, as tasks of `ablation.py`: new stations, and the last times."""
+    suites = {"new stations": {}, "forecasts": {}}
+    for name, (value, covariates, n_rows) in NETWORKS.items():
+        if (frame := external(f"space_time/{name}")) is not None:
+            frame = frame.dropna(subset=value).sort_values(frame.columns[2], kind="stable")[:n_rows]
+            X, y = frame[[*frame.columns[:3], *covariates]].to_numpy(), frame[value].to_numpy()
+            arguments = {"geometry": "lonlat" if frame.columns[0] == "lon" else "euclidean"}
+            arguments |= {"period": 12} if "northeast" in name else {}
+            site = np.unique(X[:, :2], axis=0, return_inverse=True)[1].ravel()
+            tests = site % 5 == 0, X[:, 2] > np.quantile(X[:, 2], 0.93)
+            for tasks, test in zip(suites.values(), tests):
+                tasks[name.partition(".")[0]] = X, y, [(~test, test)], arguments
+    return suites
 
 
 def german_tasks():

@@ -32,6 +32,16 @@ def tables():
     return found
 
 
+def table_tasks():
+    """The tables as tasks of `ablation.py`."""
+    found = {}
+    for name, (X, y, X_test, y_test) in tables().items():
+        rows = np.split(np.arange(len(y) + len(y_test)), [len(y)])
+        geometry = "lonlat" if X.columns[0] == "lon" else "euclidean"
+        found[name] = pd.concat([X, X_test]), np.append(y, y_test), [rows], {"geometry": geometry}
+    return found
+
+
 def quantile_forest(X, y, X_test, y_test):
     """It predicts the distribution of the training values that share a leaf (Meinshausen 2006)."""
     both = pd.get_dummies(pd.concat([X, X_test])).astype(float)

@@ -5,7 +5,7 @@ and a fit takes a specification that has none left.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar, cast
 
@@ -24,19 +24,21 @@ from ._model.units import TAILS, Units, in_internal_units, is_optional_std, refu
 from ._terms import paired_parameters, shared_parameters
 from ._terms.cycles import Cycle
 from ._terms.domain import Domain
-from ._terms.effects import Curve, Effect, Gaps, Interaction, VaryingSlope
+from ._terms.effects import Effect, Gaps, Interaction
 from ._terms.local_scale import LocalScale
 from ._terms.matern import Matern
 from ._terms.smoothness import Smoothness
 from ._terms.system import SPDESystem
 from ._terms.tails import Tails
-from ._terms.term import LatentTerm, MainField
+from ._terms.term import LatentTerm, MainField, Term
 from ._terms.time import Time
 from ._typing import Array, Values
 
 _WIDEST_LABEL = 30
 """In a printed specification, a label of this many characters or more does not widen the column of
 labels."""
+_KINDS = Effect, Cycle, LatentTerm
+"""The kinds of term, in the order in which a specification lists them."""
 AnyField = TypeVar("AnyField", bound=MainField, covariant=True)
 
 
@@ -77,11 +79,9 @@ class Specification(BaseSpecification, Generic[AnyField]):
     columns: ColumnRoles
     family: Family
     field: AnyField
-    terms: tuple[LatentTerm, ...] = ()
-    """The latent terms that the field may have beside it, in the order in which they are tried."""
-    effects: tuple[Effect, ...] = ()
-    """The terms of the covariates' effects: slopes, curves, levels, gaps and interactions."""
-    cycles: tuple[Cycle, ...] = ()
+    terms: tuple[Term, ...] = ()
+    """The covariates' effects, then the cycles, and then the latent terms that the field may have
+    beside it, in the order in which they are tried."""
     n_covariates: int = 0
     """The number of covariates in X."""
     n_further: int = 0
@@ -108,13 +108,26 @@ class Specification(BaseSpecification, Generic[AnyField]):
         return dict(self.held)
 
     @property
+    def effects(self) -> tuple[Effect, ...]:
+        """The terms of the covariates' effects: slopes, curves, levels, gaps and interactions."""
+        return tuple(term for term in self.terms if isinstance(term, Effect))
+
+    @property
+    def cycles(self) -> tuple[Cycle, ...]:
+        return tuple(term for term in self.terms if isinstance(term, Cycle))
+
+    @property
+    def latent_terms(self) -> tuple[LatentTerm, ...]:
+        return tuple(term for term in self.terms if isinstance(term, LatentTerm))
+
+    @property
     def choices(self) -> tuple[Choice, ...]:
         """The main field, its features, and the latent terms."""
-        return self.field, *self.field.features, *self.terms
+        return self.field, *self.field.features, *self.latent_terms
 
     @property
     def used_terms(self) -> list[LatentTerm]:
-        return [term for term in self.terms if term.used]
+        return [term for term in self.latent_terms if term.used]
 
     @property
     def tails(self) -> Tails | None:
@@ -124,11 +137,9 @@ class Specification(BaseSpecification, Generic[AnyField]):
     @property
     def open_choices(self) -> list[str]:
         """The names of the choices that the search has yet to make."""
-        names = self.family.open_choices + [
-            choice.name for choice in self.choices if choice.is_open
-        ]
-        names += [term.label for term in self.effects if term.is_open]
-        names += [cycle.label for cycle in self.cycles if cycle.is_open]
+        features: tuple[Choice, ...] = self.field, *self.field.features
+        names = [feature.name for feature in features if feature.is_open]
+        names = self.family.open_choices + names + [x.label for x in self.terms if x.is_open]
         names += ["interactions"] * self.seeks_interactions
         return names + ["dependence"] * (getattr(self.field, "dependence", "") is None)
 
@@ -139,9 +150,14 @@ class Specification(BaseSpecification, Generic[AnyField]):
 
     def using(self, *choices: Choice) -> Self:
         """A copy with `choices` in place of the latent terms, or features, of the same classes."""
-        changed = {type(choice): choice for choice in choices}
+        changed: dict[type, Any] = {type(choice): choice for choice in choices}
         terms = tuple(changed.pop(type(term), term) for term in self.terms)
-        return replace(self, terms=terms, field=self.field.using(*changed.values()))  # type: ignore[arg-type]
+        return replace(self, terms=terms, field=self.field.using(*changed.values()))
+
+    def with_terms(self, kind: type, terms: Iterable[Term]) -> Self:
+        """A copy with `terms` in place of all its terms of this `kind`."""
+        every = (*(term for term in self.terms if not isinstance(term, kind)), *terms)
+        return replace(self, terms=tuple(x for k in _KINDS for x in every if isinstance(x, k)))
 
     def closed(self, is_structured: bool) -> Self:
         """A copy in which each open feature and latent term is settled by whether it is in use.
@@ -192,8 +208,7 @@ class Specification(BaseSpecification, Generic[AnyField]):
             self.with_held(fixed),
             family=self.family.of_output(k),
             field=self.field.of_output(k),
-            effects=tuple(term.of_output(k) for term in self.effects),
-            cycles=tuple(term.of_output(k) for term in self.cycles),
+            terms=tuple(term.of_output(k) for term in self.terms),
             outputs=self.outputs[k : k + 1],
             notes=(),
         )
@@ -269,9 +284,7 @@ class Specification(BaseSpecification, Generic[AnyField]):
     def names(self) -> list[str]:
         effects = [x for x in self.effects if not isinstance(x, Gaps)]
         names = [x.column for x in effects if 0 <= x.covariate < self.n_covariates]
-        names += [x.label for x in effects if isinstance(x, Curve | VaryingSlope | Interaction)]
-        names += [cycle.label for cycle in self.cycles if cycle.is_present]
-        names += [term.name for term in self.terms if term.wanted]
+        names += [term.label for term in self.terms if term.is_optional]
         names += [
             x for x in self._features() if x not in (Smoothness.name, Time.name, "dependence")
         ]
@@ -281,10 +294,8 @@ class Specification(BaseSpecification, Generic[AnyField]):
         left = self.without_covariates(
             {x.covariate for x in self.effects if x.column == name} - {-1}
         )
-        effects = tuple(x for x in left.effects if x.label != name)
-        left = replace(
-            left, effects=effects, cycles=tuple(x for x in left.cycles if x.label != name)
-        )
+        kept = (x for x in left.terms if x.label != name or isinstance(x, LatentTerm))
+        left = replace(left, terms=tuple(kept))
         if name in self.family.optional:
             left = replace(left, family=self.family.without(name))
         if name == Domain.name and name in self._features():
@@ -304,14 +315,13 @@ class Specification(BaseSpecification, Generic[AnyField]):
             hinges = term.hinges if isinstance(term, Interaction) else ()
             return not gone & {term.covariate, *(hinge.covariate for hinge in hinges)}
 
-        return replace(self, effects=tuple(filter(stays, self.effects)))
+        return self.with_terms(Effect, (term for term in self.effects if stays(term)))
 
     def __repr__(self) -> str:
-        terms = [(x.label, x.meaning) for x in self.effects]
-        terms += [(x.label, x.meaning) for x in self.cycles if x.is_present]
+        terms = [(x.label, x.meaning) for x in (*self.effects, *self.cycles) if x.is_present]
         if self.field.wanted is not False:
             terms += [("field", self.field.meaning)]
-            terms += [(x.name, x.meaning) for x in self.terms if x.wanted is not False]
+            terms += [(x.label, x.meaning) for x in self.latent_terms if x.is_present]
         predictor = " + ".join(["intercept", *(label for label, _ in terms)])
         lines = terms + list(self._features().items())
         lines += [("held", ", ".join(f"{k}={x}" for k, x in self.held))] * bool(self.held)

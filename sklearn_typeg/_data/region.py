@@ -14,7 +14,7 @@ import numpy as np
 
 from .._extras import geo_library
 from .._mesh import Frame
-from .._mesh.frame import from_chart, to_chart
+from .._mesh.frame import from_chart, renumbered, to_chart
 from .._mesh.geometry import is_global
 from .._mesh.shore import REACH, Shore, import_shapely, polygons_of
 from .._typing import Array
@@ -48,16 +48,12 @@ _HAIR = 0.01
 often lie just outside."""
 
 
-def _shapely() -> Any:
-    return geo_library("shapely", "A polygon")
-
-
 def area_of(shape: Any) -> Any:
     """The polygonal part of a geometry collection; any other shape is returned unchanged.
 
     ``make_valid``, for one, gives collections that mix polygons and lines.
     """
-    shapely = _shapely()
+    shapely = import_shapely()
     if shapely.get_type_id(shape) != _COLLECTION:
         return shape
     parts = shapely.get_parts(shapely.get_parts(shape))
@@ -74,7 +70,7 @@ def mended(shape: Any) -> Any:
     """
     if shape.is_valid:
         return shape
-    return _shapely().make_valid(shape, method="structure", keep_collapsed=False)
+    return import_shapely().make_valid(shape, method="structure", keep_collapsed=False)
 
 
 def repeated(shape: Any) -> Any:
@@ -82,7 +78,7 @@ def repeated(shape: Any) -> Any:
 
     The result covers the same area in any convention of longitude.
     """
-    shapely, turns = _shapely(), np.array([[-360, 0], [0, 0], [360, 0]])
+    shapely, turns = import_shapely(), np.array([[-360, 0], [0, 0], [360, 0]])
     copies = [mended(shapely.transform(shape, partial(np.add, turn))) for turn in turns]
     return shapely.union_all(copies)
 
@@ -91,9 +87,9 @@ def within(shape: Any, points: Array, spherical: bool) -> Array:
     """Whether each point lies in or on a shape; on the sphere, in any convention of longitude."""
     (x, y), west = points.T, shape.bounds[0]
     with _indexing:
-        _shapely().prepare(shape)
+        import_shapely().prepare(shape)
         return np.asarray(
-            _shapely().intersects_xy(shape, (x - west) % 360 + west if spherical else x, y)
+            import_shapely().intersects_xy(shape, (x - west) % 360 + west if spherical else x, y)
         )
 
 
@@ -103,7 +99,7 @@ def carried(shape: Any, transformer: Any) -> Any:
     ``to_crs`` would move only the corners, whereas edges bend too. In degrees, a ring may also
     cross the date line or go round a pole, and then bounds another area than its corners do.
     """
-    shapely = _shapely()
+    shapely = import_shapely()
     longest = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max() / STEPS
     polygons = []
     for polygon in shapely.get_parts(shapely.segmentize(shape, longest)):
@@ -125,7 +121,7 @@ def transformer_between(source: Any, target: Any) -> Any:
 
 def _on_the_globe(ring: Array, lonlat: Array, transformer: Any) -> Any:
     """The area inside a `ring` whose corners reproject to `lonlat`, in longitudes -180 to 180."""
-    shapely = _shapely()
+    shapely = import_shapely()
     lonlat = np.column_stack([np.unwrap(lonlat[:, 0], period=360), lonlat[:, 1]])
     if abs(lonlat[-1, 0] - lonlat[0, 0]) > 180:  # The ring goes once round a pole.
         north = transformer.transform(0, 90, direction="INVERSE")
@@ -139,14 +135,14 @@ def _on_the_globe(ring: Array, lonlat: Array, transformer: Any) -> Any:
 
 def _inside(ring: Array) -> Any:
     """The valid polygonal area that a ring of corners encloses, which may be empty."""
-    shapely = _shapely()
+    shapely = import_shapely()
     solid = area_of(shapely.make_valid(shapely.Polygon(ring)))
     return solid if solid.area else shapely.Polygon()
 
 
 def _assembled(polygons: list[list[Any]]) -> Any:
     """The union of polygons, each given as the areas inside its outer ring and then its holes."""
-    shapely = _shapely()
+    shapely = import_shapely()
     return shapely.union_all(
         [
             shapely.difference(outer, shapely.union_all(holes)) if holes else outer
@@ -251,7 +247,7 @@ class Region:
         shapely, (centre, _) = import_shapely(), frame.centre
         rim = frame.outward(from_chart(1.1 * shapely.get_coordinates(disc)))
         east, south, north = (
-            (rim[:, 0] - centre + 180) % 360 - 180,
+            renumbered(rim[:, 0] - centre, 0),
             rim[:, 1].min(),
             rim[:, 1].max(),
         )

@@ -55,7 +55,7 @@ class Targets:
         return Targets(values.reshape(shape), errors, self.names, censored)
 
     def name_of(self, k: int) -> str:
-        return f"column {self.names[k]!r}" if self.names else f"column {k}"
+        return _column(self.names, k)
 
     def describe(self, k: int) -> str:
         """What messages call output k, such as "y" or "column 'zinc' of y"."""
@@ -76,7 +76,7 @@ def read_y(y: Any, n_rows: int) -> Array:
         raise ValueError("Input y contains NaN. Drop those rows; only a 2-D y may have gaps.")
     for k in np.flatnonzero(np.isinf(values).reshape(n_rows, -1).any(axis=0)).tolist():
         raise ValueError(
-            f"Input y contains infinity in {_output_name(y, k)}. Drop those rows, or mark "
+            f"Input y contains infinity in {_column(output_names(y), k)}. Drop those rows, or mark "
             "them NaN in a 2-D y."
         )
     return values
@@ -97,7 +97,7 @@ def read_targets(y: Any, y_err: Any, n_rows: int, censored: Any = None) -> Targe
     if n_rows < 2:
         raise ValueError("A fit needs at least two rows, but X has 1 sample.")
     for k in np.flatnonzero(np.isnan(values).reshape(n_rows, -1).all(axis=0)).tolist():
-        raise ValueError(f"y is all NaN in {_output_name(y, k)}. Drop that output.")
+        raise ValueError(f"y is all NaN in {_column(output_names(y), k)}. Drop that output.")
     if np.nanmax(np.abs(values)) > 1e150:
         raise ValueError("y has values beyond 1e150, whose squares overflow. Rescale y.")
     errors = np.zeros(()) if y_err is None else floats(y_err, "y_err", "Give numbers.")
@@ -127,8 +127,7 @@ def _read_censored(censored: Any, values: Array) -> Array:
     return sides
 
 
-def _output_name(y: Any, k: int) -> str:
-    names = output_names(y)
+def _column(names: list[str], k: int) -> str:
     return f"column {names[k]!r}" if names else f"column {k}"
 
 

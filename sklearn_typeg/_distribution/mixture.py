@@ -126,7 +126,11 @@ class PredictiveDistribution:
     def _bisect(self, each: Array, q: Array) -> Array:
         """The mixture's quantile at q, by bisection between the components' quantiles `each`."""
         low, high = each.min(axis=-1), each.max(axis=-1)
-        for _ in range(_BISECTIONS * (each.shape[-1] > 1)):
+        return self._between(low, high, q) if each.shape[-1] > 1 else low
+
+    def _between(self, low: Array, high: Array, q: Array) -> Array:
+        """The quantile at q, by bisecting the interval from `low` to `high`."""
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             below = self.cdf(middle) < q
             low, high = np.where(below, middle, low), np.where(below, high, middle)

@@ -11,7 +11,6 @@ from scipy import special
 from .._typing import Array
 from .mixture import PredictiveDistribution
 
-_BISECTIONS = 60
 _PANELS = np.array([1e-9, 1e-5, 1e-3, 0.05, 0.5, 0.95, 1 - 1e-3, 1 - 1e-5, 1 - 1e-9])
 """The probabilities between whose quantiles an integral over y is taken by Gauss's rule."""
 _NODES, _WEIGHTS = special.roots_legendre(8)
@@ -61,12 +60,8 @@ class ContinuousDistribution(SingleComponent):
     def _quantile(self, q: Array) -> Array:
         """The quantile at q, by bisecting the interval that Chebyshev's inequality gives."""
         reach = self.std() / np.sqrt(np.maximum(np.minimum(q, 1 - q), _PANELS[0]))
-        low, high = self.mean() - reach, self.mean() + reach
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            below = self.cdf(middle) < q
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return np.where(np.isnan(q), np.nan, high)
+        quantile = self._between(self.mean() - reach, self.mean() + reach, q)
+        return np.where(np.isnan(q), np.nan, quantile)
 
     @cached_property
     def _ends(self) -> Array:

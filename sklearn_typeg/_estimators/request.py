@@ -77,9 +77,7 @@ def requested_matern(arguments: Arguments, rows: Rows, y: Targets) -> Specificat
     effects = _effects(arguments, rows, y, specification.fixed)
     specification = replace(
         specification,
-        terms=_latent_terms(arguments, field, held),
-        effects=effects,
-        cycles=_cycles(arguments, rows, held),
+        terms=(*effects, *_cycles(arguments, rows, held), *_latent_terms(arguments, field, held)),
         seeks_interactions=any(isinstance(x, Slope) and x.adaptive for x in effects),
         is_adaptive=arguments.usual_effect == "auto",
     )
@@ -228,13 +226,13 @@ def _cycles(arguments: Arguments, rows: Rows, held: Held) -> tuple[Cycle, ...]:
     time = rows.roles.time
     dated = time is not None and (rows.table.is_dated(time) or rows.roles.in_days)
     lengths = _lengths_of(arguments.period, time is not None, dated)
-    cycles = [Cycle(label=f"cycle of {x:g}", period=x, requested=True) for x in lengths]
+    cycles = [Cycle(name=f"cycle of {x:g}", period=x, requested=True) for x in lengths]
     # A held range and sigma are the whole covariance, to which a cycle or a drift would add.
     if time is None or arguments.is_plain or held.covariance:
         return tuple(cycles)
     if arguments.period is None and dated:
-        cycles = [Cycle(label=f"cycle of a {name}", period=x) for name, x in _OF_DATES.items()]
-    return *cycles, Cycle(label="drift", period=np.inf)
+        cycles = [Cycle(name=f"cycle of a {name}", period=x) for name, x in _OF_DATES.items()]
+    return *cycles, Cycle(name="drift", period=np.inf)
 
 
 def _lengths_of(period: Any, timed: bool, dated: bool) -> list[float]:

@@ -117,8 +117,8 @@ def _overridden(
         model = model.with_field(domain=asked.field.domain)
     if arguments.dependence is not None:
         model = model.with_field(dependence=arguments.dependence, dependence_reason=AS_REQUESTED)
-    kept, terms = {type(term): term for term in given.terms}, []
-    for term in asked.terms:
+    kept, terms = {type(term): term for term in given.latent_terms}, []
+    for term in asked.latent_terms:
         if term.name not in explicit and not (
             term.is_open and held.of(*term.parameter_names).any()
         ):
@@ -133,7 +133,7 @@ def _overridden(
             *(x for x in cycles if np.isinf(x.period)),
         )
     model = replace(
-        model, terms=tuple(terms), cycles=cycles, columns=asked.columns, mesh=asked.mesh
+        model, terms=(*model.effects, *cycles, *terms), columns=asked.columns, mesh=asked.mesh
     )
     model = _with_effects(replace(model, outputs=asked.outputs), asked, arguments, rows)
     model = model.with_held(given.fixed | _without_shrunken_coefficients(model, asked.fixed, rows))
@@ -158,7 +158,7 @@ def _with_effects(
     terms = [*given.without_covariates(changed).effects]
     terms += [term for term in asked.effects if term.covariate in changed]
     terms.sort(key=lambda term: (isinstance(term, Interaction), term.covariate))
-    return replace(given, effects=tuple(terms))
+    return given.with_terms(Effect, terms)
 
 
 def _kind_of(model: Specification[Matern], covariate: int) -> list[Effect]:

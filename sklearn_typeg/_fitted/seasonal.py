@@ -8,6 +8,7 @@ import numpy as np
 from .._data.table import Roles, Table
 from .._data.trend import Aliasing, least_squares_trend
 from .._mesh import Frame
+from .._mesh.frame import renumbered
 from .._runtime import our_threads
 from .._typing import Array
 from .forecast import Scope
@@ -51,7 +52,7 @@ class FittedTrend:
         time, covariates = roles.time, roles.covariates
         coordinates = table.coordinates(roles.coords)[~np.isnan(y.reshape(len(y), -1)).all(axis=1)]
         frame = Frame.around(coordinates, geometry)
-        east = (coordinates[:, 0] - frame.centre[0] + 180) % 360 - 180
+        east = renumbered(coordinates[:, 0] - frame.centre[0], 0)
         trend = cls(
             coords=roles.coords,
             time=time,
@@ -82,7 +83,7 @@ class FittedTrend:
         offsets = coordinates - self.centre
         if self.spherical:
             points = Frame(self.centre, 1.0, True).inward(coordinates)
-            offsets[:, 0] = (offsets[:, 0] + 180) % 360 - 180
+            offsets[:, 0] = renumbered(offsets[:, 0], 0)
             offsets = np.degrees(points[:, :2]) if self.polar else offsets
         products = [a * b for a, b in combinations_with_replacement(offsets.T, 2)]
         covariates = table.numbers(self.covariates)

@@ -23,7 +23,7 @@ from .._model.units import Units
 from .._specification import AnyField, Specification
 from .._terms.covariates import Covariate, covariate_effects
 from .._terms.cycles import Cycles
-from .._terms.effects import Interaction, with_cosines_shared
+from .._terms.effects import Effect, Interaction, with_cosines_shared
 from .._terms.matern import Matern
 from .._typing import Array, Values
 from .patches import with_patches
@@ -239,10 +239,10 @@ def with_further(specification: Specification[Any], rows: Rows, y: Targets) -> S
     if not columns:
         return specification
     effects = specification.effects + covariate_effects(columns, y.by_output)
+    n_rows = int((~np.isnan(y.by_output)).any(axis=1).sum())
     seeks = any(further.kind == "auto" and not further.is_parent for further in rows.table.further)
     return replace(
-        specification,
-        effects=with_cosines_shared(effects, int((~np.isnan(y.by_output)).any(axis=1).sum())),
+        specification.with_terms(Effect, with_cosines_shared(effects, n_rows)),
         n_further=len(rows.table.further),
         seeks_interactions=specification.seeks_interactions or seeks,
     )

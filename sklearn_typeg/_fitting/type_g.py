@@ -208,7 +208,7 @@ def _softened(data: Data, start: Fit[Matern]) -> Data:
         least = _SOFTNESS**2 / np.maximum(value_precisions(posterior), 1e-6)
         nugget = posterior.working.covariance.diagonal(0, 1, 2)
         censored = seen.side.reshape(least.shape) != 0
-        known[seen.rows[:, None], seen.output] += censored * np.maximum(least - nugget, 0)
+        known[seen.index] += censored * np.maximum(least - nugget, 0)
     return replace(data, known=known)
 
 

@@ -74,7 +74,7 @@ class Outliers:
         From the Gaussian state the field would take them for peaks, and never give them back. The
         result is None without lone outliers or a heavy-tailed nugget.
         """
-        errors = (self.lone / field.values["nugget_std"])[seen.rows[:, None], seen.output]
+        errors = (self.lone / field.values["nugget_std"])[seen.index]
         errors = errors * seen.measured / seen.scale
         if not (field.model.nugget.heavy_tailed and errors.any()):
             return None

@@ -139,11 +139,10 @@ class Schedule:
             local[:, child.places] += spill
         return self._substitute(panels, x, task, local, False)
 
-    def _backward(self, panels: Array, x: Array, task: Subtrees) -> Array:
+    def _backward(self, panels: Array, x: Array, task: Subtrees) -> None:
         """Solve with L' for a task, and then for its children."""
-        below = self._substitute(panels, x, task, x.take(task.rows, axis=1), True)
+        self._substitute(panels, x, task, x.take(task.rows, axis=1), True)
         in_parallel(partial(self._backward, panels, x), task.children)
-        return below
 
     def _substitute(
         self, panels: Array, x: Array, task: Subtrees, local: Array, transposed: bool

@@ -35,7 +35,7 @@ _ROUNDS = 30
 
 
 def import_shapely() -> Any:
-    return geo_library("shapely", "A model with a domain")
+    return geo_library("shapely", "A domain or a polygon")
 
 
 @dataclass(frozen=True)

@@ -49,9 +49,7 @@ def with_specification(model: Plain, attributes: Plain) -> Plain:
         ),
         family=_family(model, description["nugget"], p),
         field=field,
-        terms=terms,
-        effects=tuple(term for stored in covariates for term in stored["terms"]),
-        cycles=_cycles(notes, p),
+        terms=(*(x for stored in covariates for x in stored["terms"]), *_cycles(notes, p), *terms),
         n_covariates=len(roles["covariates"]),
         n_further=sum(stored.get("further") is not None for stored in covariates),
         held=tuple((name, as_tuples(x)) for name, x in sorted(fixed.items())),
@@ -255,7 +253,7 @@ def _cycles(notes: Sequence[str], p: int) -> tuple[Plain, ...]:
     for label, output, found, rest in (x.groups() for x in map(_CYCLE.match, notes) if x):
         period = _PERIODS.get(label) or float(label.split()[-1])
         cycle = _of(
-            "cycle", label=label, period=period, requested=label not in _PERIODS, bands=((),) * p
+            "cycle", name=label, period=period, requested=label not in _PERIODS, bands=((),) * p
         )
         bands, count = list(cycles.get(label, cycle)["bands"]), {"yes": 1, "no": 0}.get(found)
         harmonic = _ALL_BANDS if "varying" in rest else (0,)

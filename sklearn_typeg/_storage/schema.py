@@ -68,12 +68,12 @@ SPECIFICATION = Declared(
     [*_FIELDS, *_FEATURES, *_EFFECTS, *LATENT_TERMS, *FAMILIES.values()],
     specification=Record(
         Specification,
-        "columns family field terms effects cycles n_covariates n_further seeks_interactions "
+        "columns family field terms n_covariates n_further seeks_interactions "
         "held mesh outputs is_adaptive notes",
     ),
     by_output=Record(SpecificationByOutput, "outputs order classes scales_logits notes"),
     columns=Record(ColumnRoles, "coords time replicate exposure geometry any_dimension names"),
-    cycle=Record(Cycle, "label period requested bands"),
+    cycle=Record(Cycle, "name period requested bands"),
     hinge=Record(Hinge, "covariate lower upper direction level"),
     nugget=Record(Nugget, "n_outputs correlated heavy_tailed"),
     warp_choice=Record(WarpChoice, "kind obstacle numbers is_held"),

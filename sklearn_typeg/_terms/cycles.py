@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from .._model.matern import matern_of_log
 from .._typing import Array
+from .term import Term
 
 _OWN_SHARE = 0.02
 """The share of an amplitude's variance that belongs to a centre alone, like a nugget, and is not
@@ -37,11 +38,10 @@ def bumps(points: Array, centres: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cycle:
+class Cycle(Term):
     """A periodic term with a few harmonics, or with an infinite period a straight drift."""
 
-    label: str
-    """The term's name in the summary and in the model's equation."""
+    name: str
     period: float
     """The cycle's length in the units of the times, or in days if the times are dates."""
     requested: bool = False
@@ -51,17 +51,19 @@ class Cycle:
     same everywhere. None leaves the bands open, for the search to choose."""
 
     @property
+    def label(self) -> str:
+        return self.name
+
+    @property
     def is_open(self) -> bool:
         return self.bands is None
 
     @property
     def is_present(self) -> bool:
-        """Whether any output has the cycle, or may yet get it from the search."""
         return self.bands is None or any(map(any, self.bands))
 
     @property
     def meaning(self) -> str:
-        """A few words on the term, for a printed specification."""
         if np.isinf(self.period):
             return "a straight line in time"
         count = max((sum(map(bool, output)) for output in self.bands or ()), default=0)
@@ -70,7 +72,6 @@ class Cycle:
         return f"{count} harmonic(s), {shape}"
 
     def of_output(self, k: int) -> Self:
-        """The term of output k alone."""
         return replace(self, bands=self.bands and self.bands[k : k + 1])
 
 

@@ -4,7 +4,7 @@
 strong curve is what the summary calls "curved".
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, Self
@@ -18,6 +18,7 @@ from .._data.labels import Label, Labels
 from .._model.choice import estimate, remark
 from .._model.matern import matern
 from .._typing import Array
+from .term import Term
 
 KINDS = ("auto", "linear", "smooth", "category", "varying")
 """The values of the argument `effects`, each of which stands for some terms."""
@@ -81,7 +82,7 @@ class Learnt(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Effect(ABC):
+class Effect(Term):
     """One term of a covariate's effect."""
 
     name: ClassVar[str]
@@ -103,12 +104,10 @@ class Effect(ABC):
 
     @property
     def label(self) -> str:
-        """The term's name in the model's equation."""
         return f"{self.name}({self.column})"
 
     @property
     def meaning(self) -> str:
-        """A few words on the term, for a printed specification."""
         return self.name
 
     @property
@@ -116,7 +115,6 @@ class Effect(ABC):
         return self.strong is None
 
     def of_output(self, k: int) -> Self:
-        """The term of output k alone."""
         mean, nugget = (x and x[k : k + 1] for x in (self.strong, self.strong_in_nugget))
         return replace(self, strong=mean, strong_in_nugget=nugget)
 
@@ -130,6 +128,7 @@ class Slope(Effect):
     shrunk: bool = False
     adaptive: bool = False
     """Whether the slope belongs to an effect of the kind "auto", which may bend and interact."""
+    is_optional = False
 
     @property
     def meaning(self) -> str:
@@ -177,6 +176,7 @@ class Levels(Effect):
     """An effect of each level of a category."""
 
     name = "levels"
+    is_optional = False
 
     @property
     def meaning(self) -> str:
@@ -197,6 +197,7 @@ class Gaps(Effect):
     open."""
 
     name = "gap"
+    is_optional = False
 
     @property
     def meaning(self) -> str:

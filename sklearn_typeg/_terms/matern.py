@@ -21,7 +21,6 @@ from .._model.noise import DrivingNoise
 from .._model.nugget import Nugget
 from .._model.operator import MeshOperator, Operator
 from .._model.parameters import (
-    SMALLEST_STD,
     Parameters,
     field_parameter,
     kappa_parameter,
@@ -326,10 +325,6 @@ class Matern(MainField):
             "sigma": field_parameter(situation.initial, situation.keeps_field),
             "rho": rho_parameter(self.n_outputs, situation.dependent),
         } | (self.time.parameters(situation) if self.time else {})
-
-    def silenced(self, estimates: Values) -> Values:
-        """Values at which the field is negligible, whatever its `estimates`."""
-        return {"sigma": np.full(self.n_outputs, SMALLEST_STD)}
 
     def units(self, units: Units) -> Values:
         return {

@@ -107,7 +107,6 @@ class SPDESystem(MainField):
         return self._unit_b(values["kappa"]) / values["b_own"]
 
     def silenced(self, values: Values) -> Values:
-        """Values at which the field is negligible."""
         faint = self._unit_b(values["kappa"]) / SMALLEST_STD
         return {"b_own": faint, "b_cross": 0 * values["b_cross"]}
 

@@ -1,4 +1,4 @@
-"""What a term declares: the main field of a model, and the latent terms that may join it."""
+"""What every term declares, and what the main field and the latent terms declare besides."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -22,6 +22,43 @@ _VISITS = 1.5
 nugget."""
 _SHARE = 0.4
 """A random effect's starting standard deviation, as a share of the main field's."""
+
+
+class Term(ABC):
+    """A summand of the linear predictor, beside the intercept and the main field.
+
+    Each adds A w, for normal weights w. A `LatentTerm` has a sparse A and a sparse precision. An
+    `Effect` or a `Cycle` has a few dense columns, whose weights are among the coefficients beta.
+    """
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The term's name in the model's equation, and in `Specification.without`."""
+
+    @property
+    @abstractmethod
+    def meaning(self) -> str:
+        """A few words on the term, for a printed specification."""
+
+    @property
+    @abstractmethod
+    def is_open(self) -> bool:
+        """Whether the search has yet to make a choice about the term."""
+
+    @property
+    def is_present(self) -> bool:
+        """Whether any output has the term, or may yet get it from the search."""
+        return True
+
+    @property
+    def is_optional(self) -> bool:
+        """Whether a user may leave the term out by its `label`."""
+        return self.is_present
+
+    def of_output(self, k: int) -> Self:
+        """The term of output k alone."""
+        return self
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +106,10 @@ class MainField(Choice, ABC):
     @abstractmethod
     def summary_lines(self) -> list[str]:
         """What the summary says of the field, apart from its features."""
+
+    def silenced(self, values: Values) -> Values:
+        """Values at which the field is negligible, to hold in place of the estimates `values`."""
+        return {"sigma": np.full(len(values["sigma"]), SMALLEST_STD)}
 
     @property
     def has_independent_outputs(self) -> bool:
@@ -150,7 +191,7 @@ class Situation:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentTerm(Choice):
+class LatentTerm(Choice, Term):
     """A Gaussian term beside the main field, whose weights are part of the posterior.
 
     A subclass declares its parameters, and gives its `component`: the operator, the projector and
@@ -177,6 +218,14 @@ class LatentTerm(Choice):
     stage's estimates, the term might not grow."""
     obstacle: ClassVar[str] = ""
     """The reason that the summary gives for not trying the term, where it is not `possible`."""
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    @property
+    def is_present(self) -> bool:
+        return self.wanted is not False
 
     @classmethod
     def offered(cls, setting: Setting) -> Self | None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._data.layout import Layout
 from .._data.table import Roles, Table
+from .._mesh.frame import renumbered
 from .._specification import AnySpecification, Specification, SpecificationByOutput
-from .._terms.effects import Hinge, Interaction
+from .._terms.effects import Effect, Hinge, Interaction
 from .._typing import Array
 
 
@@ -38,7 +39,7 @@ class WindowRows:
         """The trend's X, with longitudes renumbered so that they do not jump near `longitude`."""
         if longitude is None or self.seasonal:
             return self.trend
-        unwrapped = longitude + (self.trend[:, 0] - longitude + 180) % 360 - 180
+        unwrapped = renumbered(self.trend[:, 0], longitude)
         return np.column_stack([unwrapped, self.trend[:, 1:]])
 
 
@@ -93,4 +94,4 @@ class WindowLayout(Layout):
             replace(x, hinges=tuple(map(numbered, x.hinges))) if isinstance(x, Interaction) else x
             for x in specification.effects
         )
-        return replace(specification, effects=tuple(effects))
+        return specification.with_terms(Effect, effects)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._data.targets import Targets
-from .._mesh.frame import EARTH_RADIUS, to_vectors
+from .._mesh.frame import EARTH_RADIUS, renumbered, to_vectors
 from .._typing import Array
 from .layout import WindowLayout, WindowRows
 from .task import Task
@@ -94,7 +94,7 @@ class Boxes:
         if not self.spherical:
             outside = np.abs(coordinates - np.clip(coordinates, lower, upper)).max(axis=1)
             return np.where(outside > 1e-6 * (upper - lower).max(), outside, 0.0)
-        turn = np.abs((coordinates[:, 0] - (lower[0] + upper[0]) / 2 + 180) % 360 - 180)
+        turn = np.abs(renumbered(coordinates[:, 0] - (lower[0] + upper[0]) / 2, 0))
         gap = np.radians(np.maximum(turn - (upper[0] - lower[0]) / 2, 0))
         lat = np.radians(coordinates[:, 1])
         # The latitude at which the box's nearer meridian comes closest.

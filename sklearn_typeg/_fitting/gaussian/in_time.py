@@ -262,7 +262,7 @@ def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
         _check_size(data, asked or n_nodes_in_time(data))
     if too_large:
         warn(f"These data are too many to go without a mesh, which is less accurate. {_UNLIMITED}")
-        terms = (term.on_the_mesh() for term in specification.terms)
+        terms = (term.on_the_mesh() for term in specification.latent_terms)
         meshed = specification.using(Time(meshless=False), *terms)
         nodes, stage = None, replace(stage, problem=replace(stage.problem, specification=meshed))
     nugget = np.maximum(initial.nugget_std, _LEAST_NUGGET * initial.sigma)

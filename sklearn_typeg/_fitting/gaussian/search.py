@@ -160,7 +160,7 @@ def _with_cheaper_stage(stage: Stage[Matern]) -> Stage[Matern]:
     Those terms, such as a long-range field, are judged on the coarser stage.
     """
     problem, meshing = stage.problem, stage.meshing
-    is_open = any(term.is_open for term in problem.specification.terms)
+    is_open = any(term.is_open for term in problem.specification.latent_terms)
     if problem.mesh is not None or not is_open or len(meshing.plan.nodes) <= _LARGE:
         return stage
     mesher, factor = meshing.mesher, _COARSER ** (1 / meshing.mesher.dimension)
@@ -184,6 +184,6 @@ def _noise_only(stage: Stage[OnMesh], fit: Fit[OnMesh]) -> Fit[OnMesh]:
     space = fit.maximum.space.starting_at({"nugget_std": np.ones(stage.data.n_outputs)})
     specification = fit.trial.specification
     held = without_nugget(fit.values) | specification.field.silenced(fit.values)
-    for term in specification.terms:
+    for term in specification.latent_terms:
         held |= term.silenced(stage.data.n_outputs)
     return stage.maximise(fit.trial, space.holding(held), exact=True)

@@ -39,7 +39,7 @@ def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]
     fit = _within_variance(stage, first)
     # A range that stopped at its lower bound may have stood in for a second field.
     held_up = fit is not first
-    for term in specification.terms:
+    for term in specification.latent_terms:
         needs_retest = held_up or term.needs_retest(first.values, _situation(cheaper))
         if needs_retest and term.is_open and not term.used and term.possible(situation):
             fit = _with_or_without(stage, term, fit, {})
@@ -57,8 +57,10 @@ def _with_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Mater
         specification = replace(specification, field=specification.field.built(situation))
     else:
         specification, start = previous.trial.specification, previous.values
-    barred = [x for x in specification.terms if x.is_open and not x.possible(situation)]
-    terms = [x for x in specification.terms if x.wanted or (x.is_open and x.possible(situation))]
+    barred = [x for x in specification.latent_terms if x.is_open and not x.possible(situation)]
+    terms = [
+        x for x in specification.latent_terms if x.wanted or (x.is_open and x.possible(situation))
+    ]
     specification = specification.using(*(replace(x, reason=x.obstacle) for x in barred))
     space = stage.space(_parameters(specification, situation), start)
     fit = _within_variance(stage, stage.maximise(_trial(stage, specification, previous), space))
@@ -133,7 +135,7 @@ def _trial(
     """
     meshes = (
         getattr(choice, "mesh", None)
-        for choice in (specification.field.smoothness, *specification.terms)
+        for choice in (specification.field.smoothness, *specification.latent_terms)
     )
     stage.check_size(sum(mesh.n_nodes for mesh in (stage.mesh, *meshes) if mesh))
     return stage.trial(specification, last.trial if last else None)

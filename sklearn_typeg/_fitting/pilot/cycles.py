@@ -240,7 +240,7 @@ def settle_cycles(specification: Specification[Matern], draft: Draft) -> Specifi
         replace(cycle, bands=cycle.bands or tuple(finding.bands for finding in by_output))
         for cycle, by_output in zip(specification.cycles, zip(*found))
     )
-    return replace(specification, cycles=tuple(closed)).noting(*notes)
+    return specification.with_terms(Cycle, closed).noting(*notes)
 
 
 def _note(cycle: Cycle, finding: Finding) -> str:

@@ -20,7 +20,7 @@ from ..._inference.pilot.whitening import Whitening
 from ..._model.choice import Decision, accept
 from ..._specification import Specification
 from ..._terms.covariates import Covariate
-from ..._terms.effects import Hinge, Interaction
+from ..._terms.effects import Effect, Hinge, Interaction
 from ..._terms.matern import Matern
 from ..._typing import Array
 from ..draft import Draft
@@ -78,7 +78,7 @@ def settle_interactions(
         if len(basis.groups) > len(covariates):
             output.regress(whitening)
     pilot.refit()
-    return replace(specification, effects=(*specification.effects, *found))
+    return specification.with_terms(Effect, (*specification.effects, *found))
 
 
 def close_interactions(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:

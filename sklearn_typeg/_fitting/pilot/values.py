@@ -72,7 +72,7 @@ def settle_effects(specification: Specification[Matern], draft: Draft) -> Specif
     listed = (
         x for x in effects if not (isinstance(x, Gaps) and x.strong == x.strong_in_nugget == weak)
     )
-    return replace(specification, effects=tuple(listed))
+    return specification.with_terms(Effect, listed)
 
 
 def _with_effects(training: Training, seen: Training, outputs: Sequence[Output]) -> Training:

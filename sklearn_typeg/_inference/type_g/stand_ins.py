@@ -53,8 +53,10 @@ class StandIns:
     def slopes(self, posterior: Posterior, score: Score, slopes: Slopes) -> Array:
         """A replicate's log-likelihood slopes in t: for each output's warp, then for the scale."""
         seen, working, by_value = posterior.observations, posterior.working, score.data_gradient
-        index = seen.rows[:, None], seen.output
-        logs, known = self.log_nugget[index], seen.known[..., None] * np.eye(seen.known.shape[1])
+        logs, known = (
+            self.log_nugget[seen.index],
+            seen.known[..., None] * np.eye(seen.known.shape[1]),
+        )
         scale = 2 * (logs[..., None] * (working.covariance - known) * slopes.blocks).sum()
         scale -= by_value @ (logs.ravel() * working.offset)
         scale += slopes.matrix @ (self.log_entries * posterior.field.matrix.data)
@@ -68,5 +70,5 @@ class StandIns:
 
     def _by_output(self, seen: Observations) -> Array:
         """A column of the values' derivatives for each warp."""
-        changes, p = self.values[seen.rows[:, None], seen.output], self.values.shape[1]
+        changes, p = self.values[seen.index], self.values.shape[1]
         return changes.reshape(-1, 1) * np.eye(p)[seen.output.ravel()]
