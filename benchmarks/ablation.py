@@ -43,7 +43,6 @@ SWITCHED_OFF = {
     },
     "TypeG": {
         "_inference.outliers._LONE": np.inf,
-        "_inference.solution._OVERFITTING": 1,
         "_inference.type_g.draws._MOST_THINNING": 1,
         "_inference.peaks._LOWEST": np.inf,
         "_fitting.second_opinion._limits": lambda draft: np.zeros(1),
@@ -53,10 +52,7 @@ SWITCHED_OFF = {
         "_terms.series._BRIEFEST": 0.3,
         "_terms.lasting.SpatialField.other_start": lambda *_: None,
         "_terms.lasting.SpatialField.comes_with": None,
-        "_terms.lasting.SpatialField.restarts": False,
-        "_terms.random_effects._RANGES_IN_A_STRETCH": 0,
         "_terms.time._SLOW": 1,
-        "_fitting.gaussian.in_time._LEAST_NUGGET": 0,
     },
 }
 """By model: each special case of default fits, and the constant or function that removes it."""

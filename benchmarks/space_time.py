@@ -76,9 +76,15 @@ def network_tasks():
             arguments = {"geometry": "lonlat" if frame.columns[0] == "lon" else "euclidean"}
             arguments |= {"period": 12} if "northeast" in name else {}
             site = np.unique(X[:, :2], axis=0, return_inverse=True)[1].ravel()
-            tests = site % 5 == 0, X[:, 2] > np.quantile(X[:, 2], 0.93)
-            for tasks, test in zip(suites.values(), tests):
-                tasks[name.partition(".")[0]] = X, y, [(~test, test)], arguments
+            ends = [
+                np.quantile(X[:, 2], shares) for shares in ([0.65, 0.72], [0.79, 0.86], [0.93, 1])
+            ]
+            folds = (
+                [(site % 4 != k, site % 4 == k) for k in range(4)],
+                [(X[:, 2] <= a, (a < X[:, 2]) & (X[:, 2] <= b)) for a, b in ends],
+            )
+            for tasks, splits in zip(suites.values(), folds):
+                tasks[name.partition(".")[0]] = X, y, splits, arguments
     return suites
 
 

@@ -93,9 +93,12 @@ class Specification(BaseSpecification, Generic[AnyField]):
     mesh: Any = remark("auto")
     """The estimator's argument `mesh`."""
     outputs: tuple[str, ...] = remark(())
-    """The names of the columns of y, if it has any."""
+    """The names of the columns of y, or of a series, if it has any."""
     is_adaptive: bool = remark(False)
     """Whether the effect of an earlier output may bend, as a covariate's does by default."""
+    tests_every_term: bool = remark(False)
+    """Whether the search keeps no drift or latent term without a test. Predicted values of a parent
+    have errors in common, which such a term would take for its own."""
     notes: tuple[str, ...] = estimate(())
     """The summary's lines on what the search has decided."""
 
@@ -324,6 +327,9 @@ class Specification(BaseSpecification, Generic[AnyField]):
             terms += [(x.label, x.meaning) for x in self.latent_terms if x.is_present]
         predictor = " + ".join(["intercept", *(label for label, _ in terms)])
         lines = terms + list(self._features().items())
+        if isinstance(column := self.columns.exposure, int):
+            name = self.columns.names[column] if self.columns.names else f"column {column}"
+            lines += [("trials" if self.family.has_trials else "exposure", name)]
         lines += [("held", ", ".join(f"{k}={x}" for k, x in self.held))] * bool(self.held)
         width = max((len(label) for label, _ in lines if len(label) < _WIDEST_LABEL), default=0)
         equation = self.family.equation(", ".join(self.outputs) or "y", predictor)
@@ -385,8 +391,12 @@ class SpecificationByOutput(BaseSpecification):
         descriptions = []
         for k in self.order or range(self.n_outputs):
             output = self.outputs[k]
-            name = f"class {self.classes[k]}" if self.classes else f"column {k} of y"
-            descriptions.append(repr(replace(output, outputs=output.outputs or (name,))))
+            name = f"class {self.classes[k]}" if self.classes else f"y[{k}]"
+            descriptions.append(
+                repr(
+                    replace(output, outputs=(name,) if self.classes else output.outputs or (name,))
+                )
+            )
         return "\n".join([head, *descriptions])
 
 

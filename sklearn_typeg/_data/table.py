@@ -234,6 +234,14 @@ class Table:
             return True
         return self._content(position) == "labels"
 
+    def declared_levels(self, position: int) -> list[Label]:
+        """The levels of a pandas categorical or a polars enum, in their order; otherwise none."""
+        column = self.data[:, position]
+        if not isinstance(column, nw.Series) or column.dtype not in (nw.Categorical, nw.Enum):
+            return []
+        is_declared = column.dtype == nw.Enum or column.implementation.is_pandas_like()
+        return list(map(canonical, column.cat.get_categories().to_list())) if is_declared else []
+
     def refuse_text(self, positions: Iterable[int]) -> None:
         """Refuse text in columns that would get a slope, even if Python could parse it."""
         all_is_text = isinstance(self.data, np.ndarray) and self.data.dtype.kind in TEXT

@@ -1,6 +1,6 @@
 """Reading y, its known measurement errors, its censoring marks and sample weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ class Targets:
     censored: Array | None = None
     """The censoring marks, shaped like y: -1 where the true value is at most the recorded one, 1
     where it is at least the recorded one, and 0 where the value is exact."""
+    title: str = ""
+    """The name of a y that is one named series."""
 
     @property
     def sides(self) -> Array:
@@ -52,7 +54,7 @@ class Targets:
         shape = self.values.shape
         censored = None if sides is None else sides.reshape(shape)
         errors = np.nan_to_num(errors).reshape(shape)
-        return Targets(values.reshape(shape), errors, self.names, censored)
+        return replace(self, values=values.reshape(shape), errors=errors, censored=censored)
 
     def name_of(self, k: int) -> str:
         return _column(self.names, k)
@@ -110,7 +112,8 @@ def read_targets(y: Any, y_err: Any, n_rows: int, censored: Any = None) -> Targe
             "error is known."
         )
     sides = None if censored is None else _read_censored(censored, values)
-    return Targets(values, errors, output_names(y), sides)
+    title = getattr(as_frame(y), "name", None)
+    return Targets(values, errors, output_names(y), sides, title if isinstance(title, str) else "")
 
 
 def _read_censored(censored: Any, values: Array) -> Array:

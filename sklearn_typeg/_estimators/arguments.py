@@ -16,7 +16,7 @@ from .._model.nugget import NUGGET_NOISES, NUGGETS
 from .._runtime import random_generator
 from .._specification import AnySpecification, BaseSpecification
 from .._terms.covariates import kinds_of
-from .._terms.effects import Levels
+from .._terms.effects import OF_LEVELS, Levels
 
 Choices = Mapping[str, tuple[Any, ...]]
 """The values that each argument may take, by the argument's name."""
@@ -188,14 +188,14 @@ class Arguments:
         terms = self.given.joint[0].effects if self.given else ()
         levels = [term.covariate for term in terms if isinstance(term, Levels)]
         specified = {k: "category" for j, k in enumerate(rows.roles.covariates) if j in levels}
-        return [k for k, kind in (specified | kinds).items() if kind == "category"]
+        return [k for k, kind in (specified | kinds).items() if kind in OF_LEVELS]
 
     def kinds(self, rows: Rows) -> list[str]:
         """The kind of effect of each covariate, such as "auto", "linear" or "category"."""
         effects = self.effects
         if self.given and (isinstance(effects, Mapping) or effects in (None, "auto", "linear")):
             named = effects if isinstance(effects, Mapping) else {}
-            effects = {**named, **dict.fromkeys(self.categories(rows), "category")}
+            effects = {**dict.fromkeys(self.categories(rows), "category"), **named}
         return kinds_of(rows.table, rows.roles, effects, self.usual_effect)
 
     def check_family(self) -> None:

@@ -85,8 +85,7 @@ class Estimator(BaseEstimator):
         table = Table.read(self, X, reset=False)
         for column in vars(self).get("_times", ()):  # Older pickles have no `_times`.
             column.check(table)
-        if self._fitted.scope.aliasing is not None:
-            self._fitted.scope.aliasing.check(table)
+        self._fitted.scope.check(table)
         return table
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -28,6 +28,7 @@ from .._fitted.peaks import warn_of_peaks
 from .._mesh import GEOMETRIES
 from .._storage.checkpoints import Checkpoints
 from .._terms.conditional import edges_of
+from .._terms.effects import OF_LEVELS
 from .._typing import Array
 from .._warnings import collecting
 from .._windows.fitted import FittedWindows
@@ -273,7 +274,7 @@ class MovingWindowRegressor(Regressor):
         # Any other trend would take the categories' numbers for amounts.
         if isinstance(self.estimator, MaternRegressor) and (self.trend is None or seasonal):
             kinds = zip(roles.covariates, arguments.kinds(rows))
-            levels = {k: table.labels(k).levels() for k, kind in kinds if kind == "category"}
+            levels = {k: table.labels(k).levels() for k, kind in kinds if kind in OF_LEVELS}
         else:
             table.refuse_text(roles.covariates)
         return WindowLayout(
@@ -305,7 +306,7 @@ class MovingWindowRegressor(Regressor):
         layout.adapt(estimator, rows.table, len(layout.covariates))
         if layout.levels or isinstance(arguments.effects, Mapping):
             kinds = arguments.kinds(rows)
-            if "category" in kinds and not layout.levels:
+            if set(kinds) & set(OF_LEVELS) and not layout.levels:
                 raise ValueError(
                     "A regressor as the windows' trend cannot take categories. Drop it."
                 )

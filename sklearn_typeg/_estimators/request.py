@@ -65,7 +65,7 @@ def requested(arguments: Arguments, rows: Rows, y: Targets, field: MainField) ->
         field=field,
         n_covariates=len(rows.roles.covariates),
         mesh=arguments.mesh,
-        outputs=tuple(y.names),
+        outputs=tuple(y.names or filter(None, [y.title])),
     ).with_held(fixed)
 
 

@@ -220,6 +220,10 @@ class Family(ABC):
     def log_jacobian(self, data: Data, scale: Array) -> float:
         """The term that turns the internal log-likelihood into that of y in the user's units."""
 
+    def response(self, predictor: Array) -> Array:
+        """The y, or its rate, at values of the linear predictor, of shape (..., p)."""
+        return self.transform.warp.measured(predictor)
+
     def measured(self, data: Data, working: Array) -> Array:
         """The y that was fitted, from its `working` values in the user's units."""
         if data.responses is not None:

@@ -73,6 +73,9 @@ class Linked(Family):
         """The expected value of y per unit of exposure at this predictor: the inverse of `link`."""
         return np.exp(predictor)
 
+    def response(self, predictor: Array) -> Array:
+        return self.rate(predictor)
+
     def rate_slope(self, rate: Array) -> Array:
         """The derivative of the rate with respect to the predictor, at this value of the rate."""
         return rate
@@ -145,13 +148,26 @@ class Linked(Family):
         return {} if shown.all() else {"nugget_std": np.where(shown, np.nan, 0)}
 
     def with_prior(self, data: Data, offset: Array, scale: Array, plain: Array) -> Data:
+        """The data with a wide prior on each unshrunken coefficient, or Firth's for single trials.
+
+        There, a wide prior would make the slopes too large. They and the field could even grow
+        without bound together, since single trials hardly show the predictor's scale. Near zero,
+        the prior of Firth (1993) on q standardised coefficients is normal with the variance 4 / q.
+        Its tails are heavy, so a coefficient whose first estimate is larger gets a wider prior.
+        """
         responses = replace(_responses(data), offset=offset, scale=scale)
-        prior = np.zeros((2, len(plain))) if data.prior is None else data.prior.copy()
-        design = data.sites.design[data.observed][:, plain]
-        scales = np.broadcast_to(scale, data.y.shape)[data.observed]
-        to_level = (self.level(responses) - offset)[data.observed] / scales
-        sizes = (design**2).sum(axis=0)
-        prior[:, plain] = (scales / _PRIOR_STD) ** 2 @ design**2 / sizes, to_level @ design / sizes
+        prior, design = data.trend_prior.copy(), data.sites.design[data.observed][:, plain]
+        to_level = ((self.level(responses) - offset) / scale)[data.observed]
+        prior[1, plain] = to_level @ design / (design**2).sum(axis=0)
+        for group in data.shrinkage.groups if data.shrinkage else ():
+            prior[1, group.columns] = group.centre
+        for k, is_single in enumerate(~self.shows_nugget(responses)):
+            columns = data.sites.design[:, k]
+            flat, stds = columns.any(axis=0) & data.is_flat, np.full(len(plain), _PRIOR_STD)
+            if is_single:
+                varies, firth = np.ptp(columns, axis=0) > 1e-9, 2 / np.sqrt(max(flat.sum(), 1))
+                stds[varies] = np.clip(np.abs(scale[k] * prior[1, varies]), firth, _PRIOR_STD)
+            prior[0, flat] = (scale[k] / stds[flat]) ** 2
         return replace(data, responses=responses, prior=prior)
 
     def likelihood(self, data: Data, restricted: bool, tol: float) -> LikelihoodOf:

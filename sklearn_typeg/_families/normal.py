@@ -167,7 +167,7 @@ class Normal(Family):
         return Settled(family, (latent, errors * warp.slope(values)), limits, notes)
 
     def likelihood(self, data: Data, restricted: bool, tol: float) -> LikelihoodOf:
-        return partial(GaussianLikelihood, restricted=restricted)
+        return partial(GaussianLikelihood, data=data, restricted=restricted)
 
     def typical_noise(self, data: Data, nugget: Array) -> Array:
         return np.sqrt(nugget**2 + data.known.mean(axis=0))

@@ -1,8 +1,8 @@
 """The covariates' shrunken effects in a fitted model, evaluated at any rows.
 
-The pilot estimates all their coefficients. Those that the data determine best are then *refitted*:
-they join beta, under their prior, and are estimated again with the field. The rest are *held* at
-the pilot's estimates, with the pilot's variances.
+The pilot estimates all their coefficients, and those estimates are only the origin from which beta
+is measured. A coefficient is *held* at that origin, with the pilot's variance, only if the data say
+next to nothing of it, or if it is one of too many to afford.
 """
 
 from dataclasses import dataclass, replace
@@ -10,21 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inference.pilot.regression import ColumnGroup, Estimate
+from .._inference.pilot.regression import Basis, ColumnGroup, Estimate
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC
 from .._terms.covariates import Covariate
 from .._terms.effects import Curve, VaryingSlope
 from .._typing import Array
-
-_MOST_REFITTED = 60
-"""The most refitted coefficients for each output. Each costs a solve in every step of the fit."""
-_UP_TO_ROWS = 300
-"""The number of rows beyond which `_MOST_REFITTED` is scaled down, as 1 / sqrt(rows).
-
-With more rows, the pilot's estimates become as good as refitted ones.
-"""
-_BEYOND = 0.5
-"""The uncertainty of an effect's slope beyond the training range, as a share of a typical slope."""
 
 
 class EffectAtRows(NamedTuple):
@@ -64,6 +54,12 @@ class Coefficients:
 
     Such a curve can stand in for another covariate, as a curve in x does for x².
     """
+    steepness: float | None = None
+    """The root mean square slope of a curved effect over the training range."""
+
+    def typical_slope(self, covariate: Covariate) -> float:
+        """The effect's `steepness`, or else that of a straight effect of its size."""
+        return self.steepness or self.size / (covariate.spread or 1.0)
 
     @property
     def n_refitted(self) -> int:
@@ -81,28 +77,21 @@ class Coefficients:
             if refitted.any():
                 design.append(term.columns[:, refitted] / self.unit[places][refitted])
         if covariate.levels:
-            held += (x >= len(covariate.levels)) * self.prior_std[0] ** 2
+            spread = self.prior_std[0] if covariate.terms[0].shrunk else self.size
+            held += (x >= len(covariate.levels)) * spread**2
         return EffectAtRows(mean, np.hstack(design), held, log_noise)
 
 
 def coefficients_of(
-    covariates: list[Covariate],
-    values: Array,
-    terms: list[list[ColumnGroup]],
-    estimates: list[Estimate],
+    covariates: list[Covariate], basis: Basis, estimates: list[Estimate]
 ) -> list[Coefficients]:
-    """One output's `Coefficients` for each covariate, from the pilot's estimates.
-
-    `values` and `terms` are the covariates and their design columns at the training rows.
-    """
-    flat = [term for groups in terms for term in groups]
-    signals = [x.signal for term, x in zip(flat, estimates) if not term.is_sparse]
-    most = int(_MOST_REFITTED * min(np.sqrt(_UP_TO_ROWS / len(values)), 1))
-    least = np.sort(np.concatenate([*signals, np.ones(most + 1)]))[-most - 1]
+    """One output's `Coefficients` for each covariate, from its estimates in a `basis`."""
+    products = [groups[0].columns for groups in basis.groups[basis.values.shape[1] :]]
+    values, terms = np.hstack([basis.values, *products]), basis.groups
     remaining, plane, by_covariate = iter(estimates), _Plane(covariates, values), []
     for covariate, x, groups in zip(covariates, values.T, terms):
         pairs = list(zip(groups, remaining))
-        coefficients = _coefficients(covariate, x, pairs, least)
+        coefficients = _coefficients(covariate, x, pairs)
         by_covariate.append(replace(coefficients, borrowed=plane.borrowed(covariate, x, pairs)))
     return by_covariate
 
@@ -146,12 +135,17 @@ class _Plane:
         return borrowed
 
 
-def _nearest_line(x: Array, columns: Array) -> tuple[Array, Array]:
-    """The intercept and the slope of each column's regression on x, over rows without a gap."""
+def _nearest_line(x: Array, columns: Array, pivot: float | None = None) -> tuple[Array, Array]:
+    """The intercept and the slope of each column's regression on x, over rows without a gap.
+
+    If each row of the columns is a line through x = `pivot`, the slope is the mean of theirs.
+    """
     known = ~np.isnan(x)
-    centred = np.nan_to_num(x - x[known].mean())
-    slope = centred @ columns / (centred @ centred)
-    return columns[known].mean(axis=0) - slope * x[known].mean(), slope
+    x, columns = x[known], columns[known]
+    slope = (x - x.mean()) @ columns / (len(x) * x.var())
+    if pivot is not None:
+        slope = (columns[x != pivot] / (x - pivot)[x != pivot, None]).mean(axis=0)
+    return columns.mean(axis=0) - slope * x.mean(), slope
 
 
 def with_noise(
@@ -170,19 +164,16 @@ def with_noise(
 
 
 def _coefficients(
-    covariate: Covariate, x: Array, pairs: list[tuple[ColumnGroup, Estimate]], least: float
+    covariate: Covariate, x: Array, pairs: list[tuple[ColumnGroup, Estimate]]
 ) -> Coefficients:
-    """One covariate's `Coefficients`. Those whose signal exceeds `least` are to be refitted."""
+    """One covariate's `Coefficients`."""
     known, parts, effect = ~np.isnan(x), [np.zeros((6, 0))], np.zeros(len(x))
     for term, estimate in pairs:
-        unit = (
-            np.sqrt((term.columns**2).mean(axis=0))
-            * (estimate.signal > least)
-            * (not term.is_sparse)
-        )
+        unit = np.sqrt((term.columns**2).mean(axis=0)) * estimate.is_refitted
         level = slope = 0 * estimate.mean
         if not covariate.levels:
-            level, slope = _nearest_line(x, term.columns)
+            varies = isinstance(term.term, VaryingSlope)
+            level, slope = _nearest_line(x, term.columns, covariate.centre if varies else None)
         parts.append(
             np.array(
                 [estimate.mean, estimate.std, 0 * unit + estimate.prior_std, unit, level, slope]
@@ -191,8 +182,15 @@ def _coefficients(
         effect += term.columns @ estimate.mean
     table, size = np.hstack(parts), float(effect[known].std())
     mean, std, prior_std, unit = table[:4]
-    note = _note(covariate, pairs, size)
-    return Coefficients(mean, std, prior_std, unit, table[4:], float(effect.mean()), size, note)
+    note, steepness = _note(covariate, pairs, size), None
+    if covariate.has(Curve):
+        grid = covariate.typical_values()
+        curve = np.hstack([group.columns for group in covariate.groups(grid, grid)]) @ mean
+        steepness = float(np.sqrt(np.mean((np.diff(curve) / np.diff(grid)) ** 2)))
+    average = float(effect.mean())
+    return Coefficients(
+        mean, std, prior_std, unit, table[4:], average, size, note, steepness=steepness
+    )
 
 
 def _note(covariate: Covariate, pairs: list[tuple[ColumnGroup, Estimate]], size: float) -> str:
@@ -213,24 +211,3 @@ def _note(covariate: Covariate, pairs: list[tuple[ColumnGroup, Estimate]], size:
         elif curve:
             note += f" ({AS_SPECIFIED if covariate.is_adaptive else AS_REQUESTED})"
     return f"{note}; standard deviation {size:.3g}" + "; with gaps" * covariate.has_gaps
-
-
-def unknown_share(covariate: Covariate, x: Array) -> tuple[Array, Array]:
-    """The variance that a gap or extrapolation adds at each x, and keys for the rows sharing it.
-
-    The variance is a multiple of the effect's variance. Rows with equal keys have the same error:
-    each gap has a key to itself, and all rows beyond one end of the training range share one.
-    """
-    beyond = np.zeros(len(x))
-    if covariate.ranks is not None and (covariate.has(Curve) or covariate.has(VaryingSlope)):
-        beyond = np.nan_to_num(x - np.clip(x, *covariate.ranks[0, [0, -1]])) / covariate.spread
-    keys = np.where(np.isnan(x), 2 + np.arange(len(x)), np.sign(beyond))
-    return np.isnan(x) + (_BEYOND * beyond) ** 2, keys
-
-
-def effects_at(
-    covariate: Covariate, x: Array, points: Array, by_output: list[Coefficients]
-) -> list[EffectAtRows]:
-    """One covariate's effect on each output, at its values x in rows at `points`."""
-    terms = covariate.groups(x, points)
-    return [coefficients.at(covariate, x, terms) for coefficients in by_output]

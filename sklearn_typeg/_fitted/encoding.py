@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,31 +21,25 @@ from .._mesh import Frame
 from .._mesh.frame import middle_meridian
 from .._mesh.nodes import GENERIC
 from .._model.units import Units
-from .._terms.covariates import Covariate, covariates_of
+from .._terms.covariates import Covariate, covariates_of, predictors_of, with_imputations
 from .._terms.cycles import Cycles
 from .._terms.effects import Effect
 from .._typing import Array
-from .effects import Coefficients, effects_at, unknown_share
-
-_RIDGE = 1e-6
-"""A small prior precision about the pilot's estimate of each refitted coefficient.
-
-It keeps collinear effects identifiable when the fit is exact.
-"""
+from .effects import Coefficients
 
 
 class EffectContribution(NamedTuple):
-    """What one covariate's shrunken effect contributes at n rows."""
+    """What one covariate's effect, or the cycles, contribute at n rows."""
 
     mean: Array
     """The contribution to the base trend, in the user's units; shape (n, p)."""
     unknown: Array
-    """The contribution to `Sites.unknown`, shape (n, p, 2).
+    """The contribution to `Sites.unknown`, shape (n, p, t).
 
-    The two variances are those of the held coefficients, and of gaps and extrapolation.
+    An effect has two errors: that of the held coefficients, and that of gaps and extrapolation.
     """
     keys: Array
-    """The contribution to `Sites.keys`, shape (n, 2)."""
+    """The contribution to `Sites.keys`, shape (n, t)."""
     log_noise: Array
     """The contribution to the logarithm of `Sites.noise`, shape (n, p)."""
 
@@ -128,8 +123,9 @@ class Encoding:
         aliasing = Aliasing.of(
             table, complete, values, held[:, np.r_[True, np.isin(roles.covariates, complete)]]
         )
-        regressors = _regressors(covariates, _read(covariates, roles, table))
+        regressors = _regressors(covariates, read := _read(covariates, roles, table))
         if covariates:
+            covariates = with_imputations(covariates, read[used], frame.inward(coordinates[used]))
             held = np.pad(held, ((0, 0), (0, len(table.further))), constant_values=np.nan)
             held = np.where([True] + [x.is_plain for x in covariates], held, np.nan_to_num(held))
 
@@ -198,44 +194,51 @@ class Encoding:
         time = None if self.clock is None or column is None else self.clock.inward(table, column)
         regressors = _regressors(self.covariates, values)
         design = np.einsum("nq,pqr->npr", regressors, self.basis)
-        offset, shrunken, noise = np.einsum("nq,pq->np", regressors, self.base), [], None
+        offset, parts, noise = np.einsum("nq,pq->np", regressors, self.base), [], None
         if self.cycles and time is not None:
-            offset += self.cyclic(points, time, design)
+            parts.append(self.cyclic(points, time, design))
+        others = predictors_of(self.covariates or (), values)
         for j, covariate in enumerate(self.covariates or ()):
             if not covariate.is_plain or np.isnan(values[:, j]).any():
-                shrunken.append(self.shrunken(j, values[:, j], points, design))
-        if not shrunken:
+                parts.append(self.shrunken(j, values[:, j], points, design, others))
+        if not parts:
             return Sites(points, design, replicate, time), offset
-        means, unknown, keys, log_noise = zip(*shrunken)
+        means, unknown, keys, log_noise = zip(*parts)
         if self.noise is not None:
             noise = np.exp(np.clip(self.noise[0] + sum(log_noise), *self.noise[1:]))
         errors = np.concatenate(unknown, axis=-1), np.hstack(keys)
         return Sites(points, design, replicate, time, None, *errors, noise), offset + sum(means)
 
-    def cyclic(self, points: Array, times: Array, design: Array) -> Array:
-        """The cycles' contribution to the base trend. Their columns are written into `design`."""
+    def cyclic(self, points: Array, times: Array, design: Array) -> EffectContribution:
+        """The contribution of the cycles and the drift. Their columns are written into `design`."""
         assert self.cycles is not None
         mean, columns = self.cycles.at(points, times)
         design[..., : columns.shape[-1]] = columns
-        return self.scale * mean
+        unknown, keys = self.cycles.remainder(points, times)
+        return EffectContribution(self.scale * mean, unknown, keys, 0 * mean)
 
-    def shrunken(self, j: int, x: Array, points: Array, design: Array) -> EffectContribution:
+    def shrunken(
+        self, j: int, x: Array, points: Array, design: Array, others: Array | None = None
+    ) -> EffectContribution:
         """The contribution of covariate j's shrunken effect, at its values x.
 
-        The columns of its refitted coefficients are written into `design`.
+        The columns of its refitted coefficients are written into `design`. Any gaps are filled from
+        `others`; see `predictors_of`.
         """
         assert self.covariates is not None
-        covariate, (owner, output) = self.covariates[j], self.refitted
+        covariate = self.covariates[j]
         mean, held, log_noise = np.zeros((3, len(x), self.n_outputs))
-        size = np.abs(self.base[:, 1 + j]) * covariate.spread
+        steepness = np.abs(self.base[:, 1 + j])
+        size = steepness * covariate.spread
         if self.effects:
-            first = design.shape[-1] - len(owner)
-            for k, effect in enumerate(effects_at(covariate, x, points, self.effects[j])):
+            groups = covariate.groups(x, points, others)
+            for k, effect in enumerate(one.at(covariate, x, groups) for one in self.effects[j]):
                 mean[:, k], held[:, k], log_noise[:, k] = effect.mean, effect.held, effect.log_noise
-                design[:, k, first + np.flatnonzero((owner == j) & (output == k))] = effect.design
+                design[:, k, self.columns_of(j, k)] = effect.design
             size = size + [coefficients.size for coefficients in self.effects[j]]
-        share, keys = unknown_share(covariate, x)
-        unknown = np.stack([held, np.outer(share, size**2)], axis=-1) / self.scale[:, None] ** 2
+            steepness = steepness + [one.typical_slope(covariate) for one in self.effects[j]]
+        further, keys = covariate.remainder(x, size, steepness)
+        unknown = np.sqrt(np.stack([held, further], axis=-1)) / self.scale[:, None]
         keys = np.column_stack([np.nan_to_num(x) * bool(covariate.levels), keys])
         return EffectContribution(mean, unknown, keys, log_noise)
 
@@ -252,36 +255,30 @@ class Encoding:
 
     def all_coefficients(self, beta: Array) -> Array:
         """Like `coefficients`, but with a slope for each covariate that is no column of X too."""
-        coefficients = self.base + self.scale[:, None] * (self.basis @ beta)
-        owner, output = self.refitted
+        origin, design = self.linear_coefficients
+        return np.asarray(origin + design @ beta)
+
+    @cached_property
+    def linear_coefficients(self) -> tuple[Array, Array]:
+        """`all_coefficients` at beta = 0, shape (p, 1 + q), and their derivatives in beta."""
+        origin, design = self.base.copy(), self.scale[:, None, None] * self.basis
         for j, by_output in enumerate(self.effects or ()):
             for k, effect in enumerate(by_output):
-                mean, refitted = effect.mean.copy(), effect.unit > 0
-                steps = beta[len(beta) - len(owner) :][(owner == j) & (output == k)]
-                mean[refitted] += self.scale[k] * steps / effect.unit[refitted]
-                coefficients[k, [0, 1 + j]] += effect.linear @ mean
-                if effect.borrowed is not None:
-                    coefficients[k] += effect.borrowed @ mean
-        coefficients[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
-        return coefficients
+                lines = np.zeros((origin.shape[1], len(effect.mean)))
+                lines[[0, 1 + j]], refitted = effect.linear, effect.unit > 0
+                lines += 0 if effect.borrowed is None else effect.borrowed
+                origin[k] += lines @ effect.mean
+                steps = lines[:, refitted] * self.scale[k] / effect.unit[refitted]
+                design[k][:, self.columns_of(j, k)] += steps
+        origin[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
+        return origin, design
 
-    @property
-    def prior(self) -> Array:
-        """The precision and the mean of beta's normal prior, shape (2, r), for `Data.prior`."""
-        prior = np.zeros((2, self.basis.shape[-1] - len(self.refitted[0])))
-        if self.cycles:
-            prior[:, : self.cycles.prior.shape[1]] = self.cycles.prior
-        for by_output in self.effects or ():
-            for effect, scale in zip(by_output, self.scale):
-                unit, std, mean = (
-                    x[effect.unit > 0] for x in (effect.unit, effect.prior_std, effect.mean)
-                )
-                precision = (scale / (unit * std)) ** 2
-                pull = -mean * unit / scale * precision
-                prior = np.c_[prior, np.array([precision + _RIDGE, pull / (precision + _RIDGE)])]
-        return prior
+    def columns_of(self, j: int, k: int) -> Array:
+        """The positions in beta of covariate j's refitted coefficients in output k."""
+        owner, output = self.refitted
+        return self.basis.shape[-1] - len(owner) + np.flatnonzero((owner == j) & (output == k))
 
-    @property
+    @cached_property
     def refitted(self) -> Array:
         """The covariate and the output of each refitted coefficient, shape (2, count)."""
         counts = [[x.n_refitted for x in by_output] for by_output in self.effects or ()] or [[0]]

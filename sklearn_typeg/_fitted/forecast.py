@@ -1,16 +1,20 @@
 """How a fitted model reads X and y (`Scope`), and the protocols of its predictions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from .._data.region import Region
+from .._data.table import Table
 from .._data.trend import Aliasing
 from .._distribution import PredictiveDistribution
 from .._typing import Array
 from .._warnings import warn
+
+_FAR = 1.5
+"""How far beyond its training range a covariate gets a warning, in widths of that range."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,21 @@ class Scope:
     """Whether y counts the successes among trials."""
     categories: Sequence[int] = ()
     """The positions of the columns that are categories."""
+    ranges: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    """The least and the greatest training value of each numeric covariate, by its position."""
+
+    def check(self, table: Table) -> None:
+        """Warn of new rows in which the fit cannot tell the covariates' effects."""
+        if self.aliasing is not None:
+            self.aliasing.check(table)
+        for column, (low, high) in self.ranges.items():
+            x = table.numbers([column], gaps=True)[:, 0]
+            if len(far := x[np.maximum(low - x, x - high) > _FAR * (high - low)]):
+                warn(
+                    f"{table.describe(column)} of X has {len(far):,} value(s) such as "
+                    f"{far[0]:.6g}, far beyond the fit's {low:.6g} to {high:.6g}. Its effect is "
+                    "continued in a straight line, which is a guess. Check the column's units."
+                )
 
 
 class Marginals(Protocol):

@@ -65,9 +65,8 @@ class FittedKriging:
         columns = self.columns
         categories = [k for k, kind in (columns.further or {}).items() if kind == "category"]
         scope = spatial_model(self.field).scope
-        return replace(
-            scope, coords=columns.coords, time=columns.time, aliasing=None, categories=categories
-        )
+        scope = replace(scope, coords=columns.coords, time=columns.time, categories=categories)
+        return replace(scope, aliasing=None, ranges={})
 
     def field_input(self, table: Table) -> Table:
         """The field's X at new rows, with the folds' average prediction as each output's trend.

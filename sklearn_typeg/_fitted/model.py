@@ -15,14 +15,17 @@ from .._families.averages import like_y
 from .._families.family import Family, Forecast, MeansAndVariances
 from .._inference.data import Sites
 from .._inference.dense import DensePredictor
+from .._inference.freedom import contrast_freedoms
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.latent import Latent
 from .._inference.prediction.predictor import Predictor
 from .._inference.prediction.sparse_predictor import SparsePredictor
 from .._inference.solution import Solution
-from .._inference.type_g.fisher import fisher_information
+from .._inference.trend import invert_with_ridge
+from .._inference.type_g.fisher import estimates_covariance
 from .._inference.type_g.stochastic import Objective
 from .._mesh import Frame
+from .._model.dependence import correlation_matrix, correlation_of
 from .._model.units import EXACT_NUGGET
 from .._runtime import our_threads
 from .._specification import Specification
@@ -35,6 +38,9 @@ from .forecast import Scope
 from .stretches import Stretches
 from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals
+
+TYPICAL_ROWS = 2000
+"""The most training rows over which a fitted field's moments are taken."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +74,15 @@ class FittedModel:
         converting to internal units and back.
         """
         fitted = cls(specification, encoding, solution, {}, predictor)
-        estimates, fixed = fitted.attributes_at(solution.values, solution.beta), specification.fixed
-        fixed = specification.family.held(solution.data) | fixed
+        if cycles := encoding.cycles:
+            cycles = cycles.with_doubts(fitted.drifts[1])
+            fitted = replace(fitted, encoding=replace(encoding, cycles=cycles))
+        estimates = fitted.attributes_at(solution.values, solution.beta)
+        if np.any(estimates.get("long_sigma", 0)) and np.any(estimates["rho"]):
+            means, stds = fitted.field_at(fitted.sample_of_rows(TYPICAL_ROWS))
+            errors = correlation_matrix(estimates["rho"], encoding.n_outputs) * (stds.T @ stds)
+            estimates["correlation"] = correlation_of(np.cov(means.T) + errors / len(stds))
+        fixed = specification.family.held(solution.data) | specification.fixed
         for name, value in estimates.items():
             held = np.asarray(fixed.get(name, np.nan), dtype=float)
             if held.size in (1, np.size(value)):
@@ -101,21 +114,20 @@ class FittedModel:
     def scope(self) -> Scope:
         """How the model reads the columns of X and y."""
         encoding, roles = self.encoding, self.encoding.roles
-        categories = [x.column for x in encoding.covariates or () if x.levels and x.further is None]
-        optional = (
-            encoding.region,
-            encoding.meridian,
-            roles.exposure,
-            self.family.has_trials,
-            categories,
-        )
+        in_X = [x for x in encoding.covariates or () if x.further is None and not x.interaction]
+        numeric = (x for x in in_X if x.ranks is not None and x.spread)
         return Scope(
-            roles.coords,
-            roles.time,
-            encoding.frame.spherical,
-            encoding.outputs,
-            encoding.aliasing,
-            *optional,
+            coords=roles.coords,
+            time=roles.time,
+            spherical=encoding.frame.spherical,
+            outputs=encoding.outputs,
+            aliasing=encoding.aliasing,
+            region=encoding.region,
+            meridian=encoding.meridian,
+            exposure=roles.exposure,
+            trials=self.family.has_trials,
+            categories=[x.column for x in in_X if x.levels],
+            ranges={x.column: tuple(x.typical_values()[[0, -1]]) for x in numeric},
         )
 
     @property
@@ -183,7 +195,7 @@ class FittedModel:
         """Akaike's criterion, which counts the pilot's and the warp's parameters too; or None."""
         if (log_likelihood := self.log_likelihood) is None:
             return None
-        count = len(self.solution.x) + len(self.solution.beta) + self.specification.field.n_piloted
+        count = len(self.solution.x) + self.trend_freedom.sum() + self.specification.field.n_piloted
         return float(2 * (count + self.transform.n_estimated - log_likelihood))
 
     def at(self, table: Table) -> Forecast:
@@ -203,7 +215,11 @@ class FittedModel:
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
         """The prediction at the rows of X, split into intercept, effects, cycles and field."""
         with our_threads():
-            return TermPredictor(self.encoding, self.solution, self.predictor).at(table)
+            return self.term_predictor.at(table)
+
+    @property
+    def term_predictor(self) -> TermPredictor:
+        return TermPredictor(self.encoding, self.solution, self.predictor)
 
     def averages(
         self, table: Table, weights: sparse.csr_array, noisy: bool
@@ -313,6 +329,18 @@ class FittedModel:
         terms = [term for term in self.specification.used_terms if term.differs_by_site]
         return float(sum((scale * values[term.std][output]) ** 2 for term in terms))
 
+    def field_at(self, wanted: Array) -> tuple[Array, Array]:
+        """The field's posterior mean and standard deviation at the `wanted` training rows; (n, p).
+
+        The mean's error includes the trend's, which cancels that of the field's overall level.
+        """
+        sites = self.solution.data.sites[self._given_order[wanted]]
+        with our_threads():
+            marginal = self.predictor.marginal(sites)
+            mean, variance = marginal.mean(), marginal.variance(False)
+        mean = mean - sites.design @ self.solution.beta
+        return self.encoding.scale * mean, self.encoding.scale * np.sqrt(variance)
+
     def latent_draws(
         self, count: int, rng: np.random.Generator, wanted: Array | None = None
     ) -> Array:
@@ -361,18 +389,49 @@ class FittedModel:
         }
 
     @cached_property
-    def information(self) -> Array:
-        """The Fisher information of the free parameters and then beta, in internal units.
+    def estimates_covariance(self) -> Array:
+        """The covariance of the free parameters and then beta, in internal units.
 
-        In a Gaussian model the two sets are orthogonal, so the matrix is block diagonal.
+        A parameter that ended at a bound counts as held. In a Gaussian model the two sets are
+        orthogonal, so the matrix is block diagonal.
         """
-        solution, tails = self.solution, self.specification.tails
-        if tails is None:
-            return block_diag(solution.information, self.predictor.trend_information)
-        objective = Objective(self.sparse_field.field.model, solution.space, tails.shrinkage)
-        return fisher_information(
-            objective, solution.x, solution.beta, self.sparse_field.replicates
-        )
+        solution, tails, space = self.solution, self.specification.tails, self.solution.space
+        free = space.is_inside(solution.x)
+        if tails is not None:
+            objective = Objective(self.sparse_field.field.model, space, tails.shrinkage)
+            return estimates_covariance(self.sparse_field, objective, solution.x, free)
+        assert solution.information is not None
+        covariance, block = np.zeros((space.size,) * 2), np.ix_(free, free)
+        covariance[block] = invert_with_ridge(solution.information[block])
+        return block_diag(covariance, self.trend_covariance)
+
+    @cached_property
+    def trend_covariance(self) -> Array:
+        """The posterior covariance of beta at the estimated parameters, in internal units."""
+        with our_threads():
+            return invert_with_ridge(self.predictor.trend_information)
+
+    @property
+    def drifts(self) -> Array:
+        """The `Cycles.drifts` of a model with cycles, in internal units."""
+        assert self.encoding.cycles is not None
+        beta, prior = self.solution.beta, self.solution.data.trend_prior
+        return self.encoding.cycles.drifts(beta, self.trend_covariance.diagonal(), prior)
+
+    def contrast_freedoms(self, contrasts: Array) -> Array:
+        """The degrees of freedom of Student's t for each row of `contrasts` times beta.
+
+        They are infinite in a dense model, and in a series so long that it is cut into stretches.
+        """
+        if not (isinstance(self.predictor, SparsePredictor) and len(contrasts)):
+            return np.full(len(contrasts), np.inf)
+        with our_threads():
+            return contrast_freedoms(self.predictor.fitted, self.solution, contrasts)
+
+    @property
+    def trend_freedom(self) -> Array:
+        """Each coefficient's effective degrees of freedom, which is one unless it is shrunk."""
+        return 1 - self.solution.data.trend_prior[0] * self.trend_covariance.diagonal()
 
     @property
     def _given_order(self) -> Array:

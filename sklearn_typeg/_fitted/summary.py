@@ -1,168 +1,97 @@
-"""A fitted model's summary: its notes, estimates, and standard errors by the delta method."""
+"""A fitted model's summary: its equation, coefficients, tests, parameters and choices."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .._data.screening import listed_rows
+from .._model.dependence import pairs
+from .._model.units import TAILS
 from .._runtime import our_threads
-from .._typing import Array, Values
+from .._terms import paired_parameters
+from .._terms.effects import Curve, VaryingSlope
+from .._typing import Values
 from .classes import Classes
-from .encoding import Encoding
-from .estimates import combined, joined, own_estimates
+from .coefficients import coefficient_table, is_listed, log_units
 from .model import FittedModel
 from .outputs import OutputModels
 from .peaks import large_errors
+from .significance import significance_table
+from .standard_errors import standard_errors_of
 
-_STEP = 1e-6
-"""The step of the finite differences, on the optimiser's scale.
-
-A parameter within this distance of a bound counts as being at the bound.
-"""
-_RIDGE = 1e-9
-"""A ridge on the information matrix, which keeps it invertible.
-
-A parameter that the data say nothing of then gets a huge standard error, not an exception.
-"""
+Columns = dict[str, list[Any]]
 
 
+@dataclass(repr=False)
 class Summary:
-    """Estimates and their standard errors, in the user's units. It prints as a table.
+    """What a fit found, in the user's units. It prints as a report.
 
     Attributes
     ----------
+    coefficients : dict
+        The columns ``term``, ``estimate``, ``std_error``, ``lower`` and ``upper``, as
+        `pandas.DataFrame` takes them. There is a row for each slope, and for each level of a fixed
+        or small category against its first. The intervals are of 95%. Under a log warp or link the
+        numbers are on the log scale. With several outputs, a column ``output`` names them.
+    tests : dict
+        The columns ``term``, ``edf`` and ``p_value``, in the same form. They give each covariate's
+        effective degrees of freedom, and test whether it matters at all.
     estimates : dict
         Each parameter's estimate, which equals the fitted attribute of that name.
     standard_errors : dict
         The standard errors, with the keys and shapes of `estimates`. NaN marks a value that was
         held fixed or ended at a bound. All are NaN if standard errors were not asked for.
     notes : list of str
-        The lines above the table: the data, the model, and what was chosen automatically.
+        The report's sentences on what was chosen automatically, and on the fit.
     """
 
-    def __init__(
-        self,
-        estimates: Values,
-        standard_errors: Values,
-        notes: list[str],
-        covariates: Sequence[str | int] = (),
-    ) -> None:
-        """`covariates` has the covariates' names or positions, in the coefficients' order."""
-        self.estimates, self.standard_errors, self.notes = estimates, standard_errors, notes
-        self._covariates = covariates
+    estimates: Values
+    standard_errors: Values
+    notes: list[str]
+    coefficients: Columns
+    tests: Columns
+    _report: list[str] = field(default_factory=list)
+    """The lines that are printed above the notes."""
 
     def __repr__(self) -> str:
-        lines = [*self.notes, "", f"{'parameter':<28}{'estimate':>12}{'std. error':>12}"]
-        for name, estimate in self.estimates.items():
-            # Outputs that are fitted in turn have one error for a parameter if all of theirs agree.
-            estimate, errors = np.broadcast_arrays(estimate, self.standard_errors[name])
-            for index, value in np.ndenumerate(estimate):
-                error = errors[index]
-                if np.isnan(value) or (name.endswith("correlation") and index[0] <= index[1]):
-                    continue
-                label = name + (str(list(index)) if index else "")
-                line = f"{label:<28}{value:>z12.5g}{'-' if np.isnan(error) else f'{error:.3g}':>12}"
-                column = self._covariates[index[-1]] if name == "coef" and self._covariates else 0
-                lines.append(f"{line}  {column}" if isinstance(column, str) else line)
-        return "\n".join(lines)
+        return "\n".join([*self._report, "", "Choices", *(f"  {line}" for line in self.notes)])
 
     def __contains__(self, text: str) -> bool:
         return text in repr(self)
 
 
-class _Report(NamedTuple):
-    """The standard errors and the lines of notes for a `Summary`."""
-
-    standard_errors: Values
-    notes: list[str]
-
-
 def summarise(fitted: FittedModel | OutputModels, title: str, standard_errors: bool) -> Summary:
-    """The summary of a fitted model. Standard errors are computed only if asked for."""
-    if isinstance(fitted, OutputModels) and fitted.links:
-        errors, notes = _of_conditional(fitted, fitted.links.order, title, standard_errors)
-    elif isinstance(fitted, OutputModels):
-        errors, notes = _of_separate(fitted, title, standard_errors)
-    else:
-        errors, notes = _of_one(fitted, title, standard_errors)
-    covariates = [covariate.name for covariate in fitted.models[0].encoding.covariates or ()]
-    return Summary(dict(fitted.estimates), errors, notes, covariates)
-
-
-def _of_one(fitted: FittedModel, title: str, standard_errors: bool) -> _Report:
-    """The standard errors and notes of one joint model."""
-    solution, data = fitted.solution, fitted.solution.data
-    notes = [
-        f"{title}: {data.n_values} values of {data.n_outputs} output(s) in "
-        f"{data.n_replicates} replicate(s)",
-        *fitted.specification.summary_lines(),
-        *_effect_notes(fitted.encoding),
-        *_error_notes(fitted.errors),
-    ]
-    if solution.restricted:
-        notes.append("restricted likelihood, which allows for the estimated coefficients")
-    if solution.r_hat is not None:
-        notes.append(f"R-hat {solution.r_hat:.2f}")
-    notes.append(
-        f"{'' if solution.converged else 'not '}converged after {solution.n_iter} iterations"
-    )
-    if solution.log_likelihood is not None:
-        notes.append(f"log-likelihood {fitted.log_likelihood:.2f}, AIC {fitted.aic:.2f}")
-    if not standard_errors:
-        return _Report(_unknown(fitted.estimates), notes)
+    """The summary of a fitted model. The parameters' errors are computed only if asked for."""
+    names = names_of_outputs(fitted)
     with our_threads():
-        errors = _standard_errors(fitted, fitted.attributes_at)
-    piloted = fitted.specification.field.piloted_errors.items()
-    errors |= {name: np.reshape(x, np.shape(errors[name]))[()] for name, x in piloted}
-    return _Report(errors, notes)
-
-
-def _of_separate(fitted: OutputModels, title: str, standard_errors: bool) -> _Report:
-    """The standard errors and notes of independent outputs, or of classes."""
-    names = [f"output {k}" for k in range(len(fitted.models))]
-    notes = [f"{title}: {len(names)} independent outputs, fitted one at a time"]
+        errors = standard_errors_of(fitted) if standard_errors else _unknown(fitted.estimates)
+        coefficients = coefficient_table(fitted)
+        each = ((model, k) for model in fitted.models for k in range(model.encoding.n_outputs))
+        tests = [significance_table(model, k) for model, k in each]
+    n_values = sum(model.solution.data.n_values for model in fitted.models)
     if isinstance(fitted, Classes):
-        names = [f"class {name}" for name in fitted.outputs]
-        notes = [f"{title}: {len(names)} classes, each against the rest"]
-    reports = [_of_one(*pair, standard_errors) for pair in zip(fitted.models, names)]
-    notes += [*fitted.notes] + [line for report in reports for line in _indented(report.notes)]
-    return _Report(joined([report.standard_errors for report in reports]), notes)
+        n_values //= len(fitted.models)
+    n_replicates = max(model.solution.data.n_replicates for model in fitted.models)
+    replicates = f" in {n_replicates:,} replicates" * (n_replicates > 1)
+    report = [f"{title}, fitted to {n_values:,} values{replicates}", "", repr(fitted.specification)]
+    for k, name in enumerate(names):
+        report += _effect_lines(
+            fitted, k, f" of {name}" * (len(names) > 1), coefficients[k], tests[k]
+        )
+    report += ["", *_parameter_lines(fitted, errors, names)]
+    tables = _stacked(coefficients, names), _stacked(tests, names)
+    return Summary(dict(fitted.estimates), errors, _notes(fitted, names), *tables, report)
 
 
-def _indented(notes: list[str]) -> list[str]:
-    """The notes with every line indented but the first, which is their heading."""
-    return [notes[0], *(f"  {line}" for line in notes[1:])]
-
-
-def _of_conditional(
-    fitted: OutputModels, order: list[int], title: str, standard_errors: bool
-) -> _Report:
-    """The standard errors and notes of conditional outputs.
-
-    The likelihood is a product over the outputs, so their estimates are independent and the
-    variances that they contribute add up.
-    """
-    models = fitted.models
-    notes = [f"{title}: {len(models)} outputs, fitted in the order {order}", *fitted.notes]
-    for k in order:
-        notes += _indented(_of_one(models[k], f"output {k}", False).notes)
-    if not standard_errors:
-        return _Report(_unknown(fitted.estimates), notes)
-    each = [own_estimates(model, model.solution.values, model.solution.beta) for model in models]
-
-    def report(k: int, values: Values, beta: Array) -> Values:
-        return combined([*each[:k], own_estimates(models[k], values, beta), *each[k + 1 :]], order)
-
-    with our_threads():
-        shares = [_standard_errors(model, partial(report, k)) for k, model in enumerate(models)]
-    variances = {name: np.nansum([x[name] ** 2 for x in shares], axis=0) for name in shares[0]}
-    errors = {name: np.sqrt(np.where(x > 0, x, np.nan))[()] for name, x in variances.items()}
-    piloted = [model.specification.field.piloted_errors for model in models]
-    errors["nu"] = np.concatenate([pilot_errors.get("nu", [np.nan]) for pilot_errors in piloted])
-    errors |= {name: x[()] for name, x in piloted[order[0]].items() if name != "nu"}
-    return _Report(errors, notes)
+def names_of_outputs(fitted: FittedModel | OutputModels) -> list[str]:
+    """What the user calls each output: its name, or else its place in y."""
+    if isinstance(fitted, Classes):
+        return [f"class {name}" for name in fitted.outputs]
+    count = sum(model.encoding.n_outputs for model in fitted.models)
+    named = [name for model in fitted.models for name in model.specification.outputs]
+    return named or (["y"] if fitted.y_is_1d else [f"y[{k}]" for k in range(count)])
 
 
 def _unknown(estimates: Values) -> Values:
@@ -170,55 +99,147 @@ def _unknown(estimates: Values) -> Values:
     return {name: np.full(np.shape(x), np.nan)[()] for name, x in estimates.items()}
 
 
-def _effect_notes(encoding: Encoding) -> list[str]:
-    """The summary's line on each shrunken effect, for each output."""
+def _stacked(tables: list[Columns], names: list[str]) -> Columns:
+    """The outputs' tables as one, with a column of their names if there are several."""
+    stacked = {key: [x for table in tables for x in table[key]] for key in tables[0]}
+    outputs = [name for name, table in zip(names, tables) for _ in table["term"]]
+    return stacked | {"output": outputs} if len(tables) > 1 else stacked
+
+
+def _aligned(header: Sequence[str], rows: list[list[str]]) -> list[str]:
+    """The lines of a table, whose first column is set to the left and the others to the right."""
+    rows = [list(header), *([f"  {label}", *numbers] for label, *numbers in rows)]
+    first, *others = (max(map(len, column)) for column in zip(*rows))
     return [
-        f"{covariate.title}{f' on output {k}' * (len(by_output) > 1)}: {effect.note}"
-        for covariate, by_output in zip(encoding.covariates or (), encoding.effects or ())
-        for k, effect in enumerate(by_output)
-        if not covariate.is_plain
+        "   ".join([label.ljust(first), *map(str.rjust, numbers, others)])
+        for label, *numbers in rows
     ]
 
 
-def _error_notes(errors: Array) -> list[str]:
-    """The summary's lines on the rows that a heavy-tailed nugget took for large errors."""
-    return [
-        f"taken for errors of measurement{f' in output {k}' * (errors.shape[1] > 1)}, the largest "
-        f"first: {listed_rows(rows)}"
-        for k, column in enumerate(errors.T)
-        if len(rows := large_errors(column))
-    ]
+def _number(x: float, digits: int = 4) -> str:
+    return "-" if np.isnan(x) else f"{x:z.{digits}g}"
 
 
-def _standard_errors(fitted: FittedModel, report: Callable[[Values, Array], Values]) -> Values:
-    """The standard errors of ``report(values, beta)``, from the model's information matrix.
+def _effect_lines(
+    fitted: FittedModel | OutputModels, k: int, of: str, coefficients: Columns, tests: Columns
+) -> list[str]:
+    """The printed tables of output k's coefficients and tests, each if it has any rows."""
+    model, lines = fitted.models[k % len(fitted.models)], []
+    if coefficients["term"]:
+        header = f"Coefficients{of}", "estimate", "std. error", "2.5%", "97.5%"
+        rows = [[term, *map(_number, numbers)] for term, *numbers in zip(*coefficients.values())]
+        lines += ["", *_aligned(header, rows), *(f"  {x}" for x in _remarks(fitted, k))]
+    if tests["term"]:
+        given = ", given the outputs above it" * any(
+            x.is_parent for x in model.encoding.covariates or ()
+        )
+        rows = [
+            [term, f"{edf:.1f}", "< 0.0001" if p < 1e-4 else _number(p, 2)]
+            for term, edf, p in zip(*tests.values())
+        ]
+        lines += ["", *_aligned((f"Covariates{of}{given}", "edf", "p-value"), rows)]
+    return lines
 
-    Parameters that ended at a bound are treated as fixed.
-    """
-    solution, space, information = fitted.solution, fitted.solution.space, fitted.information
-    inside = (solution.x > space.lower + _STEP) & (solution.x < space.upper - _STEP)
-    free = np.append(inside, np.ones(len(solution.beta), bool))
-    covariance, block = np.zeros(information.shape), np.ix_(free, free)
-    covariance[block] = np.linalg.inv(information[block] + _RIDGE * np.eye(free.sum()))
-    return _delta_method(
-        lambda z: report(space.values(z[: space.size]), z[space.size :]),
-        np.append(solution.x, solution.beta),
-        covariance,
-    )
+
+def _remarks(fitted: FittedModel | OutputModels, k: int) -> list[str]:
+    """The sentences below output k's coefficients, on their scale and on what they measure."""
+    model, warp, remarks = fitted.models[k % len(fitted.models)], fitted.transform.warp, []
+    if link := model.family.link_name or "log" * bool(log_units(fitted)[k] != 1):
+        remarks.append(f"They are on the {link} scale.")
+    elif warp.bends[k]:
+        remarks.append(
+            f"They are on the warped scale, which has y's own units at {warp.centre[k]:.4g}."
+        )
+    covariates = [x for x in model.encoding.covariates or () if x.further is None]
+    if firsts := [
+        f"{x.label}[{x.levels[int(x.typical_values()[0])]}]" for x in covariates if is_listed(x)
+    ]:
+        remarks.append(f"Levels are measured against {', '.join(firsts)}.")
+    if any(x.has(Curve) or x.has(VaryingSlope) for x in covariates):
+        remarks.append("An effect that is not straight has its average slope.")
+    return remarks
 
 
-def _delta_method(report: Callable[[Array], Values], at: Array, covariance: Array) -> Values:
-    """Standard errors of functions of the estimates; NaN for those that do not vary."""
-    centre = report(at)
-    moved = [report(at + _STEP * direction) for direction in np.eye(len(at))]
-    errors = {}
-    for name, value in centre.items():
-        with np.errstate(invalid="ignore"):
-            changes = np.reshape(
-                [shifted[name] - value for shifted in moved], (len(at), np.size(value))
+def _parameter_lines(
+    fitted: FittedModel | OutputModels, errors: Values, outputs: list[str]
+) -> list[str]:
+    """The printed table of the parameters of those parts that the model has."""
+    rows, absent = [], set.intersection(*map(_absent, fitted.models)) | {"coef"}
+    if isinstance(fitted, OutputModels) and fitted.links:  # The slopes stand for the dependence.
+        absent = (absent | {*paired_parameters()}) - {"correlation", "nugget_correlation"}
+    for name in (name for name in fitted.estimates if name not in absent):
+        # Outputs that are fitted in turn have one error for a parameter if all of theirs agree.
+        estimate, error = np.broadcast_arrays(fitted.estimates[name], errors[name])
+        for index, value in np.ndenumerate(estimate):
+            is_mirrored = name.endswith("correlation") and index[0] <= index[1]
+            is_off = name.endswith(("sigma", "std", "mu")) and value == 0
+            if np.isfinite(value) and not (is_mirrored or is_off):
+                places = (
+                    [x[index] for x in pairs(len(outputs))]
+                    if name in paired_parameters()
+                    else index
+                )
+                label = name + f"[{', '.join(outputs[k] for k in places)}]" * bool(index)
+                rows.append([label, _number(float(value), 5), _number(float(error[index]), 3)])
+    return _aligned(("Parameters", "estimate", "std. error"), rows + _drift_rows(fitted, outputs))
+
+
+def _absent(model: FittedModel) -> set[str]:
+    """The names of the parameters of the parts that one joint model lacks."""
+    specification = model.specification
+    unused = [x for x in specification.choices[1:] if not x.used and x.wanted is False]
+    absent = {name for choice in unused for name in choice.parameter_names}
+    absent |= set() if specification.family.nugget.correlated else {"nugget_correlation"}
+    dependence = getattr(specification.field, "dependence", "")
+    absent |= set() if dependence == "general" else {"theta"}
+    absent |= {*paired_parameters(), "correlation"} if dependence == "diagonal" else set()
+    return absent | (set() if specification.tails else {*TAILS})
+
+
+def _drift_rows(fitted: FittedModel | OutputModels, outputs: list[str]) -> list[list[str]]:
+    """The rows of the parameters' table for each output's drift, per day or per unit of time."""
+    rows, remaining = [], iter(outputs)
+    for model in fitted.models:
+        names, clock = [next(remaining) for _ in model.encoding.scale], model.encoding.clock
+        if model.encoding.cycles and clock:
+            label = f"drift per {'day' if clock.dated else 'unit of time'}"
+            drifts = np.sqrt(12) * model.encoding.scale / clock.duration * model.drifts
+            rows += [
+                [label + f"[{name}]" * (len(outputs) > 1), _number(rate, 5), _number(error, 3)]
+                for name, rate, error in zip(names, *drifts)
+                if np.isfinite(rate)
+            ]
+    return rows
+
+
+def _notes(fitted: FittedModel | OutputModels, names: list[str]) -> list[str]:
+    """The sentences on the choices and the fit, by output if the outputs are fitted in turn."""
+    if isinstance(fitted, FittedModel):
+        return _notes_of_one(fitted, names)
+    notes = list(fitted.notes)
+    for k in fitted.links.order if fitted.links else range(len(names)):
+        notes += [f"{names[k]}:", *(f"  {x}" for x in _notes_of_one(fitted.models[k], [names[k]]))]
+    return notes
+
+
+def _notes_of_one(model: FittedModel, names: list[str]) -> list[str]:
+    """The sentences on one joint model, whose outputs have these names."""
+    encoding, solution = model.encoding, model.solution
+    whose = [f" of {name}" * (len(names) > 1) for name in names]
+    notes = model.specification.summary_lines()
+    for covariate, by_output in zip(encoding.covariates or (), encoding.effects or ()):
+        for of, effect in zip(whose, [] if covariate.is_plain else by_output):
+            notes.append(f"{covariate.title}{of.replace(' of', ' on', 1)}: {effect.note}")
+    for of, errors in zip(whose, model.errors.T):
+        if len(rows := large_errors(errors)):
+            notes.append(
+                f"taken for errors of measurement{of}, the largest first: {listed_rows(rows)}"
             )
-        if name == "anisotropy_angle":
-            changes = (changes + 90) % 180 - 90
-        variance = ((covariance @ changes) * changes).sum(axis=0).reshape(np.shape(value))
-        errors[name] = np.sqrt(np.where(variance > 0, variance, np.nan))[()] / _STEP
-    return errors
+    if solution.restricted:
+        notes.append("restricted likelihood, which allows for the estimated coefficients")
+    notes.append(
+        f"{'' if solution.converged else 'not '}converged after {solution.n_iter} iterations"
+    )
+    if solution.log_likelihood is not None:
+        notes.append(f"log-likelihood {model.log_likelihood:.2f}, AIC {model.aic:.2f}")
+    return notes

@@ -9,7 +9,8 @@ import numpy as np
 from .._data.table import Table
 from .._inference.prediction.predictor import Predictor
 from .._inference.solution import Solution
-from .._inference.trend import invert_information, square_root
+from .._inference.trend import covariance_root
+from .._terms.covariates import predictors_of
 from .._terms.effects import VaryingSlope
 from .._typing import Array
 from .encoding import Encoding
@@ -42,16 +43,14 @@ class TermPredictor:
         (sites, offset), values = encoding.sites(table), encoding.read(table)
         design = sites.design.copy()
         linear: dict[str | int, tuple[Array, ...]] = {}
+        others = predictors_of(encoding.covariates or (), values)
         for j, name in enumerate(self._names(table)):
-            effect = self._linear(j, values[:, j], sites.points)
+            effect = self.linear(j, values[:, j], sites.points, others)
             linear[name] = tuple(map(np.add, linear.get(name, (0, 0, 0)), effect))
         if encoding.cycles and sites.time is not None:
             columns = 0 * design
-            linear["cycles"] = (
-                encoding.cyclic(sites.points, sites.time, columns),
-                columns,
-                np.zeros(1),
-            )
+            mean, unknown, *_ = encoding.cyclic(sites.points, sites.time, columns)
+            linear["cycles"] = mean, columns, (unknown**2).sum(axis=-1)
         for name, (mean, columns, variance) in linear.items():
             terms[name] = self._with_beta(mean, columns, variance)
             offset, design = offset - mean, design - columns
@@ -65,7 +64,7 @@ class TermPredictor:
 
     def effect(self, j: int, x: Array, points: Array) -> TermPrediction:
         """The effect of covariate j, at values x as `Encoding.read` gives them."""
-        return self._with_beta(*self._linear(j, x, points))
+        return self._with_beta(*self.linear(j, x, points))
 
     def _names(self, table: Table) -> list[str | int]:
         """The name of the term to which each covariate contributes."""
@@ -76,22 +75,24 @@ class TermPredictor:
             *("interactions" if covariate.interaction else "further" for covariate in others),
         ]
 
-    def _linear(self, j: int, x: Array, points: Array) -> tuple[Array, Array, Array | float]:
+    def linear(
+        self, j: int, x: Array, points: Array, others: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Covariate j's effect at beta = 0, its design, and its variance apart from beta's."""
         encoding = self.encoding
         centred = np.nan_to_num(x - encoding.covariates[j].centre) if encoding.covariates else x
         offset = np.outer(centred, encoding.base[:, 1 + j])
         design = np.multiply.outer(centred, encoding.basis[:, 1 + j])
         if not encoding.covariates:
-            return offset, design, 0.0
-        mean, unknown, *_ = encoding.shrunken(j, x, points, design)
+            return offset, design, 0 * offset
+        mean, unknown, *_ = encoding.shrunken(j, x, points, design, others)
         if encoding.effects and not encoding.covariates[j].has(VaryingSlope):
             # Centre on the training rows, or the intercept's error would swamp the effect's.
             owner, training = encoding.refitted[0], self.solution.data.sites.design
             refitted = design.shape[-1] - len(owner) + np.flatnonzero(owner == j)
             design[..., refitted] -= training[..., refitted].mean(axis=0)
             mean -= [effect.level for effect in encoding.effects[j]]
-        return offset + mean, design, unknown.sum(axis=-1)
+        return offset + mean, design, (unknown**2).sum(axis=-1)
 
     def _with_beta(self, offset: Array, design: Array, further: Array | float) -> TermPrediction:
         """The term ``offset + scale * design @ beta``, with a `further` internal variance."""
@@ -102,4 +103,4 @@ class TermPredictor:
     @cached_property
     def _root(self) -> Array:
         """A square root of beta's posterior covariance matrix."""
-        return square_root(invert_information(self.predictor.trend_information))
+        return covariance_root(self.predictor.trend_information)

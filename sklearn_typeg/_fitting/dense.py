@@ -36,7 +36,7 @@ from .._terms.dense import LARGEST_NU, DenseField
 from .._terms.multivariate import MultivariateField
 from .._terms.smoothness import SMALLEST_NU
 from .._typing import Array, Values
-from .gaussian.structure import beats_noise, warn_of_no_structure, without_nugget
+from .gaussian.structure import structure_of, warn_of_no_structure, without_nugget
 from .pilot.shape import choose_anisotropy, first_fits
 from .problem import Problem, Solved
 
@@ -227,7 +227,7 @@ class _DenseSearch:
             space = maximum.space.starting_at({"nugget_std": np.ones(self._p)})
             return self._maximise(model, space.holding(held))
 
-        if not (structured := beats_noise(self.problem, maximum, noise_only)):
+        if not (structured := structure_of(self.problem, maximum, noise_only).is_clear):
             maximum = noise_only()
             warn_of_no_structure()
         maximum = replace(maximum, n_iter=self._most_iterations, converged=self._all_converged)

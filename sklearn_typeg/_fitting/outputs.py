@@ -14,6 +14,7 @@ from .._data.targets import Targets, read_targets
 from .._data.trend import Aliasing, held_trend, least_squares_trend
 from .._families.normal import Normal
 from .._fitted.classes import Classes
+from .._fitted.conditional.correlation import mapped_correlation
 from .._fitted.conditional.gaps import Filled
 from .._fitted.conditional.parents import limits_of, parents_of, warped_variance, with_parents
 from .._fitted.conditional.samples import Incomplete
@@ -155,11 +156,14 @@ def _links(
 ) -> OutputDependence:
     """What ties the fitted conditional outputs together: their order, gaps and estimates."""
     estimates = [own_estimates(x, x.solution.values, x.solution.beta) | x.estimates for x in models]
+    whole = combined(estimates, order)
+    if (correlation := mapped_correlation(models, order, whole)) is not None:
+        whole["correlation"] = correlation
     return OutputDependence(
         order=order,
         filled=filling.filled,
         incomplete=Incomplete.of(rows.table, models[order[0]].encoding, filling.measured),
-        whole=combined(estimates, order),
+        whole=whole,
         stacking=rows.stacking,
     )
 

@@ -104,10 +104,11 @@ class Problem(Generic[AnyField]):
     def solution(self, specification: Specification[Any], **found: Any) -> Solution:
         """A `Solution` for these data and the final `specification`, with the `found` estimates."""
         scales = (choice for choice in specification.choices if isinstance(choice, LocalScale))
+        n_variances = self.data.shrinkage.n_variances if self.data.shrinkage else 0
         return Solution(
             data=self.data,
             restricted=self.restricted,
-            scale_freedom=sum(scale.freedom for scale in scales),
+            scale_freedom=sum(scale.freedom for scale in scales) + n_variances,
             own_mesh=not isinstance(self.mesh, Triangulation),
             **found,
         )

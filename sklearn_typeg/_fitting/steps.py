@@ -17,13 +17,14 @@ from .._terms.system import SPDESystem
 from .._warnings import collecting, warn
 from .dense import fit_conditional, fit_multivariate
 from .draft import Draft, Step
+from .effects import close_effects, settle_effects
 from .gaussian.search import fit_matern, fit_system, solve
 from .pilot.cycles import settle_cycles
 from .pilot.interactions import close_interactions, settle_interactions
 from .pilot.nugget import settle_nugget
 from .pilot.scale import settle_local_scale
 from .pilot.shape import settle_anisotropy, settle_smoothness
-from .pilot.values import settle_effects, settle_values
+from .pilot.values import settle_values
 from .second_opinion import second_opinion
 from .type_g import TypeGFit
 
@@ -123,7 +124,7 @@ PILOT: list[Step] = [
     settle_cycles,
 ]
 """The pilot's steps, which use a cheap likelihood and need no mesh."""
-_ESTIMATES: list[Step] = [*PILOT, settle_terms]
+_ESTIMATES: list[Step] = [*PILOT, settle_terms, close_effects]
 """The steps that estimate a Matérn model: the pilot's, and then the fit on the mesh."""
 FROM_Y: list[Step] = [choose_bounds, choose_tails]
 """The steps that need only the values of y."""

@@ -17,11 +17,12 @@ from .._inference.data import Data, Responses
 from .._inference.outliers import without_wild
 from .._inference.pilot.output import Measurements
 from .._inference.pilot.regression import Basis
+from .._inference.shrinkage import Shrinkage
 from .._mesh import Frame, Mesh, Triangulation, check_node_count
 from .._mesh.shore import Shore
 from .._model.units import Units
 from .._specification import AnyField, Specification
-from .._terms.covariates import Covariate, covariate_effects
+from .._terms.covariates import Covariate, covariate_effects, predictors_of
 from .._terms.cycles import Cycles
 from .._terms.effects import Effect, Interaction, with_cosines_shared
 from .._terms.matern import Matern
@@ -31,6 +32,10 @@ from .problem import Problem, Settings
 
 MOST_DEPENDENT = 12
 """The most outputs in one joint fit. So many already take minutes on a hundred rows."""
+_MOST_REFITTED = 400
+"""The most shrunken coefficients in beta. Their cost in each step of a fit is the cube of that."""
+_MOST_NUMBERS = 3_000_000
+"""The most values times shrunken coefficients in beta. Each costs a solve in each step of a fit."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,17 +102,18 @@ class Training:
         targets, encoding, points = self.targets, self.encoding, self.data.sites.points
         errors = targets.errors.reshape(targets.by_output.shape)
         by_row = targets.by_output, errors, targets.sides, encoding.offset
-        groups = [
-            covariate.groups(x, points)
-            for covariate, x in zip(encoding.covariates or (), self.values.T)
-        ]
-        error_variance = np.zeros(self.values.shape)
+        covariates, error_variance = encoding.covariates or [], np.zeros(self.values.shape)
+        others, groups = predictors_of(covariates, self.values), []
+        for j, (covariate, x) in enumerate(zip(covariates, self.values.T)):
+            groups.append(covariate.groups(x, points, others))
+            error_variance[:, j] = np.isnan(x) * covariate.gap_share
         for j, further in enumerate(self.rows.table.further, len(self.rows.roles.covariates)):
-            error_variance[:, j] = np.broadcast_to(further.doubt, len(error_variance))[
+            error_variance[:, j] += np.broadcast_to(further.doubt, len(error_variance))[
                 encoding.order
             ]
         y, errors, sides, offset = (x[encoding.order] for x in by_row)
-        basis = Basis(self.values, groups, error_variance)
+        most_refitted = int(min(_MOST_REFITTED, _MOST_NUMBERS / y.size) / targets.n_outputs)
+        basis = Basis(self.values, groups, error_variance, most_refitted)
         return Measurements(y, errors, sides, offset, encoding.scale, basis)
 
     def with_working(self, specification: Specification[Any], settled: Settled) -> "Training":
@@ -161,8 +167,9 @@ class Training:
             effects=effects,
         )
         design, shift = np.pad(data.sites.design, ((0, 0), (0, 0), (0, count))), shift / old.scale
+        others = predictors_of(encoding.covariates or (), self.values)
         for j, x in enumerate(self.values.T):
-            encoding.shrunken(j, x, data.sites.points, design)
+            encoding.shrunken(j, x, data.sites.points, design, others)
         data = Data(
             sites=replace(data.sites, design=design),
             y=(data.y - shift) / share,
@@ -170,7 +177,6 @@ class Training:
             bounds=None
             if data.bounds is None
             else (data.bounds - shift[..., None]) / share[:, None],
-            prior=encoding.prior,
             responses=data.responses and replace(data.responses, offset_variance=variance),
         )
         return replace(self, encoding=encoding, data=data)
@@ -191,8 +197,11 @@ class Training:
             sites=replace(data.sites, design=np.concatenate([design, data.sites.design], axis=-1)),
             y=data.y - mean,
             bounds=None if data.bounds is None else data.bounds - mean[..., None],
-            prior=encoding.prior,
+            prior=None,
         )
+        later = data.shrinkage.groups if data.shrinkage else ()
+        later = [replace(group, columns=group.columns + design.shape[-1]) for group in later]
+        data = data.shrunk_by(Shrinkage([*cycles.groups, *later]))
         return replace(self, encoding=encoding, data=data)
 
     def with_noise(self, levels: Array, factors: Array) -> Self:
@@ -244,6 +253,7 @@ def with_further(specification: Specification[Any], rows: Rows, y: Targets) -> S
     return replace(
         specification.with_terms(Effect, with_cosines_shared(effects, n_rows)),
         n_further=len(rows.table.further),
+        tests_every_term=any(np.any(further.doubt) for further in rows.table.further),
         seeks_interactions=specification.seeks_interactions or seeks,
     )
 

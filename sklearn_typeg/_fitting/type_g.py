@@ -16,9 +16,9 @@ from .._inference.observations import Observations, observe
 from .._inference.outliers import Outliers, scaled_errors
 from .._inference.posterior import Mixing, Posterior
 from .._inference.prediction.field import FittedField
-from .._inference.prediction.loo import value_precisions
 from .._inference.prediction.sparse_predictor import SparsePredictor
 from .._inference.type_g.draws import SamplerSettings, draw, is_sampled
+from .._inference.type_g.holding import Holding
 from .._inference.type_g.rotation import with_best_rotations
 from .._inference.type_g.stand_ins import StandIns
 from .._inference.type_g.stochastic import Ascent, Objective, ascend, potential_scale_reduction
@@ -62,6 +62,7 @@ class TypeGFit:
     replicates: list[Observations]
     outliers: Outliers
     sampler: SamplerSettings
+    holding: Holding
 
     @classmethod
     def of(cls, problem: Problem[Matern], gaussian: Problem[Matern]) -> "TypeGFit":
@@ -72,19 +73,23 @@ class TypeGFit:
         usual = replace(settings, max_iter=Settings.max_iter, tol=Settings.tol)
         gaussian = replace(gaussian, settings=usual, divisible=False)
         start, outliers = _gaussian_start(gaussian, problem.family.nugget)
+        holding = Holding.of(start.maximum)
+        start = replace(start, maximum=replace(start.maximum, point=None))  # It is large.
         least_eta, floor = _rounding(start)
         chosen = start.trial.specification.closed(start.structured)
         chosen = replace(chosen, family=asked.family, held=asked.held).with_field(
             dependence=asked.field.dependence, tails=replace(asked.tails, floor=floor)
         )
-        problem = replace(problem, specification=chosen, data=_softened(problem.data, start))
+        data, shrinkage = _softened(problem.data, start), start.trial.data.shrinkage
+        data = data.shrunk_by(shrinkage) if shrinkage else data
+        problem = replace(problem, specification=chosen, data=data)
         objective = _objective(problem, start, outliers.lone, least_eta)
         model, data = objective.model, problem.data
         replicates = observe(data, model.operator, model.nugget.correlated)
         sampler = SamplerSettings.of(
             data, model.operator.n_weights, settings.max_iter, settings.ascent_tol, settings.n_draws
         )
-        return cls(problem, start, objective, replicates, outliers, sampler)
+        return cls(problem, start, objective, replicates, outliers, sampler, holding)
 
     def estimate(self, rng: np.random.Generator, stand_ins: StandIns | None = None) -> Ascent:
         """Estimate the parameters by stochastic ascent.
@@ -107,11 +112,11 @@ class TypeGFit:
         if n_iter is not None:
             sampler = replace(sampler, max_iter=min(n_iter, sampler.max_iter), first_check=np.inf)
         first = Field(objective.model, space.values(space.start))
-        chains = [
-            [self._chain(first, seen, rng) for seen in self.replicates] for _ in range(n_chains)
-        ]
+        replicates = list(map(self.holding.reduced, self.replicates))
+        chains = [[self._chain(first, seen, rng) for seen in replicates] for _ in range(n_chains)]
         with self.problem.settings.workers("Type G fit") as team:
-            return ascend(objective, self.start.maximum.beta, chains, sampler, team)
+            ascent = ascend(objective, self.holding.start, chains, sampler, team)
+        return self.holding.whole(ascent, self.replicates)
 
     def _chain(self, field: Field, seen: Observations, rng: np.random.Generator) -> Chain:
         """A new Gibbs chain for one replicate. Sparse noise starts from a draw of its prior.
@@ -123,7 +128,7 @@ class TypeGFit:
             u = chain.mixing.u if chain.mixing else np.ones(len(seen.rows))
             chain.mixing = Mixing(noise.sample(field.values, chain.rng), u)
             for _ in range(_SETTLING):
-                chain.sweep(field, self.start.maximum.beta)
+                chain.sweep(field, self.holding.start)
         return chain
 
     def posteriors(self, ascent: Ascent) -> Iterator[Posterior]:
@@ -195,7 +200,7 @@ def _gaussian_start(problem: Problem[Matern], nugget: Nugget) -> tuple[Fit[Mater
         if fit is None or (gross and not fit.structured):
             winsorised = replace(problem.data, y=problem.data.y - outliers.excess)
             fit = fit_matern(replace(problem, data=winsorised), team)
-    return replace(fit, maximum=replace(fit.maximum, point=None)), outliers
+    return fit, outliers
 
 
 def _softened(data: Data, start: Fit[Matern]) -> Data:
@@ -205,7 +210,7 @@ def _softened(data: Data, start: Fit[Matern]) -> Data:
     field, known = Field(start.trial.model, start.values), data.known.copy()
     for seen in start.trial.replicates:
         posterior = Posterior(field, seen)
-        least = _SOFTNESS**2 / np.maximum(value_precisions(posterior), 1e-6)
+        least = _SOFTNESS**2 / np.maximum(posterior.value_precisions, 1e-6)
         nugget = posterior.working.covariance.diagonal(0, 1, 2)
         censored = seen.side.reshape(least.shape) != 0
         known[seen.index] += censored * np.maximum(least - nugget, 0)

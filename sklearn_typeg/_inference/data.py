@@ -11,6 +11,7 @@ from .._distribution.sites import LawOf, PseudoObservation
 from .._mesh import stretched
 from .._mesh.time_steps import steps_of
 from .._typing import Array
+from .shrinkage import Shrinkage
 
 _TYPICAL = 5000
 """The most points that `Data.typical_points` gives."""
@@ -32,7 +33,7 @@ class Sites:
     Such rows share a replicate and a time step, and have no land between them.
     """
     unknown: Array | None = None
-    """The variances of t independent errors of the trend besides beta's, shape (n, p, t)."""
+    """The factors on t standard normal errors of the trend besides beta's, shape (n, p, t)."""
     keys: Array | None = None
     """Labels of shape (n, t). Rows with equal keys share that error of `unknown`."""
     noise: Array | None = None
@@ -132,11 +133,44 @@ class Data:
     """The precision and the mean of beta's normal prior, shape (2, r). None is a flat prior."""
     responses: Responses | None = None
     """The measured responses, if `y` and `known` are only working data."""
+    shrinkage: Shrinkage | None = None
+    """The groups of coefficients whose part of the `prior` a Gaussian fit estimates."""
 
     def __getitem__(self, rows: Array | slice) -> "Data":
         bounds = None if self.bounds is None else self.bounds[rows]
         responses = self.responses and self.responses[rows]
-        return Data(self.sites[rows], self.y[rows], self.known[rows], bounds, self.prior, responses)
+        y, known, sites = self.y[rows], self.known[rows], self.sites[rows]
+        return replace(self, sites=sites, y=y, known=known, bounds=bounds, responses=responses)
+
+    @property
+    def trend_prior(self) -> Array:
+        """The `prior`, with zeros if it is flat."""
+        return np.zeros((2, self.sites.design.shape[-1])) if self.prior is None else self.prior
+
+    @property
+    def is_flat(self) -> Array:
+        """Whether each coefficient is free of any prior whose variance is estimated."""
+        flat = np.ones(self.sites.design.shape[-1], bool)
+        for group in self.shrinkage.groups if self.shrinkage else ():
+            flat[group.columns] = group.widest is None
+        return flat
+
+    def shrunk_by(self, shrinkage: Shrinkage) -> "Data":
+        """The data with these groups of coefficients, and the `prior` that they give."""
+        return replace(self, prior=shrinkage.into(self.trend_prior), shrinkage=shrinkage)
+
+    def with_estimated_prior(self, information: Array, score: Array) -> "Data":
+        """The data with any `shrinkage` estimated from this `information` and `score` on beta."""
+        if self.shrinkage is None:
+            return self
+        return self.shrunk_by(self.shrinkage.estimated(information, score, self.trend_prior))
+
+    def to_be_judged(self) -> "Data":
+        """The data whose next estimate of the `shrinkage` also judges which groups are strong."""
+        n_judged = self.n_values // self.n_outputs
+        return replace(
+            self, shrinkage=self.shrinkage and replace(self.shrinkage, n_judged=n_judged)
+        )
 
     def in_metric(self, metric: Array | None) -> "Data":
         """The data with their points mapped so that Euclidean distances are the metric's."""

@@ -11,20 +11,21 @@ from .._threads import together
 from .._typing import Array
 from .data import Data
 from .observations import Observations
-from .posterior import Posterior, Weights, trend_of
+from .posterior import Posterior, Weights, trend_terms
 from .score import Score, Tangents
-from .trend import without_trend
+from .trend import Trend, without_trend
 
 
 class GaussianLikelihood:
-    """The log-likelihood at x, plain or `restricted`, with beta at its best estimate."""
+    """The log-likelihood at x, plain or `restricted`, with beta at its best estimate.
+
+    Any prior variances of beta are at their best estimates too.
+    """
 
     settled = True
     """Whether any iteration for working data has converged."""
-    working: Data | None = None
-    """The working data at x, if they depend on the parameters."""
-    ahead: Data | None = None
-    """The working data after one more update, from which the next evaluation may start."""
+    working: Data
+    """The data at x: with the estimated prior, and any working values that depend on x."""
 
     def __init__(
         self,
@@ -32,13 +33,19 @@ class GaussianLikelihood:
         replicates: list[Observations],
         space: Space,
         x: Array,
+        data: Data,
         restricted: bool = False,
         mapper: Mapper = map,
     ) -> None:
         self._field, self._probe, self._map = Field(model, space.values(x)), space.probe(x), mapper
         self.posteriors: list[Posterior]
-        self._size, self._restricted = len(x), restricted
+        self._size, self._restricted, self.working = len(x), restricted, data
         self.condition(replicates)
+
+    @property
+    def ahead(self) -> Data:
+        """The data from which the next evaluation may start."""
+        return self.working
 
     def condition(self, replicates: list[Observations]) -> None:
         """Compute the posteriors, beta and the log-likelihood for new data, at the same x."""
@@ -48,14 +55,23 @@ class GaussianLikelihood:
             lambda: self._field.prior,
             worthwhile=self._field.model.operator.is_large,
         )
-        trend = trend_of(self.posteriors)
+        terms = trend_terms(self.posteriors)
+        self.working = self.working.with_estimated_prior(*terms)
+        trend = Trend.under(self.working.trend_prior, *terms)
         self.beta, self._root = trend.beta, trend.root if restricted else None
         self.means = [posterior.mean(self.beta) for posterior in self.posteriors]
         self.plain = sum(map(Posterior.log_likelihood, self.posteriors, self.means))
-        precision, centre = replicates[0].prior
+        precision, centre = self.working.trend_prior
         self.value = self.plain + (trend.restriction if restricted else 0.0)
         self.value -= precision @ (self.beta - centre) ** 2 / 2
+        self.value += self.working.shrinkage.log_prior if self.working.shrinkage else 0.0
         self._precision = np.append(np.zeros(self._size), precision if restricted else [])
+
+    @property
+    def trend_freedom(self) -> Array:
+        """Each coefficient's effective degrees of freedom under the restricted likelihood."""
+        assert self._root is not None
+        return np.asarray(1 - self.working.trend_prior[0] * (self._root**2).sum(axis=1))
 
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient in x and the average information, summed over the replicates."""

@@ -86,7 +86,7 @@ class Observations:
             None if data.bounds is None else data.bounds[index].reshape(-1, 2),
             np.where(measured, data.y[index], 0.0).ravel(),
             design.reshape(measured.size, design.shape[-1]),
-            np.zeros((2, design.shape[-1])) if data.prior is None else data.prior,
+            data.trend_prior,
             projector,
             projector.T,
             pairs,

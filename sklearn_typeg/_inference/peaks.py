@@ -215,7 +215,7 @@ class Peaks:
         x[chosen.variables], v, u = new, v.copy(), u.copy()
         v[self._rows], u[self._values] = np.split(x, [len(self._rows)])
         try:
-            after = Posterior(posterior.field, self._seen, Mixing(v, u, imputed))
+            after = Posterior(posterior.field, posterior.observations, Mixing(v, u, imputed))
         except np.linalg.LinAlgError:
             return posterior, mean
         # On smooth, precise data rounding can spoil the information, which the gain then shows.

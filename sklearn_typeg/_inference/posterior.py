@@ -1,5 +1,6 @@
 """The Gaussian distribution of the weights, given the data and the mixing variables."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from .._model.field import Field
 from .._typing import Array
+from .censored import censored_site
 from .errors import Errors
 from .observations import Observations, block_roots, times_blocks
-from .trend import Trend, invert_information
+from .trend import Trend
 
 
 class Mixing(NamedTuple):
@@ -116,10 +118,42 @@ class Posterior:
             self._covariance = self.factor.selected_inverse()
         return self._covariance
 
+    @property
+    def value_precisions(self) -> Array:
+        """The diagonal of Sigma^-1, by block: each value's precision given all the others."""
+        weight = self.working.precision
+        explained = self.observations.covariances(self.covariance)
+        return (weight - weight @ explained @ weight).diagonal(0, 1, 2)
+
+    def without_imputation(self, mean: Weights) -> "Posterior":
+        """The posterior in which an imputed value weighs only as much as its bound tells."""
+        seen, censored = self.observations, self.observations.censored
+        if seen.bounds is None or not len(censored):
+            return self
+        side, variance = seen.side[censored], 1 / self.value_precisions.ravel()[censored].clip(1e-6)
+        expected = self.working.y[censored] - variance * self.weigh(mean.residual)[censored]
+        depth, known = (
+            side * (expected - seen.bounds[censored, (side + 1) // 2]),
+            seen.known.flatten(),
+        )
+        known[censored] += censored_site(depth, variance)[1]
+        vaguer = replace(seen, known=known.reshape(seen.known.shape))
+        return Posterior(self.field, vaguer, self.mixing)
+
     @cached_property
     def gain(self) -> Array:
         """Minus the derivative of w's posterior mean in beta, shape (weights, coefficients)."""
         return self.smooth(self.observations.design)
+
+    def of_trend(self, beta: Array) -> Weights:
+        """The posterior mean of w if the data were B beta, and the noises were centred."""
+        residuals, innovations = self._design_noises
+        return Weights(self.gain @ beta, innovations @ beta, residuals @ beta)
+
+    @property
+    def solved_design(self) -> Array:
+        """Sigma^-1 B, shape (values, coefficients)."""
+        return self.weigh(self._design_noises[0])
 
     @cached_property
     def trend_information(self) -> Array:
@@ -130,7 +164,7 @@ class Posterior:
         """
         residuals, innovations = self._design_noises
         weighed = innovations / self.variance[:, None]
-        return residuals.T @ self.weigh(residuals) + innovations.T @ weighed
+        return residuals.T @ self.solved_design + innovations.T @ weighed
 
     def trend_score(self) -> Array:
         """The gradient of `log_likelihood` in beta, at beta = 0.
@@ -151,10 +185,12 @@ class Posterior:
         return seen.design - seen.projector @ self.gain, self.field.matrix @ self.gain
 
 
+def trend_terms(posteriors: list[Posterior]) -> tuple[Array, Array]:
+    """The information on beta and its score at zero, from the data of all replicates."""
+    information = np.sum([posterior.trend_information for posterior in posteriors], axis=0)
+    return information, np.sum([posterior.trend_score() for posterior in posteriors], axis=0)
+
+
 def trend_of(posteriors: list[Posterior]) -> Trend:
     """The posterior of beta, given the data and the mixing variables of all replicates."""
-    information = np.sum([posterior.trend_information for posterior in posteriors], axis=0)
-    score = np.sum([posterior.trend_score() for posterior in posteriors], axis=0)
-    precision, mean = posteriors[0].observations.prior
-    information, score = information + np.diag(precision), score + precision * mean
-    return Trend(information, invert_information(information) @ score)
+    return Trend.under(posteriors[0].observations.prior, *trend_terms(posteriors))

@@ -59,7 +59,7 @@ class PropagatedLikelihood(GaussianLikelihood):
         # A negative binomial's `known` may be negative, and so outweigh a nugget that has shrunk.
         variance = np.maximum(data.known + self._nugget**2, self._nugget**2 / 10)
         site = PseudoObservation(data.y, variance, 0 * data.y)
-        super().__init__(model, self._with(site, replicates), space, x, True, mapper)
+        super().__init__(model, self._with(site, replicates), space, x, data, True, mapper)
 
         damping, last = DAMPING, np.inf
         for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -75,14 +75,20 @@ class PropagatedLikelihood(GaussianLikelihood):
             site, last = site.towards(renewed, damping), distance
             self.condition(self._with(site, replicates))
 
-        ahead = site.towards(renewed, damping)
-        self.ahead = replace(data, y=ahead.value, known=ahead.variance - self._nugget**2)
-        self.working = replace(data, y=site.value, known=site.variance - self._nugget**2)
+        self._ahead, self.working = site.towards(renewed, damping), self._at(site)
         spread, gap = self._cavity[1] + site.variance, site.value - self._cavity[0]
         working = -(gap**2 / spread + np.log(2 * np.pi * spread)) / 2
         correction = float((renewed.log_mass - working)[data.observed].sum())
         self.plain += correction
         self.value += correction - float(self._penalty(self._values))
+
+    @property
+    def ahead(self) -> Data:
+        """The working data after one more update of the sites."""
+        return self._at(self._ahead)
+
+    def _at(self, site: PseudoObservation) -> Data:
+        return replace(self.working, y=site.value, known=site.variance - self._nugget**2)
 
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the information of the working data, with the penalty's gradient.

@@ -166,14 +166,24 @@ class Score:
         expectation is the Fisher information given v and u, and it needs solves only.
         """
         directions = self._field_directions() + self._error_directions()
-        if with_trend:
-            directions = np.hstack([directions, np.sqrt(2) * self._seen.design])
         information = directions.T @ self._posterior.solve(directions) / 2
+        if with_trend:
+            cross = directions.T @ self._posterior.solved_design / np.sqrt(2)
+            trend = self._posterior.trend_information
+            information = np.block([[information, cross], [cross.T, trend]])
         if self._model.noise.outputs:
             log_eta = self._tangents.log_eta
             free = slice(len(log_eta))
             information[free, free] += (log_eta * self._eta_effects[2]) @ log_eta.T
         return (information + information.T) / 2
+
+    def quadratic_slopes(self) -> Array:
+        """The derivatives of a' Sigma a in the free parameters, for a = Sigma^-1 (y - E y)."""
+        tangents, basis = self._tangents.coefficients, self._operator.basis
+        matrix, rows = self._posterior.field.matrix, self._operator.entry_rows
+        slopes = -2 * tangents @ (basis @ (self._z[rows] * self._mean.w[matrix.indices]))
+        alpha = self._alpha.reshape(self._seen.output.shape)
+        return np.asarray(slopes + np.einsum("xbij,bi,bj->x", self._of_errors[1], alpha, alpha))
 
     def _field_directions(self) -> Array:
         """The field's share of the columns d of `information`."""

@@ -6,11 +6,7 @@ from .._model.parameters import Space
 from .._typing import Array, Values
 from .data import Data
 from .posterior import Mixing
-
-_OVERFITTING = 2
-"""How many times each parameter counts in `inflation`. Those of tails, skewness and
-small nuggets overfit more than Akaike assumes: twice gave better held-out coverage, CRPS and
-log scores on twenty real tasks."""
+from .shrinkage import RIDGE
 
 _LARGEST_SHARE = 1 / 3
 """The cap on k / n in `inflation`, at which the variance is doubled.
@@ -49,7 +45,7 @@ class Solution:
     The unit is the typical difference between neighbouring values.
     """
     scale_freedom: float = 0.0
-    """The effective number of parameters of any local scale."""
+    """The effective number of parameters in any local scale, and of prior variances."""
     own_mesh: bool = False
     """Whether the mesh was built in the fit, and so reaches well beyond the data."""
 
@@ -64,12 +60,13 @@ class Solution:
         With k parameters fitted to n values, the squared error on new data exceeds what the fit
         expects by (n + k) / (n - k), Akaike's final prediction error. It matters for type G noise,
         and where coefficients use up values and are weighted by the fitted covariance.
-        A local scale counts in any model. Leave-one-out and simulation are defined with the
+        The `scale_freedom` counts in any model. Leave-one-out and simulation are defined with the
         parameters held, and go without it.
         """
         count = self.scale_freedom
         if self.draws is not None or self.restricted:
-            count += _OVERFITTING * self.space.size
-        n_free = max(self.data.n_values - self.restricted * len(self.beta), 1)
+            count += self.space.size
+        n_flat = int((self.data.trend_prior[0] <= RIDGE).sum())
+        n_free = max(self.data.n_values - self.restricted * n_flat, 1)
         share = min(count / n_free, _LARGEST_SHARE)
         return (1 + share) / (1 - share)

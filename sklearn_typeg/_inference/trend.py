@@ -7,6 +7,7 @@ M = B' Sigma^-1 B. Without it, what the coefficients absorb is missing from the 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._typing import Array
 
@@ -28,10 +29,17 @@ class Trend:
         projected = np.sum([weighted.T @ y for weighted, y in zip(solved, ys)], axis=0)
         return cls(information, invert_information(information) @ projected)
 
+    @classmethod
+    def under(cls, prior: Array, information: Array, score: Array) -> "Trend":
+        """The posterior from a `prior`'s precisions and means, and the data's terms at beta = 0."""
+        information = information + np.diag(prior[0])
+        root = covariance_root(information)
+        return cls(information, root @ ((score + prior[0] * prior[1]) @ root))
+
     @property
     def root(self) -> Array:
         """A square root of beta's covariance."""
-        return square_root(invert_information(self.information))
+        return covariance_root(self.information)
 
     @property
     def restriction(self) -> float:
@@ -39,12 +47,26 @@ class Trend:
         return -float(np.log(np.diag(np.linalg.cholesky(self.information))).sum())
 
 
+def covariance_root(information: Array) -> Array:
+    """A square root of the inverse of a positive definite matrix, which may be empty."""
+    if information.size == 0:
+        return information
+    return np.asarray(lapack.dtrtri(np.linalg.cholesky(information), lower=True)[0].T)
+
+
 def without_trend(information: Array, size: int) -> Array:
     """The information on the first `size` parameters, when the rest, beta, are unknown too."""
     cross = information[:size, size:]
-    return (
-        information[:size, :size] - cross @ invert_information(information[size:, size:]) @ cross.T
-    )
+    explained = cross @ covariance_root(information[size:, size:])
+    return information[:size, :size] - explained @ explained.T
+
+
+def invert_with_ridge(information: Array) -> Array:
+    """The covariance of estimates with this information.
+
+    A parameter that the data say nothing of gets a huge variance, and raises no exception.
+    """
+    return np.linalg.inv(information + 1e-9 * np.eye(len(information)))
 
 
 def invert_information(information: Array) -> Array:
@@ -52,6 +74,15 @@ def invert_information(information: Array) -> Array:
     if information.size == 0:
         return information
     return np.linalg.pinv((information + information.T) / 2, 1e-13, hermitian=True)
+
+
+def inverse_and_log_det(matrix: Array) -> tuple[Array, float]:
+    """The inverse and the log-determinant of a positive definite matrix."""
+    if matrix.size == 0:
+        return matrix, 0.0
+    root = np.linalg.cholesky(matrix)
+    lower = lapack.dpotri(root, lower=True)[0]
+    return lower + np.tril(lower, -1).T, 2 * float(np.log(root.diagonal()).sum())
 
 
 def square_root(covariance: Array) -> Array:

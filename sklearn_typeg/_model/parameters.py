@@ -113,6 +113,10 @@ class Space:
                 )
         return Space(parameters)
 
+    def is_inside(self, x: Array) -> Array:
+        """Whether each free parameter is clear of its bounds at x."""
+        return np.asarray((x > self.lower + 1e-6) & (x < self.upper - 1e-6))
+
     def holding(self, fixed: Values) -> "Space":
         """A copy in which the entries of `fixed` that are not NaN are held, and so not free."""
         parameters = dict(self.parameters)

@@ -71,12 +71,19 @@ def with_specification(model: Plain, attributes: Plain) -> Plain:
     if counts := data.get("counts"):
         data = data | {"responses": counts | {"offset_variance": counts["doubt"]}}
     freedom = field.get("local_scale", {}).get("freedom", 0.0)
+    if solution.get("draws") is not None or solution.get("restricted"):
+        freedom += len(solution["x"])  # Their spreads counted each parameter twice.
     solution = solution | {
         "data": data,
         "scale_freedom": freedom,
         "own_mesh": description.get("own_mesh", False),
     }
     encoding = encoding | {"covariates": covariates} if encoding.get("covariates") else encoding
+    if encoding.get("effects"):
+        pairs = zip(covariates, encoding["effects"])
+        encoding = encoding | {
+            "effects": [[_with_parabola(x, one) for x in of] for one, of in pairs]
+        }
     return model | {
         "kind": "model",
         "specification": specification,
@@ -235,6 +242,16 @@ def _slope_fields(j: int, encoding: Plain, sites: Plain) -> Plain:
     )
     signs = np.where(effect["linear"][1, : patterns.shape[1]] * (squares @ patterns) < 0, -1, 1)
     return {"centres": fields.centres, "patterns": fields.patterns * signs[1:].reshape(2, 1, -1)}
+
+
+def _with_parabola(effect: Plain, covariate: Plain) -> Plain:
+    """One covariate's stored coefficients, with a zero for the parabola that now ends a curve."""
+    count = covariate.get("n_cosines", 0)
+    if count < 2 or not len(effect["mean"]):
+        return effect
+    keys = "mean", "std", "prior_std", "unit", "linear", "noise", "borrowed"
+    arrays = {key: effect[key] for key in keys if effect.get(key) is not None}
+    return effect | {key: np.insert(x, 1 + count, 0, axis=-1) for key, x in arrays.items()}
 
 
 def _hinge(factor: Plain, levels: list[Any]) -> Plain:

@@ -47,6 +47,7 @@ from .._terms.effects import (
     SlopeFields,
     VaryingSlope,
 )
+from .._terms.imputation import Imputation
 from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern
 from .._terms.multivariate import MultivariateField
@@ -69,7 +70,7 @@ SPECIFICATION = Declared(
     specification=Record(
         Specification,
         "columns family field terms n_covariates n_further seeks_interactions "
-        "held mesh outputs is_adaptive notes",
+        "held mesh outputs is_adaptive tests_every_term notes",
     ),
     by_output=Record(SpecificationByOutput, "outputs order classes scales_logits notes"),
     columns=Record(ColumnRoles, "coords time replicate exposure geometry any_dimension names"),
@@ -111,15 +112,21 @@ _ENCODING = Record(
     covariates=Each(
         Record(
             Covariate,
-            "column name has_gaps levels centre spread n_cosines further is_parent ranks",
+            "column name has_gaps levels declared centre spread n_cosines further is_parent ranks",
+            imputation=Record(Imputation, "intercepts weights share"),
             slope_fields=Record(SlopeFields, "centres patterns"),
             terms=SPECIFICATION,
         )
     ),
     effects=Each(
-        Each(Record(Coefficients, "mean std prior_std unit linear level size note noise borrowed"))
+        Each(
+            Record(
+                Coefficients,
+                "mean std prior_std unit linear level size note noise borrowed steepness",
+            )
+        )
     ),
-    cycles=Record(Cycles, "frequencies phases shared refitted prior centres varying"),
+    cycles=Record(Cycles, "frequencies phases shared refitted prior centres varying doubts"),
     stacking=_STACKING,
     clock=Record(Clock, "origin duration dated"),
     region=_REGION,

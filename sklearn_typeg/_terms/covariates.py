@@ -5,7 +5,7 @@ The module also turns the argument `effects` into the terms of each covariate.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.stats import rankdata
@@ -20,6 +20,7 @@ from .._typing import Array
 from .._warnings import warn
 from .effects import (
     KINDS,
+    MANY_LEVELS,
     Curve,
     Effect,
     Gaps,
@@ -30,11 +31,16 @@ from .effects import (
     VaryingSlope,
     effects_of,
 )
+from .imputation import Imputation
 
 _QUANTILES = 7
 """The number of quantiles at which a covariate's ranks are kept: few, to smooth their noise."""
 _CENTRES = 80
 """The largest number of sites that serve as the centres of a varying slope's basis."""
+_BEYOND = 0.5
+"""The uncertainty of an effect's slope beyond the training range, as a share of a typical slope."""
+_REACH = 0.75
+"""The distance beyond the training range, in its widths, over which that uncertainty adds up."""
 _AS_CATEGORY = (
     "If it holds times, name it as `time` or `replicate`. If it holds labels, give it the effect "
     "'category'. Mark any gaps as NaN."
@@ -76,6 +82,8 @@ class Covariate:
     """The terms of the covariate's effect. If there are none, the model leaves the column out."""
     has_gaps: bool = False
     levels: list[Label] = field(default_factory=list)
+    declared: list[int] = field(default_factory=list)
+    """The indices of the levels in the order that the column's type declares, if it has one."""
     centre: float = 0.0
     spread: float = 0.0
     ranks: Array | None = None
@@ -88,6 +96,8 @@ class Covariate:
     """The covariate's index in `Table.further`, if it is not a column of X."""
     is_parent: bool = False
     """Whether the covariate is another output, on which this model's output is conditioned."""
+    imputation: Imputation | None = None
+    """What fills the covariate's gaps. Without it, a gap gets the average effect."""
 
     @classmethod
     def of(
@@ -101,7 +111,10 @@ class Covariate:
             weak = Gaps(covariate=terms[0].covariate, strong=(), strong_in_nugget=())
             blank = replace(blank, terms=(*terms, weak))
         if blank.has(Levels):
-            blank = replace(blank, levels=table.labels(column).levels(used))
+            levels = table.labels(column).levels(used)
+            places = {level: k for k, level in enumerate(levels)}
+            declared = [places[x] for x in table.declared_levels(column) if x in places]
+            blank = replace(blank, levels=levels, declared=[*dict.fromkeys(declared)])
         values = blank.read(table)
         x = values[used][~np.isnan(values[used])]
         if not len(x):
@@ -132,8 +145,8 @@ class Covariate:
     @classmethod
     def of_interaction(cls, interaction: Interaction, product: Array) -> "Covariate":
         """An interaction as one more covariate, from its `product` in the training rows."""
-        moments = float(product.mean()), float(product.std())
-        return cls(-1, interaction.label, (interaction,), False, [], *moments)
+        centre, spread = float(product.mean()), float(product.std())
+        return cls(-1, interaction.label, (interaction,), centre=centre, spread=spread)
 
     def has(self, kind: type[Effect]) -> bool:
         """Whether the covariate's effect has a term of this class."""
@@ -157,17 +170,56 @@ class Covariate:
         )
         return flat and not (self.has_gaps and self.spread)
 
-    def groups(self, x: Array, points: Array) -> list[ColumnGroup]:
-        """The design columns of the covariate's shrunken terms, at its values x in rows at
-        `points`."""
+    def groups(self, x: Array, points: Array, others: Array | None = None) -> list[ColumnGroup]:
+        """The design columns of the covariate's terms, at its values x in rows at `points`.
+
+        `others` holds the rows' `predictors_of`, from which any gaps are filled. A plain slope has
+        no group.
+        """
         if self.is_plain:
             return []
         terms = [term for term in self.terms if self.has_gaps or not isinstance(term, Gaps)]
-        return [
-            ColumnGroup(term.name, columns, term.strong, term.strong_in_nugget, term)
+        groups = [
+            ColumnGroup(
+                term.name, columns, term.strong, term.strong_in_nugget, term, not term.shrunk
+            )
             for term in terms
             for columns in term.columns(self, x, points)
         ]
+        if self.imputation and others is not None:
+            expected = self.imputation.at(others[gaps := np.isnan(x)])
+            for columns in _to_fill(groups):
+                columns[gaps], expected = np.split(expected, [columns.shape[1]], axis=1)
+        return groups
+
+    def predictor_columns(self, x: Array) -> Array:
+        """The columns with which the covariate helps to fill other covariates' gaps."""
+        if self.further is not None or self.interaction or len(self.levels) > MANY_LEVELS:
+            return np.zeros((len(x), 0))
+        if self.levels:
+            return 1.0 * (x[:, None] == np.arange(len(self.levels)))
+        return self.standardised(x) if self.spread else np.zeros((len(x), 0))
+
+    @property
+    def gap_share(self) -> float:
+        """The share of the effect's variance that is unknown in a row with a gap."""
+        return self.imputation.share if self.imputation else 1.0
+
+    def remainder(self, x: Array, size: Array, steepness: Array) -> tuple[Array, Array]:
+        """The variance, shape (n, p), that a gap or extrapolation adds, and keys for its rows.
+
+        `size` is each output's standard deviation of the effect, and `steepness` its root mean
+        square slope. Each gap has a key to itself. All rows beyond one end of the training range
+        share one, and their doubt levels off so that a mean under a log link stays finite.
+        """
+        beyond, gaps = np.zeros(len(x)), np.isnan(x)
+        if self.ranks is not None and (self.has(Curve) or self.has(VaryingSlope)):
+            low, high = self.ranks[0, [0, -1]]
+            reach = _REACH * (high - low)
+            beyond = reach * np.tanh(np.nan_to_num(x - np.clip(x, low, high)) / reach)
+        keys = np.where(gaps, 2 + np.arange(len(x)), np.sign(beyond))
+        in_gaps = np.outer(self.gap_share * gaps, size**2)
+        return in_gaps + np.outer(_BEYOND * beyond, steepness) ** 2, keys
 
     def standardised(self, x: Array) -> Array:
         """The values x as one centred and scaled column, with zero in any gap."""
@@ -186,10 +238,10 @@ class Covariate:
         return f"effect of {self.name}" if self.is_parent else f"effect of column {self.name!r}"
 
     def typical_values(self) -> Array:
-        """Values at which to plot the effect: each level's index, or a grid over the training
-        range."""
+        """Values at which to plot the effect: the levels' indices in the user's order, or a grid
+        over the training range."""
         if self.ranks is None:
-            return np.arange(float(len(self.levels)))
+            return np.array(self.declared or range(len(self.levels)), float)
         return np.linspace(self.ranks[0, 0], self.ranks[0, -1], 200)
 
     def read(self, table: Table) -> Array:
@@ -234,6 +286,38 @@ def covariates_of(
     return covariates[:n_in_x] + [
         replace(x, further=k, is_parent=y.is_parent) for k, (x, y) in further
     ]
+
+
+def predictors_of(covariates: Sequence[Covariate], values: Array) -> Array | None:
+    """The columns from which gaps are filled, at the covariates' `values`; None if none need be."""
+    if not any(one.imputation and np.isnan(x).any() for one, x in zip(covariates, values.T)):
+        return None
+    return np.hstack([one.predictor_columns(x) for one, x in zip(covariates, values.T)])
+
+
+def with_imputations(covariates: list[Covariate], values: Array, points: Array) -> list[Covariate]:
+    """The covariates, with an `Imputation` for each column of X that has gaps."""
+    if not any(covariate.has_gaps for covariate in covariates):
+        return covariates
+    blocks = [one.predictor_columns(x) for one, x in zip(covariates, values.T)]
+
+    def filled(covariate: Covariate, x: Array, own: Array) -> Covariate:
+        known, helped = ~np.isnan(x), any(block.size for block in blocks if block is not own)
+        if not (covariate.has_gaps and own.size and helped and known.sum() > 2):
+            return covariate
+        others = np.hstack([block[known] * (block is not own) for block in blocks])
+        columns = _to_fill(covariate.groups(x[known], points[known]))
+        return (
+            replace(covariate, imputation=Imputation.of(others, np.hstack(columns)))
+            if columns
+            else covariate
+        )
+
+    return list(map(filled, covariates, values.T, blocks))
+
+
+def _to_fill(groups: list[ColumnGroup]) -> list[Array]:
+    return [group.columns for group in groups if cast(Effect, group.term).fills_gaps]
 
 
 def covariate_effects(

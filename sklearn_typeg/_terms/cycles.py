@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._inference.shrinkage import PriorGroup, unshrunk
 from .._model.matern import matern_of_log
 from .._typing import Array
 from .term import Term
@@ -15,6 +16,9 @@ _OWN_SHARE = 0.02
 carried to other places."""
 _AT_A_CENTRE = 1e-6
 """The distance, in ranges, within which a point counts as being at a centre."""
+_DRIFT_DOUBT = 2.5
+"""The error of a drift as a guide to the future, in its standard errors. A short record understates
+the slowest variation of a series, whose passing slope looks like a drift."""
 _ROWS_AT_ONCE = 10_000
 
 
@@ -95,6 +99,52 @@ class Cycles:
     centres: Array
     varying: Array
     """The coefficients of `bumps` in each amplitude, shape (centres, waves, p)."""
+    doubts: Array | None = None
+    """The standard deviations of the errors in `remainder`, shape (waves, p).
+
+    For the drift it is that of its rate beyond the training period. For any other wave it is that
+    of a Matérn field that would give the amplitudes at the centres.
+    """
+
+    def with_doubts(self, drift_errors: Array) -> Self:
+        """A copy with its `doubts`, given the standard error of each output's drift's amplitude."""
+        at_centres = np.tensordot(bumps(self.centres, self.centres), self.varying, 1)
+        sills = np.maximum((self.varying * at_centres).mean(axis=0), 0)
+        rates = _DRIFT_DOUBT * np.sqrt(12) * np.nan_to_num(drift_errors)
+        return replace(self, doubts=np.where(self.frequencies[:, None], np.sqrt(sills), rates))
+
+    @property
+    def groups(self) -> list[PriorGroup]:
+        """The prior of the refitted amplitudes, with a variance for each harmonic and output."""
+        (wave, output), (precision, centre) = np.nonzero(self.refitted), self.prior
+        keys = list(zip(self.frequencies[wave].tolist(), output.tolist()))
+        return [
+            PriorGroup(
+                key=key,
+                columns=columns,
+                centre=centre[columns],
+                unit=np.ones(len(columns)),
+                std=float(precision[columns[0]] ** -0.5),
+                widest=1.0,
+                doubt=_DRIFT_DOUBT * (key[0] == 0),
+            )
+            for key in dict.fromkeys(keys)
+            for columns in [np.flatnonzero([other == key for other in keys])]
+        ]
+
+    def drifts(self, beta: Array, variances: Array, prior: Array) -> Array:
+        """Each output's unshrunken amplitude of the drift and its standard error, shape (2, p).
+
+        They come from beta's posterior means and variances, and are NaN without a drift.
+        """
+        (wave, output), found = (
+            np.nonzero(self.refitted),
+            np.full((2, self.shared.shape[1]), np.nan),
+        )
+        (columns,) = np.nonzero(self.frequencies[wave] == 0)
+        amplitudes = beta[columns] - self.prior[1, columns]
+        found[:, output[columns]] = unshrunk(amplitudes, variances[columns], prior[0, columns])
+        return found
 
     def at(self, points: Array, times: Array) -> tuple[Array, Array]:
         """The cycles' sum, shape (n, p), and the refitted amplitudes' design, shape (n, p, r)."""
@@ -107,3 +157,24 @@ class Cycles:
             amplitudes = np.tensordot(bumps(sites, self.centres), self.varying, 1)
             mean[rows] += np.einsum("nj,njp->np", columns[rows], amplitudes[site.ravel()])
         return mean, columns[:, None, wave] * np.eye(mean.shape[1])[:, output]
+
+    def remainder(self, points: Array, times: Array) -> tuple[Array, Array]:
+        """The errors that the amplitudes in beta leave, as `Sites.unknown` and `Sites.keys`.
+
+        A drift may be the passing slope of a slow series, so beyond the training period its rate is
+        in doubt. Away from the centres, a varying amplitude has the error of kriging it from them.
+        """
+        doubts = 0 * self.shared if self.doubts is None else self.doubts
+        beyond, is_drift = times - np.clip(times, 0, 1), self.frequencies == 0
+        errors, keys = [np.outer(beyond, doubts[is_drift].sum(axis=0))], [np.sign(beyond)]
+        if (varies := doubts.any(axis=1) & ~is_drift).any():
+            sites, site = np.unique(points, axis=0, return_inverse=True)
+            inverse, left = np.linalg.inv(bumps(self.centres, self.centres)), []
+            for some in np.array_split(sites, len(sites) // _ROWS_AT_ONCE + 1):
+                near = bumps(some, self.centres)
+                left.append(1 + _OWN_SHARE - (near @ inverse * near).sum(axis=1))
+            std = np.sqrt(np.maximum(np.concatenate(left), 0))[site.ravel()]
+            columns = std[:, None] * waves(times, self.frequencies[varies], self.phases[varies])
+            errors += map(np.outer, columns.T, doubts[varies])
+            keys += [site.ravel()] * varies.sum()
+        return np.stack(errors, axis=-1), np.column_stack(keys)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import PchipInterpolator
+from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 
 from .._data.labels import Label, Labels
@@ -20,15 +21,24 @@ from .._model.matern import matern
 from .._typing import Array
 from .term import Term
 
-KINDS = ("auto", "linear", "smooth", "category", "varying")
+KINDS = ("auto", "linear", "smooth", "category", "fixed", "varying")
 """The values of the argument `effects`, each of which stands for some terms."""
-_MANY_LEVELS = 100
+OF_LEVELS = ("category", "fixed")
+"""The kinds of effect that read their column as a category."""
+MANY_LEVELS = 100
 """The columns of a category with more levels stay sparse."""
+_MOST_FIXED = 500
+"""The most levels of a category that is not shrunk. Each has a dense column."""
+_ROWS_PER_SLOPE = 10
+"""The fewest rows for each slope of the kind "auto". With fewer, the slopes are shrunk."""
 _VARYING_RANGES = 1.0, 0.3
 """The ranges of a varying slope's two fields, as shares of the centres' extent. The data set the
 variance of each field."""
 _COSINES = 12
 """The usual number of cosine columns in one curve."""
+_END = 1 / 8
+"""The share of a covariate's range over which a curve's end slope is taken. At the very end, the
+data hardly determine the slope."""
 _ALL_COSINES = 400
 """The most cosine columns in all the curves that the user did not ask for. Their cost is the cube
 of that number."""
@@ -86,6 +96,8 @@ class Effect(Term):
     """One term of a covariate's effect."""
 
     name: ClassVar[str]
+    fills_gaps: ClassVar[bool] = True
+    """Whether the term's columns are predicted from the other covariates in a row with a gap."""
 
     covariate: int
     """The covariate's index among all covariates."""
@@ -96,6 +108,8 @@ class Effect(Term):
     strong_in_nugget: tuple[bool, ...] | None = None
     """Whether the term is `strong` in its effect on the logarithm of the nugget, for each
     output."""
+    shrunk: bool = True
+    """Whether the coefficients are shrunk towards zero. Otherwise their prior is flat."""
 
     @abstractmethod
     def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
@@ -121,7 +135,7 @@ class Effect(Term):
 
 @dataclass(frozen=True, kw_only=True)
 class Slope(Effect):
-    """A straight line. Unless it is `shrunk`, or its column has gaps, it has a flat prior."""
+    """A straight line."""
 
     name = "slope"
 
@@ -153,7 +167,7 @@ class Curve(Effect):
     def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
         assert covariate.ranks is not None
         count = covariate.n_cosines
-        return [_cosines(x, covariate.ranks, count)] if count > 1 else []
+        return [_spline(x, covariate.ranks, count)] if count > 1 else []
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,6 +175,7 @@ class VaryingSlope(Effect):
     """A change of the slope across the map, as the sum of two smooth fields."""
 
     name = "varying"
+    fills_gaps = False
 
     @property
     def meaning(self) -> str:
@@ -180,15 +195,24 @@ class Levels(Effect):
 
     @property
     def meaning(self) -> str:
-        return "a category, whose levels are shrunk towards their mean"
+        how = "shrunk towards their mean" if self.shrunk else "not shrunk"
+        return f"a category, whose levels are {how}"
 
     def columns(self, covariate: Learnt, x: Array, points: Array) -> list[Any]:
+        """A column for each level or, if the levels are not shrunk, contrasts that sum to zero."""
         count = len(covariate.levels)
+        if count > _MOST_FIXED and not self.shrunk:
+            raise ValueError(
+                f"Column {self.column!r} has {count:,} levels, and the effect 'fixed' takes at "
+                f"most {_MOST_FIXED}. Give it the effect 'category', or merge some levels."
+            )
         rows = np.flatnonzero(x < count)
         levels = sparse.csr_array(
             (np.ones(len(rows)), (rows, x[rows].astype(int))), (len(x), count)
         )
-        return [levels if count > _MANY_LEVELS else levels.toarray()]
+        if not self.shrunk:
+            return [levels @ helmert(count).T] if count > 1 else []
+        return [levels if count > MANY_LEVELS else levels.toarray()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,6 +221,7 @@ class Gaps(Effect):
     open."""
 
     name = "gap"
+    fills_gaps = False
     is_optional = False
 
     @property
@@ -278,9 +303,11 @@ def effects_of(
 ) -> tuple[Effect, ...]:
     """The terms that each covariate's kind of effect stands for.
 
-    Beside the `KINDS` there is "shrunk", which is a slope that cannot bend.
+    A shrunken slope is biased and its interval too short, so slopes are shrunk only if they are
+    many for the rows. Beside the `KINDS` there is "shrunk", which is a slope that cannot bend.
     """
     terms: list[Effect] = []
+    many = _ROWS_PER_SLOPE * list(kinds.values()).count("auto") > n_rows
     for j, kind in kinds.items():
         open_: dict[str, Any] = {"covariate": j, "column": names[j]}
         strong: dict[str, Any] = open_ | dict.fromkeys(
@@ -289,10 +316,11 @@ def effects_of(
         by_kind: dict[str, list[Effect]] = {
             "linear": [Slope(**strong)],
             "shrunk": [Slope(**open_, shrunk=True)],
-            "auto": [Slope(**open_, shrunk=True, adaptive=True), Curve(**open_)],
-            "smooth": [Slope(**strong, shrunk=True), Curve(**strong)],
-            "varying": [Slope(**strong, shrunk=True), VaryingSlope(**strong)],
+            "auto": [Slope(**open_, shrunk=many, adaptive=True), Curve(**open_)],
+            "smooth": [Slope(**strong), Curve(**strong)],
+            "varying": [Slope(**strong), VaryingSlope(**strong)],
             "category": [Levels(**open_)],
+            "fixed": [Levels(**open_, shrunk=False)],
         }
         terms += [*by_kind[kind], Gaps(**open_)]
     return with_cosines_shared(terms, n_rows)
@@ -309,22 +337,26 @@ def with_cosines_shared(terms: Sequence[Effect], n_rows: int) -> tuple[Effect, .
     )
 
 
-def _cosines(x: Array, ranks: Array, count: int) -> Array:
-    """The basis of a curve at x, shape (n, count): cos(pi j u) / j^2, less its linear trend in x.
+def _spline(x: Array, ranks: Array, count: int) -> Array:
+    """The basis of a curve at x, shape (n, count + 1), less its linear trend in x.
 
-    The factor 1 / j^2 penalises curvature as a cubic spline does. u runs from zero to one, and is
-    the mean of x's smoothed rank and its position in the training range. So the curve can bend both
-    where the data are dense and in a long tail. The curve is flat beyond the data, and leaves the
-    straight line to the slope's term, which continues there.
+    The columns are cos(pi j u) / j^2 and a parabola in u. Their second derivatives are orthonormal,
+    so one prior variance penalises curvature as a cubic spline does. u runs from zero to one, and
+    is the mean of x's smoothed rank and its position in the training range. So the curve can bend
+    both where the data are dense and in a long tail. Beyond the data it goes on at its end slope.
     """
     (low, high), j = ranks[0, [0, -1]], np.arange(1, count + 1)
     rank = (ranks[1] - ranks[1, 0]) / np.ptp(ranks[1])
+    rank_of = PchipInterpolator(ranks[0], rank)
 
-    def cosines(x: Array) -> Array:
-        u = (PchipInterpolator(ranks[0], rank)(x) + (x - low) / (high - low)) / 2
-        return np.cos(np.pi * u[:, None] * j) / j**2
+    def columns(x: Array) -> Array:
+        u = (rank_of(x) + (x - low) / (high - low)) / 2
+        parabola = np.pi**2 / np.sqrt(8) * ((u - 0.5) ** 2 - 1 / 12)
+        return np.c_[np.cos(np.pi * u[:, None] * j) / j**2, parabola]
 
     typical = PchipInterpolator(rank, ranks[0])(np.linspace(0, 1, 8 * count + 1))
-    x, centred = np.clip(x, low, high), typical - typical.mean()
-    slopes = centred @ cosines(typical) / (centred @ centred)
-    return np.nan_to_num(cosines(x) - np.outer(x - typical.mean(), slopes))
+    centred, inside, reach = typical - typical.mean(), np.clip(x, low, high), _END * (high - low)
+    slopes = centred @ columns(typical) / (centred @ centred)
+    at_ends = np.diff(columns(np.array([low, low + reach, high - reach, high])), axis=0) / reach
+    beyond = (x - inside)[:, None] * np.where((x < low)[:, None], at_ends[0], at_ends[-1])
+    return np.nan_to_num(columns(inside) + beyond - np.outer(x - typical.mean(), slopes))

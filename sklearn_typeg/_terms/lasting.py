@@ -40,7 +40,6 @@ class SpatialField(ConstantInTime):
     meaning = "a spatial field that is the same at all times"
     comes_with = "site effects"
     std, kappa_name, rho_name = "lasting_sigma", "lasting_kappa", "lasting_rho"
-    restarts = True
 
     isotropic: bool = estimate(False)
     """Whether the field ignores the mesh's metric, as in some models of stored formats 2 and 3."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from .._arrays import row_numbers
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.process import FittedComponent, Independent, Remainder, remainder_of
 from .._mesh import Discretisation, Elements, Location, Triangulation
@@ -19,10 +20,6 @@ from .._model.separable import Separable
 from .._typing import Array, Values
 from .term import Host, RandomEffect, Setting, Situation
 
-_RANGES_IN_A_STRETCH = 4
-"""The fewest time ranges that a stretch of the series must span, to tell a term that is constant in
-time from a field that changes slowly."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class ConstantInTime(RandomEffect):
@@ -31,10 +28,6 @@ class ConstantInTime(RandomEffect):
     @classmethod
     def offered(cls, setting: Setting) -> Self | None:
         return cls.asked("auto") if setting.has_time else None
-
-    def needs_retest(self, values: Values, cheap: Situation) -> bool:
-        assert cheap.times is not None
-        return bool(_RANGES_IN_A_STRETCH * values["time_range"] > np.ptp(cheap.times))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +44,12 @@ class SiteEffects(ConstantInTime):
 
     def possible(self, situation: Situation) -> bool:
         return situation.revisits
+
+    def is_confounded(self, situation: Situation) -> bool:
+        """Whether any column of the trend varies more between the sites than within them."""
+        site, columns = row_numbers(situation.points), situation.design.sum(axis=1)
+        means = (np.bincount(site, x)[site] / np.bincount(site)[site] for x in columns.T)
+        return any(2 * mean.var() > x.var() > 1e-12 for mean, x in zip(means, columns.T))
 
     def added(self, situation: Situation) -> Self:
         return replace(self, used=True, sites=distinct_sites(situation.points))

@@ -101,3 +101,7 @@ class SharedSeries(_Series):
     name = "shared series"
     meaning = "an autoregression that all sites share"
     std, time_range, kappa = "shared_std", "shared_time_range", 0.0
+
+    def is_confounded(self, situation: Situation) -> bool:
+        """Whether the trend has a drift, a cycle or any covariate."""
+        return bool(np.ptp(situation.design, axis=0).max(initial=0) > 1e-6)

@@ -181,6 +181,8 @@ class Situation:
     times: Array | None
     """The times of the rows that hold a value of y; None in a model without time."""
     n_replicates: int
+    design: Array
+    """The columns of the trend in those rows, shape (n, p, coefficients)."""
     nodes: ReferenceSet | None = None
     """The nodes of a spatio-temporal field that has no mesh; None for any other field."""
 
@@ -213,9 +215,6 @@ class LatentTerm(Choice, Term):
     """Whether the term can only join a spatio-temporal field that has no mesh."""
     comes_with: ClassVar[str | None] = None
     """The name of another term. If the model has that term, this one is kept without a test."""
-    restarts: ClassVar[bool] = False
-    """Whether the term's parameters start afresh after a cheaper stage of the search. From that
-    stage's estimates, the term might not grow."""
     obstacle: ClassVar[str] = ""
     """The reason that the summary gives for not trying the term, where it is not `possible`."""
 
@@ -240,10 +239,11 @@ class LatentTerm(Choice, Term):
         """The number of independent values that inform the term: the n of the BIC penalty."""
         return situation.n_values
 
-    def needs_retest(self, values: Values, cheap: Situation) -> bool:
-        """Whether, at these estimates, a `cheap` stage had too few data to judge the term.
+    def is_confounded(self, situation: Situation) -> bool:
+        """Whether the term could be mistaken for some part of the trend.
 
-        If so, a term that the cheap stage rejected is tested again.
+        Such a term is kept without a test, and shrunk. Dropping it would hand its variation to that
+        part, whose interval would then be too short.
         """
         return False
 

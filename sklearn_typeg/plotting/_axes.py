@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 
 from .._data.points import fitted_on_points
 from .._fitted.interface import scope_of, single_field
+from .._fitted.summary import names_of_outputs
 from .._typing import Array
 
 LONLAT = ["longitude (degrees)", "latitude (degrees)"]
@@ -40,11 +41,13 @@ def coordinates(model: Any) -> tuple[list[int], list[str], bool]:
 
 
 def output_name(model: Any, output: int) -> str:
-    """An output's name for a label: its column of y, its number, or a class's probability."""
+    """An output's name for a label: its name in y, its place there, or a class's probability."""
     names = scope_of(model).outputs
     if is_classifier(model):
         return f"P({model.classes_[output if names else 1]})"
-    return names[output] if names else f"output {output}"
+    if not names and hasattr(model, "specification_"):
+        return names_of_outputs(single_field(model))[output]
+    return names[output] if names else f"y[{output}]" if output else "y"
 
 
 def latent_name(model: Any, output: int) -> str:

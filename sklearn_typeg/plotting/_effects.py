@@ -7,14 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
+from .._checks import check_choice
 from .._fitted.interface import single_field
 from .._fitted.kriging import field_of
+from .._fitted.model import TYPICAL_ROWS
 from .._fitted.outputs import OutputModels
-from .._fitted.terms import TermPredictor
 from .._mesh.frame import unwrapped
 from .._terms.effects import VaryingSlope
 from .._typing import Array
-from ._axes import as_map, colour_bar, coordinates, label_axes, latent_name
+from ._axes import as_map, colour_bar, coordinates, label_axes, latent_name, output_name
 
 _MOST_LEVELS = 30
 """The most levels of a category that are drawn."""
@@ -22,8 +23,8 @@ _BAND = stats.norm.ppf(0.975)
 """The half-width of a 95% band, in standard deviations."""
 
 
-def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
-    """Draw each covariate's effect with its 95% band, on the scale of any warp or link.
+def plot_effects(model: Any, *, output: int = 0, scale: str = "latent", axes: Any = None) -> Array:
+    """Draw each covariate's effect with its 95% band.
 
     A category shows its levels, up to the thirty largest effects. A varying slope is mapped at the
     training sites.
@@ -32,6 +33,10 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
     ----------
     model : fitted MaternSPDERegressor, TypeGFieldRegressor or MaternSPDEClassifier
     output : int, default=0
+    scale : {"latent", "response"}, default="latent"
+        "latent" draws the effects as they add up, on the scale of any warp or link. "response"
+        draws y in its own units, or its rate or probability, with the other terms at their
+        averages. Under a warp, that is the median of y.
     axes : sequence of matplotlib Axes, optional
         One for each covariate.
 
@@ -39,6 +44,7 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
     -------
     ndarray of Axes
     """
+    check_choice("scale", scale, ("latent", "response"))
     model = field_of(model)
     fitted, k = single_field(model), output
     fitted, k = (fitted.models[k], 0) if isinstance(fitted, OutputModels) else (fitted, k)
@@ -50,27 +56,34 @@ def plot_effects(model: Any, *, output: int = 0, axes: Any = None) -> Array:
     axes = _new_panels(len(covariates)) if axes is None else np.ravel(axes)
     if len(axes) < len(covariates):
         raise ValueError(f"axes must have one for each of the {len(covariates)} covariates.")
-    terms = TermPredictor(fitted.encoding, fitted.solution, fitted.predictor)
+    terms = fitted.term_predictor
     points = np.unique(fitted.solution.data.sites.points, axis=0)
-    label = f"effect on {latent_name(model, output)}"
+    label, level = f"effect on {latent_name(model, output)}", np.zeros(fitted.encoding.n_outputs)
+    if scale == "response":
+        label = "rate of " * (fitted.scope.exposure is not None) + output_name(model, output)
+        rows = fitted.sample_of_rows(TYPICAL_ROWS)
+        level = (fitted.training_trend()[rows] + fitted.field_at(rows)[0]).mean(axis=0)
+    shown_as = fitted.family.response if scale == "response" else np.asarray
     for j, (covariate, ax) in enumerate(zip(covariates, axes)):
-        name = covariate.name if isinstance(covariate.name, str) else f"column {covariate.name}"
+        name = covariate.label
         if covariate.has(VaryingSlope):
             step = np.full(len(points), covariate.centre + covariate.spread)
             slopes = terms.effect(j, step, points).mean[:, k] / covariate.spread
             _map_slopes(ax, model, fitted.frame.outward(points), slopes, f"slope of {name}")
             continue
         x = covariate.typical_values()
-        mean, std = (moment[:, k] for moment in terms.effect(j, x, points[np.zeros(len(x), int)]))
+        mean, std = terms.effect(j, x, points[np.zeros(len(x), int)])
+        lower, middle, upper = (shown_as(level + mean + z * std)[:, k] for z in (-_BAND, 0, _BAND))
         if covariate.levels:
-            shown = np.sort(np.argsort(-np.abs(mean))[:_MOST_LEVELS])
-            names = [str(covariate.levels[level]) for level in shown]
-            ax.errorbar(np.arange(len(shown)), mean[shown], _BAND * std[shown], fmt="o")
+            shown = np.sort(np.argsort(-np.abs(mean[:, k]))[:_MOST_LEVELS])
+            names = [str(covariate.levels[int(place)]) for place in x[shown]]
+            reach = np.abs(np.array([lower, upper]) - middle)[:, shown]
+            ax.errorbar(np.arange(len(shown)), middle[shown], reach, fmt="o")
             ax.set_xticks(np.arange(len(shown)), names, rotation=45, ha="right", parse_math=False)
         else:
-            ax.plot(x, mean)
-            ax.fill_between(x, mean - _BAND * std, mean + _BAND * std, alpha=0.25, linewidth=0)
-        ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+            ax.plot(x, middle)
+            ax.fill_between(x, lower, upper, alpha=0.25, linewidth=0)
+        ax.axhline(shown_as(level)[k], color="0.8", linewidth=0.8, zorder=0)
         label_axes(ax, name, label)
     return np.asarray(axes[: len(covariates)])
 

@@ -81,7 +81,8 @@ def test_classes_that_separate_keep_finite_probabilities(column, effects):
     assert model.converged_ and model.sigma_ < 100
     assert model.score(X[150:], y[150:]) > 0.95
     assert log_loss(y[150:], model.predict_proba(X[150:])) < 0.12
-    assert np.isfinite(model.predict_log_proba(X * [1, 1, 1e6])).all()
+    with pytest.warns(UserWarning, match="far beyond"):
+        assert np.isfinite(model.predict_log_proba(X * [1, 1, 1e6])).all()
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ def test_a_gaussian_block_average_is_normal_and_allows_for_the_gaps():
 
 
 @pytest.mark.parametrize("by", ["site", "value"])
-def test_leave_one_out_equals_dense_algebra(by):
+def test_leave_one_out_equals_dense_algebra(by, known_parameters):
     sites, Y, model = on_nodes("nested")
     mean, covariance = dense_law(model, sites[:110], np.arange(110))
     seen = np.flatnonzero(~np.isnan(Y.T))

@@ -59,9 +59,21 @@ def test_each_effect_is_recovered_within_its_band(model):
     assert "'a': curved" in summary and "'b': straight" in summary and "3 levels" in summary
 
 
-def test_the_summary_names_the_columns_of_the_slopes(model):
-    rows = [x.split() for x in str(model.summary(standard_errors=False)).splitlines()]
-    assert [(x[0], x[-1]) for x in rows[-2:]] == [("coef[1]", "a"), ("coef[2]", "b")]
+def test_the_summary_has_tables_of_coefficients_and_tests(model):
+    summary = model.summary()
+    table, tests = (
+        pd.DataFrame(x).set_index("term") for x in (summary.coefficients, summary.tests)
+    )
+    assert list(table) == ["estimate", "std_error", "lower", "upper"]
+    assert list(table.index) == ["soil[peat]", "soil[sand]", "a", "b"]
+    assert_allclose(table.estimate[["a", "b"]], model.coef_[1:])
+    assert_allclose(table.std_error[["a", "b"]], summary.standard_errors["coef"][1:], rtol=0.02)
+    truth, rows = [2, -1, 0.8], table.drop(index="a")
+    assert (np.abs(rows.estimate - truth) < 1.5 * (rows.upper - rows.estimate)).all()
+    assert list(tests.index) == ["soil", "a", "b"] and (tests.p_value < 1e-6).all()
+    assert_allclose(tests.edf[["soil", "b"]], [2, 1.5], atol=0.5)
+    assert tests.edf["a"] > 5
+    assert "soil[clay]" in summary and "R-hat" not in summary and "long_sigma" not in summary
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
@@ -147,12 +159,17 @@ def test_new_levels_gaps_and_extrapolation_widen_spreads_draws_and_covariances_a
     assert joint[1, 2] == pytest.approx(joint[1, 1], rel=0.01)
 
 
-def test_a_curve_leaves_the_average_slope_to_go_on():
-    values = 2 * X.b + np.sin(2 * X.b) + y - PARTS[["soil", "a", "b"]].sum(axis=1).to_numpy(float)
-    rows = X[["x", "y", "b"]]
-    model = st.MaternSPDERegressor(effects="auto", mesh=300).fit(rows[:60], values[:60])
-    far = model.predict_terms(rows[:2].assign(b=[4, 5]))["b"].mean
-    assert far[1] - far[0] == pytest.approx(model.coef_[0], rel=0.15) and model.coef_[0] > 1.8
+@pytest.mark.parametrize("sign", [1, -1], ids=["hump", "trough"])
+def test_beyond_its_range_a_curve_goes_on_at_its_end_slope_with_a_growing_band(sign):
+    u, rest = np.linspace(0, 3, 300), y - PARTS[["soil", "a", "b"]].sum(axis=1).to_numpy(float)
+    rows = X[TRAIN][["x", "y"]].assign(u=u)
+    model = st.MaternSPDERegressor(effects="auto").fit(rows, rest[TRAIN] - sign * (u - 1.5) ** 2)
+    for end, outward in ((0, -1), (3, 1)):
+        mean, std = model.predict_terms(rows[:4].assign(u=end + outward * np.arange(4)))["u"]
+        assert_allclose(np.diff(mean), -sign * 2.6, rtol=0.15)
+        assert (np.diff(std) > 0).all()
+    with pytest.warns(UserWarning, match="'u' of X has 1 value.* far beyond the fit's 0 to 3"):
+        model.predict(rows[:1].assign(u=30))
 
 
 def test_rows_with_gaps_are_calibrated_and_do_not_blur_the_others():

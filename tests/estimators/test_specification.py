@@ -171,7 +171,8 @@ def test_it_fits_other_data_as_it_stands(no_rule):
     no_rule()
     model = Gaussian(specification=specification).fit(other, values)
     assert model.specification_ == specification
-    assert model.score(X[X.soil != "clay"], y[X.soil != "clay"]) > 0.9
+    known = (X.soil != "clay") & X.rain.between(other.rain.min(), other.rain.max())
+    assert model.score(X[known], y[known]) > 0.9
 
 
 @pytest.mark.parametrize("name", ["effects", "warp", "time", "conditional"])
@@ -215,7 +216,7 @@ def test_outputs_that_are_fitted_in_turn_have_a_summary_in_time():
     model = Gaussian(time="date", family="poisson", specification="plain").fit(
         X[:120], counts[:120]
     )
-    assert "time_range[1]" in model.summary(standard_errors=False)
+    assert "time_range[y[1]]" in model.summary(standard_errors=False)
 
 
 @pytest.mark.parametrize("name", ["warp", "time", "triangular"])

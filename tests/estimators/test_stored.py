@@ -4,6 +4,7 @@ import gzip
 import io
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,9 +18,13 @@ from stored.write_settings import frame
 
 import sklearn_typeg as st
 from sklearn_typeg._inference.likelihood import GaussianLikelihood
+from sklearn_typeg._inference.posterior import Posterior
+from sklearn_typeg._inference.prediction.field import FittedField
+from sklearn_typeg._inference.solution import Solution
 from sklearn_typeg._model.metric import ratio_and_angle_of
 from sklearn_typeg._storage import AS_RELEASED, FORMAT
 from sklearn_typeg._storage.records import Record
+from sklearn_typeg._terms import effects
 from sklearn_typeg._windows.task import Task
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -30,6 +35,33 @@ class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         assert module == "sklearn_typeg" or module.split(".")[0] == "numpy", (module, name)
         return super().find_class(module, name)
+
+
+@pytest.fixture
+def format3_inflation(monkeypatch):
+    """The allowance for estimated parameters that format 3 made, so that all else can be exact."""
+
+    def inflation(solution):
+        is_counted = solution.draws is not None or solution.restricted
+        n_free = solution.data.n_values - solution.restricted * len(solution.beta)
+        share = min((solution.scale_freedom + solution.space.size * is_counted) / n_free, 1 / 3)
+        return (1 + share) / (1 - share)
+
+    def given_the_mixing(fitted):
+        if (information := fitted._solution.trend_information) is None:
+            information = sum(tables.trend_information for tables in fitted.tables())
+            information = information + np.diag(fitted.data.trend_prior[0])
+        return information
+
+    monkeypatch.setattr(Solution, "inflation", property(inflation))
+    # Format 3 also took beta's covariance as it is given the mixing variables.
+    monkeypatch.setattr(Posterior, "without_imputation", lambda posterior, _: posterior)
+    monkeypatch.setattr(FittedField, "trend_information", property(given_the_mixing))
+    # Beyond the data, only the straight part of its effects went on.
+    spline = effects._spline
+    monkeypatch.setattr(
+        effects, "_spline", lambda x, ranks, n: spline(np.clip(x, *ranks[0, [0, -1]]), ranks, n)
+    )
 
 
 def stored_with_results(file):
@@ -68,7 +100,9 @@ def test_pickles_open_and_predict_as_they_did(number, name):
 def test_an_anisotropy_in_the_operator_becomes_a_metric_of_the_same_likelihood(file):
     model = pickle.loads((STORED / f"{file}.pickle").read_bytes())
     fitted, solution = model._fitted.sparse_field, model._fitted.solution
-    again = GaussianLikelihood(fitted.field.model, fitted.replicates, solution.space, solution.x)
+    again = GaussianLikelihood(
+        fitted.field.model, fitted.replicates, solution.space, solution.x, fitted.data
+    )
     assert_allclose(again.value, solution.log_likelihood, rtol=1e-7)
     assert_allclose(
         ratio_and_angle_of(fitted.mesh.metric), [model.anisotropy_ratio_, model.anisotropy_angle_]
@@ -98,7 +132,7 @@ def test_so_do_those_with_time_a_domain_and_a_crs(number, name):
 
 
 @pytest.mark.parametrize("file", sorted(STORED.glob("*/time/*.pickle")), ids=lambda x: x.stem)
-def test_so_do_those_in_time_without_a_mesh(file):
+def test_so_do_those_in_time_without_a_mesh(file, format3_inflation):
     with np.load(file.with_name("expected.npz")) as expected:
         found = (
             PublicOnly(io.BytesIO(file.read_bytes())).load().predict_distribution(expected["new"])
@@ -111,7 +145,7 @@ def test_so_do_those_in_time_without_a_mesh(file):
 
 
 @pytest.mark.parametrize("file", sorted(STORED.glob("*/counts/*.pickle")), ids=lambda x: x.stem)
-def test_so_do_those_of_counts_and_classes(file):
+def test_so_do_those_of_counts_and_classes(file, format3_inflation):
     model = PublicOnly(io.BytesIO(file.read_bytes())).load()
     with np.load(file.with_name("expected.npz")) as expected:
         assert_allclose(
@@ -132,8 +166,9 @@ def test_so_do_automatic_fits_with_all_their_attributes(file):
     for name in ("field", "interval"):
         assert_allclose(now[name] / spread, then[name] / spread, rtol=0, atol=0.5, err_msg=name)
     assert_allclose(now["covariance"].diagonal().T, now["moments"][1] ** 2, rtol=0.05)
-    if "left_out" in now:
-        assert_allclose(now["left_out"], then["left_out"], rtol=1e-6)
+    if "left_out" in now:  # With covariates, beta is now estimated without the value too.
+        has_slopes = np.size(getattr(model, "field_", model).coef_)
+        assert_allclose(now["left_out"], then["left_out"], rtol=0.02 if has_slopes else 1e-6)
     assert "sigma_" in expected
     for name, then in expected.items():
         assert_array_equal(getattr(getattr(model, "field_", model), name), then, name, strict=True)
@@ -215,7 +250,7 @@ def test_an_older_model_gets_the_attributes_of_the_field_that_it_went_without():
 @pytest.mark.parametrize(
     "file", sorted(STORED.glob("*/defaults/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
 )
-def test_default_fits_to_tables_open_whole(file):
+def test_default_fits_to_tables_open_whole(file, format3_inflation):
     model, expected = stored_with_results(file)
     for name, found in write_defaults.results(model, write_defaults.frame_of(expected)).items():
         if found.dtype.kind == "f":
@@ -245,3 +280,16 @@ def test_a_stored_model_says_what_it_is(file):
     if hasattr(model, "warp_"):
         assert ("warp" in specification.names) == model.warp_.bends.any()
     assert ("cycle" in str(specification)) == ("harmonic" in model.summary(standard_errors=False))
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("*/defaults/*.gz")), ids=lambda x: x.name)
+def test_todays_allowances_move_their_predictions_little_and_they_have_a_summary(file):
+    model, expected = stored_with_results(file)
+    if "moments" in expected:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = model.predict(write_defaults.frame_of(expected), return_std=True)
+        assert_like_then(found, expected["moments"], 0.1)
+    if hasattr(model, "summary"):
+        summary = model.summary(standard_errors=False)
+        assert np.isfinite(summary.coefficients["estimate"]).all()
+        assert all(0 <= p <= 1 for p in summary.tests["p_value"])

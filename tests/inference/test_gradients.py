@@ -53,7 +53,9 @@ def test_gaussian_gradient(estimator, p, d, restricted):
     predictor, space, x = started(estimator, p, d)
 
     def likelihood(x):
-        return GaussianLikelihood(predictor.field.model, predictor.replicates, space, x, restricted)
+        return GaussianLikelihood(
+            predictor.field.model, predictor.replicates, space, x, predictor.data, restricted
+        )
 
     gradient, information = likelihood(x).derivatives()
     assert_allclose(gradient, differences(lambda x: likelihood(x).value, x), rtol=1e-4, atol=1e-4)

@@ -10,14 +10,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import orth
 
 from ..._fitted.stretches import Stretches, compact
 from ..._inference.data import Data
 from ..._inference.posterior import Posterior
 from ..._inference.prediction.tables import Tables
+from ..._inference.shrinkage import RIDGE
 from ..._inference.solution import Solution
-from ..._inference.trend import invert_information
+from ..._inference.trend import Trend
 from ..._mesh import Triangulation
 from ..._mesh.reference import Network, ReferenceSet, Scattered
 from ..._mesh.time_steps import nearest_step
@@ -30,8 +30,6 @@ from ..._warnings import warn
 from ..problem import Problem, Solved
 from .stage import Fit, Stage
 
-_COLLINEAR = 1e-6
-"""The relative singular value below which a sample cannot estimate a direction of the trend."""
 _MOST_SCATTERED = 15_000
 """The most nodes in a sample of scattered data, whose time grows as their number squared."""
 _UNCUT = 600_000_000
@@ -67,9 +65,6 @@ _CHEAP = 12_000
 _FEWEST_NODES = 100
 _STEPS_AT_ONCE = 5
 """Where the sites change from step to step, the mesh need only resolve those of this many steps."""
-_LEAST_NUGGET = 0.2
-"""The least starting nugget, as a share of the field's standard deviation. Roughness in time can
-stand in for a nugget that starts too low."""
 _STRETCH = 60
 """The fewest time steps in a sample."""
 _FOR_PARTS = (64, 5000)
@@ -136,12 +131,9 @@ def _part_of(data: Data, rows: Array) -> Data | None:
     part = data[rows & data.measured_rows]
     if not part.observed.any(axis=0).all():
         return None
-    if data.prior is not None and data.prior[0].all():  # No coefficient depends on the data alone.
-        return part
-    # A covariate may be constant in these rows, so the trend keeps only what they can estimate.
-    design = part.sites.design
-    estimable = orth(design[part.observed].T, _COLLINEAR) if design.size else np.zeros((0, 0))
-    return replace(part, sites=replace(part.sites, design=design @ estimable), prior=None)
+    # A covariate may be constant in these rows, and a ridge keeps its coefficient identified.
+    precision, mean = data.trend_prior
+    return replace(part, prior=np.array([np.maximum(precision, RIDGE), mean]))
 
 
 def is_affordable(problem: Problem[Matern], nodes: ReferenceSet) -> bool:
@@ -176,7 +168,7 @@ def on_all_rows(fit: Fit[Matern], stage: Stage[Matern], n_sampled: int) -> Fit[M
         time = _cut(time, (numbers / _PER_STRETCH) ** (1 / growth), fit)
     specification = specification.using(time)
     if time.cuts is not None:
-        return replace(fit, trial=replace(fit.trial, specification=specification))
+        return replace(fit, trial=replace(fit.trial, specification=specification, data=stage.data))
     return replace(fit, trial=stage.trial(specification)).evaluated(problem, stage.workers.map)
 
 
@@ -220,7 +212,6 @@ def solved_in_stretches(
     """
     data = solution.data
     size = data.sites.design.shape[-1]
-    precision, centre = np.zeros((2, size)) if data.prior is None else data.prior
     stretches = Stretches(specification, replace(solution, beta=np.zeros(size)))
     tables: dict[int, Tables] = {}
     information, score, value = np.zeros((size, size)), np.zeros(size), 0.0
@@ -239,12 +230,15 @@ def solved_in_stretches(
         value += share * posterior.log_likelihood(mean)
         del posterior  # Its factorisation is large.
 
-    beta = invert_information(information + np.diag(precision)) @ (score + precision * centre)
+    data = data.to_be_judged().with_estimated_prior(information, score)
+    trend = Trend.under(data.trend_prior, information, score)
+    beta = trend.beta
     solution = replace(
         solution,
+        data=data,
         beta=beta,
         log_likelihood=value + float(beta @ (score - information @ beta / 2)),
-        trend_information=information + np.diag(precision),
+        trend_information=trend.information,
     )
     for number, at_zero in tables.items():
         tables[number] = replace(at_zero, mean=at_zero.mean - (at_zero.gain @ beta)[..., None])
@@ -253,7 +247,7 @@ def solved_in_stretches(
 
 def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
     """The stage set up for a field in time: at the data's own sites, or on a small mesh."""
-    initial, data, wish = stage.meshing.initial, stage.data, stage.problem.mesh
+    meshing, data, wish = stage.meshing, stage.data, stage.problem.mesh
     specification = stage.problem.specification
     nodes = nodes_of(data, stage.meshing.metric) if specification.field.is_meshless else None
     too_large = nodes is not None and not is_affordable(stage.problem, nodes)
@@ -265,12 +259,10 @@ def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
         terms = (term.on_the_mesh() for term in specification.latent_terms)
         meshed = specification.using(Time(meshless=False), *terms)
         nodes, stage = None, replace(stage, problem=replace(stage.problem, specification=meshed))
-    nugget = np.maximum(initial.nugget_std, _LEAST_NUGGET * initial.sigma)
-    meshing = replace(stage.meshing, initial=replace(initial, nugget_std=nugget))
     if nodes is not None:
-        return replace(stage, meshing=meshing, nodes=nodes)
+        return replace(stage, nodes=nodes)
     mesh = meshing.mesher.sized(n_nodes_in_time(data)) if wish is None else stage.build()
-    stage = replace(stage, meshing=meshing, build=lambda: mesh)
+    stage = replace(stage, build=lambda: mesh)
     shortfall = meshing.shortfall(np.array(stage.spacing)) if wish is None else 0.0
     return replace(stage, check_size=partial(_check_size, data), shortfall=shortfall)
 

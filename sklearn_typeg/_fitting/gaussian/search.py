@@ -22,7 +22,7 @@ from .in_time import for_parameters, on_all_rows, solved_in_stretches, stage_in_
 from .meshing import Meshing
 from .selection import fit_terms
 from .stage import Fit, OnMesh, Stage
-from .structure import beats_noise, without_nugget
+from .structure import structure_of, without_nugget
 
 _REFINEMENTS = 2
 """The most times that an automatic mesh is refined for the estimates."""
@@ -36,10 +36,15 @@ def fit_matern(problem: Problem[Matern], workers: Workers) -> Fit[Matern]:
     """Fit a Gaussian Matérn field and its latent terms. The pilot must already have run."""
     stage = _stage(problem, workers, Meshing.of(problem, problem.field.anisotropy.metric))
     if problem.data.sites.time is None:
-        return _fit(_with_cheaper_stage(stage), fit_terms, _for_fitted_range)
-    whole = stage_in_time(stage)
-    fit = _fit(stage := for_parameters(whole), fit_terms, lambda *_: None)
-    return fit if stage.data is whole.data else on_all_rows(fit, whole, stage.data.n_values)
+        fit = _fit(_with_cheaper_stage(stage), fit_terms, _for_fitted_range)
+    else:
+        whole = stage_in_time(stage)
+        fit = _fit(stage := for_parameters(whole), fit_terms, lambda *_: None)
+        if stage.data is not whole.data:
+            return on_all_rows(fit, whole, stage.data.n_values)
+    # Predictions need the working data and the prior at the final estimates.
+    changes = problem.family.is_propagated or problem.data.shrinkage
+    return fit.evaluated(problem, workers.map) if changes else fit
 
 
 def fit_system(problem: Problem[SPDESystem], workers: Workers) -> Fit[SPDESystem]:
@@ -69,39 +74,21 @@ def solve(
     with problem.settings.workers("Gaussian fit") as workers:
         fit = method(problem, workers)
         fit.warn()
-        if problem.family.is_propagated:
-            fit, problem = _with_settled_working_data(fit, problem, workers)
+        point, tables = fit.maximum.point, None
+        if isinstance(point, GaussianLikelihood) and not point.settled:
+            remedy = "Check y and its exposure for absurd values, or raise tol."
+            warn_unconverged("Expectation propagation", remedy)
+            fit = replace(fit, maximum=replace(fit.maximum, converged=False))
         specification: Specification[Any] = fit.trial.specification.closed(fit.structured)
-        solution = problem.solution_at(fit.maximum, specification)
+        solution = replace(problem, data=fit.trial.data).solution_at(fit.maximum, specification)
         if isinstance(specification.field, Matern) and specification.field.in_stretches:
             return solved_in_stretches(specification, solution, workers.tick)
-        point, tables = fit.maximum.point, None
         if isinstance(point, GaussianLikelihood):
             ends = zip(point.posteriors, point.means)
             tables = [Tables.of(end[0].field, [end], 1, len(solution.beta)) for end in ends]
         fitted = FittedField(fit.trial.model, solution, fit.trial.replicates, tables)
         fitted.tables(workers.map)
         return Solved(specification, solution, SparsePredictor(fitted))
-
-
-def _with_settled_working_data(
-    fit: Fit[OnMesh], problem: Problem[OnMesh], workers: Workers
-) -> tuple[Fit[OnMesh], Problem[OnMesh]]:
-    """The fit and the problem with expectation propagation's working data settled.
-
-    Predictions come from those working data, so they must be the ones at the final estimates.
-    """
-    fit = fit.evaluated(problem, workers.map)
-    point = fit.maximum.point
-    assert isinstance(point, GaussianLikelihood) and point.working is not None
-    if not point.settled:
-        remedy = "Check y and its exposure for absurd values, or raise tol."
-        warn_unconverged("Expectation propagation", remedy)
-        fit = replace(fit, maximum=replace(fit.maximum, converged=False))
-    trial = replace(
-        fit.trial, replicates=[posterior.observations for posterior in point.posteriors]
-    )
-    return replace(fit, trial=trial), replace(problem, data=point.working)
 
 
 def _fit(
@@ -115,7 +102,7 @@ def _fit(
     stage whose mesh suits a fit, or None if the mesh is to stay.
     """
     problem, fit = stage.problem, rough(stage, None)
-    structured = beats_noise(
+    structured, is_clear = structure_of(
         replace(problem, data=stage.data), fit.maximum, lambda: _noise_only(stage, fit).maximum
     )
     for _ in range(_REFINEMENTS * (structured and problem.mesh is None)):
@@ -134,6 +121,7 @@ def _fit(
         fit.trial,
         replace(fit.maximum, n_iter=max(iterations), converged=all(converged)),
         structured,
+        is_clear,
         unresolved=bool(structured and problem.mesh is not None and stage.stopped(fit).any()),
         shortfall=stage.shortfall,
     )

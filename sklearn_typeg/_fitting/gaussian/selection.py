@@ -31,17 +31,12 @@ def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]
     specification, situation = chosen.trial.specification, _situation(stage)
     specification = replace(specification, field=specification.field.built(situation))
     specification = specification.using(*(x.added(situation) for x in specification.used_terms))
-    restarting = (term for term in specification.used_terms if term.restarts)
-    again = [name for term in restarting for name in term.parameters(situation)]
-    start = {name: value for name, value in chosen.values.items() if name not in again}
-    space = stage.space(_parameters(specification, situation), start)
+    space = stage.space(_parameters(specification, situation), chosen.values)
     first = stage.maximise(_trial(stage, specification, chosen), space, last=True)
     fit = _within_variance(stage, first)
     # A range that stopped at its lower bound may have stood in for a second field.
-    held_up = fit is not first
-    for term in specification.latent_terms:
-        needs_retest = held_up or term.needs_retest(first.values, _situation(cheaper))
-        if needs_retest and term.is_open and not term.used and term.possible(situation):
+    for term in specification.latent_terms if fit is not first else ():
+        if term.is_open and not term.used and term.possible(situation):
             fit = _with_or_without(stage, term, fit, {})
     return fit
 
@@ -80,6 +75,8 @@ def _with_or_without(
     )
     if any(used.name == term.comes_with for used in simpler.used_terms):
         term = term.settled(True, f"it comes with the {term.comes_with}")
+    if not simpler.tests_every_term and term.is_confounded(situation):
+        term = term.settled(True, "the trend could be mistaken for it")
     added = term.added(situation)
     specification = simpler.using(added)
     sigma = fit.maximum.space.parameters["sigma"]
@@ -147,6 +144,7 @@ def _situation(stage: Stage[Matern]) -> Situation:
     return Situation(
         points=sites.points,
         times=sites.time,
+        design=sites.design,
         n_replicates=stage.data.n_replicates,
         nodes=stage.nodes,
         initial=stage.initial,

@@ -55,8 +55,8 @@ class Trial(Generic[OnMesh]):
         return likelihood(self.model, self.replicates, space, x, mapper=mapper)
 
     def after(self, point: GaussianLikelihood) -> "Trial[OnMesh]":
-        """The trial with the working data that `point` reached, if any, as its next start."""
-        return replace(self, data=point.ahead or self.data)
+        """The trial with the working data and the prior that `point` reached as its next start."""
+        return replace(self, data=point.ahead)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,9 @@ class Fit(Generic[OnMesh]):
     trial: Trial[OnMesh]
     maximum: Maximum
     structured: bool = True
-    """Whether the data show spatial structure. If not, the maximum is that of pure noise."""
+    """Whether the model keeps its field. If not, the maximum is that of pure noise."""
+    is_clear: bool = True
+    """Whether the data clearly show spatial structure, or the user has settled that."""
     unresolved: bool = False
     """Whether a mesh of the user's choice is too coarse for the fitted range."""
     shortfall: float = 0.0
@@ -81,15 +83,20 @@ class Fit(Generic[OnMesh]):
         return np.sqrt(8 * self.trial.specification.field.nu) / self.values["kappa"]
 
     def evaluated(self, problem: Problem[OnMesh], mapper: Mapper) -> "Fit[OnMesh]":
-        """The fit with its likelihood evaluated, and beta estimated, on its trial's data."""
-        old = self.maximum
-        point = self.trial.likelihood(old.space, old.x, problem, mapper, problem.tolerance)
+        """The fit at the end of its search, with beta and its prior estimated on the trial's data.
+
+        The rule also judges here which groups of coefficients are strong.
+        """
+        old, trial = self.maximum, replace(self.trial, data=self.trial.data.to_be_judged())
+        point = trial.likelihood(old.space, old.x, problem, mapper, problem.tolerance)
         maximum = replace(old, beta=point.beta, value=point.value, plain=point.plain, point=point)
-        return replace(self, maximum=maximum)
+        replicates = [posterior.observations for posterior in point.posteriors]
+        trial = replace(trial, data=point.working, replicates=replicates)
+        return replace(self, trial=trial, maximum=maximum)
 
     def warn(self) -> None:
         """Warn if there is no spatial structure, or if the mesh is too coarse."""
-        if not self.structured and self.trial.specification.field.is_open:
+        if not self.is_clear:
             warn_of_no_structure()
         if self.unresolved:
             warn(

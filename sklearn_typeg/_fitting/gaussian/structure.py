@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,6 +19,9 @@ from ..problem import Problem
 
 _EVIDENCE = 3.0
 """The gain in log-likelihood over pure noise below which no spatial structure is claimed."""
+_WORTH_KEEPING = 0.5
+"""The gain over pure noise at which a model with covariates keeps its field all the same. Without
+the field, the interval of a covariate that is smooth in space would be too short."""
 _FEWEST_RANKS = 20
 """The fewest values for which Moran's statistic is close enough to normal."""
 _NEIGHBOURS = 4
@@ -26,18 +30,26 @@ _CLEAR = 3.5
 """The z-score at which Moran's test finds structure. Chance hardly ever gives it."""
 
 
-def beats_noise(
+class Structure(NamedTuple):
+    """What the data show of a spatial field."""
+
+    is_kept: bool = True
+    is_clear: bool = True
+    """Whether the fit is clearly better than independent noise, or the user has said it is."""
+
+
+def structure_of(
     problem: Problem[MainField], maximum: Maximum, noise_only: Callable[[], Maximum]
-) -> bool:
-    """Whether a fit is clearly better than independent noise, or the user has said it is.
+) -> Structure:
+    """Test a fit against independent noise.
 
     `noise_only` fits the model without its field, and is called only if needed.
     """
     data, fixed = problem.data, problem.fixed
     if problem.field.wanted is not None:
-        return problem.field.wanted
+        return Structure(problem.field.wanted)
     if not maximum.converged or problem.keeps_field or holds(fixed, "sigma", "kappa", "b_own"):
-        return True
+        return Structure()
     data = replace(data, y=problem.family.independent_values(data))
     # A few gross values can hide structure from the likelihood, but not from the ranks.
     agree = cache(partial(_neighbours_agree, data))
@@ -47,9 +59,11 @@ def beats_noise(
     correlated = problem.family.nugget.correlated
     if data.known.any() or correlated or constant or problem.restricted or "nugget_std" in fixed:
         if agree():
-            return True
+            return Structure()
         plain = noise_only().value
-    return bool(maximum.value - plain > _EVIDENCE) or agree()
+    gain = float(maximum.value - plain)
+    is_clear = gain > _EVIDENCE or agree()
+    return Structure(is_clear or (problem.restricted and gain > _WORTH_KEEPING), is_clear)
 
 
 def without_nugget(values: Values) -> Values:
@@ -59,7 +73,7 @@ def without_nugget(values: Values) -> Values:
 def warn_of_no_structure() -> None:
     warn(
         "No spatial structure was found: the data look like independent noise, so predictions are "
-        "the trend. Check that `coords` names the coordinate columns.",
+        "close to the trend. Check that `coords` names the coordinate columns.",
         NoStructureWarning,
     )
 

@@ -30,15 +30,15 @@ from ..._warnings import warn
 from ..draft import Draft
 
 _ALIASED = 0.05
-"""The least share of its variance that a wave must keep, once the centres' levels or other waves
-are taken out, to be estimable at the data's times."""
+"""The least share of its variance that a wave must keep, once the centres' levels and the
+covariates, or other waves, are taken out, to be estimable at the data's times."""
 _COVARIATES_FIRST = 1e-9, 1e-4
 """The ridge penalties per value on the covariates and on the waves. The first is far smaller, so
 that a covariate keeps whatever it can explain as well as a wave could."""
 _HARMONICS = 6
 """The most harmonics of one cycle."""
 _FEWEST_TURNS = 1.8
-"""The fewest periods that a series must span. In less, a cycle cannot be told from the weather."""
+"""The fewest periods that a series must span for a cycle to be tested, or to have harmonics."""
 _CENTRES = 400
 """The most centres, which are the sites at which the waves' amplitudes are estimated."""
 _VALUES_PER_CENTRE = 20
@@ -87,6 +87,12 @@ class HarmonicRegression:
             ridge = len(y) * np.repeat(_COVARIATES_FIRST, [count, len(phases)])
             slopes = np.linalg.solve(columns.T @ columns + np.diag(ridge), columns.T @ y)
             y = y - columns[:, :count] @ slopes[:count]
+        flat = design[:, varies & data.is_flat]
+        columns = np.transpose([within(x) for x in (*flat.T, *self.waves[time].T)])
+        flat, columns = np.split(columns, [flat.shape[1]], axis=1)
+        left = columns - flat @ np.linalg.lstsq(flat, columns, rcond=None)[0]
+        self.is_seen = np.asarray(np.mean(left**2, axis=0) > _ALIASED)
+        """Whether the centres' levels and the unshrunken effects leave enough of each wave."""
         self._sums = sparse.csr_array((y, (cell, time)), shape)
 
         # A Matérn field's eigenvectors, with a constant in place of the first.
@@ -97,10 +103,6 @@ class HarmonicRegression:
         self._triangle = triangle * np.sign(triangle[0][0])
         self._patterns = linalg.solve_triangular(self._triangle, raw.T, "T").T
         self.n_patterns = raw.shape[1]
-
-    def can_see(self, columns: Array) -> Array:
-        """Whether each column varies enough over the times of the centres to be estimated."""
-        return self._gram(columns, columns).sum(axis=0).diagonal() > _ALIASED * self.n_values
 
     def scores(self, columns: Array, amplitudes: Array) -> tuple[Array, Array]:
         """The score and the sum of squares of each regressor, which is a pattern times a column.
@@ -161,10 +163,17 @@ class Wish(NamedTuple):
     cycle: Cycle
     frequency: float
     """The number of periods in the series' duration, which is zero for the drift."""
+    tests_all: bool = False
+    """The specification's `tests_every_term`."""
 
     @property
     def wanted(self) -> bool:
-        return self.cycle.requested
+        """Whether the first harmonic is kept without a test.
+
+        A drift, or a cycle of too few turns, cannot be told from the weather. It is kept and
+        shrunk, so that forecasts allow for it.
+        """
+        return self.cycle.requested or (self.frequency < _FEWEST_TURNS and not self.tests_all)
 
 
 class Finding(NamedTuple):
@@ -216,14 +225,18 @@ def settle_cycles(specification: Specification[Matern], draft: Draft) -> Specifi
     clock, data = draft.training.encoding.clock, draft.training.data
     if clock is None or not any(cycle.is_present for cycle in specification.cycles):
         return specification
-    wishes = [Wish(cycle, clock.duration / cycle.period) for cycle in specification.cycles]
+    wishes = [
+        Wish(cycle, clock.duration / cycle.period, specification.tests_every_term)
+        for cycle in specification.cycles
+    ]
     cycles, found = find_cycles(data, wishes)
     draft.training = draft.training.with_cycles(cycles) if cycles else draft.training
     step, notes = float(np.median(np.diff(np.unique(np.asarray(data.sites.time))))), []
     for k, findings in enumerate(found):
-        for (cycle, frequency), finding in zip(wishes, findings):
+        for wish, finding in zip(wishes, findings):
+            cycle, frequency, _ = wish
             notes.append(
-                f"{cycle.label}{f' in output {k}' * (len(found) > 1)}: {_note(cycle, finding)}"
+                f"{cycle.label}{f' in output {k}' * (len(found) > 1)}: {_note(wish, finding)}"
             )
             if not finding.is_seen and (cycle.requested or (cycle.bands and any(cycle.bands[k]))):
                 warn(
@@ -243,11 +256,13 @@ def settle_cycles(specification: Specification[Matern], draft: Draft) -> Specifi
     return specification.with_terms(Cycle, closed).noting(*notes)
 
 
-def _note(cycle: Cycle, finding: Finding) -> str:
+def _note(wish: Wish, finding: Finding) -> str:
     """The summary's words on whether one output has a cycle, and why."""
     if not finding.is_seen:
         return f"no ({_UNSEEN})"
-    found = replace(cycle, bands=(finding.bands,))
+    cycle, found = wish.cycle, replace(wish.cycle, bands=(finding.bands,))
+    if wish.wanted and not cycle.requested and found.is_present:
+        return "allowed for, and shrunk as far as the data ask (it cannot be told from the weather)"
     kept = (found.meaning if np.isfinite(cycle.period) else "yes") if found.is_present else "no"
     if finding.decision is None:
         return f"{kept} ({AS_SPECIFIED})"
@@ -263,7 +278,7 @@ def find_cycles(data: Data, wishes: Sequence[Wish]) -> tuple[Cycles | None, list
         _Harmonic(wish, order)
         for order in range(1, _HARMONICS + 1)
         for wish in wishes
-        if wish.frequency >= _FEWEST_TURNS or (order == 1 and (wish.wanted or not wish.frequency))
+        if wish.frequency >= _FEWEST_TURNS or order == 1
     ]
     frequencies, phases = np.hstack([harmonic.waves for harmonic in harmonics])
     by_output, findings = [], []
@@ -321,11 +336,8 @@ def _estimate(
     `nearby` holds the waves that show its error. `given` is its bands, or else whether it keeps the
     constant pattern whatever the BIC rule says.
     """
-    seen, amplitudes = (
-        regression.can_see(regression.waves[:, wave_indices]),
-        0 * last[:, wave_indices],
-    )
-    wanted = harmonic.wish.wanted and harmonic.order == 1
+    seen, amplitudes = regression.is_seen[wave_indices], 0 * last[:, wave_indices]
+    wanted = harmonic.wish.wanted and harmonic.order == 1 and given != ()
     if not seen.any() or nearby.shape[1] < (1 if wanted else _FEWEST_NEARBY):
         return _Estimate(amplitudes, amplitudes[0], None)
     columns = regression.waves[:, wave_indices[seen]]
@@ -340,7 +352,8 @@ def _estimate(
         decisions = [accept(gain, 1, regression.n_values) for gain in gains.max(axis=1)]
         kept, decision = np.array([judged.kept for judged in decisions]), decisions[0]
         kept[0] |= given
-    kept[1:] &= harmonic.frequency > 0  # A local drift is unlikely to continue.
+    # A local drift is unlikely to continue.
+    kept[1:] &= harmonic.wish.cycle.requested or harmonic.wish.frequency >= _FEWEST_TURNS
     signal = ((_RATIOS[gains.argmax(axis=1)] - 1) * kept)[band]
     signal[0] = max(signal[0], wanted)
 

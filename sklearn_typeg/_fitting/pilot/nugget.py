@@ -122,9 +122,7 @@ def _step(
     working = shares @ np.log(factor) + student.scoring_step(errors, common) - common
     constant = np.ones((len(factor), 1))
     regression = Regression(Whitening(shares, rows[untied], constant), output.basis)
-    groups = (group for each in output.basis.groups for group in each)
-    strong = [group.strong_in_nugget and group.strong_in_nugget[k] for group in groups]
-    found = regression.fit_whitened(working, 1.0, strong)
+    found = regression.fit_noise(working, k)
 
     middle = float(np.median(found.fitted[rows]))
     factor = np.exp(np.clip(found.fitted - middle, -WIDEST, WIDEST))

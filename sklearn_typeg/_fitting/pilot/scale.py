@@ -127,14 +127,13 @@ class _ScaleKriging:
         if not np.median(np.abs(errors)) > 1e-9:
             return None if wanted else accept(0, 2, n), zeros, 0
         sites, nothing = Sites(points, np.ones((n, 1, 1)), np.zeros(n, int)), np.zeros((n, 1))
-        seen = Observations.of(
-            Data(sites, nothing, nothing), np.arange(n), self._model.operator, False
-        )
+        data = Data(sites, nothing, nothing)
+        seen = Observations.of(data, np.arange(n), self._model.operator, False)
         at_sites: Array | float = student.log_scale(errors, _ROUNDS)
         decision = None
         for round_ in range(_ROUNDS):
             seen = replace(seen, y=student.scoring_step(errors, at_sites))
-            likelihood = partial(GaussianLikelihood, self._model, [seen], space)
+            likelihood = partial(GaussianLikelihood, self._model, [seen], space, data=data)
             constant = -n * (np.log(2 * np.pi * seen.y.var()) + 1) / 2
             bar = -np.inf if wanted or round_ else constant + penalty(2, n)
             maximum = maximise(likelihood, space, _MAX_ITER, _TOL, to_beat=bar)

@@ -1,7 +1,7 @@
 """Estimating shrunken effects by generalised least squares, and their variances by REML."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,21 @@ from scipy.sparse.linalg import LinearOperator
 from ..._linalg import conjugate_gradients
 from ..._model.choice import Decision, accept
 from ..._typing import Array
+from ..shrinkage import gain_over_none, independent_directions, renewed_variances
+from ..trend import inverse_and_log_det
 from .whitening import Whitening
 
 _STEPS = 12
-"""The number of REML iterations for the variances, between judgements of the terms."""
+"""The most REML iterations for the variances, between judgements of the terms."""
+_SETTLED = 0.05
+"""The slope of the log-likelihood, in any log standard deviation, below which they stop."""
+_LEAST_SIGNAL = 0.005
+"""The `Estimate.signal` below which a coefficient is not worth a place in the final posterior. The
+data leave it as the prior has it, and it adds next to nothing to its effect's band."""
 _JUDGEMENTS = 2
 """How many times the rule judges which terms are strong.
 
 A strong term can look weak beside a similar one, until that has been shrunk.
-"""
-_SIGNALS = np.geomspace(1e-2, 1e9, 50)
-"""The grid of prior variances in which a term's best is sought.
-
-They are multiples of the sampling variance of its best determined coefficient.
 """
 _LEAST_RIDGE = 1e-9
 """The least ridge, as a share of a column's information. It keeps collinear columns apart."""
@@ -49,6 +51,8 @@ class ColumnGroup:
     """
     term: Hashable
     """The term of the specification that the columns belong to."""
+    is_flat: bool = False
+    """Whether the coefficients have a flat prior in the mean. In the nugget they are shrunk."""
 
     @property
     def is_sparse(self) -> bool:
@@ -68,6 +72,8 @@ class Estimate:
     prior_std: float
     signal: Array
     """Each coefficient's information from the data, over its prior precision."""
+    is_refitted: Array
+    """Whether each coefficient is to join beta. The fit holds the others at these estimates."""
     is_strong: bool
     decision: Decision | None
     """The rule's decision on whether the group is strong, if that choice was open."""
@@ -81,10 +87,12 @@ class Basis:
     groups: list[list[ColumnGroup]]
     """The groups of each covariate, and then of each interaction."""
     doubt: Array
-    """The share of each covariate's variance that is unknown in each row, apart from any gap.
+    """The share of each covariate's variance that is unknown in each row.
 
-    It is positive where the covariate is itself a prediction of an earlier output.
+    It is positive in a gap, and where the covariate is itself a prediction of an earlier output.
     """
+    most_refitted: int
+    """The most shrunken coefficients of one output that the fit can afford to have in beta."""
 
     def __bool__(self) -> bool:
         return any(self.groups)
@@ -97,7 +105,7 @@ class Basis:
     @property
     def unknown(self) -> Array:
         """The share of each effect's variance that is unknown in each row."""
-        return self.gaps + self._with_interactions(self.doubt)
+        return self._with_interactions(self.doubt)
 
     def _with_interactions(self, by_covariate: Array) -> Array:
         return np.pad(by_covariate, ((0, 0), (0, len(self.groups) - self.values.shape[1])))
@@ -119,6 +127,8 @@ class Regressed:
     """The standard deviation of each covariate's effect."""
     freedom: float
     """The effective number of parameters of the shrunken effects."""
+    spread: float = 0.0
+    """The standard deviation of the values that were regressed."""
 
 
 class Regression:
@@ -131,6 +141,7 @@ class Regression:
     def __init__(self, whitening: Whitening, basis: Basis) -> None:
         self._covariates, self._whitening = basis.groups, whitening
         self._gaps, self._unknown = basis.gaps, basis.unknown
+        self._most_refitted = basis.most_refitted
         self._terms, self.rows = (
             [group for groups in basis.groups for group in groups],
             whitening.rows,
@@ -150,50 +161,76 @@ class Regression:
     def fit(self, y: Array, output: int) -> Regressed:
         """Estimate the effects on the mean of one output."""
         errors = self._whitening.matrix @ np.nan_to_num(y)
-        strong = [group.strong and group.strong[output] for group in self._terms]
-        return self.fit_whitened(errors, float(np.var(y[self.rows])), strong)
+        strong = [x.is_flat or (x.strong and x.strong[output]) for x in self._terms]
+        flat, variance = [group.is_flat for group in self._terms], float(np.var(y[self.rows]))
+        decisions = self._settle(errors, variance, strong, flat, variance)
+        shrunk = self._signal[: len(self._gram)][self._shrunk[: len(self._gram)]]
+        ranked = np.sort(np.append(shrunk, np.full(self._most_refitted + 1, _LEAST_SIGNAL)))
+        found = self._regressed(errors, strong, decisions, ranked[-self._most_refitted - 1])
+        return replace(found, spread=float(np.sqrt(variance)))
 
-    def fit_whitened(self, errors: Array, start: float, strong: Sequence[Any]) -> Regressed:
-        """Estimate the effects from whitened values, with prior variances that begin at `start`.
+    def fit_noise(self, errors: Array, output: int) -> Regressed:
+        """Estimate the effects on the log of one output's nugget, from whitened working values."""
+        strong = [x.strong_in_nugget and x.strong_in_nugget[output] for x in self._terms]
+        decisions = self._settle(errors, 1.0, strong, [False] * len(strong), 0.0)
+        return self._regressed(errors, strong, decisions, 1.0)
 
-        Groups of one kind share a variance unless they are `strong`. The rule decides a None.
+    def _settle(
+        self, errors: Array, start: float, strong: Sequence[Any], flat: list[bool], widest: float
+    ) -> list[Decision | None]:
+        """Estimate the prior variances from `start`, and give the rule's decision on each group.
+
+        Groups of one kind share a variance unless they are `strong`, and the rule decides a None.
+        See `renewed_variances` for `widest`.
         """
         count = len(self._terms)
         self._noise = float(np.mean(errors**2)) or 1e-30  # A constant y leaves nothing.
-        self._variances = np.full(count, max(start, self._noise * 1e-9))
-        separate = np.arange(count)
+        self._variances = np.where(flat, np.inf, max(start, self._noise * 1e-9))
+        self._shrunk = ~np.append(flat, True)[self._term]
         shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
-        alike = np.bincount(shared)[shared]
-        is_strong, undecided = (
-            list(map(bool, strong)),
-            [k for k in range(count) if strong[k] is None],
-        )
+        alike, is_strong = np.bincount(shared)[shared], list(map(bool, strong))
         decisions: list[Decision | None] = [None] * count
-        coefficients = self._reml(errors, np.where(is_strong, separate, shared))
+        coefficients = self._reml(errors, np.where(is_strong, np.arange(count), shared), widest)
         for _ in range(_JUDGEMENTS):
-            for k in undecided:
+            before = is_strong.copy()
+            for k in (k for k in range(count) if strong[k] is None):
                 decisions[k] = decision = accept(
                     self._gain(k, coefficients), 1, len(errors), alike[k]
                 )
                 is_strong[k] = decision.kept
-            coefficients = self._reml(errors, np.where(is_strong, separate, shared))
-        signal = self._information / self._ridge
+            labels = np.where(is_strong, np.arange(count), shared)
+            coefficients = self._reml(errors, labels, widest)
+            if is_strong == before:
+                break
+        return decisions
+
+    @property
+    def _signal(self) -> Array:
+        return self._information / self._ridge
+
+    def _regressed(
+        self, errors: Array, strong: Sequence[Any], decisions: list[Decision | None], least: float
+    ) -> Regressed:
+        """The final estimates, of which dense ones above the `least` signal are to be refitted."""
+        (coefficients, residuals), signal = self._solve(errors), self._signal
         given_others = 1 / (self._information + self._ridge)
         std = np.sqrt(self._noise * np.where(signal > 1, given_others, self._diagonal))
+        refitted = ((signal > least) | ~self._shrunk) & (np.arange(len(signal)) < len(self._gram))
         estimates = [
             Estimate(
                 coefficients[columns],
                 std[columns],
-                prior,
+                prior_std,
                 signal[columns],
-                is_strong[k],
-                decisions[k],
+                refitted[columns],
+                decision.kept if decision else bool(strong[k]),
+                decision,
             )
-            for k, prior in enumerate(np.sqrt(self._variances).tolist())
+            for k, (prior_std, decision) in enumerate(zip(np.sqrt(self._variances), decisions))
             for columns in [self._term == k]
         ]
         freedom = float((1 - self._ridge * self._diagonal)[self._term >= 0].sum())
-        return Regressed(estimates, *self._at_rows(estimates, self._solve(errors)[1]), freedom)
+        return Regressed(estimates, *self._at_rows(estimates, residuals), freedom)
 
     def marginal(self, y: Array) -> tuple[Array, float]:
         """The errors and the log-determinant of y's likelihood, as in `Whitening.marginal`.
@@ -215,38 +252,40 @@ class Regression:
         share = (self._ridge * coefficients**2).sum() / max(errors @ errors, 1e-300)
         return errors * np.sqrt(1 + share), self._whitening.log_det - self._log_det / 2
 
-    def _reml(self, errors: Array, groups: Array) -> Array:
-        """Estimate the prior variances by REML, one for each label in `groups`.
+    def _reml(self, errors: Array, labels: Array, widest: float) -> Array:
+        """Estimate the prior variances by REML, one for each of the groups' `labels`.
 
-        Returns the coefficients. In Schall's (1991) iteration, a variance is a sum of squares over
-        degrees of freedom.
+        Returns the coefficients.
         """
-        shrunk, floor = self._term >= 0, 1e-14 * (np.mean(errors**2) or 1e-30)
-        group = groups[self._term[shrunk]]
+        shrunk, floor = self._shrunk, 1e-14 * (np.mean(errors**2) or 1e-30)
+        free, label = np.isfinite(self._variances), labels[self._term[shrunk]]
         least = self._noise / len(errors)  # From nearer zero a variance would be slow to grow.
-        self._variances = np.maximum(self._variances, least)
-        for step in range(_STEPS + 1):
+        self._variances, slope = np.maximum(self._variances, least), np.inf
+        for steps_left in reversed(range(_STEPS + 1)):
             self._factorise()
             coefficients, rest = self._solve(errors)
-            if step < _STEPS:
-                freedom = np.maximum(1 - self._ridge * self._diagonal, 1e-12)
-                self._noise = max(rest @ rest / max(len(rest) - freedom.sum(), 1), floor)
-                sums = (np.bincount(group, x[shrunk])[groups] for x in (coefficients**2, freedom))
-                self._variances = np.maximum(np.divide(*sums), 1e-10 * self._noise)
+            if slope < _SETTLED or not steps_left:
+                break
+            freedom, before = 1 - self._ridge * self._diagonal, self._noise
+            self._noise = max(rest @ rest / max(len(rest) - freedom.sum(), 1), floor)
+            sums = (np.bincount(label, x[shrunk])[labels[free]] for x in (coefficients**2, freedom))
+            squares, used = sums
+            self._variances[free], slope = renewed_variances(
+                self._variances[free], squares, used, widest, 1e-10 * self._noise
+            )
+            slope = max(slope, abs(np.log(self._noise / before)))
         return coefficients
 
     def _factorise(self) -> None:
         """Update the ridge, the inverse normal matrix and its log-determinant for the variances."""
-        shrunk, m = self._term >= 0, len(self._gram)
-        ridge = shrunk * self._noise / self._variances[self._term]
+        m, ridge = len(self._gram), self._shrunk * self._noise / self._variances[self._term]
         self._ridge = np.maximum(ridge, _LEAST_RIDGE * self._information + 1e-300)
-        root = np.linalg.cholesky(self._gram + np.diag(self._ridge[:m]))
-        self._inverse = linalg.cho_solve((root, True), np.eye(m))
-        self._diagonal = np.append(
-            self._inverse.diagonal(), 1 / (self._information + self._ridge)[m:]
-        )
-        pivots = np.append(root.diagonal() ** 2, 1 / self._diagonal[m:])
-        self._log_det = float(np.log(pivots / self._ridge)[shrunk].sum())
+        self._inverse, log_det = inverse_and_log_det(self._gram + np.diag(self._ridge[:m]))
+        pivots = (self._information + self._ridge)[m:]
+        self._diagonal = np.append(self._inverse.diagonal(), 1 / pivots)
+        flat = np.flatnonzero(~self._shrunk)
+        log_det -= inverse_and_log_det(self._gram[flat][:, flat] + np.diag(self._ridge[flat]))[1]
+        self._log_det = log_det + np.log(pivots).sum() - np.log(self._ridge[self._shrunk]).sum()
 
     def _solve(self, errors: Array) -> tuple[Array, Array]:
         """The coefficients for some whitened values, and the whitened residuals."""
@@ -270,15 +309,10 @@ class Regression:
     def _gain(self, k: int, coefficients: Array) -> float:
         """The log-likelihood gain of group k's best prior variance over zero, with others held."""
         columns = np.flatnonzero(self._term == k)
-        values, mean = self._diagonal[columns], coefficients[columns]
+        mean, values = coefficients[columns], self._diagonal[columns]
         if not self._terms[k].is_sparse:
-            values, vectors = np.linalg.eigh(self._inverse[np.ix_(columns, columns)])
-            values, mean = np.maximum(values, 1e-14 * values[-1]), mean @ vectors
-        # What the data alone say of each independent direction: its precision, and its score.
-        precision = np.maximum(1 / values - self._ridge[columns].max(), 1e-9 / values) / self._noise
-        score, variances = mean / (values * self._noise), _SIGNALS[:, None] / precision.max()
-        spread = 1 + variances * precision
-        return max(float((variances * score**2 / spread - np.log(spread)).sum(axis=1).max()) / 2, 0)
+            mean, values = independent_directions(mean, self._inverse[np.ix_(columns, columns)])
+        return gain_over_none(mean, self._noise * values, self._ridge[columns].max() / self._noise)
 
     def _at_rows(
         self, estimates: list[Estimate], errors: Array
@@ -295,9 +329,10 @@ class Regression:
             effect = np.zeros(len(weight))
             for term, estimate in zip(terms, each):
                 effect += term.columns @ estimate.mean
-                squares, stays = term.columns**2, term.is_sparse | (estimate.signal <= 1)
-                held += squares @ (stays * estimate.std**2)
-                prior += squares @ (stays * estimate.prior_std**2)
+                if (stays := ~estimate.is_refitted).any() and not term.is_flat:
+                    squares = term.columns**2
+                    held += squares @ (stays * estimate.std**2)
+                    prior += squares @ (stays * estimate.prior_std**2)
             sizes.append(float(effect[~gaps].std()))
             fitted, in_gaps = fitted + effect, in_gaps + unknown * sizes[-1] ** 2
         left_out = np.minimum(held / np.maximum(1 - weight * held, 1e-12), prior)

@@ -20,6 +20,7 @@ from ..._mesh import rows_of
 from ..._model.choice import accept
 from ..._model.parameters import FEW_VALUES
 from ..._typing import Array, Values
+from ..censored import censored_site
 from ..data import Data
 from ..outliers import Outliers, winsorised, without_wild
 from ..propagation import DAMPING
@@ -175,14 +176,37 @@ class WarpedValues(PilotValues):
                 for k, output in enumerate(outputs)
             ]
             for output, whitening, y, scale in zip(outputs, whitenings, data.y.T, scales):
-                if output.is_censored:
-                    unit = output.unit(output.warp) / scale
-                    output.depth = (
-                        whitening.imputed(y, output.side, unit * output.depth, self._rng) / unit
-                    )
+                self._impute(output, whitening, y, scale)
                 best.append(output.choose(whitening))
         self._judge(best, whitenings, fit)
+        for k, output in enumerate(outputs):
+            for _ in range(_CENSORED_ROUNDS * (output.is_censored and bool(output.basis))):
+                self._regress_on_bounds(k, fit)
         return self.data()[0], fit
+
+    def _impute(self, output: Output, whitening: Whitening, y: Array, scale: float) -> None:
+        """Draw any censored values of an output anew. `y` holds its data, in units of `scale`."""
+        if output.is_censored:
+            unit = output.unit(output.warp) / scale
+            output.depth = whitening.imputed(y, output.side, unit * output.depth, self._rng) / unit
+
+    def _regress_on_bounds(self, k: int, fit: Vecchia) -> None:
+        """Estimate output k's effects from what its bounds tell, and impute under those effects.
+
+        Where all values are censored, the imputed ones would hold an effect wherever it started.
+        """
+        (data, scales), output = self.data(), self.outputs[k]
+        whitening, rows = Whitening.of(data, k, fit, every=True), np.flatnonzero(output.side)
+        columns, unit = whitening.matrix[:, rows], output.unit(output.warp) / scales[k]
+        variance, imputed = 1 / columns.power(2).sum(axis=0), output.depth.copy()
+        excess = variance * (whitening.errors(data.y[:, k]) @ columns)
+        depth, further = censored_site(unit * imputed[rows] - output.side[rows] * excess, variance)
+        known = data.known.copy()
+        output.depth[rows], known[rows, k] = depth / unit, known[rows, k] + further
+        output.regress(Whitening.of(replace(data, known=known), k, fit, every=True))
+        output.depth = imputed
+        data, scales = self.data()
+        self._impute(output, Whitening.of(data, k, fit, every=True), data.y[:, k], scales[k])
 
     def _judge(self, best: list[float], whitenings: list[Whitening], fit: Vecchia) -> None:
         """Keep each automatically chosen warp only if the rule prefers it to no warp.

@@ -20,7 +20,7 @@ from ..._typing import Array
 from ..observations import Observations, observe
 from ..posterior import Posterior, Weights
 from ..solution import Solution
-from ..trend import invert_information, square_root
+from ..trend import covariance_root, inverse_and_log_det
 from .process import FittedComponent
 from .subgrid import Subgrid
 from .tables import Tables, interpolate
@@ -69,7 +69,7 @@ class FittedField:
         self.n_draws = 1 if self.draws is None else len(self.draws[0].v)
         self._replicates = replicates
         self._solution, self.inflation = solution, solution.inflation
-        self.per_covariance = solution.draws_per_covariance
+        self.per_covariance, self.restricted = solution.draws_per_covariance, solution.restricted
         self.in_space = self.data.sites.time is None
         self._keep(tables or [])
 
@@ -147,17 +147,27 @@ class FittedField:
             posterior = Posterior(self.field, self.replicates[code], mixing or None)
             yield posterior, posterior.mean(self.beta)
 
-    @property
+    @cached_property
     def trend_information(self) -> Array:
+        """The inverse of beta's posterior covariance.
+
+        In a type G model with covariates, that covariance is the one given the mixing variables,
+        plus that of beta's estimate over their draws.
+        """
         if self._solution.trend_information is not None:
             return self._solution.trend_information
         information = np.sum([tables.trend_information for tables in self.tables()], axis=0)
-        return information + np.diag(self.replicates[0].prior[0])
+        information = information + np.diag(self.data.trend_prior[0])
+        if self.n_draws == 1 or not self.restricted:
+            return information
+        root = covariance_root(information)
+        moves = np.sum([np.cov(root.T @ x.trend_scores) for x in self.tables()], axis=0)
+        return inverse_and_log_det(root @ (np.eye(len(root)) + moves) @ root.T)[0]
 
     @cached_property
     def trend_root(self) -> Array:
         """A square root of beta's covariance."""
-        return square_root(invert_information(self.trend_information))
+        return covariance_root(self.trend_information)
 
     @cached_property
     def subgrid(self) -> Subgrid:

@@ -6,7 +6,7 @@ visited. So each value is predicted from a chain that runs on without it, until 
 One chain serves many rows that lie far apart, since the rows between screen them from each other.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -19,7 +19,7 @@ from ..._typing import Array
 from ..errors import Errors
 from ..gibbs import PER_COVARIANCE, Chain
 from ..observations import Observations, invert_blocks, times_blocks
-from ..posterior import Mixing, Posterior, Weights
+from ..posterior import Mixing, Posterior, Weights, trend_of
 from .field import FittedField
 
 _GROUPS = 20
@@ -33,6 +33,8 @@ _DRAWS_PER_DRAW = 5
 """A chain keeps one draw for this many of the fit's draws."""
 _FEWEST_DRAWS = 12
 """The fewest draws that a chain keeps."""
+_FOR_TREND = 5
+"""The number of draws that show how much the estimate of beta depends on each value."""
 _SWEEPS = 1200
 """The number of sweeps for a chain in which the spread of v doubles a predictive variance.
 
@@ -65,38 +67,74 @@ def left_out(precision: Array, alpha: Array, measured: Array, by_site: bool) -> 
     return error.reshape(shape), variance.reshape(shape)
 
 
-def value_precisions(posterior: Posterior) -> Array:
-    """The diagonal of Sigma^-1, by block: each value's precision given all the others."""
-    weight = posterior.working.precision
-    explained = posterior.observations.covariances(posterior.covariance)
-    return (weight - weight @ explained @ weight).diagonal(0, 1, 2)
-
-
 def leave_one_out(fitted: FittedField, by_site: bool) -> tuple[Array, Array]:
     """A Gaussian model's exact leave-one-out means and variances, shape (n, p, 1).
 
-    They are NaN for values that were not measured.
+    In a model with covariates, beta is estimated without the value too. The results are NaN for
+    values that were not measured.
     """
-    field, data = fitted.field, fitted.data
-    errors, variances = np.full((2, *data.y.shape), np.nan)
-    for seen in fitted.replicates:
-        sites = Observations.of(data, np.unique(seen.rows), field.model.operator, joint=True)
-        precision, alpha = _site_precisions(Posterior(field, seen), fitted.beta, sites)
-        errors[sites.rows], variances[sites.rows] = left_out(
-            precision, alpha, sites.measured, by_site
-        )
-    return (data.y - errors)[..., None], variances[..., None]
+    root = fitted.trend_root if fitted.restricted else None
+    posteriors = (Posterior(fitted.field, seen) for seen in fitted.replicates)
+    errors, variances = _exact(fitted, posteriors, fitted.beta, root, by_site)
+    return (fitted.data.y - errors)[..., None], variances[..., None]
 
 
-def _site_precisions(posterior: Posterior, beta: Array, sites: Observations) -> tuple[Array, Array]:
-    """Each row's block of Sigma^-1 = R^-1 - R^-1 A Q^-1 A' R^-1, and Sigma^-1 (y - E y)."""
+def _exact(
+    fitted: FittedField,
+    posteriors: Iterable[Posterior],
+    beta: Array,
+    root: Array | None,
+    by_site: bool,
+) -> Array:
+    """The leave-one-out errors and variances given any mixing variables, shape (2, n, p).
+
+    Beta is held, unless `root` is a square root of its covariance.
+    """
+    data, found = fitted.data, np.full((2, *fitted.data.y.shape), np.nan)
+    for posterior in posteriors:
+        rows = np.unique(posterior.observations.rows)
+        sites = Observations.of(data, rows, fitted.field.model.operator, joint=True)
+        precision, alpha = _site_precisions(posterior, beta, root, sites)
+        found[:, sites.rows] = left_out(precision, alpha, sites.measured, by_site)
+    return found
+
+
+def _site_precisions(
+    posterior: Posterior, beta: Array, root: Array | None, sites: Observations
+) -> tuple[Array, Array]:
+    """Each row's block of Sigma^-1 = R^-1 - R^-1 A Q^-1 A' R^-1, and Sigma^-1 (y - E y).
+
+    With the `root` of beta's covariance, Sigma includes the uncertainty of beta.
+    """
     seen, (n, p) = posterior.observations, sites.output.shape
     row, output = np.searchsorted(sites.rows, seen.rows)[:, None], seen.output
     weight, alpha = np.zeros((n, p, p)), np.zeros((n, p))
     weight[row[:, :, None], output[:, :, None], output[:, None, :]] = posterior.working.precision
     alpha[row, output] = posterior.weigh(posterior.mean(beta).residual).reshape(output.shape)
-    covariance = sites.covariances(posterior.covariance)
-    return weight - weight @ covariance @ weight, alpha
+    precision = weight - weight @ sites.covariances(posterior.covariance) @ weight
+    if root is not None:
+        lever = np.zeros((n, p, len(root)))
+        lever[row, output] = (posterior.solved_design @ root).reshape(*output.shape, -1)
+        precision = precision - lever @ lever.swapaxes(1, 2)
+    return precision, alpha
+
+
+def _trend_corrections(fitted: FittedField, by_site: bool) -> Array:
+    """What each leave-one-out error and variance gains if beta is estimated without the value too.
+
+    The result has shape (2, n, p). It is exact given the mixing variables, and the median over a
+    few of their draws.
+    """
+    changes = []
+    for draw in np.unique(np.arange(_FOR_TREND) * fitted.n_draws // _FOR_TREND)[:, None]:
+        pairs = (next(fitted.posteriors(code, draw)) for code in range(len(fitted.replicates)))
+        posteriors = [posterior.without_imputation(mean) for posterior, mean in pairs]
+        trend = trend_of(posteriors)
+        free, held = (
+            _exact(fitted, posteriors, trend.beta, x, by_site) for x in (trend.root, None)
+        )
+        changes.append(free - held)
+    return np.nan_to_num(np.median(changes, axis=0))
 
 
 def leave_out_by_sampling(
@@ -156,6 +194,9 @@ def leave_out_by_sampling(
     longer = [partial(x, length) for x, length in zip(runs, lengths) if length >= _WORTH_REPEATING]
     together(*longer, worthwhile=operator.is_large)
 
+    if fitted.restricted:
+        errors, further = _trend_corrections(fitted, by_site)[..., None]
+        means, variances = means - errors, variances + further
     scale = operator.scale_at(operator.place(data.sites.points, None)) * data.sites.noise_factor
     noisy = Errors(fitted.field).predictive(scale, means, variances)
     repeats = noisy[0].shape[-1] // count

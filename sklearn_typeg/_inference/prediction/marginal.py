@@ -112,9 +112,7 @@ class FieldMarginal:
         if sites.unknown is None or sites.keys is None:
             return []
         each = zip(np.moveaxis(sites.unknown, -1, 0), sites.keys.T)
-        return [
-            Independent(variance, keys[:, None], root) for variance, keys in each if variance.any()
-        ]
+        return [Independent(x**2, keys[:, None], root, np.sign(x)) for x, keys in each if x.any()]
 
     @cached_property
     def scale(self) -> Array:

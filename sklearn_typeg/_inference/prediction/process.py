@@ -111,18 +111,25 @@ class Independent(Process):
     keys: Array
     root: Array
     """A square root of the outputs' correlation matrix."""
+    signs: Array | float = 1.0
+    """The sign with which each value takes its key's normal, shaped like `variance`."""
 
     def covariance(self, rows: Array, rng: np.random.Generator) -> Array:
-        return scaled(self._group[rows, None] == self._group[rows], self.variance[rows])
+        factors, shared = self._factors[rows].T, self._group[rows, None] == self._group[rows]
+        return np.asarray(factors[:, :, None] * shared * factors[:, None, :])
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         normals = self.root @ rng.standard_normal((self._group.max() + 1, len(self.root), count))
-        return np.sqrt(self.variance)[..., None] * normals[self._group]
+        return self._factors[..., None] * normals[self._group]
 
     def sum_variance(self, weights: sparse.csr_array, rng: np.random.Generator) -> Array:
         by_group = sparse.csr_array((np.ones(len(self.keys)), (range(len(self.keys)), self._group)))
-        sums = (weights.multiply(std) @ by_group for std in np.sqrt(self.variance).T)
+        sums = (weights.multiply(std) @ by_group for std in self._factors.T)
         return np.column_stack([group_weights.power(2).sum(axis=1) for group_weights in sums])
+
+    @property
+    def _factors(self) -> Array:
+        return self.signs * np.sqrt(self.variance)
 
     @cached_property
     def _group(self) -> Array:

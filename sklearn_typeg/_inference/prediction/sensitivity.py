@@ -10,7 +10,6 @@ import numpy as np
 from ..._typing import Array
 from ..posterior import Mixing, Posterior
 from .field import FittedField
-from .loo import value_precisions
 
 
 class Sensitivity:
@@ -36,7 +35,7 @@ class Sensitivity:
 
     def precisions(self) -> Array:
         """The diagonal of Sigma^-1: each value's precision given all the others."""
-        return self._by_row(lambda posterior: value_precisions(posterior)[:, 0])
+        return self._by_row(lambda posterior: posterior.value_precisions[:, 0])
 
     def solve(self, changes: Array) -> Array:
         """Sigma^-1 times a vector, or times columns."""

@@ -33,6 +33,9 @@ class Tables:
     gain: Array
     """Minus the derivative of the posterior mean in beta, shape (nodes, p, r)."""
     trend_information: Array
+    """The information on beta given the mixing variables, averaged over their draws."""
+    trend_scores: Array
+    """The score of beta given each draw, shape (r, m). It is zero if any value is censored."""
 
     @classmethod
     def of(
@@ -60,7 +63,7 @@ class Tables:
             deviation = self.mean[..., draw, None] - mean
             covariance += deviation[rows] * deviation[self.edges.columns] / count
         activity = self.activity.mean(axis=-1, keepdims=True)
-        return Tables(self.edges, mean, covariance, activity, self.gain, self.trend_information)
+        return replace(self, mean=mean, covariance=covariance, activity=activity)
 
     @cached_property
     def variance(self) -> Array:
@@ -127,6 +130,7 @@ class Tabulator:
             activity=np.ones((n, p, count)),
             gain=np.zeros((n, p, n_coefficients)),
             trend_information=np.zeros((n_coefficients,) * 2),
+            trend_scores=np.zeros((n_coefficients, count)),
         )
 
     def add(self, draw: int, posterior: Posterior, weights: Weights) -> None:
@@ -142,7 +146,11 @@ class Tabulator:
             tables.activity[..., draw] = ratio * np.diag(field.noise_covariance) @ self._shares.T
         if operator.activity is not None:
             tables.activity[: len(operator.activity), :, draw] *= operator.activity
+        if not len((seen := posterior.observations).censored):
+            tables.trend_scores[:, draw] = posterior.weigh(weights.residual) @ seen.design
         if draw % _GAIN_EVERY == 0:
+            if len(tables.trend_scores) > p:  # There is more in beta than the intercepts.
+                posterior = posterior.without_imputation(weights)
             gain = posterior.gain[: n * p].reshape(tables.gain.shape)
             self._average(draw // _GAIN_EVERY, gain, posterior.trend_information)
 

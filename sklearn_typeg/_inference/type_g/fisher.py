@@ -21,7 +21,9 @@ from ..errors import Errors
 from ..gibbs import Chain
 from ..observations import Observations
 from ..posterior import Mixing
+from ..prediction.field import FittedField
 from ..score import Score, Tangents
+from ..trend import covariance_root, invert_with_ridge
 from .stochastic import PROBES, Objective
 
 _REGIONS = 96
@@ -40,12 +42,36 @@ _BURN_IN = 4
 """The number of sweeps that each chain discards first."""
 
 
+def estimates_covariance(fitted: FittedField, objective: Objective, x: Array, free: Array) -> Array:
+    """The covariance of the parameters x and then beta, with the parameters not `free` held.
+
+    Only the coefficients with a flat prior take part in the simulation. Given the parameters, beta
+    has its posterior covariance, to which the simulation adds what their error carries over.
+    """
+    flat, size = fitted.data.trend_prior[0] == 0, int(free.sum())
+    replicates = []
+    for seen in fitted.replicates:
+        rest = seen.design[:, ~flat] @ fitted.beta[~flat]
+        bounds = None if seen.bounds is None else seen.bounds - rest[:, None]
+        replicates.append(replace(seen, design=seen.design[:, flat], bounds=bounds))
+    used = np.append(free, np.ones(flat.sum(), bool))
+    information = fisher_information(objective, x, fitted.beta[flat], replicates)[used][:, used]
+    simulated = invert_with_ridge(information)
+    carried = np.zeros((len(x) + len(flat), size))
+    carried[np.append(free, flat)] = simulated[:, :size] @ np.linalg.inv(simulated[:size, :size])
+    covariance, given = carried @ simulated[:size, :size] @ carried.T, fitted.trend_root
+    if not fitted.restricted:
+        given = covariance_root(information[size:, size:])
+    covariance[len(x) :, len(x) :] += given @ given.T
+    return covariance
+
+
 def fisher_information(
     objective: Objective, x: Array, beta: Array, replicates: list[Observations]
 ) -> Array:
     """The Fisher information in the free parameters and then beta, by simulation.
 
-    It includes the curvature of the penalty and of beta's prior.
+    It includes the curvature of the penalty.
     """
     rng, size, large = np.random.default_rng(0), len(x), objective.model.operator.is_large
     field = Field(objective.model, objective.space.values(x))
@@ -63,7 +89,9 @@ def fisher_information(
         chains = (Chain(simulated, child_generator(rng), mixing) for _ in range(2))
         runs = (partial(_scores, chain, field, beta, tangents, regions) for chain in chains)
         given, scores = map(np.array, zip(*together(*runs, worthwhile=large)))
-        each = np.einsum("csri,csrj->ij", scores, scores) / (2 * _N_SWEEPS * (1 + 1 / PROBES))
+        # The probes add noise to the scores of the free parameters, but not to those of beta.
+        quiet = scores / np.sqrt(1 + (np.arange(scores.shape[-1]) < size) / PROBES)
+        each = np.einsum("csri,csrj->ij", quiet, quiet) / (2 * _N_SWEEPS)
         first, second = scores.mean(axis=1)
         return np.array([given.mean(axis=0), each, (first.T @ second + second.T @ first) / 2])
 
@@ -74,7 +102,6 @@ def fisher_information(
     sets = progress_if_slow(list(zip(replicates, regions)) * repeats, title)
     information = _carried(*np.sum([moments(*data_set) for data_set in sets], axis=0) / repeats)
     information[:size, :size] += objective.penalty(x)[1]
-    information[size:, size:] += np.diag(replicates[0].prior[0])
     return information
 
 

@@ -1,6 +1,7 @@
 """The field in time at the data's own sites, against dense algebra and known parameters."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -147,7 +148,9 @@ def test_two_outputs_equal_dense_algebra_and_have_the_right_gradient(data):
     at = np.clip(solution.x + 0.2, space.lower, space.upper)
 
     def likelihood(x):
-        return GaussianLikelihood(fitted.field.model, [seen], space, x)
+        return GaussianLikelihood(
+            fitted.field.model, [seen], space, x, replace(fitted.data, shrinkage=None)
+        )
 
     steps = 1e-4 * np.eye(len(at))
     slopes = [(likelihood(at + h).value - likelihood(at - h).value) / 2e-4 for h in steps]

@@ -1,6 +1,7 @@
 """The field in time, mostly on a mesh, against dense algebra and known parameters."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -97,7 +98,9 @@ def test_two_outputs_equal_dense_algebra_on_the_mesh_and_have_the_right_gradient
     at = np.clip(solution.x + 0.2, space.lower, space.upper)
 
     def likelihood(x):
-        return GaussianLikelihood(fitted.field.model, [seen], space, x)
+        return GaussianLikelihood(
+            fitted.field.model, [seen], space, x, replace(fitted.data, shrinkage=None)
+        )
 
     slopes = [
         (likelihood(at + h).value - likelihood(at - h).value) / 2e-4 for h in 1e-4 * np.eye(len(at))

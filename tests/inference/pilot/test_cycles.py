@@ -51,7 +51,9 @@ def monthly():
 def test_forecasts_follow_a_cycle_that_varies_and_a_drift(monthly):
     model, X, y, past = monthly
     assert "varying across the map (as requested)" in model.summary()
-    assert "drift: yes" in model.summary()
+    (line,) = (x for x in str(model.summary()).splitlines() if "drift per unit of time" in x)
+    rate, error = map(float, line.split()[-2:])
+    assert abs(rate - 0.04) < 3 * error < 0.04
     climate = seasons(X) + 0.04 * X[:, 2]
     levels = np.tile((y - climate).reshape(-1, 16)[:72].mean(axis=0), 84)
     ideal = climate + levels * (X[:, 0] != X[0, 0])
@@ -72,9 +74,9 @@ def test_dates_try_the_year_and_the_day():
     _, notes = cycles_of(dated(X), y + seasons(X, 365.25))
     assert "year: no" not in notes and "cycle of a day: no (the times are too few" in notes
     _, notes = cycles_of(dated(X, "h"), y + seasons(X, 24))
-    assert "day: no" not in notes and "cycle of a year: no (the times are too few" in notes
-    assert cycles_of(dated(X, "h"), y + seasons(X, 24), period=False)[0] is None
-    assert cycles_of(X, y + seasons(X, 24))[0] is None
+    assert "day: no" not in notes and "cycle of a year: allowed for" in notes
+    assert not cycles_of(dated(X, "h"), y + seasons(X, 24), period=False)[0].frequencies.any()
+    assert not cycles_of(X, y + seasons(X, 24))[0].frequencies.any()
     weekly = (
         cycles_of(dated(X), y + seasons(X, 7), period=x)[0] for x in (7, [timedelta(weeks=1)])
     )

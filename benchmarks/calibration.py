@@ -1,0 +1,227 @@
+"""Whether reported slopes, tests, bands and forecasts are honest, on simulations with known truth.
+
+Usage: python benchmarks/calibration.py [part ...], with the parts named at the end of this file.
+Every model has default arguments. SKLEARN_TYPEG_DATA_SETS sets the data sets for each row.
+"""
+
+import os
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import main, show
+from joblib import Parallel, delayed
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from sklearn_typeg import MaternSPDEClassifier, MaternSPDERegressor, TypeGFieldRegressor
+
+DATA_SETS = int(os.environ.get("SKLEARN_TYPEG_DATA_SETS", "150"))
+SLOPES = {
+    "measurements": (0.15, 0.33),
+    "skewed": (0.15, 0.33),
+    "censored": (0.18, 0.38),
+    "counts": (0.19, 0.38),
+    "presence": (0.55, 0.8),
+}
+"""By kind of y: the true slopes of a noisy and of a smooth covariate, near 3 standard errors."""
+CURVES = {
+    "hump": lambda u: -6 * (u - 0.5) ** 2,
+    "saturating": lambda u: 2 * np.tanh(3 * u),
+    "wave": lambda u: 0.7 * np.sin(6 * u),
+    "nearly straight": lambda u: u + 0.5 * u**2,
+}
+
+
+def fields(rng, sites, count=1, range_=0.3):
+    """Independent Matérn fields with nu = 1 and variance one, as columns."""
+    lags = np.sqrt(8) * cdist(sites, sites) / range_ + 1e-9
+    root = np.linalg.cholesky(lags * special.k1(lags) + 1e-8 * np.eye(len(sites)))
+    return root @ rng.normal(size=(len(sites), count))
+
+
+def autoregression(innovations, phi):
+    """Series of variance one down the rows."""
+    series = innovations.copy()
+    for t in range(1, len(series)):
+        series[t] = phi * series[t - 1] + np.sqrt(1 - phi**2) * series[t]
+    return series
+
+
+def survey(rng, n):
+    X = pd.DataFrame(rng.random((n, 2)), columns=["x", "y"])
+    return X, fields(rng, X.to_numpy(), 5).T
+
+
+def network(rng, n_stations, times):
+    """The rows, by time and then station, and a field in time with noise."""
+    sites = rng.random((n_stations, 2))
+    X = pd.DataFrame(np.tile(sites, (len(times), 1)), columns=["x", "y"])
+    field = autoregression(fields(rng, sites, len(times)).T, 0.5).ravel()
+    return X.assign(t=np.repeat(times, n_stations)), 0.7 * field + rng.normal(0, 0.3, len(X))
+
+
+def fitted(kind, X, predictor, rng):
+    """The default model of this kind of y, and the factor from the predictor to its slopes."""
+    model, y = TypeGFieldRegressor(random_state=0), predictor + rng.normal(0, 0.5, len(X))
+    if kind == "counts":
+        return model.set_params(family="poisson").fit(X, rng.poisson(np.exp(1 + predictor))), 1
+    if kind == "presence":
+        return MaternSPDEClassifier().fit(X, rng.random(len(X)) < special.expit(predictor)), 1
+    if kind == "skewed":  # Under a warp, a slope is in the units of y at its median.
+        return model.fit(X, np.exp(0.7 * y)), 0.7 * np.exp(0.7 * np.median(y))
+    return model.fit(X, np.maximum(y, np.quantile(y, 0.35)) if kind == "censored" else y), 1
+
+
+def judged(model, slopes, factor=1):
+    """Each covariate's errors and tests. The design of one is its name without the last digit."""
+    summary = model.summary(standard_errors=False)
+    table = pd.DataFrame(summary.coefficients).merge(pd.DataFrame(summary.tests))
+    truth = factor * table["term"].map(slopes).fillna(0)
+    return pd.DataFrame(
+        {
+            "design": table["term"].str[:-1],
+            "coverage": (table["lower"] <= truth) & (truth <= table["upper"]),
+            "bias": (table["estimate"] / truth - 1).where(truth > 0),
+            "true z": (truth / table["std_error"]).where(truth > 0),
+            "false alarms": (table["p_value"] < 0.05).where(truth == 0),
+        }
+    ).astype({"false alarms": float})
+
+
+def covered(model, X, y):
+    lower, upper = model.predict_distribution(X).interval(0.9)
+    return np.mean((lower <= y) & (y <= upper))
+
+
+def repeated(simulation, *arguments):
+    """The results of a simulation for each seed, without its warnings."""
+
+    def quietly(seed):
+        with warnings.catch_warnings(action="ignore"):
+            return simulation(np.random.default_rng(seed), *arguments)
+
+    return Parallel(-1)(delayed(quietly)(seed) for seed in range(DATA_SETS))
+
+
+def in_space(rng, kind):
+    X, (field, *smooth) = survey(rng, 200)
+    X = X.assign(**{f"noise{k}": rng.normal(size=200) for k in range(4)})
+    X = X.assign(**{f"smooth{k}": x for k, x in enumerate(smooth)})
+    slopes = {
+        f"{x}{k}": slope for x, slope in zip(("noise", "smooth"), SLOPES[kind]) for k in (0, 1)
+    }
+    model, factor = fitted(kind, X, field + X[[*slopes]].to_numpy() @ [*slopes.values()], rng)
+    return judged(model, slopes, factor)
+
+
+def slopes():
+    """200 sites. Each design has two covariates with a slope, and two without."""
+    tables = {kind: pd.concat(repeated(in_space, kind)) for kind in SLOPES}
+    show(
+        "95% intervals of slopes",
+        pd.concat({k: x.groupby("design").mean() for k, x in tables.items()}),
+    )
+
+
+def in_time(rng, design):
+    """Covariates that are constant at each station, or that all stations share at each step."""
+    by_station = design == "by station"
+    X, y = network(rng, *((50, np.arange(12)) if by_station else (10, np.arange(50))))
+    unit = np.tile(np.arange(50), 12) if by_station else X["t"].to_numpy()
+    X = X.assign(**{f"{design}{k}": rng.normal(size=50)[unit] for k in range(4)})
+    slopes = {f"{design}{k}": 0.7 for k in (0, 1)}
+    own = 1.2 * autoregression(rng.normal(size=50), 0 if by_station else 0.3)[unit]
+    y, train = y + own + X[[*slopes]].to_numpy() @ [*slopes.values()], unit < 30
+    model = TypeGFieldRegressor(time="t", random_state=0).fit(X[train], y[train])
+    return judged(model, slopes).assign(**{"new rows": covered(model, X[~train], y[~train])})
+
+
+def networks():
+    """30 stations or steps in the fit, and 20 new ones."""
+    tables = [x for design in ("by station", "by step") for x in repeated(in_time, design)]
+    show("95% intervals of slopes, and 90% of new rows", pd.concat(tables).groupby("design").mean())
+
+
+def far_forecast(rng, design):
+    weeks = pd.date_range("2022-01-03", periods=52, freq="7D") + pd.Timedelta(
+        days=rng.integers(365)
+    )
+    X, y = network(rng, 8, weeks if design == "half a year" else np.arange(80))
+    steps = np.arange(len(X) // 8)
+    series = {
+        "quick series": lambda: autoregression(rng.normal(size=80), 0.5),
+        "slow series": lambda: 2 * autoregression(rng.normal(size=80), 0.97),
+        "drift": lambda: 0.08 * steps + 0.5 * autoregression(rng.normal(size=80), 0.5),
+        "half a year": lambda: -10 * np.cos(2 * np.pi * weeks.dayofyear.to_numpy() / 365.25),
+    }[design]()
+    y, share = y + series.repeat(8), steps.repeat(8) / len(steps)
+    model = MaternSPDERegressor(time="t").fit(X[share < 0.5], y[share < 0.5])
+    found = model.predict_distribution(X[share >= 0.75])
+    return {
+        "coverage": covered(model, X[share >= 0.75], y[share >= 0.75]),
+        "CRPS": found.crps(y[share >= 0.75]).mean(),
+    }
+
+
+def varying_cycle(rng):
+    X, y = network(rng, 50, np.arange(36))
+    size = 8 + 3 * np.tile(fields(rng, X[["x", "y"]][:50].to_numpy(), range_=0.6)[:, 0], 36)
+    y, train = y + size * np.cos(np.pi * X["t"].to_numpy() / 6), np.tile(np.arange(50), 36) < 15
+    model = MaternSPDERegressor(time="t", period=12).fit(X[train], y[train])
+    crps = model.predict_distribution(X[~train]).crps(y[~train]).mean()
+    return {"coverage": covered(model, X[~train], y[~train]), "CRPS": crps}
+
+
+def forecasts():
+    """The fit has the first half of a series, and the last quarter is forecast."""
+    designs = "quick series", "slow series", "drift", "half a year"
+    table = {x: pd.DataFrame(repeated(far_forecast, x)).mean() for x in designs}
+    table["a varying cycle at new stations"] = pd.DataFrame(repeated(varying_cycle)).mean()
+    show("90% intervals", table)
+
+
+def curve(rng, shape, kind):
+    X, (field, *_) = survey(rng, 300)
+    X["u"] = np.append(rng.random(200), rng.uniform(1, 1.3, 100))
+    effect = CURVES[shape](X["u"].to_numpy())
+    model, _ = fitted(kind, X[:200], (0.7 * field + effect)[:200], rng)
+    mean, std = model.predict_terms(X)["u"]
+    inside = np.abs(mean - effect + effect[:200].mean()) < special.ndtri(0.95) * std
+    row = {"band": inside[:200].mean(), "band beyond": inside[200:].mean()}
+    if kind == "measurements":
+        y = (0.7 * field + effect)[200:] + rng.normal(0, 0.5, 100)
+        row["new rows beyond"] = covered(model, X[200:], y)
+    return row
+
+
+def curves():
+    """200 sites, and new ones up to 30% beyond the covariate's range."""
+    designs = [(shape, "measurements") for shape in CURVES] + [("hump", x) for x in [*SLOPES][2:]]
+    show("90% bands", {x: pd.DataFrame(repeated(curve, *x)).mean() for x in designs})
+
+
+def left_out(rng, design):
+    X, (y, *_) = survey(rng, 700)
+    if design == "60 levels":
+        level = rng.integers(60, size=700)
+        X, y = X.assign(plot=pd.Categorical(level)), y + rng.normal(size=60)[level]
+    else:
+        covariates = pd.DataFrame(rng.random((700, 8))).add_prefix("u")
+        X, y = X.join(covariates), y + CURVES["wave"](covariates.to_numpy()).sum(axis=1)
+    y = y + rng.normal(0, 0.5, 700)
+    model = TypeGFieldRegressor(random_state=0).fit(X[:200], y[:200])
+    new = model.predict_distribution(X[200:]).crps(y[200:]).mean()
+    return {"left out": model.loo_distribution().crps(y[:200]).mean(), "new rows": new}
+
+
+def leaving_out():
+    """200 rows in the fit, and 500 new ones."""
+    table = pd.DataFrame(
+        {x: pd.DataFrame(repeated(left_out, x)).mean() for x in ("60 levels", "8 curves")}
+    )
+    show("CRPS", table.T.assign(ratio=table.loc["left out"] / table.loc["new rows"]))
+
+
+if __name__ == "__main__":
+    main(slopes, networks, forecasts, curves, leaving_out)

@@ -1,0 +1,66 @@
+"""Holding the weakly determined coefficients of beta during a type G ascent.
+
+Each coefficient costs a solve in every iteration. One that the data say little of barely affects
+the noise's parameters, so the ascent holds it at the Gaussian estimate. It has its place in the
+final posterior all the same.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._typing import Array
+from ..likelihood import GaussianLikelihood
+from ..newton import Maximum
+from ..observations import Observations
+from .stochastic import Ascent
+
+_LEAST_FREEDOM = 0.25
+"""The effective degrees of freedom below which the ascent holds a coefficient."""
+_FIRM = 1e8
+"""The prior precision that holds the factor on the held coefficients' sum at one."""
+
+
+@dataclass(frozen=True)
+class Holding:
+    """The map between beta and the ascent's shorter vector of coefficients.
+
+    That vector has the `moving` coefficients and then, if any are held, a factor on their sum.
+    """
+
+    beta: Array
+    """The Gaussian estimate of beta."""
+    moving: Array
+
+    @classmethod
+    def of(cls, gaussian: Maximum) -> "Holding":
+        """Hold what the Gaussian fit shows to be weakly determined."""
+        point, moving = gaussian.point, np.ones(len(gaussian.beta), bool)
+        if isinstance(point, GaussianLikelihood) and point.working.shrinkage:
+            moving = point.trend_freedom > _LEAST_FREEDOM
+        return cls(gaussian.beta, moving)
+
+    @property
+    def start(self) -> Array:
+        """The ascent's coefficients at the Gaussian estimate."""
+        return self.beta if self.moving.all() else np.append(self.beta[self.moving], 1.0)
+
+    def reduced(self, seen: Observations) -> Observations:
+        """The observations with the design and the prior of the ascent's coefficients."""
+        if self.moving.all():
+            return seen
+        design = np.c_[seen.design[:, self.moving], seen.design @ (self.beta * ~self.moving)]
+        return replace(seen, design=design, prior=np.c_[seen.prior[:, self.moving], [_FIRM, 1.0]])
+
+    def whole(self, ascent: Ascent, replicates: list[Observations]) -> Ascent:
+        """An ascent in terms of the whole of beta, with its chains on the whole `replicates`."""
+        size, count = len(ascent.x), int(self.moving.sum())
+        beta, betas = self.beta.copy(), np.tile(self.beta, (*ascent.trace.shape[:2], 1))
+        beta[self.moving] = ascent.beta[:count]
+        betas[..., self.moving] = ascent.trace[..., size : size + count]
+        chains = [
+            [replace(chain, observations=seen) for chain, seen in zip(path, replicates)]
+            for path in ascent.chains
+        ]
+        trace = np.concatenate([ascent.trace[..., :size], betas], axis=-1)
+        return replace(ascent, beta=beta, trace=trace, chains=chains)
