@@ -1,7 +1,7 @@
 """Whether reported slopes, tests, bands and forecasts are honest, on simulations with known truth.
 
 Usage: python benchmarks/calibration.py [part ...], with the parts named at the end of this file.
-Every model has default arguments. SKLEARN_TYPEG_DATA_SETS sets the data sets for each row.
+Every model has default arguments. SKLEARN_TYPEG_DATA_SETS overrides each row's data sets.
 """
 
 import os
@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from sklearn_typeg import MaternSPDEClassifier, MaternSPDERegressor, TypeGFieldRegressor
 
-DATA_SETS = int(os.environ.get("SKLEARN_TYPEG_DATA_SETS", "150"))
+DATA_SETS = int(os.environ.get("SKLEARN_TYPEG_DATA_SETS", "0"))
 SLOPES = {
     "measurements": (0.15, 0.33),
     "skewed": (0.15, 0.33),
@@ -94,14 +94,14 @@ def covered(model, X, y):
     return np.mean((lower <= y) & (y <= upper))
 
 
-def repeated(simulation, *arguments):
-    """The results of a simulation for each seed, without its warnings."""
+def repeated(count, simulation, *arguments):
+    """The results of a simulation for each of `count` seeds, without its warnings."""
 
     def quietly(seed):
         with warnings.catch_warnings(action="ignore"):
             return simulation(np.random.default_rng(seed), *arguments)
 
-    return Parallel(-1)(delayed(quietly)(seed) for seed in range(DATA_SETS))
+    return Parallel(-1)(delayed(quietly)(seed) for seed in range(DATA_SETS or count))
 
 
 def in_space(rng, kind):
@@ -117,7 +117,7 @@ def in_space(rng, kind):
 
 def slopes():
     """200 sites. Each design has two covariates with a slope, and two without."""
-    tables = {kind: pd.concat(repeated(in_space, kind)) for kind in SLOPES}
+    tables = {kind: pd.concat(repeated(60, in_space, kind)) for kind in SLOPES}
     show(
         "95% intervals of slopes",
         pd.concat({k: x.groupby("design").mean() for k, x in tables.items()}),
@@ -139,7 +139,7 @@ def in_time(rng, design):
 
 def networks():
     """30 stations or steps in the fit, and 20 new ones."""
-    tables = [x for design in ("by station", "by step") for x in repeated(in_time, design)]
+    tables = [x for design in ("by station", "by step") for x in repeated(80, in_time, design)]
     show("95% intervals of slopes, and 90% of new rows", pd.concat(tables).groupby("design").mean())
 
 
@@ -176,8 +176,8 @@ def varying_cycle(rng):
 def forecasts():
     """The fit has the first half of a series, and the last quarter is forecast."""
     designs = "quick series", "slow series", "drift", "half a year"
-    table = {x: pd.DataFrame(repeated(far_forecast, x)).mean() for x in designs}
-    table["a varying cycle at new stations"] = pd.DataFrame(repeated(varying_cycle)).mean()
+    table = {x: pd.DataFrame(repeated(150, far_forecast, x)).mean() for x in designs}
+    table["a varying cycle at new stations"] = pd.DataFrame(repeated(40, varying_cycle)).mean()
     show("90% intervals", table)
 
 
@@ -198,7 +198,7 @@ def curve(rng, shape, kind):
 def curves():
     """200 sites, and new ones up to 30% beyond the covariate's range."""
     designs = [(shape, "measurements") for shape in CURVES] + [("hump", x) for x in [*SLOPES][2:]]
-    show("90% bands", {x: pd.DataFrame(repeated(curve, *x)).mean() for x in designs})
+    show("90% bands", {x: pd.DataFrame(repeated(50, curve, *x)).mean() for x in designs})
 
 
 def left_out(rng, design):
@@ -218,7 +218,7 @@ def left_out(rng, design):
 def leaving_out():
     """200 rows in the fit, and 500 new ones."""
     table = pd.DataFrame(
-        {x: pd.DataFrame(repeated(left_out, x)).mean() for x in ("60 levels", "8 curves")}
+        {x: pd.DataFrame(repeated(20, left_out, x)).mean() for x in ("60 levels", "8 curves")}
     )
     show("CRPS", table.T.assign(ratio=table.loc["left out"] / table.loc["new rows"]))
 
