@@ -153,7 +153,7 @@ def far_forecast(rng, design):
         "quick series": lambda: autoregression(rng.normal(size=80), 0.5),
         "slow series": lambda: 2 * autoregression(rng.normal(size=80), 0.97),
         "drift": lambda: 0.08 * steps + 0.5 * autoregression(rng.normal(size=80), 0.5),
-        "half a year": lambda: -10 * np.cos(2 * np.pi * weeks.dayofyear.to_numpy() / 365.25),
+        "half a year": lambda: -10 * np.cos(2 * np.pi * weeks.day_of_year.to_numpy() / 365.25),
     }[design]()
     y, share = y + series.repeat(8), steps.repeat(8) / len(steps)
     model = MaternSPDERegressor(time="t").fit(X[share < 0.5], y[share < 0.5])

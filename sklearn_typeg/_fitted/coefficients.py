@@ -42,7 +42,9 @@ def coefficient_table(fitted: FittedModel | OutputModels) -> list[dict[str, list
     if links and isinstance(fitted, OutputModels):  # The outputs' errors are independent.
         means, variances, reaches = np.swapaxes(each, 0, 1)
         shares = fitted.mixing**2
-        each = list(np.stack([means, shares @ variances, np.sqrt(shares @ reaches**2)], axis=1))
+        is_known = (variances > 0) | (means == 0)  # A held coefficient has no variance here.
+        variances = (shares @ variances) * (shares @ ~is_known == 0)
+        each = list(np.stack([means, variances, np.sqrt(shares @ reaches**2)], axis=1))
     tables = []
     for own, (means, variances, reaches), unit in zip(contrasts, each, log_units(fitted)):
         unless_held = np.where(variances, 1, np.nan)
