@@ -40,7 +40,7 @@ figure.autofmt_xdate()
 print(models["time"].summary())
 
 # %%
-# Maps of the last day with data, and of two forecasts, which fade to the mean.
+# Maps of the last day with data, and of two forecasts, which fade to the trend.
 grid = predict_grid(models["time"], spacing=1, time=days[[41, 43, 49]])
 grid["mean"].plot(col="time")
 plt.show()

@@ -231,7 +231,10 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
         return terms_at(self, X)
 
     def summary(self, *, standard_errors: bool = True) -> Summary:
-        """What was chosen automatically, and the estimates with their standard errors."""
+        """The model's equation, coefficients, tests, parameters and automatic choices.
+
+        The coefficients are on the logit scale. See `MaternSPDERegressor.summary`.
+        """
         return summarise(single_field(self), type(self).__name__, standard_errors)
 
     def _probabilities(self, X: ArrayLike) -> PredictiveDistribution:

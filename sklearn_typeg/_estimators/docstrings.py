@@ -20,9 +20,10 @@ _PARAGRAPHS = {
         Whether to estimate a constant mean for each output.""",
     "setting": """time : int or str, optional
         A column of numbers or dates, which may be uneven and differ between sites. The field is
-        then spatio-temporal: Matérn in space and autoregressive in time. The BIC may add a spatial
+        then spatio-temporal: Matérn in space and autoregressive in time. The fit may add a spatial
         field that is the same at all times, a random intercept and an autoregression for each site,
-        an autoregression that all sites share, and a linear drift.
+        and an autoregression that all sites share. It also allows for a linear drift, which is
+        shrunk unless it is clear, and which widens far forecasts.
     period : None, False, float or list of float, default=None
         With `time`: the lengths of cycles, in that column's units, or in days for dates. Their
         shape may vary across the map. For dates, None tries the year and the day. False gives no
@@ -49,11 +50,13 @@ _PARAGRAPHS = {
         has the variance
         ``m + (nugget_std_ * m) ** 2``.""",
     "effects": """effects : None, "auto", "linear" or dict
-        How the covariates act. "auto" shrinks weak effects, and adds curves and interactions where
-        the data ask for them. A dict gives some columns one of "auto", "linear", "smooth",
-        "category" or "varying", which is a slope that varies across the map. Text and categorical
-        columns are categories, and any covariate may have gaps. The default is "auto" in a
-        type G model or classifier with an intercept, and otherwise "linear".""",
+        How the covariates act. "auto" adds curves and interactions to the slopes where the data ask
+        for them, and shrinks the slopes if there are fewer than ten rows for each. A dict gives
+        some columns one of "auto", "linear", "smooth", "category", "fixed" or "varying". The levels
+        of a "category" are shrunk towards their mean, and those of a "fixed" one, up to 500, are
+        not. "varying" is a slope that varies across the map. Text and categorical columns are
+        categories, and any covariate may have gaps. The default is "auto" in a type G model or
+        classifier with an intercept, and otherwise "linear".""",
     "time_attributes": """time_range_ : float
         With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
         column's units, or in days. `sigma_` and `range_` then describe the spatio-temporal field.
@@ -178,8 +181,11 @@ _PARAGRAPHS = {
         The measurement noise's standard deviation, and the trend's constant.
     coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
         The trend's slopes. A curved or varying effect has its average slope, and a category NaN.
+        ``summary().coefficients`` has their intervals, and the differences between levels.
     correlation_, nugget_correlation_ : ndarray of shape (n_outputs, n_outputs)
         The correlations between outputs at one site, in the field and in the measurement noise.
+        Where the parameters do not determine the fields' correlation well, as with a long-range
+        field, it is computed from the fitted maps at the training sites.
     n_iter_ : int
         The iterations of the longest maximisation.
     converged_ : bool
@@ -193,7 +199,8 @@ _PARAGRAPHS = {
         The coordinate reference system as well-known text, if X was a GeoDataFrame.""",
     "likelihood": """log_likelihood_, aic_ : float
         The log-likelihood of y in your units, and Akaike's information criterion. With
-        covariates, the estimates maximise the restricted likelihood instead.""",
+        covariates, the estimates maximise the restricted likelihood instead, and the criterion
+        counts each shrunken coefficient by its effective degrees of freedom.""",
 }
 """The text of each ``%(name)s`` field, indented as in a class's docstring."""
 

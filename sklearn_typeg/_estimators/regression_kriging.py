@@ -199,7 +199,7 @@ class RegressionKriging(Regressor):
 
     @available_if(_has_one_field)
     def summary(self, *, standard_errors: bool = True) -> Summary:
-        """The field's estimates with their standard errors."""
+        """The summary of `field_`, whose slope on the trend is the weight of the regressor."""
         check_is_fitted(self)
         return self.field_.summary(standard_errors=standard_errors)
 

@@ -218,18 +218,22 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         return single_field(self).covariance(np.atleast_1d(np.asarray(lags, dtype=float)))
 
     def summary(self, *, standard_errors: bool = True) -> Summary:
-        """What was chosen automatically, and the estimates with their asymptotic standard errors.
+        """The model's equation, coefficients, tests, parameters and automatic choices.
 
         Parameters
         ----------
         standard_errors : bool, default=True
-            Whether to give standard errors. A type G model simulates them at the first call, which
-            usually takes as long as one or two fits, and far longer for G1 and G2.
+            Whether to give the parameters' asymptotic standard errors. A type G model simulates
+            them at the first call, which usually takes as long as one or two fits, and far longer
+            for G1 and G2. The coefficients have their standard errors either way.
 
         Returns
         -------
         Summary
-            It prints as a table, and has the dicts ``estimates`` and ``standard_errors``.
+            It prints as a report. ``pandas.DataFrame`` takes its ``coefficients``, which are slopes
+            and differences between levels with 95% intervals, and its ``tests``, which have a
+            p-value for each covariate. The dicts ``estimates`` and ``standard_errors`` hold the
+            parameters.
         """
         return summarise(single_field(self), type(self).__name__, standard_errors)
 
