@@ -5,7 +5,7 @@ and a fit takes a specification that has none left.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar, cast
 
@@ -16,7 +16,7 @@ from ._checks import broadcast
 from ._data.roles import ColumnRoles
 from ._families.family import Family
 from ._mesh import Discretisation
-from ._model.choice import Choice, estimate, remark
+from ._model.choice import Choice, estimate, grounds, remark
 from ._model.dependence import correlation_matrix, correlation_of
 from ._model.field import FieldModel
 from ._model.held import MATRICES
@@ -274,11 +274,12 @@ class Specification(BaseSpecification, Generic[AnyField]):
             "nugget_correlation": correlation_matrix(values["nugget_rho"], units.n_outputs),
         }
 
-    def summary_lines(self) -> list[str]:
-        """What the summary says of the model, and of how it was chosen."""
-        lines = [self.tails.description(self.family.nugget)] if self.tails else []
-        lines += self.field.summary_lines()
-        lines += [x.summary_line() for x in reversed(self.choices[1:]) if not isinstance(x, Tails)]
+    def summary_lines(self, outputs: Sequence[str]) -> list[str]:
+        """The summary's sentences on the model and how it was chosen, given its outputs' names."""
+        lines = self.tails.summary_lines(self.family.nugget, outputs) if self.tails else []
+        lines += self.field.summary_lines(outputs)
+        choices = (x for x in reversed(self.choices[1:]) if not isinstance(x, Tails))
+        lines += [choice.summary_line(outputs) for choice in choices]
         return lines + list(self.notes)
 
     # The names of the model's parts, leaving parts out, and printing.
@@ -423,3 +424,14 @@ def held_of_output(
             by_output = broadcast(f"fixed[{name!r}]", value, shape)
             held[name] = by_output[k] if name in shared else by_output[[k]]
     return held
+
+
+def dependence_note(form: str, reason: str) -> str:
+    """The summary's sentence on the form of dependence between the outputs, and its `reason`."""
+    meaning = {
+        "diagonal": "The outputs' fields are independent",
+        "triangular": "Each output's field depends on the fields of the outputs before it",
+        "general": "The outputs' fields may all depend on one another",
+        "conditional": "Each output is regressed on the values of the outputs fitted before it",
+    }[form]
+    return f"{meaning} (dependence={form!r}){grounds(reason)}."

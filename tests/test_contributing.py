@@ -35,7 +35,7 @@ levels = 3 * rng.standard_normal(12)
 y = y + levels[year]
 model = st.MaternSPDERegressor(replicate=2, mesh=mesh, nu=1, long_range=False)
 model.set_params(fixed={"anisotropy_ratio": 1}).fit(X, y)
-assert "replicate intercept: yes (chosen by BIC); gain" in model.summary()
+assert "A level for each replicate was included (replicate intercept): its gain" in model.summary()
 assert abs(model.replicate_std_ / levels.std() - 1) < 0.2
 
 K, h = reference.operator(mesh, [model.kappa_], [model.sigma_])

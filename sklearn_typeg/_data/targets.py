@@ -59,6 +59,18 @@ class Targets:
     def name_of(self, k: int) -> str:
         return _column(self.names, k)
 
+    def label(self, k: int) -> str:
+        """What the summary calls output k of several: its name, or else its place, as in "y[1]"."""
+        return self.names[k] if self.names else f"y[{k}]"
+
+    def of(self, k: int) -> str:
+        """Words such as " of zinc" that tell output k from the others; empty if it is alone."""
+        return f" of {self.label(k)}" * (self.n_outputs > 1)
+
+    def for_output(self, k: int) -> str:
+        """Words such as " for zinc" that tell output k from the others; empty if it is alone."""
+        return f" for {self.label(k)}" * (self.n_outputs > 1)
+
     def describe(self, k: int) -> str:
         """What messages call output k, such as "y" or "column 'zinc' of y"."""
         return f"{self.name_of(k)} of y" if self.values.ndim > 1 else "y"

@@ -20,7 +20,7 @@ from .._inference.pilot.output import Measurements, Output
 from .._inference.pilot.values import PilotValues, WarpedValues
 from .._inference.prediction.latent import Latent
 from .._inference.solution import Solution
-from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, estimate, remark
+from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, estimate, grounds, remark
 from .._model.nugget import Nugget
 from .._runtime import our_threads
 from .._typing import Array
@@ -260,25 +260,28 @@ def positive_values(targets: Targets, bounds: Array) -> Array:
 
 
 def _notes(output: Output, asked: WarpChoice, targets: Targets) -> list[str]:
-    """The summary's lines on one output's warp and bounds."""
-    of, notes = f" of {targets.name_of(output.number)}" * (targets.n_outputs > 1), []
+    """The summary's sentences on one output's warp and bounds."""
+    values, notes = f"The values{targets.of(output.number)}", []
     pole, is_open = float(output.warp.pole), asked.kind == "auto"
     if asked.kind == "log":
-        notes.append(f"warp{of}: log(y) ({AS_REQUESTED})")
+        notes.append(f"{values} are transformed (warp) to log(y){grounds(AS_REQUESTED)}.")
     elif output.warp.bends:
         shifted = f"y {'-+'[pole < 0]} {abs(pole):.4g}"
         inside = f"{pole:.4g} - y" if pole > output.warp.centre else shifted
-        how = f"({BY_BIC}); {output.decision}" if is_open else f"({AS_SPECIFIED})"
-        notes.append(f"warp{of}: log({inside}) {how}")
+        evidence = output.decision and output.decision.about("this warp")
+        why = grounds(BY_BIC, evidence) if is_open else grounds(AS_SPECIFIED)
+        notes.append(f"{values} are transformed (warp) to log({inside}){why}.")
     elif is_open and len(output.candidates) > 1:
-        evidence = output.decision or "none is likelier than y itself"
-        notes.append(f"warp{of}: no ({BY_BIC}); {evidence}")
+        evidence = output.decision and output.decision.about("the best warp")
+        why = grounds(BY_BIC, evidence or "no warp improves the BIC")
+        notes.append(f"{values} are not transformed (warp){why}.")
     elif asked.kind != "none" or asked.obstacle:
-        notes.append(f"warp{of}: no ({asked.obstacle or 'too few distinct values'})")
+        why = grounds(asked.obstacle or "there are too few distinct values")
+        notes.append(f"{values} are not transformed (warp){why}.")
     if count := np.count_nonzero(output.censored):
-        notes.append(f"censored{of}: {count} value(s) at limits of their own")
-    for bound, name in ((output.low, "below"), (output.high, "above")):
+        notes.append(f"{values} include {count:,} censored at a limit of their own (censored).")
+    for bound, side in ((output.low, "below"), (output.high, "above")):
         if np.isfinite(bound):
             count = (output.y == bound).sum()
-            notes.append(f"bounds{of}: {count} value(s) censored at or {name} {bound:.6g}")
+            notes.append(f"{values} include {count:,} censored at or {side} {bound:.6g} (bounds).")
     return notes

@@ -123,7 +123,7 @@ class Rounded(Normal):
             return None
         y = targets.by_output
         enough = (y > 0).sum() >= FEWEST_VALUES and np.nanmin(y) < np.nanmax(y)
-        obstacle = None if enough else "too few counts above zero for another"
+        obstacle = None if enough else "too few counts are above zero to try another"
         return Rivalry(
             NegativeBinomial.asked(self.nugget), replace(self, contested=False), obstacle
         )

@@ -20,7 +20,7 @@ from .._families.averages import scaled_averages
 from .._families.counts import Binomial
 from .._families.linked import Linked, RateDistribution
 from .._inference.prediction.latent import Latent
-from .._model.choice import AS_SPECIFIED, BY_BIC, accept
+from .._model.choice import AS_SPECIFIED, BY_BIC, accept, grounds
 from .._model.nugget import Nugget
 from .._runtime import our_threads
 from .._specification import SpecificationByOutput
@@ -69,12 +69,13 @@ class Classes(OutputModels):
             return -float(np.log(of_true_class + 1e-300).sum())
 
         best = minimize_scalar(loss, bounds=_FACTORS, options={"xatol": 0.02})
-        how = f"({AS_SPECIFIED})"
+        why = grounds(AS_SPECIFIED)
         if scales is None:
             decision = accept(loss(1.0) - best.fun, 1, len(mean))
-            scales, how = decision.kept, f"({BY_BIC}); {decision}"
+            evidence = decision.about("the best factor", "leave-one-out log probability")
+            scales, why = decision.kept, grounds(BY_BIC, evidence)
         factor = float(best.x) if scales else 1.0
-        notes = (f"factor on the logits: {factor:.3g} {how}",)
+        notes = (f"The classes' logits are multiplied by a factor of {factor:.3g}{why}.",)
         return cls(fits.models, list(names), fits.aliasing, notes=notes, factor=factor)
 
     @property

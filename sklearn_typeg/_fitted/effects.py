@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._inference.pilot.regression import Basis, ColumnGroup, Estimate
-from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC
+from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, grounds
 from .._terms.covariates import Covariate
 from .._terms.effects import Curve, VaryingSlope
 from .._typing import Array
@@ -46,7 +46,7 @@ class Coefficients:
     size: float
     """The standard deviation of the whole effect over the training rows."""
     note: str
-    """The summary's description of the effect."""
+    """The end of the summary's sentence on the effect, after "The effect of x is"."""
     noise: Array | None = None
     """The same columns' coefficients in the logarithm of the nugget, if they affect the nugget."""
     borrowed: Array | None = None
@@ -194,20 +194,21 @@ def _coefficients(
 
 
 def _note(covariate: Covariate, pairs: list[tuple[ColumnGroup, Estimate]], size: float) -> str:
-    """What the summary says of one covariate's effect on one output."""
+    """The `Coefficients.note` of one covariate's effect on one output."""
     if interaction := covariate.interaction:
-        how = f"({BY_BIC}); {interaction.evidence}" if interaction.evidence else f"({AS_SPECIFIED})"
-        return f"adds {pairs[0][1].mean[0]:.3g} {how}"
+        why = grounds(BY_BIC if interaction.evidence else AS_SPECIFIED, interaction.evidence)
+        return f"has a coefficient of {pairs[0][1].mean[0]:.3g}{why}"
     curve = next((estimate for group, estimate in pairs if group.kind == "curve"), None)
-    note = "straight"
+    shape, why = "straight", ""
     if covariate.levels:
-        note = f"{len(covariate.levels):,} levels"
+        shape = f"a value for each of its {len(covariate.levels):,} levels"
     elif covariate.has(VaryingSlope):
-        note = "a slope that varies across the map"
+        shape = "a slope that varies across the map"
     elif covariate.has(Curve):
-        note = "curved" if curve and curve.is_strong else "straight or nearly so"
+        shape = "curved" if curve and curve.is_strong else "straight or nearly so"
         if curve and curve.decision:
-            note += f" ({BY_BIC}); {curve.decision}"
+            why = grounds(BY_BIC, curve.decision.about("a curve"))
         elif curve:
-            note += f" ({AS_SPECIFIED if covariate.is_adaptive else AS_REQUESTED})"
-    return f"{note}; standard deviation {size:.3g}" + "; with gaps" * covariate.has_gaps
+            why = grounds(AS_SPECIFIED if covariate.is_adaptive else AS_REQUESTED)
+    gaps = ", and it allows for the covariate's missing values" * covariate.has_gaps
+    return f"{shape}{why}. The effect's standard deviation over the data is {size:.3g}{gaps}"

@@ -11,6 +11,7 @@ from .._model.dependence import pairs
 from .._model.units import TAILS
 from .._runtime import our_threads
 from .._terms import paired_parameters
+from .._terms.covariates import Covariate
 from .._terms.effects import Curve, VaryingSlope
 from .._typing import Values
 from .classes import Classes
@@ -216,30 +217,49 @@ def _notes(fitted: FittedModel | OutputModels, names: list[str]) -> list[str]:
     """The sentences on the choices and the fit, by output if the outputs are fitted in turn."""
     if isinstance(fitted, FittedModel):
         return _notes_of_one(fitted, names)
-    notes = list(fitted.notes)
-    for k in fitted.links.order if fitted.links else range(len(names)):
-        notes += [f"{names[k]}:", *(f"  {x}" for x in _notes_of_one(fitted.models[k], [names[k]]))]
+    notes, order = list(fitted.notes), fitted.links.order if fitted.links else range(len(names))
+    for k in order:
+        lines = _notes_of_one(fitted.models[k], [names[k]], [names[j] for j in order])
+        notes += [f"The model of {names[k]}:", *(f"  {line}" for line in lines)]
     return notes
 
 
-def _notes_of_one(model: FittedModel, names: list[str]) -> list[str]:
-    """The sentences on one joint model, whose outputs have these names."""
-    encoding, solution = model.encoding, model.solution
-    whose = [f" of {name}" * (len(names) > 1) for name in names]
-    notes = model.specification.summary_lines()
+def _notes_of_one(model: FittedModel, names: list[str], in_turn: Sequence[str] = ()) -> list[str]:
+    """The sentences on one joint model, whose outputs have these names.
+
+    If the model is one of several, `in_turn` names all their outputs in the order of fitting, which
+    is also the order of those that it has as covariates.
+    """
+    encoding, solution, several = model.encoding, model.solution, len(names) > 1
+    notes, parents = model.specification.summary_lines(names), iter(in_turn)
     for covariate, by_output in zip(encoding.covariates or (), encoding.effects or ()):
-        for of, effect in zip(whose, [] if covariate.is_plain else by_output):
-            notes.append(f"{covariate.title}{of.replace(' of', ' on', 1)}: {effect.note}")
-    for of, errors in zip(whose, model.errors.T):
+        label = f"the output {next(parents)}" if covariate.is_parent else covariate.label
+        for name, effect in zip(names, [] if covariate.is_plain else by_output):
+            subject = f"{label} on {name}" if several else label
+            notes.append(_effect_sentence(covariate, subject, effect.note))
+    for name, errors in zip(names, model.errors.T):
         if len(rows := large_errors(errors)):
             notes.append(
-                f"taken for errors of measurement{of}, the largest first: {listed_rows(rows)}"
+                f"These values{f' of {name}' * several} were taken for errors of measurement, "
+                f"the largest first: {listed_rows(rows)}."
             )
     if solution.restricted:
-        notes.append("restricted likelihood, which allows for the estimated coefficients")
+        notes.append(
+            "The fit uses the restricted likelihood, which allows for the estimated coefficients."
+        )
+    outcome = "converged" if solution.converged else "had not converged"
     notes.append(
-        f"{'' if solution.converged else 'not '}converged after {solution.n_iter} iterations"
+        f"The fit {outcome} after {solution.n_iter} iteration{'s' * (solution.n_iter != 1)}."
     )
     if solution.log_likelihood is not None:
-        notes.append(f"log-likelihood {model.log_likelihood:.2f}, AIC {model.aic:.2f}")
+        notes.append(
+            f"The log-likelihood is {model.log_likelihood:.2f}, and the AIC is {model.aic:.2f}."
+        )
     return notes
+
+
+def _effect_sentence(covariate: Covariate, subject: str, note: str) -> str:
+    """The sentence on one covariate's effect on one output, which the `subject` names."""
+    if covariate.interaction:
+        return f"The interaction {subject} {note}."
+    return f"The effect of {subject} is {note}."

@@ -18,10 +18,10 @@ from .._inference.outliers import winsorised
 from .._inference.pilot.vecchia import Vecchia
 from .._inference.pilot.whitening import Whitening
 from .._mesh.nodes import nearest_others
-from .._model.choice import BY_BIC, FEWEST_VALUES, accept
+from .._model.choice import FEWEST_VALUES, accept
 from .._model.held import Held
 from .._model.parameters import Parameter
-from .._specification import AnySpecification, Specification, SpecificationByOutput
+from .._specification import AnySpecification, Specification, SpecificationByOutput, dependence_note
 from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern
 from .._terms.smoothness import Smoothness
@@ -53,7 +53,7 @@ def choose_dependence(
         form, reason, in_turn = form or "triangular", "", form != "triangular"
     elif form is None:
         form, reason, in_turn = _open_form(specification, rows, y, settings)
-    notes = (f"dependence: {form} ({reason})",) * bool(reason and p > 1)
+    notes = (dependence_note(str(form), reason),) if reason and p > 1 else ()
     if p == 1 or not (in_turn or form == "conditional"):
         if isinstance(field, Matern):
             specification = specification.with_field(
@@ -90,7 +90,7 @@ def _open_form(
         draft.specification = draft.specification.gaussian()
         draft.through([choose_bounds, *PILOT])
         form, evidence = _likeliest_form(draft, order_of(rows, y))
-    return form, f"{BY_BIC}; {evidence}", form != "triangular"
+    return form, evidence, form != "triangular"
 
 
 def order_of(rows: Rows, targets: Targets) -> list[int]:
@@ -139,9 +139,9 @@ def _likeliest_form(draft: Draft, order: list[int]) -> tuple[str, str]:
         accept(np.diff(gains)[0], 1, n),
     )
     if not dependent.kept:
-        return "diagonal", f"any dependence has a {dependent}"
+        return "diagonal", dependent.about("the best form of dependence")
     form = "triangular" if through_fields.kept else "conditional"
-    return form, f"triangular over conditional has a {through_fields}"
+    return form, through_fields.about("compared with the conditional form, the triangular form")
 
 
 def _regressed(

@@ -14,7 +14,7 @@ from .._data.targets import Targets
 from .._families.family import Family, Rivalry
 from .._fitted.interface import SingleField
 from .._fitted.model import FittedModel
-from .._model.choice import BY_BIC, accept
+from .._model.choice import BY_BIC, accept, grounds
 from .._runtime import our_threads, random_generator
 from .._specification import AnySpecification, Specification, SpecificationByOutput
 from .._terms.effects import Levels
@@ -120,8 +120,8 @@ def _likelier(
             model = search_and_fit(specification.under(family), rows, y, settings, last)
         return cast(FittedModel, model), caught
 
-    (best, caught), note = fitted(rivalry.usual), rivalry.obstacle
-    if note is None:
+    (best, caught), evidence = fitted(rivalry.usual), None
+    if rivalry.obstacle is None:
         challenger, caught_too = fitted(rivalry.challenger)
         wanted = challenger.sample_of_rows(_JUDGED)
         first, second = (
@@ -129,13 +129,14 @@ def _likelier(
             for candidate in (challenger, best)
         )
         decision = accept((first - second).sum(), 1, wanted.sum())
-        note = f"{BY_BIC}; the {challenger.family.name} model's {decision}"
+        rival = f"compared with {best.family.name!r}, the family {challenger.family.name!r}"
+        evidence = decision.about(rival, "leave-one-out log density")
         best, caught = (challenger, caught_too) if decision.kept else (best, caught)
     for message, category in caught.items():
         warn(message, category)
-    return replace(
-        best, specification=best.specification.noting(f"family: {best.family.name} ({note})")
-    )
+    why = grounds(rivalry.obstacle or BY_BIC, evidence)
+    note = f"The distribution of the counts (family) is {best.family.name!r}{why}."
+    return replace(best, specification=best.specification.noting(note))
 
 
 def _with_samples_joined(

@@ -79,7 +79,11 @@ def second_opinion(
         )
         specification = second.specification
     names = ["warp"] * bool(doubted[:-1].any()) + ["local_scale"] * bool(doubted[-1])
-    return specification.noting(f"{' and '.join(names)} under type G noise: {decision}")
+    evidence = decision.about(f"the model with {' and '.join(names)}")
+    outcome = "kept" if decision.kept else "dropped"
+    return specification.noting(
+        f"A second test, under type G noise, {outcome} {' and '.join(names)}: {evidence}."
+    )
 
 
 def _chosen_scale(draft: Draft) -> LocalScale | None:

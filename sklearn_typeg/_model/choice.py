@@ -5,6 +5,7 @@ only they are compared. An `estimate` is whatever a fit derives from its data, a
 carried along without changing the model.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar, cast
@@ -20,6 +21,8 @@ FEWEST_VALUES = 30
 With fewer values the penalty would all but vanish, and most terms cannot be estimated at all.
 """
 AS_REQUESTED, AS_SPECIFIED, BY_BIC = "as requested", "as specified", "chosen by BIC"
+HELD_IN_FIXED = "this follows from the values held in fixed"
+TOO_FEW_VALUES = "there are too few values"
 _Value = TypeVar("_Value")
 
 
@@ -35,7 +38,33 @@ class Decision:
         return self.gain > self.penalty
 
     def __str__(self) -> str:
-        return f"gain {self.gain:z.1f} against a penalty of {self.penalty:.1f}"
+        return f"its gain in log-likelihood of {self.gain:z.1f} {self._verdict}"
+
+    def about(self, subject: str, score: str = "log-likelihood") -> str:
+        """The decision as a clause that names the `subject` which was tested."""
+        return f"{subject} has a gain in {score} of {self.gain:z.1f}, which {self._verdict}"
+
+    @property
+    def _verdict(self) -> str:
+        return f"{'exceeds' if self.kept else 'is below'} the BIC's penalty of {self.penalty:.1f}"
+
+
+def grounds(reason: str, evidence: Decision | str | None = None) -> str:
+    """The end of a summary's sentence, which says why a choice was made. It has no full stop.
+
+    The `reason` is `AS_REQUESTED`, `AS_SPECIFIED`, `BY_BIC` or a clause of its own.
+    """
+    if reason == BY_BIC:
+        return f": {evidence}" if evidence else ", as the BIC prefers"
+    why = f", {reason}" if reason in (AS_REQUESTED, AS_SPECIFIED) else f": {reason}"
+    return f"{why}; {evidence}" if evidence else why
+
+
+def for_each_output(values: Sequence[str], outputs: Sequence[str]) -> str:
+    """The outputs' values in words, such as "1 for zinc, 2 for lead", or once if all agree."""
+    if len(set(values)) == 1:
+        return values[0]
+    return ", ".join(f"{value} for {output}" for value, output in zip(values, outputs))
 
 
 def penalty(n_parameters: float, n_values: int) -> float:
@@ -86,7 +115,7 @@ class Choice:
     name: ClassVar[str]
     """The choice's name in the summary, and the name under which it is stored."""
     meaning: ClassVar[str] = ""
-    """A few words that describe the choice in a printed specification."""
+    """A noun phrase that describes the choice, in a printed specification and in the summary."""
 
     wanted: bool | None = None
     """Whether the model has this term or feature. None leaves that open, for the search."""
@@ -112,9 +141,13 @@ class Choice:
         """Make an open choice for a `reason` other than the BIC. A choice already made is kept."""
         return replace(self, wanted=wanted, reason=reason) if self.wanted is None else self
 
-    def decided(self, decision: Decision, detail: str = "") -> Self:
-        """A copy of the choice with one more BIC decision in its `evidence`."""
-        return replace(self, evidence=f"{self.evidence}; {decision}{detail}")
+    def decided(self, decision: Decision, subject: str = "") -> Self:
+        """A copy of the choice with one more BIC decision in its `evidence`.
+
+        The `subject` names what was tested, if that is not the choice as a whole.
+        """
+        clause = decision.about(subject) if subject else decision
+        return replace(self, evidence=f"{self.evidence}; {clause}")
 
     def closed(self) -> Self:
         """The choice once the search has ended: if it is still open, `wanted` becomes `used`."""
@@ -145,5 +178,16 @@ class Choice:
         """All this choice's public attributes in the user's units, even if the model lacks it."""
         return self.traced(values, units)
 
-    def summary_line(self) -> str:
-        return f"{self.name}: {'yes' if self.used else 'no'} ({self.reason}){self.evidence}"
+    def summary_line(self, outputs: Sequence[str]) -> str:
+        """The summary's sentence on this choice, in a model whose outputs have these names."""
+        return self._sentence()
+
+    def _sentence(self, detail: str = "") -> str:
+        """A sentence on whether the model has this term or feature, with any `detail`, and why."""
+        subject = self.meaning[:1].upper() + self.meaning[1:] or "A term"
+        verb = "included" if self.used else "left out"
+        return f"{subject} was {verb} ({self.name}){detail}{self._grounds}."
+
+    @property
+    def _grounds(self) -> str:
+        return grounds(self.reason, self.evidence.removeprefix("; "))

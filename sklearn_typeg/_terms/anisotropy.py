@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._model.choice import AS_REQUESTED, Choice, estimate
+from .._model.choice import AS_REQUESTED, HELD_IN_FIXED, Choice, estimate
 from .._model.metric import axis_factors, metric_at, n_stretches, planar_metric, ratio_and_angle_of
 from .._model.units import Units
 from .._typing import Array, Values
@@ -68,13 +68,13 @@ class Anisotropy(Choice):
             return self
         ratio, angle = fixed["anisotropy"]
         if ratio == 1:
-            return replace(self, wanted=False, reason="held in fixed")
+            return replace(self, wanted=False, reason=HELD_IN_FIXED)
         if self.wanted is False and self.reason == AS_REQUESTED:
             raise ValueError(
                 "fixed['anisotropy_ratio'] contradicts anisotropy=False. Use anisotropy=True."
             )
         metric = planar_metric(ratio, angle)
-        return replace(self, wanted=True, reason="held in fixed", used=True, metric=metric)
+        return replace(self, wanted=True, reason=HELD_IN_FIXED, used=True, metric=metric)
 
     @property
     def n_estimated(self) -> int:

@@ -3,7 +3,7 @@
 `ConditionalField` declares the model, and `Conditional` computes its covariances.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
@@ -69,9 +69,12 @@ class ConditionalField(DenseField):
             )
         return attributes
 
-    def summary_lines(self) -> list[str]:
-        links = ", ".join(f"{parent} -> {child}" for child, parent in self.edges)
-        return [f"{self.interaction} interaction; links: {links or 'none'}"]
+    def summary_lines(self, outputs: Sequence[str]) -> list[str]:
+        links = [f"{outputs[child]} depends on {outputs[parent]}" for child, parent in self.edges]
+        return [
+            f"The function that links the outputs (interaction) is {self.interaction!r}.",
+            f"In this model {', '.join(links) or 'no output depends on another'}.",
+        ]
 
     def _link_units(self, units: Units) -> Values:
         """The user's value of one internal unit of each link parameter, by child and parent."""

@@ -230,13 +230,6 @@ class Covariate:
         """The covariate's name as text, such as "column 3" if X has no column names."""
         return self.name if isinstance(self.name, str) else f"column {self.name}"
 
-    @property
-    def title(self) -> str:
-        """What the summary calls the covariate's effect."""
-        if self.interaction:
-            return f"interaction {self.name}"
-        return f"effect of {self.name}" if self.is_parent else f"effect of column {self.name!r}"
-
     def typical_values(self) -> Array:
         """Values at which to plot the effect: the levels' indices in the user's order, or a grid
         over the training range."""

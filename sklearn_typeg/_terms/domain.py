@@ -1,5 +1,6 @@
 """A field that ends at a shore."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -53,5 +54,5 @@ class Domain(Choice):
             for x in blocks
         ]
 
-    def summary_line(self) -> str:
-        return "domain: the mesh ends at its shore"
+    def summary_line(self, outputs: Sequence[str]) -> str:
+        return "The mesh ends at the boundary of the region (domain), so correlation goes round it."

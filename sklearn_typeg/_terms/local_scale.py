@@ -1,5 +1,6 @@
 """The local scale: a standard deviation that changes smoothly across the map."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -45,9 +46,8 @@ class LocalScale(Choice):
             return blocks
         return [replace(block, scale=self.at(block.elements.mesh.points)) for block in blocks]
 
-    def summary_line(self) -> str:
+    def summary_line(self, outputs: Sequence[str]) -> str:
         if self.logs is None:
-            return super().summary_line()
+            return self._sentence()
         least, most = np.exp([self.logs.min(), self.logs.max()])
-        factor = f"a factor from {least:.2g} to {most:.2g}"
-        return f"{self.name}: yes ({self.reason}), {factor}{self.evidence}"
+        return self._sentence(f", with a factor from {least:.2g} to {most:.2g}")

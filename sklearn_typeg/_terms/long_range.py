@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._mesh import Elements, Mesher, Triangulation
-from .._model.choice import FEWEST_VALUES, estimate
+from .._model.choice import FEWEST_VALUES, HELD_IN_FIXED, TOO_FEW_VALUES, estimate
 from .._model.dependence import unrotated
 from .._model.matern import usual_nu
 from .._model.matern_block import MaternBlock
@@ -53,7 +53,7 @@ class LongRange(LatentTerm):
     name = "long_range"
     meaning = "a second, Gaussian field of longer range"
     std, kappa_name, rho_name = "long_sigma", "long_kappa", "long_rho"
-    obstacle = "too few values"
+    obstacle = TOO_FEW_VALUES
 
     mesh: Triangulation | None = estimate()
 
@@ -90,7 +90,7 @@ class LongRange(LatentTerm):
         if refused and self.wanted:
             raise ValueError("fixed['long_sigma'] of zero contradicts long_range=True. Drop one.")
         held = holds(fixed, "long_sigma", "long_kappa")
-        return self.settled(not refused, "held in fixed") if held else self
+        return self.settled(not refused, HELD_IN_FIXED) if held else self
 
     def possible(self, situation: Situation) -> bool:
         return situation.n_values >= FEWEST_VALUES

@@ -360,10 +360,12 @@ class Matern(MainField):
     def axis_ranges(self, range_: Array, values: Values) -> Array:
         return self.anisotropy.axis_ranges(range_, values, self.dimension)
 
-    def summary_lines(self) -> list[str]:
-        dependence = f", {self.dependence} dependence" * (self.n_outputs > 1)
-        mesh = "no mesh" if self.is_meshless else f"mesh of {self.fitted_mesh.n_nodes} nodes"
-        return [mesh + dependence]
+    def summary_lines(self, outputs: Sequence[str]) -> list[str]:
+        mesh = "The field has no mesh"
+        if not self.is_meshless:
+            mesh = f"The mesh has {self.fitted_mesh.n_nodes:,} nodes"
+        dependence = f", and the outputs' fields have {self.dependence} dependence"
+        return [f"{mesh}{dependence * (self.n_outputs > 1)}."]
 
     def _levelled(self, blocks: list[MaternBlock]) -> list[MaternBlock]:
         """The blocks with their variance levelled along the shore, if the field has a domain."""

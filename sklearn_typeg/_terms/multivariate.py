@@ -3,6 +3,7 @@
 `MultivariateField` declares a model, and `MultivariateMatern` computes its covariances.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Self
@@ -111,8 +112,8 @@ class MultivariateField(DenseField):
     def axis_ranges(self, range_: Array, values: Values) -> Array:
         return self.anisotropy.axis_ranges(range_, values, self.dimension - self.spherical)
 
-    def summary_lines(self) -> list[str]:
-        return [f"{self.form} Matérn model"]
+    def summary_lines(self, outputs: Sequence[str]) -> list[str]:
+        return [f"The covariance is the {self.form} multivariate Matérn model (model)."]
 
 
 def model_name(model: str, n_outputs: int) -> str:

@@ -1,5 +1,6 @@
 """The smoothness nu of a Matérn field, which may differ from the usual value 2 - d / 2."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._checks import broadcast
 from .._mesh import Elements, Triangulation
-from .._model.choice import AS_REQUESTED, BY_BIC, Choice, estimate
+from .._model.choice import AS_REQUESTED, BY_BIC, Choice, estimate, for_each_output
 from .._model.dependence import unrotated
 from .._model.matern_block import MaternBlock
 from .._model.parameters import SMALLEST_STD
@@ -116,5 +117,6 @@ class Smoothness(Choice):
     def attributes(self, values: Values, units: Units) -> Values:
         return {"nu": units.like_y(np.array(self.nu))}
 
-    def summary_line(self) -> str:
-        return f"nu: {', '.join(f'{nu:.3g}' for nu in self.nu)} ({self.reason}){self.evidence}"
+    def summary_line(self, outputs: Sequence[str]) -> str:
+        values = for_each_output([f"{nu:.3g}" for nu in self.nu], outputs)
+        return f"The field's smoothness (nu) is {values}{self._grounds}."

@@ -18,6 +18,7 @@ from .._inference.prediction.field import FittedField
 from .._inference.prediction.in_space import FieldInSpace
 from .._inference.prediction.process import FittedComponent
 from .._mesh import Discretisation, Elements
+from .._model.choice import for_each_output
 from .._model.component import MatrixTerm, Prior
 from .._model.field import FieldModel
 from .._model.nugget import Nugget
@@ -152,10 +153,12 @@ class SPDESystem(MainField):
             "cell_kappa": np.where(self.alpha, kappa, np.nan) * unit["cell_kappa"],
         }
 
-    def summary_lines(self) -> list[str]:
+    def summary_lines(self, outputs: Sequence[str]) -> list[str]:
+        orders = for_each_output([str(order) for order in self.order.tolist()], outputs)
         return [
-            f"{'full' if self.full else 'triangular'} system on a mesh of "
-            f"{self.fitted_mesh.n_nodes} nodes, noise of order {self.order.tolist()}"
+            f"The system of equations is {'full' if self.full else 'triangular'}.",
+            f"The order of the driving noise (noise_order) is {orders}, where 0 is white noise.",
+            f"The mesh has {self.fitted_mesh.n_nodes:,} nodes.",
         ]
 
     @property

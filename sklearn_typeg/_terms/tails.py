@@ -1,12 +1,13 @@
 """The type G noise that drives a Matérn field, and gives it skewness and heavy tails."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from .._checks import check_choice
-from .._model.choice import Choice, estimate
+from .._model.choice import Choice, estimate, for_each_output
 from .._model.laws import LAWS
 from .._model.noise import Sharing
 from .._model.nugget import Nugget
@@ -24,6 +25,17 @@ from .._typing import Array, Values
 _STARTING_ETA = 1.0
 """The starting eta without its units: tails heavy enough to have a gradient, and light enough to be
 harmless."""
+_LAW_NAMES = {
+    "normal": "Gaussian",
+    "nig": "normal-inverse Gaussian",
+    "gal": "generalised asymmetric Laplace",
+}
+_MIXING = {
+    "G1": "one random variance for all nodes and outputs",
+    "G2": "one random variance for each output, which all nodes share",
+    "G3": "a random variance at each node, which all outputs share",
+    "G4": "a separate random variance for each node and output",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,8 +118,25 @@ class Tails(Choice):
         noise = {"mu": values.get("mu", zeros), "eta": eta}
         return {name: units.like_y(x * unit[name]) for name, x in noise.items()}
 
+    def summary_lines(self, nugget: Nugget, outputs: Sequence[str]) -> list[str]:
+        """The summary's sentences on the laws of the driving noise and the nugget."""
+        laws = for_each_output([_LAW_NAMES[law] for law in self.laws], outputs)
+        nugget_law = _LAW_NAMES["nig" if nugget.heavy_tailed else "normal"]
+        lines = [f"The noise that drives the field (noise) is {laws}."]
+        if self.sharing.outputs:
+            mixing = _MIXING[self.construction]
+            lines.append(f"The driving noise has {mixing} (construction={self.construction!r}).")
+        lines += [
+            f"The nugget, or measurement noise, is {nugget_law} (nugget_noise).",
+            f"The penalty towards a Gaussian model has a weight of {self.shrinkage:g} (shrinkage).",
+        ]
+        if self.discrete:
+            which = f" for {', '.join(outputs[k] for k in self.discrete)}" * (len(outputs) > 1)
+            lines.append(f"Heavy tails were left out{which}: too many values are tied.")
+        return lines
+
     def description(self, nugget: Nugget) -> str:
-        """The summary's line on the laws of the driving noise and the nugget."""
+        """A printed specification's words on the laws of the driving noise and the nugget."""
         line = (
             f"{self.construction} field with {'/'.join(self.laws)} noise, "
             f"{'nig' if nugget.heavy_tailed else 'normal'} nugget, shrinkage {self.shrinkage:g}"

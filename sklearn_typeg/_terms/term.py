@@ -1,7 +1,7 @@
 """What every term declares, and what the main field and the latent terms declare besides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Protocol, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._mesh import Discretisation, Elements, Mesher, Triangulation
 from .._mesh.reference import ReferenceSet
-from .._model.choice import Choice, estimate
+from .._model.choice import HELD_IN_FIXED, Choice, estimate
 from .._model.component import Component
 from .._model.matern_block import MaternBlock
 from .._model.parameters import SMALLEST_STD, Initial, Parameters, std_parameter
@@ -104,8 +104,8 @@ class MainField(Choice, ABC):
         site."""
 
     @abstractmethod
-    def summary_lines(self) -> list[str]:
-        """What the summary says of the field, apart from its features."""
+    def summary_lines(self, outputs: Sequence[str]) -> list[str]:
+        """The summary's sentences on the field without its features, given the outputs' names."""
 
     def silenced(self, values: Values) -> Values:
         """Values at which the field is negligible, to hold in place of the estimates `values`."""
@@ -309,7 +309,7 @@ class RandomEffect(LatentTerm):
     def holding(self, fixed: Values) -> Self:
         if not holds(fixed, self.std):
             return self
-        return self.settled(not (fixed[self.std] <= SMALLEST_STD).all(), "held in fixed")
+        return self.settled(not (fixed[self.std] <= SMALLEST_STD).all(), HELD_IN_FIXED)
 
     def start(self, simpler: Values, warm: Values, situation: Situation) -> Values:
         return warm if (warm.get(self.std, 0) > np.array(SMALLEST_STD)).any() else simpler

@@ -1,6 +1,6 @@
 """Time: an autoregression of the field, on the mesh or at the data's own sites and times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -32,7 +32,7 @@ precise data are as good as static."""
 _SLOW = 1e-3
 """The factor on `Time.pace` that finds neighbours for terms that are constant in time or belong to
 one site. For them, time only settles which of a site's visits are nearest."""
-IN_TIME = "the field is in time"
+IN_TIME = "the model is spatio-temporal"
 """The summary's reason why a model with time tries no long-range field, nor on a mesh a smoother
 field. On a mesh, either would multiply a cost that is the cube of the mesh's size."""
 
@@ -138,13 +138,14 @@ class Time(Choice):
     def traced(self, values: Values, units: Units) -> Values:
         return {"time_range": values["time_range"][..., 0][()] * units.duration}
 
-    def summary_line(self) -> str:
+    def summary_line(self, outputs: Sequence[str]) -> str:
+        line = "The field is autoregressive in time (time)"
         if self.nodes is None:
             assert self.steps is not None
-            return f"time: autoregressive, over {len(self.steps)} steps"
-        line = f"time: {self.nodes}"
+            return f"{line}, over {len(self.steps)} steps."
+        line += f", and is fitted to {self.nodes}."
         if self.cuts is not None:
-            line += f", in {len(self.cuts) + 1} stretches"
+            line += f" The period is cut into {len(self.cuts) + 1} overlapping stretches."
         if self.n_sampled:
-            line += f"; the Gaussian parameters are from {self.n_sampled:,} values"
+            line += f" The Gaussian parameters are estimated from {self.n_sampled:,} of the values."
         return line

@@ -136,7 +136,7 @@ def test_a_period_is_a_duration_only_for_dates_and_is_checked_against_the_steps(
     months = STATIONS.assign(when=pd.date_range("2020", periods=64, freq="MS"))
     season = SERIES + 3 * np.cos(np.pi * np.arange(64) / 6)
     model = st.MaternSPDERegressor(time="when", nu=1, period=np.timedelta64(1, "Y"))
-    assert "cycle of 365.243: " in model.fit(months, season).summary(standard_errors=False)
+    assert "cycle of 365.243 (period)" in model.fit(months, season).summary(standard_errors=False)
     with pytest.raises(ValueError, match=r"period is the duration.*unknown unit"):
         model.fit(months.assign(when=np.arange(64)), season)
     with pytest.warns(

@@ -244,7 +244,7 @@ def test_a_pickle_predicts_the_same_and_has_the_gaussian_fit(model):
     assert_allclose(copy.predict(X[:20], True), model.predict(X[:20], True), rtol=1e-6)
     plain = st.MaternSPDERegressor(dependence="conditional", mesh=300, nu=1).fit(X[:300], BLIND)
     assert_allclose(copy.gaussian_.predict(X[:20]), plain.predict(X[:20]), atol=1e-6)
-    assert "effect of column" in copy.summary(standard_errors=False)
+    assert "The effect of the output y[" in copy.summary(standard_errors=False)
 
 
 @pytest.mark.parametrize(
@@ -295,7 +295,7 @@ def test_arguments_of_the_joint_model_keep_it(arguments, reason):
     model = st.MaternSPDERegressor(mesh=100, nu=1, **arguments).fit(X[:60], Y[:60, 1:])
     notes = model.summary(standard_errors=False).notes
     assert model.dependence_ == "triangular"
-    assert any(note.startswith("dependence") and reason in note for note in notes)
+    assert any("(dependence='triangular')" in note and reason in note for note in notes)
 
 
 @pytest.mark.slow

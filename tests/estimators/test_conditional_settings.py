@@ -56,7 +56,7 @@ def test_points_dates_and_categories_survive_a_pickle_of_plain_data():
     model = st.TypeGFieldRegressor(**SMALL, replicate="year", n_draws=10, tol=5, random_state=0)
     model = PublicOnly(io.BytesIO(pickle.dumps(model.fit(rows, values)))).load()
     assert error_in_gaps(model, rows) < 0.2 and error_in_gaps(model.gaussian_, rows) < 0.2
-    assert "effect of column 'cheap' of y" in model.summary(standard_errors=False)
+    assert "The effect of the output cheap is" in model.summary(standard_errors=False)
     assert np.isnan(model.coef_).all() and model.coef_.shape == (2, 1)
     assert plotting.plot_trace(model, "sigma").has_data()
     plt.close("all")

@@ -128,7 +128,8 @@ def test_the_unit_of_exposure_and_the_order_of_rows_change_nothing():
 
 def test_count_takes_the_likelier_model():
     assert fitted("rounded")[0].family_ == "rounded"
-    assert "family: rounded (chosen by BIC" in fitted("rounded")[0].summary(standard_errors=False)
+    summary = fitted("rounded")[0].summary(standard_errors=False)
+    assert "(family) is 'rounded': compared with 'negative_binomial'" in summary
     model, X, y = fitted("negative_binomial")
     chosen = clone(model).set_params(family="count").fit(X[:300], y[:300])
     assert chosen.family_ == "negative_binomial"

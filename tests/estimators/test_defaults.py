@@ -118,7 +118,8 @@ def test_a_few_wet_sites_among_dry_ones_keep_their_mean_between_the_sites(seed):
     y = np.maximum(z[:80] - np.sort(z[:80])[-6], 0)
     model = type_g().fit(X[:80], y)
     assert 0.5 < model.predict(X[80:]).mean() / y.mean() < 2
-    assert "local_scale: no (too many values are tied)" in model.summary(standard_errors=False)
+    summary = model.summary(standard_errors=False)
+    assert "left out (local_scale): too many values are tied" in summary
 
 
 def test_only_the_tied_output_loses_its_tails():

@@ -56,7 +56,7 @@ def test_each_effect_is_recovered_within_its_band(model):
     slope = np.polyfit(X.a[TRAIN], PARTS.a[TRAIN], 1)[0]
     assert_allclose(model.coef_, [np.nan, slope, 0.8], atol=0.05)
     summary = model.summary(standard_errors=False)
-    assert "'a': curved" in summary and "'b': straight" in summary and "3 levels" in summary
+    assert "of a is curved" in summary and "of b is straight" in summary and "3 levels" in summary
 
 
 def test_the_summary_has_tables_of_coefficients_and_tests(model):
@@ -318,7 +318,7 @@ def test_limits_by_row_are_censored():
     error = model.predict(sites[NEW]) - truth[NEW]
     naive = st.MaternSPDERegressor().fit(sites[TRAIN], values).predict(sites[NEW]) - truth[NEW]
     assert abs(error.mean()) < 0.1 and rmse(error, 0) < 0.6 * rmse(naive, 0)
-    assert f"{np.count_nonzero(sides)} value(s) at limits" in model.summary(standard_errors=False)
+    assert f"{np.count_nonzero(sides)} censored at a limit" in model.summary(standard_errors=False)
     for wrong, message in (
         (sides < 0, "which side"),
         (2 * sides, "shaped like y"),

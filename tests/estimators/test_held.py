@@ -42,7 +42,7 @@ def test_a_nugget_of_zero_interpolates_with_the_smoothness_that_this_needs(noise
 def test_a_range_rules_out_the_smoothness_and_the_anisotropy_unless_they_are_asked_for():
     model = st.MaternSPDERegressor(fixed={"range": 0.5}).fit(X * [1, 3], y)
     assert (model.range_, model.nu_, model.anisotropy_) == (0.5, 1, False)
-    for line in ("nu: 1 (a range is held)", "anisotropy: no (a range is held)"):
+    for line in ("(nu) is 1: a range is held", "left out (anisotropy): a range is held"):
         assert line in model.summary()
     model.set_params(anisotropy=True).fit(X * [1, 3], y)
     assert model.range_ == 0.5 and model.anisotropy_ratio_ == pytest.approx(3, rel=0.3)
@@ -64,7 +64,7 @@ def test_a_value_in_the_units_of_y_rules_out_the_warp(arguments, warped):
         model = st.TypeGFieldRegressor(**QUICK | arguments).fit(X, np.exp(y))
     assert model.warp_.bends == warped
     summary = model.summary(standard_errors=False)
-    assert ("warp: no (a value in y's units is held)" in summary) != warped
+    assert ("not transformed (warp): a value in y's units is held" in summary) != warped
 
 
 def test_each_output_has_only_its_own_choices_ruled_out():
@@ -85,9 +85,9 @@ def test_a_field_that_was_left_out_has_a_standard_deviation_of_zero(arguments):
 
 def test_the_summary_does_not_credit_the_bic_with_a_part_that_was_never_tried():
     summary = st.MaternSPDERegressor(nu=1).fit(X[:25], y[:25]).summary()
-    assert "long_range: no (too few values)" in summary
+    assert "left out (long_range): there are too few values" in summary
     timed = st.MaternSPDERegressor(time=2, mesh=100).fit(np.c_[X, np.arange(150) % 3], y)
-    assert "site effects: no (the sites are rarely revisited)" in timed.summary()
+    assert "left out (site effects): the sites are rarely revisited" in timed.summary()
     assert np.isnan(timed.lasting_kappa_) == (timed.lasting_sigma_ == 0)
 
 
@@ -135,4 +135,4 @@ def test_the_classifier_can_be_plain_too():
     model = st.MaternSPDEClassifier(specification="plain", mesh=150).fit(
         X * [1, 5], y > np.median(y)
     )
-    assert "anisotropy: no (the specification is plain)" in model.summary()
+    assert "left out (anisotropy): the specification is plain" in model.summary()

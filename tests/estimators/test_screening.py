@@ -139,5 +139,5 @@ def test_a_held_range_and_sigma_are_the_model(estimator):
     assert not (model.long_range_ or model.anisotropy_)
     gaussian = getattr(model, "gaussian_", model)
     assert_allclose(gaussian.covariance([0]), 1, rtol=1e-6)
-    assert "long_range: no (range and sigma are held)" in gaussian.summary()
+    assert "left out (long_range): range and sigma are held" in gaussian.summary()
     assert gaussian.set_params(long_range=True).fit(X, stretched).long_range_

@@ -103,7 +103,7 @@ def test_a_specification_alone_refits_its_model_without_asking_the_rule(name, no
     no_rule()
     again = clone(type(model)(specification=model.specification_, random_state=0)).fit(X, y)
     assert again.specification_ == model.specification_
-    assert "chosen by BIC" not in again.summary(standard_errors=False)
+    assert "BIC" not in again.summary(standard_errors=False)
     assert_same_predictions(model, again, X)
 
 

@@ -210,7 +210,7 @@ def test_so_are_those_that_named_the_former_default_dependence(tmp_path, monkeyp
 def test_summaries_survive(number, name):
     model = pickle.loads((STORED / f"format{number}" / f"{name}Regressor.pickle").read_bytes())
     summary = model.summary()
-    assert f"log-likelihood {model.log_likelihood_:.2f}, AIC {model.aic_:.2f}" in summary
+    assert f"likelihood is {model.log_likelihood_:.2f}, and the AIC is {model.aic_:.2f}" in summary
     assert_allclose(summary.estimates["range"], model.range_)
     # The intercept's error lies between those of a mean of independent values and of one value.
     spread = np.sqrt(np.diagonal(np.atleast_2d(model.covariance([0])[0])) + model.nugget_std_**2)

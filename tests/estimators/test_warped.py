@@ -98,7 +98,10 @@ def test_gaussian_data_are_left_alone():
     models = [
         MaternSPDERegressor(warp="auto", local_scale="auto").fit(*survey(k)[:2]) for k in range(8)
     ]
-    plain = [k for k, one in enumerate(models) if "warp: no (chosen by BIC)" in one.summary()]
+    plain = [k for k, one in enumerate(models) if not one.warp_.bends]
+    for k in plain:
+        (note,) = (x for x in models[k].summary().notes if "not transformed (warp)" in x)
+        assert "BIC" in note
     assert len(plain) >= 7
     assert not any(one.local_scale_ for one in models)
     (X, y, new, _), model = survey(plain[0]), models[plain[0]]
@@ -116,7 +119,7 @@ def test_the_criterion_counts_the_warp_and_the_summary_names_it():
     plain.fit(X, model.warp_(Y))
     slopes = np.log((model.warp_(Y + 1e-7) - model.warp_(Y - 1e-7)) / 2e-7).sum()
     assert_allclose(model.aic_, plain.aic_ - 2 * slopes + 2, rtol=1e-6)
-    assert "warp: log(y" in model.summary()
+    assert "transformed (warp) to log(y" in model.summary()
     nugget = diagnostics.residual_nugget(plain, X, model.warp_(Y))
     assert_allclose(diagnostics.residual_nugget(model, X, Y), nugget, rtol=1e-4)
 

@@ -21,7 +21,7 @@ from ..._inference.data import Data
 from ..._inference.outliers import without_wild
 from ..._mesh.earlier import nearest_of
 from ..._mesh.nodes import far_apart
-from ..._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, Decision, accept
+from ..._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, Decision, accept, grounds
 from ..._specification import Specification
 from ..._terms.cycles import Cycle, Cycles, bumps, waves
 from ..._terms.matern import Matern
@@ -235,9 +235,7 @@ def settle_cycles(specification: Specification[Matern], draft: Draft) -> Specifi
     for k, findings in enumerate(found):
         for wish, finding in zip(wishes, findings):
             cycle, frequency, _ = wish
-            notes.append(
-                f"{cycle.label}{f' in output {k}' * (len(found) > 1)}: {_note(wish, finding)}"
-            )
+            notes.append(_note(wish, finding, draft.training.targets.for_output(k)))
             if not finding.is_seen and (cycle.requested or (cycle.bands and any(cycle.bands[k]))):
                 warn(
                     f"The model has no {cycle.label}: {_UNSEEN}. Check that period is in the units "
@@ -256,17 +254,28 @@ def settle_cycles(specification: Specification[Matern], draft: Draft) -> Specifi
     return specification.with_terms(Cycle, closed).noting(*notes)
 
 
-def _note(wish: Wish, finding: Finding) -> str:
-    """The summary's words on whether one output has a cycle, and why."""
-    if not finding.is_seen:
-        return f"no ({_UNSEEN})"
+def _note(wish: Wish, finding: Finding, for_output: str) -> str:
+    """The summary's sentence on whether one output has a cycle or a drift, and why."""
     cycle, found = wish.cycle, replace(wish.cycle, bands=(finding.bands,))
+    is_cycle, decision = bool(np.isfinite(cycle.period)), finding.decision
+    subject = f"A {cycle.label} (period)" if is_cycle else "A linear drift in time"
+    if not finding.is_seen:
+        return f"{subject} was left out{for_output}: {_UNSEEN}."
     if wish.wanted and not cycle.requested and found.is_present:
-        return "allowed for, and shrunk as far as the data ask (it cannot be told from the weather)"
-    kept = (found.meaning if np.isfinite(cycle.period) else "yes") if found.is_present else "no"
-    if finding.decision is None:
-        return f"{kept} ({AS_SPECIFIED})"
-    return f"{kept} ({AS_REQUESTED if cycle.requested else BY_BIC}); {finding.decision}"
+        return (
+            f"{subject} was included{for_output} without a test, and shrunk as far as "
+            "the data ask: over this period it cannot be told from random variation."
+        )
+    shape = f", with {found.meaning}" * is_cycle
+    outcome = f"included{for_output}{shape}" if found.is_present else f"left out{for_output}"
+    if decision is None:
+        return f"{subject} was {outcome}{grounds(AS_SPECIFIED)}."
+    evidence = decision.about("the map-wide part of its first harmonic" if is_cycle else "it")
+    if found.is_present and not (decision.kept or cycle.requested):
+        evidence += ", but another part of it passes that test"
+    return (
+        f"{subject} was {outcome}{grounds(AS_REQUESTED if cycle.requested else BY_BIC, evidence)}."
+    )
 
 
 def find_cycles(data: Data, wishes: Sequence[Wish]) -> tuple[Cycles | None, list[list[Finding]]]:

@@ -16,7 +16,7 @@ from ..._inference.pilot.output import Noise, Output
 from ..._inference.pilot.regression import Regression
 from ..._inference.pilot.vecchia import Vecchia
 from ..._inference.pilot.whitening import Whitening
-from ..._model.choice import AS_SPECIFIED, BY_BIC, FEWEST_VALUES, Decision, accept
+from ..._model.choice import AS_SPECIFIED, BY_BIC, FEWEST_VALUES, Decision, accept, grounds
 from ..._specification import Specification
 from ..._terms.matern import Matern
 from ..draft import Draft, Pilot
@@ -89,13 +89,15 @@ def _converge(pilot: Pilot, numbers: list[int]) -> None:
 
 
 def _note(draft: Draft, k: int, decision: Decision | None) -> str:
-    """The summary's line on whether output k's nugget depends on the covariates."""
-    targets, noise = draft.training.targets, draft.pilot.outputs[k].noise
-    found = f"{'yes' if noise else 'no'} ({BY_BIC if decision else AS_SPECIFIED})"
+    """The summary's sentence on whether output k's nugget depends on the covariates."""
+    noise, found = draft.pilot.outputs[k].noise, "does not depend on the covariates"
     if noise:
-        found += f", a factor from {noise.factor.min():.2g} to {noise.factor.max():.2g}"
-    of = f" of {targets.name_of(k)}" * (targets.n_outputs > 1)
-    return f"nugget{of} depends on the covariates: {found}" + f"; {decision}" * bool(decision)
+        least, most = noise.factor.min(), noise.factor.max()
+        found = f"depends on the covariates, by a factor from {least:.2g} to {most:.2g}"
+    why = (
+        grounds(BY_BIC, decision.about("such a dependence")) if decision else grounds(AS_SPECIFIED)
+    )
+    return f"The size of the nugget{draft.training.targets.of(k)} {found}{why}."
 
 
 def _step(

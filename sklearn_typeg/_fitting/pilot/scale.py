@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._data.targets import Targets
 from ..._inference.data import Data, Sites
 from ..._inference.likelihood import GaussianLikelihood
 from ..._inference.newton import Maximum, maximise
@@ -22,7 +23,7 @@ from ..._inference.pilot.whitening import Whitening
 from ..._inference.posterior import Posterior
 from ..._inference.prediction.field import taper_of
 from ..._mesh import Elements, Mesher
-from ..._model.choice import FEWEST_VALUES, Decision, accept, penalty
+from ..._model.choice import FEWEST_VALUES, TOO_FEW_VALUES, Decision, accept, penalty
 from ..._model.field import Field, FieldModel
 from ..._model.matern_block import MaternBlock
 from ..._model.nugget import Nugget
@@ -65,17 +66,19 @@ def settle_local_scale(specification: Specification[Matern], draft: Draft) -> Sp
     fit = pilot.fit = pilot.fit.on(changes_in_time(calm))
     if scale.wanted is not False:
         data = fit.data if specification.family.nugget.heavy_tailed else changes_in_time(pilot.data)
-        scale = _estimated(scale, data, fit, pilot.problem.spherical)
+        scale = _estimated(scale, data, fit, pilot.problem.spherical, draft.training.targets)
     if scale.used:  # Refit, or the most variable region would set the anisotropy and smoothness.
         pilot.fit = fit.on(fit.data, scale.at(pilot.data.sites.points))
     return specification.using(scale.closed())
 
 
-def _estimated(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) -> LocalScale:
+def _estimated(
+    part: LocalScale, data: Data, fit: Vecchia, spherical: bool, targets: Targets
+) -> LocalScale:
     """The local scale with a factor for each output that wants one or whose data support one."""
     enough = data.observed.sum(axis=0) >= FEWEST_VALUES
     if not (tried := [k for k in part.outputs if part.wanted or enough[k]]):
-        return replace(part, reason="too few values")
+        return replace(part, reason=TOO_FEW_VALUES)
     metric = None if np.array_equal(fit.metric, np.eye(len(fit.metric))) else fit.metric
     mesher = Mesher(data.sites.points[data.measured_rows], spherical, metric=metric)
     spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, mesher.extent / (2 * _FEWEST_CELLS))
@@ -85,7 +88,8 @@ def _estimated(part: LocalScale, data: Data, fit: Vecchia, spherical: bool) -> L
         whitening = Whitening.of(data, k, fit, every=True)
         points, errors = data.sites.points[whitening.rows], whitening.errors(data.y[:, k])
         decision, logs[:, k], freedom[k] = kriging.run(points, errors, bool(part.wanted))
-        part = part.decided(decision) if decision else part
+        subject = f"a factor for {targets.label(k)}" if data.n_outputs > 1 else ""
+        part = part.decided(decision, subject) if decision else part
     if not (outputs := tuple(k for k in tried if part.wanted or freedom[k])):
         return part
     whole = part.freedom + sum(freedom.values())

@@ -9,7 +9,7 @@ from ..._inference.data import Data
 from ..._inference.pilot.vecchia import Vecchia
 from ..._mesh import Triangulation
 from ..._mesh.geometry import is_global
-from ..._model.choice import Decision, accept
+from ..._model.choice import TOO_FEW_VALUES, Decision, accept
 from ..._model.metric import metric_of, ratio_and_angle_of
 from ..._model.parameters import FEW_VALUES, Parameter, tangent
 from ..._specification import Specification
@@ -45,7 +45,7 @@ def possible_shape(problem: Problem[Matern]) -> tuple[Smoothness, Anisotropy]:
     # A constant would pass for perfectly smooth.
     free = smoothness.open_outputs & varies & (data.observed.sum(axis=0) >= FEW_VALUES)
     if smoothness.is_open and not free.any():
-        smoothness = replace(smoothness, reason="too few values")
+        smoothness = replace(smoothness, reason=TOO_FEW_VALUES)
     nu = tuple(None if is_free else x for is_free, x in zip(free, field.nu.tolist()))
     whole_sphere = problem.spherical and is_global(points)
     if isinstance(problem.mesh, Triangulation):
@@ -73,6 +73,7 @@ def settle_smoothness(specification: Specification[Matern], draft: Draft) -> Spe
     """
     pilot, choice = draft.pilot, specification.field.smoothness
     fit, free, usual = pilot.fit, choice.open_outputs, specification.field.nu
+    targets = draft.training.targets
 
     def unresolved(fit: Vecchia) -> bool:
         shaped = specification.gaussian().using(replace(choice, nu=tuple(fit.values["nu"])))
@@ -86,7 +87,8 @@ def settle_smoothness(specification: Specification[Matern], draft: Draft) -> Spe
         if smoother and decision.kept and unresolved(fit):
             loss = _UNRESOLVED * fit.likelihood.n_values
             decision = replace(decision, penalty=decision.penalty + loss)
-        choice = choice.decided(decision, f" at {fit.values['nu'][k]:.2f}")
+        estimate = f"the estimate {fit.values['nu'][k]:.2f}{targets.for_output(int(k))}"
+        choice = choice.decided(decision, f"compared with the usual {usual[k]:g}, {estimate}")
         if not decision.kept:
             fit, free = held, others
     slopes = tangent(fit.maximum.space.probe(fit.maximum.x)["nu"])

@@ -167,7 +167,7 @@ def test_automatic_choices_follow_the_data():
     X, y = make_field(800, kappa=12, random_state=0)
     plain = MaternSPDERegressor().fit(X, y)
     assert not (plain.anisotropy_ or plain.long_range_)
-    assert "anisotropy: no (chosen by BIC)" in plain.summary()
+    assert "left out (anisotropy): its gain" in plain.summary()
 
     turn = np.array([[np.cos(0.6), np.sin(0.6)], [-np.sin(0.6), np.cos(0.6)]])
     stretched = MaternSPDERegressor().fit(X * [3, 1] @ turn, y)

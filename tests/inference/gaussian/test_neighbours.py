@@ -260,7 +260,7 @@ def test_the_parameters_of_large_data_come_from_a_sample_but_all_rows_are_used(m
     X, y = network(12, range(30), truth=ONE_RANGE)
     fixed = {name: x for name, x in ONE_RANGE.items() if name != "nugget_std"} | {"intercept": 0}
     model = st.MaternSPDERegressor(time=2, fixed=fixed).fit(X, y)
-    assert "parameters are from 150 values" in model.summary()
+    assert "parameters are estimated from 150 of the values" in model.summary()
     truth = ONE_RANGE | {"nugget_std": model.nugget_std_}
     assert_allclose(model.predict(X), kriged(X, y, X, truth)[0], atol=1e-5)
 
@@ -270,7 +270,7 @@ def test_a_model_that_cannot_be_cut_goes_to_the_mesh(monkeypatch):
     X, y = network(8, UNEVEN)
     with pytest.warns(UserWarning, match="too many to go without a mesh"):
         model = st.MaternSPDERegressor(time=2).fit(X, y[:, None])
-    assert "local series: no (the field is on a mesh)" in model.summary()
+    assert "left out (local series): the field is on a mesh" in model.summary()
 
 
 @pytest.mark.slow

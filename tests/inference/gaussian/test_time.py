@@ -126,7 +126,7 @@ def test_parts_that_the_data_lack_are_left_out():
     bare = TRUTH | {"lasting_sigma": 0, "site_std": 0}
     model = st.MaternSPDERegressor(time=2).fit(*network(30, range(20), 0, bare))
     assert model.lasting_sigma_ == model.site_std_ == model.local_std_ == model.shared_std_ == 0
-    assert "site effects: no (chosen by BIC)" in model.summary()
+    assert "left out (site effects): its gain" in model.summary()
     assert model.set_params(warm_start=True).fit(*network(30, range(20), 0, bare)).site_std_ == 0
 
 

@@ -50,7 +50,7 @@ def monthly():
 
 def test_forecasts_follow_a_cycle_that_varies_and_a_drift(monthly):
     model, X, y, past = monthly
-    assert "varying across the map (as requested)" in model.summary()
+    assert "varying across the map, as requested" in model.summary()
     (line,) = (x for x in str(model.summary()).splitlines() if "drift per unit of time" in x)
     rate, error = map(float, line.split()[-2:])
     assert abs(rate - 0.04) < 3 * error < 0.04
@@ -72,9 +72,11 @@ def test_the_cycles_are_a_term_of_their_own(monthly):
 def test_dates_try_the_year_and_the_day():
     X, y = weather(5, 900)
     _, notes = cycles_of(dated(X), y + seasons(X, 365.25))
-    assert "year: no" not in notes and "cycle of a day: no (the times are too few" in notes
+    assert "year (period) was included" in notes
+    assert "day (period) was left out: the times are too few" in notes
     _, notes = cycles_of(dated(X, "h"), y + seasons(X, 24))
-    assert "day: no" not in notes and "cycle of a year: allowed for" in notes
+    assert "day (period) was included" in notes
+    assert "year (period) was included without a test" in notes
     assert not cycles_of(dated(X, "h"), y + seasons(X, 24), period=False)[0].frequencies.any()
     assert not cycles_of(X, y + seasons(X, 24))[0].frequencies.any()
     weekly = (

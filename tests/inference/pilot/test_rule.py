@@ -101,7 +101,7 @@ def test_a_smooth_field_may_have_a_long_range_one_too():
     X, y = sample(0, nu=2.5, noise=0.01)
     model = MaternSPDERegressor().fit(X, y)
     assert model.nu_ > 1
-    assert re.search(r"long_range: \w+ \(chosen by BIC\); gain", repr(model.summary()))
+    assert "(long_range): its gain" in model.summary()
 
 
 def test_only_a_clearly_smooth_field_is_worth_a_mesh_that_cannot_resolve_it(monkeypatch):
@@ -117,12 +117,14 @@ def test_only_a_clearly_smooth_field_is_worth_a_mesh_that_cannot_resolve_it(monk
 
 def test_the_summary_gives_each_decision_with_its_evidence():
     model = MaternSPDERegressor(warp="auto", local_scale="auto").fit(*skewed(0))
-    notes = {line.split(":")[0]: line for line in model.summary().notes}
+    notes = model.summary().notes
     used = {"warp": True, "local_scale": model.local_scale_, "nu": model.nu_ != 1}
     used |= {"anisotropy": model.anisotropy_, "long_range": model.long_range_}
     counts = {"warp": 1, "local_scale": 2, "nu": 1, "anisotropy": 6, "long_range": 2}
     for name, count in counts.items():
-        gain, penalty = re.search(r"gain (\S+) against a penalty of ([\d.]+)", notes[name]).groups()
+        (note,) = (line for line in notes if f"({name})" in line)
+        gain, penalty = re.findall(r"(?:log-likelihood|penalty) of (-?\d+\.\d)", note)
+        assert ("exceeds" in note) == used[name] != ("is below" in note)
         assert float(penalty) == pytest.approx(count * np.log(N) / 2, abs=0.05)
         assert (float(gain) > float(penalty)) == used[name]
 

@@ -96,7 +96,8 @@ def test_left_out_values_are_calibrated_and_the_criterion_counts_it():
     assert_allclose([inside[X[:, 0] < 0.3].mean(), inside[X[:, 0] > 0.7].mean()], 0.9, atol=0.06)
     assert model.aic_ < plain.aic_
     assert model.aic_ + 2 * model.log_likelihood_ > plain.aic_ + 2 * plain.log_likelihood_ + 4
-    assert "local_scale: yes (chosen by BIC), a factor from" in model.summary()
+    (note,) = (x for x in model.summary().notes if "included (local_scale), with a factor" in x)
+    assert "exceeds the BIC's penalty" in note
     assert not plain.local_scale_
 
 

@@ -64,7 +64,7 @@ def test_the_smoothness_is_recovered(nu):
     assert model.nu_ == 1 if nu == 1 else abs(model.nu_ / nu - 1) < 0.2
     assert abs(np.log(model.range_ / 0.2)) < 0.3
     assert not model.anisotropy_
-    assert f"nu: {model.nu_:.3g} (chosen by BIC)" in model.summary()
+    assert f"(nu) is {model.nu_:.3g}: compared with the usual" in model.summary()
 
 
 def test_a_plain_model_estimates_the_smoothness_only_if_asked():

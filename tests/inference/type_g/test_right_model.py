@@ -67,7 +67,7 @@ def test_skewed_noise_is_not_taken_for_a_warp(noise):
             for given in ({}, PLAIN)
         )
         assert not (default.warp_.bends or default.local_scale_)
-        assert "under type G noise: gain" in default.summary(standard_errors=False)
+        assert "A second test, under type G noise" in default.summary(standard_errors=False)
         ratios.append([default.eta_ / plain.eta_, default.mu_ / plain.mu_])
     assert_allclose(np.log(ratios).mean(axis=0), 0, atol=0.2)
 
