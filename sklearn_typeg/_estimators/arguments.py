@@ -181,21 +181,25 @@ class Arguments:
         )
         return replace(settings, tol=tol, ascent_tol=self.tol, random_state=rng)
 
-    def categories(self, rows: Rows) -> list[int]:
-        """The positions of the columns that `effects` or the specification makes categories."""
+    def categories(self, rows: Rows) -> dict[int, str]:
+        """The kind of each category that `effects` or the specification names, by its position."""
         named = self.effects.items() if isinstance(self.effects, Mapping) else ()
         kinds = {rows.table.position(column, "effects"): kind for column, kind in named}
         terms = self.given.joint[0].effects if self.given else ()
-        levels = [term.covariate for term in terms if isinstance(term, Levels)]
-        specified = {k: "category" for j, k in enumerate(rows.roles.covariates) if j in levels}
-        return [k for k, kind in (specified | kinds).items() if kind in OF_LEVELS]
+        shrunk = {term.covariate: term.shrunk for term in terms if isinstance(term, Levels)}
+        specified = {
+            k: "category" if shrunk[j] else "fixed"
+            for j, k in enumerate(rows.roles.covariates)
+            if j in shrunk
+        }
+        return {k: kind for k, kind in (specified | kinds).items() if kind in OF_LEVELS}
 
     def kinds(self, rows: Rows) -> list[str]:
         """The kind of effect of each covariate, such as "auto", "linear" or "category"."""
         effects = self.effects
         if self.given and (isinstance(effects, Mapping) or effects in (None, "auto", "linear")):
             named = effects if isinstance(effects, Mapping) else {}
-            effects = {**dict.fromkeys(self.categories(rows), "category"), **named}
+            effects = {**self.categories(rows), **named}
         return kinds_of(rows.table, rows.roles, effects, self.usual_effect)
 
     def check_family(self) -> None:

@@ -17,7 +17,7 @@ from .._families.normal import Normal
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED
 from .._model.held import Held
 from .._model.units import TAILS
-from .._specification import AnySpecification, Specification
+from .._specification import AnySpecification, Specification, dependence_note
 from .._terms import range_parameters
 from .._terms.effects import Effect, Gaps, Interaction, Slope
 from .._terms.matern import Matern
@@ -50,7 +50,7 @@ def specified(arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
         _overridden(output, asked.of_output(k), replace(arguments, dependence=None), rows, y[[k]])
         for k, output in enumerate(given.outputs)
     )
-    return replace(given, outputs=tuple(each), notes=(f"dependence: {form} ({AS_SPECIFIED})",))
+    return replace(given, outputs=tuple(each), notes=(dependence_note(form, AS_SPECIFIED),))
 
 
 def _as_parameters(arguments: Arguments) -> Arguments:
@@ -186,7 +186,7 @@ def _without_shrunken_coefficients(
     if not (lost := [j for j in given if j in shrunken or not table.complete([covariates[j]])]):
         return fixed
     warn(
-        f"{' and '.join(table.describe(covariates[j]) for j in lost)} has a shrunken effect, which "
+        f"{' and '.join(table.describe(covariates[j]) for j in lost)} has an effect that "
         "no one coefficient can hold. It is estimated again, and so is the intercept."
     )
     coef[:, lost] = np.nan

@@ -263,7 +263,7 @@ class TypeGFieldRegressor(MaternRegressor):
         arguments, fitted = self._arguments(), self._fitted
         shared = MaternSPDERegressor().get_params().keys() - _NOT_SHARED
         given = {name: getattr(arguments, name) for name in shared}
-        given["effects"] = dict.fromkeys(arguments.categories(rows), "category") or "linear"
+        given["effects"] = arguments.categories(rows) or "linear"
         given["specification"] = "plain" if arguments.is_plain else None
         if arguments.family_class.shares_samples:
             given["dependence"] = fitted.dependence.replace("general", "triangular")

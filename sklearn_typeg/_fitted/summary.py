@@ -182,7 +182,9 @@ def _parameter_lines(
                 )
                 label = name + f"[{', '.join(outputs[k] for k in places)}]" * bool(index)
                 rows.append([label, _number(float(value), 5), _number(float(error[index]), 3)])
-    return _aligned(("Parameters", "estimate", "std. error"), rows + _drift_rows(fitted, outputs))
+    lines = _aligned(("Parameters", "estimate", "std. error"), rows + _drift_rows(fitted, outputs))
+    remark = "  They are on the warped scale, which has y's own units at its median."
+    return lines + [remark] * bool(fitted.transform.warp.bends.any())
 
 
 def _absent(model: FittedModel) -> set[str]:
@@ -191,6 +193,8 @@ def _absent(model: FittedModel) -> set[str]:
     unused = [x for x in specification.choices[1:] if not x.used and x.wanted is False]
     absent = {name for choice in unused for name in choice.parameter_names}
     absent |= set() if specification.family.nugget.correlated else {"nugget_correlation"}
+    if specification.field.wanted is False:
+        absent |= {"kappa", "sigma", "range", "nu", "mu", "eta"}
     dependence = getattr(specification.field, "dependence", "")
     absent |= set() if dependence == "general" else {"theta"}
     absent |= {*paired_parameters(), "correlation"} if dependence == "diagonal" else set()

@@ -73,7 +73,7 @@ class Cycle(Term):
         count = max((sum(map(bool, output)) for output in self.bands or ()), default=0)
         varies = any(any(bands) for output in self.bands or () for bands in output)
         shape = "varying across the map" if varies else "the same everywhere"
-        return f"{count} harmonic(s), {shape}"
+        return f"{count} harmonic{'s' * (count != 1)}, {shape}"
 
     def of_output(self, k: int) -> Self:
         return replace(self, bands=self.bands and self.bands[k : k + 1])
@@ -162,10 +162,11 @@ class Cycles:
         """The errors that the amplitudes in beta leave, as `Sites.unknown` and `Sites.keys`.
 
         A drift may be the passing slope of a slow series, so beyond the training period its rate is
-        in doubt. Away from the centres, a varying amplitude has the error of kriging it from them.
+        in doubt. Such a slope lasts about as long as that period, so the error then levels off.
+        Away from the centres, a varying amplitude has the error of kriging it from them.
         """
         doubts = 0 * self.shared if self.doubts is None else self.doubts
-        beyond, is_drift = times - np.clip(times, 0, 1), self.frequencies == 0
+        beyond, is_drift = np.tanh(times - np.clip(times, 0, 1)), self.frequencies == 0
         errors, keys = [np.outer(beyond, doubts[is_drift].sum(axis=0))], [np.sign(beyond)]
         if (varies := doubts.any(axis=1) & ~is_drift).any():
             sites, site = np.unique(points, axis=0, return_inverse=True)

@@ -100,6 +100,7 @@ def test_slopes_errors_and_curves_are_near_those_of_mgcv():
     own, terms = tables(model)[0].drop(index=["a", "b"]), model.predict_terms(X)
     assert (np.abs(own.estimate.to_numpy() - theirs.estimate) < 0.2 * theirs.std_error).all()
     assert_allclose(own.std_error, theirs.std_error, rtol=0.05)
+    assert "kappa" not in model.summary(standard_errors=False)
     for name in "ab":
         mean, std = terms[name]
         assert np.std((mean - curves[name]) / curves[f"{name}_std"]) < 0.5
@@ -201,6 +202,31 @@ def test_half_a_year_leaves_the_other_half_uncertain():
     y -= 10 * np.cos(2 * np.pi * X.t.dt.day_of_year.to_numpy() / 365.25)
     model = st.MaternSPDERegressor(time="t").fit(X[:156], y[:156])
     assert coverage(model.predict_distribution(X[234:]), y[234:]) > 0.8
+
+
+def test_the_doubt_of_a_faint_drift_levels_off():
+    X, y = network(np.random.default_rng(9), 10, np.arange(12))
+    model = st.MaternSPDERegressor(time="t").fit(X, y)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        near, far, farther = model.predict(X[:3].assign(t=[12, 50, 100]), return_std=True)[1]
+    assert near < far < farther < 1.2 * far
+
+
+def test_levels_of_the_years_bring_no_drift():
+    X, y = network(np.random.default_rng(11), 20, np.arange(8))
+    y += 2 * np.cos(np.pi * (X.t.to_numpy() + 0.5) / 2)
+    model = st.MaternSPDERegressor(time="t").fit(X.assign(year=X.t.astype(str) + "th"), y)
+    assert np.ptp(model.predict_terms(X.assign(year="0th"))["cycles"].mean) < 0.1
+
+
+def test_the_gaussian_fit_and_a_refit_keep_fixed_levels():
+    rng, X, field = survey(10, 100)
+    X["arm"] = rng.integers(3, size=100)
+    model = st.TypeGFieldRegressor(effects={"arm": "fixed"}, n_draws=10, tol=5, random_state=0)
+    y = field + rng.normal(0, 0.3, 100)
+    gaussian = model.fit(X, y).gaussian_
+    again = st.MaternSPDERegressor(specification=gaussian.specification_).fit(X, y)
+    assert_allclose([tables(one)[1].edf["arm"] for one in (gaussian, again)], 2, atol=1e-3)
 
 
 @pytest.mark.slow
