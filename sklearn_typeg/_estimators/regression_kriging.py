@@ -201,7 +201,11 @@ class RegressionKriging(Regressor):
     def summary(self, *, standard_errors: bool = True) -> Summary:
         """The summary of `field_`, whose slope on the trend is the weight of the regressor."""
         check_is_fitted(self)
-        return self.field_.summary(standard_errors=standard_errors)
+        summary = self.field_.summary(standard_errors=standard_errors)
+        return summary.introduced(
+            "The field of a RegressionKriging. Its numbered columns are not those of X: they hold "
+            "the regressor's\npredictions, one for each output, so their slopes are its weights."
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags, parts = super().__sklearn_tags__(), (self.regressor, self.field)

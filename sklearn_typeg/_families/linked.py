@@ -32,9 +32,9 @@ from .averages import Rates, scaled_averages
 from .family import Family, Faults, LikelihoodOf, MeansAndVariances, Settled, refuse_faults
 
 _PRIOR_STD = 5.0
-"""The prior standard deviation, on the link's scale, of the intercept and of each standardised
-combination of covariates. The prior hardly moves what the data can tell, and keeps a slope finite
-where a covariate separates the outcomes."""
+"""The prior standard deviation, on the link's scale, of the intercept, of each standardised
+combination of covariates and of each fixed level. The prior hardly moves what the data can tell,
+and keeps an effect finite where a covariate separates the outcomes."""
 _NODES, _WEIGHTS = special.roots_legendre(96)
 
 _TAIL = 8.0
@@ -159,14 +159,16 @@ class Linked(Family):
         prior, design = data.trend_prior.copy(), data.sites.design[data.observed][:, plain]
         to_level = ((self.level(responses) - offset) / scale)[data.observed]
         prior[1, plain] = to_level @ design / (design**2).sum(axis=0)
+        units = np.zeros(len(plain))
         for group in data.shrinkage.groups if data.shrinkage else ():
-            prior[1, group.columns] = group.centre
+            prior[1, group.columns], units[group.columns] = group.centre, group.unit
         for k, is_single in enumerate(~self.shows_nugget(responses)):
             columns = data.sites.design[:, k]
-            flat, stds = columns.any(axis=0) & data.is_flat, np.full(len(plain), _PRIOR_STD)
+            flat = columns.any(axis=0) & data.is_flat
+            stds = _PRIOR_STD * np.where(units, scale[k] * units, 1)
             if is_single:
                 varies, firth = np.ptp(columns, axis=0) > 1e-9, 2 / np.sqrt(max(flat.sum(), 1))
-                stds[varies] = np.clip(np.abs(scale[k] * prior[1, varies]), firth, _PRIOR_STD)
+                stds[varies] = np.clip(np.abs(scale[k] * prior[1, varies]), firth, stds[varies])
             prior[0, flat] = (scale[k] / stds[flat]) ** 2
         return replace(data, responses=responses, prior=prior)
 

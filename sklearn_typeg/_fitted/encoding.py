@@ -27,6 +27,9 @@ from .._terms.effects import Effect
 from .._typing import Array
 from .effects import Coefficients
 
+_INVOLVED = 1e-6
+"""A covariate's share of an aliased combination below which it is only rounding."""
+
 
 class EffectContribution(NamedTuple):
     """What one covariate's effect, or the cycles, contribute at n rows."""
@@ -257,6 +260,19 @@ class Encoding:
         """Like `coefficients`, but with a slope for each covariate that is no column of X too."""
         origin, design = self.linear_coefficients
         return np.asarray(origin + design @ beta)
+
+    def is_aliased(self, j: int, k: int) -> bool:
+        """Whether covariate j's plain slope on output k cannot be told from those of others."""
+        if (
+            self.aliasing is None
+            or (column := self.roles.covariates[j]) not in self.aliasing.covariates
+        ):
+            return False
+        # A slope's row of the basis scales as the inverse of its covariate's spread.
+        sizes = dict(zip(self.roles.covariates, np.linalg.norm(self.basis[k, 1:], axis=1)))
+        weights = np.abs(self.aliasing.combinations[1 + self.aliasing.covariates.index(column)])
+        parts = weights * [sizes[blamed] for blamed in self.aliasing.blamed]
+        return bool(0 < _INVOLVED * sizes[column] < parts.max())
 
     @cached_property
     def linear_coefficients(self) -> tuple[Array, Array]:

@@ -38,7 +38,8 @@ def significance_table(model: FittedModel, k: int) -> dict[str, list[Any]]:
     for j, column in enumerate(encoding.roles.covariates):
         covariate = encoding.covariates[j] if encoding.covariates else None
         if covariate is None or covariate.terms:
-            test = _of_slope if covariate is None or covariate.is_plain else _of_effect
+            is_plain = covariate is None or covariate.is_plain or not encoding.effects
+            test = _of_slope if is_plain else _of_effect
             found[names[column] if names else f"column {column}"] = test(model, j, k)
     freedoms = model.contrast_freedoms(np.array([x.leading for x in found.values()]))
     p_values = [_p_value(*pair, model.solution.inflation) for pair in zip(found.values(), freedoms)]
@@ -61,7 +62,8 @@ def _p_value(evidence: _Evidence, freedom: float, inflation: float) -> float:
 def _of_slope(model: FittedModel, j: int, k: int) -> _Evidence:
     """The evidence for a plain slope."""
     origin, design = (x[k, 1 + j] for x in model.encoding.linear_coefficients)
-    if not (variance := design @ model.trend_covariance @ design):
+    variance = design @ model.trend_covariance @ design
+    if not variance or model.encoding.is_aliased(j, k):
         return _Evidence(0.0, np.zeros(0), np.zeros(0), design)
     square = (origin + design @ model.solution.beta) ** 2 / variance
     return _Evidence(1.0, np.array([square]), np.ones(1), design)

@@ -1,7 +1,7 @@
 """A fitted model's summary: its equation, coefficients, tests, parameters and choices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from .._terms.covariates import Covariate
 from .._terms.effects import Curve, VaryingSlope
 from .._typing import Values
 from .classes import Classes
-from .coefficients import coefficient_table, is_listed, log_units
+from .coefficients import coefficient_table, is_listed, is_logged, ordered_levels
 from .model import FittedModel
 from .outputs import OutputModels
 from .peaks import large_errors
@@ -58,6 +58,10 @@ class Summary:
 
     def __repr__(self) -> str:
         return "\n".join([*self._report, "", "Choices", *(f"  {line}" for line in self.notes)])
+
+    def introduced(self, text: str) -> "Summary":
+        """A copy whose printed report begins with a paragraph of `text`."""
+        return replace(self, _report=[text, "", *self._report])
 
     def __contains__(self, text: str) -> bool:
         return text in repr(self)
@@ -145,17 +149,21 @@ def _effect_lines(
 def _remarks(fitted: FittedModel | OutputModels, k: int) -> list[str]:
     """The sentences below output k's coefficients, on their scale and on what they measure."""
     model, warp, remarks = fitted.models[k % len(fitted.models)], fitted.transform.warp, []
-    if link := model.family.link_name or "log" * bool(log_units(fitted)[k] != 1):
+    if link := model.family.link_name or "log" * bool(is_logged(fitted)[k]):
         remarks.append(f"They are on the {link} scale.")
     elif warp.bends[k]:
         remarks.append(
             f"They are on the warped scale, which has y's own units at {warp.centre[k]:.4g}."
         )
     covariates = [x for x in model.encoding.covariates or () if x.further is None]
+    listed = ((j, x) for j, x in enumerate(covariates) if is_listed(x))
     if firsts := [
-        f"{x.label}[{x.levels[int(x.typical_values()[0])]}]" for x in covariates if is_listed(x)
+        f"{x.label}[{x.levels[int(ordered_levels(fitted, model, j)[0])]}]" for j, x in listed
     ]:
         remarks.append(f"Levels are measured against {', '.join(firsts)}.")
+    own, slopes = k % model.encoding.n_outputs, range(len(model.encoding.roles.covariates))
+    if any(model.encoding.is_aliased(j, own) for j in slopes):
+        remarks.append("Slopes without an error cannot be told apart. Drop one of their columns.")
     if any(x.has(Curve) or x.has(VaryingSlope) for x in covariates):
         remarks.append("An effect that is not straight has its average slope.")
     return remarks

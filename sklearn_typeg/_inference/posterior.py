@@ -11,6 +11,7 @@ from .._typing import Array
 from .censored import censored_site
 from .errors import Errors
 from .observations import Observations, block_roots, times_blocks
+from .shrinkage import RIDGE
 from .trend import Trend
 
 
@@ -126,7 +127,11 @@ class Posterior:
         return (weight - weight @ explained @ weight).diagonal(0, 1, 2)
 
     def without_imputation(self, mean: Weights) -> "Posterior":
-        """The posterior in which an imputed value weighs only as much as its bound tells."""
+        """The posterior in which an imputed value weighs only as much as its bound tells.
+
+        Together, the bounds tell at least that the values do not cross them. So the coefficients
+        that have no prior may move a typical value by only about half of its depth.
+        """
         seen, censored = self.observations, self.observations.censored
         if seen.bounds is None or not len(censored):
             return self
@@ -136,7 +141,9 @@ class Posterior:
             side * (expected - seen.bounds[censored, (side + 1) // 2]),
             seen.known.flatten(),
         )
-        known[censored] += censored_site(depth, variance)[1]
+        per_coefficient = len(censored) / max(np.sum(seen.prior[0] <= RIDGE), 1)
+        most = max(per_coefficient / 4, 1) * (depth**2 + variance)
+        known[censored] += np.minimum(censored_site(depth, variance)[1], most)
         vaguer = replace(seen, known=known.reshape(seen.known.shape))
         return Posterior(self.field, vaguer, self.mixing)
 

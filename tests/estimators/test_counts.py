@@ -158,8 +158,8 @@ def test_type_g_has_gaussian_noise_under_a_law_and_bends_its_effects():
     ],
 )
 def test_several_outputs_with_gaps(regressor, arguments):
-    X, first, _ = simulated("poisson", 400)
-    y = np.column_stack([first, simulated("rounded", 400)[1]])
+    X, first, _ = simulated("poisson", 400, seed=1)
+    y = np.column_stack([first, simulated("rounded", 400, seed=1)[1]])
     train = np.where(np.arange(400).reshape(200, 2) % 7, y[:200], np.nan)
     model = regressor(exposure=3, **arguments).fit(X[:200], train)
     assert model.sigma_.shape == (2,)

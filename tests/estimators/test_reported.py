@@ -113,6 +113,44 @@ def test_too_many_fixed_levels_are_refused():
         st.MaternSPDERegressor(effects={"plot": "fixed"}).fit(X.assign(plot=X.index // 2), y)
 
 
+def test_collinear_slopes_get_no_interval_and_no_test():
+    rng, X, field = survey(12, 100)
+    X = X.assign(a=rng.normal(size=100), b=1e6 * rng.normal(size=100), twice=lambda x: 2 * x.a)
+    model = st.MaternSPDERegressor().fit(X.assign(one=1.0), field + X.a + rng.normal(0, 0.3, 100))
+    coefficients, tests = tables(model)
+    assert coefficients.lower.dropna().index.tolist() == tests.dropna().index.tolist() == ["b"]
+    assert "cannot be told apart" in model.summary(standard_errors=False)
+
+
+def test_a_fixed_category_of_one_level_has_no_test():
+    rng, X, field = survey(13, 60)
+    model = st.MaternSPDERegressor(effects={"arm": "fixed"})
+    assert (
+        tables(model.fit(X.assign(arm="a"), field + rng.normal(0, 0.3, 60)))[1].p_value.isna().all()
+    )
+
+
+@pytest.mark.parametrize("count", [1, 3, 30])
+def test_a_fixed_level_with_only_zero_counts_is_not_predicted_to_be_huge(count):
+    rng, X, field = survey(14, 120)
+    X["arm"] = np.where(X.index < count, "empty", rng.choice(["a", "b"], 120))
+    y = rng.poisson(np.exp(1 + field)) * (X.index >= count)
+    model = st.TypeGFieldRegressor(family="poisson", effects={"arm": "fixed"}, random_state=0)
+    assert model.fit(X, y).predict(X[:count]).mean() < y.max() / count
+
+
+def test_conditional_outputs_measure_levels_against_one_that_all_have():
+    rng, X, field = survey(15, 150)
+    X["arm"] = rng.choice(["a", "b", "c"], 150)
+    first = field + X.arm.map({"a": 3.0, "b": 1.0, "c": 0.0}) + rng.normal(0, 0.3, 150)
+    y = np.c_[first, np.where(X.arm == "a", np.nan, rng.normal(0, 0.3, 150) - first)]
+    model = st.MaternSPDERegressor(effects={"arm": "fixed"}, dependence="conditional").fit(X, y)
+    table = tables(model)[0]
+    assert list(table.index) == ["arm[a]", "arm[c]"] * 2
+    assert_allclose(table.estimate, [2, -1, np.nan, 1], atol=0.3)
+    assert table.std_error.isna().tolist() == [False, False, True, False]
+
+
 def test_type_g_gives_a_slope_the_gaussian_error_on_gaussian_data():
     rng, X, field = survey(1)
     X["a"] = rng.normal(size=200)
@@ -215,8 +253,8 @@ def test_the_doubt_of_a_faint_drift_levels_off():
 def test_levels_of_the_years_bring_no_drift():
     X, y = network(np.random.default_rng(11), 20, np.arange(8))
     y += 2 * np.cos(np.pi * (X.t.to_numpy() + 0.5) / 2)
-    model = st.MaternSPDERegressor(time="t").fit(X.assign(year=X.t.astype(str) + "th"), y)
-    assert np.ptp(model.predict_terms(X.assign(year="0th"))["cycles"].mean) < 0.1
+    model = st.MaternSPDERegressor(time="t").fit(X.assign(year="y" + X.t.astype(str)), y)
+    assert np.ptp(model.predict_terms(X.assign(year="y0"))["cycles"].mean) < 0.1
 
 
 def test_the_gaussian_fit_and_a_refit_keep_fixed_levels():

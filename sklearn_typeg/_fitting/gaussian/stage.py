@@ -98,7 +98,7 @@ class Fit(Generic[OnMesh]):
         """Warn if there is no spatial structure, or if the mesh is too coarse."""
         if not self.is_clear:
             warn_of_no_structure()
-        if self.unresolved:
+        elif self.unresolved:
             warn(
                 "The mesh is too coarse for the fitted range, which biases the estimates. Use "
                 "more nodes, or mesh='auto'."

@@ -180,7 +180,11 @@ class WarpedValues(PilotValues):
                 best.append(output.choose(whitening))
         self._judge(best, whitenings, fit)
         for k, output in enumerate(outputs):
-            for _ in range(_CENSORED_ROUNDS * (output.is_censored and bool(output.basis))):
+            # Without any exact value nothing sets the scale, and effects would grow without bound.
+            has_scale = (np.isfinite(output.y) & (output.side == 0)).any()
+            for _ in range(
+                _CENSORED_ROUNDS * (output.is_censored and bool(output.basis)) * has_scale
+            ):
                 self._regress_on_bounds(k, fit)
         return self.data()[0], fit
 

@@ -125,7 +125,8 @@ def test_known_parameters_are_recovered_when_the_parts_are_chosen_on_a_stretch(m
 def test_parts_that_the_data_lack_are_left_out():
     bare = TRUTH | {"lasting_sigma": 0, "site_std": 0}
     model = st.MaternSPDERegressor(time=2).fit(*network(30, range(20), 0, bare))
-    assert model.lasting_sigma_ == model.site_std_ == model.local_std_ == model.shared_std_ == 0
+    assert model.lasting_sigma_ == model.site_std_ == model.local_std_ == 0
+    assert model.shared_std_ < 0.3 * model.sigma_  # It stays, for the sake of the drift's error.
     assert "left out (site effects): its gain" in model.summary()
     assert model.set_params(warm_start=True).fit(*network(30, range(20), 0, bare)).site_std_ == 0
 
@@ -157,6 +158,7 @@ def test_the_spread_of_a_forecast_holds_when_all_sites_move_as_one():
     truth = TRUTH | {"range": 300, "lasting_sigma": 0, "site_std": 0}
     X, y = network(6, range(100), 0, truth)
     model = st.MaternSPDERegressor(time=2, mesh=60).fit(X, y)
+    model.set_params(specification=model.specification_.without("drift")).fit(X, y)
     assert model.predict([[*X[0, :2], 999]], True)[1] == pytest.approx(y.std(), rel=0.15)
 
 

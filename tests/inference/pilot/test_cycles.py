@@ -108,8 +108,9 @@ def test_scattered_data_show_a_cycle_and_a_covariate_keeps_its_slope():
 @pytest.mark.parametrize("memory", [0, 0.9])
 def test_weather_alone_is_rarely_taken_for_a_cycle_or_a_drift(memory):
     each = (weather(8, 240, seed, memory) for seed in range(30))
-    found = [cycles_of(dated(X * [1, 1, 5], "h"), y)[0] is not None for X, y in each]
-    assert np.mean(found) <= 0.2
+    notes = [cycles_of(dated(X * [1, 1, 5], "h"), y)[1] for X, y in each]
+    assert all("BIC" in note for note in notes)
+    assert np.mean(["exceeds the BIC's penalty" in note for note in notes]) <= 0.2
 
 
 def test_a_plain_model_has_a_cycle_only_if_asked():
