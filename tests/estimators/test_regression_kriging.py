@@ -61,7 +61,8 @@ def test_it_is_the_field_on_out_of_fold_predictions():
     assert_allclose(model.loo_distribution().mean(), field.loo_distribution().mean())
     assert_allclose(diagnostics.pit_values(model), diagnostics.pit_values(field))
     assert_allclose(model.covariance([0, 0.1]), field.covariance([0, 0.1]))
-    assert str(model.summary()) == str(field.summary())
+    assert str(model.summary()).endswith(str(field.summary()))
+    assert str(model.summary()).startswith("The field of a RegressionKriging")
     assert np.isnan(model.summary(standard_errors=False).standard_errors["sigma"]).all()
 
 
