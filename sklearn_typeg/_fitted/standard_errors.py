@@ -39,6 +39,7 @@ def _of_conditional(models: list[FittedModel], order: list[int]) -> Values:
     shares = [_of_report(model, partial(report, k)) for k, model in enumerate(models)]
     variances = {name: np.nansum([x[name] ** 2 for x in shares], axis=0) for name in shares[0]}
     errors = {name: np.sqrt(np.where(x > 0, x, np.nan))[()] for name, x in variances.items()}
+    errors["correlation"] = np.nan * errors["correlation"]  # It comes from the maps.
     piloted = [model.specification.field.piloted_errors for model in models]
     errors["nu"] = np.concatenate([pilot_errors.get("nu", [np.nan]) for pilot_errors in piloted])
     return errors | {name: x[()] for name, x in piloted[order[0]].items() if name != "nu"}

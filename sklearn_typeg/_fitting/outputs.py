@@ -157,8 +157,7 @@ def _links(
     """What ties the fitted conditional outputs together: their order, gaps and estimates."""
     estimates = [own_estimates(x, x.solution.values, x.solution.beta) | x.estimates for x in models]
     whole = combined(estimates, order)
-    if (correlation := mapped_correlation(models, order, whole)) is not None:
-        whole["correlation"] = correlation
+    whole["correlation"] = mapped_correlation(models, order, whole["slope"])
     return OutputDependence(
         order=order,
         filled=filling.filled,

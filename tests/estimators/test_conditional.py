@@ -144,7 +144,7 @@ def test_the_likelihood_and_the_attributes_are_those_of_the_whole_model():
     law = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)])
     assert model.log_likelihood_ == pytest.approx(law.logpdf(Y.T.ravel()[seen]), abs=1e-5)
     field = model.covariance([0])[0]
-    assert_allclose(field, model.correlation_ * np.outer(model.sigma_, model.sigma_), atol=1e-9)
+    assert_allclose(np.diag(field), model.sigma_**2, atol=1e-9)
     one_site = dense_law(model, sites[[0, 0]], np.arange(2))[1]
     nugget = model.nugget_correlation_ * np.outer(model.nugget_std_, model.nugget_std_)
     assert_allclose(one_site[::2, ::2] - one_site[::2, 1::2], nugget, atol=1e-9)
@@ -172,7 +172,9 @@ def test_without_noise_it_is_the_dense_conditional_model():
     new = np.arange(100, 300)[:, None] >= [200, 100]
     assert rmse(((mean - theirs) / their_std)[new], 0) < 0.1
     assert np.median((std / their_std)[new]) == pytest.approx(1, abs=0.1)
-    assert_allclose(model.correlation_, dense.correlation_, atol=0.03)
+    at_zero = model.covariance([0])[0] / np.outer(model.sigma_, model.sigma_)
+    assert_allclose(at_zero, dense.correlation_, atol=0.03)
+    assert_allclose(model.correlation_, np.corrcoef(Y[:100].T), atol=0.03)
 
 
 def metals(seed=0, n=500):

@@ -224,10 +224,11 @@ def test_effects_are_drawn_in_the_units_of_y():
     plt.close("all")
 
 
-def test_one_gap_in_y_leaves_the_correlation_of_the_fields():
+@pytest.mark.parametrize("noise", [0.03, 0.6])
+def test_one_gap_in_y_leaves_the_correlation_of_the_fields(noise):
     rng, X, field = survey(7, 250)
     fields = np.c_[field, field + 0.4 * surface(1, [0.2, 0.2])(X.to_numpy())]
-    y = fields + rng.normal(0, 0.6, fields.shape)
+    y = fields + rng.normal(0, noise, fields.shape)
     y[0, 0] = np.nan
     for dependence in (None, "conditional"):
         found = st.MaternSPDERegressor(dependence=dependence).fit(X, y).correlation_[0, 1]
