@@ -184,8 +184,8 @@ _PARAGRAPHS = {
         ``summary().coefficients`` has their intervals, and the differences between levels.
     correlation_, nugget_correlation_ : ndarray of shape (n_outputs, n_outputs)
         The correlations between outputs at one site, in the field and in the measurement noise.
-        Where the parameters do not determine the fields' correlation well, as with a long-range
-        field, it is computed from the fitted maps at the training sites.
+        Where the parameters do not determine the fields' correlation well, as with conditional
+        outputs or a long-range field, it is computed from the fitted maps at the training sites.
     n_iter_ : int
         The iterations of the longest maximisation.
     converged_ : bool
