@@ -16,6 +16,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from accuracy import OURS
+from calibration import autoregression, network
 from common import main, show, tasks, wide_tasks
 from sklearn.base import clone
 from space_time import IN_TIME, TYPE_G, network_tasks
@@ -61,10 +62,23 @@ SWITCHED_OFF = {
 MODELS = OURS | {"Time": IN_TIME, "TypeG in time": TYPE_G, "TypeG on tables": OURS["TypeG"]}
 
 
+def rarely_visited():
+    """Tasks in which each site has a slow series, and is measured at one step in eight."""
+    problems = {}
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X, y = network(rng, 150, np.arange(60))
+        y += autoregression(rng.normal(size=(60, 150)), 0.98).ravel()
+        visited, train = rng.random(len(y)) < 0.125, rng.random(len(y)) < 0.8
+        splits = [(visited & train, visited & ~train)]
+        problems[f"rare visits {seed}"] = X.to_numpy(), y, splits, {}
+    return problems
+
+
 def suites_of(name):
     """A model's tasks by suite. A task has X, y, the splits, and the arguments that X needs."""
     if "time" in name.lower():
-        return network_tasks()
+        return network_tasks() | {"simulated": rarely_visited()}
     if "tables" in name:
         return {"tables": table_tasks()}
     return {

@@ -14,7 +14,12 @@ from joblib import Parallel, delayed
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from sklearn_typeg import MaternSPDEClassifier, MaternSPDERegressor, TypeGFieldRegressor
+from sklearn_typeg import (
+    MaternSPDEClassifier,
+    MaternSPDERegressor,
+    MultivariateMaternRegressor,
+    TypeGFieldRegressor,
+)
 
 DATA_SETS = int(os.environ.get("SKLEARN_TYPEG_DATA_SETS", "0"))
 SLOPES = {
@@ -117,11 +122,32 @@ def in_space(rng, kind):
 
 def slopes():
     """200 sites. Each design has two covariates with a slope, and two without."""
-    tables = {kind: pd.concat(repeated(60, in_space, kind)) for kind in SLOPES}
+    tables = {
+        kind: pd.concat(repeated(150 if kind == "presence" else 60, in_space, kind))
+        for kind in SLOPES
+    }
     show(
         "95% intervals of slopes",
         pd.concat({k: x.groupby("design").mean() for k, x in tables.items()}),
     )
+
+
+def in_plots(rng, kind):
+    X, (field, *_) = survey(rng, 600)
+    plot = np.arange(600) % 150
+    X = X.assign(**{f"by plot{k}": rng.normal(size=150)[plot] for k in range(4)})
+    X = X.assign(plot=pd.Categorical(plot), useless=pd.Categorical(rng.permutation(plot)))
+    slopes = {f"by plot{k}": 0.26 for k in (0, 1)}
+    y = 0.7 * field + rng.normal(size=150)[plot] + X[[*slopes]].to_numpy() @ [*slopes.values()]
+    model, _ = fitted(kind, X, y, rng)
+    tests = pd.DataFrame(model.summary(standard_errors=False).tests).set_index("term")
+    return judged(model, slopes).assign(**{"useless category": tests["p_value"]["useless"] < 0.05})
+
+
+def plots():
+    """150 plots of four rows, as a category. The covariates are constant in each plot."""
+    tables = {x: pd.concat(repeated(60, in_plots, x)) for x in ("measurements", "counts")}
+    show("95% intervals of slopes", {k: x.mean(numeric_only=True) for k, x in tables.items()})
 
 
 def in_time(rng, design):
@@ -139,7 +165,7 @@ def in_time(rng, design):
 
 def networks():
     """30 stations or steps in the fit, and 20 new ones."""
-    tables = [x for design in ("by station", "by step") for x in repeated(80, in_time, design)]
+    tables = [x for design in ("by station", "by step") for x in repeated(200, in_time, design)]
     show("95% intervals of slopes, and 90% of new rows", pd.concat(tables).groupby("design").mean())
 
 
@@ -223,5 +249,26 @@ def leaving_out():
     show("CRPS", table.T.assign(ratio=table.loc["left out"] / table.loc["new rows"]))
 
 
+def estimated(rng, n_sites, noise, model):
+    X, range_ = rng.random((n_sites, 2)), 5 / np.sqrt(n_sites)
+    model.fit(X, fields(rng, X, range_=range_)[:, 0] + rng.normal(0, noise, n_sites))
+    return {
+        "range": model.range_ / range_,
+        "sigma": model.sigma_,
+        "nugget": model.nugget_std_ / noise,
+    }
+
+
+def parameters():
+    """A field whose range is five times the spacing of the sites."""
+    models = {"mesh": MaternSPDERegressor(), "dense": MultivariateMaternRegressor(nu=1)}
+    table = {
+        (name, noise): pd.DataFrame(repeated(40, estimated, 500, noise, model)).median()
+        for name, model in models.items()
+        for noise in (0.1, 0.3, 1)
+    }
+    show("The median estimate over the truth, by the noise's standard deviation", table)
+
+
 if __name__ == "__main__":
-    main(slopes, networks, forecasts, curves, leaving_out)
+    main(slopes, plots, networks, forecasts, curves, leaving_out, parameters)

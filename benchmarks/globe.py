@@ -51,6 +51,8 @@ def report(name, model, X, X_test, y, y_test):
         status, rows = model.windows_["status"], model.windows_["n_samples"]
         row |= {kind: (status == kind).sum() for kind in ("fitted", "skipped", "failed")}
         row["rows each"] = rows[status == "fitted"].mean()
+    else:
+        row["correlation, 100 and 150 dbar"] = model.correlation_[0, 1]
     show("Held-out CRPS at each depth, and coverage of 90% intervals", {name: row})
     return model
 

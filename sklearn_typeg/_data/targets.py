@@ -56,9 +56,6 @@ class Targets:
         errors = np.nan_to_num(errors).reshape(shape)
         return replace(self, values=values.reshape(shape), errors=errors, censored=censored)
 
-    def name_of(self, k: int) -> str:
-        return _column(self.names, k)
-
     def label(self, k: int) -> str:
         """What the summary calls output k of several: its name, or else its place, as in "y[1]"."""
         return self.names[k] if self.names else f"y[{k}]"
@@ -73,7 +70,7 @@ class Targets:
 
     def describe(self, k: int) -> str:
         """What messages call output k, such as "y" or "column 'zinc' of y"."""
-        return f"{self.name_of(k)} of y" if self.values.ndim > 1 else "y"
+        return f"{_column(self.names, k)} of y" if self.values.ndim > 1 else "y"
 
 
 def read_y(y: Any, n_rows: int) -> Array:

@@ -56,6 +56,12 @@ class Coefficients:
     """
     steepness: float | None = None
     """The root mean square slope of a curved effect over the training range."""
+    patterns: Array | None = None
+    """If a category's levels are held, the patterns along which they are refitted all the same.
+
+    The shape is (levels, q), and their coefficients are the last of the effect's; see
+    `level_patterns`.
+    """
 
     def typical_slope(self, covariate: Covariate) -> float:
         """The effect's `steepness`, or else that of a straight effect of its size."""
@@ -63,7 +69,8 @@ class Coefficients:
 
     @property
     def n_refitted(self) -> int:
-        return int(np.count_nonzero(self.unit))
+        n_patterns = 0 if self.patterns is None else self.patterns.shape[1]
+        return int(np.count_nonzero(self.unit)) + n_patterns
 
     def at(self, covariate: Covariate, x: Array, terms: list[ColumnGroup]) -> EffectAtRows:
         """The effect at the covariate's values x, where its design columns are `terms`."""
@@ -76,6 +83,8 @@ class Coefficients:
             held += term.columns**2 @ (self.std[places] ** 2 * ~refitted)
             if refitted.any():
                 design.append(term.columns[:, refitted] / self.unit[places][refitted])
+        if self.patterns is not None:
+            design.append(terms[0].columns @ self.patterns)
         if covariate.levels:
             spread = self.prior_std[0] if covariate.terms[0].shrunk else self.size
             held += (x >= len(covariate.levels)) * spread**2

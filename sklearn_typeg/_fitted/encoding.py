@@ -285,7 +285,7 @@ class Encoding:
                 lines += 0 if effect.borrowed is None else effect.borrowed
                 origin[k] += lines @ effect.mean
                 steps = lines[:, refitted] * self.scale[k] / effect.unit[refitted]
-                design[k][:, self.columns_of(j, k)] += steps
+                design[k][:, self.columns_of(j, k)[: refitted.sum()]] += steps
         origin[:, [1 + j for j, x in enumerate(self.covariates or ()) if x.levels]] = np.nan
         return origin, design
 

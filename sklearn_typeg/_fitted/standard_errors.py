@@ -69,4 +69,7 @@ def _delta_method(report: Callable[[Array], Values], at: Array, covariance: Arra
             changes = (changes + 90) % 180 - 90
         variance = ((covariance @ changes) * changes).sum(axis=0).reshape(np.shape(value))
         errors[name] = np.sqrt(np.where(variance > 0, variance, np.nan))[()] / _STEP
+        if name.endswith(("sigma", "std")):
+            # Near zero the error of a standard deviation has no bound, but its square's has.
+            errors[name] = np.minimum(errors[name], np.sqrt(2 * value * errors[name]))
     return errors

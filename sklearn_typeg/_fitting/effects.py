@@ -11,14 +11,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._fitted.effects import coefficients_of, with_noise
+from .._fitted.effects import Coefficients, coefficients_of, with_noise
 from .._fitted.encoding import Encoding
+from .._inference.data import Data
 from .._inference.pilot.output import Output, noise_factors
-from .._inference.pilot.regression import Estimate, Regressed
+from .._inference.pilot.regression import ColumnGroup, Estimate, Regressed
 from .._inference.shrinkage import PriorGroup, Shrinkage
 from .._specification import Specification
-from .._terms.effects import Effect, Gaps, Interaction
+from .._terms.effects import Effect, Gaps, Interaction, level_patterns
 from .._terms.matern import Matern
+from .._typing import Array
 from .draft import Draft
 from .training import Training
 
@@ -89,12 +91,37 @@ def _with_effects(training: Training, seen: Training, outputs: Sequence[Output])
         with_noise(x, groups, noise.estimates) if noise else x
         for x, noise in zip(coefficients, noises)
     ]
+    coefficients = [
+        _with_patterns(*x, groups, seen.data, k) for k, x in enumerate(zip(coefficients, found))
+    ]
     training = training.with_effects(
         [list(by_output) for by_output in zip(*coefficients)], fitted, variance
     )
     if (factors := noise_factors(noises)) is None:
         return training
     return training.with_noise(np.array([x.level if x else 0.0 for x in noises]), factors[rows])
+
+
+def _with_patterns(
+    coefficients: list[Coefficients],
+    found: Regressed,
+    groups: list[list[ColumnGroup]],
+    data: Data,
+    k: int,
+) -> list[Coefficients]:
+    """Output k's coefficients, with the `level_patterns` of each category whose levels are held."""
+    every, rows = [group for of_covariate in groups for group in of_covariate], data.observed[:, k]
+    if not any(group.is_sparse for group in every):
+        return coefficients
+    pairs = zip(every, found.estimates)
+    refitted = (group.columns[:, x.is_refitted] for group, x in pairs if not group.is_sparse)
+    trend = np.hstack([data.sites.design[:, k], *refitted])[rows]
+    return [
+        replace(x, patterns=level_patterns(own[0].columns[rows], trend))
+        if own and own[0].is_sparse
+        else x
+        for x, own in zip(coefficients, groups)
+    ]
 
 
 def _prior_groups(training: Training, outputs: Sequence[Output]) -> list[PriorGroup]:
@@ -126,7 +153,23 @@ def _prior_groups(training: Training, outputs: Sequence[Output]) -> list[PriorGr
                         among=alike[group.kind] * is_open,
                     )
                 ] * bool(len(own))
+            if len(columns):
+                found.append(_prior_of_patterns(effects[k], columns, encoding.scale[k]))
     return found
+
+
+def _prior_of_patterns(effect: Coefficients, columns: Array, scale: float) -> PriorGroup:
+    """The prior that a category's held levels give to the coefficients of their patterns."""
+    assert effect.patterns is not None
+    count = len(effect.patterns)
+    return PriorGroup(
+        key=None,
+        columns=columns,
+        centre=-effect.mean[:count] @ effect.patterns / (count * scale),
+        unit=np.full(len(columns), 1 / (np.sqrt(count) * scale)),
+        std=effect.prior_std[0],
+        widest=0.0,
+    )
 
 
 def _under_whole_model(draft: Draft) -> list[list[Estimate]]:
@@ -161,7 +204,7 @@ def _described(
     effects = []
     for covariate, *both in zip(covariates, encoding.effects or (), zip(*final)):
         # The known errors that a parent's gaps cause rest on the pilot's size.
-        kept = ("mean", "level", "noise", *["size"] * covariate.is_parent)
+        kept = ("mean", "level", "noise", "patterns", *["size"] * covariate.is_parent)
         effects.append(
             [replace(new, **{x: getattr(old, x) for x in kept}) for old, new in zip(*both)]
         )

@@ -68,7 +68,7 @@ class Filling:
         """
         outputs = [j for j, _ in self._earlier]
         bends = is_adaptive and self.measured[:, k].sum() >= FEWEST_VALUES
-        names = [self._y.describe(j) for j in outputs]
+        names = [self._y.label(j) for j in outputs]
         error_variance = self.filled.doubt[:, outputs]
         kind = "auto" if bends else "shrunk"
         table = with_parents(self._rows.table, self._values(), kind, names, error_variance)

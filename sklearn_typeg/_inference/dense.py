@@ -16,7 +16,7 @@ from .data import Data, Sites
 from .prediction.loo import left_out
 from .prediction.predictor import batches
 from .solution import Solution
-from .trend import Trend, invert_information, square_root, without_trend
+from .trend import Trend, covariance_root, square_root, without_trend
 
 MAX_VALUES = 5000
 """The most values in one replicate, in a fit or in a joint draw."""
@@ -80,11 +80,10 @@ class DenseLikelihood:
         self._space, self._x = space, x
         self._parts = parts = replicates_of(model, space.values(x), data)
         self._solved = [replicate.solve(replicate.design) for replicate in parts]
-        trend = Trend.of(
-            [replicate.design for replicate in parts],
-            self._solved,
-            [replicate.y for replicate in parts],
-        )
+        pairs = list(zip(parts, self._solved))
+        information = np.sum([solved.T @ replicate.design for replicate, solved in pairs], axis=0)
+        score = np.sum([solved.T @ replicate.y for replicate, solved in pairs], axis=0)
+        trend = Trend.under(data.trend_prior, information, score)
         self.beta, self._root = trend.beta, trend.root if restricted else None
         self.plain = 0.0
         for replicate in parts:
@@ -180,7 +179,7 @@ class DensePredictor:
 
     @cached_property
     def _trend_root(self) -> Array:
-        return square_root(invert_information(self.trend_information))
+        return covariance_root(self.trend_information)
 
 
 class _Marginal:

@@ -21,15 +21,6 @@ class Trend:
     beta: Array
 
     @classmethod
-    def of(cls, designs: list[Array], solved: list[Array], ys: list[Array]) -> "Trend":
-        """Estimate beta from each replicate's B, Sigma^-1 B (`solved`) and y."""
-        information = np.sum(
-            [design.T @ weighted for design, weighted in zip(designs, solved)], axis=0
-        )
-        projected = np.sum([weighted.T @ y for weighted, y in zip(solved, ys)], axis=0)
-        return cls(information, invert_information(information) @ projected)
-
-    @classmethod
     def under(cls, prior: Array, information: Array, score: Array) -> "Trend":
         """The posterior from a `prior`'s precisions and means, and the data's terms at beta = 0."""
         information = information + np.diag(prior[0])
@@ -67,13 +58,6 @@ def invert_with_ridge(information: Array) -> Array:
     A parameter that the data say nothing of gets a huge variance, and raises no exception.
     """
     return np.linalg.inv(information + 1e-9 * np.eye(len(information)))
-
-
-def invert_information(information: Array) -> Array:
-    """The pseudo-inverse of a symmetrised information matrix, which may be singular or empty."""
-    if information.size == 0:
-        return information
-    return np.linalg.pinv((information + information.T) / 2, 1e-13, hermitian=True)
 
 
 def inverse_and_log_det(matrix: Array) -> tuple[Array, float]:

@@ -122,7 +122,7 @@ _ENCODING = Record(
         Each(
             Record(
                 Coefficients,
-                "mean std prior_std unit linear level size note noise borrowed steepness",
+                "mean std prior_std unit linear level size note noise borrowed steepness patterns",
             )
         )
     ),

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import PchipInterpolator
-from scipy.linalg import helmert
+from scipy.linalg import helmert, orth
 from scipy.spatial.distance import cdist
 
 from .._data.labels import Label, Labels
@@ -27,6 +27,9 @@ OF_LEVELS = ("category", "fixed")
 """The kinds of effect that read their column as a category."""
 MANY_LEVELS = 100
 """The columns of a category with more levels stay sparse."""
+_BETWEEN = 0.2
+"""The share of a column's variation, beyond chance, that must lie between a category's levels for
+their errors to matter to its coefficient. Below it, they add at most a tenth to its error."""
 _MOST_FIXED = 500
 """The most levels of a category that is not shrunk. Each has a dense column."""
 _ROWS_PER_SLOPE = 10
@@ -213,6 +216,22 @@ class Levels(Effect):
         if not self.shrunk:
             return [levels @ helmert(count).T] if count > 1 else []
         return [levels if count > MANY_LEVELS else levels.toarray()]
+
+
+def level_patterns(levels: sparse.csr_array, trend: Array) -> Array:
+    """The patterns among a category's `levels` that could be mistaken for part of the `trend`.
+
+    A covariate that is constant in each level, such as the treatment of a plot, has only as many
+    independent values as there are levels. Its interval allows for that if the levels' effects are
+    free to move along these patterns. They are orthogonal, with a mean square of one, and have the
+    shape (levels, q). A level with one row takes no part, since it only adds to that row's noise.
+    """
+    counts = levels.sum(axis=0)
+    means = (levels.T @ orth(trend)) * ((counts > 1) / np.maximum(counts, 1))[:, None]
+    between, directions = np.linalg.eigh(means.T * counts @ means)
+    by_chance = np.sum(counts > 1) / len(trend)
+    mimicked = means @ directions[:, between > by_chance + _BETWEEN * (1 - by_chance)]
+    return np.sqrt(len(counts)) * np.linalg.qr(mimicked)[0]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """The coefficients, tests, bands and forecasts that a paper would quote, against known truth."""
 
+import pickle
 import warnings
 from pathlib import Path
 
@@ -280,3 +281,27 @@ def test_useless_covariates_of_stations_are_seldom_significant():
         )
         p_values += [*tables(model)[1].p_value]
     assert np.mean(np.array(p_values) < 0.05) < 0.12
+
+
+@pytest.mark.parametrize(
+    "estimator", [st.MaternSPDERegressor(), st.TypeGFieldRegressor(random_state=0)]
+)
+def test_a_treatment_of_many_plots_has_the_error_of_the_plots_means(estimator):
+    rng, X, field = survey(0, 600)
+    plot, dose = np.arange(600) % 150, rng.normal(size=150)
+    y = 0.3 * field + (0.3 * dose + rng.normal(size=150))[plot] + rng.normal(0, 0.5, 600)
+    model = estimator.fit(X.assign(plot=pd.Categorical(plot), dose=dose[plot]), y)
+    by_hand, row = stats.linregress(dose, np.bincount(plot, y) / 4), tables(model)[0].loc["dose"]
+    assert row.estimate == pytest.approx(by_hand.slope, abs=0.3 * by_hand.stderr)
+    assert row.std_error == pytest.approx(by_hand.stderr, rel=0.12)
+    assert tables(pickle.loads(pickle.dumps(model)))[0].loc["dose"].std_error == pytest.approx(
+        row.std_error
+    )
+
+
+def test_a_standard_deviation_near_zero_has_an_error_of_the_size_of_y():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X, y = network(rng, 12, np.arange(12))
+        errors = st.MaternSPDERegressor(time="t").fit(X, y).summary().standard_errors
+        assert not any(errors[name] > 3 * y.std() for name in errors if name.endswith("std"))

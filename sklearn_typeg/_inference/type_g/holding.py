@@ -1,8 +1,12 @@
 """Holding the weakly determined coefficients of beta during a type G ascent.
 
 Each coefficient costs a solve in every iteration. One that the data say little of barely affects
-the noise's parameters, so the ascent holds it at the Gaussian estimate. It has its place in the
-final posterior all the same.
+the noise's parameters, so the ascent holds it. It has its place in the final posterior all the
+same.
+
+A coefficient with f degrees of freedom, held at its estimate, would leave the share (1 - f)^2 of
+the variance along its column, where the noise has the share 1 - f. So it is held only
+1 / (1 + sqrt(1 - f)) of the way from its prior mean to its estimate, which leaves the right share.
 """
 
 from dataclasses import dataclass, replace
@@ -31,14 +35,18 @@ class Holding:
     beta: Array
     """The Gaussian estimate of beta."""
     moving: Array
+    held: Array
+    """The values at which the other coefficients are held, with zeros for the `moving` ones."""
 
     @classmethod
     def of(cls, gaussian: Maximum) -> "Holding":
         """Hold what the Gaussian fit shows to be weakly determined."""
-        point, moving = gaussian.point, np.ones(len(gaussian.beta), bool)
-        if isinstance(point, GaussianLikelihood) and point.working.shrinkage:
-            moving = point.trend_freedom > _LEAST_FREEDOM
-        return cls(gaussian.beta, moving)
+        point, beta = gaussian.point, gaussian.beta
+        if not (isinstance(point, GaussianLikelihood) and point.working.shrinkage):
+            return cls(beta, np.ones(len(beta), bool), 0 * beta)
+        freedom, centre = point.trend_freedom.clip(0, 1), point.working.trend_prior[1]
+        moving = freedom > _LEAST_FREEDOM
+        return cls(beta, moving, (centre + (beta - centre) / (1 + np.sqrt(1 - freedom))) * ~moving)
 
     @property
     def start(self) -> Array:
@@ -49,7 +57,7 @@ class Holding:
         """The observations with the design and the prior of the ascent's coefficients."""
         if self.moving.all():
             return seen
-        design = np.c_[seen.design[:, self.moving], seen.design @ (self.beta * ~self.moving)]
+        design = np.c_[seen.design[:, self.moving], seen.design @ self.held]
         return replace(seen, design=design, prior=np.c_[seen.prior[:, self.moving], [_FIRM, 1.0]])
 
     def whole(self, ascent: Ascent, replicates: list[Observations]) -> Ascent:
