@@ -20,6 +20,7 @@ from sklearn_typeg import (
     MultivariateMaternRegressor,
     TypeGFieldRegressor,
 )
+from sklearn_typeg.maps import aggregate
 
 DATA_SETS = int(os.environ.get("SKLEARN_TYPEG_DATA_SETS", "0"))
 SLOPES = {
@@ -249,6 +250,66 @@ def leaving_out():
     show("CRPS", table.T.assign(ratio=table.loc["left out"] / table.loc["new rows"]))
 
 
+def stock(rng, kind, n_years=6, n_hauls=150):
+    """The cells of each year, some hauls, their catches, and each year's true mean density.
+
+    Hauls are likelier towards one side of the map, which changes from year to year.
+    """
+    axis = (np.arange(25) + 0.5) / 25
+    cells = np.array([(a, b) for a in axis for b in axis])
+    lasting, habitat, *yearly = fields(rng, cells, 2 + 2 * n_years, 0.25).T
+    level, year = rng.normal(0, 0.5, (n_years, 1)), np.repeat(np.arange(n_years), n_hauls)
+    angles = rng.uniform(0, 2 * np.pi, n_years)
+    effort = special.softmax(2.5 * np.c_[np.cos(angles), np.sin(angles)] @ cells.T, axis=1)
+    cell = np.concatenate([rng.choice(len(cells), n_hauls, p=p) for p in effort])
+    if kind == "Tweedie":
+        density = 10 * np.exp(level + 1.1 * lasting + 0.6 * np.array(yearly[:n_years]))
+        root = np.sqrt(density[year, cell])
+        catch = 4 * root * rng.standard_gamma(rng.poisson(root / 4))
+    else:
+        present = special.expit(level + 1.5 * habitat + 0.7 * np.array(yearly[n_years:]))
+        amount = 10 * np.exp(0.7 * level + 0.5 * (lasting + habitat + np.array(yearly[:n_years])))
+        density, noise = present * amount, rng.lognormal(-0.32, 0.8, len(cell))
+        catch = (rng.random(len(cell)) < present[year, cell]) * amount[year, cell] * noise
+    grid = pd.DataFrame(np.tile(cells, (n_years, 1)), columns=["x", "y"])
+    hauls = pd.DataFrame(cells[cell] + rng.normal(0, 0.002, (len(cell), 2)), columns=["x", "y"])
+    grid["year"] = np.repeat(np.arange(n_years), len(cells))
+    return grid, hauls.assign(year=year), catch, density.mean(axis=1)
+
+
+def yearly_index(rng, kind, family):
+    grid, hauls, catch, truth = stock(rng, kind)
+    model = TypeGFieldRegressor(time="year", family=family, random_state=0).fit(hauls, catch)
+    found = aggregate(model, grid, by="year", statistic="mean", n_draws=400, random_state=0)
+    plain = np.bincount(hauls["year"], catch) / np.bincount(hauls["year"])
+    table = found.to_frame().assign(truth=truth, plain=plain, delta=model.family_ == "delta")
+    logs = np.log(table[["mean", "truth"]])
+    return table.join((logs - logs.mean()).add_prefix("centred "))
+
+
+def index_scores(table):
+    errors = np.log(table[["mean", "plain"]].div(table["truth"], axis=0)) ** 2
+    return {
+        "slope": np.polyfit(table["centred truth"], table["centred mean"], 1)[0],
+        "coverage": table["truth"].between(table["lower"], table["upper"]).mean(),
+        "bias": (table["mean"] / table["truth"]).mean() - 1,
+        "RMSE over the plain mean's": np.sqrt(errors["mean"].mean() / errors["plain"].mean()),
+        "delta fits": table["delta"].mean(),
+    }
+
+
+def indices():
+    """Surveys of six years, with 150 hauls in each, of which about half are empty."""
+    table = {
+        (kind, family or "default"): index_scores(
+            pd.concat(repeated(30, yearly_index, kind, family))
+        )
+        for kind in ("Tweedie", "delta")
+        for family in (None, "tweedie", "delta")
+    }
+    show("The log index against the log truth, and 95% intervals", table)
+
+
 def estimated(rng, n_sites, noise, model):
     X, range_ = rng.random((n_sites, 2)), 5 / np.sqrt(n_sites)
     model.fit(X, fields(rng, X, range_=range_)[:, 0] + rng.normal(0, noise, n_sites))
@@ -271,4 +332,4 @@ def parameters():
 
 
 if __name__ == "__main__":
-    main(slopes, plots, networks, forecasts, curves, leaving_out, parameters)
+    main(slopes, plots, networks, forecasts, curves, leaving_out, indices, parameters)

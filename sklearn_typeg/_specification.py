@@ -90,6 +90,8 @@ class Specification(BaseSpecification, Generic[AnyField]):
     """Whether the search has yet to look for interactions."""
     held: tuple[tuple[str, Any], ...] = ()
     """The argument `fixed` as sorted (name, value) pairs, in the user's units."""
+    presence: "Specification[Any] | None" = None
+    """Under the delta family, the model of whether there is any amount, if y has zeros."""
     mesh: Any = remark("auto")
     """The estimator's argument `mesh`."""
     outputs: tuple[str, ...] = remark(())
@@ -144,6 +146,7 @@ class Specification(BaseSpecification, Generic[AnyField]):
         names = [feature.name for feature in features if feature.is_open]
         names = self.family.open_choices + names + [x.label for x in self.terms if x.is_open]
         names += ["interactions"] * self.seeks_interactions
+        names += self.presence.open_choices if self.presence else []
         return names + ["dependence"] * (getattr(self.field, "dependence", "") is None)
 
     @property
@@ -195,9 +198,10 @@ class Specification(BaseSpecification, Generic[AnyField]):
 
         A family that is fitted by expectation propagation has no heavy tails and no local scale.
         """
-        if not (family.is_propagated and isinstance(self.field, Matern)):
-            return replace(self, family=family)
-        return replace(self.gaussian().using(LocalScale.asked(False)), family=family)
+        model = replace(self, presence=self.presence if family.has_hurdle else None)
+        if family.is_propagated and isinstance(self.field, Matern):
+            model = model.gaussian().using(LocalScale.asked(False))
+        return replace(model, family=family)
 
     def model(self, discretisation: Discretisation) -> FieldModel:
         """The latent model with the terms in use, on the field's finite elements if it has any."""
@@ -223,6 +227,7 @@ class Specification(BaseSpecification, Generic[AnyField]):
         p = units.n_outputs
         nugget = {"nugget_std": units.scale, "nugget_correlation": np.ones((p, p))}
         nugget |= dict.fromkeys(("nugget_mu", "nugget_eta") if self.tails else (), np.ones(p))
+        nugget |= dict.fromkeys(self.family.shape_names, np.ones(p))
         return nugget | {
             name: x for choice in self.choices for name, x in choice.units(units).items()
         }
@@ -266,7 +271,7 @@ class Specification(BaseSpecification, Generic[AnyField]):
     def outward(self, values: Values, units: Units, covariance: Array) -> Values:
         """All attributes in the user's units, given the field's `covariance` at one site."""
         attributes = self.field.field_attributes(values, units, covariance)
-        attributes |= self.traced(values, units)
+        attributes |= self.traced(values, units) | self.family.attributes(values, units)
         for choice in self.choices[1:]:
             attributes |= choice.attributes(values, units)
         return attributes | {
@@ -292,10 +297,11 @@ class Specification(BaseSpecification, Generic[AnyField]):
         names += [
             x for x in self._features() if x not in (Smoothness.name, Time.name, "dependence")
         ]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys(names + (self.presence.names if self.presence else [])))
 
     def dropping(self, name: str) -> Self:
-        left = self.without_covariates(
+        left = replace(self, presence=self.presence and self.presence.dropping(name))
+        left = left.without_covariates(
             {x.covariate for x in self.effects if x.column == name} - {-1}
         )
         kept = (x for x in left.terms if x.label != name or isinstance(x, LatentTerm))
@@ -333,8 +339,14 @@ class Specification(BaseSpecification, Generic[AnyField]):
             lines += [("trials" if self.family.has_trials else "exposure", name)]
         lines += [("held", ", ".join(f"{k}={x}" for k, x in self.held))] * bool(self.held)
         width = max((len(label) for label, _ in lines if len(label) < _WIDEST_LABEL), default=0)
-        equation = self.family.equation(", ".join(self.outputs) or "y", predictor)
-        return "\n".join([equation, *(f"  {label:{width}}  {words}" for label, words in lines)])
+        y = ", ".join(self.outputs) or "y"
+        text = [
+            self.family.equation(y, predictor),
+            *(f"  {label:{width}}  {words}" for label, words in lines),
+        ]
+        if self.presence:
+            text.append(repr(replace(self.presence, outputs=(f"The presence of {y}",))))
+        return "\n".join(text)
 
     def _features(self) -> dict[str, str]:
         """The features that the field and the family have, with a few words on each."""

@@ -21,6 +21,10 @@ _foreign: ContextVar[Collected | None] = ContextVar("foreign", default=None)
 """Where other libraries' warnings go within `collecting_all`; otherwise None."""
 
 
+class TotalWarning(UserWarning):
+    """A law does not keep the total of its own data."""
+
+
 class NoStructureWarning(UserWarning):
     """The data look like independent noise."""
 

@@ -148,7 +148,7 @@ def residual_nugget(
     if isinstance(model, MaternSPDERegressor) and model.dependence in (None, "conditional"):
         # A conditional output's `nugget_std_` includes noise inherited from earlier outputs.
         model.dependence = "triangular"
-    model.fit(X, y)
+    model._with(family="normal").fit(X, y)
     if isinstance(model, MaternSPDERegressor):
         model.set_params(specification=model.specification_)
     damping, last_step = np.ones(()), np.zeros(())

@@ -1,8 +1,9 @@
-"""Predictions on rasters and over polygons. These need the ``geo`` extra.
+"""Totals over rows, and predictions on rasters and over polygons, which need the ``geo`` extra.
 
-Both functions take a fitted estimator of this package, or a pipeline or search that ends in one.
+Each function takes a fitted estimator of this package, or a pipeline or search that ends in one.
 """
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,26 @@ from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 
 from ._arrays import floats
+from ._checks import check_choice, check_number
 from ._distribution import PredictiveDistribution
 from ._extras import geo_library
-from ._fitted.interface import SingleField, average_rates, scope_of, spatial_model
-from ._fitted.kriging import FittedKriging
+from ._fitted.interface import scope_of
+from ._maps.aggregates import Aggregate, as_shares, drawn, labels_of
 from ._maps.covariates import Covariates
 from ._maps.grid import Grid
+from ._maps.groups import GivenRows
 from ._maps.inputs import TIME, Inputs, crs_of
 from ._maps.masks import mask_of
 from ._maps.polygons import Polygons, clipped
-from ._maps.raster import Raster
+from ._maps.raster import Raster, Wanted
 from ._maps.resolution import quadrature_for
+from ._maps.totals import JointRows, joint_field
+from ._runtime import random_generator
 from ._typing import Array
 from ._warnings import warn
 from ._wrappers import Unwrapped
 
-__all__ = ["block_average", "predict_grid"]
+__all__ = ["Aggregate", "aggregate", "block_average", "predict_grid"]
 
 
 def predict_grid(
@@ -35,6 +40,7 @@ def predict_grid(
     spacing: Any = None,
     bounds: Any = None,
     quantiles: ArrayLike = (),
+    thresholds: ArrayLike = (),
     time: Any = None,
     mask: Any = None,
     include_noise: bool = True,
@@ -61,6 +67,9 @@ def predict_grid(
         cropped to it.
     quantiles : array-like, default=()
         Probabilities, each of which gives a variable named like ``quantile_0.05``.
+    thresholds : array-like, default=()
+        Values, each of which gives a variable named like ``exceedance_500`` with the probability
+        of a value above it.
     time : number, date, or a list of them, optional
         The time of the map, for a model in time. A list gives the result a dimension ``time``,
         before y. If variables of `like` vary in time, each map uses the layers at exactly the map's
@@ -70,45 +79,108 @@ def predict_grid(
         within the convex hull of the training sites; or within this distance of one of them, in the
         coordinates' units or in kilometres on the sphere. Unlike a ``domain``, it changes no value.
     include_noise : bool, default=True
-        Whether to predict a new measurement, or else the field.
+        Whether to predict a new measurement, or else its expected value given the field. The
+        mean is the same.
     verbose : int, default=0
         Show a progress bar.
 
     Returns
     -------
     xarray.Dataset
-        ``mean``, ``std`` and any quantiles, with the dimensions (y, x), or (output, y, x) for
-        several outputs. They are NaN wherever a covariate has no data, and outside any domain or
-        mask. For a classifier they describe the probability of the second of two classes. With more
-        classes, each class is an output.
+        ``mean``, ``std`` and any quantiles and exceedances, with the dimensions (y, x), or (output,
+        y, x) for several outputs. They are NaN wherever a covariate has no data, and outside any
+        domain or mask. For a classifier they describe the probability of the second of two classes.
+        With more classes, each class is an output.
     """
-    probabilities = _probabilities(quantiles)
+    probabilities, limits = _probabilities(quantiles), _thresholds(thresholds)
     inputs, grid, time = _inputs_and_grid(model, like, spacing, bounds, time)
     times = _listed(time)
     raster = Raster.of(inputs, grid, times[0])
     maps = raster.maps(
         mask_of(mask, raster.inputs, grid),
         times,
-        list(probabilities.values()),
+        Wanted([*probabilities.values()], [*limits.values()]),
         include_noise,
         verbose,
     )
-    outputs = inputs.fitted.scope.outputs or np.arange(maps.shape[1]).tolist()
-    if is_classifier(inputs.model.regressor) and len(outputs) > 1:
-        outputs = inputs.model.regressor.classes_.tolist()
-    named = dict(zip(["mean", "std", *probabilities], maps))
+    outputs = _outputs(inputs.model.regressor) or np.arange(maps.shape[1]).tolist()
+    named = dict(zip(["mean", "std", *probabilities, *limits], maps))
     return grid.dataset(named, outputs if len(outputs) > 1 else None, time)
 
 
+def aggregate(
+    model: Any,
+    X: Any,
+    *,
+    weights: Any = None,
+    by: Any = None,
+    statistic: Any = "sum",
+    n_draws: int = 1000,
+    random_state: Any = None,
+) -> Aggregate:
+    """Draw the expected values at the rows of X jointly, and combine them within each group.
+
+    This gives totals, such as a yearly index of biomass, with intervals that allow for the
+    correlation between the rows. For a classifier, the expected values are the probabilities.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+        Any but a `MovingWindowRegressor`, whose windows define no joint distribution.
+    X : array-like or DataFrame
+        Rows such as a grid's cells in each year. It may have more columns than the model; without
+        names, those come last. Outside a pipeline, a frame may lack the exposure, and the values
+        are then rates.
+    weights : column, array-like of shape (n_rows,) or float, optional
+        The weight of each row, such as its area. By default it is one.
+    by : column, list of columns, or array-like of shape (n_rows,), optional
+        The group of each row, such as its year. By default all rows are one group.
+    statistic : "sum", "mean" or callable, default="sum"
+        The weighted sum, the weighted mean, or ``statistic(draws, rows, weights)``. That function
+        gets one group's draws, shaped as in ``sample_y``, its rows of X and their weights. It
+        returns a value for each draw, and is called for some of the draws at a time.
+    n_draws : int, default=1000
+    random_state : int, RandomState or Generator, optional
+
+    Returns
+    -------
+    Aggregate
+
+    Notes
+    -----
+    Beyond 200,000 rows, each large group is drawn at a random sample of at least 2,000 of its rows,
+    whose weights are raised to stand for the rest. A function then gets that sample.
+
+    Examples
+    --------
+    >>> from sklearn_typeg import MaternSPDERegressor
+    >>> from sklearn_typeg.datasets import load_meuse
+    >>> X, metals = load_meuse(return_X_y=True)
+    >>> model = MaternSPDERegressor().fit(X, metals[:, 3])
+    >>> aggregate(model, X, by=X[:, 1] > 331_500, statistic="mean").draws.shape
+    (2, 1000)
+    """
+    check_number("n_draws", n_draws, Integral, 1)
+    if not callable(statistic):
+        check_choice("statistic", statistic, ("sum", "mean"))
+    given = GivenRows.of(model, X)
+    joint_field(given.model.regressor)
+    columns, matrix = given.groups(by, given.weights(weights))
+    labels, function = labels_of(columns), statistic if callable(statistic) else None
+    matrix = as_shares(matrix, labels) if statistic == "mean" else matrix
+    draws = drawn(given, matrix, function, n_draws, random_generator(random_state))
+    return Aggregate(labels, draws, columns, [] if function else _outputs(given.model.regressor))
+
+
 def block_average(
-    model: Any, polygons: Any, like: Any = None, *, include_noise: bool = False
+    model: Any, polygons: Any, like: Any = None, *, weights: Any = None, include_noise: bool = False
 ) -> PredictiveDistribution:
     """The distribution of the mean over each polygon.
 
     The errors within a polygon partly cancel, so its mean is better known than any point in it.
-    Under a warp or bounds, the mean is taken in the units of y. For counts it is the mean of the
-    expected count, or if no exposure is given, of the rate or the prevalence. For a classifier it
-    is the share of the area that a class has.
+    It is the mean of the expected values, in the units of y, as in `aggregate`. If the model's
+    exposure is not given, it is that of the rate or the prevalence. For a classifier it is the
+    share of the area that a class has.
 
     Parameters
     ----------
@@ -122,10 +194,12 @@ def block_average(
     like : xarray.Dataset or DataArray, optional
         Rasters of covariates, as in `predict_grid`, which the average follows within each polygon.
         They take the place of columns of the same names. Only the part with data counts.
+    weights : str, optional
+        The name of a layer of `like` by which to weight the mean, such as each cell's population.
+        By default the mean is by area.
     include_noise : bool, default=False
-        Whether to average measurements all over the polygon, or else the field. The noise itself
-        averages out, so this matters only under a warp, bounds or a logit. There True gives the
-        mean of `predict_grid`'s default map, which is the one to use for a total.
+        Whether to average measurements all over the polygon, or their expected values. The noise
+        averages out, so the two are the same.
 
     Returns
     -------
@@ -135,21 +209,27 @@ def block_average(
         1,000 seeded joint draws, which leave its spread uncertain by a few percent.
     """
     given, remedy = Polygons.read(polygons), "Give them as columns of a GeoDataFrame, or in `like`."
+    if weights is not None and like is None:
+        raise ValueError("weights names a layer of `like`, so give a raster as `like`.")
     if like is None:
         inputs, rasters = Inputs.of(model, list(given.layers), remedy), None
     else:
         grid = Grid.like(like, crs_of(model))
-        inputs = Inputs.of(model, grid.layers, remedy, spare=[*given.layers, *grid.selected])
+        if not (weights is None or (isinstance(weights, str) and weights in grid.layers)):
+            raise ValueError(
+                f"weights must be the name of one of the layers {grid.layers} of like."
+            )
+        others = [name for name in grid.layers if weights is None or name != weights]
+        spare = [*given.layers, *grid.selected, *filter(None, [weights])]
+        inputs = Inputs.of(model, others, remedy, spare=spare)
         offered = [*grid.layers, *(name for name in grid.selected if name not in given.layers)]
-        inputs.check_unused(grid.layers, "like")
-        rasters = Covariates.of(inputs, grid, [x for x in inputs.sources.values() if x in offered])
+        inputs.check_unused(others, "like")
+        names = [x for x in inputs.sources.values() if x in offered]
+        rasters = Covariates.of(inputs, grid, [*names, *filter(None, [weights])])
     numeric = [name for name, column in given.layers.items() if column.dtype.kind in "fiu"]
     inputs.check_unused(numeric, "the polygons")
     regressor, varying = inputs.model.regressor, rasters.example() if rasters else {}
-    fitted = inputs.fitted
-    field = spatial_model(fitted.field) if isinstance(fitted, FittedKriging) else fitted
-    if not isinstance(field, SingleField):
-        raise ValueError("Moving windows define no joint distribution. Use a single field.")
+    joint_field(regressor)
     columns = {name: given.layers[name] for name in inputs.sources.values() if name not in varying}
     for name, column in columns.items():
         title = f"Column {name!r} of the polygons"
@@ -164,13 +244,13 @@ def block_average(
     else:
         rule = quadrature_for(inputs, shapes)
     X = inputs.at(rule.places, {name: x[rule.polygon] for name, x in columns.items()} | varying)
-    table, weights = regressor._read(X), rule.weights(inputs.spherical)
-    table = fitted.field_input(table) if isinstance(fitted, FittedKriging) else table
-    if inputs.is_of_rates and not is_classifier(regressor):
-        averages, n_outside = average_rates(field, table, weights)
-    else:
-        averages, n_outside = field.averages(table, weights, include_noise)
-    if n_outside:
+    shares = (
+        rule.weights(inputs.spherical)
+        if weights is None
+        else rule.weighted_by(varying[weights], weights)
+    )
+    averages, is_outside = JointRows.of(regressor, X).averages(shares, inputs.unit_exposure)
+    if is_outside:
         warn(
             "Some of the polygons reach far outside the region of the training data, where "
             "predictions tend to the trend with the prior's spread. Check their units."
@@ -218,3 +298,17 @@ def _probabilities(quantiles: ArrayLike) -> dict[str, float]:
     if not ((listed > 0) & (listed < 1)).all():
         raise ValueError(f"quantiles must lie between 0 and 1, as 0.95 does; got {quantiles!r}.")
     return {f"quantile_{q:.10g}": float(q) for q in listed}
+
+
+def _thresholds(thresholds: ArrayLike) -> dict[str, float]:
+    """The argument `thresholds` as numbers, by the name of each one's variable in the map."""
+    listed = np.ravel(floats(thresholds, "thresholds", "Give numbers in the units of y."))
+    if not np.isfinite(listed).all():
+        raise ValueError(f"thresholds must be finite numbers; got {thresholds!r}.")
+    return {f"exceedance_{x:.10g}": float(x) for x in listed}
+
+
+def _outputs(estimator: Any) -> list[Any]:
+    """The names of a fitted estimator's outputs, or its classes if it has more than two."""
+    outputs = scope_of(estimator).outputs
+    return estimator.classes_.tolist() if is_classifier(estimator) and outputs[1:] else outputs

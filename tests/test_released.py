@@ -35,6 +35,8 @@ def test_released_calls_still_mean_the_same(commit, path):
         given = "required" if own.default is own.empty else repr(own.default)
         if (name, default) == ("dependence", "'triangular'"):  # None is that, unless automatic.
             default = "None"
+        if (name, default) == ("family", "'normal'"):  # None is that, but for catches in time.
+            default = "None"
         assert (own.kind.name, given) == (kind, default), name
         assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or present[position] is own, name
     assert all(added.default is not added.empty for added in by_name.values())

@@ -103,12 +103,17 @@ class ColumnRoles:
     geometry: str = "euclidean"
     any_dimension: bool = False
     """Whether there may be more than three coordinates."""
+    with_effects: tuple[Column, ...] = ()
+    """The columns that are given an effect. The time or the replicate is then a last covariate
+    too."""
     names: tuple[str, ...] = ()
     """The names of all columns of X, if a fit has seen them."""
 
     def in_table(self, table: Table) -> Roles:
         """The positions of the columns in `table`. Roles that a wrapper has set take precedence."""
-        return table.roles or roles_of(
+        if table.roles:
+            return table.roles
+        roles = roles_of(
             table,
             self.coords,
             self.geometry,
@@ -117,6 +122,9 @@ class ColumnRoles:
             time=self.time,
             exposure=self.exposure,
         )
+        named = {table.position(column, "effects") for column in self.with_effects}
+        last = [k for k in (roles.time, roles.replicate) if k is not None and k in named]
+        return replace(roles, covariates=roles.covariates + last)
 
     def as_found(self, table: Table, roles: Roles) -> "ColumnRoles":
         """A copy that gives each column by the position found in `roles`, and has X's names.
@@ -130,6 +138,7 @@ class ColumnRoles:
             time=roles.time,
             replicate=roles.replicate,
             exposure=roles.exposure,
+            with_effects=tuple(k for k in roles.covariates if k in (roles.time, roles.replicate)),
             names=tuple(table.names),
         )
 

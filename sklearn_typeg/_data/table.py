@@ -89,6 +89,12 @@ class Table:
         table.identity = identity
         return table
 
+    def with_roles(self, roles: Roles) -> "Table":
+        """A shallow copy of the table, whose columns are known to suit these `roles`."""
+        table = copy(self)
+        table.roles = roles
+        return table
+
     def with_further(self, further: Iterable[ExtraCovariate]) -> "Table":
         """A shallow copy of the table with these extra covariates before any that it has."""
         table = copy(self)

@@ -12,7 +12,7 @@ from .mixture import PredictiveDistribution
 from .single import ContinuousDistribution, SingleComponent
 from .warped import WarpedDistribution
 
-EffectContribution = tuple[Array, Array, PredictiveDistribution]
+Share = tuple[Array, Array, PredictiveDistribution]
 """A part of a blend: its row indices, a weight for each row, and its distribution at those rows."""
 
 
@@ -62,9 +62,7 @@ class _SideBySide(SingleComponent):
         return np.hstack([method(output, given[:, [k]]) for k, output in enumerate(self._outputs)])
 
 
-def blend(
-    shares: Sequence[EffectContribution], n_rows: int, discrete: bool
-) -> PredictiveDistribution:
+def blend(shares: Sequence[Share], n_rows: int, discrete: bool) -> PredictiveDistribution:
     """Mix the shares' distributions row by row. Each row's weights are scaled to sum to one."""
     total = np.zeros(n_rows)
     for rows, weights, _ in shares:
@@ -77,7 +75,7 @@ def blend(
 class _Blend(SingleComponent):
     """A mixture of distributions of any kind, each of which covers some rows with some weights."""
 
-    def __init__(self, shares: Sequence[EffectContribution], shape: tuple[int, ...]) -> None:
+    def __init__(self, shares: Sequence[Share], shape: tuple[int, ...]) -> None:
         super().__init__(shape)
         self._shares = shares
 
@@ -115,6 +113,15 @@ class _ContinuousBlend(_Blend, ContinuousDistribution):
 
     def logpdf(self, y: ArrayLike) -> Array:
         return self._logpdf_at(np.broadcast_to(self._per_value(y, "y"), self._shape))
+
+    def _quantile(self, q: Array) -> Array:
+        """The quantile, between the shares' own. It is exact where they have a point mass."""
+        q = np.broadcast_to(q, self._shape)
+        low, high = np.full(self._shape, np.inf), np.full(self._shape, -np.inf)
+        for rows, _, part in self._shares:
+            own = part._quantile(q[rows])
+            low[rows], high[rows] = np.minimum(low[rows], own), np.maximum(high[rows], own)
+        return np.where(self.cdf(low) >= q, low, self._between(low, high, q))
 
 
 class _DiscreteBlend(_Blend, DiscreteDistribution):

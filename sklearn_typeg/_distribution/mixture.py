@@ -39,7 +39,8 @@ class PredictiveDistribution:
     `logpdf` is the logarithm of the probability of that value.
 
     A model of counts returns a discrete subclass with the same methods. Its quantiles are whole
-    numbers, and `logpdf` is the logarithm of a count's probability.
+    numbers, and `logpdf` is the logarithm of a count's probability. Likewise, for amounts and
+    shares it is the logarithm of the probability of a zero, or of a share of one.
 
     Parameters
     ----------

@@ -26,8 +26,8 @@ _MOST_HALVINGS = 40
 _SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 _ORDERS = 24
-"""The highest order of the Hermite series in `warp_covariance`. A bound makes a kink, and even that
-leaves under 1% of the variance to higher orders."""
+"""The highest order of the Hermite series in `covariance_through`. A bound makes a kink, and even
+that leaves under 1% of the variance to higher orders."""
 _SCORES = np.linspace(-9, 9, 721)
 """The grid of standard normal values on which the Hermite coefficients are integrated."""
 _PAIRS_AT_ONCE = 50_000
@@ -162,26 +162,29 @@ def _halves(ends: Array, middles: Array) -> Array:
     return np.concatenate([nine[:, :5], nine[:, 4:]])
 
 
-def warp_covariance(
-    covariance: Array, mean: Array, measured: Callable[[Array], Array], std: Array
-) -> None:
-    """Overwrite the covariance of normals z with that of ``measured(z)``, whose `std` is given.
+def covariance_through(
+    covariance: Array, mean: Array, function: Callable[[Array], Array], std: Array
+) -> Array:
+    """Overwrite the covariance of normals z, shape (n, n, p), with that of ``function(z)``.
 
-    By Mehler's formula, two variables with the Hermite coefficients a and b have the covariance
-    sum a_k b_k rho^k over k > 0, where rho is the correlation of their z.
+    The function takes values of shape (n, p, m), and its results have the standard deviations
+    `std`. By Mehler's formula, two variables with the Hermite coefficients a and b have the
+    covariance sum a_k b_k rho^k over k > 0, where rho is the correlation of their z.
     """
-    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    values = measured(mean[:, None] + spread[:, None] * _SCORES)
+    spreads = np.sqrt(np.maximum(covariance.diagonal().T, 1e-300))
+    values = function(mean[..., None] + spreads[..., None] * _SCORES)
     weights = special.softmax(-(_SCORES**2) / 2)
-    values -= (values @ weights)[:, None]
-    values /= np.maximum(np.sqrt(values**2 @ weights), 1e-300)[:, None]
+    values = values - (values @ weights)[..., None]
+    values /= np.maximum(np.sqrt(values**2 @ weights), 1e-300)[..., None]
     basis = hermite_e.hermevander(_SCORES, _ORDERS) / np.sqrt(special.factorial(range(_ORDERS + 1)))
     terms = (values * weights) @ basis
     # The last term stands for all later ones, so that each variance is exactly std^2.
-    terms[:, -1] = np.sqrt(np.maximum(1 - (terms[:, :-1] ** 2).sum(axis=1), 0))
-    terms, step = (terms * std[:, None]).T, _PAIRS_AT_ONCE // len(mean) + 1
+    terms[..., -1] = np.sqrt(np.maximum(1 - (terms[..., :-1] ** 2).sum(axis=-1), 0))
+    terms, step = np.moveaxis(terms * std[..., None], -1, 0), _PAIRS_AT_ONCE // mean.size + 1
     for start in range(0, len(mean), step):
         rows = slice(start, start + step)
-        rho = np.clip(covariance[rows] / np.outer(spread[rows], spread), -1, 1)
-        products = terms[:, rows, None] * terms[:, None, :]
-        covariance[rows] = polynomial.polyval(rho, products, tensor=False)
+        rho = np.clip(covariance[rows] / (spreads[rows, None] * spreads), -1, 1)
+        covariance[rows] = polynomial.polyval(
+            rho, terms[:, rows, None] * terms[:, None], tensor=False
+        )
+    return covariance

@@ -23,6 +23,19 @@ Choices = Mapping[str, tuple[Any, ...]]
 
 _ROLES = ("coords", "time", "replicate", "exposure", "geometry")
 """The arguments that say how to read the columns of X, which are fields of `ColumnRoles`."""
+_OF_THE_NORMAL_FAMILY = frozenset(
+    {
+        "warp",
+        "local_scale",
+        "bounds",
+        "noise",
+        "construction",
+        "nugget_noise",
+        "shrinkage",
+        "nugget",
+    }
+)
+"""The arguments that have a meaning only under the normal family."""
 _SWITCH = (True, False)
 _CHOICES: Choices = {
     "geometry": GEOMETRIES,
@@ -65,6 +78,10 @@ class Arguments:
     """Whether the covariates' effects are "auto" by default."""
     any_dimension: bool = False
     """Whether there may be more than three coordinates."""
+    is_contested: bool = False
+    """Whether the user named no family, and the search is to compare `family` with its rival."""
+    has_step_levels: bool = False
+    """Whether each time step has an unshrunken level, unless `effects` names the time."""
     explicit: frozenset[str] = frozenset()
     """The names of the arguments that are neither at their default nor "auto".
 
@@ -77,7 +94,7 @@ class Arguments:
     period: Any = None
     domain: Any = None
     geometry: str = "euclidean"
-    family: str = "normal"
+    family: str | None = None
     exposure: Any = None
     fit_intercept: bool = True
     effects: Any = None
@@ -151,11 +168,21 @@ class Arguments:
     @property
     def columns(self) -> ColumnRoles:
         roles = {name: getattr(self, name) for name in _ROLES}
-        return ColumnRoles(**roles, any_dimension=self.any_dimension)
+        named = [*self.effects] if isinstance(self.effects, Mapping) else []
+        named += self.given.joint[0].columns.with_effects if self.given else ()
+        named += [self.time] * self.has_step_levels
+        return ColumnRoles(**roles, any_dimension=self.any_dimension, with_effects=tuple(named))
 
     @property
     def family_class(self) -> type[Family]:
-        return FAMILIES[self.family]
+        return FAMILIES[self.family or "normal"]
+
+    @property
+    def leaves_family_open(self) -> bool:
+        """Whether no argument names a family, or asks for what only the normal family has."""
+        unsaid = self.family is None and self.specification is None and not self.fixed
+        asks = self.explicit & _OF_THE_NORMAL_FAMILY or self.warp or self.local_scale
+        return unsaid and not asks and self.dependence in (None, "diagonal")
 
     @property
     def usual_effect(self) -> str:
@@ -192,23 +219,26 @@ class Arguments:
             for j, k in enumerate(rows.roles.covariates)
             if j in shrunk
         }
+        if self.has_step_levels and rows.roles.time is not None:
+            specified[rows.roles.time] = "fixed"
         return {k: kind for k, kind in (specified | kinds).items() if kind in OF_LEVELS}
 
     def kinds(self, rows: Rows) -> list[str]:
         """The kind of effect of each covariate, such as "auto", "linear" or "category"."""
         effects = self.effects
-        if self.given and (isinstance(effects, Mapping) or effects in (None, "auto", "linear")):
+        is_valid = isinstance(effects, Mapping) or effects in (None, "auto", "linear")
+        if (self.given or self.has_step_levels) and is_valid:
             named = effects if isinstance(effects, Mapping) else {}
             effects = {**self.categories(rows), **named}
         return kinds_of(rows.table, rows.roles, effects, self.usual_effect)
 
     def check_family(self) -> None:
         """Refuse the arguments that have no meaning for the family."""
-        check_choice("family", self.family, tuple(FAMILIES))
+        check_choice("family", self.family, (None, *FAMILIES))
         if self.exposure is not None and not self.family_class.takes_exposure:
             raise ValueError(
-                "exposure needs a family of counts, such as family='poisson'. Otherwise divide y "
-                "by it yourself."
+                "exposure needs a family of counts or amounts, such as family='poisson' or "
+                "'tweedie'. Otherwise divide y by it yourself."
             )
         for name, allowed in self.family_class.allowed.items():
             value = getattr(self, name)

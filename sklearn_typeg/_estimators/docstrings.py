@@ -33,22 +33,30 @@ _PARAGRAPHS = {
         not across it. The domain may be anything with ``__geo_interface__``, in the coordinates of
         X, or a GeoDataFrame in any CRS if X is one. A ring has shape (n_corners, 2), and a ring
         within another is a hole. A domain needs two coordinates and the ``geo`` extra.""",
-    "family": """family : {"normal", "poisson", "negative_binomial", "binomial", "count"}
-        The distribution of y given the field; by default "normal". "poisson" and
-        "negative_binomial" have a log link and "binomial" a logit link, and with all three the
-        field is Gaussian, even in `TypeGFieldRegressor`. "count" compares a negative binomial with
-        the estimator's warped normal model, rounded to whole numbers, by their leave-one-out
-        likelihoods. With any family of counts, predictive distributions are discrete, and
-        ``include_noise=False`` gives the expected count.
+    "family": """family : str, optional
+        The distribution of y given the field. "normal" is for measurements. "poisson",
+        "negative_binomial", "binomial" and "count" are for counts, "tweedie" and "delta" for
+        amounts that may be zero, and "beta" for shares from 0 to 1. All but "normal" and "count"
+        have a log or logit link and a Gaussian field, even in `TypeGFieldRegressor`. "count"
+        compares a negative binomial with the estimator's warped normal model, rounded to whole
+        numbers, by their leave-one-out likelihoods. The default is "normal", except for amounts
+        with a pile of zeros and a `time`, for which "tweedie" is compared with "delta".
     exposure : int or str, optional
-        The column of X with the effort behind each count, such as an area or a duration, or with a
-        binomial's number of trials. By default it is one.""",
+        The column of X with the effort behind each count or amount, such as an area or a duration,
+        or with a binomial's number of trials. By default it is one.""",
     "family_attributes": """family_ : str
         The family that was fitted, which for "count" is "negative_binomial" or "rounded"; an array
         if outputs differ. Under a log or logit link, the trend and all standard deviations are on
         the scale of the link. The nugget is then the overdispersion: a negative binomial of mean m
-        has the variance
-        ``m + (nugget_std_ * m) ** 2``.""",
+        has the variance ``m + (nugget_std_ * m) ** 2``.
+    power_, dispersion_ : float or ndarray
+        Only under "tweedie". An amount of mean m has the variance ``dispersion_ * m ** power_``.
+    presence_ : Bunch
+        Only under "delta", if y has zeros. The estimates of the model of presence, such as
+        ``presence_.coef``; a list for several outputs. The other attributes describe the amounts.
+    lower_cut_, upper_cut_ : float or ndarray
+        Only under "beta". The predictor at which half of the shares are zero, and that at which
+        half are one; NaN if no share lies at that end.""",
     "effects": """effects : None, "auto", "linear" or dict
         How the covariates act. "auto" adds curves and interactions to the slopes where the data ask
         for them, and shrinks the slopes if there are fewer than ten rows for each. A dict gives

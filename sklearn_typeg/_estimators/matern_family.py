@@ -15,7 +15,7 @@ from .._model.choice import without_estimates
 from .._specification import AnySpecification
 from .arguments import Arguments
 from .base import allowing_gaps
-from .request import requested_matern
+from .request import for_surveys, requested_matern
 from .spatial import SpatialEstimator, SpatialRegressor, terms_at
 from .specified import specified
 
@@ -49,6 +49,9 @@ class MaternRegressor(SpatialRegressor, MaternEstimator):
             )
         return super()._specification(arguments, rows, y)
 
+    def _with_defaults(self, arguments: Arguments, rows: Rows, y: Targets) -> Arguments:
+        return for_surveys(arguments, rows, y)
+
     @property
     def dependence_(self) -> str:
         return single_field(self).dependence
@@ -72,7 +75,8 @@ class MaternRegressor(SpatialRegressor, MaternEstimator):
             covariate's name or position, any ``"interactions"``, any ``"cycles"`` with the drift,
             and ``"field"``. The means add up to the posterior mean of the linear predictor, which
             without a warp, bounds or a link is the prediction. The errors are correlated, so the
-            variances do not add up.
+            variances do not add up. A delta model adds the terms of its presence, under names such
+            as ``"presence: field"``.
         """
         return terms_at(self, X)
 

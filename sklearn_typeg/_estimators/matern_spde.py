@@ -65,7 +65,7 @@ class MaternSPDERegressor(MaternRegressor):
         period: Any = None,
         domain: Any = None,
         geometry: str = "euclidean",
-        family: str = "normal",
+        family: str | None = None,
         exposure: int | str | None = None,
         fit_intercept: bool = True,
         effects: Any = "linear",

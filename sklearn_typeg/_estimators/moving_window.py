@@ -148,6 +148,7 @@ class MovingWindowRegressor(Regressor):
         with collecting():
             specification = self.estimator._specification(arguments, rows, targets)
         families = [model.family for model in specification.joint]
+        exposure = family.exposure_in(table, layout.exposure)
         bounds = self._share_bounds(estimator, families, targets)
         tasks = tiling.tasks(estimator, trend, targets, self.min_samples)
         store = None if self.checkpoint_dir is None else Checkpoints(self.checkpoint_dir)
@@ -159,7 +160,13 @@ class MovingWindowRegressor(Regressor):
         )
         windows = [done.get(box) for box in range(len(tiling.boxes))]
         fitted = FittedWindows(
-            tiling, windows, targets.values, aliasing, bounds, region, families[0]
+            tiling,
+            windows,
+            targets.values,
+            aliasing,
+            bounds,
+            region,
+            families[0].started(targets, exposure),
         )
 
         self.estimators_ = [window and window.estimator for window in fitted.windows]

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from .._arrays import as_tuples
-from .._data.bounds import given_bounds
+from .._data.bounds import found_bounds, given_bounds
 from .._data.region import Region
 from .._data.roles import Rows
 from .._data.targets import Targets
 from .._data.trend import held_trend
+from .._families.amounts import Tweedie
 from .._families.family import Family
 from .._families.normal import Normal, WarpChoice
 from .._fitting.steps import VALUE_HELD
-from .._model.choice import AS_REQUESTED
+from .._model.choice import AS_REQUESTED, FEWEST_VALUES
 from .._model.held import Held
 from .._model.nugget import Nugget
 from .._specification import Specification
@@ -30,20 +31,25 @@ from .._terms.anisotropy import Anisotropy
 from .._terms.covariates import covariate_effects
 from .._terms.cycles import Cycle
 from .._terms.domain import Domain
-from .._terms.effects import Effect, Slope
+from .._terms.effects import MANY_LEVELS, Effect, Slope
 from .._terms.local_scale import LocalScale
 from .._terms.long_range import LongRange
 from .._terms.matern import Matern
+from .._terms.series import SharedSeries
 from .._terms.smoothness import Smoothness
 from .._terms.tails import Tails, noise_laws
 from .._terms.term import LatentTerm, MainField, Setting
 from .._terms.time import IN_TIME, Time
 from .._typing import Array
+from .._warnings import collecting, warn
 from .arguments import Arguments
 
 _PLAIN = "the specification is plain"
 _RANGE_HELD, _COVARIANCE_HELD = "a range is held", "range and sigma are held"
 """The reasons that a summary gives for a choice that was ruled out."""
+_MOST_CATCHES = 50_000
+"""The most rows for which a family of amounts is chosen unasked. Its field in time is fitted
+whole."""
 _OF_DATES = {"year": 365.2425, "day": 1.0}
 """The periods, in days, of the cycles that are tried by default when the times are dates."""
 
@@ -82,6 +88,45 @@ def requested_matern(arguments: Arguments, rows: Rows, y: Targets) -> Specificat
         is_adaptive=arguments.usual_effect == "auto",
     )
     return specification.under(_family(arguments, field, held))
+
+
+def for_surveys(arguments: Arguments, rows: Rows, y: Targets) -> Arguments:
+    """The arguments with the defaults that an index of amounts in time needs.
+
+    Amounts with a pile of zeros get a family that keeps their mean. Under such a family each time
+    step has a level of its own, since shrinking would flatten the index. A wrapper, which sets the
+    table's roles, gets neither.
+    """
+    if rows.roles.time is None or rows.table.roles or arguments.specification is not None:
+        return arguments
+    if arguments.leaves_family_open and _are_catches(y):
+        if rows.table.n_rows > _MOST_CATCHES:
+            warn(
+                f"y has a pile of zeros, but over {_MOST_CATCHES:,} rows are too many to choose a "
+                "family for. The normal family's totals may be far off, so for those give "
+                "family='delta'. Otherwise give family='normal'."
+            )
+            return arguments
+        arguments = replace(arguments, family="tweedie", is_contested=True)
+    steps = np.unique(rows.table.days(rows.roles.time))
+    has_few_steps = 1 < len(steps) <= min(MANY_LEVELS, rows.table.n_rows / FEWEST_VALUES)
+    # The levels would take the place of a cycle, which forecasts need.
+    is_seasonal = (
+        rows.table.is_dated(rows.roles.time)
+        and np.ptp(steps) < (len(steps) - 1) * _OF_DATES["year"] / 2
+    )
+    has_cycle = is_seasonal if arguments.period is None else arguments.period is not False
+    is_free = arguments.fit_intercept and "coef" not in (arguments.fixed or {})
+    has_levels = arguments.family_class.has_step_levels and has_few_steps and is_free
+    return replace(arguments, has_step_levels=bool(has_levels and not has_cycle))
+
+
+def _are_catches(y: Targets) -> bool:
+    """Whether every output is an exact amount with a pile of zeros, as a survey's catches are."""
+    with collecting():
+        low, high = found_bounds(y)
+    is_exact = not (y.errors.any() or y.sides.any())
+    return bool(is_exact and (low == 0).all() and np.isinf(high).all() and not (y.values < 0).any())
 
 
 def requested_anisotropy(argument: bool | str, held: Held) -> Anisotropy:
@@ -172,6 +217,8 @@ def _family(arguments: Arguments, field: Matern, held: Held) -> Family:
         warps = [
             WarpChoice("auto") if is_free else WarpChoice("none", obstacle) for is_free in free
         ]
+    if arguments.is_contested:
+        return replace(Tweedie.asked(Nugget(p)), contested=True)
     finds_bounds = arguments.bounds is None and not arguments.is_plain
     return arguments.family_class.asked(
         Nugget(p, arguments.nugget == "correlated", arguments.nugget_noise == "nig"),
@@ -192,6 +239,12 @@ def _latent_terms(arguments: Arguments, field: Matern, held: Held) -> tuple[Late
         # A term stays open if `fixed` names its parameters, which then decide it.
         if (arguments.is_plain or held.covariance) and not held.of(*term.parameter_names).any():
             term = term.settled(False, _PLAIN if arguments.is_plain else _COVARIANCE_HELD)
+        if (
+            isinstance(term, SharedSeries)
+            and arguments.has_step_levels
+            and not held.of(*term.parameter_names).any()
+        ):
+            term = term.settled(False, "each time step has a level of its own")
         terms.append(term)
     return tuple(terms)
 

@@ -25,6 +25,7 @@ from .._fitting.fit import search_and_fit
 from .._runtime import random_generator
 from .._specification import AnySpecification
 from .._typing import Array
+from .._warnings import collecting
 from .arguments import Arguments
 from .attributes import public_attributes
 from .base import Estimator, Regressor, squeezed
@@ -49,6 +50,10 @@ class SpatialEstimator(Estimator, ABC):
         defaults |= {name: parameter.default for name, parameter in parameters.items()}
         return Arguments.of(vars(self), defaults, title=type(self).__name__, **self._traits)
 
+    def _with_defaults(self, arguments: Arguments, rows: Rows, y: Targets) -> Arguments:
+        """The arguments with any defaults that depend on the data."""
+        return arguments
+
     def _check_arguments(self) -> None:
         super()._check_arguments()
         self._arguments().check_family()
@@ -61,11 +66,11 @@ class SpatialEstimator(Estimator, ABC):
         """
         last = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         table, arguments = self._begin_fit(X), self._arguments()
-        y, rows, family = (
-            read_y(table.n_rows),
-            Rows.of(table, arguments.columns),
-            arguments.family_class,
-        )
+        y = read_y(table.n_rows)
+        with collecting():  # Any warnings come again below.
+            rows = Rows.of(table, arguments.columns)
+        arguments = self._with_defaults(arguments, rows, y)
+        rows, family = Rows.of(table, arguments.columns), arguments.family_class
         self._screen(table, rows.roles, arguments.categories(rows))
         family.check(y, family.exposure_in(table, rows.roles.exposure))
         y = screened(table, rows.roles.coords, rows.spherical, y, arguments.is_robust)
@@ -116,8 +121,8 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         return_cov : bool, default=False
             Also return each output's covariance between the rows, up to 10,000 of them.
         include_noise : bool, default=True
-            Whether to predict a new measurement, or else the trend plus the field, without the
-            nugget. This changes the spread, and under a warp or bounds also the mean.
+            Whether to predict a new measurement, or else its expected value given the field. This
+            changes the spread, and never the mean.
 
         Returns
         -------
@@ -147,8 +152,7 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features)
         include_noise : bool, default=True
-            Whether to predict a new measurement, or else the trend plus the field, without the
-            nugget.
+            Whether to predict a new measurement, or else its expected value given the field.
 
         Returns
         -------
@@ -184,7 +188,7 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         n_samples : int, default=1
         random_state : int, RandomState or Generator, optional
         include_noise : bool, default=True
-            Whether to draw new measurements, or else the field.
+            Whether to draw new measurements, or else their expected values given the field.
 
         Returns
         -------

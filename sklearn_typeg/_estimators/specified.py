@@ -67,6 +67,7 @@ def _as_parameters(arguments: Arguments) -> Arguments:
             "The slopes between conditional outputs are estimated again, with all that depends "
             "on them. Only each output's own ranges, tails, sigma and nugget are held."
         )
+    fixed.pop("dispersion", None)  # It restates the nugget.
     if "rho" in fixed:
         fixed.pop("correlation", None)
     if "nu" in fixed and arguments.nu is None:
@@ -136,6 +137,11 @@ def _overridden(
         model, terms=(*model.effects, *cycles, *terms), columns=asked.columns, mesh=asked.mesh
     )
     model = _with_effects(replace(model, outputs=asked.outputs), asked, arguments, rows)
+    if given.presence:
+        of_presence = replace(arguments, explicit=explicit - {"family"})
+        model = replace(
+            model, presence=_overridden(given.presence, asked.with_held({}), of_presence, rows, y)
+        )
     model = model.with_held(given.fixed | _without_shrunken_coefficients(model, asked.fixed, rows))
     return _with_family(_with_noise(model, asked, arguments, y), asked, arguments, y)
 
@@ -221,7 +227,7 @@ def _with_family(
     """The model with its family's explicit choices, or with another family if one is named."""
     family, wanted, explicit = model.family, asked.family, arguments.explicit
     rivalry = wanted.rival(y)
-    if type(family) not in (type(wanted), rivalry and type(rivalry.usual)):
+    if "family" in explicit and type(family) not in (type(wanted), rivalry and type(rivalry.usual)):
         return model.under(wanted)
     if not isinstance(family, Normal) or not isinstance(wanted, Normal):
         return model

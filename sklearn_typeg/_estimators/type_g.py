@@ -136,7 +136,7 @@ class TypeGFieldRegressor(MaternRegressor):
         period: Any = None,
         domain: Any = None,
         geometry: str = "euclidean",
-        family: str = "normal",
+        family: str | None = None,
         exposure: int | str | None = None,
         fit_intercept: bool = True,
         effects: Any = None,
@@ -263,6 +263,7 @@ class TypeGFieldRegressor(MaternRegressor):
         arguments, fitted = self._arguments(), self._fitted
         shared = MaternSPDERegressor().get_params().keys() - _NOT_SHARED
         given = {name: getattr(arguments, name) for name in shared}
+        given["family"] = arguments.family or "normal"
         given["effects"] = arguments.categories(rows) or "linear"
         given["specification"] = "plain" if arguments.is_plain else None
         if arguments.family_class.shares_samples:

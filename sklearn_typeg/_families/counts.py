@@ -7,6 +7,7 @@ quicker than general quadrature.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +16,10 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from .._arrays import row_numbers
+from .._distribution.ceiling import bent, unbent
 from .._distribution.discrete import LARGEST_COUNT, DiscreteDistribution
 from .._distribution.sites import LinkedLaw, PseudoObservation
-from .._distribution.tilted import tilted
+from .._distribution.tilted import COUNT, tilted, tilted_by
 from .._typing import Array
 from .family import Faults
 from .linked import Linked
@@ -27,8 +29,25 @@ _SCORES, _WEIGHTS = special.roots_hermitenorm(32)
 _LARGEST_LOG = 40.0
 """The logarithm of the largest Poisson mean that is used, from which NumPy can still draw."""
 
-_KNOTS = 400
-"""The number of values of the predictor at which the mean prevalence is tabulated."""
+_KNOT_STEP = 0.05
+"""The distance between the values of the predictor at which a mean rate is tabulated."""
+_MOST_KNOTS = 4000
+"""The most values of the predictor at which a mean rate is tabulated."""
+
+
+def tabulated(rate_of: Callable[[Array], Array], predictor: Array, nugget: Array) -> Array:
+    """A costly, smooth, positive function of the predictor, by a spline through its logarithm.
+
+    The last axis has an entry for each output's `nugget`, unless there is only one output.
+    """
+    by_output = predictor.reshape(-1, np.size(nugget))
+    low, high = np.nanmin(predictor) - 1, np.nanmax(predictor) + 1
+    knots = np.linspace(low, high, min(int((high - low) / _KNOT_STEP), _MOST_KNOTS))
+    if len(knots) > len(by_output):
+        return rate_of(by_output).reshape(predictor.shape)
+    table = np.log(np.maximum(rate_of(knots[:, None]), 1e-300))
+    logs = [CubicSpline(knots, curve)(x) for curve, x in zip(table.T, by_output.T)]
+    return np.exp(np.stack(logs, axis=-1)).reshape(predictor.shape)
 
 
 def count_faults(y: Array) -> Faults:
@@ -48,7 +67,7 @@ class CountFamily(Linked):
     is the logit of a beta variable.
     """
 
-    is_discrete = True
+    is_discrete, alternative = True, "count"
 
     @classmethod
     def faults(cls, y: Array, exposure: Array) -> Faults:
@@ -56,9 +75,6 @@ class CountFamily(Linked):
 
     def law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
         return CountLaw(self, mean, variance, exposure, nugget)
-
-    def pilot_law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
-        return self.law(mean, variance, exposure, nugget)
 
     @abstractmethod
     def shift(self, exposure: Array, nugget: Array) -> Array:
@@ -109,10 +125,16 @@ class Poisson(CountFamily):
     def count_moments(
         self, mean: Array, variance: Array, exposure: Array, nugget: Array
     ) -> tuple[Array, Array]:
-        expected, spread = self.rate_moments(
-            mean + self.shift(exposure, nugget), variance + nugget**2
+        rate, spread = self.rate_moments(mean - nugget**2 / 2, variance + nugget**2)
+        return exposure * rate, exposure * rate + exposure**2 * spread
+
+    def expected_rate(self, predictor: Array, nugget: Array) -> Array:
+        """The mean rate over the nugget, which is `rate` unless the nugget reaches the ceiling."""
+        if not np.any(nugget):
+            return self.rate(predictor)
+        return tabulated(
+            lambda t: self.rate_moments(t - nugget**2 / 2, nugget**2)[0], predictor, nugget
         )
-        return expected, expected + spread
 
     def drawn(self, t: Array, exposure: Array, nugget: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(np.exp(np.minimum(t, _LARGEST_LOG)))
@@ -144,8 +166,9 @@ class NegativeBinomial(CountFamily):
     def count_moments(
         self, mean: Array, variance: Array, exposure: Array, nugget: Array
     ) -> tuple[Array, Array]:
-        expected, spread = self.rate_moments(mean + np.log(exposure), variance)
+        rate, spread = self.rate_moments(mean, variance)
         with np.errstate(over="ignore"):
+            expected, spread = exposure * rate, exposure**2 * spread
             return expected, expected + spread + nugget**2 * (expected**2 + spread)
 
     def drawn(self, t: Array, exposure: Array, nugget: Array, rng: np.random.Generator) -> Array:
@@ -180,13 +203,12 @@ class Binomial(CountFamily):
 
     def expected_rate(self, predictor: Array, nugget: Array) -> Array:
         """The mean probability of success over the nugget, which under a logit moves the mean."""
-        knots = np.linspace(predictor.min() - 1, predictor.max() + 1, _KNOTS)
-        means = self.law(knots[:, None], 0.0, np.ones(1), nugget).mean()
-        curves = (
-            CubicSpline(knots, np.log(np.maximum(of_output, 1e-300))) for of_output in means.T
+        if not np.any(nugget):
+            return self.rate(predictor)
+        means = tabulated(
+            lambda t: self.rate_moments(*np.broadcast_arrays(t, nugget**2))[0], predictor, nugget
         )
-        logs = np.stack([curve(predictor[:, k]) for k, curve in enumerate(curves)], axis=1)
-        return np.exp(np.minimum(logs, 0))
+        return np.minimum(means, 1)
 
     def shift(self, exposure: Array, nugget: Array) -> Array:
         return 0 * nugget
@@ -213,11 +235,14 @@ class CountLaw(DiscreteDistribution, LinkedLaw):
     def __init__(
         self, family: CountFamily, mean: Array, variance: Any, exposure: Array, nugget: Any
     ) -> None:
-        arrays = np.broadcast_arrays(mean, variance, exposure, nugget)
+        self._arguments = arrays = np.broadcast_arrays(mean, variance, exposure, nugget)
         super().__init__(arrays[0].shape, arrays[2] if family.has_trials else np.inf)
         self._mean, self._variance, self._exposure, self._nugget = (x.ravel() for x in arrays)
         self._family, self._shift = family, family.shift(self._exposure, self._nugget)
         self._extra = family.nugget_variance(self._nugget)
+        ceiling = np.broadcast_to(family.ceiling, self._shape).ravel()
+        self._ceiling = ceiling + self._shift + self._extra / 2
+        """The value of t above which the link is straight."""
 
     def site(self, y: Array) -> PseudoObservation:
         n, constant = self._form(self._all, y.ravel())
@@ -230,12 +255,12 @@ class CountLaw(DiscreteDistribution, LinkedLaw):
 
     def sample(self, rng: np.random.Generator) -> Array:
         mean, variance = self._t(self._all)
-        t = rng.normal(mean, np.sqrt(variance))
+        t = bent(rng.normal(mean, np.sqrt(variance)), self._ceiling)
         counts = self._family.drawn(t, self._exposure, self._nugget, rng)
         return counts.astype(float).reshape(self._shape)
 
     def _moments(self) -> tuple[Array, Array]:
-        return self._family.count_moments(self._mean, self._variance, self._exposure, self._nugget)
+        return self._family.count_moments(*self._arguments)
 
     def _form(self, index: Array, k: Array) -> tuple[Array, Array]:
         return self._family.form(k, self._exposure[index], self._nugget[index])
@@ -246,19 +271,24 @@ class CountLaw(DiscreteDistribution, LinkedLaw):
 
     def _log_mass(self, index: Array, k: Array) -> Array:
         n, constant = self._form(index, k)
-        return tilted(k, n, *self._t(index)).log_total + constant
+        return tilted_by(COUNT, (k, n), *self._t(index), self._ceiling[index]).log_total + constant
 
     def _cdf(self, index: Array, k: Array) -> Array:
         """P(count <= k) = P(t < T_k), by quadrature over whichever of t and T_k varies less."""
         (mean, variance), a = self._t(index), k + 1
         b = self._form(index, k)[0] - k
-        narrow, at_nodes = variance < 1 / a + 1 / b + 1 / b**2, np.empty((len(k), len(_SCORES)))
+        stretch = 1 + np.maximum(mean - self._ceiling[index], 0)
+        narrow = variance / stretch**2 < 1 / a + 1 / b + 1 / b**2
+        at_nodes = np.empty((len(k), len(_SCORES)))
         mean, std, shapes = mean[:, None], np.sqrt(variance)[:, None], np.array([a, b]).T
-        t = mean[narrow] + std[narrow] * _SCORES
+        ceiling = self._ceiling[index, None]
+        t = bent(mean[narrow] + std[narrow] * _SCORES, ceiling[narrow])
         at_nodes[narrow] = self._family.exceeds(a[narrow, None], b[narrow, None], t)
         if (wide := ~narrow).any():
             which = row_numbers(np.nan_to_num(shapes[wide]))
             distinct = shapes[wide][np.unique(which, return_index=True)[1]]
-            thresholds = self._family.thresholds(*distinct.T[..., None])[which]
+            thresholds = unbent(
+                self._family.thresholds(*distinct.T[..., None])[which], ceiling[wide]
+            )
             at_nodes[wide] = special.ndtr((thresholds - mean[wide]) / std[wide])
         return at_nodes @ _WEIGHTS / _WEIGHTS.sum()

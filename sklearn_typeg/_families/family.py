@@ -3,15 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from .._data.screening import listed_rows
 from .._data.table import Table
 from .._data.targets import Targets
-from .._distribution import Components, PredictiveDistribution
+from .._distribution import PredictiveDistribution
 from .._distribution.warp import Transform
 from .._inference.data import Data, Responses
 from .._inference.likelihood import GaussianLikelihood
@@ -20,8 +20,11 @@ from .._inference.pilot.values import PilotValues
 from .._inference.prediction.latent import Latent
 from .._inference.solution import Solution
 from .._model.nugget import Nugget
-from .._typing import Array
-from .averages import Rates
+from .._model.parameters import Parameters
+from .._model.units import Units
+from .._runtime import our_threads
+from .._typing import Array, Values
+from .expected import Expectation
 
 LikelihoodOf = Callable[..., GaussianLikelihood]
 """A function for the likelihood, of a model, its observations, a space, a point x and a
@@ -73,7 +76,8 @@ class Family(ABC):
     """The law of y given the linear predictor. Inference sees y as Gaussian *working* data.
 
     In the methods, `latent` is the linear predictor at n rows, for p outputs. With `noisy`, a
-    prediction is of new measurements, and otherwise of their noise-free value given the field.
+    prediction is of new measurements, and otherwise of their expected value given the field.
+    The mean is the same either way.
     """
 
     name: ClassVar[str]
@@ -82,6 +86,12 @@ class Family(ABC):
     takes_exposure: ClassVar[bool] = True
     has_trials: ClassVar[bool] = False
     """Whether the exposure is a number of trials."""
+    has_hurdle: ClassVar[bool] = False
+    """Whether the law is only that of the positive values, and any zeros get a model of their
+    own."""
+    has_step_levels: ClassVar[bool] = False
+    """Whether each of a few, well-measured time steps gets an unshrunken level, as an index
+    needs."""
     is_discrete: ClassVar[bool] = False
     """Whether y is a whole number."""
     has_residuals: ClassVar[bool] = False
@@ -95,6 +105,8 @@ class Family(ABC):
     the trend's coefficients are integrated out."""
     shares_samples: ClassVar[bool] = False
     """Whether the outputs of one sample may share their noise, and so depend on one another."""
+    shape_names: ClassVar[tuple[str, ...]] = ()
+    """The names of the law's parameters besides the nugget, each with an entry for each output."""
     allowed: ClassVar[Mapping[str, tuple[Any, ...]]] = {}
     """The values that the estimators' other arguments may take with this family, by argument."""
 
@@ -173,6 +185,18 @@ class Family(ABC):
 
     # Fitting.
 
+    def started(self, targets: Targets, exposure: Array) -> Self:
+        """The family with any rough estimates that it takes from y before the fit."""
+        return self
+
+    def parameters(self, data: Data) -> Parameters:
+        """The starts and bounds of the law's shapes, and of the nugget if it needs its own."""
+        return {}
+
+    def at(self, values: Values) -> Self:
+        """The family with its shapes at these parameter values."""
+        return replace(self, **{name: tuple(values[name].tolist()) for name in self.shape_names})  # type: ignore[arg-type]
+
     @abstractmethod
     def working(self, targets: Targets, exposure: Array) -> tuple[Targets, Responses | None]:
         """The first working values, and the responses that they stand for (None if they are y)."""
@@ -211,6 +235,10 @@ class Family(ABC):
 
     # The fitted model.
 
+    def attributes(self, values: Values, units: Units) -> Values:
+        """The fitted attributes of the law besides the nugget, in the user's units."""
+        return {name: units.like_y(values[name]) for name in self.shape_names}
+
     @property
     def transform(self) -> Transform:
         """The warp and the bounds that lie between y and the working values."""
@@ -248,7 +276,7 @@ class Family(ABC):
         """The predictive mean and, if `with_std`, standard deviation, each of shape (n, p)."""
 
         def of_chunk(chunk: Latent) -> list[Array]:
-            law = self.distribution(chunk, noisy)
+            law = self.distribution(chunk, noisy or not with_std)
             found = [law.mean(), law.std()] if with_std else [law.mean()]
             return [moment.reshape(len(chunk), -1) for moment in found]
 
@@ -259,26 +287,22 @@ class Family(ABC):
         """The predictive mean, shape (n, p), and the covariance between rows, shape (n, n, p)."""
 
     @abstractmethod
-    def draws(
-        self, latent: Latent, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    def measurements(
+        self, latent: Latent, count: int, rng: np.random.Generator, conditional: bool
     ) -> Array:
         """Joint draws of y, shape (n, p, count), which are given the data if `conditional`."""
+
+    @abstractmethod
+    def expectation(self, latent: Latent) -> Expectation:
+        """The function from the linear predictor at these rows to the expected value of y."""
+
+    @abstractmethod
+    def limits_of_mean(self, exposure: Array) -> tuple[Array, Array]:
+        """The least and the greatest expected value at an `exposure`. They broadcast to (n, p)."""
 
     def has_normal_averages(self, solution: Solution) -> bool:
         """Whether weighted averages of predictions are exactly normal, and so need no draws."""
         return False
-
-    @abstractmethod
-    def averages(self, latent: Latent, weights: sparse.csr_array, noisy: bool) -> Components:
-        """The distribution of the weighted mean of y, for each row of `weights`.
-
-        If `noisy`, the mean is of infinitely many measurements, so that the noise adds no variance
-        but may move the mean.
-        """
-
-    def rates(self, latent: Latent) -> Rates:
-        """The predicted rates: the expected values of y per unit of exposure."""
-        raise ValueError(f"family={self.name!r} has no exposure, and so no rates.")
 
     def fallback_distribution(
         self, mean: Array, std: Array, exposure: Array, noisy: bool
@@ -301,9 +325,6 @@ class Forecast:
     def n_outside(self) -> int:
         return self.latent.n_outside
 
-    def __getitem__(self, rows: Array) -> "Forecast":
-        return Forecast(self.family, self.latent[rows])
-
     def mean(self, noisy: bool) -> Array:
         return self.family.moments(self.latent, noisy, False)[0]
 
@@ -315,7 +336,14 @@ class Forecast:
         return self.family.distribution(self.latent, noisy)
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
-        return self.family.mean_and_covariance(self.latent, noisy)
+        with our_threads():
+            return self.family.mean_and_covariance(self.latent, noisy)
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
-        return self.family.draws(self.latent, count, rng, noisy, conditional)
+        if noisy:
+            return self.family.measurements(self.latent, count, rng, conditional)
+        return self._expectation(self.latent.draws(count, rng, False, conditional))
+
+    @cached_property
+    def _expectation(self) -> Expectation:
+        return self.family.expectation(self.latent)

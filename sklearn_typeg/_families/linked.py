@@ -1,34 +1,37 @@
 """Families whose mean is the exposure times a function of the linear predictor.
 
 Their likelihood is found by expectation propagation. Their nugget is a row's own dispersion, on the
-scale of the link.
+scale of the link. Arrays have the outputs on their last axis, unless there is only one output.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse, special
+from scipy import special
 
 from .._data.targets import Targets
-from .._distribution import Components, PredictiveDistribution
+from .._distribution import PredictiveDistribution
+from .._distribution.ceiling import bent, bent_moments
 from .._distribution.single import SingleComponent
 from .._distribution.sites import LinkedLaw
-from .._distribution.warped import warp_covariance
+from .._distribution.warped import covariance_through
 from .._inference.data import Data, Responses
 from .._inference.pilot.output import Measurements, Output
 from .._inference.pilot.values import PilotValues, PropagatedValues
 from .._inference.prediction.latent import Latent
-from .._inference.propagation import PropagatedLikelihood
+from .._inference.propagation import Laws, PropagatedLikelihood
 from .._inference.solution import Solution
+from .._model.choice import estimate
 from .._model.held import Held
+from .._model.parameters import LARGEST_STD, LEAST_START, SMALLEST_STD, Parameter, Parameters
 from .._model.units import TAILS
 from .._typing import Array
-from .averages import Rates, scaled_averages
+from .expected import Expectation
 from .family import Family, Faults, LikelihoodOf, MeansAndVariances, Settled, refuse_faults
 
 _PRIOR_STD = 5.0
@@ -40,6 +43,12 @@ _NODES, _WEIGHTS = special.roots_legendre(96)
 _TAIL = 8.0
 """How far the quadrature of a rate reaches to each side, in standard deviations of the
 predictor."""
+_FARTHEST = 40.0
+"""The z-score beyond which a normal's density underflows to zero."""
+_BISECTIONS = 52
+"""The bisections that find a z-score to the precision of a float."""
+_SLOPE_STEP = 1e-4
+"""The step in the predictor for the central difference of a rate."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +57,8 @@ class Linked(Family):
 
     link_name = "log"
     is_propagated = True
+    alternative: ClassVar[str] = "normal"
+    """The family to suggest if this one does not keep the total of its data."""
     allowed: ClassVar[Mapping[str, tuple[Any, ...]]] = {
         "nugget": ("independent",),
         "bounds": (None, False),
@@ -57,13 +68,44 @@ class Linked(Family):
         "noise": ("nig", "normal"),
     }
 
+    ceilings: tuple[float, ...] = estimate(())
+    """Each output's predictor above which a log link goes straight in predictions; see `bent`."""
+    rough_nuggets: tuple[float, ...] = estimate(())
+    """Each output's nugget for the pilot and as a start, if the law cannot do without one."""
+
     @abstractmethod
     def law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
         """The law of y, if the predictor is normal with this mean and variance."""
 
-    @abstractmethod
     def pilot_law(self, mean: Array, variance: Any, exposure: Array, nugget: Any) -> LinkedLaw:
-        """The law of y without its dispersion, which the pilot treats as a normal nugget."""
+        """The law of y with little of its dispersion. The pilot takes the rest for a normal
+        nugget."""
+        return self.law(mean, variance, exposure, np.maximum(nugget, self.rough_nuggets or 0))
+
+    def with_rough(self, nuggets: Array) -> Self:
+        """The family with these `rough_nuggets`, or with the least that is allowed."""
+        return replace(self, rough_nuggets=tuple(np.maximum(nuggets, LEAST_START).tolist()))
+
+    def parameters(self, data: Data) -> Parameters:
+        if not self.rough_nuggets:
+            return {}
+        scale = _responses(data).scale
+        return {
+            "nugget_std": Parameter(self.rough_nuggets / scale, SMALLEST_STD / scale, LARGEST_STD)
+        }
+
+    def of_output(self, k: int) -> Self:
+        """The family of output k alone, with its entry of each estimate."""
+        each = {x.name: getattr(self, x.name) for x in fields(self)}
+        own: dict[str, Any] = {
+            name: x[k : k + 1] for name, x in each.items() if isinstance(x, tuple) and x[1:]
+        }
+        return replace(super().of_output(k), **own)
+
+    @property
+    def ceiling(self) -> Array:
+        """The `ceilings` as an array. During the fit they are infinite."""
+        return np.array(self.ceilings or np.inf)
 
     def link(self, rate: Array) -> Array:
         """The linear predictor at which the expected value of y is `rate` times the exposure."""
@@ -71,7 +113,7 @@ class Linked(Family):
 
     def rate(self, predictor: Array) -> Array:
         """The expected value of y per unit of exposure at this predictor: the inverse of `link`."""
-        return np.exp(predictor)
+        return np.exp(bent(predictor, self.ceiling))
 
     def response(self, predictor: Array) -> Array:
         return self.rate(predictor)
@@ -82,16 +124,14 @@ class Linked(Family):
 
     def rate_moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and the variance of the rate, if the predictor is normal."""
-        with np.errstate(over="ignore"):
-            rate = np.exp(mean + variance / 2)
-            return rate, rate**2 * np.expm1(variance)
+        return bent_moments(mean, variance, self.ceiling)
 
     def nugget_variance(self, nugget: Array) -> Array:
         """The variance that a normal nugget adds to the predictor; zero for any other nugget."""
         return 0 * nugget
 
     def expected_rate(self, predictor: Array, nugget: Array) -> Array:
-        """The mean of y per unit of exposure, at values of the predictor of shape (n, p, m)."""
+        """The mean of y per unit of exposure, given the predictor but not the nugget."""
         return self.rate(predictor)
 
     def level(self, responses: Responses) -> Array:
@@ -137,7 +177,9 @@ class Linked(Family):
 
     def pilot_values(self, data: Data, measured: Measurements) -> PilotValues:
         outputs = measured.outputs(["none"] * data.n_outputs, self.transform.bounds)
-        return PropagatedValues(data, outputs, self.pilot_law)
+        return PropagatedValues(
+            data, outputs, [self.of_output(k).pilot_law for k in range(data.n_outputs)]
+        )
 
     def settled(self, outputs: Sequence[Output], targets: Targets) -> Settled:
         values, errors = np.transpose([(output.y, output.errors) for output in outputs], (1, 2, 0))
@@ -173,7 +215,8 @@ class Linked(Family):
         return replace(data, responses=responses, prior=prior)
 
     def likelihood(self, data: Data, restricted: bool, tol: float) -> LikelihoodOf:
-        return partial(PropagatedLikelihood, law=self.law, data=data, tol=tol)
+        laws = Laws(lambda values: self.at(values).law, self.shape_names, bool(self.rough_nuggets))
+        return partial(PropagatedLikelihood, laws=laws, data=data, tol=tol)
 
     def typical_noise(self, data: Data, nugget: Array) -> Array:
         """Each output's typical error standard deviation, from the mean precision of its values.
@@ -208,58 +251,38 @@ class Linked(Family):
         return list(np.broadcast_arrays(*arguments))
 
     def distribution(self, latent: Latent, noisy: bool) -> PredictiveDistribution:
-        arrays = np.broadcast_arrays(*latent.moments(False), latent.exposure, _nugget(latent))
-        mean, variance, exposure, nugget = map(latent.units.like_y, arrays)
-        if noisy:
-            return self.law(mean, variance, exposure, nugget)
-        return RateDistribution(self, mean, variance, exposure)
+        arrays = np.broadcast_arrays(*latent.moments(False), latent.exposure)
+        mean, variance, exposure = map(latent.units.like_y, arrays)
+        law = self.law if noisy else partial(RateDistribution, self)
+        return law(mean, variance, exposure, _nugget(latent))
 
     def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
         """The mean of y and its covariance between rows. Rows are independent given the rates."""
         centre, covariance = latent.mean_and_covariance(False)
-        (mean, std), rows = self.moments(latent, noisy, True), np.arange(len(latent))
-        covariance[rows, rows] += noisy * self.nugget_variance(_nugget(latent))
-        # Without its own noise, a row's spread is to its mean as that of its rate is.
-        rate, variance = self.rate_moments(centre, covariance[rows, rows])
-        spread = mean * np.sqrt(variance) / np.maximum(rate, 1e-300)
-        for k in range(mean.shape[1]):
-            warp_covariance(covariance[..., k], centre[:, k], self.rate, spread[:, k])
-        covariance[rows, rows] = std**2
+        (mean, spread), rows = self.moments(latent, False, True), np.arange(len(latent))
+        covariance = covariance_through(covariance, centre, self.expectation(latent), spread)
+        covariance[rows, rows] = self.moments(latent, noisy, True)[1] ** 2
         return mean, covariance
 
-    def draws(
-        self, latent: Latent, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    def expectation(self, latent: Latent) -> Expectation:
+        exposure, nugget = latent.exposure[..., None], _nugget(latent)
+        return lambda t: exposure * self.expected_rate(t.swapaxes(1, 2), nugget).swapaxes(1, 2)
+
+    def measurements(
+        self, latent: Latent, count: int, rng: np.random.Generator, conditional: bool
     ) -> Array:
-        draws, exposure = latent.draws(count, rng, False, conditional), latent.exposure[..., None]
-        if noisy:
-            return self.law(draws, 0.0, exposure, _nugget(latent)[:, None]).sample(rng)
-        return exposure * self.rate(draws)
+        draws = latent.draws(count, rng, False, conditional).swapaxes(1, 2)
+        law = self.law(draws, 0.0, latent.exposure[..., None], _nugget(latent))
+        return law.sample(rng).swapaxes(1, 2)
 
-    def averages(self, latent: Latent, weights: sparse.csr_array, noisy: bool) -> Components:
-        rng, nugget = np.random.default_rng(0), _nugget(latent)
-
-        def draws(points: Array, count: int) -> Array:
-            predictor = latent[points].draws(count, rng, False, True)
-            rate = self.expected_rate(predictor, nugget) if noisy else self.rate(predictor)
-            return latent.exposure[points, None] * rate
-
-        mean = weights @ self.moments(latent, noisy, False)[0]
-        most = weights @ latent.exposure if self.has_trials else np.inf
-        return scaled_averages(draws, weights, mean, most)
-
-    def rates(self, latent: Latent) -> Rates:
-        return Rates(
-            latent,
-            lambda: self.moments(latent, True, False)[0] / latent.exposure,
-            lambda _, predictor: self.expected_rate(predictor, _nugget(latent)),
-            1.0 if self.has_trials else np.inf,
-        )
+    def limits_of_mean(self, exposure: Array) -> tuple[Array, Array]:
+        return 0 * exposure, exposure * (1 if self.link_name == "logit" else np.inf)
 
     def fallback_distribution(
         self, mean: Array, std: Array, exposure: Array, noisy: bool
     ) -> PredictiveDistribution:
         """A rough law from a normal predictor, whose rate has about this `mean` and `std`."""
-        rate = np.clip(mean, 1e-9, 1 - 1e-9 if self.has_trials else np.inf)
+        rate = np.clip(mean, 1e-9, 1 - 1e-9 if self.link_name == "logit" else np.inf)
         centre, variance = self.link(rate), np.log1p((std / self.rate_slope(rate)) ** 2)
         centre += centre - self.link(self.rate_moments(centre, variance)[0])
         if noisy:
@@ -279,47 +302,68 @@ def _nugget(latent: Latent) -> Array:
 
 
 class RateDistribution(SingleComponent):
-    """The exposure times a family's rate at a normal predictor: lognormal, or logit-normal."""
+    """The exposure times a family's `expected_rate` at a normal predictor."""
 
-    def __init__(self, family: Linked, mean: Array, variance: Array, exposure: Array) -> None:
-        self._family, std = family, np.sqrt(np.maximum(variance, 1e-24))
+    def __init__(
+        self, family: Linked, mean: Array, variance: Array, exposure: Array, nugget: Any = 0.0
+    ) -> None:
+        self._family, self._nugget = family, np.asarray(nugget)
+        std = np.sqrt(np.maximum(variance, 1e-24))
         self._mean, self._std, self._exposure = np.broadcast_arrays(mean, std, exposure)
         super().__init__(self._mean.shape)
 
     def _moments(self) -> tuple[Array, Array]:
-        mean, variance = self._family.rate_moments(self._mean, self._std**2)
-        return self._exposure * mean, self._exposure**2 * variance
+        family, variance = self._family, self._std**2
+        if not np.any(family.nugget_variance(self._nugget)):
+            mean, variance = family.rate_moments(self._mean, variance)
+            return self._exposure * mean, self._exposure**2 * variance
+        mean = family.law(self._mean, variance, self._exposure, self._nugget).mean()
+        return mean, self._average_of(lambda score: (self._at(score) - mean) ** 2)
 
     def cdf(self, y: ArrayLike) -> Array:
         return special.ndtr(self._score(y))
 
     def logpdf(self, y: ArrayLike) -> Array:
-        score, rate = self._score(y), self._per_value(y, "y") / self._exposure
-        slope = self._exposure * self._family.rate_slope(rate)
+        score, step = self._score(y), _SLOPE_STEP / np.maximum(self._std, _SLOPE_STEP)
+        finite = np.nan_to_num(score, posinf=0, neginf=0)
+        slope = (self._at(finite + step) - self._at(finite - step)) / (2 * step)
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = -(score**2) / 2 - np.log(np.sqrt(2 * np.pi) * self._std * slope)
+            logs = -(score**2) / 2 - np.log(np.sqrt(2 * np.pi) * slope)
         return np.where(np.isinf(score), -np.inf, logs)
 
     def _score(self, y: ArrayLike) -> Array:
-        """The z-score of the predictor at which the exposure times the rate is y."""
-        most = 1 if self._family.has_trials else np.inf
-        with np.errstate(divide="ignore"):
-            predictor = self._family.link(
-                np.clip(self._per_value(y, "y") / self._exposure, 0, most)
-            )
-        return (predictor - self._mean) / self._std
+        """The z-score of the predictor at which the expected value is y, by bisection."""
+        at, _ = np.broadcast_arrays(self._per_value(y, "y"), self._mean)
+        score, width = np.zeros(at.shape), _FARTHEST
+        for _ in range(_BISECTIONS):
+            width /= 2
+            score += width * np.sign(np.nan_to_num(at - self._at(score)))
+        least, most = self._family.limits_of_mean(self._exposure)
+        return np.select([np.isnan(at), at <= least, at >= most], [np.nan, -np.inf, np.inf], score)
 
     def _quantile(self, q: Array) -> Array:
-        return self._at(special.ndtri(q))
+        least, most = self._family.limits_of_mean(self._exposure)
+        inside = self._at(np.nan_to_num(special.ndtri(q), posinf=0, neginf=0))
+        return np.select([np.isnan(q), q == 0, q == 1], [np.nan, least, most], inside)
 
     def _at(self, score: Array) -> Array:
-        """The exposure times the rate, at this z-score of the predictor."""
-        return self._exposure * self._family.rate(self._mean + self._std * score)
+        """The expected value of y, at this z-score of the predictor."""
+        with np.errstate(over="ignore"):
+            return self._exposure * self._family.expected_rate(
+                self._mean + self._std * score, self._nugget
+            )
+
+    def _average_of(self, function: Callable[[Array], Array]) -> Array:
+        """The expectation of a function of the predictor's z-score."""
+        nodes = zip(_TAIL * _NODES, _TAIL * _WEIGHTS)
+        return np.asarray(
+            sum(weight * _density(score) * function(score) for score, weight in nodes)
+        )
 
     def _error(self, y: ArrayLike) -> Array:
         """E|X - y| = E X - y + 2 E max(y - X, 0)."""
         at, short = self._per_value(y, "y"), 0.0
-        width = np.clip(self._score(y), -_TAIL, _TAIL) + _TAIL
+        width = np.clip(np.nan_to_num(self._score(y)), -_TAIL, _TAIL) + _TAIL
         for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2):
             score = node * width - _TAIL
             short += weight * width * _density(score) * (at - self._at(score))
@@ -327,11 +371,8 @@ class RateDistribution(SingleComponent):
 
     def _dispersion(self) -> Array:
         """E|X - X'| = 2 E X - 2 E min(X, X'), for independent X and X'."""
-        terms = (
-            weight * _density(score) * 2 * special.ndtr(-score) * self._at(score)
-            for score, weight in zip(_TAIL * _NODES, _TAIL * _WEIGHTS)
-        )
-        return np.maximum(2 * (self.mean() - sum(terms)), 1e-150)
+        least = self._average_of(lambda score: 2 * special.ndtr(-score) * self._at(score))
+        return np.maximum(2 * (self.mean() - least), 1e-150)
 
 
 def _density(score: Array) -> Array:

@@ -6,14 +6,13 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
 from .._arrays import as_tuples
 from .._data.bounds import found_bounds
 from .._data.targets import Targets
-from .._distribution import Components, PredictiveDistribution, Warp, WarpedDistribution
+from .._distribution import PredictiveDistribution, Warp, WarpedDistribution
 from .._distribution.warp import Transform
-from .._distribution.warped import warp_covariance
+from .._distribution.warped import covariance_through
 from .._inference.data import Data, Responses
 from .._inference.likelihood import GaussianLikelihood
 from .._inference.pilot.output import Measurements, Output
@@ -22,10 +21,9 @@ from .._inference.prediction.latent import Latent
 from .._inference.solution import Solution
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, estimate, grounds, remark
 from .._model.nugget import Nugget
-from .._runtime import our_threads
 from .._typing import Array
 from .._warnings import collecting
-from .averages import NOISE_STRATA, NoiseShape, expected_draws, sampled_averages
+from .expected import NOISE_STRATA, Expectation, Expected, NoiseShape
 from .family import Family, LikelihoodOf, MeansAndVariances, Settled
 
 _SHIFTED = {"right": "log({y} + c)", "left": "-log(c - {y})", "log": "log({y})"}
@@ -186,56 +184,68 @@ class Normal(Family):
         return self._mixture(at.offset[..., None] + scale * means, scale * np.sqrt(variances), at)
 
     def distribution(self, latent: Latent, noisy: bool) -> PredictiveDistribution:
-        return self._mixture(*latent.normals(noisy), latent)
+        if noisy or self.transform.is_plain:
+            return self._mixture(*latent.normals(noisy), latent)
+        return (
+            self.expected(latent)
+            .components()
+            .map(partial(latent.units.like_y, axis=1))
+            .distribution()
+        )
 
     def moments(self, latent: Latent, noisy: bool, with_std: bool) -> list[Array]:
-        """The predictive mean and, if `with_std`, standard deviation, each of shape (n, p).
-
-        The noise moves the mean only through a warp or a bound.
-        """
-        if not self.transform.is_plain:
-            return super().moments(latent, noisy, with_std)
-        if not with_std:
-            return [latent.mean()]
-        mean, variance = latent.moments(noisy)
-        return [mean, np.sqrt(variance)]
+        if self.transform.is_plain:
+            if not with_std:
+                return [latent.mean()]
+            mean, variance = latent.moments(noisy)
+            return [mean, np.sqrt(variance)]
+        if noisy or not with_std:
+            return super().moments(latent, True, with_std)
+        return latent.by_row(lambda chunk: self.expected(chunk).moments())
 
     def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
         centre, covariance = latent.mean_and_covariance(noisy)
         if self.transform.is_plain:
             return centre, covariance
         (mean, std), warp = self.moments(latent, noisy, True), self.transform.warp
-        with our_threads():
-            for k in range(mean.shape[1]):
-                warp_covariance(covariance[..., k], centre[:, k], warp[k].measured, std[:, k])
-        return mean, covariance
+        function = warp[:, None].measured if noisy else self.expectation(latent)
+        return mean, covariance_through(covariance, centre, function, std)
 
-    def draws(
-        self, latent: Latent, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    def measurements(
+        self, latent: Latent, count: int, rng: np.random.Generator, conditional: bool
     ) -> Array:
-        draws = latent.draws(count, rng, noisy, conditional)
+        draws = latent.draws(count, rng, True, conditional)
         return draws if self.transform.is_plain else self.transform.warp[:, None].measured(draws)
+
+    def expectation(self, latent: Latent) -> Expectation:
+        """The mean measurement given the field. The noise moves it only through a warp or bound."""
+        if self.transform.is_plain:
+            return np.asarray
+        return self.noise_shape(latent).through(self.transform.warp, latent.noise_std())
+
+    def expected(self, latent: Latent) -> Expected:
+        """The predictions of the expected measurements, under a warp or bounds."""
+        field, mean = (
+            PredictiveDistribution(*latent.normals(False)),
+            self.moments(latent, True, False)[0],
+        )
+        return Expected(field, self.expectation(latent), mean, self.limits_of_mean(latent.exposure))
+
+    def limits_of_mean(self, exposure: Array) -> tuple[Array, Array]:
+        return self.transform.warp.low, self.transform.warp.high
 
     def has_normal_averages(self, solution: Solution) -> bool:
         """Whether averages are exactly normal: a Gaussian field in space, with no warp or bound."""
         in_space = solution.data.sites.time is None
         return solution.draws is None and self.transform.is_plain and in_space
 
-    def averages(self, latent: Latent, weights: sparse.csr_array, noisy: bool) -> Components:
-        warp = self.transform.warp
-        exact = weights @ self.moments(latent, noisy, False)[0]
-        if self.has_normal_averages(latent.solution):
-            std = np.sqrt(latent.average_variance(weights))
-            return Components(exact[..., None], std[..., None], np.ones(1))
-        noise = self.noise_shape(latent) if noisy and not self.transform.is_plain else None
-        return sampled_averages(expected_draws(latent, warp, noise), weights, exact, warp)
-
     def noise_shape(self, latent: Latent) -> NoiseShape:
-        """The standardised nugget. Under a warp the nugget moves the mean, so averages need it."""
+        """The standardised nugget, which under a warp or bounds moves the mean."""
         nugget, values = self.nugget, latent.solution.values
         means, variances = nugget.components(values, NOISE_STRATA if nugget.heavy_tailed else 1)
-        std = np.sqrt(nugget.total_variance(values))[:, None]
-        return NoiseShape(means / std, np.sqrt(variances) / std)
+        std = np.sqrt(nugget.total_variance(values))
+        usual = np.sqrt(latent.solution.inflation) * latent.units.scale * std
+        return NoiseShape(means / std[:, None], np.sqrt(variances) / std[:, None], usual)
 
     def _mixture(self, means: Array, stds: Array, at: Latent) -> PredictiveDistribution:
         """The even mixture of normals of shape (n, p, m), through any warp and shaped like y."""

@@ -1,13 +1,14 @@
 """Families that give only the law of y at a known mean. Quadrature does all the rest."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from .._distribution.ceiling import bent
 from .._distribution.discrete import DiscreteDistribution
 from .._distribution.single import ContinuousDistribution
 from .._distribution.sites import LinkedLaw, PseudoObservation
@@ -57,6 +58,7 @@ class _Law(LinkedLaw):
         super().__init__(arrays[0].shape)
         self._family = family
         self._mean, self._std, self._exposure, self._nugget = (x.reshape(-1, 1) for x in arrays)
+        self._ceiling = np.broadcast_to(family.ceiling, self._shape).reshape(-1, 1)
 
     def site(self, y: Array) -> PseudoObservation:
         mean, variance, log_mass = self._tilted(self._all, y.ravel())
@@ -75,8 +77,8 @@ class _Law(LinkedLaw):
 
     def _given(self, index: Array, predictor: Array) -> Any:
         """The family's law at values of the `predictor`, which has a row for each `index`."""
-        mean = self._exposure[index] * self._family.rate(predictor)
-        return self._family.given_mean(mean, self._nugget[index])
+        rate = replace(self._family, ceilings=()).rate(bent(predictor, self._ceiling[index]))
+        return self._family.given_mean(self._exposure[index] * rate, self._nugget[index])
 
     def _at_scores(self, index: Array) -> Any:
         return self._given(index, self._mean[index] + self._std[index] * _SCORES)

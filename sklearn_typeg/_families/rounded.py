@@ -1,14 +1,14 @@
 """Counts that are a warped normal rate, times the exposure and rounded."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from .._data.targets import Targets
-from .._distribution import Components, PredictiveDistribution, WarpedDistribution
+from .._distribution import Components, PredictiveDistribution
 from .._distribution.discrete import DiscreteDistribution
 from .._distribution.warp import Transform, Warp
 from .._inference.data import Data, Responses
@@ -17,13 +17,15 @@ from .._model.choice import FEWEST_VALUES
 from .._model.held import Held
 from .._model.nugget import Nugget
 from .._typing import Array
-from .averages import Rates, expected_draws, scaled_averages
 from .counts import NegativeBinomial, count_faults
+from .expected import Expectation, Expected, moved
 from .family import MeansAndVariances, Rivalry, refuse_faults
 from .normal import Normal, WarpChoice
 
 _AT_ONCE = 200_000
 """About how many normal components the cdf evaluates at once."""
+_SMALL_COUNTS = 8
+"""The count above which rounding is taken not to move the mean."""
 
 
 class RoundedDistribution(DiscreteDistribution):
@@ -142,12 +144,6 @@ class Rounded(Normal):
         warp = replace(fitted.warp, low=np.zeros(1))
         return replace(fitted, warp=warp, bounds=np.array([warp.low, warp.high]))
 
-    @property
-    def _of_rates(self) -> Normal:
-        """The normal family of the rates."""
-        shared = {field.name: getattr(self, field.name) for field in fields(Normal)}
-        return replace(Normal(**shared), fitted=self.transform)
-
     def log_jacobian(self, data: Data, scale: Array) -> float:
         """The Jacobian term for the counts, not the rates, so the exposure's unit drops out."""
         return super().log_jacobian(data, scale) - float(np.log(_exposures(data)).sum())
@@ -161,52 +157,52 @@ class Rounded(Normal):
 
     def distribution(self, latent: Latent, noisy: bool) -> PredictiveDistribution:
         rate, exposure = super().distribution(latent, noisy), latent.units.like_y(latent.exposure)
-        if noisy:
-            return RoundedDistribution(rate, exposure)
-        return Components.of(rate).times(exposure[..., None]).distribution()
+        return RoundedDistribution(rate, exposure) if noisy else rate
 
     def mean_and_covariance(self, latent: Latent, noisy: bool) -> tuple[Array, Array]:
-        """The counts' mean and covariance, with rounding as independent noise in each row."""
-        _, covariance = self._of_rates.mean_and_covariance(latent, noisy)
-        (mean, std), rows = self.moments(latent, noisy, True), np.arange(len(latent))
-        factor = np.minimum(latent.exposure, std / np.sqrt(covariance[rows, rows] + 1e-300))
-        covariance *= factor * factor[:, None]
-        covariance[rows, rows] = std**2
+        """The counts' mean and covariance. Rows are independent given the field."""
+        (mean, covariance), rows = (
+            super().mean_and_covariance(latent, False),
+            np.arange(len(latent)),
+        )
+        covariance[rows, rows] = self.moments(latent, noisy, True)[1] ** 2
         return mean, covariance
 
-    def draws(
-        self, latent: Latent, count: int, rng: np.random.Generator, noisy: bool, conditional: bool
+    def measurements(
+        self, latent: Latent, count: int, rng: np.random.Generator, conditional: bool
     ) -> Array:
-        draws = latent.exposure[..., None] * super().draws(latent, count, rng, noisy, conditional)
-        return np.rint(draws) if noisy else draws
-
-    def averages(self, latent: Latent, weights: sparse.csr_array, noisy: bool) -> Components:
-        noise = self.noise_shape(latent) if noisy else None
-        rates = expected_draws(latent, self.transform.warp, noise)
-
-        def draws(points: Array, count: int) -> Array:
-            return latent.exposure[points, None] * rates(points, count)
-
-        mean = weights @ self.moments(latent, noisy, False)[0]
-        return scaled_averages(draws, weights, mean, np.inf)
-
-    def rates(self, latent: Latent) -> Rates:
-        """The rates at the median training exposure, since rounding is part of what was fitted."""
-        exposure, noise = np.median(_exposures(latent.solution.data)), self.noise_shape(latent)
-        typical, warp = (
-            replace(latent, exposure=np.full((len(latent), 1), exposure)),
-            self.transform.warp,
+        return np.rint(
+            latent.exposure[..., None] * super().measurements(latent, count, rng, conditional)
         )
 
-        def mean_of(k: int, means: Array, stds: Array) -> Array:
-            rate = WarpedDistribution(PredictiveDistribution(means, stds), warp[k])
-            return RoundedDistribution(rate, np.array(exposure)).mean() / exposure
+    def expectation(self, latent: Latent) -> Expectation:
+        """The expected count given the field.
 
-        return Rates(
-            typical,
-            lambda: self.moments(typical, True, False)[0] / exposure,
-            lambda at, values: noise.expected(values, at.noise_std(), mean_of),
-        )
+        Rounding is part of what was fitted, and depends on the exposure. The function has the shape
+        that it has at the median training exposure, and is scaled to each row's own mean.
+        """
+        exposure, warp = np.median(_exposures(latent.solution.data)), self.transform.warp
+        edges = (np.arange(_SMALL_COUNTS) + 0.5) / exposure
+
+        def mean_count(k: int, means: Array, stds: Array) -> Array:
+            small = sum(special.ndtr((means - edge) / stds) for edge in warp[k](edges))
+            return small + exposure * warp[k].distance(
+                means, stds, np.array(_SMALL_COUNTS / exposure)
+            )
+
+        def typical(rows: Latent) -> Expectation:
+            return self.noise_shape(rows).through(warp, rows.noise_std(), mean_count)
+
+        def excess(rows: Latent) -> list[Array]:
+            field, mean = (
+                PredictiveDistribution(*rows.normals(False)),
+                self.moments(rows, True, False)[0],
+            )
+            return [Expected(field, typical(rows), mean, limits).excess]
+
+        limits = self.limits_of_mean(latent.exposure)
+        (share,), function = latent.by_row(excess), typical(latent)
+        return lambda predictor: moved(function(predictor), share, limits)
 
     def fallback_distribution(
         self, mean: Array, std: Array, exposure: Array, noisy: bool

@@ -7,16 +7,16 @@ by one factor (temperature scaling), if that predicts left-out labels better.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 from scipy.optimize import minimize_scalar
 
 from .._data.table import Table
 from .._distribution import PredictiveDistribution
 from .._distribution.tilted import tilted
-from .._families.averages import scaled_averages
 from .._families.counts import Binomial
 from .._families.linked import Linked, RateDistribution
 from .._inference.prediction.latent import Latent
@@ -86,21 +86,6 @@ class Classes(OutputModels):
     def at(self, table: Table) -> "ClassForecast":
         return ClassForecast([model.latent_at(table) for model in self.models], self.factor)
 
-    def averages(
-        self, table: Table, weights: sparse.csr_array, noisy: bool
-    ) -> tuple[PredictiveDistribution, int]:
-        """The distribution of each class's weighted mean probability, and `n_outside`."""
-        forecast, rng = self.at(table), np.random.default_rng(0)
-        mean, variance = forecast.logits()
-        moved = _normalised(self.factor * mean, variance)
-
-        def draws(points: Array, count: int) -> Array:
-            logits = [latent[points].draws(count, rng, False, True) for latent in forecast.each]
-            return special.expit(np.hstack(logits) + (moved - mean)[points, :, None])
-
-        shares = weights @ _probabilities(moved, variance).mean()
-        return scaled_averages(draws, weights, shares, 1.0).distribution(), forecast.n_outside
-
 
 @dataclass(frozen=True)
 class ClassForecast(Marginals):
@@ -122,6 +107,20 @@ class ClassForecast(Marginals):
     def distribution(self, noisy: bool) -> PredictiveDistribution:
         mean, variance = self.logits()
         return _probabilities(self.factor * mean, variance)
+
+    def mean(self, noisy: bool) -> Array:
+        return self.distribution(noisy).mean()
+
+    def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
+        """Joint draws of the probabilities, whose means sum to one; shape (n, classes, count)."""
+        logits = np.hstack([latent.draws(count, rng, False, conditional) for latent in self.each])
+        return special.expit(logits + self._shifts[..., None])
+
+    @cached_property
+    def _shifts(self) -> Array:
+        """How far the factor and the normalisation move each logit."""
+        mean, variance = self.logits()
+        return _normalised(self.factor * mean, variance) - mean
 
 
 def _probabilities(mean: Array, variance: Array) -> RateDistribution:

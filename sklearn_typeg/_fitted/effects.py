@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from .._inference.pilot.regression import Basis, ColumnGroup, Estimate
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, grounds
@@ -56,6 +57,11 @@ class Coefficients:
     """
     steepness: float | None = None
     """The root mean square slope of a curved effect over the training range."""
+    gap_size: float | None = None
+    """Under a log link, the standard deviation of the normal that has the effect's mean of exp.
+
+    An effect with a long lower tail would otherwise give a row with a gap far too large a mean.
+    """
     patterns: Array | None = None
     """If a category's levels are held, the patterns along which they are refitted all the same.
 
@@ -92,15 +98,18 @@ class Coefficients:
 
 
 def coefficients_of(
-    covariates: list[Covariate], basis: Basis, estimates: list[Estimate]
+    covariates: list[Covariate], basis: Basis, estimates: list[Estimate], is_logged: bool = False
 ) -> list[Coefficients]:
-    """One output's `Coefficients` for each covariate, from its estimates in a `basis`."""
+    """One output's `Coefficients` for each covariate, from its estimates in a `basis`.
+
+    `is_logged` says whether the effects add up to the logarithm of the mean.
+    """
     products = [groups[0].columns for groups in basis.groups[basis.values.shape[1] :]]
     values, terms = np.hstack([basis.values, *products]), basis.groups
     remaining, plane, by_covariate = iter(estimates), _Plane(covariates, values), []
     for covariate, x, groups in zip(covariates, values.T, terms):
         pairs = list(zip(groups, remaining))
-        coefficients = _coefficients(covariate, x, pairs)
+        coefficients = _coefficients(covariate, x, pairs, is_logged)
         by_covariate.append(replace(coefficients, borrowed=plane.borrowed(covariate, x, pairs)))
     return by_covariate
 
@@ -173,7 +182,7 @@ def with_noise(
 
 
 def _coefficients(
-    covariate: Covariate, x: Array, pairs: list[tuple[ColumnGroup, Estimate]]
+    covariate: Covariate, x: Array, pairs: list[tuple[ColumnGroup, Estimate]], is_logged: bool
 ) -> Coefficients:
     """One covariate's `Coefficients`."""
     known, parts, effect = ~np.isnan(x), [np.zeros((6, 0))], np.zeros(len(x))
@@ -196,9 +205,21 @@ def _coefficients(
         grid = covariate.typical_values()
         curve = np.hstack([group.columns for group in covariate.groups(grid, grid)]) @ mean
         steepness = float(np.sqrt(np.mean((np.diff(curve) / np.diff(grid)) ** 2)))
-    average = float(effect.mean())
+    average, centred = float(effect.mean()), effect[known] - effect[known].mean()
+    gap_size = (
+        float(np.sqrt(2 * np.abs(logsumexp(centred, b=1 / len(centred))))) if is_logged else None
+    )
     return Coefficients(
-        mean, std, prior_std, unit, table[4:], average, size, note, steepness=steepness
+        mean,
+        std,
+        prior_std,
+        unit,
+        table[4:],
+        average,
+        size,
+        note,
+        steepness=steepness,
+        gap_size=gap_size,
     )
 
 

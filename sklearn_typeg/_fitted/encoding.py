@@ -238,7 +238,7 @@ class Encoding:
             for k, effect in enumerate(one.at(covariate, x, groups) for one in self.effects[j]):
                 mean[:, k], held[:, k], log_noise[:, k] = effect.mean, effect.held, effect.log_noise
                 design[:, k, self.columns_of(j, k)] = effect.design
-            size = size + [coefficients.size for coefficients in self.effects[j]]
+            size = size + [one.gap_size or one.size for one in self.effects[j]]
             steepness = steepness + [one.typical_slope(covariate) for one in self.effects[j]]
         further, keys = covariate.remainder(x, size, steepness)
         unknown = np.sqrt(np.stack([held, further], axis=-1)) / self.scale[:, None]
@@ -305,8 +305,14 @@ def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Arr
     """The covariates' values, shape (n, q), with the products of any interactions last."""
     if not covariates:
         return table.numbers(roles.covariates)
+    # Times that are all new are those of a forecast, and no sign of misspelt levels.
+    checked = table.with_roles(roles)
     values = np.column_stack(
-        [covariate.read(table) for covariate in covariates if not covariate.interaction]
+        [
+            x.read(checked if x.column == roles.time else table)
+            for x in covariates
+            if not x.interaction
+        ]
     )
     return np.column_stack(
         [

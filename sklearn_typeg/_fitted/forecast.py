@@ -39,10 +39,20 @@ class Scope:
     """The position of the exposure among the columns of X, if there is one."""
     trials: bool = False
     """Whether y counts the successes among trials."""
+    usual_exposure: float = 1.0
+    """The median exposure of the training rows."""
     categories: Sequence[int] = ()
     """The positions of the columns that are categories."""
     ranges: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     """The least and the greatest training value of each numeric covariate, by its position."""
+
+    @property
+    def exposure_for_rates(self) -> float:
+        """The exposure at which a rate is predicted: one trial, or else the `usual_exposure`.
+
+        A count that is rounded says little of its rate at a much smaller exposure than was fitted.
+        """
+        return 1.0 if self.trials else self.usual_exposure
 
     def check(self, table: Table) -> None:
         """Warn of new rows in which the fit cannot tell the covariates' effects."""

@@ -1,15 +1,10 @@
-"""The protocols of fitted models, getting one from an estimator, and predicting its rates."""
+"""The protocols of fitted models, and getting one from an estimator."""
 
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.table import Table
-from .._distribution import PredictiveDistribution
-from .._distribution.blend import side_by_side
-from .._families.averages import Rates
 from .._typing import Array
 from .forecast import Scope
 from .model import FittedModel
@@ -72,20 +67,3 @@ def _held(estimator: Any) -> Any:
             "or a search, give its last step or its best_estimator_."
         )
     return estimator._fitted
-
-
-def rates_at(fitted: SingleField, table: Table) -> list[Rates]:
-    """The predicted rates per unit of exposure at the rows of X, one set for each joint model."""
-    return [model.family.rates(model.latent_at(table)) for model in fitted.models]
-
-
-def average_rates(
-    fitted: SingleField, table: Table, weights: sparse.csr_array
-) -> tuple[PredictiveDistribution, int]:
-    """The distribution of each weighted mean of rates, and how many rows of X lie far outside."""
-    rates = rates_at(fitted, table)
-    averages, n_outside = (
-        [x.averages(weights) for x in rates],
-        max(x.latent.n_outside for x in rates),
-    )
-    return side_by_side(averages) if len(averages) > 1 else averages[0], n_outside

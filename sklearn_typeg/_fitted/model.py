@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 from .._data.table import Table
 from .._distribution import PredictiveDistribution
 from .._distribution.warp import Transform
-from .._families.averages import like_y
 from .._families.family import Family, Forecast, MeansAndVariances
 from .._inference.data import Sites
 from .._inference.dense import DensePredictor
@@ -34,7 +33,7 @@ from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern
 from .._typing import Array, Values
 from .encoding import Encoding
-from .forecast import Scope
+from .forecast import Predictions, Scope
 from .stretches import Stretches
 from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals
@@ -113,7 +112,11 @@ class FittedModel:
     @property
     def scope(self) -> Scope:
         """How the model reads the columns of X and y."""
-        encoding, roles = self.encoding, self.encoding.roles
+        encoding, roles, responses = (
+            self.encoding,
+            self.encoding.roles,
+            self.solution.data.responses,
+        )
         in_X = [x for x in encoding.covariates or () if x.further is None and not x.interaction]
         numeric = (x for x in in_X if x.ranks is not None and x.spread)
         return Scope(
@@ -126,6 +129,7 @@ class FittedModel:
             meridian=encoding.meridian,
             exposure=roles.exposure,
             trials=self.family.has_trials,
+            usual_exposure=float(np.median(responses.exposure)) if responses else 1.0,
             categories=[x.column for x in in_X if x.levels],
             ranges={x.column: tuple(x.typical_values()[[0, -1]]) for x in numeric},
         )
@@ -159,9 +163,15 @@ class FittedModel:
         """The name of the form of dependence between the outputs."""
         return str(self.specification.field.joint_dependence)
 
-    @property
+    @cached_property
     def family(self) -> Family:
-        return self.specification.family
+        """The family at the estimates."""
+        return self.specification.family.at(self.solution.values)
+
+    @property
+    def parts(self) -> dict[str, "FittedModel"]:
+        """The models of the factors of y, by name, if it is a product of several."""
+        return {}
 
     @property
     def models(self) -> list["FittedModel"]:
@@ -198,7 +208,7 @@ class FittedModel:
         count = len(self.solution.x) + self.trend_freedom.sum() + self.specification.field.n_piloted
         return float(2 * (count + self.transform.n_estimated - log_likelihood))
 
-    def at(self, table: Table) -> Forecast:
+    def at(self, table: Table) -> Predictions:
         """The predictions at the rows of X."""
         return Forecast(self.family, self.latent_at(table))
 
@@ -221,16 +231,11 @@ class FittedModel:
     def term_predictor(self) -> TermPredictor:
         return TermPredictor(self.encoding, self.solution, self.predictor)
 
-    def averages(
-        self, table: Table, weights: sparse.csr_array, noisy: bool
-    ) -> tuple[PredictiveDistribution, int]:
-        """The distribution of weighted means over X, and how many rows of X lie far outside.
-
-        Each row of `weights` gives one mean. With `noisy` it is a mean of infinitely many
-        measurements, whose noise averages out unless there is a warp.
-        """
-        latent = self.latent_at(table)
-        return like_y(self.family.averages(latent, weights, noisy), self.y_is_1d), latent.n_outside
+    def variance_of_sums(self, table: Table, weights: sparse.csr_array) -> Array | None:
+        """The variances of weighted sums of the field over X; None unless they are exactly
+        normal."""
+        is_normal = self.family.has_normal_averages(self.solution)
+        return self.latent_at(table).average_variance(weights) if is_normal else None
 
     def leave_one_out(
         self, by_site: bool, wanted: Array | None = None, rough: bool = False

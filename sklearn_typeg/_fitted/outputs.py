@@ -14,7 +14,6 @@ from .._data.trend import Aliasing
 from .._distribution import PredictiveDistribution
 from .._distribution.blend import side_by_side
 from .._distribution.warp import Transform
-from .._families.averages import NoiseShape, expected_draws, like_y, sampled_averages
 from .._inference.prediction.latent import check_covariance_size
 from .._inference.prediction.sensitivity import Sensitivity
 from .._mesh import Frame
@@ -160,31 +159,16 @@ class OutputModels:
         mean = self.at(table).latent.mean(True)
         return terms | {"field": TermPrediction(mean - rest, spread)}
 
-    def averages(
-        self, table: Table, weights: sparse.csr_array, noisy: bool
-    ) -> tuple[PredictiveDistribution, int]:
-        """The distribution of weighted means over X, and how many rows of X lie far outside.
-
-        See `FittedModel.averages`.
-        """
-        if self.links is None:
-            by_output, outside = zip(
-                *(model.averages(table, weights, noisy) for model in self.models)
-            )
-            return side_by_side(list(by_output)), max(outside)
+    def variance_of_sums(self, table: Table, weights: sparse.csr_array) -> Array | None:
+        """The variances of weighted sums of the fields over X; None unless they are exactly
+        normal."""
         linear = all(parent.is_linear for parents in self._parents for parent in parents)
-        if linear and all(
-            model.family.has_normal_averages(model.solution) for model in self.models
-        ):
-            with our_threads():
-                chain = self._chain(table, False, False)
-                std = np.sqrt(chain.average_variance(weights, self.mixing))
-            mean = weights @ np.transpose([chain.mixtures[k].mean for k in range(len(self.models))])
-            return PredictiveDistribution(mean[..., None], std[..., None]), chain.n_outside
-        forecast, shape, warp = self.at(table), (len(self.models), 1), self.transform.warp
-        noise = NoiseShape(np.zeros(shape), np.ones(shape)) if noisy else None
-        draws, exact = expected_draws(forecast.latent, warp, noise), weights @ forecast.mean(noisy)
-        return like_y(sampled_averages(draws, weights, exact, warp), False), forecast.n_outside
+        if not (linear and all(x.family.has_normal_averages(x.solution) for x in self.models)):
+            return None
+        if self.links is None:
+            return np.hstack([x.latent_at(table).average_variance(weights) for x in self.models])
+        with our_threads():
+            return self._chain(table, False, False).average_variance(weights, self.mixing)
 
     def leave_one_out(self, by_site: bool, wanted: Array | None = None) -> PredictiveDistribution:
         """The distribution of each training row in the mask `wanted`, given all other rows."""

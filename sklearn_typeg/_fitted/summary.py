@@ -69,13 +69,51 @@ class Summary:
 
 def summarise(fitted: FittedModel | OutputModels, title: str, standard_errors: bool) -> Summary:
     """The summary of a fitted model. The parameters' errors are computed only if asked for."""
+    summary = _of_fields(fitted, title, standard_errors)
+    for model, name in zip(fitted.models, names_of_outputs(fitted)):
+        if presence := model.parts.get("presence"):
+            summary = _with_presence(summary, presence, name, standard_errors)
+    return summary
+
+
+def _with_presence(
+    summary: Summary, presence: FittedModel, name: str, standard_errors: bool
+) -> Summary:
+    """The summary of amounts, with the tables and the choices of one output's presence added."""
+    with our_threads():
+        errors = standard_errors_of(presence) if standard_errors else _unknown(presence.estimates)
+        tables = coefficient_table(presence)[0], significance_table(presence, 0)
+    of = f" of the presence of {name}"
+    lines = [
+        *_effect_lines(presence, 0, of, *tables),
+        "",
+        *_parameter_lines(presence, errors, [name], of),
+    ]
+    notes = [f"The model{of}:", *(f"  {line}" for line in _notes_of_one(presence, [name]))]
+    joined = []
+    for whole, own in zip((summary.coefficients, summary.tests), tables):
+        terms = [f"presence: {term}" for term in own["term"]]
+        own = own | {"term": terms, "output": [name] * len(terms)}
+        joined.append({key: column + own[key] for key, column in whole.items()})
+    return Summary(
+        summary.estimates,
+        summary.standard_errors,
+        summary.notes + notes,
+        joined[0],
+        joined[1],
+        summary._report + lines,
+    )
+
+
+def _of_fields(fitted: FittedModel | OutputModels, title: str, standard_errors: bool) -> Summary:
+    """The summary of a model's outputs, which under the delta family is that of their amounts."""
     names = names_of_outputs(fitted)
     with our_threads():
         errors = standard_errors_of(fitted) if standard_errors else _unknown(fitted.estimates)
         coefficients = coefficient_table(fitted)
         each = ((model, k) for model in fitted.models for k in range(model.encoding.n_outputs))
         tests = [significance_table(model, k) for model, k in each]
-    n_values = sum(model.solution.data.n_values for model in fitted.models)
+    n_values = sum(x.parts.get("presence", x).solution.data.n_values for x in fitted.models)
     if isinstance(fitted, Classes):
         n_values //= len(fitted.models)
     n_replicates = max(model.solution.data.n_replicates for model in fitted.models)
@@ -170,7 +208,7 @@ def _remarks(fitted: FittedModel | OutputModels, k: int) -> list[str]:
 
 
 def _parameter_lines(
-    fitted: FittedModel | OutputModels, errors: Values, outputs: list[str]
+    fitted: FittedModel | OutputModels, errors: Values, outputs: list[str], of: str = ""
 ) -> list[str]:
     """The printed table of the parameters of those parts that the model has."""
     rows, absent = [], set.intersection(*map(_absent, fitted.models)) | {"coef"}
@@ -190,7 +228,9 @@ def _parameter_lines(
                 )
                 label = name + f"[{', '.join(outputs[k] for k in places)}]" * bool(index)
                 rows.append([label, _number(float(value), 5), _number(float(error[index]), 3)])
-    lines = _aligned(("Parameters", "estimate", "std. error"), rows + _drift_rows(fitted, outputs))
+    lines = _aligned(
+        (f"Parameters{of}", "estimate", "std. error"), rows + _drift_rows(fitted, outputs)
+    )
     remark = "  They are on the warped scale, which has y's own units at its median."
     return lines + [remark] * bool(fitted.transform.warp.bends.any())
 
@@ -265,7 +305,8 @@ def _notes_of_one(model: FittedModel, names: list[str], in_turn: Sequence[str] =
     )
     if solution.log_likelihood is not None:
         notes.append(
-            f"The log-likelihood is {model.log_likelihood:.2f}, and the AIC is {model.aic:.2f}."
+            f"The log-likelihood{' with the presence' * bool(model.parts)} is "
+            f"{model.log_likelihood:.2f}, and the AIC is {model.aic:.2f}."
         )
     return notes
 

@@ -1,7 +1,7 @@
 """The state of a fit in progress, which each step of the search updates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from .._data.roles import Rows
@@ -90,6 +90,9 @@ class Draft:
         last: FittedModel | None = None,
     ) -> "Draft":
         """A draft before any step, with the data and the held parameters in internal units."""
+        family = specification.family
+        family = family.started(y, family.exposure_in(rows.table, rows.roles.exposure))
+        specification = replace(specification, family=family)
         training = Training.of(specification, rows, y)
         specification = specification.holding(
             specification.inward(specification.fixed, training.units)

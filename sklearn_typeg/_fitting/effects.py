@@ -50,7 +50,12 @@ def close_effects(specification: Specification[Matern], draft: Draft) -> Specifi
     in_mean = _under_whole_model(draft) if groups else [[] for _ in outputs]
     in_nugget = [output.noise.estimates if output.noise else [] for output in outputs]
     if groups:
-        draft.training = replace(training, encoding=_described(training, outputs, in_mean))
+        draft.training = replace(
+            training,
+            encoding=_described(
+                training, outputs, in_mean, specification.family.link_name == "log"
+            ),
+        )
 
     def strong(term: Effect, by_output: list[list[Estimate]]) -> tuple[bool, ...]:
         pairs = (zip(groups, estimates) for estimates in by_output)
@@ -196,11 +201,11 @@ def _under_whole_model(draft: Draft) -> list[list[Estimate]]:
 
 
 def _described(
-    training: Training, outputs: Sequence[Output], estimates: list[list[Estimate]]
+    training: Training, outputs: Sequence[Output], estimates: list[list[Estimate]], is_logged: bool
 ) -> Encoding:
     """The encoding with each effect's size, prior and note at these estimates. Its origin stays."""
     encoding, covariates = training.encoding, training.encoding.covariates or []
-    final = (coefficients_of(covariates, outputs[0].basis, x) for x in estimates)
+    final = (coefficients_of(covariates, outputs[0].basis, x, is_logged) for x in estimates)
     effects = []
     for covariate, *both in zip(covariates, encoding.effects or (), zip(*final)):
         # The known errors that a parent's gaps cause rest on the pilot's size.

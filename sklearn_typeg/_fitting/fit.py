@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -11,23 +12,19 @@ from sklearn.exceptions import ConvergenceWarning
 from .._data.roles import Rows
 from .._data.samples import Stacking
 from .._data.targets import Targets
-from .._families.family import Family, Rivalry
 from .._fitted.interface import SingleField
 from .._fitted.model import FittedModel
-from .._model.choice import BY_BIC, accept, grounds
 from .._runtime import our_threads, random_generator
 from .._specification import AnySpecification, Specification, SpecificationByOutput
 from .._terms.effects import Levels
-from .._warnings import Collected, collecting, warn
+from .._warnings import warn
 from .dependence import choose_dependence
 from .draft import Draft
+from .families import in_parts, likelier, with_ceilings
 from .outputs import fit_by_output
 from .problem import Settings
 from .steps import steps_for
 from .training import with_further
-
-_JUDGED = 5000
-"""About the most rows on which two families' leave-one-out scores are compared."""
 
 
 def fit(
@@ -47,6 +44,8 @@ def fit(
         rows, y = _with_samples_joined(specification, rows, y)
         if isinstance(specification, SpecificationByOutput):
             return fit_by_output(fit, specification, rows, y, settings, start)
+        if _has_parts(specification, y):
+            return in_parts(partial(fit, settings=settings), specification, rows, y)
         draft = Draft.of(specification, rows, y, settings, _joint(start))
         return _finished(draft.through(steps_for(specification, searching=False)))
 
@@ -72,7 +71,16 @@ def search_and_fit(
             return fit_by_output(search_and_fit, specification, rows, y, settings, last)
         specification = with_further(specification, rows, y)
         if rivalry := specification.family.rival(y):
-            return _likelier(rivalry, specification, rows, y, settings, last)
+            return likelier(
+                partial(search_and_fit, settings=settings, last=last),
+                rivalry,
+                specification,
+                rows,
+                y,
+            )
+        if _has_parts(specification, y):
+            return in_parts(partial(search_and_fit, settings=settings), specification, rows, y)
+        specification = replace(specification, presence=None)
         if not specification.open_choices:
             return fit(specification, *joined, settings, last)
         draft = Draft.of(specification, *joined, settings, _joint(last))
@@ -99,44 +107,16 @@ def _finished(draft: Draft) -> FittedModel:
         )
     encoding = draft.training.encoding
     fitted = FittedModel.of(draft.specification, encoding, solved.solution, solved.predictor)
-    return replace(fitted, trace=ascent.trace) if ascent else fitted
+    return (
+        replace(fitted, trace=ascent.trace)
+        if ascent
+        else with_ceilings(fitted, draft.plain.targets)
+    )
 
 
-def _likelier(
-    rivalry: Rivalry,
-    specification: Specification[Any],
-    rows: Rows,
-    y: Targets,
-    settings: Settings,
-    last: SingleField | None,
-) -> FittedModel:
-    """Fit two rival families, and return the model with the better penalised score.
-
-    The score is the leave-one-out log density, since a type G model has no likelihood.
-    """
-
-    def fitted(family: Family) -> tuple[FittedModel, Collected]:
-        with collecting() as caught:
-            model = search_and_fit(specification.under(family), rows, y, settings, last)
-        return cast(FittedModel, model), caught
-
-    (best, caught), evidence = fitted(rivalry.usual), None
-    if rivalry.obstacle is None:
-        challenger, caught_too = fitted(rivalry.challenger)
-        wanted = challenger.sample_of_rows(_JUDGED)
-        first, second = (
-            candidate.leave_one_out(True, wanted, rough=True).logpdf(y.values[wanted])
-            for candidate in (challenger, best)
-        )
-        decision = accept((first - second).sum(), 1, wanted.sum())
-        rival = f"compared with {best.family.name!r}, the family {challenger.family.name!r}"
-        evidence = decision.about(rival, "leave-one-out log density")
-        best, caught = (challenger, caught_too) if decision.kept else (best, caught)
-    for message, category in caught.items():
-        warn(message, category)
-    why = grounds(rivalry.obstacle or BY_BIC, evidence)
-    note = f"The distribution of the counts (family) is {best.family.name!r}{why}."
-    return replace(best, specification=best.specification.noting(note))
+def _has_parts(specification: Specification[Any], y: Targets) -> bool:
+    """Whether y has zeros that need a model of their own."""
+    return specification.family.has_hurdle and bool((y.values == 0).any())
 
 
 def _with_samples_joined(

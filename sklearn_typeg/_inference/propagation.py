@@ -6,8 +6,9 @@ renewed so that it moves the cavity's mean and variance as the value would. Once
 settled, the gradient in the field's parameters is that of the working data.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,17 @@ _MOST_ROUNDS = 60
 _SETTLED = 3
 """The sites have settled when their `_distance` is below this many times the tolerance."""
 _STEP = 1e-3
-"""The step in the log of the nugget's standard deviation, for its central difference."""
+"""The step of a central difference in a parameter of the law, on the optimiser's scale."""
+
+
+class Laws(NamedTuple):
+    """A family's law at any parameter values."""
+
+    at: Callable[[Values], LawOf]
+    shapes: tuple[str, ...]
+    """The names of the law's parameters besides the nugget, such as a Tweedie law's power."""
+    has_dispersion: bool
+    """Whether the nugget multiplies the law's variance, and does not add to the predictor's."""
 
 
 class PropagatedLikelihood(GaussianLikelihood):
@@ -47,14 +58,14 @@ class PropagatedLikelihood(GaussianLikelihood):
         space: Space,
         x: Array,
         *,
-        law: LawOf,
+        laws: Laws,
         data: Data,
         tol: float,
         mapper: Mapper = map,
     ) -> None:
         assert data.responses is not None
         self._data, self._responses, self._values = data, data.responses, space.values(x)
-        self._site = partial(data.responses.site, law)
+        self._laws, self._space, self._x = laws, space, x
         self._nugget = self._values["nugget_std"]
         # A negative binomial's `known` may be negative, and so outweigh a nugget that has shrunk.
         variance = np.maximum(data.known + self._nugget**2, self._nugget**2 / 10)
@@ -64,7 +75,7 @@ class PropagatedLikelihood(GaussianLikelihood):
         damping, last = DAMPING, np.inf
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             self._cavity = self._cavities()
-            renewed = self._site(*self._cavity, self._nugget)
+            renewed = self._site(self._values)
             distance = _distance(site, renewed, *self._cavity)
             damping = damping / 2 if distance > last else min(_RECOVERY * damping, DAMPING)
             if not np.isfinite(distance):
@@ -93,18 +104,29 @@ class PropagatedLikelihood(GaussianLikelihood):
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the information of the working data, with the penalty's gradient.
 
-        The nugget belongs to the family's law, so its slope is that of each value's log probability
-        under its cavity.
+        The nugget and the shapes belong to the family's law, so their slopes are those of each
+        value's log probability under its cavity.
         """
         gradient, information = super().derivatives()
-        if (moves := tangent(np.log(self._probe["nugget_std"]))).any():
-            less, more = (
-                self._site(*self._cavity, self._nugget * np.exp(step)).log_mass
-                for step in (-_STEP, _STEP)
-            )
-            slopes = np.where(self._data.observed, more - less, 0).sum(axis=0) / (2 * _STEP)
-            gradient = np.where(moves.any(axis=1), moves @ slopes, gradient)
+        scores = np.zeros((*self._data.y.shape, len(self._x)))
+        for name in ("nugget_std", *self._laws.shapes):
+            places, outputs = np.nonzero(tangent(self._probe[name]))
+            if len(places):
+                step = _STEP * np.isin(np.arange(len(self._x)), places)
+                less, more = (
+                    self._site(self._space.values(self._x + x)).log_mass for x in (-step, step)
+                )
+                slopes = np.where(self._data.observed, more - less, 0) / (2 * _STEP)
+                scores[:, outputs, places] = slopes[:, outputs]
+                gradient[places] = slopes[:, outputs].sum(axis=0)
+        if self._laws.has_dispersion:
+            is_nugget = np.asarray(tangent(self._probe["nugget_std"]).any(axis=1))
+            information = _with_scores(information, np.concatenate(scores), is_nugget)
         return gradient - tangent(self._penalty(self._probe)), information
+
+    def _site(self, values: Values) -> PseudoObservation:
+        """The sites that the law at these parameter values gives to the present cavities."""
+        return self._responses.site(self._laws.at(values), *self._cavity, values["nugget_std"])
 
     def _penalty(self, values: Values) -> Array:
         """Minus the log of a half-Cauchy prior on each standard deviation, on the link's scale.
@@ -140,6 +162,19 @@ class PropagatedLikelihood(GaussianLikelihood):
 
         list(self._map(fill, self.posteriors, self.means))
         return mean, variance
+
+
+def _with_scores(information: Array, scores: Array, is_nugget: Array) -> Array:
+    """The `information`, with the law's own block taken from the products of the values' `scores`.
+
+    Each of the law's parameters keeps the nugget's correlation with the field's parameters, as far
+    as its scores go with the nugget's.
+    """
+    products, mapping = scores.T @ scores, np.diag(1.0 * ~is_nugget)
+    own = np.sqrt(products.diagonal()[is_nugget, None] + 1e-300)
+    along = products[is_nugget] / own
+    mapping[is_nugget] = along / np.sqrt(np.abs(information.diagonal()[is_nugget, None]) + 1e-300)
+    return np.asarray(mapping.T @ information @ mapping + products - along.T @ along)
 
 
 def _distance(

@@ -50,7 +50,7 @@ class Inputs:
     """The matrix, shape (3, 2), that takes (x, y, 1) to the regressor's coordinates; None if a
     pipeline transforms the coordinates in a way that is not affine."""
     unit: Any = None
-    """The exposure's column if no layer fills it, in which case the exposure is one."""
+    """The exposure's column if no layer fills it, in which case it is `unit_exposure`."""
     library: Any = "pandas"
     """The name of the data frame library in which the model gets X."""
 
@@ -167,6 +167,12 @@ class Inputs:
         scope = self.fitted.scope
         return self.unit is not None or (scope.trials and scope.exposure is None)
 
+    @property
+    def unit_exposure(self) -> float:
+        """The exposure of every row, if no layer gives one, and by which predictions are
+        divided."""
+        return 1.0 if self.unit is None else self.fitted.scope.exposure_for_rates
+
     def check_layer(self, source: Hashable, values: Array, title: str, remedy: str) -> None:
         """Warn of no-data codes in a layer, unless it gives the levels of a category."""
         categories = [] if self.model.steps else self.fitted.scope.categories
@@ -237,7 +243,10 @@ class Inputs:
             values[self.located_by[0]] = geopandas.points_from_xy(*places.T, heights, crs)
         else:
             values |= dict(zip(self.located_by, places.T))
-        unused, values[self.unit] = np.full(len(places), np.nan), np.ones(len(places))
+        unused, values[self.unit] = (
+            np.full(len(places), np.nan),
+            np.full(len(places), self.unit_exposure),
+        )
         table = {column: values.get(column, unused) for column in self.columns}
         X = geo_library("pandas", "A map").DataFrame(table)
         if len(self.located_by) == 1:

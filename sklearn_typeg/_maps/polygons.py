@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._arrays import floats
 from .._data.points import check_both_or_neither, framed, geometry_name
 from .._data.region import area_of, carried, transformer_between
 from .._extras import geo_library
@@ -119,6 +120,21 @@ class Quadrature:
     def weights(self, spherical: bool) -> sparse.csr_array:
         """The averaging matrix, shape (polygons, points), with rows that sum to one."""
         area = self.area * (np.cos(np.radians(self.places[:, 1])) if spherical else 1)
+        return self._shares(area)
+
+    def weighted_by(self, layer: Array, name: str) -> sparse.csr_array:
+        """The averaging matrix under a raster's `layer`, which is spread evenly over each cell."""
+        amounts = self.area * floats(layer, f"The layer {name!r}", "Weights must be numbers.")
+        totals = np.bincount(self.polygon, amounts)
+        if (amounts < 0).any() or not totals.all():
+            k = self.polygon[amounts.argmin()] if (amounts < 0).any() else totals.argmin()
+            raise ValueError(
+                f"The weights {name!r} are negative, or all zero, within polygon {k}. Mask any "
+                "no-data code, or drop that polygon."
+            )
+        return self._shares(amounts)
+
+    def _shares(self, area: Array) -> sparse.csr_array:
         shares = area / np.bincount(self.polygon, area)[self.polygon]
         return sparse.csr_array((shares, (self.polygon, np.arange(len(area)))))
 

@@ -1,17 +1,15 @@
 """Filling a grid with predictions, a batch of cells at a time."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import is_classifier
 
 from .._extras import geo_library
-from .._fitted.forecast import warn_of_outside
-from .._fitted.interface import SingleField, rates_at, single_field
 from .._runtime import our_threads, progress
 from .._typing import Array
 from .._warnings import collecting, warn
@@ -23,6 +21,15 @@ from .masks import Mask
 _CELLS_AT_ONCE = 20_000
 """The cells in one batch of predictions, times the number of outputs. It limits memory, since a
 type G prediction holds a hundred mixture components for each cell and output."""
+
+
+class Wanted(NamedTuple):
+    """The layers of a map besides the mean and the standard deviation."""
+
+    probabilities: Sequence[float] = ()
+    """The probabilities of the quantiles."""
+    thresholds: Sequence[float] = ()
+    """The values whose probability of being exceeded is mapped."""
 
 
 @dataclass(frozen=True)
@@ -51,14 +58,13 @@ class Raster:
             raise ValueError(f"No cell has data in all of {list(layers)}. Check that they overlap.")
         return replace(self, layers=layers, cells=np.flatnonzero(valid))
 
-    def maps(
-        self, mask: Mask, times: Array, probabilities: list[float], noisy: bool, verbose: int
-    ) -> Array:
-        """Predict the mean, the standard deviation and each quantile in every cell and time.
+    def maps(self, mask: Mask, times: Array, wanted: Wanted, noisy: bool, verbose: int) -> Array:
+        """Predict the mean, the standard deviation and what else is `wanted` in every cell and
+        time.
 
-        The shape is (2 + quantiles, p, times, y, x), with NaN in cells that are not predicted.
+        The shape is (layers, p, times, y, x), with NaN in cells that are not predicted.
         """
-        count, p = 2 + len(probabilities), self.inputs.fitted.training_values().shape[1]
+        count, p = 2 + sum(map(len, wanted)), self.inputs.fitted.training_values().shape[1]
         maps = np.full((count, p, len(times), *self.grid.shape), np.nan)
         bar = progress(verbose, "Cells", len(self.cells) * len(times))
         with _each_warning_once(), bar, our_threads():
@@ -70,23 +76,22 @@ class Raster:
                     kept = mask(*np.divmod(batch, self.grid.shape[1]))
                     cells, X = raster._predicted(batch[kept], time)
                     if len(cells):
-                        predicted = self._summaries(X, probabilities, noisy)
+                        predicted = self._summaries(X, wanted, noisy)
                         i, j = np.divmod(cells, self.grid.shape[1])
                         maps[:, :, k, i, j] = np.reshape(predicted, (count, -1, p)).swapaxes(1, 2)
                     bar.update(len(batch))
         return maps
 
-    def _summaries(self, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
-        """The mean, standard deviation and quantiles at X; of the rate if no exposure is given."""
-        estimator = self.inputs.model.regressor
-        if is_classifier(estimator) or not self.inputs.is_of_rates:
-            return summaries(estimator, X, probabilities, noisy)
-        if not isinstance(self.inputs.fitted, SingleField):  # Windows blend the expected values.
-            return summaries(estimator, X, probabilities, False)
-        rates = rates_at(single_field(estimator), estimator._read(X))
-        found = np.concatenate([rate.summaries(probabilities) for rate in rates], axis=-1)
-        warn_of_outside(max(rate.latent.n_outside for rate in rates), found.shape[1])
-        return list(found)
+    def _summaries(self, X: Any, wanted: Wanted, noisy: bool) -> list[Array]:
+        """The `summaries` at X, which are of the rate if no exposure is given."""
+        inputs = self.inputs
+        return summaries(
+            inputs.model.regressor,
+            X,
+            wanted,
+            noisy and not inputs.is_of_rates,
+            inputs.unit_exposure,
+        )
 
     def _predicted(self, cells: Array, time: Any) -> tuple[Array, Any]:
         """The `cells` that have finite coordinates and lie in any domain, and the X for them."""
@@ -125,15 +130,21 @@ def have_data(layers: Iterable[Array], shape: tuple[int, ...]) -> Array:
     return valid
 
 
-def summaries(estimator: Any, X: Any, probabilities: list[float], noisy: bool) -> list[Array]:
-    """The predictive mean, standard deviation and quantiles of y, or of class probabilities."""
+def summaries(
+    estimator: Any, X: Any, wanted: Wanted, noisy: bool, unit: float = 1.0
+) -> list[Array]:
+    """The mean, the standard deviation and what else is `wanted` of y over a `unit`.
+
+    A classifier's are those of its probabilities.
+    """
     if is_classifier(estimator):
         predicted = estimator._probabilities(X)
-    elif probabilities:
+    elif any(wanted):
         predicted = estimator.predict_distribution(X, include_noise=noisy)
     else:
-        return list(estimator.predict(X, return_std=True, include_noise=noisy))
-    return [predicted.mean(), predicted.std(), *map(predicted.ppf, probabilities)]
+        return [x / unit for x in estimator.predict(X, return_std=True, include_noise=noisy)]
+    amounts = predicted.mean(), predicted.std(), *map(predicted.ppf, wanted.probabilities)
+    return [x / unit for x in amounts] + [1 - predicted.cdf(unit * x) for x in wanted.thresholds]
 
 
 @contextmanager

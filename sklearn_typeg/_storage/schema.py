@@ -1,5 +1,7 @@
 """The present stored format, with every key. The keys stay, whatever becomes of the classes."""
 
+from typing import Any
+
 from .._data.layout import Layout
 from .._data.plots import SiteClusters
 from .._data.region import Region
@@ -16,6 +18,7 @@ from .._families.normal import WarpChoice
 from .._fitted.classes import Classes
 from .._fitted.conditional.gaps import Filled, GapPosterior
 from .._fitted.conditional.samples import Incomplete
+from .._fitted.delta import DeltaModel
 from .._fitted.effects import Coefficients
 from .._fitted.encoding import Encoding
 from .._fitted.kriging import FittedKriging, KrigingColumns
@@ -70,10 +73,12 @@ SPECIFICATION = Declared(
     specification=Record(
         Specification,
         "columns family field terms n_covariates n_further seeks_interactions "
-        "held mesh outputs is_adaptive tests_every_term notes",
+        "held presence mesh outputs is_adaptive tests_every_term notes",
     ),
     by_output=Record(SpecificationByOutput, "outputs order classes scales_logits notes"),
-    columns=Record(ColumnRoles, "coords time replicate exposure geometry any_dimension names"),
+    columns=Record(
+        ColumnRoles, "coords time replicate exposure geometry any_dimension with_effects names"
+    ),
     cycle=Record(Cycle, "name period requested bands"),
     hinge=Record(Hinge, "covariate lower upper direction level"),
     nugget=Record(Nugget, "n_outputs correlated heavy_tailed"),
@@ -122,7 +127,8 @@ _ENCODING = Record(
         Each(
             Record(
                 Coefficients,
-                "mean std prior_std unit linear level size note noise borrowed steepness patterns",
+                "mean std prior_std unit linear level size note noise borrowed steepness "
+                "gap_size patterns",
             )
         )
     ),
@@ -134,9 +140,13 @@ _ENCODING = Record(
     frame=Record(Frame, "centre length spherical"),
     blind_spots=_ALIASING,
 )
-_MODEL = Record(
-    FittedModel, "estimates", specification=SPECIFICATION, encoding=_ENCODING, solution=_SOLUTION
-)
+_OF_A_MODEL: dict[str, Any] = {
+    "specification": SPECIFICATION,
+    "encoding": _ENCODING,
+    "solution": _SOLUTION,
+}
+_MODEL = Record(FittedModel, "estimates", **_OF_A_MODEL)
+_DELTA = Record(DeltaModel, "estimates", presence=_MODEL, **_OF_A_MODEL)
 _TILING = Record(
     Tiling,
     "side members home",
@@ -182,10 +192,11 @@ _LINKS = Record(
 )
 FITTED = OneOf(
     model=_MODEL,
+    delta=_DELTA,
     outputs=Record(
         OutputModels,
         "outputs notes n_shared",
-        models=Each(_MODEL),
+        models=Each(OneOf(model=_MODEL, delta=_DELTA)),
         aliasing=_ALIASING,
         links=_LINKS,
     ),

@@ -394,11 +394,15 @@ class _Error(Process):
         return scaled(np.array(correlation), self.variance[rows])
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        sequence = _Sequence(self, np.arange(len(self.variance)))
+        sequence = self._of_all_rows
         noise = self.field.innovations.sample(len(sequence.first), count, rng)
         draws = np.stack([sequence.solved(k, x, False) for k, x in enumerate(noise)], axis=1)
         gain = np.sqrt(self.variance / np.maximum(self.kriging_variance, 1e-300))
         return gain[..., None] * draws[sequence.index]
+
+    @cached_property
+    def _of_all_rows(self) -> "_Sequence":
+        return _Sequence(self, np.arange(len(self.variance)))
 
 
 class _Sequence:

@@ -116,7 +116,14 @@ class FittedWindows:
             layout.coords, layout.time, layout.spherical, [], self.aliasing, self.region, meridian
         )
         categories, trials = list(layout.levels or ()), self.family.has_trials
-        return replace(scope, categories=categories, exposure=layout.exposure, trials=trials)
+        usual = float(np.median(self._exposure(self.tiling.rows)))
+        return replace(
+            scope,
+            categories=categories,
+            exposure=layout.exposure,
+            trials=trials,
+            usual_exposure=usual,
+        )
 
     def moments(self, table: Table, wanted: Wanted, noisy: bool, n_jobs: int | None) -> Array:
         """The blended predictive mean and standard deviation at the rows of X, shape (2, n, p)."""
@@ -257,7 +264,7 @@ class FittedWindows:
         )
         values, side = self.training_values() / self._exposure(self.tiling.rows), self.tiling.side
         average = neighbour_average(training, values, points, side, skip_self)
-        if self.family.takes_exposure:
+        if not self.family.has_residuals:
             arrays = np.broadcast_arrays(
                 average.means[..., 0], average.stds[..., 0], self._exposure(rows)
             )
@@ -274,7 +281,7 @@ class FittedWindows:
 
     def _like_y(self, parts: list[Part], n_rows: int, noisy: bool) -> PredictiveDistribution:
         """The mixture of the parts, without an axis of outputs if y had none."""
-        if self.family.takes_exposure:
+        if not self.family.has_residuals:
             return blend(parts, n_rows, noisy and self.family.is_discrete)
         return (
             mixture(parts, n_rows).map(lambda x: x[:, 0] if self.y.ndim == 1 else x).distribution()

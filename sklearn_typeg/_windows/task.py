@@ -68,7 +68,7 @@ class Window:
 
     def _about_trend(self, rows: WindowRows, residual: PredictiveDistribution) -> Prediction:
         """The components of a residual's distribution, with the trend put back."""
-        if single_field(self.estimator).models[0].family.takes_exposure:
+        if not single_field(self.estimator).models[0].family.has_residuals:
             # Such a family has no trend, and its law is no mixture of normals.
             return residual
         components = Components.of(residual).map(lambda x: x.reshape(len(x), -1, x.shape[-1]))

@@ -10,7 +10,7 @@ from scipy import stats
 from .._checks import check_choice
 from .._fitted.interface import single_field
 from .._fitted.kriging import field_of
-from .._fitted.model import TYPICAL_ROWS
+from .._fitted.model import TYPICAL_ROWS, FittedModel
 from .._fitted.outputs import OutputModels
 from .._mesh.frame import unwrapped
 from .._terms.effects import VaryingSlope
@@ -38,7 +38,7 @@ def plot_effects(model: Any, *, output: int = 0, scale: str = "latent", axes: An
         draws y in its own units, or its rate or probability, with the other terms at their
         averages. Under a warp, that is the median of y.
     axes : sequence of matplotlib Axes, optional
-        One for each covariate.
+        One for each covariate. A delta model needs two: the amounts', and then the presence's.
 
     Returns
     -------
@@ -48,19 +48,38 @@ def plot_effects(model: Any, *, output: int = 0, scale: str = "latent", axes: An
     model = field_of(model)
     fitted, k = single_field(model), output
     fitted, k = (fitted.models[k], 0) if isinstance(fitted, OutputModels) else (fitted, k)
+    name = output_name(model, output)
+    labels = (
+        f"effect on {latent_name(model, output)}",
+        "rate of " * (fitted.scope.exposure is not None) + name,
+    )
+    parts = [(fitted, labels)]
+    if presence := fitted.parts.get("presence"):
+        parts = [(fitted, (f"{labels[0]}, if any", f"{labels[1]}, if any"))]
+        parts += [(presence, (f"effect on logit of any {name}", f"probability of any {name}"))]
     if not (covariates := [one for one in fitted.encoding.covariates or () if not one.interaction]):
         raise ValueError(
             "The model has no effects to draw. Fit MaternSPDERegressor or TypeGFieldRegressor to "
             "an X with covariates."
         )
-    axes = _new_panels(len(covariates)) if axes is None else np.ravel(axes)
-    if len(axes) < len(covariates):
-        raise ValueError(f"axes must have one for each of the {len(covariates)} covariates.")
+    count = len(covariates) * len(parts)
+    axes = _new_panels(count) if axes is None else np.ravel(axes)
+    if len(axes) < count:
+        raise ValueError(f"axes must have one for each of the {count} covariates' effects.")
+    for (part, labels), own in zip(parts, np.split(axes[:count], len(parts))):
+        _draw_effects(own, model, part, k, scale, labels[scale == "response"])
+    return np.asarray(axes[:count])
+
+
+def _draw_effects(
+    axes: Array, model: Any, fitted: FittedModel, k: int, scale: str, label: str
+) -> None:
+    """Draw the effects on output k of one of a model's joint fits, each on its axes."""
+    covariates = [one for one in fitted.encoding.covariates or () if not one.interaction]
     terms = fitted.term_predictor
     points = np.unique(fitted.solution.data.sites.points, axis=0)
-    label, level = f"effect on {latent_name(model, output)}", np.zeros(fitted.encoding.n_outputs)
+    level = np.zeros(fitted.encoding.n_outputs)
     if scale == "response":
-        label = "rate of " * (fitted.scope.exposure is not None) + output_name(model, output)
         rows = fitted.sample_of_rows(TYPICAL_ROWS)
         level = (fitted.training_trend()[rows] + fitted.field_at(rows)[0]).mean(axis=0)
     shown_as = fitted.family.response if scale == "response" else np.asarray
@@ -85,7 +104,6 @@ def plot_effects(model: Any, *, output: int = 0, scale: str = "latent", axes: An
             ax.fill_between(x, lower, upper, alpha=0.25, linewidth=0)
         ax.axhline(shown_as(level)[k], color="0.8", linewidth=0.8, zorder=0)
         label_axes(ax, name, label)
-    return np.asarray(axes[: len(covariates)])
 
 
 def _new_panels(count: int) -> Array:

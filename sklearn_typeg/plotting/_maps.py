@@ -18,7 +18,7 @@ from .._data.points import framed, geometry_name
 from .._data.table import Table
 from .._extras import geo_library
 from .._fitted.interface import scope_of
-from .._maps.raster import summaries
+from .._maps.raster import Wanted, summaries
 from .._mesh import Mesh
 from .._mesh.frame import unwrapped
 from .._typing import Array
@@ -234,7 +234,7 @@ def _plot_prediction(
     grid = _like_first_row(model, X, pixels[inside])
     grid = grid if time is None else _at_time(model, grid, time)
     values = np.full(len(pixels), np.nan)
-    predicted = summaries(model, grid, [], noisy=True)[which]
+    predicted = summaries(model, grid, Wanted(), noisy=True)[which]
     values[inside] = predicted.reshape(inside.sum(), -1)[:, output]
     label = f"{('mean', 'standard deviation')[which]} of {output_name(model, output)}"
     _say_what_is_held(ax, Table.read(model, grid, reset=False)[:1], columns)

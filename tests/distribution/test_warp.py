@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 from sklearn_typeg import PredictiveDistribution
 from sklearn_typeg._distribution import Components, Warp, WarpedDistribution
-from sklearn_typeg._distribution.warped import warp_covariance
+from sklearn_typeg._distribution.warped import covariance_through
 
 INF = np.inf
 WARPS = {
@@ -123,6 +123,6 @@ def test_covariances_agree_with_simulation(warp):
     covariance = np.array([[1, 0.9, -0.3], [0.9, 1, 0], [-0.3, 0, 1]]) * np.outer(std, std)
     draws = warp.measured(np.random.default_rng(0).multivariate_normal(mean, covariance, 500_000))
     spread = np.sqrt(warp.moments(mean, std)[1])
-    warp_covariance(covariance, mean, warp.measured, spread)
+    covariance_through(covariance[..., None], mean[:, None], warp.measured, spread[:, None])
     assert_allclose(covariance.diagonal(), spread**2)
     assert_allclose(covariance / np.outer(spread, spread), np.corrcoef(draws.T), atol=0.01)

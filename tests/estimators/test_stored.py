@@ -153,6 +153,19 @@ def test_so_do_those_of_counts_and_classes(file, format3_inflation):
         )
 
 
+def with_expected_values_checked(now, then):
+    """The results, less those without noise wherever the noise moves the mean.
+
+    A released model gave the field there. It now gives the expected value, which has y's mean.
+    """
+    if "field" not in now or np.allclose(then["field"][0], then["moments"][0], rtol=1e-9):
+        return now
+    assert_allclose(
+        now["field"][0] / now["moments"][1], now["moments"][0] / now["moments"][1], atol=1e-3
+    )
+    return {name: x for name, x in now.items() if name != "field"}
+
+
 @pytest.mark.parametrize(
     "file", sorted(STORED.glob("*/automatic/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
 )
@@ -163,7 +176,7 @@ def test_so_do_automatic_fits_with_all_their_attributes(file):
     then = {name: expected.pop(name) for name in now}
     assert_like_then(now["moments"], then["moments"])
     spread = then["moments"][1]
-    for name in ("field", "interval"):
+    for name in {"field", "interval"} & with_expected_values_checked(now, then).keys():
         assert_allclose(now[name] / spread, then[name] / spread, rtol=0, atol=0.5, err_msg=name)
     assert_allclose(now["covariance"].diagonal().T, now["moments"][1] ** 2, rtol=0.05)
     if "left_out" in now:  # With covariates, beta is now estimated without the value too.
@@ -252,7 +265,8 @@ def test_an_older_model_gets_the_attributes_of_the_field_that_it_went_without():
 )
 def test_default_fits_to_tables_open_whole(file, format3_inflation):
     model, expected = stored_with_results(file)
-    for name, found in write_defaults.results(model, write_defaults.frame_of(expected)).items():
+    results = write_defaults.results(model, write_defaults.frame_of(expected))
+    for name, found in with_expected_values_checked(results, expected).items():
         if found.dtype.kind == "f":
             assert_allclose(found, expected[name], 1e-6, 1e-7 * np.abs(found).max(), err_msg=name)
         else:

@@ -174,7 +174,7 @@ def test_bad_polygons():
         block_average(model.fit(gpd.GeoSeries.from_xy(*X.T, crs=32633), y), gpd.GeoSeries([RING]))
 
 
-def test_the_mean_of_lognormal_measurements_is_the_field_s_times_the_nugget_s_share():
+def test_the_mean_of_lognormal_measurements_includes_the_nugget_s_share():
     rng = np.random.default_rng(0)
     sites = rng.random((200, 2))
     values = np.exp(np.sin(5 * sites[:, 0]) + 0.7 * rng.standard_normal(200))
@@ -182,12 +182,18 @@ def test_the_mean_of_lognormal_measurements_is_the_field_s_times_the_nugget_s_sh
         st.MaternSPDERegressor(warp="log").fit(sites, values),
         shapely.box(0, 0, 0.2, 0.2),
     )
-    field, measured = (block_average(model, parcel, include_noise=x) for x in (False, True))
-    share = np.exp((model.nugget_std_ / np.median(values)) ** 2 / 2)
-    assert share > 1.2
-    assert_allclose(
-        [measured.mean(), measured.std()], share * np.array([field.mean(), field.std()]), rtol=0.01
+    cells = np.mgrid[0.005:0.2:0.01, 0.005:0.2:0.01].reshape(2, -1).T
+    centre, terms = np.median(values), model.predict_terms(cells)
+    logs, spread = (
+        (terms["intercept"].mean + terms["field"].mean) / centre - 1,
+        model.nugget_std_ / centre,
     )
+    without_noise = centre * np.exp(logs).mean()
+    assert np.exp(spread**2 / 2) > 1.2
+    for include_noise in (False, True):
+        mean = block_average(model, parcel, include_noise=include_noise).mean()
+        assert_allclose(mean, model.predict(cells).mean(), rtol=0.005)
+        assert_allclose(mean, without_noise * np.exp(spread**2 / 2), rtol=0.05)
 
 
 @pytest.mark.parametrize("kind", ["plain", "censored"])

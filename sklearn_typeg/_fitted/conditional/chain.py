@@ -7,6 +7,7 @@ such a row is computed twice, and each output takes the result that applies to i
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,8 @@ from scipy import sparse
 from ..._data.table import Table
 from ..._distribution import Components, PredictiveDistribution, Warp
 from ..._distribution.blend import side_by_side
-from ..._distribution.warped import warp_covariance
+from ..._distribution.warped import covariance_through
+from ..._families.expected import Expectation, Expected, NoiseShape, moved
 from ..._inference.data import Sites
 from ..._inference.prediction.latent import InChunks, check_covariance_size
 from ..._inference.prediction.marginal import FieldMarginal
@@ -200,6 +202,9 @@ class ConditionalForecast(InChunks):
     """Builds the `OutputChain` from the rows of X and the flags `noisy` and `conditional`."""
     table: Table
     warps: list[Warp | None]
+    keeps_mean: bool = True
+    """Whether predictions without noise have the mean of those with it. The noise can move that
+    mean through a warp, or through a parent's curved effect."""
 
     def __len__(self) -> int:
         return int(self.table.n_rows)
@@ -213,57 +218,98 @@ class ConditionalForecast(InChunks):
 
     @property
     def latent(self) -> Self:
-        """The same predictions on the warped scales, not clipped to any bounds."""
-        return replace(self, warps=[None] * len(self.warps))
+        """The same predictions on the warped scales, not clipped to any bounds, nor moved."""
+        return replace(self, warps=[None] * len(self.warps), keeps_mean=False)
 
     def mean(self, noisy: bool) -> Array:
-        return self.mean_and_std(noisy)[0]
+        return self.mean_and_std(noisy or self.keeps_mean)[0]
 
     def mean_and_std(self, noisy: bool) -> tuple[Array, Array]:
-        mean, std = self.by_row(lambda chunk: chunk._moments(chunk._chain(noisy)))
+        mean, std = self.by_row(lambda chunk: chunk._moments(noisy))
         return mean, std
 
     def distribution(self, noisy: bool) -> PredictiveDistribution:
-        each = self.chunks(lambda chunk: side_by_side(chunk._distributions(chunk._chain(noisy))))
-        return Components.stacked(list(map(Components.of, each)), axis=0).distribution()
+        return Components.stacked(
+            self.chunks(lambda chunk: chunk._components(noisy)), axis=0
+        ).distribution()
 
     def mean_and_covariance(self, noisy: bool) -> tuple[Array, Array]:
         check_covariance_size(self.table.n_rows, len(self.warps))
         with our_threads():
             chain = self._chain(noisy)
-            (mean, std), covariance = self._moments(chain), chain.covariance()
-            for k, warp in enumerate(self.warps):
-                if warp is not None:
-                    warp_covariance(
-                        covariance[..., k], chain.mixtures[k].mean, warp[0].measured, std[:, k]
-                    )
+            (mean, std), covariance = self._moments(noisy), chain.covariance()
+            if any(self.warps):
+                centre = np.transpose([chain.mixtures[k].mean for k in range(len(self.warps))])
+                covariance = covariance_through(covariance, centre, self._to_y(noisy), std)
         return mean, covariance
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
         with our_threads():
             draws = self._chain(noisy, conditional).draws(count, rng, conditional)
-        for k, warp in enumerate(self.warps):
-            draws[:, k] = draws[:, k] if warp is None else warp.measured(draws[:, k])
-        return draws
+        if any(self.warps):
+            return self._to_y(noisy)(draws)
+        return draws + self._shift[..., None] if conditional and not noisy else draws
 
-    def noise_std(self) -> Array:
-        """The standard deviation of a measurement about the field."""
-        noisy, bare = (self.mean_and_std(noisy)[1] for noisy in (True, False))
-        return np.sqrt(np.maximum(noisy**2 - bare**2, 0))
+    @cached_property
+    def _shift(self) -> Array:
+        """How far the noise moves the mean, in a model without any warp."""
+        return self.mean(True) - self.latent.mean(False)
+
+    @property
+    def _warp(self) -> Warp:
+        return Warp.joined([warp or Warp.identity((1,)) for warp in self.warps], np.concatenate)
+
+    def _to_y(self, noisy: bool) -> Expectation:
+        """The function from values on the warped scales to measurements, or their expectations."""
+        return self._warp[:, None].measured if noisy else self._expectation
+
+    @cached_property
+    def _expectation(self) -> Expectation:
+        """The mean measurement given the fields: that under normal noise, moved to the true
+        mean."""
+        (share,), rough = (
+            self.by_row(lambda chunk: [chunk._expected(chunk._under_normal_noise).excess]),
+            self._under_normal_noise,
+        )
+        return lambda field: moved(rough(field), share, (self._warp.low, self._warp.high))
+
+    @cached_property
+    def _under_normal_noise(self) -> Expectation:
+        noisy, bare = (self.latent.mean_and_std(noisy)[1] for noisy in (True, False))
+        ones = np.ones((len(self.warps), 1))
+        normal = NoiseShape(0 * ones, ones, ones[:, 0])
+        return normal.through(
+            self._warp, np.sqrt(np.maximum(noisy**2 - bare**2, (1e-6 * bare) ** 2))
+        )
 
     def _chain(self, noisy: bool, conditional: bool = True) -> OutputChain:
         chain = self.chain(self.table, noisy, conditional)
         self.n_outside = chain.n_outside
         return chain
 
-    def _distributions(self, chain: OutputChain) -> list[PredictiveDistribution]:
+    def _distributions(self, noisy: bool) -> list[PredictiveDistribution]:
+        chain = self._chain(noisy)
         return [distribution_of(chain.mixtures[k], warp) for k, warp in enumerate(self.warps)]
 
-    def _moments(self, chain: OutputChain) -> tuple[Array, Array]:
-        distributions = self._distributions(chain)
-        return np.hstack([output.mean() for output in distributions]), np.hstack(
-            [output.std() for output in distributions]
+    def _expected(self, function: Expectation) -> Expected:
+        field, limits = (
+            side_by_side(self.latent._distributions(False)),
+            (self._warp.low, self._warp.high),
         )
+        return Expected(field, function, self._moments(True)[0], limits)
+
+    def _components(self, noisy: bool) -> Components:
+        if any(self.warps) and not noisy:
+            return self._expected(self._expectation).components()
+        components = Components.of(side_by_side(self._distributions(noisy)))
+        return components if noisy else components.shifted(self._shift[..., None])
+
+    def _moments(self, noisy: bool) -> list[Array]:
+        if any(self.warps) and not noisy:
+            return self._expected(self._expectation).moments()
+        each = self._distributions(noisy)
+        mean, std = np.hstack([x.mean() for x in each]), np.hstack([x.std() for x in each])
+        return [self._moments(True)[0] if self.keeps_mean and not noisy else mean, std]
 
 
 def distribution_of(

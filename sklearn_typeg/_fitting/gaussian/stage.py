@@ -183,9 +183,12 @@ class Stage(Generic[OnMesh]):
         return Trial(specification.with_field(mesh=self.mesh), model, replicates, data)
 
     def space(self, parameters: Parameters, start: Values) -> Space:
-        """The space of the field's `parameters` and the nugget's, with the user's values held."""
-        nugget = nugget_parameters(self.initial, self.problem.family.nugget.correlated)
-        return Space(parameters | nugget).holding(self.problem.fixed).starting_at(start)
+        """The space of the field's `parameters` and the law's, with the user's values held."""
+        family = self.problem.family
+        of_law = nugget_parameters(self.initial, family.nugget.correlated) | family.parameters(
+            self.data
+        )
+        return Space(parameters | of_law).holding(self.problem.fixed).starting_at(start)
 
     def maximise(
         self,

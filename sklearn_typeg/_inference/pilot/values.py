@@ -254,10 +254,11 @@ class PropagatedValues(PilotValues):
     It leaves each output with working values and their errors. None is warped or winsorised.
     """
 
-    def __init__(self, data: Data, outputs: Sequence[Output], law: LawOf) -> None:
-        """`law` is the family's law, taken without a nugget since the pilot adds a normal one."""
+    def __init__(self, data: Data, outputs: Sequence[Output], laws: Sequence[LawOf]) -> None:
+        """`laws` has each output's law, taken without a nugget since the pilot adds a normal
+        one."""
         super().__init__(data, outputs)
-        self._law = law
+        self._laws = laws
 
     @property
     def is_needed(self) -> bool:
@@ -296,7 +297,7 @@ class PropagatedValues(PilotValues):
         columns, y, noise = whitening.matrix[:, rows], output.y[rows], output.errors[rows] ** 2
         precision = columns.power(2).sum(axis=0)
         mean, variance = y - errors @ columns / precision, scale**2 / precision - noise
-        law = self._law(mean, variance.clip(0), responses.exposure[rows, 0], 0.0)
+        law = self._laws[k](mean, variance.clip(0), responses.exposure[rows, 0], 0.0)
         site = PseudoObservation(y, noise, 0 * y).towards(law.site(responses.y[rows, k]), DAMPING)
         output.y[rows], output.errors[rows] = site.value, np.sqrt(site.variance)
 

@@ -22,6 +22,7 @@ class FieldJoint:
     def __init__(self, fitted: FittedField, component: FittedComponent, sites: Sites) -> None:
         self._fitted, self._sites = fitted, sites
         self.marginal = FieldMarginal(fitted, component, sites)
+        self._interpolants: dict[int, Interpolant] = {}
 
     def covariance(self, noisy: bool) -> Array:
         lever = self.marginal.trend_lever
@@ -89,4 +90,8 @@ class FieldJoint:
         """
         if group.replicate is None:
             return None
-        return Interpolant(self._fitted, group.replicate, group.location, group.remainder.lift)
+        if (code := group.replicate) not in self._interpolants:
+            self._interpolants[code] = Interpolant(
+                self._fitted, code, group.location, group.remainder.lift
+            )
+        return self._interpolants[code]

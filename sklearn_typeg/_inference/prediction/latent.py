@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
@@ -99,13 +100,13 @@ class Latent(InChunks):
         """The mean, and the covariance between rows, of shape (n, n, p)."""
         check_covariance_size(len(self), self.units.n_outputs)
         with our_threads():
-            joint, scale = self._joint(), self.units.scale
+            joint, scale = self._joint, self.units.scale
             return self.offset + scale * joint.marginal.mean(), scale**2 * joint.covariance(noisy)
 
     def draws(self, count: int, rng: np.random.Generator, noisy: bool, conditional: bool) -> Array:
         """Joint draws, given the data or not; shape (n, p, count)."""
         with our_threads():
-            joint = self._joint()
+            joint = self._joint
             draws = (joint.sample if conditional else joint.simulate)(count, rng, noisy)
         return self.offset[..., None] + self.units.scale[:, None] * draws
 
@@ -119,7 +120,7 @@ class Latent(InChunks):
     def average_variance(self, weights: sparse.csr_array) -> Array:
         """The variance of weighted sums of the field, shape (sums, p)."""
         with our_threads():
-            joint = self._joint()
+            joint = self._joint
             assert isinstance(joint, Averaging)
             return self.units.scale**2 * joint.average_variance(weights)
 
@@ -133,6 +134,7 @@ class Latent(InChunks):
 
         return self.by_row(of_chunk)
 
+    @cached_property
     def _joint(self) -> Joint:
         joint = self.predictor.joint(self.sites)
         self.n_outside = joint.marginal.n_outside

@@ -34,8 +34,8 @@ def posterior_at_nodes(y, bounds, fixed, **arguments):
         mesh=MESH, fixed=fixed, fit_intercept=False, bounds=bounds, n_draws=800, random_state=0
     )
     model.set_params(**PAPER | arguments).fit(MESH.nodes[SITES], y)
-    latent = model.predict_distribution(MESH.nodes, include_noise=False).latent
-    return latent.mean().T.ravel(), latent.std().T.ravel()
+    field = model.predict_terms(MESH.nodes)["field"]
+    return field.mean.T.ravel(), field.std.T.ravel()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,127 @@
+"""The steps that a family adds around a fit: a second model, a rival, and a check of the total."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._data.roles import Rows
+from .._data.targets import Targets
+from .._families.counts import Binomial
+from .._families.family import Family, Rivalry
+from .._families.linked import Linked
+from .._fitted.delta import DeltaModel
+from .._fitted.model import FittedModel
+from .._model.choice import BY_BIC, accept, grounds
+from .._specification import Specification
+from .._typing import Array
+from .._warnings import Collected, NoStructureWarning, TotalWarning, collecting, warn
+
+Fitting = Callable[[Specification[Any], Rows, Targets], Any]
+"""A function that fits one joint model."""
+_JUDGED = 5000
+"""About the most rows on which two families' leave-one-out scores are compared."""
+_HEADROOM = 10.0
+"""How far the ceiling is above the log of the highest rate, times the number of values. A few
+values say little of how high a rate can be."""
+_MISFIT = 1.25
+"""The factor, beyond chance, by which a law may miss the total of its own data without a
+warning."""
+
+
+def in_parts(
+    fitting: Fitting, specification: Specification[Any], rows: Rows, y: Targets
+) -> DeltaModel:
+    """Fit the positive amounts of one output, and whether there are any, each with its own
+    terms."""
+    amounts = replace(y, values=np.where(y.values > 0, y.values, np.nan))
+    binomial = Binomial.asked(specification.family.nugget)
+    presence = specification.presence or replace(specification.with_held({}), family=binomial)
+    presence = replace(presence, columns=replace(presence.columns, exposure=None))
+    single_trials = replace(rows, roles=replace(rows.roles, exposure=None))
+    with collecting() as first:
+        amount = fitting(replace(specification, presence=None), rows, amounts)
+    with collecting() as second:
+        present = fitting(presence, single_trials, replace(y, values=np.sign(y.values)))
+    for message, category in (first | second).items():
+        # The other part may well show the structure that one of them lacks.
+        if category is not NoStructureWarning or (message in first and message in second):
+            warn(message, category)
+    return DeltaModel.of_parts(amount, present)
+
+
+def likelier(
+    fitting: Fitting, rivalry: Rivalry, specification: Specification[Any], rows: Rows, y: Targets
+) -> FittedModel:
+    """Fit two rival families, and return the model with the better penalised score.
+
+    The score is the leave-one-out log density, since a type G model has no likelihood.
+    """
+
+    def fitted(family: Family) -> tuple[FittedModel, Collected]:
+        with collecting() as caught:
+            model = fitting(specification.under(family), rows, y)
+        return model, caught
+
+    (best, caught), evidence = fitted(rivalry.usual), None
+    if rivalry.obstacle is None:
+        challenger, caught_too = fitted(rivalry.challenger)
+        wanted = challenger.sample_of_rows(_JUDGED)
+        first, second = (
+            candidate.leave_one_out(True, wanted, rough=True).logpdf(y.values[wanted])
+            for candidate in (challenger, best)
+        )
+        decision = accept((first - second).sum(), 1, wanted.sum())
+        rival = f"compared with {best.family.name!r}, the family {challenger.family.name!r}"
+        evidence = decision.about(rival, "leave-one-out log density")
+        best, caught = (challenger, caught_too) if decision.kept else (best, caught)
+    for message, category in caught.items():
+        if category is not TotalWarning:  # The user named no law, and the other is no better.
+            warn(message, category)
+    why = grounds(rivalry.obstacle or BY_BIC, evidence)
+    note = f"The distribution of y (family) is {best.family.name!r}{why}."
+    return replace(best, specification=best.specification.noting(note))
+
+
+def with_ceilings(model: FittedModel, y: Targets) -> FittedModel:
+    """The model with a ceiling on any log link, at which it keeps the total of its own data."""
+    family, responses = model.family, model.solution.data.responses
+    if not (isinstance(family, Linked) and family.link_name == "log" and responses):
+        return model
+    rows, normals = model.left_out(True, np.ones(len(responses.y), bool))
+    arguments, ceilings = family.cavities(model.solution, rows, normals), []
+    for k, (measured, level) in enumerate(zip(responses.y[rows].T, family.level(responses))):
+        own = [x[~np.isnan(measured), k] for x in (responses.y[rows], *arguments)]
+        ceilings.append(_ceiling(family.of_output(k), level, y.describe(k), *own))
+    family = replace(family, ceilings=tuple(ceilings))
+    return replace(model, specification=replace(model.specification, family=family))
+
+
+def _ceiling(family: Linked, level: float, name: str, y: Array, *left_out: Array) -> float:
+    """The ceiling for one output, whose rows have the laws of the arguments `left_out`.
+
+    It is just above the highest rate in the data. If the rows, each predicted from the others, then
+    add up to more than chance allows, it is lowered as far as need be, but not below the `level`.
+    """
+    total, chance = y.sum() + family.is_discrete / 2, 1 / np.sqrt(np.count_nonzero(y) or 1)
+    exposure = left_out[2]
+    highest = max(np.log((y / exposure).max() + 1e-300), level) + _HEADROOM / len(y)
+
+    def ratio(ceiling: float) -> float:
+        return float(replace(family, ceilings=(ceiling,)).law(*left_out).mean().sum() / total)
+
+    if abs(np.log(found := ratio(highest))) > np.log(_MISFIT) + 2 * chance:
+        lowered = "Its highest means were lowered to keep that total. " * (found > 1)
+        warn(
+            f"With family={family.name!r}, the predicted total of {name} is {found:.2g} times the "
+            f"measured one, so that law does not suit these data. {lowered}Try "
+            f"family={family.alternative!r}.",
+            TotalWarning,
+        )
+    if found <= 1 + chance / 2:
+        return float(highest)
+    if ratio(level) >= 1 + chance / 2:
+        return float(level)
+    return float(brentq(lambda x: ratio(x) - 1 - chance / 2, level, highest, xtol=1e-9))

@@ -1,0 +1,47 @@
+"""A series that all sites share, beside scattered rows, against dense algebra."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import sklearn_typeg as st
+
+HELD = {"range": 0.4, "sigma": 0.5, "time_range": 50.0, "nugget_std": 1.5, "intercept": 0.0}
+HELD |= {"shared_std": 1.0, "shared_time_range": 2.0}
+
+
+def covariance(X):
+    x, lags = np.sqrt(8) / 0.4 * cdist(X[:, :2], X[:, :2]) + 1e-9, np.abs(X[:, 2, None] - X[:, 2])
+    return 0.25 * x * special.k1(x) * np.exp(-2 * lags / 50) + np.exp(-lags)
+
+
+@pytest.fixture(scope="module")
+def case():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.random((400, 2)), np.resize([0.0, 1, 2, 4], 400)]
+    new = np.c_[rng.random((8, 2)), [-1, 0, 1, 1.3, 3, 4, 5, 5.5]]
+    whole = covariance(np.vstack([X, new]))
+    law = stats.multivariate_normal(cov=whole[:400, :400] + 2.25 * np.eye(400))
+    y = law.rvs(random_state=rng)
+    gain = np.linalg.solve(law.cov, whole[:400, 400:]).T
+    model = st.MaternSPDERegressor(time=2, nu=1, fixed=HELD).fit(X, y)
+    return model, new, gain @ y, whole[400:, 400:] - gain @ whole[:400, 400:], law.logpdf(y)
+
+
+def test_it_pools_all_the_rows_of_a_step(case):
+    model, new, mean, expected, log_likelihood = case
+    found, joint = pickle.loads(pickle.dumps(model)).predict(
+        new, return_cov=True, include_noise=False
+    )
+    assert_allclose(found, mean, atol=0.06)
+    assert_allclose(joint, expected, atol=0.02)
+    assert model.log_likelihood_ == pytest.approx(log_likelihood, abs=0.5)
+
+
+def test_its_draws_have_the_predictive_covariance(case):
+    model, new, _, expected, _ = case
+    assert_allclose(np.cov(model.sample_y(new, 8000, 0, include_noise=False)), expected, atol=0.06)
