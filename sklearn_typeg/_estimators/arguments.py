@@ -235,19 +235,23 @@ class Arguments:
     def check_family(self) -> None:
         """Refuse the arguments that have no meaning for the family."""
         check_choice("family", self.family, (None, *FAMILIES))
-        if self.exposure is not None and not self.family_class.takes_exposure:
-            raise ValueError(
-                "exposure needs a family of counts or amounts, such as family='poisson' or "
-                "'tweedie'. Otherwise divide y by it yourself."
-            )
         for name, allowed in self.family_class.allowed.items():
             value = getattr(self, name)
             if not (isinstance(value, str | bool | None) and value in allowed):
                 raise ValueError(
                     f"With family={self.family!r}, {name} must be one of {allowed}; got {value!r}."
                 )
-        if self.given is None:
+        # A given specification says on which scale the rounded family's values are held.
+        if self.given is None or self.family != "count":
             self.family_class.check_held(self.fixed or {})
+
+    def check_exposure(self) -> None:
+        """Refuse an exposure that the family cannot use, once the data have decided the family."""
+        if self.exposure is not None and not self.family_class.takes_exposure:
+            raise ValueError(
+                "exposure needs a family of counts or amounts, such as family='poisson' or "
+                "'tweedie'. Otherwise divide y by it yourself."
+            )
 
     def check_normal(self, user: str) -> None:
         """Refuse any family but "normal", since only that has residuals in the units of y.
@@ -256,8 +260,8 @@ class Arguments:
         """
         if not self.family_class.has_residuals:
             raise ValueError(
-                f"{user} needs measurements, and so family='normal'. Fit counts or classes with "
-                "the estimator alone, whose `effects` may bend and interact."
+                f"{user} needs measurements, and so family='normal'. Fit any other family "
+                "with the estimator alone, whose `effects` may bend and interact."
             )
 
 

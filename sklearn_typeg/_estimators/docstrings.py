@@ -63,7 +63,8 @@ _PARAGRAPHS = {
         some columns one of "auto", "linear", "smooth", "category", "fixed" or "varying". The levels
         of a "category" are shrunk towards their mean, and those of a "fixed" one, up to 500, are
         not. "varying" is a slope that varies across the map. Text and categorical columns are
-        categories, and any covariate may have gaps. The default is "auto" in a type G model or
+        categories, and any covariate may have gaps. The dict may name the time, which under a
+        family of amounts is "fixed" by default. The default is "auto" in a type G model or
         classifier with an intercept, and otherwise "linear".""",
     "time_attributes": """time_range_ : float
         With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
@@ -117,7 +118,7 @@ _PARAGRAPHS = {
         field and nugget for each. "triangular" correlates the outputs' fields in one joint fit, and
         "diagonal" keeps them independent. None is "triangular" if `fixed` holds a parameter or the
         outputs share noise, and otherwise chooses from the data, or with over three outputs is
-        "conditional". Under a family of counts, None fits each output separately.""",
+        "conditional". Under any family but the normal, None fits each output separately.""",
     "nugget": """nugget : {"independent", "correlated"}, default="independent"
         Whether the measurement errors of the outputs in one row are correlated.
     fixed : dict, optional

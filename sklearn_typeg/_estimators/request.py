@@ -108,17 +108,31 @@ def for_surveys(arguments: Arguments, rows: Rows, y: Targets) -> Arguments:
             )
             return arguments
         arguments = replace(arguments, family="tweedie", is_contested=True)
-    steps = np.unique(rows.table.days(rows.roles.time))
-    has_few_steps = 1 < len(steps) <= min(MANY_LEVELS, rows.table.n_rows / FEWEST_VALUES)
-    # The levels would take the place of a cycle, which forecasts need.
-    is_seasonal = (
-        rows.table.is_dated(rows.roles.time)
-        and np.ptp(steps) < (len(steps) - 1) * _OF_DATES["year"] / 2
-    )
+    if not (arguments.family_class.has_step_levels and arguments.fit_intercept):
+        return arguments
+    return replace(arguments, has_step_levels=_has_room_for_levels(arguments, rows))
+
+
+def _has_room_for_levels(arguments: Arguments, rows: Rows) -> bool:
+    """Whether the time steps are few, and no other term is meant to say how they differ."""
+    table, time = rows.table, rows.roles.time
+    assert time is not None
+    steps, first, step = np.unique(table.days(time), return_index=True, return_inverse=True)
+    if not 1 < len(steps) <= min(MANY_LEVELS, table.n_rows / FEWEST_VALUES):
+        return False
+    is_seasonal = table.is_dated(time) and np.ptp(steps) < (len(steps) - 1) * _OF_DATES["year"] / 2
     has_cycle = is_seasonal if arguments.period is None else arguments.period is not False
-    is_free = arguments.fit_intercept and "coef" not in (arguments.fixed or {})
-    has_levels = arguments.family_class.has_step_levels and has_few_steps and is_free
-    return replace(arguments, has_step_levels=bool(has_levels and not has_cycle))
+    named = arguments.effects.items() if isinstance(arguments.effects, Mapping) else ()
+    kind = {table.position(column, "effects"): kind for column, kind in named}.get(time, "fixed")
+    categories = arguments.categories(rows)
+    numeric = (
+        table.labels(k).index
+        for k in rows.roles.covariates
+        if k != time and k not in categories and not table.is_categorical(k)
+    )
+    # The levels would leave nothing for the slope of a covariate that changes only with time.
+    has_slope = any(np.ptp(x) and (x == x[first][step]).all() for x in numeric)
+    return kind == "fixed" and not (has_cycle or has_slope or "coef" in (arguments.fixed or {}))
 
 
 def _are_catches(y: Targets) -> bool:

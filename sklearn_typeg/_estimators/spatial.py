@@ -70,6 +70,7 @@ class SpatialEstimator(Estimator, ABC):
         with collecting():  # Any warnings come again below.
             rows = Rows.of(table, arguments.columns)
         arguments = self._with_defaults(arguments, rows, y)
+        arguments.check_exposure()
         rows, family = Rows.of(table, arguments.columns), arguments.family_class
         self._screen(table, rows.roles, arguments.categories(rows))
         family.check(y, family.exposure_in(table, rows.roles.exposure))

@@ -67,7 +67,8 @@ def _as_parameters(arguments: Arguments) -> Arguments:
             "The slopes between conditional outputs are estimated again, with all that depends "
             "on them. Only each output's own ranges, tails, sigma and nugget are held."
         )
-    fixed.pop("dispersion", None)  # It restates the nugget.
+    if "nugget_std" in fixed:
+        fixed.pop("dispersion", None)
     if "rho" in fixed:
         fixed.pop("correlation", None)
     if "nu" in fixed and arguments.nu is None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.roles import Deferred, Rows
-from .._data.targets import read_targets
+from .._data.targets import Targets, read_targets
 from .._fitted.interface import single_field
 from .._fitting.fit import search_and_fit
 from .._mesh import Mesh
@@ -105,8 +105,8 @@ class TypeGFieldRegressor(MaternRegressor):
         The skewness and tail parameters of the measurement noise.
     %(attributes)s
     gaussian_ : MaternSPDERegressor
-        A Gaussian fit to the same data, with straight slopes and no warp, local scale or censoring.
-        It is fitted when the attribute is first read.
+        A Gaussian field fitted to the same data under the same family, with straight slopes and no
+        warp, local scale or censoring. It is fitted when the attribute is first read.
     trace_ : dict of ndarray of shape (n_iter, n_chains) or (n_iter, n_chains, n_entries)
         The optimiser's iterates, by parameter.
     r_hat_ : float
@@ -222,7 +222,7 @@ class TypeGFieldRegressor(MaternRegressor):
         self
         """
         rows, targets = self._fit(X, partial(read_targets, y, y_err, censored=censored))
-        self._deferred = Deferred.of(self._gaussian_arguments(rows), rows, targets)
+        self._deferred = Deferred.of(self._gaussian_arguments(rows, targets), rows, targets)
         return self
 
     @cached_property
@@ -258,12 +258,14 @@ class TypeGFieldRegressor(MaternRegressor):
         )
         return low, high
 
-    def _gaussian_arguments(self, rows: Rows) -> dict[str, Any]:
+    def _gaussian_arguments(self, rows: Rows, y: Targets) -> dict[str, Any]:
         """The arguments of `gaussian_`, which are this estimator's as far as they apply."""
-        arguments, fitted = self._arguments(), self._fitted
+        with collecting():  # The fit has given any warnings.
+            arguments, fitted = self._with_defaults(self._arguments(), rows, y), self._fitted
         shared = MaternSPDERegressor().get_params().keys() - _NOT_SHARED
         given = {name: getattr(arguments, name) for name in shared}
-        given["family"] = arguments.family or "normal"
+        chosen = fitted.models[0].family.name if arguments.is_contested else arguments.family
+        given["family"] = chosen or "normal"
         given["effects"] = arguments.categories(rows) or "linear"
         given["specification"] = "plain" if arguments.is_plain else None
         if arguments.family_class.shares_samples:

@@ -112,7 +112,13 @@ class Expected:
         stds = _OVERLAP * np.concatenate(
             [gaps[..., :1], np.sqrt(gaps[..., 1:] * gaps[..., :-1]), gaps[..., -1:]], axis=-1
         )
-        return with_mean(values, stds, special.softmax(-(_SCORES**2) / 2), self.mean, self.limits)
+        weights = special.softmax(-(_SCORES**2) / 2)
+        if not any(np.isfinite(x).any() for x in self.limits):  # Stretching could cross a limit.
+            values = values - (values @ weights)[..., None]
+            spread = np.sqrt((values**2 + stds**2) @ weights)
+            factor = (self.moments()[1] / np.maximum(spread, 1e-300))[..., None]
+            values, stds = factor * values, factor * stds
+        return with_mean(values, stds, weights, self.mean, self.limits)
 
 
 def with_mean(

@@ -6,6 +6,7 @@ beta, with the mean expit(m) and the precision 1 / nugget^2. Without any share a
 the usual beta regression.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -40,6 +41,13 @@ class Beta(Linked):
 
     lower_cut: tuple[float, ...] = estimate((-_NEVER,))
     upper_cut: tuple[float, ...] = estimate((_NEVER,))
+
+    @classmethod
+    def check_held(cls, fixed: Mapping[str, Any]) -> None:
+        super().check_held(fixed)
+        lower, upper = (np.asarray(fixed.get(x, np.nan), float) for x in cls.shape_names)
+        if (lower >= upper).any():
+            raise ValueError("fixed['lower_cut'] must be less than fixed['upper_cut'].")
 
     @classmethod
     def faults(cls, y: Array, exposure: Array) -> Faults:

@@ -56,7 +56,8 @@ class DeltaModel(FittedModel):
 
     @property
     def scope(self) -> Scope:
-        return replace(super().scope, ranges=self.presence.scope.ranges)
+        of_all_rows = self.presence.scope
+        return replace(super().scope, ranges=of_all_rows.ranges, aliasing=of_all_rows.aliasing)
 
     @property
     def converged(self) -> bool:

@@ -305,11 +305,9 @@ def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Arr
     """The covariates' values, shape (n, q), with the products of any interactions last."""
     if not covariates:
         return table.numbers(roles.covariates)
-    # Times that are all new are those of a forecast, and no sign of misspelt levels.
-    checked = table.with_roles(roles)
     values = np.column_stack(
         [
-            x.read(checked if x.column == roles.time else table)
+            x.read_steps(table.with_roles(roles)) if x.column == roles.time else x.read(table)
             for x in covariates
             if not x.interaction
         ]

@@ -31,6 +31,10 @@ _MISFIT = 1.25
 warning."""
 
 
+class UnfitAmountsError(ValueError):
+    """The amounts above zero cannot be fitted alone, as when they all lie at one site or time."""
+
+
 def in_parts(
     fitting: Fitting, specification: Specification[Any], rows: Rows, y: Targets
 ) -> DeltaModel:
@@ -41,15 +45,26 @@ def in_parts(
     presence = specification.presence or replace(specification.with_held({}), family=binomial)
     presence = replace(presence, columns=replace(presence.columns, exposure=None))
     single_trials = replace(rows, roles=replace(rows.roles, exposure=None))
-    with collecting() as first:
-        amount = fitting(replace(specification, presence=None), rows, amounts)
+    try:
+        with collecting() as first:
+            amount = fitting(replace(specification, presence=None), rows, amounts)
+    except ValueError as error:
+        raise UnfitAmountsError(
+            "family='delta' fits the amounts above zero alone, which family='tweedie' need not. "
+            f"Among those rows: {error}"
+        ) from error
     with collecting() as second:
         present = fitting(presence, single_trials, replace(y, values=np.sign(y.values)))
     for message, category in (first | second).items():
         # The other part may well show the structure that one of them lacks.
-        if category is not NoStructureWarning or (message in first and message in second):
+        is_shared = message in first and message in second
+        if category is not TotalWarning and (category is not NoStructureWarning or is_shared):
             warn(message, category)
-    return DeltaModel.of_parts(amount, present)
+    model = DeltaModel.of_parts(amount, present)
+    wanted = model.sample_of_rows(_JUDGED)
+    measured, predicted = y.values[wanted], model.leave_one_out(True, wanted, rough=True).mean()
+    _check_total(model.family, y.describe(0), float(predicted.sum() / measured.sum()), measured)
+    return model
 
 
 def likelier(
@@ -65,9 +80,12 @@ def likelier(
             model = fitting(specification.under(family), rows, y)
         return model, caught
 
-    (best, caught), evidence = fitted(rivalry.usual), None
-    if rivalry.obstacle is None:
-        challenger, caught_too = fitted(rivalry.challenger)
+    (best, caught), obstacle, evidence = fitted(rivalry.usual), rivalry.obstacle, None
+    try:
+        challenger, caught_too = (None, caught) if obstacle else fitted(rivalry.challenger)
+    except UnfitAmountsError:
+        challenger, obstacle = None, "the amounts above zero cannot be fitted alone"
+    if challenger:
         wanted = challenger.sample_of_rows(_JUDGED)
         first, second = (
             candidate.leave_one_out(True, wanted, rough=True).logpdf(y.values[wanted])
@@ -80,7 +98,7 @@ def likelier(
     for message, category in caught.items():
         if category is not TotalWarning:  # The user named no law, and the other is no better.
             warn(message, category)
-    why = grounds(rivalry.obstacle or BY_BIC, evidence)
+    why = grounds(obstacle or BY_BIC, evidence)
     note = f"The distribution of y (family) is {best.family.name!r}{why}."
     return replace(best, specification=best.specification.noting(note))
 
@@ -105,23 +123,33 @@ def _ceiling(family: Linked, level: float, name: str, y: Array, *left_out: Array
     It is just above the highest rate in the data. If the rows, each predicted from the others, then
     add up to more than chance allows, it is lowered as far as need be, but not below the `level`.
     """
-    total, chance = y.sum() + family.is_discrete / 2, 1 / np.sqrt(np.count_nonzero(y) or 1)
+    total, chance = y.sum() + family.is_discrete / 2, _chance(y)
     exposure = left_out[2]
     highest = max(np.log((y / exposure).max() + 1e-300), level) + _HEADROOM / len(y)
 
     def ratio(ceiling: float) -> float:
         return float(replace(family, ceilings=(ceiling,)).law(*left_out).mean().sum() / total)
 
-    if abs(np.log(found := ratio(highest))) > np.log(_MISFIT) + 2 * chance:
-        lowered = "Its highest means were lowered to keep that total. " * (found > 1)
-        warn(
-            f"With family={family.name!r}, the predicted total of {name} is {found:.2g} times the "
-            f"measured one, so that law does not suit these data. {lowered}Try "
-            f"family={family.alternative!r}.",
-            TotalWarning,
-        )
+    found = ratio(highest)
+    _check_total(family, name, found, y, "Its highest means were lowered to keep that total. ")
     if found <= 1 + chance / 2:
         return float(highest)
     if ratio(level) >= 1 + chance / 2:
         return float(level)
     return float(brentq(lambda x: ratio(x) - 1 - chance / 2, level, highest, xtol=1e-9))
+
+
+def _check_total(family: Family, name: str, ratio: float, y: Array, if_high: str = "") -> None:
+    """Warn if the `ratio` of a predicted total to that of y is further from one than is usual."""
+    if isinstance(family, Linked) and abs(np.log(ratio)) > np.log(_MISFIT) + 2 * _chance(y):
+        warn(
+            f"With family={family.name!r}, the predicted total of {name} is {ratio:.2g} times the "
+            f"measured one, so that law does not suit these data. {if_high * (ratio > 1)}Try "
+            f"family={family.alternative!r}.",
+            TotalWarning,
+        )
+
+
+def _chance(y: Array) -> float:
+    """About the relative error that chance gives the total of y."""
+    return float(1 / np.sqrt(np.count_nonzero(y) or 1))

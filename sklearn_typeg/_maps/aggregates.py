@@ -13,7 +13,7 @@ from .._fitted.forecast import warn_of_outside
 from .._inference.prediction.predictor import batches
 from .._typing import Array
 from .._warnings import warn
-from .groups import GivenRows
+from .groups import SUMMARIES, GivenRows
 from .totals import MOST_ROWS, JointRows, sampled, weighted_sums
 
 Statistic = Callable[[Array, Any, Array], Any]
@@ -64,7 +64,7 @@ class Aggregate:
             outputs = self._outputs if len(self._outputs) == count else list(range(count))
             table["output"] = np.tile(np.array(outputs, object), len(self.labels))
         summaries = self.mean(), self.std(), *self.interval(level)
-        table |= dict(zip(("mean", "std", "lower", "upper"), map(np.ravel, summaries)))
+        table |= dict(zip(SUMMARIES, map(np.ravel, summaries)))
         return geo_library("pandas", "to_frame").DataFrame(table)
 
     def __repr__(self) -> str:
@@ -75,7 +75,9 @@ def labels_of(columns: dict[str, Array]) -> Array:
     """Each group's label: a value of the one column, a tuple of several, or "all" of none."""
     if len(columns) < 2:
         return next(iter(columns.values()), np.array(["all"]))
-    return np.fromiter(zip(*(x.tolist() for x in columns.values())), object)
+    # `tolist` would turn dates of nanoseconds into integers.
+    values = (list(x) if x.dtype.kind in "Mm" else x.tolist() for x in columns.values())
+    return np.fromiter(zip(*values), object)
 
 
 def as_shares(weights: sparse.csr_array, labels: Array) -> sparse.csr_array:

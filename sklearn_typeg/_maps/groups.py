@@ -16,6 +16,9 @@ from .._fitted.interface import scope_of
 from .._typing import Array
 from .._wrappers import Unwrapped
 
+SUMMARIES = ("mean", "std", "lower", "upper")
+"""The columns that summarise each group's draws, whose names no column of labels may take."""
+
 
 @dataclass(frozen=True)
 class GivenRows:
@@ -79,9 +82,12 @@ class GivenRows:
 
     def groups(self, by: Any, weights: Array) -> tuple[dict[str, Array], sparse.csr_array]:
         """Each group's label in each column of `by`, and the groups' weights on the rows."""
-        is_several = isinstance(by, list | tuple) and 0 < len(by) != len(self.data)
+        is_several = isinstance(by, list | tuple) and (
+            len(by) != len(self.data) or all(isinstance(x, str) and x in self.names for x in by)
+        )
         keys = [] if by is None else list(by) if is_several else [by]
-        labels, combined = {}, np.zeros(len(self.data), np.int64)
+        labels: dict[str, Array] = {}
+        combined = np.zeros(len(self.data), np.int64)
         for k, key in enumerate(keys):
             values = self._per_row(np.asanyarray(keeping_types(self._column(key, "by"))), "by")
             read = Labels.of(values, "by")
@@ -91,9 +97,8 @@ class GivenRows:
                     f"by has no value in {rows}. Drop those rows, or give them a group."
                 )
             name = key if isinstance(key, str) else getattr(key, "name", None)
-            labels[name if isinstance(name, str) else f"group {k}" if is_several else "group"] = (
-                values
-            )
+            is_usable = isinstance(name, str) and name not in (*labels, *SUMMARIES, "output")
+            labels[str(name) if is_usable else f"group {k}" if is_several else "group"] = values
             combined = combined * (codes.max() + 1) + codes
         order = np.argsort(combined, kind="stable")
         starts = np.flatnonzero(np.diff(combined[order], prepend=-1))
@@ -132,7 +137,15 @@ class GivenRows:
                 f"{argument} is the position {given}, but X has {self.data.shape[1]} columns."
             )
         found = self.data[:, given] if isinstance(given, str | Integral) else as_frame(given)
-        return column_of(found) if isinstance(found, nw.Series) else found
+        if not isinstance(found, nw.Series):
+            return found
+        own, of_X = nw.maybe_get_index(found), nw.maybe_get_index(self.data) if self.names else None
+        if not (own is None or of_X is None or own.equals(of_X)) and set(own) == set(of_X):
+            raise ValueError(
+                f"{argument} has the index of X in another order. Align the two with `reindex`, or "
+                "give an array to match them by position."
+            )
+        return column_of(found)
 
     def _per_row(self, values: Array, argument: str) -> Array:
         if values.shape != (len(self.data),):

@@ -126,11 +126,13 @@ def sampled(weights: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_a
     """
     if weights.nnz <= MOST_ROWS:
         return weights
-    weights, most = weights.copy(), max(MOST_ROWS // weights.shape[0], _FEWEST_KEPT)
+    most = max(MOST_ROWS // weights.shape[0], _FEWEST_KEPT)
+    values, kept = weights.data.copy(), np.ones(weights.nnz, bool)
     for group in np.flatnonzero(np.diff(weights.indptr) > most):
-        own = weights.data[weights.indptr[group] : weights.indptr[group + 1]]
-        ends = np.cumsum(np.abs(own))
+        own = slice(*weights.indptr[group : group + 2])
+        ends = np.cumsum(np.abs(values[own]))
         picks = np.searchsorted(ends, (np.arange(most) + rng.random(most)) / most * ends[-1])
-        own[:] = np.sign(own) * np.bincount(picks, minlength=len(own)) * ends[-1] / most
-    weights.eliminate_zeros()
-    return weights
+        counts = np.bincount(picks, minlength=len(ends))
+        values[own], kept[own] = np.sign(values[own]) * counts * ends[-1] / most, counts > 0
+    starts = np.append(0, np.cumsum(kept))[weights.indptr]
+    return sparse.csr_array((values[kept], weights.indices[kept], starts), weights.shape)

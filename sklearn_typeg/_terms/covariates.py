@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
 from .._checks import check_choice
@@ -41,6 +42,8 @@ _BEYOND = 0.5
 """The uncertainty of an effect's slope beyond the training range, as a share of a typical slope."""
 _REACH = 0.75
 """The distance beyond the training range, in its widths, over which that uncertainty adds up."""
+_BESIDE = 0.1
+"""The share of the shortest gap between time steps within which a time counts as a step's."""
 _AS_CATEGORY = (
     "If it holds times, name it as `time` or `replicate`. If it holds labels, give it the effect "
     "'category'. Mark any gaps as NaN."
@@ -262,6 +265,15 @@ class Covariate:
                 "fit. Those rows get its average effect, with a wider spread."
             )
         return values
+
+    def read_steps(self, table: Table) -> Array:
+        """Like `read`, for the time. One that is just beside a known step has that step's level."""
+        values = self.read(table)
+        if len(self.levels) < 2 or self.further is not None:
+            return values
+        steps = Table(np.array(self.levels, object)[:, None]).days(0)
+        distance, nearest = KDTree(steps[:, None]).query(table.days(self.column)[:, None])
+        return np.where(distance < _BESIDE * np.diff(np.sort(steps)).min(), nearest, values)
 
 
 def covariates_of(

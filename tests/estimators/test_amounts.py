@@ -265,6 +265,49 @@ def test_a_year_without_any_catch_has_a_small_index(family):
     assert model.predict(grid.assign(year=2009)).mean() < 2 * truth.max()
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_catches_of_a_single_year_leave_the_delta_family_out():
+    X, y, *_ = survey("delta", n=40)
+    y = np.where(X["year"] == 2002, y + 0.1, 0)
+    assert st.MaternSPDERegressor(time="year").fit(X, y).family_ == "tweedie"
+    with pytest.raises(ValueError, match="amounts above zero alone"):
+        st.MaternSPDERegressor(family="delta", time="year").fit(X, y)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_time_just_beside_a_step_has_its_level(dated):
+    X, y, grid, _ = survey("tweedie", n=30)
+    beside = 1e-4
+    if dated:
+        X, grid = (x.assign(year=pd.to_datetime(x["year"].astype(str))) for x in (X, grid))
+        beside = pd.Timedelta(hours=1)
+    model = st.MaternSPDERegressor(family="tweedie", time="year").fit(X, y)
+    moved = grid.assign(year=grid["year"] + beside)
+    assert_allclose(model.predict(moved), model.predict(grid), rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("column", ["year", "warmth"])
+def test_levels_of_the_years_give_way_to_a_slope_in_time(column):
+    X, y, *_ = survey("tweedie", n=30)
+    if column == "warmth":
+        X["warmth"] = X["year"].map({2001: 0.0, 2002: 1.0, 2003: -0.8, 2004: 0.4})
+    model = st.MaternSPDERegressor(family="tweedie", time="year", effects={column: "linear"})
+    assert model.fit(X, y).summary().coefficients["term"] == [column]
+
+
+@pytest.mark.slow
+def test_default_catches_take_an_exposure_and_keep_their_family_in_the_gaussian_fit():
+    X, y, grid, _ = survey("tweedie", n=60)
+    X, grid = X.assign(swept=np.linspace(1, 2, len(X))), grid.assign(swept=1.0)
+    model = st.TypeGFieldRegressor(time="year", exposure="swept").fit(X, y * X["swept"])
+    assert model.gaussian_.family_ == model.family_ != "normal"
+    assert_allclose(model.gaussian_.predict(grid), model.predict(grid), rtol=0.1)
+    with pytest.raises(ValueError, match="exposure needs a family"):
+        model.fit(X, y + np.linspace(1, 2, len(y)))
+
+
 def test_the_time_can_have_an_effect_of_its_own():
     X, y, *_ = survey("beta", n=30)
     with warnings.catch_warnings(action="ignore"):

@@ -194,7 +194,7 @@ def test_very_many_levels_stay_sparse_and_calibrated(n_levels):
     values += 0.5 * rng.standard_normal(n_levels)[level]
     rows = rows[["x", "y"]].assign(plot=pd.Categorical(level))
     model = st.MaternSPDERegressor().fit(rows[:1000], values[:1000])
-    assert len(model._fitted.solution.beta) == 1
+    assert len(model._fitted.solution.beta) <= 2  # The intercept, and the mean of the levels.
     mean, std = model.predict(rows[1000:], return_std=True)
     assert 0.85 < rmse((mean - values[1000:]) / std, 0) < 1.15
     plain = st.MaternSPDERegressor().fit(rows[:1000][["x", "y"]], values[:1000])

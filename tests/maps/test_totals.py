@@ -178,3 +178,25 @@ def test_a_map_of_exceedance_is_the_predictive_tail(model):
         grid["exceedance_5.5"], stats.norm.sf(5.5, grid["mean"], grid["std"]), atol=1e-9
     )
     assert list(grid) == ["mean", "std", "exceedance_5", "exceedance_5.5"]
+
+
+def test_labels_keep_their_type_and_a_column_of_their_own(model):
+    cells = CELLS.assign(mean=CELLS["side"], day=np.datetime64("2020-01-01", "ns"))
+    found = by_side(model, cells, by=["mean", "day", "day"], n_draws=10)
+    assert found.labels[0][:2] == ("east", np.datetime64("2020-01-01"))
+    assert list(found.to_frame())[:4] == ["group 0", "day", "group 2", "mean"]
+    two = by_side(model, CELLS.iloc[[0, 19]], by=["side", "y"], n_draws=10)
+    assert [label[0] for label in two.labels] == ["east", "west"]
+
+
+def test_a_series_in_another_order_than_the_rows_is_refused(model):
+    with pytest.raises(ValueError, match="index of X in another order"):
+        by_side(model, weights=CELLS["area"].sort_values())
+
+
+def test_a_sampled_group_without_any_weight_has_a_total_of_zero(model, monkeypatch):
+    monkeypatch.setattr(totals, "MOST_ROWS", 100)
+    monkeypatch.setattr(totals, "_FEWEST_KEPT", 50)
+    found = by_side(model, weights=SIDES[1], n_draws=50)
+    assert not found.draws[0].any()
+    assert found.mean()[1] == pytest.approx(SIDES[1] @ model.predict(CELLS[["x", "y"]]), rel=0.05)

@@ -255,8 +255,7 @@ class PropagatedValues(PilotValues):
     """
 
     def __init__(self, data: Data, outputs: Sequence[Output], laws: Sequence[LawOf]) -> None:
-        """`laws` has each output's law, taken without a nugget since the pilot adds a normal
-        one."""
+        """`laws` has the law of each output's y given its predictor."""
         super().__init__(data, outputs)
         self._laws = laws
 
