@@ -148,7 +148,7 @@ def aggregate(
 
     Notes
     -----
-    Beyond 200,000 rows, each large group is drawn at a random sample of at least 2,000 of its rows,
+    Beyond 100,000 rows, each large group is drawn at a random sample of at least 2,000 of its rows,
     whose weights are raised to stand for the rest. A function then gets that sample.
 
     Examples

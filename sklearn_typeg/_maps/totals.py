@@ -20,11 +20,11 @@ from .._fitted.kriging import FittedKriging
 from .._inference.prediction.predictor import batches
 from .._typing import Array
 
-MOST_ROWS = 200_000
+MOST_ROWS = 100_000
 """About the most rows that are drawn jointly."""
 _FEWEST_KEPT = 2000
 """The fewest rows in the sample of a group."""
-_NUMBERS = 12_000_000
+_NUMBERS = 10_000_000
 """About how many drawn values are held in memory at once."""
 _DRAWS = 1000
 """The number of joint draws from which the distribution of a block average is estimated."""
