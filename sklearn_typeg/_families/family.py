@@ -252,6 +252,10 @@ class Family(ABC):
         """The y, or its rate, at values of the linear predictor, of shape (..., p)."""
         return self.transform.warp.measured(predictor)
 
+    def recentring(self, data: Data, variance: Array) -> Array:
+        """The shift of the predictor that keeps an added `variance` from changing the mean of y."""
+        return 0 * variance
+
     def measured(self, data: Data, working: Array) -> Array:
         """The y that was fitted, from its `working` values in the user's units."""
         if data.responses is not None:

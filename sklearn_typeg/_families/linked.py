@@ -140,6 +140,16 @@ class Linked(Family):
         # Half a count keeps the predictor finite.
         return self.link((np.nansum(responses.y, axis=0) + self.is_discrete / 2) / exposure)
 
+    def recentring(self, data: Data, variance: Array) -> Array:
+        """The shift that keeps the pooled rate. Under a plain log link it is -variance / 2."""
+        variances, row = np.unique(variance, axis=0, return_inverse=True)
+        level, shift, width = self.level(_responses(data)), 0 * variances, variances / 2
+        for _ in range(_BISECTIONS):
+            width = width / 2
+            excess = self.rate_moments(level + shift, variances)[0] - self.rate(level)
+            shift -= width * np.sign(excess)
+        return shift[row.ravel()]
+
     def shows_nugget(self, responses: Responses) -> Array:
         """Whether each output's values can identify a nugget, which single trials cannot."""
         single = ((responses.exposure == 1) | np.isnan(responses.y)).all(axis=0)

@@ -215,7 +215,20 @@ class FittedModel:
     def latent_at(self, table: Table) -> Latent:
         """The predictions of the linear predictor at the rows of X."""
         exposure = self.family.exposure_in(table, self.encoding.roles.exposure)
-        return self._latent(*self.encoding.sites(table), exposure)
+        sites, offset = self.encoding.sites(table)
+        return self._latent(sites, offset + self._drift_recentring(sites), exposure)
+
+    def _drift_recentring(self, sites: Sites) -> Array:
+        """The shift of the predictor by which doubt about the drift widens a forecast without
+        raising its mean, as it would under a log link; shape (n, p)."""
+        cycles, scale = self.encoding.cycles, self.encoding.scale
+        if (
+            cycles is None
+            or sites.time is None
+            or not (error := cycles.drift_error(sites.time)).any()
+        ):
+            return np.zeros((len(sites), len(scale)))
+        return self.family.recentring(self.solution.data, (scale * error) ** 2)
 
     def _latent(self, sites: Sites, offset: Array, exposure: Array) -> Latent:
         with our_threads():
@@ -225,7 +238,11 @@ class FittedModel:
     def terms(self, table: Table) -> dict[str | int, TermPrediction]:
         """The prediction at the rows of X, split into intercept, effects, cycles and field."""
         with our_threads():
-            return self.term_predictor.at(table)
+            terms = self.term_predictor.at(table)
+        if cycles := terms.get("cycles"):
+            shift = self._drift_recentring(self.encoding.sites(table)[0])
+            terms["cycles"] = cycles._replace(mean=cycles.mean + shift)
+        return terms
 
     @property
     def term_predictor(self) -> TermPredictor:

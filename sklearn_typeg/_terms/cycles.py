@@ -158,17 +158,25 @@ class Cycles:
             mean[rows] += np.einsum("nj,njp->np", columns[rows], amplitudes[site.ravel()])
         return mean, columns[:, None, wave] * np.eye(mean.shape[1])[:, output]
 
-    def remainder(self, points: Array, times: Array) -> tuple[Array, Array]:
-        """The errors that the amplitudes in beta leave, as `Sites.unknown` and `Sites.keys`.
+    def drift_error(self, times: Array) -> Array:
+        """The factor on the standard normal error of extrapolating the drift, shape (n, p).
 
         A drift may be the passing slope of a slow series, so beyond the training period its rate is
         in doubt. Such a slope lasts about as long as that period, so the error then levels off.
-        Away from the centres, a varying amplitude has the error of kriging it from them.
         """
         doubts = 0 * self.shared if self.doubts is None else self.doubts
-        beyond, is_drift = np.tanh(times - np.clip(times, 0, 1)), self.frequencies == 0
-        errors, keys = [np.outer(beyond, doubts[is_drift].sum(axis=0))], [np.sign(beyond)]
-        if (varies := doubts.any(axis=1) & ~is_drift).any():
+        beyond = np.tanh(times - np.clip(times, 0, 1))
+        return np.outer(beyond, doubts[self.frequencies == 0].sum(axis=0))
+
+    def remainder(self, points: Array, times: Array) -> tuple[Array, Array]:
+        """The errors that the amplitudes in beta leave, as `Sites.unknown` and `Sites.keys`.
+
+        The first is the `drift_error`. Away from the centres, a varying amplitude has the error of
+        kriging it from them.
+        """
+        doubts = 0 * self.shared if self.doubts is None else self.doubts
+        errors, keys = [self.drift_error(times)], [np.sign(times - np.clip(times, 0, 1))]
+        if (varies := doubts.any(axis=1) & (self.frequencies > 0)).any():
             sites, site = np.unique(points, axis=0, return_inverse=True)
             inverse, left = np.linalg.inv(bumps(self.centres, self.centres)), []
             for some in np.array_split(sites, len(sites) // _ROWS_AT_ONCE + 1):

@@ -339,6 +339,20 @@ def test_a_law_that_cannot_keep_its_total_says_so():
     assert model.loo_distribution().mean().sum() == pytest.approx(y.sum(), rel=0.05)
 
 
+@pytest.mark.parametrize("year", [2020, 2030])
+def test_an_empty_year_does_not_inflate_a_forecast(year):
+    rng = np.random.default_rng(5)
+    X = pd.DataFrame(rng.uniform(size=(320, 2)), columns=["x", "y"])
+    X["year"] = np.repeat(np.arange(2010, 2018), 40)
+    y = pd.Series(rng.poisson(np.exp(1 + 0.7 * np.sin(5 * X.x)) * (X.year != 2012)))
+    model = st.MaternSPDERegressor(family="negative_binomial", time="year").fit(X, y)
+    assert (
+        y.mean() / 2
+        < model.predict(X.assign(year=year)).mean()
+        < 2 * y.groupby(X.year).mean().max()
+    )
+
+
 def test_an_unknown_level_gap_or_far_value_gives_a_count_of_the_data_s_order():
     rng, X, rate = counts(1, lambda field, _: 30 * field, 300)
     X = X.assign(habitat=np.resize(list("abcd"), 300), distance=rng.exponential(1, 300))
