@@ -52,7 +52,7 @@ SWITCHED_OFF = {
         "_terms.series._Series.other_start": lambda *_: None,
         "_terms.series._BRIEFEST": 0.3,
         "_terms.lasting.SpatialField.other_start": lambda *_: None,
-        "_terms.lasting.SpatialField.comes_with": None,
+        "_terms.lasting.SpatialField.comes_with": (),
         "_terms.time._SLOW": 1,
     },
 }

@@ -91,3 +91,8 @@ def as_tuples(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return tuple(map(as_tuples, value))
     return None if isinstance(value, float) and np.isnan(value) else value
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The runs of whole numbers that begin at `starts` and have these `lengths`, end to end."""
+    return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)

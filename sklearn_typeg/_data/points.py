@@ -1,4 +1,4 @@
-"""GeoDataFrames of points, and their coordinate reference system (CRS)."""
+"""GeoDataFrames of points or polygons, and their coordinate reference system (CRS)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,7 @@ from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
 from .._extras import geo_library
 from .._typing import Array
 from .._warnings import warn
+from .polygons import RowPolygons
 
 WGS84 = "EPSG:4326"
 
@@ -44,19 +45,22 @@ def framed(X: Any) -> Any:
     return X.to_frame("geometry") if is_pandas_series(X) and X.dtype.name == "geometry" else X
 
 
-def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns]:
-    """Replace X's points by coordinate columns, in the CRS of the fitted `model` if there is one.
+def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns, RowPolygons | None]:
+    """Replace X's geometry by coordinate columns, in the CRS of the fitted `model` if there is one.
 
-    Returns a plain DataFrame, and the positions of the coordinates in it.
+    Returns a plain DataFrame, the positions of the coordinates in it, and any polygons. A polygon's
+    coordinates are those of its middle.
     """
     name, pandas = geometry_name(X), geo_library("pandas", "A GeoDataFrame")
-    points = X[name].array
-    _check_points(points)
-    if model is None:
-        points = _in_degrees(points)
-    else:
-        check_both_or_neither(points.crs, model.crs_, "X")
-        points = points if model.crs_ is None else points.to_crs(model.crs_)
+    given = X[name].array
+    _check_present(given)
+    if model is not None:
+        check_both_or_neither(given.crs, model.crs_, "X")
+    crs = _in_degrees(given.crs) if model is None else model.crs_
+    points = given if crs is None else given.to_crs(crs)
+    if polygons := RowPolygons.read(given, points.crs):
+        sites = polygons.with_sites(np.asarray(points.force_2d()))
+        points = geo_library("geopandas", "A GeoDataFrame").array.from_shapely(sites, points.crs)
     geographic = bool(points.crs and points.crs.is_geographic)
     coordinates = {f"{name}_x": points.x, f"{name}_y": points.y}
     _check_range(points.x, points.y, points.crs)
@@ -68,7 +72,8 @@ def read_points(X: Any, model: Any = None) -> tuple[Any, PointColumns]:
     position, count = list(X.columns).index(name), X.shape[1]
     plain = pandas.DataFrame(X).rename(columns={name: f"{name}_x"}).assign(**coordinates)
     columns = [position, *range(count, plain.shape[1])]
-    return plain, PointColumns(name, columns, points.crs and points.crs.to_wkt(), geographic)
+    crs = points.crs and points.crs.to_wkt()
+    return plain, PointColumns(name, columns, crs, geographic), polygons
 
 
 def check_both_or_neither(given: Any, crs: str | None, noun: str) -> None:
@@ -120,29 +125,23 @@ def has_third_coordinate(model: Any) -> bool:
 def _wants_heights(points: Any, model: Any) -> bool:
     """Whether the fitted model needs the points' z. If so, refuse points that lack a z."""
     if has_third_coordinate(model) and not points.has_z.all():
-        raise ValueError("The model was fitted on points with a z. Give every point of X one.")
+        raise ValueError("The model was fitted on points with a z. Give X only points with one.")
     return has_third_coordinate(model)
 
 
-def _check_points(points: Any) -> None:
+def _check_present(points: Any) -> None:
     if len(missing := np.flatnonzero(points.isna() | points.is_empty)):
         raise ValueError(
             f"{len(missing)} row(s) of X have a missing or empty geometry, the first being row "
             f"{missing[0]}. Drop those rows."
         )
-    if others := sorted(set(points.geom_type) - {"Point"}):
-        raise ValueError(
-            f"The geometry of X must be points, but it has {' and '.join(others)}. Use their "
-            "centroid, or explode a MultiPoint. To predict over polygons, use maps.block_average."
-        )
 
 
-def _in_degrees(points: Any) -> Any:
-    """Convert points to WGS 84 if their geographic CRS counts in grads or radians, as a few do."""
-    if not (points.crs and points.crs.is_geographic):
-        return points
-    radians = points.crs.axis_info[0].unit_conversion_factor
-    return points if np.isclose(radians, np.radians(1)) else points.to_crs(WGS84)
+def _in_degrees(crs: Any) -> Any:
+    """The CRS, or WGS 84 if it is a geographic one that counts in grads or radians, as a few do."""
+    if not (crs and crs.is_geographic):
+        return crs
+    return crs if np.isclose(crs.axis_info[0].unit_conversion_factor, np.radians(1)) else WGS84
 
 
 def _check_range(x: Array, y: Array, crs: Any) -> None:

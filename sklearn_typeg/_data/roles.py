@@ -163,6 +163,13 @@ class Rows:
         return self.geometry == "lonlat"
 
     @property
+    def share_of_polygons(self) -> float:
+        """The share of the rows that are about a polygon, and not a point."""
+        return (
+            0.0 if self.table.polygons is None else float(np.mean(self.table.polygons.index >= 0))
+        )
+
+    @property
     def coordinates(self) -> Array:
         return self.table.coordinates(self.roles.coords)
 

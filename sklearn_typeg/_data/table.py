@@ -15,6 +15,7 @@ from .._arrays import TEXT, as_frame, column_of, floats, keeping_types
 from .._typing import Array
 from .labels import Label, Labels, canonical, content_of, moment, zone_of
 from .points import PointColumns, check_same_kind, crs_name, framed, geometry_name, read_points
+from .polygons import RowPolygons
 
 Column = int | str
 
@@ -75,10 +76,11 @@ class Table:
         names: Sequence[str] = (),
         points: PointColumns | None = None,
         roles: Roles | None = None,
+        polygons: RowPolygons | None = None,
     ) -> None:
         """Wrap the data. Only a wrapper passes `roles`, for columns that it has checked itself."""
         self.data, self.names, self.points, self.roles = data, list(names), points, roles
-        self.n_rows, self.n_columns = data.shape
+        self.polygons, (self.n_rows, self.n_columns) = polygons, data.shape
         self.further: tuple[ExtraCovariate, ...] = ()
         self.identity: Array | None = None
         """Numbers that tell samples at one site apart, if a wrapper derived the covariates."""
@@ -106,7 +108,8 @@ class Table:
         columns = Columns([self.column(k)[rows] for k in range(self.n_columns)])
         parts = {table: table[rows] for table in {covariate.table for covariate in self.further}}
         further = (covariate._replace(table=parts[covariate.table]) for covariate in self.further)
-        subset = Table(columns, self.names, self.points, self.roles).with_further(further)
+        polygons = self.polygons and self.polygons[rows]
+        subset = Table(columns, self.names, self.points, self.roles, polygons).with_further(further)
         return subset.identified_by(None if self.identity is None else self.identity[rows])
 
     def plain_copy(self) -> "Table":
@@ -122,7 +125,7 @@ class Table:
                 plain = [str(x) if as_text else x for x in map(canonical, labels.values)]
                 column = np.array([*plain, None], object)[labels.index]
             arrays.append(column)
-        return Table(Columns(arrays), self.names, self.points, self.roles)
+        return Table(Columns(arrays), self.names, self.points, self.roles, self.polygons)
 
     @classmethod
     def of(cls, X: Any, estimator: BaseEstimator | None = None, fitted: bool = False) -> "Table":
@@ -132,14 +135,14 @@ class Table:
         """
         if isinstance(X, Table):
             return X
-        X, points = framed(X), None
+        X, points, polygons = framed(X), None, None
         if geometry_name(X) is not None:
-            X, points = read_points(X, estimator if fitted else None)
+            X, points, polygons = read_points(X, estimator if fitted else None)
         data: Any = as_frame(X)
         is_frame = isinstance(data, nw.DataFrame) and min(data.shape) > 0
         data = data if is_frame else _as_matrix(estimator, X)
         names = [name for name in getattr(data, "columns", []) if isinstance(name, str)]
-        return cls(data, names if len(names) == data.shape[1] else [], points)
+        return cls(data, names if len(names) == data.shape[1] else [], points, polygons=polygons)
 
     @classmethod
     def read(cls, estimator: BaseEstimator, X: Any, reset: bool) -> "Table":
@@ -187,7 +190,7 @@ class Table:
         else:
             data = self.data.astype(object if self.data.dtype.kind in "O" + TEXT else float)
             data[:, position] = numbers
-        return Table(data, self.names, self.points)
+        return Table(data, self.names, self.points, polygons=self.polygons)
 
     def position(self, column: Any, argument: str) -> int:
         """The position of a column given by name or index. Errors name the `argument`."""

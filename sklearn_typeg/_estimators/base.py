@@ -53,6 +53,7 @@ class Estimator(BaseEstimator):
 
     _choices: ClassVar[Choices] = {}
     """The allowed values of this class's arguments, where they differ from the shared ones."""
+    _takes_polygons: ClassVar[bool] = False
     _fitted: Fitted
     coef_: Any = SlopesAttribute()
 
@@ -69,7 +70,19 @@ class Estimator(BaseEstimator):
         self._check_arguments()
         for name in [x for x in vars(self) if x.endswith("_") or x in _storage.STATE]:
             delattr(self, name)
-        return Table.read(self, X, reset=True)
+        return self._table(X, reset=True)
+
+    def _table(self, X: ArrayLike, reset: bool) -> Table:
+        """`Table.read`, which refuses polygons in an estimator that cannot average over them."""
+        table = Table.read(self, X, reset)
+        if table.polygons is not None and not self._takes_polygons:
+            raise ValueError(
+                f"{type(self).__name__} takes only points, but row "
+                f"{(table.polygons.index >= 0).argmax()} of X is a polygon. MaternSPDERegressor, "
+                "TypeGFieldRegressor and MaternSPDEClassifier take polygons. Otherwise use their "
+                "centroids, or predict over them with maps.block_average."
+            )
+        return table
 
     def _screen(self, table: Table, roles: Roles, categories: Collection[int] = ()) -> None:
         """Warn of suspect columns of X, and record how its times and replicates were given.
@@ -82,7 +95,7 @@ class Estimator(BaseEstimator):
     def _read(self, X: ArrayLike) -> Table:
         """Read X for prediction, and check its columns against the training data."""
         check_is_fitted(self)
-        table = Table.read(self, X, reset=False)
+        table = self._table(X, reset=False)
         for column in vars(self).get("_times", ()):  # Older pickles have no `_times`.
             column.check(table)
         self._fitted.scope.check(table)

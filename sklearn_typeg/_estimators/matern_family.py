@@ -24,6 +24,7 @@ class MaternEstimator(SpatialEstimator):
     """The base of `MaternSPDERegressor`, `TypeGFieldRegressor` and `MaternSPDEClassifier`."""
 
     coords: Any
+    _takes_polygons = True
 
     def _specification(self, arguments: Arguments, rows: Rows, y: Targets) -> AnySpecification:
         return (specified if arguments.given else requested_matern)(arguments, rows, y)

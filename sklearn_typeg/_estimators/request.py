@@ -45,6 +45,7 @@ from .._warnings import collecting, warn
 from .arguments import Arguments
 
 _PLAIN = "the specification is plain"
+_AVERAGES = "most values are averages over polygons"
 _RANGE_HELD, _COVARIANCE_HELD = "a range is held", "range and sigma are held"
 """The reasons that a summary gives for a choice that was ruled out."""
 _MOST_CATCHES = 50_000
@@ -83,7 +84,11 @@ def requested_matern(arguments: Arguments, rows: Rows, y: Targets) -> Specificat
     effects = _effects(arguments, rows, y, specification.fixed)
     specification = replace(
         specification,
-        terms=(*effects, *_cycles(arguments, rows, held), *_latent_terms(arguments, field, held)),
+        terms=(
+            *effects,
+            *_cycles(arguments, rows, held),
+            *_latent_terms(arguments, rows, field, held),
+        ),
         seeks_interactions=any(isinstance(x, Slope) and x.adaptive for x in effects),
         is_adaptive=arguments.usual_effect == "auto",
     )
@@ -160,11 +165,12 @@ def _field(arguments: Arguments, rows: Rows, held: Held) -> Matern:
     plain, dimension = arguments.is_plain, len(rows.roles.coords)
     region, time, tails = Region.read(arguments.domain, rows.table, rows.roles.coords), None, None
     if rows.roles.time is not None:
-        # A domain needs the mesh. A given `mesh` is used too, unless `fixed` holds a term that
-        # a mesh cannot carry.
+        # A domain and polygons need the mesh. A given `mesh` is used too, unless `fixed` holds a
+        # term that a mesh cannot carry.
         meshless_only = [term() for term in LATENT_TERMS if term.needs_meshless_field]
         needed = any(held.of(*term.parameter_names, but_zero=True).any() for term in meshless_only)
-        time = Time(meshless=region is None and bool(needed or isinstance(arguments.mesh, str)))
+        may_go_without = region is None and not rows.share_of_polygons
+        time = Time(meshless=may_go_without and bool(needed or isinstance(arguments.mesh, str)))
     if arguments.sampled:
         tails = Tails(
             wanted=plain or None,
@@ -176,32 +182,32 @@ def _field(arguments: Arguments, rows: Rows, held: Held) -> Matern:
         requested_anisotropy(arguments.anisotropy, held),
         arguments.dependence is None,
     )
+    obstacle = _PLAIN if plain else _AVERAGES if rows.share_of_polygons > 1 / 2 else None
+    stepped = IN_TIME if time and not time.meshless else None
     return Matern(
         dimension=dimension,
         dependence="triangular"
         if plain and is_open and arguments.family_class.shares_samples
         else arguments.dependence,
         dependence_reason=_PLAIN if is_open else AS_REQUESTED,
-        smoothness=_smoothness(arguments, dimension, held, bool(time and not time.meshless)),
+        smoothness=_smoothness(arguments, dimension, held, obstacle or stepped),
         anisotropy=anisotropy.settled(False, _PLAIN) if plain else anisotropy,
-        local_scale=_local_scale(arguments, held),
+        local_scale=_local_scale(arguments, held, obstacle),
         time=time,
         domain=Domain(polygons=as_tuples(region.polygons)) if region else None,
         tails=tails,
     )
 
 
-def _smoothness(arguments: Arguments, dimension: int, held: Held, stepped: bool) -> Smoothness:
-    """The choice of nu. By default it is open, except where something rules a search out.
-
-    `stepped` says that the field is in time and on a mesh, where nu is 2 - d/2 by default.
-    """
+def _smoothness(
+    arguments: Arguments, dimension: int, held: Held, obstacle: str | None
+) -> Smoothness:
+    """The choice of nu. By default it is open, and with an `obstacle` to a search it is 2 - d/2."""
     if arguments.nu is not None:
         return Smoothness.given(arguments.nu, dimension, held.n_outputs)
-    free = (not arguments.is_plain and not stepped) & ~held.range
+    free = (obstacle is None) & ~held.range
     choice = Smoothness.given(np.where(free, np.nan, 2 - dimension / 2), dimension, held.n_outputs)
-    obstacle = _PLAIN if arguments.is_plain else IN_TIME if stepped else _RANGE_HELD
-    return choice if free.any() else replace(choice, reason=obstacle)
+    return choice if free.any() else replace(choice, reason=obstacle or _RANGE_HELD)
 
 
 def _may_rescale(arguments: Arguments, held: Held) -> tuple[Array, str]:
@@ -211,12 +217,12 @@ def _may_rescale(arguments: Arguments, held: Held) -> tuple[Array, str]:
     ) & ~held.in_units_of_y, _PLAIN if arguments.is_plain else VALUE_HELD
 
 
-def _local_scale(arguments: Arguments, held: Held) -> LocalScale:
+def _local_scale(arguments: Arguments, held: Held, obstacle: str | None) -> LocalScale:
     """The choice of a standard deviation that changes across the map, and for which outputs."""
     if arguments.local_scale is None:
-        free, obstacle = _may_rescale(arguments, held)
+        free = _may_rescale(arguments, held)[0] & (obstacle is None)
         scale = replace(LocalScale.asked("auto"), yields_to_ties=True)
-        scale = scale if free.any() else scale.settled(False, obstacle)
+        scale = scale if free.any() else scale.settled(False, obstacle or VALUE_HELD)
     else:
         free, scale = np.ones(held.n_outputs, bool), LocalScale.asked(arguments.local_scale)
     scale = scale.settled(False, _COVARIANCE_HELD) if held.covariance else scale
@@ -243,9 +249,16 @@ def _family(arguments: Arguments, field: Matern, held: Held) -> Family:
     )
 
 
-def _latent_terms(arguments: Arguments, field: Matern, held: Held) -> tuple[LatentTerm, ...]:
+def _latent_terms(
+    arguments: Arguments, rows: Rows, field: Matern, held: Held
+) -> tuple[LatentTerm, ...]:
     """The latent terms that may join the main field, each of them open, wanted or refused."""
-    setting = Setting(field.time is not None, arguments.replicate is not None, field.is_meshless)
+    setting = Setting(
+        field.time is not None,
+        arguments.replicate is not None,
+        field.is_meshless,
+        bool(rows.share_of_polygons),
+    )
     terms = []
     for term in filter(None, (kind.offered(setting) for kind in LATENT_TERMS)):
         if isinstance(term, LongRange) and arguments.long_range != "auto":

@@ -113,7 +113,11 @@ def _overridden(
     named = {"nu": asked.field.smoothness, "anisotropy": asked.field.anisotropy}
     named |= {"local_scale": asked.field.local_scale}
     model = given.using(*(choice for name, choice in named.items() if name in explicit))
-    if not (given.field.time and asked.field.time) or explicit & {"mesh", "domain"}:
+    if (
+        not (given.field.time and asked.field.time)
+        or explicit & {"mesh", "domain"}
+        or rows.share_of_polygons
+    ):
         model = model.with_field(time=asked.field.time)
     if "domain" in explicit:
         model = model.with_field(domain=asked.field.domain)

@@ -252,9 +252,15 @@ class Family(ABC):
         """The y, or its rate, at values of the linear predictor, of shape (..., p)."""
         return self.transform.warp.measured(predictor)
 
+    @property
+    def has_linear_mean(self) -> bool:
+        """Whether the mean of y is the linear predictor, but for any bounds."""
+        return not (self.link_name or np.any(self.transform.warp.bends))
+
     def recentring(self, data: Data, variance: Array) -> Array:
         """The shift of the predictor that keeps an added `variance` from changing the mean of y."""
-        return 0 * variance
+        warp = self.transform.warp
+        return np.asarray(-variance / (2 * (warp.centre - warp.pole)) * warp.bends)
 
     def measured(self, data: Data, working: Array) -> Array:
         """The y that was fitted, from its `working` values in the user's units."""

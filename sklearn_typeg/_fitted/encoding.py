@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._data.districts import Districts, support_of
 from .._data.region import Region
 from .._data.roles import Rows
 from .._data.samples import Stacking
@@ -92,6 +93,10 @@ class Encoding:
     cycles: Cycles | None = None
     """The fitted cycles, in internal units. Their refitted amplitudes begin beta."""
     stacking: Stacking | None = None
+    districts: Districts | None = None
+    """The training polygons, if there were any."""
+    polygon_noise: Array | None = None
+    """Each output's factor on the nugget of a polygon, if the training rows had points too."""
 
     @classmethod
     def learn(
@@ -101,6 +106,8 @@ class Encoding:
         held: Array,
         robust: bool,
         effects: Sequence[Effect] | None,
+        region: Region | None = None,
+        districts: Districts | None = None,
     ) -> tuple["Encoding", Data]:
         """Learn the encoding from the training rows, and return it with the encoded data.
 
@@ -150,6 +157,8 @@ class Encoding:
             outputs=targets.names,
             aliasing=aliasing,
             stacking=given.stacking,
+            region=region,
+            districts=districts,
             covariates=covariates,
             clock=None if roles.time is None else Clock.of(table, roles.time, rows),
             meridian=middle_meridian(coordinates) if frame.spherical else None,
@@ -190,8 +199,32 @@ class Encoding:
         """The covariates' values at the rows of X, shape (n, q); see `Covariate.read`."""
         return _read(self.covariates, self.roles, table)
 
-    def sites(self, table: Table) -> tuple[Sites, Array]:
-        """The rows of X in internal form, and the base trend at them, of shape (n, p)."""
+    def sites(self, table: Table, training: Sites | None = None) -> tuple[Sites, Array]:
+        """The rows of X in internal form, and the base trend at them, of shape (n, p).
+
+        The `training` rows say how finely to average over a new polygon.
+        """
+        (sites, offset), frame = self._as_points(table), self.frame
+        if self.districts is not None:
+            places = table.coordinates(self.roles.coords)
+            sites = replace(sites, district=self.districts.at(places, frame.spherical))
+        if table.polygons is None or (table.polygons.index < 0).all():
+            return sites, offset
+        if frame.dimension != 2:
+            raise ValueError("Polygons have two coordinates, but the model has three. Give points.")
+        known = frame.outward((training or sites).points)
+        support = support_of(table.polygons, self.districts, known, frame, self.region)
+        return self.with_polygon_noise(replace(sites, support=support)), offset
+
+    def with_polygon_noise(self, sites: Sites) -> Sites:
+        """The sites with the `polygon_noise` as a further factor on the nuggets of polygons."""
+        if self.polygon_noise is None:
+            return sites
+        factors = np.where(sites.is_polygon[:, None], self.polygon_noise, 1)
+        return replace(sites, noise=factors * sites.noise_factor)
+
+    def _as_points(self, table: Table) -> tuple[Sites, Array]:
+        """The `sites` without any polygons. Effects and cycles are those at a polygon's middle."""
         values, points = self.read(table), self.frame.inward(table.coordinates(self.roles.coords))
         replicate, column = table.codes(self.roles.replicate, self.labels), self.roles.time
         time = None if self.clock is None or column is None else self.clock.inward(table, column)

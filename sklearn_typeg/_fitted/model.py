@@ -1,7 +1,7 @@
 """`FittedModel`: one joint fit of a spatial model, with its predictions and diagnostics."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ from .._terms.matern import Matern
 from .._typing import Array, Values
 from .encoding import Encoding
 from .forecast import Predictions, Scope
+from .recentring import Recentring
 from .stretches import Stretches
 from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals
@@ -103,6 +104,7 @@ class FittedModel:
         if isinstance(field, Matern) and field.in_stretches:
             return Stretches(specification, self.solution)
         model = specification.model(field.discretisation())
+        self.solution.data.sites.announce(model.operator)
         return SparsePredictor(FittedField(model, self.solution))
 
     def light(self) -> "FittedModel":
@@ -215,20 +217,19 @@ class FittedModel:
     def latent_at(self, table: Table) -> Latent:
         """The predictions of the linear predictor at the rows of X."""
         exposure = self.family.exposure_in(table, self.encoding.roles.exposure)
-        sites, offset = self.encoding.sites(table)
-        return self._latent(sites, offset + self._drift_recentring(sites), exposure)
+        return self._latent(*self.sites(table), exposure)
 
-    def _drift_recentring(self, sites: Sites) -> Array:
-        """The shift of the predictor by which doubt about the drift widens a forecast without
-        raising its mean, as it would under a log link; shape (n, p)."""
-        cycles, scale = self.encoding.cycles, self.encoding.scale
-        if (
-            cycles is None
-            or sites.time is None
-            or not (error := cycles.drift_error(sites.time)).any()
-        ):
-            return np.zeros((len(sites), len(scale)))
-        return self.family.recentring(self.solution.data, (scale * error) ** 2)
+    def sites(self, table: Table) -> tuple[Sites, Array]:
+        """The rows of X in internal form, and the offset of their predictor, of shape (n, p)."""
+        sites, offset = self.encoding.sites(table, self.solution.data.sites)
+        return sites, offset + self._recentring.for_drift(sites) + self._recentring.for_support(
+            sites
+        )
+
+    @cached_property
+    def _recentring(self) -> Recentring:
+        covariance = partial(self.predictor.prior_covariance, self.solution.values)
+        return Recentring(self.family, self.encoding, self.solution.data, covariance)
 
     def _latent(self, sites: Sites, offset: Array, exposure: Array) -> Latent:
         with our_threads():
@@ -239,9 +240,10 @@ class FittedModel:
         """The prediction at the rows of X, split into intercept, effects, cycles and field."""
         with our_threads():
             terms = self.term_predictor.at(table)
-        if cycles := terms.get("cycles"):
-            shift = self._drift_recentring(self.encoding.sites(table)[0])
-            terms["cycles"] = cycles._replace(mean=cycles.mean + shift)
+        sites, recentring = self.sites(table)[0], self._recentring
+        shifts = {"cycles": recentring.for_drift(sites), "field": recentring.for_support(sites)}
+        for name in shifts.keys() & terms.keys():
+            terms[name] = terms[name]._replace(mean=terms[name].mean + shifts[name])
         return terms
 
     @property

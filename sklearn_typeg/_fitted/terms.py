@@ -40,7 +40,8 @@ class TermPredictor:
     def at(self, table: Table) -> dict[str | int, TermPrediction]:
         """The intercept, each effect, any cycles and the field at the rows of X, by name."""
         encoding, terms = self.encoding, {}
-        (sites, offset), values = encoding.sites(table), encoding.read(table)
+        sites, offset = encoding.sites(table, self.solution.data.sites)
+        values = encoding.read(table)
         design = sites.design.copy()
         linear: dict[str | int, tuple[Array, ...]] = {}
         others = predictors_of(encoding.covariates or (), values)

@@ -112,7 +112,10 @@ def with_ceilings(model: FittedModel, y: Targets) -> FittedModel:
     arguments, ceilings = family.cavities(model.solution, rows, normals), []
     for k, (measured, level) in enumerate(zip(responses.y[rows].T, family.level(responses))):
         own = [x[~np.isnan(measured), k] for x in (responses.y[rows], *arguments)]
-        ceilings.append(_ceiling(family.of_output(k), level, y.describe(k), *own))
+        if model.encoding.districts is None:
+            ceilings.append(_ceiling(family.of_output(k), level, y.describe(k), *own))
+        else:  # A polygon's own rate is what is asked for, and a lower ceiling would flatten it.
+            ceilings.append(_above_all_rates(own[0], own[3], level))
     family = replace(family, ceilings=tuple(ceilings))
     return replace(model, specification=replace(model.specification, family=family))
 
@@ -124,8 +127,7 @@ def _ceiling(family: Linked, level: float, name: str, y: Array, *left_out: Array
     add up to more than chance allows, it is lowered as far as need be, but not below the `level`.
     """
     total, chance = y.sum() + family.is_discrete / 2, _chance(y)
-    exposure = left_out[2]
-    highest = max(np.log((y / exposure).max() + 1e-300), level) + _HEADROOM / len(y)
+    highest = _above_all_rates(y, left_out[2], level)
 
     def ratio(ceiling: float) -> float:
         return float(replace(family, ceilings=(ceiling,)).law(*left_out).mean().sum() / total)
@@ -137,6 +139,11 @@ def _ceiling(family: Linked, level: float, name: str, y: Array, *left_out: Array
     if ratio(level) >= 1 + chance / 2:
         return float(level)
     return float(brentq(lambda x: ratio(x) - 1 - chance / 2, level, highest, xtol=1e-9))
+
+
+def _above_all_rates(y: Array, exposure: Array, level: float) -> float:
+    """The predictor just above that of the highest rate in the data."""
+    return float(max(np.log((y / exposure).max() + 1e-300), level) + _HEADROOM / len(y))
 
 
 def _check_total(family: Family, name: str, ratio: float, y: Array, if_high: str = "") -> None:

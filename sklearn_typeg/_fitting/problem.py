@@ -72,6 +72,8 @@ class Problem(Generic[AnyField]):
     shore: Shore | None = None
     divisible: bool = False
     """Whether a series that is too long for one factorisation may be cut into stretches."""
+    has_given_errors: bool = False
+    """Whether the user gave the standard deviation of every value's error."""
 
     @property
     def field(self) -> AnyField:
@@ -94,6 +96,13 @@ class Problem(Generic[AnyField]):
         """
         varies = (np.nanmax(np.abs(self.data.y), axis=0) > 0.5).all()
         return bool(varies and self.data.measured_rows.sum() < FEW_VALUES)
+
+    @property
+    def knows_errors(self) -> bool:
+        """Whether each value's error follows from its law, as a count's does, or was given."""
+        if self.family.is_propagated:
+            return self.family.is_discrete
+        return self.has_given_errors
 
     @property
     def start(self) -> Values:

@@ -25,6 +25,7 @@ from .pilot.nugget import settle_nugget
 from .pilot.scale import settle_local_scale
 from .pilot.shape import settle_anisotropy, settle_smoothness
 from .pilot.values import settle_values
+from .polygon_noise import settle_polygon_noise
 from .second_opinion import second_opinion
 from .type_g import TypeGFit
 
@@ -124,7 +125,7 @@ PILOT: list[Step] = [
     settle_cycles,
 ]
 """The pilot's steps, which use a cheap likelihood and need no mesh."""
-_ESTIMATES: list[Step] = [*PILOT, settle_terms, close_effects]
+_ESTIMATES: list[Step] = [*PILOT, settle_polygon_noise, settle_terms, close_effects]
 """The steps that estimate a Matérn model: the pilot's, and then the fit on the mesh."""
 FROM_Y: list[Step] = [choose_bounds, choose_tails]
 """The steps that need only the values of y."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._data.districts import Districts
 from .._data.region import Region
 from .._data.roles import Rows
 from .._data.targets import Targets
@@ -66,7 +67,8 @@ class Training:
         family = specification.family
         targets, responses = family.working(y, family.exposure_in(rows.table, rows.roles.exposure))
         shore = _shore(_region(specification), rows, y)
-        return cls._encoded(specification, rows, targets, responses, shore)
+        districts = _districts(specification, rows)
+        return cls._encoded(specification, rows, targets, responses, shore, districts)
 
     @classmethod
     def _encoded(
@@ -76,18 +78,21 @@ class Training:
         targets: Targets,
         responses: Responses | None,
         shore: Shore | None,
+        districts: Districts | None,
     ) -> "Training":
         field, robust = specification.field, specification.tails is not None
         held = held_trend(specification.fixed, targets.n_outputs, len(rows.roles.covariates))
         effects = specification.effects if field.takes_effects else None
-        encoding, data = Encoding.learn(rows, targets, held, robust, effects)
+        encoding, data = Encoding.learn(
+            rows, targets, held, robust, effects, _region(specification), districts
+        )
         data = with_patches(data, shore, merging=isinstance(field, Matern) and field.is_meshless)
         return cls(
             rows=rows,
             targets=targets,
             responses=responses,
             shore=shore,
-            encoding=replace(encoding, region=_region(specification)),
+            encoding=encoding,
             data=replace(data, responses=responses and responses[encoding.order]),
             values=encoding.read(rows.table)[encoding.order],
         )
@@ -122,7 +127,9 @@ class Training:
             return self
         given = np.argsort(self.encoding.order)
         targets = self.targets.with_values(*(x[given] for x in settled.working))
-        training = self._encoded(specification, self.rows, targets, self.responses, self.shore)
+        training = self._encoded(
+            specification, self.rows, targets, self.responses, self.shore, self.encoding.districts
+        )
         encoding, data = training.encoding, training.data
         if settled.limits is not None:
             limits = (settled.limits[:, given] - encoding.offset)[
@@ -213,6 +220,12 @@ class Training:
         data = replace(self.data, sites=replace(self.data.sites, noise=factors))
         return replace(self, encoding=replace(self.encoding, noise=noise), data=data)
 
+    def with_polygon_noise(self, factors: Array) -> Self:
+        """The training data with each output's factor on the nugget of a polygon."""
+        encoding = replace(self.encoding, polygon_noise=factors)
+        data = replace(self.data, sites=encoding.with_polygon_noise(self.data.sites))
+        return replace(self, encoding=encoding, data=data)
+
     def problem(
         self, specification: Specification[AnyField], settings: Settings, warm: Values
     ) -> Problem[AnyField]:
@@ -231,6 +244,8 @@ class Training:
             mesh=_internal_mesh(specification.mesh, encoding.frame, self.data),
             settings=settings,
             shore=self.shore,
+            has_given_errors=family.has_residuals
+            and bool(((self.targets.errors > 0) | np.isnan(self.targets.values)).all()),
             divisible=encoding.y_is_1d and not (specification.tails or family.is_propagated),
         )
 
@@ -263,6 +278,14 @@ def _region(specification: Specification[Any]) -> Region | None:
     return Region([list(map(np.array, rings)) for rings in domain.polygons]) if domain else None
 
 
+def _districts(specification: Specification[Any], rows: Rows) -> Districts | None:
+    """The training polygons, cut into pieces once for the whole fit."""
+    polygons, sites = rows.table.polygons, rows.coordinates
+    if polygons is None or not rows.share_of_polygons:
+        return None
+    return Districts.among(polygons, sites[:, :2], rows.spherical, _region(specification))
+
+
 def _shore(region: Region | None, rows: Rows, y: Targets) -> Shore | None:
     """The region's shore in the internal coordinates of the fit."""
     if region is None:
@@ -291,7 +314,11 @@ def _internal_mesh(mesh: Any, frame: Frame, data: Data) -> Triangulation | int |
     if mesh.geometry == "lonlat" and not frame.spherical:
         raise ValueError("The mesh lies on the sphere. Give the estimator geometry='lonlat' too.")
     internal = Triangulation(frame.inward(mesh.nodes), mesh.cells)
-    inside = internal.locate(data.sites.points[data.measured_rows]).inside
+    sites = data.sites[data.measured_rows]
+    inside = internal.locate(sites.points).inside
+    if support := sites.support:
+        row, piece = support.pieces()
+        inside[row[(piece >= 0) & ~internal.locate(support.points).inside[piece]]] = False
     if not inside.all():
         raise ValueError(
             f"{(~inside).sum()} of the {len(inside)} sites lie outside the mesh. Extend the mesh, "

@@ -245,6 +245,7 @@ def _objective(
     assert tails is not None
     if rotated := field.dependence == "general":
         operator = field.operator(operator.discretisation, problem.specification.used_terms)
+        problem.data.sites.announce(operator)
     theta = Parameter(0 * gaussian["rho"], -2 * np.pi, 2 * np.pi, 1.0, free=rotated)
     parameters = start.maximum.space.parameters | {"theta": theta}
     parameters |= tails.parameters(gaussian, operator.kappa(gaussian), field.dimension, least_eta)

@@ -10,11 +10,14 @@ import numpy as np
 from .._distribution.sites import LawOf, PseudoObservation
 from .._mesh import stretched
 from .._mesh.time_steps import steps_of
+from .._model.component import Placed
+from .._model.operator import Operator
+from .._model.support import Support
 from .._typing import Array
 from .shrinkage import Shrinkage
 
 _TYPICAL = 5000
-"""The most points that `Data.typical_points` gives."""
+"""The most rows that `Data.typical_rows` gives."""
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,32 @@ class Sites:
     """Labels of shape (n, t). Rows with equal keys share that error of `unknown`."""
     noise: Array | None = None
     """The covariates' factor on the nugget's standard deviation, if any; shape (n, p)."""
+    district: Array | None = None
+    """The training polygon that each row lies in, or -1; None if the model has none."""
+    support: Support | None = None
+    """The rows' polygons, if any row is one. Its entry of `points` is then only its middle."""
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Array | slice) -> "Sites":
         return replace(self, **{name: x[rows] for name, x in vars(self).items() if x is not None})
+
+    def placed(self, operator: Operator) -> Placed:
+        """The rows as the components of this operator see them."""
+        placed = operator.place(self.points, self.time)
+        support = self.support if self.is_polygon.any() else None
+        return replace(placed, district=self.district, support=support)
+
+    def announce(self, operator: Operator) -> None:
+        """Tell a new operator of any polygons among these training rows; see `Operator.expect`."""
+        if self.is_polygon.any():
+            operator.expect(self.placed(operator))
+
+    @property
+    def is_polygon(self) -> Array:
+        """Whether each row is about a polygon, and not a point."""
+        return np.zeros(len(self), bool) if self.support is None else self.support.polygon >= 0
 
     @property
     def noise_factor(self) -> Array:
@@ -191,10 +214,28 @@ class Data:
         return np.asarray(self.observed.any(axis=1))
 
     @property
+    def mesh_sites(self) -> Array:
+        """The sites that a mesh must resolve: the measured points, and a few in each polygon."""
+        points, support = self.sites.points[self.measured_rows], self.sites.support
+        return points if support is None else support[self.measured_rows].mesh_sites(points)
+
+    @property
+    def seen_points(self) -> Array:
+        """The sites of the measured rows, and the pieces of their polygons."""
+        points, support = self.sites.points[self.measured_rows], self.sites.support
+        if support is None:
+            return points
+        return np.vstack([points, support.points[support[self.measured_rows].distinct_pieces()[0]]])
+
+    @property
+    def typical_rows(self) -> Array:
+        """An evenly spaced subset of the measured rows, large enough to take a median over."""
+        rows = np.flatnonzero(self.measured_rows)
+        return rows[:: len(rows) // _TYPICAL + 1]
+
+    @property
     def typical_points(self) -> Array:
-        """An evenly spaced subset of the measured points, large enough to take a median over."""
-        points = self.sites.points[self.measured_rows]
-        return points[:: len(points) // _TYPICAL + 1]
+        return self.sites.points[self.typical_rows]
 
     @property
     def extent(self) -> float:

@@ -15,7 +15,7 @@ from .observations import Observations, block_roots, invert_blocks, times_blocks
 
 _FEWEST_COMPONENTS = 64
 """The fewest normals in a predictive mixture: enough to trace a heavy-tailed nugget's shape."""
-_GOLDEN = (np.sqrt(5) - 1) / 2
+GOLDEN = (np.sqrt(5) - 1) / 2
 """The golden ratio's fraction.
 
 Its multiples spread evenly over the unit interval, with successive ones far apart.
@@ -150,7 +150,7 @@ class Errors:
 
 
 def with_strata(
-    means: Array, variances: Array, shifts: Array, extra: Array, turn: float = _GOLDEN
+    means: Array, variances: Array, shifts: Array, extra: Array, turn: float = GOLDEN
 ) -> tuple[Array, Array]:
     """The means and variances of a normal mixture for the sum of two independent mixtures.
 

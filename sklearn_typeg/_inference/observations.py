@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._mesh import rows_of
 from .._model.operator import Operator
 from .._typing import Array
 from .data import Data
@@ -60,19 +59,14 @@ class Observations:
         index = rows[:, None], output
         measured, sites = observed[index], data.sites[rows]
 
-        placed = operator.place(sites.points, sites.time)
-        location = operator.locate(placed)
-        width = location.nodes.shape[1]
-        columns = location.nodes[:, None, :] * p + output[:, :, None]
-        weights = np.broadcast_to(location.weights[:, None, :], columns.shape)
-        projector = rows_of(weights.reshape(-1, width), columns, operator.n_weights)
+        placed, size = sites.placed(operator), output.shape[1]
+        projector = for_outputs(operator.projector(placed), output, p, operator.n_weights)
 
-        pattern = operator.pattern
-        slots = pattern.slots(columns[:, :, None, :, None], columns[:, None, :, None, :])
-        products = weights[:, :, None, :, None] * weights[:, None, :, None, :]
-        pairs = rows_of(products.reshape(-1, width**2), slots, pattern.size).copy()
-        pairs.data[np.abs(pairs.data) < 1e-15] = 0  # Most sites are on a node.
-        pairs.eliminate_zeros()
+        pattern, used, values = operator.pattern, projector.copy(), np.arange(output.size)
+        used.data[np.abs(used.data) < 1e-15] = 0  # Most sites are on a node.
+        used.eliminate_zeros()
+        partners = np.repeat(values.reshape(-1, size), size, axis=0).ravel()
+        pairs = pattern.quadratic(used[np.repeat(values, size)], used[partners])
         assembly = pairs.copy()
         assembly.data /= pattern.multiplicity[assembly.indices]
 
@@ -132,6 +126,15 @@ class Observations:
         """The diagonal blocks of A S A', from the `selected_inverse` S of the precision."""
         size = self.output.shape[1]
         return (self._pairs @ selected_inverse).reshape(-1, size, size)
+
+
+def for_outputs(
+    by_row: sparse.csr_array, output: Array, n_outputs: int, n_weights: int
+) -> sparse.csr_array:
+    """Turn a projector from nodes to rows into one from the weights to each row's `output`s."""
+    by_value = by_row[np.repeat(np.arange(len(output)), output.shape[1])]
+    columns = n_outputs * by_value.indices + np.repeat(output.ravel(), np.diff(by_value.indptr))
+    return sparse.csr_array((by_value.data, columns, by_value.indptr), (output.size, n_weights))
 
 
 def observe(data: Data, operator: Operator, joint: bool) -> list[Observations]:

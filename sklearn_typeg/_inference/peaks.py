@@ -252,11 +252,10 @@ class Peaks:
         A value's u is at the field's node with most weight in that value.
         """
         p, projector = self._operator.n_outputs, self._seen.projector
-        columns, weights = (
-            x.reshape(projector.shape[0], -1) for x in (projector.indices, projector.data)
-        )
-        best = (weights * np.isin(columns // p, self._operator.driven_nodes)).argmax(axis=1)
-        return np.append(self._rows, columns[self._values, best[self._values]]) // p
+        weights = projector.data * np.isin(projector.indices // p, self._operator.driven_nodes)
+        value = np.repeat(np.arange(projector.shape[0]), np.diff(projector.indptr))
+        best = np.lexsort((-weights, value))[projector.indptr[self._values]]
+        return np.append(self._rows, projector.indices[best]) // p
 
     def _given(
         self, posterior: Posterior, mean: Weights, variables: Array

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._arrays import ranges
 from .._kernels import kernel
 from .._typing import Array
 
@@ -49,6 +50,23 @@ class Pattern:
         """The flat array of ``columns @ columns.T``."""
         columns = np.ascontiguousarray(columns)
         return _outer(self.indptr, self.columns, columns, columns)
+
+    def quadratic(self, left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+        """The linear map from a matrix S on the pattern to the diagonal of ``left @ S @ right.T``.
+
+        An entry that is off the pattern has the column -1.
+        """
+        n_left, n_right = np.diff(left.indptr).astype(np.int64), np.diff(right.indptr)
+        partners = np.repeat(n_right, n_left)
+        first = np.repeat(np.arange(left.nnz), partners)
+        second = ranges(np.repeat(right.indptr[:-1], n_left), partners)
+        slots = self.slots(left.indices[first], right.indices[second])
+        entries = (
+            left.data[first] * right.data[second],
+            slots,
+            np.r_[0, (n_left * n_right).cumsum()],
+        )
+        return sparse.csr_array(entries, (left.shape[0], self.size))
 
     def matrix(self, values: Array) -> sparse.csr_array:
         """The symmetric matrix of a flat array."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._data.quadrature import Quadrature
 from .._typing import Array
 from .._warnings import warn
 from .grid import Grid
 from .inputs import Inputs
-from .polygons import Quadrature
 from .raster import have_data, layers_of
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import broadcast
 from .._data.labels import moment
 from .._data.points import WGS84
-from .._data.region import transformer_between
+from .._data.shapes import transformer_between
 from .._extras import geo_library
 from .._typing import Array
 from .._warnings import collecting_all

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._checks import check_number
-from .._data.region import repeated, within
+from .._data.shapes import repeated, within
 from .._extras import geo_library
 from .._mesh.frame import Frame, chord, to_vectors
 from .._typing import Array

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from .._data.quadrature import Quadrature
+from .._data.shapes import pairs_within
 from .._extras import geo_library
 from .._fitted.interface import single_field
 from .._fitted.kriging import field_of
 from .._mesh.frame import EARTH_RADIUS
 from .._typing import Array
 from .inputs import Inputs
-from .polygons import Quadrature, count_within
 
 _FEWEST = 32
 """The fewest quadrature points in a polygon."""
@@ -40,12 +41,10 @@ def quadrature_for(inputs: Inputs, shapes: Array, cell_area: float = np.inf) -> 
     counts = np.minimum(_PER_CELL * areas / cell_area, most)
     if sites is None or inputs.affine is None:  # The model's ranges are unknown in x and y.
         return Quadrature.of(shapes, np.maximum(counts, _FEWEST * _PER_SITE), np.ones(2))
-    sites = np.unique(sites, axis=0)
-    if inputs.spherical:
-        sites = np.vstack([sites + np.array([turn, 0]) for turn in (-360, 0, 360)])
     ranges = single_field(field).axis_ranges
     ranges = ranges[:, :2].min(axis=0) / (_KM_PER_DEGREE if inputs.fitted.scope.spherical else 1)
     unit = 1 / np.linalg.norm(inputs.affine[:2] / ranges, axis=1)
     counts = np.maximum(counts, _PER_RANGE_SQUARED * areas / unit.prod())
-    counts = np.maximum(counts, _PER_SITE * count_within(shapes, sites))
+    holders, _ = pairs_within(shapes, np.unique(sites, axis=0), inputs.spherical)
+    counts = np.maximum(counts, _PER_SITE * np.bincount(holders, minlength=len(shapes)))
     return Quadrature.of(shapes, np.clip(counts, _FEWEST, most), unit)

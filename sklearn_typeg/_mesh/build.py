@@ -163,6 +163,10 @@ class Mesher:
             return self._within(limit, finer, lambda spacing: self._nodes(spacing, distinct))
         return plan
 
+    def matching(self) -> NodePlan:
+        """Plan a lattice that is as fine as the sites."""
+        return self._within(self.limit(True, 1), self.spacing, self._lattice_nodes)
+
     def coarser(self, plan: NodePlan, factor: float) -> NodePlan:
         """Plan a plain lattice with at least `factor` times the spacing of `plan`.
 

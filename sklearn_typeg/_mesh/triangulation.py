@@ -24,9 +24,17 @@ class Location:
     nodes: Array
     weights: Array
     """The interpolation weights, shaped like `nodes`, with a further axis if outputs differ."""
+    shares: sparse.csr_array | None = None
+    """If the location is that of averages over the points, their weights: (averages, points)."""
+
+    def __len__(self) -> int:
+        return len(self.nodes) if self.shares is None else int(self.shares.shape[0])
 
     def __getitem__(self, rows: Array | slice) -> "Location":
-        return Location(self.nodes[rows], self.weights[rows])
+        if self.shares is None:
+            return Location(self.nodes[rows], self.weights[rows])
+        used = np.unique(self.shares[rows].indices)
+        return Location(self.nodes[used], self.weights[used], self.shares[rows][:, used])
 
     @classmethod
     def at_nodes(cls, nodes: Array, n_corners: int) -> "Location":
@@ -37,7 +45,7 @@ class Location:
     def by_output(self) -> list["Location"]:
         """A `Location` for each output if their weights differ, and otherwise an empty list."""
         by_output = np.moveaxis(self.weights, -1, 0) if self.weights.ndim == 3 else ()
-        return [Location(self.nodes, weights) for weights in by_output]
+        return [Location(self.nodes, weights, self.shares) for weights in by_output]
 
     @property
     def inside(self) -> Array:
@@ -45,8 +53,9 @@ class Location:
         return np.asarray(self.weights.any(axis=1))
 
     def projector(self, n_nodes: int) -> sparse.csr_array:
-        """The matrix that interpolates values at the nodes to the points."""
-        return rows_of(self.weights, self.nodes, n_nodes)
+        """The matrix that interpolates values at the nodes to the points, or to their averages."""
+        to_points = rows_of(self.weights, self.nodes, n_nodes)
+        return to_points if self.shares is None else self.shares @ to_points
 
 
 def rows_of(values: Array, columns: Array, n_columns: int) -> sparse.csr_array:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._mesh import Location, Triangulation
 from .._typing import Array, Values
+from .support import Support
 
 
 class Prior(Protocol):
@@ -75,6 +76,12 @@ class Placed:
     points: Array
     time: Array | None = None
     location: Location | None = None
+    district: Array | None = None
+    """The training polygon that each row lies in, or -1; None if the model has none."""
+    support: Support | None = None
+    """The rows' polygons, if any row is one. Its entry of `points` is then only its middle."""
+    middles: Array | None = None
+    """If these are the pieces of polygons, the middle of each one's polygon."""
 
     @classmethod
     def anonymous(cls, on_mesh: Location, mesh: Triangulation, time: Array | None) -> "Placed":
@@ -91,8 +98,17 @@ class Placed:
         return len(self.points)
 
     def __getitem__(self, rows: Array) -> "Placed":
-        time = None if self.time is None else self.time[rows]
-        return Placed(self.points[rows], time, self.location and self.location[rows])
+        return Placed(**{name: x[rows] for name, x in vars(self).items() if x is not None})
+
+    def followed_by(self, others: "Placed") -> "Placed":
+        """These rows on a mesh and then the `others`, without their times."""
+        both = self, others
+        nodes, weights = (
+            np.vstack([getattr(x.on_mesh, k) for x in both]) for k in ("nodes", "weights")
+        )
+        districts = [np.full(len(x), -1) if x.district is None else x.district for x in both]
+        points = np.vstack([self.points, others.points])
+        return Placed(points, None, Location(nodes, weights), np.concatenate(districts))
 
 
 class Component(ABC):

@@ -4,6 +4,7 @@ Its nodes are also partitioned into patches here, within which the sampler moves
 """
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -70,6 +71,7 @@ class Operator(Component):
         terms: list[MatrixTerm],
     ) -> None:
         self.discretisation, self.geometry = discretisation, discretisation.geometry
+        self._averages: sparse.csr_array | None = None
         super().__init__(n_outputs, h, n_weights, terms)
 
     @property
@@ -125,6 +127,31 @@ class Operator(Component):
     def place(self, points: Array, time: Array | None) -> Placed:
         """Rows with these coordinates and any times, located on the mesh if there is one."""
 
+    def pieces(self, rows: Placed) -> tuple[Placed, sparse.csr_array]:
+        """The pieces of rows that have a `support`, and the matrix that averages them by row."""
+        assert rows.support is not None
+        support, (owners, piece) = rows.support, rows.support.pieces()
+        is_point = piece < 0
+        points = np.where(is_point[:, None], rows.points[owners], support.points[piece])
+        placed = self.place(points, None if rows.time is None else rows.time[owners])
+        if rows.district is not None:
+            district = np.where(is_point, rows.district[owners], support.district[piece])
+            placed = replace(placed, district=district)
+        shares = np.where(is_point, 1, support.shares[piece]), (owners, np.arange(len(owners)))
+        return replace(placed, middles=rows.points[owners]), sparse.csr_array(shares)
+
+    def projector(self, rows: Placed) -> sparse.csr_array:
+        """The projector A from the nodes to the rows. A polygon's is the mean of its pieces'."""
+        if rows.support is None:
+            return self.locate(rows).projector(self.n_nodes)
+        pieces, shares = self.pieces(rows)
+        return replace(self.locate(pieces), shares=shares).projector(self.n_nodes)
+
+    def expect(self, rows: Placed) -> None:
+        """Make room in the `pattern` for training polygons, each of which joins distant nodes."""
+        assert "pattern" not in vars(self)
+        self._averages = self.projector(rows) != 0
+
     @abstractmethod
     def is_outside(self, rows: Placed) -> Array:
         """Whether each row lies beyond the region that the field covers."""
@@ -175,9 +202,12 @@ class Operator(Component):
 
     @cached_property
     def pattern(self) -> Pattern:
-        """The pattern of the posterior precision: K' K, and all outputs along the `edges`."""
+        """The pattern of the posterior precision: K' K, and all outputs of nodes in one row."""
         p, edges = self.n_outputs, self.edges
-        cells = sparse.kron(edges.matrix(np.ones(edges.size, bool)), np.ones((p, p), bool), "csr")
+        pairs = edges.matrix(np.ones(edges.size, bool))
+        if self._averages is not None:
+            pairs = pairs + self._averages.T @ self._averages
+        cells = sparse.kron(pairs, np.ones((p, p), bool), "csr")
         cells.resize((self.n_weights, self.n_weights))
         return Pattern(self.structure.T @ self.structure + cells)
 

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from .._data.districts import Districts
 from .._data.layout import Layout
 from .._data.plots import SiteClusters
+from .._data.polygons import RowPolygons
+from .._data.quadrature import Quadrature
 from .._data.region import Region
 from .._data.roles import ColumnRoles, Deferred, Rows
 from .._data.samples import Stacking
@@ -33,6 +36,7 @@ from .._mesh.reference import Network, Scattered
 from .._model.nugget import Nugget
 from .._model.parameters import Parameter, Space
 from .._model.rational import Rational
+from .._model.support import Support
 from .._specification import Specification, SpecificationByOutput
 from .._terms import LATENT_TERMS
 from .._terms.anisotropy import Anisotropy
@@ -94,7 +98,11 @@ SPECIFICATION = Declared(
 _DATA = Record(
     Data,
     "y known bounds prior",
-    sites=Record(Sites, "points design replicate time patch noise"),
+    sites=Record(
+        Sites,
+        "points design replicate time patch noise district",
+        support=Record(Support, "points shares district starts spacing polygon"),
+    ),
     responses=Record(Responses, "y exposure offset scale offset_variance"),
 )
 _SOLUTION = Record(
@@ -112,8 +120,11 @@ _REGION = Record(Region, "polygons")
 _STACKING = Record(Stacking, "holders")
 _ENCODING = Record(
     Encoding,
-    "labels base basis scale order offset y_is_1d outputs meridian noise",
+    "labels base basis scale order offset y_is_1d outputs meridian noise polygon_noise",
     roles=_ROLES,
+    districts=Record(
+        Districts, "polygons counts", rule=Record(Quadrature, "places polygon area inner")
+    ),
     covariates=Each(
         Record(
             Covariate,
@@ -173,7 +184,12 @@ DEFERRED = Record(
     rows=Record(
         Rows,
         "geometry",
-        table=Record(Table, "names", data=Record(Columns, "arrays")),
+        table=Record(
+            Table,
+            "names",
+            data=Record(Columns, "arrays"),
+            polygons=Record(RowPolygons, "distinct index"),
+        ),
         roles=_ROLES,
         stacking=_STACKING,
     ),

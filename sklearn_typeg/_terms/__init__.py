@@ -5,12 +5,14 @@ A term's file holds its declaration, its parameters and the component that imple
 
 from .lasting import SpatialField
 from .long_range import LongRange
+from .polygon_effects import PolygonEffects
 from .random_effects import SiteEffects
 from .series import LocalSeries, SharedSeries
 from .term import LatentTerm
 
 LATENT_TERMS: list[type[LatentTerm]] = [
     LongRange,
+    PolygonEffects,
     SiteEffects,
     SpatialField,
     LocalSeries,

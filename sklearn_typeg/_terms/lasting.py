@@ -38,7 +38,7 @@ class SpatialField(ConstantInTime):
 
     name = "lasting field"
     meaning = "a spatial field that is the same at all times"
-    comes_with = "site effects"
+    comes_with = "site effects", "polygon effects"
     std, kappa_name, rho_name = "lasting_sigma", "lasting_kappa", "lasting_rho"
 
     isotropic: bool = estimate(False)

@@ -52,7 +52,7 @@ class SiteEffects(ConstantInTime):
         return any(2 * mean.var() > x.var() > 1e-12 for mean, x in zip(means, columns.T))
 
     def added(self, situation: Situation) -> Self:
-        return replace(self, used=True, sites=distinct_sites(situation.points))
+        return replace(self, used=True, sites=distinct_sites(situation.lone_points))
 
     def component(self, field: Host, discretisation: Discretisation) -> Component:
         assert isinstance(discretisation, Elements), "Without a mesh, the term is `separable`."
@@ -120,11 +120,7 @@ class BySite(IID):
         return self._mesh.geometry.isotropic(self._sites)
 
     def probes(self, rows: Placed) -> Placed:
-        given, at_sites = rows.on_mesh, self._mesh.locate(self._sites)
-        both = Location(
-            np.vstack([given.nodes, at_sites.nodes]), np.vstack([given.weights, at_sites.weights])
-        )
-        return Placed(np.vstack([rows.points, self._sites]), location=both)
+        return rows.followed_by(Placed(self._sites, location=self._mesh.locate(self._sites)))
 
 
 @dataclass(frozen=True)

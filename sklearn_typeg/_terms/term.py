@@ -14,6 +14,7 @@ from .._model.component import Component
 from .._model.matern_block import MaternBlock
 from .._model.parameters import SMALLEST_STD, Initial, Parameters, std_parameter
 from .._model.separable import Separable
+from .._model.support import Support
 from .._model.units import Units, holds
 from .._typing import Array, Values
 
@@ -137,6 +138,7 @@ class Setting(NamedTuple):
     has_time: bool
     has_replicates: bool
     is_meshless: bool
+    has_polygons: bool = False
 
 
 class Host(Protocol):
@@ -185,11 +187,28 @@ class Situation:
     """The columns of the trend in those rows, shape (n, p, coefficients)."""
     nodes: ReferenceSet | None = None
     """The nodes of a spatio-temporal field that has no mesh; None for any other field."""
+    support: Support | None = None
+    """The polygons of the rows that hold a value of y; None if they are all points."""
+    knows_errors: bool = False
+    """Whether each value's error follows from its law, or is given, so that it needs no nugget."""
+    holds_nugget: bool = False
+    """Whether the nugget is held, by the user or because the values cannot show one."""
+
+    @property
+    def lone_points(self) -> Array:
+        """The `points` of the rows that are not polygons."""
+        return self.points if self.support is None else self.points[self.support.polygon < 0]
 
     @property
     def revisits(self) -> bool:
         """Whether sites recur often enough to separate a site's effect from the nugget."""
-        return len(self.points) / self.n_replicates / self.mesher().n_sites >= _VISITS
+        if self.support is None:
+            return self.recur(len(self.points), self.mesher().n_sites)
+        return self.recur(len(self.lone_points), len(np.unique(self.lone_points, axis=0)))
+
+    def recur(self, n_rows: int, n_places: int) -> bool:
+        """Whether so many rows, at so many places, separate a place's effect from the nugget."""
+        return n_rows / self.n_replicates >= _VISITS * max(n_places, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,8 +232,8 @@ class LatentTerm(Choice, Term):
     """Whether the term is independent between sites, and so looks like nugget at any one time."""
     needs_meshless_field: ClassVar[bool] = False
     """Whether the term can only join a spatio-temporal field that has no mesh."""
-    comes_with: ClassVar[str | None] = None
-    """The name of another term. If the model has that term, this one is kept without a test."""
+    comes_with: ClassVar[tuple[str, ...]] = ()
+    """The names of other terms. If the model has any of them, this one is kept without a test."""
     obstacle: ClassVar[str] = ""
     """The reason that the summary gives for not trying the term, where it is not `possible`."""
 
@@ -238,6 +257,10 @@ class LatentTerm(Choice, Term):
     def n_informative(self, situation: Situation) -> int:
         """The number of independent values that inform the term: the n of the BIC penalty."""
         return situation.n_values
+
+    def reason_to_keep(self, situation: Situation) -> str | None:
+        """Why the term is kept without a test, whatever the trend; None if it is tested."""
+        return None
 
     def is_confounded(self, situation: Situation) -> bool:
         """Whether the term could be mistaken for some part of the trend.

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import KDTree
 
 import sklearn_typeg as st
-from sklearn_typeg._data.region import carried, transformer_between
+from sklearn_typeg._data.shapes import carried, transformer_between
 from sklearn_typeg.maps import block_average
 
 X, y, NEW, TRUTH = survey()

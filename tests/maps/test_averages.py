@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_typeg as st
-from sklearn_typeg._maps.polygons import Quadrature
+from sklearn_typeg._data.quadrature import Quadrature
 from sklearn_typeg.maps import block_average
 
 X, y, _, _ = survey(n=80)

@@ -96,7 +96,7 @@ class OutputChain:
         k, cascade, source, encoding = link.output, self._cascade, self._source, link.model.encoding
         chosen, scale = self._chosen[k], encoding.scale[0]
         reference = cascade.expected(link.parents)[chosen]
-        sites, offset = encoding.sites(with_parents(table, reference))
+        sites, offset = link.model.sites(with_parents(table, reference))
         if sites.noise is not None and encoding.noise is not None:
             logs = np.log(sites.noise) + cascade.log_noise(link.parents, reference[source])[chosen]
             squares = np.exp(2 * np.clip(logs, *encoding.noise[1:]))

@@ -132,14 +132,19 @@ class Meshing:
 
     @cached_property
     def mesher(self) -> Mesher:
-        problem, points = self.problem, self.problem.data.sites.points
-        points = points[problem.data.measured_rows]
-        return Mesher(points, problem.spherical, self.metric, problem.shore)
+        problem = self.problem
+        return Mesher(problem.data.mesh_sites, problem.spherical, self.metric, problem.shore)
+
+    @property
+    def has_only_polygons(self) -> bool:
+        """Whether no value is at a point. The polygons' sizes then say how fine a mesh must be."""
+        data = self.problem.data
+        return bool(data.sites.is_polygon[data.measured_rows].all())
 
     @property
     def n_sites(self) -> float:
         """The number of sites for the budget of nodes: more than one replicate's, but not all."""
-        return self.problem.data.measured_rows.sum() / np.sqrt(self.problem.data.n_replicates)
+        return len(self.problem.data.mesh_sites) / np.sqrt(self.problem.data.n_replicates)
 
     @cached_property
     def resolutions(self) -> list[Resolution]:
@@ -169,6 +174,8 @@ class Meshing:
     @cached_property
     def plan(self) -> NodePlan:
         """The automatic mesh's nodes, refined until its share of the error is negligible."""
+        if self.has_only_polygons:
+            return self.mesher.matching()
         field = self.problem.field
         need = Need(
             spacing=np.min([resolution.needed() for resolution in self.resolutions], axis=0),
@@ -181,6 +188,8 @@ class Meshing:
 
     def shortfall(self, spacing: Array) -> float:
         """The share of the worst output's prediction variance that a mesh of this spacing adds."""
+        if self.has_only_polygons:
+            return 0.0
         return max(resolution.share(spacing) for resolution in self.resolutions)
 
     def mesh(self) -> Triangulation:

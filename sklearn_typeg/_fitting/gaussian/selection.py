@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._model.choice import accept, penalty
 from ..._model.parameters import Parameters, Space
+from ..._model.units import holds
 from ..._specification import Specification
 from ..._terms.matern import Matern
 from ..._terms.term import LatentTerm, Situation
@@ -73,8 +74,10 @@ def _with_or_without(
         fit.trial.specification,
         replace(term, evidence=""),
     )
-    if any(used.name == term.comes_with for used in simpler.used_terms):
-        term = term.settled(True, f"it comes with the {term.comes_with}")
+    for partner in (used.name for used in simpler.used_terms if used.name in term.comes_with):
+        term = term.settled(True, f"it comes with the {partner}")
+    if reason := term.reason_to_keep(situation):
+        term = term.settled(True, reason)
     if not simpler.tests_every_term and term.is_confounded(situation):
         term = term.settled(True, "the trend could be mistaken for it")
     added = term.added(situation)
@@ -145,6 +148,9 @@ def _situation(stage: Stage[Matern]) -> Situation:
         points=sites.points,
         times=sites.time,
         design=sites.design,
+        support=sites.support if sites.is_polygon.any() else None,
+        knows_errors=stage.problem.knows_errors,
+        holds_nugget=holds(stage.problem.fixed, "nugget_std"),
         n_replicates=stage.data.n_replicates,
         nodes=stage.nodes,
         initial=stage.initial,

@@ -174,6 +174,7 @@ class Stage(Generic[OnMesh]):
         discretisation = self.elements if self.mesh else specification.field.discretisation(solver)
         model = specification.model(discretisation)
         operator, joint = model.operator, model.nugget.correlated
+        self.data.sites.announce(operator)
         _, replicates = together(
             operator.analyse,
             lambda: observe(self.data, operator, joint),
@@ -183,12 +184,14 @@ class Stage(Generic[OnMesh]):
         return Trial(specification.with_field(mesh=self.mesh), model, replicates, data)
 
     def space(self, parameters: Parameters, start: Values) -> Space:
-        """The space of the field's `parameters` and the law's, with the user's values held."""
+        """The space of the terms' `parameters` and the law's others, with any held values."""
         family = self.problem.family
         of_law = nugget_parameters(self.initial, family.nugget.correlated) | family.parameters(
             self.data
         )
-        return Space(parameters | of_law).holding(self.problem.fixed).starting_at(start)
+        return (
+            Space(parameters | of_law | parameters).holding(self.problem.fixed).starting_at(start)
+        )
 
     def maximise(
         self,

@@ -98,7 +98,7 @@ class FittedField:
         """The factor on the weights at each node. A user's mesh or domain is taken as it is."""
         taper, data = np.ones(self.field.model.operator.n_nodes), self.data
         if self.in_space and self._solution.own_mesh and not self.mesh.has_shore:
-            taper[: self.mesh.n_nodes] = taper_of(self.field, data.sites.points[data.measured_rows])
+            taper[: self.mesh.n_nodes] = taper_of(self.field, data.seen_points)
         return taper
 
     @cached_property
@@ -171,7 +171,8 @@ class FittedField:
 
     @cached_property
     def subgrid(self) -> Subgrid:
-        return Subgrid(self.field, self.mesh.locate(self.data.typical_points))
+        sites = self.data.sites[self.data.typical_rows]
+        return Subgrid(self.field, self.mesh.locate(sites.points), sites.is_polygon)
 
 
 @runtime_checkable

@@ -58,7 +58,7 @@ class Interpolant:
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Draw the interpolant from its posterior, shape (n, p, count)."""
         fitted, code, location = self._fitted, self._code, self._location
-        draws = np.empty((len(location.nodes), self._p, count))
+        draws = np.empty((len(location), self._p, count))
         picks = rng.integers(fitted.n_draws, size=count)
         sources, means = self._source(picks), fitted.tables()[code].mean
         used, size = np.unique(sources), self._projector.shape[1]
@@ -86,7 +86,10 @@ def projector_of(location: Location, spread: Array, n_weights: int) -> sparse.cs
     (n, width), p = location.nodes.shape, spread.shape[1]
     weights = location.weights.reshape(n, width, -1) * spread[location.nodes]
     columns = p * location.nodes[:, None, :] + np.arange(p)[:, None]
-    return rows_of(weights.swapaxes(1, 2).reshape(n * p, width), columns, n_weights)
+    to_points = rows_of(weights.swapaxes(1, 2).reshape(n * p, width), columns, n_weights)
+    if location.shares is None:
+        return to_points
+    return sparse.csr_array(sparse.kron(location.shares, sparse.eye_array(p), "csr") @ to_points)
 
 
 def in_batches(columns: Array, length: int) -> list[Array]:

@@ -18,6 +18,8 @@ from .predictor import Averaging, Joint, Marginal, Predictor
 
 ROWS_AT_ONCE = 20_000
 """The number of rows that are predicted together, which bounds the memory of their mixtures."""
+_PIECES_AT_ONCE = 200_000
+"""About the most pieces of polygons that are predicted together."""
 MAX_COVARIANCE = 100_000_000
 """The most entries that ``return_cov`` gives."""
 _Result = TypeVar("_Result")
@@ -78,6 +80,12 @@ class Latent(InChunks):
     def __getitem__(self, rows: Array | slice) -> Self:
         offset, exposure = self.offset[rows], self.exposure[rows]
         return replace(self, sites=self.sites[rows], offset=offset, exposure=exposure)
+
+    @property
+    def rows_at_once(self) -> int:
+        """The usual number, or fewer where the rows are polygons of very many pieces."""
+        pieces = 1 if self.sites.support is None else self.sites.support.counts.mean()
+        return int(np.clip(_PIECES_AT_ONCE / pieces, 1, ROWS_AT_ONCE))
 
     def mean(self) -> Array:
         (mean,) = self._of_marginals(lambda marginal: [marginal.mean()])

@@ -10,6 +10,7 @@ from ..._model.component import Placed
 from ..._typing import Array
 from ..data import Sites
 from ..errors import Errors, with_strata
+from .averaged import variance_of_averages
 from .field import FittedField
 from .process import FittedComponent, Independent, Process, Remainder
 from .tables import Tables, interpolate
@@ -44,12 +45,13 @@ class FieldMarginal:
     def __init__(self, fitted: FittedField, component: FittedComponent, sites: Sites) -> None:
         self._fitted, self._sites, self.errors = fitted, sites, Errors(fitted.field)
         operator = fitted.field.model.operator
-        self._placed = placed = operator.place(sites.points, sites.time)
+        self._placed = placed = sites.placed(operator)
         self.n_outside = int(operator.is_outside(placed).sum())
         self.groups = [
             Group(component, rows, placed[rows], code if code < fitted.data.n_replicates else None)
             for code, rows in sites.groups()
         ]
+        self._of_averages: dict[int, Array] = {}
         self._known = [
             (group.replicate, group) for group in self.groups if group.replicate is not None
         ]
@@ -59,12 +61,12 @@ class FieldMarginal:
 
     def variance(self, noisy: bool) -> Array:
         fitted = self._fitted
-        field = self._variances(fitted.pooled)[..., 0]
+        field = self._variances(pooled=True)[..., 0]
         return fitted.inflation * (field + noisy * self.errors.variance(self.scale))
 
     def components(self, noisy: bool) -> tuple[Array, Array]:
         fitted = self._fitted
-        means, variances = self._means(fitted.tables()), self._variances(fitted.tables())
+        means, variances = self._means(fitted.tables()), self._variances(pooled=False)
         for group in self.groups:
             for process in group.remainder.processes:
                 if tails := process.tails(means.shape[-1]):
@@ -126,8 +128,21 @@ class FieldMarginal:
             means[group.rows] = interpolate(group.location, tables[code].mean)
         return means + (self._sites.design @ self._fitted.beta)[..., None]
 
-    def _variances(self, tables: list[Tables]) -> Array:
-        """The predictive variance for each draw in the tables, without the nugget; (n, p, m)."""
+    def _of_interpolant(self, group: Group, tables: Tables, pooled: bool) -> Array:
+        """The variance of A w in a group's rows, for each draw in its tables; shape (n, p, m)."""
+        variances, code = tables.variance_at(group.location), group.replicate
+        if (averages := self._sites.is_polygon[group.rows]).any():
+            assert code is not None
+            location = group.location[np.flatnonzero(averages)]
+            if code not in self._of_averages:
+                self._of_averages[code] = variance_of_averages(self._fitted, code, location)
+            between = interpolate(location, self._fitted.tables()[code].mean).var(axis=-1)
+            variances[averages] = (self._of_averages[code] + pooled * between)[..., None]
+        return variances
+
+    def _variances(self, pooled: bool) -> Array:
+        """The predictive variance without the nugget, for each draw unless `pooled`; (n, p, m)."""
+        tables = self._fitted.pooled if pooled else self._fitted.tables()
         variances = np.zeros((len(self._sites), *tables[0].mean.shape[1:]))
         for group in self.groups:
             rest, code = group.remainder, group.replicate
@@ -135,7 +150,7 @@ class FieldMarginal:
                 ..., None
             ]
             if code is not None:
-                variances[group.rows] += tables[code].variance_at(group.location)
+                variances[group.rows] += self._of_interpolant(group, tables[code], pooled)
             if code is not None and rest.follows_noise:
                 usual = interpolate(group.placed.on_mesh, self._fitted.pooled[code].activity)
                 local = local * interpolate(group.placed.on_mesh, tables[code].activity)

@@ -17,6 +17,8 @@ from .subgrid import Parts
 
 _POINTS_IN_A_SUM = 2000
 """The most rows whose covariance is formed for the variance of one weighted sum."""
+_ROWS_IN_A_COVARIANCE = 8000
+"""The most rows whose covariance is formed for the covariance among weighted sums."""
 
 
 class Process(ABC):
@@ -58,6 +60,22 @@ class Process(ABC):
             merged = np.add.reduceat(sum_weights.data, np.arange(0, sum_weights.nnz, step))
             variance[k] = self.covariance(sum_weights.indices[::step], rng) @ merged @ merged
         return variance
+
+    def sum_covariance(self, weights: sparse.csr_array, rng: np.random.Generator) -> Array:
+        """The covariance among weighted sums of the process, shape (p, sums, sums).
+
+        Sums over very many rows get their exact variances, and the correlations of draws.
+        """
+        used, p = np.unique(weights.indices), self.variance.shape[1]
+        if not self.variance[used].any():
+            return np.zeros((p, *[weights.shape[0]] * 2))
+        if len(used) <= _ROWS_IN_A_COVARIANCE:
+            weights = weights[:, used]
+            return np.array([weights @ (weights @ x).T for x in self.covariance(used, rng)])
+        draws = [[weights @ x for x in self.draws(100, rng).swapaxes(0, 1)] for _ in range(10)]
+        sums = np.concatenate(draws, axis=-1)
+        sums /= np.maximum(np.linalg.norm(sums, axis=-1, keepdims=True), 1e-300)
+        return scaled(sums @ sums.swapaxes(1, 2), self.sum_variance(weights, rng))
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class Smoothed:
         if rest.subgrid is None or rest.parts is None:
             return rest
         about, excess, prior_sag, missing = rest.parts
-        if self.fitted.in_space:  # Then there are no site effects.
+        if self.fitted.in_space and rows.district is None:  # Then no place has its own effect.
             mesh_variance = self._on_mesh(rows, rest, replicate)
         else:
             mesh_variance, _ = self._variances(location, rows.time, replicate)
@@ -54,7 +54,7 @@ class Smoothed:
         # What exceeds the exact field's own detail is more of the interpolant, if there is one.
         lift = np.maximum(needed - excess - missing, 0) * location.inside[:, None]
         lift *= replicate is not None
-        return rest.within_cells(needed - lift, lift)
+        return rest.within_cells(np.maximum(needed - lift, 0), lift)
 
     def _variances(
         self, location: Location, time: Array | None, replicate: int | None

@@ -20,8 +20,8 @@ from .waves import Waves
 class Snapshot:
     """The prior of a field, split into its interpolant on the mesh and the subgrid rest."""
 
-    def __init__(self, field: Field, training: Location) -> None:
-        self.field, self._subgrid = field, Subgrid(field, training)
+    def __init__(self, field: Field, training: Location, is_polygon: Array) -> None:
+        self.field, self._subgrid = field, Subgrid(field, training, is_polygon)
 
     def on_mesh(self, rows: Placed, share: Array | float, course: TemporalFactor) -> Process:
         """A process with a `share` of the prior interpolant's variance and a `course` in time."""
@@ -109,5 +109,6 @@ def snapshot_of(model: FieldModel, fitted: FittedField) -> Snapshot:
 
     Its subgrid variance is measured against the training sites.
     """
-    sites = np.unique(fitted.data.sites.points[fitted.data.measured_rows], axis=0)
-    return Snapshot(Field(model, fitted.field.values), fitted.mesh.locate(sites))
+    field, sites = Field(model, fitted.field.values), fitted.data.sites[fitted.data.measured_rows]
+    points, first = np.unique(sites.points, axis=0, return_index=True)
+    return Snapshot(field, fitted.mesh.locate(points), sites.is_polygon[first])

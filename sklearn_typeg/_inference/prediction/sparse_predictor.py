@@ -8,6 +8,7 @@ from ..._mesh.rings import Rings
 from ..._model.field import Field
 from ..._typing import Array, Values
 from ..data import Sites
+from .averaged import Averaged
 from .field import FittedField, predicting
 from .joint import FieldJoint
 from .loo import leave_one_out, leave_out_by_sampling
@@ -36,9 +37,9 @@ class SparsePredictor:
     def _component(self) -> FittedComponent:
         fitted, operator = self.fitted, self.fitted.field.model.operator
         whole = predicting(operator, fitted)
-        if not isinstance(operator.discretisation, Elements):
-            return whole
-        return Smoothed(whole, fitted, Rings(fitted.mesh, operator.elements.pattern))
+        if isinstance(operator.discretisation, Elements):
+            whole = Smoothed(whole, fitted, Rings(fitted.mesh, operator.elements.pattern))
+        return Averaged(whole, fitted)
 
     def leave_one_out(
         self, by_site: bool, wanted: Array, rough: bool = False
@@ -52,7 +53,7 @@ class SparsePredictor:
             return means, variances
         location = fitted.mesh.locate(fitted.data.sites.points)
         unresolved = fitted.subgrid(location) * fitted.field.model.operator.activity_at(location)
-        return means, variances + unresolved[..., None]
+        return means, variances + (unresolved * ~fitted.data.sites.is_polygon[:, None])[..., None]
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
         return Field(self.fitted.field.model, values).covariance(lags)

@@ -30,10 +30,11 @@ class Subgrid:
     """The variance of the exact field about its linear interpolant, at any point.
 
     Without it, intervals are too narrow between nodes. What is typically lost at the `training`
-    sites has already gone into the fitted nugget, so only the excess over that counts.
+    sites has already gone into the fitted nugget, so only the excess over that counts. The
+    average over a polygon loses next to nothing.
     """
 
-    def __init__(self, field: Field, training: Location) -> None:
+    def __init__(self, field: Field, training: Location, is_polygon: Array) -> None:
         operator = field.model.operator
         self._mesh = operator.mesh
         spectrum = operator.spectrum(field.values, field.noise_covariance)
@@ -44,7 +45,7 @@ class Subgrid:
         # a shore calls for it, their variance has been levelled instead.
         held = np.diag(spectrum(np.zeros(1))[0]) / operator.elements.h[:, None]
         self.missing = np.maximum(self._sill - held, 0) * (not self._mesh.has_shore)
-        self._typical = np.median(self._lost(training), axis=0)
+        self._typical = np.median(self._lost(training) * ~is_polygon[:, None], axis=0)
 
     def __call__(self, location: Location) -> Array:
         """The subgrid variance beyond what the nugget absorbed, shape (n, p); 0 off the mesh."""

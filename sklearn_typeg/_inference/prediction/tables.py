@@ -87,6 +87,7 @@ class Tables:
         """The posterior variance of the interpolant at located points, shape (n, p, m).
 
         Two nodes that share no edge are far apart among the data, and count as independent.
+        An average gets the mean of its points' variances, which is only an upper bound.
         """
         if each := location.by_output():
             return np.stack(
@@ -105,6 +106,7 @@ class Tables:
             )
             pairs = rows_of(products, np.maximum(slots, 0), len(table))
             variance[rows] = pairs @ table.reshape(len(table), -1)
+        variance = variance if location.shares is None else location.shares @ variance
         return np.maximum(variance, 0).reshape(len(variance), *table.shape[1:])
 
 
@@ -177,4 +179,4 @@ def interpolate(location: Location, table: Array) -> Array:
             axis=1,
         )
     flat = table.reshape(len(table), table[0].size)
-    return (location.projector(len(table)) @ flat).reshape(len(location.nodes), *table.shape[1:])
+    return (location.projector(len(table)) @ flat).reshape(len(location), *table.shape[1:])
