@@ -1,6 +1,6 @@
-"""Totals over rows, and predictions on rasters and over polygons, which need the ``geo`` extra.
+"""Totals over rows, and rasters, polygons and point patterns, which need the ``geo`` extra.
 
-Each function takes a fitted estimator of this package, or a pipeline or search that ends in one.
+A `model` is a fitted estimator of this package, or a pipeline or search that ends in one.
 """
 
 from numbers import Integral
@@ -21,6 +21,7 @@ from ._maps.grid import Grid
 from ._maps.groups import GivenRows
 from ._maps.inputs import TIME, Inputs, crs_of
 from ._maps.masks import mask_of
+from ._maps.patterns import Pattern, layers_at
 from ._maps.polygons import Polygons, clipped
 from ._maps.raster import Raster, Wanted
 from ._maps.resolution import quadrature_for
@@ -30,7 +31,7 @@ from ._typing import Array
 from ._warnings import warn
 from ._wrappers import Unwrapped
 
-__all__ = ["Aggregate", "aggregate", "block_average", "predict_grid"]
+__all__ = ["Aggregate", "aggregate", "block_average", "count_points", "predict_grid"]
 
 
 def predict_grid(
@@ -63,8 +64,8 @@ def predict_grid(
         Without `like`, the size of a cell along x and y, in the coordinates' units, or in degrees
         on the sphere. By default the longer side has 200 cells.
     bounds : (west, south, east, north), optional
-        The region to cover; by default the training sites' bounding box. With `like`, the raster is
-        cropped to it.
+        The region to cover; by default the bounding box of the training sites and polygons. With
+        `like`, the raster is cropped to it.
     quantiles : array-like, default=()
         Probabilities, each of which gives a variable named like ``quantile_0.05``.
     thresholds : array-like, default=()
@@ -258,6 +259,52 @@ def block_average(
     return averages
 
 
+def count_points(
+    points: Any, window: Any, *, like: Any = None, spacing: Any = None
+) -> tuple[Any, Array]:
+    """Turn a point pattern, such as sightings without absences, into counts in small cells.
+
+    A fit with ``family="poisson"`` and ``exposure="area"`` is then a log-Gaussian Cox process, and
+    its `predict_grid` is the intensity: the expected number of points per unit of area.
+
+    Parameters
+    ----------
+    points : GeoDataFrame, GeoSeries, DataFrame or array-like of shape (n_points, 2)
+        The points. Other columns are ignored. A point outside the window is an error.
+    window : GeoDataFrame, GeoSeries, or one or more shapely polygons
+        The area that was searched, in all of which any point would have been recorded. It is
+        reprojected to the points' CRS.
+    like : xarray.Dataset or DataArray, optional
+        Rasters of covariates, as in `predict_grid`. Each cell takes their values at its centroid.
+        An unnamed raster gives the column ``layer``.
+    spacing : float or (float, float), optional
+        The side of a cell, in the coordinates' units. By default the cells are those of `like`, or
+        without it about 5,000 in the window.
+
+    Returns
+    -------
+    X : DataFrame or GeoDataFrame
+        A row for each cell's part of the window: its centroid, the layers of `like`, and its
+        ``area``. The centroid is a geometry if the points were, or have a CRS, and otherwise the
+        columns ``x`` and ``y``. Under a geographic CRS the area is in square kilometres.
+    y : ndarray of shape (n_cells,)
+        The number of points in each cell. They add up to `n_points`.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> points = [[0.5, 0.5], [0.6, 0.4], [1.2, 0.5]]
+    >>> X, y = count_points(points, shapely.box(0, 0, 1.5, 1), spacing=1)
+    >>> X["area"].tolist(), y.tolist()
+    ([1.0, 0.5], [2, 1])
+    """
+    pattern = Pattern.read(points, window)
+    raster = None if like is None else Grid.like(like, pattern.crs and pattern.crs.to_wkt())
+    centres, area, counts = pattern.counted(pattern.lattice(raster, spacing))
+    layers = {} if raster is None else layers_at(raster, centres, area, pattern.crs)
+    return pattern.frame(centres, layers | {"area": area}), counts
+
+
 def _inputs_and_grid(
     model: Any, like: Any, spacing: Any, bounds: Any, time: Any
 ) -> tuple[Inputs, Grid, Any]:
@@ -267,7 +314,7 @@ def _inputs_and_grid(
     if like is None:
         inputs = Inputs.of(model, [], remedy, timed).probed({TIME: _listed(time)[0]})
         if bounds is None:
-            if (sites := inputs.outward(inputs.fitted.training_sites())) is None:
+            if (sites := inputs.training_places()) is None:
                 raise ValueError("The pipeline bends the coordinates, so give bounds or like.")
             bounds = [*sites.min(axis=0), *sites.max(axis=0)]
         return inputs, Grid.regular(bounds, spacing, inputs.crs, inputs.spherical), time

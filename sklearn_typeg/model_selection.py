@@ -11,10 +11,12 @@ from sklearn.model_selection import BaseCrossValidator
 
 from ._arrays import row_numbers
 from ._checks import check_choice, check_number
+from ._data.polygons import RowPolygons
 from ._data.roles import roles_of
 from ._data.table import Table
 from ._mesh import GEOMETRIES
 from ._mesh.frame import EARTH_RADIUS, chord
+from ._mesh.shore import import_shapely
 from ._runtime import random_generator
 from ._typing import Array
 from ._warnings import warn
@@ -43,7 +45,8 @@ class SpatialBlockKFold(BaseCrossValidator):
     """K-fold cross-validation that holds out whole blocks of the map.
 
     Random folds measure interpolation between neighbours. Blocks measure prediction into gaps of
-    their size. The folds have about equally many rows, and each row is tested once.
+    their size. The folds have about equally many rows, and each row is tested once. A polygon
+    belongs to the block that holds its middle.
 
     Parameters
     ----------
@@ -52,7 +55,8 @@ class SpatialBlockKFold(BaseCrossValidator):
         The side of a block, in the coordinates' units, or in kilometres on the sphere. By default
         there are five or more blocks to a fold, and none holds over half of a fold's rows.
     buffer : float, default=0
-        Training rows within this distance of a test row are left out of that split.
+        Training rows within this distance of a test row are left out of that split. For polygons it
+        is the distance between their edges, so any buffer leaves out those that touch a test row.
     coords : list of int or str, optional
         The coordinate columns of X. By default they are the points of a GeoDataFrame, or the
         columns named like longitude and latitude, or x and y, and otherwise the first two.
@@ -120,6 +124,10 @@ class SpatialBlockKFold(BaseCrossValidator):
             train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             if self.buffer:
                 train = train[KDTree(points[test]).query(points[train])[0] > reach]
+            if self.buffer and table.polygons is not None:
+                train = np.setdiff1d(
+                    train, _within_reach(table.polygons, coordinates, test, reach, spherical)
+                )
             if not len(train):
                 raise ValueError(
                     f"buffer={self.buffer:g} leaves a fold no training rows. Use a smaller buffer "
@@ -144,6 +152,26 @@ class SpatialBlockKFold(BaseCrossValidator):
                 f"themselves, so the folds are nearly random ones. It is in {_units(spherical)}."
             )
         return blocks[site.ravel()]
+
+
+def _within_reach(
+    polygons: RowPolygons, coordinates: Array, test: Array, reach: float, spherical: bool
+) -> Array:
+    """The rows whose polygon or point comes within a straight distance `reach` of a test row's."""
+    shapely = import_shapely()
+    place = row_numbers(np.column_stack([polygons.index, coordinates]))
+    first = np.unique(place, return_index=True)[1]
+    shapes = polygons[first].shapes(shapely.points(coordinates[first, :2]))
+    tested, search = np.unique(place[test]), reach
+    if spherical:  # A degree of longitude is shortest at the highest latitude.
+        highest = np.abs(shapely.total_bounds(shapes)[1::2]).max()
+        search = 2 * np.degrees(reach / EARTH_RADIUS) / max(np.cos(np.radians(highest)), 1e-3)
+    one, other = shapely.STRtree(shapes).query(shapes[tested], "dwithin", search)
+    ends = shapely.get_coordinates(shapely.shortest_line(shapes[tested[one]], shapes[other]))
+    gaps = np.linalg.norm(
+        cartesian(ends[::2], spherical) - cartesian(ends[1::2], spherical), axis=1
+    )
+    return np.flatnonzero(np.isin(place, other[gaps <= reach]))
 
 
 def _block_numbers(sites: Array, side: float, spherical: bool) -> Array:

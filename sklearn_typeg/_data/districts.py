@@ -86,6 +86,13 @@ class Districts(CutPolygons):
     def shapes(self) -> Array:
         return np.asarray(import_shapely().from_wkb(self.polygons))
 
+    @property
+    def places(self) -> Array:
+        """Points all over the districts: their pieces, and the corners of their convex hulls."""
+        shapely = import_shapely()
+        corners = shapely.get_coordinates(shapely.convex_hull(self.shapes))
+        return np.vstack([self.rule.places, corners])
+
     def at(self, places: Array, spherical: bool) -> Array:
         """The smallest district that covers each place, or -1."""
         found = np.full(len(places), len(self.polygons))

@@ -45,6 +45,12 @@ class RowPolygons:
     def __getitem__(self, rows: Array | slice) -> "RowPolygons":
         return replace(self, index=self.index[rows])
 
+    def shapes(self, points: Array) -> Array:
+        """Each row's shapely polygon, or its entry of the shapely `points` if it has none."""
+        return np.where(
+            self.index < 0, points, import_shapely().from_wkb(self.distinct)[self.index]
+        )
+
     def with_sites(self, geometries: Array) -> Array:
         """The rows' `geometries`, with a point in the middle of each polygon in its place.
 

@@ -138,7 +138,7 @@ class MaternSPDEClassifier(ClassifierMixin, MaternEstimator):
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features)
             Coordinates, any times or replicate labels, and any covariates. The points of a
-            GeoDataFrame are its coordinates.
+            GeoDataFrame are its coordinates, and a row with a polygon is about the average over it.
         y : array-like of shape (n_samples,)
             Labels of any one type. There may be at most 100 classes, and with over 20 rows, at most
             one class for every two rows. Labels that differ only in stray spaces or in their

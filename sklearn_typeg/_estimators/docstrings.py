@@ -9,7 +9,7 @@ _PARAGRAPHS = {
         The coordinate columns of X. By default they are the columns named like longitude and
         latitude, or x and y, and otherwise the first two, or the only one. There may be up to
         three, or in `MultivariateMaternRegressor` any number. Every column without a role is a
-        covariate. In a GeoDataFrame the points are the coordinates.
+        covariate. In a GeoDataFrame the geometry gives the coordinates.
     replicate : int or str, optional
         A column of labels for independent realisations that share the parameters.
     geometry : {"euclidean", "lonlat"}, default="euclidean"
@@ -69,6 +69,8 @@ _PARAGRAPHS = {
     "time_attributes": """time_range_ : float
         With `time`: the lag at which the correlation has fallen to exp(-2), or 0.14, in that
         column's units, or in days. `sigma_` and `range_` then describe the spatio-temporal field.
+    polygon_std_ : float or ndarray of shape (n_outputs,)
+        If X had polygons: the standard deviation of their own effects, or zero without those.
     lasting_sigma_, site_std_ : float or ndarray of shape (n_outputs,)
         With `time`: the standard deviations of the spatial field, which is the same at all times
         ("lasting field" in the summary), and of the sites' random intercepts. Each is zero if the

@@ -92,7 +92,8 @@ class SpatialRegressor(Regressor, SpatialEstimator):
         ----------
         X : array-like or DataFrame of shape (n_samples, n_features)
             Coordinates, any times or replicate labels, and any covariates. The points of a
-            GeoDataFrame are its coordinates.
+            GeoDataFrame are its coordinates. In the Matérn and type G estimators, a row with a
+            polygon is about the average over it.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             In a 2-D `y`, NaN means that an output was not measured in that row.
         y_err : array-like shaped like y, optional

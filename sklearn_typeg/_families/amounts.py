@@ -102,7 +102,7 @@ class Tweedie(AmountFamily):
     def open_choices(self) -> list[str]:
         return ["family"] * self.contested + super().open_choices
 
-    def rival(self, targets: Targets) -> Rivalry | None:
+    def rival(self, targets: Targets, has_polygons: bool = False) -> Rivalry | None:
         if not self.contested:
             return None
         enough = (targets.by_output > 0).sum() >= FEWEST_VALUES

@@ -175,8 +175,11 @@ class Family(ABC):
         nugget = replace(self.nugget, n_outputs=1)
         return replace(self, nugget=nugget, nugget_effects=self.nugget_effects[k : k + 1])
 
-    def rival(self, targets: Targets) -> Rivalry | None:
-        """The two families that the search is to compare, or None if the family is settled."""
+    def rival(self, targets: Targets, has_polygons: bool = False) -> Rivalry | None:
+        """The two families that the search is to compare, or None if the family is settled.
+
+        `has_polygons` says whether most rows are polygons.
+        """
         return None
 
     def with_bounds(self, targets: Targets) -> Self:

@@ -120,12 +120,14 @@ class Rounded(Normal):
             "rate", predictor
         )
 
-    def rival(self, targets: Targets) -> Rivalry | None:
+    def rival(self, targets: Targets, has_polygons: bool = False) -> Rivalry | None:
         if not self.contested:
             return None
         y = targets.by_output
         enough = (y > 0).sum() >= FEWEST_VALUES and np.nanmin(y) < np.nanmax(y)
         obstacle = None if enough else "too few counts are above zero to try another"
+        if has_polygons:  # A rounded rate's nugget hides how much of a count is the polygon's own.
+            obstacle = "a polygon's own risk needs a law of counts"
         return Rivalry(
             NegativeBinomial.asked(self.nugget), replace(self, contested=False), obstacle
         )

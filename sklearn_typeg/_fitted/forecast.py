@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .._data.districts import Districts
 from .._data.region import Region
 from .._data.table import Table
 from .._data.trend import Aliasing
@@ -45,6 +46,8 @@ class Scope:
     """The positions of the columns that are categories."""
     ranges: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     """The least and the greatest training value of each numeric covariate, by its position."""
+    districts: Districts | None = None
+    """The training polygons, if there were any."""
 
     @property
     def exposure_for_rates(self) -> float:

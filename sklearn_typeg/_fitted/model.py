@@ -39,6 +39,8 @@ from .stretches import Stretches
 from .terms import TermPrediction, TermPredictor
 from .variogram import Residuals
 
+_FOR_VARIOGRAM = 300
+"""The number of prior draws that give the fitted variogram of averages over polygons."""
 TYPICAL_ROWS = 2000
 """The most training rows over which a fitted field's moments are taken."""
 
@@ -128,6 +130,7 @@ class FittedModel:
             outputs=encoding.outputs,
             aliasing=encoding.aliasing,
             region=encoding.region,
+            districts=encoding.districts,
             meridian=encoding.meridian,
             exposure=roles.exposure,
             trials=self.family.has_trials,
@@ -339,11 +342,17 @@ class FittedModel:
         if self.family.is_propagated:  # Working values are no residuals, so a draw stands for them.
             sample = self.latent_draws(1, np.random.default_rng(0))
             values, noise = sample[0, self.encoding.order, output, 0], 0 * noise
+        averages, of_sites = None, self.site_noise(output)
+        if self.encoding.districts is not None:  # The draws include any effects of sites.
+            prior = self.latent_draws(_FOR_VARIOGRAM, np.random.default_rng(0))[1]
+            averages, of_sites = prior[self.encoding.order[rows], output], 0.0
+            noise = noise * np.mean(data.sites.noise_factor[rows] ** 2, axis=0)
         return Residuals(
             sites=self.frame.outward(data.sites.points[rows]),
             group=data.sites.group[rows],
             values=values[rows],
-            noise=scale**2 * noise[output] + self.site_noise(output),
+            noise=scale**2 * noise[output] + of_sites,
+            averages=averages,
             spherical=self.frame.spherical,
         )
 

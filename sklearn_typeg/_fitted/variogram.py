@@ -29,11 +29,17 @@ class Residuals:
     noise: float
     """The fitted variance that is not the field's: nugget, site effects and known errors."""
     spherical: bool
+    averages: Array | None = None
+    """If any row is a polygon, prior draws of all the rows' latent values, shape (rows, draws).
 
-    def pairs(self, axes: Array) -> "Pairs":
+    The variogram of averages is below the field's, so these give the fitted one.
+    """
+
+    def pairs(self, axes: Array, fitted: bool = False) -> "Pairs":
         """The pairs of rows in one group whose lag lies within an ellipsoid.
 
         The rows of `axes` are its semi-axes, which on the sphere are in kilometres east and north.
+        With `fitted`, each pair has the semivariance that the model expects of its `averages`.
         """
         inverse = np.linalg.inv(axes)
         if self.spherical:
@@ -49,6 +55,9 @@ class Residuals:
         i, j = i[i != j], j[i != j]
         lags = _east_and_north(self.sites[i], self.sites[j]) if self.spherical else None
         lags = points[j] - points[i] if lags is None else lags @ inverse
+        if fitted and self.averages is not None:
+            squares = sum((draw[j] - draw[i]) ** 2 for draw in self.averages.T)
+            return Pairs(lags, self.noise + np.asarray(squares) / (2 * self.averages.shape[1]))
         return Pairs(lags, (self.values[j] - self.values[i]) ** 2 / 2)
 
     def span(self, directions: Array) -> Array:

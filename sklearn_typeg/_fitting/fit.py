@@ -70,7 +70,7 @@ def search_and_fit(
             rows, y = joined if specification.order else (rows, y)
             return fit_by_output(search_and_fit, specification, rows, y, settings, last)
         specification = with_further(specification, rows, y)
-        if rivalry := specification.family.rival(y):
+        if rivalry := specification.family.rival(y, rows.share_of_polygons > 1 / 2):
             return likelier(
                 partial(search_and_fit, settings=settings, last=last),
                 rivalry,

@@ -40,6 +40,7 @@ class GaussianLikelihood:
         self._field, self._probe, self._map = Field(model, space.values(x)), space.probe(x), mapper
         self.posteriors: list[Posterior]
         self._size, self._restricted, self.working = len(x), restricted, data
+        self._prior_slope, self._log_prior = space.prior_slope, float(space.prior_slope @ x)
         self.condition(replicates)
 
     @property
@@ -62,7 +63,7 @@ class GaussianLikelihood:
         self.means = [posterior.mean(self.beta) for posterior in self.posteriors]
         self.plain = sum(map(Posterior.log_likelihood, self.posteriors, self.means))
         precision, centre = self.working.trend_prior
-        self.value = self.plain + (trend.restriction if restricted else 0.0)
+        self.value = self.plain + self._log_prior + (trend.restriction if restricted else 0.0)
         self.value -= precision @ (self.beta - centre) ** 2 / 2
         self.value += self.working.shrinkage.log_prior if self.working.shrinkage else 0.0
         self._precision = np.append(np.zeros(self._size), precision if restricted else [])
@@ -89,4 +90,4 @@ class GaussianLikelihood:
 
         gradients, informations = zip(*self._map(share, self.posteriors, self.means))
         information = np.sum(informations, axis=0) + np.diag(self._precision)
-        return np.sum(gradients, axis=0), without_trend(information, self._size)
+        return np.sum(gradients, axis=0) + self._prior_slope, without_trend(information, self._size)

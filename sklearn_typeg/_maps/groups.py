@@ -40,6 +40,10 @@ class GivenRows:
     def names(self) -> list[Any]:
         return list(self.data.columns) if isinstance(self.data, nw.DataFrame) else []
 
+    @property
+    def lacks_exposure(self) -> bool:
+        return bool(self._absent_exposure)
+
     @cached_property
     def unit(self) -> float:
         """The exposure that the rows get if X has none, and otherwise one."""

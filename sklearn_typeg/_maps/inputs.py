@@ -206,6 +206,11 @@ class Inputs:
         places = np.linalg.solve(self.affine[:2].T, (coordinates[:, :2] - self.affine[2]).T).T
         return unwrapped(places, self.fitted.training_sites()) if self.spherical else places
 
+    def training_places(self) -> Array | None:
+        """The training sites and points all over any training polygons, as in `outward`."""
+        sites, districts = self.fitted.training_sites(), self.fitted.scope.districts
+        return self.outward(sites if districts is None else np.vstack([sites, districts.places]))
+
     def in_domain(self, X: Any) -> Array | bool:
         """Whether each row of the regressor's X lies in the model's domain; True without one."""
         if (region := self.fitted.scope.region) is None:

@@ -26,7 +26,7 @@ def mask_of(argument: Any, inputs: Inputs, grid: Grid) -> Mask:
         return lambda rows, columns: np.ones(len(rows), bool)
     crs = inputs.crs
     if isinstance(argument, str | Real):
-        if (sites := inputs.outward(inputs.fitted.training_sites())) is None:
+        if (sites := inputs.training_places()) is None:
             raise ValueError("The pipeline bends the coordinates, so give the mask as polygons.")
         holds = (_hull if isinstance(argument, str) else _near)(argument, sites, inputs.spherical)
     else:

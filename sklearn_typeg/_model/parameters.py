@@ -50,6 +50,10 @@ class Parameter:
     upper: Array | float
     scale: Array | float | None = None
     free: Array | bool = True
+    avoids_zero: bool = False
+    """Whether a positive parameter has a prior density in proportion to itself (Chung and others
+    2013). A variance that the data hardly show is then not estimated as zero, which would leave no
+    intervals, and one that they do show moves by much less than its standard error."""
 
     @property
     def mask(self) -> Array:
@@ -82,6 +86,9 @@ class Space:
             for entry in entries
         ]
         self._scale = np.concatenate(scales)[self._free]
+        slopes = [np.full(len(entry.value), 1.0 * entry.avoids_zero) for entry in entries]
+        self.prior_slope = np.concatenate(slopes)[self._free]
+        """The slope in x of the log prior density; see `Parameter.avoids_zero`."""
         ends = np.cumsum([len(entry.value) for entry in entries])
         self._slices = {
             name: slice(end - len(entry.value), end)

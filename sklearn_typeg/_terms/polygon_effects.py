@@ -59,7 +59,8 @@ class PolygonEffects(RandomEffect):
         return replace(self, used=True, pieces=support.points, districts=support.district)
 
     def parameters(self, situation: Situation) -> Parameters:
-        parameters = super().parameters(situation)
+        std = super().parameters(situation)[self.std]
+        parameters = {self.std: replace(std, avoids_zero=not len(situation.lone_points))}
         if _replaces_nugget(situation):
             none = np.full(len(situation.nu), SMALLEST_STD)
             parameters["nugget_std"] = Parameter(none, SMALLEST_STD, SMALLEST_STD, free=False)

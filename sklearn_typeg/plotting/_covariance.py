@@ -73,7 +73,8 @@ def plot_variogram(
     or with more than two coordinates along each axis. A pair of sites counts for a direction if it
     lies within 22.5 degrees of it, in the model's metric. A marker's area shows its number of
     pairs. Under a warp, the plot is on the warped scale. For counts and classes, the residuals are
-    one draw of the field given the data.
+    one draw of the field given the data. Polygons lie at their middles, and the fitted line is then
+    that of their averages.
 
     Parameters
     ----------
@@ -105,6 +106,11 @@ def plot_variogram(
         lags, semivariance, counts = pairs.binned(bins, k if len(names) > 1 else None)
         sizes = _MARKER_AREA * np.maximum(counts / counts.max(initial=1), 0.1)
         ax.scatter(reach[k] * lags, semivariance, sizes, color=f"C{k}", label=name)
+        if residuals.averages is not None:
+            fitted_pairs = residuals.pairs(directions * reach[:, None], fitted=True)
+            expected = fitted_pairs.binned(bins, k if len(names) > 1 else None)[1]
+            ax.plot(reach[k] * lags, expected, color=f"C{k}")
+            continue
         lags = np.linspace(0, reach[k], 201)
         covariance = fitted.covariance(np.outer(lags, directions[k]))
         covariance = covariance if covariance.ndim == 1 else covariance[:, output, output]

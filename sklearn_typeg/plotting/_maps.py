@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import narwhals.stable.v2 as nw
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection, PatchCollection, PolyCollection
 from matplotlib.colors import LogNorm
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
@@ -18,12 +18,15 @@ from .._data.points import framed, geometry_name
 from .._data.table import Table
 from .._extras import geo_library
 from .._fitted.interface import scope_of
+from .._maps.groups import GivenRows
 from .._maps.raster import Wanted, summaries
 from .._mesh import Mesh
 from .._mesh.frame import unwrapped
 from .._typing import Array
 from ._axes import LONLAT, as_map, colour_bar, coordinates, label_axes, new_axes, output_name
+from ._choropleth import draw_choropleth, one_row_each, patches_of, shapes_of
 
+_MOMENTS, _COLOURS = ("mean", "standard deviation"), ("viridis", "magma")
 _MOST_MARKED = 2000
 """The most sites that are marked on a map. With more, none is, as they would hide the map."""
 _MOST_HELD = 12
@@ -38,8 +41,8 @@ def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = 
     Parameters
     ----------
     mesh : Mesh
-    points : array-like of shape (n, d), optional
-        Sites to mark.
+    points : array-like of shape (n, d), GeoDataFrame or GeoSeries, optional
+        Sites to mark, or polygons to outline.
     ax : matplotlib Axes, optional
     """
     if not isinstance(mesh, Mesh):
@@ -47,6 +50,14 @@ def plot_mesh(mesh: Mesh, points: ArrayLike | None = None, *, ax: Axes | None = 
     if mesh.nodes.shape[1] == 3:
         raise ValueError("Only meshes in one or two dimensions can be drawn.")
     ax, spherical = ax or new_axes(), mesh.geometry == "lonlat"
+    if geometry_name(framed(points)) is not None:
+        table = Table.of(points)
+        assert table.points is not None
+        points = table.numbers(table.points.columns)
+        if table.polygons is not None:
+            outlines = patches_of(shapes_of(table)[table.polygons.index >= 0], spherical)[0]
+            ax.add_collection(PatchCollection(outlines, facecolor="none", edgecolor="C3", zorder=3))
+            points = points[table.polygons.index < 0]
     sites = np.zeros((0, 2)) if points is None else np.reshape(points, (-1, mesh.nodes.shape[1]))
     if mesh.nodes.shape[1] == 1:
         ax.plot(mesh.nodes[:, 0], np.zeros(mesh.n_nodes), "|-", color="0.4", linewidth=0.5)
@@ -73,7 +84,9 @@ def plot_mean(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Map the predicted mean over the bounding box of some sites; in one dimension, draw it.
+    """Map the predicted mean of some polygons, or over the bounding box of some sites.
+
+    In one dimension the mean is drawn as a curve.
 
     Parameters
     ----------
@@ -84,6 +97,9 @@ def plot_mean(
         Rows like those of the fit, which are marked. Columns other than the coordinates are held at
         their values in the first row, which a caption gives. Outside any domain the map is blank.
         For a map that follows the covariates, use `maps.predict_grid` with their rasters.
+        If X has polygons, each is filled with the prediction for its own row, which makes a
+        choropleth. Without its column of exposures, the prediction is of the rate. Of several rows
+        with one polygon, the first at the map's time is drawn.
     time : number or date, optional
         The time of the map, for a model in time; by default the first row's.
     output : int, default=0
@@ -91,7 +107,8 @@ def plot_mean(
         Pixels along each side.
     ax : matplotlib Axes, optional
     **style
-        Passed to ``pcolormesh``, or in one dimension to ``plot``.
+        Passed to ``pcolormesh``, for polygons to ``PatchCollection``, or in one dimension to
+        ``plot``.
     """
     return _plot_prediction(model, X, 0, time, output, resolution, ax or new_axes(), style)
 
@@ -224,6 +241,8 @@ def _plot_prediction(
     columns, names, spherical = coordinates(model)
     if len(columns) > 2:
         raise ValueError("Only predictions in one or two dimensions can be drawn.")
+    if Table.of(X).polygons is not None:
+        return _plot_polygons(model, framed(X), which, time, output, ax, style)
     table = Table.read(model, X, reset=False)
     sites = table.numbers(columns)
     sites = unwrapped(sites, sites) if spherical else sites
@@ -236,15 +255,41 @@ def _plot_prediction(
     values = np.full(len(pixels), np.nan)
     predicted = summaries(model, grid, Wanted(), noisy=True)[which]
     values[inside] = predicted.reshape(inside.sum(), -1)[:, output]
-    label = f"{('mean', 'standard deviation')[which]} of {output_name(model, output)}"
+    label = f"{_MOMENTS[which]} of {output_name(model, output)}"
     _say_what_is_held(ax, Table.read(model, grid, reset=False)[:1], columns)
     if len(columns) == 1:
         ax.plot(axes[0], values, **style)
         label_axes(ax, names[0], label)
         return ax
-    style = {"cmap": ("viridis", "magma")[which]} | style
+    style = {"cmap": _COLOURS[which]} | style
     colour_bar(ax, ax.pcolormesh(*axes, values.reshape(resolution, resolution), **style), label)
     if len(sites) <= _MOST_MARKED:
         ax.plot(*sites.T, ".", color="white", markeredgecolor="black", markersize=4, mew=0.3)
     as_map(ax, names, sites, spherical)
+    return ax
+
+
+def _plot_polygons(
+    model: Any, X: Any, which: int, time: Any, output: int, ax: Axes, style: dict[str, Any]
+) -> Axes:
+    """`_plot_prediction` as a choropleth of X's own rows, with one row for each polygon."""
+    given, scope = GivenRows.of(model, X), scope_of(model)
+    is_rate, X = given.lacks_exposure, given.for_regressor(np.arange(len(X)))
+    table = Table.read(model, X, reset=False)
+    shapes, is_then = shapes_of(table), np.ones(len(X), bool)
+    if scope.time is not None or time is not None:
+        at_time = X if time is None else _at_time(model, X, time)
+        then = Table.read(model, at_time, reset=False)[:1]
+        assert scope.time is not None
+        is_then = table.days(scope.time) == then.days(scope.time)
+        X = X.assign(**{table.names[scope.time]: at_time[table.names[scope.time]].iloc[0]})
+        _say_what_is_held(ax, then, [k for k in range(table.n_columns) if k != scope.time])
+    rows = one_row_each(shapes, is_then)
+    predicted = summaries(model, X.iloc[rows], Wanted(), not is_rate, given.unit)[which]
+    values, style = predicted.reshape(len(rows), -1)[:, output], {"cmap": _COLOURS[which]} | style
+    filled, corners = draw_choropleth(ax, shapes[rows], values, scope.spherical, style)
+    name = output_name(model, output)
+    rate = f"{name} per unit of {table.names[scope.exposure or 0]}" if is_rate else name
+    colour_bar(ax, filled, f"{_MOMENTS[which]} of {rate}")
+    as_map(ax, coordinates(model)[1], corners, scope.spherical)
     return ax

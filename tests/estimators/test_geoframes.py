@@ -126,7 +126,6 @@ def with_first(geometry):
 @pytest.mark.parametrize(
     ("X", "message"),
     [
-        (points().set_geometry(points().buffer(1)), "must be points.*Polygon.*block_average"),
         (with_first(shapely.MultiPoint([(0, 0)])), "explode"),
         (with_first(None), "missing or empty geometry.*row 0"),
         (with_first(shapely.Point()), "missing or empty"),

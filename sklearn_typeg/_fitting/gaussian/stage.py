@@ -189,9 +189,11 @@ class Stage(Generic[OnMesh]):
         of_law = nugget_parameters(self.initial, family.nugget.correlated) | family.parameters(
             self.data
         )
-        return (
-            Space(parameters | of_law | parameters).holding(self.problem.fixed).starting_at(start)
-        )
+        if self.meshing.has_only_polygons and not family.is_propagated:
+            # Averages have no close pairs, which would tell a small nugget from none.
+            of_law["nugget_std"] = replace(of_law["nugget_std"], avoids_zero=True)
+        space = Space(parameters | of_law | parameters)
+        return space.holding(self.problem.fixed).starting_at(start)
 
     def maximise(
         self,

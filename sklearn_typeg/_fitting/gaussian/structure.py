@@ -63,7 +63,9 @@ def structure_of(
         plain = noise_only().value
     gain = float(maximum.value - plain)
     is_clear = gain > _EVIDENCE or agree()
-    return Structure(is_clear or (problem.restricted and gain > _WORTH_KEEPING), is_clear)
+    # Without its field and its effects, every polygon would have the same rate, and be sure of it.
+    is_needed = data.sites.is_polygon.any() or (problem.restricted and gain > _WORTH_KEEPING)
+    return Structure(bool(is_clear or is_needed), is_clear)
 
 
 def without_nugget(values: Values) -> Values:
