@@ -1,6 +1,7 @@
 """Cross-validation for spatial data."""
 
 from collections.abc import Iterator
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -166,8 +167,10 @@ def _within_reach(
     if spherical:  # A degree of longitude is shortest at the highest latitude.
         highest = np.abs(shapely.total_bounds(shapes)[1::2]).max()
         search = 2 * np.degrees(reach / EARTH_RADIUS) / max(np.cos(np.radians(highest)), 1e-3)
-    one, other = shapely.STRtree(shapes).query(shapes[tested], "dwithin", search)
-    ends = shapely.get_coordinates(shapely.shortest_line(shapes[tested[one]], shapes[other]))
+    turns = [[-360, 0], [0, 0], [360, 0]] if spherical else [[0, 0]]
+    copies = np.concatenate([shapely.transform(shapes[tested], partial(np.add, x)) for x in turns])
+    one, other = shapely.STRtree(shapes).query(copies, "dwithin", search)
+    ends = shapely.get_coordinates(shapely.shortest_line(copies[one], shapes[other]))
     gaps = np.linalg.norm(
         cartesian(ends[::2], spherical) - cartesian(ends[1::2], spherical), axis=1
     )

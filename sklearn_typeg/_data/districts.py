@@ -17,6 +17,7 @@ from .shapes import area_of, pairs_within
 
 MOST_DISTRICTS = 50_000
 """The most distinct polygons in one fit."""
+TWO_COORDINATES = "Polygons have two coordinates, but the model has three. Give points."
 _IN_ALL = 5000
 """The pieces that the training polygons share among them, within the two limits below."""
 _FEWEST, _MOST = 8, 64
@@ -77,6 +78,8 @@ class Districts(CutPolygons):
                 f"X has {len(polygons):,} distinct polygons, beyond the limit of "
                 f"{MOST_DISTRICTS:,}. So many are small, so give their centroids as points."
             )
+        if spherical:
+            rows.check_degrees()
         polygons = polygons[np.argsort(shapely.area(shapely.from_wkb(polygons)), kind="stable")]
         fewest = int(np.clip(_IN_ALL / len(polygons), _FEWEST, _MOST))
         cut = CutPolygons.of(polygons, sites, (fewest, _MOST_FITTED), spherical, region)
@@ -102,6 +105,11 @@ class Districts(CutPolygons):
         return np.where(found < len(self.polygons), found, -1)
 
 
+def frame_around(sites: Array, districts: Districts | None, geometry: str) -> Frame:
+    """The frame of the training sites and of any districts, which may all have one middle."""
+    return Frame.around(np.vstack([sites, districts.rule.places]) if districts else sites, geometry)
+
+
 def support_of(
     rows: RowPolygons,
     districts: Districts | None,
@@ -120,6 +128,8 @@ def support_of(
     if districts and not is_new.all():
         cuts.append(_selected(districts, numbers[~is_new]))
     if is_new.any():
+        if frame.spherical:
+            rows.check_degrees()
         new = rows.distinct[used[is_new]]
         cuts.append(CutPolygons.of(new, sites, (_FEWEST_NEW, _MOST_NEW), frame.spherical, region))
     position = np.full(len(rows.distinct) + 1, -1)

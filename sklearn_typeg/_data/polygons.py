@@ -27,6 +27,9 @@ class RowPolygons:
         if not len(rows):
             return None
         given = shapely.normalize(shapely.force_2d(np.asarray(geometries)[rows]))
+        single = shapely.get_num_geometries(given) == 1  # Such a MultiPolygon is a Polygon.
+        single &= shapely.get_type_id(given) == POLYGONAL[1]
+        given[single] = shapely.get_geometry(given[single], 0)
         _, first, which = np.unique(shapely.to_wkb(given), return_index=True, return_inverse=True)
         shapes = np.array([area_of(shape) for shape in given[first]], object)
         _check(shapes, rows[first], geometries.crs)
@@ -49,6 +52,23 @@ class RowPolygons:
         """Each row's shapely polygon, or its entry of the shapely `points` if it has none."""
         return np.where(
             self.index < 0, points, import_shapely().from_wkb(self.distinct)[self.index]
+        )
+
+    def moved_into(self, domain: Any, sites: Array) -> Array:
+        """The rows' `sites`, each polygon's moved into its part of a shapely `domain`."""
+        shapely = import_shapely()
+        inner = shapely.point_on_surface(
+            shapely.intersection(shapely.from_wkb(self.distinct), domain)
+        )
+        moved, sites = (self.index >= 0) & ~shapely.is_empty(inner)[self.index], sites.copy()
+        sites[moved] = shapely.get_coordinates(inner[self.index[moved]])
+        return sites
+
+    def check_degrees(self) -> None:
+        """Refuse polygons that cannot be read as longitudes and latitudes."""
+        used, rows = np.unique(self.index, return_index=True)
+        _check_degrees(
+            import_shapely().from_wkb(self.distinct[used[used >= 0]]), rows[used >= 0], 1
         )
 
     def with_sites(self, geometries: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._data.districts import Districts, support_of
+from .._data.districts import TWO_COORDINATES, Districts, frame_around, support_of
 from .._data.region import Region
 from .._data.roles import Rows
 from .._data.samples import Stacking
@@ -118,7 +118,7 @@ class Encoding:
         table, roles, geometry = given.table, given.roles, given.geometry
         values, errors = (x.reshape(table.n_rows, -1) for x in (targets.values, targets.errors))
         coordinates, used = table.coordinates(roles.coords), ~np.isnan(values).all(axis=1)
-        frame, rows = Frame.around(coordinates[used], geometry), np.flatnonzero(used)
+        frame, rows = frame_around(coordinates[used], districts, geometry), np.flatnonzero(used)
         labels, covariates, complete = (
             table.distinct_labels(roles.replicate, rows),
             None,
@@ -211,9 +211,13 @@ class Encoding:
         if table.polygons is None or (table.polygons.index < 0).all():
             return sites, offset
         if frame.dimension != 2:
-            raise ValueError("Polygons have two coordinates, but the model has three. Give points.")
+            raise ValueError(TWO_COORDINATES)
         known = frame.outward((training or sites).points)
         support = support_of(table.polygons, self.districts, known, frame, self.region)
+        if self.region is not None:  # A piece stands for a middle that lies outside the domain.
+            ashore = ~self.region.contains(table.coordinates(self.roles.coords), frame.spherical)
+            ashore &= support.polygon >= 0
+            sites.points[ashore] = support.points[support.starts[support.polygon[ashore]]]
         return self.with_polygon_noise(replace(sites, support=support)), offset
 
     def with_polygon_noise(self, sites: Sites) -> Sites:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._data.districts import Districts
+from .._data.districts import TWO_COORDINATES, Districts, frame_around
 from .._data.region import Region
 from .._data.roles import Rows
 from .._data.targets import Targets
@@ -66,8 +66,8 @@ class Training:
             )
         family = specification.family
         targets, responses = family.working(y, family.exposure_in(rows.table, rows.roles.exposure))
-        shore = _shore(_region(specification), rows, y)
         districts = _districts(specification, rows)
+        shore = _shore(_region(specification), rows, y, districts)
         return cls._encoded(specification, rows, targets, responses, shore, districts)
 
     @classmethod
@@ -241,7 +241,7 @@ class Training:
             restricted=encoding.has_slopes or family.is_propagated,
             fixed=specification.inward(family.held(self.data) | specification.fixed, self.units),
             warm=specification.warm_start(warm, self.units),
-            mesh=_internal_mesh(specification.mesh, encoding.frame, self.data),
+            mesh=_internal_mesh(specification.mesh, encoding.frame, self.data, encoding.order),
             settings=settings,
             shore=self.shore,
             has_given_errors=family.has_residuals
@@ -283,22 +283,31 @@ def _districts(specification: Specification[Any], rows: Rows) -> Districts | Non
     polygons, sites = rows.table.polygons, rows.coordinates
     if polygons is None or not rows.share_of_polygons:
         return None
-    return Districts.among(polygons, sites[:, :2], rows.spherical, _region(specification))
+    if sites.shape[1] != 2:
+        raise ValueError(TWO_COORDINATES)
+    return Districts.among(polygons, sites, rows.spherical, _region(specification))
 
 
-def _shore(region: Region | None, rows: Rows, y: Targets) -> Shore | None:
+def _shore(
+    region: Region | None, rows: Rows, y: Targets, districts: Districts | None
+) -> Shore | None:
     """The region's shore in the internal coordinates of the fit."""
     if region is None:
         return None
     used = np.flatnonzero(~np.isnan(y.by_output).all(axis=1))
     sites = rows.coordinates[used]
-    frame = Frame.around(sites, rows.geometry)
-    shore = region.around(frame.inward(sites), frame)
+    frame = frame_around(sites, districts, rows.geometry)
+    places = np.vstack([sites, districts.rule.places]) if districts else sites
+    shore = region.around(frame.inward(places), frame)
+    if rows.table.polygons is not None:
+        sites = rows.table.polygons[used].moved_into(
+            region.repeated() if rows.spherical else region.shape, sites
+        )
     region.check_sites(shore, frame, sites, used)
     return shore
 
 
-def _internal_mesh(mesh: Any, frame: Frame, data: Data) -> Triangulation | int | None:
+def _internal_mesh(mesh: Any, frame: Frame, data: Data, order: Array) -> Triangulation | int | None:
     """The `mesh` argument as a mesh in internal coordinates, a node count, or None for "auto"."""
     if isinstance(mesh, str) and mesh == "auto":
         return None
@@ -321,7 +330,8 @@ def _internal_mesh(mesh: Any, frame: Frame, data: Data) -> Triangulation | int |
         inside[row[(piece >= 0) & ~internal.locate(support.points).inside[piece]]] = False
     if not inside.all():
         raise ValueError(
-            f"{(~inside).sum()} of the {len(inside)} sites lie outside the mesh. Extend the mesh, "
+            f"{(~inside).sum()} of the {len(inside)} sites lie outside the mesh, as in row "
+            f"{order[data.measured_rows][~inside].min()}. Extend the mesh, "
             "check its units, or use mesh='auto'."
         )
     return internal

@@ -240,7 +240,7 @@ class Data:
     @property
     def extent(self) -> float:
         """Twice the largest distance of a measured site from the centre; 1 for a single site."""
-        points = self.sites.points[self.measured_rows]
+        points = self.seen_points
         extent = 2 * float(np.linalg.norm(points - points.mean(axis=0), axis=1).max())
         return extent if extent > 1e-12 else 1.0
 

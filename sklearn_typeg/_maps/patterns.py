@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._data.points import check_both_or_neither, framed, geometry_name
+from .._data.points import framed, geometry_name
 from .._data.roles import default_coordinates, northing_first
 from .._data.screening import listed_rows
 from .._data.shapes import within
@@ -26,8 +26,9 @@ MOST_CELLS = 2_000_000
 """The most cells in the bounding box of a window."""
 _USUAL_CELLS = 5000
 """The number of cells in a window, if neither a raster nor a spacing is given."""
-_SLIVER = 1e-9
-"""The share of a cell's area below which its part of the window is only rounding."""
+_SLIVER = 1e-3
+"""The share of a cell's area below which its part of the window may be only rounding, as of
+coordinates in single precision. Such a part joins the nearest cell."""
 _UNCOVERED = 0.02
 """The share of a window without data that calls for a warning. A little is lost along any edge."""
 
@@ -52,8 +53,11 @@ class Pattern:
             Polygons.read(window, "window"),
         )
         if geometry_name(points) is None and shapely.is_geometry(np.asarray(points, object)).any():
-            parts = shapely.get_parts(points)  # Plain shapely points, or a MultiPoint.
+            # Plain shapely points, or one MultiPoint.
+            parts = shapely.get_parts(points) if np.ndim(points) == 0 else list(points)
             points = geo_library("geopandas", "Points").GeoDataFrame(geometry=parts)
+        if not len(points):
+            raise ValueError("points is empty, so there is no intensity to estimate.")
         table = Table.of(points)
         if table.polygons is not None:
             row = (table.polygons.index >= 0).argmax()
@@ -62,8 +66,10 @@ class Pattern:
             )
         columns = table.points.columns[:2] if table.points else _coordinates(table)
         stated = table.points.crs if table.points else None
-        if table.points and not polygons.bare:
-            check_both_or_neither(polygons.crs, stated, "window")
+        if table.points and not polygons.bare and (stated is None) != (polygons.crs is None):
+            raise ValueError(
+                "Only one of points and window has a CRS. Give the other its own, with set_crs."
+            )
         crs = stated or polygons.crs
         crs = crs and geo_library("pyproj", "Points with a CRS").CRS(crs)
         whole = shapely.union_all(polygons.in_crs(crs, False))
@@ -111,19 +117,26 @@ class Pattern:
         cells = np.sort(tree.query(self.window, "intersects"))
         cut = np.setdiff1d(cells, tree.query(self.window, "contains"))
         boxes[cut] = shapely.intersection(boxes[cut], self.window)
-        cells = cells[shapely.area(boxes[cells]) > _SLIVER * 4 * half.prod()]
+        cells = cells[shapely.area(boxes[cells]) > 0]
         centres, area = (
             shapely.get_coordinates(shapely.centroid(boxes[cells])),
             shapely.area(boxes[cells]),
         )
+        kept = area >= _SLIVER * area.max()
         if self.spherical:
             area *= np.radians(EARTH_RADIUS) ** 2 * np.cos(np.radians(centres[:, 1]))
+        nearest = KDTree(centres[kept])
+        cells, area, centres = (
+            cells[kept],
+            np.bincount(nearest.query(centres)[1], area),
+            centres[kept],
+        )
 
         rows, columns = grid.cells_at(self.places, None)
         flat = np.where((rows < 0) | (columns < 0), -1, rows * grid.shape[1] + columns)
         cell = np.searchsorted(cells, flat) % len(cells)
         lost = cells[cell] != flat  # These points lie on the window's very edge.
-        cell[lost] = KDTree(centres).query(self.places[lost])[1]
+        cell[lost] = nearest.query(self.places[lost])[1]
         return centres, area, np.bincount(cell, minlength=len(cells))
 
     def frame(self, centres: Array, columns: dict[Hashable, Array]) -> Any:

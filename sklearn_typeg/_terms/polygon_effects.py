@@ -81,8 +81,9 @@ class PolygonEffects(RandomEffect):
 def _mimics_nugget(situation: Situation) -> bool:
     """Whether all rows are polygons, each of which comes about once."""
     assert situation.support is not None
-    polygon = situation.support.polygon
-    return bool((polygon >= 0).all()) and not situation.recur(len(polygon), len(np.unique(polygon)))
+    polygon, pieces = situation.support.polygon, situation.support.distinct_pieces()[0]
+    n_districts = len(np.unique(situation.support.district[pieces]))  # Near copies are one.
+    return bool((polygon >= 0).all()) and not situation.recur(len(polygon), n_districts)
 
 
 def _replaces_nugget(situation: Situation) -> bool:

@@ -304,3 +304,39 @@ def test_the_fitted_variogram_is_that_of_the_averages():
     near = (cdist(middles, middles) < 0.8) & ~np.eye(40, dtype=bool)
     assert line.get_ydata()[0] == pytest.approx(halves[near].mean() + 0.01, rel=0.08)
     plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:No spatial structure")
+def test_polygons_with_one_middle_are_told_apart():
+    discs = frame(shapely.buffer(shapely.Point(5.1, 5.3), np.arange(1.0, 13)))
+    mean, std = MaternSPDERegressor().fit(discs, 10 - np.arange(12) / 2).predict(discs, True)
+    assert np.abs(mean - (10 - np.arange(12) / 2)).max() < 0.5 and (std < 1).all()
+
+
+@pytest.mark.parametrize("copy", [lambda x: shapely.MultiPolygon([x]), lambda x: x.buffer(-1e-12)])
+def test_a_district_that_is_stored_in_two_ways_is_one(copy):
+    X = frame(np.r_[SHAPES, list(map(copy, SHAPES))])
+    rng = np.random.default_rng(0)
+    y = rng.poisson(100 * np.exp(rng.normal(np.tile(AVERAGES, 2) / 2, 0.3)))
+    assert MaternSPDERegressor(family="poisson").fit(X, y).nugget_std_ == pytest.approx(
+        0.3, abs=0.1
+    )
+
+
+def test_a_polygon_whose_middle_is_outside_the_domain_counts_by_its_part():
+    shapes = np.r_[SHAPES, [shapely.box(0.8, 0.2, 1.6, 0.6)]]
+    model = MaternSPDERegressor(domain=SQUARE).fit(
+        frame(shapes), np.append(Y, TRUTH(np.array([[0.9, 0.4]])))
+    )
+    whole, part = model.predict(frame([shapes[-1], shapes[-1].intersection(SQUARE)]))
+    assert whole == pytest.approx(part, abs=0.01)
+
+
+def test_the_date_line_is_no_gap_in_a_buffer_and_no_way_round():
+    west = (np.arange(150, 210, 5) + 180) % 360 - 180
+    strip = frame(shapely.box(west, 0, west + 5, 5), crs=4326)
+    for train, test in SpatialBlockKFold(6, buffer=10).split(strip):
+        assert np.abs(train[:, None] - test).min() > 1
+    uncut = frame(np.r_[SHAPES, [shapely.box(179, 0, -179, 1)]])
+    with pytest.raises(ValueError, match=r"row 40 .* either way round"):
+        MaternSPDERegressor(geometry="lonlat").fit(uncut, np.append(Y, 0))

@@ -95,6 +95,8 @@ def test_cells_beyond_the_raster_keep_their_points():
         (POINTS, {"spacing": 1e-3}, "beyond the limit"),
         (POINTS, {"like": RASTER.assign_coords(x=AXIS + 100)}, "no data within the window"),
         (POINTS, {"like": RASTER.rename("area")}, "need the names"),
+        ([shapely.Point(3, 3), None], {}, "missing or empty geometry.*row 1"),
+        (np.zeros((0, 2)), {}, "points is empty"),
         (gpd.GeoSeries([WINDOW]), {}, "row 0 is a polygon"),
     ],
 )
