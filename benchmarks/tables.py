@@ -1,4 +1,4 @@
-"""Tables with categories, gaps and curved effects, beside a quantile forest.
+"""Tables with categories, gaps and curved effects, beside a forest and GPBoost.
 
 Usage: python benchmarks/tables.py [part ...], with the parts named at the end of this file.
 """
@@ -15,45 +15,117 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from sklearn_typeg import MaternSPDERegressor, RegressionKriging, TypeGFieldRegressor
+from sklearn_typeg import (
+    MaternSPDERegressor,
+    PredictiveDistribution,
+    RegressionKriging,
+    TypeGFieldRegressor,
+)
 from sklearn_typeg.datasets import make_field
 
-NAMES = ["oregon_tree_height", "ames_prices", "berne_ph", "ebergoetzen_sand", "plant_richness"]
+EARLIER = ["oregon_tree_height", "ames_prices", "berne_ph", "ebergoetzen_sand", "plant_richness"]
+HARDER = ["miami_prices", "sacramento_prices", "boston_values", "colorado_minimum"]
+HARDER += ["washington_cover", "ocean_chlorophyll"]
 remembered = Memory("build/peers", verbose=0).cache
 
 
 def tables():
-    """{name: (X, y, X_test, y_test)}. A file has coordinates, covariates, y and a split."""
+    """{name: (X, y, splits)}. A file has coordinates, covariates, y and any split."""
     found = {}
-    for name in NAMES:
+    for name in EARLIER + HARDER:
         if (frame := external(f"tables/{name}.csv")) is not None:
-            X, y = frame.iloc[:, :-2], frame.iloc[:, -2].to_numpy(float)
-            found[name] = [x for rows in splits_of(frame)[0] for x in (X.iloc[rows], y[rows])]
+            columns = frame.drop(columns="split", errors="ignore")
+            found[name] = (
+                columns.iloc[:, :-1],
+                columns.iloc[:, -1].to_numpy(float),
+                splits_of(frame),
+            )
     return found
+
+
+def geometry_of(X):
+    return "lonlat" if X.columns[0] == "lon" else "euclidean"
 
 
 def table_tasks():
     """The tables as tasks of `ablation.py`."""
-    found = {}
-    for name, (X, y, X_test, y_test) in tables().items():
-        rows = np.split(np.arange(len(y) + len(y_test)), [len(y)])
-        geometry = "lonlat" if X.columns[0] == "lon" else "euclidean"
-        found[name] = pd.concat([X, X_test]), np.append(y, y_test), [rows], {"geometry": geometry}
-    return found
+    return {name: (*task, {"geometry": geometry_of(task[0])}) for name, task in tables().items()}
 
 
-def quantile_forest(X, y, X_test, y_test):
-    """It predicts the distribution of the training values that share a leaf (Meinshausen 2006)."""
+def by_split(function, X, y, splits, *arguments):
+    """Pool the scores and the seconds that `function` gives for each split."""
+    return summarise([function(*arguments, X.iloc[a], y[a], X.iloc[b], y[b]) for a, b in splits])
+
+
+def as_numbers(X, X_test):
+    """The plane's coordinates, in km if they were degrees, and the covariates, of both tables.
+
+    Categories become dummies, and a gap gets the training median.
+    """
     both = pd.get_dummies(pd.concat([X, X_test])).astype(float)
     both = both.fillna(both[: len(X)].median()).to_numpy()
+    sites = both[:, :2]
+    if geometry_of(X) == "lonlat":
+        sites = 111.2 * sites * [np.cos(np.radians(sites[: len(X), 1].mean())), 1]
+    return sites, both[:, 2:]
+
+
+def oblique_forest(X, y, X_test, y_test):
+    """A quantile forest (Meinshausen 2006) that has the coordinates along six directions.
+
+    It predicts the distribution of the training values that share a leaf.
+    """
+    start, (sites, covariates) = time.perf_counter(), as_numbers(X, X_test)
+    angles = np.radians(np.arange(0, 180, 30))
+    both = np.column_stack([sites @ [np.cos(angles), np.sin(angles)], covariates])
     forest = RandomForestRegressor(200, min_samples_leaf=3, max_features=0.4, random_state=0)
     leaves = forest.fit(both[: len(X)], y).apply(both)
     member = sparse.csr_array(OneHotEncoder().fit_transform(leaves))
     shares = member[: len(X)].multiply(1 / np.maximum(member[: len(X)].sum(axis=0), 1) / 200)
     weights = (member[len(X) :] @ shares.T).toarray()
     spread = (weights @ np.abs(y[:, None] - y) * weights).sum(axis=1)
-    crps = (weights * np.abs(y - y_test[:, None])).sum(axis=1) - spread / 2
-    return {"CRPS": crps.mean(), "RMSE": np.sqrt(np.mean((weights @ y - y_test) ** 2))}
+    scores = {
+        "crps": (weights * np.abs(y - y_test[:, None])).sum(axis=1) - spread / 2,
+        "squared": (weights @ y - y_test) ** 2,
+        "coverage": np.abs((weights * (y < y_test[:, None])).sum(axis=1) - 0.5) <= 0.45,
+    }
+    return scores, time.perf_counter() - start
+
+
+def boosted_gpboost(X, y, X_test, y_test):
+    """GPBoost's boosted trees with a Matérn field, stopped early on a fifth of the rows."""
+    import gpboost
+
+    start, (sites, covariates), n = time.perf_counter(), as_numbers(X, X_test), len(X)
+    sites, z = (sites - sites.mean(axis=0)) / sites.std(), (y - y.mean()) / y.std()
+    settings = {"learning_rate": 0.05, "max_depth": 5, "min_data_in_leaf": 10, "verbose": 0}
+
+    def field(rows):
+        return gpboost.GPModel(
+            gp_coords=sites[rows], cov_function="matern", gp_approx="vecchia", num_neighbors=10
+        )
+
+    held, kept = np.split(np.random.default_rng(0).permutation(n), [n // 5])
+    first, data = field(kept), gpboost.Dataset(covariates[kept], z[kept])
+    first.set_prediction_data(gp_coords_pred=sites[held])
+    checks = {"valid_sets": data.create_valid(covariates[held], z[held]), "verbose_eval": False}
+    trial = gpboost.train(settings, data, 500, first, early_stopping_rounds=20, **checks)
+    data = gpboost.Dataset(covariates[:n], z)
+    model = gpboost.train(settings, data, trial.best_iteration, field(np.arange(n)))
+    found = model.predict(covariates[n:], gp_coords_pred=sites[n:], predict_var=True)
+    mean, std = (
+        y.mean() + y.std() * found["response_mean"],
+        y.std() * np.sqrt(found["response_var"]),
+    )
+    scores = {
+        "crps": PredictiveDistribution(mean[:, None], std[:, None]).crps(y_test),
+        "squared": (mean - y_test) ** 2,
+        "coverage": np.abs(mean - y_test) <= 1.645 * std,
+    }
+    return scores, time.perf_counter() - start
+
+
+PEERS = {"Oblique forest": oblique_forest, "GPBoost": boosted_gpboost}
 
 
 def encoded(regressor):
@@ -64,8 +136,10 @@ def encoded(regressor):
     )
 
 
-def scores(name, X, *rest):
-    geometry = "lonlat" if X.columns[0] == "lon" else "euclidean"
+def scores(name, X, y, splits):
+    if name in PEERS:
+        return remembered(by_split)(PEERS[name], X, y, splits)
+    geometry = geometry_of(X)
     type_g = TypeGFieldRegressor(geometry=geometry, random_state=0)
     forest = RandomForestRegressor(100, min_samples_leaf=3, max_features=0.4, random_state=0)
     model = {
@@ -75,29 +149,38 @@ def scores(name, X, *rest):
         "Boosted": RegressionKriging(encoded(HistGradientBoostingRegressor()), type_g),
         "Forest and field": RegressionKriging(encoded(forest), type_g),
     }[name]
-    return summarise([evaluate(model, X, *rest)])
+    return by_split(evaluate, X, y, splits, model)
 
 
 def compare(*names):
     problems = tables()
-    keys = [(task, name) for task in problems for name in names]
+    keys = [(task, name) for task in problems for name in (*names, "Oblique forest")]
     results = Parallel(-1)(delayed(scores)(name, *problems[task]) for task, name in keys)
-    ours = pd.DataFrame(dict(zip(keys, results))).T.unstack(sort=False)
-    forest = pd.DataFrame({task: remembered(quantile_forest)(*x) for task, x in problems.items()}).T
+    found = pd.DataFrame(dict(zip(keys, results))).T.unstack(sort=False)
     for score in ("CRPS", "RMSE"):
-        ratios = ours[score].div(forest[score], axis=0)
-        ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
-        show(f"{score} over the forest's", ratios.assign(forest=forest[score]))
+        forest = found[score]["Oblique forest"]
+        ratios = found[score][list(names)].div(forest, axis=0)
+        for label, group in {"the earlier five": EARLIER, "the harder six": HARDER}.items():
+            ratios.loc[label] = np.exp(np.log(ratios.reindex(group)).mean())
+        show(f"{score} over the oblique forest's", ratios.assign(forest=forest))
     for score in ("coverage", "seconds"):
-        show(score, ours[score])
+        show(score, found[score])
+
+
+def default():
+    compare("TypeG")
 
 
 def fields():
-    compare("TypeG", "TypeG, linear", "MaternSPDE, auto")
+    compare("TypeG, linear", "MaternSPDE, auto")
 
 
 def trends():
     compare("Boosted", "Forest and field")
+
+
+def peers():
+    compare("GPBoost")
 
 
 def straight():
@@ -137,4 +220,4 @@ def large():
 
 
 if __name__ == "__main__":
-    main(fields, trends, straight, large)
+    main(default, fields, trends, peers, straight, large)

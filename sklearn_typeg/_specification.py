@@ -24,7 +24,9 @@ from ._model.units import TAILS, Units, in_internal_units, is_optional_std, refu
 from ._terms import paired_parameters, shared_parameters
 from ._terms.cycles import Cycle
 from ._terms.domain import Domain
-from ._terms.effects import Effect, Gaps, Interaction
+from ._terms.effects import Effect, Gaps
+from ._terms.hinges import HingeProduct
+from ._terms.interactions import Interactions
 from ._terms.local_scale import LocalScale
 from ._terms.matern import Matern
 from ._terms.smoothness import Smoothness
@@ -319,13 +321,19 @@ class Specification(BaseSpecification, Generic[AnyField]):
         return left.using(*(type(choice)(wanted=False) for choice in named))
 
     def without_covariates(self, gone: set[int]) -> Self:
-        """A copy without any term that uses a covariate whose index is in `gone`."""
+        """A copy in which no term uses a covariate whose index is in `gone`."""
 
-        def stays(term: Effect) -> bool:
-            hinges = term.hinges if isinstance(term, Interaction) else ()
-            return not gone & {term.covariate, *(hinge.covariate for hinge in hinges)}
-
-        return self.with_terms(Effect, (term for term in self.effects if stays(term)))
+        terms: list[Effect] = []
+        for term in self.effects:
+            if isinstance(term, Interactions):
+                left = tuple(j for j in term.factors if j not in gone)
+                terms += [replace(term, factors=left)] * bool(left)
+            elif not gone & {
+                term.covariate,
+                *(term.factors if isinstance(term, HingeProduct) else ()),
+            }:
+                terms.append(term)
+        return self.with_terms(Effect, terms)
 
     def __repr__(self) -> str:
         terms = [(x.label, x.meaning) for x in (*self.effects, *self.cycles) if x.is_present]

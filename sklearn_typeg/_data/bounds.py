@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import row_numbers
 from .._typing import Array
 from .._warnings import warn
 from .screening import listed_rows
@@ -29,6 +30,8 @@ _DISCRETE = 0.25
 """The largest share of an output's values that may be tied at one value, for a density to be
 fitted. At one half, the likelihood of a heavy tail has no maximum (Fernandez and Steel 1999), and
 the fit is drawn to the tie well before that."""
+_FORMULA = 0.9
+"""The share of rows with equal covariates whose values must agree in a formula."""
 
 
 def found_bounds(targets: Targets) -> Array:
@@ -56,6 +59,33 @@ def are_discrete(targets: Targets, bounds: Array) -> Array:
         counts = np.unique(y[(low < y) & (y < high)], return_counts=True)[1]
         discrete.append(not len(counts) or counts.max() - 1 > _DISCRETE * counts.sum())
     return np.array(discrete)
+
+
+def are_formulas(targets: Targets, covariates: Array) -> Array:
+    """Whether each output repeats wherever one or two `covariates` do, as if from a tariff.
+
+    Such rows share their error, and a curve can fit most of them exactly. To a heavy tail, or to a
+    nugget that depends on the covariates, they are ties like those of `are_discrete`.
+    """
+    found = []
+    for y in targets.exact.T:
+        x, y = np.nan_to_num(covariates[~np.isnan(y)], nan=np.inf), y[~np.isnan(y)]
+        if not x.size or 2 * len(np.unique(y)) > len(y):
+            found.append(False)
+            continue
+        best = max(x.T, key=lambda column: _agreement(column[:, None], y))
+        found.append(max(_agreement(np.c_[best, other], y) for other in x.T) > _FORMULA)
+    return np.array(found)
+
+
+def _agreement(keys: Array, y: Array) -> float:
+    """The share of the pairs of rows with equal `keys` that have equal y; zero if they are few."""
+    counts, agreeing = (np.bincount(row_numbers(x)) for x in (keys, np.c_[keys, y]))
+    return (
+        float(agreeing @ (agreeing - 1) / (counts @ (counts - 1)))
+        if 2 * len(counts) < len(y)
+        else 0.0
+    )
 
 
 def are_given(argument: Any) -> bool:

@@ -19,7 +19,7 @@ from .._model.held import Held
 from .._model.units import TAILS
 from .._specification import AnySpecification, Specification, dependence_note
 from .._terms import range_parameters
-from .._terms.effects import Effect, Gaps, Interaction, Slope
+from .._terms.effects import Effect, Gaps, Slope
 from .._terms.matern import Matern
 from .._terms.tails import Tails
 from .._warnings import warn
@@ -168,7 +168,7 @@ def _with_effects(
     }
     terms = [*given.without_covariates(changed).effects]
     terms += [term for term in asked.effects if term.covariate in changed]
-    terms.sort(key=lambda term: (isinstance(term, Interaction), term.covariate))
+    terms.sort(key=lambda term: (term.covariate < 0, term.covariate))
     return given.with_terms(Effect, terms)
 
 

@@ -15,6 +15,7 @@ from .._inference.pilot.regression import Basis, ColumnGroup, Estimate
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, grounds
 from .._terms.covariates import Covariate
 from .._terms.effects import Curve, VaryingSlope
+from .._terms.interactions import Interactions
 from .._typing import Array
 
 
@@ -104,8 +105,8 @@ def coefficients_of(
 
     `is_logged` says whether the effects add up to the logarithm of the mean.
     """
-    products = [groups[0].columns for groups in basis.groups[basis.values.shape[1] :]]
-    values, terms = np.hstack([basis.values, *products]), basis.groups
+    terms = basis.groups
+    values = np.pad(basis.values, ((0, 0), (0, len(terms) - basis.values.shape[1])))
     remaining, plane, by_covariate = iter(estimates), _Plane(covariates, values), []
     for covariate, x, groups in zip(covariates, values.T, terms):
         pairs = list(zip(groups, remaining))
@@ -171,7 +172,7 @@ def with_noise(
 ) -> list[Coefficients]:
     """The `coefficients`, with the `estimates` of each covariate's effect on the nugget added.
 
-    Interactions that were found after those estimates have no effect on the nugget.
+    The interactions come last, and have no effect on the nugget.
     """
     remaining = iter(estimates)
     means = [[estimate.mean for _, estimate in zip(groups, remaining)] for groups in terms]
@@ -189,7 +190,7 @@ def _coefficients(
     for term, estimate in pairs:
         unit = np.sqrt((term.columns**2).mean(axis=0)) * estimate.is_refitted
         level = slope = 0 * estimate.mean
-        if not covariate.levels:
+        if not (covariate.levels or covariate.basis):
             varies = isinstance(term.term, VaryingSlope)
             level, slope = _nearest_line(x, term.columns, covariate.centre if varies else None)
         parts.append(
@@ -225,9 +226,10 @@ def _coefficients(
 
 def _note(covariate: Covariate, pairs: list[tuple[ColumnGroup, Estimate]], size: float) -> str:
     """The `Coefficients.note` of one covariate's effect on one output."""
-    if interaction := covariate.interaction:
-        why = grounds(BY_BIC if interaction.evidence else AS_SPECIFIED, interaction.evidence)
-        return f"has a coefficient of {pairs[0][1].mean[0]:.3g}{why}"
+    if isinstance(term := covariate.interaction, Interactions):
+        why = grounds(BY_BIC if term.evidence else AS_SPECIFIED, term.evidence)
+        among = f", above all those of {term.leading}"
+        return f"{among}{why}. Their standard deviation over the data is {size:.3g}"
     curve = next((estimate for group, estimate in pairs if group.kind == "curve"), None)
     shape, why = "straight", ""
     if covariate.levels:

@@ -22,9 +22,10 @@ from .._mesh import Frame
 from .._mesh.frame import middle_meridian
 from .._mesh.nodes import GENERIC
 from .._model.units import Units
-from .._terms.covariates import Covariate, covariates_of, predictors_of, with_imputations
+from .._terms.covariates import Covariate, CovariateValues, covariates_of, with_imputations
 from .._terms.cycles import Cycles
 from .._terms.effects import Effect
+from .._terms.hinges import HingeProduct
 from .._typing import Array
 from .effects import Coefficients
 
@@ -237,7 +238,7 @@ class Encoding:
         offset, parts, noise = np.einsum("nq,pq->np", regressors, self.base), [], None
         if self.cycles and time is not None:
             parts.append(self.cyclic(points, time, design))
-        others = predictors_of(self.covariates or (), values)
+        others = CovariateValues(self.covariates or (), values)
         for j, covariate in enumerate(self.covariates or ()):
             if not covariate.is_plain or np.isnan(values[:, j]).any():
                 parts.append(self.shrunken(j, values[:, j], points, design, others))
@@ -258,12 +259,12 @@ class Encoding:
         return EffectContribution(self.scale * mean, unknown, keys, 0 * mean)
 
     def shrunken(
-        self, j: int, x: Array, points: Array, design: Array, others: Array | None = None
+        self, j: int, x: Array, points: Array, design: Array, others: CovariateValues | None = None
     ) -> EffectContribution:
         """The contribution of covariate j's shrunken effect, at its values x.
 
         The columns of its refitted coefficients are written into `design`. Any gaps are filled from
-        `others`; see `predictors_of`.
+        `others`.
         """
         assert self.covariates is not None
         covariate = self.covariates[j]
@@ -339,7 +340,7 @@ class Encoding:
 
 
 def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Array:
-    """The covariates' values, shape (n, q), with the products of any interactions last."""
+    """The covariates' values, shape (n, q), with those of any interactions last."""
     if not covariates:
         return table.numbers(roles.covariates)
     values = np.column_stack(
@@ -349,16 +350,13 @@ def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Arr
             if not x.interaction
         ]
     )
-    return np.column_stack(
-        [
-            values,
-            *(
-                covariate.interaction(values, covariates)
-                for covariate in covariates
-                if covariate.interaction
-            ),
-        ]
+    # The smooth interactions have many columns, and no value.
+    terms = (x.interaction for x in covariates if x.interaction)
+    products = (
+        x(values, covariates) if isinstance(x, HingeProduct) else np.zeros(len(values))
+        for x in terms
     )
+    return np.column_stack([values, *products])
 
 
 def _regressors(covariates: list[Covariate] | None, values: Array) -> Array:

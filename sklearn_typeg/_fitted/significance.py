@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from .._terms.hinges import HingeProduct
 from .._typing import Array
 from .model import FittedModel
 
@@ -35,18 +36,35 @@ class _Evidence(NamedTuple):
 def significance_table(model: FittedModel, k: int) -> dict[str, list[Any]]:
     """Output k's table with the columns term, edf and p_value, and a row for each covariate."""
     encoding, names, found = model.encoding, model.specification.columns.names, {}
+    by_factor, of_interactions = _of_interactions(model, k), []
     for j, column in enumerate(encoding.roles.covariates):
         covariate = encoding.covariates[j] if encoding.covariates else None
         if covariate is None or covariate.terms:
             is_plain = covariate is None or covariate.is_plain or not encoding.effects
             test = _of_slope if is_plain else _of_effect
             found[names[column] if names else f"column {column}"] = test(model, j, k)
+            of_interactions.append(by_factor.get(j))
     freedoms = model.contrast_freedoms(np.array([x.leading for x in found.values()]))
     p_values = [_p_value(*pair, model.solution.inflation) for pair in zip(found.values(), freedoms)]
+    # A covariate that may interact has two tests, and Bonferroni's bound joins them.
+    p_values = [
+        own if other is None else float(min(2 * np.fmin(own, other), 1))
+        for own, other in zip(p_values, of_interactions)
+    ]
     return {
         "term": [*found],
         "edf": [float(x.freedom) for x in found.values()],
         "p_value": p_values,
+    }
+
+
+def _of_interactions(model: FittedModel, k: int) -> dict[int, float]:
+    """The p-value of each factor's part in output k's interactions, by its likelihood ratio."""
+    bases = (covariate.basis for covariate in model.encoding.covariates or () if covariate.basis)
+    return {
+        factor.index: float(stats.chi2.sf(2 * gain, 1))
+        for basis in bases
+        for factor, gain in zip(basis.factors, basis.gains[:, k])
     }
 
 
@@ -70,7 +88,7 @@ def _of_slope(model: FittedModel, j: int, k: int) -> _Evidence:
 
 
 def _of_effect(model: FittedModel, j: int, k: int) -> _Evidence:
-    """The evidence for a covariate's terms, and for any interactions in which it takes part."""
+    """The evidence for a covariate's terms, and for any products of hinges that it is in."""
     encoding, covariates, beta = (
         model.encoding,
         model.encoding.covariates or [],
@@ -87,7 +105,9 @@ def _of_effect(model: FittedModel, j: int, k: int) -> _Evidence:
         return _Evidence(learnt.sum(), (mean / std) ** 2 / learnt, learnt, leading)
     parts = []
     for i, covariate in enumerate(covariates):
-        if i == j or any(x.covariate == j for x in getattr(covariate.interaction, "hinges", ())):
+        if i == j or (
+            isinstance(term := covariate.interaction, HingeProduct) and j in term.factors
+        ):
             effect = encoding.effects[i][k]
             by_column = np.array([effect.mean, effect.unit, effect.prior_std])[:, effect.unit > 0]
             # The effect of having no value is the last column, and says nothing of the values.

@@ -10,7 +10,7 @@ from .._data.table import Table
 from .._inference.prediction.predictor import Predictor
 from .._inference.solution import Solution
 from .._inference.trend import covariance_root
-from .._terms.covariates import predictors_of
+from .._terms.covariates import CovariateValues
 from .._terms.effects import VaryingSlope
 from .._typing import Array
 from .encoding import Encoding
@@ -44,7 +44,7 @@ class TermPredictor:
         values = encoding.read(table)
         design = sites.design.copy()
         linear: dict[str | int, tuple[Array, ...]] = {}
-        others = predictors_of(encoding.covariates or (), values)
+        others = CovariateValues(encoding.covariates or (), values)
         for j, name in enumerate(self._names(table)):
             effect = self.linear(j, values[:, j], sites.points, others)
             linear[name] = tuple(map(np.add, linear.get(name, (0, 0, 0)), effect))
@@ -77,7 +77,7 @@ class TermPredictor:
         ]
 
     def linear(
-        self, j: int, x: Array, points: Array, others: Array | None = None
+        self, j: int, x: Array, points: Array, others: CovariateValues | None = None
     ) -> tuple[Array, Array, Array]:
         """Covariate j's effect at beta = 0, its design, and its variance apart from beta's."""
         encoding = self.encoding

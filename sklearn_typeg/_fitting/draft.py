@@ -15,6 +15,7 @@ from .._inference.pilot.vecchia import Vecchia
 from .._inference.pilot.whitening import Whitening
 from .._inference.type_g.stochastic import Ascent
 from .._specification import AnyField, Specification
+from .._terms.covariates import Covariate
 from .._terms.matern import Matern
 from .problem import Problem, Settings, Solved
 from .training import Training
@@ -44,6 +45,8 @@ class Pilot:
     """Whether the first choice of anisotropy kept a metric, which `fit` then continues."""
     is_peaked: bool = False
     """Whether any values are outliers."""
+    interactions: Covariate | None = None
+    """The term of the interactions with its basis, if the model has it."""
 
     @property
     def outputs(self) -> Sequence[Output]:

@@ -7,7 +7,7 @@ both again under the whole model's covariance, and judges anew which terms are s
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .._inference.pilot.output import Output, noise_factors
 from .._inference.pilot.regression import ColumnGroup, Estimate, Regressed
 from .._inference.shrinkage import PriorGroup, Shrinkage
 from .._specification import Specification
-from .._terms.effects import Effect, Gaps, Interaction, level_patterns
+from .._terms.effects import Effect, Gaps, level_patterns
 from .._terms.matern import Matern
 from .._typing import Array
 from .draft import Draft
@@ -37,7 +37,10 @@ def settle_effects(specification: Specification[Matern], draft: Draft) -> Specif
     pilot, seen = draft.pilot, draft.training
     draft.training = seen.with_working(specification, pilot.settled)
     if pilot.outputs[0].basis:
-        training = _with_effects(draft.training, seen, pilot.outputs)
+        training = draft.training
+        if pilot.interactions:
+            training, seen = (x.with_interactions(pilot.interactions) for x in (training, seen))
+        training = _with_effects(training, seen, pilot.outputs)
         groups = _prior_groups(training, pilot.outputs)
         draft.training = replace(training, data=training.data.shrunk_by(Shrinkage(groups)))
     return specification
@@ -83,10 +86,6 @@ def _with_effects(training: Training, seen: Training, outputs: Sequence[Output])
     """
     basis, found = outputs[0].basis, _regressed(outputs)
     groups = basis.groups
-    interactions = [
-        cast(Interaction, of_covariate[0].term) for of_covariate in groups[seen.values.shape[1] :]
-    ]
-    training, seen = (version.with_interactions(interactions) for version in (training, seen))
     covariates = seen.encoding.covariates or []
     coefficients = [coefficients_of(covariates, basis, x.estimates) for x in found]
     rows = np.argsort(seen.encoding.order)[training.encoding.order]

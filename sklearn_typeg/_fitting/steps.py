@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.bounds import are_discrete
+from .._data.bounds import are_discrete, are_formulas
 from .._families.normal import Normal, WarpChoice
 from .._model.dense import shifting_latitude
 from .._model.held import Held
@@ -20,7 +20,7 @@ from .draft import Draft, Step
 from .effects import close_effects, settle_effects
 from .gaussian.search import fit_matern, fit_system, solve
 from .pilot.cycles import settle_cycles
-from .pilot.interactions import close_interactions, settle_interactions
+from .pilot.interactions import settle_interactions
 from .pilot.nugget import settle_nugget
 from .pilot.scale import settle_local_scale
 from .pilot.shape import settle_anisotropy, settle_smoothness
@@ -51,7 +51,11 @@ def choose_tails(specification: Specification[Matern], draft: Draft) -> Specific
     )
     if tails is None or not isinstance(family, Normal):
         return specification
-    discrete = are_discrete(draft.training.targets, family.limits)
+    training = draft.training
+    covariates = training.values[np.argsort(training.encoding.order)]
+    discrete = are_discrete(training.targets, family.limits) | are_formulas(
+        training.targets, covariates
+    )
     if scale.is_open and scale.yields_to_ties:
         scale = replace(scale, outputs=tuple(k for k in scale.outputs if not discrete[k]))
         scale = scale if scale.outputs else scale.settled(False, _TIED)
@@ -117,7 +121,6 @@ PILOT: list[Step] = [
     settle_values,
     settle_interactions,
     settle_nugget,
-    close_interactions,
     settle_local_scale,
     settle_anisotropy,
     settle_smoothness,

@@ -1,6 +1,5 @@
 """The data of one joint fit in internal units, and setting up a `Problem` on those data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -23,9 +22,9 @@ from .._mesh import Frame, Mesh, Triangulation, check_node_count
 from .._mesh.shore import Shore
 from .._model.units import Units
 from .._specification import AnyField, Specification
-from .._terms.covariates import Covariate, covariate_effects, predictors_of
+from .._terms.covariates import Covariate, CovariateValues, covariate_effects
 from .._terms.cycles import Cycles
-from .._terms.effects import Effect, Interaction, with_cosines_shared
+from .._terms.effects import Effect, with_cosines_shared
 from .._terms.matern import Matern
 from .._typing import Array, Values
 from .patches import with_patches
@@ -108,7 +107,7 @@ class Training:
         errors = targets.errors.reshape(targets.by_output.shape)
         by_row = targets.by_output, errors, targets.sides, encoding.offset
         covariates, error_variance = encoding.covariates or [], np.zeros(self.values.shape)
-        others, groups = predictors_of(covariates, self.values), []
+        others, groups = CovariateValues(covariates, self.values), []
         for j, (covariate, x) in enumerate(zip(covariates, self.values.T)):
             groups.append(covariate.groups(x, points, others))
             error_variance[:, j] = np.isnan(x) * covariate.gap_share
@@ -138,17 +137,16 @@ class Training:
             data = replace(data, bounds=np.moveaxis(limits, 0, -1))
         return replace(training, targets=self.targets, data=data)
 
-    def with_interactions(self, interactions: Sequence[Interaction]) -> Self:
-        """The training data with each interaction as one more covariate."""
-        old, covariates = self.encoding, self.encoding.covariates or []
-        products = [interaction(self.values, covariates) for interaction in interactions]
+    def with_interactions(self, interactions: Covariate) -> Self:
+        """The training data with the interactions as one more covariate, which has no value."""
+        old = self.encoding
         encoding = replace(
             old,
-            covariates=covariates + list(map(Covariate.of_interaction, interactions, products)),
-            base=np.pad(old.base, ((0, 0), (0, len(products)))),
-            basis=np.pad(old.basis, ((0, 0), (0, len(products)), (0, 0))),
+            covariates=[*(old.covariates or []), interactions],
+            base=np.pad(old.base, ((0, 0), (0, 1))),
+            basis=np.pad(old.basis, ((0, 0), (0, 1), (0, 0))),
         )
-        return replace(self, encoding=encoding, values=np.column_stack([self.values, *products]))
+        return replace(self, encoding=encoding, values=np.pad(self.values, ((0, 0), (0, 1))))
 
     def with_effects(
         self, effects: list[list[Coefficients]], fitted: Array, variance: Array
@@ -174,7 +172,7 @@ class Training:
             effects=effects,
         )
         design, shift = np.pad(data.sites.design, ((0, 0), (0, 0), (0, count))), shift / old.scale
-        others = predictors_of(encoding.covariates or (), self.values)
+        others = CovariateValues(encoding.covariates or (), self.values)
         for j, x in enumerate(self.values.T):
             encoding.shrunken(j, x, data.sites.points, design, others)
         data = Data(

@@ -144,6 +144,7 @@ class TypeGFit:
             [replace(chain, rng=child_generator(rng)) for chain in by_replicate]
             for by_replicate in ascent.chains
         ]
+        ascent = replace(ascent, beta=self.holding.released(replace(ascent, chains=chains), field))
         with thread_map(problem.settings.n_jobs) as mapper:
             draws = draw(field, ascent.beta, chains, self.sampler, mapper)
         solution = problem.solution(

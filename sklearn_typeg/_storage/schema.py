@@ -47,14 +47,14 @@ from .._terms.domain import Domain
 from .._terms.effects import (
     Curve,
     Gaps,
-    Hinge,
-    Interaction,
     Levels,
     Slope,
     SlopeFields,
     VaryingSlope,
 )
+from .._terms.hinges import Hinge, HingeProduct
 from .._terms.imputation import Imputation
+from .._terms.interactions import Factor, InteractionBasis, Interactions
 from .._terms.local_scale import LocalScale
 from .._terms.matern import Matern
 from .._terms.multivariate import MultivariateField
@@ -71,7 +71,7 @@ from .records import Declared, Each, Named, OneOf, Record
 _WARP = Record(Warp, "centre pole first last low high")
 _FIELDS = Matern, SPDESystem, MultivariateField, ConditionalField
 _FEATURES = Smoothness, Anisotropy, LocalScale, Time, Domain, Tails
-_EFFECTS = Slope, Curve, VaryingSlope, Levels, Gaps, Interaction
+_EFFECTS = Slope, Curve, VaryingSlope, Levels, Gaps, Interactions, HingeProduct
 SPECIFICATION = Declared(
     [*_FIELDS, *_FEATURES, *_EFFECTS, *LATENT_TERMS, *FAMILIES.values()],
     specification=Record(
@@ -131,6 +131,11 @@ _ENCODING = Record(
             "column name has_gaps levels declared centre spread n_cosines further is_parent ranks",
             imputation=Record(Imputation, "intercepts weights share"),
             slope_fields=Record(SlopeFields, "centres patterns"),
+            basis=Record(
+                InteractionBasis,
+                "relevance centres patterns gains",
+                factors=Each(Record(Factor, "index knots mean loadings")),
+            ),
             terms=SPECIFICATION,
         )
     ),

@@ -5,6 +5,7 @@ The module also turns the argument `effects` into the terms of each covariate.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -25,14 +26,15 @@ from .effects import (
     Curve,
     Effect,
     Gaps,
-    Interaction,
     Levels,
     Slope,
     SlopeFields,
     VaryingSlope,
     effects_of,
 )
+from .hinges import HingeProduct
 from .imputation import Imputation
+from .interactions import InteractionBasis, Interactions
 
 _QUANTILES = 7
 """The number of quantiles at which a covariate's ranks are kept: few, to smooth their noise."""
@@ -101,6 +103,8 @@ class Covariate:
     """Whether the covariate is another output, on which this model's output is conditioned."""
     imputation: Imputation | None = None
     """What fills the covariate's gaps. Without it, a gap gets the average effect."""
+    basis: InteractionBasis | None = None
+    """The basis of the `Interactions`, if this stands for them and not for a column."""
 
     @classmethod
     def of(
@@ -145,20 +149,16 @@ class Covariate:
             n_cosines=min(cosines, len(np.unique(x)) - 1),
         )
 
-    @classmethod
-    def of_interaction(cls, interaction: Interaction, product: Array) -> "Covariate":
-        """An interaction as one more covariate, from its `product` in the training rows."""
-        centre, spread = float(product.mean()), float(product.std())
-        return cls(-1, interaction.label, (interaction,), centre=centre, spread=spread)
-
     def has(self, kind: type[Effect]) -> bool:
         """Whether the covariate's effect has a term of this class."""
         return any(isinstance(term, kind) for term in self.terms)
 
     @property
-    def interaction(self) -> Interaction | None:
+    def interaction(self) -> Interactions | HingeProduct | None:
         """The interaction that this covariate stands for; None for an ordinary column."""
-        return next((term for term in self.terms if isinstance(term, Interaction)), None)
+        return next(
+            (term for term in self.terms if isinstance(term, Interactions | HingeProduct)), None
+        )
 
     @property
     def is_adaptive(self) -> bool:
@@ -173,14 +173,19 @@ class Covariate:
         )
         return flat and not (self.has_gaps and self.spread)
 
-    def groups(self, x: Array, points: Array, others: Array | None = None) -> list[ColumnGroup]:
+    def groups(
+        self, x: Array, points: Array, others: "CovariateValues | None" = None
+    ) -> list[ColumnGroup]:
         """The design columns of the covariate's terms, at its values x in rows at `points`.
 
-        `others` holds the rows' `predictors_of`, from which any gaps are filled. A plain slope has
-        no group.
+        `others` has all the covariates in those rows, which fill gaps and make interactions.
+        A plain slope has no group.
         """
         if self.is_plain:
             return []
+        if self.basis is not None:
+            assert others is not None
+            x = self.basis.at(others.values, points)
         terms = [term for term in self.terms if self.has_gaps or not isinstance(term, Gaps)]
         groups = [
             ColumnGroup(
@@ -189,8 +194,8 @@ class Covariate:
             for term in terms
             for columns in term.columns(self, x, points)
         ]
-        if self.imputation and others is not None:
-            expected = self.imputation.at(others[gaps := np.isnan(x)])
+        if self.imputation and others is not None and (gaps := np.isnan(x)).any():
+            expected = self.imputation.at(others.predictors[gaps])
             for columns in _to_fill(groups):
                 columns[gaps], expected = np.split(expected, [columns.shape[1]], axis=1)
         return groups
@@ -293,11 +298,18 @@ def covariates_of(
     ]
 
 
-def predictors_of(covariates: Sequence[Covariate], values: Array) -> Array | None:
-    """The columns from which gaps are filled, at the covariates' `values`; None if none need be."""
-    if not any(one.imputation and np.isnan(x).any() for one, x in zip(covariates, values.T)):
-        return None
-    return np.hstack([one.predictor_columns(x) for one, x in zip(covariates, values.T)])
+@dataclass(frozen=True)
+class CovariateValues:
+    """The values of all the covariates in some rows, shape (n, q)."""
+
+    covariates: Sequence[Covariate]
+    values: Array
+
+    @cached_property
+    def predictors(self) -> Array:
+        """The columns from which gaps are filled."""
+        each = zip(self.covariates, self.values.T)
+        return np.hstack([covariate.predictor_columns(x) for covariate, x in each])
 
 
 def with_imputations(covariates: list[Covariate], values: Array, points: Array) -> list[Covariate]:

@@ -1,172 +1,177 @@
-"""Finding interactions: products of steps or ramps in two covariates, which additive effects miss.
+"""The pilot's step for the interactions: the factors' relevance, the rule, and the basis."""
 
-With the pilot's whitened errors e = W r and such a product z, the score of the product's effect is
-s = (W z)' e. Its gain in log-likelihood is s^2 / 2v, where v is the sum of the squares of each
-site's share of s (White 1980). So neither outliers, nor a noisy corner, nor a site with many visits
-can pass for an effect. Interactions are added one at a time, for as long as the BIC rule keeps the
-best one.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from ..._arrays import row_numbers
-from ..._data.labels import Label
-from ..._inference.pilot.regression import Basis, Regressed
+from ..._inference.pilot import student
+from ..._inference.pilot.regression import Basis
+from ..._inference.pilot.relevance import Leftover, RelevanceLikelihood, kernel_of
 from ..._inference.pilot.whitening import Whitening
-from ..._model.choice import Decision, accept
+from ..._inference.shrinkage import RIDGE
+from ..._model.choice import BY_BIC, FEWEST_VALUES, accept, grounds
 from ..._specification import Specification
-from ..._terms.covariates import Covariate
-from ..._terms.effects import Effect, Hinge, Interaction
+from ..._terms.covariates import Covariate, CovariateValues
+from ..._terms.effects import Effect
+from ..._terms.hinges import HingeProduct
+from ..._terms.interactions import PLACE, Factor, InteractionBasis, Interactions
 from ..._terms.matern import Matern
 from ..._typing import Array
-from ..draft import Draft
+from ..draft import Draft, Pilot
 
-_MOST = 12
-"""The most interactions for each output, and the most covariates among which they are sought."""
-_BINS = 64
-"""The number of quantile bins of a covariate. They are many, as a step may mark off a small
-group."""
-_BINS_PER_RAMP = 8
-"""The bins between the starts of candidate ramps. Where a ramp starts matters less than a step."""
+_MOST_COVARIATES = 20
+"""The most covariates that may interact. They are those with the largest additive effects."""
+_ROWS = 2500
+"""The most rows from which the relevances and the basis are estimated."""
+_CENTRES, _FINAL_CENTRES = 250, 600
+"""The most centres for estimating the relevances, and for the basis."""
+_LEAST_RELEVANCE = 0.01
+"""The share of the greatest relevance below which a factor is left out of the basis."""
+_LEAST_SIGNAL = 0.02
+"""The information on a column, over its prior precision, below which the basis goes without it."""
+_MOST_COLUMNS, _MOST_NUMBERS = 200, 20_000_000
+"""The most columns in the basis, and the most columns times rows."""
+_NAMED = 3
+"""The most factors that the summary names."""
+_FARTHEST = 2.5
+"""The multiple of the errors' robust scale to which a larger error is weighted down."""
 
 
 def settle_interactions(
     specification: Specification[Matern], draft: Draft
 ) -> Specification[Matern]:
-    """Add the specification's interactions to the pilot, and any that an output needs."""
-    pilot, covariates = draft.pilot, draft.training.encoding.covariates or []
-    basis, given = (
-        pilot.outputs[0].basis,
-        [x for x in specification.effects if isinstance(x, Interaction)],
-    )
-    n_groups, found = len(basis.groups), []
+    """Add the interactions to the pilot, if the specification has them or the BIC rule keeps them.
 
-    def add(interaction: Interaction) -> None:
-        if np.ptp(product := interaction(basis.values, covariates)):
-            groups = Covariate.of_interaction(interaction, product).groups(product, product)
-            basis.groups = [*basis.groups, groups]
-
-    present = [of_covariate[0].term for of_covariate in basis.groups[len(covariates) :]]
-    for interaction in given:
-        if interaction not in present:
-            add(interaction)
-    seeks = specification.seeks_interactions and len(covariates) > 1
-    seeks = seeks and any(x.is_adaptive and not (x.is_plain or x.is_parent) for x in covariates)
-    if not seeks and len(basis.groups) == n_groups:
-        return specification
-    site, always = row_numbers(pilot.data.sites.points), (True,) * len(pilot.outputs)
-    whitenings = [pilot.whitening(k) for k in range(len(pilot.outputs))]
-    for output, whitening in zip(pilot.outputs, whitenings) if seeks else ():
-        assert output.effects is not None
-        axes = _strongest(covariates, basis, output.effects)
-        for _ in range(_MOST if len(axes) > 1 else 0):
-            errors, _ = output.regress(whitening).marginal(
-                output.latent(output.warp) - output.offset
-            )
-            hinges, decision = _best(axes, whitening, errors, site[whitening.rows])
-            if not decision.kept:
-                break
-            name = " times ".join(x.describe(covariates[x.covariate].label) for x in hinges)
-            kept = Interaction(hinges=hinges, column=name, strong=always, strong_in_nugget=always)
-            found.append(replace(kept, evidence=str(decision)))
-            add(found[-1])
-    for output, whitening in zip(pilot.outputs, whitenings):
-        if len(basis.groups) > len(covariates):
-            output.regress(whitening)
-    pilot.refit()
-    return specification.with_terms(Effect, (*specification.effects, *found))
-
-
-def close_interactions(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """End the search for interactions, after looking once more if the nugget varies.
-
-    The precise rows may then show interactions that the noisy rows drowned.
+    The rule counts two parameters, their size and their order. Each relevance pays by its prior.
     """
-    if any(output.noise for output in draft.pilot.outputs):
-        specification = settle_interactions(specification, draft)
-    return replace(specification, seeks_interactions=False)
+    pilot, covariates = draft.pilot, draft.training.encoding.covariates or []
+    basis, points = pilot.outputs[0].basis, pilot.data.sites.points
+    given = [x for x in specification.effects if isinstance(x, Interactions | HingeProduct)]
+    seeks = specification.seeks_interactions and not given
+    specification = replace(specification, seeks_interactions=False)
+    additive = specification.with_terms(
+        Effect, (x for x in specification.effects if x not in given)
+    )
+    wanted = (
+        _candidates(covariates, pilot) if seeks else sorted({j for x in given for j in x.factors})
+    )
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.permutation(np.flatnonzero(pilot.data.measured_rows))[:_ROWS])
+    indices = [j for j in wanted if _varies(basis.values[rows, j])]
+    if not (indices and basis and pilot.data.observed[rows].sum(axis=0).min() >= FEWEST_VALUES):
+        return additive
+
+    factors = [
+        Factor.of(j, covariates, basis.values[rows], points[rows]) for j in [*indices, PLACE]
+    ]
+    features = [factor.features(basis.values[rows], points[rows]) for factor in factors]
+    centres, leftovers = rng.permutation(len(rows)), _leftovers(pilot, rows)
+    likelihood = RelevanceLikelihood(leftovers, features, centres[:_CENTRES])
+    logs, gain = likelihood.maximum()
+    decision = accept(gain, 1 + len(leftovers), len(rows))
+    if seeks and not decision.kept:
+        why = grounds(BY_BIC, decision.about("their term"))
+        return additive.noting(f"Interactions were left out (interactions){why}.")
+
+    always = (True,) * len(leftovers)
+    # In time the pilot overstates the evidence, so the whole model must estimate every column.
+    most = (
+        _MOST_NUMBERS // len(points)
+        if draft.training.encoding.clock is None
+        else basis.most_refitted // 2
+    )
+    found = _basis(likelihood, logs, factors, centres[:_FINAL_CENTRES], min(most, _MOST_COLUMNS))
+    ranked = (found.factors[j].index for j in np.argsort(-found.gains.sum(axis=1))[:_NAMED])
+    *first, last = ("place" if j == PLACE else covariates[j].label for j in ranked)
+    term = Interactions(
+        factors=tuple(indices),
+        strong=always,
+        strong_in_nugget=always,
+        evidence=decision.about("their term") * seeks,
+        leading=f"{', '.join(first)} and {last}",
+    )
+    pilot.interactions = Covariate(-1, term.label, (term,), basis=found)
+    _add(pilot, basis, CovariateValues(covariates, basis.values))
+    return additive.with_terms(Effect, (*additive.effects, term))
 
 
-@dataclass(frozen=True)
-class _Axis:
-    """A binned covariate, with the hinges (steps, ramps or levels) that interactions may use."""
-
-    bins: Array
-    """The bin of each row. The last bin is for missing values."""
-    hinges: list[Hinge]
-    at_rows: Callable[[Hinge], Array]
-    """Evaluates a hinge at the covariate's value in each row."""
-    table: Array
-    """Each hinge at the mean of each bin, shape (hinges, bins)."""
-
-    @classmethod
-    def of(cls, j: int, x: Array, levels: list[Label]) -> "_Axis":
-        """Bin covariate j. Its hinges are single levels, or steps and ramps at its quantiles."""
-        values = np.unique(x[~np.isnan(x)])
-        cuts = (values[1:] + values[:-1]) / 2
-        if levels:
-            hinges = [Hinge(j, level=levels[int(place)]) for place in values if place < len(levels)]
-        else:
-            quantiles = np.nanquantile(x, np.arange(1, _BINS) / _BINS, method="lower")
-            cuts = cuts[np.unique(np.minimum(np.searchsorted(cuts, quantiles), len(cuts) - 1))]
-            hinges = [
-                Hinge(j, *ends) for cut in cuts.tolist() for ends in ((-np.inf, cut), (cut, np.inf))
-            ]
-            hinges += [Hinge(j, cut, values[-1], 1) for cut in cuts[::_BINS_PER_RAMP]]
-            hinges += [Hinge(j, values[0], cut, -1) for cut in cuts[::-_BINS_PER_RAMP]]
-        bins = np.where(np.isnan(x), len(cuts) + 1, np.searchsorted(cuts, x))
-        means = np.bincount(bins, x) / np.bincount(bins)
-        table = np.array([hinge(means, levels) for hinge in hinges])
-        return cls(bins, hinges, lambda hinge: hinge(x, levels), table)
-
-
-def _strongest(covariates: list[Covariate], basis: Basis, effects: Regressed) -> list[_Axis]:
-    """The axes of the covariates that may interact and have the largest additive effects."""
+def _candidates(covariates: list[Covariate], pilot: Pilot) -> list[int]:
+    """The covariates that may interact: those of the kind "auto", and small categories."""
+    groups = pilot.outputs[0].basis.groups
     free = [
         j
-        for j, (covariate, groups) in enumerate(zip(covariates, basis.groups))
-        if groups
+        for j, (covariate, own) in enumerate(zip(covariates, groups))
+        if own
         and ((covariate.is_adaptive and not covariate.is_parent) or covariate.levels)
-        and not groups[0].is_sparse
-        and np.nanmin(basis.values[:, j]) < np.nanmax(basis.values[:, j])
+        and not own[0].is_sparse
     ]
-    chosen = sorted(sorted(free, key=lambda j: -effects.sizes[j])[:_MOST])
-    return [_Axis.of(j, basis.values[:, j], covariates[j].levels) for j in chosen]
+    effects = [output.effects for output in pilot.outputs if output.effects]
+    free.sort(key=lambda j: -sum(x.sizes[j] / (x.spread or 1) for x in effects))
+    is_sought = any(covariates[j].is_adaptive for j in free)
+    return sorted(free[:_MOST_COVARIATES]) if is_sought else []
 
 
-def _best(
-    axes: list[_Axis], whitening: Whitening, errors: Array, site: Array
-) -> tuple[tuple[Hinge, ...], Decision]:
-    """The best pair of hinges, and the BIC rule's decision on their product.
-
-    The product counts as three parameters: an effect and two cuts.
-    """
-    pull, pairs = errors @ whitening.matrix, list(combinations(axes, 2))
-    best_by_pair = [_best_of_pair(*pair, pull) for pair in pairs]
-    pair, (_, hinges) = max(zip(pairs, best_by_pair), key=lambda found: found[1][0])
-    product = pair[0].at_rows(hinges[0]) * pair[1].at_rows(hinges[1])
-    scores = np.bincount(site, (whitening.matrix @ product) * errors)
-    gain = scores.sum() ** 2 / (2 * scores @ scores + 1e-300)
-    return hinges, accept(gain, 3, len(errors), among=len(pairs))
+def _varies(x: Array) -> bool:
+    return len(np.unique(x[~np.isnan(x)])) > 1
 
 
-def _best_of_pair(first: _Axis, second: _Axis, pull: Array) -> tuple[float, tuple[Hinge, ...]]:
-    """The best rough gain of a product of two covariates' hinges, and those two hinges.
+def _leftovers(pilot: Pilot, rows: Array) -> list[Leftover]:
+    """What the field leaves of each output in these `rows`. Outliers are weighted down."""
+    data, found = pilot.values.winsorised(pilot.data, pilot.fit)[rows], []
+    groups = [group for own in pilot.outputs[0].basis.groups for group in own]
+    for k, (output, scale) in enumerate(zip(pilot.outputs, pilot.values.data()[1])):
+        assert output.effects is not None
+        whitening = Whitening.of(data, k, pilot.fit, every=True)
+        errors = whitening.errors(data.y[:, k])
+        reach = _FARTHEST * np.exp(student.log_scale(errors))
+        matrix = sparse.diags_array(reach / np.maximum(np.abs(errors), reach)) @ whitening.matrix
+        y, columns = np.nan_to_num(data.y[:, k]), [whitening.design]
+        precisions = [np.zeros(whitening.design.shape[1])]
+        for group, estimate in zip(groups, output.effects.estimates):
+            if not group.is_sparse:
+                y = y + group.columns[rows] @ estimate.mean / scale
+                columns.append(group.columns[rows])
+                precisions.append(np.full(len(estimate.mean), (scale / estimate.prior_std) ** 2))
+        whitened = matrix @ np.hstack(columns)
+        information = whitened.T @ whitened + np.diag(np.concatenate(precisions) + RIDGE)
+        values, vectors = np.linalg.eigh(information)
+        root = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+        found.append(Leftover(sparse.csr_array(matrix), matrix @ y, whitened @ root))
+    return found
 
-    The gain is rough because it takes the entries of `pull`, which is W' e, to be independent.
-    """
-    shape = first.table.shape[1], second.table.shape[1]
-    cell = np.ravel_multi_index((first.bins, second.bins), shape)
-    score, variance = (
-        first.table**k
-        @ np.bincount(cell, pull**k, np.prod(shape)).reshape(shape)
-        @ second.table.T**k
-        for k in (1, 2)
+
+def _basis(
+    likelihood: RelevanceLikelihood, logs: Array, factors: list[Factor], centres: Array, most: int
+) -> InteractionBasis:
+    """The patterns of the kernel at its `centres` of which the data say the `most`."""
+    relevance, sizes = np.split(np.exp(logs), [len(factors)])
+    sizes, least = sizes / relevance.sum() ** 2, _LEAST_RELEVANCE * relevance.max()
+    kept = np.flatnonzero(relevance >= min(least, np.sort(relevance)[-2]))
+    features = [likelihood.features[j] for j in kept]
+    kernel = kernel_of(relevance[kept], (x @ x[centres].T for x in features))
+    variances, patterns = np.linalg.eigh(kernel[centres])
+    is_real = variances > 1e-6 * variances[-1]
+    patterns = patterns[:, is_real] / np.sqrt(variances[is_real])
+    each = zip(likelihood.leftovers, sizes)
+    signals, rotation = np.linalg.eigh(
+        sum(size * x.information(kernel @ patterns) for x, size in each)
     )
-    gains = score**2 / (variance + 1e-300)
-    i, j = np.unravel_index(gains.argmax(), gains.shape)
-    return gains[i, j], (first.hinges[i], second.hinges[j])
+    patterns = patterns @ rotation[:, ::-1][:, : max(min(np.sum(signals > _LEAST_SIGNAL), most), 1)]
+    return InteractionBasis(
+        factors=[factors[j] for j in kept],
+        relevance=relevance[kept],
+        centres=[x[centres] for x in features],
+        patterns=patterns / np.sqrt(((kernel @ patterns) ** 2).sum(axis=1).mean()),
+        gains=likelihood.losses(logs, kept),
+    )
+
+
+def _add(pilot: Pilot, basis: Basis, values: CovariateValues) -> None:
+    """Add the pilot's `interactions` to its basis, and estimate all else again."""
+    assert pilot.interactions is not None
+    points = pilot.data.sites.points
+    basis.groups = [*basis.groups, pilot.interactions.groups(points[:, 0], points, values)]
+    for k, output in enumerate(pilot.outputs):
+        output.regress(pilot.whitening(k))
+    pilot.refit()

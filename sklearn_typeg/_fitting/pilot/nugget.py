@@ -123,7 +123,7 @@ def _step(
     common = student.log_scale(errors)
     working = shares @ np.log(factor) + student.scoring_step(errors, common) - common
     constant = np.ones((len(factor), 1))
-    regression = Regression(Whitening(shares, rows[untied], constant), output.basis)
+    regression = Regression(Whitening(shares, rows[untied], constant), output.basis.additive)
     found = regression.fit_noise(working, k)
 
     middle = float(np.median(found.fitted[rows]))

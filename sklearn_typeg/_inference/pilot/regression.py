@@ -85,7 +85,7 @@ class Basis:
 
     values: Array
     groups: list[list[ColumnGroup]]
-    """The groups of each covariate, and then of each interaction."""
+    """The groups of each covariate, and then of any interactions."""
     doubt: Array
     """The share of each covariate's variance that is unknown in each row.
 
@@ -96,6 +96,11 @@ class Basis:
 
     def __bool__(self) -> bool:
         return any(self.groups)
+
+    @property
+    def additive(self) -> "Basis":
+        """The basis without any interactions."""
+        return replace(self, groups=self.groups[: self.values.shape[1]])
 
     @property
     def gaps(self) -> Array:

@@ -13,7 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._model.field import Field
 from ..._typing import Array
+from ..gibbs import sweep_with_trend
 from ..likelihood import GaussianLikelihood
 from ..newton import Maximum
 from ..observations import Observations
@@ -21,6 +23,10 @@ from .stochastic import Ascent
 
 _LEAST_FREEDOM = 0.25
 """The effective degrees of freedom below which the ascent holds a coefficient."""
+_MOST_MOVING = 25
+"""The most shrunken coefficients that move in the ascent."""
+_SWEEPS = 8
+"""The Gibbs sweeps that estimate all of beta after an ascent that held some strong coefficients."""
 _FIRM = 1e8
 """The prior precision that holds the factor on the held coefficients' sum at one."""
 
@@ -37,6 +43,8 @@ class Holding:
     moving: Array
     held: Array
     """The values at which the other coefficients are held, with zeros for the `moving` ones."""
+    holds_strong: bool = False
+    """Whether any held coefficient is well determined, and so is estimated again afterwards."""
 
     @classmethod
     def of(cls, gaussian: Maximum) -> "Holding":
@@ -45,8 +53,11 @@ class Holding:
         if not (isinstance(point, GaussianLikelihood) and point.working.shrinkage):
             return cls(beta, np.ones(len(beta), bool), 0 * beta)
         freedom, centre = point.trend_freedom.clip(0, 1), point.working.trend_prior[1]
-        moving = freedom > _LEAST_FREEDOM
-        return cls(beta, moving, (centre + (beta - centre) / (1 + np.sqrt(1 - freedom))) * ~moving)
+        moving, is_shrunk = freedom > _LEAST_FREEDOM, ~point.working.is_flat
+        ranked = np.flatnonzero(moving & is_shrunk)[np.argsort(-freedom[moving & is_shrunk])]
+        moving[ranked[_MOST_MOVING:]] = False
+        held = (centre + (beta - centre) / (1 + np.sqrt(1 - freedom))) * ~moving
+        return cls(beta, moving, held, len(ranked) > _MOST_MOVING)
 
     @property
     def start(self) -> Array:
@@ -72,3 +83,11 @@ class Holding:
         ]
         trace = np.concatenate([ascent.trace[..., :size], betas], axis=-1)
         return replace(ascent, beta=beta, trace=trace, chains=chains)
+
+    def released(self, ascent: Ascent, field: Field) -> Array:
+        """The estimate of beta at the end of a `whole` ascent, under the type G noise."""
+        if not self.holds_strong:
+            return ascent.beta
+        return np.mean(
+            [sweep_with_trend(ascent.chains[0], field)[1].beta for _ in range(_SWEEPS)], 0
+        )
