@@ -96,7 +96,7 @@ class Factor:
         raw = cls(index, knots, np.zeros(0), loadings)._raw(values, points)
         mean = np.nanmean(raw, axis=0)
         spread = np.sqrt(np.nanmean((((raw - mean) @ loadings) ** 2).sum(axis=1)))
-        return cls(index, knots, mean, loadings / spread)
+        return cls(index, knots, mean, loadings / (spread or 1))
 
     def features(self, values: Array, points: Array) -> Array:
         """The features in rows with these covariate `values`, at `points`; zero in a gap."""
@@ -112,7 +112,7 @@ class Factor:
 
 
 def _correlations(points: Array, knots: Array) -> Array:
-    return np.exp(-cdist(points, knots) / (_SCALE * cdist(knots, knots).max()))
+    return np.exp(-cdist(points, knots) / (_SCALE * cdist(knots, knots).max() or 1))
 
 
 @dataclass(frozen=True)

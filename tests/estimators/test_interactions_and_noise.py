@@ -9,11 +9,13 @@ import reference
 from drafts import piloted
 from fields import coverage, rmse, surface
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeRegressor
 
 import sklearn_typeg as st
+from sklearn_typeg._inference.pilot.relevance import Leftover, RelevanceLikelihood
 
 QUICK = {"n_draws": 10, "tol": 5, "random_state": 0}
 GAUSSIAN = {"effects": "auto", "local_scale": "auto", "mesh": 400}
@@ -49,7 +51,84 @@ def test_an_interaction_is_found_and_is_a_term_of_its_own(kind):
     terms = model.predict_terms(X[NEW])
     assert list(terms) == ["intercept", *"abc", "kit", "interactions", "field"]
     assert_allclose(sum(one.mean for one in terms.values()), model.predict(X[NEW]), atol=1e-8)
-    assert model.coef_.shape == (4,) and ") times (" in model.summary(standard_errors=False)
+    assert model.coef_.shape == (4,) and "interactions were included" in model.summary(
+        standard_errors=False
+    )
+
+
+def test_the_interactions_have_an_honest_spread_and_leave_the_slopes_their_meaning():
+    product = (6 * (X.c - 0.5) * (X.x - 0.5)).to_numpy()
+    model = st.MaternSPDERegressor(**GAUSSIAN).fit(X[TRAIN], (MEAN + product + 0.2 * NOISE)[TRAIN])
+    term = model.predict_terms(X[NEW])["interactions"]
+    assert rmse(term.mean, product[NEW]) < 0.3 * product.std()
+    assert np.mean(np.abs(term.mean - product[NEW]) < 1.645 * term.std) > 0.85
+    assert_allclose(model.coef_[[0, 2]], [2, 0], atol=0.15)
+    summary = model.summary(standard_errors=False)
+    p_values = dict(zip(summary.tests["term"], summary.tests["p_value"]))
+    assert p_values["c"] < 1e-6 and p_values["kit"] > 0.05
+    assert "c and place" in summary or "place, c" in summary or "c, place" in summary
+    assert "interactions" not in model.specification_.without("a", "b", "c", "kit").names
+
+
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_table_without_interactions_gets_none(seed):
+    X, mean, noise = table(seed, 400)
+    y = mean + 0.2 * noise / np.sqrt(np.random.default_rng(seed).chisquare(3, 400) / 3)
+    assert "interactions" not in st.MaternSPDERegressor(**GAUSSIAN).fit(X, y).specification_.names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["poisson", "tweedie", "beta", "classes"])
+def test_every_family_finds_an_interaction(family):
+    rng, product = np.random.default_rng(0), INTERACTIONS["a product"].to_numpy()
+    t = (MEAN - MEAN.mean()) / 2 + product * (1 + (family == "classes"))
+    chance = 1 / (1 + np.exp(-t))
+    y = {
+        "poisson": rng.poisson(np.exp(t)),
+        "tweedie": rng.standard_gamma(rng.poisson(np.exp(t))),
+        "beta": rng.beta(10 * chance, 10 * (1 - chance)),
+        "classes": rng.random(len(t)) < chance,
+    }[family]
+    model = (
+        st.MaternSPDEClassifier() if family == "classes" else st.TypeGFieldRegressor(family=family)
+    )
+    term = model.fit(X[:800], y[:800]).predict_terms(X[800:])["interactions"]
+    assert np.corrcoef(term.mean, product[800:])[0, 1] > 0.8
+
+
+def test_the_relevances_likelihood_is_that_of_dense_algebra():
+    rng, n = np.random.default_rng(0), 30
+    features = [rng.normal(size=(n, 6)) / 2 for _ in range(3)]
+    whitening = sparse.csr_array(np.eye(n) - 0.4 * np.eye(n, k=-1))
+    errors, additive = rng.normal(size=n), rng.normal(size=(n, 2))
+    root = np.linalg.cholesky(np.linalg.inv(additive.T @ additive + np.eye(2)))
+    leftover = Leftover(whitening, errors, additive @ root)
+    likelihood = RelevanceLikelihood([leftover], features, np.arange(n))
+    logs = np.array([-0.5, 0.2, -1.0, 0.7])
+    a, b, c = (np.exp(log) * x @ x.T for log, x in zip(logs, features))
+    kernel = np.exp(logs[3]) * (a * b + a * c + b * c + a * b * c) / np.exp(logs[:3]).sum() ** 2
+
+    def profiled(covariance):
+        squares = errors @ np.linalg.solve(covariance, errors)
+        return -(n * np.log(squares) + np.linalg.slogdet(covariance)[1]) / 2
+
+    without = np.eye(n) + additive @ additive.T
+    gain, gradient = likelihood.gain_and_gradient(logs)
+    expected = profiled(without + whitening @ kernel @ whitening.T) - profiled(without)
+    assert gain == pytest.approx(expected, abs=0.005)
+    changes = [likelihood.gains(logs + x) - likelihood.gains(logs - x) for x in 0.01 * np.eye(4)]
+    assert_allclose(gradient, np.ravel(changes) / 0.02, atol=0.002)
+
+
+def test_volumes_from_a_tariff_are_covered():
+    rng = np.random.default_rng(0)
+    diameter = np.round(12 + rng.gamma(1.5, 13, len(X)))
+    trees = X[["x", "y"]].assign(diameter=diameter, basal_area=np.round(diameter**2 / 12_732, 4))
+    volume = np.round(np.exp(-9.9 + 2.9 * np.log(diameter) - 0.002 * np.log(diameter) ** 4), 2)
+    model = st.TypeGFieldRegressor(random_state=0)
+    with pytest.warns(UserWarning, match="No spatial structure"):
+        model.fit(trees[TRAIN], volume[TRAIN])
+    assert 0.85 < coverage(model.predict_distribution(trees[NEW]), volume[NEW]) < 0.98
 
 
 @pytest.mark.parametrize("estimator", ["Gaussian", pytest.param("type G", marks=pytest.mark.slow)])

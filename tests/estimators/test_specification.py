@@ -151,7 +151,7 @@ def test_it_prints_as_an_equation_with_a_line_for_each_term():
     assert equation.endswith(" + nugget")
     for term in equation.split(" + ")[1:-1]:
         assert any(line.startswith(f"  {term} ") for line in lines), term
-    assert "(soil is 'peat')" in equation
+    assert "+ interactions +" in equation
     assert str(fitted("warp")[0].specification_).startswith("log(y + c) = ")
 
 

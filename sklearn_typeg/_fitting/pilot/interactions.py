@@ -28,7 +28,7 @@ _CENTRES, _FINAL_CENTRES = 250, 600
 """The most centres for estimating the relevances, and for the basis."""
 _LEAST_RELEVANCE = 0.01
 """The share of the greatest relevance below which a factor is left out of the basis."""
-_LEAST_SIGNAL = 0.02
+_LEAST_SIGNAL = 0.08
 """The information on a column, over its prior precision, below which the basis goes without it."""
 _MOST_COLUMNS, _MOST_NUMBERS = 200, 20_000_000
 """The most columns in the basis, and the most columns times rows."""
@@ -69,8 +69,8 @@ def settle_interactions(
     centres, leftovers = rng.permutation(len(rows)), _leftovers(pilot, rows)
     likelihood = RelevanceLikelihood(leftovers, features, centres[:_CENTRES])
     logs, gain = likelihood.maximum()
-    decision = accept(gain, 1 + len(leftovers), len(rows))
-    if seeks and not decision.kept:
+    decision = accept(gain, 1 + len(leftovers), len(rows)) if seeks else None
+    if decision and not decision.kept:
         why = grounds(BY_BIC, decision.about("their term"))
         return additive.noting(f"Interactions were left out (interactions){why}.")
 
@@ -88,7 +88,7 @@ def settle_interactions(
         factors=tuple(indices),
         strong=always,
         strong_in_nugget=always,
-        evidence=decision.about("their term") * seeks,
+        evidence=decision.about("their term") if decision else "",
         leading=f"{', '.join(first)} and {last}",
     )
     pilot.interactions = Covariate(-1, term.label, (term,), basis=found)

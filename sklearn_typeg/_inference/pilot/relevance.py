@@ -20,6 +20,8 @@ _SPREAD = 1.5
 """The prior standard deviation of a factor's log relevance about the mean of them all."""
 _JITTER = 1e-4
 """The ridge on the kernel among the centres, which categories would make singular."""
+_ROUNDING = 1e-9
+"""The variance of whitened errors that counts as none, as where y is constant."""
 _FIRST_SIZE = 0.2
 """The starting variance of the interactions, where the pilot's values have a variance of one."""
 _LOG_RELEVANCES, _LOG_SIZES = (-8, 1), (-8, 8)
@@ -54,21 +56,32 @@ class Leftover:
         whitened = self.whitening @ columns
         return np.asarray(whitened.T @ self.left(whitened))
 
-    def gain(self, kernel: Array, precision: Array) -> tuple[float, Array, Array]:
-        """The log-likelihood that the columns `kernel` add, if their coefficients have this prior
-        `precision`; and its slopes in the entries of those two matrices."""
-        columns = self.whitening @ kernel
-        left, errors = self.left(columns), self.left(self.errors)
-        prior, log_det = inverse_and_log_det(precision)
-        covariance, log_det_given = inverse_and_log_det(precision + columns.T @ left)
-        weights, before = covariance @ (errors @ columns), self.errors @ errors
-        after, n = before - errors @ columns @ weights, len(errors)
-        if not after > 1e-12 * n:  # Nothing is left to explain.
-            return 0.0, 0 * kernel, 0 * precision
-        of_columns = n / after * np.outer(errors - left @ weights, weights) - left @ covariance
-        of_precision = (prior - n / after * np.outer(weights, weights) - covariance) / 2
-        gain = (n * np.log(before / after) + log_det - log_det_given) / 2
-        return float(gain), self.whitening.T @ of_columns, of_precision
+
+class _Regressed:
+    """A `Leftover` regressed on the columns `kernel`, under a prior `precision`."""
+
+    def __init__(self, leftover: Leftover, kernel: Array, precision: Array) -> None:
+        self._whitening, columns = leftover.whitening, leftover.whitening @ kernel
+        self._left, self._errors = leftover.left(columns), leftover.left(leftover.errors)
+        self._prior, log_det = inverse_and_log_det(precision)
+        self._covariance, log_det_given = inverse_and_log_det(precision + columns.T @ self._left)
+        self._weights, n = self._covariance @ (self._errors @ columns), len(columns)
+        before = leftover.errors @ self._errors + _ROUNDING * n
+        self._variance = max(before - self._errors @ columns @ self._weights, _ROUNDING * n) / n
+        self.gain = (
+            float(n * np.log(max(before / n / self._variance, 1)) + log_det - log_det_given) / 2
+        )
+        """The log-likelihood that the columns add."""
+
+    def slopes(self) -> tuple[Array, Array]:
+        """The gain's slopes in the entries of the kernel, and in those of the precision."""
+        pull = self._weights / self._variance
+        of_columns = (
+            np.outer(self._errors - self._left @ self._weights, pull)
+            - self._left @ self._covariance
+        )
+        of_precision = (self._prior - np.outer(self._weights, pull) - self._covariance) / 2
+        return self._whitening.T @ of_columns, of_precision
 
 
 @dataclass(frozen=True)
@@ -88,22 +101,31 @@ class RelevanceLikelihood:
     def _kernels(self) -> list[Array]:
         return [(x @ x[self.centres].T).astype(np.float32) for x in self.features]
 
-    def gains(self, logs: Array) -> tuple[Array, Array]:
-        """Each output's gain, and the gradient of their sum."""
+    def _regressed(self, logs: Array) -> tuple[Array, Array, list[_Regressed]]:
+        """The kernel, its part among the centres, and each output's regression on it."""
         relevance, sizes = np.split(np.exp(logs), [len(self.features)])
-        total = relevance.sum() ** 2
-        kernel = kernel_of(relevance, self._kernels) / total
+        kernel = kernel_of(relevance, self._kernels) / relevance.sum() ** 2
         among = kernel[self.centres] + _JITTER * np.eye(len(self.centres))
-        gains, slopes, by_size = [], np.zeros(kernel.shape), []
-        for leftover, size in zip(self.leftovers, sizes):
-            gain, of_kernel, of_precision = leftover.gain(kernel, among / size)
+        each = zip(self.leftovers, sizes)
+        return kernel, among, [_Regressed(one, kernel, among / size) for one, size in each]
+
+    def gains(self, logs: Array) -> Array:
+        """Each output's gain."""
+        return np.array([output.gain for output in self._regressed(logs)[2]])
+
+    def gain_and_gradient(self, logs: Array) -> tuple[float, Array]:
+        """The sum of the outputs' gains, and its gradient."""
+        relevance, sizes = np.split(np.exp(logs), [len(self.features)])
+        kernel, among, outputs = self._regressed(logs)
+        slopes, by_size = np.zeros(kernel.shape), []
+        for output, size in zip(outputs, sizes):
+            of_kernel, of_precision = output.slopes()
             slopes += of_kernel
             slopes[self.centres] += of_precision / size
-            gains.append(gain)
-            by_size.append(-np.vdot(of_precision, among) / size)
-        by_factor = self._by_factor(relevance, slopes / total)
+            by_size.append(-(of_precision * among).sum() / size)
+        by_factor = self._by_factor(relevance, slopes / relevance.sum() ** 2)
         by_factor -= 2 * relevance / relevance.sum() * np.vdot(slopes, kernel)
-        return np.array(gains), np.append(by_factor, by_size)
+        return sum(output.gain for output in outputs), np.append(by_factor, by_size)
 
     def _by_factor(self, relevance: Array, slopes: Array) -> Array:
         """The slopes in each log relevance, from the `slopes` in the entries of the kernel."""
@@ -122,10 +144,10 @@ class RelevanceLikelihood:
         count, p = len(self.features), len(self.leftovers)
 
         def cost(logs: Array) -> tuple[float, Array]:
-            gains, gradient = self.gains(logs)
+            gain, gradient = self.gain_and_gradient(logs)
             scores = (logs[:count] - logs[:count].mean()) / _SPREAD
             gradient[:count] -= scores / _SPREAD
-            return scores @ scores / 2 - gains.sum(), -gradient
+            return scores @ scores / 2 - gain, -gradient
 
         start = np.log(np.repeat([1 / count, _FIRST_SIZE], [count, p]))
         bounds = [_LOG_RELEVANCES] * count + [_LOG_SIZES] * p
@@ -134,12 +156,12 @@ class RelevanceLikelihood:
 
     def losses(self, logs: Array, factors: Array) -> Array:
         """What each output would lose without each of these `factors`, shape (factors, p)."""
-        count, whole, losses = len(self.features), self.gains(logs)[0], []
+        count, whole, losses = len(self.features), self.gains(logs), []
         for j in factors:
             without = logs.copy()
             without[j] -= 30
             without[count:] += 2 * np.log(
                 np.exp(without[:count]).sum() / np.exp(logs[:count]).sum()
             )
-            losses.append(np.maximum(whole - self.gains(without)[0], 0))
+            losses.append(np.maximum(whole - self.gains(without), 0))
         return np.array(losses)
