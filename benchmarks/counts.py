@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from accuracy import remembered
 from common import FOLDS, external, isolated, main, show
+from count_rivals import RIVALS
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
@@ -25,8 +26,6 @@ class Task(NamedTuple):
     covariates: list[str]
     kind: str
     """ "classes", "binomial" or "count"."""
-    reference: float
-    """The best log loss of four rivals, which the manual names."""
     arguments: dict = {}  # noqa: RUF012
 
 
@@ -34,26 +33,23 @@ LOALOA = ["elev1", "elev2", "elev3", "elev4", "maxNDVI1", "seNDVI", "examined"]
 GAMBIA = ["net_use", "green", "health_centre", "examined"]
 TRIALS = {"exposure": "examined"}
 TASKS = {
-    "moose, presence": Task("counts/moose.csv", "present", ["elev", "strat"], "classes", 0.565),
-    "cod": Task("cod.csv", "present", ["s", "s2"], "classes", 0.466),
-    "hemlock": Task("counts/hemlock.csv.gz", "present", [], "classes", 0.165),
-    "loaloa": Task("counts/loaloa.csv", "positive", LOALOA, "binomial", 3.326, TRIALS | LONLAT),
-    "gambia": Task("counts/gambia.csv", "positive", GAMBIA, "binomial", 3.023, TRIALS),
-    "rongelap": Task(
-        "counts/rongelap.csv", "count", ["seconds"], "count", 8.307, {"exposure": "seconds"}
-    ),
-    "moose, counts": Task("counts/moose.csv", "count", ["elev", "strat"], "count", 2.013),
+    "moose, presence": Task("counts/moose.csv", "present", ["elev", "strat"], "classes"),
+    "cod": Task("cod.csv", "present", ["s", "s2"], "classes"),
+    "hemlock": Task("counts/hemlock.csv.gz", "present", [], "classes"),
+    "loaloa": Task("counts/loaloa.csv", "positive", LOALOA, "binomial", TRIALS | LONLAT),
+    "gambia": Task("counts/gambia.csv", "positive", GAMBIA, "binomial", TRIALS),
+    "rongelap": Task("counts/rongelap.csv", "count", ["seconds"], "count", {"exposure": "seconds"}),
+    "moose, counts": Task("counts/moose.csv", "count", ["elev", "strat"], "count"),
     "mackerel": Task(
         "counts/mackerel_2010.csv",
         "count",
         ["seabed_depth_m", "day", "volume"],
         "count",
-        3.287,
         {"exposure": "volume"} | LONLAT,
     ),
-    "webworms": Task("counts/webworms.csv", "count", ["spray", "lead"], "count", 1.162),
-    "Jura rock": Task("counts/jura_classes.csv", "rock", [], "classes", 0.541),
-    "soil types": Task("counts/soil_types.csv", "soil", [], "classes", 1.486),
+    "webworms": Task("counts/webworms.csv", "count", ["spray", "lead"], "count"),
+    "Jura rock": Task("counts/jura_classes.csv", "rock", [], "classes"),
+    "soil types": Task("counts/soil_types.csv", "soil", [], "classes"),
 }
 
 
@@ -100,12 +96,22 @@ def scored(model, X, y, splits):
     return {"log loss": np.concatenate(loss).mean(), "total": total, "seconds": np.mean(seconds)}
 
 
+def rival_loss(rival, name):
+    """A rival's mean log loss on a task, or NaN if it cannot take that task."""
+    X, y, splits = load(name)
+    chances = [RIVALS[rival](TASKS[name], X.iloc[a], y[a], X.iloc[b], y[b]) for a, b in splits]
+    return np.nan if chances[0] is None else -np.log(np.concatenate(chances)).mean()
+
+
 def suite():
     table = {}
     for name, task in TASKS.items():
         if (data := load(name)) is not None:
             table[name] = scored(ours(task), *data)
-            table[name]["ratio"] = table[name]["log loss"] / task.reference
+            jobs = (delayed(remembered(rival_loss))(rival, name) for rival in RIVALS)
+            rivals = dict(zip(RIVALS, Parallel(-1)(jobs)))
+            best = np.nanmin(list(rivals.values()))
+            table[name] |= rivals | {"ratio": table[name]["log loss"] / best}
     table["geometric mean"] = {
         "ratio": np.exp(np.mean([np.log(x["ratio"]) for x in table.values()]))
     }

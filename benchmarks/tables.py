@@ -7,26 +7,21 @@ import time
 
 import numpy as np
 import pandas as pd
+from accuracy import remembered
 from common import evaluate, external, isolated, main, measure, show, splits_of, summarise
-from joblib import Memory, Parallel, delayed
-from scipy import sparse
+from joblib import Parallel, delayed
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
+from table_rivals import RIVALS, by_split, geometry_of
 
-from sklearn_typeg import (
-    MaternSPDERegressor,
-    PredictiveDistribution,
-    RegressionKriging,
-    TypeGFieldRegressor,
-)
+from sklearn_typeg import MaternSPDERegressor, RegressionKriging, TypeGFieldRegressor
 from sklearn_typeg.datasets import make_field
 
 EARLIER = ["oregon_tree_height", "ames_prices", "berne_ph", "ebergoetzen_sand", "plant_richness"]
 HARDER = ["miami_prices", "sacramento_prices", "boston_values", "colorado_minimum"]
 HARDER += ["washington_cover", "ocean_chlorophyll"]
-remembered = Memory("build/peers", verbose=0).cache
 
 
 def tables():
@@ -43,89 +38,9 @@ def tables():
     return found
 
 
-def geometry_of(X):
-    return "lonlat" if X.columns[0] == "lon" else "euclidean"
-
-
 def table_tasks():
     """The tables as tasks of `ablation.py`."""
     return {name: (*task, {"geometry": geometry_of(task[0])}) for name, task in tables().items()}
-
-
-def by_split(function, X, y, splits, *arguments):
-    """Pool the scores and the seconds that `function` gives for each split."""
-    return summarise([function(*arguments, X.iloc[a], y[a], X.iloc[b], y[b]) for a, b in splits])
-
-
-def as_numbers(X, X_test):
-    """The plane's coordinates, in km if they were degrees, and the covariates, of both tables.
-
-    Categories become dummies, and a gap gets the training median.
-    """
-    both = pd.get_dummies(pd.concat([X, X_test])).astype(float)
-    both = both.fillna(both[: len(X)].median()).to_numpy()
-    sites = both[:, :2]
-    if geometry_of(X) == "lonlat":
-        sites = 111.2 * sites * [np.cos(np.radians(sites[: len(X), 1].mean())), 1]
-    return sites, both[:, 2:]
-
-
-def oblique_forest(X, y, X_test, y_test):
-    """A quantile forest (Meinshausen 2006) that has the coordinates along six directions.
-
-    It predicts the distribution of the training values that share a leaf.
-    """
-    start, (sites, covariates) = time.perf_counter(), as_numbers(X, X_test)
-    angles = np.radians(np.arange(0, 180, 30))
-    both = np.column_stack([sites @ [np.cos(angles), np.sin(angles)], covariates])
-    forest = RandomForestRegressor(200, min_samples_leaf=3, max_features=0.4, random_state=0)
-    leaves = forest.fit(both[: len(X)], y).apply(both)
-    member = sparse.csr_array(OneHotEncoder().fit_transform(leaves))
-    shares = member[: len(X)].multiply(1 / np.maximum(member[: len(X)].sum(axis=0), 1) / 200)
-    weights = (member[len(X) :] @ shares.T).toarray()
-    spread = (weights @ np.abs(y[:, None] - y) * weights).sum(axis=1)
-    scores = {
-        "crps": (weights * np.abs(y - y_test[:, None])).sum(axis=1) - spread / 2,
-        "squared": (weights @ y - y_test) ** 2,
-        "coverage": np.abs((weights * (y < y_test[:, None])).sum(axis=1) - 0.5) <= 0.45,
-    }
-    return scores, time.perf_counter() - start
-
-
-def boosted_gpboost(X, y, X_test, y_test):
-    """GPBoost's boosted trees with a Matérn field, stopped early on a fifth of the rows."""
-    import gpboost
-
-    start, (sites, covariates), n = time.perf_counter(), as_numbers(X, X_test), len(X)
-    sites, z = (sites - sites.mean(axis=0)) / sites.std(), (y - y.mean()) / y.std()
-    settings = {"learning_rate": 0.05, "max_depth": 5, "min_data_in_leaf": 10, "verbose": 0}
-
-    def field(rows):
-        return gpboost.GPModel(
-            gp_coords=sites[rows], cov_function="matern", gp_approx="vecchia", num_neighbors=10
-        )
-
-    held, kept = np.split(np.random.default_rng(0).permutation(n), [n // 5])
-    first, data = field(kept), gpboost.Dataset(covariates[kept], z[kept])
-    first.set_prediction_data(gp_coords_pred=sites[held])
-    checks = {"valid_sets": data.create_valid(covariates[held], z[held]), "verbose_eval": False}
-    trial = gpboost.train(settings, data, 500, first, early_stopping_rounds=20, **checks)
-    data = gpboost.Dataset(covariates[:n], z)
-    model = gpboost.train(settings, data, trial.best_iteration, field(np.arange(n)))
-    found = model.predict(covariates[n:], gp_coords_pred=sites[n:], predict_var=True)
-    mean, std = (
-        y.mean() + y.std() * found["response_mean"],
-        y.std() * np.sqrt(found["response_var"]),
-    )
-    scores = {
-        "crps": PredictiveDistribution(mean[:, None], std[:, None]).crps(y_test),
-        "squared": (mean - y_test) ** 2,
-        "coverage": np.abs(mean - y_test) <= 1.645 * std,
-    }
-    return scores, time.perf_counter() - start
-
-
-PEERS = {"Oblique forest": oblique_forest, "GPBoost": boosted_gpboost}
 
 
 def encoded(regressor):
@@ -137,8 +52,8 @@ def encoded(regressor):
 
 
 def scores(name, X, y, splits):
-    if name in PEERS:
-        return remembered(by_split)(PEERS[name], X, y, splits)
+    if name in RIVALS:
+        return remembered(by_split)(RIVALS[name], X, y, splits)
     geometry = geometry_of(X)
     type_g = TypeGFieldRegressor(geometry=geometry, random_state=0)
     forest = RandomForestRegressor(100, min_samples_leaf=3, max_features=0.4, random_state=0)

@@ -77,6 +77,15 @@ def test_a_table_without_interactions_gets_none(seed):
     assert "interactions" not in st.MaternSPDERegressor(**GAUSSIAN).fit(X, y).specification_.names
 
 
+@pytest.mark.filterwarnings("ignore:No spatial structure")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_known_errors_of_presence_do_not_pass_for_interactions(seed):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.random((200, 2)), rng.normal(size=(200, 8))])
+    present = rng.logistic(size=200) < 0.7 * X[:, 2:6].sum(axis=1) + np.sin(6 * X[:, 0])
+    assert "interactions" not in st.MaternSPDEClassifier().fit(X, present).specification_.names
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "tweedie", "beta", "classes"])
 def test_every_family_finds_an_interaction(family):

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..._inference.pilot import student
 from ..._inference.pilot.regression import Basis
 from ..._inference.pilot.relevance import Leftover, RelevanceLikelihood, kernel_of
 from ..._inference.pilot.whitening import Whitening
@@ -34,8 +33,6 @@ _MOST_COLUMNS, _MOST_NUMBERS = 200, 20_000_000
 """The most columns in the basis, and the most columns times rows."""
 _NAMED = 3
 """The most factors that the summary names."""
-_FARTHEST = 2.5
-"""The multiple of the errors' robust scale to which a larger error is weighted down."""
 
 
 def settle_interactions(
@@ -117,15 +114,14 @@ def _varies(x: Array) -> bool:
 
 
 def _leftovers(pilot: Pilot, rows: Array) -> list[Leftover]:
-    """What the field leaves of each output in these `rows`. Outliers are weighted down."""
+    """What the field leaves of each output in these `rows`, with the pilot's weights."""
     data, found = pilot.values.winsorised(pilot.data, pilot.fit)[rows], []
     groups = [group for own in pilot.outputs[0].basis.groups for group in own]
     for k, (output, scale) in enumerate(zip(pilot.outputs, pilot.values.data()[1])):
         assert output.effects is not None
         whitening = Whitening.of(data, k, pilot.fit, every=True)
-        errors = whitening.errors(data.y[:, k])
-        reach = _FARTHEST * np.exp(student.log_scale(errors))
-        matrix = sparse.diags_array(reach / np.maximum(np.abs(errors), reach)) @ whitening.matrix
+        weights = pilot.values.weights(whitening.errors(data.y[:, k]))
+        matrix = sparse.diags_array(weights) @ whitening.matrix
         y, columns = np.nan_to_num(data.y[:, k]), [whitening.design]
         precisions = [np.zeros(whitening.design.shape[1])]
         for group, estimate in zip(groups, output.effects.estimates):
@@ -137,7 +133,8 @@ def _leftovers(pilot: Pilot, rows: Array) -> list[Leftover]:
         information = whitened.T @ whitened + np.diag(np.concatenate(precisions) + RIDGE)
         values, vectors = np.linalg.eigh(information)
         root = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))
-        found.append(Leftover(sparse.csr_array(matrix), matrix @ y, whitened @ root))
+        known = np.mean(matrix.power(2) @ np.nan_to_num(data.known[:, k]))
+        found.append(Leftover(sparse.csr_array(matrix), matrix @ y, whitened @ root, known))
     return found
 
 

@@ -46,6 +46,14 @@ class Leftover:
     errors: Array
     additive: Array
     """Z R, where the additive terms' whitened columns Z have the posterior covariance R R'."""
+    known: float = 0.0
+    """The part of the errors' variance that is known, as under a link. No term can explain it."""
+
+    def scaled(self, squares: float) -> tuple[float, float]:
+        """The errors' likeliest variance, given their sum of `squares`, and its log-likelihood."""
+        n = len(self.errors)
+        variance = max(squares / n, self.known, _ROUNDING)
+        return variance, -float(n * np.log(variance) + squares / variance) / 2
 
     def left(self, whitened: Array) -> Array:
         """Whitened columns, less what the additive terms would fit of them."""
@@ -65,12 +73,11 @@ class _Regressed:
         self._left, self._errors = leftover.left(columns), leftover.left(leftover.errors)
         self._prior, log_det = inverse_and_log_det(precision)
         self._covariance, log_det_given = inverse_and_log_det(precision + columns.T @ self._left)
-        self._weights, n = self._covariance @ (self._errors @ columns), len(columns)
-        before = leftover.errors @ self._errors + _ROUNDING * n
-        self._variance = max(before - self._errors @ columns @ self._weights, _ROUNDING * n) / n
-        self.gain = (
-            float(n * np.log(max(before / n / self._variance, 1)) + log_det - log_det_given) / 2
-        )
+        self._weights = self._covariance @ (self._errors @ columns)
+        squares = float(leftover.errors @ self._errors)
+        explained = float(self._errors @ columns @ self._weights)
+        self._variance, fit = leftover.scaled(squares - explained)
+        self.gain = fit - leftover.scaled(squares)[1] + float(log_det - log_det_given) / 2
         """The log-likelihood that the columns add."""
 
     def slopes(self) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from ..censored import censored_site
 from ..data import Data
 from ..outliers import Outliers, winsorised, without_wild
 from ..propagation import DAMPING
+from . import student
 from .output import Output, noise_factors
 from .vecchia import Vecchia
 from .whitening import Whitening
@@ -32,6 +33,8 @@ _CENSORED_ROUNDS = 5
 """The rounds of imputing and refitting that `WarpedValues` takes if any value is censored."""
 _ROUNDS = 5
 """The rounds of updating the working values and refitting that `PropagatedValues` takes."""
+_FARTHEST = 2.5
+"""The multiple of the errors' robust scale to which a larger error is weighted down."""
 
 
 class PilotValues(ABC):
@@ -89,6 +92,16 @@ class PilotValues(ABC):
     def winsorised(self, data: Data, fit: Vecchia) -> Data:
         """The data to fit a covariance to: winsorised if the pilot is robust."""
         return winsorised(data, fit.metric) if self._robust else data
+
+    def weights(self, errors: Array) -> Array:
+        """The factors on whitened `errors` that bring outliers in, if the pilot is robust.
+
+        Under a link the rare large errors balance the many small ones, so all keep their weight.
+        """
+        if not self._robust:
+            return np.ones(len(errors))
+        reach = _FARTHEST * np.exp(student.log_scale(errors))
+        return np.asarray(reach / np.maximum(np.abs(errors), reach))
 
     def data(self) -> tuple[Data, Array]:
         """The data under the present warps, effects and imputations, and each output's scale.
