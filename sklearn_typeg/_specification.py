@@ -296,6 +296,7 @@ class Specification(BaseSpecification, Generic[AnyField]):
         effects = [x for x in self.effects if not isinstance(x, Gaps)]
         names = [x.column for x in effects if 0 <= x.covariate < self.n_covariates]
         names += [term.label for term in self.terms if term.is_optional]
+        names += [Interactions.name for term in effects if isinstance(term, HingeProduct)]
         names += [
             x for x in self._features() if x not in (Smoothness.name, Time.name, "dependence")
         ]
@@ -307,6 +308,8 @@ class Specification(BaseSpecification, Generic[AnyField]):
             {x.covariate for x in self.effects if x.column == name} - {-1}
         )
         kept = (x for x in left.terms if x.label != name or isinstance(x, LatentTerm))
+        if name == Interactions.name:
+            kept = (x for x in kept if not isinstance(x, HingeProduct))
         left = replace(left, terms=tuple(kept))
         if name in self.family.optional:
             left = replace(left, family=self.family.without(name))

@@ -322,7 +322,7 @@ class MovingWindowRegressor(Regressor):
                 named = arguments.effects if isinstance(arguments.effects, Mapping) else ()
                 places = [layout.covariates.index(rows.table.position(x, "effects")) for x in named]
                 effects = {len(layout.coords) + j: kinds[j] for j in places}
-                estimator._with(specification=arguments.given)
+                estimator._with(specification=layout.numbering_levels(arguments.given))
             estimator._with(effects=effects or arguments.effects)
         if (
             isinstance(estimator, ConditionalMaternRegressor)

@@ -13,8 +13,9 @@ from scipy.special import logsumexp
 
 from .._inference.pilot.regression import Basis, ColumnGroup, Estimate
 from .._model.choice import AS_REQUESTED, AS_SPECIFIED, BY_BIC, grounds
-from .._terms.covariates import Covariate
+from .._terms.covariates import Covariate, with_products
 from .._terms.effects import Curve, VaryingSlope
+from .._terms.hinges import HingeProduct
 from .._terms.interactions import Interactions
 from .._typing import Array
 
@@ -54,7 +55,8 @@ class Coefficients:
     borrowed: Array | None = None
     """What a weak curve adds to the intercept and all q slopes, beyond `linear`; (1 + q, m).
 
-    Such a curve can stand in for another covariate, as a curve in x does for x².
+    Such a curve can stand in for another covariate, as a curve in x does for x². A sharp
+    interaction likewise adds to the average slopes of its covariates.
     """
     steepness: float | None = None
     """The root mean square slope of a curved effect over the training range."""
@@ -106,7 +108,7 @@ def coefficients_of(
     `is_logged` says whether the effects add up to the logarithm of the mean.
     """
     terms = basis.groups
-    values = np.pad(basis.values, ((0, 0), (0, len(terms) - basis.values.shape[1])))
+    values = with_products(covariates, basis.values)
     remaining, plane, by_covariate = iter(estimates), _Plane(covariates, values), []
     for covariate, x, groups in zip(covariates, values.T, terms):
         pairs = list(zip(groups, remaining))
@@ -136,17 +138,20 @@ class _Plane:
     def borrowed(
         self, covariate: Covariate, x: Array, pairs: list[tuple[ColumnGroup, Estimate]]
     ) -> Array | None:
-        """One covariate's `Coefficients.borrowed`; None if it has no weak curve.
+        """The `Coefficients.borrowed` of a weak curve or a sharp interaction; otherwise None.
 
-        The nonlinear part of each of the curve's columns is regressed on the covariates.
+        The nonlinear part of each of the curve's columns, or the whole of the interaction's, is
+        regressed on the covariates.
         """
+        is_sharp = covariate.has(HingeProduct)
         weak = [term.kind == "curve" and not estimate.is_strong for term, estimate in pairs]
-        if not (any(weak) and self._takes(covariate)):
+        if not (is_sharp or (any(weak) and self._takes(covariate))):
             return None
         blocks = []
         for (term, _), is_weak in zip(pairs, weak):
             level, slope = _nearest_line(x, term.columns)
             bends = is_weak * np.nan_to_num(term.columns - level - np.outer(x, slope))
+            bends = term.columns - covariate.centre if is_sharp else bends
             slopes = self._inverse @ (self._scores.T @ bends) / self._spreads[:, None]
             blocks.append(np.vstack([-self._centres @ slopes, slopes]))
         borrowed = np.zeros((1 + len(self._used), sum(block.shape[1] for block in blocks)))
@@ -226,8 +231,10 @@ def _coefficients(
 
 def _note(covariate: Covariate, pairs: list[tuple[ColumnGroup, Estimate]], size: float) -> str:
     """The `Coefficients.note` of one covariate's effect on one output."""
-    if isinstance(term := covariate.interaction, Interactions):
+    if term := covariate.interaction:
         why = grounds(BY_BIC if term.evidence else AS_SPECIFIED, term.evidence)
+        if not isinstance(term, Interactions):
+            return f"has a coefficient of {pairs[0][1].mean[0]:.3g}{why}"
         among = f", above all those of {term.leading}"
         return f"{among}{why}. Their standard deviation over the data is {size:.3g}"
     curve = next((estimate for group, estimate in pairs if group.kind == "curve"), None)

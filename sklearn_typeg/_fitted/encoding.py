@@ -22,10 +22,15 @@ from .._mesh import Frame
 from .._mesh.frame import middle_meridian
 from .._mesh.nodes import GENERIC
 from .._model.units import Units
-from .._terms.covariates import Covariate, CovariateValues, covariates_of, with_imputations
+from .._terms.covariates import (
+    Covariate,
+    CovariateValues,
+    covariates_of,
+    with_imputations,
+    with_products,
+)
 from .._terms.cycles import Cycles
 from .._terms.effects import Effect
-from .._terms.hinges import HingeProduct
 from .._typing import Array
 from .effects import Coefficients
 
@@ -350,13 +355,7 @@ def _read(covariates: list[Covariate] | None, roles: Roles, table: Table) -> Arr
             if not x.interaction
         ]
     )
-    # The smooth interactions have many columns, and no value.
-    terms = (x.interaction for x in covariates if x.interaction)
-    products = (
-        x(values, covariates) if isinstance(x, HingeProduct) else np.zeros(len(values))
-        for x in terms
-    )
-    return np.column_stack([values, *products])
+    return with_products(covariates, values)
 
 
 def _regressors(covariates: list[Covariate] | None, values: Array) -> Array:

@@ -314,7 +314,7 @@ def _notes_of_one(model: FittedModel, names: list[str], in_turn: Sequence[str] =
 def _effect_sentence(covariate: Covariate, subject: str, note: str) -> str:
     """The sentence on one covariate's effect on one output, which the `subject` names."""
     if covariate.basis:
-        return f"The {subject} were included{note}."
+        return f"Smooth {subject} were included{note}."
     if covariate.interaction:
         return f"The interaction {subject} {note}."
     return f"The effect of {subject} is {note}."

@@ -10,6 +10,7 @@ from .._families.family import Settled
 from .._fitted.model import FittedModel
 from .._inference.data import Data
 from .._inference.pilot.output import Output
+from .._inference.pilot.regression import ColumnGroup
 from .._inference.pilot.values import PilotValues
 from .._inference.pilot.vecchia import Vecchia
 from .._inference.pilot.whitening import Whitening
@@ -45,8 +46,8 @@ class Pilot:
     """Whether the first choice of anisotropy kept a metric, which `fit` then continues."""
     is_peaked: bool = False
     """Whether any values are outliers."""
-    interactions: Covariate | None = None
-    """The term of the interactions with its basis, if the model has it."""
+    interactions: list[Covariate] = field(default_factory=list)
+    """The interactions, each as one more covariate."""
 
     @property
     def outputs(self) -> Sequence[Output]:
@@ -56,6 +57,17 @@ class Pilot:
         """Take the outputs' present effects out of the values, and fit the covariance again."""
         self.data = self.values.data()[0]
         self.fit = self.values.refit(self.fit, self.data)
+
+    def add_interaction(self, covariate: Covariate, groups: list[ColumnGroup]) -> None:
+        """Add an interaction and its columns to the basis that the outputs share."""
+        self.interactions.append(covariate)
+        self.outputs[0].basis.groups = [*self.outputs[0].basis.groups, groups]
+
+    def regress(self) -> None:
+        """Estimate every output's effects again, and then the covariance."""
+        for k, output in enumerate(self.outputs):
+            output.regress(self.whitening(k))
+        self.refit()
 
     def whitening(self, k: int) -> Whitening:
         """The matrix that makes all of output k's values independent, at the present covariance."""

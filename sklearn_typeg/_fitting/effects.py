@@ -37,9 +37,7 @@ def settle_effects(specification: Specification[Matern], draft: Draft) -> Specif
     pilot, seen = draft.pilot, draft.training
     draft.training = seen.with_working(specification, pilot.settled)
     if pilot.outputs[0].basis:
-        training = draft.training
-        if pilot.interactions:
-            training, seen = (x.with_interactions(pilot.interactions) for x in (training, seen))
+        training, seen = (x.with_interactions(pilot.interactions) for x in (draft.training, seen))
         training = _with_effects(training, seen, pilot.outputs)
         groups = _prior_groups(training, pilot.outputs)
         draft.training = replace(training, data=training.data.shrunk_by(Shrinkage(groups)))

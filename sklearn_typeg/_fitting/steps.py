@@ -24,6 +24,7 @@ from .pilot.interactions import settle_interactions
 from .pilot.nugget import settle_nugget
 from .pilot.scale import settle_local_scale
 from .pilot.shape import settle_anisotropy, settle_smoothness
+from .pilot.thresholds import close_interactions, settle_thresholds
 from .pilot.values import settle_values
 from .polygon_noise import settle_polygon_noise
 from .second_opinion import second_opinion
@@ -120,7 +121,9 @@ def _settle_other_field(specification: Specification[Any], draft: Draft) -> Spec
 PILOT: list[Step] = [
     settle_values,
     settle_interactions,
+    settle_thresholds,
     settle_nugget,
+    close_interactions,
     settle_local_scale,
     settle_anisotropy,
     settle_smoothness,

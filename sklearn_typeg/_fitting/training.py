@@ -22,7 +22,7 @@ from .._mesh import Frame, Mesh, Triangulation, check_node_count
 from .._mesh.shore import Shore
 from .._model.units import Units
 from .._specification import AnyField, Specification
-from .._terms.covariates import Covariate, CovariateValues, covariate_effects
+from .._terms.covariates import Covariate, CovariateValues, covariate_effects, with_products
 from .._terms.cycles import Cycles
 from .._terms.effects import Effect, with_cosines_shared
 from .._terms.matern import Matern
@@ -137,16 +137,17 @@ class Training:
             data = replace(data, bounds=np.moveaxis(limits, 0, -1))
         return replace(training, targets=self.targets, data=data)
 
-    def with_interactions(self, interactions: Covariate) -> Self:
-        """The training data with the interactions as one more covariate, which has no value."""
-        old = self.encoding
+    def with_interactions(self, interactions: list[Covariate]) -> Self:
+        """The training data with each of the `interactions` as one more covariate."""
+        old, more = self.encoding, (0, len(interactions))
+        covariates = [*(old.covariates or []), *interactions]
         encoding = replace(
             old,
-            covariates=[*(old.covariates or []), interactions],
-            base=np.pad(old.base, ((0, 0), (0, 1))),
-            basis=np.pad(old.basis, ((0, 0), (0, 1), (0, 0))),
+            covariates=covariates,
+            base=np.pad(old.base, ((0, 0), more)),
+            basis=np.pad(old.basis, ((0, 0), more, (0, 0))),
         )
-        return replace(self, encoding=encoding, values=np.pad(self.values, ((0, 0), (0, 1))))
+        return replace(self, encoding=encoding, values=with_products(covariates, self.values))
 
     def with_effects(
         self, effects: list[list[Coefficients]], fitted: Array, variance: Array

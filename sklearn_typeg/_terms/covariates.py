@@ -312,6 +312,19 @@ class CovariateValues:
         return np.hstack([covariate.predictor_columns(x) for covariate, x in each])
 
 
+def with_products(covariates: Sequence[Covariate], values: Array) -> Array:
+    """The covariates' `values` with a further column for each interaction among the `covariates`.
+
+    That of the smooth interactions is zero, since they have a whole basis and no single value.
+    """
+    terms = (covariate.interaction for covariate in covariates[values.shape[1] :])
+    products = (
+        term(values, covariates) if isinstance(term, HingeProduct) else np.zeros(len(values))
+        for term in terms
+    )
+    return np.column_stack([values, *products])
+
+
 def with_imputations(covariates: list[Covariate], values: Array, points: Array) -> list[Covariate]:
     """The covariates, with an `Imputation` for each column of X that has gaps."""
     if not any(covariate.has_gaps for covariate in covariates):

@@ -1,7 +1,4 @@
-"""Products of steps and ramps, which are the interactions of models stored in format 3.
-
-No fit makes them. One that is given them in a specification has `Interactions` in their place.
-"""
+"""Sharp interactions: products of steps or ramps in two covariates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,6 +40,15 @@ class Hinge:
         """The index of the hinge's level in `levels`, or `len(levels)` if it is not among them."""
         return int(Labels.of(np.array([self.level], object), "A level").codes(list(levels))[0])
 
+    def describe(self, name: str) -> str:
+        """The hinge in words, for a covariate of this name."""
+        lower, upper = f"{self.lower:.6g}", f"{self.upper:.6g}"
+        if self.level is not None:
+            return f"({name} is {self.level!r})"
+        if self.direction:
+            return "(a ramp in {} from {} to {})".format(name, *[lower, upper][:: self.direction])
+        return f"({name} > {lower})" if np.isfinite(self.lower) else f"({name} <= {upper})"
+
 
 @dataclass(frozen=True, kw_only=True)
 class HingeProduct(Effect):
@@ -64,7 +70,7 @@ class HingeProduct(Effect):
 
     @property
     def meaning(self) -> str:
-        return "an interaction"
+        return "a sharp interaction"
 
     def __call__(self, values: Array, covariates: Sequence[Learnt]) -> Array:
         """The product of the hinges in each row of `values`, which has a column for each

@@ -8,6 +8,9 @@ import numpy as np
 from .._data.layout import Layout
 from .._data.table import Roles, Table
 from .._mesh.frame import renumbered
+from .._specification import AnySpecification, Specification, SpecificationByOutput
+from .._terms.effects import Effect
+from .._terms.hinges import Hinge, HingeProduct
 from .._typing import Array
 
 
@@ -76,3 +79,20 @@ class WindowLayout(Layout):
 
     def coordinates(self, rows: WindowRows) -> Array:
         return rows.spatial[:, : len(self.coords)]
+
+    def numbering_levels(self, specification: AnySpecification) -> AnySpecification:
+        """The specification with its interactions' levels as numbers, as the windows see them."""
+        if isinstance(specification, SpecificationByOutput):
+            return replace(specification, outputs=tuple(map(self._numbered, specification.outputs)))
+        return self._numbered(specification)
+
+    def _numbered(self, specification: Specification[Any]) -> Specification[Any]:
+        def numbered(hinge: Hinge) -> Hinge:
+            levels = (self.levels or {}).get(self.covariates[hinge.covariate])
+            return replace(hinge, level=hinge.place_among(levels)) if levels else hinge
+
+        effects = (
+            replace(x, hinges=tuple(map(numbered, x.hinges))) if isinstance(x, HingeProduct) else x
+            for x in specification.effects
+        )
+        return specification.with_terms(Effect, effects)

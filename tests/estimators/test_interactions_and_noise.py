@@ -51,9 +51,20 @@ def test_an_interaction_is_found_and_is_a_term_of_its_own(kind):
     terms = model.predict_terms(X[NEW])
     assert list(terms) == ["intercept", *"abc", "kit", "interactions", "field"]
     assert_allclose(sum(one.mean for one in terms.values()), model.predict(X[NEW]), atol=1e-8)
-    assert model.coef_.shape == (4,) and "interactions were included" in model.summary(
-        standard_errors=False
-    )
+    assert model.coef_.shape == (4,) and "interaction" in repr(model.specification_)
+
+
+def test_a_rare_sharp_interaction_is_found():
+    X, mean, noise = table(3, 3000)
+    X = X.assign(a=np.ceil(50 * X.a) / 50, c=np.round(5 * X.c))
+    is_rare = ((X.a == 1) & (X.c < 4)).to_numpy()
+    y = mean - 3 * is_rare + 0.2 * noise
+    model = st.MaternSPDERegressor(**GAUSSIAN).fit(X[:2400], y[:2400])
+    errors = (model.predict(X[2400:]) - y[2400:])[X.a[2400:] == 1]
+    assert np.abs(errors).mean() < 0.4 and ") times (" in repr(model.specification_)
+    straight = np.linalg.lstsq(np.c_[np.ones(2400), X[["a", "c"]][:2400]], -3.0 * is_rare[:2400])[0]
+    assert_allclose(model.coef_[[0, 2]], np.add(straight[1:], [2, 0]), atol=0.06)
+    assert "interaction" not in repr(model.specification_.without("interactions"))
 
 
 def test_the_interactions_have_an_honest_spread_and_leave_the_slopes_their_meaning():

@@ -1,11 +1,8 @@
-"""The pilot's step for the interactions: the factors' relevance, the rule, and the basis."""
-
-from dataclasses import replace
+"""The pilot's step for the smooth interactions: the factors' relevance, the rule, and the basis."""
 
 import numpy as np
 from scipy import sparse
 
-from ..._inference.pilot.regression import Basis
 from ..._inference.pilot.relevance import Leftover, RelevanceLikelihood, kernel_of
 from ..._inference.pilot.whitening import Whitening
 from ..._inference.shrinkage import RIDGE
@@ -13,7 +10,6 @@ from ..._model.choice import BY_BIC, FEWEST_VALUES, accept, grounds
 from ..._specification import Specification
 from ..._terms.covariates import Covariate, CovariateValues
 from ..._terms.effects import Effect
-from ..._terms.hinges import HingeProduct
 from ..._terms.interactions import PLACE, Factor, InteractionBasis, Interactions
 from ..._terms.matern import Matern
 from ..._typing import Array
@@ -38,20 +34,21 @@ _NAMED = 3
 def settle_interactions(
     specification: Specification[Matern], draft: Draft
 ) -> Specification[Matern]:
-    """Add the interactions to the pilot, if the specification has them or the BIC rule keeps them.
+    """Add smooth interactions to the pilot, if the specification has them or the rule keeps them.
 
     The rule counts two parameters, their size and their order. Each relevance pays by its prior.
     """
     pilot, covariates = draft.pilot, draft.training.encoding.covariates or []
     basis, points = pilot.outputs[0].basis, pilot.data.sites.points
-    given = [x for x in specification.effects if isinstance(x, Interactions | HingeProduct)]
+    given = [x for x in specification.effects if isinstance(x, Interactions)]
     seeks = specification.seeks_interactions and not given
-    specification = replace(specification, seeks_interactions=False)
     additive = specification.with_terms(
         Effect, (x for x in specification.effects if x not in given)
     )
     wanted = (
-        _candidates(covariates, pilot) if seeks else sorted({j for x in given for j in x.factors})
+        interacting(covariates, pilot, _MOST_COVARIATES)
+        if seeks
+        else sorted({j for x in given for j in x.factors})
     )
     rng = np.random.default_rng(0)
     rows = np.sort(rng.permutation(np.flatnonzero(pilot.data.measured_rows))[:_ROWS])
@@ -69,7 +66,7 @@ def settle_interactions(
     decision = accept(gain, 1 + len(leftovers), len(rows)) if seeks else None
     if decision and not decision.kept:
         why = grounds(BY_BIC, decision.about("their term"))
-        return additive.noting(f"Interactions were left out (interactions){why}.")
+        return additive.noting(f"Smooth interactions were left out (interactions){why}.")
 
     always = (True,) * len(leftovers)
     # In time the pilot overstates the evidence, so the whole model must estimate every column.
@@ -88,25 +85,28 @@ def settle_interactions(
         evidence=decision.about("their term") if decision else "",
         leading=f"{', '.join(first)} and {last}",
     )
-    pilot.interactions = Covariate(-1, term.label, (term,), basis=found)
-    _add(pilot, basis, CovariateValues(covariates, basis.values))
+    covariate = Covariate(-1, term.label, (term,), basis=found)
+    values = CovariateValues(covariates, basis.values)
+    pilot.add_interaction(covariate, covariate.groups(points[:, 0], points, values))
+    pilot.regress()
     return additive.with_terms(Effect, (*additive.effects, term))
 
 
-def _candidates(covariates: list[Covariate], pilot: Pilot) -> list[int]:
-    """The covariates that may interact: those of the kind "auto", and small categories."""
-    groups = pilot.outputs[0].basis.groups
+def interacting(covariates: list[Covariate], pilot: Pilot, most: int) -> list[int]:
+    """The `most` covariates of the kind "auto", or small categories, with the largest effects."""
+    groups, values = pilot.outputs[0].basis.groups, pilot.outputs[0].basis.values
     free = [
         j
         for j, (covariate, own) in enumerate(zip(covariates, groups))
         if own
         and ((covariate.is_adaptive and not covariate.is_parent) or covariate.levels)
         and not own[0].is_sparse
+        and _varies(values[:, j])
     ]
     effects = [output.effects for output in pilot.outputs if output.effects]
     free.sort(key=lambda j: -sum(x.sizes[j] / (x.spread or 1) for x in effects))
     is_sought = any(covariates[j].is_adaptive for j in free)
-    return sorted(free[:_MOST_COVARIATES]) if is_sought else []
+    return sorted(free[:most]) if is_sought else []
 
 
 def _varies(x: Array) -> bool:
@@ -162,13 +162,3 @@ def _basis(
         patterns=patterns / np.sqrt(((kernel @ patterns) ** 2).sum(axis=1).mean()),
         gains=likelihood.losses(logs, kept),
     )
-
-
-def _add(pilot: Pilot, basis: Basis, values: CovariateValues) -> None:
-    """Add the pilot's `interactions` to its basis, and estimate all else again."""
-    assert pilot.interactions is not None
-    points = pilot.data.sites.points
-    basis.groups = [*basis.groups, pilot.interactions.groups(points[:, 0], points, values)]
-    for k, output in enumerate(pilot.outputs):
-        output.regress(pilot.whitening(k))
-    pilot.refit()
