@@ -74,7 +74,7 @@ class TypeGFieldRegressor(MaternRegressor):
     n_chains : int, default=1
         Independent runs of the optimiser, which must agree for the fit to have converged.
     n_draws : int, optional
-        Draws of v kept for prediction. By default 40 to 100: fewer on a large mesh, and where
+        Draws of v kept for prediction. By default 24 to 100: fewer on a large mesh, and where
         the draws vary little.
     max_iter : int, default=1000
         The most stochastic-gradient steps.

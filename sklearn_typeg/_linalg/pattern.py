@@ -125,8 +125,10 @@ def _outer(indptr: Array, indices: Array, left: Array, right: Array) -> Array:
     out = np.zeros(len(indices))
     for row in range(len(indptr) - 1):
         for slot in range(indptr[row], indptr[row + 1]):
-            for k in range(left.shape[1]):
-                out[slot] += left[row, k] * right[indices[slot], k]
+            total, first, second = 0.0, left[row], right[indices[slot]]
+            for k in range(len(first)):
+                total += first[k] * second[k]
+            out[slot] = total
     return out
 
 

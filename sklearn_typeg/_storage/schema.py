@@ -128,7 +128,8 @@ _ENCODING = Record(
     covariates=Each(
         Record(
             Covariate,
-            "column name has_gaps levels declared centre spread n_cosines further is_parent ranks",
+            "column name has_gaps levels declared is_crowded_out centre spread "
+            "n_cosines further is_parent ranks",
             imputation=Record(Imputation, "intercepts weights share"),
             slope_fields=Record(SlopeFields, "centres patterns"),
             basis=Record(

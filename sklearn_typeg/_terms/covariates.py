@@ -21,6 +21,7 @@ from .._model.choice import FEWEST_VALUES
 from .._typing import Array
 from .._warnings import warn
 from .effects import (
+    ALL_LEVELS,
     KINDS,
     MANY_LEVELS,
     Curve,
@@ -89,6 +90,8 @@ class Covariate:
     levels: list[Label] = field(default_factory=list)
     declared: list[int] = field(default_factory=list)
     """The indices of the levels in the order that the column's type declares, if it has one."""
+    is_crowded_out: bool = False
+    """Whether smaller categories have taken the dense columns that this one would have had."""
     centre: float = 0.0
     spread: float = 0.0
     ranks: Array | None = None
@@ -154,6 +157,11 @@ class Covariate:
         return any(isinstance(term, kind) for term in self.terms)
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether the covariate is a category whose shrunken levels have sparse columns."""
+        return self.is_crowded_out or len(self.levels) > MANY_LEVELS
+
+    @property
     def interaction(self) -> Interactions | HingeProduct | None:
         """The interaction that this covariate stands for; None for an ordinary column."""
         return next(
@@ -202,7 +210,7 @@ class Covariate:
 
     def predictor_columns(self, x: Array) -> Array:
         """The columns with which the covariate helps to fill other covariates' gaps."""
-        if self.further is not None or self.interaction or len(self.levels) > MANY_LEVELS:
+        if self.further is not None or self.interaction or self.is_sparse:
             return np.zeros((len(x), 0))
         if self.levels:
             return 1.0 * (x[:, None] == np.arange(len(self.levels)))
@@ -291,10 +299,28 @@ def covariates_of(
         Covariate.of(*where, tuple(x for x in effects if x.covariate == j), used, points)
         for j, where in enumerate(columns)
     ]
-    n_in_x = len(roles.covariates)
+    covariates, n_in_x = _within_budgets(covariates), len(roles.covariates)
     further = enumerate(zip(covariates[n_in_x:], table.further))
     return covariates[:n_in_x] + [
         replace(x, further=k, is_parent=y.is_parent) for k, (x, y) in further
+    ]
+
+
+def _within_budgets(covariates: list[Covariate]) -> list[Covariate]:
+    """The covariates, with the dense columns of levels and of varying slopes shared out."""
+    counts = np.array([len(x.levels) * bool(x.levels and x.terms[0].shrunk) for x in covariates])
+    order, n_slopes = (
+        np.argsort(counts, kind="stable"),
+        sum(x.has(VaryingSlope) for x in covariates),
+    )
+    beyond = order[np.cumsum(counts[order]) > ALL_LEVELS]
+    return [
+        replace(
+            x,
+            is_crowded_out=j in beyond,
+            slope_fields=x.slope_fields and x.slope_fields.among(n_slopes),
+        )
+        for j, x in enumerate(covariates)
     ]
 
 

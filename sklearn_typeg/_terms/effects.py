@@ -27,6 +27,9 @@ OF_LEVELS = ("category", "fixed")
 """The kinds of effect that read their column as a category."""
 MANY_LEVELS = 100
 """The columns of a category with more levels stay sparse."""
+ALL_LEVELS = 500
+"""The most levels in all the shrunken categories that have dense columns. Their cost is the cube of
+that number, so the largest categories beyond it stay sparse too."""
 _BETWEEN = 0.2
 """The share of a column's variation, beyond chance, that must lie between a category's levels for
 their errors to matter to its coefficient. Below it, they add at most a tenth to its error."""
@@ -37,6 +40,8 @@ _ROWS_PER_SLOPE = 10
 _VARYING_RANGES = 1.0, 0.3
 """The ranges of a varying slope's two fields, as shares of the centres' extent. The data set the
 variance of each field."""
+_ALL_PATTERNS, _FEWEST_PATTERNS = 240, 12
+"""The patterns that all varying slopes share in each of their fields, and the fewest for one."""
 _COSINES = 12
 """The usual number of cosine columns in one curve."""
 _END = 1 / 8
@@ -57,13 +62,18 @@ class SlopeFields:
     centres: Array
     patterns: Array
     """The eigenvectors of each field's correlation matrix at the centres, over the square roots of
-    their eigenvalues; shape (2, m, m). They are stored, since their signs differ between
+    their eigenvalues; shape (2, m, r). They are stored, since their signs differ between
     machines."""
 
     @classmethod
     def of(cls, centres: Array) -> "SlopeFields":
         values, vectors = np.linalg.eigh(_correlations(centres, centres))
         return cls(centres, vectors / np.sqrt(np.maximum(values, 1e-9))[:, None])
+
+    def among(self, n_slopes: int) -> "SlopeFields":
+        """The basis with only the widest patterns, as many as each of `n_slopes` can afford."""
+        count = max(_ALL_PATTERNS // n_slopes, _FEWEST_PATTERNS)
+        return replace(self, patterns=self.patterns[..., -count:])
 
     def at(self, points: Array) -> Array:
         """Each field's basis functions at `points`, shape (2, n, m)."""
@@ -81,6 +91,9 @@ class Learnt(Protocol):
 
     @property
     def levels(self) -> list[Label]: ...
+
+    @property
+    def is_sparse(self) -> bool: ...
 
     @property
     def ranks(self) -> Array | None: ...
@@ -215,7 +228,7 @@ class Levels(Effect):
         )
         if not self.shrunk:
             return [levels @ helmert(count).T] if count > 1 else []
-        return [levels if count > MANY_LEVELS else levels.toarray()]
+        return [levels if covariate.is_sparse else levels.toarray()]
 
 
 def level_patterns(levels: sparse.csr_array, trend: Array) -> Array:
@@ -227,10 +240,13 @@ def level_patterns(levels: sparse.csr_array, trend: Array) -> Array:
     shape (levels, q). A level with one row takes no part, since it only adds to that row's noise.
     """
     counts = levels.sum(axis=0)
-    means = (levels.T @ orth(trend)) * ((counts > 1) / np.maximum(counts, 1))[:, None]
+    span = orth(trend)
+    means = (levels.T @ span) * ((counts > 1) / np.maximum(counts, 1))[:, None]
     between, directions = np.linalg.eigh(means.T * counts @ means)
-    by_chance = np.sum(counts > 1) / len(trend)
-    mimicked = means @ directions[:, between > by_chance + _BETWEEN * (1 - by_chance)]
+    # The largest squared canonical correlation of two unrelated sets of columns (Wachter 1980).
+    angle = np.arcsin(np.sqrt(np.array([np.sum(counts > 1), span.shape[1]]) / len(trend))).sum()
+    by_chance = np.sin(min(angle, np.pi / 2)) ** 2
+    mimicked = means @ directions[:, between > by_chance + _BETWEEN * (1 - by_chance) + 1e-6]
     return np.sqrt(len(counts)) * np.linalg.qr(mimicked)[0]
 
 

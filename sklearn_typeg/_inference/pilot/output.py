@@ -141,7 +141,7 @@ class Output:
             return whitening
         regression = Regression(whitening, self.basis)
         self.effects = regression.fit(
-            without_wild(self.latent(self.warp) - self.offset), self.number
+            without_wild(self.latent(self.warp) - self.offset), self.number, self.effects
         )
         return regression
 

@@ -134,6 +134,8 @@ class Regressed:
     """The effective number of parameters of the shrunken effects."""
     spread: float = 0.0
     """The standard deviation of the values that were regressed."""
+    noise: float = 0.0
+    """The variance of the whitened residuals."""
 
 
 class Regression:
@@ -163,16 +165,16 @@ class Regression:
         self._term = np.repeat([-1, *order], sizes)
         """The index of each column's group, or -1 for an unshrunken coefficient."""
 
-    def fit(self, y: Array, output: int) -> Regressed:
-        """Estimate the effects on the mean of one output."""
+    def fit(self, y: Array, output: int, last: Regressed | None = None) -> Regressed:
+        """Estimate the effects on the mean of one output, starting from any `last` estimates."""
         errors = self._whitening.matrix @ np.nan_to_num(y)
         strong = [x.is_flat or (x.strong and x.strong[output]) for x in self._terms]
         flat, variance = [group.is_flat for group in self._terms], float(np.var(y[self.rows]))
-        decisions = self._settle(errors, variance, strong, flat, variance)
+        decisions = self._settle(errors, variance, strong, flat, variance, last)
         shrunk = self._signal[: len(self._gram)][self._shrunk[: len(self._gram)]]
         ranked = np.sort(np.append(shrunk, np.full(self._most_refitted + 1, _LEAST_SIGNAL)))
         found = self._regressed(errors, strong, decisions, ranked[-self._most_refitted - 1])
-        return replace(found, spread=float(np.sqrt(variance)))
+        return replace(found, spread=float(np.sqrt(variance)), noise=self._noise)
 
     def fit_noise(self, errors: Array, output: int) -> Regressed:
         """Estimate the effects on the log of one output's nugget, from whitened working values."""
@@ -181,12 +183,18 @@ class Regression:
         return self._regressed(errors, strong, decisions, 1.0)
 
     def _settle(
-        self, errors: Array, start: float, strong: Sequence[Any], flat: list[bool], widest: float
+        self,
+        errors: Array,
+        start: float,
+        strong: Sequence[Any],
+        flat: list[bool],
+        widest: float,
+        last: Regressed | None = None,
     ) -> list[Decision | None]:
         """Estimate the prior variances from `start`, and give the rule's decision on each group.
 
         Groups of one kind share a variance unless they are `strong`, and the rule decides a None.
-        See `renewed_variances` for `widest`.
+        See `renewed_variances` for `widest`. The groups of a `last` fit start from its end.
         """
         count = len(self._terms)
         self._noise = float(np.mean(errors**2)) or 1e-30  # A constant y leaves nothing.
@@ -194,6 +202,10 @@ class Regression:
         self._shrunk = ~np.append(flat, True)[self._term]
         shared = count + np.unique([term.kind for term in self._terms], return_inverse=True)[1]
         alike, is_strong = np.bincount(shared)[shared], list(map(bool, strong))
+        if last is not None:
+            self._noise = last.noise
+            for k, estimate in enumerate(last.estimates):
+                self._variances[k], is_strong[k] = estimate.prior_std**2, estimate.is_strong
         decisions: list[Decision | None] = [None] * count
         coefficients = self._reml(errors, np.where(is_strong, np.arange(count), shared), widest)
         for _ in range(_JUDGEMENTS):
@@ -203,10 +215,10 @@ class Regression:
                     self._gain(k, coefficients), 1, len(errors), alike[k]
                 )
                 is_strong[k] = decision.kept
+            if is_strong == before and self._is_settled:
+                break
             labels = np.where(is_strong, np.arange(count), shared)
             coefficients = self._reml(errors, labels, widest)
-            if is_strong == before:
-                break
         return decisions
 
     @property
@@ -269,7 +281,8 @@ class Regression:
         for steps_left in reversed(range(_STEPS + 1)):
             self._factorise()
             coefficients, rest = self._solve(errors)
-            if slope < _SETTLED or not steps_left:
+            self._is_settled = slope < _SETTLED
+            if self._is_settled or not steps_left:
                 break
             freedom, before = 1 - self._ridge * self._diagonal, self._noise
             self._noise = max(rest @ rest / max(len(rest) - freedom.sum(), 1), floor)

@@ -34,7 +34,7 @@ _VALUES_PER_TOL = 200
 A given error of the estimates, in standard errors, matters ever less to the predictions as the
 values grow in number.
 """
-_FEWEST_DRAWS = 40
+_FEWEST_DRAWS = 24
 """The fewest draws for prediction, unless the user gives their number."""
 _MOST_DRAWS = 100
 """The most draws for prediction, unless the user gives their number."""
@@ -48,7 +48,7 @@ _MOST_WORK = 32_000
 """The cap on the sweeps for each draw times the number of weights in all replicates."""
 _BATCHES = 4
 """The number of batches for the Monte Carlo error: the halves of two chains."""
-_SHORTEST = 10
+_SHORTEST = 6
 """The fewest draws in each batch that can show the batches to disagree."""
 _BURN_IN = 6
 """The sweeps that each chain takes to adjust from the optimiser's iterates to their average."""
