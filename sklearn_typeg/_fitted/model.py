@@ -103,11 +103,17 @@ class FittedModel:
         if isinstance(field, DenseField):
             nugget = specification.family.nugget
             return DensePredictor(field.build(), nugget, self.solution, self.frame.spherical)
-        if isinstance(field, Matern) and field.in_stretches:
+        if self.is_in_stretches:
             return Stretches(specification, self.solution)
         model = specification.model(field.discretisation())
         self.solution.data.sites.announce(model.operator)
         return SparsePredictor(FittedField(model, self.solution))
+
+    @property
+    def is_in_stretches(self) -> bool:
+        """Whether the data are a series so long that it is cut into stretches of time."""
+        field = self.specification.field
+        return isinstance(field, Matern) and field.in_stretches
 
     def light(self) -> "FittedModel":
         """A copy without the predictor's large tables, which are rebuilt when needed."""
@@ -331,7 +337,7 @@ class FittedModel:
         """One output's training values less the trend, on the scale of any warp."""
         data, solution, scale = self.solution.data, self.solution, self.encoding.scale[output]
         y = data.y.copy()
-        if data.censored.any() and solution.draws is not None:
+        if data.censored.any() and solution.draws is not None and not self.is_in_stretches:
             for seen, draws in zip(self.sparse_field.replicates, solution.draws):
                 if draws.imputed is not None:
                     block, place = np.divmod(seen.censored, seen.output.shape[1])

@@ -65,8 +65,12 @@ class OutputModels:
     """The number of parameters that were estimated from all outputs, and held in each."""
 
     def with_gaps(self) -> Self:
-        """The model with the posterior of its non-nested gaps, if any; see `conditional.gaps`."""
-        if self.links is None or not self.links.filled.unknown.any():
+        """The model with the posterior of its non-nested gaps, if any; see `conditional.gaps`.
+
+        That needs each output's whole posterior. In stretches, a gap keeps its first prediction.
+        """
+        is_cut = any(model.is_in_stretches for model in self.models)
+        if self.links is None or is_cut or not self.links.filled.unknown.any():
             return self
         completion = Completion(self.models, self._parents, self.links.filled)
         links = replace(self.links, gaps=infer_gaps(completion, len(self.models)))

@@ -50,6 +50,11 @@ class Stretches:
         assert self._solution.trend_information is not None
         return self._solution.trend_information
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether each stretch has draws of its mixing variables, as in a type G model."""
+        return self._solution.draws is not None
+
     def split(self, sites: Sites) -> Iterator[tuple[int, Array]]:
         """The number of each stretch that holds any of the sites, with the rows that it holds."""
         assert self._time.cuts is not None and sites.time is not None
@@ -63,7 +68,8 @@ class Stretches:
         rows = np.flatnonzero(
             (first - 1e-12 <= data.sites.time) & (data.sites.time <= last + 1e-12)
         )
-        solution = replace(self._solution, data=data[rows])
+        draws = self._solution.draws and [self._solution.draws[number]]
+        solution = replace(self._solution, data=data[rows], draws=draws)
         model = self._specification.using(time).model(self._discretisation)
         if self._operator is not None and isinstance(time.nodes, Network):
             model.operator.share_analysis(self._operator)
@@ -88,12 +94,16 @@ class Stretches:
     def leave_one_out(
         self, by_site: bool, wanted: Array, rough: bool = False
     ) -> tuple[Array, Array]:
-        results = np.full((2, *self._solution.data.y.shape, 1), np.nan)
-        for number, inside in self.split(self._solution.data.sites):
+        data, results = self._solution.data, None
+        for number, inside in self.split(data.sites):
             if wanted[inside].any():
                 fitted, rows = self.field(number)
-                moments = SparsePredictor(fitted).leave_one_out(by_site, wanted[rows], rough)
-                results[:, inside] = np.array(moments)[:, np.searchsorted(rows, inside)]
+                own = wanted[rows] & np.isin(rows, inside)
+                moments = np.array(SparsePredictor(fitted).leave_one_out(by_site, own, rough))
+                if results is None:
+                    results = np.full((2, *data.y.shape, moments.shape[-1]), np.nan)
+                results[:, inside] = moments[:, np.searchsorted(rows, inside)]
+        assert results is not None
         return results[0], results[1]
 
     def prior_covariance(self, values: Values, lags: Array) -> Array:
@@ -116,7 +126,10 @@ class _Gathered:
         return self._noisy if noisy else self._bare
 
     def components(self, noisy: bool) -> tuple[Array, Array]:
-        return self._mean[..., None], self.variance(noisy)[..., None]
+        if not self._stretches.is_sampled:
+            return self._mean[..., None], self.variance(noisy)[..., None]
+        both = self._by_row(lambda one, sites: np.stack(one.marginal(sites).components(noisy), 1))
+        return both[:, 0], both[:, 1]
 
     def covariance(self, noisy: bool) -> Array:
         covariance = np.zeros((len(self._sites), *self._mean.shape))

@@ -70,8 +70,8 @@ class Problem(Generic[AnyField]):
     pilot: Values | None = None
     """The estimates of the pilot fit, if there has been one."""
     shore: Shore | None = None
-    divisible: bool = False
-    """Whether a series that is too long for one factorisation may be cut into stretches."""
+    divisible: bool = True
+    """Whether a series may be cut into stretches. One that a type G ascent needs may not."""
     has_given_errors: bool = False
     """Whether the user gave the standard deviation of every value's error."""
 

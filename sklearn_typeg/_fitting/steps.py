@@ -102,7 +102,7 @@ def settle_terms(specification: Specification[Matern], draft: Draft) -> Specific
         draft.solved = solve(fit_matern, gaussian)
         return draft.solved.specification
     draft.sampling = TypeGFit.of(draft.problem(specification), gaussian)
-    return draft.sampling.problem.specification
+    return draft.sampling.specification
 
 
 def _settle_other_field(specification: Specification[Any], draft: Draft) -> Specification[Any]:

@@ -245,7 +245,6 @@ class Training:
             shore=self.shore,
             has_given_errors=family.has_residuals
             and bool(((self.targets.errors > 0) | np.isnan(self.targets.values)).all()),
-            divisible=encoding.y_is_1d and not (specification.tails or family.is_propagated),
         )
 
 

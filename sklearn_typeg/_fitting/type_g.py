@@ -5,7 +5,7 @@ The mixing variables are v for the field's noise, with mean h, and u for the nug
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -17,7 +17,8 @@ from .._inference.outliers import Outliers, scaled_errors
 from .._inference.posterior import Mixing, Posterior
 from .._inference.prediction.field import FittedField
 from .._inference.prediction.sparse_predictor import SparsePredictor
-from .._inference.type_g.draws import SamplerSettings, draw, is_sampled
+from .._inference.solution import Solution
+from .._inference.type_g.draws import DrawPlan, SamplerSettings, draw, is_sampled
 from .._inference.type_g.holding import Holding
 from .._inference.type_g.rotation import with_best_rotations
 from .._inference.type_g.stand_ins import StandIns
@@ -27,11 +28,14 @@ from .._model.noise import Sharing
 from .._model.nugget import Nugget
 from .._model.parameters import Parameter, Space
 from .._runtime import child_generator, thread_map
+from .._specification import Specification
 from .._terms.matern import Matern
 from .._typing import Array
 from .._warnings import warn, warn_unconverged
+from .gaussian.in_time import cut_for, period_for_tails
 from .gaussian.search import fit_matern
 from .gaussian.stage import Fit
+from .in_stretches import Conditioned, solved_in_stretches
 from .problem import Problem, Settings, Solved
 
 _SOFTNESS = 0.2
@@ -46,6 +50,8 @@ eta has long made the noise nearly normal."""
 _DISAGREEMENT = 0.25
 """The Monte Carlo error of the predicted means, as a share of their spread, that calls for a
 warning. This much adds 3% to the CRPS."""
+_DRAWS_PER_STRETCH = 12
+"""The usual number of draws in a series that is cut into stretches, where memory is short."""
 _SETTLING = 15
 """The Gibbs sweeps in which mixing variables drawn from the prior come to suit the data."""
 
@@ -63,6 +69,8 @@ class TypeGFit:
     outliers: Outliers
     sampler: SamplerSettings
     holding: Holding
+    series: Data | None = None
+    """All the data of a series that is cut into stretches. The `problem` then has only one."""
 
     @classmethod
     def of(cls, problem: Problem[Matern], gaussian: Problem[Matern]) -> "TypeGFit":
@@ -70,6 +78,13 @@ class TypeGFit:
         asked, settings = problem.specification, problem.settings
         assert asked.tails is not None
         _check_identified(asked.tails.sharing, problem.data)
+        series = None
+        if period := period_for_tails(problem):
+            series, problem, gaussian = (
+                problem.data,
+                replace(problem, data=period),
+                replace(gaussian, data=period),
+            )
         usual = replace(settings, max_iter=Settings.max_iter, tol=Settings.tol)
         gaussian = replace(gaussian, settings=usual, divisible=False)
         start, outliers = _gaussian_start(gaussian, problem.family.nugget)
@@ -89,7 +104,14 @@ class TypeGFit:
         sampler = SamplerSettings.of(
             data, model.operator.n_weights, settings.max_iter, settings.ascent_tol, settings.n_draws
         )
-        return cls(problem, start, objective, replicates, outliers, sampler, holding)
+        series = series and _like(series, data, gaussian.data)
+        return cls(problem, start, objective, replicates, outliers, sampler, holding, series)
+
+    @cached_property
+    def specification(self) -> Specification[Matern]:
+        """The model of all the data."""
+        chosen = self.problem.specification
+        return chosen.using(cut_for(self.series, self.start)) if self.series else chosen
 
     def estimate(self, rng: np.random.Generator, stand_ins: StandIns | None = None) -> Ascent:
         """Estimate the parameters by stochastic ascent.
@@ -145,23 +167,36 @@ class TypeGFit:
             for by_replicate in ascent.chains
         ]
         ascent = replace(ascent, beta=self.holding.released(replace(ascent, chains=chains), field))
-        with thread_map(problem.settings.n_jobs) as mapper:
-            draws = draw(field, ascent.beta, chains, self.sampler, mapper)
         solution = problem.solution(
-            problem.specification,
+            self.specification,
             space=space,
             x=ascent.x,
             beta=ascent.beta,
             n_iter=ascent.trace.shape[1],
             converged=bool(ascent.converged),
-            draws=draws.mixings if is_sampled(model, chains[0]) else None,
             r_hat=potential_scale_reduction(ascent.trace),
-            draws_per_covariance=draws.per_covariance,
         )
         self.start.warn()
         if not self.start.maximum.converged:
             remedy = "Check y for absurd values, or hold a parameter with `fixed`."
             warn_unconverged("The Gaussian fit that the type G fit starts from", remedy)
+        if self.series is None:
+            solved = self._drawn(solution, field, chains)
+        else:
+            solved = self._drawn_in_stretches(replace(solution, data=self.series), rng)
+        if model.nugget.heavy_tailed:
+            data, means = (
+                solved.solution.data,
+                solved.predictor.marginal(solved.solution.data.sites).mean(),
+            )
+            errors = scaled_errors(data.in_metric(problem.field.anisotropy.metric), means)
+            solved = solved._replace(solution=replace(solved.solution, errors=errors))
+        return solved
+
+    def _drawn(self, solution: Solution, field: Field, chains: list[list[Chain]]) -> Solved:
+        """The solution with the draws that continue the ascent's `chains`."""
+        with thread_map(self.problem.settings.n_jobs) as mapper:
+            draws = draw(field, solution.beta, chains, self.sampler, mapper)
         if draws.error > _DISAGREEMENT:
             warn(
                 "The sampler's chains still disagree: the Monte Carlo error of the predicted means "
@@ -169,13 +204,45 @@ class TypeGFit:
                 "Raise n_draws or n_chains.",
                 ConvergenceWarning,
             )
-        fitted = FittedField(model, solution, self.replicates, draws.tables)
-        predictor = SparsePredictor(fitted)
-        if model.nugget.heavy_tailed:
-            data = problem.data.in_metric(problem.field.anisotropy.metric)
-            means = predictor.marginal(problem.data.sites).mean()
-            solution = replace(solution, errors=scaled_errors(data, means))
-        return Solved(problem.specification, solution, predictor)
+        mixings = draws.mixings if is_sampled(field.model, chains[0]) else None
+        solution = replace(solution, draws=mixings, draws_per_covariance=draws.per_covariance)
+        fitted = FittedField(field.model, solution, self.replicates, draws.tables)
+        return Solved(self.specification, solution, SparsePredictor(fitted))
+
+    def _drawn_in_stretches(self, solution: Solution, rng: np.random.Generator) -> Solved:
+        """The solution of a whole series, with draws from new chains in each of its stretches."""
+        plan = DrawPlan(self.problem.settings.n_draws or _DRAWS_PER_STRETCH)
+        sampler = replace(self.sampler, least=plan, most=plan)
+
+        def condition(fitted: FittedField) -> Conditioned:
+            field, (seen,) = fitted.field, fitted.replicates
+            outliers = Outliers.of(fitted.data.in_metric(self.problem.field.anisotropy.metric))
+            chain = Chain(seen, child_generator(rng), outliers.first_state(field, seen))
+            sampled = is_sampled(field.model, [chain])
+            for _ in range(_SETTLING * sampled):
+                chain.sweep(field, fitted.beta)
+            chains = [[chain], [replace(chain, rng=child_generator(rng))]]
+            draws = draw(field, fitted.beta, chains, sampler, map)
+            (tables,), (mixing,) = draws.tables, draws.mixings
+            return Conditioned(
+                tables, tables.trend_scores.mean(axis=1), draws=mixing if sampled else None
+            )
+
+        solution = replace(solution, draws_per_covariance=plan.per_covariance)
+        with self.problem.settings.workers("Type G draws") as team:
+            return solved_in_stretches(self.specification, solution, condition, team)
+
+
+def _like(series: Data, fitted: Data, given: Data) -> Data:
+    """A whole series with the prior of a `fitted` stretch, whose data were at first as `given`.
+
+    Its censored values get the mean error that `_softened` has added to those of the stretch.
+    """
+    added = np.nansum(fitted.known - given.known, axis=0) / np.maximum(
+        given.censored.sum(axis=0), 1
+    )
+    known = series.known + series.censored * added
+    return replace(series, known=known, prior=fitted.prior, shrinkage=fitted.shrinkage)
 
 
 def _check_identified(sharing: Sharing, data: Data) -> None:

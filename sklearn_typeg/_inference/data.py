@@ -14,7 +14,7 @@ from .._model.component import Placed
 from .._model.operator import Operator
 from .._model.support import Support
 from .._typing import Array
-from .shrinkage import Shrinkage
+from .shrinkage import RIDGE, Shrinkage
 
 _TYPICAL = 5000
 """The most rows that `Data.typical_rows` gives."""
@@ -177,6 +177,11 @@ class Data:
         for group in self.shrinkage.groups if self.shrinkage else ():
             flat[group.columns] = group.widest is None
         return flat
+
+    def with_ridge(self) -> "Data":
+        """The data with a ridge on beta. In a part of the rows, a covariate may be constant."""
+        precision, mean = self.trend_prior
+        return replace(self, prior=np.array([np.maximum(precision, RIDGE), mean]))
 
     def shrunk_by(self, shrinkage: Shrinkage) -> "Data":
         """The data with these groups of coefficients, and the `prior` that they give."""

@@ -31,7 +31,10 @@ class Solution:
     information: Array | None = None
     """The information matrix of x. Only a Gaussian fit has one."""
     draws: list[Mixing] | None = None
-    """A type G fit's draws of the mixing variables: a `Mixing` per replicate, a draw per row."""
+    """A type G fit's draws of the mixing variables: a `Mixing` per replicate, a draw per row.
+
+    A series that is cut into stretches has a `Mixing` for each of those instead.
+    """
     r_hat: float | None = None
     """A type G fit's largest split R-hat of any parameter."""
     restricted: bool = False

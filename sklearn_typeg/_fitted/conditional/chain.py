@@ -102,10 +102,10 @@ class OutputChain:
             squares = np.exp(2 * np.clip(logs, *encoding.noise[1:]))
             sites = replace(sites, noise=np.sqrt(squares.mean(axis=1, keepdims=True)))
         marginal = link.model.predictor.marginal(sites)
-        assert isinstance(marginal, FieldMarginal)
         means, variances = (x[:, 0] for x in marginal.components(self._noisy))
         moved = np.zeros((table.n_rows, 1))
         if link.response is not None:
+            assert isinstance(marginal, FieldMarginal)
             moved = scale * marginal.moved(link.response)[:, 0]
         self._steps[k] = _Step(sites, offset, reference, moved)
         self.n_outside = max(self.n_outside, marginal.n_outside)

@@ -5,29 +5,21 @@ terms are chosen on a small sample of the data, and the parameters of large data
 one. A series that is too long for one factorisation is cut into overlapping stretches of time.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..._fitted.stretches import Stretches, compact
 from ..._inference.data import Data
-from ..._inference.posterior import Posterior
-from ..._inference.prediction.tables import Tables
-from ..._inference.shrinkage import RIDGE
-from ..._inference.solution import Solution
-from ..._inference.trend import Trend
 from ..._mesh import Triangulation
 from ..._mesh.reference import Network, ReferenceSet, Scattered
 from ..._mesh.time_steps import nearest_step
-from ..._specification import Specification
 from ..._terms.lasting import SpatialField
 from ..._terms.matern import Matern
 from ..._terms.time import Time
 from ..._typing import Array
 from ..._warnings import warn
-from ..problem import Problem, Solved
+from ..problem import Problem
 from .stage import Fit, Stage
 
 _MOST_SCATTERED = 15_000
@@ -37,7 +29,7 @@ _UNCUT = 600_000_000
 _PER_STRETCH = 250_000_000
 """The numbers in memory that are aimed for in the factorisation of each stretch."""
 _MOST = 1_200_000_000
-"""The most numbers in memory for a series that cannot be cut. A larger one needs a mesh."""
+"""The most numbers in memory for a series that is not cut, with any draws of a type G model."""
 _FOR_DRAWS = 4000
 """The numbers in memory that a type G model's prediction tables add for each node."""
 _PER_NODE = 600
@@ -73,10 +65,11 @@ twice as many stay whole."""
 _FOR_PARAMETERS = (160, 30_000)
 """The stations and the nodes of the larger sample, on which the parameters are estimated. Data that
 are not twice as many stay whole."""
-_UNLIMITED = (
-    "MaternSPDERegressor has no limit for a 1-D y, unless it is given a mesh, domain, replicate or "
-    "family of counts."
-)
+_MOST_SAMPLED = 2_000_000
+"""The most weights of a type G model in stretches, whose draws are all kept."""
+_FEWEST_STRETCHES = 3
+"""The fewest stretches, without margins, of a type G model that is cut."""
+_REMEDY = "Fit a shorter period or a smaller region, or use MaternSPDERegressor without replicates."
 
 
 def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
@@ -129,20 +122,44 @@ def fullest_stretch(data: Data, steps: Array, length: int) -> Data | None:
 def _part_of(data: Data, rows: Array) -> Data | None:
     """The measured rows in the mask `rows`, or None if some output has no value among them."""
     part = data[rows & data.measured_rows]
-    if not part.observed.any(axis=0).all():
+    return part.with_ridge() if part.observed.any(axis=0).all() else None
+
+
+def period_for_tails(problem: Problem[Matern]) -> Data | None:
+    """The fullest stretch of a series that is too long for one type G fit; otherwise None."""
+    data, field = problem.data, problem.field
+    if not field.is_meshless or data.n_replicates > 1:
         return None
-    # A covariate may be constant in these rows, and a ridge keeps its coefficient identified.
-    precision, mean = data.trend_prior
-    return replace(part, prior=np.array([np.maximum(precision, RIDGE), mean]))
+    nodes = nodes_of(data, field.anisotropy.metric)
+    if (excess := _numbers(nodes, data, _FOR_DRAWS) / _MOST) <= 1:
+        return None
+    if (n_weights := len(nodes) * data.n_outputs) > _MOST_SAMPLED:
+        raise ValueError(
+            f"These data have {n_weights:,} sites and times, counting any gaps in a network, and "
+            f"a type G model takes at most {_MOST_SAMPLED:,}. {_REMEDY}"
+        )
+    steps = np.unique(nodes.node_times)
+    length = int(len(steps) / max(_n_stretches(nodes, data), _FEWEST_STRETCHES * excess))
+    return fullest_stretch(data, steps, max(length, _FEWEST_STEPS))
 
 
-def is_affordable(problem: Problem[Matern], nodes: ReferenceSet) -> bool:
-    """Whether a meshless fit on these nodes fits in memory, whole or cut into stretches."""
-    return _can_cut(problem) or _numbers(nodes, problem.data, _FOR_DRAWS) <= _MOST
+def cut_for(data: Data, fit: Fit[Matern]) -> Time:
+    """The time term of a fit to some of the `data`, on the nodes of them all, and cut."""
+    field = fit.trial.specification.field
+    assert field.time is not None
+    nodes = nodes_of(data, field.anisotropy.metric)
+    time = replace(field.time, nodes=nodes, n_sampled=fit.trial.data.n_values)
+    return _cut(time, max(_n_stretches(nodes, data), _FEWEST_STRETCHES), fit)
 
 
 def _can_cut(problem: Problem[Matern]) -> bool:
     return problem.divisible and problem.data.n_replicates == 1
+
+
+def _n_stretches(nodes: ReferenceSet, data: Data) -> float:
+    """The number of stretches, without margins, that would each take the memory aimed for."""
+    growth = 1 if isinstance(nodes, Network) else 1.5  # Memory grows as nodes to this power.
+    return float((_numbers(nodes, data) / _PER_STRETCH) ** (1 / growth))
 
 
 def _numbers(nodes: ReferenceSet, data: Data, extra: int = 0) -> float:
@@ -163,9 +180,8 @@ def on_all_rows(fit: Fit[Matern], stage: Stage[Matern], n_sampled: int) -> Fit[M
     assert nodes is not None and specification.field.time is not None
     time = replace(specification.field.time, nodes=nodes, n_sampled=n_sampled)
     time = time.adapted_to(fit.values) or time
-    if _can_cut(problem) and (numbers := _numbers(nodes, problem.data)) > _UNCUT:
-        growth = 1 if isinstance(nodes, Network) else 1.5  # Memory grows as nodes to this power.
-        time = _cut(time, (numbers / _PER_STRETCH) ** (1 / growth), fit)
+    if _can_cut(problem) and _numbers(nodes, problem.data) > _UNCUT:
+        time = _cut(time, _n_stretches(nodes, problem.data), fit)
     specification = specification.using(time)
     if time.cuts is not None:
         return replace(fit, trial=replace(fit.trial, specification=specification, data=stage.data))
@@ -202,65 +218,21 @@ def _cut(time: Time, count: float, fit: Fit[Matern]) -> Time:
     return replace(time, cuts=cuts, margin=margin)
 
 
-def solved_in_stretches(
-    specification: Specification[Matern], solution: Solution, tick: Callable[[], object]
-) -> Solved:
-    """Estimate beta and build the predictor of a series that is cut into stretches.
-
-    One pass tabulates each stretch at beta = 0, and sums their scores and information on beta. A
-    stretch is weighted by the share of its rows that do not lie in its margins.
-    """
-    data = solution.data
-    size = data.sites.design.shape[-1]
-    stretches = Stretches(specification, replace(solution, beta=np.zeros(size)))
-    tables: dict[int, Tables] = {}
-    information, score, value = np.zeros((size, size)), np.zeros(size), 0.0
-    for number, inner_rows in stretches.split(data.sites):
-        tick()
-        fitted, rows = stretches.field(number)
-        fitted.field.model.operator.analyse()
-        posterior, share = (
-            Posterior(fitted.field, fitted.replicates[0]),
-            len(inner_rows) / len(rows),
-        )
-        mean = posterior.mean(fitted.beta)
-        tables[number] = compact(Tables.of(fitted.field, [(posterior, mean)], 1, size))
-        information += share * posterior.trend_information
-        score += share * posterior.trend_score()
-        value += share * posterior.log_likelihood(mean)
-        del posterior  # Its factorisation is large.
-
-    data = data.to_be_judged().with_estimated_prior(information, score)
-    trend = Trend.under(data.trend_prior, information, score)
-    beta = trend.beta
-    solution = replace(
-        solution,
-        data=data,
-        beta=beta,
-        log_likelihood=value + float(beta @ (score - information @ beta / 2)),
-        trend_information=trend.information,
-    )
-    for number, at_zero in tables.items():
-        tables[number] = replace(at_zero, mean=at_zero.mean - (at_zero.gain @ beta)[..., None])
-    return Solved(specification, solution, Stretches(specification, solution, tables))
-
-
 def stage_in_time(stage: Stage[Matern]) -> Stage[Matern]:
     """The stage set up for a field in time: at the data's own sites, or on a small mesh."""
     meshing, data, wish = stage.meshing, stage.data, stage.problem.mesh
     specification = stage.problem.specification
     nodes = nodes_of(data, stage.meshing.metric) if specification.field.is_meshless else None
-    too_large = nodes is not None and not is_affordable(stage.problem, nodes)
-    if nodes is None or too_large:
-        asked = wish.n_nodes if isinstance(wish, Triangulation) else wish
-        _check_size(data, asked or n_nodes_in_time(data))
-    if too_large:
-        warn(f"These data are too many to go without a mesh, which is less accurate. {_UNLIMITED}")
-        terms = (term.on_the_mesh() for term in specification.latent_terms)
-        meshed = specification.using(Time(meshless=False), *terms)
-        nodes, stage = None, replace(stage, problem=replace(stage.problem, specification=meshed))
     if nodes is not None:
+        extra = 0 if stage.problem.divisible else _FOR_DRAWS
+        if not _can_cut(stage.problem) and (excess := _numbers(nodes, data, extra) / _MOST) > 1:
+            raise ValueError(
+                f"These data are {excess:.2g} times too many for one factorisation, and cannot be "
+                f"cut into stretches, as they have replicates or too few times. {_REMEDY}"
+            )
         return replace(stage, nodes=nodes)
+    asked = wish.n_nodes if isinstance(wish, Triangulation) else wish
+    _check_size(data, asked or n_nodes_in_time(data))
     mesh = meshing.mesher.sized(n_nodes_in_time(data)) if wish is None else stage.build()
     stage = replace(stage, build=lambda: mesh)
     shortfall = meshing.shortfall(np.array(stage.spacing)) if wish is None else 0.0
@@ -289,8 +261,8 @@ def _check_size(data: Data, n_nodes: int) -> None:
             f"{n_steps:,} time steps on a mesh of {n_nodes:,} nodes, with {n_sites:,} sites and "
             f"{data.n_outputs} output(s), are beyond the limit, which here is "
             f"{int(MAX_SIZE // per_step):,} steps. Coarsen the times by rounding them, as to "
-            "weeks; fit a shorter period; or give a smaller number of nodes as `mesh`. "
-            f"{_UNLIMITED}"
+            "weeks; fit a shorter period; or give a smaller number of nodes as `mesh`. Without a "
+            "mesh or a domain, far longer series are taken."
         )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from ..._specification import Specification
 from ..._terms.matern import Matern
 from ..._terms.system import SPDESystem
 from ..._warnings import warn_unconverged
+from ..in_stretches import gaussian_in_stretches
 from ..problem import Problem, Solved
-from .in_time import for_parameters, on_all_rows, solved_in_stretches, stage_in_time
+from .in_time import for_parameters, on_all_rows, stage_in_time
 from .meshing import Meshing
 from .selection import fit_terms
 from .stage import Fit, OnMesh, Stage
@@ -82,7 +83,9 @@ def solve(
         specification: Specification[Any] = fit.trial.specification.closed(fit.structured)
         solution = replace(problem, data=fit.trial.data).solution_at(fit.maximum, specification)
         if isinstance(specification.field, Matern) and specification.field.in_stretches:
-            return solved_in_stretches(specification, solution, workers.tick)
+            return gaussian_in_stretches(
+                cast(Problem[Matern], problem), specification, solution, workers
+            )
         if isinstance(point, GaussianLikelihood):
             ends = zip(point.posteriors, point.means)
             tables = [Tables.of(end[0].field, [end], 1, len(solution.beta)) for end in ends]

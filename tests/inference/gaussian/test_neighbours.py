@@ -265,12 +265,11 @@ def test_the_parameters_of_large_data_come_from_a_sample_but_all_rows_are_used(m
     assert_allclose(model.predict(X), kriged(X, y, X, truth)[0], atol=1e-5)
 
 
-def test_a_model_that_cannot_be_cut_goes_to_the_mesh(monkeypatch):
+def test_a_model_that_is_too_large_and_cannot_be_cut_is_refused(monkeypatch):
     monkeypatch.setattr(in_time, "_MOST", 1000)
     X, y = network(8, UNEVEN)
-    with pytest.warns(UserWarning, match="too many to go without a mesh"):
-        model = st.MaternSPDERegressor(time=2).fit(X, y[:, None])
-    assert "left out (local series): the field is on a mesh" in model.summary()
+    with pytest.raises(ValueError, match="cannot be cut into stretches"):
+        st.MaternSPDERegressor(time=2, replicate=3).fit(np.c_[X, np.arange(len(y)) % 2], y)
 
 
 @pytest.mark.slow
