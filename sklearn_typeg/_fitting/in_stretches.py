@@ -47,10 +47,12 @@ def solved_in_stretches(
         fitted, rows = stretches.field(number)
         fitted.field.model.operator.analyse()
         found, share = condition(fitted), len(inner_rows) / len(rows)
-        tables[number] = compact(found.tables)
         information += share * found.tables.trend_information
         score, value = score + share * found.score, value + share * found.log_likelihood
-        draws += [found.draws] if found.draws else []
+        if found.draws:  # Each draw has a gain of its own, so its tables wait for the final beta.
+            draws.append(found.draws)
+        else:
+            tables[number] = compact(found.tables)
 
     at_zero = score + information @ start
     # A type G model's terms were judged with its Gaussian start, and are in its specification.

@@ -1,6 +1,7 @@
 """Every kind of model in time, cut into stretches, against the same model in one factorisation."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -54,13 +55,16 @@ def test_stretches_predict_as_well_as_one_factorisation(kind, monkeypatch):
     assert coverage(found, truth) == pytest.approx(coverage(expected, truth), abs=0.04)
     assert_allclose(cut.coef_, whole.coef_, atol=0.03)
     if kind not in ("heavy tails", "censored", "conditional"):
-        assert cut.log_likelihood_ == pytest.approx(whole.log_likelihood_, rel=0.03)
+        # Each further stretch pays again for every station's level in each output.
+        n_stretches = int(re.search(r"(\d+) overlapping", str(cut.summary()))[1])
+        n_levels = (n_stretches - 1) * 10 * y.ndim
+        assert 0 < whole.log_likelihood_ - cut.log_likelihood_ < 2 * n_levels
     left_out = (np.nanmean(x.loo_distribution().crps(given)) for x in (cut, whole))
     assert np.divide(*left_out) == pytest.approx(1, abs=0.05)
     spreads = cut.sample_y(new, 300, 0).std(axis=-1) / found.std()
     assert np.median(spreads) == pytest.approx(1, abs=0.1)
     opened = pickle.loads(pickle.dumps(cut))
-    assert_allclose(opened.predict(new), found.mean(), atol=0.005)
+    assert_allclose(opened.predict(new), found.mean(), atol=1e-5)
 
 
 def test_a_type_g_series_beyond_the_limit_is_refused(monkeypatch):

@@ -91,7 +91,7 @@ def simulated(truth, n_sites, n_replicates, p=1, **arguments):
 @pytest.mark.slow
 def test_parameters_are_recovered(noise):
     truth = {"kappa": 60, "sigma": 1, "mu": 5, "eta": 80, "nugget_std": 0.1}
-    model, sites = simulated(truth, 1000, 1, noise=noise)
+    model, sites = simulated(truth, 1000, 4, noise=noise)
     y = model.simulate(sites, random_state=1)[:, 0]
     assert np.abs(z_scores(model.set_params(fixed=None).fit(sites, y), truth)).max() < 3
     assert model.summary().standard_errors["eta"] < 0.6 * model.eta_
