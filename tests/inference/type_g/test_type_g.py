@@ -93,8 +93,11 @@ def test_parameters_are_recovered(noise):
     truth = {"kappa": 60, "sigma": 1, "mu": 5, "eta": 80, "nugget_std": 0.1}
     model, sites = simulated(truth, 1000, 4, noise=noise)
     y = model.simulate(sites, random_state=1)[:, 0]
+    eta = truth.pop("eta")
     assert np.abs(z_scores(model.set_params(fixed=None).fit(sites, y), truth)).max() < 3
-    assert model.summary().standard_errors["eta"] < 0.6 * model.eta_
+    # The error of eta is in proportion to it, so its estimate is normal only on the log scale.
+    log_error = model.summary().standard_errors["eta"] / model.eta_
+    assert abs(np.log(model.eta_ / eta)) < 3 * log_error and log_error < 0.6
 
 
 @pytest.mark.slow
