@@ -124,7 +124,7 @@ def in_space(rng, kind):
 def slopes():
     """200 sites. Each design has two covariates with a slope, and two without."""
     tables = {
-        kind: pd.concat(repeated(150 if kind == "presence" else 60, in_space, kind))
+        kind: pd.concat(repeated({"presence": 150, "censored": 180}.get(kind, 60), in_space, kind))
         for kind in SLOPES
     }
     show(

@@ -54,6 +54,7 @@ def test_an_interaction_is_found_and_is_a_term_of_its_own(kind):
     assert model.coef_.shape == (4,) and "interaction" in repr(model.specification_)
 
 
+@pytest.mark.slow
 def test_a_rare_sharp_interaction_is_found():
     X, mean, noise = table(3, 3000)
     X = X.assign(a=np.ceil(50 * X.a) / 50, c=np.round(5 * X.c))
@@ -140,6 +141,7 @@ def test_the_relevances_likelihood_is_that_of_dense_algebra():
     assert_allclose(gradient, np.ravel(changes) / 0.02, atol=0.002)
 
 
+@pytest.mark.slow
 def test_volumes_from_a_tariff_are_covered():
     rng = np.random.default_rng(0)
     diameter = np.round(12 + rng.gamma(1.5, 13, len(X)))

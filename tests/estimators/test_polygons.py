@@ -131,6 +131,7 @@ def disease(family="poisson"):
 
 
 @pytest.mark.parametrize("family", ["poisson", "count"])
+@pytest.mark.slow
 def test_a_district_s_risk_follows_its_cases(family):
     model, X, risk = disease(family)
     found = model.predict_distribution(X.assign(expected=1.0), include_noise=False)
@@ -141,6 +142,7 @@ def test_a_district_s_risk_follows_its_cases(family):
     assert total == pytest.approx(80 * risk.sum(), rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_model_of_polygons_is_stored_and_refitted():
     model, X, risk = disease()
     new = EVERYWHERE.assign(expected=1.0)[X.columns]
@@ -191,6 +193,7 @@ def test_polygons_on_the_sphere_across_the_date_line():
     assert_allclose(model.predict(placed(NEW).to_crs(3832)), in_the_plane, atol=0.06)
 
 
+@pytest.mark.slow
 def test_polygons_in_time_keep_their_own_levels():
     rng = np.random.default_rng(0)
     risk = np.exp(0.4 * AVERAGES + rng.normal(0, 0.3, 40))
@@ -233,6 +236,7 @@ def test_every_family_takes_polygons(family):
         )
 
 
+@pytest.mark.slow
 def test_several_outputs_within_a_shore():
     y = np.c_[Y, 2 * Y + 0.1 * np.random.default_rng(5).standard_normal(40)]
     y[::4, 1] = np.nan

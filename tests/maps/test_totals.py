@@ -124,6 +124,7 @@ def test_mistakes_are_named(model, arguments, words):
         by_side(model, **arguments)
 
 
+@pytest.mark.slow
 def test_a_classifier_gives_each_class_s_area():
     classes = np.array(["bog", "fen", "wood"])[np.digitize(Y, [4.5, 5.5])]
     model = st.MaternSPDEClassifier().fit(X, classes)
