@@ -23,7 +23,7 @@ docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build -W --keep-going -b html docs docs/_build/html
 
 benchmarks: $(VENV)/has-bench $(VENV)/has-cholmod
-	for name in accuracy calibration ablation tables outputs counts speed maps sampler space_time coasts polygons ordering published globe; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in accuracy calibration ablation tables outputs counts surveys speed scaling maps sampler space_time coasts polygons ordering published globe; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -69,7 +69,10 @@ _MOST_SAMPLED = 2_000_000
 """The most weights of a type G model in stretches, whose draws are all kept."""
 _FEWEST_STRETCHES = 3
 """The fewest stretches, without margins, of a type G model that is cut."""
-_REMEDY = "Fit a shorter period or a smaller region, or use MaternSPDERegressor without replicates."
+_REMEDY = (
+    "Fit a shorter period or a smaller region, use MaternSPDERegressor without replicates, or give "
+    "a number of nodes as `mesh`, which is less accurate."
+)
 
 
 def nodes_of(data: Data, metric: Array | None) -> ReferenceSet:
