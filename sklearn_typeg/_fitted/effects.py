@@ -149,9 +149,11 @@ class _Plane:
             return None
         blocks = []
         for (term, _), is_weak in zip(pairs, weak):
-            level, slope = _nearest_line(x, term.columns)
-            bends = is_weak * np.nan_to_num(term.columns - level - np.outer(x, slope))
-            bends = term.columns - covariate.centre if is_sharp else bends
+            if is_sharp:
+                bends = term.columns - covariate.centre
+            else:
+                level, slope = _nearest_line(x, term.columns)
+                bends = is_weak * np.nan_to_num(term.columns - level - np.outer(x, slope))
             slopes = self._inverse @ (self._scores.T @ bends) / self._spreads[:, None]
             blocks.append(np.vstack([-self._centres @ slopes, slopes]))
         borrowed = np.zeros((1 + len(self._used), sum(block.shape[1] for block in blocks)))

@@ -98,8 +98,9 @@ class Stretches:
         for number, inside in self.split(data.sites):
             if wanted[inside].any():
                 fitted, rows = self.field(number)
-                own = wanted[rows] & np.isin(rows, inside)
-                moments = np.array(SparsePredictor(fitted).leave_one_out(by_site, own, rough))
+                wanted_here = wanted[rows] & np.isin(rows, inside)
+                predictor = SparsePredictor(fitted)
+                moments = np.array(predictor.leave_one_out(by_site, wanted_here, rough))
                 if results is None:
                     results = np.full((2, *data.y.shape, moments.shape[-1]), np.nan)
                 results[:, inside] = moments[:, np.searchsorted(rows, inside)]

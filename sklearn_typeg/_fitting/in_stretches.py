@@ -6,7 +6,7 @@ stretch is weighted by the share of its rows that do not lie in its margins.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def solved_in_stretches(
 
 
 def gaussian_in_stretches(
-    problem: Problem[Matern],
+    problem: Problem[Any],
     specification: Specification[Matern],
     solution: Solution,
     workers: Workers,
@@ -92,24 +92,27 @@ def gaussian_in_stretches(
 
     solution = replace(solution, beta=0 * solution.beta, log_likelihood=0.0)
     if problem.family.is_propagated:
-        solution = _propagated(problem, Stretches(specification, solution), solution, workers)
+        solution = _with_working_values(problem, specification, solution, workers)
     return solved_in_stretches(specification, solution, condition, workers)
 
 
-def _propagated(
-    problem: Problem[Matern], stretches: Stretches, solution: Solution, workers: Workers
+def _with_working_values(
+    problem: Problem[Any],
+    specification: Specification[Matern],
+    solution: Solution,
+    workers: Workers,
 ) -> Solution:
     """The solution with each row's working value from expectation propagation in its own stretch.
 
     Its log-likelihood is what that of y has beyond that of the working values.
     """
-    data, beyond = solution.data, 0.0
+    data, stretches, beyond = solution.data, Stretches(specification, solution), 0.0
     y, known = data.y.copy(), data.known.copy()
     for number, inner_rows in stretches.split(data.sites):
         workers.tick()
         fitted, rows = stretches.field(number)
-        own = replace(fitted.data.with_ridge(), shrinkage=None)
-        likelihood = problem.family.likelihood(own, True, problem.tolerance)
+        stretch = replace(fitted.data.with_ridge(), shrinkage=None)
+        likelihood = problem.family.likelihood(stretch, True, problem.tolerance)
         point = likelihood(fitted.field.model, fitted.replicates, solution.space, solution.x)
         inner = np.searchsorted(rows, inner_rows)
         y[inner_rows], known[inner_rows] = point.working.y[inner], point.working.known[inner]

@@ -71,7 +71,7 @@ class Problem(Generic[AnyField]):
     """The estimates of the pilot fit, if there has been one."""
     shore: Shore | None = None
     divisible: bool = True
-    """Whether a series may be cut into stretches. One that a type G ascent needs may not."""
+    """Whether a long series may be cut into stretches. The Gaussian start of type G may not be."""
     has_given_errors: bool = False
     """Whether the user gave the standard deviation of every value's error."""
 

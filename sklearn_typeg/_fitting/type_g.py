@@ -70,7 +70,7 @@ class TypeGFit:
     sampler: SamplerSettings
     holding: Holding
     series: Data | None = None
-    """All the data of a series that is cut into stretches. The `problem` then has only one."""
+    """All the data of a series that is cut into stretches. The `problem` then has one period."""
 
     @classmethod
     def of(cls, problem: Problem[Matern], gaussian: Problem[Matern]) -> "TypeGFit":
@@ -80,11 +80,8 @@ class TypeGFit:
         _check_identified(asked.tails.sharing, problem.data)
         series = None
         if period := period_for_tails(problem):
-            series, problem, gaussian = (
-                problem.data,
-                replace(problem, data=period),
-                replace(gaussian, data=period),
-            )
+            series = problem.data
+            problem, gaussian = replace(problem, data=period), replace(gaussian, data=period)
         usual = replace(settings, max_iter=Settings.max_iter, tol=Settings.tol)
         gaussian = replace(gaussian, settings=usual, divisible=False)
         start, outliers = _gaussian_start(gaussian, problem.family.nugget)
@@ -104,12 +101,12 @@ class TypeGFit:
         sampler = SamplerSettings.of(
             data, model.operator.n_weights, settings.max_iter, settings.ascent_tol, settings.n_draws
         )
-        series = series and _like(series, data, gaussian.data)
+        series = series and _with_prior_of_stretch(series, data, gaussian.data)
         return cls(problem, start, objective, replicates, outliers, sampler, holding, series)
 
     @cached_property
     def specification(self) -> Specification[Matern]:
-        """The model of all the data."""
+        """The chosen model, with the nodes and the cuts of any whole `series`."""
         chosen = self.problem.specification
         return chosen.using(cut_for(self.series, self.start)) if self.series else chosen
 
@@ -185,10 +182,8 @@ class TypeGFit:
         else:
             solved = self._drawn_in_stretches(replace(solution, data=self.series), rng)
         if model.nugget.heavy_tailed:
-            data, means = (
-                solved.solution.data,
-                solved.predictor.marginal(solved.solution.data.sites).mean(),
-            )
+            data = solved.solution.data
+            means = solved.predictor.marginal(data.sites).mean()
             errors = scaled_errors(data.in_metric(problem.field.anisotropy.metric), means)
             solved = solved._replace(solution=replace(solved.solution, errors=errors))
         return solved
@@ -233,7 +228,7 @@ class TypeGFit:
             return solved_in_stretches(self.specification, solution, condition, team)
 
 
-def _like(series: Data, fitted: Data, given: Data) -> Data:
+def _with_prior_of_stretch(series: Data, fitted: Data, given: Data) -> Data:
     """A whole series with the prior of a `fitted` stretch, whose data were at first as `given`.
 
     Its censored values get the mean error that `_softened` has added to those of the stretch.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -83,9 +83,7 @@ def solve(
         specification: Specification[Any] = fit.trial.specification.closed(fit.structured)
         solution = replace(problem, data=fit.trial.data).solution_at(fit.maximum, specification)
         if isinstance(specification.field, Matern) and specification.field.in_stretches:
-            return gaussian_in_stretches(
-                cast(Problem[Matern], problem), specification, solution, workers
-            )
+            return gaussian_in_stretches(problem, specification, solution, workers)
         if isinstance(point, GaussianLikelihood):
             ends = zip(point.posteriors, point.means)
             tables = [Tables.of(end[0].field, [end], 1, len(solution.beta)) for end in ends]

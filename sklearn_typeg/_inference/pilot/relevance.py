@@ -65,7 +65,7 @@ class Leftover:
         return np.asarray(whitened.T @ self.left(whitened))
 
 
-class _Regressed:
+class _KernelRegression:
     """A `Leftover` regressed on the columns `kernel`, under a prior `precision`."""
 
     def __init__(self, leftover: Leftover, kernel: Array, precision: Array) -> None:
@@ -108,13 +108,13 @@ class RelevanceLikelihood:
     def _kernels(self) -> list[Array]:
         return [(x @ x[self.centres].T).astype(np.float32) for x in self.features]
 
-    def _regressed(self, logs: Array) -> tuple[Array, Array, list[_Regressed]]:
+    def _regressed(self, logs: Array) -> tuple[Array, Array, list[_KernelRegression]]:
         """The kernel, its part among the centres, and each output's regression on it."""
         relevance, sizes = np.split(np.exp(logs), [len(self.features)])
         kernel = kernel_of(relevance, self._kernels) / relevance.sum() ** 2
         among = kernel[self.centres] + _JITTER * np.eye(len(self.centres))
         each = zip(self.leftovers, sizes)
-        return kernel, among, [_Regressed(one, kernel, among / size) for one, size in each]
+        return kernel, among, [_KernelRegression(one, kernel, among / size) for one, size in each]
 
     def gains(self, logs: Array) -> Array:
         """Each output's gain."""
