@@ -117,6 +117,29 @@ def straight():
     )
 
 
+def tariff():
+    """Volumes that are a rounded formula of a tree's diameter, for one species or for three."""
+
+    def scores_of(seed, n_species):
+        rng = np.random.default_rng(seed)
+        X = pd.DataFrame(rng.random((1500, 2)), columns=["x", "y"])
+        diameter, species = (
+            np.round(12 + rng.gamma(1.5, 13, 1500)),
+            rng.integers(n_species, size=1500),
+        )
+        X = X.assign(diameter=diameter, species=pd.Categorical(species))
+        logs = np.log(diameter)
+        y = np.round(np.exp(-9.9 + 0.1 * species + 2.9 * logs - 0.002 * logs**4), 2)
+        model = TypeGFieldRegressor(random_state=0)
+        return summarise([evaluate(model, X[:500], y[:500], X[500:], y[500:])])
+
+    table = {
+        n: pd.DataFrame(Parallel(-1)(delayed(scores_of)(seed, n) for seed in range(6))).mean()
+        for n in (1, 3)
+    }
+    show("Means over six data sets, by the number of species; coverage is of 90% intervals", table)
+
+
 def large():
     """100,000 simulated rows with 29 numeric covariates, and a category of 10,000 levels."""
     rng, (sites, y) = np.random.default_rng(0), make_field(102_000, kappa=20, random_state=0)
@@ -135,4 +158,4 @@ def large():
 
 
 if __name__ == "__main__":
-    main(default, fields, trends, peers, straight, large)
+    main(default, fields, trends, peers, straight, tariff, large)
