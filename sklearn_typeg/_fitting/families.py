@@ -29,6 +29,8 @@ values say little of how high a rate can be."""
 _MISFIT = 1.25
 """The factor, beyond chance, by which a law may miss the total of its own data without a
 warning."""
+_WORSE_TOTAL = 1.05
+"""The factor, beyond chance, by which a family may miss the total by more than its rival does."""
 
 
 class UnfitAmountsError(ValueError):
@@ -70,9 +72,10 @@ def in_parts(
 def likelier(
     fitting: Fitting, rivalry: Rivalry, specification: Specification[Any], rows: Rows, y: Targets
 ) -> FittedModel:
-    """Fit two rival families, and return the model with the better penalised score.
+    """Fit two rival families, and return the model that predicts left-out rows better.
 
-    The score is the leave-one-out log density, since a type G model has no likelihood.
+    A model that is clearly nearer to the rows' total wins. Otherwise the penalised log density
+    decides, which hardly notices the few large values that can hold much of a total.
     """
 
     def fitted(family: Family) -> tuple[FittedModel, Collected]:
@@ -87,14 +90,21 @@ def likelier(
         challenger, obstacle = None, "the amounts above zero cannot be fitted alone"
     if challenger:
         wanted = challenger.sample_of_rows(_JUDGED)
-        first, second = (
-            candidate.leave_one_out(True, wanted, rough=True).logpdf(y.values[wanted])
-            for candidate in (challenger, best)
-        )
-        decision = accept((first - second).sum(), 1, wanted.sum())
+        measured = y.values[wanted]
+        laws = [model.leave_one_out(True, wanted, rough=True) for model in (challenger, best)]
+        gains = laws[0].logpdf(measured) - laws[1].logpdf(measured)
+        decision = accept(gains.sum(), 1, wanted.sum())
         rival = f"compared with {best.family.name!r}, the family {challenger.family.name!r}"
-        evidence = decision.about(rival, "leave-one-out log density")
-        best, caught = (challenger, caught_too) if decision.kept else (best, caught)
+        wins, evidence = decision.kept, decision.about(rival, "leave-one-out log density")
+        ratios = np.array([law.mean().sum() for law in laws]) / measured.sum()
+        misses = np.abs(np.log(ratios))
+        if np.ptp(misses) > np.log(_WORSE_TOTAL) + _chance(measured):
+            wins = misses[0] < misses[1]
+            evidence = (
+                f"it keeps the total better, since {challenger.family.name!r} predicts "
+                f"{ratios[0]:.2f} times the measured total and {best.family.name!r} {ratios[1]:.2f}"
+            )
+        best, caught = (challenger, caught_too) if wins else (best, caught)
     for message, category in caught.items():
         if category is not TotalWarning:  # The user named no law, and the other is no better.
             warn(message, category)

@@ -136,6 +136,16 @@ def test_count_takes_the_likelier_model():
     assert_allclose(chosen.predict(X), model.predict(X))
 
 
+def test_count_does_not_take_a_likelier_model_that_misses_the_total():
+    """Most counts vary less than any Poisson law allows, and five swarms hold a third of all."""
+    X, y, _ = simulated("rounded", 500)
+    y[::100] *= 60
+    model = st.MaternSPDERegressor(family="count", exposure=3).fit(X, y)
+    assert "it keeps the total better" in model.summary(standard_errors=False)
+    assert model.family_ == "negative_binomial"
+    assert np.delete(y, np.s_[::100]).sum() < model.predict(X).sum() < y.sum()
+
+
 def test_type_g_has_gaussian_noise_under_a_law_and_bends_its_effects():
     X, _, _ = simulated("poisson", 400)
     mean = X[:, 3] * np.exp(np.sin(2 * X[:, 2]) + np.cos(6 * X[:, 0]))
