@@ -18,6 +18,7 @@ from sklearn_typeg import (
     plotting,
 )
 from sklearn_typeg._mesh import Mesh
+from sklearn_typeg.datasets import make_field
 
 X, Z, NEW, TRUTH = survey(noise=0.2)
 Y, NEW_Y = np.exp(Z), np.exp(TRUTH + np.random.default_rng(1).normal(0, 0.2, len(TRUTH)))
@@ -158,3 +159,11 @@ def test_a_logarithm_needs_positive_values():
         MaternSPDERegressor(warp="log").fit(X, np.column_stack([Y, Z]))
     with pytest.raises(ValueError, match="warp must be"):
         MaternSPDERegressor(warp=True).fit(X, Y)
+
+
+def test_the_warp_bends_over_a_lognormal_sample_but_not_up_to_an_outlier():
+    X, z = make_field(600, nugget_std=0.3, random_state=0)
+    y = np.exp(1.5 * z)
+    model = MaternSPDERegressor(warp="auto")
+    assert model.fit(X, y).warp_.last > np.quantile(y, 0.99)
+    assert model.fit(X, np.r_[1e4 * y.max(), y[1:]]).warp_.last < 10 * y.max()

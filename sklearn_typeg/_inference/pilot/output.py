@@ -19,8 +19,8 @@ from .whitening import Whitening
 _GAPS = 2.0 ** np.arange(-5, 4.5, 0.5)
 """The candidate distances from the extreme value to a warp's pole, in mean absolute deviations."""
 _TAIL = 0.02
-"""The share of the values, in the long tail, that the warp leaves on its straight line. Were it to
-bend up to the most extreme value, its slope there would magnify every heavy tail into the mean."""
+"""The share of the values, in the long tail, that has no say in where the warp goes straight. Were
+it to bend up to any outlier, its slope there would magnify every heavy tail into the mean."""
 _LOG_BELOW = 1e-100
 """A logarithm that the user asked for goes straight below this multiple of the smallest value."""
 _LOG_ABOVE = 4.0
@@ -111,9 +111,16 @@ class Output:
         if self.wish == "none" or len(np.unique(self.values)) < FEW_VALUES:
             return [straight]
         lower, upper = np.quantile(self.values, [_TAIL, 1 - _TAIL])
+        power = max(special.ndtri(1 / len(self.values)) / special.ndtri(_TAIL), 1)
+
+        def end(pole: float, quantile: float) -> float:
+            """The extreme of a lognormal sample with this pole, median and quantile at `_TAIL`."""
+            expected = pole + (centre - pole) * ((quantile - pole) / (centre - pole)) ** power
+            return float(np.clip(expected, least, most))
+
         tails = {
-            "right": [warp(least - deviation * gap, least, upper) for gap in _GAPS],
-            "left": [warp(most + deviation * gap, lower, most) for gap in _GAPS],
+            "right": [warp(x, least, end(x, upper)) for x in least - deviation * _GAPS],
+            "left": [warp(x, end(x, lower), most) for x in most + deviation * _GAPS],
         }
         warps = [
             bent for side, each in tails.items() if self.wish in (side, "auto") for bent in each
