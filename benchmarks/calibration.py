@@ -262,10 +262,20 @@ def stock(rng, kind, n_years=6, n_hauls=150):
     angles = rng.uniform(0, 2 * np.pi, n_years)
     effort = special.softmax(2.5 * np.c_[np.cos(angles), np.sin(angles)] @ cells.T, axis=1)
     cell = np.concatenate([rng.choice(len(cells), n_hauls, p=p) for p in effort])
+    predictor = level + 1.1 * lasting + 0.6 * np.array(yearly[:n_years])
     if kind == "Tweedie":
-        density = 10 * np.exp(level + 1.1 * lasting + 0.6 * np.array(yearly[:n_years]))
+        density = 10 * np.exp(predictor)
         root = np.sqrt(density[year, cell])
         catch = 4 * root * rng.standard_gamma(rng.poisson(root / 4))
+    elif kind == "counts":
+        density = np.exp(predictor)
+        catch = rng.poisson(density[year, cell] * rng.gamma(1, 1, len(cell)))
+    elif kind == "shares":
+        density = special.expit(predictor - 1)
+        catch = rng.beta(4 * density[year, cell], 4 * (1 - density[year, cell]))
+    elif kind == "measurements":
+        density = 10 * np.exp(predictor)
+        catch = density[year, cell] * rng.lognormal(-0.32, 0.8, len(cell))
     else:
         present = special.expit(level + 1.5 * habitat + 0.7 * np.array(yearly[n_years:]))
         amount = 10 * np.exp(0.7 * level + 0.5 * (lasting + habitat + np.array(yearly[:n_years])))
@@ -300,12 +310,21 @@ def index_scores(table):
 
 def indices():
     """Surveys of six years, with 150 hauls in each, of which about half are empty."""
+    families = (None, "tweedie", "delta")
+    show_indices([(kind, family) for kind in ("Tweedie", "delta") for family in families])
+
+
+def other_indices():
+    """The same surveys, of values whose yearly levels are shrunk towards one another."""
+    show_indices([("counts", "count"), ("shares", "beta"), ("measurements", None)])
+
+
+def show_indices(kinds_and_families):
     table = {
         (kind, family or "default"): index_scores(
             pd.concat(repeated(30, yearly_index, kind, family))
         )
-        for kind in ("Tweedie", "delta")
-        for family in (None, "tweedie", "delta")
+        for kind, family in kinds_and_families
     }
     show("The log index against the log truth, and 95% intervals", table)
 
@@ -313,8 +332,10 @@ def indices():
 def estimated(rng, n_sites, noise, model):
     X, range_ = rng.random((n_sites, 2)), 5 / np.sqrt(n_sites)
     model.fit(X, fields(rng, X, range_=range_)[:, 0] + rng.normal(0, noise, n_sites))
+    ratio, error = model.range_ / range_, model.summary().standard_errors["range"] / model.range_
     return {
-        "range": model.range_ / range_,
+        "range": ratio,
+        "its 95% interval covers": float(abs(np.log(ratio)) < 1.96 * error),
         "sigma": model.sigma_,
         "nugget": model.nugget_std_ / noise,
     }
@@ -323,13 +344,15 @@ def estimated(rng, n_sites, noise, model):
 def parameters():
     """A field whose range is five times the spacing of the sites."""
     models = {"mesh": MaternSPDERegressor(), "dense": MultivariateMaternRegressor(nu=1)}
+    designs = [(name, 500, noise) for name in models for noise in (0.1, 0.3, 1)]
     table = {
-        (name, noise): pd.DataFrame(repeated(40, estimated, 500, noise, model)).median()
-        for name, model in models.items()
-        for noise in (0.1, 0.3, 1)
+        (name, n, noise): pd.DataFrame(repeated(40, estimated, n, noise, models[name])).mean()
+        for name, n, noise in [*designs, ("mesh", 2500, 0.1)]
     }
-    show("The median estimate over the truth, by the noise's standard deviation", table)
+    show("The mean estimate over the truth, by the sites and the noise's standard deviation", table)
 
 
 if __name__ == "__main__":
-    main(slopes, plots, networks, forecasts, curves, leaving_out, indices, parameters)
+    main(
+        slopes, plots, networks, forecasts, curves, leaving_out, indices, other_indices, parameters
+    )

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._model.parameters import tangent
 from .._typing import Array, Values
 from .estimates import combined, joined, own_estimates
 from .model import FittedModel
@@ -46,12 +47,17 @@ def _of_conditional(models: list[FittedModel], order: list[int]) -> Values:
 
 
 def _of_report(fitted: FittedModel, report: Callable[[Values, Array], Values]) -> Values:
-    """The standard errors of ``report(values, beta)``."""
+    """The standard errors of ``report(values, beta)``, which include the mesh's error."""
     solution, space = fitted.solution, fitted.solution.space
+    covariance = fitted.estimates_covariance.copy()
+    if range_errors := fitted.specification.field.range_errors:
+        # The optimiser works with log kappa, and a held kappa has no slope.
+        shift = tangent(np.log(space.probe(solution.x)["kappa"])) @ range_errors
+        covariance[: space.size, : space.size] += np.outer(shift, shift)
     return _delta_method(
         lambda z: report(space.values(z[: space.size]), z[space.size :]),
         np.append(solution.x, solution.beta),
-        fitted.estimates_covariance,
+        covariance,
     )
 
 

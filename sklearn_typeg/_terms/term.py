@@ -72,6 +72,8 @@ class MainField(Choice, ABC):
     """Whether a model with this field allows covariate effects beyond plain slopes, and missing
     covariate values."""
 
+    range_errors: tuple[float, ...] = estimate(())
+    """The relative error that the mesh gives each output's range, if that is known."""
     mesh: Triangulation | None = estimate()
     """The mesh that the fit built for the field; None before the fit, or if the field needs
     none."""

@@ -11,7 +11,9 @@ import pytest
 import reference
 from fields import coverage, surface
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
 
 import sklearn_typeg as st
 from sklearn_typeg._inference.censored import censored_site
@@ -305,3 +307,16 @@ def test_a_standard_deviation_near_zero_has_an_error_of_the_size_of_y():
         X, y = network(rng, 12, np.arange(12))
         errors = st.MaternSPDERegressor(time="t").fit(X, y).summary().standard_errors
         assert not any(errors[name] > 3 * y.std() for name in errors if name.endswith("std"))
+
+
+def test_the_interval_of_the_range_allows_for_the_mesh():
+    """The truth is drawn from the exact covariance, and so precisely that the mesh shows."""
+    rng, range_ = np.random.default_rng(0), 0.12
+    X = rng.random((1500, 2))
+    lags = np.sqrt(8) * cdist(X, X) / range_ + 1e-9
+    y = np.linalg.cholesky(lags * special.k1(lags) + 0.01 * np.eye(1500)) @ rng.normal(size=1500)
+    model = st.MaternSPDERegressor(nu=1).fit(X, y)
+    error = model.summary().standard_errors["range"] / model.range_
+    assert abs(np.log(model.range_ / range_)) < 1.96 * error < 0.5
+    held = clone(model).set_params(fixed={"range": range_}).fit(X, y)
+    assert np.isnan(held.summary().standard_errors["range"])

@@ -28,6 +28,10 @@ NOTICEABLE = 1.0
 _INTERPOLATION = 1 / 70
 """The factor on (k h)^4 in the share that a mesh of spacing h loses at the frequency k. Linear
 interpolation alone loses 1 / 200. The error of the operator on the mesh triples that."""
+_EXCESS = 3 / 8
+"""The factor on (k h)^2 in the share by which a mesh of spacing h overstates the spectrum at its
+nodes, at the frequency k. A square lattice has 1 / 8. Scattered sites triple that, as simulations
+of the exact field show."""
 _LOG_K = np.linspace(-5, 14, 153)
 """The logarithms of the tabulated frequencies, over kappa."""
 _LOG_H = np.linspace(-4, 3, 29)
@@ -57,6 +61,12 @@ class Resolution:
     """The highest frequency that the data typically resolve, over kappa."""
     distinct: float
     """The distance below which two sites are alike enough to share a node."""
+    range_error: float
+    """The relative error of an estimated range, over the square of the mesh's spacing.
+
+    The likelihood fits the spectrum, which is sigma^2 kappa^(2 nu) at the frequencies that tell it
+    most. An excess there is therefore made up for by a longer range.
+    """
 
     @classmethod
     def of(
@@ -85,7 +95,11 @@ class Resolution:
         semivariance = np.minimum((k / k[:, None]) ** 2 / (2 * dimension), 1) @ (spectrum * volume)
         alike = k[np.minimum((semivariance > _ALIKE * noise**2).sum(), len(k) - 1)]
         band = float(np.interp(np.median(spacing), knots, highest))
-        return cls(spacing, knots, shares, band, 1 / (kappa * alike))
+        # Whittle's weights, up to the frequency at which there is one wave for each site.
+        typical = np.searchsorted(knots, np.median(spacing))
+        weights = resolved[typical] ** 2 * volume * (np.cumsum(volume) * cell[typical] < 1)
+        excess = _EXCESS * (kappa * k) ** 2 @ weights / max(weights.sum(), 1e-300)
+        return cls(spacing, knots, shares, band, 1 / (kappa * alike), excess / (2 * nu))
 
     def needed(self) -> Array:
         """The mesh spacing at each site that makes its share of the variance `NEGLIGIBLE`."""
@@ -142,6 +156,16 @@ class Meshing:
         return bool(data.sites.is_polygon[data.measured_rows].all())
 
     @property
+    def is_lattice(self) -> bool:
+        """Whether the automatic mesh is a lattice. Otherwise the sites are among its nodes.
+
+        Between a lattice's nodes, the errors of the operator and of the interpolation cancel to
+        second order. A smooth field needs that, and so does a system's b.
+        """
+        field = self.problem.field
+        return self.has_only_polygons or _is_smooth(field) or isinstance(field, SPDESystem)
+
+    @property
     def n_sites(self) -> float:
         """The number of sites for the budget of nodes: more than one replicate's, but not all."""
         return len(self.problem.data.mesh_sites) / np.sqrt(self.problem.data.n_replicates)
@@ -176,13 +200,10 @@ class Meshing:
         """The automatic mesh's nodes, refined until its share of the error is negligible."""
         if self.has_only_polygons:
             return self.mesher.matching()
-        field = self.problem.field
         need = Need(
             spacing=np.min([resolution.needed() for resolution in self.resolutions], axis=0),
             distinct=min(resolution.distinct for resolution in self.resolutions),
-            # Nodes at the sites would bias a system's b. Between the nodes of a lattice, the errors
-            # of the operator and of the interpolation cancel to second order.
-            regular=_is_smooth(field) or isinstance(field, SPDESystem),
+            regular=self.is_lattice,
         )
         return self.mesher.following(need, self.range_, self.n_sites, self.problem.data.n_outputs)
 

@@ -118,8 +118,9 @@ def _fit(
     elif unfinished and fit.maximum.converged:
         fit = stage.maximise(fit.trial, fit.maximum.space.starting_at(fit.values), exact=True)
     iterations, converged = zip(*stage.runs)
+    specification = fit.trial.specification.with_field(range_errors=stage.range_errors)
     return Fit(
-        fit.trial,
+        replace(fit.trial, specification=specification),
         replace(fit.maximum, n_iter=max(iterations), converged=all(converged)),
         structured,
         is_clear,

@@ -162,6 +162,15 @@ class Stage(Generic[OnMesh]):
         volumes = (self.elements.h[location.nodes] * location.weights).sum(axis=1)
         return float(np.median(volumes) ** (1 / self.elements.mesh.dimension))
 
+    @property
+    def range_errors(self) -> tuple[float, ...]:
+        """The relative error that nodes at the sites give each output's range, on an automatic
+        mesh in space."""
+        is_automatic = self.problem.mesh is None and self.data.sites.time is None
+        if not is_automatic or self.meshing.is_lattice:
+            return ()
+        return tuple(x.range_error * self.spacing**2 for x in self.meshing.resolutions)
+
     def stopped(self, fit: Fit[OnMesh]) -> Array:
         """Whether each output's fitted range ended at or near its lower bound."""
         return fit.ranges < _NEAR_THE_BOUND * self.initial.shortest_range
