@@ -18,6 +18,7 @@ from common import (
     GPBoost,
     boreholes_split,
     evaluate,
+    external,
     isolated,
     main,
     measure,
@@ -25,6 +26,7 @@ from common import (
     reset_peak,
     satellite_split,
     show,
+    splits_of,
     summarise,
     wide_tasks,
 )
@@ -63,11 +65,34 @@ def side_by_side(title, models, data):
     alternating(title, {name: (measure, model, *data) for name, model in models.items()})
 
 
+def layouts():
+    """Training and test X and y of pixels on a grid, of scattered stations and of clustered houses."""
+    splits = {"satellite": satellite_split()}
+    for name in ("gravity", "house_prices"):
+        if (frame := external(f"large/{name}.csv.gz")) is not None:
+            X, y, ((train, test),) = *np.split(frame.iloc[:, :3].to_numpy(), [2], 1), splits_of(frame)
+            splits[name] = X[train], y[train, 0], X[test], y[test, 0]
+    return {name: split for name, split in splits.items() if split is not None}
+
+
+def refitted(model, *data):
+    """The measurement of a fit under the specification that a search has found."""
+    found = clone(model).fit(*data[:2]).specification_
+    return measure(clone(model).set_params(specification=found), *data)
+
+
 def peers():
-    if (split := satellite_split()) is not None:
-        models = OURS | {"GPBoost": GPBoost()}
-        side_by_side("1000 points", models | {"GP": EXACT}, subset(split, 1000))
-        side_by_side("5000 points", models, subset(split, 5000))
+    models = OURS | {"GPBoost": GPBoost()}
+    for name, split in layouts().items():
+        side_by_side(f"{name}, 1000 points", models | {"GP": EXACT}, subset(split, 1000))
+        side_by_side(f"{name}, 5000 points", models, subset(split, 5000))
+
+
+def refits():
+    for name, split in layouts().items():
+        ways, data = {"search": measure, "refit": refitted}, subset(split, 1000)
+        runs = {(x, way): (ways[way], OURS[x], *data) for x in OURS for way in ways}
+        alternating(f"{name}, 1000 points", {" ".join(key): run for key, run in runs.items()})
 
 
 def exact():
@@ -245,6 +270,7 @@ def search():
 if __name__ == "__main__":
     main(
         peers,
+        refits,
         exact,
         subsets,
         satellite,

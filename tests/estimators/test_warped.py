@@ -166,4 +166,4 @@ def test_the_warp_bends_over_a_lognormal_sample_but_not_up_to_an_outlier():
     y = np.exp(1.5 * z)
     model = MaternSPDERegressor(warp="auto")
     assert model.fit(X, y).warp_.last > np.quantile(y, 0.99)
-    assert model.fit(X, np.r_[1e4 * y.max(), y[1:]]).warp_.last < 10 * y.max()
+    assert model.fit(X, np.r_[30 * y.max(), y[1:]]).warp_.last < 5 * y.max()
