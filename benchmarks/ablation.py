@@ -40,7 +40,7 @@ SWITCHED_OFF = {
         "_fitting.gaussian.meshing._ALIKE": 0,
         "_fitting.pilot.shape._UNRESOLVED": 0,
         "_fitting.gaussian.structure._CLEAR": np.inf,
-        "_fitting.gaussian.search._LARGE": np.inf,
+        "_fitting.gaussian.search.LARGE": np.inf,
     },
     "TypeG": {
         "_inference.outliers._LONE": np.inf,

@@ -66,11 +66,14 @@ def side_by_side(title, models, data):
 
 
 def layouts():
-    """Training and test X and y of pixels on a grid, of scattered stations and of clustered houses."""
+    """The splits of pixels on a grid, of scattered stations and of clustered houses."""
     splits = {"satellite": satellite_split()}
     for name in ("gravity", "house_prices"):
         if (frame := external(f"large/{name}.csv.gz")) is not None:
-            X, y, ((train, test),) = *np.split(frame.iloc[:, :3].to_numpy(), [2], 1), splits_of(frame)
+            X, y, ((train, test),) = (
+                *np.split(frame.iloc[:, :3].to_numpy(), [2], 1),
+                splits_of(frame),
+            )
             splits[name] = X[train], y[train, 0], X[test], y[test, 0]
     return {name: split for name, split in splits.items() if split is not None}
 

@@ -21,6 +21,7 @@ from .effects import close_effects, settle_effects
 from .gaussian.search import fit_matern, fit_system, solve
 from .pilot.cycles import settle_cycles
 from .pilot.interactions import settle_interactions
+from .pilot.long_range import screen_long_range
 from .pilot.nugget import settle_nugget
 from .pilot.scale import settle_local_scale
 from .pilot.shape import settle_anisotropy, settle_smoothness
@@ -127,6 +128,7 @@ PILOT: list[Step] = [
     settle_local_scale,
     settle_anisotropy,
     settle_smoothness,
+    screen_long_range,
     settle_effects,
     settle_cycles,
 ]

@@ -22,13 +22,11 @@ from ..problem import Problem, Solved
 from .in_time import for_parameters, on_all_rows, stage_in_time
 from .meshing import Meshing
 from .selection import fit_terms
-from .stage import Fit, OnMesh, Stage
+from .stage import LARGE, Fit, OnMesh, Stage
 from .structure import structure_of, without_nugget
 
 _REFINEMENTS = 2
 """The most times that an automatic mesh is refined for the estimates."""
-_LARGE = 7000
-"""The number of nodes beyond which open terms are chosen on a coarser mesh."""
 _COARSER = 9
 """How many times larger, in volume, the cells of the mesh for choosing terms are."""
 
@@ -111,8 +109,7 @@ def _fit(
         if finer is None or finer.elements.mesh.n_nodes < WORTHWHILE * stage.elements.mesh.n_nodes:
             break
         stage, fit = finer, rough(finer, fit)
-    # Where there was a cheaper stage, each step is costly and the last would not move a prediction.
-    unfinished = fit.maximum.promised > problem.tolerance and stage.cheaper is None
+    unfinished = fit.maximum.promised > problem.tolerance and not stage.is_large
     if not structured:
         fit = _noise_only(stage, fit)
     elif unfinished and fit.maximum.converged:
@@ -137,11 +134,9 @@ def _stage(
 ) -> Stage[OnMesh]:
     """The stage of all the data on the meshing's mesh, which is built when it is first needed."""
     build = cache(meshing.mesh)  # Threads may share it.
-    is_planned = problem.mesh is None and problem.data.sites.time is None
-    shortfall = meshing.shortfall(meshing.plan.spacing) if is_planned else 0.0
-    return Stage(
-        problem, workers, meshing, problem.data, build, shortfall=shortfall, runs=runs or []
-    )
+    stage = Stage(problem, workers, meshing, problem.data, build, runs=runs or [])
+    shortfall = meshing.shortfall(meshing.plan.spacing) if stage.is_planned else 0.0
+    return replace(stage, shortfall=shortfall)
 
 
 def _with_cheaper_stage(stage: Stage[Matern]) -> Stage[Matern]:
@@ -151,7 +146,7 @@ def _with_cheaper_stage(stage: Stage[Matern]) -> Stage[Matern]:
     """
     problem, meshing = stage.problem, stage.meshing
     is_open = any(term.is_open for term in problem.specification.latent_terms)
-    if problem.mesh is not None or not is_open or len(meshing.plan.nodes) <= _LARGE:
+    if problem.mesh is not None or not is_open or len(meshing.plan.nodes) <= LARGE:
         return stage
     mesher, factor = meshing.mesher, _COARSER ** (1 / meshing.mesher.dimension)
     coarse = partial(mesher.triangulate, mesher.coarser(meshing.plan, factor).nodes)

@@ -59,8 +59,11 @@ def _with_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Mater
     ]
     specification = specification.using(*(replace(x, reason=x.obstacle) for x in barred))
     space = stage.space(_parameters(specification, situation), start)
-    fit = _within_variance(stage, stage.maximise(_trial(stage, specification, previous), space))
-    for term in terms[max((k + 1 for k, term in enumerate(terms) if term.used), default=0) :]:
+    untried = terms[max((k + 1 for k, term in enumerate(terms) if term.used), default=0) :]
+    trial, is_last = _trial(stage, specification, previous), not untried
+    fit = stage.maximise(trial, space, exact=is_last and not stage.is_large, last=is_last)
+    fit = _within_variance(stage, fit)
+    for term in untried:
         fit = _with_or_without(stage, term, fit, start)
     return fit
 

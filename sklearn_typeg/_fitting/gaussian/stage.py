@@ -14,6 +14,7 @@ from ..._inference.observations import Observations, observe
 from ..._mesh import Elements, Triangulation
 from ..._mesh.reference import ReferenceSet
 from ..._model.field import FieldModel
+from ..._model.matern import matern
 from ..._model.parameters import Initial, Parameters, Space, nugget_parameters
 from ..._runtime import Mapper, Workers
 from ..._specification import Specification
@@ -34,6 +35,11 @@ _NEAR_THE_BOUND = 1.25
 """A range within this factor of its lower bound was probably stopped by that bound."""
 _ROUGH = 30
 """How much looser than `tol` a fit may be that only serves a comparison."""
+LARGE = 7000
+"""The number of nodes beyond which a fit stops at the rough tolerance, and open terms are chosen on
+a coarser mesh. Each step is then costly, and the last ones would not move a prediction."""
+_WITHIN_CELL = 8
+"""The share of a coarse mesh's spacing, as its inverse, over which the field passes for nugget."""
 _ADAPTATIONS = 4
 """The most maximisations of a model that must be rebuilt whenever its ranges change."""
 
@@ -148,14 +154,29 @@ class Stage(Generic[OnMesh]):
         """The starting values, with the range bounded below by the mesh's spacing at the sites.
 
         At a shorter range a node's variance depends on its cell's size, which the fit would
-        exploit.
+        exploit. On a coarse mesh the nugget starts with the variation within a cell.
         """
         initial = self.meshing.initial
         # Without the mesh, the covariance is exact at any range.
         shortest = self.nodes.spacing / 2 if self.nodes else _FEWEST_CELLS * self.spacing
+        if self.coarseness > 1:
+            nu = self.problem.field.nu
+            lags = np.sqrt(8 * nu) / initial.range_ * self.spacing / _WITHIN_CELL
+            missed = initial.sigma * np.sqrt([1 - matern(*x) for x in zip(lags, nu)])
+            initial = replace(initial, nugget_std=np.hypot(initial.nugget_std, missed))
         return replace(initial, shortest_range=min(shortest, initial.extent))
 
     @property
+    def is_large(self) -> bool:
+        """Whether the stage has a cheaper one, or an automatic mesh of more than `LARGE` nodes."""
+        return bool(self.cheaper) or (self.is_planned and self.elements.mesh.n_nodes > LARGE)
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether the field is on an automatic mesh in space."""
+        return self.problem.mesh is None and self.data.sites.time is None
+
+    @cached_property
     def spacing(self) -> float:
         """The mesh's spacing at a typical site."""
         location = self.elements.mesh.locate(self.problem.data.typical_points)
@@ -166,8 +187,7 @@ class Stage(Generic[OnMesh]):
     def range_errors(self) -> tuple[float, ...]:
         """The relative error that nodes at the sites give each output's range, on an automatic
         mesh in space."""
-        is_automatic = self.problem.mesh is None and self.data.sites.time is None
-        if not is_automatic or self.meshing.is_lattice:
+        if not self.is_planned or self.meshing.is_lattice:
             return ()
         return tuple(x.range_error * self.spacing**2 for x in self.meshing.resolutions)
 

@@ -37,7 +37,6 @@ _RIDGE = 1e-10
 """An extra variance, as a share of sigma^2, that covers the error of the correlation's spline."""
 _PER_JOB = 320
 """The number of conditioning sets that a thread takes at a time: a few milliseconds' worth."""
-_SCALARS = ("sigma", "nugget_std", "nu")
 
 
 @dataclass(frozen=True)
@@ -78,18 +77,21 @@ class Neighbourhoods:
         )
 
     def conditionals(
-        self, values: Values, k: int, metric: Array, pieces: Array, nu_slopes: Array
+        self, values: Values, k: int, metric: Array, pieces: Array, shape_slopes: Array
     ) -> list[Array]:
         """The weights, errors and derivatives of `_conditionals`, at output k's parameters.
 
-        `pieces` is the spline of the Matérn correlation, and `nu_slopes` its derivative in log nu.
+        `pieces` is the spline of the correlation, and `shape_slopes` its derivative in the log of
+        its shape parameter.
         """
         kappa, sigma, nugget = (float(values[name][k]) for name in ("kappa", "sigma", "nugget_std"))
         points = np.ascontiguousarray(kappa * stretched(self.points, metric))
         noise = (nugget * self.noise) ** 2
 
         def some(sets: Array) -> tuple[Array, Array, Array]:
-            return _conditionals(points, self.y, self.known, noise, sets, sigma, pieces, nu_slopes)
+            return _conditionals(
+                points, self.y, self.known, noise, sets, sigma, pieces, shape_slopes
+            )
 
         parts = in_parallel(some, np.array_split(self.sets, len(self.sets) // _PER_JOB + 1))
         return [np.concatenate(each) for each in zip(*parts)]
@@ -118,6 +120,8 @@ class VecchiaLikelihood:
     """Vecchia's `Likelihood`, for independent outputs that share a metric and have no trend."""
 
     beta = np.zeros(0)
+    shape = "nu"
+    """The name of the parameter that sets the shape of the `correlation`."""
 
     def __init__(
         self, outputs: list[Neighbourhoods], base: Array, scale: Array, space: Space, x: Array
@@ -127,11 +131,7 @@ class VecchiaLikelihood:
         self._base, self._metric = base, metric_of(values["stretch"], base)
         self._terms = []
         for k, neighbourhoods in enumerate(outputs):
-            nu, limits = float(values["nu"][k]), space.parameters["nu"]
-            if limits.mask[k]:
-                pieces = spline_and_slope(nu, float(limits.lower), float(limits.upper))
-            else:
-                pieces = spline(nu), 0 * spline(nu)
+            pieces = self.correlation(values, space, k)
             weights, errors, changes = neighbourhoods.conditionals(values, k, self._metric, *pieces)
             local_scale = scale[neighbourhoods.rows[neighbourhoods.sets[:, -1]], k]
             changes[:, 1] /= local_scale[:, None]
@@ -143,6 +143,13 @@ class VecchiaLikelihood:
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("A neighbourhood's covariance is not positive definite.")
         self.plain = self.value
+
+    def correlation(self, values: Values, space: Space, k: int) -> tuple[Array, Array]:
+        """The spline of output k's correlation, and its derivative in the log of the `shape`."""
+        nu, limits = float(values["nu"][k]), space.parameters["nu"]
+        if limits.mask[k]:
+            return spline_and_slope(nu, float(limits.lower), float(limits.upper))
+        return spline(nu), 0 * spline(nu)
 
     @property
     def robust_value(self) -> float:
@@ -159,12 +166,13 @@ class VecchiaLikelihood:
 
     def _chain(self, k: int) -> Array:
         """The Jacobian of output k's variables in `_conditionals` in the free parameters."""
-        logs: Values = {x: tangent(np.log(self._probe[x][:, k])) for x in ("kappa", *_SCALARS)}
-        width, d = self._terms[k][2].shape[-1] - len(_SCALARS), len(self._base)
+        scalars = "sigma", "nugget_std", self.shape
+        logs: Values = {x: tangent(np.log(self._probe[x][:, k])) for x in ("kappa", *scalars)}
+        width, d = self._terms[k][2].shape[-1] - len(scalars), len(self._base)
         strains = logs["kappa"][:, None, None] * np.eye(math.isqrt(width))
         metrics = metric_of(self._probe["stretch"], np.eye(d))
         strains[:, :d, :d] += tangent(metrics) @ np.linalg.inv(metrics.real)
-        return np.vstack([strains.reshape(-1, width).T, *(logs[name] for name in _SCALARS)])
+        return np.vstack([strains.reshape(-1, width).T, *(logs[name] for name in scalars)])
 
 
 @kernel
@@ -176,17 +184,18 @@ def _conditionals(
     sets: Array,
     sigma: float,
     pieces: Array,
-    nu_slopes: Array,
+    shape_slopes: Array,
 ) -> tuple[Array, Array, Array]:
     """Each set's weights u, its standardised error u' y, and two rows of derivatives.
 
     The derivatives are of the log variance, u' dSigma u, and of the mean over the standard
     deviation, u' dSigma a, where a = Sigma^-1 y over the neighbours. They are taken in each entry
-    of a small linear map of the points, and then in the logarithms of `_SCALARS`; or not at all, if
-    `nu_slopes` is empty. `noise` is the variance of each value's nugget.
+    of a small linear map of the points, and then in the logarithms of sigma, the nugget and the
+    correlation's shape; or not at all, if `shape_slopes` is empty. `noise` is the variance of each
+    value's nugget.
     """
     (n, size), d = sets.shape, points.shape[1]
-    n_changes = 2 if len(nu_slopes) else 0
+    n_changes = 2 if len(shape_slopes) else 0
     weights, errors = np.zeros((n, size)), np.zeros(n)
     changes = np.zeros((n, n_changes, d * d + 3))
     root, pairs, work = np.zeros((size, size)), np.zeros((size, size, 3)), np.zeros((3, size))
@@ -206,7 +215,7 @@ def _conditionals(
                 entry = pairs[i, j, 0] = sigma**2 * correlation
                 if n_changes:
                     pairs[i, j, 1] = sigma**2 * slope / (STEP * squared) if k > 0 else 0.0
-                    pairs[i, j, 2] = sigma**2 * horner(nu_slopes, k, t)[0]
+                    pairs[i, j, 2] = sigma**2 * horner(shape_slopes, k, t)[0]
                 for earlier in range(j):
                     entry -= root[i, earlier] * root[j, earlier]
                 if j < i:

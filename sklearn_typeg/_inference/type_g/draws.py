@@ -2,7 +2,7 @@
 
 At least two chains share the draws. Their burn-in shows how much the predictions vary and how
 slowly, and so how many draws and sweeps are needed. A slow peak may show only in the draws
-themselves.
+themselves. A large field takes the fewest draws in any case, and goes straight on from the ascent.
 """
 
 from collections.abc import Callable, Sequence
@@ -67,6 +67,10 @@ class DrawPlan:
     """The number of sweeps for each draw."""
 
     @property
+    def n_sweeps(self) -> int:
+        return self.n_draws * self.thinning
+
+    @property
     def per_covariance(self) -> int:
         """The number of successive draws that are alike enough to share one selected inverse."""
         return PER_COVARIANCE if self.thinning == 1 and self.n_draws >= _FEWEST_DRAWS else 1
@@ -92,14 +96,17 @@ class SamplerSettings:
         """The settings for a field that has so many weights in each replicate of the data."""
         size = n_weights * data.n_replicates
         ease = max(data.n_values / _VALUES_PER_TOL, 1)
-        most = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
+        count = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
+        least = DrawPlan(n_draws or _FEWEST_DRAWS)
+        most = DrawPlan(count, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING)))
         return cls(
             max_iter=max_iter,
             first_check=max(_USUAL_CHECK / np.sqrt(ease), _EARLIEST_CHECK),
             tol=ease * tol,
             ease=ease,
-            least=DrawPlan(n_draws or _FEWEST_DRAWS),
-            most=DrawPlan(most, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING))),
+            least=least,
+            # A burn-in that could add fewer sweeps than it takes is not worth having.
+            most=most if most.n_sweeps > least.n_sweeps + 2 * _BURN_IN else least,
         )
 
     def plan(self, n_done: int, error: float) -> DrawPlan:
@@ -133,7 +140,7 @@ class MonteCarloError:
         self._means[code][number] = mean.w.reshape(-1, self._p)[nodes]
         if not number:
             variances = posterior.covariance[self._diagonal].reshape(-1, self._p)[nodes]
-            self._variances[code] = np.maximum(variances, 0) + self._nugget
+            self._variances[code] = variances
 
     def error_of_burn_in(self) -> float:
         """The Monte Carlo error of the burn-in's mean, as a share of the predictive spread."""
@@ -141,27 +148,32 @@ class MonteCarloError:
             np.stack([by_sweep[k] for k in sorted(by_sweep)], axis=-1)
             for by_sweep in self._means.values()
         ]
-        return self._error(np.concatenate(means))
+        return self._error(means, [self._variances[code] for code in self._means])
 
-    def error_of(self, means: list[Array]) -> float:
+    def error_of(self, tables: list[Tables]) -> float:
         """The Monte Carlo error of the draws' average, as a share of the predictive spread.
 
-        `means` has an array of shape (nodes, p, draws) for each replicate. Very few draws give
-        zero: they were asked for as a rough answer, and say little of the chains.
+        There are `tables` for each replicate. Very few draws give zero: they were asked for as a
+        rough answer, and say little of the chains.
         """
-        if means[0].shape[-1] < _BATCHES * _SHORTEST:
+        if tables[0].mean.shape[-1] < _BATCHES * _SHORTEST:
             return 0.0
+        each = list(zip(tables, self._nodes))
         return self._error(
-            np.concatenate([by_node[nodes] for by_node, nodes in zip(means, self._nodes)])
+            [own.mean[nodes] for own, nodes in each],
+            [own.variance[nodes, :, 0] for own, nodes in each],
         )
 
-    def _error(self, means: Array) -> float:
-        """The root mean square batch-means error over the mean spread, for the worst output."""
-        if not len(means):
+    def _error(self, by_replicate: list[Array], variances: list[Array]) -> float:
+        """The root mean square batch-means error over the mean spread, for the worst output.
+
+        Each replicate has means of shape (nodes, p, draws), and one draw's `variances`.
+        """
+        if not len(means := np.concatenate(by_replicate)):
             return 0.0
         batches = [batch.mean(axis=-1) for batch in np.array_split(means, _BATCHES, axis=-1)]
         variance = np.var(batches, axis=0, ddof=1).mean(axis=0) / _BATCHES
-        given = np.concatenate([self._variances[code] for code in self._means])
+        given = np.maximum(np.concatenate(variances), 0) + self._nugget
         spread = np.sqrt(given + means.var(axis=-1)).mean(axis=0)
         return float((np.sqrt(variance) / spread).max())
 
@@ -211,12 +223,14 @@ def draw(
     if not is_sampled(field.model, chains[0]):
         return kept(DrawPlan(1))
     watch = MonteCarloError(field, [chain.observations for chain in chains[0]])
-    run(_BURN_IN * len(chains), 1, watch.add)
-    plan = sampler.plan(_BURN_IN * len(chains), watch.error_of_burn_in())
+    plan = sampler.least
+    if plan != sampler.most:
+        run(_BURN_IN * len(chains), 1, watch.add)
+        plan = sampler.plan(_BURN_IN * len(chains), watch.error_of_burn_in())
     while True:
         draws = kept(plan)
-        error = watch.error_of([tables.mean for tables in draws.tables])
-        longer = sampler.plan(plan.n_draws * plan.thinning, error)
+        error = watch.error_of(draws.tables)
+        longer = sampler.plan(plan.n_sweeps, error)
         if longer.thinning < _WORTH_REPEATING * plan.thinning:
             return replace(draws, error=error)
         plan = longer

@@ -1,0 +1,102 @@
+"""The pilot's step that rules out a long-range field where the data show no second scale.
+
+Trying that field on the mesh costs about as much as the fit itself, and most data do not need it.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._inference.newton import maximise
+from ..._inference.pilot.neighbours import VecchiaLikelihood
+from ..._inference.pilot.vecchia import MAX_ITER, TOL, Vecchia
+from ..._mesh.nodes import local_spacing
+from ..._model.choice import penalty
+from ..._model.matern import STEP, spline
+from ..._model.parameters import LEAST_START, Parameter, Space
+from ..._model.units import holds
+from ..._specification import Specification
+from ..._terms.long_range import LongRange
+from ..._terms.matern import Matern
+from ..._typing import Array, Values
+from ..draft import Draft
+
+_RATIOS = (4.0, 16.0)
+"""The ratios of the main field's kappa to the long-range field's that are tried."""
+_SHRINK = 2.0
+"""The factor that divides the range at the start, to leave room for the long-range field."""
+_MOST_ODDS = 1e3
+"""The bound on either field's variance over the other's."""
+_PROMISING = 1 / 3
+"""The share of the BIC's penalty that the pilot's gain must reach for a trial on the mesh."""
+_WIDEST_SPAN = 40
+"""The range, in spacings of the sites, up to which the two fields that make up a rough field
+suffice. Beyond it a long-range field can serve as their third, which the pilot cannot see."""
+
+
+class _TwoScales(VecchiaLikelihood):
+    """Vecchia's likelihood of the main field plus one whose kappa is `ratio` times smaller.
+
+    `sigma` is that of their sum, and `odds` is the second field's variance over the first's.
+    """
+
+    shape = "odds"
+
+    def __init__(self, fit: Vecchia, nu: float, ratio: float, space: Space, x: Array) -> None:
+        pieces = spline(nu)
+        self._long = pieces[(np.arange(len(pieces)) - round(np.log(ratio) / STEP)).clip(0)]
+        super().__init__(fit.neighbourhoods, fit.base, fit.scale, space, x)
+
+    def correlation(self, values: Values, space: Space, k: int) -> tuple[Array, Array]:
+        short, odds = spline(float(values["nu"][k])), values["odds"][k]
+        change = odds / (1 + odds) * (self._long - short)
+        return short + change, change / (1 + odds)
+
+
+def screen_long_range(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
+    """Leave out an open long-range field, unless it promises to pay for itself.
+
+    A user's mesh may need the field to make up for a range that it cannot resolve, and the pilot
+    takes polygons for points. Both are therefore left to the trial on the mesh.
+    """
+    fit, problem, field = draft.pilot.fit, draft.pilot.problem, specification.field
+    term = next((x for x in specification.latent_terms if isinstance(x, LongRange)), None)
+    if term is None or not term.is_open or holds(problem.warm, "long_sigma"):
+        return specification
+    if problem.mesh is not None or problem.data.sites.is_polygon.any():
+        return specification
+    is_rough = field.nu < field.usual_nu
+    ranges = np.sqrt(8 * field.nu) / fit.values["kappa"]
+    if (is_rough & (ranges > _WIDEST_SPAN * _spacing(fit, field.dimension))).any():
+        return specification
+    if (is_rough & draft.asked.field.smoothness.open_outputs).all():
+        return specification.using(term.settled(False, "the rough field stands for two scales"))
+    if _has_second_scale(fit, field, problem.data.n_values):
+        return specification
+    return specification.using(term.settled(False, "the pilot fit shows no second scale"))
+
+
+def _spacing(fit: Vecchia, dimension: int) -> float:
+    """The typical spacing of the sites, in the metric of the `fit`."""
+    points = fit.data.in_metric(fit.metric).sites.points[fit.data.measured_rows]
+    return float(np.median(local_spacing(np.unique(points, axis=0), dimension)))
+
+
+def _has_second_scale(fit: Vecchia, field: Matern, n_values: int) -> bool:
+    """Whether a second field would gain enough on all values, of which `fit` covers a sample."""
+    needed = _PROMISING * penalty(2 * field.n_outputs, n_values)
+    bar = fit.maximum.value + needed * fit.likelihood.n_values / n_values
+    space = _space(fit, field.nu)
+    likelihoods = (partial(_TwoScales, fit, field.usual_nu, ratio, space) for ratio in _RATIOS)
+    return any(maximise(x, space, MAX_ITER, TOL, to_beat=bar).value > bar for x in likelihoods)
+
+
+def _space(fit: Vecchia, nu: Array) -> Space:
+    """The parameters of two scales, starting at a sum that resembles the `fit` at either end."""
+    values, odds = fit.values, _SHRINK ** (2 * nu) - 1
+    held = {x: replace(fit.parameters[x], value=values[x], free=False) for x in ("nu", "stretch")}
+    parameters = fit.parameters | held | {"odds": Parameter(odds, 1 / _MOST_ODDS, _MOST_ODDS)}
+    nugget = np.maximum(values["nugget_std"], LEAST_START)
+    start = values | {"kappa": _SHRINK * values["kappa"], "nugget_std": nugget}
+    return Space(parameters).starting_at(start)
