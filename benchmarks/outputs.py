@@ -136,13 +136,20 @@ def forms():
     each_task("CRPS of the first output, over that of the conditional form", measure)
 
 
-def fit_many(estimator):
-    X, fields = make_field(2200, n_outputs=1, kappa=8, random_state=0)
+def simulated(n_sites, n_outputs):
+    """Outputs that share a field and five factors, and have a field and noise of their own."""
+    X, shared = make_field(n_sites, kappa=8, random_state=0)
     rng = np.random.default_rng(0)
     waves = rng.standard_t(2, (2, 300)) * 6
     basis = np.cos(X @ waves + rng.uniform(0, 2 * np.pi, 300)) / np.sqrt(150)
-    own = basis @ rng.standard_normal((300, 55)) + 0.3 * rng.standard_normal((2200, 55))
-    Y = own[:, :5] @ rng.normal(0, 0.6, (5, 50)) + 0.5 * own[:, 5:] + 0.5 * fields.reshape(-1, 1)
+    count = 5 + n_outputs
+    own = basis @ rng.standard_normal((300, count)) + 0.3 * rng.standard_normal((n_sites, count))
+    factors = own[:, :5] @ rng.normal(0, 0.6, (5, n_outputs))
+    return X, factors + 0.5 * own[:, 5:] + 0.5 * shared[:, None]
+
+
+def fit_many(estimator):
+    X, Y = simulated(2200, 50)
     test = np.arange(2200) >= 2000
     crps, coverage, seconds, _ = scored(
         "euclidean", X, blinded(Y, test), X[test], Y[test], estimator
@@ -163,5 +170,21 @@ def many():
     show("50 simulated outputs at 2,200 sites", table)
 
 
+def over_single_fits(estimator, X, Y):
+    """The seconds of a conditional model and of separate fits, to predict at 100 new sites."""
+    each = [scored("euclidean", X[100:], y[100:], X[:100], y[:100], estimator)[2] for y in Y.T]
+    joint = scored("euclidean", X[100:], Y[100:], X[:100], Y[:100], estimator)
+    assert joint[3].dependence_ == "conditional"
+    return {"together": joint[2], "one by one": sum(each), "ratio": joint[2] / sum(each)}
+
+
+def twelve():
+    table = {
+        estimator.__name__: isolated(over_single_fits, estimator, *simulated(500, 12))
+        for estimator in (MaternSPDERegressor, TypeGFieldRegressor)
+    }
+    show("Seconds for twelve simulated outputs at 400 sites", table)
+
+
 if __name__ == "__main__":
-    main(known, unknown, scattered, forms, many)
+    main(known, unknown, scattered, forms, twelve, many)

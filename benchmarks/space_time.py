@@ -210,6 +210,18 @@ def gaps():
             show(name, table)
 
 
+def small_networks():
+    """The first 2,400 rows of three networks, of which a random third is held out."""
+    table, gaps = {}, np.random.default_rng(0).random(2400) < 1 / 3
+    for name in ("germany_pm10", "piemonte_pm10", "new_york_ozone"):
+        if task := network_tasks()["forecasts"].get(name):
+            X, y = task[0][:2400, :3], task[1][:2400]
+            data = X[~gaps[: len(y)]], y[~gaps[: len(y)]], X[gaps[: len(y)]], y[gaps[: len(y)]]
+            table[name, "time"] = isolated(measure, IN_TIME, *data)
+            table[name, "GPBoost"] = remembered(isolated)(measure, SpaceTimeGPBoost(), *data)
+    show("Small networks with many gaps", table)
+
+
 def type_g():
     for name, arguments in SPLIT.items():
         if (data := held_out(name)) is not None:
@@ -262,4 +274,15 @@ def large():
 
 
 if __name__ == "__main__":
-    main(germany, germany_cost, germany_published, gaps, type_g, seasons, large, piemonte, new_york)
+    main(
+        germany,
+        germany_cost,
+        germany_published,
+        gaps,
+        small_networks,
+        type_g,
+        seasons,
+        large,
+        piemonte,
+        new_york,
+    )

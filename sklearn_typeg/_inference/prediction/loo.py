@@ -27,6 +27,9 @@ _GROUPS = 20
 
 A row's nearest dozen neighbours are then not hidden with it.
 """
+_ROUGH = 2
+"""The factor by which results that are only to be summed have fewer groups, and a shorter
+burn-in."""
 _BURN_IN = 6
 """The number of sweeps that a chain discards while it forgets the hidden values."""
 _DRAWS_PER_DRAW = 5
@@ -149,7 +152,7 @@ def leave_out_by_sampling(
     data, count = fitted.data, max(fitted.n_draws // _DRAWS_PER_DRAW, _FEWEST_DRAWS)
     means, variances = np.zeros((2, *data.y.shape, count))
     with_others, done = np.zeros((2, *data.y.shape), bool)
-    rng = np.random.default_rng(0)
+    rng, ease = np.random.default_rng(0), _ROUGH if rough else 1
 
     def blind_chain(code: int, hidden: Array) -> Chain:
         """A chain of replicate `code` without the `hidden` values, from one of the fit's draws."""
@@ -164,7 +167,7 @@ def leave_out_by_sampling(
         """Fill in the hidden values' components, and give the most that v adds to a variance."""
         seen, (block, entry) = fitted.replicates[code], np.nonzero(hidden)
         index, normals = (seen.rows[block], seen.output[block, entry]), []
-        sweeps = chain.run(fitted.field, fitted.beta, count * per_component, _BURN_IN)
+        sweeps = chain.run(fitted.field, fitted.beta, count * per_component, _BURN_IN // ease)
         for draw, (posterior, mean) in enumerate(sweeps):
             if draw % PER_COVARIANCE == 0:
                 covariance = seen.covariances(posterior.covariance)
@@ -184,7 +187,7 @@ def leave_out_by_sampling(
     runs = [
         partial(run, code, hidden, blind_chain(code, hidden))
         for code, seen in enumerate(fitted.replicates)
-        for hidden in _hidden_sets(seen, points, by_site, wanted)
+        for hidden in _hidden_sets(seen, points, by_site, wanted, _GROUPS // ease)
     ]
     shares = np.array(together(*(partial(x, 1) for x in runs), worthwhile=operator.is_large))
     needed = (not rough) * _SWEEPS * shares * shares.max(initial=0)
@@ -220,30 +223,30 @@ def _merged(means: Array, variances: Array, count: int) -> tuple[Array, Array]:
 
 
 def _hidden_sets(
-    seen: Observations, points: Array, by_site: bool, wanted: Array
+    seen: Observations, points: Array, by_site: bool, wanted: Array, n_groups: int
 ) -> Iterator[Array]:
     """Yield masks over the values, which between them hide each `wanted` value once."""
     rows = np.unique(seen.rows[wanted[seen.rows]])
-    groups = _far_apart(points[rows])
+    groups = _far_apart(points[rows], n_groups)
     for group in np.unique(groups):
         hidden = np.isin(seen.rows, rows[groups == group])[:, None] & seen.measured
         for k in [None] if by_site else np.unique(seen.output[hidden]):
             yield hidden if k is None else hidden & (seen.output == k)
 
 
-def _far_apart(points: Array) -> Array:
-    """Label each point with one of `_GROUPS` groups, so that a group's members lie far apart.
+def _far_apart(points: Array, n_groups: int) -> Array:
+    """Label each point with one of `n_groups` groups, so that a group's members lie far apart.
 
     Crowded points go first, and each joins the group whose nearest member is farthest.
     """
-    if len(points) <= _GROUPS:
+    if len(points) <= n_groups:
         return np.arange(len(points))
-    distances, neighbours = KDTree(points).query(points, min(3 * _GROUPS, len(points)))
+    distances, neighbours = KDTree(points).query(points, min(3 * n_groups, len(points)))
     groups = np.full(len(points), -1)
-    for point in np.argsort(distances[:, _GROUPS], kind="stable"):
-        nearest = np.full(_GROUPS + 1, len(points))  # The last slot takes those without a group.
+    for point in np.argsort(distances[:, n_groups], kind="stable"):
+        nearest = np.full(n_groups + 1, len(points))  # The last slot takes those without a group.
         np.minimum.at(nearest, groups[neighbours[point]], np.arange(neighbours.shape[1]))
-        turn = np.roll(np.arange(_GROUPS), point)  # Spreads the ties.
+        turn = np.roll(np.arange(n_groups), point)  # Spreads the ties.
         groups[point] = turn[nearest[turn].argmax()]
     return groups
 

@@ -67,10 +67,6 @@ class DrawPlan:
     """The number of sweeps for each draw."""
 
     @property
-    def n_sweeps(self) -> int:
-        return self.n_draws * self.thinning
-
-    @property
     def per_covariance(self) -> int:
         """The number of successive draws that are alike enough to share one selected inverse."""
         return PER_COVARIANCE if self.thinning == 1 and self.n_draws >= _FEWEST_DRAWS else 1
@@ -99,14 +95,15 @@ class SamplerSettings:
         count = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
         least = DrawPlan(n_draws or _FEWEST_DRAWS)
         most = DrawPlan(count, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING)))
+        if not n_draws and count < _FEWEST_DRAWS + 2 * _BURN_IN:
+            most = least  # The burn-in would take more sweeps than it could add draws.
         return cls(
             max_iter=max_iter,
             first_check=max(_USUAL_CHECK / np.sqrt(ease), _EARLIEST_CHECK),
             tol=ease * tol,
             ease=ease,
             least=least,
-            # A burn-in that could add fewer sweeps than it takes is not worth having.
-            most=most if most.n_sweeps > least.n_sweeps + 2 * _BURN_IN else least,
+            most=most,
         )
 
     def plan(self, n_done: int, error: float) -> DrawPlan:
@@ -230,7 +227,7 @@ def draw(
     while True:
         draws = kept(plan)
         error = watch.error_of(draws.tables)
-        longer = sampler.plan(plan.n_sweeps, error)
+        longer = sampler.plan(plan.n_draws * plan.thinning, error)
         if longer.thinning < _WORTH_REPEATING * plan.thinning:
             return replace(draws, error=error)
         plan = longer
