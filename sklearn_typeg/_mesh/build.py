@@ -130,6 +130,11 @@ class Mesher:
     def n_sites(self) -> int:
         return len(self._sites)
 
+    @property
+    def breadth(self) -> float:
+        """The `extent`, or for a whole sphere the diagonal of a square of the same area."""
+        return float(np.sqrt(8 * np.pi)) if self._closed else self.extent
+
     def affordable(self, wanted: Array, distinct: float, budget: float) -> NodePlan:
         """Plan nodes at the `wanted` spacing, widened where need be to keep within `budget`.
 

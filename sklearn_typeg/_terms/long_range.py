@@ -162,6 +162,6 @@ def _root(situation: Situation) -> float:
 
 def _spacing(mesher: Mesher) -> float:
     """The spacing of the coarse mesh's nodes, in internal units of distance."""
-    share = _SITES_PER_CELL * np.median(mesher.spacing) / mesher.extent
-    finest, widest = _FINEST[mesher.dimension], _WIDEST[mesher.dimension]
-    return float(mesher.extent * np.clip(share, finest, widest))
+    finest = _FINEST[mesher.dimension] * mesher.breadth
+    widest = _WIDEST[mesher.dimension] * mesher.extent
+    return float(np.clip(_SITES_PER_CELL * np.median(mesher.spacing), finest, widest))

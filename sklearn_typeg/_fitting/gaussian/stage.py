@@ -33,8 +33,10 @@ _FEWEST_CELLS = 2.0
 """The lower bound on the range, in spacings of the mesh."""
 _NEAR_THE_BOUND = 1.25
 """A range within this factor of its lower bound was probably stopped by that bound."""
-_ROUGH = 30
-"""How much looser than `tol` a fit may be that only serves a comparison."""
+_ROUGH = 10
+"""How much looser than `tol` a fit may be that only serves a comparison, for each parameter."""
+_FEWEST_PARAMETERS = 3
+"""The parameters that a rough fit is counted to have at least: those of a plain field."""
 LARGE = 7000
 """The number of nodes beyond which a fit stops at the rough tolerance, and open terms are chosen on
 a coarser mesh. Each step is then costly, and the last ones would not move a prediction."""
@@ -252,7 +254,7 @@ class Stage(Generic[OnMesh]):
     ) -> tuple[Trial[OnMesh], Maximum]:
         """Run Newton's method once. Also returns the trial with its latest working data."""
         problem, workers, best = self.problem, self.workers, -np.inf
-        tol = problem.tolerance * (1 if exact else _ROUGH)
+        tol = problem.tolerance * (1 if exact else _ROUGH * max(space.size, _FEWEST_PARAMETERS))
 
         def likelihood(x: Array) -> GaussianLikelihood:
             """The likelihood at x. Only an improving step updates the working data."""
