@@ -5,7 +5,7 @@ A `Network` has a node for every site at every step, and `Scattered` data one fo
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -46,6 +46,12 @@ _EARLIER = 16
 
 Each further pace adds half as many.
 """
+_PER_SURVEY = 30
+"""The mean number of nodes to a time step from which scattered data count as a survey."""
+_SAME_STEP = 0.5
+"""The share of the neighbours in a survey that are sought at the same time step."""
+_FAST = 100
+"""The factor on the pace that finds the neighbours at the same time step."""
 _AROUND = 24
 """The number of nodes of scattered data from which a new row is kriged.
 
@@ -283,7 +289,10 @@ class Scattered(ReferenceSet):
         return self.time
 
     def conditioning(self, paces: Sequence[float]) -> tuple[Array, Array]:
-        return earlier_at(self.places, self.time, paces), np.arange(len(self))
+        def earlier(pace: float) -> Array:
+            return nearest_earlier(in_space_time(self.places, self.time, pace), _EARLIER)
+
+        return self._neighbours(earlier, paces), np.arange(len(self))
 
     def locate(self, points: Array, times: Array) -> Location:
         return Location.at_nodes(self.node_at(points, times), 1)
@@ -298,13 +307,25 @@ class Scattered(ReferenceSet):
     def around(self, points: Array, times: Array, paces: Sequence[float]) -> Array:
         """The nodes nearest each new row, whose time is first clipped to the data's span."""
         targets = self.place(points), np.clip(times, self.time[0], self.time[-1])
-        by_pace = [
-            nearest_of(
-                in_space_time(self.places, self.time, pace), in_space_time(*targets, pace), _AROUND
-            )
-            for pace in paces
-        ]
-        return _at_paces(by_pace, _AROUND)
+
+        def near(pace: float) -> Array:
+            nodes = in_space_time(self.places, self.time, pace)
+            return nearest_of(nodes, in_space_time(*targets, pace), _AROUND)
+
+        return self._neighbours(near, paces)
+
+    def _neighbours(self, search: Callable[[float], Array], paces: Sequence[float]) -> Array:
+        """The neighbours that `search` finds at the `paces`.
+
+        In a survey of a few time steps, some give way to neighbours at the same step. The nearest
+        nodes of a slowly changing field lie in all steps, and would flatten its changes.
+        """
+        first, *others = map(search, paces)
+        count = first.shape[1]
+        if len(self) >= _PER_SURVEY * len(np.unique(self.time)):
+            kept = first[:, : count - int(count * _SAME_STEP)]
+            first = first_distinct(np.hstack([kept, search(_FAST * paces[0])]), count)
+        return _at_paces([first, *others], count)
 
     def between(self, first: float, last: float) -> Self:
         first, last = np.round([first, last], _SAME_TIME)

@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels import kernel
 from .._linalg import Pattern
 from .._typing import Array
+from .nodes import GENERIC
 from .triangulation import Triangulation
 
 _POWER = 1.8
@@ -16,6 +17,8 @@ _POWER = 1.8
 
 Near two, kriging is like a thin-plate spline, but needs no linear trend.
 """
+_TIE_BREAK = 1e-6
+"""The weight of a fixed direction in choosing among a lattice's equally near neighbours."""
 
 
 class Rings:
@@ -52,7 +55,8 @@ class Rings:
     def around(self, nodes: Array) -> Array:
         """The ring of each node: itself and then its nearest neighbours, padded with itself."""
         edges = self._graph[nodes].tocoo()
-        lengths = np.linalg.norm(self._points[edges.col] - self._points[nodes[edges.row]], axis=1)
+        lags = self._points[edges.col] - self._points[nodes[edges.row]]
+        lengths = np.linalg.norm(lags, axis=1) + _TIE_BREAK * lags @ GENERIC[: lags.shape[1]]
         order = np.lexsort((lengths, edges.row))
         rank = np.arange(edges.nnz) - np.searchsorted(edges.row, edges.row)
         rings = np.repeat(nodes[:, None], 2 ** (self._mesh.dimension + 1) + 1, axis=1)

@@ -1,4 +1,4 @@
-"""A series that all sites share, beside scattered rows, against dense algebra."""
+"""Changes between the time steps of scattered rows, against dense algebra and known truth."""
 
 import pickle
 
@@ -9,6 +9,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import sklearn_typeg as st
+from sklearn_typeg.maps import aggregate
 
 HELD = {"range": 0.4, "sigma": 0.5, "time_range": 50.0, "nugget_std": 1.5, "intercept": 0.0}
 HELD |= {"shared_std": 1.0, "shared_time_range": 2.0}
@@ -45,3 +46,24 @@ def test_it_pools_all_the_rows_of_a_step(case):
 def test_its_draws_have_the_predictive_covariance(case):
     model, new, _, expected, _ = case
     assert_allclose(np.cov(model.sample_y(new, 8000, 0, include_noise=False)), expected, atol=0.06)
+
+
+@pytest.mark.slow
+def test_the_centre_of_gravity_follows_a_moving_stock():
+    def density(rows):
+        return 35 * np.exp(
+            -((rows[:, 0] - 40 - 5 * rows[:, 2]) ** 2 + (rows[:, 1] - 50) ** 2) / 800
+        )
+
+    def easting(draws, rows, weights):
+        return rows[:, 0] @ draws / draws.sum(axis=0)
+
+    grid, moved = np.mgrid[3:100:6, 3:100:6, 0:5:4].reshape(3, -1).T.astype(float), []
+    for rng in map(np.random.default_rng, range(4)):
+        X = np.column_stack([rng.uniform(0, 100, (600, 2)), np.repeat(np.arange(5), 120)])
+        root = np.sqrt(density(X))
+        catch = 2.5 * root * rng.standard_gamma(rng.poisson(root / 2.5))
+        model = st.MaternSPDERegressor(time=2, family="tweedie").fit(X, catch)
+        centre = aggregate(model, grid, by=2, statistic=easting, n_draws=100, random_state=0)
+        moved.append(np.diff(centre.mean()))
+    assert 2 / 3 < np.mean(moved) / 18 < 1.1  # It truly moves by 18, and a posterior mean shrinks.

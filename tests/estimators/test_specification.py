@@ -57,7 +57,7 @@ CASES = {
     "warp": (TypeG(random_state=0), XY, np.exp(NOISY)),
     "bounds": (TypeG(random_state=0), XY, np.maximum(NOISY, np.median(NOISY))),
     "time": (Gaussian(time="date"), *in_time()),
-    "conditional": (Gaussian(dependence="conditional"), XY, SEVERAL),
+    "conditional": (Gaussian(dependence="conditional", long_range=True), XY, SEVERAL),
     "triangular": (Gaussian(dependence="triangular"), XY, SEVERAL),
     "count": (
         Gaussian(family="count", exposure="n"),

@@ -101,8 +101,9 @@ def _fit(
     stage whose mesh suits a fit, or None if the mesh is to stay.
     """
     problem, fit = stage.problem, rough(stage, None)
+    noise_only = cache(partial(_noise_only, stage, fit))
     structured, is_clear = structure_of(
-        replace(problem, data=stage.data), fit.maximum, lambda: _noise_only(stage, fit).maximum
+        replace(problem, data=stage.data), fit.maximum, lambda: noise_only().maximum
     )
     for _ in range(_REFINEMENTS * (structured and problem.mesh is None)):
         finer = refined(stage, fit) if fit.maximum.converged else None
@@ -111,7 +112,7 @@ def _fit(
         stage, fit = finer, rough(finer, fit)
     unfinished = fit.maximum.promised > problem.tolerance and not stage.is_large
     if not structured:
-        fit = _noise_only(stage, fit)
+        fit = noise_only()
     elif unfinished and fit.maximum.converged:
         fit = stage.maximise(fit.trial, fit.maximum.space.starting_at(fit.values), exact=True)
     iterations, converged = zip(*stage.runs)

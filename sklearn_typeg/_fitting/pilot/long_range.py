@@ -11,8 +11,8 @@ import numpy as np
 from ..._inference.newton import maximise
 from ..._inference.pilot.neighbours import VecchiaLikelihood
 from ..._inference.pilot.vecchia import MAX_ITER, TOL, Vecchia
-from ..._mesh.nodes import local_spacing
-from ..._model.choice import penalty
+from ..._mesh import Mesher
+from ..._model.choice import FEWEST_VALUES, penalty
 from ..._model.matern import STEP, spline
 from ..._model.parameters import LEAST_START, Parameter, Space
 from ..._model.units import holds
@@ -64,23 +64,25 @@ def screen_long_range(specification: Specification[Matern], draft: Draft) -> Spe
     term = next((x for x in specification.latent_terms if isinstance(x, LongRange)), None)
     if term is None or not term.is_open or holds(problem.warm, "long_sigma"):
         return specification
-    if problem.mesh is not None or problem.data.sites.is_polygon.any():
+    data = problem.data
+    if problem.mesh is not None or data.sites.is_polygon.any() or data.n_values < FEWEST_VALUES:
         return specification
     is_rough = field.nu < field.usual_nu
     ranges = np.sqrt(8 * field.nu) / fit.values["kappa"]
-    if (is_rough & (ranges > _WIDEST_SPAN * _spacing(fit, field.dimension))).any():
+    if is_rough.any() and ranges[is_rough].max() > _WIDEST_SPAN * _spacing(fit, problem.spherical):
         return specification
     if (is_rough & draft.asked.field.smoothness.open_outputs).all():
         return specification.using(term.settled(False, "the rough field stands for two scales"))
-    if _has_second_scale(fit, field, problem.data.n_values):
+    if _has_second_scale(fit, field, data.n_values):
         return specification
     return specification.using(term.settled(False, "the pilot fit shows no second scale"))
 
 
-def _spacing(fit: Vecchia, dimension: int) -> float:
+def _spacing(fit: Vecchia, spherical: bool) -> float:
     """The typical spacing of the sites, in the metric of the `fit`."""
-    points = fit.data.in_metric(fit.metric).sites.points[fit.data.measured_rows]
-    return float(np.median(local_spacing(np.unique(points, axis=0), dimension)))
+    metric = None if np.array_equal(fit.metric, np.eye(len(fit.metric))) else fit.metric
+    points = fit.data.sites.points[fit.data.measured_rows]
+    return float(np.median(Mesher(points, spherical, metric).spacing))
 
 
 def _has_second_scale(fit: Vecchia, field: Matern, n_values: int) -> bool:

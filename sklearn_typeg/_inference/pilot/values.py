@@ -33,6 +33,9 @@ _CENSORED_ROUNDS = 5
 """The rounds of imputing and refitting that `WarpedValues` takes if any value is censored."""
 _ROUNDS = 5
 """The rounds of updating the working values and refitting that `PropagatedValues` takes."""
+_BESIDE_ERRORS = 2
+"""How many times a warp's parameter counts in the BIC penalty if y has gross errors. Any that were
+not left out can pass for skewness."""
 _FARTHEST = 2.5
 """The multiple of the errors' robust scale to which a larger error is weighted down."""
 
@@ -245,7 +248,9 @@ class WarpedValues(PilotValues):
         for k, output in bent.items():
             model = output.regress(Whitening.of(data, k, fit, output.needs_every_row))
             gain = best[k] - output.log_likelihood(output.warp, model, robust=True)
-            output.decision = accept(gain, 1, len(model.rows))
+            output.decision = accept(
+                gain, _BESIDE_ERRORS if self._left_out[:, k].any() else 1, len(model.rows)
+            )
             if output.decision.kept:
                 output.warp, output.effects = chosen[k]
 

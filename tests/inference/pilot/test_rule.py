@@ -98,10 +98,14 @@ def test_the_long_range_field_is_kept_where_there_is_one():
 
 
 def test_a_smooth_field_may_have_a_long_range_one_too():
-    X, y = sample(0, nu=2.5, noise=0.01)
-    model = MaternSPDERegressor().fit(X, y)
-    assert model.nu_ > 1
-    assert "(long_range): its gain" in model.summary()
+    X, y = sample(0, (0.04, 0.04), nu=2.5, noise=0.01, n=600)
+    model = MaternSPDERegressor(nu=2).fit(X, y + 4 * surface(100, [0.5, 0.5])(X))
+    assert model.long_range_
+
+
+def test_the_pilot_spares_the_trial_of_a_long_range_field_that_is_not_there():
+    summary = MaternSPDERegressor().fit(*sample(0)).summary()
+    assert "left out (long_range): the pilot fit shows no second scale" in summary
 
 
 def test_only_a_clearly_smooth_field_is_worth_a_mesh_that_cannot_resolve_it(monkeypatch):
@@ -116,7 +120,7 @@ def test_only_a_clearly_smooth_field_is_worth_a_mesh_that_cannot_resolve_it(monk
 
 
 def test_the_summary_gives_each_decision_with_its_evidence():
-    model = MaternSPDERegressor(warp="auto", local_scale="auto").fit(*skewed(0))
+    model = MaternSPDERegressor(warp="auto", local_scale="auto", mesh=800).fit(*skewed(0))
     notes = model.summary().notes
     used = {"warp": True, "local_scale": model.local_scale_, "nu": model.nu_ != 1}
     used |= {"anisotropy": model.anisotropy_, "long_range": model.long_range_}

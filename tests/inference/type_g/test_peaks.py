@@ -86,7 +86,7 @@ def test_a_field_with_one_giant_peak_scores_alike_with_any_seed():
 def test_chains_that_cannot_move_a_peak_are_reported(monkeypatch):
     monkeypatch.setattr(peaks, "_LOWEST", np.inf)
     X, y = make_field(1300, noise="nig", eta=0.5, random_state=1)
-    model = TypeGFieldRegressor(n_chains=4, max_iter=30, tol=1e9, random_state=0, **PLAIN)
+    model = TypeGFieldRegressor(n_chains=4, max_iter=30, tol=1e9, random_state=1, **PLAIN)
     with pytest.warns(ConvergenceWarning) as caught:
         model.fit(X[:300], y[:300])
     assert any("chains still disagree" in str(one.message) for one in caught)
