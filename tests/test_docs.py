@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import runpy
 import textwrap
 from pathlib import Path
 
@@ -30,6 +31,20 @@ def test_snippets_run_without_errors_or_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_in(page), page.name, "exec"), {})
     plt.close("all")
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/guides/*.rst")), ids=lambda page: page.name)
+@pytest.mark.slow
+def test_guides_show_what_their_code_prints_and_draws(page, tmp_path, monkeypatch):
+    """The numbers, and with them a model's choices, may differ a little between machines."""
+    monkeypatch.chdir(tmp_path)
+    for step, printed, figure in runpy.run_path(ROOT / "docs" / "render.py")["steps_of"](page):
+        assert first_words(printed) == first_words(step["text"] or "")
+        assert (figure is not None) == (page.parent / (step["image"] or "")).is_file()
+
+
+def first_words(text):
+    return re.findall(r"[^\W\d]+", text.strip().partition("\n")[0])[:2]
 
 
 @pytest.mark.parametrize("name", st.__all__)
