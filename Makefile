@@ -11,7 +11,7 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2
 
 slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -7,12 +7,13 @@ resumed; delete that folder to time them afresh. Maps go to build/.
 """
 
 import time
-import warnings
 from pathlib import Path
 
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
-from common import external, main, show
+from common import external, main, show, warm_up
+from dask.distributed import Client
 from sklearn.model_selection import train_test_split
 
 import sklearn_typeg as st
@@ -86,25 +87,32 @@ def gaussian():
     figure.savefig(BUILD / "argo_windows.png", dpi=90)
 
 
+TYPE_G = st.TypeGFieldRegressor(**LOCAL, n_draws=40, tol=1, nugget="correlated", random_state=0)
+"""The Argo paper's model of a window."""
+
+
 def nig():
-    compare_nuggets(
-        "NIG",
-        st.TypeGFieldRegressor(**LOCAL, n_draws=40, tol=1, random_state=0),
-    )
+    model = windows(TYPE_G, checkpoint_dir=BUILD / "windows")
+    report("NIG windows, correlated nugget", model, *argo())
 
 
 def workers():
-    """The South Indian Ocean, with one worker and with two."""
+    """The Argo paper's model in the South Indian Ocean, on one Dask worker and on two."""
     X, _, y, _ = argo()
-    region, seconds = X.lon.between(40, 130) & X.lat.between(-55, 0), {}
-    for n_jobs in (1, 2):
-        model = windows(st.MaternSPDERegressor(**LOCAL), n_jobs=n_jobs)
-        with warnings.catch_warnings(action="ignore"):  # Starts the workers and loads the kernels.
-            model.fit(X[region][:600], y[region][:600])
-        start = time.perf_counter()
-        model.fit(X[region], y[region])
-        seconds[n_jobs] = time.perf_counter() - start
-    show("Workers", {n: {"seconds": t, "speed-up": seconds[1] / t} for n, t in seconds.items()})
+    region, seconds = X.lon.between(50, 100) & X.lat.between(-45, -10), {}
+    for n in (1, 2):
+        with (
+            Client(
+                n_workers=n, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            ) as client,
+            joblib.parallel_config(backend="dask"),
+        ):
+            client.run(warm_up)
+            start = time.perf_counter()
+            model = windows(TYPE_G).fit(X[region], y[region])
+            seconds[n] = time.perf_counter() - start
+    table = {n: {"seconds": t, "speed-up": seconds[1] / t} for n, t in seconds.items()}
+    show(f"Dask workers, for {(model.windows_['status'] == 'fitted').sum()} windows", table)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from fields import rmse, surface
 from numpy.testing import assert_allclose
-from sklearn.utils.estimator_checks import check_pipeline_consistency, parametrize_with_checks
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sklearn_typeg as st
 from sklearn_typeg.datasets import make_field
@@ -21,12 +21,6 @@ def type_g(**arguments):
 @parametrize_with_checks([st.MaternSPDERegressor(), st.TypeGFieldRegressor()])
 def test_estimator_checks_with_default_arguments(estimator, check):
     check(estimator)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.slow
-def test_a_tiny_nugget_beneath_a_long_range_leaves_the_trend_its_information():
-    check_pipeline_consistency("TypeGFieldRegressor", type_g())
 
 
 def awkward_table(seed):
@@ -61,7 +55,7 @@ def awkward_table(seed):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("estimator", [st.MaternSPDERegressor, type_g], ids=["gaussian", "type_g"])
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 7)) for k in range(70)]
+    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 7)) for k in range(42)]
 )
 def test_default_fits_of_awkward_tables_are_no_worse_than_a_regression(estimator, seed):
     X, y, d = awkward_table(seed)

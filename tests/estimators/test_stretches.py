@@ -59,8 +59,14 @@ def test_stretches_predict_as_well_as_one_factorisation(kind, monkeypatch):
         n_stretches = int(re.search(r"(\d+) overlapping", str(cut.summary()))[1])
         n_levels = (n_stretches - 1) * 10 * y.ndim
         assert 0 < whole.log_likelihood_ - cut.log_likelihood_ < 2 * n_levels
-    left_out = (np.nanmean(x.loo_distribution().crps(given)) for x in (cut, whole))
-    assert np.divide(*left_out) == pytest.approx(1, abs=0.05)
+    everything = np.ones(len(given), bool)
+    left_out = (
+        x._fitted.leave_one_out(True, everything, rough=True)
+        if kind in ("heavy tails", "censored")
+        else x.loo_distribution()
+        for x in (cut, whole)
+    )
+    assert np.divide(*(np.nanmean(x.crps(given)) for x in left_out)) == pytest.approx(1, abs=0.05)
     spreads = cut.sample_y(new, 300, 0).std(axis=-1) / found.std()
     assert np.median(spreads) == pytest.approx(1, abs=0.1)
     opened = pickle.loads(pickle.dumps(cut))

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from ..._linalg import Factor
 from ..._mesh import Location, rows_of
 from ..._typing import Array
 from .field import FittedField
@@ -10,6 +11,8 @@ from .tables import interpolate
 
 _BATCH = 20_000_000
 """The most numbers that are held at once when solving for many vectors."""
+_FEW_POINTS = 200
+"""The most values that are drawn from their dense covariance, and not through all the weights."""
 
 
 class Interpolant:
@@ -64,11 +67,20 @@ class Interpolant:
         used, size = np.unique(sources), self._projector.shape[1]
         for source, (posterior, _) in zip(used, fitted.posteriors(code, used)):
             for columns in in_batches(np.flatnonzero(sources == source), size):
-                deviations = posterior.factor.draw(rng.standard_normal((size, len(columns))))
+                deviations = self._deviations(posterior.factor, len(columns), rng)
                 mean = interpolate(location, means[..., picks[columns]])
-                draws[..., columns] = mean + (self._projector @ deviations).reshape(mean.shape)
+                draws[..., columns] = mean + deviations.reshape(mean.shape)
         centre = interpolate(location, fitted.pooled[code].mean)
         return centre + self._gain[..., None] * (draws - centre)
+
+    def _deviations(self, factor: Factor, count: int, rng: np.random.Generator) -> Array:
+        """Draw `count` deviations from the mean. Few points are drawn from their own covariance."""
+        n_rows, n_weights = self._projector.shape
+        if n_rows > min(count, _FEW_POINTS):
+            return self._projector @ factor.draw(rng.standard_normal((n_weights, count)))
+        values, vectors = np.linalg.eigh(factor.covariance_of(self._projector))
+        root = vectors * np.sqrt(values.clip(0)) @ vectors.T  # Unlike `vectors`, it is unique.
+        return root @ rng.standard_normal((n_rows, count))
 
     def _stretched(self) -> sparse.csr_array:
         return sparse.csr_array(sparse.diags_array(self._gain.ravel()) @ self._projector)

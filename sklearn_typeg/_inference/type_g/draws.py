@@ -93,6 +93,8 @@ class SamplerSettings:
         size = n_weights * data.n_replicates
         ease = max(data.n_values / _VALUES_PER_TOL, 1)
         count = n_draws or int(np.clip(_STORED_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
+        # Values that all lie at two bounds have no scale, so the ascent would drift for ever.
+        has_scale = not data.censored[data.observed].all() or len(np.unique(data.y)) > 2
         least = DrawPlan(n_draws or _FEWEST_DRAWS)
         most = DrawPlan(count, int(np.clip(_MOST_WORK // size, 1, _MOST_THINNING)))
         if not n_draws and count < _FEWEST_DRAWS + 2 * _BURN_IN:
@@ -100,7 +102,7 @@ class SamplerSettings:
         return cls(
             max_iter=max_iter,
             first_check=max(_USUAL_CHECK / np.sqrt(ease), _EARLIEST_CHECK),
-            tol=ease * tol,
+            tol=ease * tol if has_scale else np.inf,
             ease=ease,
             least=least,
             most=most,
