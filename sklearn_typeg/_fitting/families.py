@@ -29,7 +29,7 @@ values say little of how high a rate can be."""
 _MISFIT = 1.25
 """The factor, beyond chance, by which a law may miss the total of its own data without a
 warning."""
-_WORSE_TOTAL = 1.05
+_WORSE_TOTAL = 1.1
 """The factor, beyond chance, by which a family may miss the total by more than its rival does."""
 
 

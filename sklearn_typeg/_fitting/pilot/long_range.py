@@ -21,6 +21,7 @@ from ..._terms.long_range import LongRange
 from ..._terms.matern import Matern
 from ..._typing import Array, Values
 from ..draft import Draft
+from ..problem import Problem
 
 _RATIOS = (4.0, 16.0)
 """The ratios of the main field's kappa to the long-range field's that are tried."""
@@ -55,17 +56,10 @@ class _TwoScales(VecchiaLikelihood):
 
 
 def screen_long_range(specification: Specification[Matern], draft: Draft) -> Specification[Matern]:
-    """Leave out an open long-range field, unless it promises to pay for itself.
-
-    A user's mesh may need the field to make up for a range that it cannot resolve, and the pilot
-    takes polygons for points. Both are therefore left to the trial on the mesh.
-    """
+    """Leave out an open long-range field, unless it promises to pay for itself."""
     fit, problem, field = draft.pilot.fit, draft.pilot.problem, specification.field
     term = next((x for x in specification.latent_terms if isinstance(x, LongRange)), None)
-    if term is None or not term.is_open or holds(problem.warm, "long_sigma"):
-        return specification
-    data = problem.data
-    if problem.mesh is not None or data.sites.is_polygon.any() or data.n_values < FEWEST_VALUES:
+    if term is None or not term.is_open or not _can_judge(problem, fit):
         return specification
     is_rough = field.nu < field.usual_nu
     ranges = np.sqrt(8 * field.nu) / fit.values["kappa"]
@@ -73,9 +67,29 @@ def screen_long_range(specification: Specification[Matern], draft: Draft) -> Spe
         return specification
     if (is_rough & draft.asked.field.smoothness.open_outputs).all():
         return specification.using(term.settled(False, "the rough field stands for two scales"))
-    if _has_second_scale(fit, field, data.n_values):
+    if _has_second_scale(fit, field, problem.data.n_values):
         return specification
     return specification.using(term.settled(False, "the pilot fit shows no second scale"))
+
+
+def _can_judge(problem: Problem[Matern], fit: Vecchia) -> bool:
+    """Whether the pilot can see what a long-range field would do on the mesh.
+
+    The pilot's estimates of the covariates' effects may have absorbed that field, a few neighbours
+    tell little of it in noisy data, and polygons count as points. A user's mesh may need it to make
+    up for a range that the mesh cannot resolve.
+    """
+    data, specification = problem.data, problem.specification
+    is_noisy = (
+        problem.family.is_propagated or (fit.values["nugget_std"] > fit.values["sigma"]).any()
+    )
+    return data.n_values >= FEWEST_VALUES and not (
+        specification.n_covariates
+        or is_noisy
+        or data.sites.is_polygon.any()
+        or problem.mesh is not None
+        or holds(problem.warm, "long_sigma")
+    )
 
 
 def _spacing(fit: Vecchia, spherical: bool) -> float:
