@@ -41,7 +41,7 @@ from .._terms.tails import Tails, noise_laws
 from .._terms.term import LatentTerm, MainField, Setting
 from .._terms.time import IN_TIME, Time
 from .._typing import Array
-from .._warnings import collecting, warn
+from .._warnings import collecting
 from .arguments import Arguments
 
 _PLAIN = "the specification is plain"
@@ -49,8 +49,8 @@ _AVERAGES = "most values are averages over polygons"
 _RANGE_HELD, _COVARIANCE_HELD = "a range is held", "range and sigma are held"
 """The reasons that a summary gives for a choice that was ruled out."""
 _MOST_CATCHES = 50_000
-"""The most rows for which a family of amounts is chosen unasked. Its field in time is fitted
-whole."""
+"""The most rows for which both families of amounts are fitted. More get the delta family, which
+assumes less."""
 _OF_DATES = {"year": 365.2425, "day": 1.0}
 """The periods, in days, of the cycles that are tried by default when the times are dates."""
 
@@ -105,14 +105,9 @@ def for_surveys(arguments: Arguments, rows: Rows, y: Targets) -> Arguments:
     if rows.roles.time is None or rows.table.roles or arguments.specification is not None:
         return arguments
     if arguments.leaves_family_open and _are_catches(y):
-        if rows.table.n_rows > _MOST_CATCHES:
-            warn(
-                f"y has a pile of zeros, but over {_MOST_CATCHES:,} rows are too many to choose a "
-                "family for. The normal family's totals may be far off, so for those give "
-                "family='delta'. Otherwise give family='normal'."
-            )
-            return arguments
-        arguments = replace(arguments, family="tweedie", is_contested=True)
+        is_contested = rows.table.n_rows <= _MOST_CATCHES
+        family = "tweedie" if is_contested else "delta"
+        arguments = replace(arguments, family=family, is_contested=is_contested)
     if not (arguments.family_class.has_step_levels and arguments.fit_intercept):
         return arguments
     return replace(arguments, has_step_levels=_has_room_for_levels(arguments, rows))

@@ -16,6 +16,7 @@ from sklearn.base import clone
 
 import sklearn_typeg as st
 from sklearn_typeg import diagnostics, metrics
+from sklearn_typeg._estimators import request
 from sklearn_typeg.maps import aggregate, block_average, predict_grid
 from sklearn_typeg.plotting import plot_effects
 
@@ -388,3 +389,11 @@ def test_the_mean_is_the_same_without_the_noise(estimator):
         [law.std(), law.ppf(0.9)], [draws.std(axis=1), np.quantile(draws, 0.9, axis=1)], rtol=0.1
     )
     assert (law.std() < 0.7 * model.predict(X[:9], True)[1]).all()
+
+
+def test_catches_too_many_to_compare_families_get_the_delta_family(monkeypatch):
+    monkeypatch.setattr(request, "_MOST_CATCHES", 100)
+    X, y, _, _ = survey("tweedie", n=40)
+    model = st.TypeGFieldRegressor(time="year").fit(X, y)
+    assert model.family_ == model.gaussian_.family_ == "delta"
+    assert model.predict(X).sum() == pytest.approx(y.sum(), rel=0.15)

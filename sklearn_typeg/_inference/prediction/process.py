@@ -80,7 +80,7 @@ class Process(ABC):
 
 @dataclass(frozen=True)
 class Remainder:
-    """The variation that the weights' posterior misses, at some rows of one replicate."""
+    """The part of a field's variance that its weights cannot represent, at some rows."""
 
     processes: list[Process] = field(default_factory=list)
     subgrid: Process | None = None
