@@ -8,7 +8,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow

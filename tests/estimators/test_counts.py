@@ -136,6 +136,7 @@ def test_count_takes_the_likelier_model():
     assert_allclose(chosen.predict(X), model.predict(X))
 
 
+@pytest.mark.slow
 def test_count_does_not_take_a_likelier_model_that_misses_the_total():
     """Most counts vary less than any Poisson law allows, and five swarms hold a third of all."""
     X, y, _ = simulated("rounded", 500)

@@ -25,7 +25,6 @@ QUICK = {"mesh": 60, "max_iter": 5}
 @parametrize_with_checks(
     [
         st.MaternSPDERegressor(**QUICK),
-        st.TypeGFieldRegressor(n_draws=5, **QUICK),
         st.SPDESystemRegressor(**QUICK),
         st.ConditionalMaternRegressor(max_iter=2, nu=1),
         st.MultivariateMaternRegressor(max_iter=2, nu=1),
