@@ -317,8 +317,8 @@ class Scattered(ReferenceSet):
     def _neighbours(self, search: Callable[[float], Array], paces: Sequence[float]) -> Array:
         """The neighbours that `search` finds at the `paces`.
 
-        In a survey of a few time steps, some give way to neighbours at the same step. The nearest
-        nodes of a slowly changing field lie in all steps, and would flatten its changes.
+        In a survey of a few time steps, some of them are sought at the same step. The nearest nodes
+        of a slowly changing field lie in all steps, and would flatten its changes.
         """
         first, *others = map(search, paces)
         count = first.shape[1]

@@ -41,7 +41,7 @@ LARGE = 7000
 """The number of nodes beyond which a fit stops at the rough tolerance, and open terms are chosen on
 a coarser mesh. Each step is then costly, and the last ones would not move a prediction."""
 _WITHIN_CELL = 8
-"""The share of a coarse mesh's spacing, as its inverse, over which the field passes for nugget."""
+"""A coarse mesh's spacing over the distance within which the field passes for nugget."""
 _ADAPTATIONS = 4
 """The most maximisations of a model that must be rebuilt whenever its ranges change."""
 
@@ -170,7 +170,7 @@ class Stage(Generic[OnMesh]):
 
     @property
     def is_large(self) -> bool:
-        """Whether the stage has a cheaper one, or an automatic mesh of more than `LARGE` nodes."""
+        """Whether steps are so costly that the fit stops at the rough tolerance; see `LARGE`."""
         return bool(self.cheaper) or (self.is_planned and self.elements.mesh.n_nodes > LARGE)
 
     @property
