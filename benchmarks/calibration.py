@@ -39,10 +39,11 @@ CURVES = {
 }
 
 
-def fields(rng, sites, count=1, range_=0.3):
-    """Independent Matérn fields with nu = 1 and variance one, as columns."""
-    lags = np.sqrt(8) * cdist(sites, sites) / range_ + 1e-9
-    root = np.linalg.cholesky(lags * special.k1(lags) + 1e-8 * np.eye(len(sites)))
+def fields(rng, sites, count=1, range_=0.3, nu=1):
+    """Independent Matérn fields of variance one, with nu = 1 or 1/2, as columns."""
+    lags = np.sqrt(8 * nu) * cdist(sites, sites) / range_ + 1e-9
+    correlation = lags * special.k1(lags) if nu == 1 else np.exp(-lags)
+    root = np.linalg.cholesky(correlation + 1e-8 * np.eye(len(sites)))
     return root @ rng.normal(size=(len(sites), count))
 
 
@@ -329,9 +330,45 @@ def show_indices(kinds_and_families):
     show("The log index against the log truth, and 95% intervals", table)
 
 
-def estimated(rng, n_sites, noise, model):
+def moving_stock(rng):
+    """A round stock that moves east by a twentieth of the map a year, as the hauls move west."""
+
+    def density(rows):
+        distance = np.hypot(rows["x"] - 0.4 - 0.05 * rows["year"], rows["y"] - 0.5).to_numpy()
+        return levels[rows["year"]] * np.exp(-((distance / 0.28) ** 2))
+
+    def easting(draws, rows, weights):
+        return rows["x"].to_numpy() @ draws / draws.sum(axis=0)
+
+    levels, year = 35 * rng.lognormal(0, 0.35, 5), np.repeat(np.arange(5), 120)
+    hauls = pd.DataFrame({"x": rng.beta(1, 0.8 + 0.3 * year), "y": rng.random(600), "year": year})
+    root = np.sqrt(density(hauls))
+    catch = 2.5 * root * rng.standard_gamma(rng.poisson(root / 2.5))
+    grid = pd.DataFrame(np.mgrid[0.025:1:0.05, 0.025:1:0.05].reshape(2, -1).T, columns=["x", "y"])
+    grid = grid.merge(pd.DataFrame({"year": range(5)}), how="cross")
+    model = TypeGFieldRegressor(time="year", random_state=0).fit(hauls, catch)
+    found = aggregate(model, grid, by="year", statistic=easting, n_draws=400, random_state=0)
+    truth = [easting(density(rows), rows, None) for _, rows in grid.groupby("year")]
+    plain = np.bincount(year, catch * hauls["x"]) / np.bincount(year, catch)
+    return found.to_frame().assign(truth=truth, plain=plain)
+
+
+def centres():
+    """Surveys of five years, with 120 hauls in each."""
+    table = pd.concat(repeated(30, moving_stock))
+    errors = (table[["mean", "plain"]].sub(table["truth"], axis=0) ** 2).mean()
+    scores = {
+        "slope": np.polyfit(table["truth"], table["mean"], 1)[0],
+        "slope of the hauls' centre": np.polyfit(table["truth"], table["plain"], 1)[0],
+        "coverage": table["truth"].between(table["lower"], table["upper"]).mean(),
+        "RMSE over that of the hauls' centre": np.sqrt(errors["mean"] / errors["plain"]),
+    }
+    show("The centre of gravity against the truth, and 95% intervals", {"default": scores})
+
+
+def estimated(rng, n_sites, noise, nu, model):
     X, range_ = rng.random((n_sites, 2)), 5 / np.sqrt(n_sites)
-    model.fit(X, fields(rng, X, range_=range_)[:, 0] + rng.normal(0, noise, n_sites))
+    model.fit(X, fields(rng, X, range_=range_, nu=nu)[:, 0] + rng.normal(0, noise, n_sites))
     ratio, error = model.range_ / range_, model.summary().standard_errors["range"] / model.range_
     return {
         "range": ratio,
@@ -343,16 +380,26 @@ def estimated(rng, n_sites, noise, model):
 
 def parameters():
     """A field whose range is five times the spacing of the sites."""
-    models = {"mesh": MaternSPDERegressor(), "dense": MultivariateMaternRegressor(nu=1)}
-    designs = [(name, 500, noise) for name in models for noise in (0.1, 0.3, 1)]
-    table = {
-        (name, n, noise): pd.DataFrame(repeated(40, estimated, n, noise, models[name])).mean()
-        for name, n, noise in [*designs, ("mesh", 2500, 0.1)]
-    }
-    show("The mean estimate over the truth, by the sites and the noise's standard deviation", table)
+    designs = [(500, 0.1, 1), (500, 0.3, 1), (500, 1, 1), (500, 0.3, 0.5), (2500, 0.1, 1)]
+    table = {}
+    for n_sites, noise, nu in designs:
+        models = {"mesh": MaternSPDERegressor(), "dense": MultivariateMaternRegressor(nu=nu)}
+        for name in ("mesh", "dense") if n_sites <= 500 else ("mesh",):
+            found = repeated(40, estimated, n_sites, noise, nu, models[name])
+            table[n_sites, noise, nu, name] = pd.DataFrame(found).mean()
+    show("The mean estimate over the truth, by sites, the noise's standard deviation and nu", table)
 
 
 if __name__ == "__main__":
     main(
-        slopes, plots, networks, forecasts, curves, leaving_out, indices, other_indices, parameters
+        slopes,
+        plots,
+        networks,
+        forecasts,
+        curves,
+        leaving_out,
+        indices,
+        other_indices,
+        centres,
+        parameters,
     )

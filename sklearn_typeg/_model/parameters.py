@@ -50,10 +50,11 @@ class Parameter:
     upper: Array | float
     scale: Array | float | None = None
     free: Array | bool = True
-    avoids_zero: bool = False
-    """Whether a positive parameter has a prior density in proportion to itself (Chung and others
-    2013). A variance that the data hardly show is then not estimated as zero, which would leave no
-    intervals, and one that they do show moves by much less than its standard error."""
+    prior_power: float = 0.0
+    """The power of a positive parameter to which its prior density is proportional. At one (Chung
+    and others 2013), a standard deviation that the data hardly show is not estimated as zero, which
+    would leave no intervals, and one that they do show moves by much less than its standard
+    error."""
 
     @property
     def mask(self) -> Array:
@@ -86,9 +87,9 @@ class Space:
             for entry in entries
         ]
         self._scale = np.concatenate(scales)[self._free]
-        slopes = [np.full(len(entry.value), 1.0 * entry.avoids_zero) for entry in entries]
+        slopes = [np.full(len(entry.value), entry.prior_power) for entry in entries]
         self.prior_slope = np.concatenate(slopes)[self._free]
-        """The slope in x of the log prior density; see `Parameter.avoids_zero`."""
+        """The slope in x of the log prior density; see `Parameter.prior_power`."""
         ends = np.cumsum([len(entry.value) for entry in entries])
         self._slices = {
             name: slice(end - len(entry.value), end)

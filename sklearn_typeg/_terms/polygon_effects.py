@@ -60,7 +60,7 @@ class PolygonEffects(RandomEffect):
 
     def parameters(self, situation: Situation) -> Parameters:
         std = super().parameters(situation)[self.std]
-        parameters = {self.std: replace(std, avoids_zero=not len(situation.lone_points))}
+        parameters = {self.std: replace(std, prior_power=0 if len(situation.lone_points) else 1)}
         if _replaces_nugget(situation):
             none = np.full(len(situation.nu), SMALLEST_STD)
             parameters["nugget_std"] = Parameter(none, SMALLEST_STD, SMALLEST_STD, free=False)

@@ -133,6 +133,16 @@ class SharedSeries(_Series):
         is_own = isinstance(situation.nodes, Scattered) and 1 < len(steps) <= _MOST_STEPS
         return replace(self, used=True, steps=steps if is_own else None)
 
+    def parameters(self, situation: Situation) -> Parameters:
+        """A series with its own weights has a prior in proportion to the size of its changes.
+
+        That size is std / sqrt(time range). Over a few steps its estimate would often be zero,
+        which flattens an index and leaves its intervals too short.
+        """
+        parameters = super().parameters(situation)
+        powers = {} if self.steps is None else {self.std: 1, self.time_range: -1 / 2}
+        return parameters | {k: replace(parameters[k], prior_power=x) for k, x in powers.items()}
+
     def separable(self, field: Host) -> Separable | None:
         return super().separable(field) if self.steps is None else None
 

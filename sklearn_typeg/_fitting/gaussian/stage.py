@@ -222,7 +222,7 @@ class Stage(Generic[OnMesh]):
         )
         if self.meshing.has_only_polygons and not family.is_propagated:
             # Averages have no close pairs, which would tell a small nugget from none.
-            of_law["nugget_std"] = replace(of_law["nugget_std"], avoids_zero=True)
+            of_law["nugget_std"] = replace(of_law["nugget_std"], prior_power=1)
         space = Space(parameters | of_law | parameters)
         return space.holding(self.problem.fixed).starting_at(start)
 
