@@ -16,6 +16,8 @@ from .stage import Fit, Stage, Trial
 
 _LEAST_SHARE = 0.1
 """The share of the data's variance that the field may always have, however large the nugget."""
+_BETTER = 1.0
+"""The gain in log-likelihood that a second start must promise. Most lead to the first maximum."""
 
 
 def fit_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Matern]:
@@ -93,7 +95,7 @@ def _with_or_without(
     bar = -np.inf if term.wanted else fit.maximum.value + penalty(*sizes)
     larger = stage.maximise(trial, space, to_beat=bar)
     if (start := term.other_start(fit.values, situation)) is not None:
-        bar = max(larger.maximum.value, bar)
+        bar = max(larger.maximum.value + _BETTER, bar)
         other = stage.maximise(trial, stage.space(parameters, start), to_beat=bar)
         larger = max(larger, other, key=lambda candidate: candidate.maximum.value)
     if term.wanted:

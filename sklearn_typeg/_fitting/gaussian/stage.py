@@ -206,12 +206,15 @@ class Stage(Generic[OnMesh]):
         model = specification.model(discretisation)
         operator, joint = model.operator, model.nugget.correlated
         self.data.sites.announce(operator)
+        last = last if last and last.data.sites is self.data.sites else None
+        if last:  # Without a mesh, most terms change only the values of the operator's entries.
+            operator.share_analysis(last.model.operator)
         _, replicates = together(
             operator.analyse,
             lambda: observe(self.data, operator, joint),
             worthwhile=operator.is_large,
         )
-        data = last.data if last and last.data.sites is self.data.sites else self.data
+        data = last.data if last else self.data
         return Trial(specification.with_field(mesh=self.mesh), model, replicates, data)
 
     def space(self, parameters: Parameters, start: Values) -> Space:
