@@ -48,6 +48,21 @@ def test_its_draws_have_the_predictive_covariance(case):
     assert_allclose(np.cov(model.sample_y(new, 8000, 0, include_noise=False)), expected, atol=0.06)
 
 
+def test_slight_changes_between_few_steps_are_not_taken_for_none():
+    errors = []
+    for rng in map(np.random.default_rng, range(6)):
+        step, levels = np.repeat(np.arange(5), 60), rng.normal(0, 0.15, 5)
+        X = np.c_[rng.random((300, 2)), step]
+        y = 2 * np.sin(6 * X[:, 0]) + levels[step] + rng.normal(size=300)
+        grid = np.mgrid[0.1:1:0.2, 0.1:1:0.2, :5].reshape(3, -1).T
+        model = st.MaternSPDERegressor(time=2).fit(X, y)
+        assert 0.15 / 4 < model.shared_std_ < 0.15 * 4
+        means = aggregate(model, grid, by=2, statistic="mean", n_draws=200, random_state=0)
+        changes = np.diff(means.draws, axis=0)
+        errors.append((changes.mean(axis=1) - np.diff(levels)) / changes.std(axis=1))
+    assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.6
+
+
 @pytest.mark.slow
 def test_the_centre_of_gravity_follows_a_moving_stock():
     def density(rows):

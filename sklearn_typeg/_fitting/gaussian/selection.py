@@ -63,7 +63,10 @@ def _with_terms(stage: Stage[Matern], previous: Fit[Matern] | None) -> Fit[Mater
     space = stage.space(_parameters(specification, situation), start)
     untried = terms[max((k + 1 for k, term in enumerate(terms) if term.used), default=0) :]
     trial, is_last = _trial(stage, specification, previous), not untried
-    fit = stage.maximise(trial, space, exact=is_last and not stage.is_large, last=is_last)
+    # In space, the pilot's estimates are start enough for a term that needs no comparison.
+    is_start = bool(untried and untried[0].wanted) and situation.times is None
+    exact, bar = is_last and not stage.is_large, np.inf if is_start else -np.inf
+    fit = stage.maximise(trial, space, exact, is_last, to_beat=bar)
     fit = _within_variance(stage, fit)
     for term in untried:
         fit = _with_or_without(stage, term, fit, start)

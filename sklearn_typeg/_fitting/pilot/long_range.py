@@ -11,7 +11,6 @@ import numpy as np
 from ..._inference.newton import maximise
 from ..._inference.pilot.neighbours import VecchiaLikelihood
 from ..._inference.pilot.vecchia import MAX_ITER, TOL, Vecchia
-from ..._mesh import Mesher
 from ..._model.choice import FEWEST_VALUES, penalty
 from ..._model.matern import STEP, spline
 from ..._model.parameters import LEAST_START, Parameter, Space
@@ -63,8 +62,10 @@ def screen_long_range(specification: Specification[Matern], draft: Draft) -> Spe
         return specification
     is_rough = field.nu < field.usual_nu
     ranges = np.sqrt(8 * field.nu) / fit.values["kappa"]
-    if is_rough.any() and ranges[is_rough].max() > _WIDEST_SPAN * _spacing(fit, problem.spherical):
-        return specification
+    if is_rough.any():
+        spacing = np.median(fit.mesher(problem.spherical).spacing)
+        if ranges[is_rough].max() > _WIDEST_SPAN * spacing:
+            return specification
     if (is_rough & draft.asked.field.smoothness.open_outputs).all():
         return specification.using(term.settled(False, "the rough field stands for two scales"))
     if _has_second_scale(fit, field, problem.data.n_values):
@@ -90,13 +91,6 @@ def _can_judge(problem: Problem[Matern], fit: Vecchia) -> bool:
         or problem.mesh is not None
         or holds(problem.warm, "long_sigma")
     )
-
-
-def _spacing(fit: Vecchia, spherical: bool) -> float:
-    """The typical spacing of the sites, in the metric of the `fit`."""
-    metric = None if np.array_equal(fit.metric, np.eye(len(fit.metric))) else fit.metric
-    points = fit.data.sites.points[fit.data.measured_rows]
-    return float(np.median(Mesher(points, spherical, metric).spacing))
 
 
 def _has_second_scale(fit: Vecchia, field: Matern, n_values: int) -> bool:

@@ -79,8 +79,7 @@ def _estimated(
     enough = data.observed.sum(axis=0) >= FEWEST_VALUES
     if not (tried := [k for k in part.outputs if part.wanted or enough[k]]):
         return replace(part, reason=TOO_FEW_VALUES)
-    metric = None if np.array_equal(fit.metric, np.eye(len(fit.metric))) else fit.metric
-    mesher = Mesher(data.sites.points[data.measured_rows], spherical, metric=metric)
+    mesher = fit.mesher(spherical)
     spacing = np.minimum(_SITES_PER_CELL * mesher.spacing, mesher.extent / (2 * _FEWEST_CELLS))
     kriging = _ScaleKriging(mesher, spacing, data.typical_points)
     logs, freedom = np.zeros((kriging.mesh.n_nodes, data.n_outputs)), {}

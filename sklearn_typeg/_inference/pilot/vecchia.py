@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._mesh import Mesher
 from ..._model.metric import metric_of, n_stretches
 from ..._model.parameters import (
     LARGEST_STD,
@@ -81,6 +82,11 @@ class Vecchia:
     @property
     def metric(self) -> Array:
         return metric_of(self.values["stretch"], self.base)
+
+    def mesher(self, spherical: bool) -> Mesher:
+        """A mesher for the measured sites, in the estimated metric."""
+        metric = None if np.array_equal(self.metric, np.eye(len(self.metric))) else self.metric
+        return Mesher(self.data.sites.points[self.data.measured_rows], spherical, metric)
 
     def on(self, data: Data, scale: Array | None = None) -> "Vecchia":
         """Refit the model to other values at the same sites, or under another local scale."""
