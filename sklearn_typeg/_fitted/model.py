@@ -1,7 +1,7 @@
 """`FittedModel`: one joint fit of a spatial model, with its predictions and diagnostics."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -231,14 +231,13 @@ class FittedModel:
     def sites(self, table: Table) -> tuple[Sites, Array]:
         """The rows of X in internal form, and the offset of their predictor, of shape (n, p)."""
         sites, offset = self.encoding.sites(table, self.solution.data.sites)
-        return sites, offset + self._recentring.for_drift(sites) + self._recentring.for_support(
-            sites
-        )
+        recentring = self._recentring
+        return sites, offset + recentring.for_drift(sites) + recentring.for_support(sites)
 
     @cached_property
     def _recentring(self) -> Recentring:
-        covariance = partial(self.predictor.prior_covariance, self.solution.values)
-        return Recentring(self.family, self.encoding, self.solution.data, covariance)
+        with our_threads():
+            return Recentring(self.family, self.encoding, self.solution.data, self.predictor)
 
     def _latent(self, sites: Sites, offset: Array, exposure: Array) -> Latent:
         with our_threads():

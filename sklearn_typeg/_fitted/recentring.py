@@ -4,7 +4,6 @@ Under a log link or a warp, the mean grows with the predictor's variance. That i
 variance that the training values' mean already includes, or that is only doubt.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,14 +11,14 @@ import numpy as np
 
 from .._families.family import Family
 from .._inference.data import Data, Sites
-from .._inference.errors import GOLDEN
-from .._model.support import Support
+from .._inference.prediction.predictor import Predictor
+from .._runtime import our_threads
 from .._typing import Array
 from .encoding import Encoding
 
-_ANCHORS = 12
-"""The number of a polygon's pieces that are compared with all its others."""
-_LAGS_AT_ONCE = 500_000
+_PIECES_AT_ONCE = 200_000
+_SLIGHT = 0.01
+"""A small variance in internal units, whose shift shows how the mean bends in the predictor."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,7 @@ class Recentring:
     family: Family
     encoding: Encoding
     data: Data
-    covariance: Callable[[Array], Array]
-    """The field's covariance in internal units at vectors of lags, shape (m, p, p)."""
+    predictor: Predictor
 
     def for_drift(self, sites: Sites) -> Array:
         """The shift by which doubt about a drift widens a forecast of a rate without raising it."""
@@ -46,18 +44,16 @@ class Recentring:
         its points, which the variance within the polygon raises. A fit to polygons has taken that
         rise into the field, so a point gives it back, and a new polygon takes its own.
         """
-        shift, support = np.zeros((len(sites), self.encoding.n_outputs)), sites.support
+        shift = np.zeros((len(sites), self.encoding.n_outputs))
         if self.family.has_linear_mean:
             return shift
         if sites.district is not None:
             shift += self._by_district[sites.district]
-        if support is not None:
-            piece, polygon = support.distinct_pieces()
-            own = -self._shift(self._variance_within(support))
+        if (rows := sites.is_polygon).any():
+            shift[rows] = self._rise_within(sites[rows])
             if sites.district is not None:
-                taken = support.shares[piece, None] * self._by_district[support.district[piece]]
-                np.add.at(own, polygon, taken)
-            shift = np.where(sites.is_polygon[:, None], own[support.polygon], shift)
+                pieces, shares = sites[rows].pieces()
+                shift[rows] += shares @ self._by_district[pieces.district]
         return shift
 
     @cached_property
@@ -67,32 +63,34 @@ class Recentring:
         It counts only in proportion to the polygons' share of the training rows.
         """
         districts, sites = self.encoding.districts, self.data.sites
-        assert districts is not None and sites.support is not None
-        piece, polygon = sites.support.distinct_pieces()
-        shifts = self._shift(self._variance_within(sites.support))[polygon]
-        district, size = sites.support.district[piece], len(districts.polygons) + 1
+        polygons = sites[sites.is_polygon]
+        assert districts is not None and polygons.support is not None
+        row, piece = polygons.support.pieces()
+        shifts = -self._rise_within(polygons)[row]
+        district, size = polygons.support.district[piece], len(districts.polygons) + 1
         sums, counts = np.tile(shifts.mean(axis=0), (size, 1)) * 1e-9, np.full(size, 1e-9)
         np.add.at(sums, district, shifts)
         np.add.at(counts, district, 1)
         return np.asarray(sums / counts[:, None] * sites.is_polygon.mean())
 
-    def _variance_within(self, support: Support) -> Array:
-        """The field's prior variance about its average over each polygon, shape (polygons, p)."""
-        (piece, polygon), starts = support.distinct_pieces(), support.starts
-        variance = np.zeros((len(starts) - 1, self.encoding.n_outputs))
-        sill = self.covariance(0 * support.points[:1]).diagonal(0, 1, 2)
-        spread = np.arange(1, _ANCHORS + 1) * GOLDEN % 1
-        for some in np.array_split(
-            np.arange(len(piece)), len(piece) * _ANCHORS // _LAGS_AT_ONCE + 1
-        ):
-            first, count = starts[polygon[some], None], np.diff(starts)[polygon[some], None]
-            anchors = first + (spread * count).astype(int)
-            lags = support.points[anchors] - support.points[piece[some], None]
-            halves = sill - self.covariance(np.concatenate(lags)).diagonal(0, 1, 2)
-            weights = support.shares[anchors] / support.shares[anchors].sum(axis=1, keepdims=True)
-            means = np.einsum("na,nap->np", weights, halves.reshape(*anchors.shape, -1))
-            np.add.at(variance, polygon[some], support.shares[piece[some], None] * means)
-        return np.maximum(variance, 0)
+    def _rise_within(self, polygons: Sites) -> Array:
+        """The shift of each polygon's predictor that gives it the average of its pieces' means.
+
+        The mean of y is taken to be exponential in the predictor, as it is under a logarithm.
+        """
+        assert polygons.support is not None
+        scale = self.encoding.scale
+        rate = -2 * self._shift(np.full((1, len(scale)), _SLIGHT)) / (_SLIGHT * scale)
+        count, rises = polygons.support.counts.sum() // _PIECES_AT_ONCE + 1, []
+        for rows in np.array_split(np.arange(len(polygons)), min(count, len(polygons))):
+            pieces, shares = polygons[rows].pieces()
+            with our_threads():
+                each, whole = (
+                    rate * x.mean() + rate**2 * x.variance(False) / 2
+                    for x in map(self.predictor.marginal, (pieces, polygons[rows]))
+                )
+            rises.append(np.log(shares @ np.exp(each - (shares > 0).T @ whole)))
+        return np.asarray(scale * np.concatenate(rises) / np.where(rate, rate, np.inf))
 
     def _shift(self, variance: Array) -> Array:
         """The shift that makes up for a `variance`, which is given in internal units."""

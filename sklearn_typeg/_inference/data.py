@@ -6,6 +6,7 @@ Shapes use n for the rows, p for the outputs and r for the trend's coefficients 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from .._distribution.sites import LawOf, PseudoObservation
 from .._mesh import stretched
@@ -57,6 +58,14 @@ class Sites:
         placed = operator.place(self.points, self.time)
         support = self.support if self.is_polygon.any() else None
         return replace(placed, district=self.district, support=support)
+
+    def pieces(self) -> "tuple[Sites, sparse.csr_array]":
+        """The pieces of rows that are all polygons, and the matrix that averages them by row."""
+        assert self.support is not None
+        support, (row, piece) = self.support, self.support.pieces()
+        district = None if self.district is None else support.district[piece]
+        pieces = replace(self[row], points=support.points[piece], district=district, support=None)
+        return pieces, sparse.csr_array((support.shares[piece], (row, np.arange(len(row)))))
 
     def announce(self, operator: Operator) -> None:
         """Tell a new operator of any polygons among these training rows; see `Operator.expect`."""

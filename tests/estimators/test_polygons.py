@@ -163,6 +163,13 @@ def test_a_map_under_a_logarithm_keeps_the_polygons_total(arguments):
     assert model.predict(frame([SQUARE])) == pytest.approx(intensity.mean(), rel=0.08)
 
 
+def test_the_map_averages_to_each_polygon_where_the_field_is_steep():
+    risk = np.exp(2 * np.tanh(6 * (POINTS[:, 0] - 0.5)))
+    cases = np.random.default_rng(0).poisson(100 * SHARES @ risk)
+    model = MaternSPDERegressor(family="poisson").fit(frame(SHAPES), cases)
+    assert_allclose(SHARES @ model.predict(frame(POINTS)), model.predict(frame(SHAPES)), rtol=0.06)
+
+
 def test_given_errors_leave_the_rest_to_the_polygons_effects():
     rng = np.random.default_rng(0)
     truth = AVERAGES + rng.normal(0, 0.7, 40)
