@@ -62,7 +62,7 @@ def no_data_codes(values: Array) -> Array:
     """
     distinct = np.unique(values[np.isfinite(values)]).astype(float)
     if len(distinct) <= _BULK:
-        spelled = np.array([bool(_PLAIN_CODE.fullmatch(f"{x:.7g}")) for x in distinct], bool)
+        spelled = _are_plain_codes(distinct)
         largest = np.abs(distinct[~spelled]).max() if not spelled.all() else np.inf
         return distinct[spelled & (np.abs(distinct) > _SUSPECT * largest)]
     distances = np.abs(distinct - np.median(distinct))
@@ -72,6 +72,11 @@ def no_data_codes(values: Array) -> Array:
         if ratio > (_SUSPECT if _CODE.fullmatch(f"{nearest:.7g}") else _ABSURD):
             return distinct[distances >= distance]
     return distinct[:0]
+
+
+def _are_plain_codes(values: Array) -> Array:
+    """Whether each value is spelled as only a no-data code is."""
+    return np.array([bool(_PLAIN_CODE.fullmatch(f"{x:.7g}")) for x in values], bool)
 
 
 def spelled_out(values: Array) -> str:
@@ -151,7 +156,8 @@ def screened(
 ) -> Targets:
     """Warn of stray sites and no-data codes, and return the targets with NaN for values left out.
 
-    Only a `robust` model leaves no-data codes out. Any other model fits them as they were given.
+    Every model leaves out values that are spelled as no-data codes. Other absurd values might be
+    real, and only a `robust` model leaves those out.
     """
     values = targets.by_output.copy()
     coordinates, measured = table.coordinates(coords), np.flatnonzero(~np.isnan(values).all(axis=1))
@@ -160,13 +166,18 @@ def screened(
     for k, y in enumerate(values.T):
         if len(codes := no_data_codes(y)):
             rows = np.flatnonzero(np.isin(y, codes))
-            effect = "were left out of the fit" if robust else "will distort the fit"
+            is_left_out = robust or _are_plain_codes(codes).all()
+            effect = (
+                "would distort the fit, and were left out"
+                if is_left_out
+                else "will distort the fit"
+            )
             warn(
                 f"The value {spelled_out(codes)} in {listed_rows(rows)} of {targets.describe(k)} "
                 f"lies so far from the rest that it looks like a no-data code. Those values "
                 f"{effect}. Drop them, or mark them NaN in a 2-D y; if they are real, transform y."
             )
-            y[rows] = np.nan if robust else y[rows]
+            y[rows] = np.nan if is_left_out else y[rows]
         check_negative_codes(y[~np.isin(y, codes)], targets.describe(k))
     return replace(targets, values=values.reshape(targets.values.shape))
 

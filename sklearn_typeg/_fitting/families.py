@@ -105,8 +105,15 @@ def likelier(
                 f"{ratios[0]:.2f} times the measured total and {best.family.name!r} {ratios[1]:.2f}"
             )
         best, caught = (challenger, caught_too) if wins else (best, caught)
+        if _misses(ratio := ratios[0 if wins else 1], measured):
+            warn(
+                f"The predicted total of {y.describe(0)} is {ratio:.2g} times the measured one, "
+                f"under the better of the families {rivalry.usual.name!r} and "
+                f"{rivalry.challenger.name!r}. Check the largest values before you report a total.",
+                TotalWarning,
+            )
     for message, category in caught.items():
-        if category is not TotalWarning:  # The user named no law, and the other is no better.
+        if not (challenger and category is TotalWarning):  # Its advice is to try the rival.
             warn(message, category)
     why = grounds(obstacle or BY_BIC, evidence)
     note = f"The distribution of y (family) is {best.family.name!r}{why}."
@@ -157,14 +164,19 @@ def _above_all_rates(y: Array, exposure: Array, level: float) -> float:
 
 
 def _check_total(family: Family, name: str, ratio: float, y: Array, if_high: str = "") -> None:
-    """Warn if the `ratio` of a predicted total to that of y is further from one than is usual."""
-    if isinstance(family, Linked) and abs(np.log(ratio)) > np.log(_MISFIT) + 2 * _chance(y):
+    """Warn if a family misses the total of y, by this `ratio` of predicted to measured."""
+    if isinstance(family, Linked) and _misses(ratio, y):
         warn(
             f"With family={family.name!r}, the predicted total of {name} is {ratio:.2g} times the "
             f"measured one, so that law does not suit these data. {if_high * (ratio > 1)}Try "
             f"family={family.alternative!r}.",
             TotalWarning,
         )
+
+
+def _misses(ratio: float, y: Array) -> bool:
+    """Whether the `ratio` of a predicted total to that of y is further from one than is usual."""
+    return bool(abs(np.log(ratio)) > np.log(_MISFIT) + 2 * _chance(y))
 
 
 def _chance(y: Array) -> float:

@@ -340,6 +340,15 @@ def test_a_law_that_cannot_keep_its_total_says_so():
     assert model.loo_distribution().mean().sum() == pytest.approx(y.sum(), rel=0.05)
 
 
+def test_so_does_a_chosen_law():
+    rng, X, rate = counts(0, lambda field, rng: 2 * field)
+    y = np.append([300, 600, 1200], rng.poisson(rate)[3:])
+    with pytest.warns(UserWarning) as caught:
+        model = st.MaternSPDERegressor(family="count").fit(X, y)
+    share = model.loo_distribution().mean().sum() / y.sum()
+    assert share < 0.7 and any("under the better of" in str(x.message) for x in caught)
+
+
 @pytest.mark.parametrize("year", [2020, 2030])
 def test_an_empty_year_does_not_inflate_a_forecast(year):
     rng = np.random.default_rng(5)

@@ -40,10 +40,12 @@ def test_type_g_goes_without_no_data_codes(model, code, count):
 
 @each
 @pytest.mark.filterwarnings("ignore:.*No spatial structure")
-def test_other_models_name_the_code(model):
+def test_other_models_name_the_code_and_go_without_it(model):
     both = pd.DataFrame({"a": y, "b": np.where(np.arange(150) == 7, -9999, -y)})
-    with pytest.warns(UserWarning, match="-9999 in row 7 of column 'b'.*distort"):
-        clone(model).fit(X[:60], both[:60])
+    with pytest.warns(UserWarning, match="-9999 in row 7 of column 'b'.*left out"):
+        found = clone(model).fit(X[:60], both[:60]).predict(X[60:70])
+    without = clone(model).fit(X[:60], both[:60].replace(-9999, np.nan)).predict(X[60:70])
+    assert_allclose(found, without)
 
 
 @pytest.mark.parametrize("errors", [[30], [-150], [120, -120, 90]])
