@@ -311,6 +311,9 @@ def _inputs_and_grid(
     """The model's inputs, the grid, and the `time` or its default."""
     remedy, timed = "Give them as variables of `like`.", time is not None
     geo_library("xarray", "predict_grid")
+    in_time = scope_of(Unwrapped.of(model).regressor).time is not None
+    if in_time and not timed:
+        remedy = "Give any covariates as variables of `like`, and give a `time` too."
     if like is None:
         inputs = Inputs.of(model, [], remedy, timed).probed({TIME: _listed(time)[0]})
         if bounds is None:
@@ -322,7 +325,6 @@ def _inputs_and_grid(
         raise ValueError("like already has a spacing. Drop one of them, or resample like.")
     whole = Grid.like(like, crs_of(model))
     whole = whole if bounds is None else whole.within(bounds)
-    in_time = scope_of(Unwrapped.of(model).regressor).time is not None
     by_default = not timed and in_time and whole.times is not None
     inputs = Inputs.of(model, whole.layers, remedy, timed or by_default, whole.selected)
     inputs.check_unused(whole.layers, "like")

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.screening import listed_rows
 from .._model.dependence import pairs
+from .._model.parameters import SMALLEST_STD
 from .._model.units import TAILS
 from .._runtime import our_threads
 from .._terms import paired_parameters
@@ -181,6 +182,8 @@ def _effect_lines(
             for term, edf, p in zip(*tests.values())
         ]
         lines += ["", *_aligned((f"Covariates{of}{given}", "edf", "p-value"), rows)]
+        if any(x.interaction for x in model.encoding.covariates or ()):
+            lines.append("  A covariate's test includes its interactions.")
     return lines
 
 
@@ -231,7 +234,7 @@ def _parameter_lines(
     lines = _aligned(
         (f"Parameters{of}", "estimate", "std. error"), rows + _drift_rows(fitted, outputs)
     )
-    remark = "  They are on the warped scale, which has y's own units at its median."
+    remark = "  Those in y's units are on the warped scale, which has those units at y's median."
     return lines + [remark] * bool(fitted.transform.warp.bends.any())
 
 
@@ -241,6 +244,9 @@ def _absent(model: FittedModel) -> set[str]:
     unused = [x for x in specification.choices[1:] if not x.used and x.wanted is False]
     absent = {name for choice in unused for name in choice.parameter_names}
     absent |= set() if specification.family.nugget.correlated else {"nugget_correlation"}
+    nugget = model.solution.space.parameters["nugget_std"]
+    if not nugget.mask.any() and (nugget.value <= SMALLEST_STD).all():
+        absent.add("nugget_std")
     if specification.field.wanted is False:
         absent |= {"kappa", "sigma", "range", "nu", "mu", "eta"}
     dependence = getattr(specification.field, "dependence", "")
@@ -293,7 +299,7 @@ def _notes_of_one(model: FittedModel, names: list[str], in_turn: Sequence[str] =
         if len(rows := large_errors(errors)):
             notes.append(
                 f"These values{f' of {name}' * several} were taken for errors of measurement, "
-                f"the largest first: {listed_rows(rows)}."
+                f"the largest first: {listed_rows(rows)} (counted from 0)."
             )
     if solution.restricted:
         notes.append(

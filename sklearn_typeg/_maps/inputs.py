@@ -80,8 +80,6 @@ class Inputs:
 
         given = {_time_column(model, columns): TIME} if timed else {}
         used = [column for column in used if column not in given]
-        if fitted.scope.time is not None and not timed:
-            remedy += " Give predict_grid a `time` too."
 
         if model.steps:  # There the coordinates are the columns that have no layer.
             given |= {x: x for x in used if x in spare and x not in offered and not axis_of(x)}
@@ -366,5 +364,5 @@ def _matched(wanted: list[Any], offered: list[Hashable], remedy: str) -> dict[An
             )
         return dict(zip(wanted, offered))
     if missing := [column for column in wanted if column not in offered]:
-        raise ValueError(f"The model needs values of {missing}. {remedy} Or fit without them.")
+        raise ValueError(f"The model needs values of {missing}. {remedy}")
     return {column: column for column in wanted}

@@ -64,7 +64,8 @@ def plot_pit(
     values = values[~np.isnan(values)]
     low, high = np.array(stats.binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
     ax.hist(values, bins=bins, range=(0, 1), density=True, edgecolor="white")
-    ax.axhspan(low, high, color="0.3", alpha=0.2, linewidth=0)
+    ax.axhspan(low, high, color="0.3", alpha=0.2, linewidth=0, label="95% band if calibrated")
+    ax.legend(loc="lower center")
     label_axes(ax, f"PIT of {output_name(model, output)}", "density")
     ax.set_xlim(0, 1)
     return ax

@@ -116,12 +116,12 @@ def plot_variogram(
         covariance = covariance if covariance.ndim == 1 else covariance[:, output, output]
         ax.plot(lags, residuals.noise + covariance[0] - covariance, color=f"C{k}")
     label = f"semivariance of {latent_name(model, output)}"
-    label_axes(ax, "lag (km)" if fitted.scope.spherical else "lag", label)
+    label_axes(ax, "distance (km)" if fitted.scope.spherical else "distance", label)
     ax.set(
         xscale="log" if reach.max() > _WIDEST_RATIO * reach.min() else "linear",
         ylim=(0, None),
     )
-    for text in ax.legend(title="lines: fitted", loc="lower right").get_texts():
+    for text in ax.legend(title="dots: data; lines: model", loc="lower right").get_texts():
         text.set_parse_math(False)
     return ax
 

@@ -36,7 +36,7 @@ def plot_effects(model: Any, *, output: int = 0, scale: str = "latent", axes: An
     scale : {"latent", "response"}, default="latent"
         "latent" draws the effects as they add up, on the scale of any warp or link. "response"
         draws y in its own units, or its rate or probability, with the other terms at their
-        averages. Under a warp, that is the median of y.
+        averages. Under a warp, that is the median of y. A grey line marks the average effect.
     axes : sequence of matplotlib Axes, optional
         One for each covariate. A delta model needs two: the amounts', and then the presence's.
 
