@@ -1,6 +1,7 @@
 """Models and checkpoints of every released format must still open."""
 
 import gzip
+import inspect
 import io
 import pickle
 import shutil
@@ -11,30 +12,52 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from stored import write_counts, write_defaults
-from stored.write import predictions, windows
-from stored.write_automatic import results
-from stored.write_settings import frame
+from sklearn.linear_model import LinearRegression
+from stored.cases import parts_of
+from stored.results import (
+    attributes,
+    count_results,
+    dated_points,
+    joint_results,
+    marginal_results,
+    predictions,
+    results,
+    rows_of,
+    windows,
+)
 
 import sklearn_typeg as st
+from sklearn_typeg._families.family import Family
 from sklearn_typeg._inference.likelihood import GaussianLikelihood
 from sklearn_typeg._inference.posterior import Posterior
 from sklearn_typeg._inference.prediction.field import FittedField
 from sklearn_typeg._inference.solution import Solution
+from sklearn_typeg._model.choice import Choice
 from sklearn_typeg._model.metric import ratio_and_angle_of
 from sklearn_typeg._storage import AS_RELEASED, FORMAT
 from sklearn_typeg._storage.records import Record
 from sklearn_typeg._terms import effects
+from sklearn_typeg._terms.term import Term
 from sklearn_typeg._windows.task import Task
 
 STORED = Path(__file__).parents[1] / "stored"
-RELEASED = [1, 2, 3]
+EARLY = [1, 2, 3]
+"""The formats from before the folder "models", each of which has a layout of its own."""
+MODELS = sorted(STORED.glob("format*/models/*.pickle.gz"))
+LATER = range(EARLY[-1] + 1, FORMAT + 1)
 
 
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         assert module == "sklearn_typeg" or module.split(".")[0] == "numpy", (module, name)
         return super().find_class(module, name)
+
+
+class WithLinearRegression(PublicOnly):
+    """Also allows the user's own regressor, which a stored `RegressionKriging` holds."""
+
+    def find_class(self, module, name):
+        return LinearRegression if name == "LinearRegression" else super().find_class(module, name)
 
 
 @pytest.fixture
@@ -64,12 +87,35 @@ def format3_inflation(monkeypatch):
     )
 
 
-def stored_with_results(file):
-    """A compressed model after one more round of pickling, and what it gave when it was stored."""
+def opened(file, unpickler=pickle.Unpickler):
+    return unpickler(io.BytesIO(gzip.decompress(file.read_bytes()))).load()
+
+
+def results_then(file):
+    """What a compressed model gave when it was stored."""
     prefix = file.name.replace(".pickle.gz", "/")
     with np.load(file.with_name("expected.npz")) as stored:
-        expected = {key[len(prefix) :]: stored[key] for key in stored if key.startswith(prefix)}
-    return pickle.loads(pickle.dumps(pickle.loads(gzip.decompress(file.read_bytes())))), expected
+        return {key[len(prefix) :]: stored[key] for key in stored if key.startswith(prefix)}
+
+
+def stored_with_results(file):
+    """A compressed model after one more round of pickling, and what it gave when it was stored."""
+    return pickle.loads(pickle.dumps(opened(file))), results_then(file)
+
+
+def assert_same_results(results, expected):
+    for name, found in results.items():
+        if found.dtype.kind == "f":
+            atol = 1e-7 * np.nanmax(np.abs(found))
+            assert_allclose(found, expected[name], 1e-6, atol, err_msg=name)
+        else:
+            assert_array_equal(found, expected[name], name)
+
+
+def assert_same_attributes(model, expected):
+    found = attributes(model)
+    for name in (name for name in expected if name.endswith("_")):
+        assert_array_equal(found[name], expected[name], name, strict=True)
 
 
 def assert_like_then(found, then, most=0.3):
@@ -79,7 +125,7 @@ def assert_like_then(found, then, most=0.3):
     assert changes.max() < most and np.median(changes) < 0.1
 
 
-@pytest.mark.parametrize("number", RELEASED)
+@pytest.mark.parametrize("number", EARLY)
 @pytest.mark.parametrize("name", [name for name in st.__all__ if name.endswith("Regressor")])
 def test_pickles_open_and_predict_as_they_did(number, name):
     folder = STORED / f"format{number}"
@@ -121,17 +167,17 @@ def test_the_pair_that_refused_every_choice_becomes_a_plain_specification(
     assert model.get_params()["specification"] == specification
 
 
-@pytest.mark.parametrize("number", RELEASED[1:])
+@pytest.mark.parametrize("number", EARLY[1:])
 @pytest.mark.parametrize("name", ["gaussian", "type_g", "kriging", "windows"])
 def test_so_do_those_with_time_a_domain_and_a_crs(number, name):
     folder = STORED / f"format{number}" / "settings"
     model = PublicOnly(io.BytesIO((folder / f"{name}.pickle").read_bytes())).load()
     with np.load(folder / "expected.npz") as expected:
-        found = model.predict(frame(expected["X"]).to_crs(3857), return_std=True)
+        found = model.predict(dated_points(expected["X"]).to_crs(3857), return_std=True)
         assert_like_then(found, expected[name])
 
 
-@pytest.mark.parametrize("file", sorted(STORED.glob("*/time/*.pickle")), ids=lambda x: x.stem)
+@pytest.mark.parametrize("file", sorted(STORED.glob("format3/time/*.pickle")), ids=lambda x: x.stem)
 def test_so_do_those_in_time_without_a_mesh(file, format3_inflation):
     with np.load(file.with_name("expected.npz")) as expected:
         found = (
@@ -144,13 +190,13 @@ def test_so_do_those_in_time_without_a_mesh(file, format3_inflation):
     assert_allclose([found.std(), found.ppf(0.99)], then[1:], rtol=rtol)
 
 
-@pytest.mark.parametrize("file", sorted(STORED.glob("*/counts/*.pickle")), ids=lambda x: x.stem)
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("format3/counts/*.pickle")), ids=lambda x: x.stem
+)
 def test_so_do_those_of_counts_and_classes(file, format3_inflation):
     model = PublicOnly(io.BytesIO(file.read_bytes())).load()
     with np.load(file.with_name("expected.npz")) as expected:
-        assert_allclose(
-            write_counts.results(model, expected["new"]), expected[file.stem], rtol=1e-6
-        )
+        assert_allclose(count_results(model, expected["new"]), expected[file.stem], rtol=1e-6)
 
 
 def with_expected_values_checked(now, then):
@@ -167,12 +213,15 @@ def with_expected_values_checked(now, then):
 
 
 @pytest.mark.parametrize(
-    "file", sorted(STORED.glob("*/automatic/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
+    "file",
+    sorted(STORED.glob("format[23]/automatic/*.gz")),
+    ids=lambda x: f"{x.parts[-3]}-{x.name}",
 )
 def test_so_do_automatic_fits_with_all_their_attributes(file):
     model, expected = stored_with_results(file)
     X = expected.pop("X")
-    now = results(model, X)
+    now = marginal_results(model, X) | joint_results(model, X)
+    now = {name: x for name, x in now.items() if not name.startswith("term ")}
     then = {name: expected.pop(name) for name in now}
     assert_like_then(now["moments"], then["moments"])
     spread = then["moments"][1]
@@ -187,15 +236,20 @@ def test_so_do_automatic_fits_with_all_their_attributes(file):
         assert_array_equal(getattr(getattr(model, "field_", model), name), then, name, strict=True)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("number", RELEASED)
-def test_checkpoints_are_still_recognised(number, tmp_path, monkeypatch):
+def resumed(number, tmp_path, monkeypatch):
+    """The predictions of a run that may only read a format's checkpoints, and those stored."""
     folder = STORED / f"format{number}"
     shutil.copytree(folder / "checkpoints", tmp_path, dirs_exist_ok=True)
     monkeypatch.delattr(Task, "run")
     with np.load(folder / "expected.npz") as expected:
         model = windows(tmp_path).fit(expected["X"][:44], expected["y"][:44])
-        assert_like_then(predictions(model, expected["X"][44:]), expected["MovingWindowRegressor"])
+        return predictions(model, expected["X"][44:]), expected["MovingWindowRegressor"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("number", EARLY)
+def test_checkpoints_are_still_recognised(number, tmp_path, monkeypatch):
+    assert_like_then(*resumed(number, tmp_path, monkeypatch))
 
 
 def test_a_run_that_resumes_from_an_earlier_release_says_so(tmp_path):
@@ -218,7 +272,7 @@ def test_so_are_those_that_named_the_former_default_dependence(tmp_path, monkeyp
         assert_like_then(found, expected["MovingWindowRegressor"])
 
 
-@pytest.mark.parametrize("number", RELEASED)
+@pytest.mark.parametrize("number", EARLY)
 @pytest.mark.parametrize("name", ["MaternSPDE", "SPDESystem", "ConditionalMatern"])
 def test_summaries_survive(number, name):
     model = pickle.loads((STORED / f"format{number}" / f"{name}Regressor.pickle").read_bytes())
@@ -261,20 +315,13 @@ def test_an_older_model_gets_the_attributes_of_the_field_that_it_went_without():
 
 
 @pytest.mark.parametrize(
-    "file", sorted(STORED.glob("*/defaults/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
+    "file", sorted(STORED.glob("format3/defaults/*.gz")), ids=lambda x: f"{x.parts[-3]}-{x.name}"
 )
 def test_default_fits_to_tables_open_whole(file, format3_inflation):
     model, expected = stored_with_results(file)
-    results = write_defaults.results(model, write_defaults.frame_of(expected))
-    for name, found in with_expected_values_checked(results, expected).items():
-        if found.dtype.kind == "f":
-            assert_allclose(found, expected[name], 1e-6, 1e-7 * np.abs(found).max(), err_msg=name)
-        else:
-            assert_array_equal(found, expected[name], name)
-    attributes = write_defaults.attributes(model)
-    assert attributes.keys() >= {name for name in expected if name.endswith("_")}
-    for name in attributes.keys() & expected.keys():
-        assert_array_equal(attributes[name], expected[name], name, strict=True)
+    found = marginal_results(model, rows_of(expected))
+    assert_same_results(with_expected_values_checked(found, expected), expected)
+    assert_same_attributes(model, expected)
 
 
 @pytest.mark.parametrize(
@@ -282,7 +329,7 @@ def test_default_fits_to_tables_open_whole(file, format3_inflation):
 )
 def test_a_stored_model_says_what_it_is(file):
     """Its specification agrees with its attributes, and leaves nothing to a search."""
-    model = pickle.loads(gzip.decompress(file.read_bytes()))
+    model = opened(file)
     if not hasattr(model, "nu_") or not hasattr(model, "long_range_"):
         assert not hasattr(model, "specification_")
         return
@@ -296,14 +343,77 @@ def test_a_stored_model_says_what_it_is(file):
     assert ("cycle" in str(specification)) == ("harmonic" in model.summary(standard_errors=False))
 
 
-@pytest.mark.parametrize("file", sorted(STORED.glob("*/defaults/*.gz")), ids=lambda x: x.name)
+@pytest.mark.parametrize("file", sorted(STORED.glob("format3/defaults/*.gz")), ids=lambda x: x.name)
 def test_todays_allowances_move_their_predictions_little_and_they_have_a_summary(file):
     model, expected = stored_with_results(file)
     if "moments" in expected:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = model.predict(write_defaults.frame_of(expected), return_std=True)
+            found = model.predict(rows_of(expected), return_std=True)
         assert_like_then(found, expected["moments"], 0.1)
     if hasattr(model, "summary"):
         summary = model.summary(standard_errors=False)
         assert np.isfinite(summary.coefficients["estimate"]).all()
         assert all(0 <= p <= 1 for p in summary.tests["p_value"])
+
+
+@pytest.mark.parametrize("file", MODELS, ids=lambda x: f"{x.parts[-3]}-{x.name}")
+def test_later_formats_give_their_predictions_and_attributes_again(file):
+    model, expected = stored_with_results(file)
+    found = results(model, rows_of(expected))
+    inputs = {name for name in expected if name.split()[0] in ("X", "column", "shapes", "epsg")}
+    assert found.keys() == {name for name in expected.keys() - inputs if not name.endswith("_")}
+    assert_same_results(found, expected)
+    assert_same_attributes(model, expected)
+
+
+@pytest.mark.parametrize("file", MODELS, ids=lambda x: f"{x.parts[-3]}-{x.name}")
+def test_later_formats_name_no_private_class(file, request):
+    if file.name == "delta.pickle.gz":
+        reason = "presence_ is stored as a Bunch, under a private module of scikit-learn"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+    opened(file, WithLinearRegression if file.name.startswith("kriging") else PublicOnly)
+
+
+@pytest.mark.parametrize("number", LATER)
+def test_a_specification_stored_alone_is_that_of_its_model(number):
+    folder = STORED / f"format{number}"
+    specifications = opened(folder / "specifications.pickle.gz", PublicOnly)
+    assert len({type(x) for x in specifications.values()}) == 2  # Joint, and by output.
+    for name, specification in specifications.items():
+        own = opened(folder / "models" / f"{name}.pickle.gz").specification_
+        assert specification == own and str(specification) == str(own), name
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("number", LATER)
+def test_a_stored_type_g_model_can_still_make_its_gaussian_fit(number):
+    file = STORED / f"format{number}" / "models" / "polygons_and_points.pickle.gz"
+    model, expected = opened(file), results_then(file)
+    mean, std = expected["moments"]
+    assert (np.abs(model.gaussian_.predict(rows_of(expected)) - mean) < std).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("number", LATER)
+def test_later_checkpoints_give_their_predictions_again(number, tmp_path, monkeypatch):
+    found, expected = resumed(number, tmp_path, monkeypatch)
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+def concrete_classes(base):
+    """The package's classes under `base` that have a stored name, or that nothing derives from."""
+    for cls in base.__subclasses__():
+        if cls.__module__.startswith("sklearn_typeg."):
+            below = list(concrete_classes(cls))
+            if not inspect.isabstract(cls) and ("name" in vars(cls) or not below):
+                yield cls
+            yield from below
+
+
+def test_every_estimator_term_choice_and_family_is_stored_in_the_present_format():
+    """If this fails, add a case to ``stored/cases.py``."""
+    models = list(map(opened, STORED.glob(f"format{FORMAT}/models/*.pickle.gz")))
+    stored = {type(x) for x in (*models, *parts_of(models))}
+    needed = {cls for base in (Term, Choice, Family) for cls in concrete_classes(base)}
+    needed |= {cls for name in st.__all__ if hasattr(cls := getattr(st, name), "fit")}
+    assert not needed - stored
