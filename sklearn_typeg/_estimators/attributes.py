@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils import Bunch
 
 from .._fitted.estimates import OF_THE_SUMMARY
 from .._fitted.interface import SingleField
@@ -30,8 +29,6 @@ def public_attributes(fitted: SingleField, arguments: Arguments) -> dict[str, An
     attributes = {
         x: _COMBINED[x]([output[x] for output in each]) for x in _COMBINED.keys() & each[0].keys()
     }
-    if any(presence := [output.get("presence") for output in each]):
-        attributes["presence"] = presence
     if "aic" in attributes:  # No output's AIC counts the anisotropy that all of them share.
         attributes["aic"] += 2 * fitted.n_shared
     if fitted.links is None:
@@ -49,7 +46,6 @@ def _of_joint_model(fitted: FittedModel, arguments: Arguments) -> dict[str, Any]
     """The attributes of one joint fit: its estimates, its mesh and its diagnostics."""
     solution, field = fitted.solution, fitted.specification.field
     attributes: dict[str, Any] = {"n_iter": solution.n_iter, "converged": fitted.converged}
-    attributes |= {"presence": Bunch(**fitted.parts["presence"].estimates)} if fitted.parts else {}
     switches = (x for x in fitted.specification.choices if isinstance(x, LongRange | Anisotropy))
     attributes |= {choice.name: choice.used for choice in switches}
     if (ranges := field.axis_ranges(fitted.estimates["range"], solution.values)) is not None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils import Tags
+from sklearn.utils import Bunch, Tags
 
 from .._data.roles import Rows
 from .._data.targets import Targets
@@ -61,6 +61,14 @@ class MaternRegressor(SpatialRegressor, MaternEstimator):
     def family_(self) -> Any:
         names = [model.family.name for model in single_field(self).models]
         return names[0] if len(set(names)) == 1 else np.array(names)
+
+    @property
+    def presence_(self) -> Any:
+        models = single_field(self).models
+        each = [Bunch(**x.parts["presence"].estimates) if x.parts else None for x in models]
+        if not any(each):
+            raise AttributeError("Only a delta model of amounts with zeros has presence_.")
+        return each if each[1:] else each[0]
 
     def predict_terms(self, X: ArrayLike) -> dict[str | int, TermPrediction]:
         """The effect of each covariate, and the field, on the scale of any warp or link.

@@ -367,10 +367,7 @@ def test_later_formats_give_their_predictions_and_attributes_again(file):
 
 
 @pytest.mark.parametrize("file", MODELS, ids=lambda x: f"{x.parts[-3]}-{x.name}")
-def test_later_formats_name_no_private_class(file, request):
-    if file.name == "delta.pickle.gz":
-        reason = "presence_ is stored as a Bunch, under a private module of scikit-learn"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_later_formats_name_no_private_class(file):
     opened(file, WithLinearRegression if file.name.startswith("kriging") else PublicOnly)
 
 
