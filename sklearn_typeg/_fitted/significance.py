@@ -59,13 +59,21 @@ def significance_table(model: FittedModel, k: int) -> dict[str, list[Any]]:
 
 
 def _of_interactions(model: FittedModel, k: int) -> dict[int, float]:
-    """The p-value of each factor's part in output k's interactions, by its likelihood ratio."""
-    bases = (covariate.basis for covariate in model.encoding.covariates or () if covariate.basis)
-    return {
-        factor.index: float(stats.chi2.sf(2 * gain, 1))
-        for basis in bases
-        for factor, gain in zip(basis.factors, basis.gains[:, k])
-    }
+    """The p-value of each factor's part in output k's interactions, by its likelihood ratio.
+
+    That ratio is the pilot's, which overstates the evidence in time. So there no part counts as
+    clearer than all the interactions together are under the whole model.
+    """
+    found: dict[int, float] = {}
+    for j, covariate in enumerate(model.encoding.covariates or ()):
+        if basis := covariate.basis:
+            p_values = stats.chi2.sf(2 * basis.gains[:, k], 1)
+            if model.encoding.clock:
+                whole = _of_effect(model, j, k)
+                (freedom,) = model.contrast_freedoms(whole.leading[None])
+                p_values = np.fmax(p_values, _p_value(whole, freedom, model.solution.inflation))
+            found |= dict(zip((factor.index for factor in basis.factors), p_values.tolist()))
+    return found
 
 
 def _p_value(evidence: _Evidence, freedom: float, inflation: float) -> float:

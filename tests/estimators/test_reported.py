@@ -271,6 +271,14 @@ def test_the_gaussian_fit_and_a_refit_keep_fixed_levels():
     assert_allclose([tables(one)[1].edf["arm"] for one in (gaussian, again)], 2, atol=1e-3)
 
 
+def test_swings_that_all_stations_share_do_not_pass_for_interactions():
+    rng, step = np.random.default_rng(15), np.repeat(np.arange(30), 10)
+    X = np.c_[np.tile(rng.random((10, 2)), (30, 1)), step, rng.normal(size=(30, 4))[step]]
+    y = rng.normal(size=30)[step] + np.sin(4 * X[:, 0] + 2 * step) / 2 + rng.normal(0, 0.3, 300)
+    model = st.MaternSPDERegressor(time=2, effects="auto").fit(X, y)
+    assert "interactions" not in model.specification_.names
+
+
 @pytest.mark.slow
 def test_useless_covariates_of_stations_are_seldom_significant():
     p_values = []

@@ -93,7 +93,11 @@ def settle_interactions(
 
 
 def interacting(covariates: list[Covariate], pilot: Pilot, most: int) -> list[int]:
-    """The `most` covariates of the kind "auto", or small categories, with the largest effects."""
+    """The `most` covariates of the kind "auto", or small categories, with the largest effects.
+
+    Only one of them may change with time alone. Two could pass for the swings that all sites share,
+    which the pilot has no term for.
+    """
     groups, values = pilot.outputs[0].basis.groups, pilot.outputs[0].basis.values
     free = [
         j
@@ -105,6 +109,11 @@ def interacting(covariates: list[Covariate], pilot: Pilot, most: int) -> list[in
     ]
     effects = [output.effects for output in pilot.outputs if output.effects]
     free.sort(key=lambda j: -sum(x.sizes[j] / (x.spread or 1) for x in effects))
+    if (time := pilot.data.sites.time) is not None:
+        _, first, step = np.unique(time, return_index=True, return_inverse=True)
+        in_steps = values[first][step]
+        shared = [j for j in free if np.array_equal(values[:, j], in_steps[:, j], equal_nan=True)]
+        free = [j for j in free if j not in shared[1:] or 2 * len(first) > len(time)]
     is_sought = any(covariates[j].is_adaptive for j in free)
     return sorted(free[:most]) if is_sought else []
 
