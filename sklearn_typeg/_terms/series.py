@@ -137,10 +137,13 @@ class SharedSeries(_Series):
         """A series with its own weights has a prior in proportion to the size of its changes.
 
         That size is std / sqrt(time range). Over a few steps its estimate would often be zero,
-        which flattens an index and leaves its intervals too short.
+        which flattens an index and leaves its intervals too short. The prior would have no maximum
+        unless the trend left at least two degrees of freedom to the steps.
         """
         parameters = super().parameters(situation)
-        powers = {} if self.steps is None else {self.std: 1, self.time_range: -1 / 2}
+        if self.steps is None or _freedom_of_steps(situation) < 2:
+            return parameters
+        powers = {self.std: 1, self.time_range: -1 / 2}
         return parameters | {k: replace(parameters[k], prior_power=x) for k, x in powers.items()}
 
     def separable(self, field: Host) -> Separable | None:
@@ -156,6 +159,15 @@ class SharedSeries(_Series):
     def is_confounded(self, situation: Situation) -> bool:
         """Whether the trend has a drift, a cycle or any covariate."""
         return bool(np.ptp(situation.design, axis=0).max(initial=0) > 1e-6)
+
+
+def _freedom_of_steps(situation: Situation) -> int:
+    """The number of time steps, less that of the patterns among them that the trend can take."""
+    assert situation.times is not None
+    steps = situation.times[:, None] == np.unique(situation.times)
+    trend = np.column_stack([np.ones(len(steps)), situation.design[:, 0]])
+    left = steps - trend @ np.linalg.lstsq(trend, steps, rcond=None)[0]
+    return int(np.linalg.matrix_rank(left, tol=1e-6))
 
 
 class _AtSteps(Component):

@@ -63,6 +63,15 @@ def test_slight_changes_between_few_steps_are_not_taken_for_none():
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.6
 
 
+@pytest.mark.parametrize(("n_steps", "effects"), [(2, "linear"), (5, {2: "fixed"})])
+def test_a_series_that_the_trend_leaves_no_room_for_stays_small(n_steps, effects):
+    rng, step = np.random.default_rng(0), np.arange(300) % n_steps
+    X = np.c_[rng.random((300, 2)), step]
+    y = 2 * np.sin(6 * X[:, 0]) + rng.normal(0, 0.3, n_steps)[step] + rng.normal(size=300)
+    model = st.MaternSPDERegressor(time=2, effects=effects).fit(X, y)
+    assert model.predict([[0.5, 0.5, n_steps]], return_std=True)[1] < 2 * y.std()
+
+
 @pytest.mark.slow
 def test_the_centre_of_gravity_follows_a_moving_stock():
     def density(rows):

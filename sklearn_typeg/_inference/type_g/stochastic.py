@@ -98,11 +98,14 @@ class Objective:
     """The warps and local scale, if any, in which the ascent also finds the likelihood's slopes."""
 
     def penalty(self, x: Array) -> tuple[Array, Array]:
-        """The penalty's gradient and Gauss-Newton curvature."""
+        """The gradient and Gauss-Newton curvature of the penalty, less the log of any prior."""
         distances = departures(self.model, self.space.probe(x))
         slopes = tangent(distances)
         gradient = (slopes * distances.real).sum(axis=1)
-        return self.shrinkage * gradient, self.shrinkage * slopes @ slopes.T
+        return (
+            self.shrinkage * gradient - self.space.prior_slope,
+            self.shrinkage * slopes @ slopes.T,
+        )
 
 
 @dataclass(frozen=True)
