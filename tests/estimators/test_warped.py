@@ -167,3 +167,12 @@ def test_the_warp_bends_over_a_lognormal_sample_but_not_up_to_an_outlier():
     model = MaternSPDERegressor(warp="auto")
     assert model.fit(X, y).warp_.last > np.quantile(y, 0.99)
     assert model.fit(X, np.r_[30 * y.max(), y[1:]]).warp_.last < 5 * y.max()
+
+
+def test_values_over_many_orders_of_magnitude_get_the_plain_logarithm():
+    rng = np.random.default_rng(0)
+    X = rng.random((400, 2))
+    y = np.exp(3 * np.sin(5 * X[:, 0]) + rng.normal(0, 0.7, 400))
+    model = MaternSPDERegressor(warp="auto").fit(X, y)
+    assert model.warp_.pole == 0
+    assert model.nugget_std_ / np.median(y) == pytest.approx(0.7, rel=0.15)

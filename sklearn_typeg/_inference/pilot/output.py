@@ -118,8 +118,11 @@ class Output:
             expected = pole + (centre - pole) * ((quantile - pole) / (centre - pole)) ** power
             return float(np.clip(expected, least, most))
 
+        poles = least - deviation * _GAPS
+        # Positive values that span many orders of magnitude may need the plain logarithm.
+        poles = np.append(0.0, poles) if poles[0] < 0 < least else poles
         tails = {
-            "right": [warp(x, least, end(x, upper)) for x in least - deviation * _GAPS],
+            "right": [warp(x, least, end(x, upper)) for x in poles],
             "left": [warp(x, end(x, lower), most) for x in most + deviation * _GAPS],
         }
         warps = [
