@@ -316,7 +316,7 @@ def indices():
 
 
 def other_indices():
-    """The same surveys, of values whose yearly levels are shrunk towards one another."""
+    """The same surveys, of values whose yearly levels are a shared series."""
     show_indices([("counts", "count"), ("shares", "beta"), ("measurements", None)])
 
 
