@@ -340,6 +340,7 @@ def test_a_law_that_cannot_keep_its_total_says_so():
     assert model.loo_distribution().mean().sum() == pytest.approx(y.sum(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_so_does_a_chosen_law():
     rng, X, rate = counts(0, lambda field, rng: 2 * field)
     y = np.append([300, 600, 1200], rng.poisson(rate)[3:])

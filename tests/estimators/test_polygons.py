@@ -163,6 +163,7 @@ def test_a_map_under_a_logarithm_keeps_the_polygons_total(arguments):
     assert model.predict(frame([SQUARE])) == pytest.approx(intensity.mean(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_map_averages_to_each_polygon_where_the_field_is_steep():
     risk = np.exp(2 * np.tanh(6 * (POINTS[:, 0] - 0.5)))
     cases = np.random.default_rng(0).poisson(100 * SHARES @ risk)

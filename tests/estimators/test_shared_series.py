@@ -48,6 +48,7 @@ def test_its_draws_have_the_predictive_covariance(case):
     assert_allclose(np.cov(model.sample_y(new, 8000, 0, include_noise=False)), expected, atol=0.06)
 
 
+@pytest.mark.slow
 def test_slight_changes_between_few_steps_are_not_taken_for_none():
     errors = []
     for rng in map(np.random.default_rng, range(6)):

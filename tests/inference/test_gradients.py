@@ -1,5 +1,7 @@
 """Every gradient against finite differences."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -90,14 +92,18 @@ def test_type_g_gradient_given_the_mixing_variables(construction, noise, nugget)
             else stats.gamma(eta * h, scale=1 / eta)
         )
 
-    held = law(noise, space.values(x)["eta"][:columns], size).ppf(quantiles)
+    @cache  # SciPy's quantiles are slow, and most steps leave eta as it is.
+    def at_quantiles(*eta):
+        return law(noise, np.array(eta), size).ppf(quantiles)
+
+    held = at_quantiles(*space.values(x)["eta"][:columns])
 
     def state(x):
         """A shared variable stays put, and adds its density; any other keeps its quantile."""
         values, v = space.values(x), h.copy()
         own = law(noise, values["eta"][:columns], size)
         v[: 2 * n] *= np.broadcast_to(
-            (held if shared else own.ppf(quantiles)) / size, (n, 2)
+            (held if shared else at_quantiles(*values["eta"][:columns])) / size, (n, 2)
         ).ravel()
         u = law("nig", values["nugget_eta"][seen.output[:, 0]], 1).ppf(nugget_quantiles)
         return Posterior(Field(model, values), seen, Mixing(v, u)), shared * own.logpdf(held).sum()
