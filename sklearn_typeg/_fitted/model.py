@@ -248,7 +248,8 @@ class FittedModel:
         """The prediction at the rows of X, split into intercept, effects, cycles and field."""
         with our_threads():
             terms = self.term_predictor.at(table)
-        sites, recentring = self.sites(table)[0], self._recentring
+        sites, _ = self.encoding.sites(table, self.solution.data.sites)
+        recentring = self._recentring
         shifts = {"cycles": recentring.for_drift(sites), "field": recentring.for_support(sites)}
         for name in shifts.keys() & terms.keys():
             terms[name] = terms[name]._replace(mean=terms[name].mean + shifts[name])

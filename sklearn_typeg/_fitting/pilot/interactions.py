@@ -111,9 +111,12 @@ def interacting(covariates: list[Covariate], pilot: Pilot, most: int) -> list[in
     free.sort(key=lambda j: -sum(x.sizes[j] / (x.spread or 1) for x in effects))
     if (time := pilot.data.sites.time) is not None:
         _, first, step = np.unique(time, return_index=True, return_inverse=True)
-        in_steps = values[first][step]
-        shared = [j for j in free if np.array_equal(values[:, j], in_steps[:, j], equal_nan=True)]
-        free = [j for j in free if j not in shared[1:] or 2 * len(first) > len(time)]
+        if 2 * len(first) <= len(time):  # With one row to a time, every covariate would count.
+            by_step = values[first][step]
+            shared = [
+                j for j in free if np.array_equal(values[:, j], by_step[:, j], equal_nan=True)
+            ]
+            free = [j for j in free if j not in shared[1:]]
     is_sought = any(covariates[j].is_adaptive for j in free)
     return sorted(free[:most]) if is_sought else []
 
